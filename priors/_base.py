@@ -1,0 +1,80 @@
+"""The contract of a stationary prior: supply two radial functions, and inherit the rest."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from typing import ClassVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray
+from surfrec.errors import InputError
+from surfrec.grid import Grid
+
+
+@dataclass(frozen=True)
+class Auto:
+    """Learn the power in each octave, and the local roughness unless `local` is False."""
+
+    aspect: float = 1.0
+    local: bool = True
+
+    def __post_init__(self) -> None:
+        if not 0 < self.aspect < np.inf:
+            raise InputError(f"aspect must be a positive number, not {self.aspect}.")
+
+
+@dataclass(frozen=True, eq=False)
+class Prior(ABC):
+    """A stationary Gaussian surface about an unknown mean. Distances are in ground units.
+
+    Features are `aspect` times as long along y as along x. A parameter that is None is learned
+    from the first data.
+    """
+
+    aspect: float = field(default=1.0, kw_only=True)
+    _parameters: ClassVar[tuple[str, ...]] = ()
+
+    def __post_init__(self) -> None:
+        for name in ("aspect", *self._parameters):
+            value = getattr(self, name)
+            if value is not None and not 0 < value < np.inf:
+                raise InputError(f"the prior's {name} must be a positive number, not {value}.")
+
+    @property
+    def unknown(self) -> tuple[str, ...]:
+        """The names of the parameters that are left to learn."""
+        return tuple(name for name in self._parameters if getattr(self, name) is None)
+
+    def variogram(self, dx: ArrayLike, dy: ArrayLike = 0.0) -> FloatArray:
+        """Half the variance of the difference between two heights that are dx, dy apart."""
+        self._require_complete()
+        return self._radial_variogram(np.hypot(dx, np.divide(dy, self.aspect)))
+
+    def covariance(self, dx: ArrayLike, dy: ArrayLike = 0.0) -> FloatArray:
+        """The covariance of two heights that are dx, dy apart."""
+        return -self.variogram(dx, dy) + self._variance()
+
+    def spectrum(self, kx: ArrayLike, ky: ArrayLike = 0.0) -> FloatArray:
+        """The Fourier transform of the covariance, at wavenumbers in radians per ground unit."""
+        self._require_complete()
+        return self.aspect * self._radial_spectrum(np.hypot(kx, np.multiply(ky, self.aspect)))
+
+    def sample(self, grid: Grid, *, seed: int | np.random.Generator | None = None) -> FloatArray:
+        """A surface with zero mean and this covariance. Opposite edges are not joined."""
+        from surfrec.priors._sampling import sample_field
+
+        return sample_field(self.covariance, grid.shape, grid.spacing, np.random.default_rng(seed))
+
+    def _require_complete(self) -> None:
+        if self.unknown:
+            raise InputError(f"this needs a value for the prior's {' and '.join(self.unknown)}.")
+
+    @abstractmethod
+    def _variance(self) -> float: ...
+
+    @abstractmethod
+    def _radial_variogram(self, distance: FloatArray) -> FloatArray: ...
+
+    @abstractmethod
+    def _radial_spectrum(self, wavenumber: FloatArray) -> FloatArray: ...

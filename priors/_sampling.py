@@ -1,0 +1,30 @@
+"""Stationary Gaussian fields by circulant embedding."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import fft
+
+from surfrec._arrays import FloatArray
+
+_NEGLIGIBLE = 1e-4  # share of the variance that clipping negative eigenvalues may add
+_LARGEST_TORUS = 2**24  # cells
+
+
+def sample_field(
+    covariance: Callable[[FloatArray, FloatArray], FloatArray],
+    shape: tuple[int, int],
+    spacing: tuple[float, float],
+    rng: np.random.Generator,
+) -> FloatArray:
+    """Draw on a torus of at least twice the size, where no lag within the grid wraps around."""
+    half = np.array([fft.next_fast_len(size) for size in shape])
+    while True:
+        lags = covariance(np.arange(half[1] + 1) * spacing[0], np.arange(half[0] + 1)[:, None] * spacing[1])
+        power = fft.dctn(lags, type=1)
+        if -power[power < 0].sum() <= _NEGLIGIBLE * power.sum() or 8 * half.prod() > _LARGEST_TORUS:
+            break
+        half[np.argmin(half * spacing[::-1])] *= 2
+    amplitude = np.sqrt(np.maximum(np.vstack([power, power[-2:0:-1]]), 0))
+    field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal(2 * half)), 2 * half)
+    return field[: shape[0], : shape[1]].copy()

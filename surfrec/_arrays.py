@@ -1,0 +1,35 @@
+"""Array types, and the one gate through which users' arrays come in."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from surfrec.errors import InputError
+
+FloatArray = NDArray[np.floating[Any]]
+IntArray = NDArray[np.integer[Any]]
+BoolArray = NDArray[np.bool_]
+
+
+def as_floats(values: ArrayLike, name: str, dtype: type = np.float64) -> FloatArray:
+    """A contiguous copy in which masked and infinite values are NaN."""
+    try:
+        source = np.ma.asarray(values)
+        if source.dtype.kind == "c":
+            raise TypeError("they are complex")
+        array = np.array(source.data, dtype=dtype, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be real numbers: {error}") from None
+    array[np.isinf(array) | source.mask] = np.nan
+    return array
+
+
+def robust_sigma(values: FloatArray) -> float:
+    """The standard deviation about zero that the median size implies for Gaussian values."""
+    return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
+
+
+def size_text(shape: tuple[int, ...]) -> str:
+    """Width × height, as people quote the size of an image."""
+    return f"{shape[1]} × {shape[0]}"

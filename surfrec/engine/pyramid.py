@@ -1,0 +1,210 @@
+"""The multigrid basis: each level is the B-spline subdivision of the one above, plus detail.
+
+Nodes are numbered level by level from the output grid upward, so parents follow their children.
+The last node is the root, the surface's mean.
+"""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import kernel
+
+QUADRATIC, CUBIC = 2, 3
+
+# Weights of the parents from ⌊i/2⌋ + start onward, for even and odd i, and their slopes per child.
+_START = {QUADRATIC: 0, CUBIC: -1}
+_WEIGHTS = {QUADRATIC: [[0.75, 0.25], [0.25, 0.75]], CUBIC: [[0.125, 0.75, 0.125], [0, 0.5, 0.5]]}
+_SLOPES = {QUADRATIC: [[-0.5, 0.5], [-0.5, 0.5]], CUBIC: [[-0.25, 0, 0.25], [0, -0.5, 0.5]]}
+
+
+class Axis(NamedTuple):
+    """The nodes of a level along one axis. Indices are global, so that a grid can grow."""
+
+    first: int
+    size: int
+    halvings: int
+
+    @property
+    def indices(self) -> IntArray:
+        return np.arange(self.first, self.first + self.size)
+
+
+class Stencil(NamedTuple):
+    """For each node along an axis: its parents, their weights, and their weights in its slope."""
+
+    parents: IntArray
+    weights: FloatArray
+    slopes: FloatArray
+
+    @property
+    def nearest(self) -> IntArray:
+        return np.take_along_axis(self.parents, self.weights.argmax(axis=1)[:, None], 1)[:, 0]
+
+
+@dataclass(frozen=True, eq=False)
+class Pyramid:
+    """
+    Parameters
+    ----------
+    shape : of level 0.
+    degree : of the B-spline.
+    skew : the first `skew` levels halve only the columns; if negative, only the rows. This makes
+        nodes square with respect to the prior when cells are oblong or the prior is anisotropic.
+    corner : the global index of the first cell.
+    cuts : per node, one bit for each parent whose link is cut.
+    """
+
+    shape: tuple[int, int]
+    degree: int = QUADRATIC
+    skew: int = 0
+    corner: tuple[int, int] = (0, 0)
+    cuts: IntArray | None = None
+
+    @cached_property
+    def axes(self) -> list[tuple[Axis, Axis]]:
+        """Rows and columns of each level. The top level's spacing is twice the grid's extent."""
+        extent = max(size * 2**delay for size, delay in zip(self.shape, delays(self.skew), strict=True))
+        levels = [(Axis(self.corner[0], self.shape[0], 0), Axis(self.corner[1], self.shape[1], 0))]
+        for level in range(math.ceil(math.log2(extent)) + 1):
+            down, across = (
+                self._halved(axis) if level >= delay else axis
+                for axis, delay in zip(levels[-1], delays(self.skew), strict=True)
+            )
+            levels.append((down, across))
+        return levels
+
+    @cached_property
+    def starts(self) -> list[int]:
+        """The first node of each level, and then the root."""
+        return [0, *np.cumsum([down.size * across.size for down, across in self.axes]).tolist()]
+
+    @property
+    def depth(self) -> int:
+        return len(self.axes)
+
+    @property
+    def size(self) -> int:
+        return self.starts[-1] + 1
+
+    @property
+    def cells(self) -> int:
+        return self.starts[1]
+
+    def level(self, values: np.ndarray, level: int) -> np.ndarray:
+        """One level of an array over all nodes, as a two-dimensional view."""
+        return values[self.starts[level] : self.starts[level + 1]].reshape([a.size for a in self.axes[level]])
+
+    def per_node(self, per_level: np.ndarray) -> np.ndarray:
+        """Each level's value at each of its nodes. The root has the top level's."""
+        return np.repeat(per_level[[*range(self.depth), self.depth - 1]], np.diff([*self.starts, self.size]))
+
+    def from_level(self, level: int) -> BoolArray:
+        """The basis that reaches down to a level."""
+        return np.arange(self.size) >= self.starts[level]
+
+    def stencil(self, level: int, axis: int) -> Stencil:
+        child, parent = self.axes[level][axis], self.axes[level + 1][axis]
+        if child.halvings == parent.halvings:
+            parents = (np.arange(child.size)[:, None] + [-1, 0, 1]).clip(0, child.size - 1)
+            return Stencil(parents, *(np.tile(row, (child.size, 1)) for row in ([0, 1.0, 0], [-0.5, 0, 0.5])))
+        half, odd = np.divmod(child.indices, 2)
+        parents = half[:, None] + _START[self.degree] + np.arange(self.degree) - parent.first
+        return Stencil(parents.clip(0), np.array(_WEIGHTS[self.degree])[odd], np.array(_SLOPES[self.degree])[odd])
+
+    def centres(self, level: int, axis: int) -> FloatArray:
+        """Where a level's nodes lie along an axis, as rows or columns of the grid."""
+        nodes = self.axes[level][axis]
+        lag = (2**nodes.halvings - 1) / 2 if self.degree == QUADRATIC else 0
+        return nodes.indices * 2.0**nodes.halvings - lag - self.corner[axis]
+
+    @cached_property
+    def parents(self) -> sparse.csr_array:
+        """The subdivision of all levels as one matrix, with cut links left out."""
+        indptr = np.zeros(self.size + 1, np.int32)
+        indices, data = np.empty(self.size * self.degree**2, np.int32), np.empty(self.size * self.degree**2)
+        cuts = np.zeros(self.size, np.uint16) if self.cuts is None else self.cuts
+        for level in range(self.depth - 1):
+            start, stop, width = *self.starts[level : level + 2], self.axes[level + 1][1].size
+            stencils = self.stencil(level, 0), self.stencil(level, 1)
+            _link_level(*stencils, cuts[start:], stop, width, indptr[start:], indices, data)
+        top, used = self.starts[-2], indptr[self.starts[-2]]
+        count = self.size - 1 - top
+        indices[used : used + count], data[used : used + count] = self.size - 1, 1.0
+        indptr[top + 1 :] = used + np.minimum(np.arange(1, count + 2), count)
+        return sparse.csr_array((data[: used + count], indices[: used + count], indptr), (self.size,) * 2)
+
+    def positions(self, nodes: IntArray) -> IntArray:
+        """For the solver: the least cut that does not have each of these sorted nodes on its right."""
+        positions = np.full((len(nodes), 2), -(2**30), np.int32)
+        ends = np.searchsorted(nodes, self.starts)
+        for level, (down, across) in enumerate(self.axes):
+            span = slice(ends[level], ends[level + 1])
+            places = np.divmod(nodes[span] - self.starts[level], across.size)
+            for column, (axis, place) in enumerate(zip((down, across), places, strict=True)):
+                positions[span, column] = ((place + axis.first - bool(axis.halvings)) << axis.halvings) + 1
+        return positions
+
+    def to_parents(self, values: FloatArray, level: int) -> FloatArray:
+        """A level's values shared out among the nodes of the next, ignoring cuts."""
+        down, across = self._subdivision(level)
+        return (across.T @ (down.T @ values).T).T
+
+    def from_parents(self, values: FloatArray, level: int) -> FloatArray:
+        """The next level's values interpolated at a level, ignoring cuts."""
+        down, across = self._subdivision(level)
+        return down @ (across @ values.T).T
+
+    def _subdivision(self, level: int) -> list[sparse.csr_array]:
+        matrices = []
+        for axis in range(2):
+            parents, weights, _ = self.stencil(level, axis)
+            parts = (weights.ravel(), parents.ravel(), np.arange(0, parents.size + 1, parents.shape[1]))
+            matrices.append(sparse.csr_array(parts, (len(parents), self.axes[level + 1][axis].size)))
+        return matrices
+
+    def _halved(self, axis: Axis) -> Axis:
+        first = (axis.first + (self.degree == CUBIC)) // 2 + _START[self.degree]
+        return Axis(first, (axis.first + axis.size - 1) // 2 + 2 - first, axis.halvings + 1)
+
+
+def delays(skew: int) -> tuple[int, int]:
+    """How many levels pass before the rows, and the columns, start to halve."""
+    return max(skew, 0), max(-skew, 0)
+
+
+@kernel
+def _link_level(
+    down: Stencil,
+    across: Stencil,
+    cuts: IntArray,
+    above: int,
+    width: int,
+    indptr: IntArray,
+    indices: IntArray,
+    data: FloatArray,
+) -> None:
+    node = 0
+    for i in range(len(down.parents)):
+        for j in range(len(across.parents)):
+            end, total = indptr[node], 0.0
+            for a in range(down.parents.shape[1]):
+                for b in range(across.parents.shape[1]):
+                    weight = down.weights[i, a] * across.weights[j, b]
+                    if weight > 0 and (cuts[node] & ORPHAN or not cuts[node] >> (3 * a + b) & 1):
+                        indices[end], data[end] = above + down.parents[i, a] * width + across.parents[j, b], weight
+                        end, total = end + 1, total + weight
+            if cuts[node]:
+                for entry in range(indptr[node], end):
+                    data[entry] /= total
+            node += 1
+            indptr[node] = end
+
+
+# A node whose links are all cut keeps them, and has a large variance instead.
+ORPHAN = 1 << 9

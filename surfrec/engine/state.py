@@ -1,0 +1,117 @@
+"""Everything that is known of a surface, and what follows from it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._progress import stage
+from surfrec.engine.attaching import attach
+from surfrec.engine.knowledge import Knowledge
+from surfrec.engine.lifting import with_ancestors
+from surfrec.engine.model import Model
+from surfrec.engine.posterior import Posterior, System
+from surfrec.engine.shared import Shared
+from surfrec.grid import Grid
+from surfrec.priors import Prior
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """Values are those of the filter: heights, or inverse depths in a view."""
+
+    grid: Grid
+    prior: Prior
+    model: Model
+    knowledge: Knowledge
+    support: IntArray
+    shared: Shared | None = None
+    layers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    sources: tuple[Mapping[str, Any], ...] = ()  # a report on each piece of evidence
+    prior_errors: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def blank(cls, grid: Grid, prior: Prior, model: Model | None = None) -> "State":
+        model = model or Model.of(prior, grid)
+        return cls(grid, prior, model, Knowledge.none(model.pyramid.size), np.zeros(grid.shape, np.uint32))
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        with stage("solving"):
+            return System(self.model.pyramid, self.knowledge, [], self.grid.inside).solve(self.model)
+
+    def adopt(self, posterior: Posterior) -> None:
+        """Take a solution of this very state, to spare solving again."""
+        self.__dict__["posterior"] = posterior
+
+    @cached_property
+    def basis(self) -> BoolArray:
+        return with_ancestors(self.model.pyramid.parents, self.knowledge.informed())
+
+    @property
+    def is_relative(self) -> bool:
+        """Only slopes were seen. The average is then pinned, and errors are relative to it."""
+        return not self.knowledge.sums.any()
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        return self._on_grid(self.posterior.mean + self._pin)
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        posterior = self.posterior
+        with stage("finding every variance"):
+            variance = posterior.variance
+        if self.is_relative:
+            variance = np.maximum(variance + self._relative_part(posterior.respond(self._average)), 0)
+        return self._on_grid(variance) + (0.0 if self.shared is None else np.square(self.shared.sigma, dtype=float))
+
+    def read(self, rows: sparse.csr_array, shifts: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+        """The mean and variance of points, in one solve however many there are."""
+        attached, nothing = attach(rows, shifts, self.model), [np.zeros(rows.shape[0])]
+        system = System(self.model.pyramid, self.knowledge, [attached.rows], None)
+        posterior = system.solve(self.model, nothing, nothing)
+        mean, variance = posterior.block(0)
+        if self.is_relative:
+            response = self.posterior.respond(self._average)
+            variance = variance + attached.rows @ self._relative_part(response)
+        shared = 0.0 if self.shared is None else (rows @ self.shared.sigma.ravel()) ** 2
+        return mean + self._pin, variance + attached.omitted(self.model) + shared
+
+    def variance_of_sum(self, weights: FloatArray) -> float:
+        force = np.zeros(self.model.pyramid.size)
+        force[: weights.size] = weights.ravel()
+        if self.is_relative:
+            force -= force.sum() * self._average
+        variance = max(float(force @ self.posterior.respond(force)), 0.0)
+        return variance + (0.0 if self.shared is None else self.shared.variance_of_sum(weights))
+
+    def draw(self, rng: np.random.Generator) -> FloatArray:
+        deviation = self.posterior.deviation(rng)
+        if self.is_relative:
+            deviation -= self._average @ deviation
+        return self.mean + self._on_grid(deviation) + (0.0 if self.shared is None else self.shared.draw(rng))
+
+    @cached_property
+    def _average(self) -> FloatArray:
+        weights = np.zeros(self.model.pyramid.size)
+        weights[: self.grid.size] = self.grid.inside.ravel() / np.count_nonzero(self.grid.inside)
+        return weights
+
+    @property
+    def _pin(self) -> float:
+        """What to add so that relative heights average 0, and relative inverse depths 1."""
+        if not self.is_relative:
+            return 0.0
+        return (self.grid.view is not None) - float(self._average @ self.posterior.mean)
+
+    def _relative_part(self, with_average: FloatArray) -> FloatArray:
+        return self._average @ with_average - 2 * with_average
+
+    def _on_grid(self, nodes: FloatArray) -> FloatArray:
+        cells = nodes[: self.grid.size].reshape(self.grid.shape)
+        return cells if self.grid.mask is None else np.where(self.grid.mask, cells, np.nan)

@@ -1,0 +1,129 @@
+"""The Generalized Kalman Filter's update on the pyramid: an addition to Λ and η."""
+
+import hashlib
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, robust_sigma
+from surfrec.engine.attaching import pool_on_basis
+from surfrec.engine.fitting import Fit, first_guess
+from surfrec.engine.knowledge import Knowledge
+from surfrec.engine.shared import Shared
+from surfrec.engine.state import State
+from surfrec.engine.terms import Misfit, Term
+from surfrec.errors import InputError, warn
+from surfrec.evidence import Evidence, SharedError
+from surfrec.grid import Grid
+from surfrec.priors import Auto, Prior
+
+RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # of the histogram that a source's report keeps
+
+
+def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence]) -> State:
+    """The state after the first data, from which an open prior is learned."""
+    if isinstance(prior, Prior) and not prior.unknown:
+        return add(State.blank(grid, prior), evidence)
+    evidence = _usable(evidence, grid)
+    model = first_guess(grid, prior.aspect, evidence)
+    fit = Fit(grid, model, Knowledge.none(model.pyramid.size), evidence)
+    learned = fit.learn(prior)
+    return _store(replace(State.blank(grid, learned, fit.model), prior_errors=fit.errors), fit)
+
+
+def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False) -> State:
+    evidence = _usable(evidence, state.grid)
+    if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
+        evidence = [replace(each, screen=False) for each in evidence]
+    fit = Fit(state.grid, state.model, state.knowledge, evidence)
+    fit.settle()
+    return _store(state, fit, keep_basis=keep_basis)
+
+
+def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
+    for each in evidence:
+        if each.rows.shape[1] != grid.size:
+            raise InputError(f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}.")
+    empty = ", ".join(dict.fromkeys(each.name for each in evidence if not each.rows.nnz))
+    if not any(each.rows.nnz for each in evidence):
+        raise InputError(f"{empty or 'data'}: no measurement falls on the grid. Check the coordinates and the CRS.")
+    if empty:
+        warn(f"{empty}: no measurement falls on the grid.")
+    return [each for each in evidence if each.rows.nnz]
+
+
+def _store(state: State, fit: Fit, *, keep_basis: bool = False) -> State:
+    knowledge, support, layers, sources = state.knowledge, state.support, dict(state.layers), list(state.sources)
+    weights = fit.weights()
+    for index, (term, weight) in enumerate(zip(fit.terms, weights, strict=True)):
+        data = (term.rows, term.values, weight)
+        knowledge += Knowledge.of(*(pool_on_basis(*data, fit.model, state.basis) if keep_basis else data))
+        support = support + _support(term).reshape(state.grid.shape)
+        layers |= term.evidence.layers
+        report = _report(term, fit.misfits[index] if fit.misfits else None)
+        if any(source.get("digest") == report["digest"] for source in sources):
+            warn(f"{report['name']}: these data were added before. Counted twice, they make sigma too small.")
+        sources.append(report)
+    updated = replace(
+        state,
+        model=fit.model,
+        knowledge=knowledge,
+        support=support,
+        shared=_shared(state, fit.terms, weights),
+        layers=layers,
+        sources=tuple(sources),
+    )
+    if fit.posterior and not keep_basis:
+        updated.adopt(fit.posterior)
+    return updated
+
+
+def _support(term: Term) -> np.ndarray:
+    evidence = term.evidence
+    if evidence.support is not None:
+        return np.asarray(evidence.support, np.uint32)
+    counted = np.repeat(~term.set_aside, np.diff(evidence.rows.indptr))
+    return np.bincount(evidence.rows.indices[counted], minlength=evidence.rows.shape[1]).astype(np.uint32)
+
+
+def _shared(state: State, terms: Sequence[Term], weights: Sequence[FloatArray]) -> Shared | None:
+    if state.shared is None and not any(t.evidence.shared or t.offset_variance for t in terms):
+        return None
+    shape, knowledge, total = state.grid.shape, state.knowledge, state.shared
+    if total is None:
+        diagonal = knowledge.sums - knowledge.links.sum(axis=0) - knowledge.links.sum(axis=1)
+        total = Shared.of(np.zeros(shape), diagonal[: state.grid.size].reshape(shape), 1.0)
+    for term, weight in zip(terms, weights, strict=True):
+        per_cell = (term.evidence.rows.power(2).T @ weight).reshape(shape)
+        error = term.evidence.shared or SharedError(np.full(shape, term.offset_variance**0.5), 10.0 * max(shape))
+        sigma = np.nan_to_num(error.sigma)
+        # Cells between the data share their error too, until any real datum says otherwise.
+        per_cell += (sigma > 0) * 1e-6 * np.median(per_cell[per_cell > 0])
+        total += Shared.of(sigma, per_cell, error.length)
+    return total
+
+
+def _report(term: Term, misfit: Misfit | None) -> dict[str, Any]:
+    evidence, digest = term.evidence, hashlib.sha1(usedforsecurity=False)
+    for part in (evidence.values, evidence.rows.indices):
+        digest.update(np.ascontiguousarray(part).data)
+    sample = slice(None, None, max(len(evidence.values) // 50_000, 1))
+    report: dict[str, Any] = {
+        "name": evidence.name,
+        "measurements": len(evidence.values),
+        "noise": term.scale * float(np.median(evidence.noise[sample])),
+        "noise_learned": evidence.learn_noise,
+        "tails": None if term.tails == np.inf else term.tails,
+        "set_aside": int(np.count_nonzero(term.set_aside)),
+        "digest": digest.hexdigest(),
+    }
+    if evidence.learn_offset:
+        report |= {"offset": term.offset, "offset_sigma": term.offset_variance**0.5}
+    if misfit is not None:
+        z = np.divide(*term.left_out(misfit))[sample]
+        histogram = np.histogram(z.clip(-5, 5), RESIDUAL_EDGES)[0].tolist()
+        report["residuals"] = {"spread": robust_sigma(z), "within95": float(np.mean(np.abs(z) <= 1.96))}
+        report["residuals"]["histogram"] = histogram
+    return report

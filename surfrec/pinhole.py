@@ -1,0 +1,112 @@
+"""The pinhole camera with radial and tangential distortion, as a value object."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray, as_floats
+from surfrec.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Pinhole:
+    """A camera in OpenCV's convention: x right, y down, z forward, pixel centres at whole numbers.
+
+    Parameters
+    ----------
+    matrix : (3, 3) intrinsics.
+    pose : (4, 4) camera-to-world transform.
+    distortion : k1, k2, p1, p2, k3; those left out are zero.
+    """
+
+    matrix: FloatArray
+    pose: FloatArray = field(default_factory=lambda: np.eye(4))
+    distortion: tuple[float, ...] = ()
+
+    def __post_init__(self) -> None:
+        matrix, pose = as_floats(self.matrix, "intrinsics"), as_floats(self.pose, "a pose")
+        if matrix.shape != (3, 3) or np.isnan(matrix).any() or min(matrix[0, 0], matrix[1, 1]) <= 0:
+            raise InputError("intrinsics must be a 3×3 matrix [fx 0 cx; 0 fy cy; 0 0 1] with fx, fy > 0.")
+        if not np.allclose(matrix[2], [0, 0, 1]):
+            raise InputError("the last row of the intrinsics must be 0 0 1. Is the matrix transposed?")
+        if pose.shape != (4, 4) or np.isnan(pose).any() or not _is_rotation(pose[:3, :3]):
+            raise InputError("a pose must be a 4×4 camera-to-world matrix of a rotation and a translation.")
+        if len(self.distortion) > 5:
+            raise InputError("distortion has at most five coefficients: k1, k2, p1, p2, k3.")
+        object.__setattr__(self, "matrix", matrix)
+        object.__setattr__(self, "pose", pose)
+        object.__setattr__(self, "distortion", (*map(float, self.distortion), 0.0, 0.0, 0.0, 0.0, 0.0)[:5])
+
+    @property
+    def centre(self) -> FloatArray:
+        return self.pose[:3, 3]
+
+    def project(self, points: ArrayLike) -> FloatArray:
+        """Column, row and depth (..., 3) of world points (..., 3)."""
+        local = self._to_local(points)
+        pixels = self._distort(local[..., :2] / local[..., 2:]) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
+        return np.concatenate([pixels, local[..., 2:]], axis=-1)
+
+    def project_jacobian(self, points: ArrayLike) -> FloatArray:
+        """The derivative (..., 3, 3) of `project` with respect to the world point."""
+        local = self._to_local(points)
+        ideal, depth = local[..., :2] / local[..., 2:], local[..., 2:, None]
+        across = np.broadcast_to(np.eye(2), (*ideal.shape, 2))
+        division = np.concatenate([across, -ideal[..., None]], axis=-1) / depth
+        pixels = self.matrix[:2, :2] @ self._distortion_jacobian(ideal) @ division
+        forward = np.broadcast_to([0.0, 0.0, 1.0], (*ideal.shape[:-1], 1, 3))
+        return np.concatenate([pixels, forward], axis=-2) @ self.pose[:3, :3].T
+
+    def unproject(self, column: ArrayLike, row: ArrayLike, depth: ArrayLike = 1.0) -> FloatArray:
+        """The world points (..., 3) that pixels see at a depth along the optical axis."""
+        return (self.rays(column, row) * np.asarray(depth)[..., None]) @ self.pose[:3, :3].T + self.centre
+
+    def unproject_jacobian(self, column: ArrayLike, row: ArrayLike, depth: ArrayLike = 1.0) -> FloatArray:
+        """The derivative (..., 3, 3) of `unproject` with respect to column, row and depth."""
+        return np.linalg.inv(self.project_jacobian(self.unproject(column, row, depth)))
+
+    def rays(self, column: ArrayLike, row: ArrayLike) -> FloatArray:
+        """Directions (..., 3) in the camera's own frame, scaled to a depth of 1."""
+        pixels = np.stack(np.broadcast_arrays(column, row), axis=-1) - self.matrix[:2, 2]
+        ideal = seen = pixels @ np.linalg.inv(self.matrix[:2, :2]).T
+        for _ in range(20 if any(self.distortion) else 0):  # Newton's method
+            miss = seen - self._distort(ideal)
+            if not np.abs(miss).max(initial=0) > 1e-12:
+                break
+            (a, b), (c, d) = np.moveaxis(self._distortion_jacobian(ideal), (-2, -1), (0, 1))
+            step = np.stack([d * miss[..., 0] - b * miss[..., 1], a * miss[..., 1] - c * miss[..., 0]], -1)
+            ideal = ideal + step / (a * d - b * c)[..., None]
+        return np.concatenate([ideal, np.ones_like(ideal[..., :1])], axis=-1)
+
+    def scaled(self, across: float, down: float | None = None) -> "Pinhole":
+        """The same camera for an image that was resized by these factors."""
+        down = across if down is None else down
+        resize = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
+        return replace(self, matrix=resize @ self.matrix)
+
+    def _to_local(self, points: ArrayLike) -> FloatArray:
+        return (np.asarray(points, float) - self.centre) @ self.pose[:3, :3]
+
+    def _distort(self, ideal: FloatArray) -> FloatArray:
+        if not any(self.distortion):
+            return ideal
+        k1, k2, p1, p2, k3 = self.distortion
+        x, y = ideal[..., 0], ideal[..., 1]
+        r2 = x * x + y * y
+        common = 1 + r2 * (k1 + r2 * (k2 + r2 * k3)) + 2 * (p1 * y + p2 * x)
+        return np.stack([x * common + p2 * r2, y * common + p1 * r2], axis=-1)
+
+    def _distortion_jacobian(self, ideal: FloatArray) -> FloatArray:
+        k1, k2, p1, p2, k3 = self.distortion
+        x, y = ideal[..., 0], ideal[..., 1]
+        r2 = x * x + y * y
+        common = 1 + r2 * (k1 + r2 * (k2 + r2 * k3)) + 2 * (p1 * y + p2 * x)
+        growth = 2 * (k1 + r2 * (2 * k2 + 3 * k3 * r2))
+        mixed = growth * x * y + 2 * (p1 * x + p2 * y)
+        entries = [common + x * (growth * x + 4 * p2), mixed, mixed, common + y * (growth * y + 4 * p1)]
+        return np.stack(entries, axis=-1).reshape(*x.shape, 2, 2)
+
+
+def _is_rotation(matrix: FloatArray) -> bool:
+    return bool(np.allclose(matrix @ matrix.T, np.eye(3), atol=5e-3) and np.linalg.det(matrix) > 0)
