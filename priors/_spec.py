@@ -31,7 +31,9 @@ def parse_prior(text: str) -> Prior | Auto:
         except ValueError:
             name = ""
         if name not in names:
-            raise InputError(f"{setting!r} in the prior is not name=number with a name of {', '.join(names)}.")
+            raise InputError(
+                f"{setting!r} in the prior is not name=number with a name of {', '.join(names)}."
+            )
     return _KINDS[kind](**values)
 
 
@@ -40,7 +42,9 @@ def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:
     if kind is None:  # a user's own class is kept as its spectrum
         assert isinstance(prior, Prior)
         return prior_to_data(Spectrum.from_function(prior._radial_spectrum, aspect=prior.aspect))
-    return {"kind": kind} | {item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)}
+    return {"kind": kind} | {
+        item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)
+    }
 
 
 def prior_from_data(data: dict[str, Any]) -> Prior | Auto:

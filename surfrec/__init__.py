@@ -1,0 +1,54 @@
+"""Surfaces from images, with an honest uncertainty at every point."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from surfrec.errors import InputError, SurfrecWarning
+
+if TYPE_CHECKING:
+    from surfrec import cameras, priors
+    from surfrec.engine.dense import DenseFilter
+    from surfrec.evidence import Evidence, Jumps, SharedError
+    from surfrec.grid import Grid
+    from surfrec.io.result import load
+    from surfrec.pinhole import Pinhole
+    from surfrec.surface import Estimate, Surface, reconstruct
+
+__version__ = "0.1.0"
+__all__ = [
+    "DenseFilter",
+    "Estimate",
+    "Evidence",
+    "Grid",
+    "InputError",
+    "Jumps",
+    "Pinhole",
+    "SharedError",
+    "Surface",
+    "SurfrecWarning",
+    "cameras",
+    "load",
+    "priors",
+    "reconstruct",
+]
+
+# Names are imported on first use, so that the command line starts at once.
+_HOMES = {
+    "engine.dense": ["DenseFilter"],
+    "evidence": ["Evidence", "Jumps", "SharedError"],
+    "grid": ["Grid"],
+    "io.result": ["load"],
+    "pinhole": ["Pinhole"],
+    "surface": ["Estimate", "Surface", "reconstruct"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in __all__:
+        raise AttributeError(f"module 'surfrec' has no attribute {name!r}")
+    home = next((module for module, names in _HOMES.items() if name in names), None)
+    return getattr(import_module(f"surfrec.{home}"), name) if home else import_module(f"surfrec.{name}")
+
+
+def __dir__() -> list[str]:
+    return __all__

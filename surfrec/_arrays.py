@@ -33,3 +33,19 @@ def robust_sigma(values: FloatArray) -> float:
 def size_text(shape: tuple[int, ...]) -> str:
     """Width × height, as people quote the size of an image."""
     return f"{shape[1]} × {shape[0]}"
+
+
+def enclosed(measured: BoolArray) -> BoolArray:
+    """Measured cells and the voids that they surround. Scattered data are joined across their usual spacing."""
+    from scipy import ndimage
+
+    distance = ndimage.distance_transform_edt(~measured)
+    side = max(4 * round((measured.size / max(measured.sum(), 1)) ** 0.5), 4)
+    density = (
+        np.median(ndimage.uniform_filter(measured.astype(np.float32), side)[measured])
+        if measured.any()
+        else 1
+    )
+    reach = 1.5 / density**0.5 if density < 0.8 else 0
+    grown = ndimage.binary_fill_holes(distance <= reach)
+    return grown if grown.all() else measured | (ndimage.distance_transform_edt(grown) > reach)

@@ -48,6 +48,7 @@ class Evidence:
     shared, jumps : see `SharedError` and `Jumps`.
     support : how many measurements fall in each cell, where the rows do not tell.
     layers : rasters to keep with the surface, such as `texture`.
+    notes : facts for the report on these data, as JSON holds them.
     name : what to call these data in reports.
     """
 
@@ -65,6 +66,7 @@ class Evidence:
     jumps: Jumps | None = None
     support: FloatArray | None = None
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    notes: Mapping[str, Any] = field(default_factory=dict)
     name: str = "data"
 
     def __post_init__(self) -> None:
@@ -121,7 +123,10 @@ class Camera(Protocol):
     """
 
     def evidence(self, grid: Grid, mean: FloatArray | None) -> Evidence | Iterable[Evidence]:
-        """`mean` is the state so far, or None when nothing is known. Linear cameras ignore it."""
+        """`mean` is None at first. A camera whose evidence is `linearized` is asked again with the state.
+
+        Several pieces in a list enter together. Those from a generator enter in turn, and are dropped.
+        """
         ...
 
 

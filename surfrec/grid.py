@@ -88,6 +88,15 @@ class Grid:
             frame=None if frame is None else np.array(frame, float),
         )
 
+    @classmethod
+    def around(cls, x: ArrayLike, y: ArrayLike, cell: float, **options: Any) -> "Grid":
+        """The least grid that holds these points, with its corners at multiples of the cell."""
+        cell = cls((1, 1), cell).cell[0]
+        west, south = (math.floor(np.min(each) / cell) for each in (x, y))
+        east, north = (math.ceil(np.max(each) / cell) for each in (x, y))
+        shape = (max(north - south, 1), max(east - west, 1))
+        return cls(shape, cell, origin=(west * cell, (south + shape[0]) * cell), **options)
+
     def __repr__(self) -> str:
         return f"Grid({self.shape}, {self.cell}, origin={self.origin}, unit={self.unit!r})"
 
@@ -132,6 +141,27 @@ class Grid:
         """x and y of every cell."""
         return self.coordinates(*np.indices(self.shape))
 
+    def outline(self) -> tuple[FloatArray, FloatArray]:
+        """x and y of points around the outer edge."""
+        along, zeros = np.linspace(0, 1, 17), np.zeros(17)
+        row, column = np.concatenate(
+            [[along, zeros], [along, zeros + 1], [zeros, along], [zeros + 1, along]], 1
+        )
+        return self.coordinates(row * self.shape[0] - 0.5, column * self.shape[1] - 0.5)
+
+    def holding(self, x: ArrayLike, y: ArrayLike) -> "Grid":
+        """This grid, with cells added at its sides until it holds these points."""
+        places = self.indices(x, y)
+        top, left = (min(math.floor(np.min(place) + 0.501), 0) for place in places)
+        bottom, right = (
+            max(math.ceil(np.max(p) + 0.499), size) for p, size in zip(places, self.shape, strict=True)
+        )
+        return (
+            self
+            if (bottom - top, right - left) == self.shape
+            else self.window(top, left, bottom - top, right - left)
+        )
+
     def window(self, top: int, left: int, rows: int, columns: int) -> "Grid":
         """A rectangle of the same cells, which may reach beyond this grid. It has no mask."""
         x, y = self.coordinates(top - 0.5, left - 0.5)
@@ -143,7 +173,9 @@ class Grid:
         resized = replace(self, cell=(size[0], size[1]), mask=None)  # checks the size
         counts = np.ceil(np.multiply(self.shape, self.cell[::-1]) / size[::-1] - 1e-6)
         resized = replace(resized, shape=(max(int(counts[0]), 1), max(int(counts[1]), 1)))
-        return resized if self.mask is None else replace(resized, mask=resized.nearest(self, self.mask, False))
+        return (
+            resized if self.mask is None else replace(resized, mask=resized.nearest(self, self.mask, False))
+        )
 
     def nearest(self, source: "Grid", values: np.ndarray, outside: Any = None) -> np.ndarray:
         """Values on `source`, taken at this grid's centres. Beyond it they are `outside`, or the edge's."""
@@ -166,6 +198,30 @@ class Grid:
     def matches(self, other: "Grid") -> bool:
         return self.shape == other.shape and self.offset_in(other) == (0, 0)
 
+    def same_frame(self, other: "Grid") -> bool:
+        """Whether x, y and the state mean the same on both, but for the CRS."""
+        if self.view and other.view:
+            return np.allclose(self.view.matrix, other.view.matrix) and np.allclose(
+                self.view.pose, other.view.pose
+            )
+        frames = [np.eye(4) if grid.frame is None else grid.frame for grid in (self, other)]
+        return self.view is other.view and np.allclose(*frames)
+
+    def same_crs(self, crs: Any) -> bool:
+        """A missing CRS agrees with any."""
+        if not crs or not self.crs or crs == self.crs:
+            return True
+        mine, theirs = _parse_crs(self.crs), _parse_crs(crs)
+        return mine == theirs or bool(mine.to_dict()) and mine.to_dict() == theirs.to_dict()
+
+    def from_crs(self, crs: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Positions in another CRS as this grid's x and y. Longitudes are brought near the grid's."""
+        if not self.same_crs(crs):
+            x, y = transformed(crs, self.crs, x, y)
+        if self.crs and _parse_crs(self.crs).is_geographic:
+            x = x - 360 * np.round((x - self.origin[0] - self.shape[1] * self.cell[0] / 2) / 360)
+        return x, y
+
     def world_points(self, x: FloatArray, y: FloatArray, values: FloatArray) -> FloatArray:
         """World coordinates (..., 3) of heights, or of depths in a view."""
         if self.view is not None:
@@ -173,9 +229,30 @@ class Grid:
         points = np.stack([x, y, values], axis=-1)
         return points if self.frame is None else points @ self.frame[:3, :3].T + self.frame[:3, 3]
 
+    def from_world(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """The inverse of `world_points`."""
+        if self.view is not None:
+            points = self.view.project(points)
+        elif self.frame is not None:
+            points = (points - self.frame[:3, 3]) @ np.linalg.inv(self.frame[:3, :3]).T
+        return points[..., 0], points[..., 1], points[..., 2]
+
     @property
     def _row_step(self) -> float:
         return self.cell[1] if self.view else -self.cell[1]
+
+
+def transformed(source: Any, target: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
+    from rasterio._err import CPLE_BaseError
+    from rasterio.warp import transform
+
+    try:
+        moved = transform(_parse_crs(source), _parse_crs(target), np.ravel(x), np.ravel(y))
+    except CPLE_BaseError as error:
+        raise InputError(
+            f"its positions cannot be taken to the grid's CRS ({error}). Check both CRSs."
+        ) from None
+    return np.reshape(moved[0], np.shape(x)), np.reshape(moved[1], np.shape(y))
 
 
 def _parse_crs(crs: Any) -> "CRS":

@@ -1,0 +1,1 @@
+"""Dense matching of images, shared by the stereo and multi-view cameras."""

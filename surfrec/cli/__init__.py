@@ -1,0 +1,62 @@
+"""The `surfrec` command. Its modules import nothing heavy until a command runs."""
+
+import sys
+
+import typer
+
+from surfrec.cli import demo, heights, results, views
+from surfrec.cli.terminal import say
+from surfrec.errors import InputError
+
+app = typer.Typer(
+    help="Surfaces from images, with an honest uncertainty at every point.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+for command in (
+    demo.demo,
+    views.stereo,
+    heights.fuse,
+    results.view,
+    results.info,
+):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        from surfrec import __version__
+
+        print(f"surfrec {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version."),
+) -> None:
+    """Holds the options that come before a command."""
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Exit with 0, with 2 for input that cannot be used, and with 1 for anything else."""
+    try:
+        app(arguments, prog_name="surfrec")
+    except InputError as error:
+        _fail(str(error), 2)
+    except MemoryError:
+        _fail("out of memory. Lower --memory, or choose larger cells with --cell.", 1)
+    except OSError as error:
+        _fail(f"{error}. Check the free space and the permissions; any earlier result is unchanged.", 1)
+    except SystemExit as stop:
+        if stop.code == 130:  # typer's status for Ctrl-C
+            _fail("interrupted. Any earlier result is unchanged.", 1)
+        raise
+
+
+def _fail(message: str, status: int) -> None:
+    say(f"error: {message}", error=True)
+    sys.exit(status)

@@ -1,0 +1,1 @@
+"""The Generalized Kalman Filter. Private: users reach it through `Surface`."""

@@ -49,7 +49,9 @@ class Fit:
                 family.pyramid = self.model.pyramid
             errors = self._converge(family, strictly=True)
             learned = family.prior()
-            self.errors = {name: getattr(learned, name) * float(errors[k]) for k, name in enumerate(prior.unknown)}
+            self.errors = {
+                name: getattr(learned, name) * float(errors[k]) for k, name in enumerate(prior.unknown)
+            }
             return learned
 
     def settle(self) -> None:
@@ -137,18 +139,26 @@ class Fit:
         return self._move_offsets(posterior, misfits) or self._reweight(misfits)
 
     def _reweight(self, misfits: list[Misfit]) -> bool:
-        return any([term.reweight(fit, self.grid.shape) for term, fit in zip(self.terms, misfits, strict=True)])  # noqa: C419
+        return any(
+            [term.reweight(fit, self.grid.shape) for term, fit in zip(self.terms, misfits, strict=True)]
+        )  # noqa: C419
 
     def _move_offsets(self, posterior: Posterior, misfits: list[Misfit]) -> bool:
         """Generalized least squares for the unknown constants. True if one moved noticeably."""
-        free = [(term, fit) for term, fit in zip(self.terms, misfits, strict=True) if term.evidence.learn_offset]
+        free = [
+            (term, fit) for term, fit in zip(self.terms, misfits, strict=True) if term.evidence.learn_offset
+        ]
         if not free:
             return False
         if len(free) == len(self.terms) and not self.knowledge.sums.any():
-            raise InputError("a vertical offset can be learned only against other data. Leave one source fixed.")
+            raise InputError(
+                "a vertical offset can be learned only against other data. Leave one source fixed."
+            )
         forces = np.array([term.rows.T @ (1 / fit.total) for term, fit in free])
         own = np.diag([np.sum(1 / fit.total) for _, fit in free])
-        covariance = np.linalg.inv(own - forces @ np.column_stack([posterior.respond(force) for force in forces]))
+        covariance = np.linalg.inv(
+            own - forces @ np.column_stack([posterior.respond(force) for force in forces])
+        )
         steps = covariance @ [np.sum(fit.residual / fit.total) for _, fit in free]
         for (term, _), step, variance in zip(free, steps, np.diag(covariance), strict=True):
             term.offset, term.offset_variance = term.offset + float(step), float(variance)

@@ -36,10 +36,16 @@ class Knowledge:
     def __add__(self, other: "Knowledge") -> "Knowledge":
         return Knowledge(self.sums + other.sums, self.links + other.links, self.shift + other.shift)
 
+    def from_node(self, first: int) -> "Knowledge":
+        """Without the nodes before `first`, of which nothing may be known."""
+        return Knowledge(self.sums[first:], self.links[first:, first:], self.shift[first:])
+
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
         """The two nodes of each link."""
-        return np.repeat(np.arange(len(self.sums), dtype=np.int32), np.diff(self.links.indptr)), self.links.indices
+        return np.repeat(
+            np.arange(len(self.sums), dtype=np.int32), np.diff(self.links.indptr)
+        ), self.links.indices
 
     def linked(self) -> BoolArray:
         linked = np.diff(self.links.indptr) > 0
@@ -54,7 +60,11 @@ class Knowledge:
         """Λ values."""
         first, second = self.pairs
         flow = self.links.data * (values[second] - values[first])
-        return self.sums * values + np.bincount(first, flow, len(values)) - np.bincount(second, flow, len(values))
+        return (
+            self.sums * values
+            + np.bincount(first, flow, len(values))
+            - np.bincount(second, flow, len(values))
+        )
 
 
 def row_sums(rows: sparse.csr_array) -> FloatArray:

@@ -59,7 +59,10 @@ class FreeOctaves:
         growth, bend = np.diff(np.eye(LEVELS), axis=0), np.diff(np.eye(LEVELS), 2, axis=0)
         rows = np.vstack([growth / self._GROWTH_SPREAD, bend / self._BEND_SPREAD])
         expected = np.zeros(len(rows))
-        expected[: LEVELS - 1], expected[LEVELS - 1] = self._GROWTH / self._GROWTH_SPREAD, self._BEND / self._BEND_SPREAD
+        expected[: LEVELS - 1], expected[LEVELS - 1] = (
+            self._GROWTH / self._GROWTH_SPREAD,
+            self._BEND / self._BEND_SPREAD,
+        )
         return rows.T @ (expected - rows @ self.parameters), rows.T @ rows
 
 
@@ -76,12 +79,16 @@ class Parametric:
         guess = {"sigma": 1.0, "length": extent / 4, "smoothness": 0.7, "hurst": 0.7}
         self.parameters = np.log([guess.get(name, 1.0) for name in prior.unknown])
         if "sigma" in prior.unknown:
-            self.parameters[prior.unknown.index("sigma")] = np.log(start[:5].sum() / self.power()[:5].sum()) / 2
+            self.parameters[prior.unknown.index("sigma")] = (
+                np.log(start[:5].sum() / self.power()[:5].sum()) / 2
+            )
         self._start = self.parameters.copy()
 
     def prior(self, change: FloatArray | float = 0.0) -> Prior:
         values = zip(self._template.unknown, np.exp(self.parameters + change), strict=True)
-        limited = {name: float(np.clip(value, *self._LIMITS.get(name, (0, np.inf)))) for name, value in values}
+        limited = {
+            name: float(np.clip(value, *self._LIMITS.get(name, (0, np.inf)))) for name, value in values
+        }
         return replace(self._template, **limited)
 
     def power(self, change: FloatArray | float = 0.0) -> FloatArray:
@@ -147,7 +154,9 @@ def _octave_directions(posterior: Posterior, jacobian: FloatArray) -> list[_Dire
     pyramid, (mean, variance) = posterior.system.pyramid, posterior.details
     found, expected = (np.add.reduceat(part, pyramid.starts[:-1]) for part in (mean**2, 1 - variance))
     return [
-        _Direction(effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect)
+        _Direction(
+            effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect
+        )
         for effect in jacobian[: pyramid.depth].T
     ]
 
@@ -162,7 +171,9 @@ def _noise_direction(term: Term, misfit: Misfit) -> _Direction:
 def _average_information(posterior: Posterior, directions: list[_Direction]) -> FloatArray:
     pyramid, mean = posterior.system.pyramid, posterior.details[0]
     active = [k for k, each in enumerate(directions) if each.octaves is None or each.octaves.any()]
-    effects = np.array([np.zeros(pyramid.depth) if each.octaves is None else each.octaves for each in directions])
+    effects = np.array(
+        [np.zeros(pyramid.depth) if each.octaves is None else each.octaves for each in directions]
+    )
     own = effects * np.add.reduceat(mean**2, pyramid.starts[:-1]) @ effects.T
     own += np.diag([each.own for each in directions])
     pull = mean / np.sqrt(posterior.model.variance)
@@ -174,7 +185,9 @@ def _average_information(posterior: Posterior, directions: list[_Direction]) -> 
         return on_details - pyramid.parents.T @ on_details
 
     forces = np.array(in_parallel(force, active))
-    own[np.ix_(active, active)] -= in_parallel(lambda each: np.einsum("ij,j", forces, posterior.respond(each)), forces)
+    own[np.ix_(active, active)] -= in_parallel(
+        lambda each: np.einsum("ij,j", forces, posterior.respond(each)), forces
+    )
     values, vectors = np.linalg.eigh((own + own.T) / 4)
     return vectors * values.clip(0) @ vectors.T
 

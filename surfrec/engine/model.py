@@ -60,6 +60,10 @@ class Model:
             variance[self.pyramid.cuts & ORPHAN > 0] += (_ORPHAN_JUMPS * self.jump) ** 2
         return variance
 
+    def above(self, level: int) -> "Model":
+        steps = None if self.roughness_steps is None else self.roughness_steps[self.pyramid.starts[level] :]
+        return Model(self.pyramid.above(level), self.power[level:], steps, self.jump)
+
     def with_roughness(self, logs: FloatArray) -> "Model":
         """Level 0 takes its parents' roughness. Steps are rounded as they will be stored."""
         pyramid, steps = self.pyramid, logs.copy()

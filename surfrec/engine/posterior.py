@@ -33,7 +33,11 @@ class System:
     """
 
     def __init__(
-        self, pyramid: Pyramid, knowledge: Knowledge, blocks: Sequence[sparse.csr_array], wanted: BoolArray | None
+        self,
+        pyramid: Pyramid,
+        knowledge: Knowledge,
+        blocks: Sequence[sparse.csr_array],
+        wanted: BoolArray | None,
     ) -> None:
         self.pyramid, self.knowledge, self.blocks = pyramid, knowledge, blocks
         parents = pyramid.parents
@@ -53,7 +57,9 @@ class System:
         self.asked = asked
         self._analysis: Analysis | None = None
 
-    def solve(self, model: Model, values: Sequence[FloatArray] = (), weights: Sequence[FloatArray] = ()) -> "Posterior":
+    def solve(
+        self, model: Model, values: Sequence[FloatArray] = (), weights: Sequence[FloatArray] = ()
+    ) -> "Posterior":
         """`values` and `weights`, the inverse noise variances, go with the blocks."""
         return Posterior(self, model, values, weights)
 
@@ -77,7 +83,9 @@ class System:
         ]
         rows = sparse.vstack(pieces, format="csr")
         number = np.cumsum(self.basis, dtype=np.int32) - np.int32(1)
-        rows = sparse.csr_array((rows.data, number[rows.indices], rows.indptr), (rows.shape[0], len(self.nodes)))
+        rows = sparse.csr_array(
+            (rows.data, number[rows.indices], rows.indptr), (rows.shape[0], len(self.nodes))
+        )
         self._analysis = Analysis(rows, self.pyramid.positions(self.nodes))
         return self._analysis, inherited
 
@@ -142,7 +150,9 @@ class Posterior:
         """Of the nodes that are measured or wanted; NaN at the rest."""
         system, (_, folded, direct, *_) = self.system, self._row_variances
         variance, damping = np.full(system.pyramid.size, np.nan), self._damping[system.folded]
-        variance[system.folded] = damping * (damping * (folded + self._inherited) + self.model.variance[system.folded])
+        variance[system.folded] = damping * (
+            damping * (folded + self._inherited) + self.model.variance[system.folded]
+        )
         variance[system.direct] = direct
         return variance
 

@@ -58,6 +58,7 @@ class Pyramid:
         nodes square with respect to the prior when cells are oblong or the prior is anisotropic.
     corner : the global index of the first cell.
     cuts : per node, one bit for each parent whose link is cut.
+    levels : how many there are. By default the top one's spacing is twice the grid's extent.
     """
 
     shape: tuple[int, int]
@@ -65,13 +66,14 @@ class Pyramid:
     skew: int = 0
     corner: tuple[int, int] = (0, 0)
     cuts: IntArray | None = None
+    levels: int | None = None
 
     @cached_property
     def axes(self) -> list[tuple[Axis, Axis]]:
-        """Rows and columns of each level. The top level's spacing is twice the grid's extent."""
+        """Rows and columns of each level."""
         extent = max(size * 2**delay for size, delay in zip(self.shape, delays(self.skew), strict=True))
         levels = [(Axis(self.corner[0], self.shape[0], 0), Axis(self.corner[1], self.shape[1], 0))]
-        for level in range(math.ceil(math.log2(extent)) + 1):
+        for level in range(self.levels - 1 if self.levels else math.ceil(math.log2(extent)) + 1):
             down, across = (
                 self._halved(axis) if level >= delay else axis
                 for axis, delay in zip(levels[-1], delays(self.skew), strict=True)
@@ -108,6 +110,15 @@ class Pyramid:
         """The basis that reaches down to a level."""
         return np.arange(self.size) >= self.starts[level]
 
+    def above(self, level: int) -> "Pyramid":
+        """The pyramid whose level 0 is this one's `level`."""
+        down, across = self.axes[level]
+        skew = int(np.sign(self.skew)) * max(abs(self.skew) - level, 0)
+        cuts = None if self.cuts is None else self.cuts[self.starts[level] :]
+        return Pyramid(
+            (down.size, across.size), self.degree, skew, (down.first, across.first), cuts, self.depth - level
+        )
+
     def stencil(self, level: int, axis: int) -> Stencil:
         child, parent = self.axes[level][axis], self.axes[level + 1][axis]
         if child.halvings == parent.halvings:
@@ -115,7 +126,9 @@ class Pyramid:
             return Stencil(parents, *(np.tile(row, (child.size, 1)) for row in ([0, 1.0, 0], [-0.5, 0, 0.5])))
         half, odd = np.divmod(child.indices, 2)
         parents = half[:, None] + _START[self.degree] + np.arange(self.degree) - parent.first
-        return Stencil(parents.clip(0), np.array(_WEIGHTS[self.degree])[odd], np.array(_SLOPES[self.degree])[odd])
+        return Stencil(
+            parents.clip(0), np.array(_WEIGHTS[self.degree])[odd], np.array(_SLOPES[self.degree])[odd]
+        )
 
     def centres(self, level: int, axis: int) -> FloatArray:
         """Where a level's nodes lie along an axis, as rows or columns of the grid."""
@@ -197,7 +210,10 @@ def _link_level(
                 for b in range(across.parents.shape[1]):
                     weight = down.weights[i, a] * across.weights[j, b]
                     if weight > 0 and (cuts[node] & ORPHAN or not cuts[node] >> (3 * a + b) & 1):
-                        indices[end], data[end] = above + down.parents[i, a] * width + across.parents[j, b], weight
+                        indices[end], data[end] = (
+                            above + down.parents[i, a] * width + across.parents[j, b],
+                            weight,
+                        )
                         end, total = end + 1, total + weight
             if cuts[node]:
                 for entry in range(indptr[node], end):

@@ -19,7 +19,9 @@ def learn_roughness(posterior: Posterior) -> Model:
     found, expected = mean**2 * np.exp(model.log_roughness), 1 - variance
     for sums in (found, expected):
         for level in range(1, pyramid.depth):
-            pyramid.level(sums, level)[:] += FINER * pyramid.to_parents(pyramid.level(sums, level - 1), level - 1)
+            pyramid.level(sums, level)[:] += FINER * pyramid.to_parents(
+                pyramid.level(sums, level - 1), level - 1
+            )
 
     logs = np.zeros(pyramid.size)
     for level in reversed(range(1, pyramid.depth - 1)):

@@ -33,6 +33,7 @@ class State:
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)
     sources: tuple[Mapping[str, Any], ...] = ()  # a report on each piece of evidence
     prior_errors: Mapping[str, float] = field(default_factory=dict)
+    learned: bool = False  # the octaves were learned freely, and `prior` only describes them
 
     @classmethod
     def blank(cls, grid: Grid, prior: Prior, model: Model | None = None) -> "State":
@@ -68,7 +69,9 @@ class State:
             variance = posterior.variance
         if self.is_relative:
             variance = np.maximum(variance + self._relative_part(posterior.respond(self._average)), 0)
-        return self._on_grid(variance) + (0.0 if self.shared is None else np.square(self.shared.sigma, dtype=float))
+        return self._on_grid(variance) + (
+            0.0 if self.shared is None else np.square(self.shared.sigma, dtype=float)
+        )
 
     def read(self, rows: sparse.csr_array, shifts: FloatArray | None) -> tuple[FloatArray, FloatArray]:
         """The mean and variance of points, in one solve however many there are."""

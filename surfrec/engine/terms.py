@@ -65,7 +65,9 @@ class Term:
         return (self.scale * self.evidence.noise) ** 2 / self._trust
 
     def total_variance(self, model: Model) -> FloatArray:
-        return self.noise_variance() + (self._attached.omitted(model) + self._inflation + _EXACT * model.power[1])
+        return self.noise_variance() + (
+            self._attached.omitted(model) + self._inflation + _EXACT * model.power[1]
+        )
 
     def left_out(self, misfit: Misfit) -> tuple[FloatArray, FloatArray]:
         """Each datum's residual against all other data, and its sigma were it an ordinary datum."""

@@ -30,7 +30,8 @@ def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence]) -> Stat
     model = first_guess(grid, prior.aspect, evidence)
     fit = Fit(grid, model, Knowledge.none(model.pyramid.size), evidence)
     learned = fit.learn(prior)
-    return _store(replace(State.blank(grid, learned, fit.model), prior_errors=fit.errors), fit)
+    blank = State.blank(grid, learned, fit.model)
+    return _store(replace(blank, prior_errors=fit.errors, learned=isinstance(prior, Auto)), fit)
 
 
 def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False) -> State:
@@ -45,23 +46,32 @@ def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False)
 def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
     for each in evidence:
         if each.rows.shape[1] != grid.size:
-            raise InputError(f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}.")
+            raise InputError(
+                f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}."
+            )
     empty = ", ".join(dict.fromkeys(each.name for each in evidence if not each.rows.nnz))
     if not any(each.rows.nnz for each in evidence):
-        raise InputError(f"{empty or 'data'}: no measurement falls on the grid. Check the coordinates and the CRS.")
+        raise InputError(
+            f"{empty or 'data'}: no measurement falls on the grid. Check the coordinates and the CRS."
+        )
     if empty:
         warn(f"{empty}: no measurement falls on the grid.")
     return [each for each in evidence if each.rows.nnz]
 
 
 def _store(state: State, fit: Fit, *, keep_basis: bool = False) -> State:
-    knowledge, support, layers, sources = state.knowledge, state.support, dict(state.layers), list(state.sources)
+    knowledge, support, layers, sources = (
+        state.knowledge,
+        state.support,
+        dict(state.layers),
+        list(state.sources),
+    )
     weights = fit.weights()
     for index, (term, weight) in enumerate(zip(fit.terms, weights, strict=True)):
         data = (term.rows, term.values, weight)
         knowledge += Knowledge.of(*(pool_on_basis(*data, fit.model, state.basis) if keep_basis else data))
         support = support + _support(term).reshape(state.grid.shape)
-        layers |= term.evidence.layers
+        layers |= {name: _over(layer, layers.get(name)) for name, layer in term.evidence.layers.items()}
         report = _report(term, fit.misfits[index] if fit.misfits else None)
         if any(source.get("digest") == report["digest"] for source in sources):
             warn(f"{report['name']}: these data were added before. Counted twice, they make sigma too small.")
@@ -78,6 +88,12 @@ def _store(state: State, fit: Fit, *, keep_basis: bool = False) -> State:
     if fit.posterior and not keep_basis:
         updated.adopt(fit.posterior)
     return updated
+
+
+def _over(new: np.ndarray, old: np.ndarray | None) -> np.ndarray:
+    """A new layer, with the old one showing where it is NaN."""
+    new = np.asarray(new, np.float32)
+    return new if old is None or old.shape != new.shape else np.where(np.isnan(new), old, new)
 
 
 def _support(term: Term) -> np.ndarray:
@@ -97,7 +113,9 @@ def _shared(state: State, terms: Sequence[Term], weights: Sequence[FloatArray]) 
         total = Shared.of(np.zeros(shape), diagonal[: state.grid.size].reshape(shape), 1.0)
     for term, weight in zip(terms, weights, strict=True):
         per_cell = (term.evidence.rows.power(2).T @ weight).reshape(shape)
-        error = term.evidence.shared or SharedError(np.full(shape, term.offset_variance**0.5), 10.0 * max(shape))
+        error = term.evidence.shared or SharedError(
+            np.full(shape, term.offset_variance**0.5), 10.0 * max(shape)
+        )
         sigma = np.nan_to_num(error.sigma)
         # Cells between the data share their error too, until any real datum says otherwise.
         per_cell += (sigma > 0) * 1e-6 * np.median(per_cell[per_cell > 0])
@@ -118,6 +136,7 @@ def _report(term: Term, misfit: Misfit | None) -> dict[str, Any]:
         "tails": None if term.tails == np.inf else term.tails,
         "set_aside": int(np.count_nonzero(term.set_aside)),
         "digest": digest.hexdigest(),
+        **evidence.notes,
     }
     if evidence.learn_offset:
         report |= {"offset": term.offset, "offset_sigma": term.offset_variance**0.5}

@@ -1,0 +1,1 @@
+"""Formats in and out. Private: users reach them through `surfrec.load`, `Surface.save` and the commands."""

@@ -1,0 +1,5 @@
+"""See a surface and its uncertainty. pyvista and matplotlib are imported on first use."""
+
+from surfrec.view.viewer import show
+
+__all__ = ["show"]

@@ -1,0 +1,96 @@
+"""How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import intrinsic
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel
+
+WORST = 120  # the cost of two pixels that have nothing in common
+_CENSUS_WEIGHT, _CENSUS_LIMIT = 6, 66
+_GRADIENT_GAIN, _GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
+_UNSEEN = 45  # the cost beyond the other image's edge: worse than a match, better than a mismatch
+_CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
+
+
+class Features(NamedTuple):
+    census: IntArray
+    gradient: IntArray
+
+    def mirrored(self) -> "Features":
+        return Features(*(np.ascontiguousarray(part[:, ::-1]) for part in self))
+
+
+def standard_colours(image: FloatArray) -> FloatArray:
+    """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
+    colours = np.nan_to_num(
+        np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)]
+    )
+    spread = float(colours[::3, ::3].std())
+    return np.ascontiguousarray(colours * (_CONTRAST / spread if spread else 0), np.float32)
+
+
+def grey_of(colours: FloatArray) -> FloatArray:
+    return (colours[..., 0] + colours[..., 1] + colours[..., 2]) / np.float32(3)
+
+
+def features_of(grey: FloatArray) -> Features:
+    features = Features(np.zeros(grey.shape, np.uint32), np.empty(grey.shape, np.int16))
+    _describe(np.pad(grey, 2, "edge"), *features)
+    return features
+
+
+@kernel
+def _describe(padded: FloatArray, census: IntArray, gradient: IntArray) -> None:
+    for i in range(census.shape[0]):
+        centre, bits = padded[i + 2, 2:], census[i]
+        for a in range(5):
+            for b in range(5):
+                other = padded[i + a, b:]
+                for j in range(len(bits)):
+                    bits[j] = np.uint32(bits[j] << 1) | np.uint32(other[j] < centre[j])
+        for j in range(len(bits)):
+            step = 2 * (padded[i + 2, j + 3] - padded[i + 2, j + 1])
+            step += padded[i + 1, j + 3] - padded[i + 1, j + 1] + padded[i + 3, j + 3] - padded[i + 3, j + 1]
+            gradient[i, j] = max(min(step * (_GRADIENT_GAIN / 8), 16000), -16000)
+
+
+@intrinsic
+def _count_bits(_typing: Any, value: Any) -> Any:
+    return value(value), lambda _context, builder, _signature, values: builder.ctpop(values[0])
+
+
+@kernel
+def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> int:
+    unlike = np.int32(_count_bits(np.uint32(census ^ other_census)) * _CENSUS_WEIGHT)
+    step = np.int32(abs(np.int32(gradient - other_gradient)))
+    return min(unlike, np.int32(_CENSUS_LIMIT)) + min(step, np.int32(_GRADIENT_LIMIT))
+
+
+@kernel
+def fill_row_costs(
+    own: Features, mirrored: Features, top: int, left: int, lowest: int, costs: IntArray
+) -> None:
+    """Costs of a block of `own` at disparities from `lowest`. The other image is mirrored, so that
+    rising disparities are neighbours in memory."""
+    width, count = own.census.shape[1], costs.shape[2]
+    for i in range(costs.shape[0]):
+        for j in range(costs.shape[1]):
+            start = width - 1 - (left + j) + lowest
+            first = min(max(-start, 0), count)
+            stop = max(min(width - start, count), first)
+            out = costs[i, j]
+            for d in range(first):
+                out[d] = _UNSEEN
+            for d in range(stop, count):
+                out[d] = _UNSEEN
+            census, gradient = own.census[top + i, left + j], own.gradient[top + i, left + j]
+            censuses, gradients = (
+                mirrored.census[top + i, start + first :],
+                mirrored.gradient[top + i, start + first :],
+            )
+            seen = out[first:stop]
+            for d in range(len(seen)):
+                seen[d] = pixel_cost(census, gradient, censuses[d], gradients[d])

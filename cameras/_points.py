@@ -1,0 +1,99 @@
+"""Scattered heights."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray, as_floats
+from surfrec.cameras._heights import checked_noise, noise_options
+from surfrec.errors import InputError
+from surfrec.evidence import Evidence
+from surfrec.grid import Grid
+
+_CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave most of theirs empty
+_STRAY = 50  # times the extent of the other points
+
+
+class Points:
+    """Heights `z` at positions `x`, `y`. Positions may repeat, and may lie anywhere within a cell.
+
+    `noise` and `offset` are as for `Heights`. `crs` is that of x and y, and `unit` that of z.
+    """
+
+    def __init__(
+        self,
+        x: ArrayLike,
+        y: ArrayLike,
+        z: ArrayLike,
+        noise: ArrayLike | None = None,
+        *,
+        crs: Any = None,
+        unit: str | None = None,
+        offset: bool = False,
+        name: str = "points",
+    ) -> None:
+        columns = [as_floats(each, name).ravel() for each in (x, y, z)]
+        sigma = checked_noise(noise, name).ravel()
+        if len({len(each) for each in columns} | ({len(sigma)} - {1})) > 1:
+            raise InputError(f"{name}: x, y, z and the noise differ in length. Give one of each per point.")
+        whole = ~np.isnan(sum(columns) + sigma)
+        if not whole.any():
+            raise InputError(f"{name}: no point has a finite x, y and z.")
+        self._x, self._y, self._z, self._noise = (
+            np.broadcast_to(each, whole.shape)[whole] for each in (*columns, sigma)
+        )
+        self.crs, self._unit, self.name = crs, unit, name
+        self._options = noise_options(noise) | {"learn_offset": offset, "name": name}
+
+    @cached_property
+    def grid(self) -> Grid:
+        """Round cells of about the points' spacing."""
+        return self.grid_with()
+
+    def grid_with(self, cell: float | None = None) -> Grid:
+        """The least grid that holds the points, with its corners at multiples of the cell."""
+        self._refuse_strays()
+        cell = suitable_cell(self._x, self._y) if cell is None else cell
+        return Grid.around(self._x, self._y, cell, crs=self.crs, unit=self._unit)
+
+    def outline(self) -> tuple[FloatArray, FloatArray]:
+        """x and y of the outermost points."""
+        x, y = self._x, self._y
+        ends = [pick(along) for along in (x, y, x + y, x - y) for pick in (np.argmin, np.argmax)]
+        return x[ends], y[ends]
+
+    def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
+        x, y, z, noise = *grid.from_crs(self.crs, self._x, self._y), self._z, self._noise
+        if grid.view is not None or grid.frame is not None:
+            x, y, z = grid.from_world(np.column_stack([x, y, z]))
+        if grid.view is not None:
+            z = 1 / np.where(z > 0, z, np.nan)
+            noise = noise * z**2
+        return Evidence.at(grid, x, y, z, noise, **self._options)
+
+    def _refuse_strays(self) -> None:
+        places = np.column_stack([self._x, self._y])
+        low, high = np.quantile(places[:: max(len(places) // 10**5, 1)], [0.1, 0.9], axis=0, method="nearest")
+        beyond = np.maximum(low - places, places - high).max(axis=1)
+        if len(places) >= 10 and beyond.max() > _STRAY * (high - low).max() > 0:
+            x, y = places[beyond.argmax()]
+            raise InputError(
+                f"{self.name}: the point at {x:.10g}, {y:.10g} lies far from the others, so the grid would be "
+                "nearly empty. Remove it, or give the grid (--like)."
+            )
+
+
+def suitable_cell(x: FloatArray, y: FloatArray) -> float:
+    """1, 2 or 5 times a power of ten."""
+    width, height, count = float(np.ptp(x)), float(np.ptp(y)), len(x)
+    even = max((width * height / count) ** 0.5, max(width, height) / count)
+    if even == 0:
+        return 1.0
+    column, row = ((each - each.min()) // (3 * even) for each in (x, y))
+    occupied = len(np.unique(row * (column.max() + 1) + column))
+    wanted = max(0.7 * 3 * even * (occupied / count) ** 0.5, even / _CELLS_PER_POINT**0.5)
+    decade = 10.0 ** math.floor(math.log10(wanted))
+    return decade * min((1, 2, 5, 10), key=lambda step: abs(math.log(step * decade / wanted)))

@@ -1,0 +1,3 @@
+from surfrec.cli import main
+
+main()

@@ -1,0 +1,115 @@
+"""The options that the reconstructing commands share, defined once."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from surfrec.errors import InputError
+
+
+@dataclass(frozen=True)
+class Options:
+    output: Annotated[
+        Path | None,
+        Option(
+            "-o",
+            "--output",
+            metavar="FOLDER",
+            help="Where the result goes. [default: surfrec-COMMAND, or the --update folder]",
+        ),
+    ] = None
+    update: Annotated[Path | None, Option(metavar="RESULT", help="Add these data to an earlier result.")] = (
+        None
+    )
+    like: Annotated[
+        Path | None, Option(metavar="RASTER", help="Take the output grid from a raster or a result.")
+    ] = None
+    cell: Annotated[float | None, Option(metavar="SIZE", help="The size of an output cell.")] = None
+    prior: Annotated[
+        str | None,
+        Option(
+            metavar="SPEC",
+            help="auto, exponential, matern or self-affine, with any of their parameters, as in "
+            "exponential:sigma=5,length=30. Those left out are learned. [default: auto]",
+        ),
+    ] = None
+    noise: Annotated[
+        list[str] | None,
+        Option(
+            metavar="SIGMA", help="Gaussian measurement noise; 0 keeps measured heights. [default: estimated]"
+        ),
+    ] = None
+    max_nodes: Annotated[int | None, Option(metavar="N", min=1, help="Store at most so many nodes.")] = None
+    bit_price: Annotated[
+        float | None, Option(metavar="P", min=0, help="The bits that each stored byte must buy.")
+    ] = None
+    memory: Annotated[float, Option(metavar="GB", min=0.3, help="The memory to stay within.")] = 3.0
+    tile: Annotated[
+        int | None, Option(metavar="CELLS", min=32, help="The side of a tile. [default: from --memory]")
+    ] = None
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run tiles on.")] = (
+        None
+    )
+    pictures: Annotated[
+        bool, Option(" /--no-pictures", show_default=False, help="Skip preview.png and report.html.")
+    ] = True
+    quiet: Annotated[bool, Option("--quiet", "-q", help="Show no progress.")] = False
+
+    @property
+    def sigma(self) -> float | None:
+        """`--noise`, for the commands that take it as one number."""
+        if not self.noise:
+            return None
+        sigma = numbers("--noise", self.noise[-1], 1)[0]
+        if sigma < 0:
+            raise InputError(f"--noise must be zero or more, not {sigma:g}.")
+        return sigma
+
+    def refuse(self, command: str, *names: str) -> None:
+        """An option that cannot apply must not be ignored."""
+        for name in names:
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"--{name.replace('_', '-')} does not apply to `surfrec {command}`. Leave it out."
+                )
+
+
+def with_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of `Options` in place of a command's first parameter."""
+    shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Options).parameters.values()]
+    parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared]
+
+    @functools.wraps(command)
+    def expanded(**given: Any) -> None:
+        from surfrec.cli.terminal import Terminal
+
+        options = Options(**{each.name: given.pop(each.name) for each in shared})
+        with Terminal(options.quiet).watching() as terminal:
+            from surfrec.cli.run import Run
+
+            command(Run(command.__name__, options, terminal), **given)
+
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
+    return expanded
+
+
+def numbers(option: str, text: str, count: int | None = None) -> list[float]:
+    """An option's value as finite numbers between commas."""
+    try:
+        values = [float(part) for part in (text.replace(",", ".", count == 1)).split(",")]
+    except ValueError:
+        values = []
+    if (
+        not values
+        or len(values) != (count or len(values))
+        or not all(abs(value) < float("inf") for value in values)
+    ):
+        wanted = "a number" if count == 1 else f"{count or 'some'} numbers between commas"
+        raise InputError(f"{option} takes {wanted}, not {text!r}.")
+    return values

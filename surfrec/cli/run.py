@@ -1,0 +1,133 @@
+"""One run of a reconstructing command: from its cameras and the shared options to a result folder."""
+
+import hashlib
+import time
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from surfrec.cli.options import Options
+from surfrec.cli.terminal import Terminal, say
+from surfrec.errors import InputError, warn
+from surfrec.evidence import Camera
+from surfrec.grid import Grid
+from surfrec.io.files import about, require_file
+from surfrec.io.folder import check_replaceable, read_summary, replacing, write_summary
+from surfrec.io.maps import Maps
+from surfrec.io.rasters import Raster
+from surfrec.io.result import load, write_result
+from surfrec.io.store import grid_from_data
+from surfrec.priors import Auto, Prior
+from surfrec.priors._spec import parse_prior
+from surfrec.surface import Surface
+
+_HASHED = 2**26  # bytes; a larger file is told from others by 64 samples of it
+
+
+class Run:
+    def __init__(self, command: str, options: Options, terminal: Terminal) -> None:
+        self.command, self.options, self._terminal = command, options, terminal
+        self.folder = options.output or options.update or Path(f"surfrec-{command}")
+        check_replaceable(self.folder)
+        self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None
+        self.inputs: list[dict[str, str]] = (
+            read_summary(options.update).get("inputs", []) if options.update else []
+        )
+
+    @cached_property
+    def earlier(self) -> Surface | None:
+        return load(self.options.update) if self.options.update else None
+
+    def admit(self, paths: Sequence[Path]) -> list[Path]:
+        """Note the input files, and return those that were not added before."""
+        fresh = []
+        for path in paths:
+            with about(path):
+                digest = _digest(path)
+            if twin := next((each for each in self.inputs if each["digest"] == digest), None):
+                warn(
+                    f"{path}: the same file was added before, as {twin['path']}. It is left out, to count once."
+                )
+            else:
+                self.inputs.append({"path": str(path), "digest": digest})
+                fresh.append(path)
+        if not fresh:
+            raise InputError(
+                f"{paths[0]}: it is already in {self.options.update}, so there is nothing to add."
+            )
+        return fresh
+
+    def grid(self, suggest: Callable[[], Grid]) -> Grid:
+        """That of `--like`, of the earlier result, or the suggested one; then in cells of `--cell`."""
+        like, cell = self.options.like, self.options.cell
+        if like is None:
+            grid = self.earlier.grid if self.earlier else suggest()
+        elif like.is_dir():
+            grid = grid_from_data(read_summary(like)["grid"])
+        else:
+            grid = Raster(like, heights=False).grid
+        return grid if cell is None or grid.cell == (cell, cell) else grid.with_cell(cell)
+
+    def reconstruct(
+        self,
+        cameras: Sequence[Camera],
+        grid: Grid | None = None,
+        *,
+        edit: Callable[[Maps], Maps] | None = None,
+    ) -> None:
+        """Solve and write. `edit` changes the rasters that are written, but not what is known."""
+        surface = self.solve(cameras, grid)
+        with self.writing() as (draft, summary):
+            summary |= write_result(draft, surface, edit(Maps.of(surface)) if edit else None)
+
+    def solve(self, cameras: Sequence[Camera], grid: Grid | None = None) -> Surface:
+        options, earlier = self.options, self.earlier
+        grid = grid or self.grid(lambda: cameras[0].grid)  # type: ignore[attr-defined]
+        if earlier is None:
+            surface = Surface(grid, self.prior or getattr(cameras[0], "prior", None)).update(*cameras)
+        else:
+            if self.prior is not None:
+                warn(f"--prior is not used, as the prior of {options.update} carries over.")
+            surface = earlier.update(*cameras, grid=None if grid is earlier.grid else grid)
+        if options.max_nodes is None and options.bit_price is None:
+            return surface
+        return surface.coarsen(max_nodes=options.max_nodes, bit_price=options.bit_price)
+
+    @contextmanager
+    def writing(self) -> Iterator[tuple[Path, dict[str, Any]]]:
+        """A draft folder and its summary, to fill. Then the run's own facts and the pictures are added."""
+        terminal, summary = self._terminal, {}
+        with replacing(self.folder) as draft:
+            yield draft, summary
+            for source in summary.get("sources", [])[len(self.earlier.sources) if self._updated else 0 :]:
+                if source["set_aside"]:
+                    warn(
+                        f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree with their neighbours, and were down-weighted."
+                    )
+            summary |= {"command": self.command, "inputs": self.inputs, "warnings": terminal.warnings}
+            write_summary(draft, summary)
+            if self.options.pictures:
+                from surfrec.view.pictures import write_pictures
+
+                write_pictures(draft)
+            seconds = time.perf_counter() - terminal.started
+            write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
+        rows, columns = summary["grid"]["shape"]
+        say(
+            f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s."
+        )
+
+    @property
+    def _updated(self) -> bool:
+        return self.__dict__.get("earlier") is not None
+
+
+def _digest(path: Path) -> str:
+    size, digest = require_file(path).stat().st_size, hashlib.sha256()
+    with path.open("rb") as file:
+        for start in range(0, size, max(size // 64, 2**20) if size > _HASHED else 2**20):
+            file.seek(start)
+            digest.update(file.read(2**20))
+    return digest.hexdigest()[:32]

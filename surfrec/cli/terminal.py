@@ -1,0 +1,111 @@
+"""What the commands print: progress, warnings and plain lines."""
+
+import re
+import sys
+import time
+import warnings
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from surfrec._progress import listening
+from surfrec.errors import SurfrecWarning
+
+
+def say(text: str, *, error: bool = False) -> None:
+    """Control characters in a user's text are shown, and never obeyed."""
+    stream = sys.stderr if error else sys.stdout
+    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    encoding = stream.encoding or "utf-8"
+    print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+class Terminal:
+    """Bars on a terminal, and a line for each long stage elsewhere. It keeps timings and warnings."""
+
+    _PATIENCE = 3.0  # seconds between lines in a log
+
+    def __init__(self, quiet: bool) -> None:
+        self.timings: dict[str, float] = {}
+        self.warnings: list[str] = []
+        self.started = self._spoke = time.perf_counter()
+        self._quiet, self._compiling = quiet, False
+        self._bars: Any = None
+        self._open: list[dict[str, Any]] = []
+
+    @contextmanager
+    def watching(self) -> Iterator["Terminal"]:
+        with ExitStack() as stack:
+            stack.enter_context(warnings.catch_warnings())
+            warnings.simplefilter("always", SurfrecWarning)
+            warnings.showwarning = self._warn
+            stack.enter_context(listening(self))
+            if not self._quiet:
+                stack.enter_context(_on_compiling(self._announce_compiling))
+                if sys.stderr.isatty():
+                    self._bars = stack.enter_context(_bars())
+            yield self
+
+    @contextmanager
+    def stage(self, name: str, steps: int | None) -> Iterator[None]:
+        start, task = time.perf_counter(), self._bars.add_task(name, total=steps) if self._bars else None
+        self._open.append({"name": name, "steps": steps, "done": 0, "task": task})
+        self._log(name)
+        try:
+            yield
+        finally:
+            self._open.pop()
+            if not self._open:
+                self.timings[name] = round(self.timings.get(name, 0) + time.perf_counter() - start, 3)
+            if self._bars:
+                self._bars.remove_task(task)
+
+    def advance(self) -> None:
+        current = self._open[-1]
+        current["done"] += 1
+        if self._bars:
+            self._bars.advance(current["task"])
+        self._log(f"{current['name']}: {current['done']} of {current['steps']}")
+
+    def _log(self, line: str) -> None:
+        if not (self._bars or self._quiet) and time.perf_counter() - self._spoke > self._PATIENCE:
+            self._spoke = time.perf_counter()
+            say(line, error=True)
+
+    def _warn(self, message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
+        if not issubclass(category, SurfrecWarning):
+            say(f"{place[0]}:{place[1]}: {category.__name__}: {message}", error=True)
+        elif str(message) not in self.warnings:
+            self.warnings.append(str(message))
+            say(f"warning: {message}", error=True)
+
+    def _announce_compiling(self) -> None:
+        if not self._compiling:
+            self._compiling = True
+            say("Compiling for this machine. This takes up to half a minute, and only once.", error=True)
+
+
+def _bars() -> Any:
+    from rich import console, progress
+
+    columns = (
+        progress.TextColumn("{task.description}", markup=False),
+        progress.BarColumn(),
+        progress.TimeElapsedColumn(),
+    )
+    return progress.Progress(
+        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
+    )
+
+
+def _on_compiling(call: Any) -> Any:
+    from numba.core import event
+
+    class Listener(event.Listener):
+        def on_start(self, _: Any) -> None:
+            call()
+
+        def on_end(self, _: Any) -> None:
+            """numba requires it."""
+
+    return event.install_listener("numba:compile", Listener())

@@ -1,0 +1,177 @@
+"""Carry a state to another grid: a larger, smaller, finer or coarser one (Wolf 1999, section 6)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec.engine.knowledge import Knowledge, differences
+from surfrec.engine.model import Model, pyramid_for
+from surfrec.engine.octaves import LEVELS
+from surfrec.engine.pooling import pool_knowledge
+from surfrec.engine.pyramid import Pyramid
+from surfrec.engine.shared import Shared
+from surfrec.engine.state import State
+from surfrec.engine.update import add
+from surfrec.errors import InputError
+from surfrec.evidence import Evidence, rows_at
+from surfrec.grid import Grid
+from surfrec.priors import Spectrum
+
+
+def regrid(state: State, grid: Grid) -> State:
+    old = state.grid
+    if not (old.same_frame(grid) and old.same_crs(grid.crs)):
+        raise InputError("the new grid is in another frame or CRS than the surface. Use the surface's own.")
+    grid = replace(grid, crs=grid.crs or old.crs, unit=grid.unit or old.unit)
+    offset = old.offset_in(grid)
+    if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
+        model, knowledge = _grown(state, grid, offset)
+    else:
+        blank = State.blank(grid, state.prior, _rescaled(state, grid))
+        model, knowledge = blank.model, add(blank, _as_evidence(state, grid)).knowledge
+    shared = state.shared and Shared(
+        grid.nearest(old, state.shared.sigma, 0),
+        grid.nearest(old, state.shared.log_weight, -600),
+        state.shared.length * old.cell[0] / grid.cell[0],
+    )
+    layers = {name: grid.nearest(old, layer, np.nan) for name, layer in state.layers.items()}
+    support = _moved_support(state, grid)
+    return replace(
+        state, grid=grid, model=model, knowledge=knowledge, support=support, shared=shared, layers=layers
+    )
+
+
+def shared_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
+    """The numbers, in each, of the nodes that two pyramids over the same global indices both have."""
+    numbers: tuple[list[IntArray], list[IntArray]] = ([], [])
+    for level in range(min(source.depth, target.depth)):
+        pairs = zip(source.axes[level], target.axes[level], strict=True)
+        down, across = (
+            np.arange(max(a.first, b.first), min(a.first + a.size, b.first + b.size)) for a, b in pairs
+        )
+        for pyramid, found in zip((source, target), numbers, strict=True):
+            rows, columns = pyramid.axes[level]
+            found.append(
+                (
+                    pyramid.starts[level]
+                    + (down[:, None] - rows.first) * columns.size
+                    + across
+                    - columns.first
+                ).ravel()
+            )
+    return np.concatenate(numbers[0]), np.concatenate(numbers[1])
+
+
+def _grown(state: State, grid: Grid, offset: tuple[int, int]) -> tuple[Model, Knowledge]:
+    """Every old node is a node of the larger pyramid, so nothing is lost."""
+    model, knowledge, old = state.model, state.knowledge, state.model.pyramid
+    pyramid = Pyramid(
+        grid.shape, old.degree, old.skew, (old.corner[0] - offset[0], old.corner[1] - offset[1])
+    )
+    place = np.append(shared_nodes(old, pyramid)[1], pyramid.size - 1)
+
+    def moved(values: np.ndarray) -> np.ndarray:
+        larger = np.zeros(pyramid.size, values.dtype)
+        larger[place] = values
+        return larger
+
+    links = sparse.csr_array(
+        (knowledge.links.data, tuple(place[end] for end in knowledge.pairs)), (pyramid.size,) * 2
+    )
+    model = replace(
+        model,
+        pyramid=replace(pyramid, cuts=None if old.cuts is None else moved(old.cuts)),
+        roughness_steps=None if model.roughness_steps is None else moved(model.roughness_steps),
+    )
+    return model, Knowledge(moved(knowledge.sums), links, moved(knowledge.shift))
+
+
+def _rescaled(state: State, grid: Grid) -> Model:
+    """The same prior for other cells."""
+    old = state.model
+    if not (isinstance(state.prior, Spectrum) and state.learned):
+        return Model.of(state.prior, grid)
+    pyramid = pyramid_for(grid, state.prior.aspect, old.pyramid.degree)
+    octaves = np.log2(min(grid.spacing) / min(state.grid.spacing))
+    # Level 0 is white and not a spline, so it keeps its place relative to level 1.
+    logs, wanted = np.log(old.power), np.arange(LEVELS) + octaves
+    growth = max(logs[2] - logs[1], np.log(1.5))
+    power = np.interp(wanted, np.arange(1, LEVELS), logs[1:]) + growth * np.minimum(wanted - 1, 0)
+    power[0] = power[1] + (logs[0] - logs[1] if octaves >= 0 else min(logs[0] - logs[1], -growth))
+    model = Model(pyramid, np.exp(power))
+    if old.roughness_steps is None:
+        return model
+    roughness = np.zeros(pyramid.size)
+    for level in range(pyramid.depth):
+        source = int(np.clip(round(level + octaves), 0, old.pyramid.depth - 1))
+        places = state.grid.indices(*grid.coordinates(pyramid.centres(level, 0), pyramid.centres(level, 1)))
+        down, across = (
+            np.rint(np.interp(place, centres, np.arange(len(centres)))).astype(int)
+            for place, centres in zip(
+                places, (old.pyramid.centres(source, axis) for axis in range(2)), strict=True
+            )
+        )
+        pyramid.level(roughness, level)[:] = old.pyramid.level(old.log_roughness, source)[down][:, across]
+    return model.with_roughness(roughness)
+
+
+def _as_evidence(state: State, grid: Grid) -> list[Evidence]:
+    """Averages and steps that would have taught what the state knows, to enter on another grid.
+
+    An old cell is the average of the new cells in it. Coarser new cells take the old as points.
+    """
+    model, old, mean = state.model, state.grid, state.posterior.mean
+    pyramid = model.pyramid
+    pooled = pool_knowledge(state.knowledge, model, np.ones(pyramid.size, bool))
+    pull = state.knowledge.shift - state.knowledge.times(mean)
+    pieces = []
+    for level, (down, across) in enumerate(pyramid.axes):
+        weights = pyramid.level(pooled.sums, level)
+        if not weights.any():
+            continue
+        i, j = np.nonzero(weights)
+        x, y = old.coordinates(pyramid.centres(level, 0)[i], pyramid.centres(level, 1)[j])
+        # Where Λ is diagonal this is the measured value. Elsewhere the bound keeps it near the mean.
+        bound = np.inf if not state.knowledge.links.nnz else 3 / np.sqrt(weights[i, j])
+        values = pyramid.level(mean, level)[i, j] + (pyramid.level(pull, level)[i, j] / weights[i, j]).clip(
+            -bound, bound
+        )
+        variance = 1 / weights[i, j] + (model.power[level] if level else 0)
+        footprint = old.cell[0] * 2**across.halvings, old.cell[1] * 2**down.halvings
+        pieces.append(Evidence.at(grid, x, y, values, np.sqrt(variance), footprint=footprint))
+    if pooled.links.nnz:
+        pieces.append(_steps(state, grid, pooled, mean))
+    pieces = [piece for piece in pieces if piece.rows.nnz]
+    if not pieces:
+        raise InputError("the new grid holds none of the surface's data. Check its origin and size.")
+    return pieces
+
+
+def _steps(state: State, grid: Grid, pooled: Knowledge, mean: FloatArray) -> Evidence:
+    """Slopes, as steps between neighbouring new cells with the conductance of the old ones."""
+    from scipy import ndimage
+
+    old, (first, second) = state.grid, pooled.pairs
+    places = old.indices(*grid.centres())
+    heights = ndimage.map_coordinates(
+        mean[: old.size].reshape(old.shape), places, order=3, mode="nearest"
+    ).ravel()
+    cells, ends, weights = np.arange(grid.size).reshape(grid.shape), [], []
+    for stride, start, stop in ((1, cells[:, :-1], cells[:, 1:]), (old.shape[1], cells[:-1], cells[1:])):
+        along = (second - first == stride) & (second < old.size)
+        conductance = np.bincount(first[along], -pooled.links.data[along], old.size).reshape(old.shape)
+        conductance = (grid.nearest(old, conductance, 0) * grid.inside).ravel()
+        used = (conductance[start] > 0) & (conductance[stop] > 0)
+        ends.append(np.stack([start[used], stop[used]]))
+        weights.append(np.minimum(conductance[start], conductance[stop])[used])
+    rows = differences(*np.concatenate(ends, axis=1), grid.size)
+    return Evidence(rows, rows @ heights, np.concatenate(weights) ** -0.5)
+
+
+def _moved_support(state: State, grid: Grid) -> IntArray:
+    if grid.cell[0] * grid.cell[1] <= state.grid.cell[0] * state.grid.cell[1] * 1.01:
+        return grid.nearest(state.grid, state.support, 0)
+    rows, _, seen = rows_at(grid, *state.grid.centres(), (0, 0))
+    return (rows.T @ state.support[seen]).reshape(grid.shape).astype(np.uint32)

@@ -1,0 +1,68 @@
+"""Finding files, and refusing them plainly."""
+
+import re
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from surfrec.errors import InputError
+
+MAX_UNPACKED_BYTES = 16 * 2**30
+_MAX_PACKING = 500  # how many times a large member of an archive may have shrunk; real data reach about 20
+_LARGE = 2**28  # bytes
+
+
+def require_file(path: Path) -> Path:
+    if path.is_dir():
+        raise InputError(f"{path}: this is a folder. Name a file in it.")
+    if not path.exists():
+        raise InputError(f"{path}: no such file. Check the path.")
+    if path.is_file() and not path.stat().st_size:
+        raise InputError(f"{path}: the file is empty. Export or copy it again.")
+    return path
+
+
+def files_in(folder: Path, suffixes: Collection[str] | None = None) -> list[Path]:
+    """In natural order (2 before 10), without hidden files such as `._name`."""
+    if not folder.is_dir():
+        raise InputError(
+            f"{folder}: {'this is not a' if folder.exists() else 'no such'} folder. Check the path."
+        )
+    found = (path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
+    return sorted(
+        (path for path in found if suffixes is None or path.suffix.lower() in suffixes), key=natural_key
+    )
+
+
+def find_in(folder: Path, *patterns: str) -> Path | None:
+    """The first file whose whole name matches a regular expression, in any case."""
+    files = files_in(folder)
+    return next((path for each in patterns for path in files if re.fullmatch(each, path.name, re.I)), None)
+
+
+def natural_key(path: Path) -> list[str | int]:
+    return [
+        int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path.name.casefold()))
+    ]
+
+
+def check_unpacked(path: Path, unpacked: int, packed: int, most_packing: int = _MAX_PACKING) -> None:
+    """Call this before a member of an archive is read."""
+    if unpacked > MAX_UNPACKED_BYTES or unpacked > max(_LARGE, most_packing * packed):
+        raise InputError(
+            f"{path}: {packed:,} bytes would unpack to {unpacked:,} or more, which is beyond the limit. "
+            "The file is damaged or is not what it claims to be."
+        )
+
+
+@contextmanager
+def about(path: Path | str) -> Iterator[None]:
+    """Put a file's name before any refusal that lacks it."""
+    try:
+        yield
+    except InputError as error:
+        if Path(path).name in str(error):
+            raise
+        raise InputError(f"{path}: {error}") from None
+    except PermissionError:
+        raise InputError(f"{path}: permission denied. Check who may read it.") from None

@@ -1,0 +1,74 @@
+"""What each layer looks like, in every picture alike."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.io.maps import Maps
+from surfrec.io.units import METRES
+
+
+class Colouring(NamedTuple):
+    values: np.ndarray
+    label: str
+    colours: str  # a perceptually uniform map of matplotlib's
+    limits: tuple[float, float]
+    logarithmic: bool = False
+
+
+def layer_names(maps: Maps) -> list[str]:
+    extra = [name for name in ("support", "level", "change") if name in maps.rasters]
+    return ["texture"] * (texture_of(maps) is not None) + [maps.quantity, "sigma", *extra]
+
+
+def texture_of(maps: Maps) -> np.ndarray | None:
+    """8-bit colours, with grey where there are none."""
+    texture = maps.rasters.get("texture")
+    return None if texture is None else np.rint(255 * np.nan_to_num(texture, nan=0.6)).astype(np.uint8)
+
+
+def display_unit(maps: Maps, size: float) -> tuple[float, str]:
+    """A factor and a unit in which a length reads well, such as µm for a scan that is stored in metres."""
+    unit = maps.grid.unit
+    if unit == "m" and 0 < size < 1e-2:
+        unit = next(name for name in ("mm", "µm", "nm") if size >= 0.1 * METRES[name] or name == "nm")
+        return 1 / METRES[unit], unit
+    return 1.0, unit or ("relative" if maps.grid.view else "height units")
+
+
+def colouring(maps: Maps, name: str) -> Colouring:
+    values = np.where(np.isfinite(maps.values), maps.rasters[name], np.nan)
+    low, high = robust_limits(values)
+    if name == "support":
+        return Colouring(values, "measurements per cell", "cividis", (0, max(high, 1)))
+    if name == "level":
+        return Colouring(
+            values, "finest level of the basis", "plasma_r", (0, max(float(np.nanmax(values)), 1))
+        )
+    factor, unit = display_unit(maps, high if name == "sigma" else high - low)
+    values, low, high, label = factor * values, factor * low, factor * high, f"{name} ({unit})"
+    if name == "sigma":
+        low = max(low, high / 200)  # exact data have a sigma of nearly nothing
+        return Colouring(values, label, "inferno", (low, high), high > 5 * low)
+    if name == "change":
+        return Colouring(values, label, "RdBu", (-max(-low, high), max(-low, high)))
+    return Colouring(values, label, "viridis_r" if name == "depth" else "viridis", (low, high))
+
+
+def robust_limits(values: FloatArray) -> tuple[float, float]:
+    finite = values[np.isfinite(values)]
+    low, high = map(float, np.percentile(finite, [1, 99])) if finite.size else (0.0, 1.0)
+    return (low, high) if high > low else (low - 0.01 * abs(low), high + (0.01 * abs(high) or 1))
+
+
+def hillshade(maps: Maps) -> FloatArray:
+    """From 0 to 1, lit from the top left, with slopes scaled so that any relief shows."""
+    heights = -maps.values if maps.grid.view else maps.values
+    if min(heights.shape) < 2:
+        return np.ones(heights.shape)
+    south, east = np.gradient(heights.astype(float), *maps.grid.spacing[::-1])
+    steep = np.hypot(south, east)
+    scale = 0.7 / (float(np.nanpercentile(steep, 85)) or 1) if np.isfinite(steep).any() else 1.0
+    lit = (0.5 * scale * (east + south) + 0.707) / np.sqrt(1 + (scale * steep) ** 2)
+    return np.nan_to_num(lit, nan=0.707).clip(0, 1)
