@@ -2,8 +2,8 @@
 
     python benchmarks/fit_stereo_sigma.py SCENE...
 
-Each scene is a Middlebury folder with im0.png, im1.png and disp0GT.pfm. The model is the 95th
-percentile of the log error, linear in the quality terms: a quantile regression.
+Each scene is a Middlebury folder with im0.png, im1.png and disp0GT.pfm. The expected error
+is fitted by gamma regression on the quality terms, and then scaled so that 95% of errors are covered.
 """
 
 import sys
@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 from PIL import Image
-from scipy.optimize import minimize
+from scipy.optimize import brentq
 
 import surfrec
 from surfrec.cameras._matching.quality import WEIGHTS
@@ -35,14 +35,14 @@ def scene(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 def fit(scenes: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
     terms, error, own = map(np.concatenate, zip(*scenes, strict=True))
-
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        shared = np.exp(2 * terms @ weights)
-        excess = np.log(error + 1e-9) - np.log(1.96) - np.log(shared + own) / 2
-        slope = LEVEL - (excess < 0)
-        return float(np.mean(slope * excess)), -terms.T @ (slope * shared / (shared + own)) / len(error)
-
-    return minimize(loss, np.array(list(WEIGHTS.values())), jac=True, method="BFGS").x
+    weights = np.linalg.lstsq(terms, np.log(error + 0.2))[0]
+    for _ in range(60):  # Fisher scoring
+        weights += 0.5 * np.linalg.lstsq(terms, (error * np.exp(-terms @ weights) - 1).clip(max=60))[0]
+    expected = np.exp(terms @ weights)
+    shift = brentq(
+        lambda k: np.mean(error <= 1.96 * np.sqrt(own + (np.exp(k) * expected) ** 2)) - LEVEL, -5, 5
+    )
+    return weights + shift * np.eye(len(weights))[0]
 
 
 if __name__ == "__main__":

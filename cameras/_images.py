@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
+from surfrec._jit import kernel
 from surfrec.errors import InputError
 
 
@@ -35,20 +36,40 @@ def shrink(image: FloatArray, factor: int) -> FloatArray:
     )
 
 
+def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:
+    """`np.maximum` or `np.minimum` over the square around each pixel, in steps that double."""
+    found, covered = np.pad(values, radius, "edge"), 1
+    while covered <= 2 * radius:
+        step = min(covered, 2 * radius + 1 - covered)
+        found = choose(found[step:], found[:-step])
+        found, covered = choose(found[:, step:], found[:, :-step]), covered + step
+    return found
+
+
 def local_range(values: FloatArray, radius: int) -> FloatArray:
-    """The highest less the lowest value in the square around each pixel."""
-    extremes = []
-    for choose in (np.maximum, np.minimum):
-        found = np.pad(values, radius, "edge")
-        for _ in range(2 * radius):
-            found = choose(found[1:], found[:-1])
-            found = choose(found[:, 1:], found[:, :-1])
-        extremes.append(found)
-    return extremes[0] - extremes[1]
+    return local_extreme(values, radius, np.maximum) - local_extreme(values, radius, np.minimum)
 
 
 def box_mean(values: FloatArray, radius: int) -> FloatArray:
-    """The mean over the square around each pixel."""
-    padded, side = np.pad(values, radius, "edge"), 2 * radius + 1
-    down = sum(padded[k : k + values.shape[0]] for k in range(side))
-    return sum(down[:, k : k + values.shape[1]] for k in range(side)) / side**2  # type: ignore
+    """The mean over the square around each pixel, with the edge continued."""
+    mean = np.empty(values.shape, values.dtype)
+    _slide_box(np.ascontiguousarray(values), radius, np.zeros(values.shape[1]), mean)
+    return mean
+
+
+@kernel
+def _slide_box(values: FloatArray, radius: int, sums: FloatArray, mean: FloatArray) -> None:
+    rows, columns = values.shape
+    for i in range(-2 * radius, rows):
+        entering, leaving = values[min(max(i + radius, 0), rows - 1)], values[max(i - radius - 1, 0)]
+        for j in range(columns):
+            sums[j] += np.float64(entering[j]) - (leaving[j] if i > 0 else 0.0)
+        if i >= 0:
+            total = 0.0
+            for j in range(-radius - 1, radius):
+                total += sums[min(max(j, 0), columns - 1)]
+            for j in range(columns):
+                total += (
+                    sums[np.uint64(min(j + radius, columns - 1))] - sums[np.uint64(max(j - radius - 1, 0))]
+                )
+                mean[i, j] = total / (2 * radius + 1) ** 2

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,13 +15,12 @@ from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, Jumps, SharedError
 from surfrec.grid import Grid
 from surfrec.pinhole import Pinhole
-from surfrec.priors import Exponential
+from surfrec.priors import Matern
 
 _JUMP = 1.5  # pixels of disparity; a larger step between neighbours is an edge
-_NOISE, _GUESS_NOISE = (
-    0.25,
-    0.6,
-)  # pixels: the part of the error of a match, and of a filled pixel, that averages away
+# In pixels, for a match and for a filled pixel. Neighbours' errors are alike, so each counts for less.
+_NOISE, _GUESS_NOISE = 0.55, 1.2
+_RELIEF, _LENGTH = 14.0, 200.0  # the prior's sigma in typical steps, and its length in pixels
 _SHARED_LENGTH = 8.0  # pixels over which mismatches are alike
 _LEAST_SURE = 0.03  # the share of a first look that must match
 
@@ -49,7 +48,7 @@ class _Matched(NamedTuple):
     disparity: FloatArray
     valid: BoolArray
     sigma: FloatArray
-    notes: dict[str, object]
+    notes: dict[str, Any]
 
 
 class Stereo:
@@ -96,8 +95,8 @@ class Stereo:
             self._scale, self._offset = calibration.focal * calibration.baseline, calibration.offset
 
     @property
-    def prior(self) -> Exponential:
-        """Scaled from the matches' variogram between edges."""
+    def prior(self) -> Matern:
+        """Scaled from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
         disparity = self._matched.disparity
         steps = np.concatenate(
             [
@@ -105,8 +104,7 @@ class Stereo:
                 (disparity[:, 8:] - disparity[:, :-8])[::3].ravel(),
             ]
         )
-        length = float(max(disparity.shape))
-        return Exponential(max(robust_sigma(steps), 0.2) * (length / 16) ** 0.5 / self._scale, length)
+        return Matern(_RELIEF * max(robust_sigma(steps), 0.5) / self._scale, _LENGTH, smoothness=1)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         if not grid.same_frame(self.grid):
@@ -137,9 +135,9 @@ class Stereo:
     @cached_property
     def _matched(self) -> _Matched:
         disparity, valid, terms, notes = self._match()
-        return _Matched(disparity, valid, quality.match_sigma(terms), notes)
+        return _Matched(disparity, valid, quality.match_sigma(terms, np.ptp(notes["disparities"])), notes)
 
-    def _match(self) -> tuple[FloatArray, BoolArray, quality.Terms, dict[str, object]]:
+    def _match(self) -> tuple[FloatArray, BoolArray, quality.Terms, dict[str, Any]]:
         with stage("matching"):
             left, right = costs.standard_colours(self._left), costs.standard_colours(self._right)
             coarse, factor = pairs.first_look(left, right)
@@ -149,10 +147,10 @@ class Stereo:
             right, row_error = pairs.align_rows(left, right, coarse, factor)
             matches = pairs.match_pair(left, right, disparities)
             self._check_matches(float(matches.valid.mean()), row_error)
-            filled, gap = filling.fill_from_background(matches.labels.best, matches.valid)
+            filled = filling.fill_from_background(matches.labels.best, matches.valid)
             disparity, spread = filling.vote(filled, matches.valid, left)
-            terms = quality.quality_terms(matches, disparity, gap, spread, costs.grey_of(left))
-        notes: dict[str, object] = {"disparities": [int(end) for end in disparities], "row_error": row_error}
+            terms = quality.quality_terms(matches, disparity, spread, costs.grey_of(left))
+        notes: dict[str, Any] = {"disparities": [int(end) for end in disparities], "row_error": row_error}
         notes |= {
             "matched": float(matches.valid.mean()),
             "stereo": {"scale": self._scale, "offset": self._offset},

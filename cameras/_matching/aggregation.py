@@ -21,7 +21,6 @@ _HIGH = 16000
 
 class Labels(NamedTuple):
     best: FloatArray  # between whole labels
-    local: FloatArray  # the best before semi-global matching: a second opinion
     cost: FloatArray  # of the best
     margin: FloatArray  # the share by which the best rival that is not a neighbour costs more
 
@@ -36,7 +35,7 @@ def choose_labels(costs: IntArray, colours: FloatArray) -> Labels:
         np.maximum(_JUMP_PENALTY / (1 + step / _JUMP_EDGE), _STEP_PENALTY).astype(np.int16)
         for step in (across, down)
     ]
-    labels = Labels(*np.empty((4, *costs.shape[:2]), np.float32))
+    labels = Labels(*np.empty((3, *costs.shape[:2]), np.float32))
     paths = np.full((4, costs.shape[1], costs.shape[2] + 2), _HIGH, np.int16)
     _semi_global(costs, *jumps, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)
     return labels
@@ -137,9 +136,9 @@ def _decide(cost: IntArray, total: IntArray, labels: Labels, i: int, j: int) -> 
         before, after = cost[best - 1] - cost[best], cost[best + 1] - cost[best]
         if min(before, after) < 0:  # the pixel's own costs have no dip here, so ask its neighbours
             before, after = total[best - 1] - least, total[best + 1] - least
-        shift = (before - after) / max(max(before, after) + (before + after), 1)
+        shift = (before - after) / max(2 * max(before, after), 1)  # these costs rise as a V
     for d in range(max(best - 1, 0), min(best + 2, len(cost))):
         total[d] = 32767
-    labels.best[i, j], labels.local[i, j] = best + shift, _lowest(cost) & 0xFFFF
+    labels.best[i, j] = best + shift
     labels.cost[i, j] = cost[best] / _SCALE
     labels.margin[i, j] = 1 - (least + 1) / ((_lowest(total) >> 16) + 1)

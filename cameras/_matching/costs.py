@@ -11,7 +11,7 @@ from surfrec._jit import kernel
 WORST = 120  # the cost of two pixels that have nothing in common
 _CENSUS_WEIGHT, _CENSUS_LIMIT = 6, 66
 _GRADIENT_GAIN, _GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
-_UNSEEN = 45  # the cost beyond the other image's edge: worse than a match, better than a mismatch
+_UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
 _CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
 
 

@@ -40,15 +40,15 @@ def _drop_specks(
             kept[queue[k]] = False
 
 
-def fill_from_background(disparity: FloatArray, valid: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """Each gap in a row takes its farther end, as an occlusion would. Also the step across the gap."""
-    filled, step = disparity.copy(), np.zeros_like(disparity)
-    _fill_rows(filled, valid, step)
-    return filled, step
+def fill_from_background(disparity: FloatArray, valid: BoolArray) -> FloatArray:
+    """Each gap in a row takes its farther end, as an occlusion would."""
+    filled = disparity.copy()
+    _fill_rows(filled, valid)
+    return filled
 
 
 @kernel
-def _fill_rows(values: FloatArray, valid: BoolArray, step: FloatArray) -> None:
+def _fill_rows(values: FloatArray, valid: BoolArray) -> None:
     width = values.shape[1]
     for i in range(values.shape[0]):
         start = 0
@@ -59,7 +59,7 @@ def _fill_rows(values: FloatArray, valid: BoolArray, step: FloatArray) -> None:
                 before = values[i, start - 1 if start else stop]
                 after = values[i, stop if stop < width else start - 1]
                 for j in range(start, stop):
-                    values[i, j], step[i, j] = min(before, after), abs(after - before)
+                    values[i, j] = min(before, after)
             start = stop + 1
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec._jit import in_bands, in_parallel, kernel
-from surfrec.cameras._images import shrink
+from surfrec.cameras._images import local_range, shrink
 from surfrec.cameras._matching.aggregation import Labels, choose_labels
 from surfrec.cameras._matching.costs import Features, features_of, fill_row_costs, grey_of
 from surfrec.cameras._matching.filling import without_specks
@@ -26,11 +26,12 @@ class Matches(NamedTuple):
 
 def first_look(left: FloatArray, right: FloatArray) -> tuple[FloatArray, int]:
     """Coarse disparities of either sign, in full-size pixels and NaN where unsure, and their spacing."""
-    factor = max(min(math.ceil(left.shape[1] / _COARSE_WIDTH), left.shape[0] // 16), 1)
+    factor = max(min(max(math.ceil(left.shape[1] / _COARSE_WIDTH), 2), left.shape[0] // 16), 1)
     small = shrink(left, factor), shrink(right, factor)
     reach = int(0.4 * small[0].shape[1])
     matches = match_pair(*small, (-reach, reach))
     sure = without_specks(matches.labels.best, matches.valid & (matches.labels.margin > 0.3), 15)
+    sure &= local_range(grey_of(small[0]), 2) > 0
     return np.where(sure, factor * matches.labels.best, np.nan), factor
 
 
@@ -61,7 +62,7 @@ def _match_view(
     side = (
         max(rows, columns) if rows * columns * count <= _BLOCK_COSTS else int((_BLOCK_COSTS / count) ** 0.5)
     )
-    labels = np.empty((4, rows, columns), np.float32)
+    labels = np.empty((3, rows, columns), np.float32)
     for top in range(0, rows, side):
         for left in range(0, columns, side):
             i, j = max(top - _BLOCK_MARGIN, 0), max(left - _BLOCK_MARGIN, 0)
@@ -70,7 +71,7 @@ def _match_view(
             fill_row_costs(own, mirrored, i, j, lowest, costs)
             for whole, part in zip(labels, choose_labels(costs, block), strict=True):
                 whole[top : top + side, left : left + side] = part[top - i :, left - j :][:side, :side]
-    labels[:2] += lowest
+    labels[0] += lowest
     return Labels(*labels)
 
 

@@ -1,50 +1,76 @@
-"""How wrong a stereo match may be. Gross mismatches decide the 95% interval, and neighbours share them."""
+"""How wrong a stereo match may be. Gross mismatches decide the 95% interval, and neighbours share them.
+
+Log sigma is linear in the terms below. Products stand for the chance of a mismatch times its size.
+"""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.cameras._images import box_mean, local_range
+from surfrec.cameras._images import box_mean, local_extreme, local_range
 from surfrec.cameras._matching.pairs import Matches
-
-# The weights of `quality_terms` in log sigma, from benchmarks/fit_stereo_sigma.py.
-WEIGHTS = {
-    "constant": -1.0,
-    "near range": 0.3,
-    "far range": 0.1,
-    "failed": 0.2,
-    "failed nearby": 1.0,
-    "gap": 0.1,
-    "vote spread": 0.3,
-    "second opinion": 0.2,
-    "margin": -0.5,
-    "cost": 0.5,
-    "texture": 0.0,
-}
-
 
 Terms = Iterator[tuple[str, FloatArray]]
 
+# From benchmarks/fit_stereo_sigma.py, on four scenes of Middlebury 2014 at quarter size.
+WEIGHTS = {
+    "constant": -0.009,
+    "beyond the other image": 0.004,
+    "failures nearby": 0.46,
+    "range in 3 × 3": 0.17,
+    "range in 3 × 3 × failures nearby": -0.513,
+    "range in 3 × 3 × contrast": 0.108,
+    "range in 9 × 9": -0.066,
+    "texture × range in 9 × 9": -0.168,
+    "texture × range in 31 × 31": 0.111,
+    "texture × failures nearby": 0.496,
+    "distance to a match": 1.695,
+    "distance to a match × brightness": -0.383,
+    "margin": -0.594,
+    "margin × failures around": -2.19,
+    "scatter": 0.83,
+    "scatter × failures around": -0.968,
+    "split vote nearby": 0.792,
+    "split vote × height over the background": 0.141,
+}
+_FARTHEST = 80  # pixels from a match; the fit saw no wider gaps
 
-def quality_terms(
-    matches: Matches, disparity: FloatArray, gap: FloatArray, spread: FloatArray, grey: FloatArray
-) -> Terms:
+
+def quality_terms(matches: Matches, disparity: FloatArray, spread: FloatArray, grey: FloatArray) -> Terms:
     """One raster at a time, so that large images need little memory."""
-    failed, labels = (~matches.valid).astype(np.float32), matches.labels
+    from scipy.ndimage import distance_transform_cdt
+
+    failed = (~matches.valid).astype(np.float32)
     yield "constant", np.ones_like(failed)
-    yield "near range", np.log1p(local_range(disparity, 1))
-    yield "far range", np.log1p(local_range(disparity, 4))
-    yield "failed", failed
-    yield "failed nearby", np.sqrt(box_mean(failed, 7))
-    yield "gap", np.log1p(gap)
-    yield "vote spread", np.log1p(spread)
-    yield "second opinion", np.log1p(box_mean(np.abs(labels.local - disparity), 2))
-    yield "margin", box_mean(labels.margin, 2)
-    yield "cost", labels.cost / 100
-    yield "texture", np.log1p(box_mean(np.abs(np.diff(grey, axis=1, prepend=grey[:, :1])), 4))
+    yield "beyond the other image", (np.arange(failed.shape[1]) < disparity + 2).astype(np.float32)
+    yield "failures nearby", (nearby := box_mean(failed, 2))
+    yield "range in 3 × 3", (step := np.log1p(local_range(disparity, 1)))
+    yield "range in 3 × 3 × failures nearby", step * nearby
+    yield "range in 3 × 3 × contrast", step * np.log1p(local_range(grey, 1))
+    yield "range in 9 × 9", (step := np.log1p(local_range(disparity, 4)))
+    texture = np.log1p(box_mean(np.abs(np.diff(grey, axis=1, prepend=grey[:, :1])), 4))
+    yield "texture × range in 9 × 9", texture * step
+    yield "texture × range in 31 × 31", texture * np.log1p(local_range(disparity, 15))
+    yield "texture × failures nearby", texture * nearby
+    distance = np.log1p(distance_transform_cdt(~matches.valid).clip(0, _FARTHEST), dtype=np.float32)
+    yield "distance to a match", distance
+    yield "distance to a match × brightness", distance * np.log1p(box_mean(grey, 3).clip(5, 250))
+    around = box_mean(failed, 20)
+    yield "margin", (margin := box_mean(matches.labels.margin, 2))
+    yield "margin × failures around", margin * around
+    scatter = np.log(0.03 + box_mean(np.minimum(np.abs(disparity - box_mean(disparity, 2)), 1), 4))
+    yield "scatter", scatter
+    yield "scatter × failures around", scatter * around
+    yield "split vote nearby", box_mean(split := np.log1p(spread), 5)
+    yield (
+        "split vote × height over the background",
+        split * np.log1p(disparity - local_extreme(disparity, 8, np.minimum)),
+    )
 
 
-def match_sigma(terms: Terms) -> FloatArray:
-    """In pixels of disparity."""
-    return np.exp(sum(WEIGHTS[name] * term for name, term in terms))
+def match_sigma(terms: Terms, span: float) -> FloatArray:
+    """In pixels of disparity. No match is off by more than the span that was searched."""
+    return np.exp(
+        np.minimum(sum(WEIGHTS[name] * term for name, term in terms), np.log(span / 2), dtype=np.float32)
+    )

@@ -7,6 +7,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
+from surfrec.engine.debiasing import debias
 from surfrec.engine.knowledge import Knowledge, row_sums
 from surfrec.engine.learning import Family, FreeOctaves, Parametric, newton_step
 from surfrec.engine.model import Model, pyramid_for, suitable_degree
@@ -21,9 +22,10 @@ from surfrec.priors import Auto, Prior
 
 _MOST_ROUNDS = 12
 _REWEIGHTING_ROUNDS = 5
-_ROUGHNESS_ROUNDS = 4
+_ROUGHNESS_ROUNDS = 2
+_TAIL_ROUNDS = 2
 _CONVERGED = 0.2  # log likelihood left to gain; or, of many data, this share of their number:
-_CONVERGED_PER_DATUM = 2e-4
+_CONVERGED_PER_DATUM = 1e-3
 _CUBIC_POWER = np.array([1.1] + [1.6] * (LEVELS - 1))  # over quadratic power, for the same variogram
 
 
@@ -37,6 +39,7 @@ class Fit:
         self.posterior: Posterior | None = None  # the last solve, while it is still current
         self.misfits: list[Misfit] = []  # of the last solve
         self._system: System | None = None
+        self._tails = True  # whether tails may be learned yet
 
     def learn(self, prior: Prior | Auto) -> Prior:
         """Learn what the prior leaves open. The model must come from `first_guess`."""
@@ -48,7 +51,9 @@ class Fit:
             if self._switch_degree():
                 family.pyramid = self.model.pyramid
             errors = self._converge(family, strictly=True)
-            learned = family.prior()
+            posterior, misfits = self.solve()
+            change, widening = debias(family, self.grid, posterior, self.terms, misfits)
+            learned, errors, self.posterior = family.prior(change), errors * widening, posterior
             self.errors = {
                 name: getattr(learned, name) * float(errors[k]) for k, name in enumerate(prior.unknown)
             }
@@ -71,12 +76,16 @@ class Fit:
         if self._system is None:
             blocks = [term.rows for term in self.terms]
             self._system = System(self.model.pyramid, self.knowledge, blocks, self.grid.inside)
-        totals = [term.total_variance(self.model) for term in self.terms]
-        posterior = self._system.solve(self.model, [t.values for t in self.terms], [1 / v for v in totals])
+        variances = [term.variances(self.model) for term in self.terms]
+        posterior = self._system.solve(
+            self.model, [t.values for t in self.terms], [1 / total for total, _ in variances]
+        )
         misfits = []
-        for index, (term, total) in enumerate(zip(self.terms, totals, strict=True)):
+        for index, (term, (total, ordinary)) in enumerate(zip(self.terms, variances, strict=True)):
             mean, variance = posterior.block(index)
-            misfits.append(Misfit(term.values - mean, variance, total, term.noise_variance() / total))
+            misfits.append(
+                Misfit(term.values - mean, variance, total, term.noise_variance() / total, ordinary)
+            )
         self.misfits = misfits
         return posterior, misfits
 
@@ -84,19 +93,23 @@ class Fit:
         """The inverse noise variances with which the terms are stored."""
         if self.posterior:
             return [1 / misfit.total for misfit in self.misfits]
-        return [1 / term.total_variance(self.model) for term in self.terms]
+        return [1 / term.variances(self.model)[0] for term in self.terms]
 
     def _learn_octaves(self, prior: Auto) -> Prior:
         from surfrec.engine.roughness import learn_roughness
 
+        self._tails = not prior.local  # until local roughness is known, rough ground would pass for outliers
         self._converge(FreeOctaves(self.model.power))
         if self._switch_degree():
             self._converge(FreeOctaves(self.model.power))
-        for _ in range(_ROUGHNESS_ROUNDS if prior.local else 0):
+        for done in range(_ROUGHNESS_ROUNDS + _TAIL_ROUNDS if prior.local else 0):
+            self._tails = done >= _ROUGHNESS_ROUNDS
+            if self._tails and not any(term.is_robust for term in self.terms):
+                break
             posterior, misfits = self.solve()
-            if any(term.evidence.learn_noise for term in self.terms):
-                newton_step(posterior, None, self.terms, misfits)
-            self._refine(posterior, misfits)
+            if not self._refine(posterior, misfits) and self._tails:
+                self.posterior = posterior
+                break
             self.model = learn_roughness(posterior)
             del posterior
         return spectrum_of(self.model.power, self.model.pyramid, self.grid.spacing, prior.aspect)
@@ -113,7 +126,7 @@ class Fit:
             step = newton_step(posterior, family, self.terms, misfits)
             changed = self._reweight(misfits)
             del posterior
-            if step.gain < enough and not (changed and done < _REWEIGHTING_ROUNDS):
+            if step.gain < enough and not (changed and done < (_REWEIGHTING_ROUNDS if self._tails else 2)):
                 break
         if family:
             self.model = replace(self.model, power=family.power())
@@ -140,7 +153,10 @@ class Fit:
 
     def _reweight(self, misfits: list[Misfit]) -> bool:
         return any(
-            [term.reweight(fit, self.grid.shape) for term, fit in zip(self.terms, misfits, strict=True)]
+            [
+                term.reweight(fit, self.grid.shape, tails=self._tails)
+                for term, fit in zip(self.terms, misfits, strict=True)
+            ]
         )  # noqa: C419
 
     def _move_offsets(self, posterior: Posterior, misfits: list[Misfit]) -> bool:

@@ -70,7 +70,7 @@ def stored_bytes(knowledge: Knowledge, basis: BoolArray) -> int:
 def _dependence(posterior: Posterior, *, folded: bool) -> float:
     """The bits that lie in the details' correlations, and in no single detail's share."""
     chosen = slice(None) if folded else posterior.system.basis
-    total = posterior.log_determinant(folded=folded) + np.log(posterior.root_variance)
+    total = posterior.log_determinant(folded=folded) - np.log(posterior.root_precision(folded=folded))
     return float(total + np.log(posterior.details[1][chosen]).sum()) / (2 * np.log(2))
 
 

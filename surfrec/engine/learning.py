@@ -21,7 +21,9 @@ from surfrec.grid import Grid
 from surfrec.priors import Prior
 
 _LONGEST_STEP = 2.0  # in log variance
-_NOISE_SPREAD = 3.0  # of log noise variance about level 0's power; it only keeps noise from vanishing
+# Of log noise variance about level 0's power, above it and below it. In one raster both are white and
+# cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
+_NOISE_SPREADS = (3.0, 0.15)
 
 
 class Family(Protocol):
@@ -119,13 +121,19 @@ def newton_step(
     curvature = _average_information(posterior, directions) * np.sqrt(np.outer(stiffness, stiffness))
     if family:
         pull, firmness = family.belief()
+        # An octave that the data push toward zero is held by the belief, where the average information misses.
+        firmness = firmness + np.diag(np.minimum(-slope[:count], pull).clip(0))
         slope[:count] += pull
         curvature[:count, :count] += firmness
     for index, (term, _) in enumerate(noisy, count):
         level = np.log(term.scale**2 * np.mean(term.evidence.noise**2) / posterior.model.power[0])
-        slope[index] -= level / _NOISE_SPREAD**2
-        curvature[index, index] += 1 / _NOISE_SPREAD**2
+        effect = np.eye(len(slope))[index]
+        effect[:count] = -family.jacobian()[0] if family else 0
+        firm = 1 / _NOISE_SPREADS[bool(level < 0.05 and family)] ** 2
+        slope -= firm * level * effect
+        curvature += firm * np.outer(effect, effect)
 
+    curvature += 1e-6 * np.eye(len(slope))  # constant data fix no scale
     step = _bounded_solve(curvature, slope)
     if family:
         family.parameters = family.parameters + step[:count]

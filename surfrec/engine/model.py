@@ -1,8 +1,10 @@
 """A prior as the pyramid holds it."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +73,23 @@ class Model:
             pyramid.level(steps, level)[:] -= pyramid.from_parents(pyramid.level(logs, level + 1), level)
         steps[: pyramid.cells] = 0
         return replace(self, roughness_steps=steps.astype(np.float16))
+
+    def with_roughness_of(
+        self, other: "Model", octaves: float = 0.0, to_other: Callable[..., Any] = lambda *place: place
+    ) -> "Model":
+        """Cells here are `octaves` larger than the other's, and `to_other` maps rows and columns to its."""
+        if other.roughness_steps is None:
+            return self
+        pyramid, logs = self.pyramid, np.zeros(self.pyramid.size)
+        for level in range(pyramid.depth):
+            source = int(np.clip(round(level + octaves), 0, other.pyramid.depth - 1))
+            values = other.pyramid.level(other.log_roughness, source)
+            for axis, places in enumerate(to_other(pyramid.centres(level, 0), pyramid.centres(level, 1))):
+                index = np.interp(places, other.pyramid.centres(source, axis), np.arange(values.shape[0]))
+                before, share = values[index.astype(int)], index[:, None] % 1
+                values = (before + share * (values[np.ceil(index).astype(int)] - before)).T
+            pyramid.level(logs, level)[:] = values
+        return self.with_roughness(logs)
 
     def with_jumps(self, jumps: Jumps) -> "Model":
         return replace(self, pyramid=cut_at_jumps(self.pyramid, jumps), jump=max(self.jump, jumps.size))

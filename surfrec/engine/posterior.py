@@ -5,6 +5,7 @@ data below it, so it folds into its parents in closed form.
 """
 
 from collections.abc import Sequence
+from copy import copy
 from functools import cached_property
 
 import numpy as np
@@ -124,6 +125,14 @@ class Posterior:
         level = 0.0 if self.is_relative else shift.sum() / self._sums.sum()
         return level + self.respond(shift - level * self._sums)
 
+    def with_values(self, values: Sequence[FloatArray]) -> "Posterior":
+        """For other values in the same blocks, at the cost of one solve."""
+        other = copy(self)
+        other.__dict__.update(_values=values, _row_variances=self._row_variances)
+        for name in ("mean", "details"):
+            other.__dict__.pop(name, None)
+        return other
+
     def respond(self, force: FloatArray) -> FloatArray:
         """The posterior covariance of all nodes times a vector."""
         parents, nodes, force = parts(self.system.pyramid.parents), self.system.nodes, force.copy()
@@ -180,9 +189,15 @@ class Posterior:
         total = self._factor.log_determinant() + np.log(self.model.variance[system.nodes[:-1]]).sum()
         return float(total - (np.log(self._damping[system.folded]).sum() if folded else 0))
 
-    @property
-    def root_variance(self) -> float:
-        return float(self._row_variances[0][-1])
+    def root_precision(self, *, folded: bool = True) -> float:
+        """Of the root given all details, or given those of the basis alone."""
+        if self.is_relative:
+            return float(1 / self.model.variance[: self.system.pyramid.cells].min())
+        if folded:
+            return float(self._sums.sum())
+        level = np.where(self.system.basis, 1.0, 0.0)
+        pass_down(parts(self.system.pyramid.parents), self._damping, level)
+        return float(self._sums @ level)
 
 
 def _reads_single_nodes(rows: sparse.csr_array) -> bool:

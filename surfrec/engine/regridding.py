@@ -30,7 +30,7 @@ def regrid(state: State, grid: Grid) -> State:
         model, knowledge = _grown(state, grid, offset)
     else:
         blank = State.blank(grid, state.prior, _rescaled(state, grid))
-        model, knowledge = blank.model, add(blank, _as_evidence(state, grid)).knowledge
+        model, knowledge = blank.model, add(blank, _as_evidence(state, blank)).knowledge
     shared = state.shared and Shared(
         grid.nearest(old, state.shared.sigma, 0),
         grid.nearest(old, state.shared.log_weight, -600),
@@ -101,29 +101,16 @@ def _rescaled(state: State, grid: Grid) -> Model:
     power = np.interp(wanted, np.arange(1, LEVELS), logs[1:]) + growth * np.minimum(wanted - 1, 0)
     power[0] = power[1] + (logs[0] - logs[1] if octaves >= 0 else min(logs[0] - logs[1], -growth))
     model = Model(pyramid, np.exp(power))
-    if old.roughness_steps is None:
-        return model
-    roughness = np.zeros(pyramid.size)
-    for level in range(pyramid.depth):
-        source = int(np.clip(round(level + octaves), 0, old.pyramid.depth - 1))
-        places = state.grid.indices(*grid.coordinates(pyramid.centres(level, 0), pyramid.centres(level, 1)))
-        down, across = (
-            np.rint(np.interp(place, centres, np.arange(len(centres)))).astype(int)
-            for place, centres in zip(
-                places, (old.pyramid.centres(source, axis) for axis in range(2)), strict=True
-            )
-        )
-        pyramid.level(roughness, level)[:] = old.pyramid.level(old.log_roughness, source)[down][:, across]
-    return model.with_roughness(roughness)
+    return model.with_roughness_of(old, octaves, lambda *place: state.grid.indices(*grid.coordinates(*place)))
 
 
-def _as_evidence(state: State, grid: Grid) -> list[Evidence]:
+def _as_evidence(state: State, blank: State) -> list[Evidence]:
     """Averages and steps that would have taught what the state knows, to enter on another grid.
 
     An old cell is the average of the new cells in it. Coarser new cells take the old as points.
     """
     model, old, mean = state.model, state.grid, state.posterior.mean
-    pyramid = model.pyramid
+    pyramid, grid = model.pyramid, blank.grid
     pooled = pool_knowledge(state.knowledge, model, np.ones(pyramid.size, bool))
     pull = state.knowledge.shift - state.knowledge.times(mean)
     pieces = []
@@ -140,6 +127,8 @@ def _as_evidence(state: State, grid: Grid) -> list[Evidence]:
         )
         variance = 1 / weights[i, j] + (model.power[level] if level else 0)
         footprint = old.cell[0] * 2**across.halvings, old.cell[1] * 2**down.halvings
+        if max(np.divide(footprint, grid.cell)) < 0.9:  # none is the larger cell's average, however central
+            variance += blank.model.power[0]
         pieces.append(Evidence.at(grid, x, y, values, np.sqrt(variance), footprint=footprint))
     if pooled.links.nnz:
         pieces.append(_steps(state, grid, pooled, mean))

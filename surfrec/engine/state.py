@@ -11,6 +11,7 @@ from scipy import sparse
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._progress import stage
 from surfrec.engine.attaching import attach
+from surfrec.engine.averaging import lattice_correction
 from surfrec.engine.knowledge import Knowledge
 from surfrec.engine.lifting import with_ancestors
 from surfrec.engine.model import Model
@@ -60,7 +61,7 @@ class State:
 
     @cached_property
     def mean(self) -> FloatArray:
-        return self._on_grid(self.posterior.mean + self._pin)
+        return self._on_grid(self.posterior.mean[: self.grid.size] + self._correction + self._pin)
 
     @cached_property
     def variance(self) -> FloatArray:
@@ -83,7 +84,10 @@ class State:
             response = self.posterior.respond(self._average)
             variance = variance + attached.rows @ self._relative_part(response)
         shared = 0.0 if self.shared is None else (rows @ self.shared.sigma.ravel()) ** 2
-        return mean + self._pin, variance + attached.omitted(self.model) + shared
+        if shifts is not None:  # leaving a cell's centre adds doubt only as far as that centre is known
+            within = attached.omitted(self.model) + 1e-300
+            variance = variance + within * np.exp(-2 * variance * np.hypot(*shifts.T) / within)
+        return mean + rows @ self._correction + self._pin, variance + shared
 
     def variance_of_sum(self, weights: FloatArray) -> float:
         force = np.zeros(self.model.pyramid.size)
@@ -98,6 +102,10 @@ class State:
         if self.is_relative:
             deviation -= self._average @ deviation
         return self.mean + self._on_grid(deviation) + (0.0 if self.shared is None else self.shared.draw(rng))
+
+    @cached_property
+    def _correction(self) -> FloatArray:
+        return lattice_correction(self.posterior, self.knowledge)
 
     @cached_property
     def _average(self) -> FloatArray:

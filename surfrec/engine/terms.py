@@ -23,11 +23,16 @@ class Misfit(NamedTuple):
     variance: FloatArray  # the posterior's, of what each row reads
     total: FloatArray  # the variance that each row was given
     share: FloatArray  # of that, the part that is the measurement's own noise
+    ordinary: FloatArray  # the variance that each row would have, were it not down-weighted
 
     @property
     def freedom(self) -> FloatArray:
         """One less the leverage."""
         return np.maximum(1 - self.variance / self.total, 1e-9)
+
+    def left_out(self) -> tuple[FloatArray, FloatArray]:
+        """Each datum's residual against all other data, and its sigma were it an ordinary datum."""
+        return self.residual / self.freedom, np.sqrt(np.abs(self.variance) / self.freedom + self.ordinary)
 
 
 class Term:
@@ -64,24 +69,22 @@ class Term:
     def noise_variance(self) -> FloatArray:
         return (self.scale * self.evidence.noise) ** 2 / self._trust
 
-    def total_variance(self, model: Model) -> FloatArray:
-        return self.noise_variance() + (
-            self._attached.omitted(model) + self._inflation + _EXACT * model.power[1]
-        )
+    def variances(self, model: Model) -> tuple[FloatArray, FloatArray]:
+        """What each row is given, and what it would be given were it not down-weighted."""
+        unexpressed = self._attached.omitted(model) + _EXACT * model.power[1]
+        total = self.noise_variance() + (unexpressed + self._inflation)
+        return total, (self.scale * self.evidence.noise) ** 2 + unexpressed
 
-    def left_out(self, misfit: Misfit) -> tuple[FloatArray, FloatArray]:
-        """Each datum's residual against all other data, and its sigma were it an ordinary datum."""
-        ordinary = misfit.total - self._inflation - self.noise_variance() * (1 - self._trust)
-        return misfit.residual / misfit.freedom, np.sqrt(misfit.variance / misfit.freedom + ordinary)
-
-    def reweight(self, misfit: Misfit, shape: tuple[int, int]) -> bool:
+    def reweight(self, misfit: Misfit, shape: tuple[int, int], *, tails: bool = True) -> bool:
         """One round of robust weighting. True if the weights changed enough to solve again."""
         if not self.is_robust:
             return False
-        residual, sigma = self.left_out(misfit)
+        residual, sigma = misfit.left_out()
         changed = self.evidence.screen and self._screen(residual, residual / sigma, shape)
-        if self.evidence.tails is None:
-            self.tails = likeliest_tails(residual / sigma)
+        if self.evidence.tails is None and tails:
+            before, self.tails = self.tails, likeliest_tails(residual / sigma)
+            if self.evidence.learn_noise:  # the noise keeps its variance
+                self.scale *= ((1 - 2 / self.tails) / (1 - 2 / before)) ** 0.5
         trust: FloatArray | float = 1.0
         if self.tails < np.inf:  # the variational update of Student's t
             own = misfit.share**2 * (misfit.residual**2 + misfit.variance)

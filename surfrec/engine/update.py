@@ -11,6 +11,8 @@ from surfrec._arrays import FloatArray, robust_sigma
 from surfrec.engine.attaching import pool_on_basis
 from surfrec.engine.fitting import Fit, first_guess
 from surfrec.engine.knowledge import Knowledge
+from surfrec.engine.model import Model
+from surfrec.engine.pyramid import QUADRATIC
 from surfrec.engine.shared import Shared
 from surfrec.engine.state import State
 from surfrec.engine.terms import Misfit, Term
@@ -25,8 +27,16 @@ RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # of the histogram that a source's repo
 def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence]) -> State:
     """The state after the first data, from which an open prior is learned."""
     if isinstance(prior, Prior) and not prior.unknown:
-        return add(State.blank(grid, prior), evidence)
+        plain = not any(
+            each.jumps or each.rows.data.min(initial=0) < 0 for each in evidence
+        )  # no cuts or slopes
+        return add(State.blank(grid, prior, Model.of(prior, grid, None if plain else QUADRATIC)), evidence)
     evidence = _usable(evidence, grid)
+    if (count := sum(len(each.values) for each in evidence)) < 3:
+        raise InputError(
+            f"{evidence[0].name}: {count} measurement(s) are too few to learn a prior from. "
+            "Give a complete one, as in --prior exponential:sigma=5,length=30."
+        )
     model = first_guess(grid, prior.aspect, evidence)
     fit = Fit(grid, model, Knowledge.none(model.pyramid.size), evidence)
     learned = fit.learn(prior)
@@ -141,7 +151,7 @@ def _report(term: Term, misfit: Misfit | None) -> dict[str, Any]:
     if evidence.learn_offset:
         report |= {"offset": term.offset, "offset_sigma": term.offset_variance**0.5}
     if misfit is not None:
-        z = np.divide(*term.left_out(misfit))[sample]
+        z = np.divide(*misfit.left_out())[sample]
         histogram = np.histogram(z.clip(-5, 5), RESIDUAL_EDGES)[0].tolist()
         report["residuals"] = {"spread": robust_sigma(z), "within95": float(np.mean(np.abs(z) <= 1.96))}
         report["residuals"]["histogram"] = histogram

@@ -62,6 +62,13 @@ def robust_limits(values: FloatArray) -> tuple[float, float]:
     return (low, high) if high > low else (low - 0.01 * abs(low), high + (0.01 * abs(high) or 1))
 
 
+def number_format(limits: tuple[float, float]) -> str:
+    """Enough digits to tell the labels of a colour bar apart, and no exponent for everyday sizes."""
+    low, high = limits
+    digits = int(np.clip(np.log10(max(abs(low), abs(high)) / (high - low)) + 3, 3, 9))
+    return "%.0f" if 100 <= high - low < 1e7 and not 0 < low < 3 else f"%.{digits}g"
+
+
 def hillshade(maps: Maps) -> FloatArray:
     """From 0 to 1, lit from the top left, with slopes scaled so that any relief shows."""
     heights = -maps.values if maps.grid.view else maps.values

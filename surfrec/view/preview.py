@@ -24,7 +24,7 @@ def render_preview(folder: str, picture: str) -> None:
         place = {"position_x": 0.15, "position_y": 0.015, "width": 0.7, "height": 0.07}
         scene.paint(plotter, mesh.copy(deep=False), layer, title_font_size=18, label_font_size=16, **place)
         scene.light(plotter)
-        scene.aim(plotter, _PANEL[0] / _PANEL[1] * 1.2, fill=0.8)
+        scene.aim(plotter, _PANEL[0] / _PANEL[1] * 1.13, fill=0.83)
         plotter.camera.SetWindowCenter(0, -0.13)
     if scene.exaggeration != 1:
         plotter.add_text(f"heights × {scene.exaggeration:g}", "upper_right", font_size=9, color="black")

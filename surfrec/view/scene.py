@@ -13,7 +13,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.io.maps import Maps
 from surfrec.io.mesh import triangles
 from surfrec.io.units import METRES, conversion, crs_unit
-from surfrec.view.colouring import colouring, robust_limits, texture_of
+from surfrec.view.colouring import colouring, number_format, robust_limits, texture_of
 
 if TYPE_CHECKING:
     import pyvista
@@ -60,7 +60,7 @@ class Scene:
         if layer == "texture":
             mesh.point_data["texture"] = np.reshape(texture_of(self.maps), (-1, 3))  # type: ignore[arg-type]
             lit = (
-                {"ambient": 0.75, "diffuse": 0.3} if "normals" not in self.maps.rasters else {"ambient": 0.15}
+                {"ambient": 0.9, "diffuse": 0.12} if "normals" not in self.maps.rasters else {"ambient": 0.15}
             )
             return plotter.add_mesh(mesh, scalars="texture", rgb=True, **lit, **common)
         look = colouring(self.maps, layer)
@@ -68,7 +68,7 @@ class Scene:
         bar = {
             "title": look.label + "\n",
             "color": "black",
-            "fmt": "%.3g",
+            "fmt": number_format(look.limits),
             "n_labels": 5,
             "font_family": "arial",
         } | bar
@@ -91,8 +91,11 @@ class Scene:
     def aim(self, plotter: Any, aspect: float, turn: float = 0.0, fill: float = 0.92) -> None:
         """A map is seen from the south. A camera's view is seen from beside that camera. `turn` is in radians."""
         if self.is_upright:
-            turn = 0.38 * np.cos(turn)
-            toward, up = np.array([np.sin(turn), 0.16, np.cos(turn)]), np.array([0.0, 1, 0])
+            swing = np.clip(
+                0.11 / (self._box[2] + 1e-9), 0.12, 0.45
+            )  # a deep scene falls apart if seen from far aside
+            turn = swing * np.cos(turn)
+            toward, up = np.array([np.sin(turn), 0.4 * swing, np.cos(turn)]), np.array([0.0, 1, 0])
         else:
             turn += 0.25
             toward, up = np.array([np.sin(turn), -np.cos(turn), 1.05]), np.array([0.0, 0, 1])
@@ -100,12 +103,14 @@ class Scene:
         right = np.cross(up, toward) / np.linalg.norm(np.cross(up, toward))
         axes = np.array([right, np.cross(toward, right), toward])
         seen = self.points()[self._shown.ravel()][:: max(self.maps.grid.size // 20_000, 1)] @ axes.T
-        focus = np.percentile(seen, [0.1, 99.9], axis=0).mean(axis=0)
-        seen, spread = seen - focus, fill * np.tan(np.radians(15))
-        distance = np.percentile(
-            np.maximum(abs(seen[:, 0]) / aspect, abs(seen[:, 1])) / spread + seen[:, 2], 99.8
-        )
-        plotter.camera_position = [focus @ axes + max(distance, 0.1) * toward, focus @ axes, up]
+        focus, spread = np.percentile(seen, [0.1, 99.9], axis=0).mean(axis=0), fill * np.tan(np.radians(15))
+        for _ in range(4):  # centre what is seen in perspective, and then step back until it fits
+            x, y, z = (seen - focus).T
+            distance = max(
+                np.percentile(np.maximum(abs(x) / aspect, abs(y)) / spread + z, 99.8), z.max() + 0.05
+            )
+            focus[:2] += np.percentile([x, y] / (1 - z / distance), [0.2, 99.8], axis=1).mean(axis=0) * 0.8
+        plotter.camera_position = [focus @ axes + distance * toward, focus @ axes, up]
         plotter.renderer.reset_camera_clipping_range()
 
     @property

@@ -1,0 +1,86 @@
+"""Independent references and small scenes for the tests."""
+
+import numpy as np
+import pytest
+import rasterio
+from rasterio.transform import from_origin
+from scipy import ndimage
+
+from surfrec.cli import main
+
+
+def rms(values):
+    return float(np.sqrt(np.nanmean(np.square(values))))
+
+
+def coverage(error, sigma):
+    return float(np.mean(np.abs(error) <= 1.96 * sigma))
+
+
+def thinned(values, share, seed=0, noise=0.0):
+    """A random share of the cells, with noise; NaN elsewhere."""
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random(values.shape) < share, values + noise * rng.normal(size=values.shape), np.nan)
+
+
+def dense_covariance(model):
+    """Of a pyramid's nodes, with the root fixed at 0."""
+    spread = np.linalg.inv(np.eye(model.pyramid.size) - model.pyramid.parents.toarray())[:, :-1]
+    return spread * model.variance[:-1] @ spread.T
+
+
+def krige(covariance, rows, values, noise):
+    """Ordinary kriging by its textbook saddle-point system: the mean and covariance of all cells."""
+    drift = rows.sum(axis=1, keepdims=True)
+    system = np.block(
+        [[rows @ covariance @ rows.T + noise**2 * np.eye(len(rows)), drift], [drift.T, np.zeros((1, 1))]]
+    )
+    right = np.vstack([rows @ covariance, np.ones(len(covariance))])
+    weights = np.linalg.solve(system, right)
+    return weights[:-1].T @ values, covariance - weights.T @ right
+
+
+def texture(shape, seed=0, blur=1.0):
+    noise = np.random.default_rng(seed).normal(size=shape)
+    pattern = sum(ndimage.gaussian_filter(noise, blur * k) * k for k in (1, 3, 8))
+    return (pattern - pattern.min()) / np.ptp(pattern)
+
+
+def stereo_scene(shape=(96, 160)):
+    """A square at disparity 14 before a slanted wall: left, right and the left view's disparity."""
+    row, column = np.indices(shape)
+    wall, front, behind = texture((shape[0], shape[1] + 40), 1), texture(shape, 2), 4 + row / 40
+    square = (abs(row - 48) < 20) & (abs(column - 90) < 25)
+    right = ndimage.map_coordinates(wall, [row, column + behind], order=3)
+    right = np.where(np.roll(square, -14, 1), 0.4 + np.roll(front, -14, 1), right)
+    return np.where(square, 0.4 + front, wall[:, : shape[1]]), right, np.where(square, 14.0, behind)
+
+
+def write_tif(path, values, cell=1.0, corner=(0.0, 0.0), **profile):
+    """`corner` is the south-west one."""
+    transform = from_origin(corner[0], corner[1] + cell * values.shape[0], cell, cell)
+    profile = {"transform": transform, "dtype": values.dtype} | profile
+    with rasterio.open(path, "w", "GTiff", values.shape[1], values.shape[0], 1, **profile) as file:
+        file.write(values, 1)
+    return path
+
+
+def read_tif(path):
+    with rasterio.open(path) as file:
+        return file.read(1) if file.count == 1 else np.moveaxis(file.read(), 0, -1)
+
+
+def status_of(*words):
+    with pytest.raises(SystemExit) as stop:
+        main([str(word) for word in words])
+    return stop.value.code
+
+
+def run(*words):
+    """A command that must succeed."""
+    assert status_of(*words) == 0
+
+
+def reconstruct_to(folder, *words):
+    run(*words, "-o", folder, "--no-pictures", "--quiet")
+    return folder
