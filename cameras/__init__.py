@@ -1,7 +1,20 @@
 """Likelihood models: data in, evidence out."""
 
+from surfrec.cameras._chrome import lights_from_ball
 from surfrec.cameras._heights import Heights
+from surfrec.cameras._normals import Normals
+from surfrec.cameras._photometric import Photometric
 from surfrec.cameras._points import Points
+from surfrec.cameras._shading import Shading
 from surfrec.cameras._stereo import Stereo, StereoCalibration
 
-__all__ = ["Heights", "Points", "Stereo", "StereoCalibration"]
+__all__ = [
+    "Heights",
+    "Normals",
+    "Photometric",
+    "Points",
+    "Shading",
+    "Stereo",
+    "StereoCalibration",
+    "lights_from_ball",
+]

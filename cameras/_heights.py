@@ -72,7 +72,7 @@ class Heights:
         footprint = _footprint(part, grid)
         factor = int(min(np.divide(grid.cell, footprint)) + 1e-6)
         if factor > 1:
-            part, values, noise = _averaged(part, values, noise, factor)
+            part, values, noise = averaged(part, values, noise, factor)
         x, y = grid.from_crs(part.crs, *part.centres())
         size = (footprint[0] * max(factor, 1), footprint[1] * max(factor, 1))
         return Evidence.at(grid, x, y, values, noise, footprint=size, **self._options)
@@ -118,7 +118,7 @@ def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
     return float(np.hypot(x[1] - x[0], x[2] - x[0])), float(np.hypot(y[1] - y[0], y[2] - y[0]))
 
 
-def _averaged(
+def averaged(
     grid: Grid, values: FloatArray, noise: FloatArray, factor: int
 ) -> tuple[Grid, FloatArray, FloatArray]:
     """Averages over squares of cells, where at least a third of them were measured."""

@@ -6,6 +6,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats
 from surfrec._jit import kernel
 from surfrec.errors import InputError
+from surfrec.grid import Grid
 
 
 def as_image(image: ArrayLike, name: str) -> FloatArray:
@@ -73,3 +74,24 @@ def _slide_box(values: FloatArray, radius: int, sums: FloatArray, mean: FloatArr
                     sums[np.uint64(min(j + radius, columns - 1))] - sums[np.uint64(max(j - radius - 1, 0))]
                 )
                 mean[i, j] = total / (2 * radius + 1) ** 2
+
+
+def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
+    """An image on another grid: averaged where that is coarser, and NaN beyond its edge."""
+    if source.same_crs(target.crs) and target.offset_in(source) is not None:
+        return target.nearest(source, values, np.nan)
+    from scipy import ndimage
+
+    places = np.array(source.indices(*source.from_crs(target.crs, *target.centres())))
+    ratio = np.sqrt(np.ptp(places[0]) * np.ptp(places[1]) / target.size)
+    blur, bands = (max(ratio**2 - 1, 0) / 12) ** 0.5, []  # a box of that width has this spread
+    for band in np.moveaxis(np.atleast_3d(values), -1, 0):
+        parts = (
+            ndimage.gaussian_filter(part, blur)
+            for part in (np.nan_to_num(band), np.isfinite(band).astype(band.dtype))
+        )
+        total, weight = (ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in parts)
+        bands.append(total / np.where(weight > 0.5, weight, np.nan))
+    taken = np.stack(bands, -1)
+    taken[((places < -0.5) | (places > np.reshape(source.shape, (2, 1, 1)) - 0.5)).any(axis=0)] = np.nan
+    return taken.reshape(target.shape + values.shape[2:])

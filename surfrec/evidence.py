@@ -44,6 +44,7 @@ class Evidence:
     screen : set gross spikes aside.
     linearized : the rows are a tangent at the mean that the camera was given (Wolf 1999, eq. 112).
         The engine then asks again until the mean settles.
+    scale_free : the camera cannot tell the state's scale. If other data do, it is asked again with their mean.
     shifts : (measurements, 2) rows and columns from a cell's centre, for points within single cells.
     shared, jumps : see `SharedError` and `Jumps`.
     support : how many measurements fall in each cell, where the rows do not tell.
@@ -61,6 +62,7 @@ class Evidence:
     learn_offset: bool = False
     screen: bool = False
     linearized: bool = False
+    scale_free: bool = False
     shifts: FloatArray | None = None
     shared: SharedError | None = None
     jumps: Jumps | None = None
@@ -135,6 +137,14 @@ def pick_cells(cells: IntArray, size: int) -> sparse.csr_array:
     count = len(cells)
     parts = (np.ones(count), cells.astype(np.int32), np.arange(count + 1, dtype=np.int32))
     return sparse.csr_array(parts, shape=(count, size))
+
+
+def differences(first: IntArray, second: IntArray, size: int) -> sparse.csr_array:
+    """Rows that read `x[second] − x[first]`."""
+    count = len(first)
+    indices = np.column_stack([first, second]).astype(np.int32).ravel()
+    indptr = np.arange(0, 2 * count + 1, 2, dtype=np.int32)
+    return sparse.csr_array((np.tile([-1.0, 1.0], count), indices, indptr), (count, size))
 
 
 def rows_at(

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from surfrec.cli import demo, heights, results, views
+from surfrec.cli import demo, heights, light, results, views
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -19,6 +19,9 @@ app = typer.Typer(
 for command in (
     demo.demo,
     views.stereo,
+    light.photometric,
+    light.normals,
+    light.shading,
     heights.fuse,
     results.view,
     results.info,

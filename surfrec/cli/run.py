@@ -21,7 +21,7 @@ from surfrec.io.result import load, write_result
 from surfrec.io.store import grid_from_data
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
-from surfrec.surface import Surface
+from surfrec.surface import Surface, reconstruct
 
 _HASHED = 2**26  # bytes; a larger file is told from others by 64 samples of it
 
@@ -40,16 +40,20 @@ class Run:
     def earlier(self) -> Surface | None:
         return load(self.options.update) if self.options.update else None
 
-    def admit(self, paths: Sequence[Path]) -> list[Path]:
-        """Note the input files, and return those that were not added before."""
+    def admit(self, paths: Sequence[Path], *, together: bool = False) -> list[Path]:
+        """Note the input files, and return those that were not added before.
+
+        Files that make one measurement `together` are refused only if all were.
+        """
         fresh = []
         for path in paths:
             with about(path):
                 digest = _digest(path)
             if twin := next((each for each in self.inputs if each["digest"] == digest), None):
-                warn(
-                    f"{path}: the same file was added before, as {twin['path']}. It is left out, to count once."
-                )
+                if not together:
+                    warn(
+                        f"{path}: the same file was added before, as {twin['path']}. It is left out, to count once."
+                    )
             else:
                 self.inputs.append({"path": str(path), "digest": digest})
                 fresh.append(path)
@@ -76,17 +80,20 @@ class Run:
         grid: Grid | None = None,
         *,
         edit: Callable[[Maps], Maps] | None = None,
+        extra: Callable[[Path], None] | None = None,
     ) -> None:
-        """Solve and write. `edit` changes the rasters that are written, but not what is known."""
+        """Solve and write. `edit` changes the rasters that are written, but not what is known; `extra` adds files."""
         surface = self.solve(cameras, grid)
         with self.writing() as (draft, summary):
             summary |= write_result(draft, surface, edit(Maps.of(surface)) if edit else None)
+            if extra:
+                extra(draft)
 
     def solve(self, cameras: Sequence[Camera], grid: Grid | None = None) -> Surface:
         options, earlier = self.options, self.earlier
         grid = grid or self.grid(lambda: cameras[0].grid)  # type: ignore[attr-defined]
         if earlier is None:
-            surface = Surface(grid, self.prior or getattr(cameras[0], "prior", None)).update(*cameras)
+            surface = reconstruct(*cameras, grid=grid, prior=self.prior)
         else:
             if self.prior is not None:
                 warn(f"--prior is not used, as the prior of {options.update} carries over.")

@@ -34,7 +34,7 @@ def stereo(
         left, right, found = find_pair(left)
         calib = calib or found
     images = read_image(left), read_image(right)
-    if len(run.admit([left, right])) < 2 and not run.earlier:
+    if len(run.admit([left, right], together=True)) < 2 and not run.earlier:
         raise InputError(f"{left} and {right} are the same picture. A pair needs two viewpoints.")
     if calib is None:
         warn("there is no calibration, so the result is disparity only. Pass --calib for depth.")

@@ -24,7 +24,8 @@ def attach(rows: sparse.csr_array, shifts: FloatArray | None, model: Model) -> A
     rows = sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], pyramid.size))
     if shifts is not None:
         return _between_centres(rows, shifts, pyramid)
-    if _longest(rows) <= (limit := (_SHORT + pyramid.degree - 2) ** 2) or rows.data.min() < 0:
+    limit = (_SHORT + pyramid.degree - 2 + (rows.data.min(initial=0) < 0)) ** 2  # a slope spans one node more
+    if _longest(rows) <= limit:
         return Attached(rows, lambda _: 0.0)
     lifted = rows
     for level in range(1, pyramid.depth):

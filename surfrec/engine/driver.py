@@ -7,6 +7,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
+from surfrec.engine.learning import roughened
 from surfrec.engine.state import State
 from surfrec.engine.update import add, begin
 from surfrec.errors import InputError
@@ -26,7 +27,7 @@ def assimilate(
     if not cameras:
         raise InputError("there is nothing to add. Give at least one camera.")
     linear: list[Evidence] = []
-    nonlinear, streams = [], []
+    nonlinear, streams, has_others = [], [], isinstance(before, State) or len(cameras) > 1
     for camera in cameras:
         if not hasattr(camera, "evidence"):
             raise InputError(
@@ -35,7 +36,7 @@ def assimilate(
         found = camera.evidence(grid, None)
         if isinstance(found, Iterator):
             streams.append(found)
-        elif any(each.linearized for each in _listed(found)):
+        elif any(each.linearized or (each.scale_free and has_others) for each in _listed(found)):
             nonlinear.append(camera)
         else:
             linear += _listed(found)
@@ -89,13 +90,19 @@ def _iterate(
     mean: FloatArray | None,
 ) -> State:
     """Wolf 1999, section 12.10, repeated. Each round starts from `before`, so no datum counts twice."""
-    if mean is None and linear:
-        mean = _with(grid, before, linear).mean
+    is_open = isinstance(before, Auto) and bool(linear)
+    if linear:  # an open prior is learned from these first, since a tangent's errors would pass for relief
+        before = _with(grid, before, linear)
+        mean = before.mean
     for done in range(1, _MOST_ROUNDS + 1):
         with stage(f"round {done} on {grid.shape[1]} × {grid.shape[0]} cells"):
             tangents = [each for camera in cameras for each in _listed(camera.evidence(grid, mean))]
-            state = _with(grid, before, linear + tangents)
-            if (
+            state = _with(grid, before, tangents)
+            if not any(each.linearized for each in tangents):
+                break
+            if is_open and (model := roughened(state.posterior)):
+                before = add(replace(State.blank(grid, state.prior, model), learned=True), linear)
+            elif (
                 mean is not None
                 and np.nanmedian(np.abs(state.mean - mean) / np.sqrt(state.variance)) < _SETTLED
             ):

@@ -23,6 +23,7 @@ from surfrec.priors import Auto, Prior
 _MOST_ROUNDS = 12
 _REWEIGHTING_ROUNDS = 5
 _ROUGHNESS_ROUNDS = 2
+_STEEPEST = 6.0  # the growth of power per octave below what data resolve; terrain has 4 to 10
 _TAIL_ROUNDS = 2
 _CONVERGED = 0.2  # log likelihood left to gain; or, of many data, this share of their number:
 _CONVERGED_PER_DATUM = 1e-3
@@ -102,6 +103,7 @@ class Fit:
         self._converge(FreeOctaves(self.model.power))
         if self._switch_degree():
             self._converge(FreeOctaves(self.model.power))
+        self._extend_below_data()
         for done in range(_ROUGHNESS_ROUNDS + _TAIL_ROUNDS if prior.local else 0):
             self._tails = done >= _ROUGHNESS_ROUNDS
             if self._tails and not any(term.is_robust for term in self.terms):
@@ -113,6 +115,14 @@ class Fit:
             self.model = learn_roughness(posterior)
             del posterior
         return spectrum_of(self.model.power, self.model.pyramid, self.grid.spacing, prior.aspect)
+
+    def _extend_below_data(self) -> None:
+        """Averages say little of the octaves within them, and too little power there would make sigma too small."""
+        footprint = min(term.evidence.rows.nnz / len(term.values) for term in self.terms) ** 0.5
+        power = self.model.power.copy()
+        for level in reversed(range(int(np.log2(footprint) + 0.2) if footprint > 2.5 else 0)):
+            power[level] = max(power[level], power[level + 1] / (_STEEPEST if level else 2 * _STEEPEST))
+        self.model = replace(self.model, power=power)
 
     def _converge(self, family: Family | None, *, strictly: bool = False) -> FloatArray:
         count = sum(len(term.values) for term in self.terms) or np.count_nonzero(self.knowledge.sums)

@@ -73,11 +73,3 @@ def row_sums(rows: sparse.csr_array) -> FloatArray:
     if rows.nnz and rows.data.min() < 0:
         sums[np.abs(sums) <= 1e-10 * (abs(rows) @ np.ones(rows.shape[1]))] = 0
     return sums
-
-
-def differences(first: IntArray, second: IntArray, size: int) -> sparse.csr_array:
-    """Rows that read `x[second] − x[first]`."""
-    count = len(first)
-    indices = np.column_stack([first, second]).astype(np.int32).ravel()
-    indptr = np.arange(0, 2 * count + 1, 2, dtype=np.int32)
-    return sparse.csr_array((np.tile([-1.0, 1.0], count), indices, indptr), (count, size))

@@ -13,6 +13,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel
+from surfrec.engine.model import Model
 from surfrec.engine.octaves import LEVELS, fit_octaves
 from surfrec.engine.posterior import Posterior
 from surfrec.engine.pyramid import Pyramid
@@ -142,6 +143,23 @@ def newton_step(
     return Step(float(step @ slope) / 2, np.sqrt(np.diag(np.linalg.inv(curvature)))[:count])
 
 
+def roughened(posterior: Posterior) -> Model | None:
+    """The model with more power in the octaves where the data clearly find more; None if there are none."""
+    model, (found, expected) = posterior.model, _octave_sums(posterior)
+    ratio = np.where(found > 1.5 * expected + 20, found / (expected + 1e-9), 1).clip(1, 30)
+    return (
+        replace(model, power=model.power * np.append(ratio, np.ones(LEVELS - len(ratio))))
+        if ratio.max() > 1
+        else None
+    )
+
+
+def _octave_sums(posterior: Posterior) -> tuple[FloatArray, FloatArray]:
+    """Σm² and Σ(1 − v) in each level. They are equal where its power is right."""
+    starts, (mean, variance) = posterior.system.pyramid.starts[:-1], posterior.details
+    return np.add.reduceat(mean**2, starts), np.add.reduceat(1 - variance, starts)
+
+
 class _Direction(NamedTuple):
     """How the likelihood answers to one parameter."""
 
@@ -159,13 +177,12 @@ def _stiffness(found: float, expected: float) -> float:
 
 
 def _octave_directions(posterior: Posterior, jacobian: FloatArray) -> list[_Direction]:
-    pyramid, (mean, variance) = posterior.system.pyramid, posterior.details
-    found, expected = (np.add.reduceat(part, pyramid.starts[:-1]) for part in (mean**2, 1 - variance))
+    found, expected = _octave_sums(posterior)
     return [
         _Direction(
             effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect
         )
-        for effect in jacobian[: pyramid.depth].T
+        for effect in jacobian[: len(found)].T
     ]
 
 

@@ -12,12 +12,12 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.engine.knowledge import Knowledge, differences, row_sums
+from surfrec.engine.knowledge import Knowledge, row_sums
 from surfrec.engine.lifting import lift, parts, pass_down, pass_up, with_ancestors
 from surfrec.engine.model import Model
 from surfrec.engine.pyramid import Pyramid
-from surfrec.engine.solver import Analysis, Factor
-from surfrec.evidence import pick_cells
+from surfrec._solver import Analysis, Factor
+from surfrec.evidence import differences, pick_cells
 
 # Leaving out nodes above level 0 lengthens the rows of the cells below them. It pays only when
 # the data need less than this share of the nodes.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import FloatArray, IntArray
-from surfrec.engine.knowledge import Knowledge, differences
+from surfrec.engine.knowledge import Knowledge
 from surfrec.engine.model import Model, pyramid_for
 from surfrec.engine.octaves import LEVELS
 from surfrec.engine.pooling import pool_knowledge
@@ -15,7 +15,7 @@ from surfrec.engine.shared import Shared
 from surfrec.engine.state import State
 from surfrec.engine.update import add
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence, rows_at
+from surfrec.evidence import Evidence, differences, rows_at
 from surfrec.grid import Grid
 from surfrec.priors import Spectrum
 

@@ -1,6 +1,7 @@
 """Finding files, and refusing them plainly."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -38,6 +39,22 @@ def find_in(folder: Path, *patterns: str) -> Path | None:
     """The first file whose whole name matches a regular expression, in any case."""
     files = files_in(folder)
     return next((path for each in patterns for path in files if re.fullmatch(each, path.name, re.I)), None)
+
+
+def match_name(name: str, paths: Collection[Path]) -> Path | None:
+    """The file that a list means, though it may give another machine's folder, case or extension."""
+
+    def plain(text: str) -> str:
+        return unicodedata.normalize("NFC", text).casefold()
+
+    short = re.split(r"[\\/]", name.strip())[-1]
+    stem = plain(short.rpartition(".")[0] or short)
+    tests = (
+        lambda p: p.name == short,
+        lambda p: plain(p.name) == plain(short),
+        lambda p: plain(p.stem) in (plain(short), stem),
+    )
+    return next((path for test in tests for path in paths if test(path)), None)
 
 
 def natural_key(path: Path) -> list[str | int]:

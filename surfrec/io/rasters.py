@@ -82,6 +82,16 @@ class Raster:
         thinning = max((self.shape[0] * self.shape[1]) ** 0.5 / side, 1)
         return self._read(raw=raw, out_shape=tuple(max(int(size / thinning), 1) for size in self.shape))
 
+    def upright(self) -> tuple[FloatArray, Grid]:
+        """All of it on `grid`, interpolated if it is rotated."""
+        if not self.is_rotated:
+            return self.read(), self.grid
+        from scipy.ndimage import map_coordinates
+
+        (a, b, c, d, e, f), (x, y) = (~self._transform)[:6], self.grid.centres()
+        places = d * x + e * y + f - 0.5, a * x + b * y + c - 0.5
+        return map_coordinates(self.read(), places, order=1, cval=np.nan), self.grid
+
     def points(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         row, column = np.indices(self.shape) + 0.5
         a, b, c, d, e, f = self._transform[:6]

@@ -9,16 +9,21 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras import Heights, Points
+from surfrec.cameras._heights import averaged
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
 from surfrec.io.files import about, require_file
 from surfrec.io.fill import untagged_fill
+from surfrec.io.images import read_image
 from surfrec.io.points import read_points
 from surfrec.io.rasters import Raster
 from surfrec.io.text import to_number
 from surfrec.io.units import conversion, crs_unit, vertical_datum
 from surfrec.io.x3p import X3p
 
+_INTERPOLATED = (
+    3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
+)
 _POINT_SUFFIXES = {
     ".csv",
     ".tsv",
@@ -89,6 +94,45 @@ def read_array(path: Path) -> np.ndarray:
     if getattr(array, "ndim", 0) not in (2, 3) or not array.size:
         raise InputError(f"{path}: it must hold one array with rows and columns.")
     return array
+
+
+def read_normals(path: Path) -> FloatArray:
+    """Integers span −1 to 1. So do floats from 0 to 1, if that gives them unit length."""
+    stored = read_array(path) if path.suffix.lower() == ".npy" else read_image(path, alpha=True)
+    if stored.ndim != 3 or stored.shape[2] < 3:
+        raise InputError(f"{path}: a normal map has three channels, x, y and z. This has fewer.")
+    vectors, white = as_floats(stored[..., :3], path.name, np.float32), 1
+    if stored.dtype.kind in "ui":
+        white = 2 ** max(int(stored[..., :3].max()).bit_length(), 8) - 1
+    unfolded = vectors * np.float32(2 / white) - 1
+    unit = [np.abs(np.einsum("ijk,ijk->ij", each, each) - 1) < 0.5 for each in (vectors, unfolded)]
+    folded = white > 1 or (not (vectors < 0).any() and unit[1].sum() >= unit[0].sum())
+    vectors = unfolded if folded else vectors
+    vectors[~unit[folded] | (stored[..., 3:] == 0).any(axis=2)] = np.nan  # black, grey or clear is background
+    return vectors
+
+
+def read_start(
+    path: Path, grid: Grid, cell: float | None, least_cells: int, noise: float | None
+) -> tuple[Heights, float]:
+    """An elevation model as averages over cells of a size, and that size. Heights take the ground's unit."""
+    values, own = read_heights(path)
+    ground = "m" if grid.spacing != grid.cell else crs_unit(grid.crs)
+    values = _scaled(values, conversion(own.unit, ground))
+    values, own = values.upright() if isinstance(values, Raster) else (values, own)
+    if (factor := round((cell or least_cells * grid.spacing[0]) / own.spacing[0])) > 1:
+        own, values, _ = averaged(own, values, np.zeros(()), factor)
+    while cell is None and min(own.shape) >= 32 and _bend(values, 2) > _INTERPOLATED * _bend(values, 1):
+        own, values, _ = averaged(own, values, np.zeros(()), 2)
+    if noise is None:  # a model that is averaged by area is nearly exact, but shading must be able to move it
+        noise = 0.1 * _bend(values, 1)
+    return Heights(values, own, noise, name=path.name), own.spacing[0]
+
+
+def _bend(heights: FloatArray, lag: int) -> float:
+    """The typical second difference."""
+    bends = np.abs(heights[2 * lag :] - 2 * heights[lag:-lag] + heights[: -2 * lag])
+    return float(np.nanmedian(bends)) if np.isfinite(bends).any() else 0.0
 
 
 def check_frames(frames: dict[str, Any]) -> None:

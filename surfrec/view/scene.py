@@ -60,7 +60,7 @@ class Scene:
         if layer == "texture":
             mesh.point_data["texture"] = np.reshape(texture_of(self.maps), (-1, 3))  # type: ignore[arg-type]
             lit = (
-                {"ambient": 0.9, "diffuse": 0.12} if "normals" not in self.maps.rasters else {"ambient": 0.15}
+                {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
             )
             return plotter.add_mesh(mesh, scalars="texture", rgb=True, **lit, **common)
         look = colouring(self.maps, layer)

@@ -9,7 +9,7 @@ import surfrec
 from helpers import dense_covariance, krige, rms, thinned
 from surfrec import DenseFilter, Evidence, Grid, Surface
 from surfrec.cameras import Heights, Points
-from surfrec.engine.knowledge import differences
+from surfrec.evidence import differences
 from surfrec.priors import Exponential, Matern
 
 PRIOR = Exponential(2, 8)

@@ -4,9 +4,9 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel
-from surfrec.engine.solver import fronts
-from surfrec.engine.solver.analysis import Analysis
-from surfrec.engine.solver.lapack import one_blas_thread
+from surfrec._solver import fronts
+from surfrec._solver.analysis import Analysis
+from surfrec._solver.lapack import one_blas_thread
 
 
 class Factor:

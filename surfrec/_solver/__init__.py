@@ -4,7 +4,7 @@ The matrix itself is never formed. Each row of `A` is assembled straight into th
 holds all of its nodes, and the inverse on that same front gives the row's variance.
 """
 
-from surfrec.engine.solver.analysis import Analysis
-from surfrec.engine.solver.factor import Factor
+from surfrec._solver.analysis import Analysis
+from surfrec._solver.factor import Factor
 
 __all__ = ["Analysis", "Factor"]

@@ -7,7 +7,7 @@ from scipy import sparse
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, thread_count
-from surfrec.engine.solver.dissection import dissect
+from surfrec._solver.dissection import dissect
 
 
 class Tree(NamedTuple):

@@ -8,8 +8,8 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
-from surfrec.engine.solver.analysis import Rows, Tree
-from surfrec.engine.solver.lapack import (
+from surfrec._solver.analysis import Rows, Tree
+from surfrec._solver.lapack import (
     LEFT,
     LOWER,
     PLAIN,

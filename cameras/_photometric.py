@@ -1,0 +1,212 @@
+"""Photometric stereo: one viewpoint under many lights."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, size_text
+from surfrec._progress import steps
+from surfrec.cameras._images import as_texture, resampled
+from surfrec.cameras._normals import NormalField, SlopeCamera, is_mirrored, unit_normals
+from surfrec.cameras._reflectance import Material, choose_material, fit_pixels
+from surfrec.errors import InputError, warn
+from surfrec.grid import Grid
+from surfrec.pinhole import Pinhole
+
+_SAMPLE = 1500  # pixels on which the material and the frames are judged
+_VALUES_AT_ONCE = 2_000_000
+_CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
+_FLAT = 0.02  # the least spread of the lights out of any plane
+# Light that bounces within hollows flattens every group's normals alike, so their spread misses it.
+_RELIEF_DOUBT = 0.1
+
+
+class Photometric(SlopeCamera):
+    """Photographs from one viewpoint, each under one distant light.
+
+    Shadows, highlights, saturation and corrupt frames are down-weighted or set aside.
+
+    Parameters
+    ----------
+    images : three or more, grey or colour, of any numeric type. They are not copied.
+    lights : (count, 3) directions toward the lights: x right, y up, z toward the camera.
+    intensities : one per light, or one per light and channel.
+    gamma : brightness is the stored value to this power, or follows the sRGB curve.
+    mask : True on the subject. Without one it is taken for a relief, with no parts that hide others.
+    intrinsics : as for `Normals`.
+    names : what to call each image in reports.
+    """
+
+    def __init__(
+        self,
+        images: Sequence[ArrayLike] | np.ndarray,
+        lights: ArrayLike,
+        mask: ArrayLike | None = None,
+        *,
+        intensities: ArrayLike | None = None,
+        gamma: float | Literal["srgb"] = 1.0,
+        intrinsics: ArrayLike | Pinhole | None = None,
+        names: Sequence[str] | None = None,
+        name: str = "photographs",
+    ) -> None:
+        self._images = [
+            np.atleast_3d(as_floats(each, name, np.float32) if np.ma.isMA(each) else np.asarray(each))
+            for each in images
+        ]
+        self._names = list(names or (f"image {k}" for k in range(len(self._images))))
+        self._lights = _checked_lights(lights, len(self._images), name)
+        for image, called in zip(self._images, self._names, strict=True):
+            if image.shape[:2] != (first := self._images[0].shape[:2]):
+                raise InputError(
+                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(first)}. All need one size."
+                )
+        strengths = as_floats(
+            np.ones(len(self._images)) if intensities is None else intensities, "intensities"
+        )
+        if (
+            strengths.shape not in [(len(self._images), *more) for more in ((), (1,), (3,))]
+            or not (strengths > 0).all()
+        ):
+            raise InputError(
+                f"{name}: {len(self._images)} images need as many positive intensities, of one or three channels."
+            )
+        if gamma != "srgb" and not 0 < float(gamma) < np.inf:
+            raise InputError(f"gamma must be a positive number or srgb, not {gamma}.")
+        self._intensities, self._gamma = (
+            np.broadcast_to(strengths.reshape(len(strengths), -1), (len(strengths), 3)),
+            gamma,
+        )
+        super().__init__(first, mask, intrinsics, name)
+
+    def _field(self, grid: Grid) -> tuple[NormalField, dict[str, np.ndarray], dict[str, Any]]:
+        maps, notes = self._fitted
+        on_grid = {name: resampled(raster, self.grid, grid) for name, raster in maps.items()}
+        variants = [unit_normals(raster) for name, raster in on_grid.items() if name.startswith("group")]
+        field = NormalField(
+            unit_normals(on_grid["normals"]),
+            np.nan_to_num(on_grid["sigma"], nan=1.0),
+            variants,
+            _RELIEF_DOUBT,
+            blurred=self.grid.mask is not None,
+        )
+        return field, {"albedo": on_grid["albedo"], "texture": on_grid["texture"]}, notes
+
+    @cached_property
+    def _fitted(self) -> tuple[dict[str, FloatArray], dict[str, Any]]:
+        cells = np.flatnonzero(self.grid.inside)
+        sample = self._colours(cells[:: max(len(cells) // _SAMPLE, 1)], np.arange(len(self._lights))).mean(
+            axis=2
+        )
+        sound = self._sound_frames(sample)
+        lights = self._lights[sound]
+        material, groups = choose_material(sample[:, sound], lights), _groups(lights)
+        widths = {"normals": 3, "albedo": 3, "sigma": 1} | {f"group {k}": 3 for k in range(len(groups))}
+        maps = {name: np.full((self.grid.size, width), np.nan, np.float32) for name, width in widths.items()}
+        for batch in steps(
+            "fitting normals", np.array_split(cells, -(-len(cells) * len(lights) // _VALUES_AT_ONCE))
+        ):
+            colours = self._colours(batch, np.flatnonzero(sound))
+            grey = (colours[..., 0] + colours[..., 1] + colours[..., 2]) / 3
+            fit = fit_pixels(grey, lights, material)
+            fit.normals[~(fit.albedo > 1e-20)] = np.nan
+            weights = np.nan_to_num(1 / (0.01 + fit.residuals**2))
+            tint = np.einsum("pl,plc->pc", weights, np.nan_to_num(colours)) + 1e-30
+            maps["normals"][batch], maps["sigma"][batch, 0] = fit.normals, fit.sigma
+            maps["albedo"][batch] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
+            for k, group in enumerate(groups):
+                maps[f"group {k}"][batch] = fit_pixels(
+                    grey[:, group], lights[group], material, fit.normals, 3
+                ).normals
+        maps = {name: raster.reshape(*self.grid.shape, -1) for name, raster in maps.items()}
+        if np.isnan(maps["normals"]).all():
+            raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
+        if is_mirrored(maps["normals"]):
+            warn(
+                f"{self._name}: the normals do not integrate, so the lights look mirrored. They need x right and y up."
+            )
+        maps |= {"sigma": maps["sigma"][..., 0], "texture": as_texture(maps["albedo"]) ** (1 / 2.2)}
+        aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
+        return maps, {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
+
+    def _colours(self, cells: IntArray, frames: IntArray) -> FloatArray:
+        """(cells, frames, 3): linear, per unit of light, and NaN where saturated."""
+        row, column = np.divmod(cells, self.grid.shape[1])
+        colours = np.empty((len(frames), len(cells), 3), np.float32)
+        for place, frame in enumerate(frames):
+            image = self._images[frame]
+            values = image[row, column, : 3 if image.shape[2] >= 3 else 1].astype(np.float32) / self._white
+            if image.dtype.kind in "ui":
+                values[values >= 0.998] = np.nan
+            values = np.maximum(values, 0)
+            if self._gamma == "srgb":
+                values = np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
+            elif self._gamma != 1:
+                values **= self._gamma
+            colours[place] = values / self._intensities[frame]
+        return colours.swapaxes(0, 1)
+
+    @cached_property
+    def _white(self) -> float:
+        """Integers saturate at a power of two, which for 12-bit data is below their type's."""
+        if self._images[0].dtype.kind not in "ui":
+            return 1.0
+        return float(2 ** max(max(int(image.max()) for image in self._images).bit_length(), 8) - 1)
+
+    def _sound_frames(self, sample: FloatArray) -> BoolArray:
+        """Frames that the others cannot explain are left out, as long as enough remain."""
+        sound = np.ones(len(self._lights), bool)
+        if len(sound) < 6:
+            return sound
+        fit = fit_pixels(sample, self._lights, Material())
+        expected = fit.normals @ self._lights.T
+        lit = (expected > 0.25) & (fit.albedo > 0.3 * np.median(fit.albedo))[:, None]
+        miss = np.abs(np.nan_to_num(sample / fit.albedo[:, None], nan=3.0) - expected)
+        misfit = np.array(
+            [
+                np.median(each[seen]) if seen.sum() > 10 else 0
+                for each, seen in zip(miss.T, lit.T, strict=True)
+            ]
+        )
+        sound = misfit <= max(_CORRUPT * np.median(misfit), 0.12)
+        if not sound.all():
+            aside = ", ".join(name for name, kept in zip(self._names, sound, strict=True) if not kept)
+            warn(
+                f"set aside, as the other frames contradict them: {aside}. Check those images and their lights."
+            )
+            _checked_lights(self._lights[sound], int(sound.sum()), self._name)
+        return sound
+
+
+def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:
+    directions = as_floats(lights, "lights")
+    if count < 3:
+        raise InputError(f"{name}: {count} light(s) cannot fix a normal. At least three are needed.")
+    if directions.shape != (count, 3):
+        raise InputError(
+            f"{name}: there are {count} images, but the lights have the shape {directions.shape}. Give x, y, z for each."
+        )
+    directions = unit_normals(directions)
+    if np.isnan(directions).any():
+        raise InputError(f"{name}: light {np.isnan(directions).any(axis=1).argmax() + 1} has no direction.")
+    if _flatness(directions) < _FLAT:
+        raise InputError(
+            f"{name}: the lights lie in one plane, so slopes across it are unseen. Add a light off that plane."
+        )
+    if np.median(directions[:, 2]) < 0:
+        raise InputError(f"{name}: most lights are behind the subject. Make z point toward the camera.")
+    return directions
+
+
+def _flatness(lights: FloatArray) -> float:
+    return (
+        float(np.linalg.svd(lights, compute_uv=False)[-1] / len(lights) ** 0.5) if len(lights) >= 3 else 0.0
+    )
+
+
+def _groups(lights: FloatArray) -> list[IntArray]:
+    """The lights to the left and right, and above and below. Shadows and gloss bias each differently."""
+    halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(lights[:, axis]), 2)]
+    return [half for half in halves if _flatness(lights[half]) > _FLAT]

@@ -1,0 +1,172 @@
+"""Fit a normal and an albedo to each pixel's brightness under many lights.
+
+The model is `albedo · cos(i)^exponent + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i
+and half vector h. Exponent and sharpness belong to the material; the rest to the pixel.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec._jit import in_bands, kernel
+
+_TOLERANCE = 0.04  # of the albedo; a residual of this size has half the weight
+_SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
+_MATERIALS = (
+    [(1.0, 0.0)]
+    + [(e, s) for e in (0.8, 1.0, 1.2) for s in (8.0, 25.0, 80.0, 250.0)]
+    + [(0.8, 0.0), (1.2, 0.0)]
+)
+_LIGHTS_FOR_GLOSS = 10
+
+
+class Material(NamedTuple):
+    exponent: float = 1.0
+    sharpness: float = 0.0  # 0 has no gloss
+
+
+class PixelFit(NamedTuple):
+    normals: FloatArray
+    albedo: FloatArray
+    sigma: FloatArray  # of the normal, in radians, if the lights' errors were independent
+    loss: FloatArray
+    residuals: FloatArray  # (pixels, lights), in albedos; NaN in shadow
+
+
+def fit_pixels(
+    brightness: FloatArray,
+    lights: FloatArray,
+    material: Material,
+    start: FloatArray | None = None,
+    rounds: int = 10,
+) -> PixelFit:
+    """`brightness` is (pixels, lights), NaN where saturated. `start` holds normals to begin from."""
+    count = len(brightness)
+    halves = lights + np.array([0, 0, 1])
+    halves /= np.maximum(np.linalg.norm(halves, axis=1, keepdims=True), 1e-9)
+    normals = _lambert_start(brightness, lights) if start is None else start.astype(float)
+    fit = PixelFit(normals, *np.empty((3, count)), np.empty(brightness.shape, np.float32))
+    in_bands(
+        _refine, count, np.ascontiguousarray(brightness, np.float32), lights, halves, *material, rounds, fit
+    )
+    return fit
+
+
+def choose_material(brightness: FloatArray, lights: FloatArray) -> Material:
+    """Lambert's, unless another fits clearly better."""
+    if len(lights) < _LIGHTS_FOR_GLOSS:
+        return Material()
+    start = _lambert_start(brightness, lights)
+    losses = [np.nanmean(fit_pixels(brightness, lights, Material(*each), start).loss) for each in _MATERIALS]
+    best = int(np.argmin(losses))
+    return Material(*_MATERIALS[best]) if losses[best] < (1 - 1.5 / len(lights)) * losses[0] else Material()
+
+
+def _lambert_start(brightness: FloatArray, lights: FloatArray) -> FloatArray:
+    """Least squares on the values that are neither shadow nor among the brightest."""
+    values = np.nan_to_num(brightness)
+    ranked = np.sort(values, axis=1)
+    bright = ranked[:, max(int(0.8 * len(lights)) - 1, min(5, len(lights) - 1)), None]
+    weights = np.where((values > _SHADOW * bright) & (values <= bright), 1.0, 1e-3) * np.isfinite(brightness)
+    normal = (weights @ (lights[:, :, None] * lights[:, None]).reshape(-1, 9)).reshape(
+        -1, 3, 3
+    ) + 1e-6 * np.eye(3)
+    scaled = np.linalg.solve(normal, ((weights * values) @ lights)[..., None])[..., 0]
+    scaled[:, 2] = np.abs(scaled[:, 2]) + 1e-30
+    return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
+
+
+@kernel
+def _solve_small(system: FloatArray) -> None:
+    """Gauss-Jordan on a positive definite matrix with its right-hand sides beside it."""
+    for k in range(len(system)):
+        pivot = 1 / system[k, k]
+        for j in range(system.shape[1]):
+            system[k, j] *= pivot
+        for i in range(len(system)):
+            factor = system[i, k] * (i != k)
+            for j in range(system.shape[1]):
+                system[i, j] -= factor * system[k, j]
+
+
+@kernel
+def _refine(
+    begin: int,
+    end: int,
+    brightness: FloatArray,
+    lights: FloatArray,
+    halves: FloatArray,
+    exponent: float,
+    sharpness: float,
+    rounds: int,
+    fit: PixelFit,
+) -> None:
+    """Gauss-Newton under Cauchy weights, in two turns of the normal, the albedo and the gloss."""
+    system, row = np.empty((4, 7)), np.empty(5)
+    for pixel in range(begin, end):
+        x, y, z = fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2]
+        seen, lit = 0.0, 1e-30
+        for k in range(len(lights)):
+            cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
+            if cosine > 0 and brightness[pixel, k] > 0:
+                seen, lit = seen + brightness[pixel, k] * cosine, lit + cosine * cosine
+        albedo, gloss = seen / lit + 1e-30, 0.0
+        for done in range(rounds):
+            tolerance = _TOLERANCE * max(
+                4.0 - 4.0 * done / rounds * 1.5, 1.0
+            )  # wide at first, to find the right valley
+            f = 1 / (1 + z)
+            ux, uy, uz, vx, vy, vz = 1 - x * x * f, -x * y * f, -x, -x * y * f, 1 - y * y * f, -y
+            system[:] = 0.0
+            loss, squares, weights = 0.0, 0.0, 1e-9
+            for k in range(len(lights)):
+                lx, ly, lz, hx, hy, hz = (
+                    lights[k, 0],
+                    lights[k, 1],
+                    lights[k, 2],
+                    halves[k, 0],
+                    halves[k, 1],
+                    halves[k, 2],
+                )
+                cosine, value = x * lx + y * ly + z * lz, brightness[pixel, k] / albedo
+                fit.residuals[pixel, k] = np.nan
+                if not value >= 0 or (cosine <= 0 and value < _SHADOW):
+                    continue
+                bend = 1.0 if exponent == 1 else max(cosine, 0.02) ** (exponent - 1)
+                lobe = np.exp(sharpness * (x * hx + y * hy + z * hz - 1)) if sharpness else 0.0
+                model = cosine * (bend + gloss * lobe)
+                residual = value - model
+                allowed = tolerance * (1 + 3 * gloss * lobe)  # a highlight's shape is known less well
+                weight = 1 / (allowed**2 + residual**2)
+                if value < 0.3 * model:  # a cast shadow
+                    weight *= 0.05
+                else:
+                    fit.residuals[pixel, k] = residual
+                by_light, by_half = exponent * bend + gloss * lobe, gloss * lobe * sharpness * cosine
+                gx, gy, gz = (
+                    by_light * lx + by_half * hx,
+                    by_light * ly + by_half * hy,
+                    by_light * lz + by_half * hz,
+                )
+                row[0], row[1] = gx * ux + gy * uy + gz * uz, gx * vx + gy * vy + gz * vz
+                row[2], row[3], row[4] = model, cosine * lobe, residual
+                for i in range(4):
+                    for j in range(5):
+                        system[i, j] += weight * row[i] * row[j]
+                if done == rounds - 1:
+                    loss += np.log1p((residual / tolerance) ** 2)
+                    squares, weights = squares + weight * residual**2, weights + weight * allowed**2
+            for i in range(4):
+                system[i, i] += 1.0 if i < 3 else 4.0
+            system[3, 4] -= 4.0 * gloss
+            system[0, 5] = system[1, 6] = 1.0
+            _solve_small(system)
+            a, b = min(max(system[0, 4], -0.3), 0.3), min(max(system[1, 4], -0.3), 0.3)
+            x, y, z = x + a * ux + b * vx, y + a * uy + b * vy, max(z + a * uz + b * vz, 0.0)
+            length = np.sqrt(x * x + y * y + z * z)
+            x, y, z = x / length, y / length, z / length
+            albedo, gloss = albedo * (1 + min(max(system[2, 4], -0.5), 0.5)), max(gloss + system[3, 4], 0.0)
+        fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2] = x, y, z
+        fit.albedo[pixel], fit.loss[pixel] = albedo, loss / len(lights)
+        fit.sigma[pixel] = np.sqrt((system[0, 5] + system[1, 6]) / 2 * (squares + 0.3) / max(weights - 3, 1))

@@ -1,0 +1,86 @@
+"""Images of a known surface, as each camera would see it. They serve demos, tests and the planning of surveys."""
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import ndimage
+
+from surfrec._arrays import FloatArray, as_floats
+from surfrec.cameras._sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.grid import Grid
+from surfrec.pinhole import Pinhole
+
+__all__ = ["lit", "normals", "photograph", "sunlit"]
+
+
+def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
+    """(rows, columns, 3) unit normals: x east, y north, z up. For `Normals`."""
+    south, east = np.gradient(as_floats(heights, "heights"), *(grid.spacing[::-1] if grid else ()))
+    return np.dstack([-east, south, np.ones_like(east)]) / np.sqrt(1 + east**2 + south**2)[..., None]
+
+
+def lit(
+    heights: ArrayLike, light: ArrayLike, *, albedo: ArrayLike = 1.0, gloss: float = 0.0, shadows: bool = True
+) -> FloatArray:
+    """A subject under one distant light, with heights in pixels. `gloss` adds a highlight. For `Photometric`."""
+    heights, toward = (
+        as_floats(heights, "heights"),
+        np.divide(light, np.linalg.norm(as_floats(light, "light"))),
+    )
+    facing, half = normals(heights), toward + np.array([0, 0, 1])
+    visible = np.maximum(facing @ toward, 0) * ~(shadows & cast_shadows(heights, Grid(heights.shape), toward))
+    highlight = gloss * np.maximum(facing @ half / np.linalg.norm(half), 0) ** 60
+    return (visible.T * (np.asarray(albedo).T + highlight.T)).T
+
+
+def sunlit(
+    heights: ArrayLike,
+    grid: Grid,
+    sun: tuple[float, float],
+    *,
+    albedo: ArrayLike = 1.0,
+    lunar: float = 0.0,
+    blur: float = 0.0,
+) -> FloatArray:
+    """Terrain from above under a sun at an azimuth and elevation, with cast shadows. For `Shading`."""
+    heights, toward = as_floats(heights, "heights"), sun_vector(*sun)
+    south, east = np.gradient(heights, *grid.spacing[::-1])
+    shade = np.maximum(reflectance(east, -south, toward, lunar)[0], 0) * ~cast_shadows(heights, grid, toward)
+    return ndimage.gaussian_filter(np.asarray(albedo) * shade, blur, mode="nearest")
+
+
+def photograph(
+    heights: ArrayLike, grid: Grid, texture: ArrayLike, camera: Pinhole, shape: tuple[int, int]
+) -> tuple[FloatArray, FloatArray]:
+    """A posed camera's image and depth, both NaN off the surface. For `Stereo`, `MultiView` and `Depth`.
+
+    `texture` is a grey image of any size that covers the grid. The camera must look down on the heights.
+    """
+    heights, texture = as_floats(heights, "heights"), as_floats(texture, "texture")
+    row, column = np.indices(shape)
+    rays = camera.unproject(column, row) - camera.centre
+    descent = np.where(rays[..., 2] < 0, rays[..., 2], np.nan)
+    near, far = (
+        np.maximum((level - camera.centre[2]) / descent, 0) for level in (heights.max(), heights.min())
+    )
+
+    def place(depth: FloatArray) -> FloatArray:
+        return np.nan_to_num(
+            grid.indices(*np.moveaxis(camera.centre[:2] + depth[..., None] * rays[..., :2], -1, 0)), nan=-9
+        )
+
+    def is_below(depth: FloatArray) -> np.ndarray:
+        return camera.centre[2] + depth * descent <= ndimage.map_coordinates(
+            heights, place(depth), order=1, mode="nearest"
+        )
+
+    depth, step = far, (far - near) / 32
+    for k in range(31, -1, -1):  # the first step below ground, and then bisection
+        depth = np.where(is_below(near + k * step), near + k * step, depth)
+    for k in range(1, 14):
+        depth = np.where(is_below(depth - step / 2**k), depth - step / 2**k, depth)
+    share = (place(depth) + 0.5) / np.reshape(grid.shape, (2, 1, 1))
+    image = ndimage.map_coordinates(
+        texture, share * np.reshape(texture.shape, (2, 1, 1)) - 0.5, order=3, mode="nearest"
+    )
+    off = ((share < 0) | (share > 1)).any(axis=0)
+    return np.where(off, np.nan, image), np.where(off, np.nan, depth)
