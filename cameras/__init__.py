@@ -1,6 +1,8 @@
 """Likelihood models: data in, evidence out."""
 
 from surfrec.cameras._chrome import lights_from_ball
+from surfrec.cameras._depth import Depth
+from surfrec.cameras._multiview import MultiView
 from surfrec.cameras._heights import Heights
 from surfrec.cameras._normals import Normals
 from surfrec.cameras._photometric import Photometric
@@ -9,7 +11,9 @@ from surfrec.cameras._shading import Shading
 from surfrec.cameras._stereo import Stereo, StereoCalibration
 
 __all__ = [
+    "Depth",
     "Heights",
+    "MultiView",
     "Normals",
     "Photometric",
     "Points",

@@ -55,8 +55,7 @@ class SlopeCamera:
         )
         self.grid, self._name = Grid(shape[:2], mask=mask, view=view, unit=None if view else "px"), name
 
-    @property
-    def prior(self) -> Exponential:
+    def prior_on(self, grid: Grid) -> Exponential:
         """Wide, since slopes in every cell leave it little to say, and it must not close the jumps."""
         length = float(max(self.grid.shape))
         step = _PRIOR_STEP * (

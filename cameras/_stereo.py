@@ -94,8 +94,7 @@ class Stereo:
             self.grid = Grid(shape, unit=calibration.unit, view=view)
             self._scale, self._offset = calibration.focal * calibration.baseline, calibration.offset
 
-    @property
-    def prior(self) -> Matern:
+    def prior_on(self, grid: Grid) -> Matern:
         """Scaled from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
         disparity = self._matched.disparity
         steps = np.concatenate(

@@ -6,12 +6,13 @@ from typing import TYPE_CHECKING, Any
 from surfrec.errors import InputError, SurfrecWarning
 
 if TYPE_CHECKING:
-    from surfrec import cameras, priors
+    from surfrec import cameras, dynamics, lines, priors, view
     from surfrec.engine.dense import DenseFilter
     from surfrec.evidence import Evidence, Jumps, SharedError
     from surfrec.grid import Grid
     from surfrec.io.result import load
     from surfrec.pinhole import Pinhole
+    from surfrec.scanner import Scanner
     from surfrec.surface import Estimate, Surface, reconstruct
 
 __version__ = "0.1.0"
@@ -23,13 +24,17 @@ __all__ = [
     "InputError",
     "Jumps",
     "Pinhole",
+    "Scanner",
     "SharedError",
     "Surface",
     "SurfrecWarning",
     "cameras",
+    "dynamics",
+    "lines",
     "load",
     "priors",
     "reconstruct",
+    "view",
 ]
 
 # Names are imported on first use, so that the command line starts at once.
@@ -39,6 +44,7 @@ _HOMES = {
     "grid": ["Grid"],
     "io.result": ["load"],
     "pinhole": ["Pinhole"],
+    "scanner": ["Scanner"],
     "surface": ["Estimate", "Surface", "reconstruct"],
 }
 

@@ -6,7 +6,8 @@ never fight over the cores, and the order of every sum is the same for any numbe
 
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar, cast
 
@@ -41,12 +42,24 @@ def thread_count() -> int:
 
 def in_parallel(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
     """`[work(item) for item in items]` on all cores."""
-    items = list(items)
-    if thread_count() == 1 or len(items) < 2:
-        return [work(item) for item in items]
-    pool = ThreadPoolExecutor(thread_count(), initializer=lambda: setattr(_worker, "busy", True))
+    return list(as_they_come(work, items))
+
+
+def as_they_come(work: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> Iterator[R]:
+    """The results in order. Work runs only a little ahead of them, so few are held at once."""
+    items, threads = list(items), min(threads or thread_count(), thread_count())
+    if threads == 1 or len(items) < 2:
+        yield from map(work, items)
+        return
+    pool = ThreadPoolExecutor(threads, initializer=lambda: setattr(_worker, "busy", True))
     try:
-        return list(pool.map(work, items))
+        waiting = deque(pool.submit(work, item) for item in items[: 2 * threads])
+        for item in items[2 * threads :]:
+            waiting[0].result()
+            waiting.append(pool.submit(work, item))
+            yield waiting.popleft().result()
+        while waiting:
+            yield waiting.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 

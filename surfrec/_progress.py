@@ -1,10 +1,12 @@
 """Stages of work, announced to whoever listens. The library itself prints nothing."""
 
-from collections.abc import Collection, Iterator
+import threading
+from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol, TypeVar
 
 T = TypeVar("T")
+R = TypeVar("R")
 
 
 class Listener(Protocol):
@@ -25,8 +27,13 @@ def listening(listener: Listener) -> Iterator[None]:
         _listeners.pop()
 
 
+def _listener() -> Listener | None:
+    """Only the main thread's stages are shown, since they nest."""
+    return _listeners[-1] if _listeners and threading.current_thread() is threading.main_thread() else None
+
+
 def stage(name: str, steps: int | None = None) -> AbstractContextManager[None]:
-    return _listeners[-1].stage(name, steps) if _listeners else nullcontext()
+    return listener.stage(name, steps) if (listener := _listener()) else nullcontext()
 
 
 def steps(name: str, items: Collection[T]) -> Iterator[T]:
@@ -34,5 +41,12 @@ def steps(name: str, items: Collection[T]) -> Iterator[T]:
     with stage(name, len(items)):
         for item in items:
             yield item
-            if _listeners:
-                _listeners[-1].advance()
+            if listener := _listener():
+                listener.advance()
+
+
+def in_steps(name: str, work: Callable[[T], R], items: Collection[T]) -> list[R]:
+    """`in_parallel`, as the steps of one stage."""
+    from surfrec._jit import as_they_come
+
+    return [result for _, result in zip(steps(name, items), as_they_come(work, items), strict=True)]

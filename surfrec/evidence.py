@@ -121,7 +121,7 @@ class Evidence:
 class Camera(Protocol):
     """Anything that turns its data into evidence about a grid.
 
-    It may also have a `grid` and a `prior`, which `reconstruct` uses unless it is given others.
+    It may also have a `grid` and a method `prior_on(grid)`, which `reconstruct` uses unless it is given others.
     """
 
     def evidence(self, grid: Grid, mean: FloatArray | None) -> Evidence | Iterable[Evidence]:

@@ -3,7 +3,7 @@
 import math
 import re
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -208,11 +208,8 @@ class Grid:
         return self.view is other.view and np.allclose(*frames)
 
     def same_crs(self, crs: Any) -> bool:
-        """A missing CRS agrees with any."""
-        if not crs or not self.crs or crs == self.crs:
-            return True
-        mine, theirs = _parse_crs(self.crs), _parse_crs(crs)
-        return mine == theirs or bool(mine.to_dict()) and mine.to_dict() == theirs.to_dict()
+        """In x and y. A missing CRS agrees with any."""
+        return not crs or not self.crs or crs == self.crs or _horizontal(self.crs) == _horizontal(str(crs))
 
     def from_crs(self, crs: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Positions in another CRS as this grid's x and y. Longitudes are brought near the grid's."""
@@ -253,6 +250,13 @@ def transformed(source: Any, target: Any, x: FloatArray, y: FloatArray) -> tuple
             f"its positions cannot be taken to the grid's CRS ({error}). Check both CRSs."
         ) from None
     return np.reshape(moved[0], np.shape(x)), np.reshape(moved[1], np.shape(y))
+
+
+@cache
+def _horizontal(crs: str) -> Any:
+    parsed = _parse_crs(crs)
+    vertical = ("vunits", "vto_meter", "geoidgrids", "geoid_crs", "no_defs")
+    return {key: value for key, value in parsed.to_dict().items() if key not in vertical} or parsed
 
 
 def _parse_crs(crs: Any) -> "CRS":

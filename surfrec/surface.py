@@ -231,7 +231,9 @@ def reconstruct(*cameras: Camera, grid: Grid | None = None, prior: Prior | Auto 
     grid = grid or next((found for camera in cameras if (found := getattr(camera, "grid", None))), None)
     if grid is None:
         raise InputError("none of these cameras suggests a grid. Pass one as `grid=`.")
-    return Surface(grid, prior or getattr(cameras[0], "prior", None) if cameras else None).update(*cameras)
+    if prior is None and cameras and hasattr(cameras[0], "prior_on"):
+        prior = cameras[0].prior_on(grid)
+    return Surface(grid, prior).update(*cameras)
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

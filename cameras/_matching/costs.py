@@ -11,7 +11,7 @@ from surfrec._jit import kernel
 WORST = 120  # the cost of two pixels that have nothing in common
 _CENSUS_WEIGHT, _CENSUS_LIMIT = 6, 66
 _GRADIENT_GAIN, _GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
-_UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
+UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
 _CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
 
 
@@ -38,19 +38,19 @@ def grey_of(colours: FloatArray) -> FloatArray:
 
 def features_of(grey: FloatArray) -> Features:
     features = Features(np.zeros(grey.shape, np.uint32), np.empty(grey.shape, np.int16))
-    _describe(np.pad(grey, 2, "edge"), *features)
+    describe(np.pad(grey, 2, "edge"), *features)
     return features
 
 
 @kernel
-def _describe(padded: FloatArray, census: IntArray, gradient: IntArray) -> None:
+def describe(padded: FloatArray, census: IntArray, gradient: IntArray) -> None:
     for i in range(census.shape[0]):
         centre, bits = padded[i + 2, 2:], census[i]
         for a in range(5):
             for b in range(5):
                 other = padded[i + a, b:]
                 for j in range(len(bits)):
-                    bits[j] = np.uint32(bits[j] << 1) | np.uint32(other[j] < centre[j])
+                    bits[j] = np.uint32(bits[j] << 1 & 0x1FFFFFF) | np.uint32(other[j] < centre[j])
         for j in range(len(bits)):
             step = 2 * (padded[i + 2, j + 3] - padded[i + 2, j + 1])
             step += padded[i + 1, j + 3] - padded[i + 1, j + 1] + padded[i + 3, j + 3] - padded[i + 3, j + 1]
@@ -83,9 +83,9 @@ def fill_row_costs(
             stop = max(min(width - start, count), first)
             out = costs[i, j]
             for d in range(first):
-                out[d] = _UNSEEN
+                out[d] = UNSEEN
             for d in range(stop, count):
-                out[d] = _UNSEEN
+                out[d] = UNSEEN
             census, gradient = own.census[top + i, left + j], own.gradient[top + i, left + j]
             censuses, gradients = (
                 mirrored.census[top + i, start + first :],

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from surfrec.cli import demo, heights, light, results, views
+from surfrec.cli import demo, heights, light, results, scan, views
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -19,12 +19,16 @@ app = typer.Typer(
 for command in (
     demo.demo,
     views.stereo,
+    views.multiview,
+    views.depth,
     light.photometric,
     light.normals,
     light.shading,
     heights.fuse,
+    scan.scan,
     results.view,
     results.info,
+    results.export,
 ):
     app.command()(command)
 

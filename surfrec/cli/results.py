@@ -38,6 +38,42 @@ def view(
     show(result, screenshot=screenshot, movie=movie, samples=samples, **looks)
 
 
+def export(
+    result: Result,
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="ply, vtp, obj, glb, gltf, stl, tif, x3p, las, laz, csv or html.")
+    ],
+    samples: Annotated[
+        int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")
+    ] = 0,
+    seed: Annotated[int, Option(metavar="N", min=0, help="For the samples.")] = 0,
+    max_cells: Annotated[
+        int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")
+    ] = None,
+) -> None:
+    """Write the surface in another format. The extension picks it."""
+    import numpy as np
+
+    from surfrec.cli.terminal import Terminal
+    from surfrec.io import export as formats
+    from surfrec.io.maps import Maps
+    from surfrec.io.result import load
+
+    with Terminal(quiet=False).watching():
+        if file.suffix.lower() == ".html":
+            from surfrec.view.page import write_page
+
+            write_page(result, file)
+        elif samples:
+            surface, maps, rng = load(result), Maps.read(result), np.random.default_rng(seed)
+            for number in range(1, samples + 1):
+                drawn = formats.with_values(maps, surface.sample(seed=rng)[0]).thinned(max_cells or np.inf)
+                formats.export(drawn, file.with_stem(f"{file.stem}_{number:0{len(str(samples))}}"))
+        else:
+            formats.export(Maps.read(result, max_cells or np.inf), file)
+    say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
+
+
 def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
     """Describe a result, with its information-learned curve."""
     from surfrec.io.folder import read_summary

@@ -40,10 +40,12 @@ class Fit:
         self.posterior: Posterior | None = None  # the last solve, while it is still current
         self.misfits: list[Misfit] = []  # of the last solve
         self._system: System | None = None
+        self._cubic = True  # whether the spline may still change
         self._tails = True  # whether tails may be learned yet
 
-    def learn(self, prior: Prior | Auto) -> Prior:
+    def learn(self, prior: Prior | Auto, *, cubic: bool = True) -> Prior:
         """Learn what the prior leaves open. The model must come from `first_guess`."""
+        self._cubic = cubic
         with stage("learning the prior"):
             if isinstance(prior, Auto):
                 return self._learn_octaves(prior)
@@ -150,7 +152,11 @@ class Fit:
             seen[term.evidence.rows.indices] = True
         has_gaps = np.count_nonzero(seen) < 0.98 * np.count_nonzero(self.grid.inside)
         smooth = suitable_degree((power[4] / power[1]) ** (1 / 3), self.grid) == CUBIC
-        if not (smooth and has_gaps) or pyramid.cuts is not None or self.knowledge.informed().any():
+        if (
+            not (self._cubic and smooth and has_gaps)
+            or pyramid.cuts is not None
+            or self.knowledge.informed().any()
+        ):
             return False
         self.model = Model(replace(pyramid, degree=CUBIC), power * _CUBIC_POWER)
         self.knowledge, self._system = Knowledge.none(self.model.pyramid.size), None

@@ -29,38 +29,39 @@ def information_bits(mean: FloatArray, variance: FloatArray) -> FloatArray:
 
 
 def information_curve(state: State) -> list[Level]:
-    """From the coarsest level to the finest.
+    """From the coarsest level to the finest."""
+    pyramid = state.model.pyramid
+    bits = state.linewise.bits(pyramid.depth) if state.linewise else _bits_by_level(state)
+    nodes = np.cumsum(np.add.reduceat(state.basis, pyramid.starts[:-1], dtype=np.int64)[::-1])[::-1]
+    per_node = stored_bytes(state.knowledge, state.basis) / nodes[0]
+    return [
+        Level(
+            state.grid.spacing[0] * 2.0 ** pyramid.axes[k][1].halvings,
+            int(nodes[k]),
+            int(nodes[k] * per_node),
+            float(bits[k]),
+        )
+        for k in reversed(range(pyramid.depth))
+    ]
 
-    The finest is exact. Coarser ones take their details' means and variances from the exact
-    posterior, and the dependence between those details from a solve with the data pooled.
-    """
-    pyramid, posterior = state.model.pyramid, state.posterior
-    mean, variance = posterior.details
-    shares = np.add.reduceat(information_bits(mean, variance), pyramid.starts[:-1])
-    nodes = np.add.reduceat(state.basis, pyramid.starts[:-1], dtype=np.int64)
-    per_node = stored_bytes(state.knowledge, state.basis) / nodes.sum()
+
+def _bits_by_level(state: State) -> FloatArray:
+    """The finest level is exact. Coarser ones take their details' means and variances from the exact
+    posterior, and the dependence between those details from a solve with the data pooled."""
+    posterior, knowledge, model = state.posterior, state.knowledge, state.model
+    shares = np.add.reduceat(information_bits(*posterior.details), model.pyramid.starts[:-1])
     dependence = [_dependence(posterior, folded=True)]
-    knowledge, model = state.knowledge, state.model
-    for level in range(1, pyramid.depth):
+    for level in range(1, len(shares)):
         if level > 1:
             pooled = pool_knowledge(knowledge, model, model.pyramid.from_level(1))
             knowledge, model = pooled.from_node(model.pyramid.cells), model.above(1)
             posterior = System(model.pyramid, knowledge, [], None).solve(model)
-        if posterior.system.basis[: model.pyramid.cells].any():  # linked nodes do not fold away
-            dependence.append(np.nan)
-        else:
-            dependence.append(_dependence(posterior, folded=False))
-        if np.isnan(dependence[level - 1]):
-            dependence[level - 1] = _dependence(posterior, folded=True)
-    bits = np.cumsum(shares[::-1]) + np.minimum.accumulate(np.fmax(dependence, 0))[::-1]
-    cells = [state.grid.spacing[0] * 2.0**across.halvings for _, across in reversed(pyramid.axes)]
-    counts = np.cumsum(nodes[::-1])
-    return [
-        Level(*row)
-        for row in zip(
-            cells, counts.tolist(), (counts * per_node).astype(int).tolist(), bits.tolist(), strict=True
-        )
-    ]
+        if np.isnan(dependence[-1]):
+            dependence[-1] = _dependence(posterior, folded=True)
+        # Linked nodes do not fold away, so their level waits for the next solve.
+        linked = posterior.system.basis[: model.pyramid.cells].any()
+        dependence.append(np.nan if linked else _dependence(posterior, folded=False))
+    return np.cumsum(shares[::-1])[::-1] + np.minimum.accumulate(np.fmax(dependence, 0))
 
 
 def stored_bytes(knowledge: Knowledge, basis: BoolArray) -> int:

@@ -24,6 +24,10 @@ def regrid(state: State, grid: Grid) -> State:
     old = state.grid
     if not (old.same_frame(grid) and old.same_crs(grid.crs)):
         raise InputError("the new grid is in another frame or CRS than the surface. Use the surface's own.")
+    if state.base is not None and not old.matches(grid):
+        raise InputError(
+            "a tracked surface keeps its grid. Fuse its height.tif, with sigma.tif as the noise, onto the new one."
+        )
     grid = replace(grid, crs=grid.crs or old.crs, unit=grid.unit or old.unit)
     offset = old.offset_in(grid)
     if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():

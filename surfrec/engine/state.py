@@ -14,6 +14,7 @@ from surfrec.engine.attaching import attach
 from surfrec.engine.averaging import lattice_correction
 from surfrec.engine.knowledge import Knowledge
 from surfrec.engine.lifting import with_ancestors
+from surfrec.engine.linewise import Linewise
 from surfrec.engine.model import Model
 from surfrec.engine.posterior import Posterior, System
 from surfrec.engine.shared import Shared
@@ -35,6 +36,7 @@ class State:
     sources: tuple[Mapping[str, Any], ...] = ()  # a report on each piece of evidence
     prior_errors: Mapping[str, float] = field(default_factory=dict)
     learned: bool = False  # the octaves were learned freely, and `prior` only describes them
+    base: FloatArray | None = None  # a prior mean per cell, from which the rest is measured
 
     @classmethod
     def blank(cls, grid: Grid, prior: Prior, model: Model | None = None) -> "State":
@@ -59,20 +61,38 @@ class State:
         """Only slopes were seen. The average is then pinned, and errors are relative to it."""
         return not self.knowledge.sums.any()
 
+    @property
+    def is_stationary(self) -> bool:
+        model = self.model
+        return (
+            not self.learned
+            and self.base is None
+            and model.roughness_steps is None
+            and model.pyramid.cuts is None
+        )
+
+    @cached_property
+    def linewise(self) -> Linewise | None:
+        return Linewise.of(self.grid, self.prior, self.knowledge) if self.is_stationary else None
+
     @cached_property
     def mean(self) -> FloatArray:
+        if self.linewise:
+            return self.linewise.smoothed[0]
         return self._on_grid(self.posterior.mean[: self.grid.size] + self._correction + self._pin)
 
     @cached_property
     def variance(self) -> FloatArray:
+        own = self.linewise.smoothed[1] if self.linewise else self._on_grid(self._node_variance())
+        return own if self.shared is None else own + np.square(self.shared.sigma, dtype=float)
+
+    def _node_variance(self) -> FloatArray:
         posterior = self.posterior
         with stage("finding every variance"):
             variance = posterior.variance
         if self.is_relative:
             variance = np.maximum(variance + self._relative_part(posterior.respond(self._average)), 0)
-        return self._on_grid(variance) + (
-            0.0 if self.shared is None else np.square(self.shared.sigma, dtype=float)
-        )
+        return variance
 
     def read(self, rows: sparse.csr_array, shifts: FloatArray | None) -> tuple[FloatArray, FloatArray]:
         """The mean and variance of points, in one solve however many there are."""
@@ -105,7 +125,12 @@ class State:
 
     @cached_property
     def _correction(self) -> FloatArray:
-        return lattice_correction(self.posterior, self.knowledge)
+        """From the posterior's mean in each cell to this state's."""
+        if self.linewise:
+            return self.linewise.smoothed[0].ravel() - self.posterior.mean[: self.grid.size]
+        return lattice_correction(self.posterior, self.knowledge) + (
+            0 if self.base is None else self.base.ravel()
+        )
 
     @cached_property
     def _average(self) -> FloatArray:

@@ -12,6 +12,7 @@ from surfrec.engine.attaching import pool_on_basis
 from surfrec.engine.fitting import Fit, first_guess
 from surfrec.engine.knowledge import Knowledge
 from surfrec.engine.model import Model
+from surfrec.engine.outliers import GROSS
 from surfrec.engine.pyramid import QUADRATIC
 from surfrec.engine.shared import Shared
 from surfrec.engine.state import State
@@ -24,13 +25,15 @@ from surfrec.priors import Auto, Prior
 RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # of the histogram that a source's report keeps
 
 
-def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence]) -> State:
+def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence], *, cubic: bool = True) -> State:
     """The state after the first data, from which an open prior is learned."""
     if isinstance(prior, Prior) and not prior.unknown:
         plain = not any(
             each.jumps or each.rows.data.min(initial=0) < 0 for each in evidence
         )  # no cuts or slopes
-        return add(State.blank(grid, prior, Model.of(prior, grid, None if plain else QUADRATIC)), evidence)
+        return add(
+            State.blank(grid, prior, Model.of(prior, grid, None if plain and cubic else QUADRATIC)), evidence
+        )
     evidence = _usable(evidence, grid)
     if (count := sum(len(each.values) for each in evidence)) < 3:
         raise InputError(
@@ -39,18 +42,53 @@ def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence]) -> Stat
         )
     model = first_guess(grid, prior.aspect, evidence)
     fit = Fit(grid, model, Knowledge.none(model.pyramid.size), evidence)
-    learned = fit.learn(prior)
+    learned = fit.learn(prior, cubic=cubic)
     blank = State.blank(grid, learned, fit.model)
     return _store(replace(blank, prior_errors=fit.errors, learned=isinstance(prior, Auto)), fit)
 
 
 def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False) -> State:
     evidence = _usable(evidence, state.grid)
+    if state.base is not None:
+        evidence = [_less_base(each, state.base) for each in evidence]
     if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
         evidence = [replace(each, screen=False) for each in evidence]
     fit = Fit(state.grid, state.model, state.knowledge, evidence)
+    if (
+        not keep_basis
+        and all(_is_plain(each, state.grid) for each in evidence)
+        and (done := _by_lines(state, fit))
+    ):
+        return done
     fit.settle()
     return _store(state, fit, keep_basis=keep_basis)
+
+
+def _less_base(evidence: Evidence, base: FloatArray) -> Evidence:
+    values = evidence.values - evidence.rows @ base.ravel()
+    for axis in np.flatnonzero(np.array(base.shape) > 1) if evidence.shifts is not None else ():
+        values -= evidence.shifts[:, axis] * (evidence.rows @ np.gradient(base, axis=int(axis)).ravel())  # type: ignore[index]
+    return replace(evidence, values=values)
+
+
+def _is_plain(evidence: Evidence, grid: Grid) -> bool:
+    """Complete, and with nothing to learn."""
+    return (
+        evidence.rows.nnz == len(evidence.values) == grid.size
+        and evidence.tails == np.inf
+        and not (evidence.learn_noise or evidence.learn_offset)
+    )
+
+
+def _by_lines(state: State, fit: Fit) -> State | None:
+    """The update, if the line-by-line smoother applies and sees no spike, so that the pyramid need not be solved."""
+    if not state.is_stationary or fit.model is not state.model:
+        return None
+    updated = _store(state, fit)
+    if updated.linewise is None:
+        return None
+    screened = any(term.is_robust for term in fit.terms)
+    return updated if not screened or np.abs(updated.linewise.left_out()).max() < GROSS else None
 
 
 def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:

@@ -1,7 +1,7 @@
 """Photographs at their full bit depth."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -54,6 +54,19 @@ def read_image(path: Path, *, upright: bool = True, page: int = 0, alpha: bool =
         image = _read_by_pillow(path) if path.suffix.lower() in _BY_PILLOW else _read_by_gdal(path, page)
     image = image[..., : 4 if alpha else 3 if image.shape[2] >= 3 else 1]
     return turned(image, orientation(path)) if upright else image
+
+
+class LazyImages(Sequence[np.ndarray]):
+    """Images that are read each time that they are asked for."""
+
+    def __init__(self, paths: Sequence[Path], upright: Sequence[bool] | None = None) -> None:
+        self.paths, self._upright = paths, upright or [False] * len(paths)
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        return read_image(self.paths[index], upright=self._upright[index])
 
 
 def read_mask(path: Path) -> BoolArray:

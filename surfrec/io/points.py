@@ -11,7 +11,7 @@ from surfrec._arrays import FloatArray
 from surfrec.errors import InputError, warn
 from surfrec.io.files import check_unpacked, require_file
 from surfrec.io.fill import untagged_fill
-from surfrec.io.text import Table, read_table
+from surfrec.io.text import Table, read_table, read_text
 from surfrec.io.units import crs_unit, unit_named
 
 _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
@@ -73,13 +73,11 @@ def read_points(
         else None
     )
     return Cloud(
-        x, y, z, sigmas[0] if sigmas else None, _crs_beside(path) or ("EPSG:4326" if degrees else None), unit
+        x, y, z, sigmas[0] if sigmas else None, crs_beside(path) or ("EPSG:4326" if degrees else None), unit
     )
 
 
-def _crs_beside(path: Path) -> str | None:
-    from surfrec.io.text import read_text
-
+def crs_beside(path: Path) -> str | None:
     prj = path.with_suffix(".prj")
     return read_text(prj).strip() if prj.is_file() else None
 
@@ -151,7 +149,7 @@ def _read_las(path: Path, classes: Sequence[int]) -> Cloud:
     kept = np.isin(kinds, classes) if classes else ~np.isin(kinds, (7, 18))  # the classes of noise
     if not kept.any():
         raise InputError(f"{path}: no point is of class {list(classes)}. It has {np.unique(kinds).tolist()}.")
-    crs = _las_crs(cloud.header) or _crs_beside(path)
+    crs = _las_crs(cloud.header) or crs_beside(path)
     x, y, z = (np.asarray(axis)[kept] for axis in (cloud.x, cloud.y, cloud.z))
     return Cloud(x, y, z, None, crs, crs_unit(crs))
 

@@ -64,7 +64,7 @@ def describe(state: State) -> dict[str, Any]:
     pyramid = state.model.pyramid
     cells = [state.grid.spacing[0] * 2.0**across.halvings for _, across in pyramid.axes]
     return {
-        "path": "pyramid",
+        "path": "lines" if state.linewise else "pyramid",
         "relative": state.is_relative,
         "prior": {"kind": "auto"} if state.learned else prior_to_data(state.prior),
         "prior_errors": dict(state.prior_errors),

@@ -78,6 +78,7 @@ def state_to_arrays(state: State) -> tuple[dict[str, Any], dict[str, np.ndarray]
         "link_steps": (knowledge.links.indices - knowledge.pairs[0]).astype(np.int32),
         "link_values": knowledge.links.data,
         "support": state.support,
+        "base": state.base,
         "mask": state.grid.mask,
         "cuts": pyramid.cuts,
         "roughness_steps": model.roughness_steps,
@@ -116,6 +117,7 @@ def state_from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray
         tuple(header["sources"]),
         header["prior_errors"],
         header["learned"],
+        arrays.get("base"),
     )
 
 
