@@ -41,7 +41,7 @@ def drape(view: DepthMap, grid: Grid) -> Draped:
     factor = _pixels_per_cell(view, grid)
     known = np.isfinite(view.depth)
     share = shrink(known.astype(np.float32), factor)
-    share[share < 0.6] = np.nan
+    share[share < 0.45] = np.nan
     inverse, sigma, common = (
         shrink(np.where(known, each, 0), factor) / share for each in (1 / view.depth, *view[1:3])
     )

@@ -25,8 +25,8 @@ from surfrec.pinhole import Pinhole
 
 # In pixels of the images as matched.
 _MATCH_ERROR = (0.12, 0.3)  # of a perfect match, and what the poorest adds
-_POSE_ERROR = 0.15  # of poses and lens model; it does not average away
-_AGREEMENT = 1.0  # between a view's depth and a neighbour's
+_POSE_ERROR = 0.25  # of poses and lens model; it does not average away
+_AGREEMENT = 1.2  # between a view's depth and a neighbour's
 _LEAST_PARALLAX = 3.0  # less is sky, or as good as infinitely far
 _LEAST_TEXTURE = 0.35  # grey levels between neighbouring pixels; sky and still water have less
 
@@ -113,7 +113,7 @@ class MultiView(PosedCamera):
         )
         labels, grey = coarse_to_fine(own, others, near.low, near.high), grey_of(own.colours)
         texture = box_mean(np.hypot(*np.gradient(grey)), 4)
-        sure = (labels.margin > 0.03) & (texture > _LEAST_TEXTURE) & (labels.best > 0)
+        sure = (labels.margin > 0) & (texture > _LEAST_TEXTURE) & (labels.best > 0)
         self._keep("inverse", index, np.where(sure, labels.best, np.nan).astype(np.float32))
         self._keep("cost", index, box_mean(labels.cost, 2))
 

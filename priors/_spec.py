@@ -1,6 +1,6 @@
 """Priors as text, for the command line, and as plain data, for files."""
 
-from dataclasses import fields
+from dataclasses import MISSING, fields
 from typing import Any
 
 import numpy as np
@@ -18,12 +18,16 @@ _KINDS: dict[str, Any] = {
 
 
 def parse_prior(text: str) -> Prior | Auto:
-    """Read `kind` or `kind:name=value,name=value`."""
+    return parse_spec(text, {name: kind for name, kind in _KINDS.items() if kind is not Spectrum}, "prior")
+
+
+def parse_spec(text: str, kinds: dict[str, Any], what: str) -> Any:
+    """Read `kind` or `kind:name=value,name=value` into one of some dataclasses."""
     kind, _, settings = (part.strip().lower() for part in text.partition(":"))
     kind = {"matérn": "matern", "selfaffine": "self-affine", "power-law": "self-affine"}.get(kind, kind)
-    if kind not in _KINDS or kind == "spectrum":
-        raise InputError(f"{text!r} is no prior. Use auto, exponential, matern or self-affine.")
-    names, values = [field.name for field in fields(_KINDS[kind])], {}
+    if kind not in kinds:
+        raise InputError(f"{text!r} names no {what}. Use one of {', '.join(kinds)}.")
+    names, values = [field.name for field in fields(kinds[kind])], {}
     for setting in filter(str.strip, settings.split(",")):
         name, _, value = (part.strip() for part in setting.partition("="))
         try:
@@ -32,9 +36,13 @@ def parse_prior(text: str) -> Prior | Auto:
             name = ""
         if name not in names:
             raise InputError(
-                f"{setting!r} in the prior is not name=number with a name of {', '.join(names)}."
+                f"{setting!r} in the {what} is not name=number with a name of {', '.join(names)}."
             )
-    return _KINDS[kind](**values)
+    if missing := [
+        each.name for each in fields(kinds[kind]) if each.default is MISSING and each.name not in values
+    ]:
+        raise InputError(f"the {what} {kind} needs {' and '.join(missing)}, as in {kind}:{missing[0]}=1.")
+    return kinds[kind](**values)
 
 
 def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:

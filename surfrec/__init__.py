@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from surfrec.errors import InputError, SurfrecWarning
 
 if TYPE_CHECKING:
-    from surfrec import cameras, dynamics, lines, priors, view
+    from surfrec import cameras, dynamics, lines, measure, priors, view
     from surfrec.engine.dense import DenseFilter
     from surfrec.evidence import Evidence, Jumps, SharedError
     from surfrec.grid import Grid
@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from surfrec.pinhole import Pinhole
     from surfrec.scanner import Scanner
     from surfrec.surface import Estimate, Surface, reconstruct
+    from surfrec.tracker import Tracker
 
 __version__ = "0.1.0"
 __all__ = [
@@ -28,10 +29,12 @@ __all__ = [
     "SharedError",
     "Surface",
     "SurfrecWarning",
+    "Tracker",
     "cameras",
     "dynamics",
     "lines",
     "load",
+    "measure",
     "priors",
     "reconstruct",
     "view",
@@ -44,6 +47,7 @@ _HOMES = {
     "grid": ["Grid"],
     "io.result": ["load"],
     "pinhole": ["Pinhole"],
+    "tracker": ["Tracker"],
     "scanner": ["Scanner"],
     "surface": ["Estimate", "Surface", "reconstruct"],
 }

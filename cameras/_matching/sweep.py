@@ -85,23 +85,22 @@ def coarse_to_fine(own: Picture, others: Sequence[Picture], low: float, high: fl
         factor *= 2
     count = min(-(-math.ceil((high - low) * rate / factor + 2) // 16) * 16, 1024)
     small = own.shrunk(factor)
-    labels = first = sweep(
-        small, [other.shrunk(factor) for other in others], low, (high - low) / (count - 1), count
-    )
-    for finer in [factor // 2**k for k in range(1, factor.bit_length())] + [1]:
+    labels = sweep(small, [other.shrunk(factor) for other in others], low, (high - low) / (count - 1), count)
+    for finer, spacing, radius in [
+        (factor, 1.0, 5),
+        *((factor >> k, 0.6, 3) for k in range(1, factor.bit_length())),
+        (1, 0.4, 3),
+    ]:
         pixel = factor / rate
         base = vote(((labels.best - low) / pixel).astype(np.float32), labels.margin > 0.1, small.colours)[0]
         small = own.shrunk(finer)
-        base = low + pixel * box_mean(
-            enlarged(base, factor // finer, small.colours.shape), 2 if finer < factor else 3
-        )
-        step = (0.6 if finer < factor else 0.35) * finer / rate
+        base = low + pixel * box_mean(enlarged(base, factor // finer, small.colours.shape), radius)
+        step = spacing * finer / rate
         labels = sweep(
             small, [other.shrunk(finer) for other in others], base - step * (_NEAR - 1) / 2, step, _NEAR
         )
         factor = finer
-    sure = enlarged(first.margin, round(shape[0] / len(first.margin)), shape)
-    return Labels(labels.best, labels.cost, sure * (labels.margin > 0))
+    return labels
 
 
 def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArray:

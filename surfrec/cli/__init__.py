@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from surfrec.cli import demo, heights, light, results, scan, views
+from surfrec.cli import demo, heights, light, numbers, results, scan, track, views
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -26,8 +26,11 @@ for command in (
     light.shading,
     heights.fuse,
     scan.scan,
+    track.track,
     results.view,
     results.info,
+    numbers.measure,
+    numbers.compare,
     results.export,
 ):
     app.command()(command)

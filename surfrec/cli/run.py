@@ -108,7 +108,9 @@ class Run:
         terminal, summary = self._terminal, {}
         with replacing(self.folder) as draft:
             yield draft, summary
-            for source in summary.get("sources", [])[len(self.earlier.sources) if self._updated else 0 :]:
+            for source in summary.get("sources", [])[
+                len(known.sources) if (known := self.__dict__.get("earlier")) else 0 :
+            ]:
                 if source["set_aside"]:
                     warn(
                         f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree with their neighbours, and were down-weighted."
@@ -125,10 +127,6 @@ class Run:
         say(
             f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s."
         )
-
-    @property
-    def _updated(self) -> bool:
-        return self.__dict__.get("earlier") is not None
 
 
 def _digest(path: Path) -> str:

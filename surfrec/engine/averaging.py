@@ -18,18 +18,24 @@ from surfrec.engine.pyramid import CUBIC
 _THIRD = 0b01010101  # cells; a third of the spacing of every level
 
 
-def lattice_correction(posterior: Posterior, knowledge: Knowledge) -> FloatArray:
+def lattice_correction(posterior: Posterior, knowledge: Knowledge, *, always: bool = False) -> FloatArray:
     """What to add to the mean of each cell. Only cells' own heights can move to another pyramid."""
     model = posterior.model
     pyramid, cells = model.pyramid, model.pyramid.cells
-    movable = pyramid.cuts is None and not knowledge.links.nnz and not knowledge.informed()[cells:].any()
-    if pyramid.degree != CUBIC or not movable or knowledge.sums[:cells].all() or not knowledge.sums.any():
+    movable = pyramid.cuts is None and not knowledge.links.nnz and not knowledge.informed()[cells:-1].any()
+    if (
+        not (always or pyramid.degree == CUBIC)
+        or not movable
+        or knowledge.sums[:cells].all()
+        or not knowledge.sums[:cells].any()
+    ):
         return np.zeros(cells)
 
     def mean_on(shift: tuple[int, int]) -> FloatArray:
         moved = replace(pyramid, corner=(pyramid.corner[0] + shift[0], pyramid.corner[1] + shift[1]))
         same = Knowledge.none(moved.size)
         same.sums[:cells], same.shift[:cells] = knowledge.sums[:cells], knowledge.shift[:cells]
+        same.sums[-1], same.shift[-1] = knowledge.sums[-1], knowledge.shift[-1]
         other = Model(moved, model.power).with_roughness_of(model)
         return System(moved, same, [], None).solve(other).mean[:cells]
 

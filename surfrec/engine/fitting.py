@@ -43,14 +43,16 @@ class Fit:
         self._cubic = True  # whether the spline may still change
         self._tails = True  # whether tails may be learned yet
 
-    def learn(self, prior: Prior | Auto, *, cubic: bool = True) -> Prior:
+    def learn(self, prior: Prior | Auto, *, cubic: bool = True, debiased: bool = True) -> Prior:
         """Learn what the prior leaves open. The model must come from `first_guess`."""
         self._cubic = cubic
         with stage("learning the prior"):
             if isinstance(prior, Auto):
                 return self._learn_octaves(prior)
             family = Parametric(prior, self.model.pyramid, self.grid, self.model.power)
-            self._converge(family, strictly=True)
+            self._converge(family, strictly=debiased)
+            if not debiased:
+                return family.prior()
             if self._switch_degree():
                 family.pyramid = self.model.pyramid
             errors = self._converge(family, strictly=True)

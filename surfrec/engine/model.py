@@ -66,12 +66,12 @@ class Model:
         steps = None if self.roughness_steps is None else self.roughness_steps[self.pyramid.starts[level] :]
         return Model(self.pyramid.above(level), self.power[level:], steps, self.jump)
 
-    def with_roughness(self, logs: FloatArray) -> "Model":
-        """Level 0 takes its parents' roughness. Steps are rounded as they will be stored."""
+    def with_roughness(self, logs: FloatArray, *, finest: bool = False) -> "Model":
+        """Level 0 takes its parents' roughness unless `finest`. Steps are rounded as they will be stored."""
         pyramid, steps = self.pyramid, logs.copy()
-        for level in range(1, pyramid.depth - 1):
+        for level in range(pyramid.depth - 1):
             pyramid.level(steps, level)[:] -= pyramid.from_parents(pyramid.level(logs, level + 1), level)
-        steps[: pyramid.cells] = 0
+        steps[: pyramid.cells] *= finest
         return replace(self, roughness_steps=steps.astype(np.float16))
 
     def with_roughness_of(
@@ -89,7 +89,7 @@ class Model:
                 before, share = values[index.astype(int)], index[:, None] % 1
                 values = (before + share * (values[np.ceil(index).astype(int)] - before)).T
             pyramid.level(logs, level)[:] = values
-        return self.with_roughness(logs)
+        return self.with_roughness(logs, finest=bool(other.roughness_steps[: other.pyramid.cells].any()))
 
     def with_jumps(self, jumps: Jumps) -> "Model":
         return replace(self, pyramid=cut_at_jumps(self.pyramid, jumps), jump=max(self.jump, jumps.size))

@@ -45,6 +45,16 @@ def octave_variograms(degree: int, skew: int, rows: FloatArray, columns: FloatAr
     return np.column_stack(variograms)
 
 
+def level_gains(pyramid: Pyramid) -> FloatArray:
+    """The variance that unit power in each level gives a cell, on average."""
+    return np.array(
+        [
+            np.prod([_autocorrelation(pyramid.degree, min(a.halvings, _LIMIT))[0] for a in axes])
+            for axes in pyramid.axes
+        ]
+    )
+
+
 def fit_octaves(prior: Prior, pyramid: Pyramid, spacing: tuple[float, float]) -> FloatArray:
     """The power per level that best gives the prior's variogram, in relative terms."""
     steps = np.unique(np.round(2.0 ** np.arange(0, LEVELS - 4, 0.5)))

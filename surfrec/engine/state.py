@@ -1,7 +1,7 @@
 """Everything that is known of a surface, and what follows from it."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -47,6 +47,13 @@ class State:
     def posterior(self) -> Posterior:
         with stage("solving"):
             return System(self.model.pyramid, self.knowledge, [], self.grid.inside).solve(self.model)
+
+    def moved_to(self, mean: FloatArray) -> "State":
+        """With its base shifted so that this is the mean."""
+        assert self.base is not None
+        moved = replace(self, base=self.base + mean - self.mean)
+        moved.adopt(self.posterior)
+        return moved
 
     def adopt(self, posterior: Posterior) -> None:
         """Take a solution of this very state, to spare solving again."""
@@ -128,9 +135,8 @@ class State:
         """From the posterior's mean in each cell to this state's."""
         if self.linewise:
             return self.linewise.smoothed[0].ravel() - self.posterior.mean[: self.grid.size]
-        return lattice_correction(self.posterior, self.knowledge) + (
-            0 if self.base is None else self.base.ravel()
-        )
+        correction = lattice_correction(self.posterior, self.knowledge, always=self.base is not None)
+        return correction if self.base is None else correction + self.base.ravel()
 
     @cached_property
     def _average(self) -> FloatArray:

@@ -1,5 +1,6 @@
 """One piece of evidence within an update: its noise, its tails and its spikes."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,6 +46,10 @@ class Term:
         self._trust: FloatArray | float = 1.0
         self._inflation: FloatArray | float = 0.0
         self.attach(model)
+
+    def hold_noise(self) -> None:
+        """Keep the noise as it has been learned so far."""
+        self.evidence = replace(self.evidence, learn_noise=False)
 
     def attach(self, model: Model) -> None:
         self._attached = attach(self.evidence.rows, self.evidence.shifts, model)

@@ -50,7 +50,7 @@ def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence], *, cubi
 def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False) -> State:
     evidence = _usable(evidence, state.grid)
     if state.base is not None:
-        evidence = [_less_base(each, state.base) for each in evidence]
+        evidence = [less_base(each, state.base) for each in evidence]
     if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
         evidence = [replace(each, screen=False) for each in evidence]
     fit = Fit(state.grid, state.model, state.knowledge, evidence)
@@ -64,7 +64,7 @@ def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False)
     return _store(state, fit, keep_basis=keep_basis)
 
 
-def _less_base(evidence: Evidence, base: FloatArray) -> Evidence:
+def less_base(evidence: Evidence, base: FloatArray) -> Evidence:
     values = evidence.values - evidence.rows @ base.ravel()
     for axis in np.flatnonzero(np.array(base.shape) > 1) if evidence.shifts is not None else ():
         values -= evidence.shifts[:, axis] * (evidence.rows @ np.gradient(base, axis=int(axis)).ravel())  # type: ignore[index]

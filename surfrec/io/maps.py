@@ -89,7 +89,7 @@ class Maps:
             "px"
             if name.startswith("disparity")
             else self.grid.unit
-            if name in (self.quantity, "sigma")
+            if name in (self.quantity, "sigma", "change", "change_sigma")
             else None
         )
 

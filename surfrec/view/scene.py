@@ -54,9 +54,11 @@ class Scene:
             return pyvista.PolyData(self.points(values))
         return pyvista.PolyData.from_regular_faces(self.points(values), faces.reshape(-1, 3))
 
-    def paint(self, plotter: Any, mesh: "pyvista.PolyData", layer: str, **bar: Any) -> Any:
+    def paint(
+        self, plotter: Any, mesh: "pyvista.PolyData", layer: str, name: str = "surface", **bar: Any
+    ) -> Any:
         """Add the mesh in a layer's colours. `bar` places the colour bar."""
-        common = {"name": "surface", "specular": 0.0, "reset_camera": False, "render": False}
+        common = {"name": name, "specular": 0.0, "reset_camera": False, "render": False}
         if layer == "texture":
             mesh.point_data["texture"] = np.reshape(texture_of(self.maps), (-1, 3))  # type: ignore[arg-type]
             lit = (

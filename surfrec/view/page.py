@@ -1,0 +1,34 @@
+"""An interactive 3D page, by pyvista's trame exporter."""
+
+from importlib.util import find_spec
+from pathlib import Path
+
+from surfrec.errors import InputError
+from surfrec.io.folder import replacing_file
+from surfrec.io.maps import Maps
+from surfrec.view.colouring import layer_names
+from surfrec.view.graphics import NO_OPENGL, can_draw
+from surfrec.view.scene import Scene
+
+_CELLS = 250_000
+
+
+def write_page(result: Path, path: Path) -> None:
+    """The surface, beside the same surface coloured by sigma."""
+    if not find_spec("trame_vtk"):
+        raise InputError(
+            f"{path}: the 3D page needs trame. Install it with `pip install 'pyvista[jupyter]'`."
+        )
+    scene = Scene(Maps.read(result, _CELLS))
+    if not can_draw():
+        raise InputError(f"VTK cannot draw here. {NO_OPENGL}")
+    import pyvista
+
+    plotter, mesh = pyvista.Plotter(off_screen=True), scene.mesh()
+    for side, layer in zip((-1, 1), (layer_names(scene.maps)[0], "sigma"), strict=True):
+        scene.paint(plotter, mesh.translate((0.55 * side, 0, 0)), layer, name=layer)
+    scene.light(plotter)
+    scene.aim(plotter, 1.4, fill=0.42)
+    with replacing_file(path) as draft:
+        plotter.export_html(draft)
+    plotter.close()
