@@ -14,6 +14,7 @@ _HAZE_SPREAD = 0.3  # of an image's mean, before the fit
 # The contrast between the two directions that fields and ridges may feign, and that of pure shading.
 _CHANCE_STRIPES, _SHADING_STRIPES = 0.3, 0.5
 _PUREST = 0.93
+_LEAST_DOUBT = 0.06  # of the slopes' size, from the reflectance law and the blur
 _UNKNOWN_ALBEDO = 0.1  # its relative spread, where nothing tells it from shading
 
 
@@ -107,7 +108,11 @@ def _regress(image: FloatArray, model: FloatArray, reach: float) -> tuple[float,
         )
     fit = max(np.mean(weight * x * y), 0) ** 2 / (np.mean(weight * x * x) * np.mean(weight * y * y) + 1e-300)
     share = float(np.clip(share, 0.1, 2))
-    return share, float(fit), float(min(np.hypot((firm + 1 / _HAZE_SPREAD**2) ** -0.5 / share, 0.03), 1))
+    return (
+        share,
+        float(fit),
+        float(min(np.hypot((firm + 1 / _HAZE_SPREAD**2) ** -0.5 / share, _LEAST_DOUBT), 1)),
+    )
 
 
 def _sunward_share(fine: FloatArray, sun: FloatArray) -> float:

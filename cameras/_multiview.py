@@ -1,6 +1,8 @@
 """Overlapping photographs with known poses."""
 
+import shutil
 import tempfile
+import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -75,7 +77,8 @@ class MultiView(PosedCamera):
             if points is None
             else as_floats(points, "points").reshape(-1, 3)[:: max(np.size(points) // 60_000, 1)]
         )
-        self._scratch = tempfile.TemporaryDirectory(prefix="surfrec-")
+        self._scratch = tempfile.mkdtemp(prefix="surfrec-")
+        weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
 
     def view_grid(self, index: int) -> Grid:
         """One photograph's own view, without its distortion, at the size at which it is matched."""
@@ -161,11 +164,11 @@ class MultiView(PosedCamera):
         return np.array([depth, error * np.sqrt(reuse) * per_pixel, _POSE_ERROR * per_pixel], np.float32)
 
     def _path(self, kind: str, index: int) -> Path:
-        return Path(self._scratch.name) / f"{kind}-{index}.npy"
+        return Path(self._scratch) / f"{kind}-{index}.npy"
 
     def _keep(self, kind: str, index: int, array: np.ndarray) -> None:
         with tempfile.NamedTemporaryFile(
-            dir=self._scratch.name, delete=False
+            dir=self._scratch, delete=False
         ) as file:  # tiles may write side by side
             np.save(file, array)
         Path(file.name).replace(self._path(kind, index))

@@ -41,6 +41,8 @@ class NormalField(NamedTuple):
 class SlopeCamera:
     """What normal maps and photometric stereo share: a field of normals becomes steps between cells."""
 
+    bytes_per_cell = 5000
+
     def __init__(
         self, shape: tuple[int, ...], mask: Any, intrinsics: ArrayLike | Pinhole | None, name: str
     ) -> None:

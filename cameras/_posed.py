@@ -31,6 +31,9 @@ class _Agreed(NamedTuple):
 class PosedCamera:
     """`crs` or `upright` says that the world's z is up, so that the surface lives on the map."""
 
+    streams = True  # its evidence comes a view at a time
+    bytes_per_cell = 1500
+
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
         self._count, self._crs, self._upright, self._unit, self._name = (
             count,
@@ -102,9 +105,10 @@ class PosedCamera:
         for view in self._views("adding the views"):
             draped = drape(view, grid)
             kept = (np.abs(draped.state - agreed.state) < 1.5 * tolerance_of(draped)) & grid.inside
+            if landed := np.count_nonzero(np.isfinite(draped.state) & grid.inside):
+                lost.append(1 - (1 - draped.lost) * kept.sum() / landed)
             if not kept.any():
                 continue
-            lost.append(1 - (1 - draped.lost) * kept.sum() / (np.isfinite(draped.state) & grid.inside).sum())
             own = np.where(kept, np.sqrt(draped.sigma**2 + agreed.excess), 0)
             # What all views share must survive the average over them.
             shared = np.sqrt(own**2 + agreed.count * np.where(kept, draped.common, 0) ** 2)

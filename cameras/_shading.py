@@ -47,6 +47,8 @@ class Shading:
     noise : of the images' values. By default it is estimated.
     """
 
+    bytes_per_cell = 9000
+
     def __init__(
         self,
         images: Sequence[ArrayLike],

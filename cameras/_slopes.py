@@ -11,6 +11,7 @@ from surfrec.evidence import differences, pick_cells
 from surfrec.grid import Grid
 
 _VALLEY, _STEEP = 0.06, 0.5  # radians of bend and of slope from which an edge may hide a jump
+_LEADING, _CREASE = 2, 0.15  # rounds, and radians between neighbouring normals
 _GRAZING = 0.01  # the least cosine between a normal and the line of sight
 _SETTLED = 5e-4  # the mean move, in pixels, at which the search stops
 _LEAST_WEIGHT, _ANCHOR = 1e-8, 1e-12  # these keep every piece in place
@@ -60,6 +61,9 @@ class Steps:
         self.focal = float(grid.view.matrix[0, 0] / grid.cell[0]) if grid.view else 1.0
         self._positions = np.column_stack(row_column).astype(np.int32)
         self.facing = np.maximum(np.sum(normals[self.inside] * self._sight, axis=1), _GRAZING)
+        self._bend = np.linalg.norm(
+            normals[self.inside][self.first] - normals[self.inside][self.second], axis=1
+        )
         self.values = self.of(normals[self.inside])
 
     def of(self, normals: FloatArray) -> FloatArray:
@@ -96,13 +100,15 @@ class Steps:
         surface = rise = np.zeros(len(near))
         for done in range(rounds):
             self.weights = forward * near + backward * far + _LEAST_WEIGHT
+            if done < _LEADING:  # at first the misfit is led to creases, where a jump can then be seen
+                self.weights = self.weights / (1 + (self._bend / _CREASE) ** 4) + _LEAST_WEIGHT
             self._factor = Factor(self._analysis, np.append(self.weights, np.full(len(self.cells), _ANCHOR)))
             # A step that is given up keeps the size that it had, and so stops pulling.
             surface, before = self.solve(self.values + jumping * (rise - self.values)), surface
             rise = surface[self.second] - surface[self.first]
             if not done:
                 self.seamless = surface
-            if done and np.mean(np.abs(surface - before)) < _SETTLED:
+            if done > _LEADING and np.mean(np.abs(surface - before)) < _SETTLED:
                 break
             excess = np.zeros((2, len(self.cells)))
             excess[self.axis, self.second] = (facing[1] * rise) ** 2

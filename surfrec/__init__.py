@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from surfrec.pinhole import Pinhole
     from surfrec.scanner import Scanner
     from surfrec.surface import Estimate, Surface, reconstruct
+    from surfrec.tiles.running import reconstruct_in_tiles
     from surfrec.tracker import Tracker
 
 __version__ = "0.1.0"
@@ -37,6 +38,7 @@ __all__ = [
     "measure",
     "priors",
     "reconstruct",
+    "reconstruct_in_tiles",
     "view",
 ]
 
@@ -47,6 +49,7 @@ _HOMES = {
     "grid": ["Grid"],
     "io.result": ["load"],
     "pinhole": ["Pinhole"],
+    "tiles.running": ["reconstruct_in_tiles"],
     "tracker": ["Tracker"],
     "scanner": ["Scanner"],
     "surface": ["Estimate", "Surface", "reconstruct"],

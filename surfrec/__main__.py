@@ -1,3 +1,3 @@
-from surfrec.cli import main
+from surfrec.cli import launch
 
-main()
+launch()

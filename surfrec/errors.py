@@ -7,6 +7,10 @@ class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""
 
 
+class NothingSeenError(InputError):
+    """No measurement falls on the grid."""
+
+
 class SurfrecWarning(UserWarning):
     """Something about the input or the result that its user should know."""
 

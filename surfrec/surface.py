@@ -1,6 +1,6 @@
 """The object that users hold."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from os import PathLike
@@ -228,12 +228,18 @@ class Surface:
 
 def reconstruct(*cameras: Camera, grid: Grid | None = None, prior: Prior | Auto | None = None) -> Surface:
     """The surface that these cameras saw. Unless they are given, the first camera suggests grid and prior."""
+    return Surface(*suggestions(cameras, grid, prior)).update(*cameras)
+
+
+def suggestions(
+    cameras: Sequence[Camera], grid: Grid | None, prior: Prior | Auto | None
+) -> tuple[Grid, Prior | Auto | None]:
     grid = grid or next((found for camera in cameras if (found := getattr(camera, "grid", None))), None)
     if grid is None:
         raise InputError("none of these cameras suggests a grid. Pass one as `grid=`.")
     if prior is None and cameras and hasattr(cameras[0], "prior_on"):
         prior = cameras[0].prior_on(grid)
-    return Surface(grid, prior).update(*cameras)
+    return grid, prior
 
 
 def _frozen(array: np.ndarray) -> np.ndarray:

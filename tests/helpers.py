@@ -6,7 +6,10 @@ import rasterio
 from rasterio.transform import from_origin
 from scipy import ndimage
 
+from surfrec import Grid, Pinhole
+from surfrec.cameras import render
 from surfrec.cli import main
+from surfrec.priors import Matern
 
 
 def rms(values):
@@ -84,3 +87,23 @@ def run(*words):
 def reconstruct_to(folder, *words):
     run(*words, "-o", folder, "--no-pictures", "--quiet")
     return folder
+
+
+SITE = Grid((96, 96), 2, origin=(500_000, 4_100_192))
+GROUND = Matern(6, 70, 2).sample(SITE, seed=0)
+
+
+def flight(height=200, lean=0.0, distortion=()):
+    """Four cameras that look at the middle of SITE, with their images and depths."""
+    middle, cameras = np.array([500_096, 4_100_096, 0]), []
+    for east, north in ((-0.3, 0), (-0.1, 0.05), (0.1, -0.05), (0.3, 0)):
+        back = np.array([east, north - lean, 1]) / np.linalg.norm([east, north - lean, 1])
+        right = np.cross([0, 1, 0], back) / np.linalg.norm(np.cross([0, 1, 0], back))
+        pose = np.vstack(
+            [np.column_stack([right, np.cross(right, back), -back, middle + height * back]), [0, 0, 0, 1]]
+        )
+        cameras.append(
+            Pinhole([[1.2 * height, 0, 79.5], [0, 1.2 * height, 69.5], [0, 0, 1]], pose, distortion)
+        )
+    views = [render.photograph(GROUND, SITE, texture((256, 256)), camera, (140, 160)) for camera in cameras]
+    return cameras, *map(list, zip(*views, strict=True))

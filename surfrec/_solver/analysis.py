@@ -73,7 +73,7 @@ def _schedule(
     first, need = np.arange(len(parent)), squares.copy()
     _sum_subtrees(children, squares, first, need, work)
     threads = thread_count()
-    share = max(work[-1] / (1.6 * threads), _WORTH_THREADS) if threads > 1 else np.inf
+    share = max(1.05 * work[-1] / threads, _WORTH_THREADS) if threads > 1 else np.inf
     shared = (work > share) & (children[:, 0] >= 0)
     slot = np.zeros(len(parent), np.int64)
     _place_slots(children, squares, slot)

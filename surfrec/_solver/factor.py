@@ -15,7 +15,10 @@ class Factor:
     def __init__(self, analysis: Analysis, weights: FloatArray) -> None:
         self._analysis = analysis
         self._panels = np.empty(analysis.tree.panel_start[-1])
-        arguments = (analysis.tree, analysis.rows, weights, self._panels, np.empty(analysis.workspace))
+        self._space: FloatArray | None = np.empty(
+            analysis.workspace
+        )  # kept for the inversion: fresh pages are slow
+        arguments = (analysis.tree, analysis.rows, weights, self._panels, self._space)
         with one_blas_thread():
             for wave in analysis.waves:
                 if not all(in_parallel(lambda span: fronts.factor_fronts(*span, *arguments), wave)):
@@ -25,7 +28,8 @@ class Factor:
         """`aᵀ Q⁻¹ a` for every row `a` of `A`, by selected inversion."""
         analysis = self._analysis
         variances = np.empty(len(analysis.rows.by_front))
-        arguments = (analysis.tree, analysis.rows, self._panels, np.empty(analysis.workspace), variances)
+        space, self._space = np.empty(analysis.workspace) if self._space is None else self._space, None
+        arguments = (analysis.tree, analysis.rows, self._panels, space, variances)
         with one_blas_thread():
             for wave in reversed(analysis.waves):
                 in_parallel(lambda span: fronts.invert_fronts(*span, *arguments), wave)

@@ -1,5 +1,6 @@
 """The `surfrec` command. Its modules import nothing heavy until a command runs."""
 
+import gc
 import sys
 
 import typer
@@ -65,6 +66,15 @@ def main(arguments: list[str] | None = None) -> None:
         if stop.code == 130:  # typer's status for Ctrl-C
             _fail("interrupted. Any earlier result is unchanged.", 1)
         raise
+
+
+def launch() -> None:
+    """The installed command. Collecting garbage while libraries load, and again at exit, takes half a second."""
+    gc.set_threshold(200_000)
+    try:
+        main()
+    finally:
+        gc.freeze()
 
 
 def _fail(message: str, status: int) -> None:

@@ -53,16 +53,16 @@ def fuse(
     kinds = [int(kind) for kind in numbers("--classes", classes)] if classes else []
     reading = Reading(crs=crs, columns=columns.split(",") if columns else (), classes=kinds)
     cameras: list[Any] = []
-    unit = run.earlier.grid.unit if run.earlier else None
+    unit = run.earlier_grid.unit if run.earlier_grid else None
     for path in run.admit(files):
         noise, offset = (
             None if noise_of[path] == "auto" else noise_of[path],
-            offsets and bool(cameras or run.earlier),
+            offsets and bool(cameras or run.earlier_grid),
         )
         camera, unit = read_source(path, replace(reading, noise=noise, offset=offset, unit=unit))
         cameras.append(camera)
     grid = _covering(run.grid(lambda: _suggested(cameras, run.options.cell)), cameras, grow)
-    if not run.earlier or grid is not run.earlier.grid:
+    if grid is not run.earlier_grid:
         grid = replace(
             grid, unit=unit or grid.unit, crs=grid.crs or next(filter(None, (c.crs for c in cameras)), None)
         )

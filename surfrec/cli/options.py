@@ -92,7 +92,7 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
         with Terminal(options.quiet).watching() as terminal:
             from surfrec.cli.run import Run
 
-            command(Run(command.__name__, options, terminal), **given)
+            command(Run(command.__name__, options, terminal, given), **given)
 
     expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     expanded.__annotations__ = {each.name: each.annotation for each in parameters}

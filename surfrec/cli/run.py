@@ -3,7 +3,7 @@
 import hashlib
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -17,28 +17,44 @@ from surfrec.io.files import about, require_file
 from surfrec.io.folder import check_replaceable, read_summary, replacing, write_summary
 from surfrec.io.maps import Maps
 from surfrec.io.rasters import Raster
-from surfrec.io.result import load, write_result
+from surfrec.io.result import STORE, load, write_result
 from surfrec.io.store import grid_from_data
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
-from surfrec.surface import Surface, reconstruct
+from surfrec.surface import Surface, reconstruct, suggestions
 
 _HASHED = 2**26  # bytes; a larger file is told from others by 64 samples of it
 
 
 class Run:
-    def __init__(self, command: str, options: Options, terminal: Terminal) -> None:
+    def __init__(self, command: str, options: Options, terminal: Terminal, arguments: dict[str, Any]) -> None:
         self.command, self.options, self._terminal = command, options, terminal
+        self._settings = (
+            command,
+            arguments,
+            options.prior,
+            options.noise,
+            options.update,
+        )  # tiles are reused only under the same
         self.folder = options.output or options.update or Path(f"surfrec-{command}")
         check_replaceable(self.folder)
         self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None
-        self.inputs: list[dict[str, str]] = (
-            read_summary(options.update).get("inputs", []) if options.update else []
-        )
+        earlier = read_summary(options.update) if options.update else {}
+        self.inputs: list[dict[str, str]] = earlier.get("inputs", [])
+        self._earlier_sources = len(earlier.get("sources", [])) if command != "track" else 0
 
     @cached_property
     def earlier(self) -> Surface | None:
         return load(self.options.update) if self.options.update else None
+
+    @cached_property
+    def earlier_grid(self) -> Grid | None:
+        """A tiled result tells its grid without being loaded."""
+        if (folder := self.options.update) and (folder / "tiles").is_dir():
+            from surfrec.tiles.stored import read_plan
+
+            return read_plan(folder / STORE)[0].grid
+        return self.earlier and self.earlier.grid
 
     def admit(self, paths: Sequence[Path], *, together: bool = False) -> list[Path]:
         """Note the input files, and return those that were not added before.
@@ -67,7 +83,7 @@ class Run:
         """That of `--like`, of the earlier result, or the suggested one; then in cells of `--cell`."""
         like, cell = self.options.like, self.options.cell
         if like is None:
-            grid = self.earlier.grid if self.earlier else suggest()
+            grid = self.earlier_grid or suggest()
         elif like.is_dir():
             grid = grid_from_data(read_summary(like)["grid"])
         else:
@@ -83,24 +99,57 @@ class Run:
         extra: Callable[[Path], None] | None = None,
     ) -> None:
         """Solve and write. `edit` changes the rasters that are written, but not what is known; `extra` adds files."""
-        surface = self.solve(cameras, grid)
+        from surfrec.tiles.plan import fits
+
+        options, grid = self.options, grid or self.grid(lambda: cameras[0].grid)  # type: ignore[attr-defined]
+        if options.update and self.prior is not None:
+            warn(f"--prior is not used, as the prior of {options.update} carries over.")
+        if options.tile or options.scheduler or not fits(grid, cameras, options.memory):
+            self._in_tiles(cameras, grid, edit, extra)
+            return
+        if (earlier := self.earlier) is None:
+            surface = reconstruct(*cameras, grid=grid, prior=self.prior)
+        else:
+            surface = earlier.update(*cameras, grid=None if grid is self.earlier_grid else grid)
+        if options.max_nodes is not None or options.bit_price is not None:
+            surface = surface.coarsen(max_nodes=options.max_nodes, bit_price=options.bit_price)
         with self.writing() as (draft, summary):
             summary |= write_result(draft, surface, edit(Maps.of(surface)) if edit else None)
             if extra:
                 extra(draft)
 
-    def solve(self, cameras: Sequence[Camera], grid: Grid | None = None) -> Surface:
-        options, earlier = self.options, self.earlier
-        grid = grid or self.grid(lambda: cameras[0].grid)  # type: ignore[attr-defined]
-        if earlier is None:
-            surface = reconstruct(*cameras, grid=grid, prior=self.prior)
-        else:
-            if self.prior is not None:
-                warn(f"--prior is not used, as the prior of {options.update} carries over.")
-            surface = earlier.update(*cameras, grid=None if grid is earlier.grid else grid)
-        if options.max_nodes is None and options.bit_price is None:
-            return surface
-        return surface.coarsen(max_nodes=options.max_nodes, bit_price=options.bit_price)
+    def _in_tiles(self, cameras: Sequence[Camera], grid: Grid, edit: Any, extra: Any) -> None:
+        from surfrec.tiles.running import solving, tiled_job, write_tiled
+
+        options = self.options
+        if options.max_nodes is not None:
+            raise InputError(
+                "--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory."
+            )
+        before: Any = options.update if grid is self.earlier_grid else None
+        if before is None:
+            before = (
+                (grid, self.earlier.regrid(grid)._state)
+                if self.earlier
+                else suggestions(cameras, grid, self.prior)
+            )
+        job = tiled_job(
+            self.folder,
+            cameras,
+            before,
+            options.tile,
+            options.memory,
+            options.bit_price,
+            repr((self.inputs, self._settings)),
+        )
+        with (
+            _client(options.scheduler) as client,
+            solving(job, client, keep=True) as scene,
+            self.writing() as (draft, summary),
+        ):
+            summary |= write_tiled(draft, job, scene, options.update, edit)
+            if extra:
+                extra(draft)
 
     @contextmanager
     def writing(self) -> Iterator[tuple[Path, dict[str, Any]]]:
@@ -108,9 +157,7 @@ class Run:
         terminal, summary = self._terminal, {}
         with replacing(self.folder) as draft:
             yield draft, summary
-            for source in summary.get("sources", [])[
-                len(known.sources) if (known := self.__dict__.get("earlier")) else 0 :
-            ]:
+            for source in summary.get("sources", [])[self._earlier_sources :]:
                 if source["set_aside"]:
                     warn(
                         f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree with their neighbours, and were down-weighted."
@@ -127,6 +174,23 @@ class Run:
         say(
             f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s."
         )
+
+
+def _client(address: str | None) -> Any:
+    if address is None:
+        return nullcontext()
+    try:
+        from distributed import Client
+    except ImportError:
+        raise InputError(
+            "--scheduler needs Dask. Install it with `pip install 'dask[distributed]'`."
+        ) from None
+    try:
+        return Client(address, timeout=10)
+    except (OSError, ValueError) as error:
+        raise InputError(
+            f"--scheduler {address}: no scheduler answers ({error}). Check the address."
+        ) from None
 
 
 def _digest(path: Path) -> str:

@@ -37,7 +37,7 @@ def stereo(
         left, right, found = find_pair(left)
         calib = calib or found
     images = read_image(left), read_image(right)
-    if len(run.admit([left, right], together=True)) < 2 and not run.earlier:
+    if len(run.admit([left, right], together=True)) < 2 and not run.earlier_grid:
         raise InputError(f"{left} and {right} are the same picture. A pair needs two viewpoints.")
     if calib is None:
         warn("there is no calibration, so the result is disparity only. Pass --calib for depth.")
@@ -83,14 +83,14 @@ def multiview(
     run.options.refuse("multiview", "noise")
     every = images_in(folder / "images" if (folder / "images").is_dir() else folder)
     paths, source = run.admit(every), cameras or find_poses(folder)
-    if source is None and run.earlier:
+    if source is None and run.earlier_grid:
         raise InputError(
             f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras."
         )
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
         model = Path(scratch) / "colmap"
         poses = read_poses(source, intrinsics) if source else solve_poses(paths, model)
-        if not (poses.upright or upright or run.earlier or run.options.like):
+        if not (poses.upright or upright or run.earlier_grid or run.options.like):
             poses = placed_by_gps(poses, paths)
         images, pinholes = pair_with_images(poses, paths, source or Path("the computed model"))
         frame: dict[str, Any] = {
@@ -163,7 +163,7 @@ def depth(
 
 def _grid_for(run: "Run", camera: Any) -> "Grid":
     """An earlier surface that was masked to what its views saw grows to hold what these see."""
-    earlier = run.earlier and run.earlier.grid
+    earlier = run.earlier_grid
     if earlier and earlier.mask is not None and not (earlier.view or run.options.like or run.options.cell):
         return camera.grid_with(beside=earlier)
     return run.grid(lambda: camera.grid_with(run.options.cell))

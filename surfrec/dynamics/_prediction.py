@@ -20,6 +20,9 @@ from surfrec.grid import Grid
 from surfrec.priors import Auto, Exponential, Prior
 
 
+_SHORTEST = 4.0  # cells; change that is correlated over less cannot be told from noise
+
+
 def error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> FloatArray:
     """The variance of each node's detail, for an error of this variance per cell.
 
@@ -66,6 +69,8 @@ def learn_change(
     model = first_guess(grid, 1.0, [differences]) if template.unknown else Model.of(template, grid, 2)
     fit = Fit(grid, model, Knowledge.none(model.pyramid.size), [differences])
     prior = fit.learn(template, cubic=False, debiased=False) if template.unknown else template
+    if "length" in template.unknown and prior.length < (shortest := _SHORTEST * grid.spacing[0]):  # type: ignore[attr-defined]
+        return learn_change(grid, replace(template, length=shortest), differences, local=local)
     if not template.unknown:
         fit.settle()
     elif (

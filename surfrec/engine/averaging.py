@@ -22,13 +22,10 @@ def lattice_correction(posterior: Posterior, knowledge: Knowledge, *, always: bo
     """What to add to the mean of each cell. Only cells' own heights can move to another pyramid."""
     model = posterior.model
     pyramid, cells = model.pyramid, model.pyramid.cells
+    if not (always or (pyramid.degree == CUBIC and pyramid.levels is None)):
+        return np.zeros(cells)
     movable = pyramid.cuts is None and not knowledge.links.nnz and not knowledge.informed()[cells:-1].any()
-    if (
-        not (always or pyramid.degree == CUBIC)
-        or not movable
-        or knowledge.sums[:cells].all()
-        or not knowledge.sums[:cells].any()
-    ):
+    if not movable or knowledge.sums[:cells].all() or not knowledge.sums[:cells].any():
         return np.zeros(cells)
 
     def mean_on(shift: tuple[int, int]) -> FloatArray:

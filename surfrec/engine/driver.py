@@ -10,7 +10,7 @@ from surfrec._progress import stage
 from surfrec.engine.learning import roughened
 from surfrec.engine.state import State
 from surfrec.engine.update import add, begin
-from surfrec.errors import InputError
+from surfrec.errors import InputError, NothingSeenError
 from surfrec.evidence import Camera, Evidence
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
@@ -26,8 +26,13 @@ def assimilate(
     """The state after these cameras. `before` is an earlier state on this grid, or the prior."""
     if not cameras:
         raise InputError("there is nothing to add. Give at least one camera.")
+    start = before
     linear: list[Evidence] = []
-    nonlinear, streams, has_others = [], [], isinstance(before, State) or len(cameras) > 1
+    nonlinear, streams, has_others = (
+        [],
+        [],
+        len(cameras) > 1 or (isinstance(before, State) and not before.is_relative),
+    )
     for camera in cameras:
         if not hasattr(camera, "evidence"):
             raise InputError(
@@ -48,8 +53,8 @@ def assimilate(
     for stream in streams:
         for piece in stream:
             before = _with(grid, before, [piece], keep_basis)
-    if not isinstance(before, State):
-        raise InputError("the cameras gave no evidence.")
+    if before is start or not isinstance(before, State):
+        raise NothingSeenError("no measurement falls on the grid. Check the coordinates and the CRS.")
     return before
 
 

@@ -12,6 +12,7 @@ from surfrec.engine.state import State
 
 BYTES_PER_NODE = 16  # a node's entries in Λ and η
 BYTES_PER_LINK = 12
+_LARGE = 100_000  # nodes; a solve for the curve alone is not worth more
 
 
 class Level(NamedTuple):
@@ -55,6 +56,9 @@ def _bits_by_level(state: State) -> FloatArray:
         if level > 1:
             pooled = pool_knowledge(knowledge, model, model.pyramid.from_level(1))
             knowledge, model = pooled.from_node(model.pyramid.cells), model.above(1)
+            if model.pyramid.cells > _LARGE and not np.isnan(dependence[-1]):
+                dependence.append(dependence[-1] / 4)  # it is in proportion to the nodes
+                continue
             posterior = System(model.pyramid, knowledge, [], None).solve(model)
         if np.isnan(dependence[-1]):
             dependence[-1] = _dependence(posterior, folded=True)

@@ -36,6 +36,12 @@ class Knowledge:
     def __add__(self, other: "Knowledge") -> "Knowledge":
         return Knowledge(self.sums + other.sums, self.links + other.links, self.shift + other.shift)
 
+    def only(self, owned: BoolArray) -> "Knowledge":
+        """The entries of these nodes, and the links that start at them."""
+        links = sparse.csr_array(sparse.diags_array(1.0 * owned) @ self.links)
+        links.eliminate_zeros()
+        return Knowledge(self.sums * owned, links, self.shift * owned)
+
     def from_node(self, first: int) -> "Knowledge":
         """Without the nodes before `first`, of which nothing may be known."""
         return Knowledge(self.sums[first:], self.links[first:, first:], self.shift[first:])

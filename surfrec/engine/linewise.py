@@ -3,13 +3,10 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge import Knowledge
 from surfrec.grid import Grid
-from surfrec.lines._smoother import LineSmoother
-from surfrec.lines._spectra import Sensor, cell_power, frequencies
 from surfrec.priors import Prior
 
 _SMALLEST = 64  # cells a side; in smaller grids too many lie at the sides, where this path is approximate
@@ -36,6 +33,8 @@ class Linewise:
     @cached_property
     def smoothed(self) -> tuple[FloatArray, FloatArray]:
         """The mean and the variance."""
+        from surfrec.lines._smoother import LineSmoother, Sensor
+
         smoother, level = (
             LineSmoother(self.grid.shape[1], self.grid.spacing, self.prior, Sensor(self.noise), 5),
             self.values.mean(),
@@ -51,6 +50,10 @@ class Linewise:
 
     def bits(self, levels: int) -> FloatArray:
         """What was learned of the cosines that each level can hold, from the finest level up."""
+        from scipy import fft
+
+        from surfrec.lines._spectra import cell_power, frequencies
+
         angles = [frequencies(size) for size in self.grid.shape]
         knots = np.append(0, np.geomspace(1e-4, np.pi, 80))
         logs = np.log(cell_power(self.prior, knots[:, None], knots, self.grid.spacing))

@@ -161,7 +161,9 @@ class Pyramid:
             places = np.divmod(nodes[span] - self.starts[level], across.size)
             for column, (axis, place) in enumerate(zip((down, across), places, strict=True)):
                 positions[span, column] = ((place + axis.first - bool(axis.halvings)) << axis.halvings) + 1
-        return positions
+        return np.minimum(
+            positions, np.add(self.corner, self.shape) - 1, dtype=np.int32
+        )  # margins draw no cut
 
     def to_parents(self, values: FloatArray, level: int) -> FloatArray:
         """A level's values shared out among the nodes of the next, ignoring cuts."""

@@ -2,10 +2,12 @@
 
 from dataclasses import replace
 
+from typing import Any
+
 import numpy as np
 from scipy import sparse
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.knowledge import Knowledge
 from surfrec.engine.model import Model, pyramid_for
 from surfrec.engine.octaves import LEVELS
@@ -24,17 +26,27 @@ def regrid(state: State, grid: Grid) -> State:
     old = state.grid
     if not (old.same_frame(grid) and old.same_crs(grid.crs)):
         raise InputError("the new grid is in another frame or CRS than the surface. Use the surface's own.")
-    if state.base is not None and not old.matches(grid):
+    if state.base is not None:
         raise InputError(
             "a tracked surface keeps its grid. Fuse its height.tif, with sigma.tif as the noise, onto the new one."
         )
     grid = replace(grid, crs=grid.crs or old.crs, unit=grid.unit or old.unit)
     offset = old.offset_in(grid)
     if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
-        model, knowledge = _grown(state, grid, offset)
-    else:
-        blank = State.blank(grid, state.prior, _rescaled(state, grid))
-        model, knowledge = blank.model, add(blank, _as_evidence(state, blank)).knowledge
+        lattice = state.model.pyramid
+        pyramid = Pyramid(
+            grid.shape,
+            lattice.degree,
+            lattice.skew,
+            (lattice.corner[0] - offset[0], lattice.corner[1] - offset[1]),
+        )
+        blank = State.blank(grid, state.prior, Model(pyramid, state.model.power))
+        return carried(
+            state,
+            replace(blank, sources=state.sources, prior_errors=state.prior_errors, learned=state.learned),
+        )
+    blank = State.blank(grid, state.prior, _rescaled(state, grid))
+    model, knowledge = blank.model, add(blank, _as_evidence(state, blank)).knowledge
     shared = state.shared and Shared(
         grid.nearest(old, state.shared.sigma, 0),
         grid.nearest(old, state.shared.log_weight, -600),
@@ -68,28 +80,61 @@ def shared_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
     return np.concatenate(numbers[0]), np.concatenate(numbers[1])
 
 
-def _grown(state: State, grid: Grid, offset: tuple[int, int]) -> tuple[Model, Knowledge]:
-    """Every old node is a node of the larger pyramid, so nothing is lost."""
-    model, knowledge, old = state.model, state.knowledge, state.model.pyramid
-    pyramid = Pyramid(
-        grid.shape, old.degree, old.skew, (old.corner[0] - offset[0], old.corner[1] - offset[1])
-    )
-    place = np.append(shared_nodes(old, pyramid)[1], pyramid.size - 1)
+def carried(source: State, target: State, owned: BoolArray | None = None) -> State:
+    """The target with the source's knowledge added, on the nodes of their common lattice that both have.
 
-    def moved(values: np.ndarray) -> np.ndarray:
-        larger = np.zeros(pyramid.size, values.dtype)
-        larger[place] = values
-        return larger
+    Nothing is lost if the target has them all. `owned` limits it to some of the source's nodes.
+    """
+    old, new, knowledge = source.model.pyramid, target.model.pyramid, source.knowledge
+    theirs, mine = shared_nodes(old, new)
+    place = np.full(old.size, -1)
+    place[theirs] = mine
+    first, second = knowledge.pairs
+    linked = (place[first] >= 0) & (place[second] >= 0) & (True if owned is None else owned[first])
+    if owned is not None:
+        theirs, mine = theirs[owned[theirs]], mine[owned[theirs]]
+
+    def onto(values: Any, base: Any) -> Any:
+        if values is None:
+            return base
+        merged = np.zeros(new.size, values.dtype) if base is None else base.copy()
+        merged[mine] = values[theirs]
+        return merged
+
+    def laid(raster: np.ndarray, base: np.ndarray | None, empty: float) -> np.ndarray:
+        merged = (
+            np.full((*new.shape, *raster.shape[2:]), empty, raster.dtype) if base is None else base.copy()
+        )
+        cells = theirs < old.cells
+        merged.reshape(new.cells, -1)[mine[cells]] = raster.reshape(old.cells, -1)[theirs[cells]]
+        return merged
 
     links = sparse.csr_array(
-        (knowledge.links.data, tuple(place[end] for end in knowledge.pairs)), (pyramid.size,) * 2
+        (knowledge.links.data[linked], (place[first[linked]], place[second[linked]])), (new.size,) * 2
     )
-    model = replace(
-        model,
-        pyramid=replace(pyramid, cuts=None if old.cuts is None else moved(old.cuts)),
-        roughness_steps=None if model.roughness_steps is None else moved(model.roughness_steps),
+    steps, shared = onto(source.model.roughness_steps, target.model.roughness_steps), target.shared
+    if source.shared:
+        sigma = laid(source.shared.sigma, shared and shared.sigma, 0)
+        shared = Shared(
+            sigma, laid(source.shared.log_weight, shared and shared.log_weight, -600), source.shared.length
+        )
+    return replace(
+        target,
+        model=Model(
+            replace(new, cuts=onto(old.cuts, new.cuts)),
+            target.model.power,
+            steps,
+            max(source.model.jump, target.model.jump),
+        ),
+        knowledge=target.knowledge
+        + Knowledge(onto(knowledge.sums, None), links, onto(knowledge.shift, None)),
+        support=laid(source.support, target.support, 0),
+        shared=shared,
+        layers={
+            **target.layers,
+            **{name: laid(layer, target.layers.get(name), np.nan) for name, layer in source.layers.items()},
+        },
     )
-    return model, Knowledge(moved(knowledge.sums), links, moved(knowledge.shift))
 
 
 def _rescaled(state: State, grid: Grid) -> Model:

@@ -55,6 +55,10 @@ class State:
         moved.adopt(self.posterior)
         return moved
 
+    def adopt_cells(self, mean: FloatArray, variance: FloatArray) -> None:
+        """Take the cells' values from a larger scene."""
+        self.__dict__.update(mean=mean, variance=variance)
+
     def adopt(self, posterior: Posterior) -> None:
         """Take a solution of this very state, to spare solving again."""
         self.__dict__["posterior"] = posterior
@@ -71,12 +75,8 @@ class State:
     @property
     def is_stationary(self) -> bool:
         model = self.model
-        return (
-            not self.learned
-            and self.base is None
-            and model.roughness_steps is None
-            and model.pyramid.cuts is None
-        )
+        given = (self.base, model.roughness_steps, model.pyramid.cuts, model.pyramid.levels)
+        return not self.learned and all(each is None for each in given)
 
     @cached_property
     def linewise(self) -> Linewise | None:
@@ -86,7 +86,7 @@ class State:
     def mean(self) -> FloatArray:
         if self.linewise:
             return self.linewise.smoothed[0]
-        return self._on_grid(self.posterior.mean[: self.grid.size] + self._correction + self._pin)
+        return self._on_grid(self.posterior.mean[: self.grid.size] + self._correction + self.pin)
 
     @cached_property
     def variance(self) -> FloatArray:
@@ -114,7 +114,7 @@ class State:
         if shifts is not None:  # leaving a cell's centre adds doubt only as far as that centre is known
             within = attached.omitted(self.model) + 1e-300
             variance = variance + within * np.exp(-2 * variance * np.hypot(*shifts.T) / within)
-        return mean + rows @ self._correction + self._pin, variance + shared
+        return mean + rows @ self._correction + self.pin, variance + shared
 
     def variance_of_sum(self, weights: FloatArray) -> float:
         force = np.zeros(self.model.pyramid.size)
@@ -145,7 +145,7 @@ class State:
         return weights
 
     @property
-    def _pin(self) -> float:
+    def pin(self) -> float:
         """What to add so that relative heights average 0, and relative inverse depths 1."""
         if not self.is_relative:
             return 0.0

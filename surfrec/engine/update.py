@@ -17,7 +17,7 @@ from surfrec.engine.pyramid import QUADRATIC
 from surfrec.engine.shared import Shared
 from surfrec.engine.state import State
 from surfrec.engine.terms import Misfit, Term
-from surfrec.errors import InputError, warn
+from surfrec.errors import InputError, NothingSeenError, warn
 from surfrec.evidence import Evidence, SharedError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
@@ -99,7 +99,7 @@ def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
             )
     empty = ", ".join(dict.fromkeys(each.name for each in evidence if not each.rows.nnz))
     if not any(each.rows.nnz for each in evidence):
-        raise InputError(
+        raise NothingSeenError(
             f"{empty or 'data'}: no measurement falls on the grid. Check the coordinates and the CRS."
         )
     if empty:

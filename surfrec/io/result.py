@@ -12,7 +12,7 @@ from surfrec.grid import Grid
 from surfrec.io.folder import read_summary, write_summary
 from surfrec.io.maps import Maps
 from surfrec.io.rasters import write_raster
-from surfrec.io.store import FORMAT_VERSION, check_version, grid_to_data, read_state, write_state
+from surfrec.io.store import FORMAT_VERSION, check_version, grid_to_data, read_arrays, read_state, write_state
 from surfrec.priors._spec import prior_to_data
 from surfrec.surface import Surface
 
@@ -29,6 +29,10 @@ def load(folder: str | PathLike[str]) -> Surface:
                 f"{path}: it has rasters but no {STORE}. Use its height.tif, with sigma.tif as the noise."
             )
         path /= STORE
+    if "tiling" in read_arrays(path, only_header=True)[0]:
+        from surfrec.tiles.stored import read_joined
+
+        return Surface._of(read_joined(path))
     return Surface._of(read_state(path))
 
 

@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -135,13 +135,21 @@ def write_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def read_arrays(path: Path) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_arrays(
+    path: Path, skip: Collection[str] = (), *, only_header: bool = False
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     try:
         with zipfile.ZipFile(require_file(path)) as archive:
             members = archive.infolist()
             check_unpacked(path, sum(each.file_size for each in members), path.stat().st_size, _MOST_PACKING)
             check_version(path, int(_read_member(archive, archive.getinfo("format_version.npy"))))
-            arrays = {each.filename.removesuffix(".npy"): _read_member(archive, each) for each in members}
+            names = {each.filename.removesuffix(".npy"): each for each in members}
+            arrays = {
+                name: _read_member(archive, each)
+                for name, each in names.items()
+                if name == "header" or not (only_header or name in skip)
+            }
+        arrays.pop("format_version", None)
         return json.loads(arrays.pop("header").tobytes()), arrays
     except InputError:
         raise

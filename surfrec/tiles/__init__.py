@@ -1,0 +1,1 @@
+"""Scenes that are larger than memory. docs/scale.md explains the method."""
