@@ -21,9 +21,7 @@ LEVEL = 0.95
 
 def scene(folder: Path) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Quality terms, the posterior's error, and its variance without the shared part."""
-    left, right, truth = (
-        np.array(Image.open(folder / name)) for name in ("im0.png", "im1.png", "disp0GT.pfm")
-    )
+    left, right, truth = (np.array(Image.open(folder / name)) for name in ("im0.png", "im1.png", "disp0GT.pfm"))
     camera = surfrec.cameras.Stereo(left, right)
     surface = surfrec.reconstruct(camera)
     known = np.isfinite(truth)
@@ -39,9 +37,7 @@ def fit(scenes: list[tuple[np.ndarray, np.ndarray, np.ndarray]]) -> np.ndarray:
     for _ in range(60):  # Fisher scoring
         weights += 0.5 * np.linalg.lstsq(terms, (error * np.exp(-terms @ weights) - 1).clip(max=60))[0]
     expected = np.exp(terms @ weights)
-    shift = brentq(
-        lambda k: np.mean(error <= 1.96 * np.sqrt(own + (np.exp(k) * expected) ** 2)) - LEVEL, -5, 5
-    )
+    shift = brentq(lambda k: np.mean(error <= 1.96 * np.sqrt(own + (np.exp(k) * expected) ** 2)) - LEVEL, -5, 5)
     return weights + shift * np.eye(len(weights))[0]
 
 

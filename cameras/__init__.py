@@ -2,8 +2,8 @@
 
 from surfrec.cameras._chrome import lights_from_ball
 from surfrec.cameras._depth import Depth
-from surfrec.cameras._multiview import MultiView
 from surfrec.cameras._heights import Heights
+from surfrec.cameras._multiview import MultiView
 from surfrec.cameras._normals import Normals
 from surfrec.cameras._photometric import Photometric
 from surfrec.cameras._points import Points

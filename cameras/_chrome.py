@@ -10,9 +10,7 @@ from surfrec.cameras._images import as_image
 from surfrec.errors import InputError
 
 
-def lights_from_ball(
-    images: Sequence[ArrayLike], mask: ArrayLike, names: Sequence[str] | None = None
-) -> FloatArray:
+def lights_from_ball(images: Sequence[ArrayLike], mask: ArrayLike, names: Sequence[str] | None = None) -> FloatArray:
     """(count, 3) directions: the line of sight, reflected where each highlight lies. `mask` marks the ball."""
     ball = np.asarray(mask, bool)
     row, column = np.nonzero(ball)
@@ -33,9 +31,7 @@ def _highlight(grey: FloatArray, ball: BoolArray, name: str) -> tuple[float, flo
     from scipy import ndimage
 
     if grey.shape != ball.shape:
-        raise InputError(
-            f"{name} is {size_text(grey.shape)}, but the mask of the ball is {size_text(ball.shape)}."
-        )
+        raise InputError(f"{name} is {size_text(grey.shape)}, but the mask of the ball is {size_text(ball.shape)}.")
     excess = (np.nan_to_num(grey) - 0.8 * np.nanmax(grey[ball])).clip(0) * ball
     if not 0 < np.count_nonzero(excess) < 0.2 * ball.sum():
         raise InputError(f"{name}: the ball shows no highlight. Leave this light out, with --skip.")

@@ -50,7 +50,8 @@ class Depth(PosedCamera):
             len(each) != len(frames) for each in (cameras, confidence, colours) if each is not None
         ):
             raise InputError(
-                f"{name}: each of the {len(frames)} frames needs one pose, and one confidence map or colour image if any has."
+                f"{name}: each of the {len(frames)} frames needs one pose, and one confidence map or colour image "
+                "if any has."
             )
         if not (scale > 0 and noise > 0 and bias >= 0):
             raise InputError(f"{name}: the scale and the noise must be positive, and the bias zero or more.")
@@ -77,17 +78,13 @@ class Depth(PosedCamera):
         sigma = self._noise * np.maximum(depth, 0.5) ** 2 * obliquity / np.sqrt(np.maximum(trust, 1e-3))
         colours = None
         if self._colours is not None:
-            colours = np.rint(255 * np.nan_to_num(as_texture(as_image(self._colours[index], name)))).astype(
-                np.uint8
-            )
+            colours = np.rint(255 * np.nan_to_num(as_texture(as_image(self._colours[index], name)))).astype(np.uint8)
         return DepthMap(depth, sigma.astype(np.float32), self._bias * depth, camera, colours, name)
 
     def _trust(self, index: int, shape: tuple[int, ...]) -> Any:
         if self._confidence is None:
             return np.float32(1)
-        confidence = np.nan_to_num(
-            np.atleast_3d(as_floats(self._confidence[index], "confidence", np.float32))[..., 0]
-        )
+        confidence = np.nan_to_num(np.atleast_3d(as_floats(self._confidence[index], "confidence", np.float32))[..., 0])
         if confidence.shape != shape:
             raise InputError(
                 f"{self._names[index]} is {size_text(shape)}, but its confidence is {size_text(confidence.shape)}."

@@ -42,37 +42,27 @@ def drape(view: DepthMap, grid: Grid) -> Draped:
     known = np.isfinite(view.depth)
     share = shrink(known.astype(np.float32), factor)
     share[share < 0.45] = np.nan
-    inverse, sigma, common = (
-        shrink(np.where(known, each, 0), factor) / share for each in (1 / view.depth, *view[1:3])
-    )
+    inverse, sigma, common = (shrink(np.where(known, each, 0), factor) / share for each in (1 / view.depth, *view[1:3]))
     camera, (row, column) = view.camera.scaled(1 / factor), np.indices(share.shape)
     rays, depth = camera.unproject(column, row) - camera.centre, 1 / inverse.astype(float)
-    places, moved = (
-        _on_grid(camera.centre + rays * each[..., None], grid) for each in (depth, depth + sigma)
-    )
+    places, moved = (_on_grid(camera.centre + rays * each[..., None], grid) for each in (depth, depth + sigma))
     rasters, areas = np.full((4, *grid.shape), np.nan), np.zeros(2)
     limit = _STEEPEST / camera.matrix[0, 0]
     _rasterize(places, moved - places, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
-    return Draped(*rasters, float(areas[1] / max(areas.sum(), 1)))
+    return Draped(*rasters, float(areas[1] / max(areas.sum(), 1)))  # type: ignore[call-arg]
 
 
 def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
     """Row, column and state."""
     x, y, value = grid.from_world(points)
-    return np.stack(
-        [*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1
-    )
+    return np.stack([*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1)
 
 
 def _pixels_per_cell(view: DepthMap, grid: Grid) -> int:
     depth = np.nanmedian(view.depth[::4, ::4]) if np.isfinite(view.depth[::4, ::4]).any() else np.inf
     cell = grid.cell[0] * (depth / grid.view.matrix[0, 0] if grid.view else 1)
     return int(
-        np.clip(
-            np.nan_to_num(cell * view.camera.matrix[0, 0] / depth) + 0.25,
-            1,
-            max(min(view.depth.shape) // 16, 1),
-        )
+        np.clip(np.nan_to_num(cell * view.camera.matrix[0, 0] / depth) + 0.25, 1, max(min(view.depth.shape) // 16, 1))
     )
 
 
@@ -117,11 +107,7 @@ def _rasterize(
                 for a in range(top, bottom + 1):
                     for b in range(left, right + 1):
                         v, w = ((b - x) * y2 - (a - y) * x2) / area, ((a - y) * x1 - (b - x) * y1) / area
-                        if (
-                            min(v, w) >= -1e-6
-                            and v + w <= 1 + 1e-6
-                            and not z + v * z1 + w * z2 <= out[0, a, b]
-                        ):
+                        if min(v, w) >= -1e-6 and v + w <= 1 + 1e-6 and not z + v * z1 + w * z2 <= out[0, a, b]:
                             out[0, a, b], out[1, a, b] = z + v * z1 + w * z2, sigma
                             out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.hypot(across, down)
 
@@ -141,9 +127,7 @@ class Consensus:
         most = count.max(axis=2, keepdims=True)
         solid = count >= np.maximum(np.minimum(most, 2), 0.3 * most).clip(1)
         best = np.where(solid, mean, -np.inf).argmax(axis=2)[..., None, None]
-        count, weight, mean, scatter, _ = np.moveaxis(
-            np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0
-        )
+        count, weight, mean, scatter, _ = np.moveaxis(np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0)
         excess = (scatter / np.maximum(count - 1, 1) - 1).clip(0) * count / (weight + 1e-300)
         return np.where(count > 0, mean, np.nan), count.astype(np.int32), excess
 

@@ -33,16 +33,12 @@ def smoothed(values: FloatArray, reach: float) -> FloatArray:
     from scipy import fft
 
     known = np.isfinite(values)
-    down, across = (
-        np.exp(-0.5 * (np.pi * reach * np.arange(size) / size) ** 2) for size in values.shape[-2:]
-    )
+    down, across = (np.exp(-0.5 * (np.pi * reach * np.arange(size) / size) ** 2) for size in values.shape[-2:])
     total, weight = (
         fft.idctn(fft.dctn(part, axes=(-2, -1)) * down[:, None] * across, axes=(-2, -1))
         for part in (np.where(known, values, 0.0), 1.0 * known)
     )
-    overall = np.sum(values, (-2, -1), where=known, keepdims=True) / np.maximum(
-        known.sum((-2, -1), keepdims=True), 1
-    )
+    overall = np.sum(values, (-2, -1), where=known, keepdims=True) / np.maximum(known.sum((-2, -1), keepdims=True), 1)
     return (total + 1e-3 * overall) / (weight.clip(0) + 1e-3)
 
 
@@ -51,8 +47,7 @@ def fit_exposure(images: FloatArray, shade: FloatArray, scale: float | None, sun
     seen = np.isfinite(images)
     shade = np.where(seen, np.maximum(shade, 0.01), np.nan)
     level, typical = (
-        np.nansum(each, axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1) + 1e-300
-        for each in (images, shade)
+        np.nansum(each, axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1) + 1e-300 for each in (images, shade)
     )
     reach = max(shade.shape[1:]) / 4 if scale is None else 0.75 * scale
     gain, haze, explained, doubt = level / typical, np.zeros(len(images)), np.ones(len(images)), 0.3
@@ -61,17 +56,15 @@ def fit_exposure(images: FloatArray, shade: FloatArray, scale: float | None, sun
         lit = np.where(
             seen.any(axis=0), np.nansum((images - haze[:, None, None]) / gain[:, None, None], axis=0), np.nan
         )
-        return (
-            smoothed(lit, cells) / smoothed(np.where(np.isnan(lit), np.nan, np.nansum(shade, axis=0)), cells)
-        ).clip(0.02)
+        return (smoothed(lit, cells) / smoothed(np.where(np.isnan(lit), np.nan, np.nansum(shade, axis=0)), cells)).clip(
+            0.02
+        )
 
     if scale is not None:
         for _ in range(4 if len(images) > 1 else 2):
             # Many suns average out of the albedo. One does not, so there it must be broader than the relief.
             albedo = albedo_over(0.01 if len(images) > 2 else 6 * scale)
-            fits = [
-                _regress(image, albedo * own, 0.5 * scale) for image, own in zip(images, shade, strict=True)
-            ]
+            fits = [_regress(image, albedo * own, 0.5 * scale) for image, own in zip(images, shade, strict=True)]
             share, explained, doubts = np.array(fits).T
             haze = level * (1 - share)
             gain = (level - haze) / np.maximum(
@@ -94,33 +87,22 @@ def _regress(image: FloatArray, model: FloatArray, reach: float) -> tuple[float,
     seen = np.isfinite(image)
     if seen.sum() < 50:
         return 1.0, 0.0, 1.0
-    y, x = (
-        (smoothed(each, reach) - smoothed(each, 6 * reach))[seen] / np.nanmean(each)
-        for each in (image, model)
-    )
+    y, x = ((smoothed(each, reach) - smoothed(each, 6 * reach))[seen] / np.nanmean(each) for each in (image, model))
     count, share, weight = seen.sum() / (8 * np.pi * reach**2), 1.0, np.ones(len(y))
     for _ in range(4):  # Cauchy weights, against clouds and lakes
         spread = robust_sigma(y - share * x) + 1e-9
         weight = 1 / (1 + ((y - share * x) / (3 * spread)) ** 2)
         firm = count * np.mean(weight * x * x) / spread**2
-        share = (count * np.mean(weight * x * y) / spread**2 + 1 / _HAZE_SPREAD**2) / (
-            firm + 1 / _HAZE_SPREAD**2
-        )
+        share = (count * np.mean(weight * x * y) / spread**2 + 1 / _HAZE_SPREAD**2) / (firm + 1 / _HAZE_SPREAD**2)
     fit = max(np.mean(weight * x * y), 0) ** 2 / (np.mean(weight * x * x) * np.mean(weight * y * y) + 1e-300)
     share = float(np.clip(share, 0.1, 2))
-    return (
-        share,
-        float(fit),
-        float(min(np.hypot((firm + 1 / _HAZE_SPREAD**2) ** -0.5 / share, _LEAST_DOUBT), 1)),
-    )
+    return (share, float(fit), float(min(np.hypot((firm + 1 / _HAZE_SPREAD**2) ** -0.5 / share, _LEAST_DOUBT), 1)))
 
 
 def _sunward_share(fine: FloatArray, sun: FloatArray) -> float:
     """Shading changes three times as much along the sun's direction as across it; albedo equally."""
     south, east = np.gradient(fine)
-    along, across = (
-        np.nansum(np.square(a * east - b * south)) for a, b in ((sun[0], sun[1]), (-sun[1], sun[0]))
-    )
+    along, across = (np.nansum(np.square(a * east - b * south)) for a, b in ((sun[0], sun[1]), (-sun[1], sun[0])))
     contrast = (along - across) / (along + across + 1e-300)
     return float(np.clip((contrast - _CHANCE_STRIPES) / (_SHADING_STRIPES - _CHANCE_STRIPES), 0, _PUREST))
 

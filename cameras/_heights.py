@@ -50,9 +50,7 @@ class Heights:
         self.grid = grid or Grid(self._values.shape)
         for what, given in (("heights", self._values), ("noise", self._noise)):
             if given.shape != self.grid.shape and (what == "heights" or given.shape):
-                raise InputError(
-                    f"{name}: the {what} have the shape {given.shape}, but the grid {self.grid.shape}."
-                )
+                raise InputError(f"{name}: the {what} have the shape {given.shape}, but the grid {self.grid.shape}.")
         self.name, self.crs = name, self.grid.crs
         self._options = noise_options(noise) | {"learn_offset": offset, "name": name}
 
@@ -85,10 +83,7 @@ class Heights:
             first = int(np.clip(np.floor(np.nanmin(places) + 0.501), 0, size - 1))
             spans.append(slice(first, int(np.clip(np.ceil(np.nanmax(places) + 0.499), first + 1, size))))
         window = (spans[0], spans[1])
-        values, noise = (
-            self._values[window],
-            self._noise[window] if self._noise.shape else np.asarray(self._noise),
-        )
+        values, noise = (self._values[window], self._noise[window] if self._noise.shape else np.asarray(self._noise))
         if noise.shape:
             values = np.where(noise >= 0, values, np.nan)
         if self.grid.mask is not None:
@@ -112,15 +107,11 @@ def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
     if target.same_crs(source.crs):
         return source.cell
     middle = np.divide(source.shape, 2)
-    x, y = transformed(
-        source.crs, target.crs, *source.coordinates(middle[0] + [0, 0, 1], middle[1] + [0, 1, 0])
-    )
+    x, y = transformed(source.crs, target.crs, *source.coordinates(middle[0] + [0, 0, 1], middle[1] + [0, 1, 0]))
     return float(np.hypot(x[1] - x[0], x[2] - x[0])), float(np.hypot(y[1] - y[0], y[2] - y[0]))
 
 
-def averaged(
-    grid: Grid, values: FloatArray, noise: FloatArray, factor: int
-) -> tuple[Grid, FloatArray, FloatArray]:
+def averaged(grid: Grid, values: FloatArray, noise: FloatArray, factor: int) -> tuple[Grid, FloatArray, FloatArray]:
     """Averages over squares of cells, where at least a third of them were measured."""
 
     def total(array: np.ndarray) -> FloatArray:
@@ -131,8 +122,4 @@ def averaged(
     count = total(seen)
     count[count < min(factor**2 / 3, np.median(count[count > 0]) / 2 if count.any() else 1)] = np.nan
     coarse = replace(grid, shape=count.shape, cell=(grid.cell[0] * factor, grid.cell[1] * factor))
-    return (
-        coarse,
-        total(np.where(seen, values, 0)) / count,
-        np.sqrt(total(np.where(seen, noise**2, 0))) / count,
-    )
+    return (coarse, total(np.where(seen, values, 0)) / count, np.sqrt(total(np.where(seen, noise**2, 0))) / count)

@@ -13,9 +13,7 @@ def as_image(image: ArrayLike, name: str) -> FloatArray:
     """(rows, columns, 1 or 3) in single precision, without alpha."""
     array = as_floats(image, name, np.float32)
     if array.ndim not in (2, 3) or not array.size or np.atleast_3d(array).shape[2] > 4:
-        raise InputError(
-            f"{name} must have the shape (rows, columns) or (rows, columns, 3), not {array.shape}."
-        )
+        raise InputError(f"{name} must have the shape (rows, columns) or (rows, columns, 3), not {array.shape}.")
     array = np.atleast_3d(array)
     return array[..., : 3 if array.shape[2] >= 3 else 1]
 
@@ -32,9 +30,7 @@ def shrink(image: FloatArray, factor: int) -> FloatArray:
     """Averages over squares. Rows and columns that fill no square are dropped."""
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
     bands = sum(image[k : rows * factor : factor] for k in range(factor))
-    return np.ascontiguousarray(
-        sum(bands[:, k : columns * factor : factor] for k in range(factor)) / factor**2
-    )
+    return np.ascontiguousarray(sum(bands[:, k : columns * factor : factor] for k in range(factor)) / factor**2)  # type: ignore[index, misc]
 
 
 def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:
@@ -70,9 +66,7 @@ def _slide_box(values: FloatArray, radius: int, sums: FloatArray, mean: FloatArr
             for j in range(-radius - 1, radius):
                 total += sums[min(max(j, 0), columns - 1)]
             for j in range(columns):
-                total += (
-                    sums[np.uint64(min(j + radius, columns - 1))] - sums[np.uint64(max(j - radius - 1, 0))]
-                )
+                total += sums[np.uint64(min(j + radius, columns - 1))] - sums[np.uint64(max(j - radius - 1, 0))]
                 mean[i, j] = total / (2 * radius + 1) ** 2
 
 
@@ -87,8 +81,7 @@ def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
     blur, bands = (max(ratio**2 - 1, 0) / 12) ** 0.5, []  # a box of that width has this spread
     for band in np.moveaxis(np.atleast_3d(values), -1, 0):
         parts = (
-            ndimage.gaussian_filter(part, blur)
-            for part in (np.nan_to_num(band), np.isfinite(band).astype(band.dtype))
+            ndimage.gaussian_filter(part, blur) for part in (np.nan_to_num(band), np.isfinite(band).astype(band.dtype))
         )
         total, weight = (ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in parts)
         bands.append(total / np.where(weight > 0.5, weight, np.nan))

@@ -73,9 +73,7 @@ class MultiView(PosedCamera):
         self._images, self._pixels = images, megapixels * 1e6
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._points = (
-            None
-            if points is None
-            else as_floats(points, "points").reshape(-1, 3)[:: max(np.size(points) // 60_000, 1)]
+            None if points is None else as_floats(points, "points").reshape(-1, 3)[:: max(np.size(points) // 60_000, 1)]
         )
         self._scratch = tempfile.mkdtemp(prefix="surfrec-")
         weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
@@ -111,8 +109,7 @@ class MultiView(PosedCamera):
 
     def _match(self, index: int, near: Any) -> None:
         own, *others = (
-            Picture(self._recall("colours", k).astype(np.float32), self._cameras[k])
-            for k in (index, *near.views)
+            Picture(self._recall("colours", k).astype(np.float32), self._cameras[k]) for k in (index, *near.views)
         )
         labels, grey = coarse_to_fine(own, others, near.low, near.high), grey_of(own.colours)
         texture = box_mean(np.hypot(*np.gradient(grey)), 4)
@@ -125,11 +122,8 @@ class MultiView(PosedCamera):
             return None
         if not self._path("checked", index).exists():
             self._keep("checked", index, self._checked(index))
-        return DepthMap(
-            *self._recall("checked", index),
-            self._cameras[index],
-            self._recall("image", index),
-            self._names[index],
+        return DepthMap(  # type: ignore[call-arg]
+            *self._recall("checked", index), self._cameras[index], self._recall("image", index), self._names[index]
         )
 
     def _checked(self, index: int) -> FloatArray:
@@ -140,9 +134,7 @@ class MultiView(PosedCamera):
         agreeing, seeing, power = np.zeros((3, *inverse.shape), np.float32)
         for other in (k for k in near.views if self._neighbourhoods[k]):
             theirs = self._recall("inverse", other)
-            x, y, expected, rate = landing(
-                transfer(self._cameras[index], self._cameras[other]), column, row, inverse
-            )
+            x, y, expected, rate = landing(transfer(self._cameras[index], self._cameras[other]), column, row, inverse)  # type: ignore[arg-type]
             inside = (x > 0) & (y > 0) & (x < theirs.shape[1] - 1) & (y < theirs.shape[0] - 1)
             found = theirs[tuple(np.rint(np.where(inside, place, 0)).astype(np.int32) for place in (y, x))]
             agrees = (
@@ -153,9 +145,7 @@ class MultiView(PosedCamera):
             agreeing, seeing, power = agreeing + agrees, seeing + inside, power + np.where(agrees, rate**2, 0)
         rate = np.sqrt(power / np.maximum(agreeing, 1))
         sure = agreeing >= np.where(seeing > 2, 2, 1)
-        sure = without_specks(
-            (inverse * rate.max()).astype(np.float32), sure, max(inverse.size // 3000, 20), 2.0
-        )
+        sure = without_specks((inverse * rate.max()).astype(np.float32), sure, max(inverse.size // 3000, 20), 2.0)
         depth = 1 / np.where(sure, inverse, np.nan)
         per_pixel = depth**2 / np.where(sure, rate, 1)
         error = _MATCH_ERROR[0] + _MATCH_ERROR[1] * (self._recall("cost", index) / 100) ** 2
@@ -167,9 +157,7 @@ class MultiView(PosedCamera):
         return Path(self._scratch) / f"{kind}-{index}.npy"
 
     def _keep(self, kind: str, index: int, array: np.ndarray) -> None:
-        with tempfile.NamedTemporaryFile(
-            dir=self._scratch, delete=False
-        ) as file:  # tiles may write side by side
+        with tempfile.NamedTemporaryFile(dir=self._scratch, delete=False) as file:  # tiles may write side by side
             np.save(file, array)
         Path(file.name).replace(self._path(kind, index))
 

@@ -43,18 +43,10 @@ class SlopeCamera:
 
     bytes_per_cell = 5000
 
-    def __init__(
-        self, shape: tuple[int, ...], mask: Any, intrinsics: ArrayLike | Pinhole | None, name: str
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], mask: Any, intrinsics: ArrayLike | Pinhole | None, name: str) -> None:
         if mask is not None and np.shape(mask) != shape[:2]:
-            raise InputError(
-                f"{name}: the mask is {size_text(np.shape(mask))}, but the images are {size_text(shape)}."
-            )
-        view = (
-            intrinsics
-            if isinstance(intrinsics, Pinhole | None)
-            else Pinhole(as_floats(intrinsics, "intrinsics"))
-        )
+            raise InputError(f"{name}: the mask is {size_text(np.shape(mask))}, but the images are {size_text(shape)}.")
+        view = intrinsics if isinstance(intrinsics, Pinhole | None) else Pinhole(as_floats(intrinsics, "intrinsics"))
         self.grid, self._name = Grid(shape[:2], mask=mask, view=view, unit=None if view else "px"), name
 
     def prior_on(self, grid: Grid) -> Exponential:
@@ -67,9 +59,7 @@ class SlopeCamera:
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         if not grid.same_frame(self.grid):
-            raise InputError(
-                f"{self._name}: it is not seen from the surface's view. Give the same intrinsics."
-            )
+            raise InputError(f"{self._name}: it is not seen from the surface's view. Give the same intrinsics.")
         field, layers, notes = self._field(grid)
         steps = Steps(np.where(grid.inside[..., None], field.normals, np.nan), grid)
         if not len(steps.values):
@@ -81,14 +71,14 @@ class SlopeCamera:
             hidden = _HIDDEN_JUMP * steps.hidden_jumps(field.normals[steps.inside])
             steps.values += field.blurred * hidden
             sharpness = _BLURRED_SHARPNESS if field.blurred else _SHARPNESS
-            surface, jumping = steps.integrate(2 / (1 + (spread / typical) ** 2), rounds, sharpness)
+            surface, jumping = steps.integrate(
+                2 / (1 + (spread / typical) ** 2), rounds, sharpness, creases=not field.blurred
+            )
         misfit = surface[steps.second] - surface[steps.first] - steps.values
         # Integration absorbs half of the steps' errors, and the rest is what does not integrate.
         noise = 2**0.5 * robust_sigma(misfit * np.sqrt(steps.weights))
         noise = max(noise if field.noise is None else max(noise, typical / 2), 1e-3)
-        variance = (
-            noise**2 / steps.weights + (2 * jumping - 1).clip(0) * (_JUMP_DOUBT * self._width(grid)) ** 2
-        )
+        variance = noise**2 / steps.weights + (2 * jumping - 1).clip(0) * (_JUMP_DOUBT * self._width(grid)) ** 2
         state, unit = self._state(steps, surface, grid, mean)
         per_step = (unit[steps.first] + unit[steps.second]) / 2
         shared = _systematic(steps, field, surface, hidden)
@@ -120,9 +110,7 @@ class SlopeCamera:
         if grid.view is None:
             return surface * grid.spacing[0], np.full(len(surface), grid.spacing[0])
         state = np.exp((surface / steps.focal).clip(-5, 5))
-        if (
-            mean is None and grid.size < 0.99 * self.grid.with_cell(grid.cell).size
-        ):  # a tile takes the whole's scale
+        if mean is None and grid.size < 0.99 * self.grid.with_cell(grid.cell).size:  # a tile takes the whole's scale
             mean = grid.nearest(*self._overview)
         scale = 1 / state.mean() if mean is None else np.nanmedian(mean[steps.inside] / state)
         state *= scale if scale > 0 else 1 / state.mean()
@@ -150,9 +138,7 @@ def _systematic(steps: Steps, field: NormalField, surface: FloatArray, hidden: F
         other = np.where(np.isnan(variant), field.normals, variant)[steps.inside]
         moves.append(steps.solve((steps.of(other) - own).clip(-5, 5)) / len(field.variants) ** 0.5)
     variance = sum((move - np.median(move)) ** 2 for move in moves)
-    return np.sqrt(
-        (variance + np.mean(variance)) / 2
-    )  # no place is exact just because the readings cross there
+    return np.sqrt((variance + np.mean(variance)) / 2)  # no place is exact just because the readings cross there
 
 
 class Normals(SlopeCamera):
@@ -179,9 +165,7 @@ class Normals(SlopeCamera):
     ) -> None:
         vectors = as_floats(normals, name, np.float32)
         if vectors.ndim != 3 or vectors.shape[2] != 3 or min(vectors.shape) < 3:
-            raise InputError(
-                f"{name}: normals need the shape (rows, columns, 3), from 3 × 3 up, not {vectors.shape}."
-            )
+            raise InputError(f"{name}: normals need the shape (rows, columns, 3), from 3 × 3 up, not {vectors.shape}.")
         if y not in ("auto", "up", "down"):
             raise InputError(f"y must be auto, up or down, not {y!r}.")
         super().__init__(vectors.shape, mask, intrinsics, name)
@@ -195,19 +179,13 @@ class Normals(SlopeCamera):
         if mask is None and not known.all():
             super().__init__(vectors.shape, known, intrinsics, name)
         if y == "auto" and is_mirrored(vectors):
-            warn(
-                f"{name}: the normals integrate only with y pointing down, so they were read so. --y overrides."
-            )
+            warn(f"{name}: the normals integrate only with y pointing down, so they were read so. --y overrides.")
             y = "down"
         vectors[..., 1] *= -1 if y == "down" else 1
         self._normals, self._noise, self._notes = vectors, noise, {"y": "down" if y == "down" else "up"}
 
     def _field(self, grid: Grid) -> tuple[NormalField, dict[str, np.ndarray], dict[str, Any]]:
-        return (
-            NormalField(unit_normals(resampled(self._normals, self.grid, grid)), self._noise),
-            {},
-            self._notes,
-        )
+        return (NormalField(unit_normals(resampled(self._normals, self.grid, grid)), self._noise), {}, self._notes)
 
 
 def unit_normals(vectors: FloatArray) -> FloatArray:

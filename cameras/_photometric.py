@@ -61,11 +61,10 @@ class Photometric(SlopeCamera):
         for image, called in zip(self._images, self._names, strict=True):
             if image.shape[:2] != (first := self._images[0].shape[:2]):
                 raise InputError(
-                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(first)}. All need one size."
+                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(first)}. "
+                    "All need one size."
                 )
-        strengths = as_floats(
-            np.ones(len(self._images)) if intensities is None else intensities, "intensities"
-        )
+        strengths = as_floats(np.ones(len(self._images)) if intensities is None else intensities, "intensities")
         if (
             strengths.shape not in [(len(self._images), *more) for more in ((), (1,), (3,))]
             or not (strengths > 0).all()
@@ -97,17 +96,14 @@ class Photometric(SlopeCamera):
     @cached_property
     def _fitted(self) -> tuple[dict[str, FloatArray], dict[str, Any]]:
         cells = np.flatnonzero(self.grid.inside)
-        sample = self._colours(cells[:: max(len(cells) // _SAMPLE, 1)], np.arange(len(self._lights))).mean(
-            axis=2
-        )
-        sound = self._sound_frames(sample)
+        sample = self._colours(cells[:: max(len(cells) // _SAMPLE, 1)], np.arange(len(self._lights))).mean(axis=2)
+        material = choose_material(sample, self._lights)
+        sound = self._sound_frames(sample, material)
         lights = self._lights[sound]
-        material, groups = choose_material(sample[:, sound], lights), _groups(lights)
+        material, groups = (material if sound.all() else choose_material(sample[:, sound], lights), _groups(lights))
         widths = {"normals": 3, "albedo": 3, "sigma": 1} | {f"group {k}": 3 for k in range(len(groups))}
         maps = {name: np.full((self.grid.size, width), np.nan, np.float32) for name, width in widths.items()}
-        for batch in steps(
-            "fitting normals", np.array_split(cells, -(-len(cells) * len(lights) // _VALUES_AT_ONCE))
-        ):
+        for batch in steps("fitting normals", np.array_split(cells, -(-len(cells) * len(lights) // _VALUES_AT_ONCE))):
             colours = self._colours(batch, np.flatnonzero(sound))
             grey = (colours[..., 0] + colours[..., 1] + colours[..., 2]) / 3
             fit = fit_pixels(grey, lights, material)
@@ -117,17 +113,15 @@ class Photometric(SlopeCamera):
             maps["normals"][batch], maps["sigma"][batch, 0] = fit.normals, fit.sigma
             maps["albedo"][batch] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
             for k, group in enumerate(groups):
-                maps[f"group {k}"][batch] = fit_pixels(
-                    grey[:, group], lights[group], material, fit.normals, 3
-                ).normals
-        maps = {name: raster.reshape(*self.grid.shape, -1) for name, raster in maps.items()}
+                maps[f"group {k}"][batch] = fit_pixels(grey[:, group], lights[group], material, fit.normals, 3).normals
+        maps = {name: raster.reshape(*self.grid.shape, -1) for name, raster in maps.items()}  # type: ignore[misc]
         if np.isnan(maps["normals"]).all():
             raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
         if is_mirrored(maps["normals"]):
             warn(
                 f"{self._name}: the normals do not integrate, so the lights look mirrored. They need x right and y up."
             )
-        maps |= {"sigma": maps["sigma"][..., 0], "texture": as_texture(maps["albedo"]) ** (1 / 2.2)}
+        maps |= {"sigma": maps["sigma"][..., 0], "texture": as_texture(maps["albedo"]) ** (1 / 2.2)}  # type: ignore[dict-item]
         aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
         return maps, {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
 
@@ -155,27 +149,23 @@ class Photometric(SlopeCamera):
             return 1.0
         return float(2 ** max(max(int(image.max()) for image in self._images).bit_length(), 8) - 1)
 
-    def _sound_frames(self, sample: FloatArray) -> BoolArray:
+    def _sound_frames(self, sample: FloatArray, material: Material) -> BoolArray:
         """Frames that the others cannot explain are left out, as long as enough remain."""
         sound = np.ones(len(self._lights), bool)
         if len(sound) < 6:
             return sound
-        fit = fit_pixels(sample, self._lights, Material())
+        fit = fit_pixels(sample, self._lights, material)
         expected = fit.normals @ self._lights.T
         lit = (expected > 0.25) & (fit.albedo > 0.3 * np.median(fit.albedo))[:, None]
-        miss = np.abs(np.nan_to_num(sample / fit.albedo[:, None], nan=3.0) - expected)
+        # Dark or burnt out, where it should be lit.
+        miss = np.where(np.isnan(fit.residuals), expected, np.abs(fit.residuals))
         misfit = np.array(
-            [
-                np.median(each[seen]) if seen.sum() > 10 else 0
-                for each, seen in zip(miss.T, lit.T, strict=True)
-            ]
+            [np.median(each[seen]) if seen.sum() > 10 else 0 for each, seen in zip(miss.T, lit.T, strict=True)]
         )
         sound = misfit <= max(_CORRUPT * np.median(misfit), 0.12)
         if not sound.all():
             aside = ", ".join(name for name, kept in zip(self._names, sound, strict=True) if not kept)
-            warn(
-                f"set aside, as the other frames contradict them: {aside}. Check those images and their lights."
-            )
+            warn(f"set aside, as the other frames contradict them: {aside}. Check those images and their lights.")
             _checked_lights(self._lights[sound], int(sound.sum()), self._name)
         return sound
 
@@ -186,7 +176,8 @@ def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:
         raise InputError(f"{name}: {count} light(s) cannot fix a normal. At least three are needed.")
     if directions.shape != (count, 3):
         raise InputError(
-            f"{name}: there are {count} images, but the lights have the shape {directions.shape}. Give x, y, z for each."
+            f"{name}: there are {count} images, but the lights have the shape {directions.shape}. "
+            "Give x, y, z for each."
         )
     directions = unit_normals(directions)
     if np.isnan(directions).any():
@@ -201,9 +192,7 @@ def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:
 
 
 def _flatness(lights: FloatArray) -> float:
-    return (
-        float(np.linalg.svd(lights, compute_uv=False)[-1] / len(lights) ** 0.5) if len(lights) >= 3 else 0.0
-    )
+    return float(np.linalg.svd(lights, compute_uv=False)[-1] / len(lights) ** 0.5) if len(lights) >= 3 else 0.0
 
 
 def _groups(lights: FloatArray) -> list[IntArray]:

@@ -46,7 +46,7 @@ class Points:
             np.broadcast_to(each, whole.shape)[whole] for each in (*columns, sigma)
         )
         self.crs, self._unit, self.name = crs, unit, name
-        self._options = noise_options(noise) | {"learn_offset": offset, "name": name}
+        self._options: dict[str, Any] = noise_options(noise) | {"learn_offset": offset, "name": name}
 
     @cached_property
     def grid(self) -> Grid:
@@ -72,7 +72,9 @@ class Points:
         if grid.view is not None:
             z = 1 / np.where(z > 0, z, np.nan)
             noise = noise * z**2
-        return Evidence.at(grid, x, y, z, noise, **self._options)
+        row, column = grid.indices(x, y)
+        order = np.argsort(np.nan_to_num(row // 16 * grid.shape[1] + column))  # neighbours in memory
+        return Evidence.at(grid, x[order], y[order], z[order], noise[order], **self._options)
 
     def _refuse_strays(self) -> None:
         places = np.column_stack([self._x, self._y])

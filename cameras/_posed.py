@@ -24,7 +24,7 @@ _EDGE = 12.0  # cells of height between neighbours, above which the surface jump
 
 class _Agreed(NamedTuple):
     state: FloatArray
-    count: IntArray
+    views: IntArray
     excess: FloatArray  # the variance between maps that their own sigmas do not explain, as from bad poses
 
 
@@ -35,13 +35,7 @@ class PosedCamera:
     bytes_per_cell = 1500
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
-        self._count, self._crs, self._upright, self._unit, self._name = (
-            count,
-            crs,
-            upright or bool(crs),
-            unit,
-            name,
-        )
+        self._count, self._crs, self._upright, self._unit, self._name = (count, crs, upright or bool(crs), unit, name)
         self._last: tuple[Grid, _Agreed] | None = None
 
     def _depth_map(self, index: int) -> DepthMap | None:
@@ -67,12 +61,12 @@ class PosedCamera:
             grid = replace(beside.holding(x, y), mask=None)
         if grid.size > 20 * _MOST_CELLS:
             return grid
-        mask = _without_islands(enclosed(self._agreed(grid).count > 0))
+        mask = _without_islands(enclosed(self._agreed(grid).views > 0))
         return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False) if beside else mask)
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scaled from the maps' steps over 4 and 32 cells. Learning would take their shared errors for relief."""
-        grid = grid.with_cell(tuple(np.multiply(grid.cell, 8))) if grid.size > 20 * _MOST_CELLS else grid  # type: ignore[arg-type]
+        grid = grid.with_cell(tuple(np.multiply(grid.cell, 8))) if grid.size > 20 * _MOST_CELLS else grid
         state = self._agreed(grid).state
         near, far = (_typical_step(state, lag) for lag in (4, 32))
         near = near or far / 8 or 1e-3 * (float(np.nanmax(np.abs(state))) if grid.view else grid.cell[0])
@@ -83,21 +77,14 @@ class PosedCamera:
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
         if not grid.same_crs(self._crs):
-            raise InputError(
-                f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs."
-            )
+            raise InputError(f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs.")
         return self._pieces(grid)
 
     def _pieces(self, grid: Grid) -> Iterator[Evidence]:
         agreed = self._agreed(grid)
         edge = (
-            _EDGE
-            * (
-                np.nanmedian(agreed.state) * grid.cell[0] / grid.view.matrix[0, 0]
-                if grid.view
-                else grid.cell[0]
-            )
-            if agreed.count.any()
+            _EDGE * (np.nanmedian(agreed.state) * grid.cell[0] / grid.view.matrix[0, 0] if grid.view else grid.cell[0])
+            if agreed.views.any()
             else 1
         )
         jumps: Jumps | None = Jumps(agreed.state, float(edge))
@@ -111,23 +98,22 @@ class PosedCamera:
                 continue
             own = np.where(kept, np.sqrt(draped.sigma**2 + agreed.excess), 0)
             # What all views share must survive the average over them.
-            shared = np.sqrt(own**2 + agreed.count * np.where(kept, draped.common, 0) ** 2)
+            shared = np.sqrt(own**2 + agreed.views * np.where(kept, draped.common, 0) ** 2)
             yield Evidence.on_cells(
                 grid,
                 np.where(kept, draped.state, np.nan),
                 own,
                 shared=SharedError(shared, _SHARED_LENGTH),
                 jumps=jumps,
-                layers={}
-                if view.colours is None
-                else {"texture": _blended(blend, view, grid, agreed.state, own)},
+                layers={} if view.colours is None else {"texture": _blended(blend, view, grid, agreed.state, own)},
                 notes={"share_hidden": float(lost[-1])},
                 name=view.name,
             )
             jumps = None
         if lost and np.mean(lost) > 0.05:
             warn(
-                f"{self._name}: the subject is not one height field. {np.mean(lost):.0%} of the depths lie behind its nearest side, and were set aside."
+                f"{self._name}: the subject is not one height field. "
+                f"{np.mean(lost):.0%} of the depths lie behind its nearest side, and were set aside."
             )
 
     def _views(self, doing: str) -> Iterator[DepthMap]:
@@ -157,9 +143,7 @@ class PosedCamera:
                 sizes.append(np.median(view.depth[row, column]) / view.camera.matrix[0, 0])
                 poses.append(view.camera.pose)
         if not points:
-            raise InputError(
-                f"{self._name}: no depth was found in any view. Check the poses and the intrinsics."
-            )
+            raise InputError(f"{self._name}: no depth was found in any view. Check the poses and the intrinsics.")
         return np.concatenate(points), float(np.median(sizes)), np.mean(poses, axis=0)
 
 
@@ -205,9 +189,7 @@ def _fitted_plane(points: FloatArray, pose: FloatArray) -> FloatArray:
     return np.vstack([np.column_stack([right, np.cross(toward, right), toward, centre]), [0, 0, 0, 1]])
 
 
-def _blended(
-    blend: FloatArray, view: DepthMap, grid: Grid, state: FloatArray, sigma: FloatArray
-) -> FloatArray:
+def _blended(blend: FloatArray, view: DepthMap, grid: Grid, state: FloatArray, sigma: FloatArray) -> FloatArray:
     """Add a view's colours to the orthoimage, which is returned. Views fade toward their edges, to hide seams."""
     assert view.colours is not None
     cells = np.nonzero(sigma > 0)

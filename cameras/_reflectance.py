@@ -13,11 +13,8 @@ from surfrec._jit import in_bands, kernel
 
 _TOLERANCE = 0.04  # of the albedo; a residual of this size has half the weight
 _SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
-_MATERIALS = (
-    [(1.0, 0.0)]
-    + [(e, s) for e in (0.8, 1.0, 1.2) for s in (8.0, 25.0, 80.0, 250.0)]
-    + [(0.8, 0.0), (1.2, 0.0)]
-)
+_SHARPNESSES = (0.0, 8.0, 25.0, 50.0, 80.0, 250.0)
+_MATERIALS = [(exponent, sharpness) for exponent in (1.0, 0.8, 1.2) for sharpness in _SHARPNESSES]
 _LIGHTS_FOR_GLOSS = 10
 
 
@@ -35,21 +32,15 @@ class PixelFit(NamedTuple):
 
 
 def fit_pixels(
-    brightness: FloatArray,
-    lights: FloatArray,
-    material: Material,
-    start: FloatArray | None = None,
-    rounds: int = 10,
+    brightness: FloatArray, lights: FloatArray, material: Material, start: FloatArray | None = None, rounds: int = 10
 ) -> PixelFit:
     """`brightness` is (pixels, lights), NaN where saturated. `start` holds normals to begin from."""
     count = len(brightness)
     halves = lights + np.array([0, 0, 1])
     halves /= np.maximum(np.linalg.norm(halves, axis=1, keepdims=True), 1e-9)
     normals = _lambert_start(brightness, lights) if start is None else start.astype(float)
-    fit = PixelFit(normals, *np.empty((3, count)), np.empty(brightness.shape, np.float32))
-    in_bands(
-        _refine, count, np.ascontiguousarray(brightness, np.float32), lights, halves, *material, rounds, fit
-    )
+    fit = PixelFit(normals, *np.empty((3, count)), np.empty(brightness.shape, np.float32))  # type: ignore[call-arg]
+    in_bands(_refine, count, np.ascontiguousarray(brightness, np.float32), lights, halves, *material, rounds, fit)
     return fit
 
 
@@ -69,9 +60,7 @@ def _lambert_start(brightness: FloatArray, lights: FloatArray) -> FloatArray:
     ranked = np.sort(values, axis=1)
     bright = ranked[:, max(int(0.8 * len(lights)) - 1, min(5, len(lights) - 1)), None]
     weights = np.where((values > _SHADOW * bright) & (values <= bright), 1.0, 1e-3) * np.isfinite(brightness)
-    normal = (weights @ (lights[:, :, None] * lights[:, None]).reshape(-1, 9)).reshape(
-        -1, 3, 3
-    ) + 1e-6 * np.eye(3)
+    normal = (weights @ (lights[:, :, None] * lights[:, None]).reshape(-1, 9)).reshape(-1, 3, 3) + 1e-6 * np.eye(3)
     scaled = np.linalg.solve(normal, ((weights * values) @ lights)[..., None])[..., 0]
     scaled[:, 2] = np.abs(scaled[:, 2]) + 1e-30
     return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
@@ -113,9 +102,8 @@ def _refine(
                 seen, lit = seen + brightness[pixel, k] * cosine, lit + cosine * cosine
         albedo, gloss = seen / lit + 1e-30, 0.0
         for done in range(rounds):
-            tolerance = _TOLERANCE * max(
-                4.0 - 4.0 * done / rounds * 1.5, 1.0
-            )  # wide at first, to find the right valley
+            # Wide at first, to find the right valley.
+            tolerance = _TOLERANCE * max(4.0 - 4.0 * done / rounds * 1.5, 1.0)
             f = 1 / (1 + z)
             ux, uy, uz, vx, vy, vz = 1 - x * x * f, -x * y * f, -x, -x * y * f, 1 - y * y * f, -y
             system[:] = 0.0
@@ -144,11 +132,7 @@ def _refine(
                 else:
                     fit.residuals[pixel, k] = residual
                 by_light, by_half = exponent * bend + gloss * lobe, gloss * lobe * sharpness * cosine
-                gx, gy, gz = (
-                    by_light * lx + by_half * hx,
-                    by_light * ly + by_half * hy,
-                    by_light * lz + by_half * hz,
-                )
+                gx, gy, gz = (by_light * lx + by_half * hx, by_light * ly + by_half * hy, by_light * lz + by_half * hz)
                 row[0], row[1] = gx * ux + gy * uy + gz * uz, gx * vx + gy * vy + gz * vz
                 row[2], row[3], row[4] = model, cosine * lobe, residual
                 for i in range(4):

@@ -66,17 +66,12 @@ class Shading:
         self._grids = [grid] * len(self._images) if isinstance(grid, Grid) else list(grid)
         angles = np.atleast_2d(as_floats(suns, "suns"))
         if not self._images or angles.shape != (len(self._images), 2):
-            raise InputError(
-                f"{name}: {len(self._images)} image(s) need one sun each, as azimuth and elevation."
-            )
+            raise InputError(f"{name}: {len(self._images)} image(s) need one sun each, as azimuth and elevation.")
         if [image.shape for image in self._images] != [each.shape for each in self._grids]:
             raise InputError(f"{name}: each image needs a grid of its own shape.")
         if not (0 <= lunar <= 1 and blur >= 0):
             raise InputError("the lunar weight must be from 0 to 1, and the blur zero or more.")
-        self._suns, self.grid = (
-            [sun_vector(*each) for each in angles],
-            min(self._grids, key=lambda g: g.spacing[0]),
-        )
+        self._suns, self.grid = ([sun_vector(*each) for each in angles], min(self._grids, key=lambda g: g.spacing[0]))
         self._lunar, self._blur, self._known_scale = lunar, blur, known_scale
         self._albedo, self._noise, self._name = albedo, noise, name
 
@@ -86,9 +81,7 @@ class Shading:
         heights = np.zeros(grid.shape) if mean is None else np.where(np.isnan(mean), np.nanmean(mean), mean)
         pixel = self.grid.spacing[0] / grid.spacing[0]
         blur = float(np.hypot(self._blur * pixel, 0.3 * pixel if pixel > 1.2 else 0))
-        images = np.array(
-            [resampled(*each, grid) for each in zip(self._images, self._grids, strict=True)], float
-        )
+        images = np.array([resampled(*each, grid) for each in zip(self._images, self._grids, strict=True)], float)
         images[:, ~grid.inside] = np.nan
         if not (images > 0).any():
             return Evidence(sparse.csr_array((0, grid.size)), np.zeros(0), 1.0, name=self._name)
@@ -97,9 +90,7 @@ class Shading:
         scale = self._known_scale and max(self._known_scale / grid.spacing[0], 2)
         exposure = fit_exposure(np.where(usable, images, np.nan), shade[0], scale, np.array(self._suns))
         if mean is not None and exposure.explained.max() < 0.05:
-            warn(
-                f"{self._name}: their brightness hardly follows the relief, so they add little. Check the suns."
-            )
+            warn(f"{self._name}: their brightness hardly follows the relief, so they add little. Check the suns.")
         albedo, spread = self._albedo_prior(exposure, grid)
         gain = exposure.gain[:, None, None] * albedo
         residual = np.where(usable, images - exposure.haze[:, None, None] - gain * shade[0], 0)
@@ -111,10 +102,7 @@ class Shading:
         stride = max(round(1.7 * blur), 1)
         rows, values = _slope_rows(normal, pull, heights, grid, blur, stride)
         seen = np.where(usable.any(axis=0), 1, np.nan)
-        layers = {
-            "albedo": albedo * (1 + change[..., 2]) * seen,
-            "albedo_sigma": albedo * np.sqrt(variance) * seen,
-        }
+        layers = {"albedo": albedo * (1 + change[..., 2]) * seen, "albedo_sigma": albedo * np.sqrt(variance) * seen}
         detail = heights - smoothed(heights, (scale or max(grid.shape)) / 2)
         doubt = exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)) / 2)
         return Evidence(
@@ -125,11 +113,7 @@ class Shading:
             shared=SharedError(doubt, (scale or max(grid.shape)) / 2),
             support=usable.sum(axis=0).ravel(),
             layers=layers | {"texture": as_texture(layers["albedo"] if len(images) > 2 else images[0])},
-            notes={
-                "exposure": exposure.gain.tolist(),
-                "haze": exposure.haze.tolist(),
-                "image_noise": noise.tolist(),
-            },
+            notes={"exposure": exposure.gain.tolist(), "haze": exposure.haze.tolist(), "image_noise": noise.tolist()},
             name=self._name,
         )
 
@@ -162,17 +146,14 @@ class Shading:
     def _image_noise(self, tangent: _Tangent, images: FloatArray, exposure: Exposure) -> FloatArray:
         """From what no slope and albedo explain, with four images or more; else from the finest detail."""
         floor = _MODEL_ERROR * np.abs(
-            np.nanmedian(np.where(tangent.weight > 0, images, np.nan).reshape(len(images), -1), 1)
-            - exposure.haze
+            np.nanmedian(np.where(tangent.weight > 0, images, np.nan).reshape(len(images), -1), 1) - exposure.haze
         )
         if self._noise is not None:
             return np.hypot(self._noise, floor)
         whole = tangent.weight.all(axis=0)
         if len(images) > 3 and whole.sum() > 100:
             design = (tangent.design[:, :, whole] / floor[:, None]).T[:: max(whole.sum() // 5000, 1)]
-            residual = (tangent.residual[:, whole] / floor[:, None]).T[
-                :: max(whole.sum() // 5000, 1), :, None
-            ]
+            residual = (tangent.residual[:, whole] / floor[:, None]).T[:: max(whole.sum() // 5000, 1), :, None]
             left = residual - design @ (np.linalg.pinv(design) @ residual)
             return floor * max(robust_sigma(np.linalg.norm(left, axis=1)) / (len(images) - 3) ** 0.5, 1)
         finest = np.diff(np.diff(images, 2, axis=1), 2, axis=2) / 6
@@ -210,7 +191,6 @@ def _slope_rows(
     cell, which = np.nonzero(strength > np.maximum(1e-6 * strength[:, 1:], 1e-9))
     root, (east, north) = np.sqrt(strength[cell, which]), slope_operators(grid, blur, stride)
     rows = sum(
-        sparse.diags_array(root * axes[cell, axis, which]) @ each[cell]
-        for axis, each in enumerate((east, north))
+        sparse.diags_array(root * axes[cell, axis, which]) @ each[cell] for axis, each in enumerate((east, north))
     )
     return sparse.csr_array(rows), rows @ heights.ravel() + along[cell, which] / root

@@ -79,12 +79,8 @@ class Stereo:
                 "A rectified pair has one size."
             )
         if min(shape) < 16:
-            raise InputError(
-                f"{name}: images of {size_text(shape)} are too small. They need 16 pixels a side."
-            )
-        if disparities and not -shape[1] < disparities[0] < disparities[1] < min(
-            shape[1], disparities[0] + 4000
-        ):
+            raise InputError(f"{name}: images of {size_text(shape)} are too small. They need 16 pixels a side.")
+        if disparities and not -shape[1] < disparities[0] < disparities[1] < min(shape[1], disparities[0] + 4000):
             raise InputError(f"{name}: the disparities must rise, lie within the width and span under 4000.")
         if calibration is None:
             self.grid, self._scale, self._offset = Grid(shape, unit="px"), 1.0, 0.0
@@ -98,18 +94,13 @@ class Stereo:
         """Scaled from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
         disparity = self._matched.disparity
         steps = np.concatenate(
-            [
-                (disparity[8:] - disparity[:-8])[::3].ravel(),
-                (disparity[:, 8:] - disparity[:, :-8])[::3].ravel(),
-            ]
+            [(disparity[8:] - disparity[:-8])[::3].ravel(), (disparity[:, 8:] - disparity[:, :-8])[::3].ravel()]
         )
         return Matern(_RELIEF * max(robust_sigma(steps), 0.5) / self._scale, _LENGTH, smoothness=1)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         if not grid.same_frame(self.grid):
-            raise InputError(
-                f"{self._name}: it is not seen from the surface's view. Use `multiview` with poses."
-            )
+            raise InputError(f"{self._name}: it is not seen from the surface's view. Use `multiview` with poses.")
         matched = self._matched
         disparity, valid, sigma = (
             grid.nearest(self.grid, *each) for each in zip(matched[:3], (np.nan, False, 0), strict=True)
@@ -150,10 +141,7 @@ class Stereo:
             disparity, spread = filling.vote(filled, matches.valid, left)
             terms = quality.quality_terms(matches, disparity, spread, costs.grey_of(left))
         notes: dict[str, Any] = {"disparities": [int(end) for end in disparities], "row_error": row_error}
-        notes |= {
-            "matched": float(matches.valid.mean()),
-            "stereo": {"scale": self._scale, "offset": self._offset},
-        }
+        notes |= {"matched": float(matches.valid.mean()), "stereo": {"scale": self._scale, "offset": self._offset}}
         return disparity, matches.valid, terms, notes
 
     def _check(self, coarse: FloatArray, factor: int) -> None:
@@ -171,9 +159,7 @@ class Stereo:
         if share < 0.15:
             raise self._unmatched()
         if share < 0.45 or row_error > 3:
-            warn(
-                f"{self._name}: {share:.0%} of the pixels match. If the pair is not rectified, use `multiview`."
-            )
+            warn(f"{self._name}: {share:.0%} of the pixels match. If the pair is not rectified, use `multiview`.")
 
     def _unmatched(self) -> InputError:
         return InputError(

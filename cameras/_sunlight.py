@@ -14,9 +14,7 @@ from surfrec.grid import Grid
 def sun_vector(azimuth: float, elevation: float) -> FloatArray:
     """East, north and up, from degrees clockwise from grid north and above the horizon."""
     if not (0 < elevation <= 90 and math.isfinite(azimuth)):
-        raise InputError(
-            f"a sun at elevation {elevation:g} lights nothing. Give azimuth, then elevation, in degrees."
-        )
+        raise InputError(f"a sun at elevation {elevation:g} lights nothing. Give azimuth, then elevation, in degrees.")
     a, e = math.radians(azimuth), math.radians(elevation)
     return np.array([math.sin(a) * math.cos(e), math.cos(a) * math.cos(e), math.sin(e)])
 
@@ -35,9 +33,7 @@ def reflectance(east: FloatArray, north: FloatArray, sun: FloatArray, lunar: flo
     return np.array([value, -by_facing * sun[0] - by_tilt * east, -by_facing * sun[1] - by_tilt * north])
 
 
-def slope_operators(
-    grid: Grid, blur: float = 0.0, stride: int = 1
-) -> tuple[sparse.csr_array, sparse.csr_array]:
+def slope_operators(grid: Grid, blur: float = 0.0, stride: int = 1) -> tuple[sparse.csr_array, sparse.csr_array]:
     """Rows for the slopes to the east and north at every `stride`-th cell, under a Gaussian of `blur` cells."""
     smooth, slope = [], []
     for size, spacing in zip(grid.shape, grid.spacing[::-1], strict=True):
@@ -49,17 +45,14 @@ def slope_operators(
         before, after = (cells - 1).clip(0), (cells + 1).clip(0, size - 1)
         step = 1 / (spacing * np.maximum(after - before, 1))
         slope.append(
-            smooth[-1]
-            @ sparse.csr_array((np.append(step, -step), (np.tile(cells, 2), np.append(after, before))))
+            smooth[-1] @ sparse.csr_array((np.append(step, -step), (np.tile(cells, 2), np.append(after, before))))
         )
     return sparse.kron(smooth[0], slope[1], "csr"), sparse.kron(-slope[0], smooth[1], "csr")
 
 
 def cast_shadows(heights: FloatArray, grid: Grid, sun: FloatArray) -> BoolArray:
     """The cells that other ground hides from the sun."""
-    toward = np.array(
-        [-sun[1] / grid.spacing[1], sun[0] / grid.spacing[0]]
-    )  # rows and columns per ground unit
+    toward = np.array([-sun[1] / grid.spacing[1], sun[0] / grid.spacing[0]])  # rows and columns per ground unit
     shadow = np.zeros(heights.shape, bool)
     if np.abs(toward).max() * grid.spacing[0] < 1e-9:
         return shadow
@@ -67,10 +60,7 @@ def cast_shadows(heights: FloatArray, grid: Grid, sun: FloatArray) -> BoolArray:
     turned = [(each.T if main else each)[:: -1 if toward[main] > 0 else 1] for each in (heights, shadow)]
     hidden = np.zeros(turned[0].shape, bool)
     _sweep(
-        np.ascontiguousarray(turned[0], float),
-        toward[1 - main] / abs(toward[main]),
-        sun[2] / abs(toward[main]),
-        hidden,
+        np.ascontiguousarray(turned[0], float), toward[1 - main] / abs(toward[main]), sun[2] / abs(toward[main]), hidden
     )
     turned[1][:] = hidden
     return shadow

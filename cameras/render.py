@@ -22,10 +22,7 @@ def lit(
     heights: ArrayLike, light: ArrayLike, *, albedo: ArrayLike = 1.0, gloss: float = 0.0, shadows: bool = True
 ) -> FloatArray:
     """A subject under one distant light, with heights in pixels. `gloss` adds a highlight. For `Photometric`."""
-    heights, toward = (
-        as_floats(heights, "heights"),
-        np.divide(light, np.linalg.norm(as_floats(light, "light"))),
-    )
+    heights, toward = (as_floats(heights, "heights"), np.divide(light, np.linalg.norm(as_floats(light, "light"))))
     facing, half = normals(heights), toward + np.array([0, 0, 1])
     visible = np.maximum(facing @ toward, 0) * ~(shadows & cast_shadows(heights, Grid(heights.shape), toward))
     highlight = gloss * np.maximum(facing @ half / np.linalg.norm(half), 0) ** 60
@@ -59,9 +56,7 @@ def photograph(
     row, column = np.indices(shape)
     rays = camera.unproject(column, row) - camera.centre
     descent = np.where(rays[..., 2] < 0, rays[..., 2], np.nan)
-    near, far = (
-        np.maximum((level - camera.centre[2]) / descent, 0) for level in (heights.max(), heights.min())
-    )
+    near, far = (np.maximum((level - camera.centre[2]) / descent, 0) for level in (heights.max(), heights.min()))
 
     def place(depth: FloatArray) -> FloatArray:
         return np.nan_to_num(

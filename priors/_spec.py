@@ -35,12 +35,8 @@ def parse_spec(text: str, kinds: dict[str, Any], what: str) -> Any:
         except ValueError:
             name = ""
         if name not in names:
-            raise InputError(
-                f"{setting!r} in the {what} is not name=number with a name of {', '.join(names)}."
-            )
-    if missing := [
-        each.name for each in fields(kinds[kind]) if each.default is MISSING and each.name not in values
-    ]:
+            raise InputError(f"{setting!r} in the {what} is not name=number with a name of {', '.join(names)}.")
+    if missing := [each.name for each in fields(kinds[kind]) if each.default is MISSING and each.name not in values]:
         raise InputError(f"the {what} {kind} needs {' and '.join(missing)}, as in {kind}:{missing[0]}=1.")
     return kinds[kind](**values)
 
@@ -50,9 +46,7 @@ def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:
     if kind is None:  # a user's own class is kept as its spectrum
         assert isinstance(prior, Prior)
         return prior_to_data(Spectrum.from_function(prior._radial_spectrum, aspect=prior.aspect))
-    return {"kind": kind} | {
-        item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)
-    }
+    return {"kind": kind} | {item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)}
 
 
 def prior_from_data(data: dict[str, Any]) -> Prior | Auto:

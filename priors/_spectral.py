@@ -74,9 +74,7 @@ class Spectrum(_Spectral):
         super().__post_init__()
         k, power = as_floats(self.wavenumbers, "wavenumbers"), as_floats(self.power, "power")
         if k.ndim != 1 or k.shape != power.shape or len(k) < 2 or not (np.diff(k, prepend=0) > 0).all():
-            raise InputError(
-                "a spectrum needs two or more rising, positive wavenumbers, and a power for each."
-            )
+            raise InputError("a spectrum needs two or more rising, positive wavenumbers, and a power for each.")
         if not ((power >= 0).all() and power.any()):
             raise InputError("a spectrum's power must be finite, never negative and not all zero.")
         self.__dict__.update(wavenumbers=k, power=power)

@@ -14,10 +14,7 @@ transition = linalg.expm(step * np.block([[0 * one, one], [-stiffness, -0.03 * o
 push = linalg.inv(one + 20 * stiffness)  # smooth gusts
 sensors = np.array([[3, 4], [4, 11], [8, 7], [11, 2], [12, 12], [7, 14]])
 system = LinearSystem(
-    transition,
-    np.eye(2 * cells)[sensors @ [side, 1]],
-    linalg.block_diag(0 * one, push @ push),
-    0.01 * np.eye(6),
+    transition, np.eye(2 * cells)[sensors @ [side, 1]], linalg.block_diag(0 * one, push @ push), 0.01 * np.eye(6)
 )
 
 basis = np.kron(np.eye(2), pyramid_basis((side, side), level=2))  # for heights and velocities

@@ -12,16 +12,12 @@ STEP, DAMPING = 0.01, 0.4
 def string(nodes):
     """Linear elements and implicit Euler. The state is position and velocity; the metric is their energy."""
     x, h = np.arange(1, nodes + 1) / (nodes + 1), 1 / (nodes + 1)
-    stiffness, mass = (
-        linalg.toeplitz(np.pad(band, (0, nodes - 2))) for band in ([2 / h, -1 / h], [2 * h / 3, h / 6])
-    )
+    stiffness, mass = (linalg.toeplitz(np.pad(band, (0, nodes - 2))) for band in ([2 / h, -1 / h], [2 * h / 3, h / 6]))
     one, zero = np.eye(nodes), np.zeros((nodes, nodes))
     transition = linalg.inv(
         np.eye(2 * nodes) - STEP * np.block([[zero, one], [-linalg.solve(mass, stiffness), -DAMPING * one]])
     )
-    inputs = np.column_stack(
-        [(1 - x) * np.sin(np.pi * x), 7 * x**2 * (1 - x), np.sin(6 * np.pi * x) ** 2 / x]
-    )
+    inputs = np.column_stack([(1 - x) * np.sin(np.pi * x), 7 * x**2 * (1 - x), np.sin(6 * np.pi * x) ** 2 / x])
     inputs = np.vstack([0 * inputs, inputs])
     sensors = np.array([1.4 / (x + 1) ** 0.7, 1 / (2 - x) ** 0.3]) @ mass
     forcing = STEP * inputs @ np.diag([1, 1, 0.25]) @ inputs.T

@@ -7,21 +7,22 @@ from numpy.typing import ArrayLike, NDArray
 
 from surfrec.errors import InputError
 
-FloatArray = NDArray[np.floating[Any]]
-IntArray = NDArray[np.integer[Any]]
-BoolArray = NDArray[np.bool_]
+# The names say what an array holds. NumPy's stubs lose track of that through most arithmetic.
+FloatArray = NDArray[Any]
+IntArray = NDArray[Any]
+BoolArray = NDArray[Any]
 
 
 def as_floats(values: ArrayLike, name: str, dtype: type = np.float64) -> FloatArray:
     """A contiguous copy in which masked and infinite values are NaN."""
     try:
-        source = np.ma.asarray(values)
+        source: Any = np.ma.asarray(values)
         if source.dtype.kind == "c":
             raise TypeError("they are complex")
-        array = np.array(source.data, dtype=dtype, order="C")
+        array: FloatArray = np.array(source.data, dtype=dtype, order="C")
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be real numbers: {error}") from None
-    array[np.isinf(array) | source.mask] = np.nan
+    array[np.isinf(array) if source.mask is np.ma.nomask else np.isinf(array) | source.mask] = np.nan
     return array
 
 
@@ -41,11 +42,7 @@ def enclosed(measured: BoolArray) -> BoolArray:
 
     distance = ndimage.distance_transform_edt(~measured)
     side = max(4 * round((measured.size / max(measured.sum(), 1)) ** 0.5), 4)
-    density = (
-        np.median(ndimage.uniform_filter(measured.astype(np.float32), side)[measured])
-        if measured.any()
-        else 1
-    )
+    density = np.median(ndimage.uniform_filter(measured.astype(np.float32), side)[measured]) if measured.any() else 1
     reach = 1.5 / density**0.5 if density < 0.8 else 0
     grown = ndimage.binary_fill_holes(distance <= reach)
     return grown if grown.all() else measured | (ndimage.distance_transform_edt(grown) > reach)

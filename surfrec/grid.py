@@ -144,22 +144,16 @@ class Grid:
     def outline(self) -> tuple[FloatArray, FloatArray]:
         """x and y of points around the outer edge."""
         along, zeros = np.linspace(0, 1, 17), np.zeros(17)
-        row, column = np.concatenate(
-            [[along, zeros], [along, zeros + 1], [zeros, along], [zeros + 1, along]], 1
-        )
+        row, column = np.concatenate([[along, zeros], [along, zeros + 1], [zeros, along], [zeros + 1, along]], 1)
         return self.coordinates(row * self.shape[0] - 0.5, column * self.shape[1] - 0.5)
 
     def holding(self, x: ArrayLike, y: ArrayLike) -> "Grid":
         """This grid, with cells added at its sides until it holds these points."""
         places = self.indices(x, y)
         top, left = (min(math.floor(np.min(place) + 0.501), 0) for place in places)
-        bottom, right = (
-            max(math.ceil(np.max(p) + 0.499), size) for p, size in zip(places, self.shape, strict=True)
-        )
+        bottom, right = (max(math.ceil(np.max(p) + 0.499), size) for p, size in zip(places, self.shape, strict=True))
         return (
-            self
-            if (bottom - top, right - left) == self.shape
-            else self.window(top, left, bottom - top, right - left)
+            self if (bottom - top, right - left) == self.shape else self.window(top, left, bottom - top, right - left)
         )
 
     def window(self, top: int, left: int, rows: int, columns: int) -> "Grid":
@@ -173,9 +167,7 @@ class Grid:
         resized = replace(self, cell=(size[0], size[1]), mask=None)  # checks the size
         counts = np.ceil(np.multiply(self.shape, self.cell[::-1]) / size[::-1] - 1e-6)
         resized = replace(resized, shape=(max(int(counts[0]), 1), max(int(counts[1]), 1)))
-        return (
-            resized if self.mask is None else replace(resized, mask=resized.nearest(self, self.mask, False))
-        )
+        return resized if self.mask is None else replace(resized, mask=resized.nearest(self, self.mask, False))
 
     def nearest(self, source: "Grid", values: np.ndarray, outside: Any = None) -> np.ndarray:
         """Values on `source`, taken at this grid's centres. Beyond it they are `outside`, or the edge's."""
@@ -201,11 +193,9 @@ class Grid:
     def same_frame(self, other: "Grid") -> bool:
         """Whether x, y and the state mean the same on both, but for the CRS."""
         if self.view and other.view:
-            return np.allclose(self.view.matrix, other.view.matrix) and np.allclose(
-                self.view.pose, other.view.pose
-            )
+            return np.allclose(self.view.matrix, other.view.matrix) and np.allclose(self.view.pose, other.view.pose)
         frames = [np.eye(4) if grid.frame is None else grid.frame for grid in (self, other)]
-        return self.view is other.view and np.allclose(*frames)
+        return self.view is other.view and np.allclose(*frames)  # type: ignore[arg-type]
 
     def same_crs(self, crs: Any) -> bool:
         """In x and y. A missing CRS agrees with any."""
@@ -246,9 +236,7 @@ def transformed(source: Any, target: Any, x: FloatArray, y: FloatArray) -> tuple
     try:
         moved = transform(_parse_crs(source), _parse_crs(target), np.ravel(x), np.ravel(y))
     except CPLE_BaseError as error:
-        raise InputError(
-            f"its positions cannot be taken to the grid's CRS ({error}). Check both CRSs."
-        ) from None
+        raise InputError(f"its positions cannot be taken to the grid's CRS ({error}). Check both CRSs.") from None
     return np.reshape(moved[0], np.shape(x)), np.reshape(moved[1], np.shape(y))
 
 

@@ -21,9 +21,7 @@ def profile(surface: Surface, path: ArrayLike) -> tuple[FloatArray, FloatArray, 
     corners, grid = as_floats(path, "the path"), surface.grid
     if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 2 or np.isnan(corners).any():
         raise InputError("a profile needs two or more corners, each with x and y.")
-    reached = np.append(
-        0, np.cumsum(np.hypot(*(np.diff(corners, axis=0) * np.divide(grid.spacing, grid.cell)).T))
-    )
+    reached = np.append(0, np.cumsum(np.hypot(*(np.diff(corners, axis=0) * np.divide(grid.spacing, grid.cell)).T)))
     distance = np.linspace(0, reached[-1], int(min(reached[-1] / min(grid.spacing), 1e5)) + 2)
     places = np.column_stack([np.interp(distance, reached, axis) for axis in corners.T])
     return distance, places, surface.at(*places.T)
@@ -81,16 +79,12 @@ class Comparison(NamedTuple):
     calibration: list[tuple[float, float]]
 
 
-def compare(
-    mean: ArrayLike, sigma: ArrayLike, reference: ArrayLike, reference_sigma: ArrayLike = 0.0
-) -> Comparison:
+def compare(mean: ArrayLike, sigma: ArrayLike, reference: ArrayLike, reference_sigma: ArrayLike = 0.0) -> Comparison:
     """How an estimate and its sigma fare against reference values, wherever both are known."""
     from scipy.special import ndtr, ndtri
 
     error = as_floats(mean, "the mean") - as_floats(reference, "the reference")
-    spread = np.broadcast_to(
-        np.hypot(as_floats(sigma, "sigma"), as_floats(reference_sigma, "sigma")), error.shape
-    )
+    spread = np.broadcast_to(np.hypot(as_floats(sigma, "sigma"), as_floats(reference_sigma, "sigma")), error.shape)
     known: BoolArray = np.isfinite(error + spread)
     if not known.any():
         raise InputError("the reference has no value on the surface. Check its coordinates and CRS.")
@@ -123,9 +117,7 @@ def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) ->
     if grid.view is not None:
         raise InputError("volume and roughness need heights, and this surface is depth in a camera's view.")
     if isinstance(base, Surface) and not (grid.matches(base.grid) and grid.same_frame(base.grid)):
-        raise InputError(
-            "the two surfaces are on different grids. Make one with --like the other, or use `regrid`."
-        )
+        raise InputError("the two surfaces are on different grids. Make one with --like the other, or use `regrid`.")
     if inside is not None and np.shape(inside) != grid.shape:
         raise InputError(f"the region has the shape {np.shape(inside)}, but the grid has {grid.shape}.")
     counted = (

@@ -63,13 +63,15 @@ class Scanner:
         self._block, self._tolerance = block, tolerance
         self._smoother: LineSmoother | None = None
         self._raw: list[FloatArray] = []  # not yet passed to the smoother
-        self._before, self._doubt = np.empty((2, 0, width))  # the last raw lines; the variance near dropouts
+        self._before = np.empty((0, width))  # the last lines that were
+        self._doubt: dict[int, FloatArray] = {}  # by line: the sigma around its dropouts
+        self._passed = self._given = 0  # lines into the smoother, and out of it
         self._level, self._finished = 0.0, False
 
     @property
     def lag(self) -> int | None:
         """How many later lines each line waits for. None until the prior is known."""
-        return self._smoother and self._smoother.lag
+        return self._smoother.lag if self._smoother else None
 
     def push(self, lines: ArrayLike) -> Estimate:
         """Take one line or (count, width), with NaN for dropouts. Return the lines that are finished, if any."""
@@ -102,12 +104,15 @@ class Scanner:
         step, pieces = max(self._block, 2**20 // raw.shape[1]), [nothing]
         for top in range(0, max(ready, 1), step):
             stop = min(top + step, ready)
-            filled, doubt = self._filled(raw[top : stop + _CONTEXT], stop - top)
-            mean, variance = self._smoother.push(filled - self._level, last=last and stop == ready)
-            doubt, self._doubt = np.split(np.concatenate([self._doubt, doubt]), [len(mean)])
+            mean, sigma = self._smoother.push(
+                self._filled(raw[top : stop + _CONTEXT], stop - top) - self._level, last=last and stop == ready
+            )
             mean += self._level
-            pieces.append(Estimate(mean, np.sqrt(np.maximum(variance, doubt, out=variance), out=variance)))
-        self._raw = [raw[ready:].copy()]
+            for line in [line for line in self._doubt if line < self._given + len(mean)]:
+                np.maximum(sigma[line - self._given], self._doubt.pop(line), out=sigma[line - self._given])
+            self._given += len(mean)
+            pieces.append(Estimate(mean, sigma))
+        self._raw = [raw[ready:].copy()] if ready < len(raw) else []
         return pieces[1] if len(pieces) == 2 else Estimate(*map(np.concatenate, zip(*pieces, strict=True)))
 
     def _start(self, raw: FloatArray, last: bool) -> bool:
@@ -126,14 +131,10 @@ class Scanner:
             if sensor.line_offsets:
                 sensor = replace(sensor, line_offsets=line_offsets_of(first))
             if self.noise is None or not _is_complete(self.prior):
-                self.prior, sensor = learn_from_lines(
-                    first, self._line.spacing, self.prior, sensor, self.noise is None
-                )
+                self.prior, sensor = learn_from_lines(first, self._line.spacing, self.prior, sensor, self.noise is None)
         assert isinstance(self.prior, Prior)
         self._sensor, self.noise = sensor, sensor.noise
-        self._smoother = LineSmoother(
-            raw.shape[1], self._line.spacing, self.prior, sensor, tolerance=self._tolerance
-        )
+        self._smoother = LineSmoother(raw.shape[1], self._line.spacing, self.prior, sensor, tolerance=self._tolerance)
         return True
 
     def _whole(self, lines: FloatArray) -> FloatArray:
@@ -144,16 +145,17 @@ class Scanner:
         state = begin(grid, Auto(), [Evidence.on_cells(grid, lines - offsets, 0.0)], cubic=False)
         return state.draw(np.random.default_rng(0)) + offsets
 
-    def _filled(self, raw: FloatArray, count: int) -> tuple[FloatArray, FloatArray]:
-        """The first `count` lines with dropouts filled by the pyramid, and its variance around those.
+    def _filled(self, raw: FloatArray, count: int) -> FloatArray:
+        """The first `count` lines with dropouts filled by the pyramid, whose sigma around those is noted.
 
         Smoothing lines that hold their own expected values gives the mean that the gaps would.
         """
-        before, lines, doubt = self._before, raw[:count], np.zeros((count, raw.shape[1]), np.float32)
+        before, lines, first = self._before, raw[:count], self._passed
+        self._passed += count
         self._before = np.concatenate([before, lines[-_CONTEXT:]])[-_CONTEXT:]
         gaps = np.isnan(lines)
         if not gaps.any():
-            return lines, doubt
+            return lines
         from scipy.ndimage import maximum_filter
 
         assert isinstance(self.prior, Prior)
@@ -166,18 +168,17 @@ class Scanner:
         offsets = self._rough_offsets(window)
         values = (window - offsets)[:, span]
         if np.isnan(values).all():
-            mean, variance = (
-                np.full(values.shape, self._level),
-                np.full(values.shape, self.prior.covariance(0)),
-            )
+            mean, variance = (np.full(values.shape, self._level), np.full(values.shape, self.prior.covariance(0)))
         else:
             grid = Grid(values.shape, self._line.cell)
             blank = State.blank(grid, self.prior, Model.of(self.prior, grid, QUADRATIC))
             state = add(blank, [Evidence.on_cells(grid, values, self._sensor.noise)])
             mean, variance = state.mean, state.variance
         lines[:, span] = np.where(gaps[:, span], (mean + offsets)[own], lines[:, span])
-        doubt[:, span] = variance[own] * maximum_filter(gaps[:, span], 5)
-        return lines, doubt
+        doubt = np.zeros(lines.shape)
+        doubt[:, span] = np.sqrt(variance[own]) * maximum_filter(gaps[:, span], 5)
+        self._doubt |= {first + int(line): doubt[line] for line in np.flatnonzero(doubt.any(axis=1))}
+        return lines
 
     def _rough_offsets(self, lines: FloatArray) -> FloatArray:
         """(lines, 1): the jitter of each line's level, so that it does not leak into its neighbours' dropouts."""
@@ -186,8 +187,7 @@ class Scanner:
         from scipy.ndimage import gaussian_filter1d
 
         steps = [
-            np.median(step[np.isfinite(step)]) if np.isfinite(step).any() else 0
-            for step in np.diff(lines, axis=0)
+            np.median(step[np.isfinite(step)]) if np.isfinite(step).any() else 0 for step in np.diff(lines, axis=0)
         ]
         levels = np.cumsum([0.0, *steps])
         return (levels - gaussian_filter1d(levels, 6, mode="nearest"))[:, None]

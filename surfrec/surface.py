@@ -132,9 +132,7 @@ class Surface:
     @property
     def sources(self) -> list[dict[str, Any]]:
         """A report on each set of data: its name, its noise, and how many values were set aside."""
-        return (
-            [deepcopy(dict(each)) for each in self._known.sources] if isinstance(self._known, State) else []
-        )
+        return [deepcopy(dict(each)) for each in self._known.sources] if isinstance(self._known, State) else []
 
     @property
     def nodes(self) -> int:
@@ -162,9 +160,7 @@ class Surface:
         """
         weights = np.nan_to_num(as_floats(weights, "weights"))
         if weights.shape != self.grid.shape:
-            raise InputError(
-                f"the weights have the shape {weights.shape}, but the grid has {self.grid.shape}."
-            )
+            raise InputError(f"the weights have the shape {weights.shape}, but the grid has {self.grid.shape}.")
         mean = np.nan_to_num(self.mean)
         variance = self._state.variance_of_sum(weights * self.grid.inside * self._stretch(mean))
         return Estimate(float(np.sum(weights * mean)), variance**0.5)

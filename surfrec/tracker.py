@@ -85,9 +85,7 @@ class Tracker:
             prior or Auto(),
             noise_length,
         )
-        self._fourier = FourierFilter(
-            grid.shape, grid.spacing[::-1], self.dynamics, noise_length=noise_length
-        )
+        self._fourier = FourierFilter(grid.shape, grid.spacing[::-1], self.dynamics, noise_length=noise_length)
         self._last: Epoch | None = None
         self._power = np.empty(0)  # the octaves of the surface itself
         self._seen, self._exact = np.zeros(grid.shape, bool), True  # exact while every survey was complete
@@ -97,23 +95,16 @@ class Tracker:
         if not isinstance(evidence, Evidence) or evidence.linearized:
             raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
         if last is not None and not time > last.time:
-            raise InputError(
-                f"{evidence.name}: its time is not after the last survey's. Give the surveys in order."
-            )
+            raise InputError(f"{evidence.name}: its time is not after the last survey's. Give the surveys in order.")
         if not evidence.rows.nnz:
-            raise InputError(
-                f"{evidence.name}: no measurement falls on the grid. Check the coordinates and the CRS."
-            )
+            raise InputError(f"{evidence.name}: no measurement falls on the grid. Check the coordinates and the CRS.")
         self._last = self._first(evidence, time) if last is None else self._next(evidence, time, last)
         self._seen = self._last.surface.support > 0
         return self._last
 
     def _first(self, evidence: Evidence, time: float) -> Epoch:
         state = begin(self.grid, self._prior, [evidence], cubic=False)
-        self._power, noise = (
-            state.model.power,
-            max(state.sources[0]["noise"], 1e-4 * state.model.power[1] ** 0.5),
-        )
+        self._power, noise = (state.model.power, max(state.sources[0]["noise"], 1e-4 * state.model.power[1] ** 0.5))
         values, _, self._exact = _on_cells(evidence, self.grid)
         if self._exact:
             self._fourier.update(values, noise)
@@ -137,6 +128,10 @@ class Tracker:
             / known[..., 0, 0].mean()
         )
         fresh = model.variance * (rate**2 * acted / change.sigma**2)
+        if self.dynamics.rate is None:  # learning leaves the mean change free, as for an offset between surveys
+            model.pyramid.level(fresh, model.pyramid.depth - 1)[:] += (
+                np.nanmean(_on_cells(less_base(evidence, carried), grid)[0]) ** 2
+            )
         errors = error_details(model.pyramid, kept * last.sigma**2, self._power)
         state = add(predicted(grid, last.surface._state.prior, carried, model, errors + fresh), [evidence])
         self._power = self._power + model.power
@@ -173,7 +168,8 @@ class Tracker:
             return template, Model.of(template, self.grid, 2), evidence
         if both.sum() < 30:
             raise InputError(
-                f"{evidence.name}: it hardly overlaps the survey before, so the change cannot be learned. Give the rate, length and noise."
+                f"{evidence.name}: it hardly overlaps the survey before, so the change cannot be learned. "
+                "Give the rate, length and noise."
             )
         spread = 1.0 if evidence.learn_noise else np.hypot(np.nan_to_num(noise), last.sigma)
         differences = Evidence.on_cells(
@@ -192,9 +188,7 @@ class Tracker:
         fourier = self._fourier
         before, spread = fourier._state, fourier._spread
         assert spread is not None
-        fourier.update(
-            values if self._exact else state.mean, max(noise, 1e-6 * float(spread[..., 0, 0].mean()) ** 0.5)
-        )
+        fourier.update(values if self._exact else state.mean, max(noise, 1e-6 * float(spread[..., 0, 0].mean()) ** 0.5))
         if self._exact:
             return fourier.mean, fourier.sigma
         step = fft.dctn(state.mean, norm="ortho") - before[..., 0]
@@ -214,11 +208,7 @@ class Tracker:
         assert self._last is not None
         arrays = {"mean": self._last.mean, "sigma": self._last.sigma, "power": self._power}
         arrays |= {"state": self._fourier._state, "spread": self._fourier._spread}  # type: ignore[dict-item]
-        return {
-            "time": self._last.time,
-            "exact": bool(self._exact),
-            "noise_length": self._noise_length,
-        }, arrays
+        return {"time": self._last.time, "exact": bool(self._exact), "noise_length": self._noise_length}, arrays
 
     @classmethod
     def _restored(
@@ -245,17 +235,13 @@ def _on_cells(evidence: Evidence, grid: Grid) -> tuple[FloatArray, FloatArray, b
         np.sqrt(rows.T @ (weights**2 * variance) / total / np.maximum(total, rows.T @ weights**2 / total)),
     )
     is_complete = rows.nnz == len(variance) == grid.size and evidence.shifts is None and weights.min() > 0.999
-    return (
-        values.reshape(grid.shape),
-        noise.reshape(grid.shape),
-        bool(is_complete and np.isfinite(values).all()),
-    )
+    return (values.reshape(grid.shape), noise.reshape(grid.shape), bool(is_complete and np.isfinite(values).all()))
 
 
 def _volumes(
     state: State, share: FloatArray, drift: FloatArray, counted: BoolArray
 ) -> tuple[Estimate, Estimate, Estimate]:
-    """Gained, lost and net. Each node's detail is part change and part the last estimate's error; `share` is the first."""
+    """Gained, lost and net. `share` of each node's detail is change, and the rest the last estimate's error."""
     posterior, pyramid, rng, draws = state.posterior, state.model.pyramid, np.random.default_rng(0), []
     unsplit = np.sqrt(state.model.variance * share * (1 - share))
     for _ in range(_DRAWS):
@@ -264,10 +250,7 @@ def _volumes(
         pass_down(parts(pyramid.parents), np.ones(pyramid.size), change)
         heights = (change[: pyramid.cells].reshape(drift.shape) + drift)[counted]
         draws.append(
-            np.prod(state.grid.spacing)
-            * np.array([heights.clip(0).sum(), (-heights).clip(0).sum(), heights.sum()])
+            np.prod(state.grid.spacing) * np.array([heights.clip(0).sum(), (-heights).clip(0).sum(), heights.sum()])
         )
-    gained, lost, net = (
-        Estimate(float(each.mean()), float(each.std(ddof=1))) for each in np.transpose(draws)
-    )
+    gained, lost, net = (Estimate(float(each.mean()), float(each.std(ddof=1))) for each in np.transpose(draws))
     return gained, lost, net

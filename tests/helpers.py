@@ -35,9 +35,7 @@ def dense_covariance(model):
 def krige(covariance, rows, values, noise):
     """Ordinary kriging by its textbook saddle-point system: the mean and covariance of all cells."""
     drift = rows.sum(axis=1, keepdims=True)
-    system = np.block(
-        [[rows @ covariance @ rows.T + noise**2 * np.eye(len(rows)), drift], [drift.T, np.zeros((1, 1))]]
-    )
+    system = np.block([[rows @ covariance @ rows.T + noise**2 * np.eye(len(rows)), drift], [drift.T, np.zeros((1, 1))]])
     right = np.vstack([rows @ covariance, np.ones(len(covariance))])
     weights = np.linalg.solve(system, right)
     return weights[:-1].T @ values, covariance - weights.T @ right
@@ -99,11 +97,7 @@ def flight(height=200, lean=0.0, distortion=()):
     for east, north in ((-0.3, 0), (-0.1, 0.05), (0.1, -0.05), (0.3, 0)):
         back = np.array([east, north - lean, 1]) / np.linalg.norm([east, north - lean, 1])
         right = np.cross([0, 1, 0], back) / np.linalg.norm(np.cross([0, 1, 0], back))
-        pose = np.vstack(
-            [np.column_stack([right, np.cross(right, back), -back, middle + height * back]), [0, 0, 0, 1]]
-        )
-        cameras.append(
-            Pinhole([[1.2 * height, 0, 79.5], [0, 1.2 * height, 69.5], [0, 0, 1]], pose, distortion)
-        )
+        pose = np.vstack([np.column_stack([right, np.cross(right, back), -back, middle + height * back]), [0, 0, 0, 1]])
+        cameras.append(Pinhole([[1.2 * height, 0, 79.5], [0, 1.2 * height, 69.5], [0, 0, 1]], pose, distortion))
     views = [render.photograph(GROUND, SITE, texture((256, 256)), camera, (140, 160)) for camera in cameras]
     return cameras, *map(list, zip(*views, strict=True))

@@ -22,18 +22,14 @@ def test_a_volumes_interval_holds_the_truth_in_200_surveys():
     for seed in range(200):
         truth = PRIOR.sample(GRID, seed=seed)
         found = measure.volume(
-            surfrec.reconstruct(Heights(thinned(truth, 0.08, 999 + seed, 0.3), GRID, 0.3), prior=PRIOR),
-            -1,
-            inside,
+            surfrec.reconstruct(Heights(thinned(truth, 0.08, 999 + seed, 0.3), GRID, 0.3), prior=PRIOR), -1, inside
         )
         held.append(abs(found.mean - 4 * np.sum(truth[inside] + 1)) <= 1.96 * found.sigma)
     assert 0.92 <= np.mean(held) <= 0.98
 
 
 def test_roughness_of_a_tilted_cosine():
-    sa, sq = measure.roughness(
-        surfrec.reconstruct(Heights(X + np.cos(np.pi * Y / 16), GRID, 0.001), prior=PRIOR)
-    )
+    sa, sq = measure.roughness(surfrec.reconstruct(Heights(X + np.cos(np.pi * Y / 16), GRID, 0.001), prior=PRIOR))
     assert (sa.mean, sq.mean) == pytest.approx((2 / np.pi, 0.5**0.5), rel=0.01)
 
 
@@ -46,9 +42,7 @@ def test_comparison_of_gaussian_errors_has_its_closed_forms():
 def ramp(tmp_path_factory):
     folder = tmp_path_factory.mktemp("ramp")
     source = write_tif(folder / "a.tif", X / 10, 2, (500_000, 4_100_000), crs="EPSG:32633")
-    return reconstruct_to(
-        folder / "r", "fuse", source, "--prior", "exponential:sigma=2,length=20", "--noise", 0.01
-    )
+    return reconstruct_to(folder / "r", "fuse", source, "--prior", "exponential:sigma=2,length=20", "--noise", 0.01)
 
 
 def test_measure_and_compare_commands(ramp, tmp_path, capsys):
@@ -106,10 +100,7 @@ def test_points_and_sigma_survive_export(ramp, tmp_path, suffix):
     run("export", ramp, tmp_path / f"a.{suffix}")
     points, sigma = read_back(tmp_path / f"a.{suffix}")
     assert_allclose(
-        points,
-        np.column_stack([X.ravel() + 500_000, Y.ravel() + 4_100_000, X.ravel() / 10]),
-        atol=2e-3,
-        rtol=0,
+        points, np.column_stack([X.ravel() + 500_000, Y.ravel() + 4_100_000, X.ravel() / 10]), atol=2e-3, rtol=0
     )
     if sigma is not None:
         assert_allclose(sigma, read_tif(ramp / "sigma.tif").ravel(), rtol=1e-4)
@@ -127,10 +118,8 @@ def test_rasters_solids_and_samples_survive_export(ramp, tmp_path):
     assert_allclose(X3p(tmp_path / "a.x3p").read(), X / 10, atol=2e-3)
     assert pyvista.read(tmp_path / "a.stl").area == pytest.approx(62**2 * 1.01**0.5, rel=1e-3)
     run("export", ramp, tmp_path / "s.tif", "--samples", 2)
-    assert np.std(
-        read_tif(tmp_path / "s_1.tif")[..., 0] - read_tif(tmp_path / "s_2.tif")[..., 0]
-    ) == pytest.approx(0.0141, rel=0.1)
-    pytest.importorskip("xarray")
-    assert float(surfrec.load(ramp).to_xarray().height.sel(x=500_015, y=4_100_015)) == pytest.approx(
-        1.5, abs=0.01
+    assert np.std(read_tif(tmp_path / "s_1.tif")[..., 0] - read_tif(tmp_path / "s_2.tif")[..., 0]) == pytest.approx(
+        0.0141, rel=0.1
     )
+    pytest.importorskip("xarray")
+    assert float(surfrec.load(ramp).to_xarray().height.sel(x=500_015, y=4_100_015)) == pytest.approx(1.5, abs=0.01)

@@ -13,9 +13,7 @@ from surfrec.tiles import running
 GRID, PRIOR = Grid((200, 240)), Exponential(5, 30)
 TRUTH = PRIOR.sample(GRID, seed=0)
 FIRST, SECOND = (
-    Heights(
-        np.where(np.hypot(*np.indices(GRID.shape) - 90) < 40 * k, np.nan, thinned(TRUTH, 0.6, k, 1)), noise=1
-    )
+    Heights(np.where(np.hypot(*np.indices(GRID.shape) - 90) < 40 * k, np.nan, thinned(TRUTH, 0.6, k, 1)), noise=1)
     for k in (1, 0)
 )
 
@@ -41,9 +39,7 @@ def test_tiles_leave_no_seam_across_a_wide_void_and_take_updates(tmp_path):
 def test_prior_and_noise_are_learned_from_a_sample(tmp_path):
     surfrec.reconstruct_in_tiles(tmp_path / "r", Heights(thinned(TRUTH, 0.5, 0, 1)), tile=100)
     assert (
-        0.92
-        < coverage(read_tif(tmp_path / "r" / "height.tif") - TRUTH, read_tif(tmp_path / "r" / "sigma.tif"))
-        < 0.98
+        0.92 < coverage(read_tif(tmp_path / "r" / "height.tif") - TRUTH, read_tif(tmp_path / "r" / "sigma.tif")) < 0.98
     )
 
 
@@ -51,10 +47,7 @@ def test_a_stereo_pair_in_tiles(tmp_path):
     camera = Stereo(*stereo_scene()[:2])
     surfrec.reconstruct_in_tiles(tmp_path / "r", camera, tile=48)
     assert (
-        np.percentile(
-            np.abs(read_tif(tmp_path / "r" / "disparity.tif") - surfrec.reconstruct(camera).mean), 99
-        )
-        < 0.02
+        np.percentile(np.abs(read_tif(tmp_path / "r" / "disparity.tif") - surfrec.reconstruct(camera).mean), 99) < 0.02
     )
 
 
@@ -91,8 +84,6 @@ def test_dask_gives_the_same_surface_though_a_worker_is_killed(tmp_path):
     surfrec.reconstruct_in_tiles(tmp_path / "threads", camera, prior=PRIOR, tile=100)
     local = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(**local) as cluster, distributed.Client(cluster) as client:
-        surfrec.reconstruct_in_tiles(
-            tmp_path / "dask", Fatal(), grid=GRID, prior=PRIOR, tile=100, client=client
-        )
+        surfrec.reconstruct_in_tiles(tmp_path / "dask", Fatal(), grid=GRID, prior=PRIOR, tile=100, client=client)
     assert marker.exists()
     np.testing.assert_array_equal(*(read_tif(tmp_path / name / "height.tif") for name in ("threads", "dask")))

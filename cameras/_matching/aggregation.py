@@ -3,7 +3,7 @@
 Every inner loop runs over the labels in 16-bit integers, which the compiler vectorises.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -32,12 +32,11 @@ def choose_labels(costs: IntArray, colours: FloatArray) -> Labels:
     keep = [(32767 * np.exp(-1 / _REACH - step / _EDGE)).astype(np.int16) for step in (across, down)]
     _smooth(costs, *keep)
     jumps = [
-        np.maximum(_JUMP_PENALTY / (1 + step / _JUMP_EDGE), _STEP_PENALTY).astype(np.int16)
-        for step in (across, down)
+        np.maximum(_JUMP_PENALTY / (1 + step / _JUMP_EDGE), _STEP_PENALTY).astype(np.int16) for step in (across, down)
     ]
     labels = Labels(*np.empty((3, *costs.shape[:2]), np.float32))
     paths = np.full((4, costs.shape[1], costs.shape[2] + 2), _HIGH, np.int16)
-    _semi_global(costs, *jumps, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)
+    _semi_global(costs, *jumps, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)  # type: ignore[call-arg]
     return labels
 
 
@@ -77,9 +76,7 @@ def _smooth(costs: IntArray, across: IntArray, down: IntArray) -> None:
 
 
 @kernel
-def _advance(
-    cost: IntArray, before: IntArray, least: int, jump: int, after: IntArray, total: IntArray
-) -> int:
+def _advance(cost: IntArray, before: IntArray, least: Any, jump: Any, after: IntArray, total: IntArray) -> Any:
     """One step along a path (Hirschmüller 2008). `before` and `after` have a guard at each end."""
     ceiling, lowest = np.int16(least + jump), np.int16(_HIGH)
     for d in range(len(cost)):
@@ -93,13 +90,7 @@ def _advance(
 
 @kernel
 def _semi_global(
-    costs: IntArray,
-    across: IntArray,
-    down: IntArray,
-    total: IntArray,
-    paths: IntArray,
-    least: IntArray,
-    labels: Labels,
+    costs: IntArray, across: IntArray, down: IntArray, total: IntArray, paths: IntArray, least: IntArray, labels: Labels
 ) -> None:
     rows, columns, count = costs.shape
     for backward in range(2):
@@ -120,7 +111,7 @@ def _semi_global(
 
 
 @kernel
-def _lowest(values: IntArray) -> int:
+def _lowest(values: IntArray) -> Any:
     """The least value in the upper half of an integer, and its place in the lower."""
     packed = np.int32(2**31 - 1)
     for d in range(len(values)):

@@ -25,9 +25,7 @@ class Features(NamedTuple):
 
 def standard_colours(image: FloatArray) -> FloatArray:
     """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
-    colours = np.nan_to_num(
-        np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)]
-    )
+    colours = np.nan_to_num(np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)])
     spread = float(colours[::3, ::3].std())
     return np.ascontiguousarray(colours * (_CONTRAST / spread if spread else 0), np.float32)
 
@@ -63,16 +61,14 @@ def _count_bits(_typing: Any, value: Any) -> Any:
 
 
 @kernel
-def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> int:
+def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> Any:
     unlike = np.int32(_count_bits(np.uint32(census ^ other_census)) * _CENSUS_WEIGHT)
     step = np.int32(abs(np.int32(gradient - other_gradient)))
     return min(unlike, np.int32(_CENSUS_LIMIT)) + min(step, np.int32(_GRADIENT_LIMIT))
 
 
 @kernel
-def fill_row_costs(
-    own: Features, mirrored: Features, top: int, left: int, lowest: int, costs: IntArray
-) -> None:
+def fill_row_costs(own: Features, mirrored: Features, top: int, left: int, lowest: int, costs: IntArray) -> None:
     """Costs of a block of `own` at disparities from `lowest`. The other image is mirrored, so that
     rising disparities are neighbours in memory."""
     width, count = own.census.shape[1], costs.shape[2]

@@ -15,9 +15,7 @@ _BINS = 4096
 def without_specks(values: FloatArray, valid: BoolArray, smallest: int, step: float = 1.0) -> BoolArray:
     """`valid` less the patches of fewer than `smallest` pixels that steps part from the rest."""
     kept = valid.copy()
-    _drop_specks(
-        values.ravel(), kept.ravel(), values.shape[1], smallest, step, np.empty(values.size, np.int32)
-    )
+    _drop_specks(values.ravel(), kept.ravel(), values.shape[1], smallest, step, np.empty(values.size, np.int32))
     return kept
 
 
@@ -73,15 +71,7 @@ def vote(values: FloatArray, valid: BoolArray, colours: FloatArray) -> tuple[Flo
     likeness = np.exp(-np.arange(256) / _LIKENESS).astype(np.float32)
     votes = np.where(valid, np.float32(1), np.float32(_GUESSED))
     in_bands(
-        _vote_rows,
-        len(values),
-        values - values.min(),
-        votes,
-        (span > 1.5) | ~valid,
-        colours,
-        likeness,
-        median,
-        spread,
+        _vote_rows, len(values), values - values.min(), votes, (span > 1.5) | ~valid, colours, likeness, median, spread
     )
     return np.where(spread > 0, median + values.min(), values), spread
 
@@ -107,14 +97,8 @@ def _vote_rows(
             low, high, total = _BINS, 0, 0.0
             red, green, blue = colours[i, j, 0], colours[i, j, 1], colours[i, j, 2]
             for a in range(np.uint64(max(i - _RADIUS, 0)), np.uint64(min(i + _RADIUS + 1, rows)), _STRIDE):
-                for b in range(
-                    np.uint64(max(j - _RADIUS, 0)), np.uint64(min(j + _RADIUS + 1, columns)), _STRIDE
-                ):
-                    unlike = (
-                        abs(colours[a, b, 0] - red)
-                        + abs(colours[a, b, 1] - green)
-                        + abs(colours[a, b, 2] - blue)
-                    )
+                for b in range(np.uint64(max(j - _RADIUS, 0)), np.uint64(min(j + _RADIUS + 1, columns)), _STRIDE):
+                    unlike = abs(colours[a, b, 0] - red) + abs(colours[a, b, 1] - green) + abs(colours[a, b, 2] - blue)
                     weight = votes[a, b] * likeness[min(int(unlike), 255)]
                     place = min(int(values[a, b]), _BINS - 1)
                     weights[place] += weight

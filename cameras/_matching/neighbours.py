@@ -10,18 +10,7 @@ from surfrec.cameras._matching.filling import without_specks
 from surfrec.cameras._matching.sweep import Picture, pixel_rate, sweep, transfer
 
 THUMBNAIL_PIXELS = 16_000
-_RANKS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    6,
-    9,
-    14,
-    22,
-    35,
-)  # by distance; the far ones serve video, whose near frames have no baseline
+_RANKS = (0, 1, 2, 3, 4, 6, 9, 14, 22, 35)  # by distance; the far ones serve video, whose near frames have no baseline
 _MOST = 4
 _GOOD_ANGLE = np.radians(6)  # between two rays; smaller ones count for less
 _LEAST_ANGLE = np.radians(0.5)
@@ -34,18 +23,10 @@ class Neighbourhood(NamedTuple):
     high: float
 
 
-def find_neighbours(
-    index: int, thumbnails: Sequence[Picture], points: FloatArray | None
-) -> Neighbourhood | None:
+def find_neighbours(index: int, thumbnails: Sequence[Picture], points: FloatArray | None) -> Neighbourhood | None:
     own = thumbnails[index]
-    spans = {
-        k: span
-        for k, other in enumerate(thumbnails)
-        if k != index and (span := _shared_span(own, other, points))
-    }
-    nearest = sorted(
-        spans, key=lambda k: float(np.linalg.norm(thumbnails[k].camera.centre - own.camera.centre))
-    )
+    spans = {k: span for k, other in enumerate(thumbnails) if k != index and (span := _shared_span(own, other, points))}
+    nearest = sorted(spans, key=lambda k: float(np.linalg.norm(thumbnails[k].camera.centre - own.camera.centre)))
     found = []
     for other in (nearest[rank] for rank in _RANKS if rank < len(nearest)):
         inverse = _sure_depths(own, thumbnails[other], *spans[other])
@@ -69,9 +50,7 @@ def _shared_span(own: Picture, other: Picture, points: FloatArray | None) -> tup
         return None
     column, row = np.meshgrid(*(np.linspace(0.05, 0.95, 7) * size for size in own.colours.shape[1::-1]))
     height, width = other.colours.shape[:2]
-    sides = np.array([[1, 0, 0], [-1, 0, width], [0, 1, 0], [0, -1, height]]) @ transfer(
-        own.camera, other.camera
-    )
+    sides = np.array([[1, 0, 0], [-1, 0, width], [0, 1, 0], [0, -1, height]]) @ transfer(own.camera, other.camera)
     start, slope = sides[:, :3] @ [column.ravel(), row.ravel(), np.ones(row.size)], sides[:, 3:]
     crossing = -start / np.where(slope == 0, 1e-30 * baseline, slope)
     low = np.where(slope >= 0, crossing, 0).max(axis=0).clip(0)
@@ -94,7 +73,5 @@ def _sure_depths(own: Picture, other: Picture, low: float, high: float) -> Float
     count = int(np.clip((high - low) * pixel_rate(own, other, (low + high) / 2) // 16 + 1, 1, 16)) * 16
     step = (high - low) / (count - 1)
     labels = sweep(own, [other], low - step, step, count)
-    sure = without_specks(
-        (labels.best / step).astype(np.float32), (labels.margin > 0.3) & (labels.cost < 80), 60
-    )
+    sure = without_specks((labels.best / step).astype(np.float32), (labels.margin > 0.3) & (labels.cost < 80), 60)
     return labels.best[sure]

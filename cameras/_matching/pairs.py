@@ -54,14 +54,10 @@ def match_pair(left: FloatArray, right: FloatArray, disparities: tuple[int, int]
     return Matches(labels, mismatch, without_specks(labels.best, valid, min(_SPECK, valid.size // 1000)))
 
 
-def _match_view(
-    own: Features, mirrored: Features, colours: FloatArray, disparities: tuple[int, int]
-) -> Labels:
+def _match_view(own: Features, mirrored: Features, colours: FloatArray, disparities: tuple[int, int]) -> Labels:
     (rows, columns), (lowest, highest) = own.census.shape, disparities
     count = -(-(highest - lowest + 1) // 16) * 16  # whole vectors
-    side = (
-        max(rows, columns) if rows * columns * count <= _BLOCK_COSTS else int((_BLOCK_COSTS / count) ** 0.5)
-    )
+    side = max(rows, columns) if rows * columns * count <= _BLOCK_COSTS else int((_BLOCK_COSTS / count) ** 0.5)
     labels = np.empty((3, rows, columns), np.float32)
     for top in range(0, rows, side):
         for left in range(0, columns, side):
@@ -75,14 +71,12 @@ def _match_view(
     return Labels(*labels)
 
 
-def align_rows(
-    left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int
-) -> tuple[FloatArray, float]:
+def align_rows(left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int) -> tuple[FloatArray, float]:
     """The right image with a smooth vertical error of rectification taken out, and that error's largest size."""
     row, column = np.nonzero(np.isfinite(coarse))
     if len(row) < 20:
         return right, 0.0
-    pick = slice(None, None, max(len(row) // 2500, 1))
+    pick = slice(None, None, max(len(row) // 1500, 1))
     disparity, row, column = (
         coarse[row, column][pick],
         *(factor * place[pick] + factor // 2 for place in (row, column)),
@@ -91,16 +85,12 @@ def align_rows(
     terms = _quadratic_terms(row / size, (column - disparity) / size)
     weights = np.zeros(len(terms))
     for _ in range(4):
-        (across, down), certainty = _patch_shifts(
-            own, other, row, column, column - disparity, weights @ terms
-        )
+        (across, down), certainty = _patch_shifts(own, other, row, column, column - disparity, weights @ terms)
         disparity, offset = disparity - across.clip(-1, 1), weights @ terms + down.clip(-1, 1)
         for _ in range(3):
             miss = offset - weights @ terms
             trust = certainty / (1 + (miss / max(robust_sigma(miss), 0.05)) ** 2)
-            weights = np.linalg.solve(
-                terms * trust @ terms.T + np.eye(len(terms)) * 0.05, terms @ (trust * offset)
-            )
+            weights = np.linalg.solve(terms * trust @ terms.T + np.eye(len(terms)) * 0.05, terms @ (trust * offset))
     largest = float(np.abs(weights @ terms).max())
     if largest < 0.15:
         return right, largest
@@ -115,21 +105,14 @@ def _quadratic_terms(y: FloatArray, x: FloatArray) -> FloatArray:
 
 
 def _patch_shifts(
-    own: FloatArray,
-    other: FloatArray,
-    row: np.ndarray,
-    column: np.ndarray,
-    landing: FloatArray,
-    offset: FloatArray,
+    own: FloatArray, other: FloatArray, row: np.ndarray, column: np.ndarray, landing: FloatArray, offset: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
     """One Lucas-Kanade step on 7 × 7 patches, and how well each fixes its vertical shift, from 0 to 1."""
     from scipy import ndimage
 
     down, across = np.mgrid[-4:5, -4:5][:, None]
     first, second = (
-        ndimage.map_coordinates(
-            image, (y[:, None, None] + down, x[:, None, None] + across), order=1, mode="nearest"
-        )
+        ndimage.map_coordinates(image, (y[:, None, None] + down, x[:, None, None] + across), order=1, mode="nearest")
         for image, y, x in ((own, row, column), (other, row + offset, landing))
     )
     first, second = (
@@ -151,9 +134,7 @@ def _shift_rows(image: FloatArray, offsets: FloatArray) -> FloatArray:
 
 
 @kernel
-def _resample_rows(
-    start: int, stop: int, image: FloatArray, offsets: FloatArray, shifted: FloatArray
-) -> None:
+def _resample_rows(start: int, stop: int, image: FloatArray, offsets: FloatArray, shifted: FloatArray) -> None:
     """Catmull-Rom, since linear interpolation would blur one image of the pair."""
     last = image.shape[0] - 1
     for i in range(start, stop):
@@ -163,6 +144,4 @@ def _resample_rows(
             for c in range(3):
                 p, q = image[min(max(k - 1, 0), last), j, c], image[min(max(k, 0), last), j, c]
                 r, s = image[min(max(k + 1, 0), last), j, c], image[min(max(k + 2, 0), last), j, c]
-                shifted[i, j, c] = q + t / 2 * (
-                    r - p + t * (2 * p - 5 * q + 4 * r - s + t * (3 * (q - r) + s - p))
-                )
+                shifted[i, j, c] = q + t / 2 * (r - p + t * (2 * p - 5 * q + 4 * r - s + t * (3 * (q - r) + s - p)))

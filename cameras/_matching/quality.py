@@ -71,6 +71,4 @@ def quality_terms(matches: Matches, disparity: FloatArray, spread: FloatArray, g
 
 def match_sigma(terms: Terms, span: float) -> FloatArray:
     """In pixels of disparity. No match is off by more than the span that was searched."""
-    return np.exp(
-        np.minimum(sum(WEIGHTS[name] * term for name, term in terms), np.log(span / 2), dtype=np.float32)
-    )
+    return np.exp(np.minimum(sum(WEIGHTS[name] * term for name, term in terms), np.log(span / 2), dtype=np.float32))

@@ -32,14 +32,10 @@ class Picture(NamedTuple):
 def transfer(own: Pinhole, other: Pinhole) -> FloatArray:
     """The 3×4 matrix from column, row, 1 and inverse depth to the other view's homogeneous pixel."""
     back = other.matrix @ other.pose[:3, :3].T
-    return np.column_stack(
-        [back @ own.pose[:3, :3] @ np.linalg.inv(own.matrix), back @ (own.centre - other.centre)]
-    )
+    return np.column_stack([back @ own.pose[:3, :3] @ np.linalg.inv(own.matrix), back @ (own.centre - other.centre)])
 
 
-def landing(
-    matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: FloatArray
-) -> tuple[FloatArray, ...]:
+def landing(matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: FloatArray) -> tuple[FloatArray, ...]:
     """In the other view: column, row, inverse depth, and the pixels moved per unit of our inverse depth."""
     x, y, w = (a * column + b * row + c + d * inverse for a, b, c, d in matrix)
     w = np.where(w > 1e-9, w, np.nan)
@@ -53,21 +49,13 @@ def pixel_rate(own: Picture, other: Picture, inverse: float) -> float:
     return float(np.nanmedian(rates)) if np.isfinite(rates).any() else 0.0
 
 
-def sweep(
-    own: Picture, others: Sequence[Picture], base: FloatArray | float, step: float, count: int
-) -> Labels:
+def sweep(own: Picture, others: Sequence[Picture], base: FloatArray | float, step: float, count: int) -> Labels:
     """The best of the surfaces `base + k · step`, as inverse depth."""
     shape = own.colours.shape[:2]
-    base, features = (
-        np.ascontiguousarray(np.broadcast_to(base, shape), float),
-        features_of(grey_of(own.colours)),
-    )
+    base, features = (np.ascontiguousarray(np.broadcast_to(base, shape), float), features_of(grey_of(own.colours)))
     views = [(grey_of(other.colours), transfer(own.camera, other.camera)) for other in others]
     layers, each = np.empty((count, *shape), np.uint8), np.empty((len(views), *shape), np.uint8)
-    warped, scratch = (
-        np.zeros((shape[0] + 4, shape[1] + 4), np.float32),
-        Features(*map(np.zeros_like, features)),
-    )
+    warped, scratch = (np.zeros((shape[0] + 4, shape[1] + 4), np.float32), Features(*map(np.zeros_like, features)))
     for label in range(count):
         for (grey, matrix), costs in zip(views, each, strict=True):
             _warped_costs(features, grey, matrix, base, label * step, warped, scratch, costs)
@@ -96,17 +84,14 @@ def coarse_to_fine(own: Picture, others: Sequence[Picture], low: float, high: fl
         small = own.shrunk(finer)
         base = low + pixel * box_mean(enlarged(base, factor // finer, small.colours.shape), radius)
         step = spacing * finer / rate
-        labels = sweep(
-            small, [other.shrunk(finer) for other in others], base - step * (_NEAR - 1) / 2, step, _NEAR
-        )
+        labels = sweep(small, [other.shrunk(finer) for other in others], base - step * (_NEAR - 1) / 2, step, _NEAR)
         factor = finer
     return labels
 
 
 def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArray:
     down, across = (
-        np.minimum(np.arange(size) // factor, have - 1)
-        for size, have in zip(shape, values.shape, strict=False)
+        np.minimum(np.arange(size) // factor, have - 1) for size, have in zip(shape, values.shape, strict=False)
     )
     return values[down][:, across]
 
@@ -128,11 +113,7 @@ def _warped_costs(
     a, b, c, d = matrix[0, 0], matrix[0, 3], matrix[1, 0], matrix[1, 3]
     e, f = matrix[2, 0], matrix[2, 3]
     for i in range(rows):
-        x0, y0, w0 = (
-            matrix[0, 1] * i + matrix[0, 2],
-            matrix[1, 1] * i + matrix[1, 2],
-            matrix[2, 1] * i + matrix[2, 2],
-        )
+        x0, y0, w0 = (matrix[0, 1] * i + matrix[0, 2], matrix[1, 1] * i + matrix[1, 2], matrix[2, 1] * i + matrix[2, 2])
         for j in range(columns):
             inverse = base[i, j] + shift
             scale = 1 / max(w0 + e * j + f * inverse, 1e-12)

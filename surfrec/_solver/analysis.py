@@ -93,9 +93,7 @@ def _schedule(
 
 
 @kernel
-def _sum_subtrees(
-    children: IntArray, squares: IntArray, first: IntArray, need: IntArray, work: FloatArray
-) -> None:
+def _sum_subtrees(children: IntArray, squares: IntArray, first: IntArray, need: IntArray, work: FloatArray) -> None:
     for front in range(len(children)):
         left, right = children[front, 0], children[front, 1]
         if left >= 0:

@@ -1,5 +1,7 @@
 """The numeric factor, and what can be asked of it."""
 
+from typing import Any
+
 import numpy as np
 
 from surfrec._arrays import FloatArray
@@ -15,10 +17,8 @@ class Factor:
     def __init__(self, analysis: Analysis, weights: FloatArray) -> None:
         self._analysis = analysis
         self._panels = np.empty(analysis.tree.panel_start[-1])
-        self._space: FloatArray | None = np.empty(
-            analysis.workspace
-        )  # kept for the inversion: fresh pages are slow
-        arguments = (analysis.tree, analysis.rows, weights, self._panels, self._space)
+        self._space: FloatArray | None = np.empty(analysis.workspace)  # kept for the inversion: fresh pages are slow
+        arguments: Any = (analysis.tree, analysis.rows, weights, self._panels, self._space)
         with one_blas_thread():
             for wave in analysis.waves:
                 if not all(in_parallel(lambda span: fronts.factor_fronts(*span, *arguments), wave)):
@@ -29,7 +29,7 @@ class Factor:
         analysis = self._analysis
         variances = np.empty(len(analysis.rows.by_front))
         space, self._space = np.empty(analysis.workspace) if self._space is None else self._space, None
-        arguments = (analysis.tree, analysis.rows, self._panels, space, variances)
+        arguments: Any = (analysis.tree, analysis.rows, self._panels, space, variances)
         with one_blas_thread():
             for wave in reversed(analysis.waves):
                 in_parallel(lambda span: fronts.invert_fronts(*span, *arguments), wave)

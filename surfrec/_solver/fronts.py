@@ -31,7 +31,7 @@ _SMALL = 24  # pivots; below this a plain loop beats LAPACK's Cholesky
 def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
     p = np.int64(tree.pivot_start[front + 1] - tree.pivot_start[front])
     b = tree.border_start[front + 1] - tree.border_start[front]
-    return p, b, p + b
+    return p, b, p + b  # type: ignore[return-value]
 
 
 @kernel

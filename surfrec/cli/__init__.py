@@ -46,9 +46,7 @@ def _print_version(asked: bool) -> None:
 
 
 @app.callback()
-def _top(
-    version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version."),
-) -> None:
+def _top(version: bool = typer.Option(False, "--version", callback=_print_version, help="Print the version.")) -> None:
     """Holds the options that come before a command."""
 
 

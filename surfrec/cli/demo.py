@@ -17,9 +17,7 @@ class Demo(StrEnum):
 
 
 @with_options
-def demo(
-    run: "Run", name: Annotated[Demo, Argument(metavar="[stereo|lights|terrain]")] = Demo.stereo
-) -> None:
+def demo(run: "Run", name: Annotated[Demo, Argument(metavar="[stereo|lights|terrain]")] = Demo.stereo) -> None:
     """Run on built-in data, and print the error against the truth."""
     run.options.refuse("demo", "update", "like", "cell", "noise")
     say({Demo.stereo: _stereo, Demo.lights: _lights, Demo.terrain: _terrain}[name](run))
@@ -34,9 +32,7 @@ def _stereo(run: "Run") -> str:
     from surfrec.io.maps import Maps
 
     left, right, truth = stereo_motorcycle()
-    calibration = StereoCalibration(
-        994.978, 193.001, (311.193, 254.877), 31.086, unit="mm"
-    )  # from its docstring
+    calibration = StereoCalibration(994.978, 193.001, (311.193, 254.877), 31.086, unit="mm")  # from its docstring
     run.reconstruct([Stereo(left, right, calibration, name="Middlebury's motorcycle")])
     rasters, known = Maps.read(run.folder).rasters, np.isfinite(truth)
     error, sigma = np.abs(rasters["disparity"] - truth)[known], rasters["disparity_sigma"][known]
@@ -61,8 +57,7 @@ def _lights(run: "Run") -> str:
     turn, tilt = np.arange(24) * 2.4, np.radians(np.linspace(20, 60, 24))
     lights = np.column_stack([np.sin(tilt) * np.cos(turn), np.sin(tilt) * np.sin(turn), np.cos(tilt)])
     images = [
-        render.lit(truth, each, albedo=albedo, gloss=0.5) + 0.01 * rng.normal(size=albedo.shape)
-        for each in lights
+        render.lit(truth, each, albedo=albedo, gloss=0.5) + 0.01 * rng.normal(size=albedo.shape) for each in lights
     ]
     run.reconstruct([Photometric(images, lights, radius < 0.97, name="a rendered medal")])
     return _against(run, truth - truth[radius < 0.97].mean(), "px")
@@ -76,15 +71,10 @@ def _terrain(run: "Run") -> str:
     from surfrec import Grid, priors
     from surfrec.cameras import Heights, Shading, render
 
-    truth = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:344, :400].astype(float)
+    truth = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:344, :400].astype(float)  # type: ignore[index]
     grid, rng = Grid(truth.shape, (74.5, 92.5), unit="m"), np.random.default_rng(0)
-    albedo, suns = (
-        0.3 * np.exp(priors.Matern(0.15, 600, 1).sample(grid, seed=rng)),
-        [(70, 30), (180, 45), (290, 25)],
-    )
-    images = [
-        render.sunlit(truth, grid, sun, albedo=albedo) + 0.002 * rng.normal(size=grid.shape) for sun in suns
-    ]
+    albedo, suns = (0.3 * np.exp(priors.Matern(0.15, 600, 1).sample(grid, seed=rng)), [(70, 30), (180, 45), (290, 25)])
+    images = [render.sunlit(truth, grid, sun, albedo=albedo) + 0.002 * rng.normal(size=grid.shape) for sun in suns]
     coarse = grid.with_cell((8 * grid.cell[0], 8 * grid.cell[1]))
     start = Heights(truth.reshape(43, 8, 50, 8).mean(axis=(1, 3)), coarse, 1.0, name="a coarse model")
     run.reconstruct(

@@ -17,24 +17,14 @@ if TYPE_CHECKING:
 @with_options
 def fuse(
     run: "Run",
-    files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="Rasters, X3P scans, .npy, CSV, XYZ, LAS or LAZ.")
-    ],
-    offsets: Annotated[
-        bool, Option("--offsets", help="Estimate each file's vertical offset from the first.")
-    ] = False,
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Rasters, X3P scans, .npy, CSV, XYZ, LAS or LAZ.")],
+    offsets: Annotated[bool, Option("--offsets", help="Estimate each file's vertical offset from the first.")] = False,
     crs: Annotated[str | None, Option(metavar="CODE", help="The CRS of files that name none.")] = None,
-    columns: Annotated[
-        str | None, Option(metavar="X,Y,Z", help="Names or numbers of a table's columns.")
-    ] = None,
-    classes: Annotated[
-        str | None, Option(metavar="2,9", help="LAS classes. [default: ground, if marked]")
-    ] = None,
+    columns: Annotated[str | None, Option(metavar="X,Y,Z", help="Names or numbers of a table's columns.")] = None,
+    classes: Annotated[str | None, Option(metavar="2,9", help="LAS classes. [default: ground, if marked]")] = None,
     grow: Annotated[bool, Option("--grow", help="Enlarge the grid to hold all the data.")] = False,
     interior: Annotated[bool, Option("--interior", help="Fill only the voids that data enclose.")] = False,
-    max_sigma: Annotated[
-        float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")
-    ] = None,
+    max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")] = None,
 ) -> None:
     """Fuse height rasters, scans and points, and fill their gaps.
 
@@ -63,9 +53,7 @@ def fuse(
         cameras.append(camera)
     grid = _covering(run.grid(lambda: _suggested(cameras, run.options.cell)), cameras, grow)
     if grid is not run.earlier_grid:
-        grid = replace(
-            grid, unit=unit or grid.unit, crs=grid.crs or next(filter(None, (c.crs for c in cameras)), None)
-        )
+        grid = replace(grid, unit=unit or grid.unit, crs=grid.crs or next(filter(None, (c.crs for c in cameras)), None))
     edit = (lambda maps: blanked(maps, interior, max_sigma)) if interior or max_sigma is not None else None
     run.reconstruct(cameras, grid, edit=edit)
 
@@ -93,7 +81,5 @@ def _covering(grid: "Grid", cameras: list[Any], grow: bool) -> "Grid":
         if grow:
             grid = larger
         elif larger.size > 1.1 * grid.size:
-            warn(
-                f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it."
-            )
+            warn(f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it.")
     return grid

@@ -13,9 +13,7 @@ if TYPE_CHECKING:
     from surfrec.cli.run import Run
 
 Mask = Annotated[Path | None, Option(metavar="FILE", help="White on the subject.")]
-Intrinsics = Annotated[
-    Path | None, Option(metavar="FILE", help="A 3×3 camera matrix. [default: orthographic]")
-]
+Intrinsics = Annotated[Path | None, Option(metavar="FILE", help="A 3×3 camera matrix. [default: orthographic]")]
 _FINEST_START = 4  # pixels; a start in finer cells is averaged, so that the images have something to add
 
 
@@ -50,20 +48,14 @@ def photometric(
     with stage("reading"):
         images = [read_image(frame.path, page=frame.page) for frame in lit.frames]
     if gamma == "auto":
-        gamma = (
-            "srgb"
-            if any(frame.path.suffix.lower() in (".jpg", ".jpeg") for frame in lit.frames)
-            else "linear"
-        )
+        gamma = "srgb" if any(frame.path.suffix.lower() in (".jpg", ".jpeg") for frame in lit.frames) else "linear"
     power: Any = {"srgb": "srgb", "linear": 1.0}.get(gamma.lower()) or numbers("--gamma", gamma, 1)[0]
     view = _view(mask or find_mask(folder), intrinsics, images[0].shape if images else (0, 0))
     names = [frame.name for frame in lit.frames]
     camera = Photometric(
         images, lit.lights, intensities=lit.intensities, gamma=power, names=names, name=str(folder), **view
     )
-    run.reconstruct(
-        [camera], extra=(lambda draft: write_lights(draft / "lights.lp", lit)) if chrome else None
-    )
+    run.reconstruct([camera], extra=(lambda draft: write_lights(draft / "lights.lp", lit)) if chrome else None)
 
 
 @with_options
@@ -72,9 +64,7 @@ def normals(
     file: Annotated[Path, Argument(metavar="FILE", help="A normal map: an image, or .npy.")],
     mask: Mask = None,
     intrinsics: Intrinsics = None,
-    y: Annotated[
-        Direction, Option("--y", help="Where green points: up in OpenGL, down in DirectX.")
-    ] = Direction.auto,
+    y: Annotated[Direction, Option("--y", help="Where green points: up in OpenGL, down in DirectX.")] = Direction.auto,
 ) -> None:
     """Integrate a normal map, keeping its depth jumps. --noise is in radians."""
     from surfrec.cameras import Normals
@@ -103,26 +93,17 @@ def _view(mask: Path | None, intrinsics: Path | None, shape: tuple[int, ...]) ->
 @with_options
 def shading(
     run: "Run",
-    images: Annotated[
-        list[Path], Argument(metavar="IMAGE...", help="Map-projected images, linear in brightness.")
-    ],
+    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Map-projected images, linear in brightness.")],
     sun: Annotated[
         list[str] | None, Option(metavar="AZIMUTH,ELEVATION", help="In degrees; one for each image.")
     ] = None,
-    start: Annotated[
-        Path | None, Option(metavar="RASTER", help="An elevation model, of any resolution.")
-    ] = None,
+    start: Annotated[Path | None, Option(metavar="RASTER", help="An elevation model, of any resolution.")] = None,
     start_cell: Annotated[
-        float | None,
-        Option(metavar="SIZE", help="What it really resolves. [default: estimated; 4 pixels or more]"),
+        float | None, Option(metavar="SIZE", help="What it really resolves. [default: estimated; 4 pixels or more]")
     ] = None,
     start_noise: Annotated[float | None, Option(metavar="SIGMA", help="Its error. [default: small]")] = None,
-    lunar: Annotated[
-        float, Option(metavar="L", min=0, max=1, help="The lunar-Lambert weight; 0 is Lambert.")
-    ] = 0.0,
-    blur: Annotated[
-        float, Option(metavar="PIXELS", min=0, help="The sigma of the point-spread function.")
-    ] = 0.0,
+    lunar: Annotated[float, Option(metavar="L", min=0, max=1, help="The lunar-Lambert weight; 0 is Lambert.")] = 0.0,
+    blur: Annotated[float, Option(metavar="PIXELS", min=0, help="The sigma of the point-spread function.")] = 0.0,
 ) -> None:
     """Sharpen an elevation model with sun-lit images. --noise is that of the images."""
     from surfrec.cameras import Shading
@@ -148,6 +129,4 @@ def shading(
     looks["albedo"] = (layers["albedo"], layers["albedo_sigma"]) if "albedo_sigma" in layers else None
     values, grids = zip(*(each.upright() for each in rasters.values()), strict=True)
     name = ", ".join(path.name for path in rasters)
-    run.reconstruct(
-        [*cameras, Shading(values, [suns[path] for path in rasters], grids, name=name, **looks)], grid
-    )
+    run.reconstruct([*cameras, Shading(values, [suns[path] for path in rasters], grids, name=name, **looks)], grid)

@@ -16,16 +16,12 @@ from surfrec.errors import InputError, warn
 
 def measure(
     result: Result,
-    at: Annotated[
-        list[str] | None, Option(metavar="X,Y", help="The height at a point. Repeat it for more.")
-    ] = None,
+    at: Annotated[list[str] | None, Option(metavar="X,Y", help="The height at a point. Repeat it for more.")] = None,
     profile: Annotated[str | None, Option(metavar="X,Y,X,Y,...", help="The heights along a line.")] = None,
     above: Annotated[float | None, Option(metavar="LEVEL", help="The volume above a level.")] = None,
     against: Annotated[Path | None, Option(metavar="RESULT", help="The volume above another result.")] = None,
     roughness: Annotated[bool, Option("--roughness", help="Sa and Sq about the best plane.")] = False,
-    polygon: Annotated[
-        Path | None, Option(metavar="GEOJSON", help="The region for volume and roughness.")
-    ] = None,
+    polygon: Annotated[Path | None, Option(metavar="GEOJSON", help="The region for volume and roughness.")] = None,
     as_json: AsJson = False,
     plot: Plot = None,
 ) -> None:
@@ -58,23 +54,15 @@ def measure(
             if plot:
                 from surfrec.view.figures import profile_figure
 
-                save_figure(
-                    profile_figure(distance, *along, "depth" if surface.grid.view else "height"), plot
-                )
+                save_figure(profile_figure(distance, *along, "depth" if surface.grid.view else "height"), plot)
         totals: dict[str, Any] = {}
         if against or above is not None:
             base: Any = load(against) if against else above
             if against and base.grid.same_frame(surface.grid) and not base.grid.matches(surface.grid):
                 base = base.regrid(surface.grid)
-            if against and {each["digest"] for each in base.sources} & {
-                each["digest"] for each in surface.sources
-            }:
-                warn(
-                    f"{result} and {against} share data, so their errors are alike, and the interval is too wide."
-                )
-            totals |= zip(
-                ("volume above", "volume below"), gauge.cut_and_fill(surface, base, inside), strict=True
-            )
+            if against and {each["digest"] for each in base.sources} & {each["digest"] for each in surface.sources}:
+                warn(f"{result} and {against} share data, so their errors are alike, and the interval is too wide.")
+            totals |= zip(("volume above", "volume below"), gauge.cut_and_fill(surface, base, inside), strict=True)
             totals["net volume"] = gauge.volume(surface, base, inside)
         if roughness:
             totals |= zip(("Sa", "Sq"), gauge.roughness(surface, inside), strict=True)
@@ -84,12 +72,8 @@ def measure(
 
 def compare(
     result: Result,
-    reference: Annotated[
-        Path, Argument(metavar="REFERENCE", help="A raster, or check points as CSV or LAS.")
-    ],
-    reference_sigma: Annotated[
-        float, Option(metavar="SIGMA", min=0, help="The reference's own error.")
-    ] = 0.0,
+    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, or check points as CSV or LAS.")],
+    reference_sigma: Annotated[float, Option(metavar="SIGMA", min=0, help="The reference's own error.")] = 0.0,
     as_json: AsJson = False,
     plot: Plot = None,
 ) -> None:
@@ -137,8 +121,6 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             if row["value"] is None:
                 yield f"{label}: off the surface"
                 continue
-            digits = min(
-                max(2 + int(math.log10(max(abs(row["value"]) / (row["sigma"] or 1), 1)) + 0.5), 2), 12
-            )
+            digits = min(max(2 + int(math.log10(max(abs(row["value"]) / (row["sigma"] or 1), 1)) + 0.5), 2), 12)
             value, low, high = (f"{float(f'{row[key]:.{digits}g}'):.12g}" for key in ("value", "low", "high"))
             yield f"{label}: {value} ± {float('%.2g' % row['sigma']):g} (95%: {low} to {high})"  # noqa: UP031

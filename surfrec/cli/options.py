@@ -23,12 +23,10 @@ class Options:
             help="Where the result goes. [default: surfrec-COMMAND, or the --update folder]",
         ),
     ] = None
-    update: Annotated[Path | None, Option(metavar="RESULT", help="Add these data to an earlier result.")] = (
+    update: Annotated[Path | None, Option(metavar="RESULT", help="Add these data to an earlier result.")] = None
+    like: Annotated[Path | None, Option(metavar="RASTER", help="Take the output grid from a raster or a result.")] = (
         None
     )
-    like: Annotated[
-        Path | None, Option(metavar="RASTER", help="Take the output grid from a raster or a result.")
-    ] = None
     cell: Annotated[float | None, Option(metavar="SIZE", help="The size of an output cell.")] = None
     prior: Annotated[
         str | None,
@@ -40,21 +38,17 @@ class Options:
     ] = None
     noise: Annotated[
         list[str] | None,
-        Option(
-            metavar="SIGMA", help="Gaussian measurement noise; 0 keeps measured heights. [default: estimated]"
-        ),
+        Option(metavar="SIGMA", help="Gaussian measurement noise; 0 keeps measured heights. [default: estimated]"),
     ] = None
     max_nodes: Annotated[int | None, Option(metavar="N", min=1, help="Store at most so many nodes.")] = None
-    bit_price: Annotated[
-        float | None, Option(metavar="P", min=0, help="The bits that each stored byte must buy.")
-    ] = None
+    bit_price: Annotated[float | None, Option(metavar="P", min=0, help="The bits that each stored byte must buy.")] = (
+        None
+    )
     memory: Annotated[float, Option(metavar="GB", min=0.3, help="The memory to stay within.")] = 3.0
     tile: Annotated[
         int | None, Option(metavar="CELLS", min=32, help="The side of a tile. [default: from --memory]")
     ] = None
-    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run tiles on.")] = (
-        None
-    )
+    scheduler: Annotated[str | None, Option(metavar="ADDRESS", help="A Dask scheduler to run tiles on.")] = None
     pictures: Annotated[
         bool, Option(" /--no-pictures", show_default=False, help="Skip preview.png and report.html.")
     ] = True
@@ -74,9 +68,7 @@ class Options:
         """An option that cannot apply must not be ignored."""
         for name in names:
             if getattr(self, name) is not None:
-                raise InputError(
-                    f"--{name.replace('_', '-')} does not apply to `surfrec {command}`. Leave it out."
-                )
+                raise InputError(f"--{name.replace('_', '-')} does not apply to `surfrec {command}`. Leave it out.")
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -105,11 +97,7 @@ def numbers(option: str, text: str, count: int | None = None) -> list[float]:
         values = [float(part) for part in (text.replace(",", ".", count == 1)).split(",")]
     except ValueError:
         values = []
-    if (
-        not values
-        or len(values) != (count or len(values))
-        or not all(abs(value) < float("inf") for value in values)
-    ):
+    if not values or len(values) != (count or len(values)) or not all(abs(value) < float("inf") for value in values):
         wanted = "a number" if count == 1 else f"{count or 'some'} numbers between commas"
         raise InputError(f"{option} takes {wanted}, not {text!r}.")
     return values

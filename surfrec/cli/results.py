@@ -16,9 +16,7 @@ Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a plot, as PNG,
 
 def view(
     result: Result,
-    layer: Annotated[
-        str | None, Option(metavar="NAME", help="texture, height, sigma, support or level.")
-    ] = None,
+    layer: Annotated[str | None, Option(metavar="NAME", help="texture, height, sigma, support or level.")] = None,
     exaggeration: Annotated[float | None, Option(metavar="FACTOR", help="Of heights.")] = None,
     max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Hide what is less certain.")] = None,
     envelope: Annotated[bool, Option("--envelope", help="Show the 95% envelope.")] = False,
@@ -29,12 +27,7 @@ def view(
     """See the surface and its uncertainty in 3D."""
     from surfrec.view import show
 
-    looks: dict[str, Any] = {
-        "layer": layer,
-        "exaggeration": exaggeration,
-        "max_sigma": max_sigma,
-        "envelope": envelope,
-    }
+    looks: dict[str, Any] = {"layer": layer, "exaggeration": exaggeration, "max_sigma": max_sigma, "envelope": envelope}
     show(result, screenshot=screenshot, movie=movie, samples=samples, **looks)
 
 
@@ -43,13 +36,9 @@ def export(
     file: Annotated[
         Path, Argument(metavar="FILE", help="ply, vtp, obj, glb, gltf, stl, tif, x3p, las, laz, csv or html.")
     ],
-    samples: Annotated[
-        int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")
-    ] = 0,
+    samples: Annotated[int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")] = 0,
     seed: Annotated[int, Option(metavar="N", min=0, help="For the samples.")] = 0,
-    max_cells: Annotated[
-        int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")
-    ] = None,
+    max_cells: Annotated[int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")] = None,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
     import numpy as np
@@ -115,18 +104,12 @@ def _described(summary: dict[str, Any]) -> list[str]:
         line = f"data    {source['name']}: {source['measurements']:,} values, noise {source['noise']:.3g}"
         line += " (estimated)" * source["noise_learned"] + f", {source['set_aside']:,} set aside"
         lines.append(
-            line
-            + (
-                f", offset {source['offset']:.4g} ± {source['offset_sigma']:.2g}"
-                if "offset" in source
-                else ""
-            )
+            line + (f", offset {source['offset']:.4g} ± {source['offset_sigma']:.2g}" if "offset" in source else "")
         )
     lines += [f"warning {each}" for each in summary.get("warnings", [])]
     if curve := summary.get("information"):
         lines += ["", f"{'cell':>10} {'nodes':>13} {'bytes':>15} {'bits learned':>15}"]
         lines += [
-            f"{each['cell']:10.4g} {each['nodes']:13,} {each['bytes']:15,} {each['bits']:15,.0f}"
-            for each in curve
+            f"{each['cell']:10.4g} {each['nodes']:13,} {each['bytes']:15,} {each['bits']:15,.0f}" for each in curve
         ]
     return lines

@@ -54,7 +54,7 @@ class Run:
             from surfrec.tiles.stored import read_plan
 
             return read_plan(folder / STORE)[0].grid
-        return self.earlier and self.earlier.grid
+        return self.earlier.grid if self.earlier else None
 
     def admit(self, paths: Sequence[Path], *, together: bool = False) -> list[Path]:
         """Note the input files, and return those that were not added before.
@@ -67,16 +67,12 @@ class Run:
                 digest = _digest(path)
             if twin := next((each for each in self.inputs if each["digest"] == digest), None):
                 if not together:
-                    warn(
-                        f"{path}: the same file was added before, as {twin['path']}. It is left out, to count once."
-                    )
+                    warn(f"{path}: the same file was added before, as {twin['path']}. It is left out, to count once.")
             else:
                 self.inputs.append({"path": str(path), "digest": digest})
                 fresh.append(path)
         if not fresh:
-            raise InputError(
-                f"{paths[0]}: it is already in {self.options.update}, so there is nothing to add."
-            )
+            raise InputError(f"{paths[0]}: it is already in {self.options.update}, so there is nothing to add.")
         return fresh
 
     def grid(self, suggest: Callable[[], Grid]) -> Grid:
@@ -96,7 +92,7 @@ class Run:
         grid: Grid | None = None,
         *,
         edit: Callable[[Maps], Maps] | None = None,
-        extra: Callable[[Path], None] | None = None,
+        extra: Callable[[Path], object] | None = None,
     ) -> None:
         """Solve and write. `edit` changes the rasters that are written, but not what is known; `extra` adds files."""
         from surfrec.tiles.plan import fits
@@ -123,15 +119,11 @@ class Run:
 
         options = self.options
         if options.max_nodes is not None:
-            raise InputError(
-                "--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory."
-            )
+            raise InputError("--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory.")
         before: Any = options.update if grid is self.earlier_grid else None
         if before is None:
             before = (
-                (grid, self.earlier.regrid(grid)._state)
-                if self.earlier
-                else suggestions(cameras, grid, self.prior)
+                (grid, self.earlier.regrid(grid)._state) if self.earlier else suggestions(cameras, grid, self.prior)
             )
         job = tiled_job(
             self.folder,
@@ -154,13 +146,15 @@ class Run:
     @contextmanager
     def writing(self) -> Iterator[tuple[Path, dict[str, Any]]]:
         """A draft folder and its summary, to fill. Then the run's own facts and the pictures are added."""
-        terminal, summary = self._terminal, {}
+        terminal = self._terminal
+        summary: dict[str, Any] = {}
         with replacing(self.folder) as draft:
             yield draft, summary
             for source in summary.get("sources", [])[self._earlier_sources :]:
                 if source["set_aside"]:
                     warn(
-                        f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree with their neighbours, and were down-weighted."
+                        f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree "
+                        "with their neighbours, and were down-weighted."
                     )
             summary |= {"command": self.command, "inputs": self.inputs, "warnings": terminal.warnings}
             write_summary(draft, summary)
@@ -171,9 +165,7 @@ class Run:
             seconds = time.perf_counter() - terminal.started
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
         rows, columns = summary["grid"]["shape"]
-        say(
-            f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s."
-        )
+        say(f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s.")
 
 
 def _client(address: str | None) -> Any:
@@ -182,15 +174,11 @@ def _client(address: str | None) -> Any:
     try:
         from distributed import Client
     except ImportError:
-        raise InputError(
-            "--scheduler needs Dask. Install it with `pip install 'dask[distributed]'`."
-        ) from None
+        raise InputError("--scheduler needs Dask. Install it with `pip install 'dask[distributed]'`.") from None
     try:
         return Client(address, timeout=10)
     except (OSError, ValueError) as error:
-        raise InputError(
-            f"--scheduler {address}: no scheduler answers ({error}). Check the address."
-        ) from None
+        raise InputError(f"--scheduler {address}: no scheduler answers ({error}). Check the address.") from None
 
 
 def _digest(path: Path) -> str:

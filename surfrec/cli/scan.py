@@ -22,19 +22,13 @@ def scan(
     ],
     width: Annotated[int | None, Option(metavar="CELLS", min=1, max=10**6, help="Of a raw line.")] = None,
     dtype: Annotated[str, Option(metavar="TYPE", help="Of raw values, as NumPy names it.")] = "float32",
-    nodata: Annotated[
-        float | None, Option(metavar="VALUE", help="The raw value of a dropout, besides NaN.")
-    ] = None,
+    nodata: Annotated[float | None, Option(metavar="VALUE", help="The raw value of a dropout, besides NaN.")] = None,
     line_offsets: Annotated[bool, Option("--line-offsets", help="Remove an offset from each line.")] = False,
-    blur: Annotated[
-        float, Option(metavar="CELLS", min=0, max=3, help="The sigma of a Gaussian blur to undo.")
-    ] = 0.0,
+    blur: Annotated[float, Option(metavar="CELLS", min=0, max=3, help="The sigma of a Gaussian blur to undo.")] = 0.0,
     noise_length: Annotated[
         float, Option(metavar="CELLS", min=0, help="Of the noise's correlation along a line.")
     ] = 0.0,
-    tolerance: Annotated[
-        float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")
-    ] = 1e-4,
+    tolerance: Annotated[float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")] = 1e-4,
 ) -> None:
     """Smooth a long strip line by line, in constant memory. --cell is that of raw lines."""
     from surfrec._progress import stage
@@ -53,18 +47,14 @@ def scan(
     elif width is None:
         raise InputError("raw lines on standard input need --width, the number of values in a line.")
     else:
-        strip = read_stream(
-            sys.stdin.buffer, Grid((1, width), run.options.cell or 1, origin=(0, 0)), dtype, nodata
-        )
+        strip = read_stream(sys.stdin.buffer, Grid((1, width), run.options.cell or 1, origin=(0, 0)), dtype, nodata)
     sensor: dict[str, Any] = {
         "blur": blur,
         "noise_length": noise_length,
         "line_offsets": line_offsets,
         "tolerance": tolerance,
     }
-    scanner = Scanner(
-        strip.grid.shape[1], strip.grid.spacing, prior=run.prior, noise=run.options.sigma, **sensor
-    )
+    scanner = Scanner(strip.grid.shape[1], strip.grid.spacing, prior=run.prior, noise=run.options.sigma, **sensor)
     name = "standard input" if str(file) == "-" else file.name
     source = {"name": name, "measurements": 0, "noise_learned": run.options.sigma is None, "set_aside": 0}
     with run.writing() as (draft, summary), about(name), stage("smoothing"):

@@ -93,9 +93,7 @@ def _bars() -> Any:
         progress.BarColumn(),
         progress.TimeElapsedColumn(),
     )
-    return progress.Progress(
-        *columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False
-    )
+    return progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False)
 
 
 def _on_compiling(call: Any) -> Any:

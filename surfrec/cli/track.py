@@ -17,9 +17,7 @@ if TYPE_CHECKING:
 @with_options
 def track(
     run: "Run",
-    files: Annotated[
-        list[Path], Argument(metavar="FILE...", help="Surveys: rasters, points or result folders.")
-    ],
+    files: Annotated[list[Path], Argument(metavar="FILE...", help="Surveys: rasters, points or result folders.")],
     times: Annotated[
         str | None, Option(metavar="T,T,...", help="Dates or numbers. [default: dates in the names]")
     ] = None,
@@ -27,7 +25,8 @@ def track(
         str | None,
         Option(
             metavar="SPEC",
-            help="random-walk, diffusion:diffusivity=D, wave:speed=C,damping=G or swift-hohenberg:scale=L; each takes rate and length too. [default: random-walk]",
+            help="random-walk, diffusion:diffusivity=D, wave:speed=C,damping=G or swift-hohenberg:scale=L; "
+            "each takes rate and length too. [default: random-walk]",
         ),
     ] = None,
     smooth: Annotated[bool, Option("--smooth", help="Let later surveys improve earlier epochs.")] = False,
@@ -70,22 +69,16 @@ def track(
             epoch, name = tracker.update(_survey(run, path, tracker.grid.unit), time), f"{len(lines) + 1:04}"
             name += f"-{date_text(time)}" if dated else ""
             lines.append(
-                store.write_epoch(
-                    draft / "epochs" / name, epoch, {"folder": f"epochs/{name}", "survey": path.name}
-                )
+                store.write_epoch(draft / "epochs" / name, epoch, {"folder": f"epochs/{name}", "survey": path.name})
             )
         if smooth:
             _smooth(run, tracker, surveys, [draft / line["folder"] for line in lines])
         store.write_tracker(draft, tracker)
-        summary |= write_result(draft, epoch.surface, store.epoch_maps(epoch)) | {
-            "epochs": lines,
-            "smoothed": smooth,
-        }
+        summary |= write_result(draft, epoch.surface, store.epoch_maps(epoch)) | {"epochs": lines, "smoothed": smooth}
         summary["path"] = "fourier" if tracker._exact else "pyramid"
     for line in (line for line in lines[-len(surveys) :] if "net" in line):
         volumes = ", ".join(
-            f"{name} {line[name]['value']:.5g} ± {1.96 * line[name]['sigma']:.2g}"
-            for name in ("gained", "lost", "net")
+            f"{name} {line[name]['value']:.5g} ± {1.96 * line[name]['sigma']:.2g}" for name in ("gained", "lost", "net")
         )
         say(f"{line['folder']}: {line['share_changed']:.0%} of the cells changed; volume {volumes} (95%)")
 
@@ -100,9 +93,7 @@ def _dated(run: "Run", files: list[Path], times: str | None) -> tuple[list[tuple
         warn("the surveys were not in time order, and were sorted.")
     fresh = run.admit([path / "height.tif" if path.is_dir() else path for path in files])
     return sorted(
-        (time, path)
-        for time, path in zip(moments, files, strict=True)
-        if {path, path / "height.tif"} & set(fresh)
+        (time, path) for time, path in zip(moments, files, strict=True) if {path, path / "height.tif"} & set(fresh)
     ), dated
 
 
@@ -115,11 +106,9 @@ def _survey(run: "Run", path: Path, unit: str | None) -> Any:
     from surfrec.io.sources import Reading, read_source
 
     if not path.is_dir():
-        return read_source(path, Reading(noise=(run.options.noise or [None])[-1], unit=unit))[0]
+        return read_source(path, Reading(noise=(run.options.noise or [None])[-1], unit=unit))[0]  # type: ignore[list-item]
     maps = Maps.read(path)
-    return Heights(
-        np.where(maps.rasters["support"] > 0, maps.values, np.nan), maps.grid, maps.sigma, name=path.name
-    )
+    return Heights(np.where(maps.rasters["support"] > 0, maps.values, np.nan), maps.grid, maps.sigma, name=path.name)
 
 
 def _covering(cameras: list[Any]) -> Any:

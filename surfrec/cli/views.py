@@ -23,9 +23,7 @@ def stereo(
     ],
     right: Annotated[Path | None, Argument(help="The right image.")] = None,
     calib: Annotated[Path | None, Option(metavar="FILE", help="Calibration in Middlebury's format.")] = None,
-    disparities: Annotated[
-        str | None, Option(metavar="LOW,HIGH", help="The range to search. [default: found]")
-    ] = None,
+    disparities: Annotated[str | None, Option(metavar="LOW,HIGH", help="The range to search. [default: found]")] = None,
 ) -> None:
     """Depth from a rectified stereo pair."""
     from surfrec.cameras import Stereo
@@ -44,9 +42,7 @@ def stereo(
     calibration = read_stereo_calibration(calib, images[0].shape) if calib else None
     low, high = map(round, numbers("--disparities", disparities, 2)) if disparities else (0, 0)
     name = f"{left.name} and {right.name}"
-    run.reconstruct(
-        [Stereo(*images, calibration, disparities=(low, high) if disparities else None, name=name)]
-    )
+    run.reconstruct([Stereo(*images, calibration, disparities=(low, high) if disparities else None, name=name)])
 
 
 @with_options
@@ -57,16 +53,15 @@ def multiview(
         Path | None,
         Option(
             metavar="PATH",
-            help="A COLMAP model, reconstruction.json, or a table of omega, phi and kappa. [default: found or computed]",
+            help="A COLMAP model, reconstruction.json, or a table of omega, phi and kappa. [default: "
+            "found or computed]",
         ),
     ] = None,
     intrinsics: Annotated[
         Path | None, Option(metavar="FILE", help="The 3×3 camera matrix for a table of poses.")
     ] = None,
     view: Annotated[str | None, Option(metavar="NAME", help="Give depth in this photograph's view.")] = None,
-    megapixels: Annotated[
-        float, Option(metavar="SIZE", min=0.01, help="Match images at about this size.")
-    ] = 1.0,
+    megapixels: Annotated[float, Option(metavar="SIZE", min=0.01, help="Match images at about this size.")] = 1.0,
     upright: Upright = False,
 ) -> None:
     """A surface from overlapping photographs of terrain, a facade or a relief."""
@@ -84,35 +79,21 @@ def multiview(
     every = images_in(folder / "images" if (folder / "images").is_dir() else folder)
     paths, source = run.admit(every), cameras or find_poses(folder)
     if source is None and run.earlier_grid:
-        raise InputError(
-            f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras."
-        )
+        raise InputError(f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras.")
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
         model = Path(scratch) / "colmap"
         poses = read_poses(source, intrinsics) if source else solve_poses(paths, model)
         if not (poses.upright or upright or run.earlier_grid or run.options.like):
             poses = placed_by_gps(poses, paths)
         images, pinholes = pair_with_images(poses, paths, source or Path("the computed model"))
-        frame: dict[str, Any] = {
-            "crs": poses.crs,
-            "upright": poses.upright or upright,
-            "unit": crs_unit(poses.crs),
-        }
+        frame: dict[str, Any] = {"crs": poses.crs, "upright": poses.upright or upright, "unit": crs_unit(poses.crs)}
         names = [path.name for path in images.paths]
         camera = MultiView(
-            images,
-            pinholes,
-            points=poses.points,
-            megapixels=megapixels,
-            names=names,
-            name=str(folder),
-            **frame,
+            images, pinholes, points=poses.points, megapixels=megapixels, names=names, name=str(folder), **frame
         )
         if view and not (chosen := match_name(view, images.paths)):
             raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
-        grid = (
-            run.grid(lambda: camera.view_grid(images.paths.index(chosen))) if view else _grid_for(run, camera)
-        )
+        grid = run.grid(lambda: camera.view_grid(images.paths.index(chosen))) if view else _grid_for(run, camera)
         run.reconstruct(
             [camera], grid, extra=None if source else lambda draft: shutil.copytree(model, draft / "colmap")
         )
@@ -122,12 +103,8 @@ def multiview(
 def depth(
     run: "Run",
     folder: Annotated[Path, Argument(metavar="FOLDER", help="16-bit frames, with a 4×4 pose file for each.")],
-    intrinsics: Annotated[
-        Path | None, Option(metavar="FILE", help="The 3×3 camera matrix. [default: found]")
-    ] = None,
-    trajectory: Annotated[
-        Path | None, Option(metavar="FILE", help="Poses in TUM's format. [default: found]")
-    ] = None,
+    intrinsics: Annotated[Path | None, Option(metavar="FILE", help="The 3×3 camera matrix. [default: found]")] = None,
+    trajectory: Annotated[Path | None, Option(metavar="FILE", help="Poses in TUM's format. [default: found]")] = None,
     scale: Annotated[
         float | None, Option(metavar="N", help="Values per metre. [default: 1000; 5000 with a trajectory]")
     ] = None,
@@ -150,14 +127,9 @@ def depth(
     paths, confidence, colours = (kept(each) for each in (frames.paths, frames.confidence, frames.colours))
     sensor: dict[str, Any] = {"scale": frames.scale if scale is None else scale, "bias": bias}
     sensor |= {} if run.options.sigma is None else {"noise": run.options.sigma}
-    sensor |= {
-        "confidence": confidence and LazyImages(confidence),
-        "colours": colours and LazyImages(colours),
-    }
+    sensor |= {"confidence": confidence and LazyImages(confidence), "colours": colours and LazyImages(colours)}
     names = [path.name for path in paths]
-    camera = Depth(
-        LazyImages(paths), kept(frames.cameras), upright=upright, names=names, name=str(folder), **sensor
-    )
+    camera = Depth(LazyImages(paths), kept(frames.cameras), upright=upright, names=names, name=str(folder), **sensor)
     run.reconstruct([camera], _grid_for(run, camera))
 
 

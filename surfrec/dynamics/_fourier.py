@@ -22,18 +22,14 @@ class FourierFilter:
     shape : of a frame, in one or two dimensions.
     cell : the size of a cell, or its size along each axis.
     dynamics : with its `rate` and `length`.
-    noise_length : ground distance over which the noise is correlated. Its spectrum is that of Arbelaiz, `1 / (1 + (length k)²)`.
+    noise_length : ground distance over which the noise is correlated.
+        Its spectrum is that of Arbelaiz, `1 / (1 + (length k)²)`.
     """
 
-    def __init__(
-        self, shape: tuple[int, ...], cell: Any, dynamics: Dynamics, *, noise_length: float = 0.0
-    ) -> None:
+    def __init__(self, shape: tuple[int, ...], cell: Any, dynamics: Dynamics, *, noise_length: float = 0.0) -> None:
         if len(shape) not in (1, 2):
             raise InputError(f"frames have one or two dimensions, not the shape {shape}.")
-        axes = (
-            frequencies(size) / step
-            for size, step in zip(shape, np.broadcast_to(cell, len(shape)), strict=True)
-        )
+        axes = (frequencies(size) / step for size, step in zip(shape, np.broadcast_to(cell, len(shape)), strict=True))
         self.dynamics, self._wavenumber = (
             dynamics,
             np.sqrt(sum(each**2 for each in np.meshgrid(*axes, indexing="ij"))),
@@ -49,9 +45,7 @@ class FourierFilter:
 
     @property
     def sigma(self) -> FloatArray:
-        variance = (
-            np.full(self._wavenumber.shape, np.inf) if self._spread is None else self._spread[..., 0, 0]
-        )
+        variance = np.full(self._wavenumber.shape, np.inf) if self._spread is None else self._spread[..., 0, 0]
         for axis in range(0 if self._spread is None else variance.ndim):
             variance = variance_along(variance, axis)
         return np.sqrt(variance)
@@ -71,7 +65,8 @@ class FourierFilter:
         values = as_floats(frame, "the frame")
         if values.shape != self._wavenumber.shape or np.isnan(values).any() or not noise > 0:
             raise InputError(
-                f"this needs a complete frame of the shape {self._wavenumber.shape}, and a positive noise. `Tracker` takes gaps."
+                f"this needs a complete frame of the shape {self._wavenumber.shape}, and a positive noise. "
+                "`Tracker` takes gaps."
             )
         seen, power = fft.dctn(values, norm="ortho"), noise**2 * self._noise_shape
         if self._spread is None:
@@ -81,17 +76,12 @@ class FourierFilter:
         self._state = self._state + gain[..., 0] * (seen - self._state[..., 0])[..., None]
 
     def _start(self, coefficients: FloatArray, power: FloatArray) -> None:
-        self._state[..., 0], self._spread = (
-            coefficients,
-            np.zeros((*self._state.shape, self._state.shape[-1])),
-        )
+        self._state[..., 0], self._spread = (coefficients, np.zeros((*self._state.shape, self._state.shape[-1])))
         self._spread[..., 0, 0] = power
 
     def _forcing(self, length: float) -> FloatArray:
         spectrum = Exponential(1, length).spectrum(self._wavenumber)
-        return self._unit_variance(
-            spectrum if spectrum.ndim == 2 else spectrum ** (2 / 3)
-        )  # on a line it falls as k⁻²
+        return self._unit_variance(spectrum if spectrum.ndim == 2 else spectrum ** (2 / 3))  # on a line it falls as k⁻²
 
     @staticmethod
     def _unit_variance(power: FloatArray) -> FloatArray:

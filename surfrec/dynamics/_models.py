@@ -36,10 +36,7 @@ class Dynamics(ABC):
         transition, forced = (unit + x + x @ x / 2 + x @ x @ x / 6 for x in (small, small / 2))
         added = forced[..., -1:] @ forced[..., -1:].swapaxes(-1, -2) * duration / 2**halvings
         for _ in range(halvings):
-            added, transition = (
-                added + transition @ added @ transition.swapaxes(-1, -2),
-                transition @ transition,
-            )
+            added, transition = (added + transition @ added @ transition.swapaxes(-1, -2), transition @ transition)
         return transition, added
 
 

@@ -19,7 +19,6 @@ from surfrec.evidence import Evidence
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Exponential, Prior
 
-
 _SHORTEST = 4.0  # cells; change that is correlated over less cannot be told from noise
 
 
@@ -37,16 +36,12 @@ def error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> 
             smallest = np.full((pyramid.axes[level + 1][axis].size, pooled.shape[1]), np.inf)
             np.minimum.at(smallest, parents[np.arange(len(parents)), weights.argmax(axis=1)], pooled)
             pooled = np.where(
-                np.isinf(smallest),
-                pooled[np.linspace(0, len(pooled) - 1, len(smallest)).astype(int)],
-                smallest,
+                np.isinf(smallest), pooled[np.linspace(0, len(pooled) - 1, len(smallest)).astype(int)], smallest
             ).T
         least.append(pooled)
     finer, given = np.append(0, np.cumsum(gains * power[: pyramid.depth])), np.zeros(least[-1].shape)
     for level in reversed(range(pyramid.depth)):
-        own = np.maximum(
-            least[level] - finer[level] - given, 0 if level else 0.05 * np.minimum(least[0], finer[1])
-        )
+        own = np.maximum(least[level] - finer[level] - given, 0 if level else 0.05 * np.minimum(least[0], finer[1]))
         pyramid.level(details, level)[:] = own / gains[level]
         given = pyramid.from_parents(given + own, level - 1) if level else given
     return details
@@ -73,9 +68,7 @@ def learn_change(
         return learn_change(grid, replace(template, length=shortest), differences, local=local)
     if not template.unknown:
         fit.settle()
-    elif (
-        local
-    ):  # the fitted rate and length describe the change; its own octaves and roughness predict it better
+    elif local:  # the fitted rate and length describe the change; its own octaves and roughness predict it better
         fit.terms[0].hold_noise()
         fit.learn(Auto(), cubic=False)
     assert isinstance(prior, Exponential)

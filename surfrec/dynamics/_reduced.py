@@ -25,9 +25,7 @@ class LinearSystem:
     noise: FloatArray
 
     def __post_init__(self) -> None:
-        self.__dict__.update(
-            {name: np.atleast_2d(as_floats(value, name)) for name, value in vars(self).items()}
-        )
+        self.__dict__.update({name: np.atleast_2d(as_floats(value, name)) for name, value in vars(self).items()})
         count, size = self.output.shape
         if (self.transition.shape, self.forcing.shape, self.noise.shape) != (
             (size, size),
@@ -35,7 +33,8 @@ class LinearSystem:
             (count, count),
         ):
             raise InputError(
-                f"an output of {count} × {size} needs a transition and forcing of {size} × {size}, and a noise of {count} × {count}."
+                f"an output of {count} × {size} needs a transition and forcing of {size} × {size}, and a noise of "
+                f"{count} × {count}."
             )
 
     def steady_covariance(self) -> FloatArray:
@@ -82,9 +81,7 @@ class ReducedOrderFilter:
     ) -> None:
         size, basis = len(system.transition), as_floats(basis, "the basis")
         if basis.ndim != 2 or len(basis) != size or steps < 1:
-            raise InputError(
-                f"the basis needs {size} rows, one for each fine state, and there must be a step."
-            )
+            raise InputError(f"the basis needs {size} rows, one for each fine state, and there must be a step.")
         # In these coordinates the inner product is the plain one, and adjoints are transposes.
         root = np.eye(size) if metric is None else linalg.cholesky(as_floats(metric, "the metric"))
         self._root, self._back = root, linalg.inv(root)
@@ -95,11 +92,7 @@ class ReducedOrderFilter:
             system.noise,
         )
         self._projection = linalg.orth(root @ basis).T
-        start = (
-            np.zeros((size, size))
-            if initial is None
-            else root @ as_floats(initial, "the covariance") @ root.T
-        )
+        start = np.zeros((size, size)) if initial is None else root @ as_floats(initial, "the covariance") @ root.T
         self._online, spread = self._stationary() if stationary else self._offline(start, steps)
         self.covariance = self._back @ spread @ self._back.T
         self._estimate, self._done = np.zeros(len(self._projection)), 0
@@ -115,9 +108,7 @@ class ReducedOrderFilter:
 
     def lifted(self) -> FloatArray:
         """The estimate on the fine grid, by the operator Q."""
-        return self._back @ (
-            self._online[min(max(self._done, 1), len(self._online)) - 1].lift @ self._estimate
-        )
+        return self._back @ (self._online[min(max(self._done, 1), len(self._online)) - 1].lift @ self._estimate)
 
     @property
     def spectral_radius(self) -> float:
@@ -135,15 +126,11 @@ class ReducedOrderFilter:
             if smooth_metric is None
             else self._back.T @ as_floats(smooth_metric, "the metric") @ self._back
         )
-        lost = linalg.eigvalsh(np.eye(len(a)) - self._projection.T @ self._projection, smooth)[
-            -1
-        ]  # ‖I − Πs‖²
+        lost = linalg.eigvalsh(np.eye(len(a)) - self._projection.T @ self._projection, smooth)[-1]  # ‖I − Πs‖²
         size = lost * np.sum(smooth * linalg.solve_discrete_lyapunov(a, forcing))
         predicted = self._system._steady_prediction()
         full = measured(predicted, c, noise)[0]
-        loop = (
-            a - measured(a @ self._root @ self.covariance @ self._root.T @ a.T + forcing, c, noise)[0] @ c @ a
-        )
+        loop = a - measured(a @ self._root @ self.covariance @ self._root.T @ a.T + forcing, c, noise)[0] @ c @ a
         if np.abs(linalg.eigvals(loop)).max() >= 1:
             return np.inf
         growth = linalg.eigvalsh(linalg.solve_discrete_lyapunov(loop.T, np.eye(len(a))))[-1]  # L̃ of Lemma A.1
@@ -183,9 +170,7 @@ class ReducedOrderFilter:
     def _lift(self, cross: FloatArray) -> FloatArray:
         """`Π* + (I − Πs) V S̃⁺`, as in Remark 2.2."""
         down = self._projection
-        regression = cross @ np.linalg.pinv(
-            (down @ cross + cross.T @ down.T) / 2, _NEGLIGIBLE, hermitian=True
-        )
+        regression = cross @ np.linalg.pinv((down @ cross + cross.T @ down.T) / 2, _NEGLIGIBLE, hermitian=True)
         return down.T + regression - down.T @ (down @ regression)
 
 

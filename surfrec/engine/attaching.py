@@ -78,15 +78,9 @@ def _between_centres(rows: sparse.csr_array, shifts: FloatArray, pyramid: Pyrami
     tilt += down.weights[i][:, :, None] * (shifts[:, 1:] * across.slopes[j])[:, None, :]
     if pyramid.cuts is not None:
         tilt[pyramid.cuts[cells] > 0] = 0
-    parents = (
-        pyramid.cells + down.parents[i][:, :, None] * pyramid.axes[1][1].size + across.parents[j][:, None, :]
-    )
+    parents = pyramid.cells + down.parents[i][:, :, None] * pyramid.axes[1][1].size + across.parents[j][:, None, :]
     width = down.parents.shape[1] * across.parents.shape[1]
-    parts = (
-        tilt.ravel(),
-        parents.ravel().astype(np.int32),
-        np.arange(len(cells) + 1, dtype=np.int32) * width,
-    )
+    parts = (tilt.ravel(), parents.ravel().astype(np.int32), np.arange(len(cells) + 1, dtype=np.int32) * width)
     slopes = sparse.csr_array(parts, rows.shape)
     slopes.sum_duplicates()
     distance = np.hypot(*shifts.T)

@@ -44,15 +44,11 @@ def _choose(state: State, max_nodes: int | None, bit_price: float | None) -> Boo
     if bit_price is not None:
         if not bit_price >= 0:
             raise InputError(f"the bit price must be zero or more, not {bit_price}.")
-        basis &= worth >= bit_price * stored_bytes(state.knowledge, state.basis) / np.count_nonzero(
-            state.basis
-        )
+        basis &= worth >= bit_price * stored_bytes(state.knowledge, state.basis) / np.count_nonzero(state.basis)
     if max_nodes is not None and np.count_nonzero(basis) > max_nodes:
         if max_nodes < (least := np.count_nonzero(np.isinf(worth))):
             raise InputError(f"this grid needs at least {least} nodes, so {max_nodes} are too few.")
-        basis[np.argsort(worth, kind="stable")[: pyramid.size - max_nodes]] = (
-            False  # children first among equals
-        )
+        basis[np.argsort(worth, kind="stable")[: pyramid.size - max_nodes]] = False  # children first among equals
     return basis
 
 

@@ -36,9 +36,7 @@ class DenseFilter:
     array([1.])
     """
 
-    def __init__(
-        self, prior: Prior, vertices: ArrayLike, *, level: float = 0.0, level_sigma: float = 0.0
-    ) -> None:
+    def __init__(self, prior: Prior, vertices: ArrayLike, *, level: float = 0.0, level_sigma: float = 0.0) -> None:
         self.prior, self._level, self._level_sigma = prior, level, level_sigma
         self.vertices = np.array(list(dict.fromkeys(map(tuple, _points(vertices)))))
         self.mean = np.full(len(self.vertices), float(level))
@@ -61,9 +59,7 @@ class DenseFilter:
         """
         points = _points(points)
         reading = np.eye(len(points)) if matrix is None else np.atleast_2d(as_floats(matrix, "matrix"))
-        return self.update_nonlinear(
-            points, values, noise, lambda h: (reading @ h, reading), basis=basis, rounds=1
-        )
+        return self.update_nonlinear(points, values, noise, lambda h: (reading @ h, reading), basis=basis, rounds=1)
 
     def update_nonlinear(
         self,
@@ -79,17 +75,10 @@ class DenseFilter:
 
         One round is section 12.10; each further round takes the tangent at the last one's mean.
         """
-        points, values, noise = (
-            _points(points),
-            as_floats(values, "values").ravel(),
-            as_floats(noise, "noise"),
-        )
+        points, values, noise = (_points(points), as_floats(values, "values").ravel(), as_floats(noise, "noise"))
         spread = noise if noise.ndim == 2 else np.diag(np.broadcast_to(noise**2, values.shape))
         updated = DenseFilter(
-            self.prior,
-            self.vertices if basis is None else basis,
-            level=self._level,
-            level_sigma=self._level_sigma,
+            self.prior, self.vertices if basis is None else basis, level=self._level, level_sigma=self._level_sigma
         )
         mean, covariance = self.joint(np.vstack([points, updated.vertices]))
         seen, kept, shift = slice(len(points)), slice(len(points), None), np.zeros(len(mean))

@@ -35,9 +35,7 @@ def assimilate(
     )
     for camera in cameras:
         if not hasattr(camera, "evidence"):
-            raise InputError(
-                f"{type(camera).__name__} is no camera. Wrap data in one, such as cameras.Heights."
-            )
+            raise InputError(f"{type(camera).__name__} is no camera. Wrap data in one, such as cameras.Heights.")
         found = camera.evidence(grid, None)
         if isinstance(found, Iterator):
             streams.append(found)
@@ -62,14 +60,8 @@ def _listed(found: object) -> list[Evidence]:
     return [found] if isinstance(found, Evidence) else list(found)  # type: ignore[call-overload]
 
 
-def _with(
-    grid: Grid, before: State | Prior | Auto, evidence: list[Evidence], keep_basis: bool = False
-) -> State:
-    return (
-        add(before, evidence, keep_basis=keep_basis)
-        if isinstance(before, State)
-        else begin(grid, before, evidence)
-    )
+def _with(grid: Grid, before: State | Prior | Auto, evidence: list[Evidence], keep_basis: bool = False) -> State:
+    return add(before, evidence, keep_basis=keep_basis) if isinstance(before, State) else begin(grid, before, evidence)
 
 
 def _coarse_start(
@@ -88,11 +80,7 @@ def _coarse_start(
 
 
 def _iterate(
-    grid: Grid,
-    before: State | Prior | Auto,
-    linear: list[Evidence],
-    cameras: Sequence[Camera],
-    mean: FloatArray | None,
+    grid: Grid, before: State | Prior | Auto, linear: list[Evidence], cameras: Sequence[Camera], mean: FloatArray | None
 ) -> State:
     """Wolf 1999, section 12.10, repeated. Each round starts from `before`, so no datum counts twice."""
     is_open = isinstance(before, Auto) and bool(linear)
@@ -107,10 +95,7 @@ def _iterate(
                 break
             if is_open and (model := roughened(state.posterior)):
                 before = add(replace(State.blank(grid, state.prior, model), learned=True), linear)
-            elif (
-                mean is not None
-                and np.nanmedian(np.abs(state.mean - mean) / np.sqrt(state.variance)) < _SETTLED
-            ):
+            elif mean is not None and np.nanmedian(np.abs(state.mean - mean) / np.sqrt(state.variance)) < _SETTLED:
                 break
             mean = state.mean
     return state

@@ -59,9 +59,7 @@ class Fit:
             posterior, misfits = self.solve()
             change, widening = debias(family, self.grid, posterior, self.terms, misfits)
             learned, errors, self.posterior = family.prior(change), errors * widening, posterior
-            self.errors = {
-                name: getattr(learned, name) * float(errors[k]) for k, name in enumerate(prior.unknown)
-            }
+            self.errors = {name: getattr(learned, name) * float(errors[k]) for k, name in enumerate(prior.unknown)}
             return learned
 
     def settle(self) -> None:
@@ -88,9 +86,7 @@ class Fit:
         misfits = []
         for index, (term, (total, ordinary)) in enumerate(zip(self.terms, variances, strict=True)):
             mean, variance = posterior.block(index)
-            misfits.append(
-                Misfit(term.values - mean, variance, total, term.noise_variance() / total, ordinary)
-            )
+            misfits.append(Misfit(term.values - mean, variance, total, term.noise_variance() / total, ordinary))
         self.misfits = misfits
         return posterior, misfits
 
@@ -154,11 +150,7 @@ class Fit:
             seen[term.evidence.rows.indices] = True
         has_gaps = np.count_nonzero(seen) < 0.98 * np.count_nonzero(self.grid.inside)
         smooth = suitable_degree((power[4] / power[1]) ** (1 / 3), self.grid) == CUBIC
-        if (
-            not (self._cubic and smooth and has_gaps)
-            or pyramid.cuts is not None
-            or self.knowledge.informed().any()
-        ):
+        if not (self._cubic and smooth and has_gaps) or pyramid.cuts is not None or self.knowledge.informed().any():
             return False
         self.model = Model(replace(pyramid, degree=CUBIC), power * _CUBIC_POWER)
         self.knowledge, self._system = Knowledge.none(self.model.pyramid.size), None
@@ -170,29 +162,19 @@ class Fit:
         return self._move_offsets(posterior, misfits) or self._reweight(misfits)
 
     def _reweight(self, misfits: list[Misfit]) -> bool:
-        return any(
-            [
-                term.reweight(fit, self.grid.shape, tails=self._tails)
-                for term, fit in zip(self.terms, misfits, strict=True)
-            ]
-        )  # noqa: C419
+        pairs = zip(self.terms, misfits, strict=True)
+        return sum(term.reweight(fit, self.grid.shape, tails=self._tails) for term, fit in pairs) > 0
 
     def _move_offsets(self, posterior: Posterior, misfits: list[Misfit]) -> bool:
         """Generalized least squares for the unknown constants. True if one moved noticeably."""
-        free = [
-            (term, fit) for term, fit in zip(self.terms, misfits, strict=True) if term.evidence.learn_offset
-        ]
+        free = [(term, fit) for term, fit in zip(self.terms, misfits, strict=True) if term.evidence.learn_offset]
         if not free:
             return False
         if len(free) == len(self.terms) and not self.knowledge.sums.any():
-            raise InputError(
-                "a vertical offset can be learned only against other data. Leave one source fixed."
-            )
+            raise InputError("a vertical offset can be learned only against other data. Leave one source fixed.")
         forces = np.array([term.rows.T @ (1 / fit.total) for term, fit in free])
         own = np.diag([np.sum(1 / fit.total) for _, fit in free])
-        covariance = np.linalg.inv(
-            own - forces @ np.column_stack([posterior.respond(force) for force in forces])
-        )
+        covariance = np.linalg.inv(own - forces @ np.column_stack([posterior.respond(force) for force in forces]))
         steps = covariance @ [np.sum(fit.residual / fit.total) for _, fit in free]
         for (term, _), step, variance in zip(free, steps, np.diag(covariance), strict=True):
             term.offset, term.offset_variance = term.offset + float(step), float(variance)

@@ -49,9 +49,7 @@ class Knowledge:
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
         """The two nodes of each link."""
-        return np.repeat(
-            np.arange(len(self.sums), dtype=np.int32), np.diff(self.links.indptr)
-        ), self.links.indices
+        return np.repeat(np.arange(len(self.sums), dtype=np.int32), np.diff(self.links.indptr)), self.links.indices
 
     def linked(self) -> BoolArray:
         linked = np.diff(self.links.indptr) > 0
@@ -66,11 +64,7 @@ class Knowledge:
         """Λ values."""
         first, second = self.pairs
         flow = self.links.data * (values[second] - values[first])
-        return (
-            self.sums * values
-            + np.bincount(first, flow, len(values))
-            - np.bincount(second, flow, len(values))
-        )
+        return self.sums * values + np.bincount(first, flow, len(values)) - np.bincount(second, flow, len(values))
 
 
 def row_sums(rows: sparse.csr_array) -> FloatArray:

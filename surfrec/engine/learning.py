@@ -82,16 +82,12 @@ class Parametric:
         guess = {"sigma": 1.0, "length": extent / 4, "smoothness": 0.7, "hurst": 0.7}
         self.parameters = np.log([guess.get(name, 1.0) for name in prior.unknown])
         if "sigma" in prior.unknown:
-            self.parameters[prior.unknown.index("sigma")] = (
-                np.log(start[:5].sum() / self.power()[:5].sum()) / 2
-            )
+            self.parameters[prior.unknown.index("sigma")] = np.log(start[:5].sum() / self.power()[:5].sum()) / 2
         self._start = self.parameters.copy()
 
     def prior(self, change: FloatArray | float = 0.0) -> Prior:
         values = zip(self._template.unknown, np.exp(self.parameters + change), strict=True)
-        limited = {
-            name: float(np.clip(value, *self._LIMITS.get(name, (0, np.inf)))) for name, value in values
-        }
+        limited = {name: float(np.clip(value, *self._LIMITS.get(name, (0, np.inf)))) for name, value in values}
         return replace(self._template, **limited)
 
     def power(self, change: FloatArray | float = 0.0) -> FloatArray:
@@ -110,9 +106,7 @@ class Step(NamedTuple):
     errors: FloatArray  # the standard errors of the family's parameters
 
 
-def newton_step(
-    posterior: Posterior, family: Family | None, terms: Sequence[Term], misfits: Sequence[Misfit]
-) -> Step:
+def newton_step(posterior: Posterior, family: Family | None, terms: Sequence[Term], misfits: Sequence[Misfit]) -> Step:
     """Move the family's parameters, and the noise of the terms that ask for it, in place."""
     noisy = [(term, fit) for term, fit in zip(terms, misfits, strict=True) if term.evidence.learn_noise]
     count = len(family.parameters) if family else 0
@@ -148,9 +142,7 @@ def roughened(posterior: Posterior) -> Model | None:
     model, (found, expected) = posterior.model, _octave_sums(posterior)
     ratio = np.where(found > 1.5 * expected + 20, found / (expected + 1e-9), 1).clip(1, 30)
     return (
-        replace(model, power=model.power * np.append(ratio, np.ones(LEVELS - len(ratio))))
-        if ratio.max() > 1
-        else None
+        replace(model, power=model.power * np.append(ratio, np.ones(LEVELS - len(ratio)))) if ratio.max() > 1 else None
     )
 
 
@@ -179,9 +171,7 @@ def _stiffness(found: float, expected: float) -> float:
 def _octave_directions(posterior: Posterior, jacobian: FloatArray) -> list[_Direction]:
     found, expected = _octave_sums(posterior)
     return [
-        _Direction(
-            effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect
-        )
+        _Direction(effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect)
         for effect in jacobian[: len(found)].T
     ]
 
@@ -196,9 +186,7 @@ def _noise_direction(term: Term, misfit: Misfit) -> _Direction:
 def _average_information(posterior: Posterior, directions: list[_Direction]) -> FloatArray:
     pyramid, mean = posterior.system.pyramid, posterior.details[0]
     active = [k for k, each in enumerate(directions) if each.octaves is None or each.octaves.any()]
-    effects = np.array(
-        [np.zeros(pyramid.depth) if each.octaves is None else each.octaves for each in directions]
-    )
+    effects = np.array([np.zeros(pyramid.depth) if each.octaves is None else each.octaves for each in directions])
     own = effects * np.add.reduceat(mean**2, pyramid.starts[:-1]) @ effects.T
     own += np.diag([each.own for each in directions])
     pull = mean / np.sqrt(posterior.model.variance)
@@ -210,9 +198,7 @@ def _average_information(posterior: Posterior, directions: list[_Direction]) -> 
         return on_details - pyramid.parents.T @ on_details
 
     forces = np.array(in_parallel(force, active))
-    own[np.ix_(active, active)] -= in_parallel(
-        lambda each: np.einsum("ij,j", forces, posterior.respond(each)), forces
-    )
+    own[np.ix_(active, active)] -= in_parallel(lambda each: np.einsum("ij,j", forces, posterior.respond(each)), forces)
     values, vectors = np.linalg.eigh((own + own.T) / 4)
     return vectors * values.clip(0) @ vectors.T
 

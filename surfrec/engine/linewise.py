@@ -20,11 +20,7 @@ class Linewise:
     def of(cls, grid: Grid, prior: Prior, knowledge: Knowledge) -> "Linewise | None":
         """None unless every cell, and nothing else, was measured alike."""
         weights, cells = knowledge.sums[: grid.size], grid.size
-        if (
-            min(grid.shape) < _SMALLEST
-            or grid.mask is not None
-            or not weights.min() >= 0.999999 * weights.max() > 0
-        ):
+        if min(grid.shape) < _SMALLEST or grid.mask is not None or not weights.min() >= 0.999999 * weights.max() > 0:
             return None
         if knowledge.links.nnz or knowledge.sums[cells:].any() or knowledge.shift[cells:].any():
             return None
@@ -39,8 +35,8 @@ class Linewise:
             LineSmoother(self.grid.shape[1], self.grid.spacing, self.prior, Sensor(self.noise), 5),
             self.values.mean(),
         )
-        mean, variance = smoother.push(self.values - level, last=True)
-        return mean + level, variance
+        mean, sigma = smoother.push(self.values - level, last=True)
+        return mean + level, sigma**2
 
     def left_out(self) -> FloatArray:
         """Each cell's residual against all the others, in sigmas. Those at the sides are left out."""
@@ -64,6 +60,4 @@ class Linewise:
         found = (fft.dctn(self.values - self.values.mean(), norm="ortho") * (1 - kept)) ** 2 / power
         bits = (kept + found - 1 - np.log(kept)) / (2 * np.log(2))
         bits[0, 0] = 0
-        return np.array(
-            [bits[tuple(slice(-(-size >> level)) for size in bits.shape)].sum() for level in range(levels)]
-        )
+        return np.array([bits[tuple(slice(-(-size >> level)) for size in bits.shape)].sum() for level in range(levels)])

@@ -38,8 +38,7 @@ def octave_variograms(degree: int, skew: int, rows: FloatArray, columns: FloatAr
     lags, variograms = (np.append(0, rows), np.append(0, columns)), []
     for level in range(LEVELS):
         down, across = (
-            _covariance(degree, max(level - delay, 0), lag)
-            for delay, lag in zip(delays(skew), lags, strict=True)
+            _covariance(degree, max(level - delay, 0), lag) for delay, lag in zip(delays(skew), lags, strict=True)
         )
         variograms.append(down[0] * across[0] - down[1:] * across[1:])
     return np.column_stack(variograms)
@@ -48,10 +47,7 @@ def octave_variograms(degree: int, skew: int, rows: FloatArray, columns: FloatAr
 def level_gains(pyramid: Pyramid) -> FloatArray:
     """The variance that unit power in each level gives a cell, on average."""
     return np.array(
-        [
-            np.prod([_autocorrelation(pyramid.degree, min(a.halvings, _LIMIT))[0] for a in axes])
-            for axes in pyramid.axes
-        ]
+        [np.prod([_autocorrelation(pyramid.degree, min(a.halvings, _LIMIT))[0] for a in axes]) for axes in pyramid.axes]
     )
 
 
@@ -93,8 +89,6 @@ def spectrum_of(power: FloatArray, pyramid: Pyramid, spacing: tuple[float, float
     for level, (down, across) in enumerate(pyramid.axes):
         area = width * height * 2.0 ** (down.halvings + across.halvings)
         phase = k * np.sqrt(area)
-        smooth = np.exp(
-            -(pyramid.degree + 1) * (1 - 4.0**-level) * phase**2 / 12
-        )  # a spline is near a Gaussian
+        smooth = np.exp(-(pyramid.degree + 1) * (1 - 4.0**-level) * phase**2 / 12)  # a spline is near a Gaussian
         total += power[level] * area * smooth / (1 + (phase / 4) ** slope)
     return Spectrum(k, total, aspect=aspect)

@@ -56,9 +56,7 @@ def _spacing(row: IntArray, column: IntArray) -> float:
 def _local_scale(z: FloatArray, block: IntArray) -> FloatArray:
     """The robust sigma within each datum's block, and never less than 1."""
     order = np.lexsort((np.abs(z), block))
-    _, first, inverse, count = np.unique(
-        block[order], return_index=True, return_inverse=True, return_counts=True
-    )
+    _, first, inverse, count = np.unique(block[order], return_index=True, return_inverse=True, return_counts=True)
     medians = np.where(count >= 10, 1.4826 * np.abs(z[order][first + count // 2]), robust_sigma(z))
     scale = np.empty_like(z)
     scale[order] = np.maximum(medians[inverse], 1)

@@ -33,9 +33,7 @@ def _pooled_links(knowledge: Knowledge, model: Model, basis: BoolArray) -> spars
     """Only slopes have a conductance to pass on. Averages and points are told by their weights."""
     pyramid, (first, second), values = model.pyramid, knowledge.pairs, knowledge.links.data
     starts = np.array(pyramid.starts)
-    slope = (values < 0) & (
-        np.searchsorted(starts, first, "right") == np.searchsorted(starts, second, "right")
-    )
+    slope = (values < 0) & (np.searchsorted(starts, first, "right") == np.searchsorted(starts, second, "right"))
     slope &= _is_sloped(knowledge)[first]
     if not slope.any():
         return sparse.csr_array((pyramid.size,) * 2)

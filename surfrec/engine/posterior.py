@@ -12,11 +12,11 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray
+from surfrec._solver import Analysis, Factor
 from surfrec.engine.knowledge import Knowledge, row_sums
 from surfrec.engine.lifting import lift, parts, pass_down, pass_up, with_ancestors
 from surfrec.engine.model import Model
 from surfrec.engine.pyramid import Pyramid
-from surfrec._solver import Analysis, Factor
 from surfrec.evidence import differences, pick_cells
 
 # Leaving out nodes above level 0 lengthens the rows of the cells below them. It pays only when
@@ -34,11 +34,7 @@ class System:
     """
 
     def __init__(
-        self,
-        pyramid: Pyramid,
-        knowledge: Knowledge,
-        blocks: Sequence[sparse.csr_array],
-        wanted: BoolArray | None,
+        self, pyramid: Pyramid, knowledge: Knowledge, blocks: Sequence[sparse.csr_array], wanted: BoolArray | None
     ) -> None:
         self.pyramid, self.knowledge, self.blocks = pyramid, knowledge, blocks
         parents = pyramid.parents
@@ -58,9 +54,7 @@ class System:
         self.asked = asked
         self._analysis: Analysis | None = None
 
-    def solve(
-        self, model: Model, values: Sequence[FloatArray] = (), weights: Sequence[FloatArray] = ()
-    ) -> "Posterior":
+    def solve(self, model: Model, values: Sequence[FloatArray] = (), weights: Sequence[FloatArray] = ()) -> "Posterior":
         """`values` and `weights`, the inverse noise variances, go with the blocks."""
         return Posterior(self, model, values, weights)
 
@@ -74,7 +68,7 @@ class System:
         parents, size = self.pyramid.parents, self.pyramid.size
         folded, inherited = parents[self.folded], 0.0
         if self.is_sparse:
-            folded, inherited = lift(folded, parents, self.basis, variance * damping, damping)
+            folded, inherited = lift(folded, parents, self.basis, variance * damping, damping)  # type: ignore[assignment]
         pieces = [
             pick_cells(self.nodes, size) - parents[self.nodes],
             folded,
@@ -84,9 +78,7 @@ class System:
         ]
         rows = sparse.vstack(pieces, format="csr")
         number = np.cumsum(self.basis, dtype=np.int32) - np.int32(1)
-        rows = sparse.csr_array(
-            (rows.data, number[rows.indices], rows.indptr), (rows.shape[0], len(self.nodes))
-        )
+        rows = sparse.csr_array((rows.data, number[rows.indices], rows.indptr), (rows.shape[0], len(self.nodes)))
         self._analysis = Analysis(rows, self.pyramid.positions(self.nodes))
         return self._analysis, inherited
 
@@ -159,9 +151,7 @@ class Posterior:
         """Of the nodes that are measured or wanted; NaN at the rest."""
         system, (_, folded, direct, *_) = self.system, self._row_variances
         variance, damping = np.full(system.pyramid.size, np.nan), self._damping[system.folded]
-        variance[system.folded] = damping * (
-            damping * (folded + self._inherited) + self.model.variance[system.folded]
-        )
+        variance[system.folded] = damping * (damping * (folded + self._inherited) + self.model.variance[system.folded])
         variance[system.direct] = direct
         return variance
 

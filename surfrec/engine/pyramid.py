@@ -126,9 +126,7 @@ class Pyramid:
             return Stencil(parents, *(np.tile(row, (child.size, 1)) for row in ([0, 1.0, 0], [-0.5, 0, 0.5])))
         half, odd = np.divmod(child.indices, 2)
         parents = half[:, None] + _START[self.degree] + np.arange(self.degree) - parent.first
-        return Stencil(
-            parents.clip(0), np.array(_WEIGHTS[self.degree])[odd], np.array(_SLOPES[self.degree])[odd]
-        )
+        return Stencil(parents.clip(0), np.array(_WEIGHTS[self.degree])[odd], np.array(_SLOPES[self.degree])[odd])
 
     def centres(self, level: int, axis: int) -> FloatArray:
         """Where a level's nodes lie along an axis, as rows or columns of the grid."""
@@ -161,9 +159,7 @@ class Pyramid:
             places = np.divmod(nodes[span] - self.starts[level], across.size)
             for column, (axis, place) in enumerate(zip((down, across), places, strict=True)):
                 positions[span, column] = ((place + axis.first - bool(axis.halvings)) << axis.halvings) + 1
-        return np.minimum(
-            positions, np.add(self.corner, self.shape) - 1, dtype=np.int32
-        )  # margins draw no cut
+        return np.minimum(positions, np.add(self.corner, self.shape) - 1, dtype=np.int32)  # margins draw no cut
 
     def to_parents(self, values: FloatArray, level: int) -> FloatArray:
         """A level's values shared out among the nodes of the next, ignoring cuts."""
@@ -212,10 +208,7 @@ def _link_level(
                 for b in range(across.parents.shape[1]):
                     weight = down.weights[i, a] * across.weights[j, b]
                     if weight > 0 and (cuts[node] & ORPHAN or not cuts[node] >> (3 * a + b) & 1):
-                        indices[end], data[end] = (
-                            above + down.parents[i, a] * width + across.parents[j, b],
-                            weight,
-                        )
+                        indices[end], data[end] = (above + down.parents[i, a] * width + across.parents[j, b], weight)
                         end, total = end + 1, total + weight
             if cuts[node]:
                 for entry in range(indptr[node], end):

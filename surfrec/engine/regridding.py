@@ -1,7 +1,6 @@
 """Carry a state to another grid: a larger, smaller, finer or coarser one (Wolf 1999, section 6)."""
 
 from dataclasses import replace
-
 from typing import Any
 
 import numpy as np
@@ -35,15 +34,11 @@ def regrid(state: State, grid: Grid) -> State:
     if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
         lattice = state.model.pyramid
         pyramid = Pyramid(
-            grid.shape,
-            lattice.degree,
-            lattice.skew,
-            (lattice.corner[0] - offset[0], lattice.corner[1] - offset[1]),
+            grid.shape, lattice.degree, lattice.skew, (lattice.corner[0] - offset[0], lattice.corner[1] - offset[1])
         )
         blank = State.blank(grid, state.prior, Model(pyramid, state.model.power))
         return carried(
-            state,
-            replace(blank, sources=state.sources, prior_errors=state.prior_errors, learned=state.learned),
+            state, replace(blank, sources=state.sources, prior_errors=state.prior_errors, learned=state.learned)
         )
     blank = State.blank(grid, state.prior, _rescaled(state, grid))
     model, knowledge = blank.model, add(blank, _as_evidence(state, blank)).knowledge
@@ -54,9 +49,7 @@ def regrid(state: State, grid: Grid) -> State:
     )
     layers = {name: grid.nearest(old, layer, np.nan) for name, layer in state.layers.items()}
     support = _moved_support(state, grid)
-    return replace(
-        state, grid=grid, model=model, knowledge=knowledge, support=support, shared=shared, layers=layers
-    )
+    return replace(state, grid=grid, model=model, knowledge=knowledge, support=support, shared=shared, layers=layers)
 
 
 def shared_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
@@ -64,18 +57,11 @@ def shared_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
     numbers: tuple[list[IntArray], list[IntArray]] = ([], [])
     for level in range(min(source.depth, target.depth)):
         pairs = zip(source.axes[level], target.axes[level], strict=True)
-        down, across = (
-            np.arange(max(a.first, b.first), min(a.first + a.size, b.first + b.size)) for a, b in pairs
-        )
+        down, across = (np.arange(max(a.first, b.first), min(a.first + a.size, b.first + b.size)) for a, b in pairs)
         for pyramid, found in zip((source, target), numbers, strict=True):
             rows, columns = pyramid.axes[level]
             found.append(
-                (
-                    pyramid.starts[level]
-                    + (down[:, None] - rows.first) * columns.size
-                    + across
-                    - columns.first
-                ).ravel()
+                (pyramid.starts[level] + (down[:, None] - rows.first) * columns.size + across - columns.first).ravel()
             )
     return np.concatenate(numbers[0]), np.concatenate(numbers[1])
 
@@ -102,9 +88,7 @@ def carried(source: State, target: State, owned: BoolArray | None = None) -> Sta
         return merged
 
     def laid(raster: np.ndarray, base: np.ndarray | None, empty: float) -> np.ndarray:
-        merged = (
-            np.full((*new.shape, *raster.shape[2:]), empty, raster.dtype) if base is None else base.copy()
-        )
+        merged = np.full((*new.shape, *raster.shape[2:]), empty, raster.dtype) if base is None else base.copy()
         cells = theirs < old.cells
         merged.reshape(new.cells, -1)[mine[cells]] = raster.reshape(old.cells, -1)[theirs[cells]]
         return merged
@@ -114,9 +98,9 @@ def carried(source: State, target: State, owned: BoolArray | None = None) -> Sta
     )
     steps, shared = onto(source.model.roughness_steps, target.model.roughness_steps), target.shared
     if source.shared:
-        sigma = laid(source.shared.sigma, shared and shared.sigma, 0)
+        sigma = laid(source.shared.sigma, shared.sigma if shared else None, 0)
         shared = Shared(
-            sigma, laid(source.shared.log_weight, shared and shared.log_weight, -600), source.shared.length
+            sigma, laid(source.shared.log_weight, shared.log_weight if shared else None, -600), source.shared.length
         )
     return replace(
         target,
@@ -126,8 +110,7 @@ def carried(source: State, target: State, owned: BoolArray | None = None) -> Sta
             steps,
             max(source.model.jump, target.model.jump),
         ),
-        knowledge=target.knowledge
-        + Knowledge(onto(knowledge.sums, None), links, onto(knowledge.shift, None)),
+        knowledge=target.knowledge + Knowledge(onto(knowledge.sums, None), links, onto(knowledge.shift, None)),
         support=laid(source.support, target.support, 0),
         shared=shared,
         layers={
@@ -193,9 +176,7 @@ def _steps(state: State, grid: Grid, pooled: Knowledge, mean: FloatArray) -> Evi
 
     old, (first, second) = state.grid, pooled.pairs
     places = old.indices(*grid.centres())
-    heights = ndimage.map_coordinates(
-        mean[: old.size].reshape(old.shape), places, order=3, mode="nearest"
-    ).ravel()
+    heights = ndimage.map_coordinates(mean[: old.size].reshape(old.shape), places, order=3, mode="nearest").ravel()
     cells, ends, weights = np.arange(grid.size).reshape(grid.shape), [], []
     for stride, start, stop in ((1, cells[:, :-1], cells[:, 1:]), (old.shape[1], cells[:-1], cells[1:])):
         along = (second - first == stride) & (second < old.size)
@@ -204,7 +185,7 @@ def _steps(state: State, grid: Grid, pooled: Knowledge, mean: FloatArray) -> Evi
         used = (conductance[start] > 0) & (conductance[stop] > 0)
         ends.append(np.stack([start[used], stop[used]]))
         weights.append(np.minimum(conductance[start], conductance[stop])[used])
-    rows = differences(*np.concatenate(ends, axis=1), grid.size)
+    rows = differences(*np.concatenate(ends, axis=1), grid.size)  # type: ignore[call-arg]
     return Evidence(rows, rows @ heights, np.concatenate(weights) ** -0.5)
 
 

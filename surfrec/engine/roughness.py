@@ -19,17 +19,13 @@ def learn_roughness(posterior: Posterior) -> Model:
     found, expected = mean**2 * np.exp(model.log_roughness), 1 - variance
     for sums in (found, expected):
         for level in range(1, pyramid.depth):
-            pyramid.level(sums, level)[:] += _FINER * pyramid.to_parents(
-                pyramid.level(sums, level - 1), level - 1
-            )
+            pyramid.level(sums, level)[:] += _FINER * pyramid.to_parents(pyramid.level(sums, level - 1), level - 1)
 
     logs = np.zeros(pyramid.size)
     for level in reversed(range(1, pyramid.depth - 1)):
         inherited = np.exp(pyramid.from_parents(pyramid.level(logs, level + 1), level))
         here, weight = (_pooled(pyramid.level(sums, level)) for sums in (found, expected))
-        pyramid.level(logs, level)[:] = np.log((here + _LOYALTY * inherited) / (weight + _LOYALTY)).clip(
-            -9, 9
-        )
+        pyramid.level(logs, level)[:] = np.log((here + _LOYALTY * inherited) / (weight + _LOYALTY)).clip(-9, 9)
     return model.with_roughness(logs)
 
 

@@ -29,9 +29,7 @@ class Shared:
         log_weight = np.logaddexp(self.log_weight, other.log_weight)
         mine, theirs = (each.sigma * np.exp(each.log_weight - log_weight) for each in (self, other))
         sizes = np.array([np.sum(np.square(part, dtype=float)) for part in (mine, theirs)]) + 1e-300
-        return Shared(
-            np.hypot(mine, theirs), log_weight, float(sizes @ [self.length, other.length] / sizes.sum())
-        )
+        return Shared(np.hypot(mine, theirs), log_weight, float(sizes @ [self.length, other.length] / sizes.sum()))
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         return self.sigma * Exponential(1, self.length).sample(Grid(self.sigma.shape), seed=rng)

@@ -28,12 +28,8 @@ RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # of the histogram that a source's repo
 def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence], *, cubic: bool = True) -> State:
     """The state after the first data, from which an open prior is learned."""
     if isinstance(prior, Prior) and not prior.unknown:
-        plain = not any(
-            each.jumps or each.rows.data.min(initial=0) < 0 for each in evidence
-        )  # no cuts or slopes
-        return add(
-            State.blank(grid, prior, Model.of(prior, grid, None if plain and cubic else QUADRATIC)), evidence
-        )
+        plain = not any(each.jumps or each.rows.data.min(initial=0) < 0 for each in evidence)  # no cuts or slopes
+        return add(State.blank(grid, prior, Model.of(prior, grid, None if plain and cubic else QUADRATIC)), evidence)
     evidence = _usable(evidence, grid)
     if (count := sum(len(each.values) for each in evidence)) < 3:
         raise InputError(
@@ -54,11 +50,7 @@ def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False)
     if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
         evidence = [replace(each, screen=False) for each in evidence]
     fit = Fit(state.grid, state.model, state.knowledge, evidence)
-    if (
-        not keep_basis
-        and all(_is_plain(each, state.grid) for each in evidence)
-        and (done := _by_lines(state, fit))
-    ):
+    if not keep_basis and all(_is_plain(each, state.grid) for each in evidence) and (done := _by_lines(state, fit)):
         return done
     fit.settle()
     return _store(state, fit, keep_basis=keep_basis)
@@ -94,9 +86,7 @@ def _by_lines(state: State, fit: Fit) -> State | None:
 def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
     for each in evidence:
         if each.rows.shape[1] != grid.size:
-            raise InputError(
-                f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}."
-            )
+            raise InputError(f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}.")
     empty = ", ".join(dict.fromkeys(each.name for each in evidence if not each.rows.nnz))
     if not any(each.rows.nnz for each in evidence):
         raise NothingSeenError(
@@ -108,12 +98,7 @@ def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
 
 
 def _store(state: State, fit: Fit, *, keep_basis: bool = False) -> State:
-    knowledge, support, layers, sources = (
-        state.knowledge,
-        state.support,
-        dict(state.layers),
-        list(state.sources),
-    )
+    knowledge, support, layers, sources = (state.knowledge, state.support, dict(state.layers), list(state.sources))
     weights = fit.weights()
     for index, (term, weight) in enumerate(zip(fit.terms, weights, strict=True)):
         data = (term.rows, term.values, weight)
@@ -161,9 +146,7 @@ def _shared(state: State, terms: Sequence[Term], weights: Sequence[FloatArray]) 
         total = Shared.of(np.zeros(shape), diagonal[: state.grid.size].reshape(shape), 1.0)
     for term, weight in zip(terms, weights, strict=True):
         per_cell = (term.evidence.rows.power(2).T @ weight).reshape(shape)
-        error = term.evidence.shared or SharedError(
-            np.full(shape, term.offset_variance**0.5), 10.0 * max(shape)
-        )
+        error = term.evidence.shared or SharedError(np.full(shape, term.offset_variance**0.5), 10.0 * max(shape))
         sigma = np.nan_to_num(error.sigma)
         # Cells between the data share their error too, until any real datum says otherwise.
         per_cell += (sigma > 0) * 1e-6 * np.median(per_cell[per_cell > 0])

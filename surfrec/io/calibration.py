@@ -28,12 +28,10 @@ def find_pair(folder: Path) -> tuple[Path, Path, Path | None]:
             return left, right, find_in(folder, r"calib\.txt")
         if left or right:
             raise InputError(
-                f"{folder}: it has {(left or right).name}, but no {names[bool(left)]}. Restore that image."
-            )  # type: ignore[union-attr]
+                f"{folder}: it has {(left or right).name}, but no {names[bool(left)]}. Restore that image."  # type: ignore[union-attr]
+            )
     if len(images) != 2:
-        raise InputError(
-            f"{folder}: it is unclear which of its {len(images)} images are the pair. Name the two."
-        )
+        raise InputError(f"{folder}: it is unclear which of its {len(images)} images are the pair. Name the two.")
     return images[0], images[1], find_in(folder, r"calib\.txt")
 
 
@@ -52,9 +50,7 @@ def read_stereo_calibration(path: Path, shape: tuple[int, ...]) -> StereoCalibra
     height, width = ((entries.get(name) or [0])[0] for name in ("height", "width"))
     scale = shape[1] / width if width > 0 else 1.0
     if height > 0 and abs(height * scale - shape[0]) > 1 + scale:
-        raise InputError(
-            f"{path}: it is for {width:g} × {height:g} pixels, but the images are {size_text(shape)}."
-        )
+        raise InputError(f"{path}: it is for {width:g} × {height:g} pixels, but the images are {size_text(shape)}.")
     if scale != 1:
         warn(f"{path}: it is for images {width:g} pixels wide, and was scaled to {shape[1]}.")
     centre = (left[2] + 0.5) * scale - 0.5, (left[5] + 0.5) * scale - 0.5

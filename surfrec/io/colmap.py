@@ -47,16 +47,12 @@ def read_model(folder: Path) -> tuple[list[Shot], FloatArray | None]:
     """The shots, and the sparse points if there are any."""
     try:
         with about(folder):
-            lenses, placed, points = (
-                _read_binary(folder) if (folder / "cameras.bin").exists() else _read_text(folder)
-            )
+            lenses, placed, points = _read_binary(folder) if (folder / "cameras.bin").exists() else _read_text(folder)
             shots = [_shot(name, pose, lenses[lens]) for name, pose, lens in placed]
     except InputError:
         raise
     except (ValueError, LookupError, struct.error, OverflowError, FileNotFoundError) as error:
-        raise InputError(
-            f"{folder}: the COLMAP model is damaged or cut off ({error!r}). Export it again."
-        ) from None
+        raise InputError(f"{folder}: the COLMAP model is damaged or cut off ({error!r}). Export it again.") from None
     return shots, np.array(points) if points else None
 
 
@@ -80,26 +76,18 @@ def _shot(name: str, numbers: list[float], lens: Lens) -> Shot:
     fx, fy, cx, cy, *distortion = [values[0], *values] if model.startswith(("SIMPLE", "RADIAL")) else values
     pose = pose_from_quaternion(*numbers[:4]).T
     pose[:3, 3] = -pose[:3, :3] @ numbers[4:]
-    matrix = np.array(
-        [[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]]
-    )  # COLMAP's pixel centres are at halves
+    matrix = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # COLMAP's pixel centres are at halves
     return Shot(name, Pinhole(matrix, pose, tuple(distortion[:5])), (height, width))
 
 
 def _read_text(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list[float]]]:
     rows = (line.split() for line in read_lines(folder / "cameras.txt"))
-    lenses = {
-        int(row[0]): (row[1], int(row[2]), int(row[3]), [float(each) for each in row[4:]]) for row in rows
-    }
+    lenses = {int(row[0]): (row[1], int(row[2]), int(row[3]), [float(each) for each in row[4:]]) for row in rows}
     placed, lines = [], iter(read_text(folder / "images.txt").split("\n"))
     for line in lines:
         # A line of observations follows each pose. It may be empty or lost, and it holds only numbers.
         row = line.strip().split(None, 9)
-        if (
-            row
-            and not row[0].startswith("#")
-            and any(letter.isalpha() and letter not in "eE" for letter in row[-1])
-        ):
+        if row and not row[0].startswith("#") and any(letter.isalpha() and letter not in "eE" for letter in row[-1]):
             placed.append((row[9], [float(each) for each in row[1:8]], int(row[8])))
     cloud = folder / "points3D.txt"
     listed = read_lines(cloud) if cloud.is_file() and cloud.stat().st_size else []
@@ -111,9 +99,7 @@ def _read_binary(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list
     for file in _records(folder / "cameras.bin"):
         number, kind, width, height = _take(file, "IiQQ")
         if not 0 <= kind < len(_MODELS):
-            raise InputError(
-                f"the lens model number {kind} is not supported. Run `colmap image_undistorter`."
-            )
+            raise InputError(f"the lens model number {kind} is not supported. Run `colmap image_undistorter`.")
         model = list(_MODELS)[kind]
         lenses[number] = (model, width, height, list(_take(file, f"{_MODELS[model]}d")))
     for file in _records(folder / "images.bin"):

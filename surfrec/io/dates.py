@@ -32,26 +32,22 @@ def parse_times(text: str) -> tuple[list[float], bool]:
     dated = any(re.fullmatch(r"\d{4}-\d\d-\d\d.*|(19|20)\d{6}", part) for part in parts)
     try:
         moments = [datetime.fromisoformat(part) for part in parts if dated]
-        times = [
-            (each.replace(tzinfo=each.tzinfo or UTC) - _EPOCH) / timedelta(1) for each in moments
-        ] or list(map(float, parts))
+        times = [(each.replace(tzinfo=each.tzinfo or UTC) - _EPOCH) / timedelta(1) for each in moments] or list(
+            map(float, parts)
+        )
         if not all(abs(time) < 1e30 for time in times):
             raise ValueError
     except ValueError:
-        raise InputError(
-            f"--times takes dates such as 2024-05-31, or numbers, between commas; not {text!r}."
-        ) from None
+        raise InputError(f"--times takes dates such as 2024-05-31, or numbers, between commas; not {text!r}.") from None
     return times, dated
 
 
 def date_text(days: float) -> str:
-    return (
-        (_EPOCH + timedelta(seconds=round(days * 86400))).strftime("%Y-%m-%dT%H%M%S").removesuffix("T000000")
-    )
+    return (_EPOCH + timedelta(seconds=round(days * 86400))).strftime("%Y-%m-%dT%H%M%S").removesuffix("T000000")
 
 
 def _days(*parts: str) -> float | None:
     try:
-        return (datetime(*(int(part or 0) for part in parts), tzinfo=UTC) - _EPOCH) / timedelta(1)  # type: ignore[misc, arg-type]
+        return (datetime(*(int(part or 0) for part in parts), tzinfo=UTC) - _EPOCH) / timedelta(1)  # type: ignore[arg-type, misc]
     except ValueError:
         return None

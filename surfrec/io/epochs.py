@@ -15,12 +15,7 @@ from surfrec.io.store import read_arrays, write_arrays
 from surfrec.priors._spec import parse_spec
 from surfrec.tracker import Epoch, Tracker
 
-_KINDS = {
-    "random-walk": RandomWalk,
-    "diffusion": Diffusion,
-    "wave": DampedWave,
-    "swift-hohenberg": SwiftHohenberg,
-}
+_KINDS = {"random-walk": RandomWalk, "diffusion": Diffusion, "wave": DampedWave, "swift-hohenberg": SwiftHohenberg}
 _STORE = "track.npz"
 
 
@@ -32,11 +27,7 @@ def epoch_maps(epoch: Epoch) -> Maps:
     rasters = {"height": epoch.mean, "sigma": epoch.sigma, "support": epoch.surface.support}
     if change := epoch.change:
         called = (np.sign(change.difference.mean) * change.significant).astype(np.int8)
-        rasters |= {
-            "change": change.difference.mean,
-            "change_sigma": change.difference.sigma,
-            "significant": called,
-        }
+        rasters |= {"change": change.difference.mean, "change_sigma": change.difference.sigma, "significant": called}
     return Maps(epoch.surface.grid, "height", rasters)
 
 
@@ -63,9 +54,7 @@ def write_epoch(folder: Path, epoch: Epoch, facts: dict[str, Any]) -> dict[str, 
 def smooth_epoch(folder: Path, backward: Epoch, alone: Epoch) -> None:
     """Rewrite an epoch's height and sigma with what later surveys tell."""
     maps = Maps.read(folder)
-    epoch = replace(backward, mean=maps.values.astype(float), sigma=maps.sigma.astype(float)).smoothed(
-        backward, alone
-    )
+    epoch = replace(backward, mean=maps.values.astype(float), sigma=maps.sigma.astype(float)).smoothed(backward, alone)
     write_maps(folder, replace(maps, rasters={"height": epoch.mean, "sigma": epoch.sigma}))
 
 

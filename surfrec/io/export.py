@@ -56,28 +56,20 @@ def _write_geotiff(maps: Maps, path: Path) -> None:
     from surfrec.io.rasters import opened
 
     plain = path.with_name("plain-" + path.name)
-    write_raster(
-        plain, np.dstack([maps.stored(maps.quantity), maps.stored("sigma")]), maps.grid, maps.grid.unit
-    )
+    write_raster(plain, np.dstack([maps.stored(maps.quantity), maps.stored("sigma")]), maps.grid, maps.grid.unit)
     with opened(plain, "r+") as file:
         file.descriptions = (maps.quantity, "sigma")
     with opened(plain) as file:
-        rasterio.shutil.copy(
-            file, path, driver="COG", compress="deflate", predictor="yes", bigtiff="if_safer"
-        )
+        rasterio.shutil.copy(file, path, driver="COG", compress="deflate", predictor="yes", bigtiff="if_safer")
     plain.unlink()
 
 
 def _write_scan(maps: Maps, path: Path) -> None:
     grid = maps.grid
     if grid.view:
-        raise InputError(
-            f"{path.name}: X3P holds heights, and this is depth in a view. Export a mesh instead."
-        )
+        raise InputError(f"{path.name}: X3P holds heights, and this is depth in a view. Export a mesh instead.")
     if grid.unit not in METRES:
-        warn(
-            f"{path.name}: X3P is in metres, and the result's unit is unknown. Its numbers were written as they are."
-        )
+        warn(f"{path.name}: X3P is in metres, and the result's unit is unknown. Its numbers were written as they are.")
     metres, corner = METRES.get(grid.unit or "", 1.0), grid.coordinates(grid.shape[0] - 1, 0)
     ground = 1.0 if grid.spacing != grid.cell else metres
     place = np.multiply(grid.spacing, ground), np.multiply(corner, ground * (grid.spacing == grid.cell))
@@ -88,9 +80,7 @@ def _write_scan(maps: Maps, path: Path) -> None:
 def _write_table(maps: Maps, path: Path) -> None:
     points, _, inside = world_vertices(maps)
     table = np.column_stack([points, maps.sigma[inside], maps.rasters["support"][inside]])
-    np.savetxt(
-        path, table, ["%.12g", "%.12g", "%.9g", "%.5g", "%d"], ",", header="x,y,z,sigma,support", comments=""
-    )
+    np.savetxt(path, table, ["%.12g", "%.12g", "%.9g", "%.5g", "%d"], ",", header="x,y,z,sigma,support", comments="")
 
 
 def _write_las(maps: Maps, path: Path) -> None:

@@ -26,13 +26,9 @@ def require_file(path: Path) -> Path:
 def files_in(folder: Path, suffixes: Collection[str] | None = None) -> list[Path]:
     """In natural order (2 before 10), without hidden files such as `._name`."""
     if not folder.is_dir():
-        raise InputError(
-            f"{folder}: {'this is not a' if folder.exists() else 'no such'} folder. Check the path."
-        )
+        raise InputError(f"{folder}: {'this is not a' if folder.exists() else 'no such'} folder. Check the path.")
     found = (path for path in folder.iterdir() if path.is_file() and not path.name.startswith("."))
-    return sorted(
-        (path for path in found if suffixes is None or path.suffix.lower() in suffixes), key=natural_key
-    )
+    return sorted((path for path in found if suffixes is None or path.suffix.lower() in suffixes), key=natural_key)
 
 
 def find_in(folder: Path, *patterns: str) -> Path | None:
@@ -58,9 +54,7 @@ def match_name(name: str, paths: Collection[Path]) -> Path | None:
 
 
 def natural_key(path: Path) -> list[str | int]:
-    return [
-        int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path.name.casefold()))
-    ]
+    return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path.name.casefold()))]
 
 
 def check_unpacked(path: Path, unpacked: int, packed: int, most_packing: int = _MAX_PACKING) -> None:

@@ -25,9 +25,7 @@ def read_summary(folder: Path) -> dict[str, Any]:
     except (OSError, ValueError):
         summary = None
     if not isinstance(summary, dict) or "surfrec" not in summary:
-        raise InputError(
-            f"{folder}: this is not a surfrec result, as it has no {SUMMARY} of one. Name another folder."
-        )
+        raise InputError(f"{folder}: this is not a surfrec result, as it has no {SUMMARY} of one. Name another folder.")
     return summary
 
 
@@ -80,9 +78,7 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 def _carry_over(folder: Path, draft: Path) -> None:
     if not (folder / SUMMARY).exists():
         return
-    ours = {
-        name + tail for name in read_summary(folder).get("files", []) for tail in ("", ".aux.xml", ".ovr")
-    }
+    ours = {name + tail for name in read_summary(folder).get("files", []) for tail in ("", ".aux.xml", ".ovr")}
     for path in folder.iterdir():
         if path.name not in ours and not (draft / path.name).exists():
             if path.is_dir() and not path.is_symlink():
@@ -109,10 +105,7 @@ def _exchange(first: Path, second: Path) -> bool:
     """Swap two folders in one step, where the system can."""
     rename = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
     current_folder, exchange = -100, 2  # AT_FDCWD and RENAME_EXCHANGE
-    return (
-        rename is not None
-        and rename(current_folder, bytes(first), current_folder, bytes(second), exchange) == 0
-    )
+    return rename is not None and rename(current_folder, bytes(first), current_folder, bytes(second), exchange) == 0
 
 
 def _recover(folder: Path) -> None:
@@ -125,10 +118,7 @@ def _sweep(folder: Path) -> None:
     """Remove the drafts of runs that were killed."""
     prefix = f".{folder.name}.draft-"
     for path in folder.parent.iterdir() if os.name == "posix" else ():
-        if (
-            path.name.startswith(prefix)
-            and (owner := path.name.removeprefix(prefix).partition("-")[0]).isdecimal()
-        ):
+        if path.name.startswith(prefix) and (owner := path.name.removeprefix(prefix).partition("-")[0]).isdecimal():
             try:
                 os.kill(int(owner), 0)
             except ProcessLookupError:

@@ -29,32 +29,23 @@ class DepthFrames(NamedTuple):
 
 
 def read_depth_frames(folder: Path, intrinsics: Path | None, trajectory: Path | None) -> DepthFrames:
-    files = [
-        path
-        for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir()))
-        for path in files_in(each)
-    ]
+    files = [path for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir())) for path in files_in(each)]
     images: dict[str, dict[str, Path]] = {kind: {} for kind in (*_KINDS, "other")}
     for path in (path for path in files if path.suffix.lower() in IMAGE_SUFFIXES):
         words = path.stem if path.parent == folder else f"{path.parent.name} {path.stem}"
         kind = next(
-            (k for k, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words.lower())),
-            "other",
+            (k for k, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words.lower())), "other"
         )
         images[kind][_key(path)] = path
     frames = images["depth"] or images["other"]
     if not frames:
-        raise InputError(
-            f"{folder}: it holds no depth frames. They are 16-bit PNG or TIFF, here or in depth/."
-        )
+        raise InputError(f"{folder}: it holds no depth frames. They are 16-bit PNG or TIFF, here or in depth/.")
     lens = _lens(folder, intrinsics, next(iter(frames.values())))
     trajectory = trajectory or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
     if trajectory:
         poses = _from_trajectory(trajectory, list(frames))
     else:
-        listed = {
-            _key(p): p for p in files if p.suffix.lower() == ".txt" and "intrinsic" not in p.name.lower()
-        }
+        listed = {_key(p): p for p in files if p.suffix.lower() == ".txt" and "intrinsic" not in p.name.lower()}
         poses = {key: _read_pose(listed[key]) for key in frames if key in listed}
     keys = [key for key in frames if poses.get(key) is not None]
     if not keys:
@@ -63,16 +54,15 @@ def read_depth_frames(folder: Path, intrinsics: Path | None, trajectory: Path | 
         )
     if len(keys) < len(frames):
         warn(
-            f"{len(frames) - len(keys)} frame(s) have no pose and are left out, such as {frames[min(set(frames) - set(keys))].name}."
+            f"{len(frames) - len(keys)} frame(s) have no pose and are left out, such as "
+            f"{frames[min(set(frames) - set(keys))].name}."
         )
     confidence, colours = (
         [images[kind][key] for key in keys] if set(keys) <= set(images[kind]) else None
         for kind in ("confidence", "colour")
     )
     cameras = [replace(lens, pose=poses[key]) for key in keys]  # type: ignore[arg-type]
-    return DepthFrames(
-        [frames[key] for key in keys], cameras, confidence, colours, 5000.0 if trajectory else 1000.0
-    )
+    return DepthFrames([frames[key] for key in keys], cameras, confidence, colours, 5000.0 if trajectory else 1000.0)
 
 
 def _key(path: Path) -> str:
@@ -89,7 +79,8 @@ def _lens(folder: Path, intrinsics: Path | None, frame: Path) -> Pinhole:
     lens, (rows, columns) = read_intrinsics(path), stored_shape(frame)
     if np.abs(lens.matrix[:2, 2] / [columns, rows] - 0.5).max() > 0.2:
         raise InputError(
-            f"{path}: its centre is far from that of {frame.name}, so it is for another size. Scale it to {columns} × {rows}."
+            f"{path}: its centre is far from that of {frame.name}, so it is for another size. "
+            f"Scale it to {columns} × {rows}."
         )
     return lens
 

@@ -20,9 +20,7 @@ def local_to_map(longitude: float, latitude: float, altitude: float) -> tuple[Fl
     metres = Grid((1, 1), step, origin=(longitude, latitude + step), crs="EPSG:4326").spacing[1]
     east, north = (x[1] - x[0]) / metres, (y[1] - y[0]) / metres
     scale = np.hypot(east, north)
-    return np.array(
-        [[north, east, 0, x[0]], [-east, north, 0, y[0]], [0, 0, scale, altitude], [0, 0, 0, 1]]
-    ), crs
+    return np.array([[north, east, 0, x[0]], [-east, north, 0, y[0]], [0, 0, scale, altitude], [0, 0, 0, 1]]), crs
 
 
 def gps_of(path: Path) -> tuple[float, float, float] | None:
@@ -33,11 +31,7 @@ def gps_of(path: Path) -> tuple[float, float, float] | None:
         altitude = float(tags[6]) * (-1 if tags.get(5) in (1, b"\1") else 1)
     except (KeyError, TypeError, ValueError, ZeroDivisionError):
         return None
-    place = (
-        longitude * (-1 if tags.get(3) == "W" else 1),
-        latitude * (-1 if tags.get(1) == "S" else 1),
-        altitude,
-    )
+    place = (longitude * (-1 if tags.get(3) == "W" else 1), latitude * (-1 if tags.get(1) == "S" else 1), altitude)
     return place if np.isfinite(place).all() and (longitude or latitude) else None
 
 

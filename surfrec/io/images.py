@@ -13,37 +13,16 @@ from surfrec.errors import InputError
 from surfrec.io.files import about, files_in, require_file
 from surfrec.io.rasters import opened
 
-IMAGE_SUFFIXES = (
-    ".png",
-    ".jpg",
-    ".jpeg",
-    ".tif",
-    ".tiff",
-    ".bmp",
-    ".pgm",
-    ".ppm",
-    ".pnm",
-    ".webp",
-    ".jp2",
-    ".pfm",
-)
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
 MAX_PIXELS = 400_000_000
 _ORIENTATION = 274  # the EXIF tag
-_BY_PILLOW = (
-    ".jpg",
-    ".jpeg",
-    ".bmp",
-    ".webp",
-    ".pfm",
-)  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
+_BY_PILLOW = (".jpg", ".jpeg", ".bmp", ".webp", ".pfm")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
 
 
 def images_in(folder: Path) -> list[Path]:
     found = files_in(folder, IMAGE_SUFFIXES)
     if not found:
-        raise InputError(
-            f"{folder}: it holds no images. PNG, JPEG and TIFF are read; convert raw files first."
-        )
+        raise InputError(f"{folder}: it holds no images. PNG, JPEG and TIFF are read; convert raw files first.")
     return found
 
 
@@ -145,9 +124,7 @@ def _pillow(path: Path) -> Iterator[Any]:
 def _read_by_pillow(path: Path) -> np.ndarray:
     with _pillow(path) as file:
         _check_size(path, (file.height, file.width))
-        return np.atleast_3d(
-            np.array(file if file.mode in ("L", "RGB", "RGBA", "F") else file.convert("RGB"))
-        )
+        return np.atleast_3d(np.array(file if file.mode in ("L", "RGB", "RGBA", "F") else file.convert("RGB")))
 
 
 def _read_by_gdal(path: Path, page: int) -> np.ndarray:
@@ -163,6 +140,4 @@ def _read_by_gdal(path: Path, page: int) -> np.ndarray:
         if file.colorinterp[0].name != "palette":
             return np.moveaxis(bands, 0, -1)
         palette = file.colormap(1)
-        return np.array([palette.get(k, (0, 0, 0, 255)) for k in range(int(bands.max()) + 1)], np.uint8)[
-            bands[0]
-        ]
+        return np.array([palette.get(k, (0, 0, 0, 255)) for k in range(int(bands.max()) + 1)], np.uint8)[bands[0]]

@@ -42,9 +42,7 @@ def frames_in(folder: Path) -> list[Frame]:
     return [Frame(path, page) for path in paths for page in range(page_count(path) if len(paths) == 1 else 1)]
 
 
-def read_lit_frames(
-    folder: Path, lights: Path | None, chrome: Path | None, skip: Sequence[str] = ()
-) -> LitFrames:
+def read_lit_frames(folder: Path, lights: Path | None, chrome: Path | None, skip: Sequence[str] = ()) -> LitFrames:
     if lights and chrome:
         raise InputError("give --lights or --chrome, not both.")
     source = chrome or lights or find_in(folder, r"light_directions\.txt", r".*\.lp", r"lights\.(txt|csv)")
@@ -65,9 +63,7 @@ def read_lit_frames(
             f"{strengths} has {len(intensities)} rows, but there are {len(frames)} images. They must match."
         )
     kept = [k for k, frame in enumerate(frames) if frame and frame.name not in skip]
-    return LitFrames(
-        [frames[k] for k in kept], directions[kept], None if intensities is None else intensities[kept]
-    )  # type: ignore[misc]
+    return LitFrames([frames[k] for k in kept], directions[kept], None if intensities is None else intensities[kept])  # type: ignore[misc]
 
 
 def read_lights(path: Path) -> tuple[list[str], FloatArray]:
@@ -92,10 +88,7 @@ def read_lights(path: Path) -> tuple[list[str], FloatArray]:
 
 
 def write_lights(path: Path, lit: LitFrames) -> None:
-    rows = (
-        f"{frame.name} {x:.6f} {y:.6f} {z:.6f}\n"
-        for frame, (x, y, z) in zip(lit.frames, lit.lights, strict=True)
-    )
+    rows = (f"{frame.name} {x:.6f} {y:.6f} {z:.6f}\n" for frame, (x, y, z) in zip(lit.frames, lit.lights, strict=True))
     path.write_text(f"{len(lit.frames)}\n{''.join(rows)}", encoding="utf-8", errors="replace")
 
 
@@ -103,9 +96,7 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
     images = images_in(folder)
     found = [match_name(name, images) for name in names]
     if not any(found) and len(frames := frames_in(folder)) == len(names):
-        warn(
-            f"{source}: none of its names is in {folder}, so its lights go with the images in natural order."
-        )
+        warn(f"{source}: none of its names is in {folder}, so its lights go with the images in natural order.")
         return list(frames)
     for name, path in zip(names, found, strict=True):
         if path is None and (short := re.split(r"[\\/]", name)[-1]) not in skip:
@@ -113,7 +104,7 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
                 f"{source.name} lists {len(names)} images, but {short} is not in {folder}.\n"
                 f"       Restore it, or pass --skip {short}."
             )
-    return [path and Frame(path) for path in found]
+    return [path and Frame(path) for path in found]  # type: ignore[misc]
 
 
 def _read_rows(path: Path) -> FloatArray:

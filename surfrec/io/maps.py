@@ -42,9 +42,7 @@ class Maps:
         if stereo:
             rasters["disparity"] = state.mean * stereo["scale"] - stereo["offset"]
             rasters["disparity_sigma"] = np.sqrt(state.variance) * stereo["scale"]
-        return cls(
-            grid, quantity, {**surface.layers, **rasters, "level": finest_levels(state)}, state.model.jump
-        )
+        return cls(grid, quantity, {**surface.layers, **rasters, "level": finest_levels(state)}, state.model.jump)
 
     @classmethod
     def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":
@@ -57,9 +55,7 @@ class Maps:
             rasters["texture"] = np.where(
                 rasters["texture"][..., 3:] > 0, rasters["texture"][..., :3] / np.float32(255), np.nan
             )
-        return cls(
-            _thinned_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride
-        )
+        return cls(_thinned_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride)
 
     @property
     def values(self) -> FloatArray:
@@ -72,9 +68,7 @@ class Maps:
     def thinned(self, most_cells: float) -> "Maps":
         stride = _stride(self.grid, most_cells)
         rasters = {name: raster[::stride, ::stride] for name, raster in self.rasters.items()}
-        return replace(
-            self, grid=_thinned_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride
-        )
+        return replace(self, grid=_thinned_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride)
 
     def stored(self, name: str) -> np.ndarray:
         """A raster as its file holds it."""
@@ -95,12 +89,7 @@ class Maps:
 
     def description(self) -> dict[str, Any]:
         """What `read` needs in the summary."""
-        return {
-            "quantity": self.quantity,
-            "unit": self.grid.unit,
-            "rasters": sorted(self.rasters),
-            "jump": self.jump,
-        }
+        return {"quantity": self.quantity, "unit": self.grid.unit, "rasters": sorted(self.rasters), "jump": self.jump}
 
 
 def blanked(maps: Maps, interior: bool, max_sigma: float | None) -> Maps:
@@ -122,14 +111,12 @@ def _stride(grid: Grid, most_cells: float) -> int:
 def _thinned_grid(grid: Grid, stride: int) -> Grid:
     x, y = grid.coordinates(-stride / 2, -stride / 2)
     shape, cell = (-(-size // stride) for size in grid.shape), (grid.cell[0] * stride, grid.cell[1] * stride)
-    return replace(grid, shape=tuple(shape), cell=cell, origin=(float(x), float(y)), mask=None)
+    return replace(grid, shape=tuple(shape), cell=cell, origin=(float(x), float(y)), mask=None)  # type: ignore[arg-type]
 
 
 def _read_thinned(path: Path, stride: int) -> np.ndarray:
     with opened(path) as file:
         tops = range(0, file.height, 64 * stride)
         windows = (((top, min(top + 64 * stride, file.height)), (0, file.width)) for top in tops)
-        bands = np.concatenate(
-            [file.read(window=each)[:, ::stride, ::stride].copy() for each in windows], axis=1
-        )
+        bands = np.concatenate([file.read(window=each)[:, ::stride, ::stride].copy() for each in windows], axis=1)
     return bands[0] if len(bands) == 1 else np.moveaxis(bands, 0, -1)

@@ -21,9 +21,7 @@ def write_ply(maps: Maps, path: Path) -> None:
     columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", points.T, strict=True)}
     columns["float sigma"] = maps.sigma[inside].astype("<f4")
     if "texture" in maps.rasters:
-        columns |= dict(
-            zip(("uchar red", "uchar green", "uchar blue"), _colours(maps)[inside].T, strict=True)
-        )
+        columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), _colours(maps)[inside].T, strict=True))
     header = [
         "ply",
         "format binary_little_endian 1.0",
@@ -42,9 +40,7 @@ def write_obj(maps: Maps, path: Path) -> None:
     points, faces, inside = _solid(maps, path)
     stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
     path.with_name(f"{stem}_texture.png").write_bytes(_picture(maps))
-    path.with_name(f"{stem}.mtl").write_text(
-        f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n", encoding="utf-8"
-    )
+    path.with_name(f"{stem}.mtl").write_text(f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n", encoding="utf-8")
     with path.open("w", encoding="utf-8") as file:
         file.write(f"mtllib {stem}.mtl\nusemtl surface\n")
         np.savetxt(file, points, "v %.12g %.12g %.12g")
@@ -97,17 +93,10 @@ def write_gltf(maps: Maps, path: Path) -> None:
             {"mesh": 0, "translation": centre.tolist()},
         ],
         "meshes": [
-            {
-                "primitives": [
-                    {"attributes": {"POSITION": 0, "TEXCOORD_0": 1, "_SIGMA": 2}, "indices": 3, "material": 0}
-                ]
-            }
+            {"primitives": [{"attributes": {"POSITION": 0, "TEXCOORD_0": 1, "_SIGMA": 2}, "indices": 3, "material": 0}]}
         ],
         "materials": [
-            {
-                "pbrMetallicRoughness": {"baseColorTexture": {"index": 0}, "metallicFactor": 0},
-                "doubleSided": True,
-            }
+            {"pbrMetallicRoughness": {"baseColorTexture": {"index": 0}, "metallicFactor": 0}, "doubleSided": True}
         ],
         "textures": [{"source": 0}],
         "images": [{"bufferView": 4, "mimeType": "image/png"}],
@@ -119,9 +108,7 @@ def write_gltf(maps: Maps, path: Path) -> None:
         "buffers": [{"byteLength": len(binary)}],
     }
     if path.suffix.lower() == ".gltf":
-        model["buffers"][0]["uri"] = (
-            "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
-        )
+        model["buffers"][0]["uri"] = "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
         path.write_text(json.dumps(model))
         return
     text = json.dumps(model).encode()

@@ -17,21 +17,7 @@ from surfrec.io.units import crs_unit, unit_named
 _LONGITUDE, _LATITUDE = ("longitude", "lon", "long", "lng"), ("latitude", "lat")
 _X = ("x", "easting", "east", "eastings", "e", "rechtswert", "ost", "est", "este", *_LONGITUDE)
 _Y = ("y", "northing", "north", "northings", "n", "hochwert", "nord", "norte", *_LATITUDE)
-_Z = (
-    "z",
-    "elevation",
-    "height",
-    "elev",
-    "altitude",
-    "alt",
-    "h",
-    "höhe",
-    "hoehe",
-    "cota",
-    "level",
-    "rl",
-    "bathymetry",
-)
+_Z = ("z", "elevation", "height", "elev", "altitude", "alt", "h", "höhe", "hoehe", "cota", "level", "rl", "bathymetry")
 _SIGMA = ("sigma", "sigmaz", "noise", "std", "stdev", "stddev", "sd", "sz", "uncertainty")
 _LABEL = ("id", "index", "point", "no", "nr", "number", "fid", "name")
 GROUND = 2  # the LAS class
@@ -62,19 +48,11 @@ def read_points(
         values[values[:, 2] == fill, 2] = np.nan
     whole = np.isfinite(values).all(axis=1)
     if not whole.all():
-        warn(f"{path}: {np.count_nonzero(~whole)} of {len(whole)} rows lack a value, and were left out.")
+        warn(f"{path}: {np.count_nonzero(~whole)} of {len(whole)} rows lack a value, and were left out.")  # type: ignore[arg-type]
     x, y, z, *sigmas = values[whole].T
-    degrees = (
-        picked[:2] == [table.find(*_LONGITUDE), table.find(*_LATITUDE)] and np.abs(y).max(initial=0) <= 90
-    )
-    unit = (
-        unit_named(re.findall(r"\w+", table.names[picked[2]].replace("_", " ") + " -")[-1:])
-        if table.names
-        else None
-    )
-    return Cloud(
-        x, y, z, sigmas[0] if sigmas else None, crs_beside(path) or ("EPSG:4326" if degrees else None), unit
-    )
+    degrees = picked[:2] == [table.find(*_LONGITUDE), table.find(*_LATITUDE)] and np.abs(y).max(initial=0) <= 90
+    unit = unit_named(re.findall(r"\w+", table.names[picked[2]].replace("_", " ") + " -")[-1:]) if table.names else None
+    return Cloud(x, y, z, sigmas[0] if sigmas else None, crs_beside(path) or ("EPSG:4326" if degrees else None), unit)
 
 
 def crs_beside(path: Path) -> str | None:
@@ -89,9 +67,7 @@ def _column(table: Table, name: str) -> int:
     if name.isdecimal() and 0 < int(name) <= len(table.numeric):
         return int(name) - 1
     if (found := table.find(name.casefold())) is None:
-        raise InputError(
-            f"{table.path}: it has no column {name!r}. Its columns are {table.names or 'unnamed'}."
-        )
+        raise InputError(f"{table.path}: it has no column {name!r}. Its columns are {table.names or 'unnamed'}.")
     return found
 
 
@@ -102,11 +78,7 @@ def _coordinate_columns(table: Table) -> list[int]:
         rest = [z] if z not in (None, x, y) else [k for k in numeric if k not in (x, y, table.find(*_SIGMA))]
         if len(rest) == 1 and rest[0] is not None:
             return [x, y, rest[0]]
-    elif (
-        x is None
-        and y is None
-        and (len(numeric) == 3 or (len(numeric) > 3 and not _counts_rows(table, numeric[0])))
-    ):
+    elif x is None and y is None and (len(numeric) == 3 or (len(numeric) > 3 and not _counts_rows(table, numeric[0]))):
         return numeric[:3]
     raise InputError(
         f"{table.path}: it is unclear which of the columns {table.names or list(range(1, len(table.numeric) + 1))} "
@@ -124,9 +96,7 @@ def _read_las(path: Path, classes: Sequence[int]) -> Cloud:
     try:
         import laspy
     except ImportError:
-        raise InputError(
-            f"{path}: reading LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`."
-        ) from None
+        raise InputError(f"{path}: reading LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`.") from None
     try:
         with laspy.open(require_file(path)) as file:
             count = file.header.point_count
@@ -135,16 +105,12 @@ def _read_las(path: Path, classes: Sequence[int]) -> Cloud:
     except InputError:
         raise
     except (laspy.LaspyException, ValueError, RuntimeError, OSError) as error:
-        raise InputError(
-            f"{path}: it cannot be read as LAS ({error}). It may be cut off: copy it again."
-        ) from None
+        raise InputError(f"{path}: it cannot be read as LAS ({error}). It may be cut off: copy it again.") from None
     if len(cloud.points) < count:
         raise InputError(f"{path}: it holds {len(cloud.points)} of its {count} points. Copy it again.")
     kinds = np.asarray(cloud.classification)
     if not classes and (kinds == GROUND).any() and (kinds != GROUND).any():
-        warn(
-            f"{path}: only the {np.count_nonzero(kinds == GROUND)} ground points are used. --classes picks others."
-        )
+        warn(f"{path}: only the {np.count_nonzero(kinds == GROUND)} ground points are used. --classes picks others.")
         classes = [GROUND]
     kept = np.isin(kinds, classes) if classes else ~np.isin(kinds, (7, 18))  # the classes of noise
     if not kept.any():

@@ -47,20 +47,14 @@ def find_poses(folder: Path) -> Path | None:
 
 
 def read_poses(path: Path, intrinsics: Path | None) -> Poses:
-    if path.is_dir() or path.stem in ("cameras", "images", "points3D") and is_model(path.parent):
+    if path.is_dir() or (path.stem in ("cameras", "images", "points3D") and is_model(path.parent)):
         folder = path if path.is_dir() else path.parent
         found = next(
-            (
-                each
-                for each in (folder, folder / "0", folder / "sparse" / "0", folder / "colmap")
-                if is_model(each)
-            ),
+            (each for each in (folder, folder / "0", folder / "sparse" / "0", folder / "colmap") if is_model(each)),
             None,
         )
         if found is None:
-            raise InputError(
-                f"{path}: it holds no COLMAP model (cameras.txt or cameras.bin). Name the model's folder."
-            )
+            raise InputError(f"{path}: it holds no COLMAP model (cameras.txt or cameras.bin). Name the model's folder.")
         shots, points = read_model(found)
         crs = read_text(prj).strip() if (prj := find_in(found, r".*\.prj")) else None
         return Poses(shots, crs, bool(crs), points)
@@ -100,7 +94,8 @@ def _fitted(path: Path, shot: Shot) -> tuple[Pinhole, bool]:
         if shot.shape and abs(down - across) * max(wanted) <= 2 * max(across, 1):
             if shape != shot.shape:
                 warn(
-                    f"the images are {size_text(shape)}, not the {size_text(shot.shape)} of their calibration, which was scaled."
+                    f"the images are {size_text(shape)}, not the {size_text(shot.shape)} of their calibration, "
+                    "which was scaled."
                 )
             return shot.camera.scaled(across, down), upright
     raise InputError(
@@ -124,13 +119,9 @@ def _read_angles(path: Path, intrinsics: Path | None) -> Poses:
     label = table.find("filename", "file", "name", "image", "label", "photo", "photoid", "imagename")
     label = label if label is not None else [*table.numeric, False].index(False) % len(table.numeric)
     if table.names and None in named:
-        raise InputError(
-            f"{path}: its columns are {table.names}. It needs filename, x, y, z, omega, phi and kappa."
-        )
+        raise InputError(f"{path}: its columns are {table.names}. It needs filename, x, y, z, omega, phi and kappa.")
     columns = [
-        k
-        for k in (named if table.names else np.flatnonzero(table.numeric).tolist())
-        if k is not None and k != label
+        k for k in (named if table.names else np.flatnonzero(table.numeric).tolist()) if k is not None and k != label
     ]
     if len(columns) < 6:
         raise InputError(f"{path}: each row needs a file's name, and x, y, z, omega, phi and kappa.")
@@ -151,17 +142,11 @@ def _read_opensfm(path: Path) -> Poses:
     original = path.with_name(f"{path.stem}.topocentric.json")
     try:
         model = max(
-            json.loads(read_text(original if original.is_file() else path)),
-            key=lambda each: len(each["shots"]),
+            json.loads(read_text(original if original.is_file() else path)), key=lambda each: len(each["shots"])
         )
-        shots = [
-            _opensfm_shot(name, shot, model["cameras"][shot["camera"]])
-            for name, shot in model["shots"].items()
-        ]
+        shots = [_opensfm_shot(name, shot, model["cameras"][shot["camera"]]) for name, shot in model["shots"].items()]
         points = np.array([point["coordinates"] for point in model.get("points", {}).values()], float)
-        place = [
-            float(model.get("reference_lla", {}).get(key, 0)) for key in ("longitude", "latitude", "altitude")
-        ]
+        place = [float(model.get("reference_lla", {}).get(key, 0)) for key in ("longitude", "latitude", "altitude")]
     except InputError:
         raise
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
@@ -182,14 +167,9 @@ def _opensfm_shot(name: str, shot: dict[str, Any], lens: dict[str, Any]) -> Shot
         )
     width, height = lens["width"], lens["height"]
     fx, fy = (max(width, height) * lens.get(key, lens.get("focal")) for key in ("focal_x", "focal_y"))
-    cx, cy = (
-        (size - 1) / 2 + max(width, height) * lens.get(key, 0)
-        for size, key in ((width, "c_x"), (height, "c_y"))
-    )
+    cx, cy = ((size - 1) / 2 + max(width, height) * lens.get(key, 0) for size, key in ((width, "c_x"), (height, "c_y")))
     pose = np.eye(4)
     pose[:3, :3] = Rotation.from_rotvec(shot["rotation"]).as_matrix().T
     pose[:3, 3] = -pose[:3, :3] @ shot["translation"]
     distortion = tuple(lens.get(key, 0) for key in ("k1", "k2", "p1", "p2", "k3"))
-    return Shot(
-        name, Pinhole(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), pose, distortion), (height, width)
-    )
+    return Shot(name, Pinhole(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), pose, distortion), (height, width))

@@ -28,9 +28,7 @@ def opened(path: Path, mode: str = "r", *, name: str | None = None, **profile: A
     with warnings.catch_warnings(), rasterio.Env(GDAL_CACHEMAX=_CACHE_MEGABYTES):
         warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
         try:
-            with rasterio.open(
-                name or (require_file(path) if mode == "r" else path), mode, **profile
-            ) as file:
+            with rasterio.open(name or (require_file(path) if mode == "r" else path), mode, **profile) as file:
                 yield file
         except rasterio.errors.RasterioError as error:
             cause = str(error.__cause__ or error).rpartition(": ")[2].rstrip(".")
@@ -56,9 +54,7 @@ class Raster:
                 check_unpacked(path, file.height * file.width // 8, path.stat().st_size, _MOST_PACKING // 32)
             self.shape: tuple[int, int] = file.shape
             self._transform, self.is_placed = file.transform, not file.transform.is_identity
-            self.is_rotated = max(abs(file.transform.b), abs(file.transform.d)) * max(
-                file.shape
-            ) > 0.01 * min(file.res)
+            self.is_rotated = max(abs(file.transform.b), abs(file.transform.d)) * max(file.shape) > 0.01 * min(file.res)
             self.grid = self._grid(file)
         if heights:
             self._fills = untagged_fill(self.overview(_SURVEY_SIDE, raw=True), path)
@@ -137,13 +133,7 @@ def writing(
     """A new GeoTIFF on a grid. Floats have NaN as no data."""
     from rasterio.transform import Affine
 
-    profile = {
-        "driver": "GTiff",
-        "height": grid.shape[0],
-        "width": grid.shape[1],
-        "count": bands,
-        "dtype": dtype,
-    }
+    profile = {"driver": "GTiff", "height": grid.shape[0], "width": grid.shape[1], "count": bands, "dtype": dtype}
     if grid.view is None:
         profile |= {
             "crs": grid.crs,

@@ -30,16 +30,13 @@ def beside_reference(result: Path, reference: Path) -> tuple[Any, Any, Any, Any]
         return maps.values, maps.sigma, resampled(values, own, grid), 0.0
     cloud = read_points(reference)
     factor = conversion(cloud.unit, grid.unit)
-    x, y, z = grid.from_world(
-        np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), cloud.z * factor])
-    )
+    x, y, z = grid.from_world(np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), cloud.z * factor]))
     if (result / STORE).exists():
         mean, sigma = load(result).at(x, y)
     else:
         from scipy.ndimage import map_coordinates
 
         mean, sigma = (
-            map_coordinates(each, grid.indices(x, y), order=1, cval=np.nan)
-            for each in (maps.values, maps.sigma)
+            map_coordinates(each, grid.indices(x, y), order=1, cval=np.nan) for each in (maps.values, maps.sigma)
         )
     return mean, sigma, z, 0.0 if cloud.sigma is None else cloud.sigma * factor

@@ -38,8 +38,7 @@ def read_region(path: Path, grid: Grid) -> BoolArray:
             for each in polygons
         ]
     shapes = [
-        {"type": "Polygon", "coordinates": [[*ring.tolist(), ring[0].tolist()] for ring in each]}
-        for each in placed
+        {"type": "Polygon", "coordinates": [[*ring.tolist(), ring[0].tolist()] for ring in each]} for each in placed
     ]
     inside = rasterize(shapes, grid.shape, dtype="uint8").astype(bool)
     if not inside.any():

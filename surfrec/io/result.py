@@ -25,9 +25,7 @@ def load(folder: str | PathLike[str]) -> Surface:
     if path.suffix != ".npz" or path.is_dir():
         check_version(path, read_summary(path)["format_version"])
         if not (path / STORE).exists():
-            raise InputError(
-                f"{path}: it has rasters but no {STORE}. Use its height.tif, with sigma.tif as the noise."
-            )
+            raise InputError(f"{path}: it has rasters but no {STORE}. Use its height.tif, with sigma.tif as the noise.")
         path /= STORE
     if "tiling" in read_arrays(path, only_header=True)[0]:
         from surfrec.tiles.stored import read_joined
@@ -56,11 +54,7 @@ def write_maps(folder: Path, maps: Maps) -> None:
 
 def summary_of(maps: Maps, grid: Grid | None = None) -> dict[str, Any]:
     """What every summary holds. `grid` is the whole result's, where the maps are a part of it."""
-    head = {
-        "surfrec": surfrec.__version__,
-        "format_version": FORMAT_VERSION,
-        "grid": grid_to_data(grid or maps.grid),
-    }
+    head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "grid": grid_to_data(grid or maps.grid)}
     return head | maps.description() | {"tiles": 1}
 
 
@@ -72,9 +66,7 @@ def describe(state: State) -> dict[str, Any]:
         "relative": state.is_relative,
         "prior": {"kind": "auto"} if state.learned else prior_to_data(state.prior),
         "prior_errors": dict(state.prior_errors),
-        "octaves": [
-            {"cell": cell, "sigma": power**0.5} for cell, power in zip(cells, state.model.power, strict=False)
-        ],
+        "octaves": [{"cell": cell, "sigma": power**0.5} for cell, power in zip(cells, state.model.power, strict=False)],
         "noise": [source["noise"] for source in state.sources],
         "sources": state.sources,
     }

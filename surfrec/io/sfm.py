@@ -24,15 +24,13 @@ def solve_poses(paths: Sequence[Path], model: Path) -> Poses:
         raise InputError(
             f"{paths[0].parent}: no poses were found. Give --cameras, or `pip install pycolmap` to compute them."
         ) from None
-    pycolmap.logging.minloglevel = pycolmap.logging.FATAL
+    pycolmap.logging.minloglevel = pycolmap.logging.FATAL  # type: ignore[assignment]
     folder, extraction = paths[0].parent, pycolmap.FeatureExtractionOptions(max_image_size=_SIDE)
     extraction.sift.max_num_features = _FEATURES
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
         database = Path(scratch) / "features.db"
         with stage("finding features"):
-            pycolmap.extract_features(
-                database, folder, [path.name for path in paths], extraction_options=extraction
-            )
+            pycolmap.extract_features(database, folder, [path.name for path in paths], extraction_options=extraction)
         with stage("matching features"):
             (pycolmap.match_exhaustive if len(paths) <= _EXHAUSTIVE else pycolmap.match_sequential)(database)
         with stage("solving for the poses"):
@@ -51,15 +49,11 @@ def solve_poses(paths: Sequence[Path], model: Path) -> Poses:
 def placed_by_gps(poses: Poses, paths: Sequence[Path]) -> Poses:
     """On the map if the photographs' GPS fixes that."""
     places = {path.name: gps_of(path) for path in paths}
-    known = [
-        (shot.camera.centre, place) for shot in poses.shots if (place := places.get(Path(shot.name).name))
-    ]
+    known = [(shot.camera.centre, place) for shot in poses.shots if (place := places.get(Path(shot.name).name))]
     fit = fit_to_gps(np.array([each[0] for each in known]), np.array([each[1] for each in known]))
     if fit is None:
         cause = "lie too nearly on a line or a point" if len(known) >= 3 else "are missing"
         warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
         return poses
-    warn(
-        f"the scale and position come from GPS, which fits to {fit[2]:.2g} m. Sigma does not include that error."
-    )
+    warn(f"the scale and position come from GPS, which fits to {fit[2]:.2g} m. Sigma does not include that error.")
     return poses.moved(*fit[:2])

@@ -21,23 +21,8 @@ from surfrec.io.text import to_number
 from surfrec.io.units import conversion, crs_unit, vertical_datum
 from surfrec.io.x3p import X3p
 
-_INTERPOLATED = (
-    3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
-)
-_POINT_SUFFIXES = {
-    ".csv",
-    ".tsv",
-    ".txt",
-    ".xyz",
-    ".pts",
-    ".dat",
-    ".las",
-    ".laz",
-    ".gz",
-    ".xz",
-    ".bz2",
-    ".zip",
-}
+_INTERPOLATED = 3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
+_POINT_SUFFIXES = {".csv", ".tsv", ".txt", ".xyz", ".pts", ".dat", ".las", ".laz", ".gz", ".xz", ".bz2", ".zip"}
 
 
 @dataclass(frozen=True)
@@ -88,9 +73,7 @@ def read_array(path: Path) -> np.ndarray:
     except InputError:
         raise
     except (ValueError, OSError, EOFError, OverflowError) as error:
-        raise InputError(
-            f"{path}: it cannot be read as a NumPy array of numbers ({error}). Save it again."
-        ) from None
+        raise InputError(f"{path}: it cannot be read as a NumPy array of numbers ({error}). Save it again.") from None
     if getattr(array, "ndim", 0) not in (2, 3) or not array.size:
         raise InputError(f"{path}: it must hold one array with rows and columns.")
     return array
@@ -137,9 +120,7 @@ def _bend(heights: FloatArray, lag: int) -> float:
 
 def check_frames(frames: dict[str, Any]) -> None:
     """Warn of sources whose heights may not mean the same. `frames` holds the CRS of each."""
-    datums = {
-        datum: name for name, crs in frames.items() if (datum := vertical_datum(Grid((1, 1), crs=crs).crs))
-    }
+    datums = {datum: name for name, crs in frames.items() if (datum := vertical_datum(Grid((1, 1), crs=crs).crs))}
     if len(datums) > 1:
         listed = " and ".join(f"{name} is on {datum}" for datum, name in datums.items())
         warn(f"{listed}. Vertical datums are not converted: pass --offsets to estimate the difference.")
@@ -161,12 +142,7 @@ def _points(path: Path, reading: Reading) -> tuple[Points, str | None]:
     unit = cloud.unit or crs_unit(crs)
     factor = conversion(unit, reading.unit)
     noise = number if number is not None or cloud.sigma is None else cloud.sigma * factor
-    options: dict[str, Any] = {
-        "crs": crs,
-        "unit": reading.unit or unit,
-        "offset": reading.offset,
-        "name": path.name,
-    }
+    options: dict[str, Any] = {"crs": crs, "unit": reading.unit or unit, "offset": reading.offset, "name": path.name}
     return Points(cloud.x, cloud.y, cloud.z * factor, noise, **options), reading.unit or unit
 
 

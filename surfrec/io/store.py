@@ -102,9 +102,7 @@ def state_from_arrays(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray
     ):
         raise ValueError("its arrays do not fit each other")
     first = np.repeat(nodes, arrays["link_counts"]).astype(np.int32)
-    links = sparse.csr_array(
-        (arrays["link_values"], (first, first + arrays["link_steps"])), (pyramid.size,) * 2
-    )
+    links = sparse.csr_array((arrays["link_values"], (first, first + arrays["link_steps"])), (pyramid.size,) * 2)
     length = header["shared_length"]
     return State(
         grid,
@@ -153,16 +151,7 @@ def read_arrays(
         return json.loads(arrays.pop("header").tobytes()), arrays
     except InputError:
         raise
-    except (
-        zipfile.BadZipFile,
-        zlib.error,
-        KeyError,
-        ValueError,
-        TypeError,
-        EOFError,
-        RuntimeError,
-        OSError,
-    ) as error:
+    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError) as error:
         raise damaged(path, error) from None
 
 
@@ -181,9 +170,9 @@ def damaged(path: Path, error: Exception) -> InputError:
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
         major = np.lib.format.read_magic(file)[0]
-        shape, _, kind = (
-            np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        )(file)
+        shape, _, kind = (np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0)(
+            file
+        )
         if math.prod(shape) * kind.itemsize > member.file_size:  # NumPy would take the memory first
             raise ValueError(f"{member.filename} claims more than it holds")
     with archive.open(member) as file:

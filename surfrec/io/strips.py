@@ -45,9 +45,7 @@ def read_stream(stream: BinaryIO, line: Grid, dtype: str, nodata: float | None) 
         if kind.kind not in "iuf":
             raise TypeError
     except (TypeError, ValueError, SyntaxError):
-        raise InputError(
-            f"--dtype {dtype!r} is no type of number. Use one such as float32, int16 or '>f4'."
-        ) from None
+        raise InputError(f"--dtype {dtype!r} is no type of number. Use one such as float32, int16 or '>f4'.") from None
 
     def blocks() -> Iterator[FloatArray]:
         size, count = line.shape[1] * kind.itemsize, 0
@@ -55,15 +53,9 @@ def read_stream(stream: BinaryIO, line: Grid, dtype: str, nodata: float | None) 
             whole, extra = divmod(len(data), size)
             count += whole
             if extra:
-                warn(
-                    f"the stream ended {extra} bytes into line {count + 1}. Its {count} complete lines are kept."
-                )
+                warn(f"the stream ended {extra} bytes into line {count + 1}. Its {count} complete lines are kept.")
             with np.errstate(invalid="ignore"):
-                values = (
-                    np.frombuffer(data, kind, whole * line.shape[1])
-                    .astype(float)
-                    .reshape(whole, line.shape[1])
-                )
+                values = np.frombuffer(data, kind, whole * line.shape[1]).astype(float).reshape(whole, line.shape[1])
             yield np.where((np.abs(values) < HUGE) & (values != nodata), values, np.nan)
 
     return Strip(line, blocks())
@@ -82,17 +74,13 @@ def write_strip(folder: Path, strip: Strip, finished: Iterable[tuple[FloatArray,
     for name, kind in _TYPES.items():
         raw = folder / f"{name}.raw"
         with (
-            raw.open("rb") as spool,
+            raw.open("rb") as spool,  # type: ignore[assignment]
             writing(folder / f"{name}.tif", grid, kind, 1, grid.unit if name != "support" else None) as file,
         ):
             for top in range(0, count, step := _block_lines(grid)):
                 lines = np.fromfile(spool, kind, step * width).reshape(-1, width)
                 first = count - top - len(lines) if strip.northward else top
-                file.write(
-                    lines[:: -1 if strip.northward else 1],
-                    1,
-                    window=((first, first + len(lines)), (0, width)),
-                )
+                file.write(lines[:: -1 if strip.northward else 1], 1, window=((first, first + len(lines)), (0, width)))
         raw.unlink()
     return grid
 

@@ -23,9 +23,7 @@ COMMENT_MARKS = ("#", "//", "%")
 _DELIMITERS = (";", "\t", ",", "|", None)  # None is any run of spaces
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "#n/a", "inf", "-inf"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
-_GROUPED = re.compile(
-    r"[+-]?[0-9]{1,3}((?P<group>[,.' ])[0-9]{3})((?P=group)[0-9]{3})*((?!(?P=group))[.,][0-9]+)?"
-)
+_GROUPED = re.compile(r"[+-]?[0-9]{1,3}((?P<group>[,.' ])[0-9]{3})((?P=group)[0-9]{3})*((?!(?P=group))[.,][0-9]+)?")
 _SAMPLE = 200  # lines from which the layout is told
 
 
@@ -72,9 +70,7 @@ def read_matrix(path: Path, *shapes: tuple[int, int]) -> FloatArray:
     for shape in shapes:
         if len(numbers) == shape[0] * shape[1]:
             return np.reshape(numbers, shape)
-    raise InputError(
-        f"{path}: it holds {len(numbers)} numbers, but a {shapes[0][0]}×{shapes[0][1]} matrix is needed."
-    )
+    raise InputError(f"{path}: it holds {len(numbers)} numbers, but a {shapes[0][0]}×{shapes[0][1]} matrix is needed.")
 
 
 @dataclass(frozen=True)
@@ -96,23 +92,15 @@ class Table:
                 lines = [line.replace(",", ".") for line in lines]
             return np.loadtxt(lines, delimiter=self._delimiter, usecols=columns, ndmin=2, quotechar='"')
         except ValueError:
-            return np.array(
-                [[self._number(line, fields, k) for k in columns] for line, fields in self._rows()]
-            )
+            return np.array([[self._number(line, fields, k) for k in columns] for line, fields in self._rows()])
 
     def texts(self, column: int) -> list[str]:
         return [fields[column] if column < len(fields) else "" for _, fields in self._rows()]
 
     def find(self, *words: str) -> int | None:
         """The column with one of these names, or else with one as the first or last word of its name."""
-        names = [
-            re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name).casefold()) or [""]
-            for name in self.names or []
-        ]
-        for matches in (
-            lambda name, word: "".join(name) == word,
-            lambda name, word: word in (name[0], name[-1]),
-        ):
+        names = [re.findall(r"[^\W_]+", re.sub(r"[(\[].*", "", name).casefold()) or [""] for name in self.names or []]
+        for matches in (lambda name, word: "".join(name) == word, lambda name, word: word in (name[0], name[-1])):
             for word in words:
                 for column, name in enumerate(names[: len(self.numeric)]):
                     if matches(name, word):
@@ -129,9 +117,7 @@ class Table:
         if field.casefold() in _MISSING:
             return np.nan
         if (number := to_number(field)) is None:
-            raise InputError(
-                f"{self.path}: line {line} has {field[:40]!r} where a number belongs. Mend or remove it."
-            )
+            raise InputError(f"{self.path}: line {line} has {field[:40]!r} where a number belongs. Mend or remove it.")
         return number
 
 
@@ -139,28 +125,20 @@ def read_table(path: Path, least_numbers: int) -> Table:
     """A table whose rows each hold at least so many numbers, below any title and header."""
     lines = read_text(path).split("\n")
     head = [k for k, line in enumerate(lines[: 10 * _SAMPLE]) if _is_content(line)][:_SAMPLE]
-    delimiter = max(
-        _DELIMITERS, key=lambda each: sum(_merit(_split(lines[k], each)) for k in head[len(head) // 2 :])
-    )
+    delimiter = max(_DELIMITERS, key=lambda each: sum(_merit(_split(lines[k], each)) for k in head[len(head) // 2 :]))
     layouts = {k: [to_number(field) is not None for field in _split(lines[k], delimiter)] for k in head}
-    usual = Counter(tuple(layout) for layout in layouts.values() if sum(layout) >= least_numbers).most_common(
-        1
-    )
+    usual = Counter(tuple(layout) for layout in layouts.values() if sum(layout) >= least_numbers).most_common(1)
     if not usual:
         raise InputError(f"{path}: no line holds {least_numbers} numbers. Is it the right file?")
     numeric = list(usual[0][0])
     core = np.flatnonzero(numeric)[:least_numbers]
-    first = next(
-        k for k, layout in layouts.items() if len(layout) > core[-1] and all(layout[c] for c in core)
-    )
+    first = next(k for k, layout in layouts.items() if len(layout) > core[-1] and all(layout[c] for c in core))
     above = [line for line in lines[:first] if line.strip(",;\t ")]
     while above and _is_gappy_row(_split(above[-1], delimiter), numeric):
         first = max(k for k in range(first) if lines[k] == above[-1])
         above.pop()
     headers = (_header(line, delimiter) for line in reversed(above[-3:]))
-    names = next(
-        (each for each in headers if each and len(each) > core[-1] and _names_columns(each, numeric)), None
-    )
+    names = next((each for each in headers if each and len(each) > core[-1] and _names_columns(each, numeric)), None)
     return Table(path, names, numeric, lines, first, delimiter)
 
 
@@ -174,8 +152,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         try:
             line = line if delimiter else line.strip().replace("\t", " ")
             return [
-                field.strip()
-                for field in next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
+                field.strip() for field in next(csv.reader([line], delimiter=delimiter or " ", skipinitialspace=True))
             ]
         except csv.Error:
             return [line]
@@ -184,10 +161,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
 
 def _merit(fields: list[str]) -> float:
     """Splitting is right where it gives numbers, and leaves none stuck together."""
-    numbers = [
-        bool(_NUMBER.fullmatch(field)) or (len(fields) > 1 and to_number(field) is not None)
-        for field in fields
-    ]
+    numbers = [bool(_NUMBER.fullmatch(field)) or (len(fields) > 1 and to_number(field) is not None) for field in fields]
     stuck = sum(
         not number and bool(re.search(r"[0-9][\s;|]+[-0-9]", field))
         for number, field in zip(numbers, fields, strict=True)
@@ -236,30 +210,19 @@ def _unpack(path: Path) -> bytes:
                 check_unpacked(path, size := size + len(piece), path.stat().st_size)
         return b"".join(pieces)
     except (OSError, EOFError, lzma.LZMAError, zlib.error, zipfile.BadZipFile, RuntimeError) as error:
-        raise InputError(
-            f"{path}: it cannot be unpacked ({error}). It may be cut off: copy it again."
-        ) from None
+        raise InputError(f"{path}: it cannot be unpacked ({error}). It may be cut off: copy it again.") from None
 
 
 def _open_zip(path: Path) -> IO[bytes]:
     archive = zipfile.ZipFile(path)
-    names = [
-        name for name in archive.namelist() if not name.endswith("/") and not Path(name).name.startswith(".")
-    ]
+    names = [name for name in archive.namelist() if not name.endswith("/") and not Path(name).name.startswith(".")]
     if len(names) != 1:
-        raise InputError(
-            f"{path}: this is an archive or a workbook of {len(names)} files. Save the table as CSV."
-        )
+        raise InputError(f"{path}: this is an archive or a workbook of {len(names)} files. Save the table as CSV.")
     return archive.open(names[0])
 
 
 def _decode(data: bytes) -> str:
-    marks = {
-        codecs.BOM_UTF32_LE: "utf-32",
-        codecs.BOM_UTF32_BE: "utf-32",
-        b"\xff\xfe": "utf-16",
-        b"\xfe\xff": "utf-16",
-    }
+    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
     encoding = next((name for mark, name in marks.items() if data.startswith(mark)), None)
     even, odd = data[:400:2].count(0), data[1:400:2].count(0)
     if encoding is None and max(even, odd) > 0.6 * len(data[:400:2]):

@@ -4,16 +4,7 @@ import re
 from collections.abc import Iterable
 from typing import Any
 
-METRES = {
-    "km": 1e3,
-    "m": 1.0,
-    "cm": 1e-2,
-    "mm": 1e-3,
-    "µm": 1e-6,
-    "nm": 1e-9,
-    "ft": 0.3048,
-    "US ft": 1200 / 3937,
-}
+METRES = {"km": 1e3, "m": 1.0, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6, "nm": 1e-9, "ft": 0.3048, "US ft": 1200 / 3937}
 _SPELLINGS = {
     "m": ("metre", "meter", "metres", "meters"),
     "mm": ("millimetre", "millimeter"),

@@ -29,18 +29,12 @@ class X3p:
             for member in archive.infolist():
                 check_unpacked(path, member.file_size, member.compress_size)
             self._main = min(
-                (n for n in archive.namelist() if posixpath.basename(n).lower() == "main.xml"),
-                key=len,
-                default="",
+                (n for n in archive.namelist() if posixpath.basename(n).lower() == "main.xml"), key=len, default=""
             )
             if not self._main:
                 raise InputError(f"{path}: it holds no main.xml, so it is not an X3P scan.")
             self._root = ElementTree.fromstring(archive.read(self._main))
-            if (
-                self._text("CX/AxisType") != "I"
-                or self._text("CY/AxisType") != "I"
-                or not self._text("SizeX")
-            ):
+            if self._text("CX/AxisType") != "I" or self._text("CY/AxisType") != "I" or not self._text("SizeX"):
                 raise InputError(f"{path}: its points are not on a regular grid. Export them as CSV.")
             shape = (int(self._text("SizeY") or 1), int(self._text("SizeX")))
             cell = [float(self._text(f"{axis}/Increment") or 1) for axis in ("CX", "CY")]
@@ -52,9 +46,7 @@ class X3p:
             if (link := self._member("PointDataLink")) and archive.getinfo(
                 link
             ).file_size < self.grid.size * self._type.itemsize:
-                raise InputError(
-                    f"{path}: it holds fewer heights than the {shape[1]} × {shape[0]} that it declares."
-                )
+                raise InputError(f"{path}: it holds fewer heights than the {shape[1]} × {shape[0]} that it declares.")
 
     @property
     def starts_north(self) -> bool:
@@ -74,17 +66,12 @@ class X3p:
                 listed = [float(datum.text or "nan") for datum in self._root.iterfind(".//{*}Datum")]
                 yield np.reshape(listed[: rows * columns], (rows, columns)) * scale + offset
                 return
-            valid = (
-                np.frombuffer(archive.read(name), np.uint8)
-                if (name := self._member("ValidPointsLink"))
-                else None
-            )
+            valid = np.frombuffer(archive.read(name), np.uint8) if (name := self._member("ValidPointsLink")) else None
             with archive.open(link) as file:
                 for top in range(0, rows, count):
                     size = min(count, rows - top) * columns
                     block = (
-                        np.frombuffer(file.read(size * self._type.itemsize), self._type) * np.float64(scale)
-                        + offset
+                        np.frombuffer(file.read(size * self._type.itemsize), self._type) * np.float64(scale) + offset
                     )
                     if valid is not None:
                         place = top * columns + np.arange(size)
@@ -116,14 +103,10 @@ class X3p:
         except InputError:
             raise
         except damage as error:
-            raise InputError(
-                f"{self.path}: it cannot be read as X3P ({error}). Copy or export it again."
-            ) from None
+            raise InputError(f"{self.path}: it cannot be read as X3P ({error}). Copy or export it again.") from None
 
 
-def write_x3p(
-    path: Path, heights: FloatArray, cell: tuple[float, float], corner: tuple[float, float]
-) -> None:
+def write_x3p(path: Path, heights: FloatArray, cell: tuple[float, float], corner: tuple[float, float]) -> None:
     """`heights` is north up, and `corner` the centre of its south-west cell."""
     data = heights[::-1].astype("<f8").tobytes()
     axes = "".join(

@@ -34,9 +34,7 @@ class RationalGain:
         roots = np.roots(both_ways)
         denominator = np.atleast_1d(np.poly(roots[np.abs(roots) < 1]).real)
         size = max(np.size(spectrum), 4096)
-        gain = model.forcing[0, 0] / (
-            model.forcing[0, 0] + noise**2 * np.abs(np.fft.fft(whitening, size)) ** 2
-        )
+        gain = model.forcing[0, 0] / (model.forcing[0, 0] + noise**2 * np.abs(np.fft.fft(whitening, size)) ** 2)
         causal = np.fft.ifft(gain).real[: len(denominator)] * np.append(0.5, np.ones(len(denominator) - 1))
         return cls(np.convolve(causal, denominator)[: len(denominator)], denominator)
 
@@ -51,18 +49,11 @@ class RationalGain:
 
     def symbol(self, cells: int) -> FloatArray:
         """(cells, 1, 1), for `ToeplitzSystem.cost`."""
-        return (
-            2 * (np.fft.fft(self.numerator, cells) / np.fft.fft(self.denominator, cells)).real[:, None, None]
-        )
+        return 2 * (np.fft.fft(self.numerator, cells) / np.fft.fft(self.denominator, cells)).real[:, None, None]
 
 
 def smooth_along(
-    values: ArrayLike,
-    spectrum: ArrayLike,
-    noise: float,
-    *,
-    order: int = 4,
-    memory: tuple[int, int] | None = None,
+    values: ArrayLike, spectrum: ArrayLike, noise: float, *, order: int = 4, memory: tuple[int, int] | None = None
 ) -> tuple[FloatArray, FloatArray]:
     """The mean and sigma along a line, from a forward and a backward Kalman filter (4.9 to 4.12).
 
@@ -106,8 +97,5 @@ def _filtered(
                 mean = mean + gain[:, 0] * (line[cell] - mean[place])
             if cell >= start:
                 means[:, cell], spreads[:, cell] = zip(before, (mean, spread), strict=True)
-            mean, spread = (
-                model.transition @ mean,
-                model.transition @ spread @ model.transition.T + model.forcing,
-            )
+            mean, spread = (model.transition @ mean, model.transition @ spread @ model.transition.T + model.forcing)
     return list(zip(means, spreads, strict=True))

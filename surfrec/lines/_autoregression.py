@@ -23,16 +23,12 @@ def autoregression(autocovariance: FloatArray) -> Autoregression:
     for k in range(order):
         predicted = np.sum(weights[..., :k] * lags[..., k:0:-1], axis=-1)
         reflection = np.clip((lags[..., k + 1] - predicted) / variance, -1 + 1e-11, 1 - 1e-11)
-        lags[..., k + 1] = (
-            predicted + reflection * variance
-        )  # it changes only where rounding broke the spectrum
+        lags[..., k + 1] = predicted + reflection * variance  # it changes only where rounding broke the spectrum
         weights[..., :k] = weights[..., :k] - reflection[..., None] * weights[..., :k][..., ::-1]
         weights[..., k], variance = reflection, variance * (1 - reflection**2)
     transition, forcing = np.zeros((2, *weights.shape, order))
     transition[..., 0, :], transition[..., 1:, :-1], forcing[..., 0, 0] = weights, np.eye(order - 1), variance
-    return Autoregression(
-        transition, forcing, lags[..., np.abs(np.subtract.outer(np.arange(order), np.arange(order)))]
-    )
+    return Autoregression(transition, forcing, lags[..., np.abs(np.subtract.outer(np.arange(order), np.arange(order)))])
 
 
 def two_filter(
@@ -45,7 +41,6 @@ def two_filter(
     reversed data. Its state is in reverse order, which is allowed for here.
     """
     ahead = np.linalg.inv(backward[..., ::-1, ::-1])
-    own = np.linalg.inv(
-        np.eye(prior.shape[-1]) + forward @ (ahead - np.linalg.inv(prior))
-    )  # spares inverting `forward`
+    # Spares inverting `forward`.
+    own = np.linalg.inv(np.eye(prior.shape[-1]) + forward @ (ahead - np.linalg.inv(prior)))
     return own @ forward, own, (own @ forward @ ahead)[..., ::-1]

@@ -33,9 +33,7 @@ class Locality:
 
     def __post_init__(self) -> None:
         if not (len(self.growth) > 1 and self.growth[-1] < 0 < min(self.forcing, self.noise)):
-            raise InputError(
-                "growth must end in a negative coefficient of k² or above, and both noises be positive."
-            )
+            raise InputError("growth must end in a negative coefficient of k² or above, and both noises be positive.")
 
     def gain(self, wavenumber: ArrayLike) -> FloatArray:
         """The gain's symbol (8b)."""
@@ -49,12 +47,8 @@ class Locality:
         which leaves its decay as it is and keeps its tail clear of ringing."""
         size = 8 * count
         k = 2 * np.pi * np.fft.rfftfreq(size, step)
-        dirac = (
-            self._ratio.coef[-1] / (-2 * self.growth[1]) if self.noise_length and len(self.growth) == 2 else 0
-        )
-        return (
-            np.fft.irfft((self.gain(k) - dirac) * np.exp(-0.5 * (2.6 * step * k) ** 2), size)[:count] / step
-        )
+        dirac = self._ratio.coef[-1] / (-2 * self.growth[1]) if self.noise_length and len(self.growth) == 2 else 0
+        return np.fft.irfft((self.gain(k) - dirac) * np.exp(-0.5 * (2.6 * step * k) ** 2), size)[:count] / step
 
     @property
     def error_variance(self) -> float:
@@ -65,9 +59,7 @@ class Locality:
         return (
             self.noise**2
             / (np.pi * length)
-            * quad(lambda u: self.gain(u / length) / (1 + (self.noise_length * u / length) ** 2), 0, np.inf)[
-                0
-            ]
+            * quad(lambda u: self.gain(u / length) / (1 + (self.noise_length * u / length) ** 2), 0, np.inf)[0]
         )
 
     @property
@@ -92,9 +84,7 @@ class Locality:
         own = float(self.gain(0))
         miss = self._ratio - own * (own - 2 * Polynomial(self.growth))
         return bool(
-            (
-                np.abs(miss.coef) < 1e-9 * own**2 * self.information_length ** (2 * np.arange(len(miss.coef)))
-            ).all()
+            (np.abs(miss.coef) < 1e-9 * own**2 * self.information_length ** (2 * np.arange(len(miss.coef)))).all()
         )
 
     @property

@@ -55,23 +55,17 @@ def lagged_power(prior: Prior, width: int, spacing: tuple[float, float], lines: 
     periods = max(4, -(-8192 // width))
     distance = np.arange(periods * width + 1)
     u = distance / distance[-1]
-    taper = (1 - u) * np.cos(np.pi * u) + np.sin(
-        np.pi * u
-    ) / np.pi  # Bohman's, which keeps the spectrum positive
+    taper = (1 - u) * np.cos(np.pi * u) + np.sin(np.pi * u) / np.pi  # Bohman's, which keeps the spectrum positive
     covariance = prior.covariance(distance * spacing[0], np.arange(lines)[:, None] * spacing[1]) * taper
     power = fft.dct(covariance, type=1)[:, :-1:periods].T
     power[:, 0] = np.maximum(power[:, 0], 1e-13 * power[0, 0])
     return power
 
 
-def cell_power(
-    prior: Prior, down: FloatArray, across: FloatArray, spacing: tuple[float, float]
-) -> FloatArray:
+def cell_power(prior: Prior, down: FloatArray, across: FloatArray, spacing: tuple[float, float]) -> FloatArray:
     """The spectrum of the heights at cell centres, in which finer detail is aliased. Frequencies are per cell."""
     turns = 2 * np.pi * np.arange(-_ALIASES, _ALIASES + 1)
-    total = sum(
-        prior.spectrum((across + b) / spacing[0], (down + a) / spacing[1]) for a in turns for b in turns
-    )
+    total = sum(prior.spectrum((across + b) / spacing[0], (down + a) / spacing[1]) for a in turns for b in turns)
     radius = (2 * _ALIASES + 1) * np.pi**0.5 * 2 * np.exp(np.arange(0.05, 8, 0.1))
     tail = sum(
         prior.spectrum(radius * np.cos(turn) / spacing[0], radius * np.sin(turn) / spacing[1])

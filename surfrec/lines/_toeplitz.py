@@ -51,10 +51,8 @@ class ToeplitzSystem:
     noise: np.ndarray
 
     @classmethod
-    def from_taps(
-        cls, cells: int, dynamics: Taps, output: Taps, forcing: Taps, noise: Taps
-    ) -> "ToeplitzSystem":
-        """Each maps a lag along the line to a number or a matrix. The last two are covariances, at lags of both signs."""
+    def from_taps(cls, cells: int, dynamics: Taps, output: Taps, forcing: Taps, noise: Taps) -> "ToeplitzSystem":
+        """Each maps a lag along the line to a number or a matrix. The last two are covariances, at ± each lag."""
         phases = np.exp(-2j * np.pi * np.fft.fftfreq(cells))[:, None, None]
         return cls(
             *(
@@ -74,11 +72,7 @@ class ToeplitzSystem:
         for _ in range(60):
             inverse = np.linalg.inv(np.eye(spread.shape[-1]) + seen @ spread)
             more = adjoint(step) @ spread @ inverse @ step
-            step, seen, spread = (
-                step @ inverse @ step,
-                seen + step @ inverse @ seen @ adjoint(step),
-                spread + more,
-            )
+            step, seen, spread = (step @ inverse @ step, seen + step @ inverse @ seen @ adjoint(step), spread + more)
             if np.abs(more).max() <= 1e-14 * np.abs(spread).max():
                 return spread, measured(spread, self.output, self.noise)[0]
             if np.abs(spread).max() > 1e100:
@@ -101,9 +95,7 @@ class ToeplitzSystem:
         spread, cells, lags = self.steady_state()[0], len(self.output), np.arange(-reach, reach + 1)
         cross = np.fft.ifft(spread @ adjoint(self.output), axis=0)
         own = np.fft.ifft(self.output @ spread @ adjoint(self.output) + self.noise, axis=0)
-        taps = np.hstack(list(cross[lags])) @ np.linalg.inv(
-            np.block([[own[b - a] for b in lags] for a in lags])
-        )
+        taps = np.hstack(list(cross[lags])) @ np.linalg.inv(np.block([[own[b - a] for b in lags] for a in lags]))
         kernel = np.zeros((cells, *cross.shape[1:]), complex)
         kernel[lags] = np.split(taps, len(lags), axis=1)
         return np.fft.fft(kernel, axis=0)

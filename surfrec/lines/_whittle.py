@@ -28,13 +28,8 @@ def learn_from_lines(
     power = np.maximum(power, 1e-14 * power.max() + (1e-9 * np.abs(lines).max()) ** 2 + 1e-60)
     spread, extent = float(np.average(power, weights=count)) ** 0.5, lines.shape[1] * spacing[0]
     start = {"sigma": spread, "length": extent / 20, "aspect": prior.aspect, "noise": power.min() ** 0.5 / 2}
-    limits = _LIMITS | {
-        "length": (spacing[0] / 2, extent),
-        "noise": (start["noise"] / 2, 1e3 * start["noise"]),
-    }
-    shape = np.interp(
-        across, np.pi * np.arange(512) / 512, replace(sensor, noise=1, line_offsets=0).noise_power(512)
-    )
+    limits = _LIMITS | {"length": (spacing[0] / 2, extent), "noise": (start["noise"] / 2, 1e3 * start["noise"])}
+    shape = np.interp(across, np.pi * np.arange(512) / 512, replace(sensor, noise=1, line_offsets=0).noise_power(512))
     blur = (sensor.response(down) * sensor.response(across)) ** 2
 
     def candidates(logs: FloatArray) -> tuple[Prior, Sensor]:
@@ -70,7 +65,4 @@ def _periodogram(lines: FloatArray, skip_offsets: bool) -> tuple[FloatArray, ...
     used = (bands[1] > 0) if skip_offsets else (bands[0] + bands[1] > 0)
     band = np.unique((bands[0] * _BANDS + bands[1])[used], return_inverse=True)[1]
     count = np.bincount(band)
-    return (
-        *(np.bincount(band, each[used]) / count for each in (2 * np.pi * down, 2 * np.pi * across, power)),
-        count,
-    )
+    return (*(np.bincount(band, each[used]) / count for each in (2 * np.pi * down, 2 * np.pi * across, power)), count)

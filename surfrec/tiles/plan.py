@@ -50,9 +50,7 @@ class Tile(NamedTuple):
     @property
     def inner(self) -> tuple[slice, ...]:
         """The core within the window."""
-        return tuple(
-            slice(a.start - b.start, a.stop - b.start) for a, b in zip(self.core, self.window, strict=True)
-        )
+        return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(self.core, self.window, strict=True))
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,10 +72,7 @@ class Plan:
         for size in self.grid.shape:
             ends = np.linspace(0, size, math.ceil(size / self.side) + 1).round().astype(int).tolist()
             spans.append(
-                [
-                    (slice(a, b), slice(max(a - self.overlap, 0), min(b + self.overlap, size)))
-                    for a, b in pairwise(ends)
-                ]
+                [(slice(a, b), slice(max(a - self.overlap, 0), min(b + self.overlap, size))) for a, b in pairwise(ends)]
             )
         return [Tile((down[0], across[0]), (down[1], across[1])) for down in spans[0] for across in spans[1]]
 
@@ -104,21 +99,11 @@ class Plan:
 
 def window_of(grid: Grid, window: tuple[slice, slice]) -> Grid | None:
     part = grid.window(window[0].start, window[1].start, *(span.stop - span.start for span in window))
-    return (
-        part
-        if grid.mask is None
-        else replace(part, mask=grid.mask[window])
-        if grid.mask[window].any()
-        else None
-    )
+    return part if grid.mask is None else replace(part, mask=grid.mask[window]) if grid.mask[window].any() else None
 
 
 def make_plan(
-    grid: Grid,
-    before: State | Plan | Prior | Auto,
-    cameras: Sequence[Camera],
-    side: int | None,
-    memory: float,
+    grid: Grid, before: State | Plan | Prior | Auto, cameras: Sequence[Camera], side: int | None, memory: float
 ) -> Plan:
     """What is open is learned from a sample of the scene. A plan that is given keeps its tiles."""
     part, evidence = _sample(grid, cameras)
@@ -127,9 +112,7 @@ def make_plan(
     noises = {}
     if is_open or any(each.learn_noise or each.learn_offset for each in evidence):
         steady = [each for each in evidence if not each.linearized] or evidence
-        learned = begin(
-            part, replace(prior, local=False) if isinstance(prior, Auto) else prior, steady, cubic=False
-        )
+        learned = begin(part, replace(prior, local=False) if isinstance(prior, Auto) else prior, steady, cubic=False)
         noises = {source["name"]: source for source in learned.sources}
     if isinstance(before, Plan):
         return replace(before, noises=noises, local=False)
@@ -139,24 +122,17 @@ def make_plan(
         pyramid = pyramid_for(grid, prior.aspect)
         model = Model(pyramid, learned.model.power if is_open else fit_octaves(prior, pyramid, grid.spacing))  # type: ignore[arg-type]
     known: Any = learned.prior if is_open else prior
-    level = next(
-        k for k, (a, b) in enumerate(model.pyramid.axes) if k > 1 and a.size * b.size <= _COARSE_NODES
-    )
+    level = next(k for k, (a, b) in enumerate(model.pyramid.axes) if k > 1 and a.size * b.size <= _COARSE_NODES)
     noise = min(
-        noises[each.name]["noise"] if each.name in noises else float(np.median(each.noise))
-        for each in evidence
+        noises[each.name]["noise"] if each.name in noises else float(np.median(each.noise)) for each in evidence
     )
     overlap = 4 * 2**level + max(2 * _gain_reach(known, grid, noise), 16)
     room = (
-        ((memory * 1e9 - _BYTES_AT_REST) / thread_count() / bytes_per_cell(cameras) / 1.2) ** 0.5
-        if memory > 0.4
-        else 0
+        ((memory * 1e9 - _BYTES_AT_REST) / thread_count() / bytes_per_cell(cameras) / 1.2) ** 0.5 if memory > 0.4 else 0
     )
     side = side or int(np.clip(room - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
     is_learned = before.learned if isinstance(before, State) else isinstance(prior, Auto)
-    return Plan(
-        grid, known, model, side, overlap, level, is_learned, isinstance(prior, Auto) and prior.local, noises
-    )
+    return Plan(grid, known, model, side, overlap, level, is_learned, isinstance(prior, Auto) and prior.local, noises)
 
 
 def pieces_of(camera: Camera, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:

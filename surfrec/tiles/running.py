@@ -77,10 +77,7 @@ def tiled_job(
     with stage("planning the tiles"):
         plan = make_plan(before[0], before[1] or Auto(), cameras, side, memory)
     tag = repr((inputs or np.random.default_rng().bytes(8), plan.grid, plan.side, plan.overlap, bit_price))
-    work = (
-        folder.resolve().parent
-        / f".{folder.resolve().name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"
-    )
+    work = folder.resolve().parent / f".{folder.resolve().name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"
     return Job(plan, cameras, earlier, bit_price, work)
 
 
@@ -114,9 +111,7 @@ def _run_on_dask(job: Job, tiles: list[Tile], client: Any) -> None:
     for _, future in zip(steps("solving tiles", tiles), as_completed(futures), strict=True):
         future.result()
     if any(not job.solved(tile).exists() for tile in tiles):
-        raise InputError(
-            f"{job.folder.parent}: the workers do not share this folder. Put the result on a shared disk."
-        )
+        raise InputError(f"{job.folder.parent}: the workers do not share this folder. Put the result on a shared disk.")
 
 
 def write_tiled(
@@ -127,7 +122,7 @@ def write_tiled(
 
     def maps_of(tile: Tile) -> Maps | None:
         state = scene.finished(tile, sources)
-        maps = state and Maps.of(Surface._of(state))
+        maps = Maps.of(Surface._of(state)) if state else None
         return edit(maps) if edit and maps else maps
 
     sources = [*(read_summary(earlier).get("sources", []) if earlier else []), *scene.sources()]
@@ -137,18 +132,10 @@ def write_tiled(
                 assert maps is not None
                 bands, last = np.moveaxis(np.atleast_3d(maps.stored(name)[tile.inner]), -1, 0), maps
                 if name not in files:
-                    layout = {
-                        "tiled": True,
-                        "compress": "none",
-                    }  # compressed blocks would be written again and again
+                    layout = {"tiled": True, "compress": "none"}  # compressed blocks would be written again and again
                     files[name] = stack.enter_context(
                         writing(
-                            folder / f"{name}.tif",
-                            plan.grid,
-                            bands.dtype,
-                            len(bands),
-                            maps.unit_of(name),
-                            **layout,
+                            folder / f"{name}.tif", plan.grid, bands.dtype, len(bands), maps.unit_of(name), **layout
                         )
                     )
                 files[name].write(bands, window=tuple((span.start, span.stop) for span in tile.core))
@@ -161,12 +148,7 @@ def write_tiled(
     summary |= describe(
         replace(scene.state, grid=plan.grid, model=pinned, learned=plan.learned, sources=tuple(sources))
     )
-    return summary | {
-        "tiles": len(tiles),
-        "overlap": plan.overlap,
-        "nodes": curve[-1]["nodes"],
-        "information": curve,
-    }
+    return summary | {"tiles": len(tiles), "overlap": plan.overlap, "nodes": curve[-1]["nodes"], "information": curve}
 
 
 def _keep_tiles(target: Path, job: Job) -> list[str]:

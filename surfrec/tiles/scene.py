@@ -27,12 +27,7 @@ class Scene:
         self._job, plan = job, job.plan
         model = plan.model.above(plan.level)
         self._pyramid, size = model.pyramid, model.pyramid.size
-        sums, shift, cuts, seen = (
-            np.zeros(size),
-            np.zeros(size),
-            np.zeros(size, np.uint16),
-            np.zeros(size, bool),
-        )
+        sums, shift, cuts, seen = (np.zeros(size), np.zeros(size), np.zeros(size, np.uint16), np.zeros(size, bool))
         pairs, links, self.headers = [np.empty((2, 0), int)], [np.empty(0)], []
         for tile, header, part in self._parts():
             place = self._place(plan.blank(tile).model.pyramid)  # type: ignore[union-attr]
@@ -50,11 +45,7 @@ class Scene:
         )
         self.jump = max(header["jump"] for header in self.headers)
         model = Model(replace(model.pyramid, cuts=cuts), model.power, None, self.jump)
-        grid = Grid(
-            model.pyramid.shape,
-            view=plan.grid.view,
-            mask=None if sums.any() else model.pyramid.level(seen, 0),
-        )
+        grid = Grid(model.pyramid.shape, view=plan.grid.view, mask=None if sums.any() else model.pyramid.level(seen, 0))
         self.state = replace(State.blank(grid, plan.prior, model), knowledge=knowledge)
         self._mean = self.state.posterior.mean + self.state.pin
         self._variance = np.nan_to_num(self.state.variance, nan=np.nanmax(self.state.variance)).ravel()
@@ -82,9 +73,8 @@ class Scene:
         if not own:
             mean, variance = on_cells(self._mean[place]), scene + below
         else:
-            free = 1 / (
-                1 + state.knowledge.sums[: pyramid.cells].reshape(pyramid.shape).clip(0) * below
-            )  # measured cells stay
+            # Measured cells stay.
+            free = 1 / (1 + state.knowledge.sums[: pyramid.cells].reshape(pyramid.shape).clip(0) * below)
             mean, alone = (
                 own["mean"] + free * on_cells(self._mean[place] - own["coarse_mean"]),
                 on_cells(own["coarse_variance"]),
@@ -108,17 +98,14 @@ class Scene:
         cells = [plan.grid.spacing[0] * 2.0**across.halvings for _, across in plan.model.pyramid.axes]
         rows = zip(cells, nodes.tolist(), bits, strict=True)
         return [
-            {"cell": cell, "nodes": count, "bytes": BYTES_PER_NODE * count, "bits": float(b)}
-            for cell, count, b in rows
+            {"cell": cell, "nodes": count, "bytes": BYTES_PER_NODE * count, "bits": float(b)} for cell, count, b in rows
         ][::-1]
 
     def sources(self) -> list[dict[str, Any]]:
         merged: dict[str, dict[str, Any]] = {}
         for source in (source for header in self.headers for source in header["sources"]):
             before = merged.get(source["name"], {"measurements": 0, "set_aside": 0})
-            merged[source["name"]] = source | {
-                key: before[key] + source[key] for key in ("measurements", "set_aside")
-            }
+            merged[source["name"]] = source | {key: before[key] + source[key] for key in ("measurements", "set_aside")}
         return list(merged.values())
 
     def _parts(self) -> Iterator[tuple[Tile, dict[str, Any], dict[str, np.ndarray]]]:
@@ -129,6 +116,4 @@ class Scene:
 
     def _place(self, pyramid: Pyramid) -> IntArray:
         """Where the coarse nodes of a tile's pyramid are in the scene's."""
-        return np.append(
-            shared_nodes(pyramid.above(self._job.plan.level), self._pyramid)[1], self._pyramid.size - 1
-        )
+        return np.append(shared_nodes(pyramid.above(self._job.plan.level), self._pyramid)[1], self._pyramid.size - 1)

@@ -28,9 +28,7 @@ def write_plan(path: Path, plan: Plan, sources: Sequence[Mapping[str, Any]], nam
         "tiles": names,
     }
     write_arrays(
-        path,
-        header,
-        {"power": plan.model.power} | ({} if plan.grid.mask is None else {"mask": plan.grid.mask}),
+        path, header, {"power": plan.model.power} | ({} if plan.grid.mask is None else {"mask": plan.grid.mask})
     )
 
 
@@ -40,9 +38,7 @@ def read_plan(path: Path) -> tuple[Plan, list[Any]]:
     if absent := [name for name in header["tiles"] if not (path.parent / "tiles" / name).exists()]:
         raise InputError(f"{path}: tiles/{absent[0]} is missing beside it. Restore the whole result folder.")
     grid, layout = grid_from_data(header["grid"], arrays.get("mask")), header["pyramid"]
-    model = Model(
-        Pyramid(grid.shape, layout["degree"], layout["skew"], tuple(layout["corner"])), arrays["power"]
-    )
+    model = Model(Pyramid(grid.shape, layout["degree"], layout["skew"], tuple(layout["corner"])), arrays["power"])
     return Plan(grid, prior_from_data(header["prior"]), model, **header["tiling"]), header["sources"]  # type: ignore[arg-type]
 
 

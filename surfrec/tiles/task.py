@@ -101,19 +101,14 @@ class _InTile:
         notes = {"measurements": int(core.ravel()[evidence.rows.indices[evidence.rows.indptr[:-1]]].sum())}
         changes: dict[str, Any] = {}
         if learned := self.plan.noises.get(evidence.name):
-            notes |= {
-                key: learned[key] for key in ("noise_learned", "offset", "offset_sigma") if key in learned
-            }
+            notes |= {key: learned[key] for key in ("noise_learned", "offset", "offset_sigma") if key in learned}
             changes = {
                 "values": evidence.values - learned.get("offset", 0),
                 "learn_offset": False,
                 "learn_noise": False,
             }
             if evidence.learn_noise:
-                changes |= {
-                    "noise": evidence.noise * learned["noise"] / np.median(evidence.noise),
-                    "tails": np.inf,
-                }
+                changes |= {"noise": evidence.noise * learned["noise"] / np.median(evidence.noise), "tails": np.inf}
         return replace(evidence, notes={**evidence.notes, **notes}, **changes)
 
 
@@ -128,9 +123,7 @@ def _coarse_part(state: State, level: int, owned: BoolArray) -> dict[str, np.nda
     pass_up(parts(pyramid.parents), 1.0 * ~basis, pull)
     pooled = pool_knowledge(state.knowledge, state.model, basis).from_node(first)
     mean, owned, cells = mean[first:], owned[first:], pyramid.starts[level + 1] - first
-    alone = coarse_state(
-        state, pooled, level, pyramid.level(state.basis, level) if state.is_relative else None
-    )
+    alone = coarse_state(state, pooled, level, pyramid.level(state.basis, level) if state.is_relative else None)
     mine = pooled.only(owned)
     return {
         "sums": mine.sums,

@@ -43,9 +43,7 @@ def colouring(maps: Maps, name: str) -> Colouring:
     if name == "support":
         return Colouring(values, "measurements per cell", "cividis", (0, max(high, 1)))
     if name == "level":
-        return Colouring(
-            values, "finest level of the basis", "plasma_r", (0, max(float(np.nanmax(values)), 1))
-        )
+        return Colouring(values, "finest level of the basis", "plasma_r", (0, max(float(np.nanmax(values)), 1)))
     factor, unit = display_unit(maps, high if name == "sigma" else high - low)
     values, low, high, label = factor * values, factor * low, factor * high, f"{name} ({unit})"
     if name == "sigma":

@@ -21,7 +21,7 @@ def maps_figure(maps: Maps, layers: Sequence[str], columns: int = 2) -> Figure:
     for index, layer in enumerate(layers):
         left, bottom = index % columns / columns, 1 - (index // columns + 1) / rows
         box = np.array([left + 0.01 / columns, bottom + 0.04 / rows, 0.77 / columns, 0.92 / rows])
-        axes = figure.add_axes(box)
+        axes = figure.add_axes(box)  # type: ignore[call-overload]
         axes.set_axis_off()
         shape = {"extent": (0, width, 0, height), "aspect": "equal" if 0.1 < height / width < 10 else "auto"}
         if layer == "texture":
@@ -53,15 +53,7 @@ def information_figure(curve: Sequence[Mapping[str, float]]) -> Figure:
     axes = small_axes()
     nodes, bits = ([level[key] for level in curve] for key in ("nodes", "bits"))
     axes.loglog(nodes, np.maximum(bits, 1), "o-", color=_BLUE, label="down to each level (cell size)")
-    axes.plot(
-        nodes[-1],
-        max(bits[-1], 1),
-        "o",
-        markersize=13,
-        fillstyle="none",
-        color=_RED,
-        label="the chosen basis",
-    )
+    axes.plot(nodes[-1], max(bits[-1], 1), "o", markersize=13, fillstyle="none", color=_RED, label="the chosen basis")
     for level in curve[::-2]:
         place = (level["nodes"], max(level["bits"], 1))
         axes.annotate(f"{level['cell']:.3g}", place, (2, -17), textcoords="offset points", fontsize=8)
@@ -82,9 +74,7 @@ def spectrum_figure(octaves: Sequence[Mapping[str, float]], unit: str) -> Figure
 
 def residual_figure(edges: np.ndarray, counts: np.ndarray) -> Figure:
     axes, z = small_axes(), np.linspace(edges[0], edges[-1], 200)
-    axes.stairs(
-        counts / counts.sum() / np.diff(edges), edges, fill=True, color=_BLUE, alpha=0.6, label="found"
-    )
+    axes.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color=_BLUE, alpha=0.6, label="found")
     axes.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=_RED, label="if sigma is right")
     axes.set(xlabel="residual, in sigmas", ylabel="density")
     axes.legend(frameon=False)
@@ -94,9 +84,7 @@ def residual_figure(edges: np.ndarray, counts: np.ndarray) -> Figure:
 def calibration_figure(nominal: Sequence[float], covered: Sequence[float]) -> Figure:
     axes = small_axes(4.4)
     axes.plot([0, 100], [0, 100], color=_RED, label="if sigma is right")
-    axes.plot(
-        np.multiply(nominal, 100), np.multiply(covered, 100), "o-", color=_BLUE, markersize=4, label="found"
-    )
+    axes.plot(np.multiply(nominal, 100), np.multiply(covered, 100), "o-", color=_BLUE, markersize=4, label="found")
     axes.set(xlabel="nominal interval (%)", ylabel="reference within it (%)")
     axes.legend(frameon=False)
     return axes.figure
@@ -104,9 +92,7 @@ def calibration_figure(nominal: Sequence[float], covered: Sequence[float]) -> Fi
 
 def profile_figure(distance: np.ndarray, mean: np.ndarray, sigma: np.ndarray, label: str) -> Figure:
     axes = small_axes(8)
-    axes.fill_between(
-        distance, mean - 1.96 * sigma, mean + 1.96 * sigma, color=_BLUE, alpha=0.25, label="95% band"
-    )
+    axes.fill_between(distance, mean - 1.96 * sigma, mean + 1.96 * sigma, color=_BLUE, alpha=0.25, label="95% band")
     axes.plot(distance, mean, color=_BLUE)
     axes.set_xlabel("distance along the line")
     axes.set_ylabel(label, parse_math=False)

@@ -8,16 +8,12 @@ from pathlib import Path
 
 import surfrec
 
-NO_OPENGL = (
-    "3D pictures need OpenGL. On Debian or Ubuntu: apt install libegl1 libgl1-mesa-dri (or libosmesa6)"
-)
+NO_OPENGL = "3D pictures need OpenGL. On Debian or Ubuntu: apt install libegl1 libgl1-mesa-dri (or libosmesa6)"
 
 
 def start_python(code: str, *arguments: object) -> "subprocess.Popen[bytes]":
     """Run code in a silent child that finds this very package, and leaves no core file if it crashes."""
-    quiet = (
-        "import resource; resource.setrlimit(resource.RLIMIT_CORE, (0, 0)); " if os.name == "posix" else ""
-    )
+    quiet = "import resource; resource.setrlimit(resource.RLIMIT_CORE, (0, 0)); " if os.name == "posix" else ""
     home = "import sys; sys.path.append(sys.argv.pop(1)); "
     command = [sys.executable, "-P", "-c", quiet + home + code, Path(surfrec.__file__).parents[1], *arguments]
     return subprocess.Popen(list(map(str, command)), stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)

@@ -16,9 +16,7 @@ _CELLS = 250_000
 def write_page(result: Path, path: Path) -> None:
     """The surface, beside the same surface coloured by sigma."""
     if not find_spec("trame_vtk"):
-        raise InputError(
-            f"{path}: the 3D page needs trame. Install it with `pip install 'pyvista[jupyter]'`."
-        )
+        raise InputError(f"{path}: the 3D page needs trame. Install it with `pip install 'pyvista[jupyter]'`.")
     scene = Scene(Maps.read(result, _CELLS))
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")

@@ -1,6 +1,7 @@
 """`preview.png`: the surface, beside the same surface coloured by sigma."""
 
 from pathlib import Path
+from typing import Any
 
 from surfrec.io.maps import Maps
 from surfrec.view.colouring import layer_names
@@ -14,14 +15,12 @@ def render_preview(folder: str, picture: str) -> None:
     import pyvista
 
     scene = Scene(Maps.read(Path(folder), _CELLS))
-    plotter = pyvista.Plotter(
-        shape=(1, 2), off_screen=True, window_size=[2 * _PANEL[0], _PANEL[1]], border=False
-    )
+    plotter = pyvista.Plotter(shape=(1, 2), off_screen=True, window_size=[2 * _PANEL[0], _PANEL[1]], border=False)
     plotter.disable_anti_aliasing()  # it triples the time of a software renderer
     mesh = scene.mesh()
     for panel, layer in enumerate((layer_names(scene.maps)[0], "sigma")):
         plotter.subplot(0, panel)
-        place = {"position_x": 0.15, "position_y": 0.015, "width": 0.7, "height": 0.07}
+        place: Any = {"position_x": 0.15, "position_y": 0.015, "width": 0.7, "height": 0.07}
         scene.paint(plotter, mesh.copy(deep=False), layer, title_font_size=18, label_font_size=16, **place)
         scene.light(plotter)
         scene.aim(plotter, _PANEL[0] / _PANEL[1] * 1.13, fill=0.83)

@@ -22,10 +22,7 @@ class Probe:
         style = interactor.GetInteractorStyle()
         interactor.AddObserver("LeftButtonPressEvent", self._press, 1.0)
         style.AddObserver("EndInteractionEvent", self._release_left)
-        for event, action in (
-            ("RightButtonPressEvent", self._press),
-            ("RightButtonReleaseEvent", self._release_right),
-        ):
+        for event, action in (("RightButtonPressEvent", self._press), ("RightButtonReleaseEvent", self._release_right)):
             style.RemoveObservers(event)  # an observer on the style takes the place of its zoom
             style.AddObserver(event, action)
 
@@ -36,16 +33,12 @@ class Probe:
         self._pressed = self._place()
 
     def _release_left(self, *_: Any) -> None:
-        if np.abs(np.subtract(self._place(), self._pressed)).max() <= _CLICK and (
-            cell := self._cell(self._place())
-        ):
+        if np.abs(np.subtract(self._place(), self._pressed)).max() <= _CLICK and (cell := self._cell(self._place())):
             maps, (x, y) = self._window.scene.maps, self._window.scene.maps.grid.coordinates(*cell)
             factor, unit = display_unit(maps, float(np.nanmax(np.abs(maps.values))))
             value, sigma = factor * maps.values[cell], factor * maps.sigma[cell]
             digits = int(np.clip(1 - np.floor(np.log10(sigma)), 0, 12))
-            self.reading = (
-                f"{maps.quantity} {value:.{digits}f} ± {sigma:.{digits}f} ({unit}) at {x:.9g}, {y:.9g}"
-            )
+            self.reading = f"{maps.quantity} {value:.{digits}f} ± {sigma:.{digits}f} ({unit}) at {x:.9g}, {y:.9g}"
             self._mark([cell], pyvista.PolyData)
 
     def _release_right(self, *_: Any) -> None:
@@ -60,17 +53,9 @@ class Probe:
         mean, sigma = (factor * each[tuple(cells.T)].astype(float) for each in (maps.values, maps.sigma))
         if self._chart is not None:
             plotter.remove_chart(self._chart)
-        self._chart = chart = pyvista.Chart2D(
-            (0.36, 0.28), (0.63, 0.1), "distance", f"{maps.quantity} ({unit})"
-        )
+        self._chart = chart = pyvista.Chart2D((0.36, 0.28), (0.63, 0.1), "distance", f"{maps.quantity} ({unit})")
         chart.background_color = (1.0, 1.0, 1.0, 0.9)
-        chart.area(
-            distance,
-            mean - 1.96 * sigma,
-            mean + 1.96 * sigma,
-            color=(0.12, 0.37, 0.66, 0.3),
-            label="95% band",
-        )
+        chart.area(distance, mean - 1.96 * sigma, mean + 1.96 * sigma, color=(0.12, 0.37, 0.66, 0.3), label="95% band")
         chart.line(distance, mean, color="#1f5fa8", width=2)
         plotter.add_chart(chart)
         self.reading, self.profile = "", np.array([distance, mean, sigma])
@@ -90,7 +75,5 @@ class Probe:
         points = window.mesh.points[np.ravel_multi_index(np.transpose(cells), window.scene.maps.grid.shape)]
         looks = {"color": "red", "point_size": 10, "line_width": 4, "pickable": False, "reset_camera": False}
         window.plotter.add_mesh(shape(points), name="mark", **looks)
-        window.plotter.add_text(
-            self.reading, (0.3, 0.13), viewport=True, font_size=10, color="black", name="reading"
-        )
+        window.plotter.add_text(self.reading, (0.3, 0.13), viewport=True, font_size=10, color="black", name="reading")
         window.plotter.render()

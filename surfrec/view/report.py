@@ -26,9 +26,7 @@ def report_sections(maps: Maps, summary: Mapping[str, Any]) -> str:
     parts = [
         "<h2>Maps</h2>",
         _text("Support counts the measurements in a cell; where it is 0 the surface is inferred."),
-        _text(
-            "The level of the basis is 0 where every cell is stored, and each level above halves the detail."
-        )
+        _text("The level of the basis is 0 where every cell is stored, and each level above halves the detail.")
         * ("level" in maps.rasters),
         _figure(figures.maps_figure(maps, layer_names(maps)), "maps of the result"),
         *_learning(maps, summary),
@@ -83,14 +81,10 @@ def _residuals(sources: Sequence[Mapping[str, Any]]) -> Iterable[str]:
     yield "<h2>Is sigma the right size?</h2>"
     checks = [source["residuals"] for source in sources if "residuals" in source]
     if not checks:
-        yield _text(
-            "No residuals were kept for these data. Use surfrec compare with independent check points."
-        )
+        yield _text("No residuals were kept for these data. Use surfrec compare with independent check points.")
         return
     counts = np.sum([check["histogram"] for check in checks], axis=0)
-    within = np.average(
-        [check["within95"] for check in checks], weights=[sum(check["histogram"]) for check in checks]
-    )
+    within = np.average([check["within95"] for check in checks], weights=[sum(check["histogram"]) for check in checks])
     verdict = "too small" if within < 0.9 else "on the large side" if within > 0.985 else "about right"
     yield _text(
         f"Each measurement was predicted from all the others, and {within:.1%} fell within the 95% interval. "

@@ -42,9 +42,7 @@ class Scene:
         values = np.where(self._shown & np.isfinite(values), values, np.mean(self._limits))
         if self.maps.grid.view:
             values = values.clip(self._limits[0] / 4, 3 * self._limits[1])
-        return ((self._unscaled(values) - self._centre) / self._size * [1, 1, self.exaggeration]).astype(
-            np.float32
-        )
+        return ((self._unscaled(values) - self._centre) / self._size * [1, 1, self.exaggeration]).astype(np.float32)
 
     def mesh(self, shown: BoolArray | bool = True, values: FloatArray | None = None) -> "pyvista.PolyData":
         import pyvista
@@ -54,16 +52,12 @@ class Scene:
             return pyvista.PolyData(self.points(values))
         return pyvista.PolyData.from_regular_faces(self.points(values), faces.reshape(-1, 3))
 
-    def paint(
-        self, plotter: Any, mesh: "pyvista.PolyData", layer: str, name: str = "surface", **bar: Any
-    ) -> Any:
+    def paint(self, plotter: Any, mesh: "pyvista.PolyData", layer: str, name: str = "surface", **bar: Any) -> Any:
         """Add the mesh in a layer's colours. `bar` places the colour bar."""
         common = {"name": name, "specular": 0.0, "reset_camera": False, "render": False}
         if layer == "texture":
             mesh.point_data["texture"] = np.reshape(texture_of(self.maps), (-1, 3))  # type: ignore[arg-type]
-            lit = (
-                {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
-            )
+            lit = {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
             return plotter.add_mesh(mesh, scalars="texture", rgb=True, **lit, **common)
         look = colouring(self.maps, layer)
         mesh.point_data[layer] = np.nan_to_num(look.values, nan=look.limits[0]).clip(*look.limits).ravel()
@@ -74,11 +68,7 @@ class Scene:
             "n_labels": 5,
             "font_family": "arial",
         } | bar
-        light = (
-            {"ambient": 0.2, "diffuse": 0.9}
-            if layer == self.maps.quantity
-            else {"ambient": 0.65, "diffuse": 0.4}
-        )
+        light = {"ambient": 0.2, "diffuse": 0.9} if layer == self.maps.quantity else {"ambient": 0.65, "diffuse": 0.4}
         scale = {"cmap": look.colours, "clim": look.limits, "log_scale": look.logarithmic}
         return plotter.add_mesh(mesh, scalars=layer, scalar_bar_args=bar, **scale, **light, **common)
 
@@ -93,9 +83,7 @@ class Scene:
     def aim(self, plotter: Any, aspect: float, turn: float = 0.0, fill: float = 0.92) -> None:
         """A map is seen from the south. A camera's view is seen from beside that camera. `turn` is in radians."""
         if self.is_upright:
-            swing = np.clip(
-                0.11 / (self._box[2] + 1e-9), 0.12, 0.45
-            )  # a deep scene falls apart if seen from far aside
+            swing = np.clip(0.11 / (self._box[2] + 1e-9), 0.12, 0.45)  # a deep scene falls apart if seen from far aside
             turn = swing * np.cos(turn)
             toward, up = np.array([np.sin(turn), 0.4 * swing, np.cos(turn)]), np.array([0.0, 1, 0])
         else:
@@ -108,9 +96,7 @@ class Scene:
         focus, spread = np.percentile(seen, [0.1, 99.9], axis=0).mean(axis=0), fill * np.tan(np.radians(15))
         for _ in range(4):  # centre what is seen in perspective, and then step back until it fits
             x, y, z = (seen - focus).T
-            distance = max(
-                np.percentile(np.maximum(abs(x) / aspect, abs(y)) / spread + z, 99.8), z.max() + 0.05
-            )
+            distance = max(np.percentile(np.maximum(abs(x) / aspect, abs(y)) / spread + z, 99.8), z.max() + 0.05)
             focus[:2] += np.percentile([x, y] / (1 - z / distance), [0.2, 99.8], axis=1).mean(axis=0) * 0.8
         plotter.camera_position = [focus @ axes + distance * toward, focus @ axes, up]
         plotter.renderer.reset_camera_clipping_range()

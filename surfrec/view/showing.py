@@ -36,11 +36,5 @@ class Showing:
 
     @cached_property
     def _deviations(self) -> list[FloatArray]:
-        surface, stride = (
-            self._source if isinstance(self._source, Surface) else load(self._source),
-            self.maps.stride,
-        )
-        return [
-            (surface.sample(seed=seed)[0] - surface.mean)[::stride, ::stride].copy()
-            for seed in range(_SAMPLES)
-        ]
+        surface, stride = (self._source if isinstance(self._source, Surface) else load(self._source), self.maps.stride)
+        return [(surface.sample(seed=seed)[0] - surface.mean)[::stride, ::stride].copy() for seed in range(_SAMPLES)]

@@ -43,9 +43,7 @@ def show(
             raise InputError(f"{path}: the name must end in {suffixes[0]}.")
     showing, to_file = Showing(result), bool(screenshot or movie)
     if not (to_file or has_display() or in_notebook()):
-        raise InputError(
-            "there is no display for a window. Write a picture instead, with --screenshot view.png."
-        )
+        raise InputError("there is no display for a window. Write a picture instead, with --screenshot view.png.")
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")
     window = Window(showing, layer, exaggeration, max_sigma, interactive=not to_file)
@@ -70,7 +68,4 @@ def _save(path: Path, frames: list[Any]) -> None:
 
     first, *others = (Image.fromarray(frame) for frame in frames)
     with replacing_file(path) as draft:
-        first.save(
-            draft,
-            **({"save_all": True, "append_images": others, "duration": 100, "loop": 0} if others else {}),
-        )
+        first.save(draft, **({"save_all": True, "append_images": others, "duration": 100, "loop": 0} if others else {}))  # type: ignore[arg-type]

@@ -45,10 +45,9 @@ class Window:
                 f"no cell has a sigma of {max_sigma} or less. The least is {np.nanmin(showing.maps.sigma):.3g}."
             )
         self.scene.exaggeration = exaggeration or self.scene.exaggeration
-        self.envelope, self.playing, self._phase, self._buttons = False, False, 0.0, {}
-        self.plotter: Any = pyvista.Plotter(
-            off_screen=not interactive, window_size=list(_SIZE), title="surfrec"
-        )
+        self.envelope, self.playing, self._phase = False, False, 0.0
+        self._buttons: dict[str, Any] = {}
+        self.plotter: Any = pyvista.Plotter(off_screen=not interactive, window_size=list(_SIZE), title="surfrec")
         self.plotter.disable_anti_aliasing()
         self.probe, self._interactive = Probe(self), interactive
         self._rebuild()
@@ -85,11 +84,7 @@ class Window:
 
     def toggle_samples(self) -> None:
         self.playing = not self.playing and self.showing.has_samples
-        self._text(
-            "note",
-            "" if self.showing.has_samples else "this result stores no surface to sample",
-            "upper_edge",
-        )
+        self._text("note", "" if self.showing.has_samples else "this result stores no surface to sample", "upper_edge")
         self._rebuild()
 
     def picture(self) -> np.ndarray:
@@ -108,6 +103,10 @@ class Window:
     def _aim(self, turn: float) -> None:
         self.scene.aim(self.plotter, _SIZE[0] / _SIZE[1], turn, fill=0.78)
 
+    def _reset_view(self) -> None:
+        self._aim(0)
+        self.plotter.render()
+
     def _rebuild(self) -> None:
         maps = self.scene.maps
         self.mesh = self.scene.mesh(shown := maps.sigma <= self.max_sigma)
@@ -116,17 +115,10 @@ class Window:
             if self.envelope and self.mesh.n_cells:
                 shell = self.scene.mesh(shown, maps.values + side * 1.96 * maps.sigma)
                 self.plotter.add_mesh(
-                    shell,
-                    name=f"shell {side}",
-                    color="#7fa8d8",
-                    opacity=0.3,
-                    pickable=False,
-                    reset_camera=False,
+                    shell, name=f"shell {side}", color="#7fa8d8", opacity=0.3, pickable=False, reset_camera=False
                 )
         factor = self.scene.exaggeration
-        self._text(
-            "scale", f"heights × {factor:.3g}" if factor != 1 and not self._interactive else "", "upper_right"
-        )
+        self._text("scale", f"heights × {factor:.3g}" if factor != 1 and not self._interactive else "", "upper_right")
         self._paint()
 
     def _paint(self) -> None:
@@ -134,7 +126,7 @@ class Window:
             self.plotter.remove_scalar_bar(title, render=False)
         layer = self.layer if self.layer in layer_names(self.scene.maps) else self.scene.maps.quantity
         if self.mesh.n_cells:
-            place = {"position_x": 0.3, "position_y": 0.02, "width": 0.4, "height": 0.06}
+            place: Any = {"position_x": 0.3, "position_y": 0.02, "width": 0.4, "height": 0.06}
             self.scene.paint(self.plotter, self.mesh, layer, title_font_size=17, label_font_size=15, **place)
         else:
             self.plotter.remove_actor("surface")
@@ -160,9 +152,10 @@ class Window:
         self._key("h", lambda: (hints.SetVisibility(not hints.GetVisibility()), plotter.render()))
         self._key("b", self.toggle_envelope)
         self._key("space", self.toggle_samples)
-        self._key("r", lambda: (self._aim(0), plotter.render()))
+        self._key("r", self._reset_view)
         # VTK's own keys would turn on stereo at 3, and wireframes at w.
         plotter.iren.interactor.RemoveObservers("CharEvent")
+        self._key("q", plotter.iren.interactor.ExitCallback)
         plotter.iren.add_timer_event(10**9, _TICK, lambda _: self._tick())
         self.probe.listen()
         self._add_sliders()
@@ -186,13 +179,7 @@ class Window:
             )
 
     def _slider(
-        self,
-        title: str,
-        ends: tuple[float, float],
-        value: float,
-        height: float,
-        moved: Any,
-        digits: str = "%.3g",
+        self, title: str, ends: tuple[float, float], value: float, height: float, moved: Any, digits: str = "%.3g"
     ) -> Any:
         place = {
             "pointa": (0.8, height),

@@ -16,13 +16,9 @@ def test_projection_its_inverse_and_their_jacobians():
     camera = replace(CAMERAS[1], distortion=(-0.2, 0.05, 0.01, -0.02, 0.01))
     points = camera.unproject([3.0, 100], [90.0, 20], [150.0, 220])
     assert_allclose(camera.project(points), [[3, 90, 150], [100, 20, 220]], atol=1e-7)
-    steps = np.stack(
-        [camera.project(points + step) - camera.project(points - step) for step in 1e-3 * np.eye(3)], -1
-    )
+    steps = np.stack([camera.project(points + step) - camera.project(points - step) for step in 1e-3 * np.eye(3)], -1)
     assert_allclose(camera.project_jacobian(points), steps / 2e-3, atol=1e-5)
-    assert_allclose(
-        camera.unproject_jacobian(3, 90, 150) @ camera.project_jacobian(points[0]), np.eye(3), atol=1e-7
-    )
+    assert_allclose(camera.unproject_jacobian(3, 90, 150) @ camera.project_jacobian(points[0]), np.eye(3), atol=1e-7)
 
 
 def test_distortion_follows_opencvs_formula():
@@ -32,9 +28,7 @@ def test_distortion_follows_opencvs_formula():
         x * radial + 2 * 0.03 * x * y + 0.04 * (r2 + 2 * x * x),
         y * radial + 0.03 * (r2 + 2 * y * y) + 2 * 0.04 * x * y,
     )
-    assert_allclose(
-        Pinhole(np.eye(3), distortion=(0.1, 0.2, 0.03, 0.04, 0.5)).project([x, y, 1])[:2], expected
-    )
+    assert_allclose(Pinhole(np.eye(3), distortion=(0.1, 0.2, 0.03, 0.04, 0.5)).project([x, y, 1])[:2], expected)
 
 
 @pytest.mark.parametrize(
@@ -65,10 +59,7 @@ def test_views_without_overlap_or_baseline_are_named():
         surfrec.reconstruct(MultiView([*IMAGES, IMAGES[0]], [*CAMERAS, away], upright=True), grid=SITE)
     with pytest.raises(InputError, match="baseline"):
         surfrec.reconstruct(
-            MultiView(
-                [IMAGES[0]] * 2,
-                [CAMERAS[0], replace(CAMERAS[0], pose=CAMERAS[0].pose + 0.01 * np.eye(4, k=3))],
-            )
+            MultiView([IMAGES[0]] * 2, [CAMERAS[0], replace(CAMERAS[0], pose=CAMERAS[0].pose + 0.01 * np.eye(4, k=3))])
         )
 
 
@@ -77,8 +68,7 @@ def test_a_sensors_bias_does_not_average_away():
     frames = [depth * 1.003 + 0.3 * rng.normal(size=depth.shape) for depth in DEPTHS * 12]
     options = {"noise": 0.3 / 200**2, "upright": True}
     honest, naive = (
-        surfrec.reconstruct(Depth(frames, CAMERAS * 12, bias=bias, **options), grid=SITE)
-        for bias in (0.003, 0)
+        surfrec.reconstruct(Depth(frames, CAMERAS * 12, bias=bias, **options), grid=SITE) for bias in (0.003, 0)
     )
     seen = honest.support >= 24
     assert coverage((honest.mean - GROUND)[seen], honest.sigma[seen]) > 0.95
@@ -86,10 +76,7 @@ def test_a_sensors_bias_does_not_average_away():
 
 
 def test_the_side_nearest_the_cameras_is_kept_and_the_rest_reported():
-    camera, floor = (
-        Pinhole([[50, 0, 20], [0, 50, 20], [0, 0, 1]], np.diag([1.0, -1, -1, 1])),
-        np.full((41, 41), 2.0),
-    )
+    camera, floor = (Pinhole([[50, 0, 20], [0, 50, 20], [0, 0, 1]], np.diag([1.0, -1, -1, 1])), np.full((41, 41), 2.0))
     with pytest.warns(SurfrecWarning, match="not one height field"):
         surface = surfrec.reconstruct(
             Depth([floor, floor, floor - 0.5, floor - 0.5001], [camera] * 4, upright=True),

@@ -46,12 +46,10 @@ def test_stereo_with_and_without_calibration(tmp_path, capsys):
     plain = reconstruct_to(tmp_path / "plain", "stereo", tmp_path / "pair")
     assert "disparity only" in capsys.readouterr().err
     assert np.median(np.abs(read_tif(plain / "disparity.tif") - truth)) < 0.1
-    (tmp_path / "pair" / "calib.txt").write_text(
-        "cam0=[ 200 0 80 ; 0 200 48 ; 0 0 1 ]\n doffs= 6 \nbaseline= 100\n"
+    (tmp_path / "pair" / "calib.txt").write_text("cam0=[ 200 0 80 ; 0 200 48 ; 0 0 1 ]\n doffs= 6 \nbaseline= 100\n")
+    assert read_tif(reconstruct_to(tmp_path / "r", "stereo", tmp_path / "pair") / "depth.tif")[48, 90] == pytest.approx(
+        1000, rel=0.01
     )
-    assert read_tif(reconstruct_to(tmp_path / "r", "stereo", tmp_path / "pair") / "depth.tif")[
-        48, 90
-    ] == pytest.approx(1000, rel=0.01)
 
 
 def test_photometric_names_a_missing_image_and_can_skip_it(tmp_path, capsys):
@@ -85,13 +83,7 @@ def test_shading_with_a_start_that_has_a_void(tmp_path):
             f"{azimuth},40",
         ]
     result = reconstruct_to(
-        tmp_path / "r",
-        "shading",
-        *words,
-        "--start",
-        write_tif(tmp_path / "dem.tif", coarse, 16),
-        "--start-cell",
-        16,
+        tmp_path / "r", "shading", *words, "--start", write_tif(tmp_path / "dem.tif", coarse, 16), "--start-cell", 16
     )
     assert rms(read_tif(result / "height.tif") - GROUND) < 0.1
 
@@ -103,9 +95,7 @@ def write_poses(folder, kind):
         for turn, camera in zip(turns, CAMERAS, strict=True)
     ]
     if kind == "text":
-        (folder / "cameras.txt").write_text(
-            "1 SIMPLE_PINHOLE 320 280 480 160 140\n"
-        )  # for images of twice the size
+        (folder / "cameras.txt").write_text("1 SIMPLE_PINHOLE 320 280 480 160 140\n")  # for images of twice the size
         (folder / "images.txt").write_text(
             "".join(f"{k} {' '.join(map(str, row))} 1 view {k}.png\n\n" for k, row in enumerate(rows))
         )
@@ -118,11 +108,7 @@ def write_poses(folder, kind):
         (folder / "images.bin").write_bytes(struct.pack("<Q", 4) + b"".join(shots))
     elif kind == "opensfm":
         shots = {
-            f"view {k}.png": {
-                "camera": "c",
-                "rotation": turns[k].as_rotvec().tolist(),
-                "translation": row[4:],
-            }
+            f"view {k}.png": {"camera": "c", "rotation": turns[k].as_rotvec().tolist(), "translation": row[4:]}
             for k, row in enumerate(rows)
         }
         (folder / "r.json").write_text(
@@ -132,8 +118,7 @@ def write_poses(folder, kind):
     else:
         np.savetxt(folder / "K.txt", CAMERAS[0].matrix)
         angles = [
-            Rotation.from_matrix(camera.pose[:3, :3] * [1, -1, -1]).as_euler("XYZ", degrees=True)
-            for camera in CAMERAS
+            Rotation.from_matrix(camera.pose[:3, :3] * [1, -1, -1]).as_euler("XYZ", degrees=True) for camera in CAMERAS
         ]
         lines = (",".join(map(str, [f"view {k}", *CAMERAS[k].centre, *angles[k]])) for k in range(4))
         (folder / "opk.csv").write_text("\n".join(["filename,x,y,z,omega,phi,kappa", *lines]))
@@ -183,10 +168,7 @@ def test_depth_frames(tmp_path, kind):
     (folder := tmp_path / "room").mkdir()
     np.savetxt(folder / "camera-intrinsics.txt", CAMERAS[0].matrix)
     for k, (camera, depth) in enumerate(zip(CAMERAS, DEPTHS, strict=True)):
-        save(
-            folder / (f"frame-{k:04}.depth.png" if kind == "matrices" else f"depth/{k}.5.png"),
-            depth * 200 / 65535,
-        )
+        save(folder / (f"frame-{k:04}.depth.png" if kind == "matrices" else f"depth/{k}.5.png"), depth * 200 / 65535)
         save(
             folder / (f"frame-{k:04}.conf.png" if kind == "matrices" else f"confidence/{k}.5.png"),
             1.0 * (np.indices(depth.shape)[0] > 9),
@@ -195,17 +177,10 @@ def test_depth_frames(tmp_path, kind):
     if kind == "trajectory":
         np.savetxt(
             folder / "groundtruth.txt",
-            [
-                [k + 0.5, *c.centre, *Rotation.from_matrix(c.pose[:3, :3]).as_quat()]
-                for k, c in enumerate(CAMERAS)
-            ],
+            [[k + 0.5, *c.centre, *Rotation.from_matrix(c.pose[:3, :3]).as_quat()] for k, c in enumerate(CAMERAS)],
         )
     assert (
-        error_of(
-            reconstruct_to(
-                tmp_path / "r", "depth", folder, "--scale", 200, "--noise", 1e-6, *on_site(tmp_path)
-            )
-        )
+        error_of(reconstruct_to(tmp_path / "r", "depth", folder, "--scale", 200, "--noise", 1e-6, *on_site(tmp_path)))
         < 0.05
     )
 
@@ -220,13 +195,11 @@ def test_a_stream_that_ends_in_mid_line_keeps_its_whole_lines(tmp_path, monkeypa
 
 def test_track_smooths_and_goes_on_without_the_old_surveys(tmp_path):
     paths = [
-        write_tif(tmp_path / f"2024-0{k + 1}-20.tif", thinned(GROUND[:40, :40] + k / 10, 0.6, k, 0.2))
-        for k in range(3)
+        write_tif(tmp_path / f"2024-0{k + 1}-20.tif", thinned(GROUND[:40, :40] + k / 10, 0.6, k, 0.2)) for k in range(3)
     ]
     options = ("--noise", 0.2, "--dynamics", "random-walk:rate=0.02,length=30")
     whole, smooth = (
-        reconstruct_to(tmp_path / f"r{len(more)}", "track", *paths, *options, *more)
-        for more in ((), ("--smooth",))
+        reconstruct_to(tmp_path / f"r{len(more)}", "track", *paths, *options, *more) for more in ((), ("--smooth",))
     )
     earlier = reconstruct_to(tmp_path / "r", "track", *paths[:2], *options)
     paths[0].unlink()
@@ -234,7 +207,6 @@ def test_track_smooths_and_goes_on_without_the_old_surveys(tmp_path):
     np.testing.assert_allclose(read_tif(earlier / "height.tif"), read_tif(whole / "height.tif"), atol=1e-5)
     assert summary(earlier)["epochs"][2]["net"]["value"] > 0
     before, after = (
-        rms(read_tif(each / "epochs" / "0001-2024-01-20" / "height.tif") - GROUND[:40, :40])
-        for each in (whole, smooth)
+        rms(read_tif(each / "epochs" / "0001-2024-01-20" / "height.tif") - GROUND[:40, :40]) for each in (whole, smooth)
     )
     assert after < 0.95 * before

@@ -36,9 +36,7 @@ def test_an_update_in_place_keeps_the_users_own_files_and_notices_a_repeat(site,
     assert "already in" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize(
-    "failure", [OSError(28, "No space left on device"), KeyboardInterrupt(), MemoryError()]
-)
+@pytest.mark.parametrize("failure", [OSError(28, "No space left on device"), KeyboardInterrupt(), MemoryError()])
 def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
     def fail(*_):
         raise failure
@@ -51,7 +49,8 @@ def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
 
 def test_a_kill_between_the_two_steps_of_a_swap_loses_nothing(site):
     code = (
-        "import os, sys, pathlib, surfrec.cli, surfrec.io.folder as f; f._exchange = lambda *_: False; move = pathlib.Path.rename;"
+        "import os, sys, pathlib, surfrec.cli, surfrec.io.folder as f; f._exchange = lambda *_: False; "
+        "move = pathlib.Path.rename;"
         "pathlib.Path.rename = lambda *paths: (move(*paths), os._exit(9)); surfrec.cli.main(sys.argv[1:])"
     )
     assert subprocess.run([sys.executable, "-c", code, *update(site)], check=False).returncode == 9

@@ -32,10 +32,7 @@ def test_the_naive_filter_is_clearly_worse_and_the_stationary_one_hardly(reduced
     coarse, a, c = EXAMPLE["string"](5)[0], SYSTEM.transition, SYSTEM.output
     gain = coarse.steady_covariance() @ coarse.output.T @ np.linalg.inv(coarse.noise)
     joint = np.block(
-        [
-            [a, np.zeros((130, 10))],
-            [gain @ c @ a, coarse.transition - gain @ coarse.output @ coarse.transition],
-        ]
+        [[a, np.zeros((130, 10))], [gain @ c @ a, coarse.transition - gain @ coarse.output @ coarse.transition]]
     )
     entry, error = np.vstack([np.eye(130), gain @ c]), np.hstack([np.eye(130), -hats(5)])
     driven = entry @ SYSTEM.forcing @ entry.T + linalg.block_diag(0 * a, gain @ SYSTEM.noise @ gain.T)
@@ -50,17 +47,13 @@ def test_it_converges_at_least_as_h_squared_and_within_the_bound(reduced):
     assert 0 < excess < EXAMPLE["excess"](2, SYSTEM, METRIC) * (3 / 6) ** 2
     stiffness, mass = METRIC[:65, :65], METRIC[65:, 65:]
     assert (
-        excess
-        < reduced.error_bound(linalg.block_diag(stiffness @ linalg.solve(mass, stiffness), stiffness))
-        < np.inf
+        excess < reduced.error_bound(linalg.block_diag(stiffness @ linalg.solve(mass, stiffness), stiffness)) < np.inf
     )
 
 
 def test_on_a_level_of_the_pyramid_the_predicted_error_is_met_in_simulation():
     rng, smooth = np.random.default_rng(0), np.exp(-np.abs(np.subtract.outer(np.arange(6), np.arange(6))) / 3)
-    system = LinearSystem(
-        0.8 * np.roll(np.eye(36), 1, 0), np.eye(36)[::7], np.kron(smooth, smooth), 0.1 * np.eye(6)
-    )
+    system = LinearSystem(0.8 * np.roll(np.eye(36), 1, 0), np.eye(36)[::7], np.kron(smooth, smooth), 0.1 * np.eye(6))
     tracker, state, squares = ReducedOrderFilter(system, pyramid_basis((6, 6), 2), steps=50), np.zeros(36), []
     for push in rng.multivariate_normal(np.zeros(36), system.forcing, 6000):
         state = system.transition @ state + push

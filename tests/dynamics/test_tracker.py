@@ -28,15 +28,12 @@ GROUND = Matern(3, 25, 1.2).sample(GRID, seed=0)
 )
 def test_the_fourier_filter_equals_the_dense_kalman_filter(shape, dynamics):
     fast, cells = FourierFilter(shape, 1.0, dynamics, noise_length=1.5), np.prod(shape)
-    cosines = fft.dctn(
-        np.eye(cells).reshape(cells, *shape), axes=range(1, 1 + len(shape)), norm="ortho"
-    ).reshape(cells, cells)
+    cosines = fft.dctn(np.eye(cells).reshape(cells, *shape), axes=range(1, 1 + len(shape)), norm="ortho").reshape(
+        cells, cells
+    )
     symbol = dynamics.symbol(fast._wavenumber.ravel())
     drift = np.block(
-        [
-            [cosines * symbol[:, i, j] @ cosines.T for j in range(symbol.shape[1])]
-            for i in range(symbol.shape[1])
-        ]
+        [[cosines * symbol[:, i, j] @ cosines.T for j in range(symbol.shape[1])] for i in range(symbol.shape[1])]
     )
     size, noise = len(drift), 0.09 * cosines * fast._noise_shape.ravel() @ cosines.T
     forcing = np.pad(0.25 * cosines * fast._forcing(3.0).ravel() @ cosines.T, (size - cells, 0))
@@ -50,9 +47,7 @@ def test_the_fourier_filter_equals_the_dense_kalman_filter(shape, dynamics):
         mean, spread = mean + gain @ (frame - mean[:cells]), spread - gain @ spread[:cells]
         fast.predict(0.5)
         fast.update(frame.reshape(shape), 0.3)
-    assert_allclose(
-        [fast.mean.ravel(), fast.sigma.ravel() ** 2], [mean[:cells], np.diag(spread)[:cells]], atol=1e-5
-    )
+    assert_allclose([fast.mean.ravel(), fast.sigma.ravel() ** 2], [mean[:cells], np.diag(spread)[:cells]], atol=1e-5)
 
 
 def test_a_users_symbol_in_short_steps_settles_to_arbelaizs_variance():
@@ -86,14 +81,8 @@ def test_with_gaps_it_stays_near_the_dense_kalman_filter():
 @pytest.mark.parametrize("noise", [0.2, None])
 def test_still_ground_is_called_changed_in_one_cell_of_twenty(share, noise):
     tracker = Tracker(GRID)
-    epochs = [
-        tracker.update(Heights(thinned(GROUND, share, time, 0.2), noise=noise), time) for time in range(4)
-    ]
-    assert (
-        0.03
-        < np.mean([each.change.significant[each.surface.support > 0].mean() for each in epochs[1:]])
-        < 0.07
-    )
+    epochs = [tracker.update(Heights(thinned(GROUND, share, time, 0.2), noise=noise), time) for time in range(4)]
+    assert 0.03 < np.mean([each.change.significant[each.surface.support > 0].mean() for each in epochs[1:]]) < 0.07
 
 
 def test_a_planted_change_of_four_sigma_is_found_with_its_volume():

@@ -29,9 +29,7 @@ def surveys(draw):
     )
     coarse, noise = grid.with_cell(3), draw(st.floats(0.5, 3))
     x, y, z = rng.uniform(0, 4, (3, 6))
-    cameras = [Heights(rng.random(each.shape), each, noise) for each in (grid, coarse)] + [
-        Points(x, y, z, noise)
-    ]
+    cameras = [Heights(rng.random(each.shape), each, noise) for each in (grid, coarse)] + [Points(x, y, z, noise)]
     return Surface(grid, PRIOR), draw(st.permutations(cameras))
 
 
@@ -110,13 +108,9 @@ def test_a_coarser_grid_keeps_what_was_known():
 def test_shifted_coarse_rasters_give_a_finer_surface_than_any_one():
     cameras = []
     for top, left in ((0, 0), (0, 2), (2, 0), (2, 2), (1, 1), (3, 3)):
-        averages = thinned(
-            downscale_local_mean(TRUTH[top : top + 92, left : left + 92], 4), 1, top + 9 * left, 0.02
-        )
+        averages = thinned(downscale_local_mean(TRUTH[top : top + 92, left : left + 92], 4), 1, top + 9 * left, 0.02)
         cameras.append(Heights(averages, Grid((23, 23), 4, origin=(left, 96 - top)), 0.02))
-    errors = [
-        rms((Surface(GRID, PRIOR).update(*some).mean - TRUTH)[4:90, 4:90]) for some in ([cameras[0]], cameras)
-    ]
+    errors = [rms((Surface(GRID, PRIOR).update(*some).mean - TRUTH)[4:90, 4:90]) for some in ([cameras[0]], cameras)]
     assert errors[1] < 0.85 * errors[0]
 
 

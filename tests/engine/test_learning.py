@@ -34,10 +34,7 @@ def test_noise_and_spectrum_are_learned_together():
     true = Matern(3, 15, 1.3)
     truth = true.sample(GRID, seed=0)
     values = thinned(truth, 0.5, noise=0.4)
-    learned, told = (
-        surfrec.reconstruct(Heights(values)),
-        surfrec.reconstruct(Heights(values, noise=0.4), prior=true),
-    )
+    learned, told = (surfrec.reconstruct(Heights(values)), surfrec.reconstruct(Heights(values, noise=0.4), prior=true))
     assert learned.sources[0]["noise"] == pytest.approx(0.4, rel=0.12)
     assert rms(learned.mean - truth) < 1.05 * rms(told.mean - truth)
     assert 0.91 < coverage(learned.mean - truth, learned.sigma) < 0.98
@@ -86,14 +83,11 @@ def test_a_vertical_offset_is_estimated():
 def test_changing_the_unit_scales_the_answer(unit):
     values = thinned(Exponential(3, 10).sample(Grid((40, 40)), seed=0), 0.5, noise=0.3) + 50
     plain, scaled = (surfrec.reconstruct(Heights(values * k, Grid((40, 40), k))) for k in (1, unit))
-    np.testing.assert_allclose(
-        [scaled.mean / unit, scaled.sigma / unit], [plain.mean, plain.sigma], rtol=1e-3
-    )
+    np.testing.assert_allclose([scaled.mean / unit, scaled.sigma / unit], [plain.mean, plain.sigma], rtol=1e-3)
 
 
 @pytest.mark.parametrize(
-    "values",
-    [[[5.0]], [[5.0, np.nan, np.nan]], np.full((9, 9), 5.0), np.zeros((9, 9)), [[1.0, 2, np.nan, 4, 3]]],
+    "values", [[[5.0]], [[5.0, np.nan, np.nan]], np.full((9, 9), 5.0), np.zeros((9, 9)), [[1.0, 2, np.nan, 4, 3]]]
 )
 @pytest.mark.parametrize("noise", [None, 0, 0.1])
 def test_scant_or_constant_data_give_a_finite_answer_or_a_refusal(values, noise):

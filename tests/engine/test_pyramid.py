@@ -58,10 +58,7 @@ def test_a_mask_hides_cells_and_their_data():
 def test_slopes_alone_give_heights_relative_to_their_average():
     grid, cells = Grid((9, 11)), np.arange(99).reshape(9, 11)
     rows = sparse.vstack(
-        [
-            differences(a.ravel(), b.ravel(), 99)
-            for a, b in ((cells[1:], cells[:-1]), (cells[:, 1:], cells[:, :-1]))
-        ]
+        [differences(a.ravel(), b.ravel(), 99) for a, b in ((cells[1:], cells[:-1]), (cells[:, 1:], cells[:, :-1]))]
     )
     values = np.random.default_rng(0).normal(size=rows.shape[0])
     surface = Surface(grid, PRIOR).update(Given(Evidence(rows, values, 0.2)))
@@ -87,9 +84,7 @@ def test_sums_and_samples_have_the_posterior_covariance():
 def test_points_between_cells_agree_with_the_dense_filter():
     rng = np.random.default_rng(3)
     seen, asked = rng.uniform(0, 24, (150, 2)), rng.uniform(0, 24, (200, 2))
-    values = rng.multivariate_normal(np.zeros(150), DenseFilter(PRIOR, seen).covariance) + 0.2 * rng.normal(
-        size=150
-    )
+    values = rng.multivariate_normal(np.zeros(150), DenseFilter(PRIOR, seen).covariance) + 0.2 * rng.normal(size=150)
     mean, sigma = DenseFilter(PRIOR, seen, level_sigma=100).update(seen, values, 0.2).at(asked)
     found = Surface(Grid((48, 48), 0.5), PRIOR).update(Points(*seen.T, values, 0.2)).at(*asked.T)
     assert rms((found.mean - mean) / sigma) < 0.3

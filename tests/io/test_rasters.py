@@ -37,9 +37,7 @@ def test_every_nodata_convention_gives_the_same_gaps(tmp_path, fill, tag):
 
 
 def test_scaled_integers_on_a_south_up_grid(tmp_path):
-    path = write_tif(
-        tmp_path / "a.tif", (4 * (HEIGHTS - 100)).astype("i2")[::-1], transform=Affine(2, 0, 10, 0, 2, 50)
-    )
+    path = write_tif(tmp_path / "a.tif", (4 * (HEIGHTS - 100)).astype("i2")[::-1], transform=Affine(2, 0, 10, 0, 2, 50))
     with rasterio.open(path, "r+") as file:
         file.scales, file.offsets = [0.25], [100]
     values, grid = read_heights(path)
@@ -51,9 +49,7 @@ def test_a_rotated_grid_lands_where_it_belongs(tmp_path):
     transform = Affine.rotation(30) @ Affine.scale(1, -1)
     x, y = transform @ (np.indices((20, 30))[::-1] + 0.5)
     result = surfrec.load(
-        reconstruct_to(
-            tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", x + 2 * y, transform=transform), *FIXED
-        )
+        reconstruct_to(tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", x + 2 * y, transform=transform), *FIXED)
     )
     assert result.at(x[10, 15], y[10, 15]).mean == pytest.approx(x[10, 15] + 2 * y[10, 15], abs=0.15)
 
@@ -97,8 +93,7 @@ def test_any_array_gives_the_same_surface_and_is_left_alone(form):
     if isinstance(given, np.ndarray):
         given.flags.writeable = False
     first, second = (
-        surfrec.reconstruct(Heights(each, noise=1), prior=Exponential(5, 9)).mean
-        for each in (given, HEIGHTS.round())
+        surfrec.reconstruct(Heights(each, noise=1), prior=Exponential(5, 9)).mean for each in (given, HEIGHTS.round())
     )
     assert_array_equal(first, second)
 
@@ -116,17 +111,10 @@ def test_images_keep_their_depth_palette_pages_and_rotation(tmp_path):
     assert_array_equal(read_image(tmp_path / "2.tif", page=1)[..., 0], deep[1])
     (exif := Image.Exif())[274] = 6
     picture.convert("RGB").save(tmp_path / "3.jpg", exif=exif)
-    assert_array_equal(
-        read_image(tmp_path / "3.jpg"), np.rot90(read_image(tmp_path / "3.jpg", upright=False), -1)
-    )
+    assert_array_equal(read_image(tmp_path / "3.jpg"), np.rot90(read_image(tmp_path / "3.jpg", upright=False), -1))
     for stray in ("Thumbs.db", "._2.tif"):
         (tmp_path / stray).write_text("x")
-    assert [path.name for path in files_in(tmp_path, IMAGE_SUFFIXES)] == [
-        "2.tif",
-        "3.jpg",
-        "10.png",
-        "深 1.PNG",
-    ]
+    assert [path.name for path in files_in(tmp_path, IMAGE_SUFFIXES)] == ["2.tif", "3.jpg", "10.png", "深 1.PNG"]
 
 
 @pytest.mark.parametrize("suffix", ["png", "jpg", "tif"])

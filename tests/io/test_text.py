@@ -34,9 +34,7 @@ VALUES = np.random.default_rng(0).uniform(-999, 99999, (12, 3)).round(3)
     st.sampled_from(["", "Relevé 2024, site 3", "# a note"]),
     st.sampled_from([bytes, gzip.compress, lzma.compress]),
 )
-def test_a_table_reads_the_same_however_it_was_saved(
-    tmp_path, encoding, end, dialect, names, order, title, pack
-):
+def test_a_table_reads_the_same_however_it_was_saved(tmp_path, encoding, end, dialect, names, order, title, pack):
     rows = [[*names, "id", "code"]] + [
         [*(f"{v:.3f}".replace(".", dialect[1]) for v in row), str(k), "GND"] for k, row in enumerate(VALUES)
     ]

@@ -17,8 +17,7 @@ PRIOR = Exponential(3, 8)
 def scanned(values, step=None, **options):
     scanner = Scanner(values.shape[1], **options)
     pieces = [
-        scanner.push(values[top : top + (step or len(values))])
-        for top in range(0, len(values), step or len(values))
+        scanner.push(values[top : top + (step or len(values))]) for top in range(0, len(values), step or len(values))
     ]
     return *map(np.concatenate, zip(*pieces, scanner.finish(), strict=True)), scanner
 
@@ -46,17 +45,12 @@ def test_it_agrees_with_the_dense_filter_at_the_ends_and_nearly_at_the_sides(pri
 def test_streaming_gives_what_the_whole_image_does():
     values = thinned(PRIOR.sample(Grid((400, 40)), seed=0), 1, noise=2)
     values -= values[:50].mean()
-    whole, streamed = (
-        scanned(values, step, prior=PRIOR, noise=2, block=50, tolerance=1e-6) for step in (None, 1)
-    )
+    whole, streamed = (scanned(values, step, prior=PRIOR, noise=2, block=50, tolerance=1e-6) for step in (None, 1))
     assert_allclose(whole[:2], streamed[:2], atol=0.03)  # their prior means differ
 
 
 def test_the_lag_follows_the_tolerance_and_the_noise():
-    lags = [
-        scanned(np.eye(40), prior=PRIOR, noise=n, tolerance=t)[2].lag
-        for n, t in ((1, 1e-3), (1, 1e-6), (8, 1e-6))
-    ]
+    lags = [scanned(np.eye(40), prior=PRIOR, noise=n, tolerance=t)[2].lag for n, t in ((1, 1e-3), (1, 1e-6), (8, 1e-6))]
     assert lags[0] < lags[1] < lags[2]
 
 

@@ -20,11 +20,7 @@ def on_ring(taps, cells):
 
 def test_the_filter_equals_the_dense_kalman_filter():
     a, c, q, r = (on_ring(taps, 9) for taps in VECTOR)
-    fast, mean, spread = (
-        ToeplitzFilter(ToeplitzSystem.from_taps(9, *VECTOR), np.eye(2)),
-        np.zeros(18),
-        np.eye(18),
-    )
+    fast, mean, spread = (ToeplitzFilter(ToeplitzSystem.from_taps(9, *VECTOR), np.eye(2)), np.zeros(18), np.eye(18))
     for line in np.random.default_rng(0).normal(size=(6, 9)):
         gain = spread @ c.T @ np.linalg.inv(c @ spread @ c.T + r)
         mean, spread = mean + gain @ (line - c @ mean), spread - gain @ c @ spread
@@ -48,9 +44,7 @@ def test_two_recursions_apply_the_rational_gain():
 
 def test_costs_fall_to_the_optimum_with_order_and_reach():
     spectrum, best = SCALAR.steady_state()
-    rational = [
-        SCALAR.cost(RationalGain.approximating(spectrum, 1.0, order).symbol(256)) for order in (1, 2, 6)
-    ]
+    rational = [SCALAR.cost(RationalGain.approximating(spectrum, 1.0, order).symbol(256)) for order in (1, 2, 6)]
     for costs in (rational, [SCALAR.cost(SCALAR.finite_gain(reach)) for reach in (0, 2, 12)]):
         excess = np.ravel(costs) / SCALAR.cost(best).item() - 1
         assert excess[0] > excess[1] > excess[2] > 0
@@ -66,9 +60,7 @@ def test_a_predicted_cost_is_met_in_simulation(kind):
     )
     rng, error, squares = np.random.default_rng(0), np.zeros(256), []
     for _ in range(3000):
-        error = (
-            0.38 * error + 0.3 * (np.roll(error, 1) + np.roll(error, -1)) + 0.1**0.5 * rng.normal(size=256)
-        )
+        error = 0.38 * error + 0.3 * (np.roll(error, 1) + np.roll(error, -1)) + 0.1**0.5 * rng.normal(size=256)
         error -= np.fft.ifft(gain.ravel() * np.fft.fft(error + rng.normal(size=256))).real
         squares.append(np.mean(error**2))
     assert np.mean(squares[50:]) == pytest.approx(SCALAR.cost(gain).item(), rel=0.015)

@@ -23,10 +23,7 @@ HOSTILE = "<img src=x onerror=document.write(6*7*1001)> [b]$x$.tif"
 @pytest.fixture(scope="module")
 def tracked(tmp_path_factory):
     folder = tmp_path_factory.mktemp("view")
-    paths = [
-        write_tif(folder / name, thinned(GROUND + k, 0.3, k, 0.1))
-        for k, name in enumerate(("a.tif", HOSTILE))
-    ]
+    paths = [write_tif(folder / name, thinned(GROUND + k, 0.3, k, 0.1)) for k, name in enumerate(("a.tif", HOSTILE))]
     run("track", *paths, "--times", "0,1", "--noise", 0.1, "-o", folder / "r")
     return folder / "r"
 
@@ -36,16 +33,10 @@ def coloured(path):
 
 
 def chromium(page, tmp_path, *flags):
-    quiet = "--headless --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    quiet = "--headless --disable-quic --no-first-run --disable-background-networking"
+    quiet += " --disable-component-update --disable-sync"
     root = ["--no-sandbox"] if os.geteuid() == 0 else []
-    command = [
-        "chromium",
-        *quiet.split(),
-        *root,
-        f"--user-data-dir={tmp_path / 'profile'}",
-        *flags,
-        page.as_uri(),
-    ]
+    command = ["chromium", *quiet.split(), *root, f"--user-data-dir={tmp_path / 'profile'}", *flags, page.as_uri()]
     return subprocess.run(command, capture_output=True, text=True, timeout=90, check=True).stdout
 
 
@@ -65,9 +56,7 @@ def test_a_crash_of_vtk_leaves_a_flat_picture_and_advice(tmp_path, monkeypatch, 
 @needs_opengl
 def test_the_preview_a_screenshot_and_a_movie_need_no_display(tracked, tmp_path):
     assert coloured(tracked / "preview.png") > 0.15
-    small = reconstruct_to(
-        tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", thinned(GROUND[:30, :30], 0.2))
-    )
+    small = reconstruct_to(tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", thinned(GROUND[:30, :30], 0.2)))
     run(
         "view",
         small,

@@ -1,0 +1,260 @@
+"""Time surfrec beside its peers. It needs `pip install ".[peers]"`.
+
+python benchmarks/run.py            # every benchmark that makes its own data
+python benchmarks/run.py --help     # the names, and those that take a data folder
+"""
+
+import argparse
+import inspect
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from os import environ
+from pathlib import Path
+
+import numpy as np
+from scipy import fft, sparse
+
+import surfrec
+from surfrec import Grid, cameras, priors
+from surfrec._solver import Analysis, Factor
+from surfrec.engine.posterior import System
+from surfrec.engine.state import State
+from surfrec.io.rasters import Raster, write_raster, writing
+
+PRIOR, SPEC = priors.Exponential(5, 30), ("--prior", "exponential:sigma=5,length=30", "--noise", "1")
+METER = (
+    "import resource as r, subprocess as s, sys;"
+    "s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
+)
+
+
+def best(work: Callable[[], object], runs: int = 3) -> float:
+    times = []
+    for _ in range(runs):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def command(*words: object, runs: int = 1) -> dict[str, float]:
+    peaks = []
+    with tempfile.TemporaryDirectory() as folder:
+        line = [
+            sys.executable,
+            "-c",
+            METER,
+            sys.executable,
+            "-m",
+            "surfrec",
+            *map(str, words),
+            "-o",
+            f"{folder}/r",
+            "--no-pictures",
+            "-q",
+        ]
+        return {
+            "seconds": best(lambda: peaks.append(subprocess.check_output(line)), runs),
+            "GB": int(peaks[-1]) / 2**20,
+        }
+
+
+def survey(side: int) -> np.ndarray:
+    """A draw from the prior with unit noise, and square voids in a ninth of it."""
+    down, across = np.indices((side, side)) % 90 < 30
+    return np.where(
+        down & across,
+        np.nan,
+        PRIOR.sample(Grid((side, side)), seed=0) + np.random.default_rng(1).normal(size=(side, side)),
+    )
+
+
+def solver() -> dict[str, float]:
+    from cvxopt import cholmod, spmatrix
+
+    state = State.blank(Grid((1024, 1024)), PRIOR)
+    state.knowledge.sums[: state.grid.size] = 1
+    system = System(state.model.pyramid, state.knowledge, [], state.grid.inside)
+    rows = sparse.vstack(
+        [
+            (sparse.eye_array(len(system.basis), format="csr") - system.pyramid.parents)[system.nodes],
+            system.pyramid.parents[system.folded],
+        ],
+        "csr",
+    )[:, system.nodes]
+    weights, places = (
+        np.append(1 / state.model.variance[system.nodes], np.ones(len(system.folded))),
+        system.pyramid.positions(system.nodes),
+    )
+
+    def ours() -> object:
+        return Factor(Analysis(rows, places), weights).row_variances()
+
+    lower, square = (sparse.tril(rows.T @ sparse.diags_array(weights) @ rows, format="coo"), np.ones((2500, 2500)))
+    matrix = spmatrix(lower.data, lower.row.astype(int), lower.col.astype(int))
+    found = {"seconds": best(ours), "CHOLMOD": best(lambda: cholmod.numeric(matrix, cholmod.symbolic(matrix)))}
+    rate, gemm = (3 * Analysis(rows, places).flops / found["seconds"], 2 * 2500**3 / best(lambda: square @ square))
+    environ["SURFREC_THREADS"] = "1"
+    alone = best(ours)
+    del environ["SURFREC_THREADS"]
+    return found | {"share of dgemm": rate / gemm, "gain from all cores": alone / found["seconds"]}
+
+
+def fuse() -> dict[str, float]:
+    from scipy.sparse.linalg import spsolve
+
+    values, step = survey(1024), sparse.diags([-1.0, 1.0], [0, 1], shape=(1023, 1024))
+    membrane = (sparse.kronsum(step.T @ step, step.T @ step) + sparse.diags(1.0 * np.isfinite(values).ravel())).tocsc()
+    with tempfile.TemporaryDirectory() as folder:
+        write_raster(path := Path(folder) / "a.tif", values.astype("f4"), Grid(values.shape))
+        return command("fuse", path, *SPEC, runs=2) | {
+            "SciPy": best(lambda: spsolve(membrane, np.ones(values.size)), 1)
+        }
+
+
+def points() -> dict[str, float]:
+    x, y, noise = np.random.default_rng(0).random((3, 10**6)) * [[1024], [1024], [1]]
+    with tempfile.TemporaryDirectory() as folder:
+        np.savetxt(path := Path(folder) / "a.csv", np.column_stack([x, y, np.sin(x / 30) + noise]), "%.3f", ",")
+        return command("fuse", path, "--cell", 1, *SPEC)
+
+
+def stereo() -> dict[str, float]:
+    import cv2
+    from skimage.data import stereo_motorcycle
+
+    left, right, _ = stereo_motorcycle()
+
+    def theirs() -> object:
+        matcher = cv2.StereoSGBM_create(0, 80, 5, 600, 2400)
+        back = cv2.ximgproc.createRightMatcher(matcher).compute(right, left)
+        return cv2.ximgproc.createDisparityWLSFilter(matcher).filter(matcher.compute(left, right), left, None, back)
+
+    return {"seconds": best(lambda: surfrec.reconstruct(cameras.Stereo(left, right)).sigma), "SGBM + WLS": best(theirs)}
+
+
+def voids() -> dict[str, float]:
+    from matplotlib.cbook import get_sample_data
+    from skimage.restoration import inpaint_biharmonic
+
+    terrain = get_sample_data("jacksboro_fault_dem.npz")["elevation"].astype(float)
+    hidden = np.random.default_rng(0).random(terrain.shape) >= 0.05
+    ours = best(lambda: surfrec.reconstruct(cameras.Heights(np.where(hidden, np.nan, terrain), noise=0)).sigma, 2)
+    return {"seconds": ours, "biharmonic": best(lambda: inpaint_biharmonic(terrain * ~hidden, hidden), 1)}
+
+
+def scan() -> dict[str, float]:
+    lines = np.random.default_rng(0).normal(size=(16_000, 1024))
+
+    def ours() -> None:
+        scanner = surfrec.Scanner(1024, prior=PRIOR, noise=2)
+        for block in np.split(lines, 16):
+            scanner.push(block)
+        scanner.finish()
+
+    gain = np.ones((16_000, 513))
+    wiener = best(lambda: fft.irfft2(gain * fft.rfft2(lines, workers=-1), workers=-1))
+    return {"million cells a second": lines.size / best(ours) / 1e6, "FFT Wiener": lines.size / wiener / 1e6}
+
+
+def huge(folder: Path) -> dict[str, float]:
+    """100 million cells. The folder needs 5 GB."""
+    part, grid = survey(1000).astype("f4"), Grid((10_000, 10_000))
+    with writing(folder / "huge.tif", grid, "float32") as file:
+        for band in range(10):
+            file.write(
+                np.hstack([part, part[:, ::-1]] * 5)[:: -1 if band % 2 else 1],
+                1,
+                window=((1000 * band, 1000 * band + 1000), (0, 10_000)),
+            )
+    return command("fuse", folder / "huge.tif", *SPEC)
+
+
+def heaton(folder: Path) -> dict[str, float]:
+    """The folder holds train.tif and truth.tif of Heaton et al. (2019)."""
+    import gpboost
+
+    train, truth = (Raster(folder / name).read() for name in ("train.tif", "truth.tif"))
+    test, seen, start = np.isnan(train) & np.isfinite(truth), np.isfinite(train), time.perf_counter()
+    model = gpboost.GPModel(
+        gp_coords=np.argwhere(seen) * 1.0, cov_function="exponential", gp_approx="vecchia", num_neighbors=20
+    )
+    model.fit(y=train[seen], X=np.ones((seen.sum(), 1)))
+    theirs = model.predict(gp_coords_pred=np.argwhere(test) * 1.0, X_pred=np.ones((test.sum(), 1)), predict_var=True)[
+        "mu"
+    ]
+    found = {"GPBoost": time.perf_counter() - start, "its RMSE": np.sqrt(np.mean((theirs - truth[test]) ** 2))}
+    camera = cameras.Heights(train, noise=0)
+    ours = np.sqrt(np.mean((surfrec.reconstruct(camera).mean - truth)[test] ** 2))
+    return {"seconds": best(lambda: surfrec.reconstruct(camera).sigma), "RMSE": ours} | found
+
+
+def photometric(folder: Path) -> dict[str, float]:
+    """An object of DiLiGenT."""
+    return command("photometric", folder)
+
+
+def normals(folder: Path) -> dict[str, float]:
+    """The folder holds normal_map.png, mask.png and K.txt."""
+    return command(
+        "normals", folder / "normal_map.png", "--mask", folder / "mask.png", "--intrinsics", folder / "K.txt"
+    )
+
+
+def multiview(folder: Path) -> dict[str, float]:
+    """The folder holds images/ and sparse/."""
+    return command("multiview", folder)
+
+
+def track(folder: Path) -> dict[str, float]:
+    """The folder holds dated GeoTIFFs."""
+    return command("track", *sorted(folder.glob("*.tif")))
+
+
+def depth(folder: Path) -> dict[str, float]:
+    """Coverage between surfaces made from the first and the second half of some depth frames."""
+    from surfrec.io.frames import read_depth_frames
+    from surfrec.io.images import LazyImages
+
+    frames = read_depth_frames(folder, None, None)
+    middle = len(frames.paths) // 2
+    halves = [
+        cameras.Depth(LazyImages(frames.paths[part]), frames.cameras[part], scale=frames.scale)
+        for part in (slice(middle), slice(middle, None))
+    ]
+    first, second = (surfrec.reconstruct(half, grid=halves[0].grid) for half in halves)
+    found = surfrec.measure.compare(
+        np.where(first.support * second.support > 0, first.mean, np.nan), first.sigma, second.mean, second.sigma
+    )
+    return {"95% coverage": found.coverage, "NMAD": found.nmad}
+
+
+if __name__ == "__main__":
+    every = {
+        each.__name__: each
+        for each in (
+            solver,
+            fuse,
+            points,
+            stereo,
+            voids,
+            scan,
+            huge,
+            heaton,
+            photometric,
+            normals,
+            multiview,
+            track,
+            depth,
+        )
+    }
+    plain = [name for name, each in every.items() if not inspect.signature(each).parameters]
+    notes = "\n".join(f"{name}=FOLDER  {each.__doc__}" for name, each in every.items() if name not in plain)
+    parser = argparse.ArgumentParser(epilog=notes, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("names", nargs="*", default=plain, help=", ".join(plain))
+    for name, _, folder in (each.partition("=") for each in parser.parse_args().names):
+        figures = every[name](*[Path(folder)] * bool(folder))
+        print(f"{name}: " + ", ".join(f"{key} {value:.3g}" for key, value in figures.items()), flush=True)
