@@ -1,0 +1,73 @@
+"""Write a small example of every kind of input into examples/, for the commands in the manual."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import rasterio
+from PIL import Image
+from rasterio.transform import from_origin
+from scipy.spatial.transform import Rotation
+
+from surfrec import Grid, Pinhole, priors
+from surfrec.cameras import render
+
+rng, grid = np.random.default_rng(0), Grid((96, 96), 2, origin=(500_000, 4_100_192))
+ground = 20 + priors.Matern(6, 70, 1.5).sample(grid, seed=rng)
+paint = (0.5 + priors.Exponential(0.15, 3).sample(Grid((256, 256)), seed=rng)).clip(0, 1)
+
+
+def place(name):
+    (path := Path("examples") / name).parent.mkdir(parents=True, exist_ok=True)
+    return path
+
+
+def image(name, values):
+    Image.fromarray((65535 * np.nan_to_num(values).clip(0, 1)).astype("u2")).save(place(name))
+
+
+def raster(name, values, cell=2):
+    transform = from_origin(*grid.origin, cell, cell)
+    with rasterio.open(place(name), "w", "GTiff", *values.shape[::-1], 1, "EPSG:32633", transform, "float32") as file:
+        file.write(values.astype("f4"), 1)
+
+
+x, y = grid.centres()
+for month in (3, 6, 9):
+    survey = ground + 0.1 * month * np.exp(-((np.hypot(x - 500_060, y - 4_100_120) / 20) ** 2))
+    survey += 0.05 * rng.normal(size=grid.shape)
+    raster(f"2024-0{month}-15.tif", np.where(np.hypot(x - 500_020 - 15 * month, y - 4_100_060) < 14, np.nan, survey))
+chosen = rng.random(grid.shape) < 0.05
+np.savetxt(place("points.csv"), np.dstack([x, y, ground])[chosen], "%.2f", ",", header="x,y,z", comments="")
+ring = [[500_020, 4_100_080], [500_100, 4_100_080], [500_100, 4_100_160], [500_020, 4_100_160], [500_020, 4_100_080]]
+place("heap.geojson").write_text(json.dumps({"type": "Polygon", "coordinates": [ring]}))
+
+raster("coarse.tif", ground.reshape(12, 8, 12, 8).mean(axis=(1, 3)), 16)
+for name, sun in (("morning", (100, 30)), ("evening", (230, 35))):
+    raster(f"{name}.tif", render.sunlit(ground, grid, sun, albedo=0.3))
+
+lights = [(0.6 * np.cos(k), 0.6 * np.sin(k), 0.8) for k in range(6)]
+for k, light in enumerate(lights):
+    image(f"relief/{k}.png", render.lit(ground / 2, light, albedo=0.8))
+place("relief/lights.lp").write_text("".join(f"{k}.png {a:.4f} {b:.4f} {c}\n" for k, (a, b, c) in enumerate(lights)))
+Image.fromarray(np.rint(127.5 * (render.normals(ground, grid) + 1)).astype("u1")).save(place("normals.png"))
+
+matrix, poses = np.array([[300, 0, 79.5], [0, 300, 69.5], [0, 0, 1]]), ["filename,x,y,z,omega,phi,kappa"]
+for name in ("flight/K.txt", "room/camera-intrinsics.txt"):
+    np.savetxt(place(name), matrix)
+for k, east in enumerate((500_066, 500_096, 500_126)):
+    pose = np.eye(4)
+    pose[:3, :3], pose[:3, 3] = Rotation.from_euler("x", np.pi).as_matrix(), (east, 4_100_096, 220)
+    photograph, depth = render.photograph(ground, grid, paint, Pinhole(matrix, pose), (140, 160))
+    image(f"flight/{k}.png", photograph)
+    poses.append(f"{k},{east},4100096,220,0,0,0")
+    if k < 2:
+        image(f"pair/im{k}.png", photograph)
+    image(f"room/frame-{k}.depth.png", depth * 10 / 65535)  # the same ground at a hundredth of the size, in mm
+    pose[:3, 3] = (pose[:3, 3] - [*grid.origin, 0]) / 100
+    np.savetxt(place(f"room/frame-{k}.pose.txt"), pose)
+place("flight/poses.csv").write_text("\n".join(poses))
+place("pair/calib.txt").write_text("cam0=[300 0 79.5; 0 300 69.5; 0 0 1]\nbaseline=30000\n")
+
+shaded = render.sunlit(ground, grid, (315, 40))
+Image.fromarray((255 * shaded).astype("u1")).resize((384, 384)).save("make_inputs.png")
