@@ -1,5 +1,6 @@
 """The symbolic half of the factorization: all that depends on the sparsity pattern alone."""
 
+from threading import Thread
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,32 @@ class Rows(NamedTuple):
     data: FloatArray
 
 
+class Spare:
+    """Memory that an idle core maps while the analysis runs. Mapping it during the factorization adds half to its time."""
+
+    _WORTHWHILE = 300_000  # nodes
+    _SIZES = (140, 95)  # numbers per node in the factor and the workspace, for heights on such a grid
+
+    def __init__(self, nodes: int) -> None:
+        self._arrays: list[FloatArray] = []
+        self._mapping = Thread(target=self._map, args=(nodes,), daemon=True)
+        if nodes > self._WORTHWHILE and thread_count() > 1:
+            self._mapping.start()
+
+    def take(self, sizes: tuple[int, int]) -> list[FloatArray]:
+        """Arrays of these sizes. They are the spare ones if those suffice, and only the first time."""
+        if self._mapping.is_alive():
+            self._mapping.join()
+        spare, self._arrays = self._arrays, []
+        spare = [array if len(array) >= size else np.empty(0) for array, size in zip(spare, sizes, strict=False)]
+        return [spare[k][:size] if spare and len(spare[k]) else np.empty(size) for k, size in enumerate(sizes)]
+
+    def _map(self, nodes: int) -> None:
+        for size in self._SIZES:
+            self._arrays.append(np.empty(size * nodes))
+            self._arrays[-1][: int(0.8 * size * nodes) : 512] = 0
+
+
 class Analysis:
     """Order and structure for the matrices `Aᵀ diag(w) A` of one `A` and any `w`.
 
@@ -41,6 +68,7 @@ class Analysis:
 
     def __init__(self, matrix: sparse.csr_array, positions: IntArray) -> None:
         indptr, indices = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
+        self.spare = Spare(len(positions))
         self.order, pivot_start, parent = dissect(indptr, indices, positions)
         count, pivots = len(parent), np.diff(pivot_start).astype(np.int64)
         rank = np.empty_like(self.order)

@@ -16,8 +16,8 @@ class Factor:
 
     def __init__(self, analysis: Analysis, weights: FloatArray) -> None:
         self._analysis = analysis
-        self._panels = np.empty(analysis.tree.panel_start[-1])
-        self._space: FloatArray | None = np.empty(analysis.workspace)  # kept for the inversion: fresh pages are slow
+        self._panels, space = analysis.spare.take((analysis.tree.panel_start[-1], analysis.workspace))
+        self._space: FloatArray | None = space  # kept for the inversion, since fresh pages are slow
         arguments: Any = (analysis.tree, analysis.rows, weights, self._panels, self._space)
         with one_blas_thread():
             for wave in analysis.waves:

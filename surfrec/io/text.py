@@ -24,6 +24,7 @@ _DELIMITERS = (";", "\t", ",", "|", None)  # None is any run of spaces
 _MISSING = {"", "na", "n/a", "nan", "-nan", "null", "none", "-", "#n/a", "inf", "-inf"}
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")
 _GROUPED = re.compile(r"[+-]?[0-9]{1,3}((?P<group>[,.' ])[0-9]{3})((?P=group)[0-9]{3})*((?!(?P=group))[.,][0-9]+)?")
+_PLAIN = {0xFEFF: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"} | {0xFF00 + k: chr(32 + k) for k in range(11, 26)}
 _SAMPLE = 200  # lines from which the layout is told
 
 
@@ -34,7 +35,7 @@ def read_text(path: Path) -> str:
     if "\0" in text:
         raise InputError(f"{path}: this is not a text file. Save it as CSV or plain text.")
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    return text if text.isascii() else text.translate({0xFEFF: None, 0xA0: " ", 0x202F: " ", 0x2212: "-"})
+    return text if text.isascii() else text.translate(_PLAIN)
 
 
 def read_lines(path: Path) -> list[str]:
@@ -170,9 +171,9 @@ def _merit(fields: list[str]) -> float:
 
 
 def _is_gappy_row(fields: list[str], numeric: list[bool]) -> bool:
+    """A row of data with a bad value, which must not pass for a title."""
     values = [field for field, is_number in zip(fields, numeric, strict=False) if is_number]
-    whole = len(fields) == len(numeric) and any(to_number(value) is not None for value in values[1:])
-    return whole and all(value.casefold() in _MISSING or to_number(value) is not None for value in values)
+    return len(fields) == len(numeric) and 2 * sum(to_number(value) is not None for value in values) > len(values)
 
 
 def _header(line: str, delimiter: str | None) -> list[str]:
