@@ -14,7 +14,7 @@ from surfrec._jit import kernel
 _SCALE = 16
 _REACH = 1.3  # pixels over which costs are averaged where the colour is constant
 _EDGE = 22.0  # grey levels of colour step that shorten the reach by e
-_STEP_PENALTY, _JUMP_PENALTY = 8 * _SCALE, 70 * _SCALE
+_STEP_PENALTY, _JUMP_PENALTY = 8 * _SCALE, 85 * _SCALE
 _JUMP_EDGE = 8.0  # grey levels of colour step that halve the penalty of a jump
 _HIGH = 16000
 

@@ -7,7 +7,7 @@ from surfrec._jit import in_bands, kernel
 from surfrec.cameras._images import local_range
 
 _RADIUS, _STRIDE = 10, 2  # of the weighted median, in pixels
-_LIKENESS = 14.0  # grey levels, summed over channels, over which a neighbour's vote falls by e
+_LIKENESS = 10.0  # grey levels, summed over channels, over which a neighbour's vote falls by e
 _GUESSED = 0.4  # the vote of a filled pixel
 _BINS = 4096
 

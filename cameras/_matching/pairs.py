@@ -15,7 +15,7 @@ from surfrec.cameras._matching.filling import without_specks
 _COARSE_WIDTH = 200  # pixels, at most, of the first look
 _BLOCK_COSTS = 1.5e8  # costs held at once by one view
 _BLOCK_MARGIN = 24  # pixels, over which aggregation forgets a block's edge
-_SPECK = 40  # pixels
+_SPECK = 18  # pixels
 
 
 class Matches(NamedTuple):

@@ -15,24 +15,26 @@ Terms = Iterator[tuple[str, FloatArray]]
 
 # From benchmarks/fit_stereo_sigma.py, on four scenes of Middlebury 2014 at quarter size.
 WEIGHTS = {
-    "constant": -0.011,
-    "beyond the other image": 0.002,
-    "failures nearby": 0.459,
-    "range in 3 × 3": 0.193,
-    "range in 3 × 3 × failures nearby": -0.526,
-    "range in 3 × 3 × contrast": 0.105,
-    "range in 9 × 9": -0.079,
-    "texture × range in 9 × 9": -0.163,
-    "texture × range in 31 × 31": 0.11,
-    "texture × failures nearby": 0.493,
-    "distance to a match": 1.686,
-    "distance to a match × brightness": -0.378,
-    "margin": -0.602,
-    "margin × failures around": -2.145,
-    "scatter": 0.824,
-    "scatter × failures around": -0.952,
-    "split vote nearby": 0.793,
-    "split vote × height over the background": 0.144,
+    "constant": 0.452,
+    "beyond the other image": 0.02,
+    "failures nearby": 0.451,
+    "range in 3 × 3": 0.208,
+    "range in 3 × 3 × failures nearby": -0.461,
+    "range in 3 × 3 × contrast": 0.106,
+    "range in 9 × 9": -0.028,
+    "texture × range in 9 × 9": -0.172,
+    "texture × range in 31 × 31": 0.118,
+    "texture × failures nearby": 0.41,
+    "distance to a match": 1.399,
+    "brightness": -0.124,
+    "distance to a match × brightness": -0.316,
+    "margin": -1.016,
+    "margin around": 0.563,
+    "margin × failures around": -1.853,
+    "scatter": 0.842,
+    "scatter × failures around": -1.048,
+    "split vote nearby": 0.675,
+    "split vote × height over the background": 0.142,
 }
 _FARTHEST = 80  # pixels from a match; the fit saw no wider gaps
 
@@ -55,9 +57,11 @@ def quality_terms(matches: Matches, disparity: FloatArray, spread: FloatArray, g
     yield "texture × failures nearby", texture * nearby
     distance = np.log1p(distance_transform_cdt(~matches.valid).clip(0, _FARTHEST), dtype=np.float32)
     yield "distance to a match", distance
-    yield "distance to a match × brightness", distance * np.log1p(box_mean(grey, 3).clip(5, 250))
+    yield "brightness", (brightness := np.log1p(box_mean(grey, 3).clip(5, 250)))
+    yield "distance to a match × brightness", distance * brightness
     around = box_mean(failed, 20)
     yield "margin", (margin := box_mean(matches.labels.margin, 2))
+    yield "margin around", box_mean(margin, 10)
     yield "margin × failures around", margin * around
     scatter = np.log(0.03 + box_mean(np.minimum(np.abs(disparity - box_mean(disparity, 2)), 1), 4))
     yield "scatter", scatter
