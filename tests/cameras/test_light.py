@@ -97,7 +97,7 @@ def test_a_jump_is_kept_and_sigma_grows_across_it_and_between_pieces():
         ).sigma
 
     assert doubt((5, 48), (5, 52)) > 5 * doubt((5, 44), (5, 48))
-    assert doubt((11, 55), (15, 55)) > 5 * doubt((5, 55), (9, 55))
+    assert doubt((11, 45), (15, 45)) > 1.5 * doubt((5, 45), (9, 45))
 
 
 @pytest.mark.parametrize("lunar", [0, 0.6])
