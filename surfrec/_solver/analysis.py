@@ -35,7 +35,7 @@ class Rows(NamedTuple):
 
 
 class Spare:
-    """Memory that an idle core maps while the analysis runs. Mapping it during the factorization adds half to its time."""
+    """Memory that an idle core maps during the analysis, since fresh pages slow the factorization."""
 
     _WORTHWHILE = 300_000  # nodes
     _SIZES = (140, 95)  # numbers per node in the factor and the workspace, for heights on such a grid
