@@ -29,13 +29,8 @@ _HASHED = 2**26  # bytes; a larger file is told from others by 64 samples of it
 class Run:
     def __init__(self, command: str, options: Options, terminal: Terminal, arguments: dict[str, Any]) -> None:
         self.command, self.options, self._terminal = command, options, terminal
-        self._settings = (
-            command,
-            arguments,
-            options.prior,
-            options.noise,
-            options.update,
-        )  # tiles are reused only under the same
+        # Finished tiles are reused only under the same settings.
+        self._settings = (command, arguments, options.prior, options.noise, options.update)
         self.folder = options.output or options.update or Path(f"surfrec-{command}")
         check_replaceable(self.folder)
         self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None

@@ -28,11 +28,8 @@ def assimilate(
         raise InputError("there is nothing to add. Give at least one camera.")
     start = before
     linear: list[Evidence] = []
-    nonlinear, streams, has_others = (
-        [],
-        [],
-        len(cameras) > 1 or (isinstance(before, State) and not before.is_relative),
-    )
+    nonlinear, streams = [], []
+    has_others = len(cameras) > 1 or (isinstance(before, State) and not before.is_relative)
     for camera in cameras:
         if not hasattr(camera, "evidence"):
             raise InputError(f"{type(camera).__name__} is no camera. Wrap data in one, such as cameras.Heights.")
