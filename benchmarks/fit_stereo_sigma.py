@@ -14,7 +14,7 @@ from PIL import Image
 from scipy.optimize import brentq
 
 import surfrec
-from surfrec.cameras._matching.quality import WEIGHTS
+from surfrec.cameras.matching.quality import WEIGHTS
 
 LEVEL = 0.95
 

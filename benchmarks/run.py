@@ -19,10 +19,10 @@ from scipy import fft, sparse
 
 import surfrec
 from surfrec import Grid, cameras, priors
-from surfrec._solver import Analysis, Factor
-from surfrec.engine.posterior import System
-from surfrec.engine.state import State
-from surfrec.io.rasters import Raster, write_raster, writing
+from surfrec.engine.posterior.solution import System
+from surfrec.engine.posterior.state import State
+from surfrec.engine.solver import Analysis, Factor
+from surfrec.io.maps.rasters import Raster, write_raster, writing
 
 PRIOR, SPEC = priors.Exponential(5, 30), ("--prior", "exponential:sigma=5,length=30", "--noise", "1")
 METER = (
@@ -216,8 +216,8 @@ def track(folder: Path) -> dict[str, float]:
 
 def depth(folder: Path) -> dict[str, float]:
     """Coverage between surfaces made from the first and the second half of some depth frames."""
-    from surfrec.io.frames import read_depth_frames
-    from surfrec.io.images import LazyImages
+    from surfrec.io.images.pixels import LazyImages
+    from surfrec.io.poses.depth_frames import read_depth_frames
 
     frames = read_depth_frames(folder, None, None)
     middle = len(frames.paths) // 2

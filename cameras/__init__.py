@@ -1,6 +1,5 @@
 """Likelihood models: data in, evidence out."""
 
-from surfrec.cameras._chrome import lights_from_ball
 from surfrec.cameras._depth import Depth
 from surfrec.cameras._heights import Heights
 from surfrec.cameras._multiview import MultiView
@@ -9,6 +8,7 @@ from surfrec.cameras._photometric import Photometric
 from surfrec.cameras._points import Points
 from surfrec.cameras._shading import Shading
 from surfrec.cameras._stereo import Stereo, StereoCalibration
+from surfrec.cameras.lighting.chrome import lights_from_ball
 
 __all__ = [
     "Depth",

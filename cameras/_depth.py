@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats, size_text
-from surfrec.cameras._draping import DepthMap
 from surfrec.cameras._images import as_image, as_texture, box_mean, local_range
-from surfrec.cameras._posed import PosedCamera
+from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.errors import InputError
-from surfrec.pinhole import Pinhole
+from surfrec.geometry.pinhole import Pinhole
 
 _EDGE = 0.06  # of the depth, between neighbouring pixels; sensors smear depth across such a step
 

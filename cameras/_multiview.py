@@ -14,16 +14,16 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec._progress import in_steps
-from surfrec.cameras._draping import DepthMap
 from surfrec.cameras._images import as_image, as_texture, box_mean, shrink
-from surfrec.cameras._matching.costs import grey_of, standard_colours
-from surfrec.cameras._matching.filling import without_specks
-from surfrec.cameras._matching.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
-from surfrec.cameras._matching.sweep import Picture, coarse_to_fine, landing, transfer
-from surfrec.cameras._posed import PosedCamera
+from surfrec.cameras.matching.costs import grey_of, standard_colours
+from surfrec.cameras.matching.filling import without_specks
+from surfrec.cameras.matching.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
+from surfrec.cameras.matching.sweep import Picture, coarse_to_fine, landing, transfer
+from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.errors import InputError, warn
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.pinhole import Pinhole
 
 # In pixels of the images as matched.
 _MATCH_ERROR = (0.12, 0.3)  # of a perfect match, and what the poorest adds

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats, robust_sigma, size_text
 from surfrec._progress import stage
 from surfrec.cameras._images import resampled
-from surfrec.cameras._slopes import Steps, mirror_evidence
+from surfrec.cameras.lighting.steps import Steps, mirror_evidence
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.pinhole import Pinhole
 from surfrec.priors import Exponential
 
 _PRIOR_STEP = 15.0  # pixels between neighbours

@@ -11,10 +11,10 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, size_tex
 from surfrec._progress import steps
 from surfrec.cameras._images import as_texture, resampled
 from surfrec.cameras._normals import NormalField, SlopeCamera, is_mirrored, unit_normals
-from surfrec.cameras._reflectance import Material, choose_material, fit_pixels
+from surfrec.cameras.lighting.reflectance import Material, choose_material, fit_pixels
 from surfrec.errors import InputError, warn
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.pinhole import Pinhole
 
 _SAMPLE = 1500  # pixels on which the material and the frames are judged
 _VALUES_AT_ONCE = 2_000_000

@@ -8,9 +8,9 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from surfrec._arrays import FloatArray, as_floats, robust_sigma
-from surfrec.cameras._exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras._images import as_image, as_texture, resampled
-from surfrec.cameras._sunlight import cast_shadows, reflectance, slope_operators, sun_vector
+from surfrec.cameras.lighting.exposure import Exposure, fit_exposure, smoothed
+from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, SharedError
 from surfrec.grid import Grid

@@ -10,11 +10,11 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma, size_text
 from surfrec._progress import stage
 from surfrec.cameras._images import as_image, as_texture
-from surfrec.cameras._matching import costs, filling, pairs, quality
+from surfrec.cameras.matching import costs, filling, pairs, quality
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.pinhole import Pinhole
 from surfrec.priors import Matern
 
 _JUMP = 1.5  # pixels of disparity; a larger step between neighbours is an edge

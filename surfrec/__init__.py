@@ -7,11 +7,11 @@ from surfrec.errors import InputError, SurfrecWarning
 
 if TYPE_CHECKING:
     from surfrec import cameras, dynamics, lines, measure, priors, view
-    from surfrec.engine.dense import DenseFilter
+    from surfrec.engine.posterior.dense import DenseFilter
     from surfrec.evidence import Evidence, Jumps, SharedError
+    from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
-    from surfrec.io.result import load
-    from surfrec.pinhole import Pinhole
+    from surfrec.io.results.result import load
     from surfrec.scanner import Scanner
     from surfrec.surface import Estimate, Surface, reconstruct
     from surfrec.tiles.running import reconstruct_in_tiles
@@ -44,11 +44,11 @@ __all__ = [
 
 # Names are imported on first use, so that the command line starts at once.
 _HOMES = {
-    "engine.dense": ["DenseFilter"],
+    "engine.posterior.dense": ["DenseFilter"],
     "evidence": ["Evidence", "Jumps", "SharedError"],
     "grid": ["Grid"],
-    "io.result": ["load"],
-    "pinhole": ["Pinhole"],
+    "io.results.result": ["load"],
+    "geometry.pinhole": ["Pinhole"],
     "tiles.running": ["reconstruct_in_tiles"],
     "tracker": ["Tracker"],
     "scanner": ["Scanner"],

@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, size_text
 from surfrec.errors import InputError
-from surfrec.pinhole import Pinhole
+from surfrec.geometry.pinhole import Pinhole
 
 if TYPE_CHECKING:
     from rasterio.crs import CRS

@@ -6,10 +6,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.engine.model import Model
-from surfrec.engine.pyramid import QUADRATIC
-from surfrec.engine.state import State
-from surfrec.engine.update import add, begin
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid import QUADRATIC
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.adding import add, begin
 from surfrec.errors import InputError
 from surfrec.evidence import Evidence
 from surfrec.grid import Grid

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, IntArray, as_floats
-from surfrec.engine.driver import assimilate
-from surfrec.engine.information import Level, information_curve
-from surfrec.engine.state import State
+from surfrec.engine.learn.information import Level, information_curve
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.assimilation import assimilate
 from surfrec.errors import InputError
 from surfrec.evidence import Camera, rows_at
 from surfrec.grid import Grid
@@ -84,14 +84,14 @@ class Surface:
 
     def regrid(self, grid: Grid) -> "Surface":
         """The same knowledge on another grid. Nothing is lost if that only adds cells at the sides."""
-        from surfrec.engine.regridding import regrid
+        from surfrec.engine.update.regridding import regrid
 
         known = self._known
         return Surface._of(regrid(known, grid)) if isinstance(known, State) else Surface(grid, known)
 
     def coarsen(self, *, max_nodes: int | None = None, bit_price: float | None = None) -> "Surface":
         """Keep the most informative nodes: at most `max_nodes`, and those that buy `bit_price` bits a byte."""
-        from surfrec.engine.coarsening import coarsen
+        from surfrec.engine.update.coarsening import coarsen
 
         return Surface._of(coarsen(self._state, max_nodes, bit_price))
 
@@ -176,8 +176,8 @@ class Surface:
 
     def save(self, folder: str | PathLike[str], *, pictures: bool = False) -> None:
         """Write a result folder, which appears whole or not at all."""
-        from surfrec.io.folder import replacing
-        from surfrec.io.result import write_result
+        from surfrec.io.results.folder import replacing
+        from surfrec.io.results.result import write_result
 
         with replacing(Path(folder)) as draft:
             write_result(draft, self)
@@ -188,21 +188,21 @@ class Surface:
 
     def plot(self, **options: Any) -> Any:
         """Open the 3D viewer. The options are those of `surfrec.view.show`."""
-        from surfrec.view.viewer import show
+        from surfrec.view.interactive.viewer import show
 
         return show(self, **options)
 
     def to_pyvista(self) -> "pyvista.PolyData":
         """A mesh in world coordinates, with `sigma` at each vertex and no faces across jumps."""
-        from surfrec.io.maps import Maps
-        from surfrec.io.mesh import world_mesh
+        from surfrec.io.exports.triangles import world_mesh
+        from surfrec.io.results.maps import Maps
 
         return world_mesh(Maps.of(self))
 
     def to_xarray(self) -> "xarray.Dataset":
         """The rasters, with x and y as coordinates. It needs xarray."""
-        from surfrec.io.export import to_xarray
-        from surfrec.io.maps import Maps
+        from surfrec.io.exports.formats import to_xarray
+        from surfrec.io.results.maps import Maps
 
         return to_xarray(Maps.of(self))
 

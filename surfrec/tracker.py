@@ -9,10 +9,10 @@ from scipy import fft
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.dynamics import Dynamics, FourierFilter, RandomWalk
 from surfrec.dynamics._prediction import error_details, learn_change, predicted
-from surfrec.engine.lifting import parts, pass_down
-from surfrec.engine.model import Model
-from surfrec.engine.state import State
-from surfrec.engine.update import add, begin, less_base
+from surfrec.engine.basis.ancestors import parts, pass_down
+from surfrec.engine.basis.model import Model
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.adding import add, begin, less_base
 from surfrec.errors import InputError
 from surfrec.evidence import Camera, Evidence
 from surfrec.grid import Grid

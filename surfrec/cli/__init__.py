@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from surfrec.cli import demo, heights, light, numbers, results, scan, track, views
+from surfrec.cli.commands import demo, fuse, light, numbers, results, scan, track, views
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -25,7 +25,7 @@ for command in (
     light.photometric,
     light.normals,
     light.shading,
-    heights.fuse,
+    fuse.fuse,
     scan.scan,
     track.track,
     results.view,

@@ -14,11 +14,11 @@ from surfrec.errors import InputError, warn
 from surfrec.evidence import Camera
 from surfrec.grid import Grid
 from surfrec.io.files import about, require_file
-from surfrec.io.folder import check_replaceable, read_summary, replacing, write_summary
-from surfrec.io.maps import Maps
-from surfrec.io.rasters import Raster
-from surfrec.io.result import STORE, load, write_result
-from surfrec.io.store import grid_from_data
+from surfrec.io.maps.rasters import Raster
+from surfrec.io.results.archive import grid_from_data
+from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
+from surfrec.io.results.maps import Maps
+from surfrec.io.results.result import STORE, load, write_result
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
 from surfrec.surface import Surface, reconstruct, suggestions

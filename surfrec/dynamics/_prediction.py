@@ -9,12 +9,12 @@ from dataclasses import replace
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.fitting import Fit, first_guess
-from surfrec.engine.knowledge import Knowledge
-from surfrec.engine.model import Model
-from surfrec.engine.octaves import level_gains
-from surfrec.engine.pyramid import Pyramid
-from surfrec.engine.state import State
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import level_gains
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.data_factor import Knowledge
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.fit import Fit, first_guess
 from surfrec.evidence import Evidence
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Exponential, Prior

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.engine.pyramid import Pyramid
+from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.errors import InputError
 from surfrec.lines._toeplitz import measured
 

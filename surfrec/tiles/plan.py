@@ -10,11 +10,11 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._jit import thread_count
-from surfrec.engine.model import Model, pyramid_for
-from surfrec.engine.octaves import fit_octaves
-from surfrec.engine.pyramid import Pyramid
-from surfrec.engine.state import State
-from surfrec.engine.update import begin
+from surfrec.engine.basis.model import Model, pyramid_for
+from surfrec.engine.basis.octaves import fit_octaves
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.adding import begin
 from surfrec.errors import InputError
 from surfrec.evidence import Camera, Evidence
 from surfrec.grid import Grid

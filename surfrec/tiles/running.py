@@ -13,14 +13,14 @@ import numpy as np
 
 from surfrec._jit import as_they_come
 from surfrec._progress import in_steps, stage, steps
-from surfrec.engine.state import State
+from surfrec.engine.posterior.state import State
 from surfrec.errors import InputError
 from surfrec.evidence import Camera
 from surfrec.grid import Grid
-from surfrec.io.folder import check_replaceable, read_summary, replacing, write_summary
-from surfrec.io.maps import Maps
-from surfrec.io.rasters import writing
-from surfrec.io.result import STORE, describe, load, summary_of
+from surfrec.io.maps.rasters import writing
+from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
+from surfrec.io.results.maps import Maps
+from surfrec.io.results.result import STORE, describe, load, summary_of
 from surfrec.priors import Auto, Prior
 from surfrec.surface import Surface, suggestions
 from surfrec.tiles.plan import Tile, make_plan

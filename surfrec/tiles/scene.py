@@ -8,16 +8,16 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import FloatArray, IntArray
-from surfrec.engine.information import BYTES_PER_NODE, information_curve
-from surfrec.engine.knowledge import Knowledge
-from surfrec.engine.model import Model
-from surfrec.engine.octaves import level_gains
-from surfrec.engine.pyramid import Pyramid
-from surfrec.engine.regridding import shared_nodes
-from surfrec.engine.state import State
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import level_gains
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.data_factor import Knowledge
+from surfrec.engine.learn.information import BYTES_PER_NODE, information_curve
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.regridding import shared_nodes
 from surfrec.errors import InputError
 from surfrec.grid import Grid
-from surfrec.io.store import read_arrays, read_state
+from surfrec.io.results.archive import read_arrays, read_state
 from surfrec.tiles.plan import Tile
 from surfrec.tiles.task import Job
 

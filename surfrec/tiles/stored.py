@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from surfrec.engine.model import Model
-from surfrec.engine.pyramid import Pyramid
-from surfrec.engine.regridding import carried
-from surfrec.engine.state import State
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.regridding import carried
 from surfrec.errors import InputError
-from surfrec.io.store import grid_from_data, grid_to_data, read_arrays, read_state, write_arrays
+from surfrec.io.results.archive import grid_from_data, grid_to_data, read_arrays, read_state, write_arrays
 from surfrec.priors._spec import prior_from_data, prior_to_data
 from surfrec.tiles.plan import Plan
 

@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.engine.coarsening import coarsen
-from surfrec.engine.driver import assimilate
-from surfrec.engine.information import information_curve
-from surfrec.engine.knowledge import Knowledge
-from surfrec.engine.lifting import parts, pass_up
-from surfrec.engine.pooling import pool_knowledge
-from surfrec.engine.regridding import carried
-from surfrec.engine.roughness import learn_roughness
-from surfrec.engine.state import State
+from surfrec.engine.basis.ancestors import parts, pass_up
+from surfrec.engine.knowledge.data_factor import Knowledge
+from surfrec.engine.knowledge.pooling import pool_knowledge
+from surfrec.engine.learn.information import information_curve
+from surfrec.engine.learn.roughness import learn_roughness
+from surfrec.engine.posterior.state import State
+from surfrec.engine.update.assimilation import assimilate
+from surfrec.engine.update.coarsening import coarsen
+from surfrec.engine.update.regridding import carried
 from surfrec.errors import NothingSeenError
 from surfrec.evidence import Camera, Evidence
 from surfrec.grid import Grid
-from surfrec.io.store import read_state, state_to_arrays, write_arrays
+from surfrec.io.results.archive import read_state, state_to_arrays, write_arrays
 from surfrec.tiles.plan import Plan, Tile, pieces_of
 
 

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.io.maps import Maps
-from surfrec.io.units import METRES
+from surfrec.geometry.units import METRES
+from surfrec.io.results.maps import Maps
 
 
 class Colouring(NamedTuple):

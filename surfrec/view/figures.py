@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
-from surfrec.io.maps import Maps
+from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import colouring, hillshade, texture_of
 
 _BLUE, _RED = "#1f5fa8", "#c0392b"

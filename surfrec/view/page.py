@@ -4,8 +4,8 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from surfrec.errors import InputError
-from surfrec.io.folder import replacing_file
-from surfrec.io.maps import Maps
+from surfrec.io.results.folder import replacing_file
+from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import layer_names
 from surfrec.view.graphics import NO_OPENGL, can_draw
 from surfrec.view.scene import Scene

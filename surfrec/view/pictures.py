@@ -4,8 +4,8 @@ from pathlib import Path
 
 from surfrec._progress import stage
 from surfrec.errors import warn
-from surfrec.io.folder import read_summary
-from surfrec.io.maps import Maps
+from surfrec.io.results.folder import read_summary
+from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import layer_names
 from surfrec.view.graphics import NO_OPENGL, start_python
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from surfrec.io.maps import Maps
+from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import layer_names
 from surfrec.view.scene import Scene
 

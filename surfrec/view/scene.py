@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.io.maps import Maps
-from surfrec.io.mesh import triangles
-from surfrec.io.units import METRES, conversion, crs_unit
+from surfrec.geometry.units import METRES, conversion, crs_unit
+from surfrec.io.exports.triangles import triangles
+from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import colouring, number_format, robust_limits, texture_of
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ import surfrec
 from helpers import coverage, stereo_scene, texture
 from surfrec.cameras import Stereo, StereoCalibration
 from surfrec.cameras._images import box_mean, local_range
-from surfrec.cameras._matching import pairs
+from surfrec.cameras.matching import pairs
 
 LEFT, RIGHT, TRUTH = stereo_scene()
 

@@ -25,7 +25,7 @@ from helpers import (
     write_tif,
 )
 from surfrec.cameras import render
-from surfrec.io.geodesy import fit_to_gps, local_to_map
+from surfrec.io.poses.geodesy import fit_to_gps, local_to_map
 
 CAMERAS, IMAGES, DEPTHS = flight()
 

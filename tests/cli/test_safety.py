@@ -7,7 +7,7 @@ import pytest
 
 import surfrec
 from helpers import GROUND, read_tif, reconstruct_to, run, status_of, thinned, write_tif
-from surfrec.io import folder, result, store
+from surfrec.io.results import archive, folder, result
 
 FIXED = ("--prior", "exponential:sigma=5,length=30", "--noise", 0.1)
 
@@ -49,7 +49,7 @@ def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
 
 def test_a_kill_between_the_two_steps_of_a_swap_loses_nothing(site):
     code = (
-        "import os, sys, pathlib, surfrec.cli, surfrec.io.folder as f; f._exchange = lambda *_: False; "
+        "import os, sys, pathlib, surfrec.cli, surfrec.io.results.folder as f; f._exchange = lambda *_: False; "
         "move = pathlib.Path.rename;"
         "pathlib.Path.rename = lambda *paths: (move(*paths), os._exit(9)); surfrec.cli.main(sys.argv[1:])"
     )
@@ -66,8 +66,8 @@ def test_a_folder_that_is_no_result_is_never_replaced(site):
 
 def test_a_newer_format_is_refused_by_name(site, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(store, "FORMAT_VERSION", 99)
-        store.write_arrays(site / "surface.npz", {}, {})
+        patch.setattr(archive, "FORMAT_VERSION", 99)
+        archive.write_arrays(site / "surface.npz", {}, {})
     with pytest.raises(surfrec.InputError, match=r"surface\.npz.*version 99"):
         surfrec.load(site)
 

@@ -13,7 +13,7 @@ import surfrec
 from helpers import coverage, rms, thinned
 from surfrec import Grid, Surface
 from surfrec.cameras import Heights, Points
-from surfrec.engine import attaching
+from surfrec.engine.basis import attaching
 from surfrec.priors import Exponential, Matern
 
 PRIOR, GRID = Exponential(3, 20), Grid((96, 96))

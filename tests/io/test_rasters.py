@@ -17,9 +17,9 @@ from helpers import read_tif, reconstruct_to, write_tif
 from surfrec import Grid, InputError
 from surfrec.cameras import Heights
 from surfrec.io.files import files_in
-from surfrec.io.images import IMAGE_SUFFIXES, page_count, read_image
-from surfrec.io.sources import read_heights
-from surfrec.io.x3p import X3p, write_x3p
+from surfrec.io.images.pixels import IMAGE_SUFFIXES, page_count, read_image
+from surfrec.io.maps.heights import read_heights
+from surfrec.io.maps.x3p import X3p, write_x3p
 from surfrec.priors import Exponential
 
 HEIGHTS = np.add.outer(np.arange(20.0), np.arange(30) / 4) + 100
@@ -149,11 +149,11 @@ def test_a_zip_bomb_is_refused_unopened(tmp_path, name, read):
 @pytest.mark.parametrize("name", ["a.x3p", "surface.npz"])
 @given(st.data())
 def test_a_damaged_archive_is_read_whole_or_refused(tmp_path, name, data):
-    write_x3p(tmp_path / "a.x3p", HOLED, (1, 1), (0, 0))
-    if not (tmp_path / "r").exists():
+    if not (tmp_path / "r").exists():  # once, since a scan holds the time, which changes its length
         surfrec.reconstruct(Heights(HOLED, noise=1), prior=Exponential(5, 9)).save(tmp_path / "r")
+        write_x3p(tmp_path / "r" / "a.x3p", HOLED, (1, 1), (0, 0))
     read = (lambda path: X3p(path).read()) if name == "a.x3p" else (lambda path: surfrec.load(path).mean)
-    source = tmp_path / name if name == "a.x3p" else tmp_path / "r" / name
+    source = tmp_path / "r" / name
     content, expected = bytearray(source.read_bytes()), read(source)
     content[data.draw(st.integers(0, len(content) - 1))] ^= data.draw(st.integers(1, 255))
     (tmp_path / name).write_bytes(content)

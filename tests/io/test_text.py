@@ -8,13 +8,13 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from surfrec import Grid, InputError, SurfrecWarning
-from surfrec.io.calibration import read_intrinsics, read_stereo_calibration
-from surfrec.io.colmap import read_model
-from surfrec.io.dates import date_text, parse_times, time_in_name
-from surfrec.io.lights import read_lights
-from surfrec.io.points import read_points
-from surfrec.io.poses import read_poses
-from surfrec.io.regions import read_region
+from surfrec.io.images.calibration import read_intrinsics, read_stereo_calibration
+from surfrec.io.images.lights import read_lights
+from surfrec.io.maps.dates import date_text, parse_times, time_in_name
+from surfrec.io.maps.points import read_points
+from surfrec.io.maps.regions import read_region
+from surfrec.io.poses.colmap import read_model
+from surfrec.io.poses.poses import read_poses
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 ENDS = st.sampled_from(["\n", "\r\n", "\r"])

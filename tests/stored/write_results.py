@@ -17,6 +17,7 @@ from rasterio.transform import from_origin
 from surfrec import Grid, Pinhole, priors
 from surfrec.cameras import render
 
+WAVE = "--dynamics wave:speed=1,damping=1,rate=0.1,length=5"
 SMOOTH = "--prior matern:sigma=2,length=12,smoothness=1.5"
 ROUGH = "--prior exponential:sigma=2,length=12"
 COMMANDS = {
@@ -29,8 +30,12 @@ COMMANDS = {
     "shading": "shading morning.tif evening.tif --sun 100,40 --sun 230,45 --start coarse.tif",
     "depth": "depth room --cell 0.05",
     "multiview": "multiview flight --cameras flight/poses.csv --intrinsics flight/K.txt --cell 2",
+    "auto": "fuse gappy.tif",
+    "tiled-smooth": f"fuse long.tif --noise 0.1 --tile 32 {SMOOTH}",
+    "stereo-coarse": "stereo flight/0.png flight/1.png --calib calib.txt --cell 4",
+    "tracked-gappy": "track ground.tif gappy.tif --times 0,1",
     "scanned": f"scan ground.tif --noise 0.1 {ROUGH}",
-    "tracked-complete": "track ground.tif later.tif --times 0,1 --noise 0.1 --dynamics wave:speed=1,damping=1,rate=0.1,length=5",  # noqa: E501
+    "tracked-complete": f"track ground.tif later.tif --times 0,1 --noise 0.1 {WAVE}",
 }
 
 
@@ -55,6 +60,7 @@ def write_inputs(folder):
         return rng.normal(values, 0.1)
 
     write_raster(folder / "wide.tif", noisy(wide))
+    write_raster(folder / "long.tif", np.where(np.abs(np.arange(64) - 30) < 9, np.nan, noisy(wide[:8])))
     write_raster(folder / "ground.tif", noisy(ground))
     write_raster(folder / "later.tif", noisy(ground + 0.1))
     write_raster(folder / "raised.tif", noisy(ground + 3))
@@ -84,6 +90,7 @@ def write_inputs(folder):
         pose[:3, 3] /= 50
         np.savetxt(folder / f"room/frame-{k}.pose.txt", pose)
     (folder / "flight/poses.csv").write_text("\n".join(table))
+    (folder / "calib.txt").write_text("cam0=[200 0 47.5; 0 200 47.5; 0 0 1]\nbaseline=8000\n")
     for name in ("flight/K.txt", "room/camera-intrinsics.txt"):
         np.savetxt(folder / name, matrix)
 

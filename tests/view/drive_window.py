@@ -3,8 +3,8 @@
 import json
 import sys
 
-from surfrec.view.showing import Showing
-from surfrec.view.window import Window
+from surfrec.view.interactive.showing import Showing
+from surfrec.view.interactive.window import Window
 
 window = Window(Showing(sys.argv[1]), None, None, None, interactive=True)
 window.plotter.show(interactive_update=True, auto_close=False)

@@ -1,0 +1,1 @@
+"""What the cameras that see light and shade share."""

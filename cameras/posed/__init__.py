@@ -1,0 +1,1 @@
+"""What the cameras with posed depth maps share."""

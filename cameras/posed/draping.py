@@ -1,0 +1,160 @@
+"""Lay a depth map onto a surface's grid, and find which side of the subject several of them agree on."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel
+from surfrec.cameras._images import shrink
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid
+
+_STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
+_LAYERS = 3  # sides of the subject that a cell keeps track of
+_AGREEMENT = 3.0  # sigmas
+
+
+class DepthMap(NamedTuple):
+    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share."""
+
+    depth: FloatArray
+    sigma: FloatArray
+    common: FloatArray
+    camera: Pinhole
+    colours: np.ndarray | None
+    name: str
+
+
+class Draped(NamedTuple):
+    """Rasters on a grid, in the unit of its state, and the share of the map that faced away or was hidden."""
+
+    state: FloatArray
+    sigma: FloatArray
+    common: FloatArray
+    slope: FloatArray  # per cell
+    lost: float
+
+
+def drape(view: DepthMap, grid: Grid) -> Draped:
+    """Each cell takes the map's triangle that is nearest the cameras."""
+    factor = _pixels_per_cell(view, grid)
+    known = np.isfinite(view.depth)
+    share = shrink(known.astype(np.float32), factor)
+    share[share < 0.45] = np.nan
+    inverse, sigma, common = (shrink(np.where(known, each, 0), factor) / share for each in (1 / view.depth, *view[1:3]))
+    camera, (row, column) = view.camera.scaled(1 / factor), np.indices(share.shape)
+    rays, depth = camera.unproject(column, row) - camera.centre, 1 / inverse.astype(float)
+    places, moved = (_on_grid(camera.centre + rays * each[..., None], grid) for each in (depth, depth + sigma))
+    rasters, areas = np.full((4, *grid.shape), np.nan), np.zeros(2)
+    limit = _STEEPEST / camera.matrix[0, 0]
+    _rasterize(places, moved - places, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
+    return Draped(*rasters, float(areas[1] / max(areas.sum(), 1)))  # type: ignore[call-arg]
+
+
+def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
+    """Row, column and state."""
+    x, y, value = grid.from_world(points)
+    return np.stack([*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1)
+
+
+def _pixels_per_cell(view: DepthMap, grid: Grid) -> int:
+    depth = np.nanmedian(view.depth[::4, ::4]) if np.isfinite(view.depth[::4, ::4]).any() else np.inf
+    cell = grid.cell[0] * (depth / grid.view.matrix[0, 0] if grid.view else 1)
+    return int(
+        np.clip(np.nan_to_num(cell * view.camera.matrix[0, 0] / depth) + 0.25, 1, max(min(view.depth.shape) // 16, 1))
+    )
+
+
+@kernel
+def _rasterize(
+    places: FloatArray,
+    errors: FloatArray,
+    logs: FloatArray,
+    ratio: FloatArray,
+    limit: float,
+    out: FloatArray,
+    areas: FloatArray,
+) -> None:
+    """`errors` is where one sigma of depth would move each point. `areas` counts triangles kept and lost."""
+    for i in range(places.shape[0] - 1):
+        for j in range(places.shape[1] - 1):
+            for half in range(2):
+                p, q, r, s, t, u = i + half, j + half, i + half, j + 1 - half, i + 1 - half, j + half
+                if not (abs(logs[r, s] - logs[p, q]) < limit and abs(logs[t, u] - logs[p, q]) < limit):
+                    continue
+                y, x, z = places[p, q, 0], places[p, q, 1], places[p, q, 2]
+                y1, x1, z1 = places[r, s, 0] - y, places[r, s, 1] - x, places[r, s, 2] - z
+                y2, x2, z2 = places[t, u, 0] - y, places[t, u, 1] - x, places[t, u, 2] - z
+                area = x1 * y2 - x2 * y1
+                if not (-1 < y < out.shape[1] and -1 < x < out.shape[2] and np.isfinite(z1 + z2)):
+                    continue
+                areas[0 if area > 0 else 1] += 1
+                if not 0 < area < 1e4:  # it faces away
+                    continue
+                across, down = (z1 * y2 - z2 * y1) / area, (z2 * x1 - z1 * x2) / area
+                sigma = np.hypot(
+                    errors[p, q, 2] - across * errors[p, q, 1] - down * errors[p, q, 0], 0.3 * errors[p, q, 2]
+                )
+                top, bottom = (
+                    max(int(np.ceil(y + min(0.0, y1, y2))), 0),
+                    min(int(y + max(0.0, y1, y2)), out.shape[1] - 1),
+                )
+                left, right = (
+                    max(int(np.ceil(x + min(0.0, x1, x2))), 0),
+                    min(int(x + max(0.0, x1, x2)), out.shape[2] - 1),
+                )
+                for a in range(top, bottom + 1):
+                    for b in range(left, right + 1):
+                        v, w = ((b - x) * y2 - (a - y) * x2) / area, ((a - y) * x1 - (b - x) * y1) / area
+                        if min(v, w) >= -1e-6 and v + w <= 1 + 1e-6 and not z + v * z1 + w * z2 <= out[0, a, b]:
+                            out[0, a, b], out[1, a, b] = z + v * z1 + w * z2, sigma
+                            out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.hypot(across, down)
+
+
+class Consensus:
+    """Per cell, the few heights that maps have proposed. Its size does not depend on their number."""
+
+    def __init__(self, shape: tuple[int, int]) -> None:
+        self._layers = np.zeros((*shape, _LAYERS, 5))  # count, weight, mean, scatter, tolerance
+
+    def add(self, draped: Draped) -> None:
+        _vote(draped.state, draped.sigma, tolerance_of(draped), self._layers)
+
+    def nearest_side(self) -> tuple[FloatArray, IntArray, FloatArray]:
+        """Of the highest layer that is not a stray: its mean, its count, and its scatter beyond the maps' sigmas."""
+        count, mean = self._layers[..., 0], self._layers[..., 2]
+        most = count.max(axis=2, keepdims=True)
+        solid = count >= np.maximum(np.minimum(most, 2), 0.3 * most).clip(1)
+        best = np.where(solid, mean, -np.inf).argmax(axis=2)[..., None, None]
+        count, weight, mean, scatter, _ = np.moveaxis(np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0)
+        excess = (scatter / np.maximum(count - 1, 1) - 1).clip(0) * count / (weight + 1e-300)
+        return np.where(count > 0, mean, np.nan), count.astype(np.int32), excess
+
+
+def tolerance_of(draped: Draped) -> FloatArray:
+    return _AGREEMENT * np.hypot(draped.sigma, draped.common) + np.minimum(draped.slope, 6 * draped.sigma)
+
+
+@kernel
+def _vote(state: FloatArray, sigma: FloatArray, tolerance: FloatArray, layers: FloatArray) -> None:
+    for i in range(state.shape[0]):
+        for j in range(state.shape[1]):
+            if not sigma[i, j] > 0:
+                continue
+            cell, value, weight, chosen = layers[i, j], state[i, j], sigma[i, j] ** -2, -1
+            weakest = 0
+            for k in range(_LAYERS):
+                if cell[k, 0] and abs(value - cell[k, 2]) < max(tolerance[i, j], cell[k, 4]):
+                    chosen = k if chosen < 0 or cell[k, 0] > cell[chosen, 0] else chosen
+                weakest = k if cell[k, 0] < cell[weakest, 0] else weakest
+            if chosen < 0:
+                if cell[weakest, 0] > 1:
+                    continue
+                chosen, cell[weakest, :] = weakest, 0.0
+                cell[chosen, 2], cell[chosen, 4] = value, tolerance[i, j]
+            step, total = value - cell[chosen, 2], cell[chosen, 1] + weight
+            cell[chosen, 3] += weight * cell[chosen, 1] / total * step**2
+            cell[chosen, 0], cell[chosen, 1] = cell[chosen, 0] + 1, total
+            cell[chosen, 2] += step * weight / total
+            cell[chosen, 4] = min(cell[chosen, 4], tolerance[i, j])

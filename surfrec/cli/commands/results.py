@@ -1,0 +1,115 @@
+"""Commands that show a result folder."""
+
+import json
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from surfrec.cli.terminal import say
+from surfrec.errors import InputError
+
+Result = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
+AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
+Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a plot, as PNG, PDF or SVG.")]
+
+
+def view(
+    result: Result,
+    layer: Annotated[str | None, Option(metavar="NAME", help="texture, height, sigma, support or level.")] = None,
+    exaggeration: Annotated[float | None, Option(metavar="FACTOR", help="Of heights.")] = None,
+    max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Hide what is less certain.")] = None,
+    envelope: Annotated[bool, Option("--envelope", help="Show the 95% envelope.")] = False,
+    screenshot: Annotated[Path | None, Option(metavar="PNG", help="Write a picture, with no window.")] = None,
+    movie: Annotated[Path | None, Option(metavar="GIF", help="Write an orbit, with no window.")] = None,
+    samples: Annotated[bool, Option("--samples", help="The movie plays posterior samples.")] = False,
+) -> None:
+    """See the surface and its uncertainty in 3D."""
+    from surfrec.view import show
+
+    looks: dict[str, Any] = {"layer": layer, "exaggeration": exaggeration, "max_sigma": max_sigma, "envelope": envelope}
+    show(result, screenshot=screenshot, movie=movie, samples=samples, **looks)
+
+
+def export(
+    result: Result,
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="ply, vtp, obj, glb, gltf, stl, tif, x3p, las, laz, csv or html.")
+    ],
+    samples: Annotated[int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")] = 0,
+    seed: Annotated[int, Option(metavar="N", min=0, help="For the samples.")] = 0,
+    max_cells: Annotated[int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")] = None,
+) -> None:
+    """Write the surface in another format. The extension picks it."""
+    import numpy as np
+
+    from surfrec.cli.terminal import Terminal
+    from surfrec.io.exports import formats
+    from surfrec.io.results.maps import Maps
+    from surfrec.io.results.result import load
+
+    with Terminal(quiet=False).watching():
+        if file.suffix.lower() == ".html":
+            from surfrec.view.page import write_page
+
+            write_page(result, file)
+        elif samples:
+            surface, maps, rng = load(result), Maps.read(result), np.random.default_rng(seed)
+            for number in range(1, samples + 1):
+                drawn = formats.with_values(maps, surface.sample(seed=rng)[0]).thinned(max_cells or np.inf)
+                formats.export(drawn, file.with_stem(f"{file.stem}_{number:0{len(str(samples))}}"))
+        else:
+            formats.export(Maps.read(result, max_cells or np.inf), file)
+    say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
+
+
+def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
+    """Describe a result, with its information-learned curve."""
+    from surfrec.io.results.folder import read_summary
+
+    summary = read_summary(result)
+    if plot:
+        from surfrec.view.figures import information_figure
+
+        if not summary.get("information"):
+            raise InputError(f"{result}: it stores no basis, so it has no information curve to plot.")
+        save_figure(information_figure(summary["information"]), plot)
+    say(json.dumps(summary, indent=1) if as_json else "\n".join(_described(summary)))
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    from surfrec.io.results.folder import replacing_file
+
+    if path.suffix.lower() not in (".png", ".pdf", ".svg"):
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg.")
+    with replacing_file(path) as draft:
+        figure.savefig(draft, dpi=150)
+
+
+def _described(summary: dict[str, Any]) -> list[str]:
+    grid, prior, errors = summary["grid"], summary["prior"], summary.get("prior_errors", {})
+    settings = [
+        f"{name} {value:.4g}" + (f" ± {errors[name]:.2g}" if name in errors else "")
+        for name, value in prior.items()
+        if isinstance(value, float | int) and (name, value) != ("aspect", 1)
+    ]
+    lines = [
+        f"{summary['quantity']} in {summary['unit'] or 'an unstated unit'}"
+        + ", relative" * summary.get("relative", False),
+        f"grid    {grid['shape'][1]} × {grid['shape'][0]} cells of {grid['cell'][0]:.6g} × {grid['cell'][1]:.6g}",
+        f"CRS     {grid['crs'].split(chr(34))[1] if grid['crs'] else 'none'}",
+        f"prior   {', '.join([prior['kind'], *settings])}",
+    ]
+    for source in summary.get("sources", []):
+        line = f"data    {source['name']}: {source['measurements']:,} values, noise {source['noise']:.3g}"
+        line += " (estimated)" * source["noise_learned"] + f", {source['set_aside']:,} set aside"
+        lines.append(
+            line + (f", offset {source['offset']:.4g} ± {source['offset_sigma']:.2g}" if "offset" in source else "")
+        )
+    lines += [f"warning {each}" for each in summary.get("warnings", [])]
+    if curve := summary.get("information"):
+        lines += ["", f"{'cell':>10} {'nodes':>13} {'bytes':>15} {'bits learned':>15}"]
+        lines += [
+            f"{each['cell']:10.4g} {each['nodes']:13,} {each['bytes']:15,} {each['bits']:15,.0f}" for each in curve
+        ]
+    return lines

@@ -1,0 +1,105 @@
+"""A prior as the pyramid holds it."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.basis.cuts import cut_at_jumps
+from surfrec.engine.basis.octaves import fit_octaves
+from surfrec.engine.basis.pyramid import CUBIC, ORPHAN, QUADRATIC, Pyramid
+from surfrec.evidence import Jumps
+from surfrec.grid import Grid
+from surfrec.priors import Prior
+
+CUBIC_CELLS = 600_000  # above this the cubic spline, at seven times the work, costs too much
+_SMOOTH = 2.5  # the growth of power per octave above which a surface counts as smooth; exponential is 2
+_ORPHAN_JUMPS = 10.0  # the sigma of a node without links, in smallest jumps
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """Node i of level l is its parents' subdivision plus detail of variance `power[l] · roughness[i]`.
+
+    `roughness_steps` holds each node's log roughness less that of its parents, so a node that is
+    not stored inherits theirs. `jump` is the smallest jump at which links were cut.
+    """
+
+    pyramid: Pyramid
+    power: FloatArray
+    roughness_steps: FloatArray | None = None
+    jump: float = 0.0
+
+    @classmethod
+    def of(cls, prior: Prior, grid: Grid, degree: int | None = None) -> "Model":
+        if degree is None:
+            near, far = prior.variogram(grid.spacing[0] * np.array([1, 2]))
+            degree = suitable_degree(far / near, grid)
+        pyramid = pyramid_for(grid, prior.aspect, degree)
+        return cls(pyramid, fit_octaves(prior, pyramid, grid.spacing))
+
+    @cached_property
+    def log_roughness(self) -> FloatArray:
+        pyramid = self.pyramid
+        if self.roughness_steps is None:
+            return np.zeros(pyramid.size)
+        logs = self.roughness_steps.astype(float)
+        for level in reversed(range(pyramid.depth - 1)):
+            pyramid.level(logs, level)[:] += pyramid.from_parents(pyramid.level(logs, level + 1), level)
+        return logs
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        """Of each node's detail."""
+        variance = self.pyramid.per_node(self.power)
+        if self.roughness_steps is not None:
+            variance *= np.exp(self.log_roughness)
+        if self.pyramid.cuts is not None:
+            variance[self.pyramid.cuts & ORPHAN > 0] += (_ORPHAN_JUMPS * self.jump) ** 2
+        return variance
+
+    def above(self, level: int) -> "Model":
+        steps = None if self.roughness_steps is None else self.roughness_steps[self.pyramid.starts[level] :]
+        return Model(self.pyramid.above(level), self.power[level:], steps, self.jump)
+
+    def with_roughness(self, logs: FloatArray, *, finest: bool = False) -> "Model":
+        """Level 0 takes its parents' roughness unless `finest`. Steps are rounded as they will be stored."""
+        pyramid, steps = self.pyramid, logs.copy()
+        for level in range(pyramid.depth - 1):
+            pyramid.level(steps, level)[:] -= pyramid.from_parents(pyramid.level(logs, level + 1), level)
+        steps[: pyramid.cells] *= finest
+        return replace(self, roughness_steps=steps.astype(np.float16))
+
+    def with_roughness_of(
+        self, other: "Model", octaves: float = 0.0, to_other: Callable[..., Any] = lambda *place: place
+    ) -> "Model":
+        """Cells here are `octaves` larger than the other's, and `to_other` maps rows and columns to its."""
+        if other.roughness_steps is None:
+            return self
+        pyramid, logs = self.pyramid, np.zeros(self.pyramid.size)
+        for level in range(pyramid.depth):
+            source = int(np.clip(round(level + octaves), 0, other.pyramid.depth - 1))
+            values = other.pyramid.level(other.log_roughness, source)
+            for axis, places in enumerate(to_other(pyramid.centres(level, 0), pyramid.centres(level, 1))):
+                index = np.interp(places, other.pyramid.centres(source, axis), np.arange(values.shape[0]))
+                before, share = values[index.astype(int)], index[:, None] % 1
+                values = (before + share * (values[np.ceil(index).astype(int)] - before)).T
+            pyramid.level(logs, level)[:] = values
+        return self.with_roughness(logs, finest=bool(other.roughness_steps[: other.pyramid.cells].any()))
+
+    def with_jumps(self, jumps: Jumps) -> "Model":
+        return replace(self, pyramid=cut_at_jumps(self.pyramid, jumps), jump=max(self.jump, jumps.size))
+
+
+def suitable_degree(growth: float, grid: Grid) -> int:
+    """Cubic for a smooth surface, whose gaps the quadratic spline fills less well."""
+    return CUBIC if growth > _SMOOTH and grid.size <= CUBIC_CELLS else QUADRATIC
+
+
+def pyramid_for(grid: Grid, aspect: float, degree: int = QUADRATIC) -> Pyramid:
+    width, height = grid.spacing
+    return Pyramid(grid.shape, degree, skew=int(np.clip(round(math.log2(height / aspect / width)), -6, 6)))

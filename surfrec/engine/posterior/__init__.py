@@ -1,0 +1,1 @@
+"""From knowledge to answers: means, variances, sums and samples."""

@@ -1,0 +1,1 @@
+"""Lenses, coordinate reference systems and units."""

@@ -1,0 +1,123 @@
+"""A result in other formats, with sigma wherever the format can hold it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.errors import InputError, warn
+from surfrec.geometry.units import METRES
+from surfrec.io.exports import mesh_formats
+from surfrec.io.exports.triangles import world_mesh, world_vertices
+from surfrec.io.maps.rasters import write_raster
+from surfrec.io.maps.x3p import write_x3p
+from surfrec.io.results.folder import replacing_file
+from surfrec.io.results.maps import Maps
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def export(maps: Maps, path: Path) -> None:
+    """The extension picks the format."""
+    if path.suffix.lower() not in WRITERS:
+        raise InputError(f"{path}: that format is not known. Use one of {', '.join(WRITERS)} or .html.")
+    with replacing_file(path) as draft:
+        WRITERS[path.suffix.lower()](maps, draft)
+
+
+def with_values(maps: Maps, values: FloatArray) -> Maps:
+    return replace(maps, rasters=maps.rasters | {maps.quantity: values})
+
+
+def to_xarray(maps: Maps) -> "xarray.Dataset":
+    try:
+        import xarray
+    except ImportError:
+        raise ImportError("this needs xarray. Install it with `pip install xarray`.") from None
+    x, y = maps.grid.coordinates(np.arange(maps.grid.shape[0]), np.arange(maps.grid.shape[1]))
+    variables = {
+        name: (
+            ("y", "x", "band")[: raster.ndim],
+            np.array(raster),
+            {"units": unit} if (unit := maps.unit_of(name)) else {},
+        )
+        for name, raster in maps.rasters.items()
+    }
+    return xarray.Dataset(variables, {"x": x, "y": y}, {"crs": maps.grid.crs} if maps.grid.crs else {})
+
+
+def _write_geotiff(maps: Maps, path: Path) -> None:
+    import rasterio.shutil
+
+    from surfrec.io.maps.rasters import opened
+
+    plain = path.with_name("plain-" + path.name)
+    write_raster(plain, np.dstack([maps.stored(maps.quantity), maps.stored("sigma")]), maps.grid, maps.grid.unit)
+    with opened(plain, "r+") as file:
+        file.descriptions = (maps.quantity, "sigma")
+    with opened(plain) as file:
+        rasterio.shutil.copy(file, path, driver="COG", compress="deflate", predictor="yes", bigtiff="if_safer")
+    plain.unlink()
+
+
+def _write_scan(maps: Maps, path: Path) -> None:
+    grid = maps.grid
+    if grid.view:
+        raise InputError(f"{path.name}: X3P holds heights, and this is depth in a view. Export a mesh instead.")
+    if grid.unit not in METRES:
+        warn(f"{path.name}: X3P is in metres, and the result's unit is unknown. Its numbers were written as they are.")
+    metres, corner = METRES.get(grid.unit or "", 1.0), grid.coordinates(grid.shape[0] - 1, 0)
+    ground = 1.0 if grid.spacing != grid.cell else metres
+    place = np.multiply(grid.spacing, ground), np.multiply(corner, ground * (grid.spacing == grid.cell))
+    for target, values in ((path, maps.values), (path.with_stem(path.stem + "_sigma"), maps.sigma)):
+        write_x3p(target, values.astype(float) * metres, *map(tuple, place))
+
+
+def _write_table(maps: Maps, path: Path) -> None:
+    points, _, inside = world_vertices(maps)
+    table = np.column_stack([points, maps.sigma[inside], maps.rasters["support"][inside]])
+    np.savetxt(path, table, ["%.12g", "%.12g", "%.9g", "%.5g", "%d"], ",", header="x,y,z,sigma,support", comments="")
+
+
+def _write_las(maps: Maps, path: Path) -> None:
+    try:
+        import laspy
+    except ImportError:
+        raise InputError(
+            f"{path.name}: writing LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`."
+        ) from None
+    points, _, inside = world_vertices(maps)
+    header: Any = laspy.LasHeader(version="1.4", point_format=7 if "texture" in maps.rasters else 6)
+    header.add_extra_dim(laspy.ExtraBytesParams("sigma", np.float32, "standard deviation"))
+    header.offsets, header.scales = (
+        points.min(axis=0),
+        10 ** np.ceil(np.log10(np.ptp(points, axis=0).clip(1e-9) / 2e9)),
+    )
+    if maps.grid.crs:
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(maps.grid.crs))
+        header.global_encoding.wkt = True
+    cloud = laspy.LasData(header)
+    (cloud.x, cloud.y, cloud.z), cloud.sigma = points.T, maps.sigma[inside]
+    if "texture" in maps.rasters:
+        cloud.red, cloud.green, cloud.blue = maps.stored("texture")[inside][:, :3].T * np.uint16(257)
+    cloud.write(path)
+
+
+WRITERS: dict[str, Callable[[Maps, Path], None]] = {
+    ".ply": mesh_formats.write_ply,
+    ".vtp": lambda maps, path: world_mesh(maps).save(path.with_suffix(".vtp")),
+    ".obj": mesh_formats.write_obj,
+    ".glb": mesh_formats.write_gltf,
+    ".gltf": mesh_formats.write_gltf,
+    ".stl": mesh_formats.write_stl,
+    ".tif": _write_geotiff,
+    ".tiff": _write_geotiff,
+    ".x3p": _write_scan,
+    ".las": _write_las,
+    ".laz": _write_las,
+    ".csv": _write_table,
+}

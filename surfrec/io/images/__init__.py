@@ -1,0 +1,1 @@
+"""Photographs, with their lights and their calibration."""

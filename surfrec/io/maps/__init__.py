@@ -1,0 +1,1 @@
+"""Files of heights on a map: rasters, scans, points and polygons."""

@@ -1,0 +1,1 @@
+"""Photographs and depth frames whose poses are known, or can be found."""

@@ -1,0 +1,110 @@
+"""A folder of depth frames, with a 4×4 pose file for each or one TUM trajectory."""
+
+import re
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.errors import InputError, warn
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.files import about, files_in, find_in
+from surfrec.io.images.calibration import read_intrinsics
+from surfrec.io.images.pixels import IMAGE_SUFFIXES, stored_shape
+from surfrec.io.poses.colmap import pose_from_quaternion
+from surfrec.io.text import read_matrix, read_table
+
+_KINDS = {"confidence": r"conf(idence)?", "colour": r"colou?r|rgb", "depth": r"depths?"}
+_LONGEST_GAP = 0.2  # seconds between two poses of a trajectory, across which one is interpolated
+
+
+class DepthFrames(NamedTuple):
+    paths: list[Path]
+    cameras: list[Pinhole]
+    confidence: list[Path] | None
+    colours: list[Path] | None
+    scale: float  # the layout's usual one
+
+
+def read_depth_frames(folder: Path, intrinsics: Path | None, trajectory: Path | None) -> DepthFrames:
+    files = [path for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir())) for path in files_in(each)]
+    images: dict[str, dict[str, Path]] = {kind: {} for kind in (*_KINDS, "other")}
+    for path in (path for path in files if path.suffix.lower() in IMAGE_SUFFIXES):
+        words = path.stem if path.parent == folder else f"{path.parent.name} {path.stem}"
+        kind = next(
+            (k for k, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words.lower())), "other"
+        )
+        images[kind][_key(path)] = path
+    frames = images["depth"] or images["other"]
+    if not frames:
+        raise InputError(f"{folder}: it holds no depth frames. They are 16-bit PNG or TIFF, here or in depth/.")
+    lens = _lens(folder, intrinsics, next(iter(frames.values())))
+    trajectory = trajectory or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
+    if trajectory:
+        poses = _from_trajectory(trajectory, list(frames))
+    else:
+        listed = {_key(p): p for p in files if p.suffix.lower() == ".txt" and "intrinsic" not in p.name.lower()}
+        poses = {key: _read_pose(listed[key]) for key in frames if key in listed}
+    keys = [key for key in frames if poses.get(key) is not None]
+    if not keys:
+        raise InputError(
+            f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give --trajectory."
+        )
+    if len(keys) < len(frames):
+        warn(
+            f"{len(frames) - len(keys)} frame(s) have no pose and are left out, such as "
+            f"{frames[min(set(frames) - set(keys))].name}."
+        )
+    confidence, colours = (
+        [images[kind][key] for key in keys] if set(keys) <= set(images[kind]) else None
+        for kind in ("confidence", "colour")
+    )
+    cameras = [replace(lens, pose=poses[key]) for key in keys]  # type: ignore[arg-type]
+    return DepthFrames([frames[key] for key in keys], cameras, confidence, colours, 5000.0 if trajectory else 1000.0)
+
+
+def _key(path: Path) -> str:
+    """A frame's number or time."""
+    return (re.findall(r"[0-9]+(?:\.[0-9]+)?", path.stem) or [path.stem])[-1].lstrip("0") or "0"
+
+
+def _lens(folder: Path, intrinsics: Path | None, frame: Path) -> Pinhole:
+    path = intrinsics or find_in(folder, r".*intrinsic.*depth.*\.txt", r".*intrinsic.*\.txt", r"K\.txt")
+    if path is None:
+        raise InputError(
+            f"{folder}: it has no camera-intrinsics.txt. Give the depth camera's 3×3 matrix with --intrinsics."
+        )
+    lens, (rows, columns) = read_intrinsics(path), stored_shape(frame)
+    if np.abs(lens.matrix[:2, 2] / [columns, rows] - 0.5).max() > 0.2:
+        raise InputError(
+            f"{path}: its centre is far from that of {frame.name}, so it is for another size. "
+            f"Scale it to {columns} × {rows}."
+        )
+    return lens
+
+
+def _read_pose(path: Path) -> FloatArray | None:
+    """None where the tracker was lost, which is written as infinities."""
+    if re.search(rb"inf|nan", path.read_bytes().lower()):
+        return None
+    with about(path):
+        return Pinhole(np.eye(3), np.vstack([read_matrix(path, (4, 4), (3, 4))[:3], [0, 0, 0, 1]])).pose
+
+
+def _from_trajectory(path: Path, keys: list[str]) -> dict[str, FloatArray | None]:
+    """Rows are time, tx, ty, tz, qx, qy, qz and qw. Frames are named by their time."""
+    rows = read_table(path, 8).numbers(list(range(8)))
+    rows = rows[np.isfinite(rows).all(axis=1) & rows[:, 4:].any(axis=1)]
+    rows, poses = rows[np.argsort(rows[:, 0])], {}
+    for key in (key for key in keys if re.fullmatch(r"[0-9.]+", key) and len(rows)):
+        after = min(int(np.searchsorted(rows[:, 0], float(key))), len(rows) - 1)
+        first, second = rows[max(after - 1, 0)], rows[after].copy()
+        gap, miss = second[0] - first[0], min(abs(float(key) - first[0]), abs(float(key) - second[0]))
+        if miss < 0.02 or (first[0] <= float(key) <= second[0] and gap < _LONGEST_GAP):
+            second[4:] *= np.sign(first[4:] @ second[4:]) or 1
+            row = first + np.clip((float(key) - first[0]) / (gap or 1), 0, 1) * (second - first)
+            poses[key] = pose_from_quaternion(row[7], *row[4:7])
+            poses[key][:3, 3] = row[1:4]
+    return dict(poses)

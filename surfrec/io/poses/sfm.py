@@ -1,0 +1,59 @@
+"""Poses for bare photographs, by pycolmap."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+
+import numpy as np
+
+from surfrec._progress import stage
+from surfrec.errors import InputError, warn
+from surfrec.io.poses.geodesy import fit_to_gps, gps_of
+from surfrec.io.poses.poses import Poses, read_poses
+
+_SIDE = 1600  # pixels, at most, of the images in which features are found
+_FEATURES = 4096
+_EXHAUSTIVE = 80  # photographs; more are matched in the order of their names
+
+
+def solve_poses(paths: Sequence[Path], model: Path) -> Poses:
+    """Run structure from motion, and leave COLMAP's model in a new folder."""
+    try:
+        import pycolmap
+    except ImportError:
+        raise InputError(
+            f"{paths[0].parent}: no poses were found. Give --cameras, or `pip install pycolmap` to compute them."
+        ) from None
+    pycolmap.logging.minloglevel = pycolmap.logging.FATAL  # type: ignore[assignment]
+    folder, extraction = paths[0].parent, pycolmap.FeatureExtractionOptions(max_image_size=_SIDE)
+    extraction.sift.max_num_features = _FEATURES
+    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
+        database = Path(scratch) / "features.db"
+        with stage("finding features"):
+            pycolmap.extract_features(database, folder, [path.name for path in paths], extraction_options=extraction)
+        with stage("matching features"):
+            (pycolmap.match_exhaustive if len(paths) <= _EXHAUSTIVE else pycolmap.match_sequential)(database)
+        with stage("solving for the poses"):
+            options = pycolmap.IncrementalPipelineOptions(min_model_size=2, random_seed=0)
+            options.triangulation.ignore_two_view_tracks = len(paths) > 3
+            found = pycolmap.incremental_mapping(database, folder, scratch, options)
+    if not found:
+        raise InputError(
+            f"{folder}: no poses could be computed. The photographs must overlap, and be taken from different places."
+        )
+    model.mkdir()
+    max(found.values(), key=lambda each: each.num_reg_images()).write(model)
+    return read_poses(model, None)
+
+
+def placed_by_gps(poses: Poses, paths: Sequence[Path]) -> Poses:
+    """On the map if the photographs' GPS fixes that."""
+    places = {path.name: gps_of(path) for path in paths}
+    known = [(shot.camera.centre, place) for shot in poses.shots if (place := places.get(Path(shot.name).name))]
+    fit = fit_to_gps(np.array([each[0] for each in known]), np.array([each[1] for each in known]))
+    if fit is None:
+        cause = "lie too nearly on a line or a point" if len(known) >= 3 else "are missing"
+        warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
+        return poses
+    warn(f"the scale and position come from GPS, which fits to {fit[2]:.2g} m. Sigma does not include that error.")
+    return poses.moved(*fit[:2])

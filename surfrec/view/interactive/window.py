@@ -1,0 +1,204 @@
+"""The interactive window: its keys, buttons, sliders and picks."""
+
+import sys
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pyvista
+
+from surfrec.errors import InputError
+from surfrec.view.colouring import layer_names, robust_limits
+from surfrec.view.interactive.probing import Probe
+from surfrec.view.interactive.showing import Showing
+from surfrec.view.scene import Scene
+
+_SIZE = (1280, 860)
+_TICK = 60  # milliseconds between frames of the samples
+_HELP = """drag: turn    wheel: zoom    r: reset    q: quit
+click: value ± sigma    right drag: profile
+b: 95% envelope    space: play samples    h: hide this"""
+
+
+def in_notebook() -> bool:
+    return "ipykernel" in sys.modules
+
+
+class Window:
+    def __init__(
+        self,
+        showing: Showing,
+        layer: str | None,
+        exaggeration: float | None,
+        max_sigma: float | None,
+        *,
+        interactive: bool,
+    ) -> None:
+        self.showing, self.scene, self.layers = showing, Scene(showing.maps), layer_names(showing.maps)
+        self.layer, self.max_sigma = layer or self.layers[0], np.inf if max_sigma is None else max_sigma
+        if self.layer not in self.layers:
+            raise InputError(f"this result has no layer {layer!r}. It has {', '.join(self.layers)}.")
+        if exaggeration is not None and not 0 < exaggeration < np.inf:
+            raise InputError(f"the exaggeration must be a positive number, not {exaggeration}.")
+        if not (showing.maps.sigma <= self.max_sigma).any():
+            raise InputError(
+                f"no cell has a sigma of {max_sigma} or less. The least is {np.nanmin(showing.maps.sigma):.3g}."
+            )
+        self.scene.exaggeration = exaggeration or self.scene.exaggeration
+        self.envelope, self.playing, self._phase = False, False, 0.0
+        self._buttons: dict[str, Any] = {}
+        self.plotter: Any = pyvista.Plotter(off_screen=not interactive, window_size=list(_SIZE), title="surfrec")
+        self.plotter.disable_anti_aliasing()
+        self.probe, self._interactive = Probe(self), interactive
+        self._rebuild()
+        self.scene.light(self.plotter)
+        self._aim(0)
+        if interactive:
+            self._add_controls()
+
+    def open(self) -> Any:
+        return self.plotter.show(return_viewer=True) if in_notebook() else self.plotter.show()
+
+    def set_layer(self, layer: str) -> None:
+        self.layer = layer
+        for name, button in self._buttons.items():
+            button.GetRepresentation().SetState(name == layer)
+        self._paint()
+
+    def set_exaggeration(self, factor: float) -> None:
+        self.scene.exaggeration = factor
+        self._rebuild()
+
+    def hide_above(self, sigma: float) -> None:
+        self.max_sigma = sigma
+        self._rebuild()
+
+    def set_epoch(self, index: int) -> None:
+        self.scene.maps = self.showing.epoch(index)
+        self._text("epoch", self.showing.epochs[index].name, "upper_edge")
+        self._rebuild()
+
+    def toggle_envelope(self) -> None:
+        self.envelope = not self.envelope
+        self._rebuild()
+
+    def toggle_samples(self) -> None:
+        self.playing = not self.playing and self.showing.has_samples
+        self._text("note", "" if self.showing.has_samples else "this result stores no surface to sample", "upper_edge")
+        self._rebuild()
+
+    def picture(self) -> np.ndarray:
+        self.plotter.render()
+        return self.plotter.screenshot()
+
+    def frame(self, phase: float, samples: bool) -> np.ndarray:
+        """One of a movie, whose phase runs from 0 to 1."""
+        self.plotter.window_size = [size * 5 // 8 for size in _SIZE]
+        if samples:
+            self.mesh.points = self.scene.points(self.showing.sample(phase))
+        else:
+            self._aim(2 * np.pi * phase)
+        return self.picture()
+
+    def _aim(self, turn: float) -> None:
+        self.scene.aim(self.plotter, _SIZE[0] / _SIZE[1], turn, fill=0.78)
+
+    def _reset_view(self) -> None:
+        self._aim(0)
+        self.plotter.render()
+
+    def _rebuild(self) -> None:
+        maps = self.scene.maps
+        self.mesh = self.scene.mesh(shown := maps.sigma <= self.max_sigma)
+        for side in (-1, 1):
+            self.plotter.remove_actor(f"shell {side}", render=False)
+            if self.envelope and self.mesh.n_cells:
+                shell = self.scene.mesh(shown, maps.values + side * 1.96 * maps.sigma)
+                self.plotter.add_mesh(
+                    shell, name=f"shell {side}", color="#7fa8d8", opacity=0.3, pickable=False, reset_camera=False
+                )
+        factor = self.scene.exaggeration
+        self._text("scale", f"heights × {factor:.3g}" if factor != 1 and not self._interactive else "", "upper_right")
+        self._paint()
+
+    def _paint(self) -> None:
+        for title in list(self.plotter.scalar_bars.keys()):
+            self.plotter.remove_scalar_bar(title, render=False)
+        layer = self.layer if self.layer in layer_names(self.scene.maps) else self.scene.maps.quantity
+        if self.mesh.n_cells:
+            place: Any = {"position_x": 0.3, "position_y": 0.02, "width": 0.4, "height": 0.06}
+            self.scene.paint(self.plotter, self.mesh, layer, title_font_size=17, label_font_size=15, **place)
+        else:
+            self.plotter.remove_actor("surface")
+        self.plotter.render()
+
+    def _text(self, name: str, words: str, position: Any) -> Any:
+        return self.plotter.add_text(words, position, font_size=9, color="black", name=name)
+
+    def _add_controls(self) -> None:
+        plotter = self.plotter
+        for index, name in enumerate(self.layers):
+            choose, height = partial(self.set_layer, name), 12 + 30 * (len(self.layers) - 1 - index)
+            self._key(str(index + 1), choose)
+            self._buttons[name] = plotter.add_checkbox_button_widget(
+                lambda _, choose=choose: choose(),
+                value=name == self.layer,
+                position=(12, height),
+                size=22,
+                color_on="#1f5fa8",
+            )
+            self._text(f"label {name}", f"{index + 1}  {name}", (42, height))
+        hints = self._text("help", _HELP, "upper_left")
+        self._key("h", lambda: (hints.SetVisibility(not hints.GetVisibility()), plotter.render()))
+        self._key("b", self.toggle_envelope)
+        self._key("space", self.toggle_samples)
+        self._key("r", self._reset_view)
+        # VTK's own keys would turn on stereo at 3, and wireframes at w.
+        plotter.iren.interactor.RemoveObservers("CharEvent")
+        self._key("q", plotter.iren.interactor.ExitCallback)
+        plotter.iren.add_timer_event(10**9, _TICK, lambda _: self._tick())
+        self.probe.listen()
+        self._add_sliders()
+
+    def _add_sliders(self) -> None:
+        factor, sigma = self.scene.exaggeration, self.scene.maps.sigma
+        low, high = robust_limits(sigma)
+        self.sliders = [
+            self._slider("exaggeration", (factor / 10, factor * 5), factor, 0.92, self.set_exaggeration),
+            self._slider(
+                "hide sigma above",
+                (low, high),
+                min(self.max_sigma, high),
+                0.8,
+                lambda v: self.hide_above(np.inf if v >= high else v),
+            ),
+        ]
+        if count := len(self.showing.epochs):
+            self.sliders.append(
+                self._slider("epoch", (1, count), count, 0.68, lambda v: self.set_epoch(round(v) - 1), "%.0f")
+            )
+
+    def _slider(
+        self, title: str, ends: tuple[float, float], value: float, height: float, moved: Any, digits: str = "%.3g"
+    ) -> Any:
+        place = {
+            "pointa": (0.8, height),
+            "pointb": (0.97, height),
+            "slider_width": 0.02,
+            "tube_width": 0.005,
+            "title_height": 0.018,
+        }
+        calls = iter([lambda _: None])  # pyvista calls back once at the start
+        return self.plotter.add_slider_widget(
+            lambda v: next(calls, moved)(v), ends, value, title, color="black", fmt=digits, **place
+        )
+
+    def _key(self, key: str, action: Any) -> None:
+        self.plotter.clear_events_for_key(key)
+        self.plotter.add_key_event(key, lambda: action())
+
+    def _tick(self) -> None:
+        if self.playing:
+            self._phase = (self._phase + 0.01) % 1
+            self.mesh.points = self.scene.points(self.showing.sample(self._phase))
+            self.plotter.render()
