@@ -19,8 +19,8 @@ from scipy import fft, sparse
 
 import surfrec
 from surfrec import Grid, cameras, priors
-from surfrec.engine.posterior.solution import System
-from surfrec.engine.posterior.state import State
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.sparse.system import System
 from surfrec.engine.solver import Analysis, Factor
 from surfrec.io.maps.rasters import Raster, write_raster, writing
 
@@ -75,9 +75,9 @@ def survey(side: int) -> np.ndarray:
 def solver() -> dict[str, float]:
     from cvxopt import cholmod, spmatrix
 
-    state = State.blank(Grid((1024, 1024)), PRIOR)
-    state.knowledge.sums[: state.grid.size] = 1
-    system = System(state.model.pyramid, state.knowledge, [], state.grid.inside)
+    known = Knowledge.blank(Grid((1024, 1024)), PRIOR)
+    known.data.sums[: known.grid.size] = 1
+    system = System(known.model.pyramid, known.data, [], known.grid.inside)
     rows = sparse.vstack(
         [
             (sparse.eye_array(len(system.basis), format="csr") - system.pyramid.parents)[system.nodes],
@@ -86,7 +86,7 @@ def solver() -> dict[str, float]:
         "csr",
     )[:, system.nodes]
     weights, places = (
-        np.append(1 / state.model.variance[system.nodes], np.ones(len(system.folded))),
+        np.append(1 / known.model.variance[system.nodes], np.ones(len(system.folded))),
         system.pyramid.positions(system.nodes),
     )
 
@@ -216,14 +216,9 @@ def track(folder: Path) -> dict[str, float]:
 
 def depth(folder: Path) -> dict[str, float]:
     """Coverage between surfaces made from the first and the second half of some depth frames."""
-    from surfrec.io.images.pixels import LazyImages
-    from surfrec.io.poses.depth_frames import read_depth_frames
-
-    frames = read_depth_frames(folder, None, None)
-    middle = len(frames.paths) // 2
     halves = [
-        cameras.Depth(LazyImages(frames.paths[part]), frames.cameras[part], scale=frames.scale)
-        for part in (slice(middle), slice(middle, None))
+        surfrec.io.read_depth(folder, select=lambda paths: paths[: len(paths) // 2]),
+        surfrec.io.read_depth(folder, select=lambda paths: paths[len(paths) // 2 :]),
     ]
     first, second = (surfrec.reconstruct(half, grid=halves[0].grid) for half in halves)
     found = surfrec.measure.compare(

@@ -17,18 +17,34 @@ _EDGE = 0.06  # of the depth, between neighbouring pixels; sensors smear depth a
 
 
 class Depth(PosedCamera):
-    """Depth along the optical axis, with 0 or NaN where there is none.
+    """Posed frames of a depth camera: depth along the optical axis, with 0 or NaN where there is none.
 
     Parameters
     ----------
-    frames : any sequence. One that reads each frame when asked keeps them out of memory.
-    cameras : a `Pinhole` for each, with its pose in metres.
-    scale : stored values per metre.
-    noise : the sigma in metres at 1 m, seen squarely. It grows with the square of the range, and with obliquity.
-    bias : the sensor's own error as a share of the range. No number of frames averages it away.
-    confidence : a map for each frame, on any scale. Noise grows as it falls, and 0 is left out.
-    colours : an image for each frame, for the texture.
-    crs, upright, names : as for `MultiView`.
+    frames : sequence of array_like
+        A sequence that reads each frame when asked keeps them out of memory.
+    cameras : sequence of Pinhole
+        One for each, with its pose in metres.
+    scale : float
+        Stored values per metre.
+    noise : float
+        The sigma in metres at 1 m, seen squarely. It grows with the square of the range, and with obliquity.
+    bias : float
+        The sensor's own error as a share of the range. No number of frames averages it away.
+    confidence : sequence of array_like, optional
+        A map for each frame, on any scale. Noise grows as it falls, and 0 is left out.
+    colours : sequence of array_like, optional
+        An image for each frame, for the texture.
+    crs, upright, names, name
+        As for `MultiView`.
+
+    Examples
+    --------
+    >>> from surfrec import reconstruct
+    >>> looking_down = Pinhole([[60, 0, 24], [0, 60, 24], [0, 0, 1]], np.diag([1, -1, -1, 1]))
+    >>> floor = reconstruct(Depth([np.full((48, 48), 2000)], [looking_down], scale=1000, upright=True))
+    >>> round(float(floor.at(0, 0).mean), 3)
+    -2.0
     """
 
     def __init__(

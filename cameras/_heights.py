@@ -7,9 +7,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
+from surfrec.camera import Camera
 from surfrec.errors import InputError
 from surfrec.evidence import Evidence
-from surfrec.grid import Grid, transformed
+from surfrec.geometry.crs import transformed
+from surfrec.grid import Grid
 
 
 @runtime_checkable
@@ -23,18 +25,32 @@ class Windowed(Protocol):
     def reads_windows(self) -> None: ...
 
 
-class Heights:
+class Heights(Camera):
     """Heights on a grid, with NaN or masked values as gaps. A cell is the average over its area.
 
     Parameters
     ----------
-    values : (rows, columns). On a grid with a `view` they are depths.
-    grid : theirs, which need not be the surface's, or in its CRS. By default cells have size 1.
-    noise : one sigma, or one per cell. The noise is then Gaussian, and only gross spikes are set
-        aside; 0 keeps the heights as they are. If None, the noise and its tails are estimated.
-    offset : estimate a vertical offset against the other data.
-    name : what to call these data in reports.
+    values : array_like, (rows, columns)
+        On a grid with a `view` they are depths.
+    grid : Grid, optional
+        Theirs, which need not be the surface's, or have its CRS or its unit. By default cells have size 1.
+    noise : float or array_like, optional
+        One sigma, or one for each cell. The noise is then Gaussian, and only gross spikes are set aside;
+        0 keeps the heights as they are. By default the noise and its tails are estimated.
+    offset : bool
+        Estimate a vertical offset against the other data.
+    name : str
+        What to call these data in reports.
+
+    Examples
+    --------
+    >>> from surfrec import reconstruct
+    >>> feet = Heights(np.full((8, 8), 10.0), Grid((8, 8), unit="ft"), noise=0.1)
+    >>> round(float(reconstruct(feet, grid=Grid((8, 8), unit="m")).mean[4, 4]), 3)
+    3.048
     """
+
+    grid: Grid
 
     def __init__(
         self,
@@ -48,17 +64,24 @@ class Heights:
         self._values = values if isinstance(values, Windowed) else as_floats(values, name)
         self._noise = noise if isinstance(noise, Windowed) else checked_noise(noise, name)
         self.grid = grid or Grid(self._values.shape)
-        for what, given in (("heights", self._values), ("noise", self._noise)):
-            if given.shape != self.grid.shape and (what == "heights" or given.shape):
-                raise InputError(f"{name}: the {what} have the shape {given.shape}, but the grid {self.grid.shape}.")
-        self.name, self.crs = name, self.grid.crs
-        self._options = noise_options(noise) | {"learn_offset": offset, "name": name}
+        if self._values.shape != self.grid.shape:
+            raise InputError(f"{name}: the heights have the shape {self._values.shape}, the grid {self.grid.shape}.")
+        if self._noise.shape not in ((), self.grid.shape):
+            raise InputError(f"{name}: the noise has the shape {self._noise.shape}, the grid {self.grid.shape}.")
+        self.name, self.crs, self.unit = name, self.grid.crs, self.grid.unit
+        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit}
 
     def outline(self) -> tuple[FloatArray, FloatArray]:
-        """x and y around the data."""
+        """Find points around the data.
+
+        Returns
+        -------
+        x, y : ndarray
+        """
         return self.grid.outline()
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
+        """Measure the grid's cells, or its averages over the raster's cells where the two differ."""
         if not grid.same_frame(self.grid):
             raise InputError(f"{self.name}: its grid is in another frame than the surface's.")
         part, values, noise = self._near(grid)
@@ -70,7 +93,7 @@ class Heights:
         footprint = _footprint(part, grid)
         factor = int(min(np.divide(grid.cell, footprint)) + 1e-6)
         if factor > 1:
-            part, values, noise = averaged(part, values, noise, factor)
+            part, values, noise = average_in_squares(part, values, noise, factor)
         x, y = grid.from_crs(part.crs, *part.centres())
         size = (footprint[0] * max(factor, 1), footprint[1] * max(factor, 1))
         return Evidence.at(grid, x, y, values, noise, footprint=size, **self._options)
@@ -111,7 +134,9 @@ def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
     return float(np.hypot(x[1] - x[0], x[2] - x[0])), float(np.hypot(y[1] - y[0], y[2] - y[0]))
 
 
-def averaged(grid: Grid, values: FloatArray, noise: FloatArray, factor: int) -> tuple[Grid, FloatArray, FloatArray]:
+def average_in_squares(
+    grid: Grid, values: FloatArray, noise: FloatArray, factor: int
+) -> tuple[Grid, FloatArray, FloatArray]:
     """Averages over squares of cells, where at least a third of them were measured."""
 
     def total(array: np.ndarray) -> FloatArray:
@@ -120,6 +145,9 @@ def averaged(grid: Grid, values: FloatArray, noise: FloatArray, factor: int) -> 
 
     seen = ~np.isnan(values)
     count = total(seen)
-    count[count < min(factor**2 / 3, np.median(count[count > 0]) / 2 if count.any() else 1)] = np.nan
+    usual_count = np.median(count[count > 0]) if count.any() else 2
+    count[count < min(factor**2 / 3, usual_count / 2)] = np.nan
     coarse = replace(grid, shape=count.shape, cell=(grid.cell[0] * factor, grid.cell[1] * factor))
-    return (coarse, total(np.where(seen, values, 0)) / count, np.sqrt(total(np.where(seen, noise**2, 0))) / count)
+    mean = total(np.where(seen, values, 0)) / count
+    sigma = np.sqrt(total(np.where(seen, noise**2, 0))) / count
+    return coarse, mean, sigma

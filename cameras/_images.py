@@ -1,5 +1,7 @@
 """Small operations on images that several cameras share."""
 
+from functools import reduce
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -29,8 +31,9 @@ def as_texture(image: FloatArray) -> FloatArray:
 def shrink(image: FloatArray, factor: int) -> FloatArray:
     """Averages over squares. Rows and columns that fill no square are dropped."""
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
-    bands = sum(image[k : rows * factor : factor] for k in range(factor))
-    return np.ascontiguousarray(sum(bands[:, k : columns * factor : factor] for k in range(factor)) / factor**2)  # type: ignore[index, misc]
+    bands = reduce(np.add, (image[k : rows * factor : factor] for k in range(factor)))
+    squares = reduce(np.add, (bands[:, k : columns * factor : factor] for k in range(factor)))
+    return np.ascontiguousarray(squares / factor**2)
 
 
 def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:

@@ -41,13 +41,36 @@ class MultiView(PosedCamera):
 
     Parameters
     ----------
-    images : any sequence. One that reads each image when asked keeps them out of memory.
-    cameras : a `Pinhole` for each, at the image's size.
-    crs : of the poses. With it, or with `upright`, z is up and the surface lives on the map.
-    unit : of the poses.
-    points : (count, 3) sparse points, if there are any. They narrow the search.
-    megapixels : larger images are shrunk to about this size.
-    names : what to call each image in reports.
+    images : sequence of array_like
+        A sequence that reads each image when asked keeps them out of memory.
+    cameras : sequence of Pinhole
+        One for each, at the image's size.
+    crs : optional
+        That of the poses.
+    upright : bool
+        With this, or with a CRS, z is up and the surface lives on the map.
+    unit : str, optional
+        That of the poses.
+    points : array_like, (count, 3), optional
+        Sparse points on the subject. They narrow the search.
+    megapixels : float
+        Larger images are shrunk to about this size.
+    names : sequence of str, optional
+        What to call each image in reports.
+    name : str
+        What to call these data in reports.
+    view : int, optional
+        Suggest depth in this photograph's view as the grid.
+
+    Examples
+    --------
+    >>> wall, lens = np.random.default_rng(0).random((96, 140)), [[100, 0, 60], [0, 100, 48], [0, 0, 1]]
+    >>> moved = np.eye(4)
+    >>> moved[0, 3] = 0.4
+    >>> pair = MultiView([wall[:, :-20], wall[:, 20:]], [Pinhole(lens), Pinhole(lens, moved)], view=0)
+    >>> from surfrec import reconstruct
+    >>> round(float(np.median(reconstruct(pair).mean)), 1)
+    2.0
     """
 
     def __init__(
@@ -62,6 +85,7 @@ class MultiView(PosedCamera):
         megapixels: float = 1.0,
         names: Sequence[str] | None = None,
         name: str = "photographs",
+        view: int | None = None,
     ) -> None:
         if len(images) != len(cameras) or len(images) < 2:
             raise InputError(
@@ -69,7 +93,10 @@ class MultiView(PosedCamera):
             )
         if not megapixels > 0:
             raise InputError(f"megapixels must be positive, not {megapixels}.")
+        if view is not None and not 0 <= view < len(images):
+            raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
         super().__init__(len(images), crs, upright, unit, name)
+        self._view = view
         self._images, self._pixels = images, megapixels * 1e6
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._points = (
@@ -78,8 +105,23 @@ class MultiView(PosedCamera):
         self._scratch = tempfile.mkdtemp(prefix="surfrec-")
         weakref.finalize(self, shutil.rmtree, self._scratch, ignore_errors=True)
 
+    @cached_property
+    def grid(self) -> Grid:
+        """The chosen photograph's view. Without one it lies on the map, or on a plane fitted to the subject."""
+        return self.grid_with() if self._view is None else self.view_grid(self._view)
+
     def view_grid(self, index: int) -> Grid:
-        """One photograph's own view, without its distortion, at the size at which it is matched."""
+        """Make the grid of one photograph's own view, without its distortion, at the size at which it is matched.
+
+        Parameters
+        ----------
+        index : int
+            Which photograph.
+
+        Returns
+        -------
+        Grid
+        """
         self._neighbourhoods  # noqa: B018
         return Grid(self._recall("image", index).shape[:2], view=self._cameras[index], unit=self._unit)
 
@@ -122,19 +164,18 @@ class MultiView(PosedCamera):
             return None
         if not self._path("checked", index).exists():
             self._keep("checked", index, self._checked(index))
-        return DepthMap(  # type: ignore[call-arg]
-            *self._recall("checked", index), self._cameras[index], self._recall("image", index), self._names[index]
-        )
+        depth, sigma, common = self._recall("checked", index)
+        return DepthMap(depth, sigma, common, self._cameras[index], self._recall("image", index), self._names[index])
 
     def _checked(self, index: int) -> FloatArray:
         """Depth, its own sigma and the common one, where a neighbour's depth agrees."""
         near, inverse = self._neighbourhoods[index], self._recall("inverse", index)
         assert near is not None
-        row, column = np.indices(inverse.shape, np.float32)
+        row, column = np.meshgrid(*(np.arange(size, dtype=np.float32) for size in inverse.shape), indexing="ij")
         agreeing, seeing, power = np.zeros((3, *inverse.shape), np.float32)
         for other in (k for k in near.views if self._neighbourhoods[k]):
             theirs = self._recall("inverse", other)
-            x, y, expected, rate = landing(transfer(self._cameras[index], self._cameras[other]), column, row, inverse)  # type: ignore[arg-type]
+            x, y, expected, rate = landing(transfer(self._cameras[index], self._cameras[other]), column, row, inverse)
             inside = (x > 0) & (y > 0) & (x < theirs.shape[1] - 1) & (y < theirs.shape[0] - 1)
             found = theirs[tuple(np.rint(np.where(inside, place, 0)).astype(np.int32) for place in (y, x))]
             agrees = (

@@ -1,8 +1,9 @@
 """Photometric stereo: one viewpoint under many lights."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -10,8 +11,9 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, size_text
 from surfrec._progress import steps
 from surfrec.cameras._images import as_texture, resampled
-from surfrec.cameras._normals import NormalField, SlopeCamera, is_mirrored, unit_normals
+from surfrec.cameras.lighting.normal_fields import NormalField, is_mirrored, unit_normals
 from surfrec.cameras.lighting.reflectance import Material, choose_material, fit_pixels
+from surfrec.cameras.lighting.slope_camera import SlopeCamera
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
@@ -24,6 +26,16 @@ _FLAT = 0.02  # the least spread of the lights out of any plane
 _RELIEF_DOUBT = 0.1
 
 
+class _Fitted(NamedTuple):
+    """Rasters on the camera's own grid. `variants` are the normals that each group of lights gives alone."""
+
+    normals: FloatArray
+    sigma: FloatArray
+    albedo: FloatArray
+    variants: list[FloatArray]
+    notes: dict[str, Any]
+
+
 class Photometric(SlopeCamera):
     """Photographs from one viewpoint, each under one distant light.
 
@@ -31,13 +43,29 @@ class Photometric(SlopeCamera):
 
     Parameters
     ----------
-    images : three or more, grey or colour, of any numeric type. They are not copied.
-    lights : (count, 3) directions toward the lights: x right, y up, z toward the camera.
-    intensities : one per light, or one per light and channel.
-    gamma : brightness is the stored value to this power, or follows the sRGB curve.
-    mask : True on the subject. Without one it is taken for a relief, with no parts that hide others.
-    intrinsics : as for `Normals`.
-    names : what to call each image in reports.
+    images : sequence of array_like
+        Three or more, grey or colour, of any numeric type. They are not copied.
+    lights : array_like, (count, 3)
+        Directions toward the lights: x right, y up, z toward the camera.
+    mask : array_like, optional
+        True on the subject. Without one it is taken for a relief, with no parts that hide others.
+    intensities : array_like, optional
+        One for each light, or for each light and channel.
+    gamma : float or "srgb"
+        Brightness is the stored value to this power, or follows the sRGB curve.
+    intrinsics, name
+        As for `Normals`.
+    names : sequence of str, optional
+        What to call each image in reports.
+
+    Examples
+    --------
+    >>> from surfrec import reconstruct
+    >>> from surfrec.cameras import render
+    >>> ramp, lights = np.tile(0.2 * np.arange(16), (16, 1)), [(1, 0, 2), (0, 1, 2), (-1, 0, 2), (0, -1, 2)]
+    >>> surface = reconstruct(Photometric([render.lit(ramp, light) for light in lights], lights))
+    >>> round(float(surface.mean[8, 12] - surface.mean[8, 2]), 1)
+    2.0
     """
 
     def __init__(
@@ -52,78 +80,92 @@ class Photometric(SlopeCamera):
         names: Sequence[str] | None = None,
         name: str = "photographs",
     ) -> None:
-        self._images = [
-            np.atleast_3d(as_floats(each, name, np.float32) if np.ma.isMA(each) else np.asarray(each))
-            for each in images
-        ]
+        self._images = [_as_stored(image, name) for image in images]
         self._names = list(names or (f"image {k}" for k in range(len(self._images))))
         self._lights = _checked_lights(lights, len(self._images), name)
+        shape = self._images[0].shape[:2]
         for image, called in zip(self._images, self._names, strict=True):
-            if image.shape[:2] != (first := self._images[0].shape[:2]):
+            if image.shape[:2] != shape:
                 raise InputError(
-                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(first)}. "
+                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(shape)}. "
                     "All need one size."
                 )
-        strengths = as_floats(np.ones(len(self._images)) if intensities is None else intensities, "intensities")
-        if (
-            strengths.shape not in [(len(self._images), *more) for more in ((), (1,), (3,))]
-            or not (strengths > 0).all()
-        ):
-            raise InputError(
-                f"{name}: {len(self._images)} images need as many positive intensities, of one or three channels."
-            )
         if gamma != "srgb" and not 0 < float(gamma) < np.inf:
             raise InputError(f"gamma must be a positive number or srgb, not {gamma}.")
-        self._intensities, self._gamma = (
-            np.broadcast_to(strengths.reshape(len(strengths), -1), (len(strengths), 3)),
-            gamma,
-        )
-        super().__init__(first, mask, intrinsics, name)
+        self._intensities = _checked_intensities(intensities, len(self._images), name)
+        self._gamma = gamma
+        super().__init__(shape, mask, intrinsics, name)
 
-    def _field(self, grid: Grid) -> tuple[NormalField, dict[str, np.ndarray], dict[str, Any]]:
-        maps, notes = self._fitted
-        on_grid = {name: resampled(raster, self.grid, grid) for name, raster in maps.items()}
-        variants = [unit_normals(raster) for name, raster in on_grid.items() if name.startswith("group")]
-        field = NormalField(
-            unit_normals(on_grid["normals"]),
-            np.nan_to_num(on_grid["sigma"], nan=1.0),
-            variants,
-            _RELIEF_DOUBT,
+    @property
+    def lights(self) -> FloatArray:
+        """The unit vector toward each image's light."""
+        return self._lights.copy()
+
+    @property
+    def names(self) -> list[str]:
+        """What each image is called."""
+        return list(self._names)
+
+    def _field(self, grid: Grid) -> NormalField:
+        def on_grid(raster: FloatArray) -> FloatArray:
+            return resampled(raster, self.grid, grid)
+
+        fitted = self._fitted
+        return NormalField(
+            unit_normals(on_grid(fitted.normals)),
+            noise=np.nan_to_num(on_grid(fitted.sigma), nan=1.0),
+            variants=[unit_normals(on_grid(variant)) for variant in fitted.variants],
+            relief_doubt=_RELIEF_DOUBT,
             blurred=self.grid.mask is not None,
+            layers={"albedo": on_grid(fitted.albedo), "texture": on_grid(self._texture)},
+            notes=fitted.notes,
         )
-        return field, {"albedo": on_grid["albedo"], "texture": on_grid["texture"]}, notes
 
     @cached_property
-    def _fitted(self) -> tuple[dict[str, FloatArray], dict[str, Any]]:
+    def _texture(self) -> FloatArray:
+        return as_texture(self._fitted.albedo) ** (1 / 2.2)
+
+    @cached_property
+    def _fitted(self) -> _Fitted:
         cells = np.flatnonzero(self.grid.inside)
         sample = self._colours(cells[:: max(len(cells) // _SAMPLE, 1)], np.arange(len(self._lights))).mean(axis=2)
         material = choose_material(sample, self._lights)
         sound = self._sound_frames(sample, material)
+        if not sound.all():
+            material = choose_material(sample[:, sound], self._lights[sound])
+
+        fitted = self._fit_cells(cells, sound, material)
+        if np.isnan(fitted.normals).all():
+            raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
+        if is_mirrored(fitted.normals):
+            warn(
+                f"{self._name}: the normals do not integrate, so the lights look mirrored. They need x right and y up."
+            )
+        return fitted
+
+    def _fit_cells(self, cells: IntArray, sound: BoolArray, material: Material) -> _Fitted:
+        """Fit a normal and an albedo to each of these cells, from the sound frames."""
         lights = self._lights[sound]
-        material, groups = (material if sound.all() else choose_material(sample[:, sound], lights), _groups(lights))
-        widths = {"normals": 3, "albedo": 3, "sigma": 1} | {f"group {k}": 3 for k in range(len(groups))}
-        maps = {name: np.full((self.grid.size, width), np.nan, np.float32) for name, width in widths.items()}
-        for batch in steps("fitting normals", np.array_split(cells, -(-len(cells) * len(lights) // _VALUES_AT_ONCE))):
+        groups = _groups(lights)
+        sigma = np.full(self.grid.shape, np.nan, np.float32)
+        normals, albedo, *variants = np.full((2 + len(groups), *self.grid.shape, 3), np.nan, np.float32)
+        batches = np.array_split(cells, math.ceil(len(cells) * len(lights) / _VALUES_AT_ONCE))
+        for batch in steps("fitting normals", batches):
+            pixels = np.unravel_index(batch, self.grid.shape)
             colours = self._colours(batch, np.flatnonzero(sound))
             grey = (colours[..., 0] + colours[..., 1] + colours[..., 2]) / 3
             fit = fit_pixels(grey, lights, material)
             fit.normals[~(fit.albedo > 1e-20)] = np.nan
+            normals[pixels], sigma[pixels] = fit.normals, fit.sigma
+
             weights = np.nan_to_num(1 / (0.01 + fit.residuals**2))
             tint = np.einsum("pl,plc->pc", weights, np.nan_to_num(colours)) + 1e-30
-            maps["normals"][batch], maps["sigma"][batch, 0] = fit.normals, fit.sigma
-            maps["albedo"][batch] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
-            for k, group in enumerate(groups):
-                maps[f"group {k}"][batch] = fit_pixels(grey[:, group], lights[group], material, fit.normals, 3).normals
-        maps = {name: raster.reshape(*self.grid.shape, -1) for name, raster in maps.items()}  # type: ignore[misc]
-        if np.isnan(maps["normals"]).all():
-            raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
-        if is_mirrored(maps["normals"]):
-            warn(
-                f"{self._name}: the normals do not integrate, so the lights look mirrored. They need x right and y up."
-            )
-        maps |= {"sigma": maps["sigma"][..., 0], "texture": as_texture(maps["albedo"]) ** (1 / 2.2)}  # type: ignore[dict-item]
+            albedo[pixels] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
+            for variant, group in zip(variants, groups, strict=True):
+                variant[pixels] = fit_pixels(grey[:, group], lights[group], material, fit.normals, 3).normals
         aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
-        return maps, {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
+        notes = {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
+        return _Fitted(normals, sigma, albedo, variants, notes)
 
     def _colours(self, cells: IntArray, frames: IntArray) -> FloatArray:
         """(cells, frames, 3): linear, per unit of light, and NaN where saturated."""
@@ -168,6 +210,19 @@ class Photometric(SlopeCamera):
             warn(f"set aside, as the other frames contradict them: {aside}. Check those images and their lights.")
             _checked_lights(self._lights[sound], int(sound.sum()), self._name)
         return sound
+
+
+def _as_stored(image: ArrayLike, name: str) -> np.ndarray:
+    """Return an image with an axis for its channels. Only a masked one is copied."""
+    return np.atleast_3d(as_floats(image, name, np.float32) if np.ma.isMA(image) else np.asarray(image))
+
+
+def _checked_intensities(intensities: ArrayLike | None, count: int, name: str) -> FloatArray:
+    """Return (count, 3), for each light and channel."""
+    strengths = as_floats(np.ones(count) if intensities is None else intensities, "intensities")
+    if strengths.shape not in ((count,), (count, 1), (count, 3)) or not (strengths > 0).all():
+        raise InputError(f"{name}: {count} images need as many positive intensities, of one or three channels.")
+    return np.broadcast_to(strengths.reshape(count, -1), (count, 3))
 
 
 def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:

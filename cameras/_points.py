@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
+from surfrec.camera import Camera
 from surfrec.cameras._heights import checked_noise, noise_options
 from surfrec.errors import InputError
 from surfrec.evidence import Evidence
@@ -17,10 +18,28 @@ _CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave 
 _STRAY = 50  # times the extent of the other points
 
 
-class Points:
-    """Heights `z` at positions `x`, `y`. Positions may repeat, and may lie anywhere within a cell.
+class Points(Camera):
+    """Scattered heights. Positions may repeat, and may lie anywhere within a cell.
 
-    `noise` and `offset` are as for `Heights`. `crs` is that of x and y, and `unit` that of z.
+    Parameters
+    ----------
+    x, y, z : array_like
+        The positions and the heights. Points with a NaN are left out.
+    noise, offset, name
+        As for `Heights`.
+    crs : optional
+        That of x and y.
+    unit : str, optional
+        That of z.
+    grid : Grid, optional
+        The grid to suggest. By default it has round cells of about the points' spacing.
+
+    Examples
+    --------
+    >>> from surfrec import priors, reconstruct
+    >>> points = Points([0, 4, 9], [0, 7, 2], [5.0, 5.0, 5.0], noise=0.1)
+    >>> round(float(reconstruct(points, prior=priors.Exponential(1, 10)).at(4, 3).mean), 3)
+    5.0
     """
 
     def __init__(
@@ -34,6 +53,7 @@ class Points:
         unit: str | None = None,
         offset: bool = False,
         name: str = "points",
+        grid: Grid | None = None,
     ) -> None:
         columns = [as_floats(each, name).ravel() for each in (x, y, z)]
         sigma = checked_noise(noise, name).ravel()
@@ -45,28 +65,51 @@ class Points:
         self._x, self._y, self._z, self._noise = (
             np.broadcast_to(each, whole.shape)[whole] for each in (*columns, sigma)
         )
-        self.crs, self._unit, self.name = crs, unit, name
-        self._options: dict[str, Any] = noise_options(noise) | {"learn_offset": offset, "name": name}
+        self.crs, self.unit, self.name = crs, unit, name
+        self._given_grid = grid
+        self._options: dict[str, Any] = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": unit}
 
     @cached_property
     def grid(self) -> Grid:
-        """Round cells of about the points' spacing."""
-        return self.grid_with()
+        """The grid that suits the points."""
+        return self._given_grid or self.grid_with()
 
     def grid_with(self, cell: float | None = None) -> Grid:
-        """The least grid that holds the points, with its corners at multiples of the cell."""
+        """Make the least grid that holds the points, with its corners at multiples of the cell.
+
+        Parameters
+        ----------
+        cell : float, optional
+            By default about the points' spacing.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> Points([0, 4, 9], [0, 7, 2], [5, 5, 5]).grid_with(2).shape
+        (4, 5)
+        """
         self._refuse_strays()
         cell = suitable_cell(self._x, self._y) if cell is None else cell
-        return Grid.around(self._x, self._y, cell, crs=self.crs, unit=self._unit)
+        return Grid.around(self._x, self._y, cell, crs=self.crs, unit=self.unit)
 
     def outline(self) -> tuple[FloatArray, FloatArray]:
-        """x and y of the outermost points."""
+        """Find the outermost points.
+
+        Returns
+        -------
+        x, y : ndarray
+        """
         x, y = self._x, self._y
         ends = [pick(along) for along in (x, y, x + y, x - y) for pick in (np.argmin, np.argmax)]
         return x[ends], y[ends]
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
-        x, y, z, noise = *grid.from_crs(self.crs, self._x, self._y), self._z, self._noise
+        """Measure the surface at each point that falls on the grid."""
+        x, y = grid.from_crs(self.crs, self._x, self._y)
+        z, noise = self._z, self._noise
         if grid.view is not None or grid.frame is not None:
             x, y, z = grid.from_world(np.column_stack([x, y, z]))
         if grid.view is not None:

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from surfrec._arrays import FloatArray, as_floats, robust_sigma
+from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, as_texture, resampled
 from surfrec.cameras.lighting.exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
@@ -28,7 +29,7 @@ class _Tangent(NamedTuple):
     weight: FloatArray
 
 
-class Shading:
+class Shading(Camera):
     """Images of terrain seen from above, each under a known sun. Albedo is inferred with the heights.
 
     Exposure and haze are estimated for each image, and shadows are left out. Use it together with
@@ -36,17 +37,41 @@ class Shading:
 
     Parameters
     ----------
-    images : linear in brightness, with NaN for no data.
-    suns : azimuth, clockwise from grid north, and elevation in degrees, for each image.
-    grid : that of all the images, or one for each. Heights take the unit of its cells.
-    lunar : the weight L of the lunar-Lambert law. 0 is Lambert's; the Moon is near 1 at low phase angles.
-    blur : the sigma of the point-spread function, in pixels.
-    known_scale : the size, in ground units, down to which other data give the shape. Brightness that
-        they do not explain at that size is albedo. None means that there are no other data.
-    albedo : an earlier estimate and its sigma, on the surface's grid.
-    noise : of the images' values. By default it is estimated.
+    images : sequence of array_like
+        Linear in brightness, with NaN for no data.
+    suns : array_like, (count, 2)
+        The azimuth, clockwise from grid north, and the elevation, in degrees.
+    grid : Grid or sequence of Grid
+        That of all the images, or one for each. Heights take the unit of its cells.
+    lunar : float
+        The weight L of the lunar-Lambert law. 0 is Lambert's, and the Moon is near 1 at low phase angles.
+    blur : float
+        The sigma of the point-spread function, in pixels.
+    known_scale : float, optional
+        The size, in ground units, down to which other data give the shape. Brightness that they do not
+        explain at that size is albedo. None means that there are no other data.
+    albedo : (array_like, array_like), optional
+        An earlier estimate and its sigma, on the surface's grid.
+    noise : float, optional
+        Of the images' values. By default it is estimated.
+    name : str
+        What to call these data in reports.
+
+    Examples
+    --------
+    >>> from surfrec import priors, reconstruct
+    >>> from surfrec.cameras import Heights, render
+    >>> grid, prior, suns = Grid((32, 32)), priors.Matern(2, 12, 1.5), [(45, 35), (165, 35), (285, 35)]
+    >>> hills = prior.sample(grid, seed=0)
+    >>> coarse = Heights(hills.reshape(8, 4, 8, 4).mean(axis=(1, 3)), grid.with_cell(4), noise=0.05)
+    >>> images = Shading([render.sunlit(hills, grid, sun) for sun in suns], suns, grid, known_scale=4)
+    >>> before = reconstruct(coarse, grid=grid, prior=prior)
+    >>> bool(np.std(before.update(images).mean - hills) < np.std(before.mean - hills) / 2)
+    True
     """
 
+    grid: Grid
+    is_linear = False
     bytes_per_cell = 9000
 
     def __init__(
@@ -71,11 +96,13 @@ class Shading:
             raise InputError(f"{name}: each image needs a grid of its own shape.")
         if not (0 <= lunar <= 1 and blur >= 0):
             raise InputError("the lunar weight must be from 0 to 1, and the blur zero or more.")
-        self._suns, self.grid = ([sun_vector(*each) for each in angles], min(self._grids, key=lambda g: g.spacing[0]))
+        self._suns = [sun_vector(*each) for each in angles]
+        self.grid = min(self._grids, key=lambda each: each.spacing[0])
         self._lunar, self._blur, self._known_scale = lunar, blur, known_scale
         self._albedo, self._noise, self._name = albedo, noise, name
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
+        """Measure slopes by how the images differ from the shading of `mean`, which is flat if it is not given."""
         if grid.view is not None or min(grid.shape) < 8:
             raise InputError(f"{self._name}: shading needs a map of at least 8 × 8 cells.")
         heights = np.zeros(grid.shape) if mean is None else np.where(np.isnan(mean), np.nanmean(mean), mean)

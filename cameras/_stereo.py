@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma, size_text
 from surfrec._progress import stage
+from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, as_texture
 from surfrec.cameras.matching import costs, filling, pairs, quality
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.evidence import DisparityScale, Evidence, Jumps, SharedError, state_conversion
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
@@ -22,15 +23,30 @@ _JUMP = 1.5  # pixels of disparity; a larger step between neighbours is an edge
 _NOISE, _GUESS_NOISE = 0.55, 1.2
 _RELIEF, _LENGTH = 14.0, 200.0  # the prior's sigma in typical steps, and its length in pixels
 _SHARED_LENGTH = 8.0  # pixels over which mismatches are alike
-_LEAST_SURE = 0.03  # the share of a first look that must match
+_LEAST_SURE = 0.03  # the share of the pixels at low resolution that must match
 
 
 @dataclass(frozen=True)
 class StereoCalibration:
     """Depth is `baseline · focal / (disparity + offset)`, in the unit of the baseline.
 
-    `focal`, the left principal point `centre` (column, row; by default the middle) and `offset` are
-    in pixels. `offset` is the right principal point's column less the left one's.
+    Parameters
+    ----------
+    focal : float
+        In pixels.
+    baseline : float
+        The distance between the two cameras.
+    centre : (float, float), optional
+        The column and row of the left principal point. By default it is the middle.
+    offset : float
+        The right principal point's column less the left one's.
+    unit : str, optional
+        That of the baseline.
+
+    Examples
+    --------
+    >>> StereoCalibration(focal=995, baseline=193, unit="mm").offset
+    0.0
     """
 
     focal: float
@@ -51,15 +67,30 @@ class _Matched(NamedTuple):
     notes: dict[str, Any]
 
 
-class Stereo:
+class Stereo(Camera):
     """Two rectified images: what is in one row of the left is in the same row of the right.
 
     Parameters
     ----------
-    left, right : grey or colour, of any numeric type. Exposure may differ, and rows may be off by a pixel or two.
-    calibration : gives depth in the left view. Without it the surface is disparity, in pixels.
-    disparities : the lowest and highest to search. By default they are found.
+    left, right : array_like
+        Grey or colour, of any numeric type. Exposure may differ, and rows may be off by a pixel or two.
+    calibration : StereoCalibration, optional
+        Gives depth in the left view. Without it the surface is disparity, in pixels.
+    disparities : (int, int), optional
+        The lowest and the highest to search. By default they are found.
+    name : str
+        What to call these data in reports.
+
+    Examples
+    --------
+    >>> from surfrec import reconstruct
+    >>> wall = np.random.default_rng(0).random((64, 101))
+    >>> pair = Stereo(wall[:, :-5], wall[:, 5:], StereoCalibration(focal=100, baseline=0.1), disparities=(0, 16))
+    >>> round(float(np.median(reconstruct(pair).mean)), 1)
+    2.0
     """
+
+    grid: Grid
 
     def __init__(
         self,
@@ -91,20 +122,22 @@ class Stereo:
             self._scale, self._offset = calibration.focal * calibration.baseline, calibration.offset
 
     def prior_on(self, grid: Grid) -> Matern:
-        """Scaled from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
+        """Scale a prior from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
         disparity = self._matched.disparity
         steps = np.concatenate(
             [(disparity[8:] - disparity[:-8])[::3].ravel(), (disparity[:, 8:] - disparity[:, :-8])[::3].ravel()]
         )
-        return Matern(_RELIEF * max(robust_sigma(steps), 0.5) / self._scale, _LENGTH, smoothness=1)
+        sigma = _RELIEF * max(robust_sigma(steps), 0.5) / self._scale
+        return Matern(sigma * state_conversion(self.grid.unit, grid), _LENGTH, smoothness=1)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
+        """Measure inverse depth, or disparity, in every pixel of the left view."""
         if not grid.same_frame(self.grid):
             raise InputError(f"{self._name}: it is not seen from the surface's view. Use `multiview` with poses.")
         matched = self._matched
-        disparity, valid, sigma = (
-            grid.nearest(self.grid, *each) for each in zip(matched[:3], (np.nan, False, 0), strict=True)
-        )
+        disparity = grid.nearest(self.grid, matched.disparity, np.nan)
+        valid = grid.nearest(self.grid, matched.valid, False)
+        sigma = grid.nearest(self.grid, matched.sigma, 0)
         state = (disparity.astype(float) + self._offset) / self._scale
         return Evidence.on_cells(
             grid,
@@ -116,6 +149,8 @@ class Stereo:
             layers={"texture": grid.nearest(self.grid, self._texture, np.nan)},
             notes=matched.notes,
             name=self._name,
+            unit=self.grid.unit,
+            disparity=DisparityScale(self._scale, self._offset),
         )
 
     @cached_property
@@ -130,7 +165,7 @@ class Stereo:
     def _match(self) -> tuple[FloatArray, BoolArray, quality.Terms, dict[str, Any]]:
         with stage("matching"):
             left, right = costs.standard_colours(self._left), costs.standard_colours(self._right)
-            coarse, factor = pairs.first_look(left, right)
+            coarse, factor = pairs.match_at_low_resolution(left, right)
             if self._disparities is None:
                 self._check(coarse, factor)
             disparities = self._disparities or pairs.range_of(coarse, factor)
@@ -140,8 +175,11 @@ class Stereo:
             filled = filling.fill_from_background(matches.labels.best, matches.valid)
             disparity, spread = filling.vote(filled, matches.valid, left)
             terms = quality.quality_terms(matches, disparity, spread, costs.grey_of(left))
-        notes: dict[str, Any] = {"disparities": [int(end) for end in disparities], "row_error": row_error}
-        notes |= {"matched": float(matches.valid.mean()), "stereo": {"scale": self._scale, "offset": self._offset}}
+        notes = {
+            "disparities": [int(end) for end in disparities],
+            "row_error": row_error,
+            "matched": float(matches.valid.mean()),
+        }
         return disparity, matches.valid, terms, notes
 
     def _check(self, coarse: FloatArray, factor: int) -> None:

@@ -13,7 +13,25 @@ __all__ = ["lit", "normals", "photograph", "sunlit"]
 
 
 def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
-    """(rows, columns, 3) unit normals: x east, y north, z up. For `Normals`."""
+    """Find a surface's normals, for `Normals`.
+
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        The surface.
+    grid : Grid, optional
+        Its grid. By default cells have size 1.
+
+    Returns
+    -------
+    ndarray, (rows, columns, 3)
+        Unit vectors with x east, y north and z up.
+
+    Examples
+    --------
+    >>> normals([[0, 0.75], [0, 0.75]])[0, 0]
+    array([-0.6,  0. ,  0.8])
+    """
     south, east = np.gradient(as_floats(heights, "heights"), *(grid.spacing[::-1] if grid else ()))
     return np.dstack([-east, south, np.ones_like(east)]) / np.sqrt(1 + east**2 + south**2)[..., None]
 
@@ -21,7 +39,31 @@ def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
 def lit(
     heights: ArrayLike, light: ArrayLike, *, albedo: ArrayLike = 1.0, gloss: float = 0.0, shadows: bool = True
 ) -> FloatArray:
-    """A subject under one distant light, with heights in pixels. `gloss` adds a highlight. For `Photometric`."""
+    """Draw a subject under one distant light, for `Photometric`.
+
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        In pixels.
+    light : array_like
+        The direction toward it.
+    albedo : array_like
+        One value, or a grey or colour image.
+    gloss : float
+        The strength of a highlight.
+    shadows : bool
+        Cast shadows.
+
+    Returns
+    -------
+    ndarray
+        The image, linear in brightness.
+
+    Examples
+    --------
+    >>> float(lit(np.zeros((4, 4)), (0.6, 0, 0.8))[0, 0])
+    0.8
+    """
     heights, toward = (as_floats(heights, "heights"), np.divide(light, np.linalg.norm(as_floats(light, "light"))))
     facing, half = normals(heights), toward + np.array([0, 0, 1])
     visible = np.maximum(facing @ toward, 0) * ~(shadows & cast_shadows(heights, Grid(heights.shape), toward))
@@ -38,7 +80,31 @@ def sunlit(
     lunar: float = 0.0,
     blur: float = 0.0,
 ) -> FloatArray:
-    """Terrain from above under a sun at an azimuth and elevation, with cast shadows. For `Shading`."""
+    """Draw terrain from above, with cast shadows, for `Shading`.
+
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        The surface.
+    grid : Grid
+        Its grid.
+    sun : (float, float)
+        Its azimuth and elevation in degrees.
+    albedo : array_like
+        One value, or one for each cell.
+    lunar, blur : float
+        As for `Shading`.
+
+    Returns
+    -------
+    ndarray
+        The image, linear in brightness.
+
+    Examples
+    --------
+    >>> round(float(sunlit(np.zeros((4, 4)), Grid((4, 4)), (90, 30))[0, 0]), 6)
+    0.5
+    """
     heights, toward = as_floats(heights, "heights"), sun_vector(*sun)
     south, east = np.gradient(heights, *grid.spacing[::-1])
     shade = np.maximum(reflectance(east, -south, toward, lunar)[0], 0) * ~cast_shadows(heights, grid, toward)
@@ -48,9 +114,32 @@ def sunlit(
 def photograph(
     heights: ArrayLike, grid: Grid, texture: ArrayLike, camera: Pinhole, shape: tuple[int, int]
 ) -> tuple[FloatArray, FloatArray]:
-    """A posed camera's image and depth, both NaN off the surface. For `Stereo`, `MultiView` and `Depth`.
+    """Draw a posed camera's image and depth, for `Stereo`, `MultiView` and `Depth`.
 
-    `texture` is a grey image of any size that covers the grid. The camera must look down on the heights.
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        The surface.
+    grid : Grid
+        Its grid.
+    texture : array_like
+        A grey image of any size that covers the grid.
+    camera : Pinhole
+        It must look down on the heights.
+    shape : (int, int)
+        The image's rows and columns.
+
+    Returns
+    -------
+    image, depth : ndarray
+        Both are NaN off the surface.
+
+    Examples
+    --------
+    >>> pose = [[1, 0, 0, 4], [0, -1, 0, 4], [0, 0, -1, 10], [0, 0, 0, 1]]
+    >>> camera = Pinhole([[20, 0, 2], [0, 20, 2], [0, 0, 1]], pose)
+    >>> float(photograph(np.ones((8, 8)), Grid((8, 8)), np.eye(8), camera, (5, 5))[1][2, 2])
+    9.0
     """
     heights, texture = as_floats(heights, "heights"), as_floats(texture, "texture")
     row, column = np.indices(shape)

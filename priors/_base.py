@@ -14,7 +14,21 @@ from surfrec.grid import Grid
 
 @dataclass(frozen=True)
 class Auto:
-    """Learn the power in each octave, and the local roughness unless `local` is False."""
+    """Learn the power in each octave from the first data.
+
+    Parameters
+    ----------
+    aspect : float
+        As for `Prior`.
+    local : bool
+        Also learn where the surface is rough and where it is smooth.
+
+    Examples
+    --------
+    >>> from surfrec import Surface
+    >>> Surface(Grid((8, 8)), Auto(local=False)).prior
+    Auto(aspect=1.0, local=False)
+    """
 
     aspect: float = 1.0
     local: bool = True
@@ -28,8 +42,19 @@ class Auto:
 class Prior(ABC):
     """A stationary Gaussian surface about an unknown mean. Distances are in ground units.
 
-    Features are `aspect` times as long along y as along x. A parameter that is None is learned
-    from the first data.
+    A parameter that is None is learned from the first data.
+
+    Parameters
+    ----------
+    aspect : float
+        Features are so many times as long along y as along x.
+
+    Examples
+    --------
+    >>> from surfrec.priors import Exponential
+    >>> prior = Exponential(sigma=1, length=10, aspect=3)
+    >>> bool(prior.covariance(5, 0) == prior.covariance(0, 15))
+    True
     """
 
     aspect: float = field(default=1.0, kw_only=True)
@@ -47,21 +72,87 @@ class Prior(ABC):
         return tuple(name for name in self._parameters if getattr(self, name) is None)
 
     def variogram(self, dx: ArrayLike, dy: ArrayLike = 0.0) -> FloatArray:
-        """Half the variance of the difference between two heights that are dx, dy apart."""
+        """Find half the variance of the difference between two heights.
+
+        Parameters
+        ----------
+        dx, dy : array_like
+            How far apart they are.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from surfrec.priors import Exponential
+        >>> round(float(Exponential(sigma=1, length=10).variogram(10)), 3)
+        0.632
+        """
         self._require_complete()
         return self._radial_variogram(np.hypot(dx, np.divide(dy, self.aspect)))
 
     def covariance(self, dx: ArrayLike, dy: ArrayLike = 0.0) -> FloatArray:
-        """The covariance of two heights that are dx, dy apart."""
+        """Find the covariance of two heights.
+
+        Parameters
+        ----------
+        dx, dy : array_like
+            How far apart they are.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from surfrec.priors import Exponential
+        >>> round(float(Exponential(sigma=1, length=10).covariance(10)), 3)
+        0.368
+        """
         return -self.variogram(dx, dy) + self._variance()
 
     def spectrum(self, kx: ArrayLike, ky: ArrayLike = 0.0) -> FloatArray:
-        """The Fourier transform of the covariance, at wavenumbers in radians per ground unit."""
+        """Find the Fourier transform of the covariance.
+
+        Parameters
+        ----------
+        kx, ky : array_like
+            Wavenumbers, in radians per ground unit.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> from surfrec.priors import Exponential
+        >>> round(float(Exponential(sigma=1, length=1).spectrum(0)), 3)
+        6.283
+        """
         self._require_complete()
         return self.aspect * self._radial_spectrum(np.hypot(kx, np.multiply(ky, self.aspect)))
 
     def sample(self, grid: Grid, *, seed: int | np.random.Generator | None = None) -> FloatArray:
-        """A surface with zero mean and this covariance. Opposite edges are not joined."""
+        """Draw a surface with a mean of zero and this covariance. Opposite edges are not joined.
+
+        Parameters
+        ----------
+        grid : Grid
+            Where to draw it.
+        seed : int or numpy.random.Generator, optional
+            For a draw that can be repeated.
+
+        Returns
+        -------
+        ndarray, (rows, columns)
+
+        Examples
+        --------
+        >>> from surfrec.priors import Exponential
+        >>> Exponential(sigma=1, length=10).sample(Grid((8, 12)), seed=0).shape
+        (8, 12)
+        """
         from surfrec.priors._sampling import sample_field
 
         return sample_field(self.covariance, grid.shape, grid.spacing, np.random.default_rng(seed))

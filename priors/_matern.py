@@ -15,8 +15,19 @@ MAX_SMOOTHNESS = 20.0  # beyond this the Bessel function overflows, and nothing 
 
 @dataclass(frozen=True)
 class Exponential(Prior):
-    """Covariance `sigma² exp(−r / length)` (Wolf 1999, section 12.1).
+    """The covariance `sigma² exp(−r / length)` (Wolf 1999, section 12.1).
 
+    Parameters
+    ----------
+    sigma : float, optional
+        The standard deviation of the heights. This and the others are learned if they are left out.
+    length : float, optional
+        Of the correlation, in ground units.
+    aspect : float
+        As for `Prior`.
+
+    Examples
+    --------
     >>> float(Exponential(sigma=2, length=10).covariance(0))
     4.0
     """
@@ -39,9 +50,23 @@ class Exponential(Prior):
 
 @dataclass(frozen=True)
 class Matern(Prior):
-    """Covariance `sigma² 2^(1−ν) / Γ(ν) · s^ν K_ν(s)`, with `s = √(2ν) r / length` and smoothness ν.
+    """The covariance `sigma² 2^(1−ν) / Γ(ν) · s^ν K_ν(s)`, with `s = √(2ν) r / length`.
 
-    A smoothness of 0.5 is the exponential prior. Terrain is often near 1.2.
+    Parameters
+    ----------
+    sigma : float, optional
+        The standard deviation of the heights. This and the others are learned if they are left out.
+    length : float, optional
+        Of the correlation, in ground units.
+    smoothness : float, optional
+        ν. The exponential prior has 0.5, and terrain is often near 1.2.
+    aspect : float
+        As for `Prior`.
+
+    Examples
+    --------
+    >>> Matern(smoothness=1.2).unknown
+    ('sigma', 'length')
     """
 
     sigma: Any = None

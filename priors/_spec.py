@@ -45,9 +45,11 @@ def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:
     kind = next((name for name, known in _KINDS.items() if type(prior) is known), None)
     if kind is None:  # a user's own class is kept as its spectrum
         assert isinstance(prior, Prior)
-        return prior_to_data(Spectrum.from_function(prior._radial_spectrum, aspect=prior.aspect))
+        radial = Spectrum.from_function(lambda k: prior.spectrum(k) / prior.aspect, aspect=prior.aspect)
+        return prior_to_data(radial)
     return {"kind": kind} | {item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)}
 
 
-def prior_from_data(data: dict[str, Any]) -> Prior | Auto:
+def prior_from_data(data: dict[str, Any]) -> Prior:
+    """Undo `prior_to_data` for a stored prior, which is always complete."""
     return _KINDS[data["kind"]](**{name: value for name, value in data.items() if name != "kind"})

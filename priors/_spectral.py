@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import FloatArray, as_floats, set_fields
 from surfrec.errors import InputError
 from surfrec.priors._base import Prior
 
@@ -40,9 +40,23 @@ class _Spectral(Prior):
 
 @dataclass(frozen=True)
 class SelfAffine(_Spectral):
-    """Power that falls as `k^(−2 − 2 hurst)`, and is level at wavelengths above `length`.
+    """Power that falls as `k^(−2 − 2 hurst)`, and is level at long wavelengths.
 
-    `sigma` is the standard deviation of the heights, Sq in surface metrology.
+    Parameters
+    ----------
+    sigma : float, optional
+        The standard deviation of the heights, Sq in surface metrology. Parameters left out are learned.
+    length : float, optional
+        The wavelength above which the power is level.
+    hurst : float, optional
+        The Hurst exponent.
+    aspect : float
+        As for `Prior`.
+
+    Examples
+    --------
+    >>> float(SelfAffine(sigma=2, length=100, hurst=0.8).covariance(0))
+    4.0
     """
 
     sigma: Any = None
@@ -63,8 +77,19 @@ class SelfAffine(_Spectral):
 class Spectrum(_Spectral):
     """Any radial spectrum, as a table whose integral over the plane of wavenumbers is `4π² sigma²`.
 
-    Wavenumbers are in radians per ground unit. Power is interpolated on logarithmic axes; it is
-    level below the table and zero above it.
+    Parameters
+    ----------
+    wavenumbers : array_like
+        Rising, in radians per ground unit.
+    power : array_like
+        At each. It is interpolated on logarithmic axes, and is level below the table and zero above it.
+    aspect : float
+        As for `Prior`.
+
+    Examples
+    --------
+    >>> round(float(Spectrum([0.1, 10], [100, 1]).spectrum(1.0)), 6)
+    10.0
     """
 
     wavenumbers: Any
@@ -77,11 +102,28 @@ class Spectrum(_Spectral):
             raise InputError("a spectrum needs two or more rising, positive wavenumbers, and a power for each.")
         if not ((power >= 0).all() and power.any()):
             raise InputError("a spectrum's power must be finite, never negative and not all zero.")
-        self.__dict__.update(wavenumbers=k, power=power)
+        set_fields(self, wavenumbers=k, power=power)
 
     @classmethod
     def from_function(cls, power: Callable[[FloatArray], FloatArray], *, aspect: float = 1.0) -> "Spectrum":
-        """Tabulate a function of the wavenumber, so that results can be stored without code."""
+        """Tabulate a function, so that results can be stored without code.
+
+        Parameters
+        ----------
+        power : callable
+            Takes an array of wavenumbers.
+        aspect : float
+            As for `Prior`.
+
+        Returns
+        -------
+        Spectrum
+
+        Examples
+        --------
+        >>> round(float(Spectrum.from_function(lambda k: (1 + k**2) ** -2).spectrum(1.0)), 3)
+        0.25
+        """
         wavenumbers = np.logspace(-12, 12, 1441)
         return cls(wavenumbers, power(wavenumbers), aspect=aspect)
 

@@ -46,3 +46,9 @@ def enclosed(measured: BoolArray) -> BoolArray:
     reach = 1.5 / density**0.5 if density < 0.8 else 0
     grown = ndimage.binary_fill_holes(distance <= reach)
     return grown if grown.all() else measured | (ndimage.distance_transform_edt(grown) > reach)
+
+
+def set_fields(frozen: object, **values: Any) -> None:
+    """Set the fields of a frozen dataclass while it is being constructed, once they are checked."""
+    for name, value in values.items():
+        object.__setattr__(frozen, name, value)

@@ -8,7 +8,12 @@ class InputError(ValueError):
 
 
 class NothingSeenError(InputError):
-    """No measurement falls on the grid."""
+    """No measurement falls on the grid. The arguments are the names of the data, if those are known."""
+
+    def __str__(self) -> str:
+        names = ", ".join(dict.fromkeys(self.args))
+        message = "no measurement falls on the grid. Check the coordinates and the CRS."
+        return f"{names}: {message}" if names else message
 
 
 class SurfrecWarning(UserWarning):

@@ -1,39 +1,49 @@
 """Where a surface lives: a regular grid on a map, on a plane or in a camera's view."""
 
 import math
-import re
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import cache, cached_property
-from typing import TYPE_CHECKING, Any
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import BoolArray, FloatArray, size_text
+from surfrec._arrays import BoolArray, FloatArray, set_fields, size_text
 from surfrec.errors import InputError
+from surfrec.geometry.crs import horizontal_part, metres_per_angle, parse_crs, transformed
 from surfrec.geometry.pinhole import Pinhole
-
-if TYPE_CHECKING:
-    from rasterio.crs import CRS
 
 MAX_CELLS = 4 * 10**9
 
 
 @dataclass(frozen=True, eq=False, init=False)
 class Grid:
-    """Rows run from north to south and columns from west to east.
+    """A regular grid. Rows run from north to south, and columns from west to east.
 
     Parameters
     ----------
-    shape : rows and columns.
-    cell : the size of a cell, or its width and height, in the unit of x and y.
-    origin : x and y of the top left corner. By default the bottom left corner is at (0, 0).
-    crs : the coordinate reference system, in any form that rasterio reads.
-    unit : the unit of heights or depths.
-    mask : True in the cells that the surface covers.
-    view : makes this a camera's image, which holds depth along the optical axis. x and y are then
+    shape : (int, int)
+        Rows and columns.
+    cell : float or (float, float)
+        The size of a cell, or its width and height, in the unit of x and y.
+    origin : (float, float), optional
+        x and y of the top left corner. By default the bottom left corner is at (0, 0).
+    crs : optional
+        The coordinate reference system, in any form that rasterio reads.
+    unit : str, optional
+        The unit of heights or depths.
+    mask : array_like, optional
+        True in the cells that the surface covers.
+    view : Pinhole, optional
+        Makes this a camera's image, which holds depth along the optical axis. x and y are then
         column and row, and the filter works on inverse depth, in which planes are flat.
-    frame : a 4×4 transform from x, y and height to the world, for a plane that is not the map.
+    frame : array_like, optional
+        A 4×4 transform from x, y and height to the world, for a plane that is not the map.
+
+    Examples
+    --------
+    >>> Grid((100, 200), 0.5, origin=(500_000, 4_100_000), crs="EPSG:32633", unit="m").bounds
+    (500000.0, 4099950.0, 500100.0, 4100000.0)
     """
 
     shape: tuple[int, int]
@@ -77,11 +87,12 @@ class Grid:
                 raise InputError("the mask is empty. Mark the subject in white.")
         if origin is None:
             origin = (-0.5, -0.5) if view else (0.0, rows * height)
-        self.__dict__.update(
+        set_fields(
+            self,
             shape=(rows, columns),
             cell=(width, height),
             origin=(float(origin[0]), float(origin[1])),
-            crs=_parse_crs(crs).to_wkt() if crs else None,
+            crs=parse_crs(crs).to_wkt() if crs else None,
             unit=unit,
             mask=mask,
             view=view,
@@ -90,7 +101,26 @@ class Grid:
 
     @classmethod
     def around(cls, x: ArrayLike, y: ArrayLike, cell: float, **options: Any) -> "Grid":
-        """The least grid that holds these points, with its corners at multiples of the cell."""
+        """Make the least grid that holds some points, with its corners at multiples of the cell.
+
+        Parameters
+        ----------
+        x, y : array_like
+            The points.
+        cell : float
+            The size of a cell.
+        **options
+            As for `Grid`.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> Grid.around([1, 19], [3, 8], cell=10).bounds
+        (0.0, 0.0, 20.0, 10.0)
+        """
         cell = cls((1, 1), cell).cell[0]
         west, south = (math.floor(np.min(each) / cell) for each in (x, y))
         east, north = (math.ceil(np.max(each) / cell) for each in (x, y))
@@ -118,51 +148,146 @@ class Grid:
     @cached_property
     def spacing(self) -> tuple[float, float]:
         """Width and height of a cell on the ground: in metres where x and y are degrees."""
-        if self.crs is None or not (crs := _parse_crs(self.crs)).is_geographic:
+        if self.crs is None or not (crs := parse_crs(self.crs)).is_geographic:
             return self.cell
-        latitude = (self.origin[1] - self.shape[0] * self.cell[1] / 2) * crs.units_factor[1]
-        radius, flattening = _ellipsoid(crs.to_wkt())
-        squash = flattening * (2 - flattening)
-        scale = 1 - squash * math.sin(latitude) ** 2
-        east, north = radius * math.cos(latitude) / scale**0.5, radius * (1 - squash) / scale**1.5
-        return self.cell[0] * crs.units_factor[1] * east, self.cell[1] * crs.units_factor[1] * north
+        east, north = metres_per_angle(crs, self.origin[1] - self.shape[0] * self.cell[1] / 2)
+        return self.cell[0] * east, self.cell[1] * north
 
     def coordinates(self, row: ArrayLike, column: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        """x and y at a row and column, whose whole values are the centres of cells."""
+        """Find x and y at rows and columns.
+
+        Parameters
+        ----------
+        row, column : array_like
+            Whole values are the centres of cells.
+
+        Returns
+        -------
+        x, y : ndarray
+
+        Examples
+        --------
+        >>> [float(each) for each in Grid((4, 4), 10).coordinates(0, 1)]
+        [15.0, 35.0]
+        """
         x = self.origin[0] + (np.asarray(column) + 0.5) * self.cell[0]
         return x, self.origin[1] + (np.asarray(row) + 0.5) * self._row_step
 
     def indices(self, x: ArrayLike, y: ArrayLike) -> tuple[FloatArray, FloatArray]:
-        """The inverse of `coordinates`."""
+        """Find the rows and columns at x and y.
+
+        Parameters
+        ----------
+        x, y : array_like
+            In the grid's coordinates.
+
+        Returns
+        -------
+        row, column : ndarray
+            Whole values are the centres of cells.
+
+        Examples
+        --------
+        >>> [float(each) for each in Grid((4, 4), 10).indices(15, 35)]
+        [0.0, 1.0]
+        """
         column = (np.asarray(x, float) - self.origin[0]) / self.cell[0] - 0.5
         return (np.asarray(y, float) - self.origin[1]) / self._row_step - 0.5, column
 
     def centres(self) -> tuple[FloatArray, FloatArray]:
-        """x and y of every cell."""
+        """Find the centre of every cell.
+
+        Returns
+        -------
+        x, y : ndarray, (rows, columns)
+
+        Examples
+        --------
+        >>> Grid((1, 3)).centres()[0]
+        array([[0.5, 1.5, 2.5]])
+        """
         return self.coordinates(*np.indices(self.shape))
 
     def outline(self) -> tuple[FloatArray, FloatArray]:
-        """x and y of points around the outer edge."""
+        """Find points around the outer edge.
+
+        Returns
+        -------
+        x, y : ndarray
+
+        Examples
+        --------
+        >>> float(Grid((2, 3)).outline()[0].max())
+        3.0
+        """
         along, zeros = np.linspace(0, 1, 17), np.zeros(17)
         row, column = np.concatenate([[along, zeros], [along, zeros + 1], [zeros, along], [zeros + 1, along]], 1)
         return self.coordinates(row * self.shape[0] - 0.5, column * self.shape[1] - 0.5)
 
     def holding(self, x: ArrayLike, y: ArrayLike) -> "Grid":
-        """This grid, with cells added at its sides until it holds these points."""
+        """Add cells at the sides until the grid holds some points.
+
+        Parameters
+        ----------
+        x, y : array_like
+            The points.
+
+        Returns
+        -------
+        Grid
+            This very one, if it holds them already.
+
+        Examples
+        --------
+        >>> Grid((4, 4)).holding([6.5], [2]).shape
+        (4, 7)
+        """
         places = self.indices(x, y)
         top, left = (min(math.floor(np.min(place) + 0.501), 0) for place in places)
         bottom, right = (max(math.ceil(np.max(p) + 0.499), size) for p, size in zip(places, self.shape, strict=True))
-        return (
-            self if (bottom - top, right - left) == self.shape else self.window(top, left, bottom - top, right - left)
-        )
+        shape = (bottom - top, right - left)
+        return self if shape == self.shape else self.window(top, left, *shape)
 
     def window(self, top: int, left: int, rows: int, columns: int) -> "Grid":
-        """A rectangle of the same cells, which may reach beyond this grid. It has no mask."""
+        """Take a rectangle of the same cells, which may reach beyond this grid.
+
+        Parameters
+        ----------
+        top, left : int
+            The row and column of its first cell.
+        rows, columns : int
+            Its shape.
+
+        Returns
+        -------
+        Grid
+            Without a mask.
+
+        Examples
+        --------
+        >>> Grid((4, 4)).window(0, 2, 2, 2).bounds
+        (2.0, 2.0, 4.0, 4.0)
+        """
         x, y = self.coordinates(top - 0.5, left - 0.5)
         return replace(self, shape=(rows, columns), origin=(float(x), float(y)), mask=None)
 
     def with_cell(self, cell: float | tuple[float, float]) -> "Grid":
-        """The same area in cells of another size."""
+        """Cover the same area with cells of another size.
+
+        Parameters
+        ----------
+        cell : float or (float, float)
+            Their size, or their width and height.
+
+        Returns
+        -------
+        Grid
+
+        Examples
+        --------
+        >>> Grid((4, 6)).with_cell(2).shape
+        (2, 3)
+        """
         size = np.broadcast_to(cell, 2)
         resized = replace(self, cell=(size[0], size[1]), mask=None)  # checks the size
         counts = np.ceil(np.multiply(self.shape, self.cell[::-1]) / size[::-1] - 1e-6)
@@ -170,7 +295,26 @@ class Grid:
         return resized if self.mask is None else replace(resized, mask=resized.nearest(self, self.mask, False))
 
     def nearest(self, source: "Grid", values: np.ndarray, outside: Any = None) -> np.ndarray:
-        """Values on `source`, taken at this grid's centres. Beyond it they are `outside`, or the edge's."""
+        """Take values on another grid at this one's centres.
+
+        Parameters
+        ----------
+        source : Grid
+            In the same coordinates.
+        values : ndarray
+            One for each of its cells.
+        outside : optional
+            The value beyond it. By default that of its edge.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> Grid((1, 4)).nearest(Grid((1, 2), 2), np.array([[7, 8]]))
+        array([[7, 7, 8, 8]])
+        """
         places = source.indices(*self.coordinates(np.arange(self.shape[0]), np.arange(self.shape[1])))
         row, column = (np.floor(place + 0.5 - 1e-9).astype(int) for place in places)
         taken = values[row.clip(0, source.shape[0] - 1)][:, column.clip(0, source.shape[1] - 1)]
@@ -180,7 +324,23 @@ class Grid:
         return taken
 
     def offset_in(self, other: "Grid") -> tuple[int, int] | None:
-        """The row and column of this grid's first cell in `other`, if their cells coincide."""
+        """Find where this grid lies in another with the same cells.
+
+        Parameters
+        ----------
+        other : Grid
+            In the same coordinates.
+
+        Returns
+        -------
+        (int, int) or None
+            The row and column there of this grid's first cell, or None if their cells do not coincide.
+
+        Examples
+        --------
+        >>> Grid((4, 4)).window(1, 2, 2, 2).offset_in(Grid((4, 4)))
+        (1, 2)
+        """
         place = np.array(other.indices(*self.coordinates(0, 0)))
         drift = np.abs(np.divide(self.cell, other.cell) - 1).max() * max(self.shape)
         if max(drift, np.abs(place - place.round()).max()) > 1e-3:
@@ -188,36 +348,129 @@ class Grid:
         return round(place[0]), round(place[1])
 
     def matches(self, other: "Grid") -> bool:
+        """Tell whether another grid has the same cells.
+
+        Parameters
+        ----------
+        other : Grid
+            Its mask and its unit do not matter.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> Grid((4, 4)).matches(Grid((4, 4), unit="m"))
+        True
+        """
         return self.shape == other.shape and self.offset_in(other) == (0, 0)
 
     def same_frame(self, other: "Grid") -> bool:
-        """Whether x, y and the state mean the same on both, but for the CRS."""
+        """Tell whether another grid has the same view, or lies on the same plane.
+
+        Parameters
+        ----------
+        other : Grid
+            Its CRS does not matter.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> Grid((4, 4)).same_frame(Grid((4, 4), view=Pinhole(np.eye(3))))
+        False
+        """
         if self.view and other.view:
             return np.allclose(self.view.matrix, other.view.matrix) and np.allclose(self.view.pose, other.view.pose)
-        frames = [np.eye(4) if grid.frame is None else grid.frame for grid in (self, other)]
-        return self.view is other.view and np.allclose(*frames)  # type: ignore[arg-type]
+        own, others = (np.eye(4) if grid.frame is None else grid.frame for grid in (self, other))
+        return self.view is other.view and np.allclose(own, others)
 
     def same_crs(self, crs: Any) -> bool:
-        """In x and y. A missing CRS agrees with any."""
-        return not crs or not self.crs or crs == self.crs or _horizontal(self.crs) == _horizontal(str(crs))
+        """Tell whether x and y mean the same in another CRS.
+
+        Parameters
+        ----------
+        crs : str or None
+            A missing CRS agrees with any.
+
+        Returns
+        -------
+        bool
+
+        Examples
+        --------
+        >>> Grid((4, 4), crs="EPSG:32633").same_crs("EPSG:4326")
+        False
+        """
+        return not crs or not self.crs or crs == self.crs or horizontal_part(self.crs) == horizontal_part(str(crs))
 
     def from_crs(self, crs: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Positions in another CRS as this grid's x and y. Longitudes are brought near the grid's."""
+        """Take positions to this grid's CRS. Longitudes are brought near the grid's.
+
+        Parameters
+        ----------
+        crs : str or None
+            That of the positions.
+        x, y : ndarray
+            The positions.
+
+        Returns
+        -------
+        x, y : ndarray
+
+        Examples
+        --------
+        >>> Grid((4, 4), crs="EPSG:32633").from_crs("EPSG:4326", np.array([15.0]), np.array([40.0]))[0].round()
+        array([500000.])
+        """
         if not self.same_crs(crs):
             x, y = transformed(crs, self.crs, x, y)
-        if self.crs and _parse_crs(self.crs).is_geographic:
+        if self.crs and parse_crs(self.crs).is_geographic:
             x = x - 360 * np.round((x - self.origin[0] - self.shape[1] * self.cell[0] / 2) / 360)
         return x, y
 
     def world_points(self, x: FloatArray, y: FloatArray, values: FloatArray) -> FloatArray:
-        """World coordinates (..., 3) of heights, or of depths in a view."""
+        """Place values on this grid in the world.
+
+        Parameters
+        ----------
+        x, y, values : ndarray
+            The grid's coordinates, with heights or, in a view, depths.
+
+        Returns
+        -------
+        ndarray, (..., 3)
+
+        Examples
+        --------
+        >>> Grid((4, 4), view=Pinhole(np.eye(3))).world_points(1, 2, 10)
+        array([10., 20., 10.])
+        """
         if self.view is not None:
             return self.view.unproject(x, y, values)
         points = np.stack([x, y, values], axis=-1)
         return points if self.frame is None else points @ self.frame[:3, :3].T + self.frame[:3, 3]
 
     def from_world(self, points: FloatArray) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The inverse of `world_points`."""
+        """Undo `world_points`.
+
+        Parameters
+        ----------
+        points : ndarray, (..., 3)
+            In the world.
+
+        Returns
+        -------
+        x, y, values : ndarray
+
+        Examples
+        --------
+        >>> Grid((4, 4), view=Pinhole(np.eye(3))).from_world(np.array([[10, 20, 10]]))
+        (array([1.]), array([2.]), array([10.]))
+        """
         if self.view is not None:
             points = self.view.project(points)
         elif self.frame is not None:
@@ -229,38 +482,6 @@ class Grid:
         return self.cell[1] if self.view else -self.cell[1]
 
 
-def transformed(source: Any, target: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
-    from rasterio._err import CPLE_BaseError
-    from rasterio.warp import transform
-
-    try:
-        moved = transform(_parse_crs(source), _parse_crs(target), np.ravel(x), np.ravel(y))
-    except CPLE_BaseError as error:
-        raise InputError(f"its positions cannot be taken to the grid's CRS ({error}). Check both CRSs.") from None
-    return np.reshape(moved[0], np.shape(x)), np.reshape(moved[1], np.shape(y))
-
-
-@cache
-def _horizontal(crs: str) -> Any:
-    parsed = _parse_crs(crs)
-    vertical = ("vunits", "vto_meter", "geoidgrids", "geoid_crs", "no_defs")
-    return {key: value for key, value in parsed.to_dict().items() if key not in vertical} or parsed
-
-
-def _parse_crs(crs: Any) -> "CRS":
-    from rasterio.crs import CRS
-    from rasterio.errors import CRSError
-
-    try:
-        return CRS.from_user_input(crs)
-    except CRSError:
-        raise InputError(f"{crs!r} is not a known CRS. Give a code such as EPSG:32633, or WKT.") from None
-
-
-def _ellipsoid(wkt: str) -> tuple[float, float]:
-    """Equatorial radius and flattening, so that degrees on other planets get their own size."""
-    found = re.search(r'(?:SPHEROID|ELLIPSOID)\["[^"]*",\s*([\d.eE+]+),\s*([\d.eE+]+)', wkt)
-    if found is None:
-        raise InputError("the CRS is in degrees but names no ellipsoid. Give a complete CRS.")
-    radius, inverse = map(float, found.groups())
-    return radius, 1 / inverse if inverse else 0.0
+def in_cells_of(grid: Grid, cell: float | None) -> Grid:
+    """Return the grid in square cells of a size, or the very same grid if none is given or it has them."""
+    return grid if cell is None or grid.cell == (cell, cell) else grid.with_cell(cell)

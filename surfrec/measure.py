@@ -8,7 +8,9 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma
 from surfrec.errors import InputError
-from surfrec.surface import Estimate, Surface
+from surfrec.estimate import Estimate
+from surfrec.geometry.units import conversion
+from surfrec.surface import Surface
 
 __all__ = ["Comparison", "compare", "cut_and_fill", "profile", "roughness", "volume"]
 
@@ -17,7 +19,32 @@ NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
 def profile(surface: Surface, path: ArrayLike) -> tuple[FloatArray, FloatArray, Estimate]:
-    """Along a line through (n, 2) corners, once a cell: the ground distance, x and y, and the surface."""
+    """Read a surface along a line, once a cell.
+
+    Parameters
+    ----------
+    surface : Surface
+        Heights or depths.
+    path : array_like, (corners, 2)
+        x and y of the line's corners.
+
+    Returns
+    -------
+    distance : ndarray
+        On the ground, from the first corner.
+    places : ndarray, (count, 2)
+        x and y.
+    along : Estimate
+        The surface there.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> slab = reconstruct(cameras.Heights(np.full((8, 8), 3.0), noise=0.1))
+    >>> distance, places, along = profile(slab, [(1, 1), (4, 5)])
+    >>> float(distance[-1]), round(float(along.mean[-1]), 3)
+    (5.0, 3.0)
+    """
     corners, grid = as_floats(path, "the path"), surface.grid
     if corners.ndim != 2 or corners.shape[1] != 2 or len(corners) < 2 or np.isnan(corners).any():
         raise InputError("a profile needs two or more corners, each with x and y.")
@@ -28,33 +55,96 @@ def profile(surface: Surface, path: ArrayLike) -> tuple[FloatArray, FloatArray, 
 
 
 def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | None = None) -> Estimate:
-    """The net volume above a level or another surface, where what lies below counts as negative. It is exact.
+    """Find the net volume above a base, where what lies below counts as negative.
 
-    `inside` marks the cells to count. The two surfaces are taken to come from independent data.
+    Parameters
+    ----------
+    surface : Surface
+        Heights on a map or a plane.
+    base : float or Surface
+        A level, or a surface from independent data on the same cells. Its unit is converted.
+    inside : array_like, optional
+        True in the cells to count.
+
+    Returns
+    -------
+    Estimate
+        In the surface's unit times ground area. Its sigma is exact.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> slab = reconstruct(cameras.Heights(np.full((8, 8), 3.0), noise=0.1))
+    >>> net = volume(slab, base=1)
+    >>> round(net.mean, 1), round(net.sigma, 1)
+    (128.0, 0.8)
     """
     weights = _areas(surface, base, inside)
     top = surface.weighted_sum(weights)
-    bottom = base.weighted_sum(weights) if isinstance(base, Surface) else Estimate(base * weights.sum(), 0.0)
+    if isinstance(base, Surface):
+        bottom = base.weighted_sum(weights * conversion(base.grid.unit, surface.grid.unit))
+    else:
+        bottom = Estimate(base * weights.sum(), 0.0)
     return Estimate(float(top.mean - bottom.mean), float(np.hypot(top.sigma, bottom.sigma)))
 
 
 def cut_and_fill(
     surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | None = None
 ) -> tuple[Estimate, Estimate]:
-    """The volumes above and below the base, each on its own, over posterior samples."""
+    """Find the volumes above and below a base, each on its own, over posterior samples.
+
+    Parameters
+    ----------
+    surface, base, inside
+        As for `volume`.
+
+    Returns
+    -------
+    above, below : Estimate
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> slab = reconstruct(cameras.Heights(np.full((8, 8), 3.0), noise=0.1))
+    >>> [round(part.mean) for part in cut_and_fill(slab, base=4)]
+    [0, 64]
+    """
     weights = _areas(surface, base, inside)
 
+    def draw_base(rng: np.random.Generator) -> FloatArray | float:
+        if not isinstance(base, Surface):
+            return base
+        return base.sample(seed=rng)[0] * conversion(base.grid.unit, surface.grid.unit)
+
     def volumes(rng: np.random.Generator) -> list[float]:
-        over = np.nan_to_num(
-            surface.sample(seed=rng)[0] - (base.sample(seed=rng)[0] if isinstance(base, Surface) else base)
-        )
-        return [np.sum(weights * over.clip(0)), np.sum(weights * (-over).clip(0))]
+        above = np.nan_to_num(surface.sample(seed=rng)[0] - draw_base(rng))
+        return [np.sum(weights * above.clip(0)), np.sum(weights * (-above).clip(0))]
 
     return _over_samples(volumes)
 
 
 def roughness(surface: Surface, inside: ArrayLike | None = None) -> tuple[Estimate, Estimate]:
-    """Sa and Sq about the least-squares plane, over posterior samples, so that gaps do not count as smooth."""
+    """Find the roughness about the least-squares plane, over posterior samples, so that gaps do not count as smooth.
+
+    Parameters
+    ----------
+    surface : Surface
+        Heights on a map or a plane.
+    inside : array_like, optional
+        True in the cells to count.
+
+    Returns
+    -------
+    Sa, Sq : Estimate
+        The mean size and the root mean square of the heights.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> chequers = reconstruct(cameras.Heights(np.indices((8, 8)).sum(axis=0) % 2, noise=0.001))
+    >>> round(roughness(chequers)[1].mean, 2)
+    0.5
+    """
     counted = _areas(surface, 0.0, inside) > 0
     plane = np.linalg.qr(np.column_stack([*np.nonzero(counted), np.ones(np.count_nonzero(counted))]))[0]
 
@@ -67,7 +157,26 @@ def roughness(surface: Surface, inside: ArrayLike | None = None) -> tuple[Estima
 
 
 class Comparison(NamedTuple):
-    """Errors are the surface less the reference. `calibration` pairs nominal intervals with what they held."""
+    """How an estimate fares against a reference. Errors are the estimate less the reference.
+
+    Parameters
+    ----------
+    points : int
+        How many were compared.
+    bias, rmse, nmad, le90 : float
+        The errors' mean, root mean square, robust sigma, and the size that nine in ten stay within.
+    crps : float
+        The continuous ranked probability score, which judges the mean and sigma together.
+    coverage : float
+        The share of the reference that the 95% intervals hold.
+    calibration : list of (float, float)
+        Nominal intervals, each with the share that it held.
+
+    Examples
+    --------
+    >>> compare([1, 2], [0.1, 0.1], [1, 3]).coverage
+    0.5
+    """
 
     points: int
     bias: float
@@ -80,7 +189,26 @@ class Comparison(NamedTuple):
 
 
 def compare(mean: ArrayLike, sigma: ArrayLike, reference: ArrayLike, reference_sigma: ArrayLike = 0.0) -> Comparison:
-    """How an estimate and its sigma fare against reference values, wherever both are known."""
+    """Judge an estimate and its sigma by reference values, wherever both are known.
+
+    Parameters
+    ----------
+    mean, sigma : array_like
+        The estimate.
+    reference : array_like
+        Better values at the same places.
+    reference_sigma : array_like
+        Their own error.
+
+    Returns
+    -------
+    Comparison
+
+    Examples
+    --------
+    >>> compare([1.5, 2.5], 1.0, [1, 2]).bias
+    0.5
+    """
     from scipy.special import ndtr, ndtri
 
     error = as_floats(mean, "the mean") - as_floats(reference, "the reference")
@@ -90,26 +218,26 @@ def compare(mean: ArrayLike, sigma: ArrayLike, reference: ArrayLike, reference_s
         raise InputError("the reference has no value on the surface. Check its coordinates and CRS.")
     error, spread = error[known], np.maximum(spread[known], 1e-150)
     z = error / spread
-    crps = error * (2 * ndtr(z) - 1) + spread * (
-        np.exp(-(np.minimum(np.abs(z), 50) ** 2) / 2) * (2 / np.pi) ** 0.5 - np.pi**-0.5
-    )
+    density = np.exp(-(np.minimum(np.abs(z), 50) ** 2) / 2) / (2 * np.pi) ** 0.5
+    crps = error * (2 * ndtr(z) - 1) + spread * (2 * density - np.pi**-0.5)
     held = {level: float(np.mean(np.abs(z) <= ndtri((1 + level) / 2))) for level in NOMINAL}
-    sizes = (
-        error.mean(),
-        np.sqrt(np.mean(error**2)),
-        robust_sigma(error - np.median(error)),
-        np.quantile(np.abs(error), 0.9),
+    return Comparison(
+        points=len(error),
+        bias=float(error.mean()),
+        rmse=float(np.sqrt(np.mean(error**2))),
+        nmad=robust_sigma(error - np.median(error)),
+        le90=float(np.quantile(np.abs(error), 0.9)),
+        crps=float(crps.mean()),
+        coverage=held[0.95],
+        calibration=list(held.items()),
     )
-    bias, rmse, nmad, le90 = map(float, sizes)
-    return Comparison(len(error), bias, rmse, nmad, le90, float(crps.mean()), held[0.95], list(held.items()))
 
 
 def _over_samples(quantities: Callable[[np.random.Generator], Any]) -> tuple[Estimate, Estimate]:
     rng = np.random.default_rng(0)
-    first, second = np.transpose([quantities(rng) for _ in range(_DRAWS)])
-    return Estimate(float(first.mean()), float(first.std(ddof=1))), Estimate(
-        float(second.mean()), float(second.std(ddof=1))
-    )
+    draws = np.array([quantities(rng) for _ in range(_DRAWS)])
+    first, second = (Estimate(float(each.mean()), float(each.std(ddof=1))) for each in draws.T)
+    return first, second
 
 
 def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) -> FloatArray:
@@ -120,11 +248,9 @@ def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) ->
         raise InputError("the two surfaces are on different grids. Make one with --like the other, or use `regrid`.")
     if inside is not None and np.shape(inside) != grid.shape:
         raise InputError(f"the region has the shape {np.shape(inside)}, but the grid has {grid.shape}.")
-    counted = (
-        grid.inside
-        & (base.grid.inside if isinstance(base, Surface) else True)
-        & np.asarray(True if inside is None else inside, bool)
-    )
+    counted = grid.inside if inside is None else grid.inside & np.asarray(inside, bool)
+    if isinstance(base, Surface):
+        counted = counted & base.grid.inside
     if not counted.any():
         raise InputError("the region holds no cell of the surface. Check its coordinates and CRS.")
     return counted * grid.spacing[0] * grid.spacing[1]

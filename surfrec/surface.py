@@ -6,32 +6,27 @@ from functools import cached_property
 from os import PathLike
 from pathlib import Path
 from types import MappingProxyType
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, IntArray, as_floats
+from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
-from surfrec.engine.posterior.state import State
+from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.assimilation import assimilate
+from surfrec.engine.update.coarsening import coarsen
+from surfrec.engine.update.regridding import regrid
 from surfrec.errors import InputError
-from surfrec.evidence import Camera, rows_at
+from surfrec.estimate import Estimate, value_per_state, values_of
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
+from surfrec.rows import places_at
 
 if TYPE_CHECKING:
     import pyvista
     import xarray
-
-_FARTHEST = 1e-3  # of the typical inverse depth; what seems farther, or behind the camera, is put here
-
-
-class Estimate(NamedTuple):
-    """The truth lies within `mean ± 1.96 sigma` with a probability of 95%."""
-
-    mean: Any
-    sigma: Any
 
 
 class Surface:
@@ -41,14 +36,19 @@ class Surface:
 
     Parameters
     ----------
-    grid : where the surface lives.
-    prior : what is assumed before any data. What it leaves open, by default everything, is learned
-        from the first update and then kept.
+    grid : Grid
+        Where the surface lives.
+    prior : Prior or Auto, optional
+        What is assumed before any data. What it leaves open, by default everything, is learned from the
+        first update and then kept.
 
-    >>> from surfrec import Grid, cameras, priors
+    Examples
+    --------
+    >>> from surfrec import cameras, priors
     >>> grid = Grid((8, 8))
     >>> flat = cameras.Heights(np.full(grid.shape, 3.0), grid, noise=0.1)
-    >>> float(Surface(grid, priors.Exponential(sigma=1, length=5)).update(flat).mean[4, 4].round(6))
+    >>> surface = Surface(grid, priors.Exponential(sigma=1, length=5)).update(flat)
+    >>> round(float(surface.mean[4, 4]), 6)
     3.0
     """
 
@@ -56,189 +56,423 @@ class Surface:
         if not isinstance(prior, Prior | Auto | None):
             raise InputError(f"{prior!r} is no prior. Use one from surfrec.priors, such as Exponential().")
         self._grid = grid
-        self._known: State | Prior | Auto = Auto() if prior is None else prior
-
-    @classmethod
-    def _of(cls, state: State) -> "Surface":
-        surface = cls(state.grid)
-        surface._known = state
-        return surface
-
-    @property
-    def _state(self) -> State:
-        if not isinstance(self._known, State):
-            raise InputError("this surface has no data yet. Use the one that `update` returns.")
-        return self._known
+        self._known: Belief | Prior | Auto = Auto() if prior is None else prior
 
     def __repr__(self) -> str:
         return f"Surface({self.grid!r}, {self.prior!r}, {len(self.sources)} sources)"
 
-    def update(self, *cameras: Camera, grid: Grid | None = None, keep_basis: bool = False) -> "Surface":
+    def update(self, *cameras: CameraLike, grid: Grid | None = None, keep_basis: bool = False) -> "Surface":
         """Add data. The earlier data are not needed.
 
-        `grid` moves the result to a larger, finer or coarser grid in the same frame. `keep_basis`
-        adds no nodes to a coarsened surface, and counts the detail that it lacks as noise.
+        Parameters
+        ----------
+        *cameras : Camera
+            The new data. Lengths in another unit are converted to the grid's.
+        grid : Grid, optional
+            Moves the result to a larger, finer or coarser grid in the same frame.
+        keep_basis : bool
+            Add no nodes to a coarsened surface, and count the detail that it lacks as noise.
+
+        Returns
+        -------
+        Surface
+            A new one, which knows the earlier data and these.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> first = reconstruct(Heights(np.full((8, 8), 3.0), noise=0.1))
+        >>> second = first.update(Heights(np.full((8, 8), 3.2), noise=0.1))
+        >>> round(float(second.mean[4, 4]), 3)
+        3.1
         """
-        start = self if grid is None else self.regrid(grid)
-        return Surface._of(assimilate(start.grid, start._known, cameras, keep_basis=keep_basis))
+        if grid is not None:
+            return self.regrid(grid).update(*cameras, keep_basis=keep_basis)
+        return surface_of(assimilate(self.grid, self._known, cameras, keep_basis=keep_basis))
 
     def regrid(self, grid: Grid) -> "Surface":
-        """The same knowledge on another grid. Nothing is lost if that only adds cells at the sides."""
-        from surfrec.engine.update.regridding import regrid
+        """Move the same knowledge to another grid.
 
+        Parameters
+        ----------
+        grid : Grid
+            In the same frame and unit. Nothing is lost if it only adds cells at the sides.
+
+        Returns
+        -------
+        Surface
+            A new one on that grid, with the same jumps.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> surface = reconstruct(Heights(np.full((8, 8), 3.0), noise=0.1))
+        >>> surface.regrid(surface.grid.with_cell(2)).mean.shape
+        (4, 4)
+        """
         known = self._known
-        return Surface._of(regrid(known, grid)) if isinstance(known, State) else Surface(grid, known)
+        return surface_of(regrid(known, grid)) if isinstance(known, Belief) else Surface(grid, known)
 
     def coarsen(self, *, max_nodes: int | None = None, bit_price: float | None = None) -> "Surface":
-        """Keep the most informative nodes: at most `max_nodes`, and those that buy `bit_price` bits a byte."""
-        from surfrec.engine.update.coarsening import coarsen
+        """Keep only the nodes of the basis that hold the most information.
 
-        return Surface._of(coarsen(self._state, max_nodes, bit_price))
+        Parameters
+        ----------
+        max_nodes : int, optional
+            How many may stay.
+        bit_price : float, optional
+            The bits that each stored byte must buy.
+
+        Returns
+        -------
+        Surface
+            A new one on the same grid, whose sigma includes the detail that was dropped.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> reconstruct(Heights(np.eye(8), noise=0.1)).coarsen(max_nodes=50).nodes <= 50
+        True
+        """
+        return surface_of(coarsen(self._belief, max_nodes, bit_price))
 
     @property
     def grid(self) -> Grid:
+        """Where the surface lives."""
         return self._grid
 
     @property
     def prior(self) -> Prior | Auto:
-        """With what was learned filled in."""
-        return self._known.prior if isinstance(self._known, State) else self._known
+        """The prior, with what was learned filled in."""
+        return self._known.knowledge.prior if isinstance(self._known, Belief) else self._known
 
     @property
     def prior_errors(self) -> dict[str, float]:
         """The standard error of each parameter of the prior that was learned."""
-        return dict(self._state.prior_errors)
+        return dict(self._belief.knowledge.prior_errors)
 
     @cached_property
     def mean(self) -> FloatArray:
         """The best estimate in each cell; NaN outside the mask."""
-        return _frozen(self._from_state(self._state.mean))
+        return _read_only(self._values_of(self._belief.posterior.mean))
 
     @cached_property
     def sigma(self) -> FloatArray:
         """Its standard deviation."""
-        return _frozen(np.sqrt(self._state.variance) * self._stretch(self.mean))
+        return _read_only(np.sqrt(self._belief.posterior.variance) * value_per_state(self.mean, self.grid))
 
     @property
     def support(self) -> IntArray:
         """How many measurements fell in each cell."""
-        return _frozen(self._state.support)
+        return _read_only(self._belief.knowledge.support)
 
     @property
     def layers(self) -> Mapping[str, np.ndarray]:
         """Rasters that cameras left, such as `texture`, `normals` and `albedo`."""
-        return MappingProxyType({name: _frozen(layer) for name, layer in self._state.layers.items()})
+        return MappingProxyType({name: _read_only(layer) for name, layer in self._belief.knowledge.layers.items()})
 
     @property
     def sources(self) -> list[dict[str, Any]]:
-        """A report on each set of data: its name, its noise, and how many values were set aside."""
-        return [deepcopy(dict(each)) for each in self._known.sources] if isinstance(self._known, State) else []
+        """A report on each input, in order: its name, its noise, any offset, and how many values were set aside."""
+        sources = self._known.knowledge.sources if isinstance(self._known, Belief) else ()
+        return [deepcopy(source.to_record()) for source in sources]
 
     @property
     def nodes(self) -> int:
         """The size of the basis."""
-        return int(np.count_nonzero(self._state.basis))
+        return int(np.count_nonzero(self._belief.knowledge.basis))
 
     @property
     def is_relative(self) -> bool:
-        """Only slopes were seen. Heights then average 0, or inverse depths 1, and sigma is relative to that."""
-        return self._state.is_relative
+        """Whether only slopes were seen. Heights then average 0, or inverse depths 1, and sigma is relative to that."""
+        return self._belief.knowledge.is_relative
 
     def at(self, x: ArrayLike, y: ArrayLike) -> Estimate:
-        """The surface at any points, between cells too; NaN off the grid. Ask for many at once."""
-        rows, shifts, seen = rows_at(self.grid, x, y, (0, 0))
-        mean, variance = np.full((2, *seen.shape), np.nan)[:, None]
-        if seen.any():
-            mean[0, seen], variance[0, seen] = self._state.read(rows, shifts)
-        values = self._from_state(mean[0])
-        return Estimate(values, np.sqrt(variance[0]) * self._stretch(values))
+        """Read the surface at points, between cells too. Ask for many at once.
+
+        Parameters
+        ----------
+        x, y : array_like
+            The grid's coordinates. They are broadcast together.
+
+        Returns
+        -------
+        Estimate
+            The value and its sigma, in the shape of `x`. NaN outside the grid.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> surface = reconstruct(Heights(np.full((8, 8), 3.0), noise=0.1))
+        >>> round(float(surface.at(2.5, 4.0).mean), 1)
+        3.0
+        """
+        points, on_grid = places_at(self.grid, x, y)
+        mean, variance = np.full(on_grid.shape, np.nan), np.full(on_grid.shape, np.nan)
+        if on_grid.any():
+            mean[on_grid], variance[on_grid] = self._belief.posterior.read(points)
+        values = self._values_of(mean[()])  # one point gives a number, not an array
+        return Estimate(values, np.sqrt(variance) * value_per_state(values, self.grid))
 
     def weighted_sum(self, weights: ArrayLike) -> Estimate:
-        """Any linear quantity, such as a volume: the sum over cells of weight times value.
+        """Find any linear quantity, such as a volume, with a sigma that respects the correlation between cells.
 
-        It is exact for heights, and to first order in sigma for depths.
+        Parameters
+        ----------
+        weights : array_like
+            One for each cell. NaN counts as 0.
+
+        Returns
+        -------
+        Estimate
+            The sum over cells of weight times value. For depths its sigma is to first order.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> average = reconstruct(Heights(np.full((8, 8), 3.0), noise=0.8)).weighted_sum(np.full((8, 8), 1 / 64))
+        >>> round(average.mean, 3), round(average.sigma, 3)
+        (3.0, 0.1)
         """
         weights = np.nan_to_num(as_floats(weights, "weights"))
         if weights.shape != self.grid.shape:
             raise InputError(f"the weights have the shape {weights.shape}, but the grid has {self.grid.shape}.")
         mean = np.nan_to_num(self.mean)
-        variance = self._state.variance_of_sum(weights * self.grid.inside * self._stretch(mean))
-        return Estimate(float(np.sum(weights * mean)), variance**0.5)
+        on_state = weights * self.grid.inside * value_per_state(mean, self.grid)
+        return Estimate(float(np.sum(weights * mean)), self._belief.posterior.variance_of_sum(on_state) ** 0.5)
 
     def sample(self, count: int = 1, *, seed: int | np.random.Generator | None = None) -> FloatArray:
-        """(count, rows, columns): plausible surfaces, with the right spatial correlation."""
+        """Draw plausible surfaces, with the right spatial correlation.
+
+        Parameters
+        ----------
+        count : int
+            How many.
+        seed : int or numpy.random.Generator, optional
+            For draws that can be repeated.
+
+        Returns
+        -------
+        ndarray, (count, rows, columns)
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> reconstruct(Heights(np.eye(8), noise=0.1)).sample(5, seed=0).shape
+        (5, 8, 8)
+        """
         rng = np.random.default_rng(seed)
-        return np.array([self._from_state(self._state.draw(rng)) for _ in range(count)])
+        return np.array([self._belief.draw_values(rng) for _ in range(count)])
 
     def information(self) -> list[Level]:
-        """The information-learned curve: cell size, nodes, bytes and bits, from the coarsest basis."""
+        """Measure what the data taught, against the size of the basis.
+
+        Returns
+        -------
+        list of Level
+            From the coarsest basis to the finest, each with its `cell` size, `nodes`, `bytes` and `bits`.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> [level.cell for level in reconstruct(Heights(np.eye(8), noise=0.1)).information()]
+        [16.0, 8.0, 4.0, 2.0, 1.0]
+        """
         return list(self._information)
 
-    def save(self, folder: str | PathLike[str], *, pictures: bool = False) -> None:
-        """Write a result folder, which appears whole or not at all."""
-        from surfrec.io.results.folder import replacing
-        from surfrec.io.results.result import write_result
+    def save(
+        self,
+        folder: str | PathLike[str],
+        *,
+        pictures: bool = False,
+        interior: bool = False,
+        max_sigma: float | None = None,
+    ) -> None:
+        """Write a result folder, which `surfrec.load` and every command open.
 
-        with replacing(Path(folder)) as draft:
-            write_result(draft, self)
-            if pictures:
-                from surfrec.view.pictures import write_pictures
+        Parameters
+        ----------
+        folder : path
+            It appears whole or not at all. An earlier result there is replaced, and your own files in it are kept.
+        pictures : bool
+            Also write `preview.png` and `report.html`.
+        interior : bool
+            Blank the rasters outside the data's outline. What is stored of the surface stays whole.
+        max_sigma : float, optional
+            Blank them where sigma is larger than this.
 
-                write_pictures(draft)
+        Examples
+        --------
+        >>> import tempfile
+        >>> from surfrec.cameras import Heights
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     reconstruct(Heights(np.eye(8), noise=0.1)).save(folder)
+        ...     print(Path(folder, "sigma.tif").exists())
+        True
+        """
+        from surfrec.io.results.maps import Blanking
+        from surfrec.io.results.result import save_result
+        from surfrec.view.pictures import write_pictures
+
+        save_result(Path(folder), self._belief, Blanking(interior, max_sigma), write_pictures if pictures else None)
+
+    def export(
+        self, path: str | PathLike[str], *, samples: int = 0, seed: int = 0, max_cells: int | None = None
+    ) -> None:
+        """Write the surface in another program's format, with sigma wherever the format can hold it.
+
+        Parameters
+        ----------
+        path : path
+            Its extension picks the format: ply, vtp, obj, glb, gltf, stl, tif, x3p, las, laz, csv or html.
+        samples : int
+            Write so many plausible surfaces instead, with their numbers added to the name.
+        seed : int
+            For the samples.
+        max_cells : int, optional
+            Thin the surface to so many cells.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from surfrec.cameras import Heights
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     reconstruct(Heights(np.eye(8), noise=0.1)).export(Path(folder, "site.csv"))
+        ...     print(Path(folder, "site.csv").read_text().split()[0])
+        x,y,z,sigma,support
+        """
+        from surfrec.view.exporting import export_result
+
+        export_result(self._belief, Path(path), samples=samples, seed=seed, max_cells=max_cells)
 
     def plot(self, **options: Any) -> Any:
-        """Open the 3D viewer. The options are those of `surfrec.view.show`."""
-        from surfrec.view.interactive.viewer import show
+        """Open the 3D viewer.
 
-        return show(self, **options)
+        Parameters
+        ----------
+        **options
+            Those of `surfrec.view.show`.
+
+        Returns
+        -------
+        object or None
+            In Jupyter, the widget that shows the surface.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> reconstruct(Heights(np.eye(8), noise=0.1)).plot(layer="sigma")  # doctest: +SKIP
+        """
+        from surfrec.view.interactive.viewer import open_viewer
+
+        return open_viewer(self._belief, **options)
 
     def to_pyvista(self) -> "pyvista.PolyData":
-        """A mesh in world coordinates, with `sigma` at each vertex and no faces across jumps."""
+        """Make a mesh in world coordinates, with no faces across jumps.
+
+        Returns
+        -------
+        pyvista.PolyData
+            With `sigma` and the other rasters at each vertex.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> reconstruct(Heights(np.eye(8), noise=0.1)).to_pyvista()["sigma"].shape
+        (64,)
+        """
         from surfrec.io.exports.triangles import world_mesh
         from surfrec.io.results.maps import Maps
 
-        return world_mesh(Maps.of(self))
+        return world_mesh(Maps.of(self._belief))
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The rasters, with x and y as coordinates. It needs xarray."""
+        """Gather the rasters, with x and y as coordinates. This needs xarray.
+
+        Returns
+        -------
+        xarray.Dataset
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights
+        >>> sorted(reconstruct(Heights(np.eye(8), noise=0.1)).to_xarray())
+        ['height', 'level', 'sigma', 'support']
+        """
         from surfrec.io.exports.formats import to_xarray
         from surfrec.io.results.maps import Maps
 
-        return to_xarray(Maps.of(self))
+        return to_xarray(Maps.of(self._belief))
+
+    @property
+    def _belief(self) -> Belief:
+        if not isinstance(self._known, Belief):
+            raise InputError("this surface has no data yet. Use the one that `update` returns.")
+        return self._known
 
     @cached_property
     def _information(self) -> list[Level]:
-        return information_curve(self._state)
+        return information_curve(self._belief)
 
-    @cached_property
-    def _least_inverse_depth(self) -> float:
-        return _FARTHEST * float(np.nanmean(np.abs(self._state.mean)))
-
-    def _from_state(self, values: FloatArray) -> FloatArray:
-        return values if self.grid.view is None else 1 / np.maximum(values, self._least_inverse_depth)
-
-    def _stretch(self, values: FloatArray) -> FloatArray | float:
-        """The size of a change in the value per unit change in the state."""
-        return 1.0 if self.grid.view is None else values**2
+    def _values_of(self, state: FloatArray) -> FloatArray:
+        if self.grid.view is None:  # so that reading a few points needs no mean of every cell
+            return state
+        return values_of(state, self.grid, self._belief.posterior.mean)
 
 
-def reconstruct(*cameras: Camera, grid: Grid | None = None, prior: Prior | Auto | None = None) -> Surface:
-    """The surface that these cameras saw. Unless they are given, the first camera suggests grid and prior."""
-    return Surface(*suggestions(cameras, grid, prior)).update(*cameras)
+def surface_of(belief: Belief) -> Surface:
+    """Wrap the engine's belief for users. This and `belief_of` are no part of the public interface."""
+    surface = Surface(belief.knowledge.grid)
+    surface._known = belief
+    return surface
 
 
-def suggestions(
-    cameras: Sequence[Camera], grid: Grid | None, prior: Prior | Auto | None
-) -> tuple[Grid, Prior | Auto | None]:
-    grid = grid or next((found for camera in cameras if (found := getattr(camera, "grid", None))), None)
+def belief_of(surface: Surface) -> Belief:
+    """Return what a surface holds."""
+    return surface._belief
+
+
+def reconstruct(*cameras: CameraLike, grid: Grid | None = None, prior: Prior | Auto | None = None) -> Surface:
+    """Find the surface that cameras saw.
+
+    Parameters
+    ----------
+    *cameras : Camera
+        From `surfrec.cameras`, from the readers of `surfrec.io`, or your own.
+    grid : Grid, optional
+        By default the first that a camera suggests.
+    prior : Prior or Auto, optional
+        By default the first camera's suggestion, or else one that is learned.
+
+    Returns
+    -------
+    Surface
+
+    Examples
+    --------
+    >>> from surfrec.cameras import Heights
+    >>> heights = np.full((8, 8), 3.0)
+    >>> heights[2:5, 2:5] = np.nan
+    >>> round(float(reconstruct(Heights(heights, noise=0.1)).mean[3, 3]), 3)
+    3.0
+    """
+    return Surface(*choose_grid_and_prior(cameras, grid, prior)).update(*cameras)
+
+
+def choose_grid_and_prior(
+    cameras: Sequence[CameraLike], grid: Grid | None, prior: Prior | Auto | None
+) -> tuple[Grid, Prior | Auto]:
+    """Fill in what is not given from the cameras' suggestions."""
+    wholes = [with_contract(camera) for camera in cameras]
+    grid = grid or next((camera.grid for camera in wholes if camera.grid), None)
     if grid is None:
         raise InputError("none of these cameras suggests a grid. Pass one as `grid=`.")
-    if prior is None and cameras and hasattr(cameras[0], "prior_on"):
-        prior = cameras[0].prior_on(grid)
-    return grid, prior
+    if prior is None and wholes:
+        prior = wholes[0].prior_on(grid)
+    return grid, Auto() if prior is None else prior
 
 
-def _frozen(array: np.ndarray) -> np.ndarray:
+def _read_only(array: np.ndarray) -> np.ndarray:
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view

@@ -12,6 +12,16 @@ from surfrec.cli import main
 from surfrec.priors import Matern
 
 
+class Given:
+    """A user's camera, whose evidence is ready."""
+
+    def __init__(self, *evidence):
+        self._evidence = list(evidence)
+
+    def evidence(self, grid, mean):
+        return self._evidence
+
+
 def rms(values):
     return float(np.sqrt(np.nanmean(np.square(values))))
 

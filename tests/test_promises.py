@@ -1,5 +1,6 @@
 """What was stored, or written against a release, keeps working. Add to this file, and never change what is in it."""
 
+import json
 import shutil
 from pathlib import Path
 
@@ -12,29 +13,57 @@ from helpers import read_tif, run, write_tif
 from surfrec import cameras, priors
 
 STORED = Path(__file__).with_name("stored")
+RESULTS = sorted(path.parent for path in STORED.glob("*/*/summary.json"))
+SURFACES = [folder for folder in RESULTS if (folder / "surface.npz").exists()]
+TRACKS = [folder for folder in RESULTS if (folder / "track.npz").exists()]
 
 
-@pytest.mark.parametrize("folder", sorted(STORED.glob("*/*")), ids=lambda path: f"{path.parent.name}-{path.name}")
-def test_a_stored_result_opens_whole_and_takes_an_update(folder, tmp_path):
-    surface, values = surfrec.load(folder), read_tif(next(folder.glob("[hd]e*t*.tif")))
-    assert np.nanmax(np.abs(surface.mean - values) / surface.sigma) < 0.1
-    assert_allclose(surface.sigma, read_tif(folder / "sigma.tif"), rtol=0.1)
+def name_of(folder):
+    return f"{folder.parent.name}-{folder.name}"
+
+
+def written(folder):
+    quantity = json.loads((folder / "summary.json").read_text())["quantity"]
+    return read_tif(folder / f"{quantity}.tif"), read_tif(folder / "sigma.tif")
+
+
+@pytest.mark.parametrize("folder", RESULTS, ids=name_of)
+def test_a_stored_result_is_described_and_exported(folder, tmp_path, capsys):
+    run("info", folder, "--json")
+    assert json.loads(capsys.readouterr().out) == json.loads((folder / "summary.json").read_text())
+    run("export", folder, tmp_path / "a.tif")
+    assert_allclose(np.moveaxis(read_tif(tmp_path / "a.tif"), -1, 0), written(folder))
+
+
+@pytest.mark.parametrize("folder", [each for each in SURFACES if each not in TRACKS], ids=name_of)
+def test_a_stored_surface_opens_as_it_was_written(folder):
+    surface, (values, sigma) = surfrec.load(folder), written(folder)
+    assert np.nanmax(np.abs(surface.mean - values) / sigma) < 0.01
+    assert_allclose(surface.sigma, sigma, rtol=0.01)
+
+
+@pytest.mark.parametrize("folder", SURFACES, ids=name_of)
+def test_a_stored_surface_is_whole_and_takes_an_update(folder, tmp_path):
+    surface, (values, _) = surfrec.load(folder), written(folder)
     assert (surface.support == read_tif(folder / "support.tif")).all()
-    assert not (surface.update(cameras.Heights(values, surface.grid, 0.01)).sigma > 1.001 * surface.sigma).any()
-    run("export", folder, tmp_path / "mesh.ply")
-    if (folder / "track.npz").exists():
-        survey = write_tif(tmp_path / "next.tif", values + 0.01)
-        run(
-            "track",
-            survey,
-            "--times",
-            9,
-            "--noise",
-            0.1,
-            "--update",
-            shutil.copytree(folder, tmp_path / "r"),
-            "--no-pictures",
-        )
+    assert surface.sources == json.loads((folder / "summary.json").read_text())["sources"]
+    for name, layer in surface.layers.items():
+        if name != "texture":  # whose raster has 8 bits
+            assert_allclose(layer, read_tif(folder / f"{name}.tif"), rtol=1e-6)
+    noise = np.nanmin(surface.sigma)
+    surface.update(cameras.Heights(values, surface.grid, noise)).save(tmp_path / "more")
+    assert len(surfrec.load(tmp_path / "more").sources) == len(surface.sources) + 1
+    assert np.nanmedian(np.abs(surfrec.load(tmp_path / "more").mean - values)) < noise
+
+
+@pytest.mark.parametrize("folder", TRACKS, ids=name_of)
+def test_a_stored_track_goes_on_from_its_last_epoch(folder, tmp_path):
+    values, sigma = written(folder)
+    survey, copy = write_tif(tmp_path / "next.tif", values + 0.01), shutil.copytree(folder, tmp_path / "r")
+    run("track", survey, "--times", 9, "--noise", 0.1, "--update", copy, "--no-pictures")
+    assert_allclose(read_tif(copy / "change.tif"), 0.01, atol=1e-5)
+    assert_allclose(read_tif(copy / "change_sigma.tif"), np.hypot(sigma, 0.1), rtol=1e-4)
+    assert len(list(copy.glob("epochs/*"))) == len(list(folder.glob("epochs/*"))) + 1
 
 
 def test_a_program_for_release_0_1(tmp_path):

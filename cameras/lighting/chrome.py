@@ -11,7 +11,28 @@ from surfrec.errors import InputError
 
 
 def lights_from_ball(images: Sequence[ArrayLike], mask: ArrayLike, names: Sequence[str] | None = None) -> FloatArray:
-    """(count, 3) directions: the line of sight, reflected where each highlight lies. `mask` marks the ball."""
+    """Find lights from their highlights on a mirror ball.
+
+    Parameters
+    ----------
+    images : sequence of array_like
+        One for each light.
+    mask : array_like
+        True on the ball.
+    names : sequence of str, optional
+        What to call each image in errors.
+
+    Returns
+    -------
+    ndarray, (count, 3)
+        The line of sight, reflected where each highlight lies.
+
+    Examples
+    --------
+    >>> radius = np.hypot(*np.mgrid[-20:21, -20:21])
+    >>> lights_from_ball([1.0 * (radius < 2)], radius < 18)[:, 2].round(6)
+    array([1.])
+    """
     ball = np.asarray(mask, bool)
     row, column = np.nonzero(ball)
     radius = (len(row) / np.pi) ** 0.5

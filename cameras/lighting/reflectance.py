@@ -39,7 +39,7 @@ def fit_pixels(
     halves = lights + np.array([0, 0, 1])
     halves /= np.maximum(np.linalg.norm(halves, axis=1, keepdims=True), 1e-9)
     normals = _lambert_start(brightness, lights) if start is None else start.astype(float)
-    fit = PixelFit(normals, *np.empty((3, count)), np.empty(brightness.shape, np.float32))  # type: ignore[call-arg]
+    fit = PixelFit(normals, np.empty(count), np.empty(count), np.empty(count), np.empty(brightness.shape, np.float32))
     in_bands(_refine, count, np.ascontiguousarray(brightness, np.float32), lights, halves, *material, rounds, fit)
     return fit
 

@@ -31,12 +31,12 @@ def choose_labels(costs: IntArray, colours: FloatArray) -> Labels:
     _colour_steps(np.ascontiguousarray(colours), across, down)
     keep = [(32767 * np.exp(-1 / _REACH - step / _EDGE)).astype(np.int16) for step in (across, down)]
     _smooth(costs, *keep)
-    jumps = [
+    jump_across, jump_down = (
         np.maximum(_JUMP_PENALTY / (1 + step / _JUMP_EDGE), _STEP_PENALTY).astype(np.int16) for step in (across, down)
-    ]
+    )
     labels = Labels(*np.empty((3, *costs.shape[:2]), np.float32))
     paths = np.full((4, costs.shape[1], costs.shape[2] + 2), _HIGH, np.int16)
-    _semi_global(costs, *jumps, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)  # type: ignore[call-arg]
+    _semi_global(costs, jump_across, jump_down, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)
     return labels
 
 

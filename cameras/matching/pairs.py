@@ -12,7 +12,7 @@ from surfrec.cameras.matching.aggregation import Labels, choose_labels
 from surfrec.cameras.matching.costs import Features, features_of, fill_row_costs, grey_of
 from surfrec.cameras.matching.filling import without_specks
 
-_COARSE_WIDTH = 200  # pixels, at most, of the first look
+_COARSE_WIDTH = 200  # pixels, at most, of the match at low resolution
 _BLOCK_COSTS = 1.5e8  # costs held at once by one view
 _BLOCK_MARGIN = 24  # pixels, over which aggregation forgets a block's edge
 _SPECK = 18  # pixels
@@ -24,7 +24,7 @@ class Matches(NamedTuple):
     valid: BoolArray
 
 
-def first_look(left: FloatArray, right: FloatArray) -> tuple[FloatArray, int]:
+def match_at_low_resolution(left: FloatArray, right: FloatArray) -> tuple[FloatArray, int]:
     """Coarse disparities of either sign, in full-size pixels and NaN where unsure, and their spacing."""
     factor = max(min(max(math.ceil(left.shape[1] / _COARSE_WIDTH), 2), left.shape[0] // 16), 1)
     small = shrink(left, factor), shrink(right, factor)

@@ -1,18 +1,16 @@
-"""Lay a depth map onto a surface's grid, and find which side of the subject several of them agree on."""
+"""Lay a depth map onto a surface's grid."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import FloatArray
 from surfrec._jit import kernel
 from surfrec.cameras._images import shrink
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
-_LAYERS = 3  # sides of the subject that a cell keeps track of
-_AGREEMENT = 3.0  # sigmas
 
 
 class DepthMap(NamedTuple):
@@ -49,7 +47,8 @@ def drape(view: DepthMap, grid: Grid) -> Draped:
     rasters, areas = np.full((4, *grid.shape), np.nan), np.zeros(2)
     limit = _STEEPEST / camera.matrix[0, 0]
     _rasterize(places, moved - places, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
-    return Draped(*rasters, float(areas[1] / max(areas.sum(), 1)))  # type: ignore[call-arg]
+    state, sigma, common, slope = rasters
+    return Draped(state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
 
 
 def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
@@ -110,51 +109,3 @@ def _rasterize(
                         if min(v, w) >= -1e-6 and v + w <= 1 + 1e-6 and not z + v * z1 + w * z2 <= out[0, a, b]:
                             out[0, a, b], out[1, a, b] = z + v * z1 + w * z2, sigma
                             out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.hypot(across, down)
-
-
-class Consensus:
-    """Per cell, the few heights that maps have proposed. Its size does not depend on their number."""
-
-    def __init__(self, shape: tuple[int, int]) -> None:
-        self._layers = np.zeros((*shape, _LAYERS, 5))  # count, weight, mean, scatter, tolerance
-
-    def add(self, draped: Draped) -> None:
-        _vote(draped.state, draped.sigma, tolerance_of(draped), self._layers)
-
-    def nearest_side(self) -> tuple[FloatArray, IntArray, FloatArray]:
-        """Of the highest layer that is not a stray: its mean, its count, and its scatter beyond the maps' sigmas."""
-        count, mean = self._layers[..., 0], self._layers[..., 2]
-        most = count.max(axis=2, keepdims=True)
-        solid = count >= np.maximum(np.minimum(most, 2), 0.3 * most).clip(1)
-        best = np.where(solid, mean, -np.inf).argmax(axis=2)[..., None, None]
-        count, weight, mean, scatter, _ = np.moveaxis(np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0)
-        excess = (scatter / np.maximum(count - 1, 1) - 1).clip(0) * count / (weight + 1e-300)
-        return np.where(count > 0, mean, np.nan), count.astype(np.int32), excess
-
-
-def tolerance_of(draped: Draped) -> FloatArray:
-    return _AGREEMENT * np.hypot(draped.sigma, draped.common) + np.minimum(draped.slope, 6 * draped.sigma)
-
-
-@kernel
-def _vote(state: FloatArray, sigma: FloatArray, tolerance: FloatArray, layers: FloatArray) -> None:
-    for i in range(state.shape[0]):
-        for j in range(state.shape[1]):
-            if not sigma[i, j] > 0:
-                continue
-            cell, value, weight, chosen = layers[i, j], state[i, j], sigma[i, j] ** -2, -1
-            weakest = 0
-            for k in range(_LAYERS):
-                if cell[k, 0] and abs(value - cell[k, 2]) < max(tolerance[i, j], cell[k, 4]):
-                    chosen = k if chosen < 0 or cell[k, 0] > cell[chosen, 0] else chosen
-                weakest = k if cell[k, 0] < cell[weakest, 0] else weakest
-            if chosen < 0:
-                if cell[weakest, 0] > 1:
-                    continue
-                chosen, cell[weakest, :] = weakest, 0.0
-                cell[chosen, 2], cell[chosen, 4] = value, tolerance[i, j]
-            step, total = value - cell[chosen, 2], cell[chosen, 1] + weight
-            cell[chosen, 3] += weight * cell[chosen, 1] / total * step**2
-            cell[chosen, 0], cell[chosen, 1] = cell[chosen, 0] + 1, total
-            cell[chosen, 2] += step * weight / total
-            cell[chosen, 4] = min(cell[chosen, 4], tolerance[i, j])

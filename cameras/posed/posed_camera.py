@@ -1,5 +1,6 @@
 """What multi-view and depth cameras share: posed depth maps become evidence, one after another."""
 
+from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -9,10 +10,12 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray, enclosed, robust_sigma
 from surfrec._progress import steps
+from surfrec.camera import Camera
 from surfrec.cameras._images import box_mean
-from surfrec.cameras.posed.draping import Consensus, DepthMap, drape, tolerance_of
+from surfrec.cameras.posed.consensus import Consensus, tolerance_of
+from surfrec.cameras.posed.draping import DepthMap, drape
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.evidence import Evidence, Jumps, SharedError, state_conversion
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
@@ -28,18 +31,21 @@ class _Agreed(NamedTuple):
     excess: FloatArray  # the variance between maps that their own sigmas do not explain, as from bad poses
 
 
-class PosedCamera:
+class PosedCamera(Camera):
     """`crs` or `upright` says that the world's z is up, so that the surface lives on the map."""
 
     streams = True  # its evidence comes a view at a time
     bytes_per_cell = 1500
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
-        self._count, self._crs, self._upright, self._unit, self._name = (count, crs, upright or bool(crs), unit, name)
+        self._count, self._name = count, name
+        self._crs, self._unit = crs, unit
+        self._upright = upright or bool(crs)
         self._last: tuple[Grid, _Agreed] | None = None
 
+    @abstractmethod
     def _depth_map(self, index: int) -> DepthMap | None:
-        raise NotImplementedError
+        """Return one view's depths, or None if it has none."""
 
     @cached_property
     def grid(self) -> Grid:
@@ -47,7 +53,19 @@ class PosedCamera:
         return self.grid_with()
 
     def grid_with(self, cell: float | None = None, beside: Grid | None = None) -> Grid:
-        """The suggested grid with another cell, or an earlier grid enlarged to hold what these views see."""
+        """Suggest a grid with another cell, or beside an earlier one.
+
+        Parameters
+        ----------
+        cell : float, optional
+            By default a little more than a pixel on the subject.
+        beside : Grid, optional
+            An earlier grid, which is enlarged to hold what these views see.
+
+        Returns
+        -------
+        Grid
+        """
         points, footprint, pose = self._outline
         frame = beside.frame if beside else None if self._upright else _fitted_plane(points, pose)
         x, y, _ = Grid((1, 1), frame=frame).from_world(points)
@@ -65,29 +83,25 @@ class PosedCamera:
         return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False) if beside else mask)
 
     def prior_on(self, grid: Grid) -> Matern:
-        """Scaled from the maps' steps over 4 and 32 cells. Learning would take their shared errors for relief."""
+        """Scale a prior from the steps over 4 and 32 cells. Learning would take shared errors for relief."""
         grid = grid.with_cell(tuple(np.multiply(grid.cell, 8))) if grid.size > 20 * _MOST_CELLS else grid
         state = self._agreed(grid).state
         near, far = (_typical_step(state, lag) for lag in (4, 32))
         near = near or far / 8 or 1e-3 * (float(np.nanmax(np.abs(state))) if grid.view else grid.cell[0])
-        shape = Matern(
-            1, max(grid.shape) * grid.spacing[0] / 3, float(np.clip(np.log2(max(far / near, 1)) / 3, 0.5, 1))
-        )
-        return replace(shape, sigma=1.5 * near / float(2 * shape.variogram(4 * grid.spacing[0])) ** 0.5)
+        smoothness = float(np.clip(np.log2(max(far / near, 1)) / 3, 0.5, 1))  # the lags are three octaves apart
+        shape = Matern(1, max(grid.shape) * grid.spacing[0] / 3, smoothness)
+        sigma = 1.5 * near / float(2 * shape.variogram(4 * grid.spacing[0])) ** 0.5
+        return replace(shape, sigma=sigma * state_conversion(self._unit, grid))
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
+        """Measure the cells that each view sees, one view at a time."""
         if not grid.same_crs(self._crs):
             raise InputError(f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs.")
         return self._pieces(grid)
 
     def _pieces(self, grid: Grid) -> Iterator[Evidence]:
         agreed = self._agreed(grid)
-        edge = (
-            _EDGE * (np.nanmedian(agreed.state) * grid.cell[0] / grid.view.matrix[0, 0] if grid.view else grid.cell[0])
-            if agreed.views.any()
-            else 1
-        )
-        jumps: Jumps | None = Jumps(agreed.state, float(edge))
+        jumps: Jumps | None = Jumps(agreed.state, _EDGE * _cell_as_state(grid, agreed))
         blend, lost = np.zeros((*grid.shape, 4), np.float32), []
         for view in self._views("adding the views"):
             draped = drape(view, grid)
@@ -108,6 +122,7 @@ class PosedCamera:
                 layers={} if view.colours is None else {"texture": _blended(blend, view, grid, agreed.state, own)},
                 notes={"share_hidden": float(lost[-1])},
                 name=view.name,
+                unit=self._unit,
             )
             jumps = None
         if lost and np.mean(lost) > 0.05:
@@ -145,6 +160,13 @@ class PosedCamera:
         if not points:
             raise InputError(f"{self._name}: no depth was found in any view. Check the poses and the intrinsics.")
         return np.concatenate(points), float(np.median(sizes)), np.mean(poses, axis=0)
+
+
+def _cell_as_state(grid: Grid, agreed: _Agreed) -> float:
+    """Return the change in the state over one cell, on a slope of 45 degrees."""
+    if grid.view is None or not agreed.views.any():
+        return grid.cell[0]
+    return float(np.nanmedian(agreed.state) * grid.cell[0] / grid.view.matrix[0, 0])
 
 
 def _extent(values: FloatArray) -> FloatArray:

@@ -1,11 +1,8 @@
 """The options that the reconstructing commands share, defined once."""
 
-import functools
-import inspect
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Option
 
@@ -69,26 +66,6 @@ class Options:
         for name in names:
             if getattr(self, name) is not None:
                 raise InputError(f"--{name.replace('_', '-')} does not apply to `surfrec {command}`. Leave it out.")
-
-
-def with_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Show typer the fields of `Options` in place of a command's first parameter."""
-    shared = [each.replace(kind=each.KEYWORD_ONLY) for each in inspect.signature(Options).parameters.values()]
-    parameters = [*list(inspect.signature(command).parameters.values())[1:], *shared]
-
-    @functools.wraps(command)
-    def expanded(**given: Any) -> None:
-        from surfrec.cli.terminal import Terminal
-
-        options = Options(**{each.name: given.pop(each.name) for each in shared})
-        with Terminal(options.quiet).watching() as terminal:
-            from surfrec.cli.run import Run
-
-            command(Run(command.__name__, options, terminal, given), **given)
-
-    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    expanded.__annotations__ = {each.name: each.annotation for each in parameters}
-    return expanded
 
 
 def numbers(option: str, text: str, count: int | None = None) -> list[float]:

@@ -1,88 +1,111 @@
-"""The exact filter for complete frames: one small Kalman filter per spatial frequency (Wall III, Arbelaiz 8)."""
+"""The exact filter for complete frames: one small Kalman filter for each frequency (Wall III, Arbelaiz 8)."""
 
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.dynamics._models import Dynamics
+from surfrec.dynamics._cosines import Cosines, CosineState
+from surfrec.dynamics._models import Dynamics, state_size
 from surfrec.errors import InputError
-from surfrec.lines._spectra import frequencies, variance_along
-from surfrec.lines._toeplitz import applied, measured
-from surfrec.priors import Exponential
+from surfrec.lines._spectra import cell_variance
 
 
 class FourierFilter:
-    """A line or a rectangle whose edges reflect. It starts at rest, knowing nothing of the heights.
+    """Follow a line or a rectangle whose edges reflect. It starts at rest, knowing nothing of the heights.
 
     Parameters
     ----------
-    shape : of a frame, in one or two dimensions.
-    cell : the size of a cell, or its size along each axis.
-    dynamics : with its `rate` and `length`.
-    noise_length : ground distance over which the noise is correlated.
-        Its spectrum is that of Arbelaiz, `1 / (1 + (length k)²)`.
+    shape : tuple of int
+        Of a frame, in one or two dimensions.
+    cell : float or tuple of float
+        The size of a cell, or its size along each axis.
+    dynamics : Dynamics
+        With its `rate` and `length`.
+    noise_length : float
+        The ground distance over which the noise is correlated. Its spectrum is `1 / (1 + (length k)²)`.
+
+    Examples
+    --------
+    >>> from surfrec.dynamics import RandomWalk
+    >>> follower = FourierFilter((16,), 1.0, RandomWalk(rate=0.1, length=4))
+    >>> follower.update(np.ones(16), noise=0.5)
+    >>> round(float(follower.sigma[8]), 3)
+    0.5
     """
 
     def __init__(self, shape: tuple[int, ...], cell: Any, dynamics: Dynamics, *, noise_length: float = 0.0) -> None:
         if len(shape) not in (1, 2):
             raise InputError(f"frames have one or two dimensions, not the shape {shape}.")
-        axes = (frequencies(size) / step for size, step in zip(shape, np.broadcast_to(cell, len(shape)), strict=True))
-        self.dynamics, self._wavenumber = (
-            dynamics,
-            np.sqrt(sum(each**2 for each in np.meshgrid(*axes, indexing="ij"))),
-        )
-        self._noise_shape = self._unit_variance(1 / (1 + (noise_length * self._wavenumber) ** 2))
-        size = dynamics.symbol(np.zeros(1)).shape[-1]
-        self._state: FloatArray = np.zeros((*shape, size))
-        self._spread: FloatArray | None = None
+        self.dynamics = dynamics
+        self._shape = tuple(shape)
+        self._cosines = Cosines(shape, cell, noise_length)
+        self._state: CosineState | None = None
 
     @property
     def mean(self) -> FloatArray:
-        return fft.idctn(self._state[..., 0], norm="ortho")
+        """The estimate in each cell."""
+        return np.zeros(self._shape) if self._state is None else self._state.heights
 
     @property
     def sigma(self) -> FloatArray:
-        variance = np.full(self._wavenumber.shape, np.inf) if self._spread is None else self._spread[..., 0, 0]
-        for axis in range(0 if self._spread is None else variance.ndim):
-            variance = variance_along(variance, axis)
-        return np.sqrt(variance)
+        """Its standard deviation, which is infinite before the first frame."""
+        if self._state is None:
+            return np.full(self._shape, np.inf)
+        return np.sqrt(cell_variance(self._state.height_variance))
 
     def predict(self, duration: float) -> None:
+        """Let time pass.
+
+        Parameters
+        ----------
+        duration : float
+            In the dynamics' unit of time.
+
+        Examples
+        --------
+        >>> from surfrec.dynamics import RandomWalk
+        >>> follower = FourierFilter((16,), 1.0, RandomWalk(rate=0.1, length=4))
+        >>> follower.update(np.ones(16), noise=0.5)
+        >>> follower.predict(100)
+        >>> bool(follower.sigma.min() > 1)
+        True
+        """
         rate, length = self.dynamics.rate, self.dynamics.length
         if rate is None or length is None or not duration > 0:
             raise InputError("a prediction needs a positive duration, and dynamics with a rate and a length.")
-        transition, added = self.dynamics.step(self._wavenumber, duration)
-        self._state = applied(transition, self._state)
-        if self._spread is not None:
-            forcing = rate**2 * self._forcing(length)[..., None, None]
-            self._spread = transition @ self._spread @ transition.swapaxes(-1, -2) + forcing * added
+        transition, added = self.dynamics.step(self._cosines.wavenumber, duration)
+        forcing = rate**2 * self._cosines.forcing_shape(length)
+        if self._state is not None:
+            self._state = self._state.moved(transition).forced(forcing[..., None, None] * added)
 
     def update(self, frame: ArrayLike, noise: float) -> None:
-        """Add a complete frame, whose noise has this sigma."""
+        """Add a complete frame.
+
+        Parameters
+        ----------
+        frame : array_like
+            A height in every cell.
+        noise : float
+            Their sigma.
+
+        Examples
+        --------
+        >>> from surfrec.dynamics import RandomWalk
+        >>> follower = FourierFilter((2,), 1.0, RandomWalk(rate=0.1, length=4))
+        >>> follower.update([1, 1], noise=0.5)
+        >>> follower.update([3, 3], noise=0.5)
+        >>> follower.mean.round(6)
+        array([2., 2.])
+        """
         values = as_floats(frame, "the frame")
-        if values.shape != self._wavenumber.shape or np.isnan(values).any() or not noise > 0:
+        if values.shape != self._shape or np.isnan(values).any() or not noise > 0:
             raise InputError(
-                f"this needs a complete frame of the shape {self._wavenumber.shape}, and a positive noise. "
-                "`Tracker` takes gaps."
+                f"this needs a complete frame of the shape {self._shape}, and a positive noise. `Tracker` takes gaps."
             )
-        seen, power = fft.dctn(values, norm="ortho"), noise**2 * self._noise_shape
-        if self._spread is None:
-            self._start(seen, power)
-            return
-        gain, self._spread = measured(self._spread, np.eye(self._state.shape[-1])[:1], power[..., None, None])
-        self._state = self._state + gain[..., 0] * (seen - self._state[..., 0])[..., None]
-
-    def _start(self, coefficients: FloatArray, power: FloatArray) -> None:
-        self._state[..., 0], self._spread = (coefficients, np.zeros((*self._state.shape, self._state.shape[-1])))
-        self._spread[..., 0, 0] = power
-
-    def _forcing(self, length: float) -> FloatArray:
-        spectrum = Exponential(1, length).spectrum(self._wavenumber)
-        return self._unit_variance(spectrum if spectrum.ndim == 2 else spectrum ** (2 / 3))  # on a line it falls as k⁻²
-
-    @staticmethod
-    def _unit_variance(power: FloatArray) -> FloatArray:
-        return power / power.mean()
+        noise_variance = noise**2 * self._cosines.noise_shape
+        if self._state is None:
+            self._state = CosineState.at_rest(values, noise_variance, state_size(self.dynamics))
+        else:
+            self._state = self._state.measured(values, noise_variance)

@@ -9,12 +9,30 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError
+from surfrec.lines._toeplitz import carry_spread
+
+_SMALL_STEP = 1e-3  # the largest change of the state in the step that a Taylor series is taken over
 
 
 @dataclass(frozen=True)
 class Dynamics(ABC):
-    """The forcing adds a variance of `rate²` per unit of time, with an exponential correlation over
-    `length` ground units. `Tracker` learns either if it is None."""
+    """How a surface moves: a linear equation that is the same everywhere, and a random forcing.
+
+    Parameters
+    ----------
+    rate : float, optional
+        The forcing adds a variance of `rate²` in a unit of time. `Tracker` learns it if it is None.
+    length : float, optional
+        The ground distance over which the forcing is correlated, exponentially. It is learned likewise.
+
+    Examples
+    --------
+    >>> class Settling(Dynamics):
+    ...     def symbol(self, wavenumber):
+    ...         return np.full((*wavenumber.shape, 1, 1), -0.1)
+    >>> Settling(rate=0.2, length=5).rate
+    0.2
+    """
 
     rate: float | None = field(default=None, kw_only=True)
     length: float | None = field(default=None, kw_only=True)
@@ -26,23 +44,81 @@ class Dynamics(ABC):
 
     @abstractmethod
     def symbol(self, wavenumber: FloatArray) -> FloatArray:
-        """(..., n, n): the rate of change of the state per state. Height is first, and the last is forced."""
+        """Give the rate of change of each cosine's state, per unit of that state.
+
+        Parameters
+        ----------
+        wavenumber : ndarray
+            In radians per ground unit.
+
+        Returns
+        -------
+        ndarray, (..., n, n)
+            The first part of the state is the height, and the last is forced.
+
+        Examples
+        --------
+        >>> Diffusion(0.5).symbol(np.array([2.0]))
+        array([[[-2.]]])
+        """
 
     def step(self, wavenumber: FloatArray, duration: float) -> tuple[FloatArray, FloatArray]:
-        """The exact transition over a duration, and the covariance that unit forcing adds, by scaling and doubling."""
+        """Solve the equation exactly over a duration, by scaling and doubling.
+
+        Parameters
+        ----------
+        wavenumber : ndarray
+            In radians per ground unit.
+        duration : float
+            In the unit of time.
+
+        Returns
+        -------
+        transition : ndarray, (..., n, n)
+            What multiplies the state.
+        added : ndarray, (..., n, n)
+            The covariance that a forcing of unit power adds.
+
+        Examples
+        --------
+        >>> transition, added = RandomWalk().step(np.array([1.0]), duration=3)
+        >>> transition.item(), added.item()
+        (1.0, 3.0)
+        """
         symbol = self.symbol(wavenumber)
-        halvings = int(np.log2(max(np.abs(symbol).max() * duration, 1e-3) / 1e-3)) + 1
-        small, unit = symbol * duration / 2**halvings, np.eye(symbol.shape[-1])
-        transition, forced = (unit + x + x @ x / 2 + x @ x @ x / 6 for x in (small, small / 2))
-        added = forced[..., -1:] @ forced[..., -1:].swapaxes(-1, -2) * duration / 2**halvings
+        halvings = int(np.log2(max(np.abs(symbol).max() * duration / _SMALL_STEP, 1))) + 1
+        small_step = duration / 2**halvings
+        transition = _small_exponential(symbol * small_step)
+        forced_at_midpoint = _small_exponential(symbol * small_step / 2)[..., -1:]
+        added = forced_at_midpoint @ forced_at_midpoint.swapaxes(-1, -2) * small_step
         for _ in range(halvings):
-            added, transition = (added + transition @ added @ transition.swapaxes(-1, -2), transition @ transition)
+            added = added + carry_spread(transition, added)
+            transition = transition @ transition
         return transition, added
+
+
+def state_size(dynamics: Dynamics) -> int:
+    return dynamics.symbol(np.zeros(1)).shape[-1]
+
+
+def _small_exponential(x: FloatArray) -> FloatArray:
+    return np.eye(x.shape[-1]) + x + x @ x / 2 + x @ x @ x / 6
 
 
 @dataclass(frozen=True)
 class RandomWalk(Dynamics):
-    """The surface stays as it is, but for the forcing."""
+    """The surface stays as it is, but for the forcing.
+
+    Parameters
+    ----------
+    rate, length : float, optional
+        Of the forcing, as for `Dynamics`.
+
+    Examples
+    --------
+    >>> RandomWalk(rate=0.02, length=30)
+    RandomWalk(rate=0.02, length=30)
+    """
 
     def symbol(self, wavenumber: FloatArray) -> FloatArray:
         return np.zeros((*wavenumber.shape, 1, 1))
@@ -50,7 +126,20 @@ class RandomWalk(Dynamics):
 
 @dataclass(frozen=True)
 class Diffusion(Dynamics):
-    """`∂h/∂t = diffusivity ∇²h`."""
+    """Relief fades as `∂h/∂t = diffusivity ∇²h`.
+
+    Parameters
+    ----------
+    diffusivity : float
+        In ground units squared per unit of time.
+    rate, length : float, optional
+        Of the forcing, as for `Dynamics`.
+
+    Examples
+    --------
+    >>> round(Diffusion(1.0).step(np.array([1.0]), duration=1)[0].item(), 3)
+    0.368
+    """
 
     diffusivity: float
 
@@ -60,7 +149,23 @@ class Diffusion(Dynamics):
 
 @dataclass(frozen=True)
 class DampedWave(Dynamics):
-    """`∂²h/∂t² = speed² ∇²h − damping ∂h/∂t`."""
+    """Waves run as `∂²h/∂t² = speed² ∇²h − damping ∂h/∂t`.
+
+    Parameters
+    ----------
+    speed : float
+        In ground units per unit of time.
+    damping : float
+        Per unit of time.
+    rate, length : float, optional
+        Of the forcing, as for `Dynamics`. It acts on the velocity.
+
+    Examples
+    --------
+    >>> DampedWave(speed=2, damping=0.5).symbol(np.array([1.0]))[0]
+    array([[ 0. ,  1. ],
+           [-4. , -0.5]])
+    """
 
     speed: float
     damping: float
@@ -73,7 +178,22 @@ class DampedWave(Dynamics):
 
 @dataclass(frozen=True)
 class SwiftHohenberg(Dynamics):
-    """`∂h/∂t = −strength (∇² + 1/scale²)² h`. Ripples of wavelength 2π·scale last longest."""
+    """Relief fades as `∂h/∂t = −strength (∇² + 1/scale²)² h`, so that ripples of one size last longest.
+
+    Parameters
+    ----------
+    scale : float
+        Their wavelength over 2π, in ground units.
+    strength : float
+        How fast all else fades.
+    rate, length : float, optional
+        Of the forcing, as for `Dynamics`.
+
+    Examples
+    --------
+    >>> SwiftHohenberg(scale=2).step(np.array([0.5]), duration=10)[0].item()
+    1.0
+    """
 
     scale: float
     strength: float = 1.0
@@ -84,7 +204,20 @@ class SwiftHohenberg(Dynamics):
 
 @dataclass(frozen=True)
 class Symbol(Dynamics):
-    """Your own real symbol, as a function of the wavenumber's size. It returns a growth rate or a matrix for each."""
+    """Your own dynamics, from a function.
+
+    Parameters
+    ----------
+    function : callable
+        Takes an array of wavenumbers, and returns a real growth rate or a matrix for each.
+    rate, length : float, optional
+        Of the forcing, as for `Dynamics`.
+
+    Examples
+    --------
+    >>> Symbol(lambda k: -k**4).symbol(np.array([2.0]))
+    array([[[-16.]]])
+    """
 
     function: Callable[[FloatArray], Any]
 
@@ -93,3 +226,11 @@ class Symbol(Dynamics):
         if symbol.dtype.kind == "c" or not np.isfinite(symbol).all():
             raise InputError("a symbol must be real and finite. Write an oscillation as a 2×2 matrix.")
         return symbol[..., None, None] if symbol.shape == wavenumber.shape else symbol
+
+
+NAMED_DYNAMICS = {
+    "random-walk": RandomWalk,
+    "diffusion": Diffusion,
+    "wave": DampedWave,
+    "swift-hohenberg": SwiftHohenberg,
+}

@@ -1,75 +1,159 @@
-"""The prediction step on the pyramid.
+"""The prediction step: from the last estimate to the prior for the next survey.
 
 The exact step would make Λ dense. So the last estimate's error is given a pyramid of its own, with the
 right variance in every cell, and the change is added to that. docs/accuracy.md has the cost of this.
+Where the cosines are exact, the forecast carries them too.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import fft
 
 from surfrec._arrays import FloatArray
+from surfrec.dynamics._change_model import ChangeModel, learn_change
+from surfrec.dynamics._cosines import CosineState
+from surfrec.dynamics._survey import cell_averages
+from surfrec.dynamics._track import Change, Motion, Track
+from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.basis.pyramid import Pyramid
-from surfrec.engine.knowledge.data_factor import Knowledge
-from surfrec.engine.posterior.state import State
-from surfrec.engine.update.fit import Fit, first_guess
+from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
+from surfrec.engine.posterior.belief import Belief
 from surfrec.evidence import Evidence
-from surfrec.grid import Grid
-from surfrec.priors import Auto, Exponential, Prior
-
-_SHORTEST = 4.0  # cells; change that is correlated over less cannot be told from noise
 
 
-def error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> FloatArray:
-    """The variance of each node's detail, for an error of this variance per cell.
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """What is known just before a survey.
+
+    Attributes
+    ----------
+    knowledge : the prior to add the survey to, whose `base` is the predicted surface.
+    state : the same by cosines.
+    change : what was learned of this interval.
+    rate : the forcing that gives that change.
+    node_share, cosine_share : of each detail's variance and each cosine's, the part that is new change.
+        The rest is the last estimate's error.
+    """
+
+    time: float
+    last: Track
+    knowledge: Knowledge
+    state: CosineState
+    change: ChangeModel
+    rate: float
+    node_share: FloatArray
+    cosine_share: FloatArray
+
+    def track_after(self, updated: Belief, change: Change, motion: Motion) -> Track:
+        """Return the track once the survey has been added."""
+        grid, mean = self.knowledge.grid, updated.posterior.mean
+        typical_noise = float(np.nanmedian(cell_averages(self.change.survey, grid).sigma))
+        noise_variance = max(typical_noise**2, 1e-12 * float(self.state.height_variance.mean()))
+        return Track(
+            times=(*self.last.times, self.time),
+            belief=updated,
+            mean=mean,
+            sigma=np.sqrt(updated.posterior.variance),
+            state=self.state.following(mean, noise_variance * motion.cosines_of(grid).noise_shape),
+            power=self.last.power + self.change.model.power,
+            is_exact=updated.path == "fourier",
+            change=change,
+        )
+
+    def draw_change(self, updated: Belief, rng: np.random.Generator) -> FloatArray:
+        """Draw how the ground moved since the last survey, given the new one.
+
+        The update tells only the sum of the change and the last error. Each takes its share of that sum,
+        and how they split beyond that stays as unknown as it was.
+        """
+        expected_move = self.state.heights - self.last.mean
+        if updated.path == "fourier":
+            total = fft.dctn(updated.solved.mean + updated.solved.draw_error(rng), norm="ortho")
+            change = _split(total, self.state.height_variance, self.cosine_share, rng)
+            return expected_move + fft.idctn(change, norm="ortho")
+        pyramid, solution = updated.knowledge.model.pyramid, updated.solution
+        nodes = solution.mean + solution.covariance.draw(rng)
+        change = _split(nodes - pyramid.parents @ nodes, solution.model.variance, self.node_share, rng)
+        pass_down(parts(pyramid.parents), np.ones(pyramid.size), change)
+        return expected_move + change[: pyramid.cells].reshape(pyramid.shape)
+
+
+def predict(last: Track, survey: Evidence, time: float, motion: Motion) -> Forecast:
+    """Carry the track to the time of a survey, from which the size of the change is learned if it is open."""
+    grid, duration = last.knowledge.grid, time - last.times[-1]
+    cosines = motion.cosines_of(grid)
+    transition, added = motion.dynamics.step(cosines.wavenumber, duration)
+    moved = last.state.moved(transition)
+    expected = moved.heights
+    change = learn_change(last, survey, expected, duration, motion.dynamics)
+
+    # By cosines. The dynamics act on the forcing too, so a unit rate gives the heights this much variance.
+    unit_forcing = cosines.forcing_shape(change.prior.length)[..., None, None] * added
+    unit_variance = float(unit_forcing[..., 0, 0].mean())
+    rate = motion.dynamics.rate or change.prior.sigma / unit_variance**0.5
+    forcing = rate**2 * unit_forcing
+    forcing[0, 0, 0, 0] += grid.size * change.overall**2
+    state = moved.forced(forcing)
+
+    # On the pyramid.
+    pyramid = change.model.pyramid
+    new_details = change.model.variance * (rate**2 * unit_variance / change.prior.sigma**2)
+    pyramid.level(new_details, pyramid.depth - 1)[:] += change.overall**2
+    error_kept = moved.height_variance.mean() / last.state.height_variance.mean()
+    details = new_details + _error_details(pyramid, error_kept * last.sigma**2, last.power)
+
+    knowledge = _about(expected, last.knowledge, change.model, details)
+    if last.is_exact and motion.is_alike_everywhere:
+        knowledge = replace(knowledge, cosines=CosineModel(state.height_variance, cosines.noise_shape))
+    cosine_share = forcing[..., 0, 0] / state.height_variance
+    return Forecast(time, last, knowledge, state, change, rate, new_details / details, cosine_share)
+
+
+def _about(expected: FloatArray, last: Knowledge, model: Model, details: FloatArray) -> Knowledge:
+    """Return knowledge with no data of its own, whose details have these variances about an expected surface."""
+    pyramid = model.pyramid
+    log_roughness = np.log(np.maximum(details / pyramid.per_node(model.power), 1e-9))
+    blank = Knowledge.blank(last.grid, last.prior, model.with_roughness(log_roughness, finest=True))
+    level_weight = np.zeros(pyramid.size)
+    level_weight[-1] = 1 / details[: pyramid.cells].min()  # the overall level is known too
+    return replace(blank, data=replace(blank.data, sums=level_weight), base=expected)
+
+
+def _error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> FloatArray:
+    """Return the variance of each node's detail, for an error that has this variance in each cell.
 
     Data fix broad shapes first. So the error fills the surface's own octaves, `power`, from the
     finest up, and a coarse node is uncertain only where all its cells are.
     """
-    gains, details, least = level_gains(pyramid), np.zeros(pyramid.size), [variance]
+    least = [variance]
     for level in range(pyramid.depth - 1):
-        pooled = least[-1]
-        for axis in range(2):
-            parents, weights, _ = pyramid.stencil(level, axis)
-            smallest = np.full((pyramid.axes[level + 1][axis].size, pooled.shape[1]), np.inf)
-            np.minimum.at(smallest, parents[np.arange(len(parents)), weights.argmax(axis=1)], pooled)
-            pooled = np.where(
-                np.isinf(smallest), pooled[np.linspace(0, len(pooled) - 1, len(smallest)).astype(int)], smallest
-            ).T
-        least.append(pooled)
-    finer, given = np.append(0, np.cumsum(gains * power[: pyramid.depth])), np.zeros(least[-1].shape)
-    for level in reversed(range(pyramid.depth)):
-        own = np.maximum(least[level] - finer[level] - given, 0 if level else 0.05 * np.minimum(least[0], finer[1]))
+        least.append(_least_of_children(pyramid, level, least[-1]))
+    gains = level_gains(pyramid)
+    room_below = np.append(0, np.cumsum(gains * power[: pyramid.depth]))  # what the finer octaves can hold
+
+    details, from_above = np.zeros(pyramid.size), np.zeros(least[-1].shape)
+    for level in reversed(range(1, pyramid.depth)):
+        own = np.maximum(least[level] - room_below[level] - from_above, 0)
         pyramid.level(details, level)[:] = own / gains[level]
-        given = pyramid.from_parents(given + own, level - 1) if level else given
+        from_above = pyramid.from_parents(from_above + own, level - 1)
+    always_own = 0.05 * np.minimum(variance, room_below[1])  # no cell is tied exactly to its neighbours
+    pyramid.level(details, 0)[:] = np.maximum(variance - from_above, always_own) / gains[0]
     return details
 
 
-def predicted(grid: Grid, prior: Prior, mean: FloatArray, model: Model, details: FloatArray) -> State:
-    """A state with no data of its own, whose details have these variances about a known mean."""
-    pyramid = model.pyramid
-    logs = np.log(np.maximum(details / pyramid.per_node(model.power), 1e-9))
-    knowledge = Knowledge.none(pyramid.size)
-    knowledge.sums[-1] = 1 / details[: pyramid.cells].min()  # the mean is known too
-    blank = State.blank(grid, prior, model.with_roughness(logs, finest=True))
-    return replace(blank, knowledge=knowledge, base=mean)
+def _least_of_children(pyramid: Pyramid, level: int, values: FloatArray) -> FloatArray:
+    """Return, for each node of the next level, the least value among the nodes that it is nearest to."""
+    for axis in range(2):
+        least = np.full((pyramid.axes[level + 1][axis].size, values.shape[1]), np.inf)
+        np.minimum.at(least, pyramid.stencil(level, axis).nearest, values)
+        beside_margin = values[np.linspace(0, len(values) - 1, len(least)).astype(int)]
+        values = np.where(np.isinf(least), beside_margin, least).T
+    return values
 
 
-def learn_change(
-    grid: Grid, template: Exponential, differences: Evidence, *, local: bool
-) -> tuple[Exponential, Model, float]:
-    """The change between two surveys as a prior and as a model, and the factor on the differences' noise."""
-    model = first_guess(grid, 1.0, [differences]) if template.unknown else Model.of(template, grid, 2)
-    fit = Fit(grid, model, Knowledge.none(model.pyramid.size), [differences])
-    prior = fit.learn(template, cubic=False, debiased=False) if template.unknown else template
-    if "length" in template.unknown and prior.length < (shortest := _SHORTEST * grid.spacing[0]):  # type: ignore[attr-defined]
-        return learn_change(grid, replace(template, length=shortest), differences, local=local)
-    if not template.unknown:
-        fit.settle()
-    elif local:  # the fitted rate and length describe the change; its own octaves and roughness predict it better
-        fit.terms[0].hold_noise()
-        fit.learn(Auto(), cubic=False)
-    assert isinstance(prior, Exponential)
-    return prior, fit.model, fit.terms[0].scale
+def _split(total: FloatArray, variance: FloatArray, share: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Draw one of two independent parts given their total. It has this share of the total's prior variance."""
+    return share * total + np.sqrt(variance * share * (1 - share).clip(0)) * rng.standard_normal(total.shape)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import FloatArray, as_floats, set_fields
 from surfrec.errors import InputError
 
 
@@ -15,9 +15,18 @@ class Pinhole:
 
     Parameters
     ----------
-    matrix : (3, 3) intrinsics.
-    pose : (4, 4) camera-to-world transform.
-    distortion : k1, k2, p1, p2, k3; those left out are zero.
+    matrix : array_like, (3, 3)
+        The intrinsics.
+    pose : array_like, (4, 4)
+        The transform from the camera to the world.
+    distortion : tuple of float
+        k1, k2, p1, p2 and k3. Those left out are zero.
+
+    Examples
+    --------
+    >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+    >>> lens.centre
+    array([0., 0., 0.])
     """
 
     matrix: FloatArray
@@ -34,22 +43,55 @@ class Pinhole:
             raise InputError("a pose must be a 4×4 camera-to-world matrix of a rotation and a translation.")
         if len(self.distortion) > 5:
             raise InputError("distortion has at most five coefficients: k1, k2, p1, p2, k3.")
-        object.__setattr__(self, "matrix", matrix)
-        object.__setattr__(self, "pose", pose)
-        object.__setattr__(self, "distortion", (*map(float, self.distortion), 0.0, 0.0, 0.0, 0.0, 0.0)[:5])
+        padded = (*map(float, self.distortion), 0.0, 0.0, 0.0, 0.0, 0.0)[:5]
+        set_fields(self, matrix=matrix, pose=pose, distortion=padded)
 
     @property
     def centre(self) -> FloatArray:
+        """Where the camera is in the world."""
         return self.pose[:3, 3]
 
     def project(self, points: ArrayLike) -> FloatArray:
-        """Column, row and depth (..., 3) of world points (..., 3)."""
+        """Find where points are seen.
+
+        Parameters
+        ----------
+        points : array_like, (..., 3)
+            In the world.
+
+        Returns
+        -------
+        ndarray, (..., 3)
+            Column, row and depth.
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> lens.project([1, 0, 10])
+        array([60., 40., 10.])
+        """
         local = self._to_local(points)
         pixels = self._distort(local[..., :2] / local[..., 2:]) @ self.matrix[:2, :2].T + self.matrix[:2, 2]
         return np.concatenate([pixels, local[..., 2:]], axis=-1)
 
     def project_jacobian(self, points: ArrayLike) -> FloatArray:
-        """The derivative (..., 3, 3) of `project` with respect to the world point."""
+        """Differentiate `project` with respect to the points.
+
+        Parameters
+        ----------
+        points : array_like, (..., 3)
+            In the world.
+
+        Returns
+        -------
+        ndarray, (..., 3, 3)
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> float(lens.project_jacobian([1, 0, 10])[0, 0])
+        10.0
+        """
         local = self._to_local(points)
         ideal, depth = local[..., :2] / local[..., 2:], local[..., 2:, None]
         across = np.broadcast_to(np.eye(2), (*ideal.shape, 2))
@@ -59,15 +101,69 @@ class Pinhole:
         return np.concatenate([pixels, forward], axis=-2) @ self.pose[:3, :3].T
 
     def unproject(self, column: ArrayLike, row: ArrayLike, depth: ArrayLike = 1.0) -> FloatArray:
-        """The world points (..., 3) that pixels see at a depth along the optical axis."""
+        """Find the points that pixels see at a depth.
+
+        Parameters
+        ----------
+        column, row : array_like
+            The pixels.
+        depth : array_like
+            Along the optical axis.
+
+        Returns
+        -------
+        ndarray, (..., 3)
+            In the world.
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> lens.unproject(60, 40, 10)
+        array([ 1.,  0., 10.])
+        """
         return (self.rays(column, row) * np.asarray(depth)[..., None]) @ self.pose[:3, :3].T + self.centre
 
     def unproject_jacobian(self, column: ArrayLike, row: ArrayLike, depth: ArrayLike = 1.0) -> FloatArray:
-        """The derivative (..., 3, 3) of `unproject` with respect to column, row and depth."""
+        """Differentiate `unproject` with respect to column, row and depth.
+
+        Parameters
+        ----------
+        column, row : array_like
+            The pixels.
+        depth : array_like
+            Along the optical axis.
+
+        Returns
+        -------
+        ndarray, (..., 3, 3)
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> round(float(lens.unproject_jacobian(60, 40, 10)[0, 0]), 6)
+        0.1
+        """
         return np.linalg.inv(self.project_jacobian(self.unproject(column, row, depth)))
 
     def rays(self, column: ArrayLike, row: ArrayLike) -> FloatArray:
-        """Directions (..., 3) in the camera's own frame, scaled to a depth of 1."""
+        """Find the directions in which pixels look.
+
+        Parameters
+        ----------
+        column, row : array_like
+            The pixels.
+
+        Returns
+        -------
+        ndarray, (..., 3)
+            In the camera's own frame, scaled to a depth of 1.
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> lens.rays(60, 40)
+        array([0.1, 0. , 1. ])
+        """
         pixels = np.stack(np.broadcast_arrays(column, row), axis=-1) - self.matrix[:2, 2]
         ideal = seen = pixels @ np.linalg.inv(self.matrix[:2, :2]).T
         for _ in range(20 if any(self.distortion) else 0):  # Newton's method
@@ -80,7 +176,23 @@ class Pinhole:
         return np.concatenate([ideal, np.ones_like(ideal[..., :1])], axis=-1)
 
     def scaled(self, across: float, down: float | None = None) -> "Pinhole":
-        """The same camera for an image that was resized by these factors."""
+        """Make the same camera for an image that was resized.
+
+        Parameters
+        ----------
+        across, down : float
+            The factors. By default they are equal.
+
+        Returns
+        -------
+        Pinhole
+
+        Examples
+        --------
+        >>> lens = Pinhole([[100, 0, 50], [0, 100, 40], [0, 0, 1]])
+        >>> float(lens.scaled(0.5).matrix[0, 0])
+        50.0
+        """
         down = across if down is None else down
         resize = np.array([[across, 0, (across - 1) / 2], [0, down, (down - 1) / 2], [0, 0, 1]])
         return replace(self, matrix=resize @ self.matrix)

@@ -41,5 +41,6 @@ def vertical_datum(wkt: str | None) -> str | None:
 
 
 def conversion(source: str | None, target: str | None) -> float:
-    """The factor from one unit to another; 1 where either is unknown."""
-    return METRES[source] / METRES[target] if source in METRES and target in METRES else 1.0
+    """Return the factor from one unit of length to another, however they are spelt; 1 where either is unknown."""
+    source, target = unit_named([source]), unit_named([target])
+    return METRES[source] / METRES[target] if source and target else 1.0

@@ -2,8 +2,9 @@
 
 import re
 import unicodedata
-from collections.abc import Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
+from os import PathLike
 from pathlib import Path
 
 from surfrec.errors import InputError
@@ -11,6 +12,21 @@ from surfrec.errors import InputError
 MAX_UNPACKED_BYTES = 16 * 2**30
 _MAX_PACKING = 500  # how many times a large member of an archive may have shrunk; real data reach about 20
 _LARGE = 2**28  # bytes
+
+AnyPath = str | PathLike[str]
+Select = Callable[[list[Path]], Sequence[Path]]  # takes the files that were found, and returns those to use
+
+
+def as_paths(paths: AnyPath | Sequence[AnyPath]) -> list[Path]:
+    """Return one path or several as a list, which must not be empty."""
+    listed = [Path(paths)] if isinstance(paths, str | PathLike) else [Path(path) for path in paths]
+    if not listed:
+        raise InputError("no file was given. Name at least one.")
+    return listed
+
+
+def optional_path(path: AnyPath | None) -> Path | None:
+    return None if path is None else Path(path)
 
 
 def require_file(path: Path) -> Path:

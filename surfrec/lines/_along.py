@@ -5,17 +5,28 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec.errors import InputError
-from surfrec.lines._autoregression import Autoregression, autoregression, two_filter
-from surfrec.lines._toeplitz import measured
+from surfrec.lines._autoregression import autoregression
+from surfrec.lines._toeplitz import GainStep
+from surfrec.lines._two_filters import TwoFilters
 
 
 @dataclass(frozen=True, eq=False)
 class RationalGain:
     """A symmetric gain, as the sum of a causal recursion and its mirror image (2.15 to 2.17).
 
-    `numerator` and `denominator` are those of the causal half, in powers of the delay.
+    Call it with a line of innovations to apply it.
+
+    Parameters
+    ----------
+    numerator, denominator : ndarray
+        Those of the causal half, in powers of the delay.
+
+    Examples
+    --------
+    >>> RationalGain(np.array([0.25]), np.array([1.0, -0.5]))([0, 1, 0])
+    array([0.125, 0.5  , 0.125])
     """
 
     numerator: FloatArray
@@ -23,79 +34,132 @@ class RationalGain:
 
     @classmethod
     def approximating(cls, spectrum: ArrayLike, noise: float, order: int) -> "RationalGain":
-        """The gain of 5.2 for scalar cells, from a rational spectrum of this order.
+        """Find the gain of 5.2 for scalar cells, from a rational approximation of the spectrum.
 
-        `spectrum` is the predicted error's, at the frequencies of `numpy.fft.fft`. `noise` is a sigma.
+        Parameters
+        ----------
+        spectrum : array_like
+            That of the predicted error, at the frequencies of `numpy.fft.fft`.
+        noise : float
+            The measurements' sigma.
+        order : int
+            How many neighbours each recursion looks back to.
+
+        Returns
+        -------
+        RationalGain
+
+        Examples
+        --------
+        >>> spectrum = 1 / np.abs(np.fft.fft([1, -0.8], 256)) ** 2
+        >>> len(RationalGain.approximating(spectrum, noise=1, order=1).denominator)
+        2
         """
-        model = _factor(spectrum, order)
-        whitening = np.append(1, -model.transition[0])
-        both_ways = noise**2 * np.convolve(whitening, whitening[::-1])
-        both_ways[order] += model.forcing[0, 0]
-        roots = np.roots(both_ways)
+        model = autoregression(_autocovariance(spectrum, order))
+        whitening = np.append(1, -model.weights)
+        # The gain's poles are the roots of the measurements' spectrum, and the causal half takes the stable ones.
+        measured_spectrum = noise**2 * np.convolve(whitening, whitening[::-1])
+        measured_spectrum[order] += model.new_variance
+        roots = np.roots(measured_spectrum)
         denominator = np.atleast_1d(np.poly(roots[np.abs(roots) < 1]).real)
-        size = max(np.size(spectrum), 4096)
-        gain = model.forcing[0, 0] / (model.forcing[0, 0] + noise**2 * np.abs(np.fft.fft(whitening, size)) ** 2)
-        causal = np.fft.ifft(gain).real[: len(denominator)] * np.append(0.5, np.ones(len(denominator) - 1))
-        return cls(np.convolve(causal, denominator)[: len(denominator)], denominator)
+
+        whitened_noise = noise**2 * np.abs(np.fft.fft(whitening, max(np.size(spectrum), 4096))) ** 2
+        causal_taps = np.fft.ifft(model.new_variance / (model.new_variance + whitened_noise)).real[: len(denominator)]
+        causal_taps[0] /= 2  # the two halves share it
+        return cls(np.convolve(causal_taps, denominator)[: len(denominator)], denominator)
 
     def __call__(self, innovations: ArrayLike) -> FloatArray:
         from scipy.signal import lfilter
 
         line = as_floats(innovations, "innovations")
-        return (
-            lfilter(self.numerator, self.denominator, line)
-            + lfilter(self.numerator, self.denominator, line[::-1])[::-1]
-        )
+        forward = lfilter(self.numerator, self.denominator, line)
+        return forward + lfilter(self.numerator, self.denominator, line[::-1])[::-1]
 
     def symbol(self, cells: int) -> FloatArray:
-        """(cells, 1, 1), for `ToeplitzSystem.cost`."""
+        """Give the gain at each frequency of a ring, as `ToeplitzSystem.cost` takes it.
+
+        Parameters
+        ----------
+        cells : int
+            The length of the ring.
+
+        Returns
+        -------
+        ndarray, (cells, 1, 1)
+
+        Examples
+        --------
+        >>> RationalGain(np.array([0.25]), np.array([1.0])).symbol(2).ravel()
+        array([0.5, 0.5])
+        """
         return 2 * (np.fft.fft(self.numerator, cells) / np.fft.fft(self.denominator, cells)).real[:, None, None]
 
 
 def smooth_along(
     values: ArrayLike, spectrum: ArrayLike, noise: float, *, order: int = 4, memory: tuple[int, int] | None = None
 ) -> tuple[FloatArray, FloatArray]:
-    """The mean and sigma along a line, from a forward and a backward Kalman filter (4.9 to 4.12).
+    """Smooth one line with a forward and a backward Kalman filter (4.9 to 4.12).
 
     Parameters
     ----------
-    values : of zero prior mean, with NaN for missing cells.
-    spectrum : of what they measure, at the frequencies of `numpy.fft.fft`.
-    noise : their sigma.
-    memory : the N and M of section VI. Each filter then starts afresh every M cells, N cells early.
+    values : array_like
+        Measurements of a series whose prior mean is zero, with NaN for missing cells.
+    spectrum : array_like
+        That of the series, at the frequencies of `numpy.fft.fft`.
+    noise : float
+        The measurements' sigma.
+    order : int
+        Of the autoregression that stands for the spectrum.
+    memory : (int, int), optional
+        The N and M of section VI. Each filter then starts afresh every M cells, N cells early.
+
+    Returns
+    -------
+    mean, sigma : ndarray
+        In each cell, the missing ones too.
+
+    Examples
+    --------
+    >>> spectrum = 1 / np.abs(np.fft.fft([1, -0.9], 512)) ** 2
+    >>> mean, sigma = smooth_along([1.0, np.nan, 3.0], spectrum, noise=0.01, order=1)
+    >>> mean.round(1)
+    array([1., 2., 3.])
     """
-    line, model = as_floats(values, "values"), _factor(spectrum, order)
+    line, lags = as_floats(values, "values"), _autocovariance(spectrum, order)
     if line.ndim != 1 or not noise > 0 or (memory and (memory[0] < 0 or memory[1] < 1)):
         raise InputError("this needs one line of values, a positive noise, and N ≥ 0 and M ≥ 1.")
-    forward, spread = _filtered(line, model, noise, memory)[1]
-    # The backward state ends at the forward one's oldest cell, so it measures its own last place.
-    backward, ahead = (part[::-1] for part in _filtered(line[::-1], model, noise, memory, place=order - 1)[0])
-    smoothed, own, other = two_filter(spread, ahead, model.covariance)
-    return np.sum(own[:, 0] * forward + other[:, 0] * backward, axis=1), np.sqrt(smoothed[:, 0, 0])
+    if order % 2 == 0:  # the state needs a middle, so it gets the one more lag that this order implies
+        lags = np.append(lags, autoregression(lags).weights @ lags[:0:-1])
+    size = len(lags) - 1
+    filters = TwoFilters(autoregression(lags[None]), np.eye(size)[[size // 2]], np.array([noise**2]))
+
+    early, every = memory or (0, len(line))
+    estimate = np.empty((2, len(line)))
+    for start in range(0, len(line), every):
+        first = max(start - early, 0)
+        on_window = _smooth_window(filters, line[first : start + every + early])
+        estimate[:, start : start + every] = on_window[:, start - first :][:, :every]
+    return estimate[0], estimate[1]
 
 
-def _factor(spectrum: ArrayLike, order: int) -> Autoregression:
+def _smooth_window(filters: TwoFilters, line: FloatArray) -> FloatArray:
+    """Return the mean and the sigma of each cell, given all of them."""
+    measured = np.isfinite(line)
+    forward, backward = _gain_steps(filters, measured), _gain_steps(filters, measured[::-1])
+    pairs = zip(forward, reversed(backward), strict=True)
+    blends = [filters.blend(behind.filtered, ahead.predicted) for behind, ahead in pairs]
+    passes = filters.new_pass(forward), filters.new_pass(backward)
+    mean = filters.smooth(np.nan_to_num(line)[:, None], *passes, blends, np.arange(len(line)))
+    return np.array([mean[:, 0], [blend.variance[0] ** 0.5 for blend in blends]])
+
+
+def _gain_steps(filters: TwoFilters, measured: BoolArray) -> list[GainStep]:
+    line_filter = filters.new_filter()
+    return [line_filter.next_gain(measured=bool(is_measured)) for is_measured in measured]
+
+
+def _autocovariance(spectrum: ArrayLike, order: int) -> FloatArray:
     power = np.real(spectrum).ravel()
     if not 0 < order < len(power) / 2 or not (power >= 0).all():
         raise InputError("the spectrum must be positive, and the order from 1 to under half its length.")
-    return autoregression(np.fft.ifft(power).real[: order + 1])
-
-
-def _filtered(
-    line: FloatArray, model: Autoregression, noise: float, memory: tuple[int, int] | None, place: int = 0
-) -> list[tuple[FloatArray, FloatArray]]:
-    """The predicted, and then the filtered, means and covariances at each cell."""
-    order, (early, every) = len(model.covariance), memory or (0, len(line))
-    means, spreads = np.empty((2, len(line), order)), np.empty((2, len(line), order, order))
-    output = np.eye(order)[[place]]
-    for start in range(0, len(line), every):
-        mean, spread = np.zeros(order), model.covariance
-        for cell in range(max(start - early, 0), min(start + every, len(line))):
-            before = mean, spread
-            if np.isfinite(line[cell]):
-                gain, spread = measured(spread, output, np.array([[noise**2]]))
-                mean = mean + gain[:, 0] * (line[cell] - mean[place])
-            if cell >= start:
-                means[:, cell], spreads[:, cell] = zip(before, (mean, spread), strict=True)
-            mean, spread = (model.transition @ mean, model.transition @ spread @ model.transition.T + model.forcing)
-    return list(zip(means, spreads, strict=True))
+    return np.fft.ifft(power).real[: order + 1]

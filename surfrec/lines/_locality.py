@@ -17,11 +17,16 @@ class Locality:
 
     Parameters
     ----------
-    growth : the real part of the dynamics' Fourier symbol, as coefficients of 1, k², k⁴ and so on.
+    growth : tuple of float
+        The real part of the dynamics' Fourier symbol, as coefficients of 1, k², k⁴ and so on.
         Diffusion is `(0, -kappa)`.
-    forcing, noise : the amplitudes of the process noise, which is white, and of the measurement noise.
-    noise_length : the measurement noise has the spectrum `noise² / (1 + noise_length² k²)`.
+    forcing, noise : float
+        The amplitudes of the process noise, which is white, and of the measurement noise.
+    noise_length : float
+        The measurement noise has the spectrum `noise² / (1 + noise_length² k²)`.
 
+    Examples
+    --------
     >>> round(Locality((0, -1), forcing=2, noise=1).decay_rate, 6)
     1.0
     """
@@ -36,15 +41,48 @@ class Locality:
             raise InputError("growth must end in a negative coefficient of k² or above, and both noises be positive.")
 
     def gain(self, wavenumber: ArrayLike) -> FloatArray:
-        """The gain's symbol (8b)."""
+        """Find the gain's Fourier symbol (8b).
+
+        Parameters
+        ----------
+        wavenumber : array_like
+            In radians per unit of distance.
+
+        Returns
+        -------
+        ndarray
+
+        Examples
+        --------
+        >>> diffusion = Locality((0, -1), forcing=2, noise=1)
+        >>> float(diffusion.gain(0))
+        2.0
+        """
         squared = np.square(wavenumber, dtype=float)
         growth, ratio = Polynomial(self.growth)(squared), self._ratio(squared)
         root = np.sqrt(growth**2 + ratio)
         return np.where(growth < 0, ratio / (root + np.abs(growth)), growth + root)
 
     def kernel(self, step: float, count: int) -> FloatArray:
-        """The gain at `count` distances from 0, without any Dirac part. It is smoothed over a few steps,
-        which leaves its decay as it is and keeps its tail clear of ringing."""
+        """Find the gain against distance, without any Dirac part.
+
+        Parameters
+        ----------
+        step : float
+            Between distances. The gain is smoothed over a few steps, which keeps its tail clear of ringing.
+        count : int
+            How many distances, from 0.
+
+        Returns
+        -------
+        ndarray, (count,)
+
+        Examples
+        --------
+        >>> diffusion = Locality((0, -1), forcing=2, noise=1)
+        >>> int(diffusion.kernel(0.1, 50).argmax())
+        0
+        """
         size = 8 * count
         k = 2 * np.pi * np.fft.rfftfreq(size, step)
         dirac = self._ratio.coef[-1] / (-2 * self.growth[1]) if self.noise_length and len(self.growth) == 2 else 0

@@ -1,17 +1,20 @@
 """Smooth complete lines as they come, in constant memory (Wall, sections III to VI).
 
-The cosine transform along the line leaves one series per frequency. Each is modelled as an
+The cosine transform along the line leaves one series for each frequency. Each is modelled as an
 autoregression, filtered forward, and filtered backward from a few lines ahead.
 """
+
+from functools import cached_property
 
 import numpy as np
 from scipy import fft
 
-from surfrec._arrays import FloatArray
-from surfrec._jit import in_parallel, kernel, thread_count
-from surfrec.lines._autoregression import autoregression, two_filter
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import thread_count
+from surfrec.lines._autoregression import autoregression
 from surfrec.lines._spectra import Sensor, frequencies, lagged_power, variance_along
-from surfrec.lines._toeplitz import measured
+from surfrec.lines._toeplitz import GainStep, apply
+from surfrec.lines._two_filters import Blend, Pass, TwoFilters
 from surfrec.priors import Prior
 
 _LONGEST_LAG = 600  # lines
@@ -19,7 +22,7 @@ _EXACT = 1e-8  # the least noise variance, as a share of what is new in a line
 
 
 class LineSmoother:
-    """`lag` is the paper's N: the lines after which the gain has fallen to `tolerance`."""
+    """The surface has a mean of zero. `lag` is the paper's N: the lines after which the gain is below `tolerance`."""
 
     def __init__(
         self,
@@ -31,90 +34,104 @@ class LineSmoother:
         tolerance: float = 1e-4,
     ) -> None:
         taps = sensor.taps()
-        self._size = size = max(order, len(taps)) | 1  # the state is a window of lines, centred on the measured one
-        self._model = model = autoregression(lagged_power(prior, width, spacing, size + 1))
-        output = sensor.response(frequencies(width))[:, None, None] * np.pad(taps, (size - len(taps)) // 2)
-        noise = (sensor.noise_power(width) + _EXACT * model.forcing[:, 0, 0])[:, None, None]
-        gains: list[FloatArray] = []
-        self._predicted, self._filtered = [model.covariance], []
-        memory = np.broadcast_to(np.eye(size), model.transition.shape)
-        while len(gains) < size or (np.abs(memory).max() > tolerance and len(gains) < _LONGEST_LAG):
-            gain, spread = measured(self._predicted[-1], output, noise)
-            memory = model.transition @ (memory - gain @ (output @ memory))
-            gains.append(gain[..., 0].T)
-            self._filtered.append(spread)
-            self._predicted.append(model.transition @ spread @ model.transition.swapaxes(1, 2) + model.forcing)
-        self.lag = len(gains)
-        self._arrays = tuple(np.ascontiguousarray(each) for each in (model.transition[:, 0].T, output[:, 0].T, gains))
-        self._state, self._waiting, self._done = np.zeros((size, width)), np.empty((0, width)), 0
-        self._steady = self._combination(self.lag, self.lag)
+        size = max(order, len(taps)) | 1  # odd, so that the measured line is in the middle of the state
+        model = autoregression(lagged_power(prior, width, spacing, size + 1))
+        output = sensor.response(frequencies(width))[:, None] * np.pad(taps, (size - len(taps)) // 2)
+        self._noise_variance = sensor.noise_power(width) + _EXACT * model.new_variance
+        self._filters = TwoFilters(model, output, self._noise_variance)
+        self._steps = self._steps_until_settled(tolerance)
+        self.lag = len(self._steps)
+        self._forward = self._filters.new_pass(self._steps)
+        self._waiting = np.empty((0, width))
 
     def push(self, lines: FloatArray, *, last: bool = False) -> tuple[FloatArray, FloatArray]:
-        """The mean and sigma of the lines that are now `lag` behind, or of all if these are the last."""
-        pending = np.concatenate([self._waiting, fft.dct(lines, norm="ortho", workers=thread_count())])
+        """Return the mean and sigma of the lines that are now `lag` behind, or of all if these are the last."""
+        pending = np.concatenate([self._waiting, _to_cosines(lines)])
         count = len(pending) if last else max(len(pending) - self.lag, 0)
-        behind, ahead = self._done + np.arange(count), len(pending) - 1 - np.arange(count)
-        early = np.flatnonzero((behind < self.lag) | (ahead < self.lag))
-        rules = [self._steady] + [self._combination(behind[line], ahead[line]) for line in early]
-        rule = np.zeros(count, np.int64)
-        rule[early] = 1 + np.arange(len(early))
-        forward, backward, sigmas = (np.array(part) for part in zip(*rules, strict=True))
-        runs = (
-            (pending[:count], self._done, self._state, forward, rule, True),
-            (
-                pending[::-1],
-                0,
-                np.zeros_like(self._state),
-                backward,
-                np.append(np.full(len(pending) - count, -1), rule[::-1]),
-                False,
-            ),
-        )
-        first, second = in_parallel(lambda run: _filter(*self._arrays, *run, np.zeros(run[0].shape)), runs)  # type: ignore[arg-type, call-arg]
-        first += second[::-1][:count]
-        self._waiting, self._done = pending[count:].copy(), self._done + count
-        return fft.idct(first, norm="ortho", overwrite_x=True, workers=thread_count()), sigmas[rule]
+        blends, blend_of = self._blends(self._forward.seen, count, len(pending))
+        smoothed = self._filters.smooth(pending, self._forward, self._fresh_pass(), blends, blend_of)
+        self._forward = self._forward._replace(seen=self._forward.seen + count)
+        self._waiting = pending[count:].copy()
+        return _from_cosines(smoothed), _sigma(blends, blend_of)
 
-    def _combination(self, behind: int, ahead: int) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """The weights of both filters' states in a line with so many others on each side, and its sigma."""
-        spreads = self._filtered[min(behind, self.lag - 1)], self._predicted[min(ahead, self.lag)]
-        smoothed, forward, backward = (
-            part[:, self._size // 2] for part in two_filter(*spreads, self._model.covariance)
-        )
-        return forward.T, backward.T, np.sqrt(variance_along(np.abs(smoothed[:, self._size // 2])))
+    def _steps_until_settled(self, tolerance: float) -> list[GainStep]:
+        """Run the filter's covariance until a line's influence on the state has fallen to the tolerance."""
+        system, line_filter = self._filters.system, self._filters.new_filter()
+        size = system.dynamics.shape[-1]
+        influence = np.broadcast_to(np.eye(size), system.dynamics.shape)
+        steps: list[GainStep] = []
+        while len(steps) < size or (np.abs(influence).max() > tolerance and len(steps) < _LONGEST_LAG):
+            steps.append(line_filter.next_gain())
+            influence = system.dynamics @ (influence - steps[-1].gain @ (system.output @ influence))
+        return steps
+
+    def _fresh_pass(self) -> Pass:
+        return Pass(self._forward.gains, np.zeros_like(self._forward.state))
+
+    def _blends(self, seen: int, count: int, available: int) -> tuple[list[Blend], IntArray]:
+        """Return the blends for `count` lines, and each line's index into them. Only the ends need their own."""
+        behind, ahead = seen + np.arange(count), available - 1 - np.arange(count)
+        near_end = np.flatnonzero((behind < self.lag) | (ahead < self.lag))
+        blend_of = np.zeros(count, np.int64)
+        blend_of[near_end] = 1 + np.arange(len(near_end))
+        return [self._steady_blend, *(self._blend(behind[line], ahead[line]) for line in near_end)], blend_of
+
+    @cached_property
+    def _steady_blend(self) -> Blend:
+        return self._blend(self.lag, self.lag)
+
+    def _blend(self, behind: int, ahead: int) -> Blend:
+        """Return the blend for a line with so many others on each side."""
+        filtered = self._steps[min(behind, self.lag - 1)].filtered
+        if ahead < self.lag:
+            return self._filters.blend(filtered, self._steps[ahead].predicted)
+        return self._filters.blend(filtered, self._filters.system.predicted(self._steps[-1].filtered))
 
 
-@kernel
-def _filter(
-    weights: FloatArray,
-    output: FloatArray,
-    gains: FloatArray,
-    lines: FloatArray,
-    seen: int,
-    state: FloatArray,
-    shares: FloatArray,
-    rule: np.ndarray,
-    after: bool,
-    result: FloatArray,
-) -> FloatArray:
-    """Each line's share of the smoothed estimate, from the state before or `after` its measurement."""
-    size, width = state.shape
-    surprise, newest = np.empty(width), np.empty(width)
-    for i in range(len(lines)):
-        gain, share, out = gains[min(seen + i, len(gains) - 1)], shares[max(rule[i], 0)], result[i]
-        for k in range(width):
-            surprise[k] = lines[i, k]
-        newest[:] = 0.0
-        for a in range(size):
-            for k in range(width):
-                surprise[k] -= output[a, k] * state[a, k]
-        for a in range(size - 1, -1, -1):
-            later = state[a + 1] if a + 1 < size else state[a]
-            for k in range(width):
-                value = state[a, k] + gain[a, k] * surprise[k]
-                out[k] += share[a, k] * (value if after else state[a, k])
-                newest[k] += weights[a, k] * value
-                later[k] = value
-        for k in range(width):
-            state[0, k] = newest[k]
-    return result
+class RasterSmoother(LineSmoother):
+    """The same smoother for whole rasters of one size, without blur. It also gives the error's covariance."""
+
+    def __init__(
+        self, shape: tuple[int, int], spacing: tuple[float, float], prior: Prior, noise: float, order: int
+    ) -> None:
+        super().__init__(shape[1], spacing, prior, Sensor(noise), order)
+        self._shape = shape
+        self._raster_blends = self._blends(0, shape[0], shape[0])
+
+    def smooth(self, raster: FloatArray) -> FloatArray:
+        return _from_cosines(self._smooth_cosines(_to_cosines(raster)))
+
+    def sigma(self) -> FloatArray:
+        return _sigma(*self._raster_blends)
+
+    def covariance_times(self, raster: FloatArray) -> FloatArray:
+        """The smoother's gain is the error's covariance over the noise's."""
+        return _from_cosines(self._noise_variance * self._smooth_cosines(_to_cosines(raster)))
+
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        """Draw a surface from the prior, measure it, and return what smoothing gets wrong."""
+        model = self._filters.model
+        variances, directions = np.linalg.eigh(model.covariance)
+        state = apply(directions, rng.normal(0, np.sqrt(variances.clip(0))))
+        truth = np.empty(self._shape)
+        for line, new in enumerate(rng.normal(0, np.sqrt(model.new_variance), self._shape)):
+            truth[line] = state[:, self._filters.middle]
+            state = apply(model.transition, state)
+            state[:, 0] += new
+        measured = rng.normal(truth, np.sqrt(self._noise_variance))
+        return _from_cosines(truth - self._smooth_cosines(measured))
+
+    def _smooth_cosines(self, cosines: FloatArray) -> FloatArray:
+        return self._filters.smooth(cosines, self._fresh_pass(), self._fresh_pass(), *self._raster_blends)
+
+
+def _sigma(blends: list[Blend], blend_of: IntArray) -> FloatArray:
+    return np.sqrt(variance_along(np.array([blend.variance for blend in blends])))[blend_of]
+
+
+def _to_cosines(lines: FloatArray) -> FloatArray:
+    return fft.dct(lines, norm="ortho", workers=thread_count())
+
+
+def _from_cosines(cosines: FloatArray) -> FloatArray:
+    return fft.idct(cosines, norm="ortho", overwrite_x=True, workers=thread_count())

@@ -74,6 +74,23 @@ def cell_power(prior: Prior, down: FloatArray, across: FloatArray, spacing: tupl
     return (total + 0.1 * (tail / 3) @ radius**2 / (2 * np.pi)) / (spacing[0] * spacing[1])
 
 
+def cosine_power(prior: Prior, shape: tuple[int, int], spacing: tuple[float, float]) -> FloatArray:
+    """Return the prior's variance for each cosine of a grid, interpolated from a small table."""
+    knots = np.append(0, np.geomspace(1e-4, np.pi, 80))
+    logs = np.log(np.maximum(cell_power(prior, knots[:, None], knots, spacing), 1e-300))
+    for size in reversed(shape):
+        logs = np.array([np.interp(frequencies(size), knots, row) for row in logs]).T
+    return np.exp(logs)
+
+
+def cell_variance(cosine_variance: FloatArray) -> FloatArray:
+    """Return the variance in each cell of a grid, from that of each of its cosines."""
+    variance = cosine_variance
+    for axis in range(variance.ndim):
+        variance = variance_along(variance, axis)
+    return variance
+
+
 def variance_along(power: FloatArray, axis: int = -1) -> FloatArray:
     """The variance in each cell, from that of each cosine's coefficient."""
     power = np.moveaxis(power, axis, -1)

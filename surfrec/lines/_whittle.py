@@ -1,68 +1,121 @@
-"""Learn a prior and a sensor's noise from complete lines, by Whittle's likelihood."""
+"""Learn a prior and a sensor's noise from complete lines, by Whittle's likelihood.
+
+The Fourier coefficients of a stationary surface are nearly independent, and their variances are its
+spectrum. So the likelihood compares the power that the lines show with the power that a model expects,
+band by band.
+"""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from surfrec._arrays import FloatArray, robust_sigma
+from surfrec._arrays import FloatArray, IntArray, robust_sigma
 from surfrec.errors import InputError
-from surfrec.lines._spectra import Sensor, cell_power
+from surfrec.lines._spectra import Sensor, cell_power, frequencies
 from surfrec.priors import Auto, Matern, Prior
 
 _BANDS = 14  # along each axis, evenly spaced in log frequency
-_LIMITS = {"smoothness": (0.3, 2.5), "hurst": (0.1, 1.8), "aspect": (0.05, 20)}
+_FEWEST_LINES = 8
+
+
+class _Bands(NamedTuple):
+    """For each band: its mean frequencies in radians per cell, its mean power, and its count of coefficients."""
+
+    down: FloatArray
+    across: FloatArray
+    power: FloatArray
+    coefficients: IntArray
+
+
+class _Search(NamedTuple):
+    """Where the search for one parameter starts, and its limits."""
+
+    start: float
+    low: float
+    high: float
 
 
 def learn_from_lines(
     lines: FloatArray, spacing: tuple[float, float], prior: Prior | Auto, sensor: Sensor, learn_noise: bool
 ) -> tuple[Prior, Sensor]:
-    """`Auto` becomes a Matérn prior of any smoothness and aspect."""
+    """Return the likeliest prior and sensor. `Auto` becomes a Matérn prior of any smoothness and aspect."""
     from scipy.optimize import minimize
 
-    if min(lines.shape) < 8:
+    if min(lines.shape) < _FEWEST_LINES:
         raise InputError("there are too few lines to learn from. Give a complete prior and the noise.")
     template = Matern(aspect=prior.aspect) if isinstance(prior, Auto) else prior
-    names = [*template.unknown, *["aspect"] * isinstance(prior, Auto), *["noise"] * learn_noise]
-    down, across, power, count = _periodogram(lines, bool(sensor.line_offsets))
-    power = np.maximum(power, 1e-14 * power.max() + (1e-9 * np.abs(lines).max()) ** 2 + 1e-60)
-    spread, extent = float(np.average(power, weights=count)) ** 0.5, lines.shape[1] * spacing[0]
-    start = {"sigma": spread, "length": extent / 20, "aspect": prior.aspect, "noise": power.min() ** 0.5 / 2}
-    limits = _LIMITS | {"length": (spacing[0] / 2, extent), "noise": (start["noise"] / 2, 1e3 * start["noise"])}
-    shape = np.interp(across, np.pi * np.arange(512) / 512, replace(sensor, noise=1, line_offsets=0).noise_power(512))
-    blur = (sensor.response(down) * sensor.response(across)) ** 2
+    names = list(template.unknown)
+    if isinstance(prior, Auto):
+        names.append("aspect")
+    if learn_noise:
+        names.append("noise")
 
-    def candidates(logs: FloatArray) -> tuple[Prior, Sensor]:
-        values = dict(zip(names, np.exp(logs).tolist(), strict=True))
+    bands = _power_in_bands(lines, skip_line_means=bool(sensor.line_offsets))
+    unit_noise = replace(sensor, noise=1, line_offsets=0).noise_power(512)
+    noise_shape = np.interp(bands.across, frequencies(512), unit_noise)
+    kept_by_blur = (sensor.response(bands.down) * sensor.response(bands.across)) ** 2
+
+    def model_with(log_values: FloatArray) -> tuple[Prior, Sensor]:
+        values = dict(zip(names, np.exp(log_values).tolist(), strict=True))
         noise = values.pop("noise", sensor.noise)
         return replace(template, **values), replace(sensor, noise=noise)
 
-    def cost(logs: FloatArray) -> float:
-        tried, told = candidates(logs)
-        expected = blur * cell_power(tried, down, across, spacing) + told.noise**2 * shape
-        return float(np.average(np.log(expected / power) + power / expected, weights=count))
+    def negative_log_likelihood(log_values: FloatArray) -> float:
+        tried_prior, tried_sensor = model_with(log_values)
+        from_surface = kept_by_blur * cell_power(tried_prior, bands.down, bands.across, spacing)
+        expected = from_surface + tried_sensor.noise**2 * noise_shape
+        return float(np.average(np.log(expected / bands.power) + bands.power / expected, weights=bands.coefficients))
 
-    bounds = [np.log(limits.get(name, (1e-3 * spread, 1e3 * spread))) for name in names]
-    return candidates(minimize(cost, np.log([start.get(name, 0.8) for name in names]), bounds=bounds).x)
+    searches = _searches(bands, spacing[0], lines.shape[1], prior.aspect)
+    start, low, high = np.log([searches.get(name, searches["sigma"]) for name in names]).T
+    return model_with(minimize(negative_log_likelihood, start, bounds=list(zip(low, high, strict=True))).x)
 
 
-def line_offsets_of(lines: FloatArray) -> float:
-    """The sigma of an error that whole lines share. Relief bends too little from line to line to pass for it."""
+def line_offset_sigma(lines: FloatArray) -> float:
+    """Return the sigma of an error that whole lines share. Relief bends too little between lines to pass for it."""
     bends = np.diff(lines, 2, axis=0)
-    return robust_sigma(np.median(bends, axis=1)) / 6**0.5 if len(bends) else 0.0
+    if not len(bends):
+        return 0.0
+    return robust_sigma(np.median(bends, axis=1)) / 6**0.5  # a second difference has six times the variance
 
 
-def _periodogram(lines: FloatArray, skip_offsets: bool) -> tuple[FloatArray, ...]:
-    """The mean frequencies, power and count in each band. The taper keeps relief from leaking into fine bands."""
+def _searches(bands: _Bands, cell: float, width: int, aspect: float) -> dict[str, _Search]:
+    sigma = float(np.average(bands.power, weights=bands.coefficients)) ** 0.5
+    noise = float(bands.power.min()) ** 0.5 / 2
+    extent = width * cell
+    return {
+        "sigma": _Search(sigma, 1e-3 * sigma, 1e3 * sigma),
+        "length": _Search(extent / 20, cell / 2, extent),
+        "smoothness": _Search(0.8, 0.3, 2.5),
+        "hurst": _Search(0.8, 0.1, 1.8),
+        "aspect": _Search(aspect, 0.05, 20),
+        "noise": _Search(noise, noise / 2, 1e3 * noise),
+    }
+
+
+def _power_in_bands(lines: FloatArray, *, skip_line_means: bool) -> _Bands:
+    """Return the periodogram, averaged in bands. The lowest band holds the level, and is left out."""
+    # The taper keeps broad relief from leaking into the fine bands.
     taper = np.outer(*(np.hanning(size + 2)[1:-1] for size in lines.shape))
     centred = lines - np.average(lines, weights=taper)
     power = np.abs(fft.rfft2(centred * taper)) ** 2 / np.sum(taper**2)
-    down, across = np.meshgrid(np.abs(fft.fftfreq(len(lines))), fft.rfftfreq(lines.shape[1]), indexing="ij")
-    bands = [
-        np.digitize(each, np.geomspace(1.5 / size, 0.5, _BANDS)[:-1])
-        for each, size in zip((down, across), lines.shape, strict=True)
-    ]
-    used = (bands[1] > 0) if skip_offsets else (bands[0] + bands[1] > 0)
-    band = np.unique((bands[0] * _BANDS + bands[1])[used], return_inverse=True)[1]
+
+    rows, columns = lines.shape
+    down, across = np.meshgrid(np.abs(fft.fftfreq(rows)), fft.rfftfreq(columns), indexing="ij")
+    band_down, band_across = _band_numbers(down, rows), _band_numbers(across, columns)
+    used = band_across > 0 if skip_line_means else band_down + band_across > 0
+    band = np.unique((band_down * _BANDS + band_across)[used], return_inverse=True)[1]
     count = np.bincount(band)
-    return (*(np.bincount(band, each[used]) / count for each in (2 * np.pi * down, 2 * np.pi * across, power)), count)
+
+    def band_mean(values: FloatArray) -> FloatArray:
+        return np.bincount(band, values[used]) / count
+
+    band_power = band_mean(power)
+    rounding = 1e-14 * band_power.max() + (1e-9 * np.abs(lines).max()) ** 2 + 1e-60  # constant lines have no power
+    return _Bands(band_mean(2 * np.pi * down), band_mean(2 * np.pi * across), np.maximum(band_power, rounding), count)
+
+
+def _band_numbers(cycles_per_cell: FloatArray, size: int) -> IntArray:
+    return np.digitize(cycles_per_cell, np.geomspace(1.5 / size, 0.5, _BANDS)[:-1])

@@ -20,8 +20,8 @@ def maps_figure(maps: Maps, layers: Sequence[str], columns: int = 2) -> Figure:
     figure = Figure((5.6 * columns, (panel + 0.25) * rows), dpi=100)
     for index, layer in enumerate(layers):
         left, bottom = index % columns / columns, 1 - (index // columns + 1) / rows
-        box = np.array([left + 0.01 / columns, bottom + 0.04 / rows, 0.77 / columns, 0.92 / rows])
-        axes = figure.add_axes(box)  # type: ignore[call-overload]
+        box = (left + 0.01 / columns, bottom + 0.04 / rows, 0.77 / columns, 0.92 / rows)
+        axes: Any = figure.add_axes(box)
         axes.set_axis_off()
         shape = {"extent": (0, width, 0, height), "aspect": "equal" if 0.1 < height / width < 10 else "auto"}
         if layer == "texture":

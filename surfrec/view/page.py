@@ -10,14 +10,14 @@ from surfrec.view.colouring import layer_names
 from surfrec.view.graphics import NO_OPENGL, can_draw
 from surfrec.view.scene import Scene
 
-_CELLS = 250_000
+PAGE_CELLS = 250_000
 
 
-def write_page(result: Path, path: Path) -> None:
+def write_page(maps: Maps, path: Path) -> None:
     """The surface, beside the same surface coloured by sigma."""
     if not find_spec("trame_vtk"):
         raise InputError(f"{path}: the 3D page needs trame. Install it with `pip install 'pyvista[jupyter]'`.")
-    scene = Scene(Maps.read(result, _CELLS))
+    scene = Scene(maps)
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")
     import pyvista

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.engine.update.adding import RESIDUAL_EDGES
 from surfrec.io.results.maps import Maps
+from surfrec.source import RESIDUAL_EDGES
 from surfrec.view import figures
 from surfrec.view.colouring import display_unit, layer_names
 

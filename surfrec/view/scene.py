@@ -56,7 +56,7 @@ class Scene:
         """Add the mesh in a layer's colours. `bar` places the colour bar."""
         common = {"name": name, "specular": 0.0, "reset_camera": False, "render": False}
         if layer == "texture":
-            mesh.point_data["texture"] = np.reshape(texture_of(self.maps), (-1, 3))  # type: ignore[arg-type]
+            mesh.point_data["texture"] = np.asarray(texture_of(self.maps)).reshape(-1, 3)
             lit = {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
             return plotter.add_mesh(mesh, scalars="texture", rgb=True, **lit, **common)
         look = colouring(self.maps, layer)
@@ -77,7 +77,7 @@ class Scene:
         import pyvista
 
         plotter.renderer.remove_all_lights()
-        plotter.renderer.add_light(pyvista.Light((-1, 0.8, 1.2), light_type="scene light", intensity=0.9))
+        plotter.renderer.add_light(pyvista.Light(position=(-1, 0.8, 1.2), light_type="scene light", intensity=0.9))
         plotter.renderer.add_light(pyvista.Light(light_type="headlight", intensity=0.25))
 
     def aim(self, plotter: Any, aspect: float, turn: float = 0.0, fill: float = 0.92) -> None:

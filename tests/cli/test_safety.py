@@ -41,7 +41,7 @@ def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr(result, "write_state", fail)
+    monkeypatch.setattr(result, "write_knowledge", fail)
     assert status_of(*update(site)) == 1
     assert len(surfrec.load(site).sources) == 1
     assert not list(site.parent.glob(".*"))

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import fft, linalg
+from scipy import linalg
 from scipy.spatial.distance import cdist
 
 from helpers import rms, thinned
@@ -16,27 +16,47 @@ GRID = Grid((64, 64))
 GROUND = Matern(3, 25, 1.2).sample(GRID, seed=0)
 
 
+def laplacian(shape):
+    """The continuous one with reflecting edges, on the centres of unit cells, from its eigenfunctions."""
+
+    def along(size):
+        wavenumbers = np.pi * np.arange(size) / size
+        modes = np.cos(np.outer(np.arange(size) + 0.5, wavenumbers))
+        return modes * -(wavenumbers**2) @ np.linalg.inv(modes)
+
+    if len(shape) == 1:
+        return along(shape[0])
+    return np.kron(along(shape[0]), np.eye(shape[1])) + np.kron(np.eye(shape[0]), along(shape[1]))
+
+
+def correlation(curvature, length, power):
+    """The covariance `(1 − length² ∇²)^(−power)`, scaled to an average variance of 1."""
+    strengths, modes = np.linalg.eigh(np.eye(len(curvature)) - length**2 * curvature)
+    covariance = modes * strengths**-power @ modes.T
+    return covariance / np.diag(covariance).mean()
+
+
 @pytest.mark.parametrize("shape", [(9,), (4, 5)])
 @pytest.mark.parametrize(
-    "dynamics",
+    ("dynamics", "equation"),
     [
-        RandomWalk(**FORCING),
-        Diffusion(0.4, **FORCING),
-        DampedWave(1, 0.2, **FORCING),
-        SwiftHohenberg(1.5, 0.1, **FORCING),
+        (RandomWalk(**FORCING), lambda lap, one: 0 * one),
+        (Diffusion(0.4, **FORCING), lambda lap, one: 0.4 * lap),
+        (DampedWave(1.3, 0.2, **FORCING), lambda lap, one: np.block([[0 * one, one], [1.3**2 * lap, -0.2 * one]])),
+        (
+            SwiftHohenberg(1.5, 0.1, **FORCING),
+            lambda lap, one: -0.1 * np.linalg.matrix_power(lap + one / 1.5**2, 2),
+        ),
     ],
+    ids=["walk", "diffusion", "wave", "swift-hohenberg"],
 )
-def test_the_fourier_filter_equals_the_dense_kalman_filter(shape, dynamics):
+def test_the_fourier_filter_equals_the_dense_kalman_filter_of_its_equation(shape, dynamics, equation):
     fast, cells = FourierFilter(shape, 1.0, dynamics, noise_length=1.5), np.prod(shape)
-    cosines = fft.dctn(np.eye(cells).reshape(cells, *shape), axes=range(1, 1 + len(shape)), norm="ortho").reshape(
-        cells, cells
-    )
-    symbol = dynamics.symbol(fast._wavenumber.ravel())
-    drift = np.block(
-        [[cosines * symbol[:, i, j] @ cosines.T for j in range(symbol.shape[1])] for i in range(symbol.shape[1])]
-    )
-    size, noise = len(drift), 0.09 * cosines * fast._noise_shape.ravel() @ cosines.T
-    forcing = np.pad(0.25 * cosines * fast._forcing(3.0).ravel() @ cosines.T, (size - cells, 0))
+    curvature = laplacian(shape)
+    drift = equation(curvature, np.eye(cells))
+    size, noise = len(drift), 0.3**2 * correlation(curvature, 1.5, 1)
+    exponential = correlation(curvature, FORCING["length"], (len(shape) + 1) / 2)
+    forcing = np.pad(FORCING["rate"] ** 2 * exponential, (size - cells, 0))
     both = linalg.expm(0.5 * np.block([[-drift, forcing], [0 * drift, drift.T]]))  # Van Loan's method
     step, (first, *frames) = both[size:, size:].T, np.random.default_rng(0).normal(size=(4, cells))
     mean, spread = np.pad(first, (0, size - cells)), np.pad(noise, (0, size - cells))

@@ -1,20 +1,20 @@
 """Updates without the old data, other grids, and smaller bases."""
 
-from dataclasses import replace
-
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 from skimage.transform import downscale_local_mean
 
 import surfrec
 from helpers import coverage, rms, thinned
 from surfrec import Grid, Surface
 from surfrec.cameras import Heights, Points
-from surfrec.engine.basis import attaching
 from surfrec.priors import Exponential, Matern
+from surfrec.surface import belief_of
 
 PRIOR, GRID = Exponential(3, 20), Grid((96, 96))
 TRUTH = PRIOR.sample(GRID, seed=0)
@@ -136,17 +136,18 @@ def test_a_higher_bit_price_buys_fewer_nodes():
     assert surface.nodes == nodes[0] > nodes[1] > nodes[2]
 
 
-def test_a_coarse_basis_is_overconfident_without_the_detail_that_it_leaves_out(monkeypatch):
+def test_a_coarse_basis_is_overconfident_without_the_detail_that_it_leaves_out():
     small = Surface(GRID, PRIOR).update(Heights(thinned(TRUTH, 0.05, 1, 1.0), noise=1)).coarsen(max_nodes=300)
-    dense = Heights(thinned(TRUTH, 1, 2, 0.1), noise=0.1)
-    honest = small.update(dense, keep_basis=True)
+    values = thinned(TRUTH, 1, 2, 0.1)
+    honest = small.update(Heights(values, noise=0.1), keep_basis=True)
     assert honest.nodes <= 300
     assert 0.92 < coverage(honest.mean - TRUTH, honest.sigma) < 0.99
 
-    lift = attaching.lift
-    monkeypatch.setattr(attaching, "lift", lambda *given: (lift(*given)[0], 0.0))
-    state = small.update(dense, keep_basis=True)._state
-    bare = replace(state.model)
-    bare.__dict__["variance"] = np.where(state.basis, state.model.variance, 1e-9)
-    naive = Surface._of(replace(state, model=bare))
-    assert coverage(naive.mean - TRUTH, naive.sigma) < 0.5
+    # The naive filter takes the surface to be exactly a sum of the basis functions.
+    knowledge = belief_of(small).knowledge
+    pyramid, kept = knowledge.model.pyramid, np.flatnonzero(knowledge.basis)
+    to_nodes = sparse.eye_array(pyramid.size, format="csc") - pyramid.parents.tocsc()
+    design = spsolve(to_nodes, sparse.eye_array(pyramid.size, format="csc")[:, kept]).toarray()[: GRID.size]
+    covariance = np.linalg.inv(design.T @ design / 0.1**2 + np.diag(1 / knowledge.model.variance[kept]))
+    mean = design @ covariance @ design.T @ values.ravel() / 0.1**2
+    assert coverage(mean - TRUTH.ravel(), np.sqrt(np.sum(design @ covariance * design, axis=1))) < 0.5

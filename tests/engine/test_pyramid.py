@@ -6,21 +6,14 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 import surfrec
-from helpers import dense_covariance, krige, rms, thinned
+from helpers import Given, dense_covariance, krige, rms, thinned
 from surfrec import DenseFilter, Evidence, Grid, Surface
 from surfrec.cameras import Heights, Points
-from surfrec.evidence import differences
 from surfrec.priors import Exponential, Matern
+from surfrec.rows import differences
+from surfrec.surface import belief_of
 
 PRIOR = Exponential(2, 8)
-
-
-class Given:
-    def __init__(self, *evidence):
-        self._evidence = list(evidence)
-
-    def evidence(self, grid, mean):
-        return self._evidence
 
 
 def surveyed(shape, prior=PRIOR, share=0.4, mask=None):
@@ -37,20 +30,20 @@ def surveyed(shape, prior=PRIOR, share=0.4, mask=None):
 @pytest.mark.parametrize("share", [0.02, 0.5])
 def test_mean_variance_and_determinant_equal_dense_algebra(shape, prior, share):
     surface, rows, values = surveyed(shape, prior, share)
-    posterior, cells = surface._state.posterior, surface.grid.size
+    posterior, cells = belief_of(surface).solution, surface.grid.size
     covariance = dense_covariance(posterior.model)[:cells, :cells]
     mean, spread = krige(covariance, rows, values, np.sqrt(0.09 + 1e-8 * posterior.model.power[1]))
     assert_allclose(posterior.mean[:cells], mean, atol=1e-8, rtol=0)
-    assert_allclose(posterior.variance[:cells], np.diag(spread), rtol=1e-8)
+    assert_allclose(posterior.covariance.variance[:cells], np.diag(spread), rtol=1e-8)
     data = rows @ covariance @ rows.T / (0.09 + 1e-8 * posterior.model.power[1]) + np.eye(len(rows))
     flat = np.log(np.linalg.inv(data).sum() / (0.09 + 1e-8 * posterior.model.power[1]))
-    assert posterior.log_determinant() == pytest.approx(np.linalg.slogdet(data)[1] + flat, abs=1e-8)
+    assert posterior.covariance.log_determinant() == pytest.approx(np.linalg.slogdet(data)[1] + flat, abs=1e-8)
 
 
 def test_a_mask_hides_cells_and_their_data():
     mask = np.add.outer(np.arange(12), np.arange(15)) < 18
     surface, rows, values = surveyed(mask.shape, mask=mask)
-    mean, spread = krige(dense_covariance(surface._state.model)[:180, :180], rows, values, 0.3)
+    mean, spread = krige(dense_covariance(belief_of(surface).knowledge.model)[:180, :180], rows, values, 0.3)
     assert_allclose(surface.mean, np.where(mask, mean.reshape(12, 15), np.nan), atol=1e-7)
     assert_allclose(surface.sigma[mask] ** 2, np.diag(spread)[mask.ravel()], rtol=1e-6)
 
@@ -63,7 +56,7 @@ def test_slopes_alone_give_heights_relative_to_their_average():
     values = np.random.default_rng(0).normal(size=rows.shape[0])
     surface = Surface(grid, PRIOR).update(Given(Evidence(rows, values, 0.2)))
     centring, rows = np.eye(99) - 1 / 99, rows.toarray()
-    prior = centring @ dense_covariance(surface._state.model)[:99, :99] @ centring
+    prior = centring @ dense_covariance(belief_of(surface).knowledge.model)[:99, :99] @ centring
     gain = prior @ rows.T @ np.linalg.inv(rows @ prior @ rows.T + 0.04 * np.eye(len(rows)))
     assert surface.is_relative
     assert_allclose(surface.mean.ravel(), gain @ values, atol=1e-6)
@@ -72,7 +65,7 @@ def test_slopes_alone_give_heights_relative_to_their_average():
 
 def test_sums_and_samples_have_the_posterior_covariance():
     surface, rows, values = surveyed((10, 12))
-    mean, spread = krige(dense_covariance(surface._state.model)[:120, :120], rows, values, 0.3)
+    mean, spread = krige(dense_covariance(belief_of(surface).knowledge.model)[:120, :120], rows, values, 0.3)
     weights = np.random.default_rng(2).random(120)
     expected = weights @ mean, np.sqrt(weights @ spread @ weights)
     assert_allclose(surface.weighted_sum(weights.reshape(10, 12)), expected, rtol=1e-6)
@@ -99,7 +92,7 @@ def test_at_gives_the_cells_own_values_and_nan_off_the_grid():
 
 def test_information_equals_the_kullback_leibler_distance():
     surface, rows, values = surveyed((12, 12), share=0.9)
-    model = surface._state.model
+    model = belief_of(surface).knowledge.model
     spread = np.linalg.inv(np.eye(model.pyramid.size) - model.pyramid.parents.toarray())[:144, :-1]
     design = np.column_stack([rows @ spread * np.sqrt(model.variance[:-1]), np.ones(len(rows))]) / 0.3
     covariance = np.linalg.inv(design.T @ design + np.diag([1.0] * (model.pyramid.size - 1) + [0]))

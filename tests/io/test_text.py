@@ -8,8 +8,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from surfrec import Grid, InputError, SurfrecWarning
-from surfrec.io.images.calibration import read_intrinsics, read_stereo_calibration
+from surfrec.io.images.intrinsics import read_intrinsics
 from surfrec.io.images.lights import read_lights
+from surfrec.io.images.stereo import read_stereo_calibration
 from surfrec.io.maps.dates import date_text, parse_times, time_in_name
 from surfrec.io.maps.points import read_points
 from surfrec.io.maps.regions import read_region

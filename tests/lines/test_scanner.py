@@ -10,6 +10,7 @@ from helpers import coverage, rms, thinned
 from surfrec import Grid, Scanner
 from surfrec.cameras import Heights
 from surfrec.priors import Exponential, Matern
+from surfrec.surface import belief_of
 
 PRIOR = Exponential(3, 8)
 
@@ -87,9 +88,7 @@ def test_the_engine_takes_this_path_and_both_paths_agree():
     by_lines = surfrec.reconstruct(Heights(values, noise=1), prior=PRIOR)
     values[0, 0] = np.nan
     by_pyramid = surfrec.reconstruct(Heights(values, noise=1), prior=PRIOR)
-    assert by_lines._state.linewise
-    assert "posterior" not in vars(by_lines._state)
-    assert not by_pyramid._state.linewise
+    assert (belief_of(by_lines).path, belief_of(by_pyramid).path) == ("lines", "pyramid")
     assert rms((by_lines.mean - by_pyramid.mean) / by_lines.sigma) < 0.25
     assert np.percentile(np.abs(by_lines.sigma / by_pyramid.sigma - 1), 98) < 0.08
     assert by_lines.information()[-1].bits == pytest.approx(by_pyramid.information()[-1].bits, rel=0.05)

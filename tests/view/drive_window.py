@@ -2,11 +2,12 @@
 
 import json
 import sys
+from pathlib import Path
 
-from surfrec.view.interactive.showing import Showing
+from surfrec.view.interactive.subject import Subject
 from surfrec.view.interactive.window import Window
 
-window = Window(Showing(sys.argv[1]), None, None, None, interactive=True)
+window = Window(Subject(Path(sys.argv[1])), None, None, None, interactive=True)
 window.plotter.show(interactive_update=True, auto_close=False)
 interactor, seen = window.plotter.iren.interactor, {}
 

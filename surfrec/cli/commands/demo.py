@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from surfrec.cli.options import with_options
+from surfrec.cli.declaring import with_options
 from surfrec.cli.terminal import say
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def _stereo(run: "Run") -> str:
 
     left, right, truth = stereo_motorcycle()
     calibration = StereoCalibration(994.978, 193.001, (311.193, 254.877), 31.086, unit="mm")  # from its docstring
-    run.reconstruct([Stereo(left, right, calibration, name="Middlebury's motorcycle")])
+    run.reconstruct(Stereo(left, right, calibration, name="Middlebury's motorcycle"))
     rasters, known = Maps.read(run.folder).rasters, np.isfinite(truth)
     error, sigma = np.abs(rasters["disparity"] - truth)[known], rasters["disparity_sigma"][known]
     return (
@@ -59,7 +59,7 @@ def _lights(run: "Run") -> str:
     images = [
         render.lit(truth, each, albedo=albedo, gloss=0.5) + 0.01 * rng.normal(size=albedo.shape) for each in lights
     ]
-    run.reconstruct([Photometric(images, lights, radius < 0.97, name="a rendered medal")])
+    run.reconstruct(Photometric(images, lights, radius < 0.97, name="a rendered medal"))
     return _against(run, truth - truth[radius < 0.97].mean(), "px")
 
 
@@ -69,17 +69,18 @@ def _terrain(run: "Run") -> str:
     from matplotlib.cbook import get_sample_data
 
     from surfrec import Grid, priors
+    from surfrec.camera import CameraGroup
     from surfrec.cameras import Heights, Shading, render
 
-    truth = get_sample_data("jacksboro_fault_dem.npz")["elevation"][:344, :400].astype(float)  # type: ignore[index]
+    sample: Any = get_sample_data("jacksboro_fault_dem.npz")
+    truth = sample["elevation"][:344, :400].astype(float)
     grid, rng = Grid(truth.shape, (74.5, 92.5), unit="m"), np.random.default_rng(0)
     albedo, suns = (0.3 * np.exp(priors.Matern(0.15, 600, 1).sample(grid, seed=rng)), [(70, 30), (180, 45), (290, 25)])
     images = [render.sunlit(truth, grid, sun, albedo=albedo) + 0.002 * rng.normal(size=grid.shape) for sun in suns]
     coarse = grid.with_cell((8 * grid.cell[0], 8 * grid.cell[1]))
     start = Heights(truth.reshape(43, 8, 50, 8).mean(axis=(1, 3)), coarse, 1.0, name="a coarse model")
-    run.reconstruct(
-        [start, Shading(images, suns, grid, known_scale=coarse.cell[0], name="three rendered images")], grid
-    )
+    shading = Shading(images, suns, grid, known_scale=coarse.cell[0], name="three rendered images")
+    run.reconstruct(CameraGroup([start, shading], grid))
     return _against(run, truth, "m")
 
 

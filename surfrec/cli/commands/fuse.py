@@ -1,17 +1,15 @@
 """`surfrec fuse`."""
 
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from surfrec.cli.options import numbers, with_options
-from surfrec.errors import InputError, warn
+from surfrec.cli.declaring import with_options
+from surfrec.cli.options import numbers
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
-    from surfrec.grid import Grid
 
 
 @with_options
@@ -31,55 +29,21 @@ def fuse(
     --noise is a number, a raster or a column. Give it once for all files, or once for each, with
     `auto` for any that is to be estimated.
     """
-    from surfrec.io.maps.heights import Reading, read_source
-    from surfrec.io.results.maps import blanked
+    from surfrec.io import read_heights
+    from surfrec.io.results.maps import Blanking
 
-    noises = run.options.noise or ["auto"]
-    if len(noises) not in (1, len(files)):
-        raise InputError(
-            f"--noise was given {len(noises)} times for {len(files)} files. Give it once, or once for each."
-        )
-    noise_of = dict(zip(files, noises * len(files), strict=False))
-    kinds = [int(kind) for kind in numbers("--classes", classes)] if classes else []
-    reading = Reading(crs=crs, columns=columns.split(",") if columns else (), classes=kinds)
-    cameras: list[Any] = []
-    unit = run.earlier_grid.unit if run.earlier_grid else None
-    for path in run.admit(files):
-        noise, offset = (
-            None if noise_of[path] == "auto" else noise_of[path],
-            offsets and bool(cameras or run.earlier_grid),
-        )
-        camera, unit = read_source(path, replace(reading, noise=noise, offset=offset, unit=unit))
-        cameras.append(camera)
-    grid = _covering(run.grid(lambda: _suggested(cameras, run.options.cell)), cameras, grow)
-    if grid is not run.earlier_grid:
-        grid = replace(grid, unit=unit or grid.unit, crs=grid.crs or next(filter(None, (c.crs for c in cameras)), None))
-    edit = (lambda maps: blanked(maps, interior, max_sigma)) if interior or max_sigma is not None else None
-    run.reconstruct(cameras, grid, edit=edit)
-
-
-def _suggested(cameras: list[Any], cell: float | None) -> "Grid":
-    """The finest raster's own grid, or else one that holds all the points."""
-    from surfrec.cameras import Heights
-
-    rasters = [camera.grid for camera in cameras if isinstance(camera, Heights)]
-    if rasters:
-        return min(rasters, key=lambda grid: grid.spacing[0] * grid.spacing[1])
-    grids = (camera.grid if cell is None else camera.grid_with(cell) for camera in cameras)
-    return _covering(min(grids, key=lambda grid: grid.spacing[0]), cameras, grow=True)
-
-
-def _covering(grid: "Grid", cameras: list[Any], grow: bool) -> "Grid":
-    """Grow the grid, or warn of data that lie well beyond it."""
-    from surfrec.io.files import about
-    from surfrec.io.maps.heights import check_frames
-
-    check_frames({camera.name: camera.crs for camera in cameras})
-    for camera in cameras if grid.view is None and grid.frame is None else ():
-        with about(camera.name):
-            larger = grid.holding(*grid.from_crs(camera.crs, *camera.outline()))
-        if grow:
-            grid = larger
-        elif larger.size > 1.1 * grid.size:
-            warn(f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it.")
-    return grid
+    earlier = run.earlier_grid
+    camera = read_heights(
+        files,
+        noise=run.options.noise,
+        offsets="all" if offsets and earlier else offsets,
+        crs=crs,
+        unit=earlier.unit if earlier else None,
+        columns=columns.split(",") if columns else (),
+        classes=[int(kind) for kind in numbers("--classes", classes)] if classes else (),
+        grid=run.given_grid,
+        cell=run.options.cell,
+        grow=grow,
+        select=run.inputs.admit,
+    )
+    run.reconstruct(camera, camera.grid, blanking=Blanking(interior, max_sigma))

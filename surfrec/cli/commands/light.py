@@ -2,19 +2,19 @@
 
 from enum import StrEnum
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from surfrec.cli.options import numbers, with_options
-from surfrec.errors import InputError, warn
+from surfrec.cli.declaring import with_options
+from surfrec.cli.options import numbers
+from surfrec.errors import InputError
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
 
 Mask = Annotated[Path | None, Option(metavar="FILE", help="White on the subject.")]
 Intrinsics = Annotated[Path | None, Option(metavar="FILE", help="A 3×3 camera matrix. [default: orthographic]")]
-_FINEST_START = 4  # pixels; a start in finer cells is averaged, so that the images have something to add
 
 
 class Direction(StrEnum):
@@ -37,25 +37,25 @@ def photometric(
     skip: Annotated[list[str] | None, Option(metavar="NAME", help="Leave an image out.")] = None,
 ) -> None:
     """Shape, normals and albedo from one viewpoint under many lights."""
-    from surfrec._progress import stage
-    from surfrec.cameras import Photometric
-    from surfrec.io.images.lights import find_mask, read_lit_frames, write_lights
-    from surfrec.io.images.pixels import read_image
+    from surfrec.io import read_photometric
+    from surfrec.io.images.lights import write_lights
 
     run.options.refuse("photometric", "noise")
-    lit = read_lit_frames(folder, lights, chrome, skip or ())
-    run.admit([frame.path for frame in lit.frames if not frame.page], together=True)
-    with stage("reading"):
-        images = [read_image(frame.path, page=frame.page) for frame in lit.frames]
-    if gamma == "auto":
-        gamma = "srgb" if any(frame.path.suffix.lower() in (".jpg", ".jpeg") for frame in lit.frames) else "linear"
-    power: Any = {"srgb": "srgb", "linear": 1.0}.get(gamma.lower()) or numbers("--gamma", gamma, 1)[0]
-    view = _view(mask or find_mask(folder), intrinsics, images[0].shape if images else (0, 0))
-    names = [frame.name for frame in lit.frames]
-    camera = Photometric(
-        images, lit.lights, intensities=lit.intensities, gamma=power, names=names, name=str(folder), **view
+    camera = read_photometric(
+        folder,
+        lights=lights,
+        chrome=chrome,
+        mask=mask,
+        intrinsics=intrinsics,
+        gamma=gamma,
+        skip=skip or (),
+        select=run.inputs.admit_together,
     )
-    run.reconstruct([camera], extra=(lambda draft: write_lights(draft / "lights.lp", lit)) if chrome else None)
+
+    def keep_lights(draft: Path) -> None:
+        write_lights(draft / "lights.lp", camera.names, camera.lights)
+
+    run.reconstruct(camera, add_files=keep_lights if chrome else None)
 
 
 @with_options
@@ -67,27 +67,10 @@ def normals(
     y: Annotated[Direction, Option("--y", help="Where green points: up in OpenGL, down in DirectX.")] = Direction.auto,
 ) -> None:
     """Integrate a normal map, keeping its depth jumps. --noise is in radians."""
-    from surfrec.cameras import Normals
-    from surfrec.io.maps.heights import read_normals
+    from surfrec.io import read_normals
 
-    vectors = read_normals(run.admit([file])[0])
-    view = _view(mask, intrinsics, vectors.shape)
-    camera = Normals(vectors, y=y.value, noise=run.options.sigma, name=file.name, **view)
-    del vectors
-    run.reconstruct([camera])
-
-
-def _view(mask: Path | None, intrinsics: Path | None, shape: tuple[int, ...]) -> dict[str, Any]:
-    from surfrec._arrays import size_text
-    from surfrec.io.images.calibration import read_intrinsics
-    from surfrec.io.images.pixels import read_mask
-
-    inside = read_mask(mask) if mask else None
-    if inside is not None and inside.shape != shape[:2]:
-        raise InputError(
-            f"{mask}: the mask is {size_text(inside.shape)}, but the images are {size_text(shape)}. Resize it."
-        )
-    return {"mask": inside, "intrinsics": read_intrinsics(intrinsics) if intrinsics else None}
+    run.inputs.admit([file])
+    run.reconstruct(read_normals(file, mask=mask, intrinsics=intrinsics, y=y.value, noise=run.options.sigma))
 
 
 @with_options
@@ -106,27 +89,27 @@ def shading(
     blur: Annotated[float, Option(metavar="PIXELS", min=0, help="The sigma of the point-spread function.")] = 0.0,
 ) -> None:
     """Sharpen an elevation model with sun-lit images. --noise is that of the images."""
-    from surfrec.cameras import Shading
-    from surfrec.io.maps.heights import read_start
-    from surfrec.io.maps.rasters import Raster
+    from surfrec.io import read_shading
 
     if len(sun or []) != len(images):
         raise InputError(
             f"there are {len(images)} image(s) and {len(sun or [])} --sun. Give one --sun for each, in order."
         )
     suns = {path: numbers("--sun", text, 2) for path, text in zip(images, sun or [], strict=True)}
-    rasters = {path: Raster(path, heights=False) for path in run.admit(images)}
-    grid = run.grid(lambda: min((each.grid for each in rasters.values()), key=lambda each: each.spacing[0]))
-    cameras: list[Any] = []
-    scale = start_cell or (2 * _FINEST_START * grid.spacing[0] if run.earlier else None)
+    fresh = run.inputs.admit(images)
     if start:
-        camera, scale = read_start(run.admit([start])[0], grid, start_cell, _FINEST_START, start_noise)
-        cameras.append(camera)
-    elif not run.earlier:
-        warn("without --start, broad slopes cannot be told from albedo and haze, and heights are relative.")
-    layers = run.earlier.layers if run.earlier else {}
-    looks: dict[str, Any] = {"lunar": lunar, "blur": blur, "noise": run.options.sigma, "known_scale": scale}
-    looks["albedo"] = (layers["albedo"], layers["albedo_sigma"]) if "albedo_sigma" in layers else None
-    values, grids = zip(*(each.upright() for each in rasters.values()), strict=True)
-    name = ", ".join(path.name for path in rasters)
-    run.reconstruct([*cameras, Shading(values, [suns[path] for path in rasters], grids, name=name, **looks)], grid)
+        run.inputs.admit([start])
+    camera = read_shading(
+        fresh,
+        [suns[path] for path in fresh],
+        start=start,
+        start_cell=start_cell,
+        start_noise=start_noise,
+        lunar=lunar,
+        blur=blur,
+        noise=run.options.sigma,
+        grid=run.given_grid,
+        cell=run.options.cell,
+        earlier=run.earlier,
+    )
+    run.reconstruct(camera, camera.grid)

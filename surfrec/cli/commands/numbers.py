@@ -3,8 +3,9 @@
 import json
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
@@ -12,6 +13,9 @@ from surfrec.cli.commands.results import AsJson, Plot, Result, save_figure
 from surfrec.cli.options import numbers
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError, warn
+
+if TYPE_CHECKING:
+    from surfrec.surface import Surface
 
 
 def measure(
@@ -26,48 +30,58 @@ def measure(
     plot: Plot = None,
 ) -> None:
     """Heights, a profile, volumes and roughness, each with a 95% interval."""
-    import numpy as np
-
+    from surfrec import load
     from surfrec import measure as gauge
-    from surfrec.io.maps.regions import read_region
-    from surfrec.io.results.result import load
+    from surfrec.io import read_region
 
-    if (
-        not (at or profile or against or roughness or above is not None)
-        or (against and above is not None)
-        or (plot and not profile)
-    ):
+    asks_for_volume = against is not None or above is not None
+    is_unclear = (against and above is not None) or (plot and not profile)
+    if is_unclear or not (at or profile or roughness or asks_for_volume):
         raise InputError(
             "say what to measure: --at, --profile (with any --plot), --roughness, and --above or --against."
         )
     with Terminal(quiet=as_json).watching():
         surface = load(result)
-        inside, found = read_region(polygon, surface.grid) if polygon else None, {"unit": surface.grid.unit}
+        inside = read_region(polygon, surface.grid) if polygon else None
+        found: dict[str, Any] = {"unit": surface.grid.unit}
         if at:
-            places = np.array([numbers("--at", each, 2) for each in at])
-            found["points"] = _rows({"x": places[:, 0], "y": places[:, 1]}, surface.at(*places.T))  # type: ignore[assignment]
+            x, y = zip(*(numbers("--at", each, 2) for each in at), strict=True)
+            found["points"] = _rows({"x": x, "y": y}, surface.at(x, y))
         if profile:
-            if len(corners := numbers("--profile", profile)) % 2:
-                raise InputError("--profile takes an x and a y for each corner.")
-            distance, places, along = gauge.profile(surface, np.reshape(corners, (-1, 2)))
-            found["profile"] = _rows({"distance": distance, "x": places[:, 0], "y": places[:, 1]}, along)  # type: ignore[assignment]
-            if plot:
-                from surfrec.view.figures import profile_figure
-
-                save_figure(profile_figure(distance, *along, "depth" if surface.grid.view else "height"), plot)
-        totals: dict[str, Any] = {}
-        if against or above is not None:
-            base: Any = load(against) if against else above
-            if against and base.grid.same_frame(surface.grid) and not base.grid.matches(surface.grid):
-                base = base.regrid(surface.grid)
-            if against and {each["digest"] for each in base.sources} & {each["digest"] for each in surface.sources}:
-                warn(f"{result} and {against} share data, so their errors are alike, and the interval is too wide.")
-            totals |= zip(("volume above", "volume below"), gauge.cut_and_fill(surface, base, inside), strict=True)
-            totals["net volume"] = gauge.volume(surface, base, inside)
+            found["profile"] = _profile(surface, numbers("--profile", profile), plot)
+        if asks_for_volume:
+            base = _other_surface(against, surface, result) if against else above or 0.0
+            volume_above, volume_below = gauge.cut_and_fill(surface, base, inside)
+            found["volume_above"], found["volume_below"] = _interval(*volume_above), _interval(*volume_below)
+            found["net_volume"] = _interval(*gauge.volume(surface, base, inside))
         if roughness:
-            totals |= zip(("Sa", "Sq"), gauge.roughness(surface, inside), strict=True)
-    everything = found | {name.replace(" ", "_"): _interval(*each) for name, each in totals.items()}
-    say(json.dumps(everything, indent=1) if as_json else "\n".join(_lines(everything)))
+            found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness(surface, inside))
+    say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
+
+
+def _profile(surface: "Surface", corners: list[float], plot: Path | None) -> list[dict[str, Any]]:
+    from surfrec.measure import profile
+
+    if len(corners) % 2:
+        raise InputError("--profile takes an x and a y for each corner.")
+    distance, places, along = profile(surface, list(zip(corners[::2], corners[1::2], strict=True)))
+    if plot:
+        from surfrec.view.figures import profile_figure
+
+        save_figure(profile_figure(distance, *along, "depth" if surface.grid.view else "height"), plot)
+    return _rows({"distance": distance, "x": places[:, 0], "y": places[:, 1]}, along)
+
+
+def _other_surface(folder: Path, surface: "Surface", result: Path) -> "Surface":
+    """Open the result to measure against, on the cells of the first. It keeps its own unit."""
+    from surfrec import load
+
+    other = load(folder)
+    if other.grid.same_frame(surface.grid) and not other.grid.matches(surface.grid):
+        other = other.regrid(replace(surface.grid, unit=other.grid.unit))
+    if {source["digest"] for source in other.sources} & {source["digest"] for source in surface.sources}:
+        warn(f"{result} and {folder} share data, so their errors are alike, and the interval is too wide.")
+    return other
 
 
 def compare(
@@ -79,11 +93,11 @@ def compare(
 ) -> None:
     """Errors against a reference, and whether sigma tells the truth about them."""
     from surfrec import measure as gauge
+    from surfrec.io import read_reference
     from surfrec.io.files import about
-    from surfrec.io.results.references import beside_reference
 
     with Terminal(quiet=as_json).watching(), about(reference):
-        mean, sigma, truth, own = beside_reference(result, reference)
+        mean, sigma, truth, own = read_reference(reference, result)
         found = gauge.compare(mean, sigma, truth, reference_sigma or own)
     if plot:
         from surfrec.view.figures import calibration_figure

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from surfrec.cli.terminal import say
+from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError
 
 Result = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
@@ -41,25 +41,10 @@ def export(
     max_cells: Annotated[int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")] = None,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
-    import numpy as np
-
-    from surfrec.cli.terminal import Terminal
-    from surfrec.io.exports import formats
-    from surfrec.io.results.maps import Maps
-    from surfrec.io.results.result import load
+    from surfrec.view.exporting import export_result
 
     with Terminal(quiet=False).watching():
-        if file.suffix.lower() == ".html":
-            from surfrec.view.page import write_page
-
-            write_page(result, file)
-        elif samples:
-            surface, maps, rng = load(result), Maps.read(result), np.random.default_rng(seed)
-            for number in range(1, samples + 1):
-                drawn = formats.with_values(maps, surface.sample(seed=rng)[0]).thinned(max_cells or np.inf)
-                formats.export(drawn, file.with_stem(f"{file.stem}_{number:0{len(str(samples))}}"))
-        else:
-            formats.export(Maps.read(result, max_cells or np.inf), file)
+        export_result(result, file, samples=samples, seed=seed, max_cells=max_cells)
     say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
 
 

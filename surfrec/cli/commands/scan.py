@@ -1,13 +1,12 @@
 """`surfrec scan`."""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from surfrec.cli.options import with_options
+from surfrec.cli.declaring import with_options
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -31,51 +30,28 @@ def scan(
     tolerance: Annotated[float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")] = 1e-4,
 ) -> None:
     """Smooth a long strip line by line, in constant memory. --cell is that of raw lines."""
-    from surfrec._progress import stage
     from surfrec.grid import Grid
-    from surfrec.io.files import about
-    from surfrec.io.maps.strips import read_stream, read_strip, write_strip
-    from surfrec.io.results.maps import Maps
-    from surfrec.io.results.result import summary_of
-    from surfrec.priors._spec import prior_to_data
+    from surfrec.io.maps.strips import read_stream, read_strip
+    from surfrec.io.results.scans import fill_with_scan
     from surfrec.scanner import Scanner
 
     run.options.refuse("scan", "update", "like", "max_nodes", "bit_price", "tile", "scheduler")
     if str(file) != "-":
         run.options.refuse("scan FILE", "cell")
-        strip = read_strip(run.admit([file])[0])
+        strip = read_strip(run.inputs.admit([file])[0])
     elif width is None:
         raise InputError("raw lines on standard input need --width, the number of values in a line.")
     else:
         strip = read_stream(sys.stdin.buffer, Grid((1, width), run.options.cell or 1, origin=(0, 0)), dtype, nodata)
-    sensor: dict[str, Any] = {
-        "blur": blur,
-        "noise_length": noise_length,
-        "line_offsets": line_offsets,
-        "tolerance": tolerance,
-    }
-    scanner = Scanner(strip.grid.shape[1], strip.grid.spacing, prior=run.prior, noise=run.options.sigma, **sensor)
-    name = "standard input" if str(file) == "-" else file.name
-    source = {"name": name, "measurements": 0, "noise_learned": run.options.sigma is None, "set_aside": 0}
-    with run.writing() as (draft, summary), about(name), stage("smoothing"):
-        grid = write_strip(draft, strip, _finished(scanner, strip, source))
-        summary |= summary_of(Maps(grid, "height", dict.fromkeys(("height", "sigma", "support"))))  # type: ignore[arg-type]
-        summary |= {
-            "path": "lines",
-            "lag": scanner.lag,
-            "prior": prior_to_data(scanner.prior),
-            "noise": [scanner.noise],
-        }
-        summary |= {"sources": [source | {"noise": scanner.noise}]}
-
-
-def _finished(scanner: Any, strip: Any, source: dict[str, Any]) -> Iterator[tuple[Any, ...]]:
-    import numpy as np
-
-    measured = np.empty((0, strip.grid.shape[1]), bool)
-    for block in strip.blocks:
-        known, (mean, sigma) = np.isfinite(block), scanner.push(block)
-        source["measurements"] += int(known.sum())
-        done, measured = np.split(np.concatenate([measured, known]), [len(mean)])
-        yield mean, sigma, done
-    yield *scanner.finish(), measured
+    scanner = Scanner(
+        strip.grid.shape[1],
+        strip.grid.spacing,
+        prior=run.prior,
+        noise=run.options.sigma,
+        blur=blur,
+        noise_length=noise_length,
+        line_offsets=line_offsets,
+        tolerance=tolerance,
+    )
+    with run.writing() as (draft, summary):
+        summary |= fill_with_scan(draft, strip, scanner)

@@ -92,7 +92,7 @@ def _lift_rows(
                 head, used = head + 1, used + 1
             if head == tail:
                 break
-            source, which = parents, np.int64(queue[head])  # type: ignore[assignment]
+            source, which = parents, int(queue[head])
             factor = sums[which] * damping[which]
             omitted[row] += sums[which] ** 2 * variance[which]
             sums[which], head = 0.0, head + 1

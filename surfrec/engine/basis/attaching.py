@@ -10,6 +10,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.basis.ancestors import lift
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.rows import Places
 
 _SHORT = 4  # a row with more entries than (this + degree − 2)² attaches to a coarser level
 
@@ -19,8 +20,9 @@ class Attached(NamedTuple):
     omitted: Callable[[Model], FloatArray | float]  # the variance that the rows cannot express
 
 
-def attach(rows: sparse.csr_array, shifts: FloatArray | None, model: Model) -> Attached:
-    pyramid = model.pyramid
+def attach(places: Places, model: Model) -> Attached:
+    """Rewrite what is read of the cells as short rows over the nodes."""
+    (rows, shifts), pyramid = places, model.pyramid
     rows = sparse.csr_array((rows.data, rows.indices, rows.indptr), (rows.shape[0], pyramid.size))
     if shifts is not None:
         return _between_centres(rows, shifts, pyramid)

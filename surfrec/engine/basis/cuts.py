@@ -10,7 +10,7 @@ from surfrec.engine.basis.pyramid import ORPHAN, Pyramid, Stencil
 from surfrec.evidence import Jumps
 
 _LEVELS = 4  # above these, an octave's own power covers a jump
-_GROWTH = 1.5  # of the smallest jump per level, so that slanted planes stay whole
+JUMP_GROWTH = 1.5  # of the smallest jump per level, so that slanted planes stay whole
 
 
 def cut_at_jumps(pyramid: Pyramid, jumps: Jumps) -> Pyramid:
@@ -19,7 +19,7 @@ def cut_at_jumps(pyramid: Pyramid, jumps: Jumps) -> Pyramid:
     guide = np.ascontiguousarray(jumps.guide, float)
     for level in range(min(_LEVELS, pyramid.depth - 1)):
         down, across = pyramid.stencil(level, 0), pyramid.stencil(level, 1)
-        size = jumps.size * _GROWTH**level
+        size = jumps.size * JUMP_GROWTH**level
         coarse = _coarse_guide(guide, pyramid, level, size)
         _cut_level(down, across, guide, coarse, size, pyramid.level(cuts, level))
         guide = coarse

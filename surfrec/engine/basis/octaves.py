@@ -13,6 +13,9 @@ _MASKS = {QUADRATIC: np.array([1, 3, 3, 1]) / 4, CUBIC: np.array([1, 4, 6, 4, 1]
 _LIMIT = 8  # halvings after which a basis function has the shape of its spline
 _SMOOTHING = 0.01  # keeps neighbouring octaves alike where the variogram cannot tell them apart
 _FLOOR = 1e-5  # of an octave's natural power; it bounds the condition number
+# Between these two values of Matérn's ν, the least power of an octave rises from nothing to this many times the
+# variance in its band. Of 0.5, 1, 2 and 4 times, 2 came nearest to dense kriging for ν from 2.5 to 10.
+_VERY_SMOOTH, _BAND_MARGIN = (1.5, 3.0), 2.0
 
 
 @cache
@@ -52,16 +55,39 @@ def level_gains(pyramid: Pyramid) -> FloatArray:
 
 
 def fit_octaves(prior: Prior, pyramid: Pyramid, spacing: tuple[float, float]) -> FloatArray:
-    """The power per level that best gives the prior's variogram, in relative terms."""
+    """Return the power in each level that best gives the prior's variogram, in relative terms."""
     steps = np.unique(np.round(2.0 ** np.arange(0, LEVELS - 4, 0.5)))
-    rows, columns = np.concatenate([steps, 0 * steps, steps]), np.concatenate([0 * steps, steps, steps])
+    rows = np.concatenate([steps, 0 * steps, steps])
+    columns = np.concatenate([0 * steps, steps, steps])
     target = prior.variogram(columns * spacing[0], rows * spacing[1])
+
+    # The unknowns are shares of each octave's natural power, so that all are near 1.
     shortest = min(spacing[0], spacing[1] / prior.aspect)
     natural = prior.variogram(shortest * 2.0 ** np.arange(LEVELS))
     design = octave_variograms(pyramid.degree, pyramid.skew, rows, columns) * natural / target[:, None]
     steadiness = _SMOOTHING * np.diff(np.eye(LEVELS), axis=0)[1:]
     normal = design.T @ design + steadiness.T @ steadiness
-    return natural * np.maximum(_non_negative(normal, design.sum(axis=0)), _FLOOR)
+    least = _least_power(prior, shortest) / natural
+    shares = least + _non_negative(normal, design.sum(axis=0) - normal @ least)
+    return natural * np.maximum(shares, _FLOOR)
+
+
+def _least_power(prior: Prior, shortest: float) -> FloatArray:
+    """Return the power that the fine octaves of a very smooth prior need, though its variogram does not show it.
+
+    Coarse splines alone can give such a variogram. But they cannot bend between their nodes as the surface
+    does, so precise data would be fitted wrongly and sigma would be far too small.
+    """
+    samples = 8
+    octaves = np.arange(LEVELS)[:, None] + (np.arange(samples) + 0.5) / samples
+    wavenumber = np.pi / shortest / 2.0**octaves
+    density = prior.spectrum(wavenumber) / prior.aspect * wavenumber**2 / (2 * np.pi)
+    band_variance = density.mean(axis=1) * np.log(2)
+
+    finest, next_finest = np.log2(np.maximum(band_variance[:2], 1e-300))
+    smoothness = (next_finest - finest) / 2 if band_variance[0] > 0 else np.inf  # Matérn's ν
+    margin = np.interp(smoothness, _VERY_SMOOTH, (0, _BAND_MARGIN))
+    return np.where(np.arange(LEVELS) < band_variance.argmax(), margin * band_variance, 0)
 
 
 def _non_negative(normal: FloatArray, right: FloatArray) -> FloatArray:

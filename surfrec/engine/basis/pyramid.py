@@ -49,7 +49,8 @@ class Stencil(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Pyramid:
-    """
+    """The layout of the nodes over a grid, and the links from each to its parents.
+
     Parameters
     ----------
     shape : of level 0.
@@ -105,6 +106,10 @@ class Pyramid:
     def per_node(self, per_level: np.ndarray) -> np.ndarray:
         """Each level's value at each of its nodes. The root has the top level's."""
         return np.repeat(per_level[[*range(self.depth), self.depth - 1]], np.diff([*self.starts, self.size]))
+
+    def cell_sizes(self, width: float) -> list[float]:
+        """Return the width of each level's cells, from that of level 0."""
+        return [width * 2.0**across.halvings for _, across in self.axes]
 
     def from_level(self, level: int) -> BoolArray:
         """The basis that reaches down to a level."""
@@ -163,15 +168,16 @@ class Pyramid:
 
     def to_parents(self, values: FloatArray, level: int) -> FloatArray:
         """A level's values shared out among the nodes of the next, ignoring cuts."""
-        down, across = self._subdivision(level)
+        down, across = self.subdivision(level)
         return (across.T @ (down.T @ values).T).T
 
     def from_parents(self, values: FloatArray, level: int) -> FloatArray:
         """The next level's values interpolated at a level, ignoring cuts."""
-        down, across = self._subdivision(level)
+        down, across = self.subdivision(level)
         return down @ (across @ values.T).T
 
-    def _subdivision(self, level: int) -> list[sparse.csr_array]:
+    def subdivision(self, level: int) -> list[sparse.csr_array]:
+        """Return, for the rows and for the columns, the matrix that interpolates the next level at this one."""
         matrices = []
         for axis in range(2):
             parents, weights, _ = self.stencil(level, axis)

@@ -1,4 +1,4 @@
-"""Wolf's knowledge representation: what the data added to the prior (Wolf 1999, eq. 43)."""
+"""The factor by which data multiply the prior (Wolf 1999, eq. 43)."""
 
 from dataclasses import dataclass
 
@@ -6,70 +6,87 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec.rows import row_sums
 
 
 @dataclass(frozen=True, eq=False)
-class Knowledge:
-    """The factor `exp(ηᵀx − xᵀΛx / 2)` over a pyramid's nodes.
+class DataFactor:
+    """The factor `exp(ηᵀx − xᵀΛx / 2)` over a pyramid's nodes. The factors of independent data add.
 
-    Λ is held as its row sums and its upper triangle. Then slopes, which say nothing of the mean,
-    have sums of exactly zero, and every entry is one short row for the solver.
+    Λ is held as its row `sums` and its `links` above the diagonal. Then slopes, which say nothing of the
+    mean, have sums of exactly zero, and every entry is one short row for the solver. `shift` is η.
     """
 
     sums: FloatArray
     links: sparse.csr_array
-    shift: FloatArray  # η
+    shift: FloatArray
 
     @classmethod
-    def none(cls, size: int) -> "Knowledge":
+    def empty(cls, size: int) -> "DataFactor":
         return cls(np.zeros(size), sparse.csr_array((size, size)), np.zeros(size))
 
     @classmethod
-    def of(cls, rows: sparse.csr_array, values: FloatArray, weights: FloatArray) -> "Knowledge":
+    def of(cls, rows: sparse.csr_array, values: FloatArray, weights: FloatArray) -> "DataFactor":
+        """Return the factor of measurements, whose weights are the inverse variances of their noise."""
         size = rows.shape[1]
-        if rows.nnz == np.count_nonzero(np.diff(rows.indptr)):
+        reads_single_nodes = rows.nnz == np.count_nonzero(np.diff(rows.indptr))
+        if reads_single_nodes:
             links = sparse.csr_array((size, size))
         else:
             links = sparse.triu(rows.T.tocsr() @ (sparse.diags_array(weights) @ rows), 1, format="csr")
         return cls(rows.T @ (weights * row_sums(rows)), links, rows.T @ (weights * values))
 
-    def __add__(self, other: "Knowledge") -> "Knowledge":
-        return Knowledge(self.sums + other.sums, self.links + other.links, self.shift + other.shift)
+    def __add__(self, other: "DataFactor") -> "DataFactor":
+        return DataFactor(self.sums + other.sums, self.links + other.links, self.shift + other.shift)
 
-    def only(self, owned: BoolArray) -> "Knowledge":
-        """The entries of these nodes, and the links that start at them."""
+    def only(self, owned: BoolArray) -> "DataFactor":
+        """Keep the entries of these nodes, and the links that start at them."""
         links = sparse.csr_array(sparse.diags_array(1.0 * owned) @ self.links)
         links.eliminate_zeros()
-        return Knowledge(self.sums * owned, links, self.shift * owned)
+        return DataFactor(self.sums * owned, links, self.shift * owned)
 
-    def from_node(self, first: int) -> "Knowledge":
-        """Without the nodes before `first`, of which nothing may be known."""
-        return Knowledge(self.sums[first:], self.links[first:, first:], self.shift[first:])
+    def from_node(self, first: int) -> "DataFactor":
+        """Drop the nodes before `first`, of which nothing may be known."""
+        return DataFactor(self.sums[first:], self.links[first:, first:], self.shift[first:])
+
+    def is_on_cells(self, cells: int) -> bool:
+        """Tell whether only the cells and the root are informed. Such a factor suits any pyramid over them."""
+        return not self.informed()[cells:-1].any()
+
+    def for_other_pyramid(self, cells: int, size: int) -> "DataFactor":
+        """Return a factor that `is_on_cells`, for a pyramid of another size."""
+        moved = DataFactor(np.zeros(size), self.links.copy(), np.zeros(size))
+        moved.links.resize(size, size)
+        for kept in (slice(cells), -1):
+            moved.sums[kept] = self.sums[kept]
+            moved.shift[kept] = self.shift[kept]
+        return moved
 
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
         """The two nodes of each link."""
-        return np.repeat(np.arange(len(self.sums), dtype=np.int32), np.diff(self.links.indptr)), self.links.indices
+        nodes = np.arange(len(self.sums), dtype=np.int32)
+        return np.repeat(nodes, np.diff(self.links.indptr)), self.links.indices
 
     def linked(self) -> BoolArray:
+        """Mark the nodes at either end of a link."""
         linked = np.diff(self.links.indptr) > 0
         linked[self.links.indices] = True
         return linked
 
     def informed(self) -> BoolArray:
-        """The nodes of which anything is stored."""
+        """Mark the nodes of which anything is stored."""
         return self.linked() | (self.sums != 0) | (self.shift != 0)
 
+    def diagonal(self) -> FloatArray:
+        return self.sums - self.links.sum(axis=0) - self.links.sum(axis=1)
+
     def times(self, values: FloatArray) -> FloatArray:
-        """Λ values."""
+        """Multiply by Λ."""
         first, second = self.pairs
         flow = self.links.data * (values[second] - values[first])
         return self.sums * values + np.bincount(first, flow, len(values)) - np.bincount(second, flow, len(values))
 
-
-def row_sums(rows: sparse.csr_array) -> FloatArray:
-    """What each row reads of a constant surface. Rounding is cleared from differences."""
-    sums = rows @ np.ones(rows.shape[1])
-    if rows.nnz and rows.data.min() < 0:
-        sums[np.abs(sums) <= 1e-10 * (abs(rows) @ np.ones(rows.shape[1]))] = 0
-    return sums
+    def pull_at(self, mean: FloatArray) -> FloatArray:
+        """Return the slope of the factor's logarithm at these values of the nodes."""
+        return self.shift - self.times(mean)

@@ -4,11 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
-from surfrec.engine.knowledge.data_factor import Knowledge
-from surfrec.engine.knowledge.pooling import pool_knowledge
-from surfrec.engine.posterior.solution import Posterior, System
-from surfrec.engine.posterior.state import State
+from surfrec._arrays import FloatArray
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.pooling import pool_data
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.lines import LinePosterior
+from surfrec.engine.posterior.sparse.solution import Solution
+from surfrec.lines._spectra import cosine_power
 
 BYTES_PER_NODE = 16  # a node's entries in Λ and η
 BYTES_PER_LINK = 12
@@ -25,65 +27,85 @@ class Level(NamedTuple):
 
 
 def information_bits(mean: FloatArray, variance: FloatArray) -> FloatArray:
-    """Bits learned about details whose prior is a standard normal."""
+    """Return the bits learned about details whose prior is a standard normal."""
     return (variance + mean**2 - 1 - np.log(variance)) / (2 * np.log(2))
 
 
-def information_curve(state: State) -> list[Level]:
-    """From the coarsest level to the finest."""
-    pyramid = state.model.pyramid
-    bits = state.linewise.bits(pyramid.depth) if state.linewise else _bits_by_level(state)
-    nodes = np.cumsum(np.add.reduceat(state.basis, pyramid.starts[:-1], dtype=np.int64)[::-1])[::-1]
-    per_node = stored_bytes(state.knowledge, state.basis) / nodes[0]
-    return [
-        Level(
-            state.grid.spacing[0] * 2.0 ** pyramid.axes[k][1].halvings,
-            int(nodes[k]),
-            int(nodes[k] * per_node),
-            float(bits[k]),
-        )
-        for k in reversed(range(pyramid.depth))
-    ]
+def bytes_per_node(knowledge: Knowledge) -> float:
+    """Return what a node of the basis costs to store, with its share of the links."""
+    return BYTES_PER_NODE + BYTES_PER_LINK * knowledge.data.links.nnz / int(np.count_nonzero(knowledge.basis))
 
 
-def _bits_by_level(state: State) -> FloatArray:
-    """The finest level is exact. Coarser ones take their details' means and variances from the exact
-    posterior, and the dependence between those details from a solve with the data pooled."""
-    posterior, knowledge, model = state.posterior, state.knowledge, state.model
-    shares = np.add.reduceat(information_bits(*posterior.details), model.pyramid.starts[:-1])
-    dependence = [_dependence(posterior, folded=True)]
+def information_curve(belief: Belief) -> list[Level]:
+    """Return the levels from the coarsest to the finest."""
+    knowledge, pyramid = belief.knowledge, belief.knowledge.model.pyramid
+    if isinstance(belief.solved, LinePosterior):
+        bits = _bits_of_cosines(knowledge, belief.solved)
+    else:
+        bits = _bits_of_nodes(knowledge, belief.solution)
+    nodes = sum_from_top(np.add.reduceat(knowledge.basis, pyramid.starts[:-1], dtype=np.int64))
+    cells, cost = pyramid.cell_sizes(knowledge.grid.spacing[0]), bytes_per_node(knowledge)
+    return [Level(cells[k], int(nodes[k]), int(nodes[k] * cost), float(bits[k])) for k in range(pyramid.depth)][::-1]
+
+
+def sum_from_top(per_level: np.ndarray) -> np.ndarray:
+    """Return, for each level, the sum over it and all coarser ones."""
+    return np.cumsum(per_level[::-1])[::-1]
+
+
+def _bits_of_nodes(knowledge: Knowledge, solution: Solution) -> FloatArray:
+    """The bits are each detail's own share, plus those that lie in the correlations between details.
+
+    The finest level is exact. Coarser ones take the shares from the exact solution, and the correlations
+    from a solve with the data pooled.
+    """
+    data, model = knowledge.data, knowledge.model
+    each_share = information_bits(solution.detail_mean, solution.detail_variance)
+    shares = np.add.reduceat(each_share, model.pyramid.starts[:-1])
+    correlated = [_bits_in_correlations(solution, folded=True)]
     for level in range(1, len(shares)):
         if level > 1:
-            pooled = pool_knowledge(knowledge, model, model.pyramid.from_level(1))
-            knowledge, model = pooled.from_node(model.pyramid.cells), model.above(1)
-            if model.pyramid.cells > _LARGE and not np.isnan(dependence[-1]):
-                dependence.append(dependence[-1] / 4)  # it is in proportion to the nodes
+            data = pool_data(data, model, model.pyramid.from_level(1)).from_node(model.pyramid.cells)
+            model = model.above(1)
+            if model.pyramid.cells > _LARGE and not np.isnan(correlated[-1]):
+                correlated.append(correlated[-1] / 4)  # they are in proportion to the nodes
                 continue
-            posterior = System(model.pyramid, knowledge, [], None).solve(model)
-        if np.isnan(dependence[-1]):
-            dependence[-1] = _dependence(posterior, folded=True)
+            solution = Solution.of(model, data)
+        if np.isnan(correlated[-1]):
+            correlated[-1] = _bits_in_correlations(solution, folded=True)
         # Linked nodes do not fold away, so their level waits for the next solve.
-        linked = posterior.system.basis[: model.pyramid.cells].any()
-        dependence.append(np.nan if linked else _dependence(posterior, folded=False))
-    return np.cumsum(shares[::-1])[::-1] + np.minimum.accumulate(np.fmax(dependence, 0))
+        has_linked_cells = solution.covariance.system.basis[: model.pyramid.cells].any()
+        correlated.append(np.nan if has_linked_cells else _bits_in_correlations(solution, folded=False))
+    return sum_from_top(shares) + np.minimum.accumulate(np.fmax(correlated, 0))
 
 
-def stored_bytes(knowledge: Knowledge, basis: BoolArray) -> int:
-    return BYTES_PER_NODE * int(np.count_nonzero(basis)) + BYTES_PER_LINK * knowledge.links.nnz
+def _bits_in_correlations(solution: Solution, *, folded: bool) -> float:
+    covariance = solution.covariance
+    counted = slice(None) if folded else covariance.system.basis
+    jointly = covariance.log_determinant(folded=folded) - np.log(covariance.root_precision(folded=folded))
+    singly = -np.log(solution.detail_variance[counted]).sum()
+    return float(jointly - singly) / (2 * np.log(2))
 
 
-def _dependence(posterior: Posterior, *, folded: bool) -> float:
-    """The bits that lie in the details' correlations, and in no single detail's share."""
-    chosen = slice(None) if folded else posterior.system.basis
-    total = posterior.log_determinant(folded=folded) - np.log(posterior.root_precision(folded=folded))
-    return float(total + np.log(posterior.details[1][chosen]).sum()) / (2 * np.log(2))
+def _bits_of_cosines(knowledge: Knowledge, lines: LinePosterior) -> FloatArray:
+    """Cosines are independent, so a level has the sum over those that it can hold."""
+    from scipy import fft
+
+    grid = knowledge.grid
+    power = cosine_power(knowledge.prior, grid.shape, grid.spacing)
+    variance = lines.noise**2 / (power + lines.noise**2)
+    mean = fft.dctn(lines.values - lines.values.mean(), norm="ortho") * (1 - variance) / np.sqrt(power)
+    bits = information_bits(mean, variance)
+    bits[0, 0] = 0  # the level has no prior to be compared with
+    held = (np.ceil(np.divide(grid.shape, 2**level)).astype(int) for level in range(knowledge.model.pyramid.depth))
+    return np.array([bits[:rows, :columns].sum() for rows, columns in held])
 
 
-def finest_levels(state: State) -> np.ndarray:
-    """In each cell, the lowest level at which the basis has a node there."""
-    pyramid = state.model.pyramid
+def finest_levels(knowledge: Knowledge) -> np.ndarray:
+    """Return, for each cell, the lowest level at which the basis has a node there."""
+    pyramid = knowledge.model.pyramid
     levels = np.full([axis.size for axis in pyramid.axes[-1]], pyramid.depth - 1, np.uint8)
     for level in reversed(range(pyramid.depth - 1)):
         levels = levels[pyramid.stencil(level, 0).nearest][:, pyramid.stencil(level, 1).nearest]
-        levels[pyramid.level(state.basis, level)] = level
+        levels[pyramid.level(knowledge.basis, level)] = level
     return levels

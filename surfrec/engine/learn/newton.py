@@ -1,214 +1,157 @@
-"""Learn the prior's parameters and the noise by restricted maximum likelihood.
+"""One Newton step toward the most likely spectrum and noise, by restricted maximum likelihood.
 
-With each detail's posterior mean m and variance v in units of its prior, the slope of the log
-likelihood in an octave's log power is `(Σm² − Σ(1 − v)) / 2`. Its curvature is taken as the average
-information matrix, which costs one solve per parameter. Newton steps follow.
+Take each detail's posterior mean m and variance v, in units of its prior. If an octave's power is right,
+the power that is *found* there, Σm², equals the power that is *expected* to be found, Σ(1 − v). Half of
+their difference is the slope of the log likelihood in that octave's log power, and the same holds for a
+noise and its residuals. The curvature is taken as the average information matrix, which costs one solve
+for each parameter.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel
-from surfrec.engine.basis.model import Model
-from surfrec.engine.basis.octaves import LEVELS, fit_octaves
-from surfrec.engine.basis.pyramid import Pyramid
-from surfrec.engine.posterior.solution import Posterior
-from surfrec.engine.update.data_terms import Misfit, Term
-from surfrec.grid import Grid
-from surfrec.priors import Prior
+from surfrec.engine.learn.families import Family
+from surfrec.engine.learn.misfit import Misfit
+from surfrec.engine.posterior.sparse.solution import Solution
 
 _LONGEST_STEP = 2.0  # in log variance
-# Of log noise variance about level 0's power, above it and below it. In one raster both are white and
-# cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
-_NOISE_SPREADS = (3.0, 0.15)
+# The spread of log noise variance about level 0's log power, above it and below it. In one raster both are
+# white and cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
+_NOISE_SPREAD_ABOVE, _NOISE_SPREAD_BELOW = 3.0, 0.15
 
 
-class Family(Protocol):
-    """Spectra with parameters, and a weak Gaussian belief about those."""
+class UnknownNoise(NamedTuple):
+    """Measurements whose noise is known only up to a factor. `variance` is their mean noise variance so far."""
 
-    parameters: FloatArray
-
-    def power(self) -> FloatArray: ...
-
-    def jacobian(self) -> FloatArray:
-        """(LEVELS, parameters): of log power."""
-
-    def belief(self) -> tuple[FloatArray, FloatArray]:
-        """The slope and curvature of the log density of the parameters."""
-
-
-class FreeOctaves:
-    """Any spectrum. Octaves that the data do not reach continue the trend of those they do."""
-
-    # Second differences of log power. Exponential and Matérn priors give −1 to −1.6 at level 0,
-    # which is white and not a spline, and about 0 above.
-    _BEND, _BEND_SPREAD = -1.3, 0.6
-    _GROWTH, _GROWTH_SPREAD = np.log(2.5), 1.5
-
-    def __init__(self, power: FloatArray) -> None:
-        self.parameters = np.log(power)
-
-    def power(self) -> FloatArray:
-        return np.exp(self.parameters)
-
-    def jacobian(self) -> FloatArray:
-        return np.eye(LEVELS)
-
-    def belief(self) -> tuple[FloatArray, FloatArray]:
-        growth, bend = np.diff(np.eye(LEVELS), axis=0), np.diff(np.eye(LEVELS), 2, axis=0)
-        rows = np.vstack([growth / self._GROWTH_SPREAD, bend / self._BEND_SPREAD])
-        expected = np.zeros(len(rows))
-        expected[: LEVELS - 1], expected[LEVELS - 1] = (
-            self._GROWTH / self._GROWTH_SPREAD,
-            self._BEND / self._BEND_SPREAD,
-        )
-        return rows.T @ (expected - rows @ self.parameters), rows.T @ rows
-
-
-class Parametric:
-    """A prior with some parameters left out. They are learned as logarithms."""
-
-    _SPREAD = 4.0  # about the starting values; it matters only where the data say nothing
-    _LIMITS = {"smoothness": (0.1, 5.0), "hurst": (0.05, 2.0)}  # noqa: RUF012
-
-    def __init__(self, prior: Prior, pyramid: Pyramid, grid: Grid, start: FloatArray) -> None:
-        """`start` is a first guess of the power per octave."""
-        self._template, self.pyramid, self._spacing = prior, pyramid, grid.spacing
-        extent = max(grid.shape[0] * grid.spacing[1], grid.shape[1] * grid.spacing[0])
-        guess = {"sigma": 1.0, "length": extent / 4, "smoothness": 0.7, "hurst": 0.7}
-        self.parameters = np.log([guess.get(name, 1.0) for name in prior.unknown])
-        if "sigma" in prior.unknown:
-            self.parameters[prior.unknown.index("sigma")] = np.log(start[:5].sum() / self.power()[:5].sum()) / 2
-        self._start = self.parameters.copy()
-
-    def prior(self, change: FloatArray | float = 0.0) -> Prior:
-        values = zip(self._template.unknown, np.exp(self.parameters + change), strict=True)
-        limited = {name: float(np.clip(value, *self._LIMITS.get(name, (0, np.inf)))) for name, value in values}
-        return replace(self._template, **limited)
-
-    def power(self, change: FloatArray | float = 0.0) -> FloatArray:
-        return fit_octaves(self.prior(change), self.pyramid, self._spacing)
-
-    def jacobian(self) -> FloatArray:
-        steps, power = 0.02 * np.eye(len(self.parameters)), self.power()
-        return np.column_stack([(self.power(step) - self.power(-step)) / (0.04 * power) for step in steps])
-
-    def belief(self) -> tuple[FloatArray, FloatArray]:
-        return (self._start - self.parameters) / self._SPREAD**2, np.eye(len(self._start)) / self._SPREAD**2
+    rows: sparse.csr_array
+    misfit: Misfit
+    variance: float
 
 
 class Step(NamedTuple):
-    gain: float  # the log likelihood that the step was expected to add
+    parameter_change: FloatArray
+    noise_factors: FloatArray  # by which each unknown noise's sigma is to be multiplied
+    gain: float  # the log likelihood that the step is expected to add
     errors: FloatArray  # the standard errors of the family's parameters
-
-
-def newton_step(posterior: Posterior, family: Family | None, terms: Sequence[Term], misfits: Sequence[Misfit]) -> Step:
-    """Move the family's parameters, and the noise of the terms that ask for it, in place."""
-    noisy = [(term, fit) for term, fit in zip(terms, misfits, strict=True) if term.evidence.learn_noise]
-    count = len(family.parameters) if family else 0
-    directions = _octave_directions(posterior, family.jacobian()) if family else []
-    directions += [_noise_direction(*pair) for pair in noisy]
-    slope, stiffness = np.array([[each.slope, each.stiffness] for each in directions]).T
-    curvature = _average_information(posterior, directions) * np.sqrt(np.outer(stiffness, stiffness))
-    if family:
-        pull, firmness = family.belief()
-        # An octave that the data push toward zero is held by the belief, where the average information misses.
-        firmness = firmness + np.diag(np.minimum(-slope[:count], pull).clip(0))
-        slope[:count] += pull
-        curvature[:count, :count] += firmness
-    for index, (term, _) in enumerate(noisy, count):
-        level = np.log(term.scale**2 * np.mean(term.evidence.noise**2) / posterior.model.power[0])
-        effect = np.eye(len(slope))[index]
-        effect[:count] = -family.jacobian()[0] if family else 0
-        firm = 1 / _NOISE_SPREADS[bool(level < 0.05 and family)] ** 2
-        slope -= firm * level * effect
-        curvature += firm * np.outer(effect, effect)
-
-    curvature += 1e-6 * np.eye(len(slope))  # constant data fix no scale
-    step = _bounded_solve(curvature, slope)
-    if family:
-        family.parameters = family.parameters + step[:count]
-    for (term, _), change in zip(noisy, step[count:], strict=True):
-        term.scale *= float(np.exp(change / 2))
-    return Step(float(step @ slope) / 2, np.sqrt(np.diag(np.linalg.inv(curvature)))[:count])
-
-
-def roughened(posterior: Posterior) -> Model | None:
-    """The model with more power in the octaves where the data clearly find more; None if there are none."""
-    model, (found, expected) = posterior.model, _octave_sums(posterior)
-    ratio = np.where(found > 1.5 * expected + 20, found / (expected + 1e-9), 1).clip(1, 30)
-    return (
-        replace(model, power=model.power * np.append(ratio, np.ones(LEVELS - len(ratio)))) if ratio.max() > 1 else None
-    )
-
-
-def _octave_sums(posterior: Posterior) -> tuple[FloatArray, FloatArray]:
-    """Σm² and Σ(1 − v) in each level. They are equal where its power is right."""
-    starts, (mean, variance) = posterior.system.pyramid.starts[:-1], posterior.details
-    return np.add.reduceat(mean**2, starts), np.add.reduceat(1 - variance, starts)
 
 
 class _Direction(NamedTuple):
     """How the likelihood answers to one parameter."""
 
     slope: float
-    stiffness: float
-    octaves: FloatArray | None  # the parameter's effect on each level's log power
-    force: FloatArray | None = None  # of a noise parameter, on the nodes
-    own: float = 0.0
+    curvature_factor: float
+    octave_effect: FloatArray  # on each level's log power; zero for a noise
+    noise_force: FloatArray | None = None  # on the nodes
+    noise_information: float = 0.0  # were the surface known
 
 
-def _stiffness(found: float, expected: float) -> float:
-    """Scales the curvature so that, far from the optimum, a step is `log(found / expected)`."""
+def newton_step(solution: Solution, family: Family | None, noises: Sequence[UnknownNoise] = ()) -> Step:
+    """Return the step for the family's parameters, if there is a family, and for the noises."""
+    jacobian = family.jacobian() if family else np.zeros((len(solution.model.power), 0))
+    count = jacobian.shape[1]
+    directions = _octave_directions(solution, jacobian) + [_noise_direction(solution, noise) for noise in noises]
+    slope = np.array([direction.slope for direction in directions])
+    factors = np.array([direction.curvature_factor for direction in directions])
+    curvature = _average_information(solution, directions) * np.sqrt(np.outer(factors, factors))
+
+    if family:
+        pull, firmness = family.expectation()
+        # An octave that the data push toward zero is held by the expectation, which the average information misses.
+        held = np.minimum(-slope[:count], pull).clip(0)
+        slope[:count] += pull
+        curvature[:count, :count] += firmness + np.diag(held)
+
+    for index, noise in enumerate(noises, count):
+        log_ratio = np.log(noise.variance / solution.model.power[0])
+        ratio_effect = np.zeros(len(slope))
+        ratio_effect[:count], ratio_effect[index] = -jacobian[0], 1
+        spread = _NOISE_SPREAD_BELOW if family and log_ratio < 0.05 else _NOISE_SPREAD_ABOVE
+        slope -= log_ratio * ratio_effect / spread**2
+        curvature += np.outer(ratio_effect, ratio_effect) / spread**2
+
+    curvature += 1e-6 * np.eye(len(slope))  # constant data fix no scale
+    step = _solve_with_bounded_steps(curvature, slope)
+    errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
+    return Step(step[:count], np.exp(step[count:] / 2), float(step @ slope) / 2, errors[:count])
+
+
+def found_and_expected_power(solution: Solution) -> tuple[FloatArray, FloatArray]:
+    """Return Σm² and Σ(1 − v) in each level."""
+    starts = solution.model.pyramid.starts[:-1]
+    return np.add.reduceat(solution.detail_mean**2, starts), np.add.reduceat(1 - solution.detail_variance, starts)
+
+
+def _octave_directions(solution: Solution, jacobian: FloatArray) -> list[_Direction]:
+    if not jacobian.size:
+        return []
+    found, expected = found_and_expected_power(solution)
+    directions = []
+    for effect in jacobian[: len(found)].T:
+        slope = effect @ (found - expected) / 2
+        directions.append(_Direction(slope, _curvature_factor(effect**2 @ found, effect**2 @ expected), effect))
+    return directions
+
+
+def _noise_direction(solution: Solution, noise: UnknownNoise) -> _Direction:
+    misfit = noise.misfit
+    own_residual = misfit.noise_share * misfit.residual
+    weighted = own_residual / misfit.given_variance
+    found = float(weighted @ misfit.residual)
+    expected = float(misfit.noise_share @ misfit.freedom)
+    return _Direction(
+        slope=(found - expected) / 2,
+        curvature_factor=_curvature_factor(found, expected),
+        octave_effect=np.zeros(solution.model.pyramid.depth),
+        noise_force=-(noise.rows.T @ weighted),
+        noise_information=float(weighted @ own_residual),
+    )
+
+
+def _curvature_factor(found: float, expected: float) -> float:
+    """Return the factor on the curvature with which a step, far from the optimum, is `log(found / expected)`."""
     ratio = np.clip(expected / max(found, 1e-300), 1e-12, 1e12)
     return 1.0 if abs(ratio - 1) < 1e-6 else float((ratio - 1) / np.log(ratio))
 
 
-def _octave_directions(posterior: Posterior, jacobian: FloatArray) -> list[_Direction]:
-    found, expected = _octave_sums(posterior)
-    return [
-        _Direction(effect @ (found - expected) / 2, _stiffness(effect**2 @ found, effect**2 @ expected), effect)
-        for effect in jacobian[: len(found)].T
-    ]
+def _average_information(solution: Solution, directions: list[_Direction]) -> FloatArray:
+    """Return what a known surface would tell of the parameters, less what the doubt in the surface takes back."""
+    pyramid = solution.model.pyramid
+    effects = np.array([direction.octave_effect for direction in directions])
+    found = np.add.reduceat(solution.detail_mean**2, pyramid.starts[:-1])
+    information = effects * found @ effects.T + np.diag([direction.noise_information for direction in directions])
 
+    prior_pull = solution.detail_mean / np.sqrt(solution.model.variance)
 
-def _noise_direction(term: Term, misfit: Misfit) -> _Direction:
-    part = misfit.share * misfit.residual
-    found, expected = float(part @ (misfit.residual / misfit.total)), float(misfit.share @ misfit.freedom)
-    force, own = -(term.rows.T @ (part / misfit.total)), float(part @ (part / misfit.total))
-    return _Direction((found - expected) / 2, _stiffness(found, expected), None, force, own)
-
-
-def _average_information(posterior: Posterior, directions: list[_Direction]) -> FloatArray:
-    pyramid, mean = posterior.system.pyramid, posterior.details[0]
-    active = [k for k, each in enumerate(directions) if each.octaves is None or each.octaves.any()]
-    effects = np.array([np.zeros(pyramid.depth) if each.octaves is None else each.octaves for each in directions])
-    own = effects * np.add.reduceat(mean**2, pyramid.starts[:-1]) @ effects.T
-    own += np.diag([each.own for each in directions])
-    pull = mean / np.sqrt(posterior.model.variance)
-
-    def force(k: int) -> FloatArray:
-        if (given := directions[k].force) is not None:
-            return given
-        on_details = pull * pyramid.per_node(effects[k])
+    def force_on_nodes(direction: _Direction) -> FloatArray:
+        if direction.noise_force is not None:
+            return direction.noise_force
+        on_details = prior_pull * pyramid.per_node(direction.octave_effect)
         return on_details - pyramid.parents.T @ on_details
 
-    forces = np.array(in_parallel(force, active))
-    own[np.ix_(active, active)] -= in_parallel(lambda each: np.einsum("ij,j", forces, posterior.respond(each)), forces)
-    values, vectors = np.linalg.eigh((own + own.T) / 4)
+    def covariance_with_all(force: FloatArray) -> FloatArray:
+        return np.einsum("ij,j", forces, solution.covariance.times(force))
+
+    active = [k for k, each in enumerate(directions) if each.noise_force is not None or each.octave_effect.any()]
+    forces = np.array(in_parallel(force_on_nodes, [directions[k] for k in active]))
+    information[np.ix_(active, active)] -= in_parallel(covariance_with_all, forces)
+
+    symmetric = (information + information.T) / 2
+    values, vectors = np.linalg.eigh(symmetric / 2)
     return vectors * values.clip(0) @ vectors.T
 
 
-def _bounded_solve(curvature: FloatArray, slope: FloatArray) -> FloatArray:
-    """Levenberg's damping, on each parameter whose step is too long."""
+def _solve_with_bounded_steps(curvature: FloatArray, slope: FloatArray) -> FloatArray:
+    """Apply Levenberg's damping to each parameter whose step is too long, until none is."""
     damping = np.zeros(len(slope))
     for _ in range(200):
         step = np.linalg.solve(curvature + np.diag(damping), slope)
-        if not (long := np.abs(step) > _LONGEST_STEP).any():
+        too_long = np.abs(step) > _LONGEST_STEP
+        if not too_long.any():
             break
-        damping[long] = 1.5 * damping[long] + 1e-4 * np.diag(curvature)[long]
+        damping[too_long] = 1.5 * damping[too_long] + 1e-4 * np.diag(curvature)[too_long]
     return step

@@ -1,33 +1,52 @@
 """Learn where the surface is rougher or smoother than its spectrum says."""
 
+from dataclasses import replace
+
 import numpy as np
-from scipy import ndimage
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.basis.model import Model
-from surfrec.engine.posterior.solution import Posterior
+from surfrec.engine.learn.newton import found_and_expected_power
+from surfrec.engine.posterior.sparse.solution import Solution
 
 _WINDOW = 2.0  # the sigma of the pooling window, in nodes
 _LOYALTY = 3.0  # degrees of freedom that a node's parents count for
 _FINER = 0.25  # the weight of the next finer level's sums
+_CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 20.0  # found power is clearly more than expected above this line
+_MOST_RAISE = 30.0  # the factor on an octave's power, in one round
 
 
-def learn_roughness(posterior: Posterior) -> Model:
-    """One round: `Σm² / Σ(1 − v)` over a window and the finer levels, shrunk toward the parents."""
-    model, pyramid = posterior.model, posterior.system.pyramid
-    mean, variance = posterior.details
-    found, expected = mean**2 * np.exp(model.log_roughness), 1 - variance
+def learn_roughness(solution: Solution) -> Model:
+    """Take found over expected power in a window and the finer levels, shrunk toward the parents' roughness."""
+    model, pyramid = solution.model, solution.model.pyramid
+    found = solution.detail_mean**2 * np.exp(model.log_roughness)
+    expected = 1 - solution.detail_variance
     for sums in (found, expected):
         for level in range(1, pyramid.depth):
             pyramid.level(sums, level)[:] += _FINER * pyramid.to_parents(pyramid.level(sums, level - 1), level - 1)
 
-    logs = np.zeros(pyramid.size)
+    log_roughness = np.zeros(pyramid.size)
     for level in reversed(range(1, pyramid.depth - 1)):
-        inherited = np.exp(pyramid.from_parents(pyramid.level(logs, level + 1), level))
-        here, weight = (_pooled(pyramid.level(sums, level)) for sums in (found, expected))
-        pyramid.level(logs, level)[:] = np.log((here + _LOYALTY * inherited) / (weight + _LOYALTY)).clip(-9, 9)
-    return model.with_roughness(logs)
+        inherited = np.exp(pyramid.from_parents(pyramid.level(log_roughness, level + 1), level))
+        found_here = _sum_in_window(pyramid.level(found, level))
+        expected_here = _sum_in_window(pyramid.level(expected, level))
+        roughness = (found_here + _LOYALTY * inherited) / (expected_here + _LOYALTY)
+        pyramid.level(log_roughness, level)[:] = np.log(roughness).clip(-9, 9)
+    return model.with_roughness(log_roughness)
 
 
-def _pooled(sums: FloatArray) -> FloatArray:
-    return 2 * np.pi * _WINDOW**2 * ndimage.gaussian_filter(sums, _WINDOW, mode="constant")
+def raise_weak_octaves(solution: Solution) -> Model | None:
+    """Return the model with more power in the octaves where data clearly find more, or None if there are none."""
+    found, expected = found_and_expected_power(solution)
+    is_weak = found > _CLEAR_FACTOR * expected + _CLEAR_MARGIN
+    if not is_weak.any():
+        return None
+    power = solution.model.power.copy()
+    power[: len(found)] *= np.where(is_weak, found / (expected + 1e-9), 1).clip(1, _MOST_RAISE)
+    return replace(solution.model, power=power)
+
+
+def _sum_in_window(values: FloatArray) -> FloatArray:
+    from scipy import ndimage
+
+    return 2 * np.pi * _WINDOW**2 * ndimage.gaussian_filter(values, _WINDOW, mode="constant")

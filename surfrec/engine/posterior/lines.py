@@ -1,63 +1,71 @@
-"""The fast path for complete data with uniform noise under a stationary prior: the line-by-line smoother."""
+"""The posterior of a complete raster with uniform noise under a stationary prior, by the line-by-line smoother."""
 
 from functools import cached_property
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.knowledge.data_factor import Knowledge
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.between_cells import StationaryPosterior
 from surfrec.grid import Grid
+from surfrec.lines._smoother import RasterSmoother
 from surfrec.priors import Prior
 
 _SMALLEST = 64  # cells a side; in smaller grids too many lie at the sides, where this path is approximate
+_ORDER = 5  # of the autoregression from line to line
+_EDGE = 3  # cells at the sides, whose residuals are not judged
+_LEAST_SHARE = 1e-4  # of the level in a cell; the smoother resolves no less
 
 
-class Linewise:
+class LinePosterior(StationaryPosterior):
+    """The smoother takes the surface's overall level as known, so that is estimated beside it."""
+
     def __init__(self, grid: Grid, prior: Prior, values: FloatArray, noise: float) -> None:
-        self.grid, self.prior, self.values, self.noise = grid, prior, values.reshape(grid.shape), noise
+        super().__init__(grid, prior)
+        self.values, self.noise = values, noise
+        self._smoother = RasterSmoother(grid.shape, grid.spacing, prior, noise, _ORDER)
 
     @classmethod
-    def of(cls, grid: Grid, prior: Prior, knowledge: Knowledge) -> "Linewise | None":
-        """None unless every cell, and nothing else, was measured alike."""
-        weights, cells = knowledge.sums[: grid.size], grid.size
-        if min(grid.shape) < _SMALLEST or grid.mask is not None or not weights.min() >= 0.999999 * weights.max() > 0:
+    def of(cls, knowledge: Knowledge) -> "LinePosterior | None":
+        """Return None unless this path suits the knowledge."""
+        grid = knowledge.grid
+        if not knowledge.is_stationary or min(grid.shape) < _SMALLEST or grid.mask is not None:
             return None
-        if knowledge.links.nnz or knowledge.sums[cells:].any() or knowledge.shift[cells:].any():
-            return None
-        return cls(grid, prior, knowledge.shift[:cells] / weights, float(weights[0]) ** -0.5)
+        measured = knowledge.uniform_measurement()
+        return None if measured is None else cls(grid, knowledge.prior, *measured)
 
     @cached_property
-    def smoothed(self) -> tuple[FloatArray, FloatArray]:
-        """The mean and the variance."""
-        from surfrec.lines._smoother import LineSmoother, Sensor
+    def mean(self) -> FloatArray:
+        level = np.average(self.values.mean(axis=1), weights=self._level_weights)
+        return level + self._smoother.smooth(self.values - level)
 
-        smoother, level = (
-            LineSmoother(self.grid.shape[1], self.grid.spacing, self.prior, Sensor(self.noise), 5),
-            self.values.mean(),
-        )
-        mean, sigma = smoother.push(self.values - level, last=True)
-        return mean + level, sigma**2
+    @cached_property
+    def variance(self) -> FloatArray:
+        return self._smoother.sigma() ** 2 + self._level_share**2 * self._level_variance
 
-    def left_out(self) -> FloatArray:
-        """Each cell's residual against all the others, in sigmas. Those at the sides are left out."""
-        mean, variance = self.smoothed
-        z = (self.values - mean) / np.sqrt(np.maximum(self.noise**2 - variance, 1e-9 * self.noise**2))
-        return z[3:-3, 3:-3]
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        share = self._level_share
+        return self._smoother.covariance_times(weights) + share * self._level_variance * np.sum(share * weights)
 
-    def bits(self, levels: int) -> FloatArray:
-        """What was learned of the cosines that each level can hold, from the finest level up."""
-        from scipy import fft
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        level_error = rng.normal(0, self._level_variance**0.5)
+        return self._smoother.draw_error(rng) + self._level_share * level_error
 
-        from surfrec.lines._spectra import cell_power, frequencies
+    def residuals(self) -> FloatArray:
+        """Return each cell's residual against all the others, in sigmas. Those at the sides are left out."""
+        spread = np.sqrt(np.maximum(self.noise**2 - self.variance, 1e-9 * self.noise**2))
+        return ((self.values - self.mean) / spread)[_EDGE:-_EDGE, _EDGE:-_EDGE]
 
-        angles = [frequencies(size) for size in self.grid.shape]
-        knots = np.append(0, np.geomspace(1e-4, np.pi, 80))
-        logs = np.log(cell_power(self.prior, knots[:, None], knots, self.grid.spacing))
-        for axis in range(2):
-            logs = np.array([np.interp(angles[1 - axis], knots, row) for row in logs]).T
-        power = np.exp(logs)
-        kept = self.noise**2 / (power + self.noise**2)
-        found = (fft.dctn(self.values - self.values.mean(), norm="ortho") * (1 - kept)) ** 2 / power
-        bits = (kept + found - 1 - np.log(kept)) / (2 * np.log(2))
-        bits[0, 0] = 0
-        return np.array([bits[tuple(slice(-(-size >> level)) for size in bits.shape)].sum() for level in range(levels)])
+    @cached_property
+    def _level_share(self) -> FloatArray:
+        """(lines, 1): the share of the level in each estimate, which is what smoothing takes off a constant."""
+        return 1 - self._smoother.smooth(np.ones(self._grid.shape))[:, :1].copy()
+
+    @property
+    def _level_weights(self) -> FloatArray:
+        """The weight of each line in the level, by generalized least squares."""
+        return np.maximum(self._level_share[:, 0], _LEAST_SHARE)
+
+    @property
+    def _level_variance(self) -> float:
+        return self.noise**2 / float(self._level_weights.sum() * self._grid.shape[1])

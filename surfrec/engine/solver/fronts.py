@@ -4,6 +4,8 @@ A front with p pivots and b border nodes keeps a panel of p columns: L₁₁⁻�
 With the inverse stored, every later step is a product, which BLAS does far faster than a solve.
 """
 
+from typing import Any
+
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
@@ -29,9 +31,9 @@ _SMALL = 24  # pivots; below this a plain loop beats LAPACK's Cholesky
 
 @kernel
 def _shape(tree: Tree, front: int) -> tuple[int, int, int]:
-    p = np.int64(tree.pivot_start[front + 1] - tree.pivot_start[front])
+    p: Any = np.int64(tree.pivot_start[front + 1] - tree.pivot_start[front])
     b = tree.border_start[front + 1] - tree.border_start[front]
-    return p, b, p + b  # type: ignore[return-value]
+    return p, b, p + b
 
 
 @kernel

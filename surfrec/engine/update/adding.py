@@ -1,179 +1,122 @@
-"""The Generalized Kalman Filter's update on the pyramid: an addition to Λ and η."""
+"""Add evidence to a prior, or to what is known already."""
 
-import hashlib
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, robust_sigma
-from surfrec.engine.basis.attaching import pool_on_basis
 from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import fit_octaves
 from surfrec.engine.basis.pyramid import QUADRATIC
-from surfrec.engine.knowledge.data_factor import Knowledge
-from surfrec.engine.knowledge.shared_field import Shared
-from surfrec.engine.posterior.state import State
-from surfrec.engine.update.data_terms import Misfit, Term
-from surfrec.engine.update.fit import Fit, first_guess
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.lines import LinePosterior
+from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+from surfrec.engine.update.fit import Fit
+from surfrec.engine.update.open_priors import first_guess, learn_prior
 from surfrec.engine.update.outliers import GROSS
+from surfrec.engine.update.recording import with_data, with_records
 from surfrec.errors import InputError, NothingSeenError, warn
-from surfrec.evidence import Evidence, SharedError
+from surfrec.evidence import Evidence, in_unit_of, less_surface
+from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
+from surfrec.source import Piece
 
-RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # of the histogram that a source's report keeps
 
-
-def begin(grid: Grid, prior: Prior | Auto, evidence: Sequence[Evidence], *, cubic: bool = True) -> State:
-    """The state after the first data, from which an open prior is learned."""
+def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece], *, allow_cubic: bool = True) -> Belief:
+    """Return the belief after the first data, from which an open prior is learned."""
     if isinstance(prior, Prior) and not prior.unknown:
-        plain = not any(each.jumps or each.rows.data.min(initial=0) < 0 for each in evidence)  # no cuts or slopes
-        return add(State.blank(grid, prior, Model.of(prior, grid, None if plain and cubic else QUADRATIC)), evidence)
-    evidence = _usable(evidence, grid)
+        model = Model.of(prior, grid, None if allow_cubic else QUADRATIC)
+        return add_evidence(Knowledge.blank(grid, prior, model), pieces)
+    grid, pieces = _usable(grid, pieces)
+    evidence = [piece.evidence for piece in pieces]
     if (count := sum(len(each.values) for each in evidence)) < 3:
         raise InputError(
             f"{evidence[0].name}: {count} measurement(s) are too few to learn a prior from. "
             "Give a complete one, as in --prior exponential:sigma=5,length=30."
         )
-    model = first_guess(grid, prior.aspect, evidence)
-    fit = Fit(grid, model, Knowledge.none(model.pyramid.size), evidence)
-    learned = fit.learn(prior, cubic=cubic)
-    blank = State.blank(grid, learned, fit.model)
-    return _store(replace(blank, prior_errors=fit.errors, learned=isinstance(prior, Auto)), fit)
+    fit = Fit(grid, first_guess(grid, prior.aspect, evidence), pieces)
+    complete, errors = learn_prior(fit, prior, allow_cubic=allow_cubic)
+    blank = Knowledge.blank(grid, complete, fit.model, learned=isinstance(prior, Auto))
+    return _finish(replace(blank, prior_errors=errors), fit)
 
 
-def add(state: State, evidence: Sequence[Evidence], *, keep_basis: bool = False) -> State:
-    evidence = _usable(evidence, state.grid)
-    if state.base is not None:
-        evidence = [less_base(each, state.base) for each in evidence]
-    if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
-        evidence = [replace(each, screen=False) for each in evidence]
-    fit = Fit(state.grid, state.model, state.knowledge, evidence)
-    if not keep_basis and all(_is_plain(each, state.grid) for each in evidence) and (done := _by_lines(state, fit)):
-        return done
+def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool = False) -> Belief:
+    """Return the belief after more data. With `keep_basis`, they add no nodes."""
+    grid, pieces = _usable(before.grid, pieces)
+    if grid is not before.grid:
+        before = replace(before, grid=grid)
+    if any(piece.evidence.jumps is not None for piece in pieces) and not keep_basis:
+        before = _on_quadratic_spline(before)
+    pieces = [piece._replace(evidence=_as_fit_takes_it(piece.evidence, before, keep_basis)) for piece in pieces]
+
+    fit = Fit(grid, before.model, pieces, before.data)
+    if not keep_basis and (by_lines := _finish_by_lines(before, fit)):
+        return by_lines
     fit.settle()
-    return _store(state, fit, keep_basis=keep_basis)
+    if keep_basis:
+        return Belief(with_records(with_data(before, fit, before.basis), before, fit))
+    return _finish(before, fit)
 
 
-def less_base(evidence: Evidence, base: FloatArray) -> Evidence:
-    values = evidence.values - evidence.rows @ base.ravel()
-    for axis in np.flatnonzero(np.array(base.shape) > 1) if evidence.shifts is not None else ():
-        values -= evidence.shifts[:, axis] * (evidence.rows @ np.gradient(base, axis=int(axis)).ravel())  # type: ignore[index]
-    return replace(evidence, values=values)
+def with_unit_of(grid: Grid, evidence: Sequence[Evidence]) -> Grid:
+    """Give a grid that names no unit that of the first data that do, so that all others are converted to it."""
+    unit = unit_named(each.unit for each in evidence)
+    return grid if grid.unit or not unit else replace(grid, unit=unit)
 
 
-def _is_plain(evidence: Evidence, grid: Grid) -> bool:
-    """Complete, and with nothing to learn."""
-    return (
-        evidence.rows.nnz == len(evidence.values) == grid.size
-        and evidence.tails == np.inf
-        and not (evidence.learn_noise or evidence.learn_offset)
-    )
+def _usable(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
+    """Return the grid with its unit settled, and the pieces that hold any measurement, in that unit."""
+    for evidence, _ in pieces:
+        if (width := evidence.rows.shape[1]) != grid.size:
+            raise InputError(f"{evidence.name}: its rows span {width} cells, but the grid has {grid.size}.")
+    usable = [piece for piece in pieces if piece.evidence.rows.nnz]
+    unseen = NothingSeenError(*(piece.evidence.name for piece in pieces if not piece.evidence.rows.nnz))
+    if not usable:
+        raise unseen
+    if unseen.args:
+        warn(str(unseen))
+    grid = with_unit_of(grid, [piece.evidence for piece in usable])
+    return grid, [piece._replace(evidence=in_unit_of(grid, piece.evidence)) for piece in usable]
 
 
-def _by_lines(state: State, fit: Fit) -> State | None:
-    """The update, if the line-by-line smoother applies and sees no spike, so that the pyramid need not be solved."""
-    if not state.is_stationary or fit.model is not state.model:
+def _as_fit_takes_it(evidence: Evidence, before: Knowledge, keep_basis: bool) -> Evidence:
+    if before.base is not None:
+        evidence = less_surface(evidence, before.base)
+    if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
+        evidence = replace(evidence, screen=False)
+    return evidence
+
+
+def _on_quadratic_spline(knowledge: Knowledge) -> Knowledge:
+    """Surfaces with jumps take the cheaper spline. Earlier data move to it, so that their order does not matter."""
+    pyramid = knowledge.model.pyramid
+    if pyramid.degree == QUADRATIC or not (knowledge.is_stationary and knowledge.data.is_on_cells(pyramid.cells)):
+        return knowledge
+    pyramid = replace(pyramid, degree=QUADRATIC)
+    model = Model(pyramid, fit_octaves(knowledge.prior, pyramid, knowledge.grid.spacing))
+    return replace(knowledge, model=model, data=knowledge.data.for_other_pyramid(pyramid.cells, pyramid.size))
+
+
+def _finish(before: Knowledge, fit: Fit) -> Belief:
+    knowledge = with_records(with_data(before, fit), before, fit)
+    return Belief(knowledge, SparsePosterior(knowledge, fit.solution))
+
+
+def _finish_by_lines(before: Knowledge, fit: Fit) -> Belief | None:
+    """Spare solving the pyramid, if the line-by-line smoother suits the data and sees no spike in them."""
+    if not before.is_stationary or before.cosines is not None or fit.model.pyramid.cuts is not None:
         return None
-    updated = _store(state, fit)
-    if updated.linewise is None:
+    if not all(_is_complete_and_known(term.evidence, before.grid) for term in fit.terms):
         return None
-    screened = any(term.is_robust for term in fit.terms)
-    return updated if not screened or np.abs(updated.linewise.left_out()).max() < GROSS else None
-
-
-def _usable(evidence: Sequence[Evidence], grid: Grid) -> list[Evidence]:
-    for each in evidence:
-        if each.rows.shape[1] != grid.size:
-            raise InputError(f"{each.name}: its rows span {each.rows.shape[1]} cells, but the grid has {grid.size}.")
-    empty = ", ".join(dict.fromkeys(each.name for each in evidence if not each.rows.nnz))
-    if not any(each.rows.nnz for each in evidence):
-        raise NothingSeenError(
-            f"{empty or 'data'}: no measurement falls on the grid. Check the coordinates and the CRS."
-        )
-    if empty:
-        warn(f"{empty}: no measurement falls on the grid.")
-    return [each for each in evidence if each.rows.nnz]
-
-
-def _store(state: State, fit: Fit, *, keep_basis: bool = False) -> State:
-    knowledge, support, layers, sources = (state.knowledge, state.support, dict(state.layers), list(state.sources))
-    weights = fit.weights()
-    for index, (term, weight) in enumerate(zip(fit.terms, weights, strict=True)):
-        data = (term.rows, term.values, weight)
-        knowledge += Knowledge.of(*(pool_on_basis(*data, fit.model, state.basis) if keep_basis else data))
-        support = support + _support(term).reshape(state.grid.shape)
-        layers |= {name: _over(layer, layers.get(name)) for name, layer in term.evidence.layers.items()}
-        report = _report(term, fit.misfits[index] if fit.misfits else None)
-        if any(source.get("digest") == report["digest"] for source in sources):
-            warn(f"{report['name']}: these data were added before. Counted twice, they make sigma too small.")
-        sources.append(report)
-    updated = replace(
-        state,
-        model=fit.model,
-        knowledge=knowledge,
-        support=support,
-        shared=_shared(state, fit.terms, weights),
-        layers=layers,
-        sources=tuple(sources),
-    )
-    if fit.posterior and not keep_basis:
-        updated.adopt(fit.posterior)
-    return updated
-
-
-def _over(new: np.ndarray, old: np.ndarray | None) -> np.ndarray:
-    """A new layer, with the old one showing where it is NaN."""
-    new = np.asarray(new, np.float32)
-    return new if old is None or old.shape != new.shape else np.where(np.isnan(new), old, new)
-
-
-def _support(term: Term) -> np.ndarray:
-    evidence = term.evidence
-    if evidence.support is not None:
-        return np.asarray(evidence.support, np.uint32)
-    counted = np.repeat(~term.set_aside, np.diff(evidence.rows.indptr))
-    return np.bincount(evidence.rows.indices[counted], minlength=evidence.rows.shape[1]).astype(np.uint32)
-
-
-def _shared(state: State, terms: Sequence[Term], weights: Sequence[FloatArray]) -> Shared | None:
-    if state.shared is None and not any(t.evidence.shared or t.offset_variance for t in terms):
+    updated = with_data(before, fit)
+    lines = LinePosterior.of(updated)
+    if lines is None or (any(term.is_robust for term in fit.terms) and np.abs(lines.residuals()).max() >= GROSS):
         return None
-    shape, knowledge, total = state.grid.shape, state.knowledge, state.shared
-    if total is None:
-        diagonal = knowledge.sums - knowledge.links.sum(axis=0) - knowledge.links.sum(axis=1)
-        total = Shared.of(np.zeros(shape), diagonal[: state.grid.size].reshape(shape), 1.0)
-    for term, weight in zip(terms, weights, strict=True):
-        per_cell = (term.evidence.rows.power(2).T @ weight).reshape(shape)
-        error = term.evidence.shared or SharedError(np.full(shape, term.offset_variance**0.5), 10.0 * max(shape))
-        sigma = np.nan_to_num(error.sigma)
-        # Cells between the data share their error too, until any real datum says otherwise.
-        per_cell += (sigma > 0) * 1e-6 * np.median(per_cell[per_cell > 0])
-        total += Shared.of(sigma, per_cell, error.length)
-    return total
+    return Belief(with_records(updated, before, fit), lines)
 
 
-def _report(term: Term, misfit: Misfit | None) -> dict[str, Any]:
-    evidence, digest = term.evidence, hashlib.sha1(usedforsecurity=False)
-    for part in (evidence.values, evidence.rows.indices):
-        digest.update(np.ascontiguousarray(part).data)
-    sample = slice(None, None, max(len(evidence.values) // 50_000, 1))
-    report: dict[str, Any] = {
-        "name": evidence.name,
-        "measurements": len(evidence.values),
-        "noise": term.scale * float(np.median(evidence.noise[sample])),
-        "noise_learned": evidence.learn_noise,
-        "tails": None if term.tails == np.inf else term.tails,
-        "set_aside": int(np.count_nonzero(term.set_aside)),
-        "digest": digest.hexdigest(),
-        **evidence.notes,
-    }
-    if evidence.learn_offset:
-        report |= {"offset": term.offset, "offset_sigma": term.offset_variance**0.5}
-    if misfit is not None:
-        z = np.divide(*misfit.left_out())[sample]
-        histogram = np.histogram(z.clip(-5, 5), RESIDUAL_EDGES)[0].tolist()
-        report["residuals"] = {"spread": robust_sigma(z), "within95": float(np.mean(np.abs(z) <= 1.96))}
-        report["residuals"]["histogram"] = histogram
-    return report
+def _is_complete_and_known(evidence: Evidence, grid: Grid) -> bool:
+    has_nothing_to_learn = evidence.tails == np.inf and not (evidence.learn_noise or evidence.learn_offset)
+    return has_nothing_to_learn and evidence.rows.nnz == len(evidence.values) == grid.size

@@ -1,98 +1,135 @@
 """Ask cameras for their evidence: at once, in turn, or again and again from coarse to fine."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
-from surfrec.engine.learn.newton import roughened
-from surfrec.engine.posterior.state import State
-from surfrec.engine.update.adding import add, begin
+from surfrec.camera import Camera, CameraLike, as_cameras
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.learn.roughness import raise_weak_octaves
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.update.adding import add_evidence, add_first_evidence
 from surfrec.errors import InputError, NothingSeenError
-from surfrec.evidence import Camera, Evidence
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
+from surfrec.source import Piece, pieces_of
 
 _MOST_ROUNDS = 6  # of linearizing anew, on each grid
 _SETTLED = 0.15  # the typical move, in sigmas, at which those rounds stop
 _COARSEST = 96  # cells along the longer side of the first grid of a nonlinear camera
 
+Before = Belief | Prior | Auto
+Prepare = Callable[[Piece], Piece | None]
+
 
 def assimilate(
-    grid: Grid, before: State | Prior | Auto, cameras: Sequence[Camera], *, keep_basis: bool = False
-) -> State:
-    """The state after these cameras. `before` is an earlier state on this grid, or the prior."""
+    grid: Grid,
+    before: Before,
+    cameras: Sequence[CameraLike],
+    *,
+    keep_basis: bool = False,
+    prepare: Prepare | None = None,
+) -> Belief:
+    """Return the belief after these cameras. `before` is an earlier one on this grid, or the prior.
+
+    `prepare` may change each piece of evidence on its way in, or leave it out by returning None.
+    """
     if not cameras:
         raise InputError("there is nothing to add. Give at least one camera.")
-    start = before
-    linear: list[Evidence] = []
-    nonlinear, streams = [], []
-    has_others = len(cameras) > 1 or (isinstance(before, State) and not before.is_relative)
-    for camera in cameras:
-        if not hasattr(camera, "evidence"):
-            raise InputError(f"{type(camera).__name__} is no camera. Wrap data in one, such as cameras.Heights.")
-        found = camera.evidence(grid, None)
-        if isinstance(found, Iterator):
-            streams.append(found)
-        elif any(each.linearized or (each.scale_free and has_others) for each in _listed(found)):
-            nonlinear.append(camera)
-        else:
-            linear += _listed(found)
-    if nonlinear:
-        others = [camera for camera in cameras if camera not in nonlinear]
-        before = _iterate(grid, before, linear, nonlinear, _coarse_start(grid, before, others, nonlinear))
-    elif linear:
-        before = _with(grid, before, linear, keep_basis)
-    for stream in streams:
-        for piece in stream:
-            before = _with(grid, before, [piece], keep_basis)
-    if before is start or not isinstance(before, State):
-        raise NothingSeenError("no measurement falls on the grid. Check the coordinates and the CRS.")
-    return before
+    return _Update(grid, dict(enumerate(as_cameras(cameras, grid))), keep_basis, prepare).apply_to(before)
 
 
-def _listed(found: object) -> list[Evidence]:
-    return [found] if isinstance(found, Evidence) else list(found)  # type: ignore[call-overload]
+@dataclass(frozen=True, eq=False)
+class _Update:
+    """Linear evidence enters first and together, then tangents in rounds, and then streams piece by piece."""
+
+    grid: Grid
+    cameras: dict[int, Camera]
+    keep_basis: bool
+    prepare: Prepare | None
+
+    def apply_to(self, before: Before) -> Belief:
+        streaming = [number for number, camera in self.cameras.items() if camera.streams]
+        linear, tangents = self._first_answers(before)
+        after = before
+        if tangents:
+            after = self._add_in_rounds(before, linear, tangents)
+        elif linear:
+            after = self._add(before, linear)
+        for number in streaming:
+            for piece in self._ask(number):
+                if piece.evidence.rows.nnz:
+                    after = self._add(after, [piece])
+        if after is before or not isinstance(after, Belief):
+            raise NothingSeenError
+        return after
+
+    def _first_answers(self, before: Before) -> tuple[list[Piece], dict[int, list[Piece] | None]]:
+        """Return the linear evidence, and the cameras that need a mean, each with what it has said without one."""
+        has_scale = len(self.cameras) > 1 or (isinstance(before, Belief) and not before.knowledge.is_relative)
+        linear: list[Piece] = []
+        tangents: dict[int, list[Piece] | None] = {}
+        for number, camera in self.cameras.items():
+            if camera.streams:
+                continue
+            if not camera.is_linear or (has_scale and not camera.knows_scale):
+                tangents[number] = None
+                continue
+            pieces = list(self._ask(number))
+            if any(evidence.linearized or (has_scale and evidence.scale_free) for evidence, _ in pieces):
+                tangents[number] = pieces
+            else:
+                linear += pieces
+        return linear, tangents
+
+    def _add_in_rounds(self, before: Before, linear: list[Piece], answered: dict[int, list[Piece] | None]) -> Belief:
+        """Repeat Wolf 1999, section 12.10. Each round starts from `before`, so no datum counts twice."""
+        may_roughen = isinstance(before, Auto) and bool(linear)
+        if linear:  # an open prior is learned from these first, since a tangent's errors would pass for relief
+            before = self._add(before, linear)
+        mean = self._starting_mean(before, list(answered))
+        for done in range(1, _MOST_ROUNDS + 1):
+            with stage(f"round {done} on {self.grid.shape[1]} × {self.grid.shape[0]} cells"):
+                tangents: list[Piece] = []
+                for number, without_mean in answered.items():
+                    tangents += without_mean if without_mean and mean is None else self._ask(number, mean)
+                after = self._add(before, tangents)
+                if not any(piece.evidence.linearized for piece in tangents):
+                    break
+                if may_roughen and (rougher := raise_weak_octaves(after.solution)):
+                    blank = Knowledge.blank(after.knowledge.grid, after.knowledge.prior, rougher, learned=True)
+                    before = add_evidence(blank, linear)
+                elif mean is not None and _typical_move(mean, after) < _SETTLED:
+                    break
+                mean = after.posterior.mean
+        return after
+
+    def _starting_mean(self, before: Before, nonlinear: list[int]) -> FloatArray | None:
+        """Return where to take the first tangent: what is known already, or else the answer in larger cells."""
+        if isinstance(before, Belief):
+            return before.posterior.mean if before.knowledge.data.informed().any() else None
+        if max(self.grid.shape) < 2 * _COARSEST:
+            return None
+        from scipy import ndimage
+
+        coarse = replace(self.grid.with_cell((2 * self.grid.cell[0], 2 * self.grid.cell[1])), mask=None)
+        update = replace(self, grid=coarse, cameras={number: self.cameras[number] for number in nonlinear})
+        mean = update.apply_to(before).posterior.mean
+        return ndimage.map_coordinates(mean, coarse.indices(*self.grid.centres()), order=3, mode="nearest")
+
+    def _ask(self, number: int, mean: FloatArray | None = None) -> Iterator[Piece]:
+        pieces = pieces_of(self.cameras[number], number, self.grid, mean)
+        return pieces if self.prepare is None else filter(None, map(self.prepare, pieces))
+
+    def _add(self, before: Before, pieces: list[Piece]) -> Belief:
+        if isinstance(before, Belief):
+            return add_evidence(before.knowledge, pieces, keep_basis=self.keep_basis)
+        return add_first_evidence(self.grid, before, pieces)
 
 
-def _with(grid: Grid, before: State | Prior | Auto, evidence: list[Evidence], keep_basis: bool = False) -> State:
-    return add(before, evidence, keep_basis=keep_basis) if isinstance(before, State) else begin(grid, before, evidence)
-
-
-def _coarse_start(
-    grid: Grid, before: State | Prior | Auto, others: Sequence[Camera], nonlinear: Sequence[Camera]
-) -> FloatArray | None:
-    """Where to take the first tangent: what is known already, or else the answer in larger cells."""
-    if isinstance(before, State):
-        return None if others else before.mean
-    if others or max(grid.shape) < 2 * _COARSEST:
-        return None
-    from scipy import ndimage
-
-    coarse = replace(grid.with_cell((2 * grid.cell[0], 2 * grid.cell[1])), mask=None)
-    mean = assimilate(coarse, before, nonlinear).mean
-    return ndimage.map_coordinates(mean, coarse.indices(*grid.centres()), order=3, mode="nearest")
-
-
-def _iterate(
-    grid: Grid, before: State | Prior | Auto, linear: list[Evidence], cameras: Sequence[Camera], mean: FloatArray | None
-) -> State:
-    """Wolf 1999, section 12.10, repeated. Each round starts from `before`, so no datum counts twice."""
-    is_open = isinstance(before, Auto) and bool(linear)
-    if linear:  # an open prior is learned from these first, since a tangent's errors would pass for relief
-        before = _with(grid, before, linear)
-        mean = before.mean
-    for done in range(1, _MOST_ROUNDS + 1):
-        with stage(f"round {done} on {grid.shape[1]} × {grid.shape[0]} cells"):
-            tangents = [each for camera in cameras for each in _listed(camera.evidence(grid, mean))]
-            state = _with(grid, before, tangents)
-            if not any(each.linearized for each in tangents):
-                break
-            if is_open and (model := roughened(state.posterior)):
-                before = add(replace(State.blank(grid, state.prior, model), learned=True), linear)
-            elif mean is not None and np.nanmedian(np.abs(state.mean - mean) / np.sqrt(state.variance)) < _SETTLED:
-                break
-            mean = state.mean
-    return state
+def _typical_move(mean: FloatArray, belief: Belief) -> float:
+    """Return how far a belief's mean is from an earlier one, in sigmas."""
+    return float(np.nanmedian(np.abs(belief.posterior.mean - mean) / np.sqrt(belief.posterior.variance)))

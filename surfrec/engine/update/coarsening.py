@@ -9,42 +9,47 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._progress import stage
 from surfrec.engine.basis.ancestors import parts
-from surfrec.engine.knowledge.data_factor import Knowledge
-from surfrec.engine.knowledge.pooling import pool_knowledge
-from surfrec.engine.learn.information import information_bits, stored_bytes
-from surfrec.engine.posterior.state import State
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.pooling import pool_data
+from surfrec.engine.learn.information import bytes_per_node, information_bits
+from surfrec.engine.posterior.belief import Belief
 from surfrec.errors import InputError
 
 
-def coarsen(state: State, max_nodes: int | None, bit_price: float | None) -> State:
-    """The state on a smaller basis. The mean at the nodes that stay does not change."""
+def coarsen(belief: Belief, max_nodes: int | None, bit_price: float | None) -> Belief:
+    """Return the belief on a smaller basis. The mean at the nodes that stay does not change."""
     with stage("choosing the basis"):
-        basis = _choose(state, max_nodes, bit_price)
-        if np.array_equal(basis, state.basis):
-            return state
-        model, mean = state.model, state.posterior.mean
+        knowledge = belief.knowledge
+        basis = _choose_basis(belief, max_nodes, bit_price)
+        if np.array_equal(basis, knowledge.basis):
+            return belief
+        model, mean = knowledge.model, belief.solution.mean
         if model.roughness_steps is not None:
             model = replace(model, roughness_steps=model.roughness_steps * basis)
-        pooled = _kept_or_pooled(state, basis)
-        level = 0.0 if state.is_relative else float(mean[-1])
-        pull = np.where(basis, (mean - model.pyramid.parents @ mean) / model.variance, 0.0)
-        pull[-1] = 0
-        # This η makes the old mean the new one: η = (the prior's precision + Λ) mean.
-        shift = pull - model.pyramid.parents.T @ pull + pooled.times(mean - level) + level * pooled.sums
-        return replace(state, model=model, knowledge=replace(pooled, shift=shift * basis))
+        data = _data_on(basis, knowledge)
+
+        # The old mean stays the mean if η = (the prior's precision + Λ) mean.
+        parents = model.pyramid.parents
+        detail_pull = np.where(basis, (mean - parents @ mean) / model.variance, 0.0)
+        detail_pull[-1] = 0
+        level = 0.0 if knowledge.is_relative else float(mean[-1])  # taken out, so that large heights lose no digits
+        shift = detail_pull - parents.T @ detail_pull + data.times(mean - level) + level * data.sums
+        # A limit on the variance held for the data that are now dropped.
+        return Belief(replace(knowledge, model=model, data=replace(data, shift=shift * basis), variance_limit=None))
 
 
-def _choose(state: State, max_nodes: int | None, bit_price: float | None) -> BoolArray:
+def _choose_basis(belief: Belief, max_nodes: int | None, bit_price: float | None) -> BoolArray:
     """A node is worth its own share of the bits, or its best descendant's."""
-    pyramid = state.model.pyramid
-    worth = np.where(state.basis, information_bits(*state.posterior.details), -1.0)
-    worth[state.basis & pyramid.from_level(max(pyramid.depth - 2, 0))] = np.inf
+    knowledge, solution = belief.knowledge, belief.solution
+    pyramid, basis = knowledge.model.pyramid, knowledge.basis.copy()
+    worth = np.where(basis, information_bits(solution.detail_mean, solution.detail_variance), -1.0)
+    worth[basis & pyramid.from_level(max(pyramid.depth - 2, 0))] = np.inf
     _inherit_best(parts(pyramid.parents), worth)
-    basis = state.basis.copy()
     if bit_price is not None:
         if not bit_price >= 0:
             raise InputError(f"the bit price must be zero or more, not {bit_price}.")
-        basis &= worth >= bit_price * stored_bytes(state.knowledge, state.basis) / np.count_nonzero(state.basis)
+        basis &= worth >= bit_price * bytes_per_node(knowledge)
     if max_nodes is not None and np.count_nonzero(basis) > max_nodes:
         if max_nodes < (least := np.count_nonzero(np.isinf(worth))):
             raise InputError(f"this grid needs at least {least} nodes, so {max_nodes} are too few.")
@@ -52,13 +57,13 @@ def _choose(state: State, max_nodes: int | None, bit_price: float | None) -> Boo
     return basis
 
 
-def _kept_or_pooled(state: State, basis: BoolArray) -> Knowledge:
-    """Links stay as they are if all their nodes do."""
-    knowledge, (first, second) = state.knowledge, state.knowledge.pairs
-    if basis[first].all() and basis[second].all():
-        loose = Knowledge(knowledge.sums * ~basis, sparse.csr_array(knowledge.links.shape), knowledge.shift)
-        return pool_knowledge(loose, state.model, basis) + replace(knowledge, sums=knowledge.sums * basis)
-    return pool_knowledge(knowledge, state.model, basis)
+def _data_on(basis: BoolArray, knowledge: Knowledge) -> DataFactor:
+    """Pool Λ on the basis. Links stay as they are if all their nodes do."""
+    data = knowledge.data
+    if not basis[data.linked()].all():
+        return pool_data(data, knowledge.model, basis)
+    dropped = DataFactor(data.sums * ~basis, sparse.csr_array(data.links.shape), data.shift)
+    return pool_data(dropped, knowledge.model, basis) + replace(data, sums=data.sums * basis)
 
 
 @kernel

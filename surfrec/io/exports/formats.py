@@ -1,13 +1,11 @@
 """A result in other formats, with sigma wherever the format can hold it."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
 from surfrec.errors import InputError, warn
 from surfrec.geometry.units import METRES
 from surfrec.io.exports import mesh_formats
@@ -27,10 +25,6 @@ def export(maps: Maps, path: Path) -> None:
         raise InputError(f"{path}: that format is not known. Use one of {', '.join(WRITERS)} or .html.")
     with replacing_file(path) as draft:
         WRITERS[path.suffix.lower()](maps, draft)
-
-
-def with_values(maps: Maps, values: FloatArray) -> Maps:
-    return replace(maps, rasters=maps.rasters | {maps.quantity: values})
 
 
 def to_xarray(maps: Maps) -> "xarray.Dataset":

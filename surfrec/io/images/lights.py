@@ -62,8 +62,9 @@ def read_lit_frames(folder: Path, lights: Path | None, chrome: Path | None, skip
         raise InputError(
             f"{strengths} has {len(intensities)} rows, but there are {len(frames)} images. They must match."
         )
-    kept = [k for k, frame in enumerate(frames) if frame and frame.name not in skip]
-    return LitFrames([frames[k] for k in kept], directions[kept], None if intensities is None else intensities[kept])  # type: ignore[misc]
+    kept = {k: frame for k, frame in enumerate(frames) if frame and frame.name not in skip}
+    rows = list(kept)
+    return LitFrames(list(kept.values()), directions[rows], None if intensities is None else intensities[rows])
 
 
 def read_lights(path: Path) -> tuple[list[str], FloatArray]:
@@ -87,9 +88,9 @@ def read_lights(path: Path) -> tuple[list[str], FloatArray]:
     return names if all(names) and not all(name.isdecimal() for name in names) else [], np.array(rows, float)
 
 
-def write_lights(path: Path, lit: LitFrames) -> None:
-    rows = (f"{frame.name} {x:.6f} {y:.6f} {z:.6f}\n" for frame, (x, y, z) in zip(lit.frames, lit.lights, strict=True))
-    path.write_text(f"{len(lit.frames)}\n{''.join(rows)}", encoding="utf-8", errors="replace")
+def write_lights(path: Path, names: Sequence[str], lights: FloatArray) -> None:
+    rows = (f"{name} {x:.6f} {y:.6f} {z:.6f}\n" for name, (x, y, z) in zip(names, lights, strict=True))
+    path.write_text(f"{len(names)}\n{''.join(rows)}", encoding="utf-8", errors="replace")
 
 
 def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[str]) -> list[Frame | None]:
@@ -104,7 +105,7 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
                 f"{source.name} lists {len(names)} images, but {short} is not in {folder}.\n"
                 f"       Restore it, or pass --skip {short}."
             )
-    return [path and Frame(path) for path in found]  # type: ignore[misc]
+    return [Frame(path) if path else None for path in found]
 
 
 def _read_rows(path: Path) -> FloatArray:

@@ -47,7 +47,8 @@ def date_text(days: float) -> str:
 
 
 def _days(*parts: str) -> float | None:
+    year, month, day, hour, minute, second = (int(part or 0) for part in (*parts, "", "", "")[:6])
     try:
-        return (datetime(*(int(part or 0) for part in parts), tzinfo=UTC) - _EPOCH) / timedelta(1)  # type: ignore[arg-type, misc]
+        return (datetime(year, month, day, hour, minute, second, tzinfo=UTC) - _EPOCH) / timedelta(1)
     except ValueError:
         return None

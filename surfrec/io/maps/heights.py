@@ -1,37 +1,108 @@
-"""Any file of heights as a camera."""
+"""Any files of heights as a camera."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from os import PathLike
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import FloatArray
+from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
-from surfrec.cameras._heights import averaged
 from surfrec.errors import InputError, warn
 from surfrec.geometry.units import conversion, crs_unit, vertical_datum
-from surfrec.grid import Grid
-from surfrec.io.files import about, require_file
-from surfrec.io.images.pixels import read_image
-from surfrec.io.maps.fill import untagged_fill
+from surfrec.grid import Grid, in_cells_of
+from surfrec.io.files import AnyPath, Select, about, as_paths, require_file
+from surfrec.io.maps.height_rasters import read_height_raster
 from surfrec.io.maps.points import read_points
 from surfrec.io.maps.rasters import Raster
-from surfrec.io.maps.x3p import X3p
 from surfrec.io.text import to_number
 
-_INTERPOLATED = 3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
 _POINT_SUFFIXES = {".csv", ".tsv", ".txt", ".xyz", ".pts", ".dat", ".las", ".laz", ".gz", ".xz", ".bz2", ".zip"}
+
+Noise = float | AnyPath | None
+
+
+def read_heights(
+    paths: AnyPath | Sequence[AnyPath],
+    *,
+    noise: Noise | Sequence[Noise] = None,
+    offsets: bool | str = False,
+    crs: str | None = None,
+    unit: str | None = None,
+    columns: Sequence[str | int] = (),
+    classes: Sequence[int] = (),
+    grid: Grid | None = None,
+    cell: float | None = None,
+    grow: bool = False,
+    select: Select | None = None,
+) -> Camera:
+    """Read rasters, scans and points, as `surfrec fuse` does.
+
+    Parameters
+    ----------
+    paths : path or sequence of paths
+        Rasters that GDAL reads, X3P, `.npy`, text tables, LAS or LAZ.
+    noise : float, path or str, or a sequence of those
+        A sigma, a raster of them, or the name of a column: one for all files, or one for each. None or
+        "auto" has it estimated, unless a table has a column for it.
+    offsets : bool or "all"
+        Estimate each file's vertical offset from the first. "all" estimates the first one's too, for
+        files that are added to an earlier surface.
+    crs : str, optional
+        The CRS of files that name none.
+    unit : str, optional
+        The unit that the heights are converted to, and that a sigma is given in. By default it is the first
+        that a file names.
+    columns : sequence of str or int
+        The names or numbers, from 1, of a table's x, y and z. By default they are found.
+    classes : sequence of int
+        The LAS classes to use. By default it is the ground, if that is marked.
+    grid, cell : optional
+        The surface's grid, and a size for its cells. By default it is the finest raster's, or else one that
+        holds all the points.
+    grow : bool
+        Enlarge the grid to hold all the data.
+    select : callable, optional
+        Takes the list of paths, and returns those to use.
+
+    Returns
+    -------
+    Camera
+        `cameras.Heights` or `cameras.Points` for one file on its own grid, and else a camera whose `parts` are those.
+
+    Examples
+    --------
+    >>> import surfrec
+    >>> camera = read_heights(["examples/2024-03-15.tif", "examples/points.csv"], noise=[0.05, 0.01])
+    >>> [source["name"] for source in surfrec.reconstruct(camera).sources]
+    ['2024-03-15.tif', 'points.csv']
+    """
+    paths = as_paths(paths)
+    noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
+    cameras: list[Heights | Points] = []
+    for path in select(paths) if select else paths:
+        offset = offsets == "all" or bool(offsets and cameras)
+        reading = Reading(noise_of[path], offset, crs, unit, [str(column) for column in columns], classes)
+        cameras.append(read_height_file(path, reading))
+        unit = cameras[-1].unit
+    _warn_of_mixed_frames(cameras)
+
+    if len(cameras) == 1 and grid is None and cell is None:
+        return cameras[0]
+    grid = _covering(in_cells_of(grid or _suggested_grid(cameras, cell), cell), cameras, grow=grow)
+    any_crs = next((camera.crs for camera in cameras if camera.crs), None)
+    return CameraGroup(cameras, replace(grid, unit=unit or grid.unit, crs=grid.crs or any_crs))
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read a file. `noise` is a number, a raster's path or a column's name, and `unit` the one wanted."""
+    """How to read one file. The fields are those of `read_heights`."""
 
-    noise: str | None = None
+    noise: Noise = None
     offset: bool = False
-    crs: str | None = None  # for files that name none
+    crs: str | None = None
     unit: str | None = None
     columns: Sequence[str] = ()
     classes: Sequence[int] = ()
@@ -41,131 +112,85 @@ def holds_points(path: Path) -> bool:
     return path.suffix.lower() in _POINT_SUFFIXES
 
 
-def read_source(path: Path, reading: Reading) -> tuple[Heights | Points, str | None]:
-    """The camera, and the unit of its heights."""
+def read_height_file(path: Path, reading: Reading) -> Heights | Points:
     with about(path):
         require_file(path)
-        return _points(path, reading) if holds_points(path) else _heights(path, reading)
+        return _read_cloud(path, reading) if holds_points(path) else _read_raster(path, reading)
 
 
-def read_heights(path: Path) -> tuple[Raster | FloatArray, Grid]:
-    """A raster in any format. One that GDAL reads stays in its file."""
-    values: Raster | FloatArray
-    if path.suffix.lower() == ".x3p":
-        scan = X3p(path)
-        values, grid = scan.read(), scan.grid
-    elif path.suffix.lower() == ".npy":
-        values = as_floats(read_array(path), path.name)
-        values[np.isin(values, untagged_fill(values, path))] = np.nan
-        grid = Grid(values.shape)
-    else:
-        values = Raster(path)
-        grid = values.grid
-    if not _has_data(values):
-        raise InputError(f"{path}: every cell is empty. Check its nodata value.")
-    return values, grid
+def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
+    noises = list(noise) if isinstance(noise, Sequence | np.ndarray) and not isinstance(noise, str) else [noise]
+    if len(noises) not in (1, count):
+        raise InputError(f"--noise was given {len(noises)} times for {count} files. Give it once, or once for each.")
+    return noises * count if len(noises) == 1 else noises
 
 
-def read_array(path: Path) -> np.ndarray:
-    """Mapped, so that a header that claims too much takes no memory."""
-    try:
-        array = np.load(require_file(path), mmap_mode="r", allow_pickle=False)
-    except InputError:
-        raise
-    except (ValueError, OSError, EOFError, OverflowError) as error:
-        raise InputError(f"{path}: it cannot be read as a NumPy array of numbers ({error}). Save it again.") from None
-    if getattr(array, "ndim", 0) not in (2, 3) or not array.size:
-        raise InputError(f"{path}: it must hold one array with rows and columns.")
-    return array
+def _number_or_name(noise: Noise) -> tuple[float | None, str | None]:
+    """Return a noise as a sigma, or else as the name of a column or a file. It is neither if it is to be found."""
+    if not isinstance(noise, str | PathLike):
+        return noise, None
+    number = to_number(str(noise))
+    return number, str(noise) if number is None and noise != "auto" else None
 
 
-def read_normals(path: Path) -> FloatArray:
-    """Integers span −1 to 1. So do floats from 0 to 1, if that gives them unit length."""
-    stored = read_array(path) if path.suffix.lower() == ".npy" else read_image(path, alpha=True)
-    if stored.ndim != 3 or stored.shape[2] < 3:
-        raise InputError(f"{path}: a normal map has three channels, x, y and z. This has fewer.")
-    vectors, white = as_floats(stored[..., :3], path.name, np.float32), 1
-    if stored.dtype.kind in "ui":
-        white = 2 ** max(int(stored[..., :3].max()).bit_length(), 8) - 1
-    unfolded = vectors * np.float32(2 / white) - 1
-    unit = [np.abs(np.einsum("ijk,ijk->ij", each, each) - 1) < 0.5 for each in (vectors, unfolded)]
-    folded = white > 1 or (not (vectors < 0).any() and unit[1].sum() >= unit[0].sum())
-    vectors = unfolded if folded else vectors
-    vectors[~unit[folded] | (stored[..., 3:] == 0).any(axis=2)] = np.nan  # black, grey or clear is background
-    return vectors
-
-
-def read_start(
-    path: Path, grid: Grid, cell: float | None, least_cells: int, noise: float | None
-) -> tuple[Heights, float]:
-    """An elevation model as averages over cells of a size, and that size. Heights take the ground's unit."""
-    values, own = read_heights(path)
-    ground = "m" if grid.spacing != grid.cell else crs_unit(grid.crs)
-    values = _scaled(values, conversion(own.unit, ground))
-    values, own = values.upright() if isinstance(values, Raster) else (values, own)
-    if (factor := round((cell or least_cells * grid.spacing[0]) / own.spacing[0])) > 1:
-        own, values, _ = averaged(own, values, np.zeros(()), factor)
-    while cell is None and min(own.shape) >= 32 and _bend(values, 2) > _INTERPOLATED * _bend(values, 1):
-        own, values, _ = averaged(own, values, np.zeros(()), 2)
-    if noise is None:  # a model that is averaged by area is nearly exact, but shading must be able to move it
-        noise = 0.1 * _bend(values, 1)
-    return Heights(values, own, noise, name=path.name), own.spacing[0]
-
-
-def _bend(heights: FloatArray, lag: int) -> float:
-    """The typical second difference."""
-    bends = np.abs(heights[2 * lag :] - 2 * heights[lag:-lag] + heights[: -2 * lag])
-    return float(np.nanmedian(bends)) if np.isfinite(bends).any() else 0.0
-
-
-def check_frames(frames: dict[str, Any]) -> None:
-    """Warn of sources whose heights may not mean the same. `frames` holds the CRS of each."""
-    datums = {datum: name for name, crs in frames.items() if (datum := vertical_datum(Grid((1, 1), crs=crs).crs))}
-    if len(datums) > 1:
-        listed = " and ".join(f"{name} is on {datum}" for datum, name in datums.items())
-        warn(f"{listed}. Vertical datums are not converted: pass --offsets to estimate the difference.")
-    if (bare := [name for name, crs in frames.items() if not crs]) and len(bare) < len(frames):
-        warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")
-
-
-def _has_data(values: Raster | FloatArray) -> bool:
-    bands = (values[top : top + 256, :] for top in range(0, values.shape[0], 256))
-    return any(np.isfinite(band).any() for band in bands)
-
-
-def _points(path: Path, reading: Reading) -> tuple[Points, str | None]:
-    number = None if reading.noise is None else to_number(reading.noise)
-    column = reading.noise if number is None else None
+def _read_cloud(path: Path, reading: Reading) -> Points:
+    number, column = _number_or_name(reading.noise)
     cloud = read_points(path, columns=reading.columns, sigma=column, classes=reading.classes)
     crs = reading.crs if reading.crs and cloud.crs in (None, "EPSG:4326") else cloud.crs
     Grid((1, 1), crs=crs)  # refuses an unknown CRS
-    unit = cloud.unit or crs_unit(crs)
-    factor = conversion(unit, reading.unit)
+    own_unit = cloud.unit or crs_unit(crs)
+    factor = conversion(own_unit, reading.unit)
     noise = number if number is not None or cloud.sigma is None else cloud.sigma * factor
-    options: dict[str, Any] = {"crs": crs, "unit": reading.unit or unit, "offset": reading.offset, "name": path.name}
-    return Points(cloud.x, cloud.y, cloud.z * factor, noise, **options), reading.unit or unit
+    unit = reading.unit or own_unit
+    return Points(cloud.x, cloud.y, cloud.z * factor, noise, crs=crs, unit=unit, offset=reading.offset, name=path.name)
 
 
-def _heights(path: Path, reading: Reading) -> tuple[Heights | Points, str | None]:
-    values, grid = read_heights(path)
+def _read_raster(path: Path, reading: Reading) -> Heights | Points:
+    values, grid = read_height_raster(path)
     factor = conversion(grid.unit, reading.unit)
     grid = replace(grid, crs=grid.crs or reading.crs, unit=reading.unit or grid.unit or crs_unit(reading.crs))
-    noise: Any = None if reading.noise is None else to_number(reading.noise)
-    if reading.noise is not None and noise is None:
-        if not Path(reading.noise).is_file():
-            raise InputError(f"the noise {reading.noise!r} is neither a number nor a raster's file.")
-        noise = _scaled(read_heights(Path(reading.noise))[0], factor)
-    values, options = _scaled(values, factor), {"offset": reading.offset, "name": path.name}
-    if isinstance(values, Raster) and values.is_rotated:
-        noise = noise[:, :] if hasattr(noise, "shape") else noise
-        camera = Points(*values.points(), noise, crs=grid.crs, unit=grid.unit, **options)  # type: ignore[arg-type]
-        camera.grid = grid
-        return camera, grid.unit
-    return Heights(values, grid, noise, **options), grid.unit  # type: ignore[arg-type]
+    noise: Raster | FloatArray | float | None
+    noise, noise_file = _number_or_name(reading.noise)
+    if noise_file is not None:
+        if not Path(noise_file).is_file():
+            raise InputError(f"the noise {noise_file!r} is neither a number nor a raster's file.")
+        noise = read_height_raster(Path(noise_file))[0] * factor
+    values = values * factor
+    if not (isinstance(values, Raster) and values.is_rotated):
+        return Heights(values, grid, noise, offset=reading.offset, name=path.name)
+    noise = noise.read() if isinstance(noise, Raster) else noise
+    x, y, z = values.points()
+    return Points(x, y, z, noise, crs=grid.crs, unit=grid.unit, offset=reading.offset, grid=grid, name=path.name)
 
 
-def _scaled(values: Raster | FloatArray, factor: float) -> Raster | FloatArray:
-    if isinstance(values, Raster):
-        values.factor = factor
-        return values
-    return values * factor
+def _suggested_grid(cameras: Sequence[Heights | Points], cell: float | None) -> Grid:
+    """Return the finest raster's own grid, or else one that holds all the points."""
+    if rasters := [camera.grid for camera in cameras if isinstance(camera, Heights)]:
+        return min(rasters, key=lambda grid: grid.spacing[0] * grid.spacing[1])
+    clouds = [camera for camera in cameras if isinstance(camera, Points)]
+    grids = (cloud.grid if cell is None else cloud.grid_with(cell) for cloud in clouds)
+    return _covering(min(grids, key=lambda grid: grid.spacing[0]), cameras, grow=True)
+
+
+def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) -> Grid:
+    """Grow the grid, or warn of data that lie well beyond it."""
+    if grid.view is not None or grid.frame is not None:
+        return grid
+    for camera in cameras:
+        with about(camera.name):
+            larger = grid.holding(*grid.from_crs(camera.crs, *camera.outline()))
+        if grow:
+            grid = larger
+        elif larger.size > 1.1 * grid.size:
+            warn(f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it.")
+    return grid
+
+
+def _warn_of_mixed_frames(cameras: Sequence[Heights | Points]) -> None:
+    """Warn of sources whose heights may not mean the same."""
+    datums = {datum: camera.name for camera in cameras if (datum := vertical_datum(Grid((1, 1), crs=camera.crs).crs))}
+    if len(datums) > 1:
+        listed = " and ".join(f"{name} is on {datum}" for datum, name in datums.items())
+        warn(f"{listed}. Vertical datums are not converted: pass --offsets to estimate the difference.")
+    if (bare := [camera.name for camera in cameras if not camera.crs]) and len(bare) < len(cameras):
+        warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")

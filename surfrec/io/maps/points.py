@@ -48,7 +48,7 @@ def read_points(
         values[values[:, 2] == fill, 2] = np.nan
     whole = np.isfinite(values).all(axis=1)
     if not whole.all():
-        warn(f"{path}: {np.count_nonzero(~whole)} of {len(whole)} rows lack a value, and were left out.")  # type: ignore[arg-type]
+        warn(f"{path}: {np.count_nonzero(~whole)} of {len(values)} rows lack a value, and were left out.")
     x, y, z, *sigmas = values[whole].T
     degrees = picked[:2] == [table.find(*_LONGITUDE), table.find(*_LATITUDE)] and np.abs(y).max(initial=0) <= 90
     unit = unit_named(re.findall(r"\w+", table.names[picked[2]].replace("_", " ") + " -")[-1:]) if table.names else None

@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from copy import copy
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +47,9 @@ class Raster:
     """
 
     def __init__(self, path: Path, *, heights: bool = True) -> None:
-        self.path, self.factor, self._fills = path, 1.0, []  # `factor` converts the unit
+        self.path = path
+        self.factor = 1.0  # converts the unit
+        self._fills: list[float] = []
         with about(path), opened(path) as file:
             if not file.count or (heights and file.count >= 3 and file.dtypes[0] == "uint8"):
                 raise InputError(f"{path}: it is a picture or a container, not one band of heights.")
@@ -58,6 +61,11 @@ class Raster:
             self.grid = self._grid(file)
         if heights:
             self._fills = untagged_fill(self.overview(_SURVEY_SIDE, raw=True), path)
+
+    def __mul__(self, factor: float) -> "Raster":
+        scaled = copy(self)
+        scaled.factor *= factor
+        return scaled
 
     def reads_windows(self) -> None:
         """Marks this as `Windowed`."""

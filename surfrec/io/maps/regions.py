@@ -10,15 +10,35 @@ import numpy as np
 from surfrec._arrays import BoolArray
 from surfrec.errors import InputError
 from surfrec.grid import Grid
-from surfrec.io.files import about
+from surfrec.io.files import AnyPath, about
 from surfrec.io.text import read_text
 
 
-def read_region(path: Path, grid: Grid) -> BoolArray:
-    """The cells whose centres lie inside. Positions are longitude and latitude, as the standard has it,
-    unless the file names a CRS, they are too large for that, or the grid has none."""
+def read_region(path: AnyPath, grid: Grid) -> BoolArray:
+    """Read GeoJSON polygons as a region of a grid, for `surfrec.measure`.
+
+    Parameters
+    ----------
+    path : path
+        Its positions are longitude and latitude, as the standard has it, unless the file names a CRS, they
+        are too large for that, or the grid has none.
+    grid : Grid
+        The surface's grid.
+
+    Returns
+    -------
+    ndarray of bool
+        True in the cells whose centres lie inside.
+
+    Examples
+    --------
+    >>> from surfrec import io
+    >>> int(io.read_region("examples/heap.geojson", io.read_grid("examples/2024-03-15.tif")).sum())
+    1600
+    """
     from rasterio.features import rasterize
 
+    path = Path(path)
     try:
         data = json.loads(read_text(path))
         polygons = [[np.array(ring, float)[:, :2] for ring in rings] for rings in _polygons(data)]

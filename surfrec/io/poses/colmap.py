@@ -104,7 +104,7 @@ def _read_binary(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list
         lenses[number] = (model, width, height, list(_take(file, f"{_MODELS[model]}d")))
     for file in _records(folder / "images.bin"):
         _, *pose, lens = _take(file, "I7dI")
-        name = b"".join(iter(lambda file=file: _take(file, "c")[0], b"\0"))  # type: ignore[misc]
+        name = _take_name(file)
         file.seek(24 * _take(file, "Q")[0], 1)
         placed.append((name.decode(errors="replace"), pose, lens))
     for file in _records(folder / "points3D.bin") if (folder / "points3D.bin").is_file() else ():
@@ -118,6 +118,10 @@ def _records(path: Path) -> Iterator[BinaryIO]:
     with path.open("rb") as file:
         for _ in range(_take(file, "Q")[0]):
             yield file
+
+
+def _take_name(file: BinaryIO) -> bytes:
+    return b"".join(iter(lambda: _take(file, "c")[0], b"\0"))
 
 
 def _take(file: BinaryIO, layout: str) -> tuple:

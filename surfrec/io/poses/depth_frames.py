@@ -3,16 +3,16 @@
 import re
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.cameras import Depth
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.files import about, files_in, find_in
-from surfrec.io.images.calibration import read_intrinsics
-from surfrec.io.images.pixels import IMAGE_SUFFIXES, stored_shape
+from surfrec.io.files import AnyPath, Select, about, files_in, find_in, optional_path
+from surfrec.io.images.intrinsics import read_intrinsics
+from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, stored_shape
 from surfrec.io.poses.colmap import pose_from_quaternion
 from surfrec.io.text import read_matrix, read_table
 
@@ -20,49 +20,98 @@ _KINDS = {"confidence": r"conf(idence)?", "colour": r"colou?r|rgb", "depth": r"d
 _LONGEST_GAP = 0.2  # seconds between two poses of a trajectory, across which one is interpolated
 
 
-class DepthFrames(NamedTuple):
-    paths: list[Path]
-    cameras: list[Pinhole]
-    confidence: list[Path] | None
-    colours: list[Path] | None
-    scale: float  # the layout's usual one
+def read_depth(
+    folder: AnyPath,
+    *,
+    intrinsics: AnyPath | None = None,
+    trajectory: AnyPath | None = None,
+    scale: float | None = None,
+    noise: float = 0.002,
+    bias: float = 0.004,
+    upright: bool = False,
+    select: Select | None = None,
+) -> Depth:
+    """Read posed frames of a depth camera, as `surfrec depth` does. They stay in their files until they are used.
 
+    Parameters
+    ----------
+    folder : path
+        16-bit frames with a 4×4 pose file for each, and any confidence and colour images.
+    intrinsics : path, optional
+        The 3×3 camera matrix. By default it is found in the folder.
+    trajectory : path, optional
+        Poses in TUM's format. By default one is looked for in the folder.
+    scale : float, optional
+        Stored values per metre: by default 1000, or 5000 with a trajectory.
+    noise, bias, upright
+        As for `cameras.Depth`.
+    select : callable, optional
+        Takes the list of the frames' paths, and returns those to use.
 
-def read_depth_frames(folder: Path, intrinsics: Path | None, trajectory: Path | None) -> DepthFrames:
+    Returns
+    -------
+    cameras.Depth
+
+    Examples
+    --------
+    >>> read_depth("examples/room", select=lambda paths: paths[::2]).grid.unit
+    'm'
+    """
+    folder = Path(folder)
     files = [path for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir())) for path in files_in(each)]
-    images: dict[str, dict[str, Path]] = {kind: {} for kind in (*_KINDS, "other")}
-    for path in (path for path in files if path.suffix.lower() in IMAGE_SUFFIXES):
-        words = path.stem if path.parent == folder else f"{path.parent.name} {path.stem}"
-        kind = next(
-            (k for k, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words.lower())), "other"
-        )
-        images[kind][_key(path)] = path
+    images = _images_by_kind(folder, files)
     frames = images["depth"] or images["other"]
     if not frames:
         raise InputError(f"{folder}: it holds no depth frames. They are 16-bit PNG or TIFF, here or in depth/.")
-    lens = _lens(folder, intrinsics, next(iter(frames.values())))
-    trajectory = trajectory or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
+    lens = _lens(folder, optional_path(intrinsics), next(iter(frames.values())))
+    trajectory = optional_path(trajectory) or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
+    poses = _poses(folder, frames, files, trajectory)
+    posed = [frames[key] for key in poses]
+    chosen = set(select(posed) if select else posed)
+    keys = [key for key in poses if frames[key] in chosen]
+
+    def beside_frames(kind: str) -> LazyImages | None:
+        return LazyImages([images[kind][key] for key in keys]) if set(keys) <= set(images[kind]) else None
+
+    usual_scale = 5000.0 if trajectory else 1000.0
+    return Depth(
+        LazyImages([frames[key] for key in keys]),
+        [replace(lens, pose=poses[key]) for key in keys],
+        scale=usual_scale if scale is None else scale,
+        noise=noise,
+        bias=bias,
+        confidence=beside_frames("confidence"),
+        colours=beside_frames("colour"),
+        upright=upright,
+        names=[frames[key].name for key in keys],
+        name=str(folder),
+    )
+
+
+def _images_by_kind(folder: Path, files: list[Path]) -> dict[str, dict[str, Path]]:
+    """Sort images by the words in their names or subfolders, and then by their frames."""
+    images: dict[str, dict[str, Path]] = {kind: {} for kind in (*_KINDS, "other")}
+    for path in (path for path in files if path.suffix.lower() in IMAGE_SUFFIXES):
+        words = (path.stem if path.parent == folder else f"{path.parent.name} {path.stem}").lower()
+        kinds = (kind for kind, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words))
+        images[next(kinds, "other")][_key(path)] = path
+    return images
+
+
+def _poses(folder: Path, frames: dict[str, Path], files: list[Path], trajectory: Path | None) -> dict[str, FloatArray]:
+    """Return the pose of each frame that has one."""
     if trajectory:
         poses = _from_trajectory(trajectory, list(frames))
     else:
         listed = {_key(p): p for p in files if p.suffix.lower() == ".txt" and "intrinsic" not in p.name.lower()}
-        poses = {key: _read_pose(listed[key]) for key in frames if key in listed}
-    keys = [key for key in frames if poses.get(key) is not None]
-    if not keys:
+        poses = {key: pose for key in frames if key in listed and (pose := _read_pose(listed[key])) is not None}
+    if not poses:
         raise InputError(
             f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give --trajectory."
         )
-    if len(keys) < len(frames):
-        warn(
-            f"{len(frames) - len(keys)} frame(s) have no pose and are left out, such as "
-            f"{frames[min(set(frames) - set(keys))].name}."
-        )
-    confidence, colours = (
-        [images[kind][key] for key in keys] if set(keys) <= set(images[kind]) else None
-        for kind in ("confidence", "colour")
-    )
-    cameras = [replace(lens, pose=poses[key]) for key in keys]  # type: ignore[arg-type]
-    return DepthFrames([frames[key] for key in keys], cameras, confidence, colours, 5000.0 if trajectory else 1000.0)
+    if unposed := [path.name for key, path in frames.items() if key not in poses]:
+        warn(f"{len(unposed)} frame(s) have no pose and are left out, such as {unposed[0]}.")
+    return poses
 
 
 def _key(path: Path) -> str:
@@ -93,7 +142,7 @@ def _read_pose(path: Path) -> FloatArray | None:
         return Pinhole(np.eye(3), np.vstack([read_matrix(path, (4, 4), (3, 4))[:3], [0, 0, 0, 1]])).pose
 
 
-def _from_trajectory(path: Path, keys: list[str]) -> dict[str, FloatArray | None]:
+def _from_trajectory(path: Path, keys: list[str]) -> dict[str, FloatArray]:
     """Rows are time, tx, ty, tz, qx, qy, qz and qw. Frames are named by their time."""
     rows = read_table(path, 8).numbers(list(range(8)))
     rows = rows[np.isfinite(rows).all(axis=1) & rows[:, 4:].any(axis=1)]
@@ -107,4 +156,4 @@ def _from_trajectory(path: Path, keys: list[str]) -> dict[str, FloatArray | None
             row = first + np.clip((float(key) - first[0]) / (gap or 1), 0, 1) * (second - first)
             poses[key] = pose_from_quaternion(row[7], *row[4:7])
             poses[key][:3, 3] = row[1:4]
-    return dict(poses)
+    return poses

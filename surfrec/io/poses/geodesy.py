@@ -5,7 +5,8 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.grid import Grid, transformed
+from surfrec.geometry.crs import transformed
+from surfrec.grid import Grid
 from surfrec.io.images.pixels import exif_of
 
 

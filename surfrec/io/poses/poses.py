@@ -12,7 +12,7 @@ from surfrec._arrays import FloatArray, size_text
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import about, find_in, match_name
-from surfrec.io.images.calibration import read_intrinsics
+from surfrec.io.images.intrinsics import read_intrinsics
 from surfrec.io.images.pixels import LazyImages, orientation, stored_shape
 from surfrec.io.maps.points import crs_beside
 from surfrec.io.poses.colmap import Shot, is_model, read_model

@@ -24,7 +24,7 @@ def solve_poses(paths: Sequence[Path], model: Path) -> Poses:
         raise InputError(
             f"{paths[0].parent}: no poses were found. Give --cameras, or `pip install pycolmap` to compute them."
         ) from None
-    pycolmap.logging.minloglevel = pycolmap.logging.FATAL  # type: ignore[assignment]
+    pycolmap.logging.minloglevel = int(pycolmap.logging.FATAL)
     folder, extraction = paths[0].parent, pycolmap.FeatureExtractionOptions(max_image_size=_SIDE)
     extraction.sift.max_num_features = _FEATURES
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:

@@ -3,22 +3,25 @@
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from surfrec._arrays import FloatArray, enclosed
+from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import finest_levels
+from surfrec.engine.posterior.belief import Belief
+from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
 from surfrec.io.maps.rasters import opened
-from surfrec.io.results.archive import check_version, grid_from_data
+from surfrec.io.results.archive import check_version
 from surfrec.io.results.folder import read_summary
-from surfrec.surface import Surface
+from surfrec.io.results.stored_knowledge import grid_from_data
 
 
 @dataclass(frozen=True, eq=False)
 class Maps:
-    """
+    """The rasters of a result, on its grid.
+
     Parameters
     ----------
     quantity : height, depth or disparity, which is also the name of the surface's raster.
@@ -34,15 +37,22 @@ class Maps:
     stride: int = 1
 
     @classmethod
-    def of(cls, surface: Surface) -> "Maps":
-        state, grid = surface._state, surface.grid
-        stereo = next((source["stereo"] for source in reversed(state.sources) if "stereo" in source), None)
-        quantity = "depth" if grid.view else "disparity" if stereo else "height"
-        rasters = {quantity: surface.mean, "sigma": surface.sigma, "support": surface.support}
-        if stereo:
-            rasters["disparity"] = state.mean * stereo["scale"] - stereo["offset"]
-            rasters["disparity_sigma"] = np.sqrt(state.variance) * stereo["scale"]
-        return cls(grid, quantity, {**surface.layers, **rasters, "level": finest_levels(state)}, state.model.jump)
+    def of(cls, belief: Belief) -> "Maps":
+        return cls.of_state(belief.knowledge, belief.posterior.mean, belief.posterior.variance)
+
+    @classmethod
+    def of_state(cls, knowledge: Knowledge, mean: FloatArray, variance: FloatArray) -> "Maps":
+        """Turn the filter's mean and variance into the values and the sigma that users see."""
+        grid, state_sigma = knowledge.grid, np.sqrt(variance)
+        disparity = next((source.disparity for source in reversed(knowledge.sources) if source.disparity), None)
+        quantity = "depth" if grid.view else "disparity" if disparity else "height"
+        values = values_of(mean, grid, mean)
+        rasters = {quantity: values, "sigma": state_sigma * value_per_state(values, grid)}
+        if disparity:
+            rasters["disparity"] = mean * disparity.scale - disparity.offset
+            rasters["disparity_sigma"] = state_sigma * disparity.scale
+        rasters |= {"support": knowledge.support, "level": finest_levels(knowledge)}
+        return cls(grid, quantity, {**knowledge.layers, **rasters}, knowledge.model.jump)
 
     @classmethod
     def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":
@@ -79,26 +89,29 @@ class Maps:
         return raster.astype(np.float32) if raster.dtype.kind == "f" else raster
 
     def unit_of(self, name: str) -> str | None:
-        return (
-            "px"
-            if name.startswith("disparity")
-            else self.grid.unit
-            if name in (self.quantity, "sigma", "change", "change_sigma")
-            else None
-        )
+        if name.startswith("disparity"):
+            return "px"
+        return self.grid.unit if name in (self.quantity, "sigma", "change", "change_sigma") else None
 
-    def description(self) -> dict[str, Any]:
-        """What `read` needs in the summary."""
-        return {"quantity": self.quantity, "unit": self.grid.unit, "rasters": sorted(self.rasters), "jump": self.jump}
+    def with_values(self, values: FloatArray) -> "Maps":
+        return replace(self, rasters=self.rasters | {self.quantity: values})
 
 
-def blanked(maps: Maps, interior: bool, max_sigma: float | None) -> Maps:
-    """With NaN outside the data's outline, or where sigma is too large."""
-    kept = maps.sigma <= (np.inf if max_sigma is None else max_sigma)
-    if interior:
-        kept &= enclosed(maps.rasters["support"] > 0)
-    changed = {name: np.where(kept, maps.rasters[name], np.nan) for name in (maps.quantity, "sigma")}
-    return replace(maps, rasters=maps.rasters | changed)
+@dataclass(frozen=True)
+class Blanking:
+    """Where rasters are written as NaN: outside the data's outline, or where sigma is too large."""
+
+    interior: bool = False
+    max_sigma: float | None = None
+
+    def __call__(self, maps: Maps) -> Maps:
+        if not self.interior and self.max_sigma is None:
+            return maps
+        kept = maps.sigma <= (np.inf if self.max_sigma is None else self.max_sigma)
+        if self.interior:
+            kept &= enclosed(maps.rasters["support"] > 0)
+        changed = {name: np.where(kept, maps.rasters[name], np.nan) for name in (maps.quantity, "sigma")}
+        return replace(maps, rasters=maps.rasters | changed)
 
 
 def _stride(grid: Grid, most_cells: float) -> int:
@@ -110,8 +123,9 @@ def _stride(grid: Grid, most_cells: float) -> int:
 
 def _thinned_grid(grid: Grid, stride: int) -> Grid:
     x, y = grid.coordinates(-stride / 2, -stride / 2)
-    shape, cell = (-(-size // stride) for size in grid.shape), (grid.cell[0] * stride, grid.cell[1] * stride)
-    return replace(grid, shape=tuple(shape), cell=cell, origin=(float(x), float(y)), mask=None)  # type: ignore[arg-type]
+    shape = (math.ceil(grid.shape[0] / stride), math.ceil(grid.shape[1] / stride))
+    cell = (grid.cell[0] * stride, grid.cell[1] * stride)
+    return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
 
 
 def _read_thinned(path: Path, stride: int) -> np.ndarray:

@@ -1,49 +1,65 @@
-"""The result folder."""
+"""The result folder: its rasters, its stored knowledge and its summary."""
 
-from os import PathLike
+from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import surfrec
 from surfrec._progress import stage
-from surfrec.engine.posterior.state import State
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.tiling import Tiling
+from surfrec.engine.learn.information import Level, information_curve
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.maps.rasters import write_raster
-from surfrec.io.results.archive import FORMAT_VERSION, check_version, grid_to_data, read_arrays, read_state, write_state
-from surfrec.io.results.folder import read_summary, write_summary
-from surfrec.io.results.maps import Maps
+from surfrec.io.results.archive import FORMAT_VERSION, check_version
+from surfrec.io.results.folder import read_summary, replacing, write_summary
+from surfrec.io.results.maps import Blanking, Maps
+from surfrec.io.results.stored_knowledge import STORE, grid_to_data, read_knowledge, write_knowledge
+from surfrec.io.results.tiles import StoredTiles, read_tiles
 from surfrec.priors._spec import prior_to_data
-from surfrec.surface import Surface
-
-STORE = "surface.npz"
+from surfrec.source import Source
 
 
-def load(folder: str | PathLike[str]) -> Surface:
-    """Open a result folder, or its `surface.npz`."""
-    path = Path(folder)
+def read_stored(path: Path) -> Knowledge | StoredTiles:
+    """Open a result folder, or its `surface.npz`. Tiles stay in their files."""
     if path.suffix != ".npz" or path.is_dir():
         check_version(path, read_summary(path)["format_version"])
         if not (path / STORE).exists():
             raise InputError(f"{path}: it has rasters but no {STORE}. Use its height.tif, with sigma.tif as the noise.")
         path /= STORE
-    if "tiling" in read_arrays(path, only_header=True)[0]:
-        from surfrec.tiles.stored import read_joined
-
-        return Surface._of(read_joined(path))
-    return Surface._of(read_state(path))
+    return read_tiles(path) or read_knowledge(path)
 
 
-def write_result(folder: Path, surface: Surface, maps: Maps | None = None) -> dict[str, Any]:
-    """Fill a draft folder, and return its summary. `maps` stands in for the surface's own rasters."""
-    maps = maps or Maps.of(surface)
+def belief_from(stored: Knowledge | StoredTiles) -> Belief:
+    if isinstance(stored, Knowledge):
+        return Belief(stored)
+    parts = {tile.name: part for tile in stored.tiling.tiles() if (part := stored.knowledge_of(tile))}
+    return TiledBelief(stored.tiling, parts, stored.sources)
+
+
+def save_result(folder: Path, belief: Belief, blanking: Blanking, add_files: Callable[[Path], None] | None) -> None:
+    """Write a whole result folder. `add_files` may add to the draft, once the rest is in it."""
+    with replacing(folder) as draft:
+        write_result(draft, belief, blanking(Maps.of(belief)))
+        if add_files:
+            add_files(draft)
+
+
+def write_result(draft: Path, belief: Belief, maps: Maps) -> dict[str, Any]:
+    """Fill a draft folder, and return its summary."""
+    knowledge = belief.knowledge
     with stage("measuring the information"):
-        curve = [level._asdict() for level in surface.information()]
+        curve = information_curve(belief)
     with stage("writing"):
-        write_maps(folder, maps)
-        write_state(folder / STORE, surface._state)
-    summary = summary_of(maps) | describe(surface._state) | {"nodes": surface.nodes, "information": curve}
-    write_summary(folder, summary)
+        write_maps(draft, maps)
+        write_knowledge(draft / STORE, knowledge)
+    summary = summary_head(maps.grid, maps.quantity, maps.rasters, maps.jump)
+    summary |= {"path": belief.path, "relative": knowledge.is_relative}
+    summary |= describe_model(knowledge, knowledge.prior_errors, knowledge.sources, curve)
+    write_summary(draft, summary)
     return summary
 
 
@@ -52,21 +68,31 @@ def write_maps(folder: Path, maps: Maps) -> None:
         write_raster(folder / f"{name}.tif", maps.stored(name), maps.grid, maps.unit_of(name))
 
 
-def summary_of(maps: Maps, grid: Grid | None = None) -> dict[str, Any]:
-    """What every summary holds. `grid` is the whole result's, where the maps are a part of it."""
-    head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "grid": grid_to_data(grid or maps.grid)}
-    return head | maps.description() | {"tiles": 1}
-
-
-def describe(state: State) -> dict[str, Any]:
-    pyramid = state.model.pyramid
-    cells = [state.grid.spacing[0] * 2.0**across.halvings for _, across in pyramid.axes]
+def summary_head(grid: Grid, quantity: str, rasters: Collection[str], jump: float = 0.0) -> dict[str, Any]:
+    """Return what every summary holds, which is what `Maps.read` needs."""
     return {
-        "path": "lines" if state.linewise else "pyramid",
-        "relative": state.is_relative,
-        "prior": {"kind": "auto"} if state.learned else prior_to_data(state.prior),
-        "prior_errors": dict(state.prior_errors),
-        "octaves": [{"cell": cell, "sigma": power**0.5} for cell, power in zip(cells, state.model.power, strict=False)],
-        "noise": [source["noise"] for source in state.sources],
-        "sources": state.sources,
+        "surfrec": surfrec.__version__,
+        "format_version": FORMAT_VERSION,
+        "grid": grid_to_data(grid),
+        "quantity": quantity,
+        "unit": grid.unit,
+        "rasters": sorted(rasters),
+        "jump": jump,
+        "tiles": 1,
+    }
+
+
+def describe_model(
+    known: Knowledge | Tiling, prior_errors: Mapping[str, float], sources: Sequence[Source], curve: Sequence[Level]
+) -> dict[str, Any]:
+    """Return what a summary says of the prior, the sources and the basis."""
+    cells = known.model.pyramid.cell_sizes(known.grid.spacing[0])
+    return {
+        "prior": {"kind": "auto"} if known.learned else prior_to_data(known.prior),
+        "prior_errors": dict(prior_errors),
+        "octaves": [{"cell": cell, "sigma": power**0.5} for cell, power in zip(cells, known.model.power, strict=False)],
+        "noise": [source.noise for source in sources],
+        "sources": [source.to_record() for source in sources],
+        "nodes": curve[-1].nodes,
+        "information": [level._asdict() for level in curve],
     }

@@ -1,4 +1,4 @@
-"""`show`: the window, a screenshot or a movie."""
+"""The window, a screenshot or a movie."""
 
 from os import PathLike
 from pathlib import Path
@@ -8,13 +8,13 @@ from surfrec.errors import InputError
 from surfrec.view.graphics import NO_OPENGL, can_draw, has_display
 
 if TYPE_CHECKING:
-    from surfrec.surface import Surface
+    from surfrec.engine.posterior.belief import Belief
 
 _FRAMES = 36
 
 
-def show(
-    result: "Surface | str | PathLike[str]",
+def open_viewer(
+    result: "Belief | Path",
     *,
     layer: str | None = None,
     exaggeration: float | None = None,
@@ -24,29 +24,19 @@ def show(
     movie: str | PathLike[str] | None = None,
     samples: bool = False,
 ) -> Any:
-    """Open a surface or a result folder in a window, or in a Jupyter cell.
-
-    Parameters
-    ----------
-    layer : texture, height, sigma, support or level.
-    exaggeration : of heights. By default flat ground is exaggerated until its relief shows.
-    max_sigma : hide what is less certain.
-    envelope : show the 95% interval as two translucent shells.
-    screenshot, movie : write a PNG, or a GIF, and open no window. They need no display.
-    samples : the movie plays posterior samples instead of an orbit.
-    """
-    from surfrec.view.interactive.showing import Showing
+    """Do what `surfrec.view.show` describes."""
+    from surfrec.view.interactive.subject import Subject
     from surfrec.view.interactive.window import Window, in_notebook
 
     for path, suffixes in ((screenshot, (".png", ".jpg", ".jpeg")), (movie, (".gif",))):
         if path and Path(path).suffix.lower() not in suffixes:
             raise InputError(f"{path}: the name must end in {suffixes[0]}.")
-    showing, to_file = Showing(result), bool(screenshot or movie)
+    subject, to_file = Subject(result), bool(screenshot or movie)
     if not (to_file or has_display() or in_notebook()):
         raise InputError("there is no display for a window. Write a picture instead, with --screenshot view.png.")
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")
-    window = Window(showing, layer, exaggeration, max_sigma, interactive=not to_file)
+    window = Window(subject, layer, exaggeration, max_sigma, interactive=not to_file)
     if envelope:
         window.toggle_envelope()
     if not to_file:
@@ -67,5 +57,6 @@ def _save(path: Path, frames: list[Any]) -> None:
     from surfrec.io.results.folder import replacing_file
 
     first, *others = (Image.fromarray(frame) for frame in frames)
+    animation: dict[str, Any] = {"save_all": True, "append_images": others, "duration": 100, "loop": 0}
     with replacing_file(path) as draft:
-        first.save(draft, **({"save_all": True, "append_images": others, "duration": 100, "loop": 0} if others else {}))  # type: ignore[arg-type]
+        first.save(draft, **(animation if others else {}))

@@ -10,7 +10,7 @@ import pyvista
 from surfrec.errors import InputError
 from surfrec.view.colouring import layer_names, robust_limits
 from surfrec.view.interactive.probing import Probe
-from surfrec.view.interactive.showing import Showing
+from surfrec.view.interactive.subject import Subject
 from surfrec.view.scene import Scene
 
 _SIZE = (1280, 860)
@@ -27,22 +27,22 @@ def in_notebook() -> bool:
 class Window:
     def __init__(
         self,
-        showing: Showing,
+        subject: Subject,
         layer: str | None,
         exaggeration: float | None,
         max_sigma: float | None,
         *,
         interactive: bool,
     ) -> None:
-        self.showing, self.scene, self.layers = showing, Scene(showing.maps), layer_names(showing.maps)
+        self.subject, self.scene, self.layers = subject, Scene(subject.maps), layer_names(subject.maps)
         self.layer, self.max_sigma = layer or self.layers[0], np.inf if max_sigma is None else max_sigma
         if self.layer not in self.layers:
             raise InputError(f"this result has no layer {layer!r}. It has {', '.join(self.layers)}.")
         if exaggeration is not None and not 0 < exaggeration < np.inf:
             raise InputError(f"the exaggeration must be a positive number, not {exaggeration}.")
-        if not (showing.maps.sigma <= self.max_sigma).any():
+        if not (subject.maps.sigma <= self.max_sigma).any():
             raise InputError(
-                f"no cell has a sigma of {max_sigma} or less. The least is {np.nanmin(showing.maps.sigma):.3g}."
+                f"no cell has a sigma of {max_sigma} or less. The least is {np.nanmin(subject.maps.sigma):.3g}."
             )
         self.scene.exaggeration = exaggeration or self.scene.exaggeration
         self.envelope, self.playing, self._phase = False, False, 0.0
@@ -74,8 +74,8 @@ class Window:
         self._rebuild()
 
     def set_epoch(self, index: int) -> None:
-        self.scene.maps = self.showing.epoch(index)
-        self._text("epoch", self.showing.epochs[index].name, "upper_edge")
+        self.scene.maps = self.subject.epoch(index)
+        self._text("epoch", self.subject.epochs[index].name, "upper_edge")
         self._rebuild()
 
     def toggle_envelope(self) -> None:
@@ -83,8 +83,8 @@ class Window:
         self._rebuild()
 
     def toggle_samples(self) -> None:
-        self.playing = not self.playing and self.showing.has_samples
-        self._text("note", "" if self.showing.has_samples else "this result stores no surface to sample", "upper_edge")
+        self.playing = not self.playing and self.subject.has_samples
+        self._text("note", "" if self.subject.has_samples else "this result stores no surface to sample", "upper_edge")
         self._rebuild()
 
     def picture(self) -> np.ndarray:
@@ -95,7 +95,7 @@ class Window:
         """One of a movie, whose phase runs from 0 to 1."""
         self.plotter.window_size = [size * 5 // 8 for size in _SIZE]
         if samples:
-            self.mesh.points = self.scene.points(self.showing.sample(phase))
+            self.mesh.points = self.scene.points(self.subject.sample(phase))
         else:
             self._aim(2 * np.pi * phase)
         return self.picture()
@@ -133,7 +133,7 @@ class Window:
         self.plotter.render()
 
     def _text(self, name: str, words: str, position: Any) -> Any:
-        return self.plotter.add_text(words, position, font_size=9, color="black", name=name)
+        return self.plotter.add_text(words, position=position, font_size=9, color="black", name=name)
 
     def _add_controls(self) -> None:
         plotter = self.plotter
@@ -173,7 +173,7 @@ class Window:
                 lambda v: self.hide_above(np.inf if v >= high else v),
             ),
         ]
-        if count := len(self.showing.epochs):
+        if count := len(self.subject.epochs):
             self.sliders.append(
                 self._slider("epoch", (1, count), count, 0.68, lambda v: self.set_epoch(round(v) - 1), "%.0f")
             )
@@ -200,5 +200,5 @@ class Window:
     def _tick(self) -> None:
         if self.playing:
             self._phase = (self._phase + 0.01) % 1
-            self.mesh.points = self.scene.points(self.showing.sample(self._phase))
+            self.mesh.points = self.scene.points(self.subject.sample(self._phase))
             self.plotter.render()

@@ -1,29 +1,30 @@
 """What the viewer shows: a surface or a result folder, with its epochs and its samples."""
 
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.engine.posterior.belief import Belief
+from surfrec.estimate import values_of
 from surfrec.io.results.maps import Maps
-from surfrec.io.results.result import STORE, load
-from surfrec.surface import Surface
+from surfrec.io.results.result import belief_from, read_stored
+from surfrec.io.results.stored_knowledge import STORE
 
 _CELLS = 500_000  # more would make the window lag
 _SAMPLES = 4
 
 
-class Showing:
-    def __init__(self, result: Surface | str | PathLike[str]) -> None:
-        self._source = result if isinstance(result, Surface) else Path(result)
-        if isinstance(self._source, Surface):
+class Subject:
+    def __init__(self, result: Belief | Path) -> None:
+        self._source = result
+        if isinstance(self._source, Belief):
             self.maps, self.epochs = Maps.of(self._source).thinned(_CELLS), []
         else:
             self.maps = Maps.read(self._source, _CELLS)
             self.epochs = sorted(path.parent for path in self._source.glob("epochs/*/summary.json"))
-        self.has_samples = isinstance(self._source, Surface) or (self._source / STORE).exists()
+        self.has_samples = isinstance(self._source, Belief) or (self._source / STORE).exists()
 
     def epoch(self, index: int) -> Maps:
         return Maps.read(self.epochs[index], _CELLS)
@@ -36,5 +37,8 @@ class Showing:
 
     @cached_property
     def _deviations(self) -> list[FloatArray]:
-        surface, stride = (self._source if isinstance(self._source, Surface) else load(self._source), self.maps.stride)
-        return [(surface.sample(seed=seed)[0] - surface.mean)[::stride, ::stride].copy() for seed in range(_SAMPLES)]
+        belief = self._source if isinstance(self._source, Belief) else belief_from(read_stored(self._source))
+        posterior, grid, stride = belief.posterior, belief.knowledge.grid, self.maps.stride
+        mean = values_of(posterior.mean, grid, posterior.mean)
+        draws = (belief.draw_values(np.random.default_rng(seed)) for seed in range(_SAMPLES))
+        return [(draw - mean)[::stride, ::stride].copy() for draw in draws]

@@ -1,0 +1,64 @@
+"""What a survey shows once it has been added: in its gaps, and of the change since the last one."""
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.dynamics._prediction import Forecast
+from surfrec.dynamics._survey import cell_averages
+from surfrec.dynamics._track import Change
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.update.adding import add_first_evidence
+from surfrec.estimate import Estimate
+from surfrec.evidence import Evidence
+from surfrec.priors import Auto
+from surfrec.source import Piece
+
+_DRAWS = 30
+
+
+def blend_gaps_with_survey(updated: Belief, survey: Evidence) -> Belief:
+    """Lean the gaps toward the survey's own interpolation, where that is as sure as the forecast.
+
+    Waves and plants do not persist as dynamics that were learned from the rest would have them.
+    """
+    grid = updated.knowledge.grid
+    gaps = np.isnan(cell_averages(survey, grid).mean)
+    if not gaps.any():
+        return updated
+    alone = add_first_evidence(grid, Auto(), [Piece(survey)], allow_cubic=False).posterior
+    alone_variance = np.where(gaps, alone.variance, np.inf)
+    mean, sigma = updated.posterior.mean, np.sqrt(updated.posterior.variance)
+    lean = sigma / (sigma + np.sqrt(alone_variance))
+    return updated.adjusted(mean + lean * (alone.mean - mean), alone_variance)
+
+
+def measure_change(forecast: Forecast, updated: Belief) -> Change:
+    grid, last, posterior = updated.knowledge.grid, forecast.last, updated.posterior
+    residual, noise = cell_averages(forecast.change.survey, grid, about=posterior.mean)
+    surveyed = np.isfinite(residual)
+    unsmoothed = posterior.mean + np.nan_to_num(residual)
+    unsmoothed_sigma = np.where(surveyed, noise, np.sqrt(posterior.variance))
+    difference = Estimate(unsmoothed - last.mean, np.hypot(unsmoothed_sigma, last.sigma))
+    significant = np.abs(difference.mean) > 1.96 * difference.sigma
+
+    rng, counted = np.random.default_rng(0), surveyed & last.surveyed
+    sums = np.array([_gained_lost_and_net(forecast.draw_change(updated, rng)[counted]) for _ in range(_DRAWS)])
+    volumes = sums.T * grid.spacing[0] * grid.spacing[1]
+    gained, lost, net = (Estimate(float(draws.mean()), float(draws.std(ddof=1))) for draws in volumes)
+    return Change(difference, significant, gained, lost, net, forecast.rate, forecast.change.prior.length)
+
+
+def combine_both_ways(forward: Estimate, backward: Estimate, alone: Estimate) -> Estimate:
+    """Join the estimates from earlier and from later surveys, cell by cell (Wall, 4.9 and 4.10).
+
+    Both hold the epoch's own survey, so what that says `alone` is taken out once.
+    """
+    forward_weight, backward_weight = forward.sigma**-2, backward.sigma**-2
+    own_weight = np.minimum(alone.sigma**-2, np.minimum(forward_weight, backward_weight))
+    total = forward_weight + backward_weight - own_weight
+    pull = backward_weight * (backward.mean - forward.mean) - own_weight * (alone.mean - forward.mean)
+    return Estimate(forward.mean + pull / total, total**-0.5)
+
+
+def _gained_lost_and_net(change: FloatArray) -> tuple[float, float, float]:
+    return change.clip(0).sum(), (-change).clip(0).sum(), change.sum()

@@ -1,0 +1,112 @@
+"""Wolf's knowledge representation: all that is known of a surface, and all that a result stores."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec.engine.basis.ancestors import with_ancestors
+from surfrec.engine.basis.model import Model
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.shared_field import SharedField
+from surfrec.estimate import Estimate
+from surfrec.grid import Grid
+from surfrec.priors import Prior
+from surfrec.source import Source
+
+_ALIKE = 0.999999  # the least weight over the greatest, in data that count as uniform
+
+
+class CosineModel(NamedTuple):
+    """A prior and a noise that are independent from one cosine of the grid to the next.
+
+    `variance` is the prior's for each cosine. `noise_shape` is the noise's, relative to white noise.
+    """
+
+    variance: FloatArray
+    noise_shape: FloatArray
+
+
+@dataclass(frozen=True, eq=False)
+class Knowledge:
+    """A prior, and the factor by which data have multiplied it. Its size never depends on their number.
+
+    Values are those of the filter's state: heights, or inverse depths in a view.
+
+    Attributes
+    ----------
+    prior, model : the prior as users state it, and as the pyramid holds it.
+    data : what all measurements say of the pyramid's nodes.
+    support : how many measurements fell in each cell.
+    shared : the error that neighbouring measurements share.
+    layers : rasters that cameras left, such as a texture.
+    sources : the inputs, in the order in which they were added.
+    prior_errors : the standard error of each parameter of the prior that was learned.
+    learned : the octaves were learned freely, so `prior` only describes them.
+    base : a known raster, such as a forecast. The pyramid and the data are about the surface less this.
+    variance_limit : what each cell's variance is known not to exceed.
+    cosines : the prior once more, in a form that is exact while every cell is measured alike.
+    """
+
+    grid: Grid
+    prior: Prior
+    model: Model
+    data: DataFactor
+    support: IntArray
+    shared: SharedField | None = None
+    layers: Mapping[str, np.ndarray] = field(default_factory=dict)
+    sources: tuple[Source, ...] = ()
+    prior_errors: Mapping[str, float] = field(default_factory=dict)
+    learned: bool = False
+    base: FloatArray | None = None
+    variance_limit: FloatArray | None = None
+    cosines: CosineModel | None = None
+
+    @classmethod
+    def blank(cls, grid: Grid, prior: Prior, model: Model | None = None, *, learned: bool = False) -> "Knowledge":
+        """Return the knowledge before any data."""
+        model = model or Model.of(prior, grid)
+        no_data = DataFactor.empty(model.pyramid.size)
+        return cls(grid, prior, model, no_data, np.zeros(grid.shape, np.uint32), learned=learned)
+
+    @cached_property
+    def basis(self) -> BoolArray:
+        """The nodes that have data, and their ancestors."""
+        return with_ancestors(self.model.pyramid.parents, self.data.informed())
+
+    @property
+    def is_relative(self) -> bool:
+        """Whether only slopes were seen. The average is then pinned, and errors are relative to it."""
+        return not self.data.sums.any()
+
+    @property
+    def is_forecast(self) -> bool:
+        """Whether the model describes the error of a predicted surface, whose overall level is known too."""
+        return self.base is not None and bool(self.data.sums[-1] > 0)
+
+    @property
+    def is_stationary(self) -> bool:
+        """Whether `prior` holds everywhere as it is stated, with no local roughness, cuts or tiles."""
+        model = self.model
+        is_plain = model.roughness_steps is None and model.pyramid.cuts is None and model.pyramid.levels is None
+        return is_plain and not self.learned
+
+    def measured_cells(self) -> Estimate | None:
+        """Return the measured value and its noise in each cell, NaN in gaps. None if data link the cells."""
+        cells = self.grid.size
+        if self.data.links.nnz or not self.data.is_on_cells(cells):
+            return None
+        weights = self.data.sums[:cells].reshape(self.grid.shape)
+        weights = np.where(weights > 0, weights, np.nan)
+        return Estimate(self.data.shift[:cells].reshape(self.grid.shape) / weights, weights**-0.5)
+
+    def uniform_measurement(self) -> Estimate | None:
+        """Return the raster and its one noise, if every cell, and nothing else, was measured alike."""
+        weights = self.data.sums[: self.grid.size]
+        if not weights.min() >= _ALIKE * weights.max() > 0:
+            return None
+        measured = self.measured_cells()
+        return measured and Estimate(measured.mean, float(weights[0]) ** -0.5)

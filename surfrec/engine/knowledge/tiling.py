@@ -1,0 +1,108 @@
+"""A scene cut into overlapping tiles, each with knowledge of its own on the scene's lattice."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.carrying import carry
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.grid import Grid
+from surfrec.priors import Prior
+
+Window = tuple[slice, slice]
+
+
+class Tile(NamedTuple):
+    """Rows and columns of the scene: the `core` that a tile gives, and the `window` that it is solved on."""
+
+    core: Window
+    window: Window
+
+    @property
+    def name(self) -> str:
+        return f"{self.core[0].start}_{self.core[1].start}"
+
+    @property
+    def inner(self) -> tuple[slice, ...]:
+        """The core within the window."""
+        spans = zip(self.core, self.window, strict=True)
+        return tuple(slice(core.start - window.start, core.stop - window.start) for core, window in spans)
+
+
+@dataclass(frozen=True, eq=False)
+class Tiling:
+    """The tiles of a scene, and the prior that they all share.
+
+    `model` is the whole scene's, whose arrays are never made. `level` is the one on which the scene is
+    solved as a whole. `side` and `overlap` are in cells.
+    """
+
+    grid: Grid
+    prior: Prior
+    model: Model
+    side: int
+    overlap: int
+    level: int
+    learned: bool = False
+
+    def tiles(self) -> list[Tile]:
+        down, across = (self._spans(size) for size in self.grid.shape)
+        return [Tile((rows[0], columns[0]), (rows[1], columns[1])) for rows in down for columns in across]
+
+    def pyramid(self, tile: Tile) -> Pyramid:
+        """Return the part of the scene's pyramid that lies over a tile's window."""
+        scene, (rows, columns) = self.model.pyramid, tile.window
+        shape = (rows.stop - rows.start, columns.stop - columns.start)
+        corner = (scene.corner[0] + rows.start, scene.corner[1] + columns.start)
+        return Pyramid(shape, scene.degree, scene.skew, corner, levels=scene.depth)
+
+    def blank(self, tile: Tile) -> Knowledge | None:
+        """Return a tile's knowledge before any data, or None if the mask leaves nothing of it."""
+        grid = window_of(self.grid, tile.window)
+        if grid is None:
+            return None
+        return Knowledge.blank(grid, self.prior, Model(self.pyramid(tile), self.model.power), learned=self.learned)
+
+    def owned(self, tile: Tile) -> BoolArray:
+        """Mark the nodes of a tile's pyramid that lie in its core. Each node of the scene has one such owner."""
+        pyramid = self.pyramid(tile)
+        owned = np.zeros(pyramid.size, bool)
+        for level in range(pyramid.depth):
+            in_core = []
+            for axis, (core, size) in enumerate(zip(tile.core, self.grid.shape, strict=True)):
+                places = (pyramid.centres(level, axis) + tile.window[axis].start).clip(0, size - 1)
+                in_core.append((places >= core.start) & (places < core.stop))
+            pyramid.level(owned, level)[:] = np.outer(*in_core)
+        return owned
+
+    def join(self, parts: Mapping[str, Knowledge]) -> Knowledge:
+        """Return the knowledge of the whole scene, from that of its tiles by name."""
+        whole = Knowledge.blank(self.grid, self.prior, self.model, learned=self.learned)
+        for tile in self.tiles():
+            if tile.name in parts:
+                whole = carry(parts[tile.name], whole, self.owned(tile))
+        return whole
+
+    def _spans(self, size: int) -> list[tuple[slice, slice]]:
+        """Return the core and the window of each tile along one axis."""
+        ends = np.linspace(0, size, math.ceil(size / self.side) + 1).round().astype(int).tolist()
+        return [
+            (slice(start, stop), slice(max(start - self.overlap, 0), min(stop + self.overlap, size)))
+            for start, stop in pairwise(ends)
+        ]
+
+
+def window_of(grid: Grid, window: Window) -> Grid | None:
+    """Return a part of a grid with its share of the mask, or None if that is empty."""
+    rows, columns = window
+    part = grid.window(rows.start, columns.start, rows.stop - rows.start, columns.stop - columns.start)
+    if grid.mask is None:
+        return part
+    return replace(part, mask=grid.mask[window]) if grid.mask[window].any() else None

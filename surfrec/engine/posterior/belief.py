@@ -1,0 +1,80 @@
+"""Knowledge together with what follows from it. This is the one place that chooses how to solve."""
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.adjusted import AboutBase
+from surfrec.engine.posterior.contract import Posterior
+from surfrec.engine.posterior.fourier import FourierPosterior
+from surfrec.engine.posterior.lines import LinePosterior
+from surfrec.engine.posterior.shared_error import WithSharedError
+from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+from surfrec.engine.posterior.sparse.solution import Solution
+from surfrec.estimate import values_of
+
+Solved = SparsePosterior | LinePosterior | FourierPosterior
+
+
+class Belief:
+    """Nothing is solved until it is asked for, and then only once.
+
+    `solved` is for a caller that has already solved these very data under this very model.
+    """
+
+    def __init__(self, knowledge: Knowledge, solved: Solved | None = None) -> None:
+        self.knowledge = knowledge
+        self._given = solved
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        """The surface: what the data and the prior give, with the shared error and the base added."""
+        return self._make_posterior()
+
+    def _make_posterior(self) -> Posterior:
+        knowledge = self.knowledge
+        posterior: Posterior = self.solved
+        if knowledge.shared is not None:
+            posterior = WithSharedError(posterior, knowledge.shared, knowledge.grid, is_relative=knowledge.is_relative)
+        if knowledge.base is not None:
+            hides_detail = knowledge.is_forecast and self.path == "pyramid"
+            posterior = AboutBase(posterior, knowledge, knowledge.base, base_hides_detail=hides_detail)
+        return posterior
+
+    @cached_property
+    def solved(self) -> Solved:
+        """What the data and the prior alone give. Complete, uniform data take a path with the true spectrum."""
+        if self._given is not None and not isinstance(self._given, SparsePosterior):
+            return self._given
+        return FourierPosterior.of(self.knowledge) or LinePosterior.of(self.knowledge) or self.sparse
+
+    @cached_property
+    def sparse(self) -> SparsePosterior:
+        """The same on the pyramid, which takes any data."""
+        return self._given if isinstance(self._given, SparsePosterior) else SparsePosterior(self.knowledge)
+
+    @property
+    def solution(self) -> Solution:
+        """The posterior of the pyramid's nodes, which learning and changes of basis need."""
+        return self.sparse.solution
+
+    @property
+    def path(self) -> str:
+        """The name, in a summary, of how the data are solved."""
+        return {LinePosterior: "lines", FourierPosterior: "fourier"}.get(type(self.solved), "pyramid")
+
+    def draw_values(self, rng: np.random.Generator) -> FloatArray:
+        """Draw a plausible surface, in heights or depths."""
+        mean = self.posterior.mean
+        return values_of(mean + self.posterior.draw_error(rng), self.knowledge.grid, mean)
+
+    def adjusted(self, mean: FloatArray, variance_limit: FloatArray) -> "Belief":
+        """Return this belief moved to another mean, and with no variance above a limit."""
+        knowledge = self.knowledge
+        base = mean - self.solved.mean
+        if knowledge.variance_limit is not None:
+            variance_limit = np.minimum(variance_limit, knowledge.variance_limit)
+        return Belief(replace(knowledge, base=base, variance_limit=variance_limit), self.solved)

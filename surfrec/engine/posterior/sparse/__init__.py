@@ -1,0 +1,1 @@
+"""The posterior on the pyramid, by the sparse solver. It takes any data."""

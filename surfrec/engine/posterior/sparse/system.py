@@ -1,0 +1,95 @@
+"""Which nodes go to the solver, and with which rows.
+
+Only the basis does. A node outside it carries at most its own height and has no data below it, so it
+folds into its parents in closed form.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.engine.basis.ancestors import lift, with_ancestors
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.solver import Analysis
+from surfrec.rows import differences, pick_cells
+
+# Leaving out nodes above level 0 lengthens the rows of the cells below them. It pays only when
+# the data need less than this share of the nodes.
+_SPARSE_SHARE = 0.25
+
+
+class System:
+    """The structure of a problem, without its numbers. Rounds of reweighting and learning reuse it.
+
+    Parameters
+    ----------
+    data : what is stored already.
+    blocks : rows over the nodes, for data that are not stored yet, or for queries.
+    wanted : the cells whose variance will be asked for.
+
+    Attributes
+    ----------
+    basis, nodes : the nodes that go to the solver, as a mask and by number.
+    direct, folded : the measured or wanted nodes that are in the basis, and those that are not.
+    reads_single_nodes : for each block, whether each of its rows is one node's own height.
+    """
+
+    def __init__(
+        self,
+        pyramid: Pyramid,
+        data: DataFactor,
+        blocks: Sequence[sparse.csr_array] = (),
+        wanted: BoolArray | None = None,
+    ) -> None:
+        self.pyramid, self.data, self.blocks = pyramid, data, blocks
+        self.reads_single_nodes = [_reads_single_nodes(rows) for rows in blocks]
+        linked, measured = data.linked(), data.sums != 0
+        for rows, is_single in zip(blocks, self.reads_single_nodes, strict=True):
+            (measured if is_single else linked)[rows.indices] = True
+        asked = measured.copy()
+        if wanted is not None:
+            asked[: pyramid.cells] |= wanted.ravel()
+
+        parents = pyramid.parents
+        for_data = with_ancestors(parents, linked) | with_ancestors(parents, measured, strictly=True)
+        for_everything = for_data | with_ancestors(parents, asked, strictly=True)
+        self._is_sparse = np.count_nonzero(for_data) < _SPARSE_SHARE * np.count_nonzero(for_everything)
+        self.basis = for_data if self._is_sparse else for_everything
+        self.nodes = np.flatnonzero(self.basis)
+        self.folded = np.flatnonzero(asked & ~self.basis)
+        self.direct = np.flatnonzero(asked & self.basis)
+        self._analysis: Analysis | None = None
+
+    def analyse(self, variance: FloatArray, damping: FloatArray) -> tuple[Analysis, FloatArray | float]:
+        """Return the solver's analysis, and the variance that folded nodes inherit from folded parents.
+
+        Its rows are, in order: the details of the basis, the folded nodes, the direct nodes, the stored
+        links, and the blocks that do not read single nodes.
+        """
+        if self._analysis is not None and not self._is_sparse:
+            return self._analysis, 0.0
+        parents, size = self.pyramid.parents, self.pyramid.size
+        folded = parents[self.folded]
+        inherited: FloatArray | float = 0.0
+        if self._is_sparse:
+            folded, inherited = lift(folded, parents, self.basis, variance * damping, damping)
+        pieces = [
+            pick_cells(self.nodes, size) - parents[self.nodes],
+            folded,
+            pick_cells(self.direct, size),
+            differences(*self.data.pairs, size),
+            *(rows for rows, is_single in zip(self.blocks, self.reads_single_nodes, strict=True) if not is_single),
+        ]
+        rows = sparse.vstack(pieces, format="csr")
+        place_in_basis = np.cumsum(self.basis, dtype=np.int32) - np.int32(1)
+        shape = (rows.shape[0], len(self.nodes))
+        rows = sparse.csr_array((rows.data, place_in_basis[rows.indices], rows.indptr), shape)
+        self._analysis = Analysis(rows, self.pyramid.positions(self.nodes))
+        return self._analysis, inherited
+
+
+def _reads_single_nodes(rows: sparse.csr_array) -> bool:
+    return rows.nnz == rows.shape[0] and bool((rows.data == 1).all() and (np.diff(rows.indptr) == 1).all())

@@ -1,0 +1,43 @@
+"""A value with its sigma, and how the filter's state becomes the values that users see."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.grid import Grid
+
+_FARTHEST = 1e-3  # of the typical inverse depth; what seems farther, or behind the camera, is put here
+
+
+class Estimate(NamedTuple):
+    """The truth lies within `mean ± 1.96 sigma` with a probability of 95%.
+
+    Parameters
+    ----------
+    mean : float or ndarray
+        The best estimate.
+    sigma : float or ndarray
+        Its standard deviation, in the same unit and shape.
+
+    Examples
+    --------
+    >>> height = Estimate(mean=10.0, sigma=0.5)
+    >>> height.mean + 1.96 * height.sigma
+    10.98
+    """
+
+    mean: Any
+    sigma: Any
+
+
+def values_of(state: FloatArray, grid: Grid, mean_state: FloatArray) -> FloatArray:
+    """Return heights as they are, and inverse depths as depths. `mean_state` tells what counts as far."""
+    if grid.view is None:
+        return state
+    return 1 / np.maximum(state, _FARTHEST * float(np.nanmean(np.abs(mean_state))))
+
+
+def value_per_state(values: FloatArray, grid: Grid) -> FloatArray | float:
+    """Return how far a value moves for a unit change in the state, which is what scales its sigma."""
+    return 1.0 if grid.view is None else values**2

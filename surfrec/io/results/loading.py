@@ -1,0 +1,59 @@
+"""What users open of a result."""
+
+from pathlib import Path
+
+from surfrec.grid import Grid
+from surfrec.io.files import AnyPath
+from surfrec.io.maps.rasters import Raster
+from surfrec.io.results.folder import read_summary
+from surfrec.io.results.result import belief_from, read_stored
+from surfrec.io.results.stored_knowledge import grid_from_data
+from surfrec.surface import Surface, surface_of
+
+
+def load(folder: AnyPath) -> Surface:
+    """Open a result, to read it, measure it or add to it.
+
+    Parameters
+    ----------
+    folder : path
+        A folder that a command or `Surface.save` wrote, or its `surface.npz`.
+
+    Returns
+    -------
+    Surface
+        With the mean and the sigma that were written.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from surfrec import cameras, reconstruct
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.001)).save(folder)
+    ...     print(load(folder).mean.round(2))
+    [[1. 2.]
+     [3. 4.]]
+    """
+    return surface_of(belief_from(read_stored(Path(folder))))
+
+
+def read_grid(path: AnyPath) -> Grid:
+    """Read the grid of a raster or of a result, as `--like` does.
+
+    Parameters
+    ----------
+    path : path
+        A raster that GDAL reads, or a result folder.
+
+    Returns
+    -------
+    Grid
+        Without a mask.
+
+    Examples
+    --------
+    >>> read_grid("examples/coarse.tif").cell
+    (16.0, 16.0)
+    """
+    path = Path(path)
+    return grid_from_data(read_summary(path)["grid"]) if path.is_dir() else Raster(path, heights=False).grid

@@ -1,0 +1,122 @@
+"""`surface.npz`: the knowledge representation, the grid and the prior. docs/formats.md describes it."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
+from surfrec.engine.knowledge.shared_field import SharedField
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid
+from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.priors._spec import prior_from_data, prior_to_data
+from surfrec.source import Source
+
+STORE = "surface.npz"
+
+
+def write_knowledge(path: Path, knowledge: Knowledge) -> None:
+    model, shared, cosines = knowledge.model, knowledge.shared, knowledge.cosines
+    header = {
+        "grid": grid_to_data(knowledge.grid),
+        "prior": prior_to_data(knowledge.prior),
+        "prior_errors": dict(knowledge.prior_errors),
+        "learned": knowledge.learned,
+        "pyramid": {name: getattr(model.pyramid, name) for name in ("degree", "skew", "corner", "levels")},
+        "jump": model.jump,
+        "shared_length": shared.length if shared else None,
+        "sources": [source.to_record() for source in knowledge.sources],
+    }
+    optional = {
+        "base": knowledge.base,
+        "variance_limit": knowledge.variance_limit,
+        "mask": knowledge.grid.mask,
+        "cuts": model.pyramid.cuts,
+        "roughness_steps": model.roughness_steps,
+    }
+    arrays = {"power": model.power, "support": knowledge.support} | _data_to_arrays(knowledge.data)
+    arrays |= {name: array for name, array in optional.items() if array is not None}
+    arrays |= {f"layer_{name}": layer for name, layer in knowledge.layers.items()}
+    if shared:
+        arrays |= {"shared_sigma": shared.sigma, "shared_log_weight": shared.log_weight}
+    if cosines:
+        arrays |= {"cosine_variance": cosines.variance, "cosine_noise": cosines.noise_shape}
+    write_arrays(path, header, arrays)
+
+
+def read_knowledge(path: Path) -> Knowledge:
+    header, arrays = read_arrays(path)
+    with understanding(path):
+        grid = grid_from_data(header["grid"], arrays.get("mask"))
+        if arrays["support"].shape != grid.shape:
+            raise ValueError("its arrays do not fit its grid")
+        pyramid = pyramid_from_data(header["pyramid"], grid, arrays.get("cuts"))
+        if any(len(arrays[name]) != pyramid.size for name in ("cuts", "roughness_steps") if name in arrays):
+            raise ValueError("its arrays do not fit each other")
+        shared = cosines = None
+        if header["shared_length"]:
+            shared = SharedField(arrays["shared_sigma"], arrays["shared_log_weight"], header["shared_length"])
+        if "cosine_variance" in arrays:
+            cosines = CosineModel(arrays["cosine_variance"], arrays["cosine_noise"])
+        return Knowledge(
+            grid=grid,
+            prior=prior_from_data(header["prior"]),
+            model=Model(pyramid, arrays["power"], arrays.get("roughness_steps"), header["jump"]),
+            data=_data_from_arrays(arrays, pyramid.size),
+            support=arrays["support"],
+            shared=shared,
+            layers={name.removeprefix("layer_"): layer for name, layer in arrays.items() if name.startswith("layer_")},
+            sources=tuple(map(Source.from_record, header["sources"])),
+            prior_errors=header["prior_errors"],
+            learned=header["learned"],
+            base=arrays.get("base"),
+            variance_limit=arrays.get("variance_limit"),
+            cosines=cosines,
+        )
+
+
+def grid_to_data(grid: Grid) -> dict[str, Any]:
+    """Return all of a grid but its mask, as JSON holds it."""
+    data = {name: getattr(grid, name) for name in ("shape", "cell", "origin", "crs", "unit")}
+    view = grid.view
+    data["view"] = view and {"matrix": view.matrix.tolist(), "pose": view.pose.tolist(), "distortion": view.distortion}
+    data["frame"] = None if grid.frame is None else grid.frame.tolist()
+    return data
+
+
+def grid_from_data(data: Mapping[str, Any], mask: np.ndarray | None = None) -> Grid:
+    return Grid(**{**data, "view": data["view"] and Pinhole(**data["view"]), "mask": mask})
+
+
+def pyramid_from_data(data: Mapping[str, Any], grid: Grid, cuts: np.ndarray | None = None) -> Pyramid:
+    return Pyramid(grid.shape, data["degree"], data["skew"], tuple(data["corner"]), cuts, data.get("levels"))
+
+
+def _data_to_arrays(data: DataFactor) -> dict[str, np.ndarray]:
+    informed = data.informed()
+    first, second = data.pairs
+    return {
+        "informed": np.packbits(informed),
+        "sums": data.sums[informed],
+        "shift": data.shift[informed],
+        "link_counts": np.diff(data.links.indptr)[informed].astype(np.int32),
+        "link_steps": (second - first).astype(np.int32),
+        "link_values": data.links.data,
+    }
+
+
+def _data_from_arrays(arrays: Mapping[str, np.ndarray], size: int) -> DataFactor:
+    if arrays["link_counts"].sum() != len(arrays["link_steps"]):
+        raise ValueError("its arrays do not fit each other")
+    nodes = np.flatnonzero(np.unpackbits(arrays["informed"], count=size))
+    sums, shift = np.zeros((2, size))
+    sums[nodes], shift[nodes] = arrays["sums"], arrays["shift"]
+    first = np.repeat(nodes, arrays["link_counts"]).astype(np.int32)
+    links = sparse.csr_array((arrays["link_values"], (first, first + arrays["link_steps"])), (size, size))
+    return DataFactor(sums, links, shift)

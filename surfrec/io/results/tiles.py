@@ -1,0 +1,61 @@
+"""A tiled result on disk: `surface.npz` holds the tiling, and `tiles/` each tile's knowledge."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from surfrec.engine.basis.model import Model
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.tiling import Tile, Tiling
+from surfrec.errors import InputError
+from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.stored_knowledge import grid_from_data, grid_to_data, pyramid_from_data, read_knowledge
+from surfrec.priors._spec import prior_from_data, prior_to_data
+from surfrec.source import Source
+
+TILES = "tiles"
+
+
+class StoredTiles(NamedTuple):
+    """A tiled result whose tiles stay in their `folder` until they are asked for."""
+
+    tiling: Tiling
+    sources: tuple[Source, ...]
+    folder: Path
+
+    def knowledge_of(self, tile: Tile) -> Knowledge | None:
+        """Return None for a tile that has no data."""
+        path = self.folder / tile_file(tile)
+        return read_knowledge(path) if path.exists() else None
+
+
+def tile_file(tile: Tile) -> str:
+    return f"{tile.name}.npz"
+
+
+def write_tiling(path: Path, tiling: Tiling, sources: Sequence[Source], files: Sequence[str]) -> None:
+    header = {
+        "grid": grid_to_data(tiling.grid),
+        "prior": prior_to_data(tiling.prior),
+        "pyramid": {name: getattr(tiling.model.pyramid, name) for name in ("degree", "skew", "corner")},
+        "sources": [source.to_record() for source in sources],
+        "tiling": {name: getattr(tiling, name) for name in ("side", "overlap", "level", "learned")},
+        "tiles": files,
+    }
+    mask = {} if tiling.grid.mask is None else {"mask": tiling.grid.mask}
+    write_arrays(path, header, {"power": tiling.model.power} | mask)
+
+
+def read_tiles(path: Path) -> StoredTiles | None:
+    """Open a `surface.npz`, or return None if it is not that of a tiled result."""
+    if "tiling" not in read_arrays(path, only_header=True)[0]:
+        return None
+    header, arrays = read_arrays(path)
+    folder = path.resolve().parent / TILES
+    with understanding(path):
+        if absent := [name for name in header["tiles"] if not (folder / name).exists()]:
+            raise InputError(f"{path}: {TILES}/{absent[0]} is missing beside it. Restore the whole result folder.")
+        grid = grid_from_data(header["grid"], arrays.get("mask"))
+        model = Model(pyramid_from_data(header["pyramid"], grid), arrays["power"])
+        tiling = Tiling(grid, prior_from_data(header["prior"]), model, **header["tiling"])
+        return StoredTiles(tiling, tuple(map(Source.from_record, header["sources"])), folder)

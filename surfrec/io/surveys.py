@@ -1,0 +1,109 @@
+"""Surveys of a changing surface, with their times."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from surfrec.cameras import Heights, Points
+from surfrec.errors import InputError, warn
+from surfrec.grid import Grid
+from surfrec.io.files import AnyPath, Select, as_paths
+from surfrec.io.maps.dates import parse_times, time_in_name
+from surfrec.io.maps.heights import Noise, Reading, read_height_file
+from surfrec.io.results.maps import Maps
+
+
+@dataclass(frozen=True)
+class Surveys:
+    """Pairs of a camera and its time, in order. Each file is read when its turn comes, so few are held at once.
+
+    With `are_dated`, the times are days since 1970.
+    """
+
+    paths: list[Path]
+    times: list[float]
+    are_dated: bool
+    reading: Reading
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    def __getitem__(self, index: int) -> tuple[Heights | Points, float]:
+        return _read_survey(self.paths[index], replace(self.reading, unit=self.unit)), self.times[index]
+
+    def __iter__(self) -> Iterator[tuple[Heights | Points, float]]:
+        return (self[index] for index in range(len(self)))
+
+    @cached_property
+    def unit(self) -> str | None:
+        return self.reading.unit or _read_survey(self.paths[0], self.reading).unit
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The finest survey's grid, or the latest of those that are as fine, enlarged to hold them all."""
+        grids, outlines = zip(*((camera.grid, (camera.crs, *camera.outline())) for camera, _ in self), strict=True)
+        grid = min(reversed(grids), key=lambda each: round(each.spacing[0] / grids[-1].spacing[0], 1))
+        for outline in outlines:
+            grid = grid.holding(*grid.from_crs(*outline))
+        return replace(grid, unit=self.unit or grid.unit)
+
+
+def read_surveys(
+    paths: AnyPath | Sequence[AnyPath],
+    *,
+    times: str | Sequence[float | str] | None = None,
+    noise: Noise = None,
+    unit: str | None = None,
+    select: Select | None = None,
+) -> Surveys:
+    """Read surveys for `surfrec.Tracker`, as `surfrec track` does.
+
+    Parameters
+    ----------
+    paths : path or sequence of paths
+        Rasters, points or result folders. A result counts where it was measured, with its own sigma.
+    times : sequence, optional
+        A number or an ISO date for each. By default the dates are in the names. Dates become days.
+    noise, unit
+        As for `read_heights`.
+    select : callable, optional
+        Takes the list of paths, and returns those to use.
+
+    Returns
+    -------
+    Surveys
+        A sequence of (camera, time) in time order, with a `grid` that holds them all.
+
+    Examples
+    --------
+    >>> import surfrec
+    >>> surveys = read_surveys(["examples/2024-03-15.tif", "examples/2024-06-15.tif"], noise=0.05)
+    >>> tracker = surfrec.Tracker(surveys.grid)
+    >>> epochs = [tracker.update(camera, time) for camera, time in surveys]
+    >>> epochs[1].time - epochs[0].time
+    92.0
+    """
+    paths = as_paths(paths)
+    if times is None:
+        moments, are_dated = [time_in_name(path) for path in paths], True
+    else:
+        moments, are_dated = parse_times(times if isinstance(times, str) else ",".join(map(str, times)))
+    if len(moments) != len(paths):
+        raise InputError(f"--times has {len(moments)} times for {len(paths)} surveys. Give one for each.")
+    if moments != sorted(moments):
+        warn("the surveys were not in time order, and were sorted.")
+    chosen = set(select(paths) if select else paths)
+    ordered = sorted((time, path) for time, path in zip(moments, paths, strict=True) if path in chosen)
+    if not ordered:
+        raise InputError("none of the surveys was selected. At least one is needed.")
+    return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, Reading(noise, unit=unit))
+
+
+def _read_survey(path: Path, reading: Reading) -> Heights | Points:
+    if not path.is_dir():
+        return read_height_file(path, reading)
+    maps = Maps.read(path)
+    return Heights(np.where(maps.rasters["support"] > 0, maps.values, np.nan), maps.grid, maps.sigma, name=path.name)

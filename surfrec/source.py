@@ -1,0 +1,106 @@
+"""One input to a surface: which it is, and what was found of its noise and its offset."""
+
+import hashlib
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.camera import Camera
+from surfrec.estimate import Estimate
+from surfrec.evidence import DisparityScale, Evidence
+from surfrec.grid import Grid
+
+RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # in sigmas, of the histogram of a source's residuals
+
+
+class Position(NamedTuple):
+    """Which input of an update this is. It is the same on every window of a grid.
+
+    Two cameras never share one, whatever they are called. Within a camera, pieces are told by their `label`
+    and by how many with that label came before, so that a camera may leave out those that see nothing.
+    """
+
+    camera: int = 0
+    label: str = ""
+    repeat: int = 0
+
+
+class Piece(NamedTuple):
+    """One source's evidence, on its way into the filter."""
+
+    evidence: Evidence
+    position: Position = Position()
+
+
+def pieces_of(camera: Camera, number: int, grid: Grid, mean: FloatArray | None = None) -> Iterator[Piece]:
+    """Ask the camera that is `number` in its update, and give each piece of its evidence a position."""
+    answer = camera.evidence(grid, mean)
+    seen: Counter[str] = Counter()
+    for evidence in [answer] if isinstance(answer, Evidence) else answer:
+        yield Piece(evidence, Position(number, evidence.name, seen[evidence.name]))
+        seen[evidence.name] += 1
+
+
+def digest_of(evidence: Evidence) -> str:
+    """Return a fingerprint of the values and of where they lie, by which the same data are known again."""
+    digest = hashlib.sha1(usedforsecurity=False)
+    for part in (evidence.values, evidence.rows.indices):
+        digest.update(np.ascontiguousarray(part).data)
+    return digest.hexdigest()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """What a surface keeps of one input. `name` is for people, and nothing is looked up by it.
+
+    `position` holds for the update that added the source. Afterwards its place in the surface's list, and
+    its `digest`, say which it is.
+    """
+
+    name: str
+    digest: str
+    measurements: int
+    noise: float  # the median sigma
+    noise_learned: bool
+    tails: float | None  # the degrees of freedom of Student's t; None is Gaussian
+    set_aside: int
+    offset: Estimate | None = None
+    residuals: Mapping[str, Any] | None = None
+    disparity: DisparityScale | None = None
+    notes: Mapping[str, Any] = field(default_factory=dict)
+    position: Position = field(default=Position(), compare=False)
+
+    def to_record(self) -> dict[str, Any]:
+        """Return the flat form that files hold and users see."""
+        record = {key: getattr(self, key) for key in _PLAIN_KEYS}
+        if self.offset is not None:
+            record |= {"offset": self.offset.mean, "offset_sigma": self.offset.sigma}
+        if self.residuals is not None:
+            record["residuals"] = self.residuals
+        if self.disparity is not None:
+            record["stereo"] = self.disparity._asdict()
+        return record | {key: note for key, note in self.notes.items() if key not in record}
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "Source":
+        """Undo `to_record`. What has no known key, or not the form that goes with it, is a note."""
+        notes = dict(record)
+        known = {key: notes.pop(key) for key in _PLAIN_KEYS}
+        if {"offset", "offset_sigma"} <= notes.keys():
+            known["offset"] = Estimate(notes.pop("offset"), notes.pop("offset_sigma"))
+        if _has_keys(notes.get("residuals"), "spread", "within95", "histogram"):
+            known["residuals"] = notes.pop("residuals")
+        if _has_keys(notes.get("stereo"), *DisparityScale._fields):
+            known["disparity"] = DisparityScale(**notes.pop("stereo"))
+        return cls(**known, notes=notes)
+
+
+_PLAIN_KEYS = ("name", "measurements", "noise", "noise_learned", "tails", "set_aside", "digest")
+
+
+def _has_keys(value: object, *keys: str) -> bool:
+    return isinstance(value, Mapping) and set(value) == set(keys)

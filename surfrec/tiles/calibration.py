@@ -1,0 +1,174 @@
+"""Learn the prior, and each source's noise and offset, on parts of a scene, so that all tiles use the same."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
+from itertools import islice
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec.camera import Camera
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.tiling import Tile, Tiling, Window, window_of
+from surfrec.engine.update.adding import add_evidence, add_first_evidence
+from surfrec.engine.update.recording import offset_as_shared_error
+from surfrec.errors import InputError, NothingSeenError
+from surfrec.evidence import Evidence, in_unit_of
+from surfrec.grid import Grid
+from surfrec.priors import Auto, Prior
+from surfrec.source import Piece, Position, Source, pieces_of
+from surfrec.tiles.plan import bytes_per_cell
+
+_SAMPLE_SIDE = 600  # cells, for heights; cameras that take more memory get a smaller sample
+_ENOUGH_TRIES = 8  # windows with data, after which the fullest so far will do
+
+Calibrations = Mapping[Position, Source]
+
+
+class Sample(NamedTuple):
+    """A well filled window of a scene, and the evidence on it."""
+
+    grid: Grid
+    pieces: list[Piece]
+
+
+def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
+    """Return the first window, from the middle outward, that every camera fills well; or else the fullest."""
+    side = int(_SAMPLE_SIDE * (Camera.bytes_per_cell / bytes_per_cell(cameras)) ** 0.5)
+    down, across = ([_span(start, side, size) for start in range(0, size, side)] for size in grid.shape)
+    windows = sorted(((rows, columns) for rows in down for columns in across), key=lambda w: _from_middle(w, grid))
+    best, best_merit = None, (0, 0)
+    for tried, window in enumerate(windows):
+        if (part := window_of(grid, window)) is None:
+            continue
+        pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number)]
+        seeing = len({piece.position.camera for piece in pieces})
+        measurements = sum(len(piece.evidence.values) for piece in pieces)
+        if (seeing, measurements) > best_merit:
+            best, best_merit = Sample(part, pieces), (seeing, measurements)
+        if best_merit[0] == len(cameras) and (tried >= _ENOUGH_TRIES or best_merit[1] > part.size / 2):
+            break
+    if best is None:
+        raise NothingSeenError
+    return best
+
+
+def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Calibrations]:
+    """Learn an open prior and the noises. Offsets are learned too, if the sample holds a source that has none."""
+    pieces = [piece for piece in sample.pieces if not piece.evidence.linearized] or list(sample.pieces)
+    has_fixed_source = not all(piece.evidence.learn_offset for piece in pieces)
+    if not has_fixed_source:
+        pieces[0] = pieces[0]._replace(evidence=replace(pieces[0].evidence, learn_offset=False))
+    prior = replace(prior, local=False) if isinstance(prior, Auto) else prior
+    knowledge = add_first_evidence(sample.grid, prior, pieces, allow_cubic=False).knowledge
+    return knowledge, {source.position: source for source in knowledge.sources} if has_fixed_source else {}
+
+
+def needs_calibration(evidence: Evidence) -> bool:
+    return evidence.learn_noise or evidence.learn_offset
+
+
+def calibrate_the_rest(
+    tiling: Tiling,
+    cameras: Sequence[Camera],
+    sample: Sample,
+    found: Calibrations,
+    earlier_on: Callable[[Tile], Knowledge | None],
+) -> Calibrations:
+    """Calibrate each camera that the sample left open, on the tile where it best overlaps what is settled.
+
+    So an offset is found against an earlier result, and along a chain of strips that each overlap the last.
+    """
+    found = dict(found)
+    unsettled = {piece.position.camera for piece in sample.pieces if _is_open(piece, found)}
+    settled = {piece.position.camera for piece in sample.pieces} - unsettled
+    tiles = sorted(tiling.tiles(), key=lambda tile: _from_middle(tile.core, tiling.grid))
+    while waiting := [number for number in range(len(cameras)) if number not in settled]:
+        for number in waiting:
+            starts = filter(None, map(earlier_on, tiles))
+            sources = _calibrate(number, starts, cameras, settled, found, max(tiling.grid.shape))
+            if sources is not None:
+                found |= {source.position: source for source in sources}
+                settled.add(number)
+        if not settled.intersection(waiting):
+            raise InputError(
+                "a vertical offset can be learned only against other data that lie near it. Leave one source fixed."
+            )
+    return found
+
+
+def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid, scene_extent: int) -> Piece:
+    """Return a piece with the noise and the offset that were found for its source, and nothing left to learn."""
+    source = calibrations.get(piece.position)
+    if source is None:
+        return piece
+    evidence = in_unit_of(grid, piece.evidence)
+    if evidence.learn_noise:
+        noise = evidence.noise * source.noise / np.median(evidence.noise)
+        evidence = replace(evidence, noise=noise, learn_noise=False, tails=np.inf)
+    if source.offset is not None:
+        doubt = evidence.shared or offset_as_shared_error(source.offset.sigma, grid.shape, scene_extent)
+        evidence = replace(evidence, values=evidence.values - source.offset.mean, learn_offset=False, shared=doubt)
+    return piece._replace(evidence=evidence)
+
+
+def _calibrate(
+    number: int,
+    starts: Iterable[Knowledge],
+    cameras: Sequence[Camera],
+    settled: set[int],
+    found: Calibrations,
+    scene_extent: int,
+) -> list[Source] | None:
+    """Return a camera's sources as its best tile finds them, or None if its offset has nothing to rest on yet."""
+    best, best_merit, tries, is_seen = None, -1, 0, False
+    for start in starts:
+        if not (own := _pieces_on(start.grid, cameras, number)):
+            continue
+        if not any(_is_open(piece, found) for piece in own):
+            return []
+        is_seen = True
+        others = [piece for other in sorted(settled) for piece in _pieces_on(start.grid, cameras, other)]
+        others = [with_calibration(p, found, start.grid, scene_extent) for p in others if not p.evidence.linearized]
+        useful = _cells_of(own, start.grid)
+        if all(piece.evidence.learn_offset for piece in own):
+            if not (others or start.data.sums.any()):
+                continue
+            useful &= _cells_of(others, start.grid) | (start.support.ravel() > 0)
+        merit = int(np.count_nonzero(useful))
+        if merit > best_merit:
+            best, best_merit = (start, others + own), merit
+        tries += merit > 0
+        if tries >= _ENOUGH_TRIES or merit > start.grid.size / 2:
+            break
+    if best is None:
+        return None if is_seen else []
+    sources = add_evidence(replace(best[0], sources=()), best[1]).knowledge.sources
+    return [source for source in sources if source.position.camera == number]
+
+
+def _is_open(piece: Piece, found: Calibrations) -> bool:
+    return needs_calibration(piece.evidence) and piece.position not in found
+
+
+def _pieces_on(grid: Grid, cameras: Sequence[Camera], number: int) -> list[Piece]:
+    """Return a camera's pieces that see a grid. Of a stream, the first stands for all."""
+    pieces = (piece for piece in pieces_of(cameras[number], number, grid) if piece.evidence.rows.nnz)
+    return list(islice(pieces, 1 if cameras[number].streams else None))
+
+
+def _cells_of(pieces: Sequence[Piece], grid: Grid) -> np.ndarray:
+    measured = np.zeros(grid.size, bool)
+    for piece in pieces:
+        measured[piece.evidence.rows.indices] = True
+    return measured
+
+
+def _span(start: int, side: int, size: int) -> slice:
+    """Return a whole side's worth of cells, moved back if it would hang over the edge."""
+    return slice(max(min(start, size - side), 0), min(start + side, size))
+
+
+def _from_middle(window: Window, grid: Grid) -> float:
+    return math.dist([(span.start + span.stop) / 2 for span in window], np.divide(grid.shape, 2))

@@ -1,0 +1,61 @@
+"""The way into the viewer, for users."""
+
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from surfrec.surface import Surface, belief_of
+from surfrec.view.interactive.viewer import open_viewer
+
+
+def show(
+    result: Surface | str | PathLike[str],
+    *,
+    layer: str | None = None,
+    exaggeration: float | None = None,
+    max_sigma: float | None = None,
+    envelope: bool = False,
+    screenshot: str | PathLike[str] | None = None,
+    movie: str | PathLike[str] | None = None,
+    samples: bool = False,
+) -> Any:
+    """Open a surface in a window or in a Jupyter cell, or draw it into a file.
+
+    Parameters
+    ----------
+    result : Surface or path
+        A surface, or its result folder.
+    layer : str, optional
+        texture, height, sigma, support or level.
+    exaggeration : float, optional
+        Of heights. By default flat ground is exaggerated until its relief shows.
+    max_sigma : float, optional
+        Hide what is less certain.
+    envelope : bool
+        Show the 95% interval as two translucent shells.
+    screenshot, movie : path, optional
+        Write a PNG, or a GIF, and open no window. They need no display.
+    samples : bool
+        The movie plays posterior samples instead of an orbit.
+
+    Returns
+    -------
+    object or None
+        In Jupyter, the widget that shows the surface.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> surface = reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.1))
+    >>> show(surface, layer="sigma")  # doctest: +SKIP
+    """
+    return open_viewer(
+        belief_of(result) if isinstance(result, Surface) else Path(result),
+        layer=layer,
+        exaggeration=exaggeration,
+        max_sigma=max_sigma,
+        envelope=envelope,
+        screenshot=screenshot,
+        movie=movie,
+        samples=samples,
+    )
