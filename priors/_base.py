@@ -153,9 +153,9 @@ class Prior(ABC):
         >>> Exponential(sigma=1, length=10).sample(Grid((8, 12)), seed=0).shape
         (8, 12)
         """
-        from surfrec.priors._sampling import sample_field
+        from surfrec.priors._sampling import sample_fields
 
-        return sample_field(self.covariance, grid.shape, grid.spacing, np.random.default_rng(seed))
+        return next(sample_fields(self.covariance, grid.shape, grid.spacing, np.random.default_rng(seed)))
 
     def _require_complete(self) -> None:
         if self.unknown:

@@ -1,6 +1,6 @@
 """Stationary Gaussian fields by circulant embedding."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import fft
@@ -11,13 +11,13 @@ _NEGLIGIBLE = 1e-4  # share of the variance that clipping negative eigenvalues m
 _LARGEST_TORUS = 2**24  # cells
 
 
-def sample_field(
+def sample_fields(
     covariance: Callable[[FloatArray, FloatArray], FloatArray],
     shape: tuple[int, int],
     spacing: tuple[float, float],
     rng: np.random.Generator,
-) -> FloatArray:
-    """Draw on a torus of at least twice the size, where no lag within the grid wraps around."""
+) -> Iterator[FloatArray]:
+    """Draw without end, on a torus of at least twice the size, where no lag within the grid wraps around."""
     half = np.array([fft.next_fast_len(size) for size in shape])
     while True:
         lags = covariance(np.arange(half[1] + 1) * spacing[0], np.arange(half[0] + 1)[:, None] * spacing[1])
@@ -26,5 +26,6 @@ def sample_field(
             break
         half[np.argmin(half * spacing[::-1])] *= 2
     amplitude = np.sqrt(np.maximum(np.vstack([power, power[-2:0:-1]]), 0))
-    field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal(2 * half)), 2 * half)
-    return field[: shape[0], : shape[1]].copy()
+    while True:
+        field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal(2 * half)), 2 * half)
+        yield field[: shape[0], : shape[1]].copy()

@@ -1,6 +1,7 @@
 """The families of spectra that can be learned: any power in each octave, or a named prior's parameters."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Protocol, Self
 
 import numpy as np
@@ -99,6 +100,10 @@ class Parametric:
         return fit_octaves(self.prior(), self.pyramid, self.spacing)
 
     def jacobian(self) -> FloatArray:
+        return self._jacobian
+
+    @cached_property
+    def _jacobian(self) -> FloatArray:
         steps = _DERIVATIVE_STEP * np.eye(len(self.parameters))
         changes = [self.moved(step).power() - self.moved(-step).power() for step in steps]
         return np.column_stack(changes) / (2 * _DERIVATIVE_STEP * self.power()[:, None])

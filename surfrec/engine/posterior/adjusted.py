@@ -6,7 +6,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.between_cells import Interpolator
+from surfrec.engine.posterior.between_cells import Interpolator, with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.rows import Places
 
@@ -61,4 +61,4 @@ class AboutBase(Adjusted):
         mean, variance = self._read_inner(points)
         batches = Interpolator(self._knowledge.grid, self._knowledge.prior).at(points, shifts)
         base, detail = np.hstack([(batch.of(self._base), batch.unexplained) for batch in batches])
-        return mean + base, variance + detail * self._base_hides_detail
+        return mean + base, with_relief_within_cell(variance, detail, shifts) if self._base_hides_detail else variance

@@ -65,6 +65,15 @@ class Interpolator:
         return np.column_stack([np.ones(len(positions)), positions[:, self._sides > 1]])
 
 
+def with_relief_within_cell(variance: FloatArray, relief: FloatArray | float, shifts: FloatArray) -> FloatArray:
+    """Add the variance of the `relief` between a cell's centre and a point, as far as that centre is known.
+
+    Where it is poorly known, a point between several centres gains as much from the others as it loses.
+    """
+    relief = relief + 1e-300
+    return variance + relief * np.exp(-2 * variance * np.hypot(*shifts.T) / relief)
+
+
 class StationaryPosterior(Posterior):
     """A posterior of the cells alone, whose errors are correlated alike everywhere but at the edges.
 

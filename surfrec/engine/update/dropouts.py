@@ -16,6 +16,7 @@ from surfrec.source import Piece
 
 CONTEXT = 48  # lines and cells around dropouts that fill them
 _AFFECTED = 5  # cells across the square around a dropout in which sigma is raised
+_CUBIC_CELLS = 60_000  # in a window; the cubic spline fills smooth ground better, at seven times the work
 _JITTER_LINES = 6  # the sigma, in lines, of the smoothing that tells relief from the jitter of lines
 
 
@@ -68,7 +69,7 @@ class DropoutFiller:
             return np.full(values.shape, self._level), np.full(values.shape, self._prior.covariance(0))
         grid = Grid(values.shape, self._cell)
         measured = Piece(Evidence.on_cells(grid, values, self._sensor.noise))
-        posterior = add_first_evidence(grid, self._prior, [measured], allow_cubic=False).posterior
+        posterior = add_first_evidence(grid, self._prior, [measured], allow_cubic=grid.size <= _CUBIC_CELLS).posterior
         return posterior.mean, posterior.variance
 
 

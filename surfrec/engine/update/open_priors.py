@@ -64,9 +64,9 @@ def _learn_parameters(fit: Fit, template: Prior, allow_cubic: bool) -> tuple[Pri
     def measure(surface: FloatArray, rng: np.random.Generator) -> list[FloatArray]:
         return [term.simulate(surface, misfit, rng) for term, misfit in zip(fit.terms, fit.misfits, strict=True)]
 
-    family, widening = debias(family, fit.grid, fit.solution.covariance, measure)
+    family, log_errors = debias(family, log_errors, fit.grid, fit.solution.covariance, measure)
     prior = family.prior()
-    errors = zip(template.unknown, log_errors * widening, strict=True)
+    errors = zip(template.unknown, log_errors, strict=True)
     return prior, {name: getattr(prior, name) * float(error) for name, error in errors}
 
 

@@ -17,11 +17,14 @@ from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence
 from surfrec.errors import InputError
+from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence, Jumps
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid
-from surfrec.rows import differences, places_at
+from surfrec.rows import differences, pick_cells, places_at
 from surfrec.source import Piece
+
+_MEAN_DISTANCE = 0.52  # between two points of a square, in sides
 
 
 def regrid(belief: Belief, grid: Grid) -> Belief:
@@ -125,7 +128,7 @@ def _as_evidence(belief: Belief, target: Knowledge) -> list[Evidence]:
 def _level_as_averages(
     belief: Belief, level: int, weights: FloatArray, pull: FloatArray, target: Knowledge
 ) -> Evidence:
-    """An old node is the average of the new cells under it. Coarser new cells take it as a point."""
+    """An old node is the average of the new cells under it. In coarser new cells, old nodes are pooled."""
     old, model = belief.knowledge.grid, belief.knowledge.model
     pyramid, measured = model.pyramid, np.nonzero(weights)
     x, y = old.coordinates(pyramid.centres(level, 0)[measured[0]], pyramid.centres(level, 1)[measured[1]])
@@ -137,9 +140,32 @@ def _level_as_averages(
     variance = 1 / weights + (model.power[level] if level else 0)
     down, across = pyramid.axes[level]
     footprint = old.cell[0] * 2**across.halvings, old.cell[1] * 2**down.halvings
-    if max(np.divide(footprint, target.grid.cell)) < 0.9:  # none is the larger cell's average, however central
-        variance += target.model.power[0]
+    if max(np.divide(footprint, target.grid.cell)) < 0.9:
+        return _pooled_in_cells(target, x, y, Estimate(values, np.sqrt(variance)), footprint[0] * footprint[1])
     return Evidence.at(target.grid, x, y, values, np.sqrt(variance), footprint=footprint)
+
+
+def _pooled_in_cells(target: Knowledge, x: FloatArray, y: FloatArray, parts: Estimate, part_area: float) -> Evidence:
+    """Average small parts in each larger cell. Their relief within it cancels as far as they fill it."""
+    grid = target.grid
+    places, on_grid = places_at(grid, x, y)
+    cells, cell_of_part = np.unique(places.rows.indices, return_inverse=True)
+    count = np.bincount(cell_of_part)
+    unfilled = (1 - count * part_area / np.prod(grid.cell)).clip(0)
+    relief = unfilled * target.prior.variogram(_MEAN_DISTANCE * grid.spacing[0])
+
+    weights = 1 / (parts.sigma[on_grid] ** 2 + relief[cell_of_part])
+    total = np.bincount(cell_of_part, weights)
+
+    def average(values: FloatArray) -> FloatArray:
+        return np.bincount(cell_of_part, weights * values) / total
+
+    # Parts that are as large as the cell in all, but do not line up with it, miss it by their mean shift.
+    down, across = (0.0, 0.0) if places.shifts is None else map(average, places.shifts.T)
+    misalignment = (1 - unfilled) * target.prior.variogram(across * grid.spacing[0], down * grid.spacing[1])
+    return Evidence(
+        pick_cells(cells, grid.size), average(parts.mean[on_grid]), np.sqrt(1 / total + misalignment / count)
+    )
 
 
 def _links_as_steps(belief: Belief, pooled: DataFactor, grid: Grid) -> Evidence:

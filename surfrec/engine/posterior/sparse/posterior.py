@@ -8,6 +8,7 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.between_cells import with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.sparse.covariance import Covariance
 from surfrec.engine.posterior.sparse.lattice import gains_from_other_lattices, means_on_other_lattices
@@ -78,11 +79,7 @@ class SparsePosterior(Posterior):
         variance = covariance.block_variance(0)
         if self._knowledge.is_relative:
             variance = variance + attached.rows @ self._relative_variance_change
-
-        # Leaving a cell's centre adds doubt only as far as that centre is known.
-        within_cell = attached.omitted(model) + 1e-300
-        distance = np.hypot(*shifts.T)
-        return mean, variance + within_cell * np.exp(-2 * variance * distance / within_cell)
+        return mean, with_relief_within_cell(variance, attached.omitted(model), shifts)
 
     @cached_property
     def _lattice_correction(self) -> FloatArray:
