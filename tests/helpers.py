@@ -30,6 +30,15 @@ def coverage(error, sigma):
     return float(np.mean(np.abs(error) <= 1.96 * sigma))
 
 
+def assert_honest(error, sigma, independent):
+    """Errors over their sigmas have a root mean square of 1, no less and no more.
+
+    `independent` is how many patches the errors' correlation leaves. The standard error is then 1 / √(2n),
+    and three are allowed.
+    """
+    np.testing.assert_allclose(rms(np.divide(error, sigma)), 1, atol=3 / (2 * independent) ** 0.5)
+
+
 def thinned(values, share, seed=0, noise=0.0):
     """A random share of the cells, with noise; NaN elsewhere."""
     rng = np.random.default_rng(seed)

@@ -1,6 +1,5 @@
 """The manual's commands and code, the samples and the docstrings' examples all run."""
 
-import contextlib
 import doctest
 import inspect
 import pkgutil
@@ -76,22 +75,13 @@ def test_a_public_name_says_what_it_takes_and_shows_an_example(thing):
         assert "Returns\n---" in inspect.getdoc(thing)
 
 
-@pytest.fixture(scope="module")
-def examples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("examples")
-    with contextlib.chdir(folder):
-        runpy.run_path(str(ROOT / "samples" / "make_inputs.py"))
-    return folder
-
-
 def modules_with_examples():
     names = [module.name for module in pkgutil.walk_packages(surfrec.__path__, "surfrec.")]
     return [name for name in names if ">>>" in Path(find_spec(name).origin).read_text(encoding="utf-8")]
 
 
 @pytest.mark.parametrize("module", modules_with_examples())
-def test_examples_in_docstrings(module, examples, monkeypatch):
-    monkeypatch.chdir(examples)
+def test_examples_in_docstrings(module, beside_examples):
     result = doctest.testmod(import_module(module))
     assert result.attempted
     assert not result.failed

@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage.transform import downscale_local_mean
 
 import surfrec
-from helpers import coverage, rms, texture
+from helpers import assert_honest, coverage, rms, texture
 from surfrec import Grid, InputError, Pinhole, SurfrecWarning
 from surfrec.cameras import Heights, Normals, Photometric, Shading, lights_from_ball, render
 from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, sun_vector
@@ -29,6 +29,9 @@ def test_normals_albedo_and_height_survive_gloss_shadow_and_saturation():
     assert np.median(np.abs(surface.layers["albedo"][..., 0] / ALBEDO - 1)) < 0.02
     assert rms(surface.mean - RELIEF) < 0.15
     assert coverage(surface.mean - RELIEF, surface.sigma) > 0.95
+    # Sigma allows a tenth of the relief for light that bounces. Groups of lights, which gloss and shadows bias by
+    # no more than that in each of two directions, add to it.
+    assert 0.1 < rms(surface.sigma) / RELIEF.std() < 3 * 0.1
     assert surface.sources[0]["material"]["sharpness"] > 0
 
 
@@ -66,6 +69,16 @@ def test_a_mirror_ball_gives_the_lights():
     assert_allclose(lights_from_ball(images, x**2 + y**2 < 1), LIGHTS, atol=0.01)
 
 
+@pytest.mark.parametrize("noise", [0.05, 0.2])
+def test_noisy_normals_give_an_honest_sigma(noise):
+    errors, sigmas = [], []
+    for seed in range(6):
+        surface = surfrec.reconstruct(Normals(np.random.default_rng(seed).normal(render.normals(RELIEF), noise)))
+        errors.append(surface.mean - RELIEF)
+        sigmas.append(surface.sigma)
+    assert_honest(errors, sigmas, independent=6 * 8)  # the error of an integral lies in a few broad modes
+
+
 def test_the_y_convention_is_told_and_can_be_overridden():
     flipped = render.normals(RELIEF) * [1, -1, 1]
     with pytest.warns(SurfrecWarning, match="y pointing down"):
@@ -96,6 +109,7 @@ def test_a_jump_is_kept_and_sigma_grows_across_it_and_between_pieces():
             ((row == first[0]) & (column == first[1])) * 1.0 - ((row == second[0]) & (column == second[1]))
         ).sigma
 
+    assert doubt((5, 44), (5, 48)) < 0.6  # on the floor it is no larger than the error that is allowed above
     assert doubt((5, 48), (5, 52)) > 5 * doubt((5, 44), (5, 48))
     assert doubt((11, 45), (15, 45)) > 1.5 * doubt((5, 45), (9, 45))
 
@@ -134,9 +148,23 @@ def test_shading_sharpens_a_coarse_model_despite_albedo_exposure_and_haze(optics
     assert np.corrcoef(np.nan_to_num(surface.layers["albedo"], nan=1).ravel(), albedo.ravel())[0, 1] > 0.6
 
 
+def test_over_several_terrains_shadings_sigma_is_honest():
+    """In one scene most of the error is that of the exposure, which is a single draw."""
+    errors, sigmas, scenes = [], [], 12
+    for seed in range(scenes):
+        terrain, optics = Matern(25, 200, 1.3).sample(MAP, seed=10 + seed), {"lunar": 0.7 * (seed % 2)}
+        albedo = 0.4 + 0.15 * texture(MAP.shape, seed)
+        images = [render.sunlit(terrain, MAP, sun, albedo=albedo, **optics) + 0.03 for sun in SUNS]
+        start = Heights(downscale_local_mean(terrain, 8), MAP.with_cell(80), 0.2)
+        surface = surfrec.reconstruct(start, grid=MAP).update(Shading(images, SUNS, MAP, known_scale=80, **optics))
+        errors.append(surface.mean - terrain)
+        sigmas.append(surface.sigma)
+    assert_honest(errors, sigmas, independent=scenes)
+
+
 def test_an_image_that_says_nothing_changes_little():
     start, clouds = (surfrec.reconstruct(START, grid=MAP), 0.2 + ndimage.gaussian_filter(texture(MAP.shape, 3), 1))
     with pytest.warns(SurfrecWarning, match="hardly follows"):
         surface = start.update(Shading([clouds], [(120, 65)], MAP, known_scale=80))
     assert rms(surface.mean - TERRAIN) < 1.03 * rms(start.mean - TERRAIN)
-    assert np.median(surface.sigma / start.sigma) > 0.9
+    assert np.median(surface.sigma / start.sigma) == pytest.approx(1, abs=0.1)

@@ -17,13 +17,14 @@ def test_disparity_is_accurate_honest_and_keeps_its_edges():
     assert np.median(error) < 0.1
     assert np.mean(error > 1) < 0.02
     assert coverage(error, surface.sigma) > 0.93
+    assert np.median(surface.sigma) < 12**-0.5  # which is the error of matching to whole pixels
     assert np.mean((surface.mean > 8) & (surface.mean < 12)) < 0.002
 
 
 def test_occluded_pixels_have_no_support_and_a_larger_sigma():
     surface, hidden = surfrec.reconstruct(Stereo(LEFT, RIGHT)), np.s_[32:64, 59:64]
     assert surface.support[hidden].mean() < 0.2
-    assert np.median(surface.sigma[hidden]) > 3 * np.median(surface.sigma)
+    assert 3 * np.median(surface.sigma) < np.median(surface.sigma[hidden]) < np.ptp(TRUTH) / 2
 
 
 def test_exposure_and_a_row_of_rectification_error_are_tolerated():
@@ -36,6 +37,8 @@ def test_exposure_and_a_row_of_rectification_error_are_tolerated():
 def test_depth_follows_from_the_calibration():
     surface = surfrec.reconstruct(Stereo(LEFT, RIGHT, StereoCalibration(focal=200, baseline=0.1, offset=6)))
     assert surface.mean[48, 90] == pytest.approx(200 * 0.1 / 20, rel=0.01)
+    in_pixels = surfrec.reconstruct(Stereo(LEFT, RIGHT)).sigma
+    np.testing.assert_allclose(surface.sigma, in_pixels * surface.mean**2 / (200 * 0.1), rtol=0.01)
 
 
 def test_matching_in_blocks_gives_the_same_surface(monkeypatch):

@@ -43,6 +43,9 @@ def test_photographs_give_the_terrain_with_an_honest_sigma(optics):
     assert seen.mean() > 0.4
     assert np.median(np.abs(surface.mean - GROUND)[seen]) < 0.6
     assert coverage((surface.mean - GROUND)[seen], surface.sigma[seen]) > 0.93
+    # These poses are exact, but sigma allows them a quarter of a pixel. At a range of 1 the focal length is 1.2,
+    # and the baselines run from 0.2 to 0.6.
+    assert 0.25 / (1.2 * 0.6) < np.median(surface.sigma[seen]) < 0.25 / (1.2 * 0.2)
 
 
 def test_a_fitted_plane_or_a_view_holds_the_same_surface():
@@ -71,7 +74,7 @@ def test_a_sensors_bias_does_not_average_away():
         surfrec.reconstruct(Depth(frames, CAMERAS * 12, bias=bias, **options), grid=SITE) for bias in (0.003, 0)
     )
     seen = honest.support >= 24
-    assert coverage((honest.mean - GROUND)[seen], honest.sigma[seen]) > 0.95
+    assert rms(((honest.mean - GROUND) / honest.sigma)[seen]) == pytest.approx(1, abs=0.1)  # the bias is one sigma
     assert coverage((naive.mean - GROUND)[seen], naive.sigma[seen]) < 0.3
 
 

@@ -4,8 +4,8 @@ from numpy.testing import assert_allclose
 from scipy import linalg
 from scipy.spatial.distance import cdist
 
-from helpers import rms, thinned
-from surfrec import Grid, Tracker
+from helpers import assert_honest, rms, thinned
+from surfrec import Grid, InputError, Tracker
 from surfrec.cameras import Heights
 from surfrec.dynamics import DampedWave, Diffusion, FourierFilter, RandomWalk, SwiftHohenberg, Symbol
 from surfrec.lines import Locality
@@ -120,3 +120,54 @@ def test_the_rate_and_its_length_are_learned():
     change = tracker.update(Heights(thinned(moved, 0.99, 1, 0.05), noise=0.05), 9).change
     assert change.rate == pytest.approx(0.4, rel=0.2)
     assert change.length == pytest.approx(4, rel=0.4)
+
+
+MOVES = {
+    "rise": lambda time: 0.5 * time,
+    "tilt": lambda time: 0.02 * time * np.arange(64),
+    "block": lambda time: 3.0 * time * np.pad(np.ones((10, 10)), 27),
+}
+
+
+@pytest.mark.parametrize("move", MOVES)
+@pytest.mark.parametrize("share", [1, 0.9])
+def test_precise_surveys_are_followed_to_within_their_noise_whatever_the_change(move, share):
+    tracker = Tracker(GRID)
+    for time in range(3):
+        truth = GROUND + MOVES[move](time)
+        epoch = tracker.update(Heights(thinned(truth, share, time, 0.01), noise=0.01), time)
+        surveyed = epoch.surface.support > 0
+        assert rms((epoch.mean - truth)[surveyed]) < 0.0105  # the survey's own, give or take four standard errors
+        assert_honest((epoch.mean - truth)[surveyed], epoch.sigma[surveyed], independent=GRID.size / 16)
+
+
+@pytest.mark.parametrize("share", [1, 0.7])
+@pytest.mark.parametrize("dynamics", [None, RandomWalk(rate=0.1, length=10)], ids=["learned", "given"])
+def test_an_epochs_surface_is_that_epoch_and_reads_a_plane_between_its_cells(share, dynamics):
+    x, y = GRID.centres()
+    tracker = Tracker(GRID, dynamics, Matern(30, 100, 1.5))
+    for time in range(3):
+        epoch = tracker.update(Heights(thinned(x - 2 * y, share, time, 0.02), noise=0.02), time)
+        assert_allclose([epoch.surface.mean, epoch.surface.sigma], [epoch.mean, epoch.sigma])
+    x, y = np.random.default_rng(0).uniform(4, 60, (2, 300))
+    assert rms(epoch.surface.at(x, y).mean - (x - 2 * y)) < 0.06  # the nearest cell would be off by 0.65
+
+
+@pytest.mark.parametrize("noise", [0.02, 0.2])
+@pytest.mark.parametrize("share", [1, 0.8])
+def test_with_the_noise_left_open_the_changes_sigma_is_the_scatter_of_still_ground(noise, share):
+    tracker, rough = Tracker(GRID), Exponential(2, 20).sample(GRID, seed=0)
+    epochs = [tracker.update(Heights(thinned(rough, share, time, noise)), time) for time in range(2)]
+    both = epochs[0].surface.support * epochs[1].surface.support > 0
+    difference, sigma = epochs[1].change.difference
+    assert_honest(difference[both], sigma[both], independent=GRID.size / 16)
+
+
+def test_a_refused_survey_leaves_the_tracker_as_it_was():
+    tracker, surveys = Tracker(GRID), [Heights(thinned(GROUND, 0.9, seed, 0.1), noise=0.1) for seed in range(2)]
+    tracker.update(surveys[0], 5)
+    with pytest.raises(InputError, match="not after"):
+        tracker.update(surveys[1], 5)
+    with pytest.raises(InputError, match="hardly overlaps"):
+        tracker.update(Heights(thinned(GROUND, 0.002), noise=0.1), 7)
+    assert tracker.update(surveys[1], 6).time == 6

@@ -1,5 +1,7 @@
 """Updates without the old data, other grids, and smaller bases."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,10 +12,11 @@ from scipy.sparse.linalg import spsolve
 from skimage.transform import downscale_local_mean
 
 import surfrec
-from helpers import coverage, rms, thinned
-from surfrec import Grid, Surface
+from helpers import Given, assert_honest, coverage, rms, thinned
+from surfrec import Evidence, Grid, Jumps, Surface
 from surfrec.cameras import Heights, Points
 from surfrec.priors import Exponential, Matern
+from surfrec.rows import differences
 from surfrec.surface import belief_of
 
 PRIOR, GRID = Exponential(3, 20), Grid((96, 96))
@@ -96,13 +99,13 @@ def test_old_cells_become_averages_on_a_finer_grid():
     assert 0.92 < coverage(refined.mean - TRUTH, refined.sigma) < 0.98
 
 
-def test_a_coarser_grid_keeps_what_was_known():
-    coarse = surfrec.reconstruct(Heights(thinned(TRUTH, 0.8, noise=0.3), noise=0.3), prior=PRIOR).regrid(
-        GRID.with_cell(3)
-    )
-    error = coarse.mean - downscale_local_mean(TRUTH, 3)
-    assert rms(error) < 0.15 * TRUTH.std()
-    assert coverage(error, coarse.sigma) > 0.92
+@pytest.mark.parametrize(("share", "factor"), [(1, 2), (0.8, 3), (0.2, 4)])
+def test_a_coarser_grid_keeps_what_was_known(share, factor):
+    fine = surfrec.reconstruct(Heights(thinned(TRUTH, share, noise=0.3), noise=0.3), prior=PRIOR)
+    coarse, truth = fine.regrid(GRID.with_cell(factor)), downscale_local_mean(TRUTH, factor)
+    error = coarse.mean - truth
+    assert rms(error) < 1.5 * rms(downscale_local_mean(fine.mean, factor) - truth)
+    assert_honest(error, coarse.sigma, independent=error.size / 9)
 
 
 def test_shifted_coarse_rasters_give_a_finer_surface_than_any_one():
@@ -151,3 +154,57 @@ def test_a_coarse_basis_is_overconfident_without_the_detail_that_it_leaves_out()
     covariance = np.linalg.inv(design.T @ design / 0.1**2 + np.diag(1 / knowledge.model.variance[kept]))
     mean = design @ covariance @ design.T @ values.ravel() / 0.1**2
     assert coverage(mean - TRUTH.ravel(), np.sqrt(np.sum(design @ covariance * design, axis=1))) < 0.5
+
+
+CLIFF = 0.1 * TRUTH + 20 * (np.add.outer(0.3 * np.arange(96), np.arange(96)) > 61)
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [GRID.window(7, 9, 70, 72), GRID.window(-9, -5, 110, 120), GRID.window(20, 20, 90, 90), GRID.with_cell(0.5)],
+    ids=["cropped", "enlarged", "moved", "finer"],
+)
+def test_a_cliff_is_as_sharp_on_another_grid(grid):
+    seen = Evidence.on_cells(GRID, thinned(CLIFF, 1, noise=0.3), 0.3, jumps=Jumps(CLIFF, 5))
+    whole = surfrec.reconstruct(Given(seen), grid=GRID, prior=Exponential(0.3, 20))
+    error = whole.regrid(grid).mean - grid.nearest(GRID, CLIFF, np.nan)
+    assert np.nanmax(np.abs(error)) < 20 / 3  # a smeared edge would be off by half of its height
+
+
+def links_and_heights():
+    """Evidence of each kind that attaches in its own way, on smooth hills."""
+    grid, rng = Grid((40, 40)), np.random.default_rng(0)
+    hills, cells = Matern(4, 15, 2.5).sample(grid, seed=1), rng.choice(grid.size - 1, 30, replace=False)
+    steps, (x, y) = differences(cells, cells + 1, grid.size), rng.uniform(4, 36, (2, 20))
+    return grid, {
+        "heights": Evidence.on_cells(grid, thinned(hills, 0.05, 1, 0.05), 0.05),
+        "complete": Evidence.on_cells(grid, thinned(hills, 1, 2, 0.5), 0.5),
+        "steps": Evidence(steps, steps @ hills.ravel(), 0.05),
+        "points": Evidence.at(grid, x, y, hills[(40 - y).astype(int), x.astype(int)], 0.5),
+        "jumps": Evidence.on_cells(grid, thinned(hills, 0.2, 3, 0.05), 0.05, jumps=Jumps(9.0 * (hills > 0), 5)),
+    }
+
+
+@pytest.mark.parametrize("first", ["heights", "complete", "steps"])
+@pytest.mark.parametrize("second", ["steps", "points", "jumps"])
+def test_under_a_smooth_prior_the_order_of_kinds_of_evidence_does_not_matter(first, second):
+    grid, kinds = links_and_heights()
+    a, b = Given(kinds[first]), Given(replace(kinds[second], values=kinds[second].values + 0.01))
+    one, other = (Surface(grid, Matern(4, 15, 2.5)).update(x).update(y) for x, y in ((a, b), (b, a)))
+    assert np.abs((one.mean - other.mean) / one.sigma).max() < 1e-3
+    assert_allclose(one.sigma, other.sigma, rtol=1e-3)
+
+
+@pytest.mark.parametrize("kind", ["steps", "points", "jumps", "nonlinear", "streamed"])
+def test_keep_basis_adds_no_nodes_whatever_the_camera(kind):
+    grid, kinds = links_and_heights()
+    small = Surface(grid, Matern(4, 15, 2.5)).update(Given(kinds["complete"])).coarsen(max_nodes=200)
+
+    class Streamed:
+        def evidence(self, grid, mean):
+            yield from (kinds["heights"], kinds["steps"])
+
+    others = {"nonlinear": Given(replace(kinds["steps"], linearized=True)), "streamed": Streamed()}
+    updated = small.update(others.get(kind) or Given(kinds[kind]), keep_basis=True)
+    assert updated.nodes == small.nodes
+    assert len(updated.sources) > len(small.sources)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import surfrec
-from helpers import coverage, rms, thinned
+from helpers import assert_honest, rms, thinned
 from surfrec import Grid
 from surfrec.cameras import Heights, Points
 from surfrec.priors import Auto, Exponential, Matern, SelfAffine
@@ -10,24 +10,22 @@ from surfrec.priors import Auto, Exponential, Matern, SelfAffine
 GRID = Grid((96, 96))
 
 
-@pytest.mark.parametrize(
-    ("true", "open_prior"),
-    [
+def test_learned_parameters_scatter_by_their_standard_errors():
+    families = [
         (Exponential(3, 6), Exponential()),
         (Matern(3, 8, 1.0), Matern()),
         (SelfAffine(3, 40, 0.7), SelfAffine(length=40)),
-    ],
-)
-def test_parameters_are_recovered_within_two_standard_errors(true, open_prior):
-    z = []
-    for seed in range(5):
-        values = thinned(true.sample(GRID, seed=seed), 0.4, seed, 0.3)
-        surface = surfrec.reconstruct(Heights(values, noise=0.3), prior=open_prior)
-        z += [
-            np.log((found := getattr(surface.prior, name)) / getattr(true, name)) * found / error
-            for name, error in surface.prior_errors.items()
-        ]
-    assert 0.3 < rms(z) < 2
+    ]
+    errors, sigmas, surveys = [], [], 24
+    for seed in range(surveys):
+        true, left_open = families[seed % 3]
+        values = thinned(true.sample(GRID, seed=seed), 0.4, surveys + seed, 0.3)
+        surface = surfrec.reconstruct(Heights(values, noise=0.3), prior=left_open)
+        for name, sigma in surface.prior_errors.items():
+            found = getattr(surface.prior, name)
+            errors.append(np.log(found / getattr(true, name)))
+            sigmas.append(sigma / found)
+    assert_honest(errors, sigmas, independent=surveys)  # the parameters from one survey err together
 
 
 def test_noise_and_spectrum_are_learned_together():
@@ -35,24 +33,28 @@ def test_noise_and_spectrum_are_learned_together():
     truth = true.sample(GRID, seed=0)
     values = thinned(truth, 0.5, noise=0.4)
     learned, told = (surfrec.reconstruct(Heights(values)), surfrec.reconstruct(Heights(values, noise=0.4), prior=true))
-    assert learned.sources[0]["noise"] == pytest.approx(0.4, rel=0.12)
+    # Only the finest quarter of the n frequencies tells of the noise, so it errs by 1 / √(2 n / 4) of itself.
+    assert learned.sources[0]["noise"] == pytest.approx(0.4, rel=3 * (2 / np.isfinite(values).sum()) ** 0.5)
     assert rms(learned.mean - truth) < 1.05 * rms(told.mean - truth)
-    assert 0.91 < coverage(learned.mean - truth, learned.sigma) < 0.98
+    assert_honest(learned.mean - truth, learned.sigma, independent=GRID.size / 16)
 
 
 def test_sigma_follows_local_roughness():
     truth = Exponential(1, 10).sample(GRID, seed=0) * np.where(np.arange(96) < 48, 1, 5)
     camera = Heights(thinned(truth, 0.3), noise=0)
-    local, even = (surfrec.reconstruct(camera, prior=Auto(local=flag)).sigma for flag in (True, False))
-    assert np.median(local[:, 60:]) / np.median(local[:, :36]) == pytest.approx(5, rel=0.25)
-    assert np.median(even[:, 60:]) / np.median(even[:, :36]) == pytest.approx(1, rel=0.1)
+    local, even = (surfrec.reconstruct(camera, prior=Auto(local=flag)) for flag in (True, False))
+    assert np.median(local.sigma[:, 60:]) > 3 * np.median(local.sigma[:, :36])
+    for side in (np.s_[:, :36], np.s_[:, 60:]):
+        gaps = local.support[side] == 0
+        assert_honest((local.mean - truth)[side][gaps], local.sigma[side][gaps], independent=gaps.sum() / 9)
+    assert np.median(even.sigma[:, 60:]) / np.median(even.sigma[:, :36]) == pytest.approx(1, rel=0.1)
 
 
 def test_oblong_cells_and_anisotropy_are_calibrated():
     grid, prior = Grid((80, 80), (1.0, 4.0)), Exponential(2, 12, aspect=2)
     truth = prior.sample(grid, seed=0)
     surface = surfrec.reconstruct(Heights(thinned(truth, 0.15, noise=0.1), grid, 0.1), prior=prior)
-    assert rms((surface.mean - truth) / surface.sigma) == pytest.approx(1, abs=0.1)
+    assert_honest(surface.mean - truth, surface.sigma, independent=grid.size * 0.15 / 2)  # a patch for two data
 
 
 def test_spikes_are_set_aside_and_counted():
@@ -61,6 +63,8 @@ def test_spikes_are_set_aside_and_counted():
     values[10::20, 10::20] += 40
     surface = surfrec.reconstruct(Heights(values, noise=0.1), prior=Matern(3, 15, 1.3))
     assert surface.sources[0]["set_aside"] == 25
+    spikes = np.s_[10::20, 10::20]
+    assert_honest((surface.mean - truth)[spikes], surface.sigma[spikes], independent=25)
     assert np.abs(surface.mean - truth).max() < 0.7
 
 
@@ -75,7 +79,10 @@ def test_a_vertical_offset_is_estimated():
     first, second = thinned(truth, 0.3, 1, 0.2), thinned(truth + 7, 0.3, 2, 0.2)
     surface = surfrec.reconstruct(Heights(first, noise=0.2), Heights(second, noise=0.2, offset=True))
     report = surface.sources[1]
-    assert abs(report["offset"] - 7) < 3 * report["offset_sigma"] < 0.05
+    assert abs(report["offset"] - 7) < 3 * report["offset_sigma"]
+    # It is at least as good as the cells in both surveys make it, and at best as if all cells were.
+    paired, each = np.isfinite(first + second).sum(), np.isfinite(first).sum()
+    assert 0.2 * (2 / each) ** 0.5 < report["offset_sigma"] < 0.2 * (2 / paired) ** 0.5
     assert abs(np.mean(surface.mean - truth)) < 0.03
 
 

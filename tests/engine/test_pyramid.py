@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import sparse
+from scipy.spatial.distance import cdist
 
 import surfrec
 from helpers import Given, dense_covariance, krige, rms, thinned
@@ -124,3 +125,15 @@ def test_the_result_does_not_depend_on_the_threads(monkeypatch):
         surface = Surface(Grid((330, 300)), PRIOR).update(Heights(thinned(np.eye(330, 300), 0.5), noise=0.3))
         means.append([surface.mean, surface.sigma])
     assert_allclose(*means, atol=1e-12)
+
+
+@pytest.mark.parametrize("smoothness", [1.5, 2.5, 4, 10])
+def test_smooth_priors_stay_near_kriging(smoothness):
+    """A cubic spline is less smooth than these priors. The bounds are those that docs/accuracy.md states."""
+    grid, prior = Grid((36, 36)), Matern(1, 9, smoothness)
+    values, places = thinned(prior.sample(grid, seed=3), 0.1, noise=0.02), np.dstack(grid.centres()).reshape(-1, 2)
+    seen = np.isfinite(values).ravel()
+    mean, spread = krige(prior.covariance(cdist(places, places)), np.eye(grid.size)[seen], values.ravel()[seen], 0.02)
+    surface, sigma = surfrec.reconstruct(Heights(values, noise=0.02), prior=prior), np.sqrt(np.diag(spread))
+    assert rms((surface.mean.ravel() - mean) / surface.sigma.ravel()) < 0.5
+    assert 0.85 < np.median(surface.sigma.ravel() / sigma) < 1.2
