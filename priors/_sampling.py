@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator
 
 import numpy as np
-from scipy import fft
+import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray
 
@@ -18,14 +18,14 @@ def sample_fields(
     rng: np.random.Generator,
 ) -> Iterator[FloatArray]:
     """Draw without end, on a torus of at least twice the size, where no lag within the grid wraps around."""
-    half = np.array([fft.next_fast_len(size) for size in shape])
+    half = np.array([scipy.fft.next_fast_len(size) for size in shape])
     while True:
         lags = covariance(np.arange(half[1] + 1) * spacing[0], np.arange(half[0] + 1)[:, None] * spacing[1])
-        power = fft.dctn(lags, type=1)
+        power = scipy.fft.dctn(lags, type=1)
         if -power[power < 0].sum() <= _NEGLIGIBLE * power.sum() or 8 * half.prod() > _LARGEST_TORUS:
             break
         half[np.argmin(half * spacing[::-1])] *= 2
     amplitude = np.sqrt(np.maximum(np.vstack([power, power[-2:0:-1]]), 0))
     while True:
-        field = fft.irfft2(amplitude * fft.rfft2(rng.standard_normal(2 * half)), 2 * half)
+        field = scipy.fft.irfft2(amplitude * scipy.fft.rfft2(rng.standard_normal(2 * half)), 2 * half)
         yield field[: shape[0], : shape[1]].copy()

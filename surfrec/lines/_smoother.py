@@ -7,7 +7,7 @@ autoregression, filtered forward, and filtered backward from a few lines ahead.
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import thread_count
@@ -130,8 +130,8 @@ def _sigma(blends: list[Blend], blend_of: IntArray) -> FloatArray:
 
 
 def _to_cosines(lines: FloatArray) -> FloatArray:
-    return fft.dct(lines, norm="ortho", workers=thread_count())
+    return scipy.fft.dct(lines, norm="ortho", workers=thread_count())
 
 
 def _from_cosines(cosines: FloatArray) -> FloatArray:
-    return fft.idct(cosines, norm="ortho", overwrite_x=True, workers=thread_count())
+    return scipy.fft.idct(cosines, norm="ortho", overwrite_x=True, workers=thread_count())

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError
@@ -57,7 +57,7 @@ def lagged_power(prior: Prior, width: int, spacing: tuple[float, float], lines: 
     u = distance / distance[-1]
     taper = (1 - u) * np.cos(np.pi * u) + np.sin(np.pi * u) / np.pi  # Bohman's, which keeps the spectrum positive
     covariance = prior.covariance(distance * spacing[0], np.arange(lines)[:, None] * spacing[1]) * taper
-    power = fft.dct(covariance, type=1)[:, :-1:periods].T
+    power = scipy.fft.dct(covariance, type=1)[:, :-1:periods].T
     power[:, 0] = np.maximum(power[:, 0], 1e-13 * power[0, 0])
     return power
 
@@ -95,5 +95,5 @@ def variance_along(power: FloatArray, axis: int = -1) -> FloatArray:
     """The variance in each cell, from that of each cosine's coefficient."""
     power = np.moveaxis(power, axis, -1)
     width = power.shape[-1]
-    ripple = fft.fft(power * np.exp(-1j * frequencies(width))).real - power[..., :1]
+    ripple = scipy.fft.fft(power * np.exp(-1j * frequencies(width))).real - power[..., :1]
     return np.moveaxis((power.sum(axis=-1, keepdims=True) + ripple) / width, -1, axis)

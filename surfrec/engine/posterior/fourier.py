@@ -3,7 +3,7 @@
 from functools import cached_property
 
 import numpy as np
-from scipy import fft
+import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
@@ -41,8 +41,8 @@ class FourierPosterior(StationaryPosterior):
         return _filter(weights, self._cosine_variance)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
-        return fft.idctn(rng.normal(0, np.sqrt(self._cosine_variance)), norm="ortho")
+        return scipy.fft.idctn(rng.normal(0, np.sqrt(self._cosine_variance)), norm="ortho")
 
 
 def _filter(raster: FloatArray, gain: FloatArray) -> FloatArray:
-    return fft.idctn(gain * fft.dctn(raster, norm="ortho"), norm="ortho")
+    return scipy.fft.idctn(gain * scipy.fft.dctn(raster, norm="ortho"), norm="ortho")
