@@ -145,6 +145,7 @@ def test_shading_sharpens_a_coarse_model_despite_albedo_exposure_and_haze(optics
     surface = start.update(Shading(images, SUNS, MAP, known_scale=80, **optics))
     assert rms(surface.mean - TERRAIN) < 0.45 * rms(start.mean - TERRAIN)
     assert coverage(surface.mean - TERRAIN, surface.sigma) > 0.7  # a limit that the manual states
+    assert rms(surface.sigma) < 0.45 * rms(start.mean - TERRAIN)
     assert np.corrcoef(np.nan_to_num(surface.layers["albedo"], nan=1).ravel(), albedo.ravel())[0, 1] > 0.6
 
 
