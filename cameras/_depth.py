@@ -13,6 +13,7 @@ from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 
+USUAL_NOISE = 0.002  # metres at 1 m
 _EDGE = 0.06  # of the depth, between neighbouring pixels; sensors smear depth across such a step
 
 
@@ -53,7 +54,7 @@ class Depth(PosedCamera):
         cameras: Sequence[Pinhole],
         *,
         scale: float = 1.0,
-        noise: float = 0.002,
+        noise: float = USUAL_NOISE,
         bias: float = 0.004,
         confidence: Sequence[ArrayLike] | None = None,
         colours: Sequence[ArrayLike] | None = None,

@@ -17,12 +17,13 @@ if TYPE_CHECKING:
     from surfrec.scanner import Scanner
     from surfrec.surface import Surface, reconstruct
     from surfrec.tiles.running import reconstruct_in_tiles
-    from surfrec.tracker import Tracker
+    from surfrec.tracker import Epoch, Tracker
 
 __version__ = "0.1.0"
 __all__ = [
     "Camera",
     "DenseFilter",
+    "Epoch",
     "Estimate",
     "Evidence",
     "Grid",
@@ -58,7 +59,7 @@ _HOMES = {
     "scanner": ["Scanner"],
     "surface": ["Surface", "reconstruct"],
     "tiles.running": ["reconstruct_in_tiles"],
-    "tracker": ["Tracker"],
+    "tracker": ["Epoch", "Tracker"],
 }
 
 

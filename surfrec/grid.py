@@ -405,7 +405,12 @@ class Grid:
         >>> Grid((4, 4), crs="EPSG:32633").same_crs("EPSG:4326")
         False
         """
-        return not crs or not self.crs or crs == self.crs or horizontal_part(self.crs) == horizontal_part(str(crs))
+        return (
+            not crs
+            or not self.crs
+            or crs == self.crs
+            or horizontal_part(self.crs) == horizontal_part(crs if isinstance(crs, int) else str(crs))
+        )
 
     def from_crs(self, crs: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Take positions to this grid's CRS. Longitudes are brought near the grid's.
@@ -485,3 +490,14 @@ class Grid:
 def in_cells_of(grid: Grid, cell: float | None) -> Grid:
     """Return the grid in square cells of a size, or the very same grid if none is given or it has them."""
     return grid if cell is None or grid.cell == (cell, cell) else grid.with_cell(cell)
+
+
+def require_grid(grid: object) -> None:
+    if not isinstance(grid, Grid):
+        raise InputError(f"a Grid is needed here, not {type(grid).__name__}. Use `Grid(shape)`, or a surface's `grid`.")
+
+
+def same_cells(first: Grid, second: Grid) -> bool:
+    """Tell whether a surface on one grid is a surface on the other as it is."""
+    is_aligned = first.matches(second) and first.same_frame(second) and first.same_crs(second.crs)
+    return is_aligned and np.array_equal(first.inside, second.inside)

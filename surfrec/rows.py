@@ -88,13 +88,14 @@ def places_at(
         positions, nearest, cells = positions[unmasked], nearest[unmasked], cells[unmasked]
 
     if is_wide:
-        return Places(_area_averages(grid, positions, height, width)), on_grid
+        return Places(area_averages(grid, positions, height, width)), on_grid
     shifts = positions - nearest
     is_shifted = np.abs(shifts).max(initial=0) > _ON_CENTRE
     return Places(pick_cells(cells, grid.size), shifts if is_shifted else None), on_grid
 
 
-def _area_averages(grid: Grid, positions: FloatArray, height: float, width: float) -> sparse.csr_array:
+def area_averages(grid: Grid, positions: FloatArray, height: float, width: float) -> sparse.csr_array:
+    """Return rows that average rectangles of so many cells about rows and columns, as far as they lie on the grid."""
     down, down_share = _overlaps(positions[:, 0], height, grid.shape[0])
     across, across_share = _overlaps(positions[:, 1], width, grid.shape[1])
     shares = down_share[:, :, None] * across_share[:, None, :]

@@ -114,8 +114,10 @@ class Scanner:
         (0, 64)
         """
         new = np.atleast_2d(as_floats(lines, "lines"))
-        if self._finished or new.shape[1:] != (self._width,):
-            raise InputError(f"an unfinished scanner takes lines of {self._width} cells, not the shape {new.shape}.")
+        if self._finished:
+            raise InputError("this scanner has finished its strip. Make a new one for the next.")
+        if new.shape[1:] != (self._width,):
+            raise InputError(f"this scanner takes lines of {self._width} cells, not the shape {new.shape}.")
         self._waiting.append(new)
         enough = _FIRST_LINES if self._pipeline is None and self._has_to_learn else self._block
         return self._advance(last=False) if sum(map(len, self._waiting)) >= enough else self._joined([])

@@ -20,7 +20,7 @@ from surfrec.engine.update.coarsening import coarsen
 from surfrec.engine.update.regridding import regrid
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate, value_per_state, values_of
-from surfrec.grid import Grid
+from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.rows import places_at
 
@@ -53,6 +53,7 @@ class Surface:
     """
 
     def __init__(self, grid: Grid, prior: Prior | Auto | None = None) -> None:
+        require_grid(grid)
         if not isinstance(prior, Prior | Auto | None):
             raise InputError(f"{prior!r} is no prior. Use one from surfrec.priors, such as Exponential().")
         self._grid = grid
@@ -69,7 +70,8 @@ class Surface:
         *cameras : Camera
             The new data. Lengths in another unit are converted to the grid's.
         grid : Grid, optional
-            Moves the result to a larger, finer or coarser grid in the same frame.
+            Moves the result to a larger, finer or coarser grid in the same frame. Without it the grid stays,
+            whatever the cameras suggest, and data beyond it are left out.
         keep_basis : bool
             Add no nodes to a coarsened surface, and count the detail that it lacks as noise.
 
@@ -110,6 +112,7 @@ class Surface:
         >>> surface.regrid(surface.grid.with_cell(2)).mean.shape
         (4, 4)
         """
+        require_grid(grid)
         known = self._known
         return surface_of(regrid(known, grid)) if isinstance(known, Belief) else Surface(grid, known)
 
@@ -467,6 +470,7 @@ def choose_grid_and_prior(
     grid = grid or next((camera.grid for camera in wholes if camera.grid), None)
     if grid is None:
         raise InputError("none of these cameras suggests a grid. Pass one as `grid=`.")
+    require_grid(grid)
     if prior is None and wholes:
         prior = wholes[0].prior_on(grid)
     return grid, Auto() if prior is None else prior

@@ -1,6 +1,8 @@
 """A surface that is surveyed again and again. Each survey is a prediction, followed by an ordinary update."""
 
+import math
 from dataclasses import dataclass, replace
+from numbers import Real
 from os import PathLike
 from pathlib import Path
 
@@ -15,7 +17,7 @@ from surfrec.engine.update.adding import with_unit_of
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence, in_unit_of
-from surfrec.grid import Grid
+from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import pieces_of
 from surfrec.surface import Surface, belief_of, surface_of
@@ -23,11 +25,12 @@ from surfrec.surface import Surface, belief_of, surface_of
 
 @dataclass(frozen=True, eq=False)
 class Epoch:
-    """The estimate at one time.
+    """The estimate at one time, as `Tracker.update` returns it.
 
-    Attributes
+    Parameters
     ----------
     time : float
+        That of its survey.
     mean, sigma : ndarray
         Those of the surface.
     surface : Surface
@@ -35,6 +38,14 @@ class Epoch:
     change : Change or None
         Since the last survey: `difference`, `significant`, the volumes `gained`, `lost` and `net`, and the
         `rate` and `length` of the forcing.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from surfrec import cameras
+    >>> epoch = Tracker(Grid((8, 8))).update(cameras.Heights(np.full((8, 8), 3.0), noise=0.1), time=0)
+    >>> round(float(epoch.surface.at(4, 4).mean), 3)
+    3.0
     """
 
     time: float
@@ -49,7 +60,7 @@ class Epoch:
         Parameters
         ----------
         backward : Epoch
-            This epoch, from a tracker that ran back in time.
+            This epoch, from a tracker that took the surveys in reverse order, at their times negated.
         alone : Epoch
             This epoch, from its own survey only.
 
@@ -57,6 +68,18 @@ class Epoch:
         -------
         Epoch
             The three, combined cell by cell.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> from surfrec import cameras, priors
+        >>> def track(*surveys):
+        ...     tracker = Tracker(Grid((8, 8)), RandomWalk(rate=0.01, length=5), priors.Exponential(1, 5))
+        ...     return [tracker.update(camera, time) for camera, time in surveys][-1]
+        >>> first, second = (cameras.Heights(np.full((8, 8), height), noise=1) for height in (3.0, 4.0))
+        >>> alone = track((first, 0))
+        >>> round(float(alone.smoothed(track((second, -1), (first, 0)), alone).mean.mean()), 1)
+        3.5
         """
         mean, sigma = combine_both_ways(*(Estimate(each.mean, each.sigma) for each in (self, backward, alone)))
         surface = surface_of(belief_of(self.surface).adjusted(mean, sigma**2))
@@ -96,6 +119,7 @@ class Tracker:
         *,
         noise_length: float = 0.0,
     ) -> None:
+        require_grid(grid)
         if grid.view is not None or grid.mask is not None:
             raise InputError("tracking needs a map without a mask, not a camera's view.")
         self.grid = grid
@@ -127,6 +151,10 @@ class Tracker:
         >>> round(float(epoch.mean[4, 4]), 3), epoch.change
         (3.0, None)
         """
+        if not (isinstance(time, Real) and math.isfinite(time)):
+            raise InputError(
+                f"a survey's time must be a number, not {time!r}. `io.read_surveys` turns dates into days."
+            )
         grid, survey = self._survey(camera)
         motion = self._motion
         if self._track is None:
@@ -147,6 +175,7 @@ class Tracker:
         """Write a result folder, from which `Tracker.load` or `surfrec track --update` goes on.
 
         The last epoch is at its top, and in `epochs/`. This tracker's earlier epochs that are there already stay.
+        Any other result there is replaced.
 
         Parameters
         ----------

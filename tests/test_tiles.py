@@ -36,6 +36,14 @@ def test_tiles_leave_no_seam_across_a_wide_void_and_take_updates(tmp_path):
         assert seam(tmp_path / earlier, whole.update(SECOND)) < 0.02
 
 
+def test_a_tiled_update_may_move_to_another_grid(tmp_path):
+    surfrec.reconstruct_in_tiles(tmp_path / "r", FIRST, prior=PRIOR, tile=100)
+    coarse = GRID.with_cell(2)
+    whole = surfrec.load(tmp_path / "r").update(SECOND, grid=coarse)
+    surfrec.reconstruct_in_tiles(tmp_path / "r", SECOND, update=tmp_path / "r", grid=coarse, tile=60)
+    assert seam(tmp_path / "r", whole) < 0.02
+
+
 def test_prior_and_noise_are_learned_from_a_sample(tmp_path):
     surfrec.reconstruct_in_tiles(tmp_path / "r", Heights(thinned(TRUTH, 0.5, 0, 1)), tile=100)
     assert (

@@ -79,7 +79,10 @@ class PosedCamera(Camera):
             grid = replace(beside.holding(x, y), mask=None)
         if grid.size > 20 * _MOST_CELLS:
             return grid
-        mask = _without_islands(enclosed(self._agreed(grid).views > 0))
+        seen = self._agreed(grid).views > 0
+        if beside is None and not seen.any():
+            raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
+        mask = _without_islands(enclosed(seen))
         return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False) if beside else mask)
 
     def prior_on(self, grid: Grid) -> Matern:

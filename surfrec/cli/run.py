@@ -8,15 +8,13 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from surfrec.camera import Camera
 from surfrec.cli.inputs import Inputs
 from surfrec.cli.options import Options
 from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.errors import InputError, warn
-from surfrec.grid import Grid, in_cells_of
+from surfrec.grid import Grid, in_cells_of, same_cells
 from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
 from surfrec.io.results.loading import read_grid
 from surfrec.io.results.maps import Blanking, Maps
@@ -58,10 +56,7 @@ class Run:
     @property
     def earlier_grid(self) -> Grid | None:
         """Its grid, which a tiled result tells without being loaded."""
-        stored = self._stored
-        if stored is None:
-            return None
-        return stored.tiling.grid if isinstance(stored, StoredTiles) else stored.grid
+        return None if self._stored is None else self._stored.grid
 
     @cached_property
     def given_grid(self) -> Grid | None:
@@ -123,7 +118,7 @@ class Run:
         if self.earlier is None:
             surface = reconstruct(camera, grid=grid, prior=self.prior)
         else:
-            surface = self.earlier.update(camera, grid=None if self._is_earlier_grid(grid) else grid)
+            surface = self.earlier.update(camera, grid=None if same_cells(grid, self.earlier.grid) else grid)
         if options.max_nodes is not None or options.bit_price is not None:
             surface = surface.coarsen(max_nodes=options.max_nodes, bit_price=options.bit_price)
         belief = belief_of(surface)
@@ -132,19 +127,13 @@ class Run:
     @contextmanager
     def _solving_in_tiles(self, camera: Camera, grid: Grid, blanking: Blanking) -> Iterator[Callable[[Path], Summary]]:
         from surfrec.tiles.gathering import gather_tiles
-        from surfrec.tiles.job import make_job
+        from surfrec.tiles.job import make_job, on_grid
         from surfrec.tiles.running import tiles_solved
 
         options = self.options
         if options.max_nodes is not None:
             raise InputError("--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory.")
-        start: Knowledge | StoredTiles | tuple[Grid, Prior | Auto]
-        if self._stored is not None and self._is_earlier_grid(grid):
-            start = self._stored
-        elif self.earlier is not None:
-            start = belief_of(self.earlier.regrid(grid)).knowledge
-        else:
-            start = choose_grid_and_prior([camera], grid, self.prior)
+        start = on_grid(self._stored, grid) if self._stored else choose_grid_and_prior([camera], grid, self.prior)
         # Finished tiles are reused only for the same files and settings.
         resume = repr(
             (self.inputs.records, self.command, self._arguments, options.prior, options.noise, options.update)
@@ -152,12 +141,6 @@ class Run:
         job = make_job(self.folder, [camera], start, Settings(options.tile, options.memory, options.bit_price, resume))
         with _client(options.scheduler) as client, tiles_solved(job, client, keep_on_failure=True):
             yield lambda draft: gather_tiles(draft, job, blanking)
-
-    def _is_earlier_grid(self, grid: Grid) -> bool:
-        earlier = self.earlier_grid
-        if earlier is None or not (grid.matches(earlier) and grid.same_frame(earlier) and grid.same_crs(earlier.crs)):
-            return False
-        return np.array_equal(grid.inside, earlier.inside)
 
 
 def warn_of_outliers(sources: list[Summary]) -> None:

@@ -15,13 +15,15 @@ from surfrec.dynamics._change_model import ChangeModel, learn_change
 from surfrec.dynamics._cosines import CosineState
 from surfrec.dynamics._survey import cell_averages
 from surfrec.dynamics._track import Change, Motion, Track
-from surfrec.engine.basis.ancestors import parts, pass_down
+from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.evidence import Evidence
+
+_BROAD_LEVEL = 3  # nodes 8 cells apart: they serve a small volume, and add little to any one cell
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,7 +105,8 @@ def predict(last: Track, survey: Evidence, time: float, motion: Motion) -> Forec
     new_details = change.model.variance * (rate**2 * unit_variance / change.prior.sigma**2)
     pyramid.level(new_details, pyramid.depth - 1)[:] += change.overall**2
     error_kept = moved.height_variance.mean() / last.state.height_variance.mean()
-    details = new_details + _error_details(pyramid, error_kept * last.sigma**2, last.power)
+    error_details = _error_details(pyramid, error_kept * last.sigma**2, last.power)
+    details = new_details + _with_error_of_sums(pyramid, error_details, last)
 
     knowledge = _about(expected, last.knowledge, change.model, details)
     if last.is_exact and motion.is_alike_everywhere:
@@ -142,6 +145,20 @@ def _error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) ->
     always_own = 0.05 * np.minimum(variance, room_below[1])  # no cell is tied exactly to its neighbours
     pyramid.level(details, 0)[:] = np.maximum(variance - from_above, always_own) / gains[0]
     return details
+
+
+def _with_error_of_sums(pyramid: Pyramid, details: FloatArray, last: Track) -> FloatArray:
+    """Return the details with so much broad error added that the sum over the surveyed cells has its true variance.
+
+    Smoothing lowers each cell's error but not that of a volume, which details that fit the cells would miss.
+    """
+    effect_on_sum = np.zeros(pyramid.size)
+    effect_on_sum[: pyramid.cells] = last.surveyed.ravel()
+    pass_up(parts(pyramid.parents), np.ones(pyramid.size), effect_on_sum)
+    missing = last.belief.posterior.variance_of_sum(1.0 * last.surveyed) - effect_on_sum**2 @ details
+    level, widened = min(_BROAD_LEVEL, pyramid.depth - 1), details.copy()
+    pyramid.level(widened, level)[:] += max(missing, 0) / np.sum(pyramid.level(effect_on_sum, level) ** 2)
+    return widened
 
 
 def _least_of_children(pyramid: Pyramid, level: int, values: FloatArray) -> FloatArray:

@@ -62,7 +62,7 @@ class Track:
     ----------
     times : of all surveys so far.
     belief : about the last surface.
-    mean, sigma : that belief's, kept so that a stored track goes on without solving it again.
+    mean, sigma : that belief's, as they were written.
     state : the same surface by cosines, with the parts of its state that no survey sees, such as a velocity.
     power : the surface's own power in each octave.
     is_exact : whether the state's covariance is the true one, as it is while every cell is measured alike.

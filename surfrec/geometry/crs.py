@@ -27,7 +27,7 @@ def parse_crs(crs: Any) -> "CRS":
 
 
 @cache
-def horizontal_part(crs: str) -> Any:
+def horizontal_part(crs: str | int) -> Any:
     """Return what a CRS says of x and y, in a form that can be compared."""
     parsed = parse_crs(crs)
     return {key: value for key, value in parsed.to_dict().items() if key not in _NOT_HORIZONTAL} or parsed

@@ -2,7 +2,7 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -14,19 +14,35 @@ _MAX_PACKING = 500  # how many times a large member of an archive may have shrun
 _LARGE = 2**28  # bytes
 
 AnyPath = str | PathLike[str]
-Select = Callable[[list[Path]], Sequence[Path]]  # takes the files that were found, and returns those to use
+Select = Callable[[list[Path]], Sequence[AnyPath]]  # takes the files that were found, and returns those to use
 
 
-def as_paths(paths: AnyPath | Sequence[AnyPath]) -> list[Path]:
+def as_path(path: AnyPath) -> Path:
+    if not isinstance(path, str | PathLike):
+        raise InputError(f"a path is needed here, not {type(path).__name__}. Data in memory go to `surfrec.cameras`.")
+    return Path(path)
+
+
+def optional_path(path: AnyPath | None) -> Path | None:
+    return None if path is None else as_path(path)
+
+
+def as_paths(paths: AnyPath | Iterable[AnyPath]) -> list[Path]:
     """Return one path or several as a list, which must not be empty."""
-    listed = [Path(paths)] if isinstance(paths, str | PathLike) else [Path(path) for path in paths]
+    listed = [as_path(paths)] if isinstance(paths, str | PathLike) else [as_path(path) for path in paths]
     if not listed:
         raise InputError("no file was given. Name at least one.")
     return listed
 
 
-def optional_path(path: AnyPath | None) -> Path | None:
-    return None if path is None else Path(path)
+def selected(paths: list[Path], select: Select | None) -> list[Path]:
+    """Return those of the paths that `select` keeps, in its order."""
+    if select is None or not paths:
+        return paths
+    kept = [as_path(path) for path in select(list(paths))]
+    if not kept or not set(kept) <= set(paths):
+        raise InputError(f"{paths[0]}: `select` must return one or more of the paths that it is given.")
+    return kept
 
 
 def require_file(path: Path) -> Path:

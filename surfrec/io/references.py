@@ -9,7 +9,7 @@ from surfrec._arrays import FloatArray
 from surfrec.cameras._images import resampled
 from surfrec.estimate import Estimate
 from surfrec.geometry.units import conversion
-from surfrec.io.files import AnyPath, about
+from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.height_rasters import read_height_raster, read_upright
 from surfrec.io.maps.heights import holds_points
 from surfrec.io.maps.points import read_points
@@ -51,7 +51,7 @@ def read_reference(path: AnyPath, result: Surface | AnyPath) -> Paired:
     >>> surfrec.measure.compare(*read_reference("examples/points.csv", surface)).rmse < 0.5
     True
     """
-    path, result = Path(path), result if isinstance(result, Surface) else Path(result)
+    path, result = as_path(path), result if isinstance(result, Surface) else as_path(result)
     maps = Maps.of(belief_of(result)) if isinstance(result, Surface) else Maps.read(result)
     with about(path):
         return _at_points(path, result, maps) if holds_points(path) else _on_raster(path, maps)

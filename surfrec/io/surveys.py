@@ -4,13 +4,14 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
+from typing import overload
 
 import numpy as np
 
 from surfrec.cameras import Heights, Points
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
-from surfrec.io.files import AnyPath, Select, as_paths
+from surfrec.io.files import AnyPath, Select, as_paths, selected
 from surfrec.io.maps.dates import parse_times, time_in_name
 from surfrec.io.maps.heights import Noise, Reading, read_height_file
 from surfrec.io.results.maps import Maps
@@ -31,8 +32,17 @@ class Surveys:
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __getitem__(self, index: int) -> tuple[Heights | Points, float]:
-        return _read_survey(self.paths[index], replace(self.reading, unit=self.unit)), self.times[index]
+    @overload
+    def __getitem__(self, index: int) -> tuple[Heights | Points, float]: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Surveys": ...
+
+    def __getitem__(self, index: int | slice) -> "tuple[Heights | Points, float] | Surveys":
+        reading = replace(self.reading, unit=self.unit)
+        if isinstance(index, slice):
+            return Surveys(self.paths[index], self.times[index], self.are_dated, reading)
+        return _read_survey(self.paths[index], reading), self.times[index]
 
     def __iter__(self) -> Iterator[tuple[Heights | Points, float]]:
         return (self[index] for index in range(len(self)))
@@ -54,7 +64,7 @@ class Surveys:
 def read_surveys(
     paths: AnyPath | Sequence[AnyPath],
     *,
-    times: str | Sequence[float | str] | None = None,
+    times: float | str | Sequence[float | str] | None = None,
     noise: Noise = None,
     unit: str | None = None,
     select: Select | None = None,
@@ -90,15 +100,13 @@ def read_surveys(
     if times is None:
         moments, are_dated = [time_in_name(path) for path in paths], True
     else:
-        moments, are_dated = parse_times(times if isinstance(times, str) else ",".join(map(str, times)))
+        moments, are_dated = parse_times(",".join(map(str, np.atleast_1d(times))))
     if len(moments) != len(paths):
         raise InputError(f"--times has {len(moments)} times for {len(paths)} surveys. Give one for each.")
     if moments != sorted(moments):
         warn("the surveys were not in time order, and were sorted.")
-    chosen = set(select(paths) if select else paths)
+    chosen = set(selected(paths, select))
     ordered = sorted((time, path) for time, path in zip(moments, paths, strict=True) if path in chosen)
-    if not ordered:
-        raise InputError("none of the surveys was selected. At least one is needed.")
     return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, Reading(noise, unit=unit))
 
 

@@ -16,9 +16,10 @@ from surfrec.engine.knowledge.carrying import carry
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.update.adding import with_unit_of
-from surfrec.engine.update.regridding import require_untracked
+from surfrec.engine.update.regridding import regrid, require_untracked
 from surfrec.errors import InputError
-from surfrec.grid import Grid
+from surfrec.grid import Grid, same_cells
+from surfrec.io.results.result import belief_from
 from surfrec.io.results.tiles import StoredTiles, tile_file
 from surfrec.priors import Auto, Prior
 from surfrec.tiles.calibration import (
@@ -80,6 +81,11 @@ def make_job(
     result = result.resolve()
     folder = result.parent / f".{result.name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"
     return Job(tiling, parts, earlier, calibrations, learns_roughness, settings.bit_price, folder)
+
+
+def on_grid(earlier: Earlier, grid: Grid | None) -> Earlier:
+    """Return an earlier result as it is stored or, if the grid is another, joined and moved to that."""
+    return earlier if grid is None or same_cells(grid, earlier.grid) else regrid(belief_from(earlier), grid).knowledge
 
 
 def earlier_on(tiling: Tiling, earlier: Earlier | None, tile: Tile) -> Knowledge | None:

@@ -3,7 +3,6 @@
 import shutil
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from surfrec._progress import in_steps, steps
@@ -11,14 +10,14 @@ from surfrec.camera import CameraLike
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.errors import InputError
 from surfrec.grid import Grid
-from surfrec.io.files import AnyPath
+from surfrec.io.files import AnyPath, as_path
 from surfrec.io.results.folder import check_replaceable, replacing, write_summary
 from surfrec.io.results.maps import Blanking
 from surfrec.io.results.result import read_stored
 from surfrec.priors import Auto, Prior
 from surfrec.surface import choose_grid_and_prior
 from surfrec.tiles.gathering import gather_tiles
-from surfrec.tiles.job import Job, make_job
+from surfrec.tiles.job import Job, make_job, on_grid
 from surfrec.tiles.plan import Settings
 from surfrec.tiles.task import run_tile
 
@@ -44,7 +43,7 @@ def reconstruct_in_tiles(
     *cameras, grid, prior
         As for `reconstruct`.
     update : path, optional
-        An earlier result to add to, whose grid and prior carry over.
+        An earlier result to add to, whose prior carries over. So does its grid, unless another is given.
     tile : int, optional
         The side of a tile in cells. By default it follows from the memory.
     memory : float
@@ -66,9 +65,9 @@ def reconstruct_in_tiles(
     ...     print(round(float(load(folder).mean[20, 40]), 3))
     3.0
     """
-    folder = Path(folder)
+    folder = as_path(folder)
     check_replaceable(folder)
-    start = read_stored(Path(update)) if update else choose_grid_and_prior(cameras, grid, prior)
+    start = on_grid(read_stored(as_path(update)), grid) if update else choose_grid_and_prior(cameras, grid, prior)
     job = make_job(folder, cameras, start, Settings(tile, memory, bit_price, resume))
     with tiles_solved(job, client, keep_on_failure=resume is not None), replacing(folder) as draft:
         write_summary(draft, gather_tiles(draft, job, Blanking()))

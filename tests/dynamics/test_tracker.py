@@ -171,3 +171,16 @@ def test_a_refused_survey_leaves_the_tracker_as_it_was():
     with pytest.raises(InputError, match="hardly overlaps"):
         tracker.update(Heights(thinned(GROUND, 0.002), noise=0.1), 7)
     assert tracker.update(surveys[1], 6).time == 6
+    with pytest.raises(InputError, match="must be a number"):
+        tracker.update(surveys[1], "2024-03-15")
+
+
+@pytest.mark.parametrize("share", [1, 0.7])
+def test_the_net_volume_of_still_ground_scatters_by_its_sigma(share):
+    grid, runs, nets = Grid((32, 32)), 30, []
+    for seed in range(runs):
+        tracker, ground = Tracker(grid), Matern(3, 25, 1.5).sample(grid, seed=seed)
+        for time in range(2):
+            epoch = tracker.update(Heights(thinned(ground, share, 100 + 2 * seed + time, 0.3), noise=0.3), time)
+        nets.append(epoch.change.net)
+    assert_honest(*np.transpose(nets), independent=runs)

@@ -1,5 +1,7 @@
 """Updates without the old data, other grids, and smaller bases."""
 
+import copy
+import pickle
 from dataclasses import replace
 
 import numpy as np
@@ -69,6 +71,13 @@ def test_a_learned_prior_survives_saving(tmp_path):
     assert_allclose([loaded.mean, loaded.sigma], [surface.mean, surface.sigma], atol=1e-8)
 
 
+@pytest.mark.parametrize("duplicate", [copy.deepcopy, lambda thing: pickle.loads(pickle.dumps(thing))])
+def test_a_solved_surface_can_be_copied_and_pickled(duplicate):
+    surface = Surface(GRID, PRIOR).update(Heights(thinned(TRUTH, 0.3, noise=0.3), noise=0.3))
+    expected = surface.at(10.2, 20.4)
+    assert_allclose(duplicate(surface).at(10.2, 20.4), expected)
+
+
 def test_the_same_data_twice_are_noticed():
     camera = Heights(thinned(TRUTH, 0.1), noise=1)
     with pytest.warns(surfrec.SurfrecWarning, match="added before"):
@@ -99,12 +108,13 @@ def test_old_cells_become_averages_on_a_finer_grid():
     assert 0.92 < coverage(refined.mean - TRUTH, refined.sigma) < 0.98
 
 
-@pytest.mark.parametrize(("share", "factor"), [(1, 2), (0.8, 3), (0.2, 4)])
+@pytest.mark.parametrize(("share", "factor"), [(1, 2), (0.8, 3), (0.2, 4), (0.05, 8)])
 def test_a_coarser_grid_keeps_what_was_known(share, factor):
     fine = surfrec.reconstruct(Heights(thinned(TRUTH, share, noise=0.3), noise=0.3), prior=PRIOR)
     coarse, truth = fine.regrid(GRID.with_cell(factor)), downscale_local_mean(TRUTH, factor)
     error = coarse.mean - truth
-    assert rms(error) < 1.5 * rms(downscale_local_mean(fine.mean, factor) - truth)
+    # The coarse pyramid may move the mean by half a sigma, as docs/accuracy.md allows any.
+    assert rms(error) < np.hypot(1, 0.5) * rms(downscale_local_mean(fine.mean, factor) - truth)
     assert_honest(error, coarse.sigma, independent=error.size / 9)
 
 

@@ -83,6 +83,8 @@ def test_a_grid_without_a_unit_takes_the_first_that_is_named():
     surface = surfrec.reconstruct(feet, grid=Grid(GRID.shape), prior=PRIOR).update(metres)
     assert surface.grid.unit == "ft"
     assert_allclose(surface.mean, 1 / FOOT)
+    with pytest.warns(surfrec.SurfrecWarning, match="name no unit, and are taken to be in ft"):
+        surfrec.reconstruct(Heights(3 * ones, noise=0.1), prior=PRIOR).update(feet)
 
 
 def test_a_tracker_takes_a_survey_in_feet_after_one_in_metres():

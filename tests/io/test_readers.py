@@ -1,6 +1,7 @@
 """Python does what the commands do, and what they make is right."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -115,3 +116,31 @@ def test_a_reader_names_a_path_that_is_missing(name):
     }
     with pytest.raises(InputError, match="absent-2024-01-01"):
         getattr(io, name)("absent-2024-01-01.tif", *more.get(name, [])).grid  # noqa: B018
+
+
+def test_readers_take_the_forms_that_python_users_have():
+    surveys = io.read_surveys(
+        tuple(SURVEYS), times=np.arange(3), select=lambda paths: [str(each) for each in paths[1:]]
+    )
+    assert [time for _, time in surveys[::-1]] == [2, 1]
+    assert io.read_surveys(SURVEYS[0], times=3).times == [3]
+    assert len(io.read_photometric("examples/relief", skip=[Path("examples/relief/0.png")]).names) == 5
+    assert io.read_multiview("examples/flight", view=Path("examples/flight/1.png"), **POSES).grid.view is not None
+    assert surfrec.reconstruct(io.read_heights("examples/points.csv", crs=32633, noise=0.1)).grid.same_crs("EPSG:32633")
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cause"),
+    [
+        (lambda: io.read_heights(np.eye(3)), "a path is needed"),
+        (lambda: io.read_normals("examples/normals.png", mask=np.eye(96)), "a path is needed"),
+        (lambda: io.read_depth("examples/room", intrinsics=np.eye(3)), "a path is needed"),
+        (lambda: io.read_heights(SURVEYS, select=lambda paths: []), "one or more"),
+        (lambda: surfrec.reconstruct(io.read_heights(SURVEYS[0]), grid=(48, 48)), "a Grid is needed"),
+        (lambda: Tracker(io.read_surveys(SURVEYS)), "a Grid is needed"),
+        (lambda: io.read_depth("examples/room").grid_with(40), "smaller cells"),
+    ],
+)
+def test_a_mistaken_argument_is_named(mistake, cause):
+    with pytest.raises(InputError, match=cause):
+        mistake()

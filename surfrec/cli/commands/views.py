@@ -15,7 +15,6 @@ if TYPE_CHECKING:
     from surfrec.grid import Grid
 
 Upright = Annotated[bool, Option("--upright", help="The poses' z is up, so put the surface on the map.")]
-_DEPTH_NOISE = 0.002  # metres at 1 m, as in `cameras.Depth`
 
 
 @with_options
@@ -117,7 +116,7 @@ def depth(
         intrinsics=intrinsics,
         trajectory=trajectory,
         scale=scale,
-        noise=_DEPTH_NOISE if run.options.sigma is None else run.options.sigma,
+        noise=run.options.sigma,
         bias=bias,
         upright=upright,
         select=run.inputs.admit,

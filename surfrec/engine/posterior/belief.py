@@ -29,6 +29,10 @@ class Belief:
         self.knowledge = knowledge
         self._given = solved
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """Copy and pickle the knowledge alone. The factor is large, and can be found again."""
+        return Belief, (self.knowledge,)
+
     @cached_property
     def posterior(self) -> Posterior:
         """The surface: what the data and the prior give, with the shared error and the base added."""

@@ -46,6 +46,8 @@ def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool
     """Return the belief after more data. With `keep_basis`, they add no nodes."""
     grid, pieces = _usable(before.grid, pieces)
     if grid is not before.grid:
+        if before.sources:
+            warn(f"{pieces[0].evidence.name}: the earlier data name no unit, and are taken to be in {grid.unit} too.")
         before = replace(before, grid=grid)
     if any(piece.evidence.jumps is not None for piece in pieces) and not keep_basis:
         before = _on_quadratic_spline(before)

@@ -8,7 +8,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras import Normals
 from surfrec.errors import InputError
-from surfrec.io.files import AnyPath
+from surfrec.io.files import AnyPath, as_path
 from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
 from surfrec.io.images.pixels import read_image
 from surfrec.io.maps.height_rasters import read_array
@@ -44,10 +44,10 @@ def read_normals(
     >>> read_normals("examples/normals.png").grid.shape
     (96, 96)
     """
-    path = Path(path)
+    path = as_path(path)
     vectors = _read_vectors(path)
-    subject = read_mask_for(mask, vectors.shape) if mask else None
-    lens = read_intrinsics(intrinsics) if intrinsics else None
+    subject = read_mask_for(mask, vectors.shape) if mask is not None else None
+    lens = read_intrinsics(intrinsics) if intrinsics is not None else None
     return Normals(vectors, subject, intrinsics=lens, y=y, noise=noise, name=path.name)
 
 

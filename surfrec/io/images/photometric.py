@@ -1,13 +1,12 @@
 """A folder of photographs from one viewpoint under many lights."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Literal
 
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
 from surfrec.errors import InputError
-from surfrec.io.files import AnyPath, Select, optional_path
+from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
 from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
 from surfrec.io.images.lights import Frame, find_mask, read_lit_frames
 from surfrec.io.images.pixels import read_image
@@ -22,7 +21,7 @@ def read_photometric(
     mask: AnyPath | None = None,
     intrinsics: AnyPath | None = None,
     gamma: str | float = "auto",
-    skip: Sequence[str] = (),
+    skip: Sequence[AnyPath] = (),
     select: Select | None = None,
 ) -> Photometric:
     """Read photographs and their lights, as `surfrec photometric` does.
@@ -55,26 +54,25 @@ def read_photometric(
     >>> read_photometric("examples/relief", skip=["5.png"]).lights.shape
     (5, 3)
     """
-    folder = Path(folder)
-    lit = read_lit_frames(
-        folder, optional_path(lights), optional_path(chrome), [skip] if isinstance(skip, str) else skip
-    )
+    folder = as_path(folder)
+    skipped = [path.name for path in as_paths(skip)] if skip else []
+    lit = read_lit_frames(folder, optional_path(lights), optional_path(chrome), skipped)
     paths = list(dict.fromkeys(frame.path for frame in lit.frames))
     if not paths:
         raise InputError(f"{folder}: every photograph is skipped. At least three are needed.")
-    chosen = set(select(paths) if select else paths)
+    chosen = set(selected(paths, select))
     used = [index for index, frame in enumerate(lit.frames) if frame.path in chosen]
     frames = [lit.frames[index] for index in used]
     with stage("reading"):
         images = [read_image(frame.path, page=frame.page) for frame in frames]
-    mask = mask or find_mask(folder)
+    mask = optional_path(mask) or find_mask(folder)
     return Photometric(
         images,
         lit.lights[used],
         read_mask_for(mask, images[0].shape) if mask and images else None,
         intensities=None if lit.intensities is None else lit.intensities[used],
         gamma=_curve(gamma, frames),
-        intrinsics=read_intrinsics(intrinsics) if intrinsics else None,
+        intrinsics=read_intrinsics(intrinsics) if intrinsics is not None else None,
         names=[frame.name for frame in frames],
         name=str(folder),
     )

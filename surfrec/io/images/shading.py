@@ -15,7 +15,7 @@ from surfrec.cameras._heights import average_in_squares
 from surfrec.errors import warn
 from surfrec.geometry.units import conversion, crs_unit
 from surfrec.grid import Grid, in_cells_of
-from surfrec.io.files import AnyPath, as_paths
+from surfrec.io.files import AnyPath, as_path, as_paths
 from surfrec.io.maps.height_rasters import read_height_raster, read_upright
 from surfrec.io.maps.rasters import Raster
 
@@ -80,7 +80,7 @@ def read_shading(
     parts: list[Camera] = []
     known_scale = start_cell or (2 * _FINEST_START * grid.spacing[0] if earlier else None)
     if start is not None:
-        parts.append(heights := _read_start(Path(start), grid, start_cell, start_noise))
+        parts.append(heights := _read_start(as_path(start), grid, start_cell, start_noise))
         known_scale = heights.grid.spacing[0]
     elif earlier is None:
         warn("without --start, broad slopes cannot be told from albedo and haze, and heights are relative.")

@@ -8,7 +8,7 @@ import numpy as np
 from surfrec._arrays import size_text
 from surfrec.cameras import Stereo, StereoCalibration
 from surfrec.errors import InputError, warn
-from surfrec.io.files import AnyPath, about, find_in, optional_path
+from surfrec.io.files import AnyPath, about, as_path, find_in, optional_path
 from surfrec.io.images.pixels import images_in, read_image
 from surfrec.io.text import numbers_in, read_lines
 
@@ -42,7 +42,7 @@ def read_stereo(
     >>> read_stereo("examples/pair").grid.unit
     'mm'
     """
-    left, right, calib = stereo_files(Path(left), optional_path(right), optional_path(calib))
+    left, right, calib = stereo_files(as_path(left), optional_path(right), optional_path(calib))
     left_image, right_image = read_image(left), read_image(right)
     if np.array_equal(left_image, right_image):
         raise InputError(f"{left} and {right} are the same picture. A pair needs two viewpoints.")

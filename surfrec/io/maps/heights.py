@@ -13,7 +13,7 @@ from surfrec.cameras import Heights, Points
 from surfrec.errors import InputError, warn
 from surfrec.geometry.units import conversion, crs_unit, vertical_datum
 from surfrec.grid import Grid, in_cells_of
-from surfrec.io.files import AnyPath, Select, about, as_paths, require_file
+from surfrec.io.files import AnyPath, Select, about, as_paths, require_file, selected
 from surfrec.io.maps.height_rasters import read_height_raster
 from surfrec.io.maps.points import read_points
 from surfrec.io.maps.rasters import Raster
@@ -82,7 +82,7 @@ def read_heights(
     paths = as_paths(paths)
     noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
     cameras: list[Heights | Points] = []
-    for path in select(paths) if select else paths:
+    for path in selected(paths, select):
         offset = offsets == "all" or bool(offsets and cameras)
         reading = Reading(noise_of[path], offset, crs, unit, [str(column) for column in columns], classes)
         cameras.append(read_height_file(path, reading))
@@ -119,6 +119,8 @@ def read_height_file(path: Path, reading: Reading) -> Heights | Points:
 
 
 def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
+    if isinstance(noise, np.ndarray) and noise.ndim > 1:
+        raise InputError("a reader takes a raster of noise as a path. Arrays go to `cameras.Heights`.")
     noises = list(noise) if isinstance(noise, Sequence | np.ndarray) and not isinstance(noise, str) else [noise]
     if len(noises) not in (1, count):
         raise InputError(f"--noise was given {len(noises)} times for {count} files. Give it once, or once for each.")

@@ -1,7 +1,6 @@
 """Long strips, read a block of lines at a time."""
 
 from collections.abc import Iterator
-from pathlib import Path
 from typing import BinaryIO, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
-from surfrec.io.files import AnyPath
+from surfrec.io.files import AnyPath, as_path
 from surfrec.io.maps.fill import HUGE
 from surfrec.io.maps.height_rasters import read_height_raster
 from surfrec.io.maps.rasters import Raster
@@ -47,7 +46,7 @@ def read_strip(path: AnyPath) -> Strip:
     >>> sum(len(block) for block in strip.blocks)
     96
     """
-    path = Path(path)
+    path = as_path(path)
     if path.suffix.lower() == ".x3p":
         scan = X3p(path)
         return Strip(scan.grid, scan.lines(block_lines(scan.grid)), path.name, not scan.starts_north)

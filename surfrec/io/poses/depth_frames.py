@@ -8,9 +8,10 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import Depth
+from surfrec.cameras._depth import USUAL_NOISE
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.files import AnyPath, Select, about, files_in, find_in, optional_path
+from surfrec.io.files import AnyPath, Select, about, as_path, files_in, find_in, optional_path, selected
 from surfrec.io.images.intrinsics import read_intrinsics
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, stored_shape
 from surfrec.io.poses.colmap import pose_from_quaternion
@@ -26,7 +27,7 @@ def read_depth(
     intrinsics: AnyPath | None = None,
     trajectory: AnyPath | None = None,
     scale: float | None = None,
-    noise: float = 0.002,
+    noise: float | None = None,
     bias: float = 0.004,
     upright: bool = False,
     select: Select | None = None,
@@ -57,7 +58,7 @@ def read_depth(
     >>> read_depth("examples/room", select=lambda paths: paths[::2]).grid.unit
     'm'
     """
-    folder = Path(folder)
+    folder = as_path(folder)
     files = [path for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir())) for path in files_in(each)]
     images = _images_by_kind(folder, files)
     frames = images["depth"] or images["other"]
@@ -67,7 +68,7 @@ def read_depth(
     trajectory = optional_path(trajectory) or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
     poses = _poses(folder, frames, files, trajectory)
     posed = [frames[key] for key in poses]
-    chosen = set(select(posed) if select else posed)
+    chosen = set(selected(posed, select))
     keys = [key for key in poses if frames[key] in chosen]
 
     def beside_frames(kind: str) -> LazyImages | None:
@@ -78,7 +79,7 @@ def read_depth(
         LazyImages([frames[key] for key in keys]),
         [replace(lens, pose=poses[key]) for key in keys],
         scale=usual_scale if scale is None else scale,
-        noise=noise,
+        noise=USUAL_NOISE if noise is None else noise,
         bias=bias,
         confidence=beside_frames("confidence"),
         colours=beside_frames("colour"),

@@ -6,7 +6,7 @@ from pathlib import Path
 from surfrec.cameras import MultiView
 from surfrec.errors import InputError
 from surfrec.geometry.units import crs_unit
-from surfrec.io.files import AnyPath, Select, match_name, optional_path
+from surfrec.io.files import AnyPath, Select, as_path, match_name, optional_path, selected
 from surfrec.io.images.pixels import images_in
 from surfrec.io.poses.poses import find_poses, pair_with_images, read_poses
 from surfrec.io.poses.sfm import placed_by_gps, solve_poses
@@ -17,7 +17,7 @@ def read_multiview(
     *,
     cameras: AnyPath | None = None,
     intrinsics: AnyPath | None = None,
-    view: str | None = None,
+    view: AnyPath | None = None,
     megapixels: float = 1.0,
     upright: bool = False,
     gps: bool = True,
@@ -56,11 +56,11 @@ def read_multiview(
     >>> read_multiview("examples/flight", cameras=poses, intrinsics=lens, view="1.png").grid.shape
     (140, 160)
     """
-    folder = Path(folder)
+    folder = as_path(folder)
     paths = images_in(folder / "images" if (folder / "images").is_dir() else folder)
-    paths = list(select(paths)) if select else paths
+    paths = selected(paths, select)
     if not paths:
-        raise InputError(f"{folder}: none of its photographs was selected. Two or more are needed.")
+        raise InputError(f"{folder}: it holds no photographs. Two or more are needed.")
     source = optional_path(cameras) or find_poses(folder)
     if source is not None:
         poses = read_poses(source, optional_path(intrinsics))
@@ -71,7 +71,7 @@ def read_multiview(
         poses = placed_by_gps(poses, paths)
 
     images, pinholes = pair_with_images(poses, paths, source or Path("the computed model"))
-    viewed = match_name(view, images.paths) if view else None
+    viewed = match_name(str(as_path(view)), images.paths) if view else None
     if view and not viewed:
         raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
     return MultiView(

@@ -1,9 +1,7 @@
 """What users open of a result."""
 
-from pathlib import Path
-
 from surfrec.grid import Grid
-from surfrec.io.files import AnyPath
+from surfrec.io.files import AnyPath, as_path
 from surfrec.io.maps.rasters import Raster
 from surfrec.io.results.folder import read_summary
 from surfrec.io.results.result import belief_from, read_stored
@@ -22,7 +20,7 @@ def load(folder: AnyPath) -> Surface:
     Returns
     -------
     Surface
-        With the mean and the sigma that were written.
+        With the mean and the sigma that were written, also in cells that the rasters leave blank.
 
     Examples
     --------
@@ -34,7 +32,7 @@ def load(folder: AnyPath) -> Surface:
     [[1. 2.]
      [3. 4.]]
     """
-    return surface_of(belief_from(read_stored(Path(folder))))
+    return surface_of(belief_from(read_stored(as_path(folder))))
 
 
 def read_grid(path: AnyPath) -> Grid:
@@ -55,5 +53,5 @@ def read_grid(path: AnyPath) -> Grid:
     >>> read_grid("examples/coarse.tif").cell
     (16.0, 16.0)
     """
-    path = Path(path)
+    path = as_path(path)
     return grid_from_data(read_summary(path)["grid"]) if path.is_dir() else Raster(path, heights=False).grid

@@ -10,7 +10,7 @@ import numpy as np
 
 from surfrec._progress import stage
 from surfrec.grid import Grid
-from surfrec.io.files import AnyPath, about
+from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.rasters import writing
 from surfrec.io.maps.strips import Strip, block_lines
 from surfrec.io.results.folder import replacing, write_summary
@@ -41,7 +41,7 @@ def write_scan(folder: AnyPath, strip: Strip, scanner: Scanner) -> None:
     >>> io.read_grid("smoothed").shape
     (96, 96)
     """
-    with replacing(Path(folder)) as draft:
+    with replacing(as_path(folder)) as draft:
         write_summary(draft, fill_with_scan(draft, strip, scanner))
 
 

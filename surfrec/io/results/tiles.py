@@ -8,6 +8,7 @@ from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.errors import InputError
+from surfrec.grid import Grid
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
 from surfrec.io.results.stored_knowledge import grid_from_data, grid_to_data, pyramid_from_data, read_knowledge
 from surfrec.priors._spec import prior_from_data, prior_to_data
@@ -22,6 +23,10 @@ class StoredTiles(NamedTuple):
     tiling: Tiling
     sources: tuple[Source, ...]
     folder: Path
+
+    @property
+    def grid(self) -> Grid:
+        return self.tiling.grid
 
     def knowledge_of(self, tile: Tile) -> Knowledge | None:
         """Return None for a tile that has no data."""

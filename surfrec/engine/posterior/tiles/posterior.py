@@ -59,6 +59,9 @@ class TiledBelief(Belief):
         super().__init__(replace(tiling.join(parts), sources=sources))
         self._tiling, self._parts = tiling, parts
 
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        return TiledBelief, (self._tiling, self._parts, self.knowledge.sources)
+
     def _make_posterior(self) -> Posterior:
         return TiledPosterior(self._tiling, self._parts, super()._make_posterior())
 
