@@ -9,9 +9,11 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence
+from surfrec.evidence import Evidence, SourceError
 from surfrec.geometry.crs import transformed
 from surfrec.grid import Grid
+
+BYTES_WITH_ERROR = 4400  # for each cell, measured with one error field
 
 
 @runtime_checkable
@@ -41,6 +43,8 @@ class Heights(Camera):
         Estimate a vertical offset against the other data.
     name : str
         What to call these data in reports.
+    error : SourceError, optional
+        An error that all of them share, such as a tilt or a shift.
 
     Examples
     --------
@@ -60,6 +64,7 @@ class Heights(Camera):
         *,
         offset: bool = False,
         name: str = "heights",
+        error: SourceError | None = None,
     ) -> None:
         self._values = values if isinstance(values, Windowed) else as_floats(values, name)
         self._noise = noise if isinstance(noise, Windowed) else checked_noise(noise, name)
@@ -69,7 +74,9 @@ class Heights(Camera):
         if self._noise.shape not in ((), self.grid.shape):
             raise InputError(f"{name}: the noise has the shape {self._noise.shape}, the grid {self.grid.shape}.")
         self.name, self.crs, self.unit = name, self.grid.crs, self.grid.unit
-        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit}
+        if error is not None:
+            self.bytes_per_cell = BYTES_WITH_ERROR
+        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit, "error": error}
 
     def outline(self) -> tuple[FloatArray, FloatArray]:
         """Find points around the data.

@@ -9,9 +9,9 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
-from surfrec.cameras._heights import checked_noise, noise_options
+from surfrec.cameras._heights import BYTES_WITH_ERROR, checked_noise, noise_options
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence
+from surfrec.evidence import Evidence, SourceError
 from surfrec.grid import Grid
 
 _CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave most of theirs empty
@@ -25,7 +25,7 @@ class Points(Camera):
     ----------
     x, y, z : array_like
         The positions and the heights. Points with a NaN are left out.
-    noise, offset, name
+    noise, offset, name, error
         As for `Heights`.
     crs : optional
         That of x and y.
@@ -54,6 +54,7 @@ class Points(Camera):
         offset: bool = False,
         name: str = "points",
         grid: Grid | None = None,
+        error: SourceError | None = None,
     ) -> None:
         columns = [as_floats(each, name).ravel() for each in (x, y, z)]
         sigma = checked_noise(noise, name).ravel()
@@ -67,7 +68,14 @@ class Points(Camera):
         )
         self.crs, self.unit, self.name = crs, unit, name
         self._given_grid = grid
-        self._options: dict[str, Any] = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": unit}
+        if error is not None:
+            self.bytes_per_cell = BYTES_WITH_ERROR
+        self._options: dict[str, Any] = noise_options(noise) | {
+            "learn_offset": offset,
+            "name": name,
+            "unit": unit,
+            "error": error,
+        }
 
     @cached_property
     def grid(self) -> Grid:

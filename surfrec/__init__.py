@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from surfrec.camera import Camera
     from surfrec.engine.posterior.dense import DenseFilter
     from surfrec.estimate import Estimate
-    from surfrec.evidence import Evidence, Jumps, SharedError
+    from surfrec.evidence import Evidence, Jumps, SharedError, SourceError
     from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
     from surfrec.io.results.loading import load
@@ -32,6 +32,7 @@ __all__ = [
     "Pinhole",
     "Scanner",
     "SharedError",
+    "SourceError",
     "Surface",
     "SurfrecWarning",
     "Tracker",
@@ -52,7 +53,7 @@ _HOMES = {
     "camera": ["Camera"],
     "engine.posterior.dense": ["DenseFilter"],
     "estimate": ["Estimate"],
-    "evidence": ["Evidence", "Jumps", "SharedError"],
+    "evidence": ["Evidence", "Jumps", "SharedError", "SourceError"],
     "geometry.pinhole": ["Pinhole"],
     "grid": ["Grid"],
     "io.results.loading": ["load"],

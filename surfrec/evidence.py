@@ -1,7 +1,7 @@
 """The one language that cameras speak and the engine hears."""
 
 from collections.abc import Mapping
-from dataclasses import KW_ONLY, dataclass, field, replace
+from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -34,6 +34,68 @@ class SharedError(NamedTuple):
 
     sigma: FloatArray
     length: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class SourceError:
+    """An error that all of a source's data share. Better data then correct it, also far from where they lie.
+
+    Each part is a standard deviation. 0 means that the source has no such error. None has it found from the
+    reference, which is the data that have no `SourceError`.
+
+    Parameters
+    ----------
+    sigma : float or None
+        Of a smooth field. If this or its length is given, its correlation is exponential.
+    length : float or None
+        Of that field's correlation, in ground units.
+    offset : float or None
+        Of one height that is added to all.
+    tilt : float or None
+        Of a slope to the east and one to the north, in height per ground unit.
+    shift : float or None
+        Of a move to the east and one to the north, in ground units. None finds one of up to ten cells.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, priors, reconstruct
+    >>> too_high = cameras.Heights(np.full((16, 16), 8.0), noise=0.1, error=SourceError(offset=10))
+    >>> surveyed = cameras.Points([3.5], [3.5], [5.0], noise=0.01)
+    >>> round(float(reconstruct(too_high, surveyed, prior=priors.Exponential(1, 10)).mean[2, 12]), 1)
+    5.0
+    """
+
+    sigma: float | None = 0.0
+    length: float | None = None
+    offset: float | None = 0.0
+    tilt: float | None = 0.0
+    shift: float | None = 0.0
+
+    def __post_init__(self) -> None:
+        for name, value in asdict(self).items():
+            if value is not None and not (0 <= value < np.inf and (value or name != "length")):
+                raise InputError(f"an error's {name} must be a positive number, not {value}.")
+
+    @classmethod
+    def unknown(cls) -> "SourceError":
+        """Leave every part open, as `--align` does.
+
+        Returns
+        -------
+        SourceError
+
+        Examples
+        --------
+        >>> SourceError.unknown().is_open
+        True
+        """
+        return cls(sigma=None, offset=None, tilt=None, shift=None)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether it needs a comparison with the reference. A shift always does, whatever its size."""
+        has_open_field = self.sigma is None or bool(self.sigma and self.length is None)
+        return has_open_field or self.offset is None or self.tilt is None or self.shift != 0
 
 
 class Jumps(NamedTuple):
@@ -109,6 +171,10 @@ class Evidence:
         The unit of length of the heights or depths. They are converted to the surface's.
     disparity : (float, float), optional
         A scale and an offset. The result then has rasters of the disparity `scale · state − offset`.
+    error : SourceError, optional
+        An error that all these data share, which the filter estimates with the surface.
+    modes : dict of ndarray
+        Further such errors by name, each as the height in every cell of the grid that one sigma of it adds.
 
     Examples
     --------
@@ -138,6 +204,8 @@ class Evidence:
     name: str = "data"
     unit: str | None = None
     disparity: DisparityScale | None = None
+    error: SourceError | None = None
+    modes: Mapping[str, FloatArray] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         rows = sparse.csr_array(self.rows, dtype=float)
@@ -156,6 +224,11 @@ class Evidence:
             rows.sum_duplicates()
         disparity = None if self.disparity is None else DisparityScale(*self.disparity)
         set_fields(self, rows=rows, values=values, noise=np.broadcast_to(noise, values.shape), disparity=disparity)
+
+    @property
+    def has_error(self) -> bool:
+        """Whether it has an `error` or `modes`."""
+        return self.error is not None or bool(self.modes)
 
     @classmethod
     def on_cells(cls, grid: Grid, values: ArrayLike, noise: ArrayLike, **options: Any) -> "Evidence":
@@ -262,8 +335,15 @@ def in_unit_of(grid: Grid, evidence: Evidence) -> Evidence:
         shared=shared and SharedError(shared.sigma * factor, shared.length),
         jumps=jumps and Jumps(jumps.guide * factor, jumps.size * factor),
         disparity=disparity and DisparityScale(disparity.scale / factor, disparity.offset),
+        error=evidence.error and _scaled(evidence.error, factor),
+        modes={name: raster * factor for name, raster in evidence.modes.items()},
         unit=grid.unit,
     )
+
+
+def _scaled(error: SourceError, factor: float) -> SourceError:
+    heights = {name: size * factor for name in ("sigma", "offset", "tilt") if (size := getattr(error, name))}
+    return replace(error, **heights)
 
 
 def _noise_where(noise: ArrayLike, seen: BoolArray) -> FloatArray:

@@ -15,11 +15,14 @@ from surfrec._arrays import FloatArray, IntArray, as_floats
 from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_reports import describe_errors
+from surfrec.engine.update.aligning.grouping import with_error
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
 from surfrec.engine.update.regridding import regrid
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate, value_per_state, values_of
+from surfrec.evidence import SourceError
 from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.rows import places_at
@@ -91,6 +94,29 @@ class Surface:
         if grid is not None:
             return self.regrid(grid).update(*cameras, keep_basis=keep_basis)
         return surface_of(assimilate(self.grid, self._known, cameras, keep_basis=keep_basis))
+
+    def with_error(self, error: SourceError) -> "Surface":
+        """Say that the data so far share an error, so that later, better data correct them.
+
+        Parameters
+        ----------
+        error : SourceError
+            It applies to the data that have none yet, as one.
+
+        Returns
+        -------
+        Surface
+            A new one. What the error leaves open counts as absent until an update brings a reference.
+
+        Examples
+        --------
+        >>> from surfrec.cameras import Heights, Points
+        >>> survey = reconstruct(Heights(np.full((16, 16), 8.0), noise=0.1))
+        >>> mended = survey.with_error(SourceError(offset=None)).update(Points([3.5], [3.5], [5.0], noise=0.01))
+        >>> round(mended.errors[0]["modes"]["offset"]["value"], 2)
+        3.0
+        """
+        return surface_of(with_error(self._belief.knowledge, error))
 
     def regrid(self, grid: Grid) -> "Surface":
         """Move the same knowledge to another grid.
@@ -179,6 +205,11 @@ class Surface:
         """A report on each input, in order: its name, its noise, any offset, and how many values were set aside."""
         sources = self._known.knowledge.sources if isinstance(self._known, Belief) else ()
         return [deepcopy(source.to_record()) for source in sources]
+
+    @property
+    def errors(self) -> list[dict[str, Any]]:
+        """A report on each error that sources share: their names, each mode's value and sigma, and the field's size."""
+        return describe_errors(self._belief)
 
     @property
     def nodes(self) -> int:

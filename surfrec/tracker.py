@@ -243,6 +243,8 @@ class Tracker:
         if len(pieces) != 1 or pieces[0].evidence.linearized:
             raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
         survey = pieces[0].evidence
+        if survey.has_error:
+            raise InputError(f"{survey.name}: a tracker takes no `SourceError`. Align the survey first.")
         if not survey.rows.nnz:
             raise NothingSeenError(survey.name)
         grid = with_unit_of(self.grid, [survey])

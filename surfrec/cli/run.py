@@ -14,6 +14,7 @@ from surfrec.cli.options import Options
 from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.errors import InputError, warn
+from surfrec.evidence import SourceError
 from surfrec.grid import Grid, in_cells_of, same_cells
 from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
 from surfrec.io.results.loading import read_grid
@@ -66,6 +67,12 @@ class Run:
             return earlier and in_cells_of(earlier, self.options.cell)
         grid = in_cells_of(read_grid(like), self.options.cell)
         return replace(grid, unit=earlier.unit) if earlier else grid
+
+    def doubt_earlier(self, error: SourceError) -> None:
+        """Give an error to the data of `--update` that have none."""
+        if self.earlier is not None:
+            self.earlier = self.earlier.with_error(error)
+            self._stored = belief_of(self.earlier).knowledge
 
     def reconstruct(
         self,

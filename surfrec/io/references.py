@@ -11,8 +11,7 @@ from surfrec.estimate import Estimate
 from surfrec.geometry.units import conversion
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.height_rasters import read_height_raster, read_upright
-from surfrec.io.maps.heights import holds_points
-from surfrec.io.maps.points import read_points
+from surfrec.io.maps.points import holds_points, read_points
 from surfrec.io.maps.rasters import Raster
 from surfrec.io.results.loading import load
 from surfrec.io.results.maps import Maps

@@ -67,12 +67,13 @@ def make_job(
         calibrations: Calibrations = {}
         if isinstance(start, Knowledge | StoredTiles):
             earlier = start
+            _refuse_errors(isinstance(start, Knowledge) and bool(start.groups))
             tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, parts, settings)
-            sample = take_sample(tiling.grid, parts)
+            sample = _sample_without_errors(tiling.grid, parts)
         else:
             grid, prior = start
             learns_roughness = isinstance(prior, Auto) and prior.local
-            sample = take_sample(grid, parts)
+            sample = _sample_without_errors(grid, parts)
             tiling, calibrations = _tile_new_scene(grid, prior, sample, parts, settings)
         calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, partial(earlier_on, tiling, earlier))
 
@@ -94,6 +95,20 @@ def earlier_on(tiling: Tiling, earlier: Earlier | None, tile: Tile) -> Knowledge
     if blank is None or earlier is None:
         return blank
     return carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.knowledge_of(tile) or blank
+
+
+def _sample_without_errors(grid: Grid, cameras: Sequence[Camera]) -> Sample:
+    sample = take_sample(grid, cameras)
+    _refuse_errors(any(piece.evidence.has_error for piece in sample.pieces))
+    return sample
+
+
+def _refuse_errors(are_present: bool) -> None:
+    if are_present:
+        raise InputError(
+            "sources that share an error cannot be solved in tiles, and whole they need 4.4 GB for a million cells. "
+            "Raise --memory, or choose larger cells with --cell."
+        )
 
 
 def _tile_earlier(earlier: Knowledge, cameras: Sequence[Camera], settings: Settings) -> Tiling:

@@ -44,12 +44,13 @@ def colouring(maps: Maps, name: str) -> Colouring:
         return Colouring(values, "measurements per cell", "cividis", (0, max(high, 1)))
     if name == "level":
         return Colouring(values, "finest level of the basis", "plasma_r", (0, max(float(np.nanmax(values)), 1)))
-    factor, unit = display_unit(maps, high if name == "sigma" else high - low)
-    values, low, high, label = factor * values, factor * low, factor * high, f"{name} ({unit})"
-    if name == "sigma":
+    is_sigma = name.endswith("sigma")
+    factor, unit = display_unit(maps, high if is_sigma else high - low)
+    values, low, high, label = factor * values, factor * low, factor * high, f"{name.replace('_', ' ')} ({unit})"
+    if is_sigma:
         low = max(low, high / 200)  # exact data have a sigma of nearly nothing
         return Colouring(values, label, "inferno", (low, high), high > 5 * low)
-    if name == "change":
+    if name == "change" or name.startswith("field_"):
         return Colouring(values, label, "RdBu", (-max(-low, high), max(-low, high)))
     return Colouring(values, label, "viridis_r" if name == "depth" else "viridis", (low, high))
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec.io.results.describing import error_rows
 from surfrec.io.results.maps import Maps
 from surfrec.source import RESIDUAL_EDGES
 from surfrec.view import figures
@@ -29,6 +30,7 @@ def report_sections(maps: Maps, summary: Mapping[str, Any]) -> str:
         _text("The level of the basis is 0 where every cell is stored, and each level above halves the detail.")
         * ("level" in maps.rasters),
         _figure(figures.maps_figure(maps, layer_names(maps)), "maps of the result"),
+        *_errors(maps, summary.get("errors", [])),
         *_learning(maps, summary),
         *_residuals(summary.get("sources", [])),
         "<h2>Inputs</h2>",
@@ -56,6 +58,21 @@ def report_page(maps: Maps, summary: Mapping[str, Any], preview: bytes, sections
         f"""style-src 'unsafe-inline'"><style>{_STYLE}</style>\n<h1>Reconstructed surface</h1>"""
         f"{_text(headline)}{warnings}{_image(preview, 'the surface and its sigma')}\n{sections}</html>\n"
     )
+
+
+def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not errors:
+        return []
+    parts = [
+        "<h2>Errors that sources share</h2>",
+        _text("Each was taken out of its source, and the doubt that is left of it is in sigma. Tilts are slopes."),
+    ]
+    for number, error in enumerate(errors, 1):
+        parts.append(_table([f"{number}: {', '.join(error['sources'])}", "Value ± sigma"], error_rows(error)))
+    if layers := [name for name in maps.rasters if name.startswith("field_") or name == "shape_sigma"]:
+        parts.append(_text("The fields have those numbers. Shape sigma leaves out the surface's own offset and tilt."))
+        parts.append(_figure(figures.maps_figure(maps, layers), "the error fields, and the sigma of the shape"))
+    return parts
 
 
 def _learning(maps: Maps, summary: Mapping[str, Any]) -> Iterable[str]:

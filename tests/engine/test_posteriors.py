@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 
 import surfrec
 from helpers import Given, rms, thinned
-from surfrec import DenseFilter, Evidence, Grid, SharedError, Tracker
+from surfrec import DenseFilter, Evidence, Grid, SharedError, SourceError, Tracker
 from surfrec.cameras import Heights
 from surfrec.dynamics import RandomWalk
 from surfrec.engine.posterior.contract import Posterior
@@ -47,11 +47,11 @@ def between(grid, prior):
     return prior.covariance(cdist(places, places))
 
 
-def conditioned(mean, covariance, rows, values):
+def conditioned(mean, covariance, rows, values, shared=0):
     """The textbook Kalman update. The rows read the cells."""
     rows = sparse.hstack([rows, sparse.csr_array((rows.shape[0], len(POINTS)))], format="csr")
     cross = rows @ covariance
-    gain = linalg.solve(rows @ cross.T + NOISE**2 * np.eye(len(values)), cross, assume_a="pos").T
+    gain = linalg.solve(rows @ cross.T + shared + NOISE**2 * np.eye(len(values)), cross, assume_a="pos").T
     return mean + gain @ (values - rows @ mean), covariance - gain @ cross
 
 
@@ -107,6 +107,15 @@ def slopes_with_shared_error():
     return case._replace(covariance=case.covariance + field * np.outer(scale, scale))
 
 
+def joint():
+    """A complete raster with a field and an offset, and a few cells without either."""
+    error = SourceError(sigma=SHARED.sigma, length=SHARED.length, offset=2)
+    erring, exact = survey(GRID, 1, error=error)[1], survey(GRID, 0.03, seed=2)[1]
+    of_error = (between(GRID, SHARED) + error.offset**2)[: GRID.size, : GRID.size]
+    after = conditioned(*first_update(GRID, exact), erring.rows, erring.values, of_error)
+    return Case(GRID, posterior_of(erring, exact), *after, tolerance=0.12)
+
+
 def lines():
     evidence = survey(WIDE, 1)[1]
     return Case(WIDE, posterior_of(evidence, grid=WIDE), *first_update(WIDE, evidence), tolerance=0.12)
@@ -143,6 +152,7 @@ MAKERS = [
     slopes,
     shared_error,
     slopes_with_shared_error,
+    joint,
     lines,
     tiles,
     tracked_by_cosines,

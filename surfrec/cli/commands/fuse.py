@@ -7,6 +7,7 @@ from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
 from surfrec.cli.options import numbers
+from surfrec.errors import InputError
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
@@ -23,16 +24,35 @@ def fuse(
     grow: Annotated[bool, Option("--grow", help="Enlarge the grid to hold all the data.")] = False,
     interior: Annotated[bool, Option("--interior", help="Fill only the voids that data enclose.")] = False,
     max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")] = None,
+    align: Annotated[
+        bool, Option("--align", help="Find each source's shift, tilt and smooth error against the reference.")
+    ] = False,
+    reference: Annotated[
+        Path | None, Option(metavar="FILE", help="What to align to. [default: the points, or else the first source]")
+    ] = None,
+    error: Annotated[
+        list[str] | None,
+        Option(metavar="SPEC", help="A known shared error, as in sigma=0.5,length=30,offset=2, or none."),
+    ] = None,
 ) -> None:
     """Fuse height rasters, scans and points, and fill their gaps.
 
     --noise is a number, a raster or a column. Give it once for all files, or once for each, with
-    `auto` for any that is to be estimated.
+    `auto` for any that is to be estimated. So is --error, whose parts are sigma, length, offset,
+    tilt and shift.
     """
+    from surfrec.evidence import SourceError
     from surfrec.io import read_heights
     from surfrec.io.results.maps import Blanking
 
     earlier = run.earlier_grid
+    if align and offsets:
+        raise InputError("--align finds the offsets too. Leave --offsets out.")
+    if align and not earlier and len(files) < 2:
+        raise InputError(f"{files[0]}: --align needs a second source to compare it with. Add one, or use --update.")
+    aligns_to_earlier = bool(align and earlier) and _earlier_is_reference(run, files, reference)
+    if align and earlier and not aligns_to_earlier and (reference or not _earlier_has_reference(run)):
+        run.doubt_earlier(SourceError.unknown())
     camera = read_heights(
         files,
         noise=run.options.noise,
@@ -45,5 +65,26 @@ def fuse(
         cell=run.options.cell,
         grow=grow,
         select=run.inputs.admit,
+        align="all" if aligns_to_earlier else align,
+        reference=None if aligns_to_earlier else reference,
+        error=error,
     )
     run.reconstruct(camera, camera.grid, blanking=Blanking(interior, max_sigma))
+
+
+def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None) -> bool:
+    """Tell whether the result of --update holds the reference, by the rule that chooses among files."""
+    from surfrec.io.maps.points import holds_points
+
+    stored = [Path(record["path"]) for record in run.inputs.records]
+    if reference is not None:
+        return reference.resolve() in {path.resolve() for path in stored} - {path.resolve() for path in files}
+    return not any(map(holds_points, files))
+
+
+def _earlier_has_reference(run: "Run") -> bool:
+    """Tell whether that result was aligned already, or is made of points alone. New points then join those."""
+    from surfrec.io.maps.points import holds_points
+
+    stored = [Path(record["path"]) for record in run.inputs.records]
+    return bool(run.earlier_summary.get("errors")) or (bool(stored) and all(map(holds_points, stored)))

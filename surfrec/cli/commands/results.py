@@ -72,6 +72,8 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _described(summary: dict[str, Any]) -> list[str]:
+    from surfrec.io.results.describing import error_rows
+
     grid, prior, errors = summary["grid"], summary["prior"], summary.get("prior_errors", {})
     settings = [
         f"{name} {value:.4g}" + (f" ± {errors[name]:.2g}" if name in errors else "")
@@ -91,6 +93,9 @@ def _described(summary: dict[str, Any]) -> list[str]:
         lines.append(
             line + (f", offset {source['offset']:.4g} ± {source['offset_sigma']:.2g}" if "offset" in source else "")
         )
+    for error in summary.get("errors", []):
+        lines.append(f"error   of {', '.join(error['sources'])}")
+        lines += [f"        {name}: {size}" for name, size in error_rows(error)]
     lines += [f"warning {each}" for each in summary.get("warnings", [])]
     if curve := summary.get("information"):
         lines += ["", f"{'cell':>10} {'nodes':>13} {'bytes':>15} {'bits learned':>15}"]

@@ -9,6 +9,7 @@ from surfrec._arrays import BoolArray, IntArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 
@@ -44,6 +45,7 @@ def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) 
         support=move.cells(source.support, target.support, 0),
         shared=move.shared(source.shared, target.shared),
         layers={**target.layers, **layers},
+        groups=(*target.groups, *map(move.group, source.groups)),
     )
 
 
@@ -79,6 +81,10 @@ class _Move:
         ends = (self._place[first[kept]], self._place[second[kept]])
         links = sparse.csr_array((data.links.data[kept], ends), (self._target.size,) * 2)
         return DataFactor(self.nodes(data.sums), links, self.nodes(data.shift))
+
+    def group(self, group: Group) -> Group:
+        modes = {name: self.cells(np.asarray(raster), None, 0) for name, raster in group.modes.items()}
+        return replace(group, data=self.data(group.data), modes=modes)
 
     def shared(self, field: SharedField | None, beneath: SharedField | None) -> SharedField | None:
         if field is None:

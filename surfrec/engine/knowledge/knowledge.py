@@ -11,6 +11,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.basis.ancestors import with_ancestors
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
@@ -39,7 +40,8 @@ class Knowledge:
     Attributes
     ----------
     prior, model : the prior as users state it, and as the pyramid holds it.
-    data : what all measurements say of the pyramid's nodes.
+    data : what the measurements say of the pyramid's nodes, but for those in `groups`. They are the reference.
+    groups : the measurements that share an error which the filter estimates.
     support : how many measurements fell in each cell.
     shared : the error that neighbouring measurements share.
     layers : rasters that cameras left, such as a texture.
@@ -64,6 +66,7 @@ class Knowledge:
     base: FloatArray | None = None
     variance_limit: FloatArray | None = None
     cosines: CosineModel | None = None
+    groups: tuple[Group, ...] = ()
 
     @classmethod
     def blank(cls, grid: Grid, prior: Prior, model: Model | None = None, *, learned: bool = False) -> "Knowledge":
@@ -75,12 +78,17 @@ class Knowledge:
     @cached_property
     def basis(self) -> BoolArray:
         """The nodes that have data, and their ancestors."""
-        return with_ancestors(self.model.pyramid.parents, self.data.informed())
+        informed = np.any([data.informed() for data in self.all_data], axis=0)
+        return with_ancestors(self.model.pyramid.parents, informed)
+
+    @property
+    def all_data(self) -> list[DataFactor]:
+        return [self.data, *(group.data for group in self.groups)]
 
     @property
     def is_relative(self) -> bool:
         """Whether only slopes were seen. The average is then pinned, and errors are relative to it."""
-        return not self.data.sums.any()
+        return not any(data.sums.any() for data in self.all_data)
 
     @property
     def is_forecast(self) -> bool:
@@ -89,10 +97,10 @@ class Knowledge:
 
     @property
     def is_stationary(self) -> bool:
-        """Whether `prior` holds everywhere as it is stated, with no local roughness, cuts or tiles."""
+        """Whether `prior` holds everywhere as it is stated, with no local roughness, cuts, tiles or groups."""
         model = self.model
         is_plain = model.roughness_steps is None and model.pyramid.cuts is None and model.pyramid.levels is None
-        return is_plain and not self.learned
+        return is_plain and not (self.learned or self.groups)
 
     def measured_cells(self) -> Estimate | None:
         """Return the measured value and its noise in each cell, NaN in gaps. None if data link the cells."""

@@ -38,7 +38,7 @@ def bytes_per_node(knowledge: Knowledge) -> float:
 
 def information_curve(belief: Belief) -> list[Level]:
     """Return the levels from the coarsest to the finest."""
-    knowledge, pyramid = belief.knowledge, belief.knowledge.model.pyramid
+    knowledge, pyramid = belief.without_errors, belief.knowledge.model.pyramid
     if isinstance(belief.solved, LinePosterior):
         bits = _bits_of_cosines(knowledge, belief.solved)
     else:

@@ -10,6 +10,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.adjusted import AboutBase
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.fourier import FourierPosterior
+from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.shared_error import WithSharedError
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
@@ -40,13 +41,23 @@ class Belief:
 
     def _make_posterior(self) -> Posterior:
         knowledge = self.knowledge
-        posterior: Posterior = self.solved
+        posterior: Posterior = self.joint or self.solved
         if knowledge.shared is not None:
             posterior = WithSharedError(posterior, knowledge.shared, knowledge.grid, is_relative=knowledge.is_relative)
         if knowledge.base is not None:
             hides_detail = knowledge.is_forecast and self.path == "pyramid"
             posterior = AboutBase(posterior, knowledge, knowledge.base, base_hides_detail=hides_detail)
         return posterior
+
+    @cached_property
+    def joint(self) -> JointPosterior | None:
+        """The surface together with its sources' errors, if any have one."""
+        return JointPosterior(self.knowledge) if self.knowledge.groups else None
+
+    @cached_property
+    def without_errors(self) -> Knowledge:
+        """The knowledge as if those errors were known. It is what `solved`, `sparse` and `solution` are about."""
+        return self.joint.without_errors() if self.joint else self.knowledge
 
     @cached_property
     def solved(self) -> Solved:
@@ -58,7 +69,7 @@ class Belief:
     @cached_property
     def sparse(self) -> SparsePosterior:
         """The same on the pyramid, which takes any data."""
-        return self._given if isinstance(self._given, SparsePosterior) else SparsePosterior(self.knowledge)
+        return self._given if isinstance(self._given, SparsePosterior) else SparsePosterior(self.without_errors)
 
     @property
     def solution(self) -> Solution:

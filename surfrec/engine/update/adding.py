@@ -29,7 +29,7 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
     if isinstance(prior, Prior) and not prior.unknown:
         model = Model.of(prior, grid, None if allow_cubic else QUADRATIC)
         return add_evidence(Knowledge.blank(grid, prior, model), pieces)
-    grid, pieces = _usable(grid, pieces)
+    grid, pieces = usable_pieces(grid, pieces)
     evidence = [piece.evidence for piece in pieces]
     if (count := sum(len(each.values) for each in evidence)) < 3:
         raise InputError(
@@ -44,7 +44,7 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
 
 def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool = False) -> Belief:
     """Return the belief after more data. With `keep_basis`, they add no nodes."""
-    grid, pieces = _usable(before.grid, pieces)
+    grid, pieces = usable_pieces(before.grid, pieces)
     if grid is not before.grid:
         if before.sources:
             warn(f"{pieces[0].evidence.name}: the earlier data name no unit, and are taken to be in {grid.unit} too.")
@@ -68,7 +68,7 @@ def with_unit_of(grid: Grid, evidence: Sequence[Evidence]) -> Grid:
     return grid if grid.unit or not unit else replace(grid, unit=unit)
 
 
-def _usable(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
+def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
     """Return the grid with its unit settled, and the pieces that hold any measurement, in that unit."""
     for evidence, _ in pieces:
         if (width := evidence.rows.shape[1]) != grid.size:

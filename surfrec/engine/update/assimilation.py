@@ -12,6 +12,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.roughness import raise_weak_octaves
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence
+from surfrec.engine.update.aligning.grouping import add_with_errors
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
@@ -101,7 +102,7 @@ class _Update:
                     break
                 if may_roughen and (rougher := raise_weak_octaves(after.solution)):
                     blank = Knowledge.blank(after.knowledge.grid, after.knowledge.prior, rougher, learned=True)
-                    before = add_evidence(blank, linear)
+                    before = self._add(Belief(blank), linear, keep_basis=False)
                 elif mean is not None and _typical_move(mean, after) < _SETTLED:
                     break
                 mean = after.posterior.mean
@@ -110,7 +111,7 @@ class _Update:
     def _starting_mean(self, before: Before, nonlinear: list[int]) -> FloatArray | None:
         """Return where to take the first tangent: what is known already, or else the answer in larger cells."""
         if isinstance(before, Belief):
-            return before.posterior.mean if before.knowledge.data.informed().any() else None
+            return before.posterior.mean if before.knowledge.basis.any() else None
         if max(self.grid.shape) < 2 * _COARSEST:
             return None
         from scipy import ndimage
@@ -124,9 +125,13 @@ class _Update:
         pieces = pieces_of(self.cameras[number], number, self.grid, mean)
         return pieces if self.prepare is None else filter(None, map(self.prepare, pieces))
 
-    def _add(self, before: Before, pieces: list[Piece]) -> Belief:
+    def _add(self, before: Before, pieces: list[Piece], *, keep_basis: bool = True) -> Belief:
+        keep_basis &= self.keep_basis
+        known = before.knowledge if isinstance(before, Belief) else before
+        if any(piece.evidence.has_error for piece in pieces) or (isinstance(known, Knowledge) and known.groups):
+            return add_with_errors(self.grid, known, pieces, keep_basis=keep_basis)
         if isinstance(before, Belief):
-            return add_evidence(before.knowledge, pieces, keep_basis=self.keep_basis)
+            return add_evidence(before.knowledge, pieces, keep_basis=keep_basis)
         return add_first_evidence(self.grid, before, pieces)
 
 

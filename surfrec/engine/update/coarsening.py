@@ -8,12 +8,14 @@ from scipy import sparse
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._progress import stage
-from surfrec.engine.basis.ancestors import parts
+from surfrec.engine.basis.ancestors import parts, pass_up
+from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.learn.information import bytes_per_node, information_bits
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.errors import InputError
 
 
@@ -27,7 +29,9 @@ def coarsen(belief: Belief, max_nodes: int | None, bit_price: float | None) -> B
         model, mean = knowledge.model, belief.solution.mean
         if model.roughness_steps is not None:
             model = replace(model, roughness_steps=model.roughness_steps * basis)
-        data = _data_on(basis, knowledge)
+        if belief.joint:
+            return Belief(replace(_groups_on(basis, knowledge, belief.joint), model=model))
+        data = _data_on(basis, knowledge.data, knowledge.model)
 
         # The old mean stays the mean if η = (the prior's precision + Λ) mean.
         parents = model.pyramid.parents
@@ -57,13 +61,27 @@ def _choose_basis(belief: Belief, max_nodes: int | None, bit_price: float | None
     return basis
 
 
-def _data_on(basis: BoolArray, knowledge: Knowledge) -> DataFactor:
+def _data_on(basis: BoolArray, data: DataFactor, model: Model) -> DataFactor:
     """Pool Λ on the basis. Links stay as they are if all their nodes do."""
-    data = knowledge.data
     if not basis[data.linked()].all():
-        return pool_data(data, knowledge.model, basis)
+        return pool_data(data, model, basis)
     dropped = DataFactor(data.sums * ~basis, sparse.csr_array(data.links.shape), data.shift)
-    return pool_data(dropped, knowledge.model, basis) + replace(data, sums=data.sums * basis)
+    return pool_data(dropped, model, basis) + replace(data, sums=data.sums * basis)
+
+
+def _groups_on(basis: BoolArray, knowledge: Knowledge, joint: JointPosterior) -> Knowledge:
+    """Pool the reference and each group apart. The joint mean stays if each still pulls on the basis as it did."""
+    pooled = []
+    for stored, (data, seen, pull) in zip(knowledge.all_data, joint.readings(), strict=True):
+        # A cell that stays keeps its white error apart from its noise.
+        white = np.divide(1, data.sums, out=np.zeros(len(pull)), where=stored.sums != data.sums)
+        white -= np.divide(1, stored.sums, out=np.zeros(len(pull)), where=stored.sums != data.sums)
+        seen = seen + white * pull
+        data = _data_on(basis, replace(data, sums=np.where(basis, stored.sums, data.sums)), knowledge.model)
+        pass_up(parts(knowledge.model.pyramid.parents), 1.0 * ~basis, pull)
+        pooled.append(replace(data, shift=(pull + data.times(seen)) * basis))
+    groups = (replace(group, data=data) for group, data in zip(knowledge.groups, pooled[1:], strict=True))
+    return replace(knowledge, data=pooled[0], groups=tuple(groups))
 
 
 @kernel

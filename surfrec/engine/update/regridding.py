@@ -10,6 +10,7 @@ from surfrec.engine.basis.model import Model, pyramid_for
 from surfrec.engine.basis.octaves import LEVELS
 from surfrec.engine.basis.pyramid import QUADRATIC, Pyramid
 from surfrec.engine.knowledge.carrying import carry
+from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 from surfrec.engine.posterior.belief import Belief
@@ -59,8 +60,18 @@ def _resample(belief: Belief, grid: Grid) -> Knowledge:
     """Turn the knowledge back into evidence, and add that on the new grid."""
     knowledge, old = belief.knowledge, belief.knowledge.grid
     blank = Knowledge.blank(grid, knowledge.prior, _model_on(grid, belief))
-    pieces = [Piece(evidence) for evidence in as_evidence(belief, blank) if evidence.rows.nnz]
-    if not pieces:
+
+    def moved(data: DataFactor) -> DataFactor:
+        alone = Belief(replace(knowledge, data=data, groups=())) if knowledge.groups else belief
+        pieces = [Piece(each) for each in (as_evidence(alone, blank) if data.informed().any() else []) if each.rows.nnz]
+        return add_evidence(blank, pieces).knowledge.data if pieces else blank.data
+
+    data, groups = moved(knowledge.data), []
+    for group in knowledge.groups:
+        if (own := moved(group.data)).informed().any():
+            modes = {name: grid.nearest(old, np.asarray(raster)) for name, raster in group.modes.items()}
+            groups.append(replace(group, data=own, modes=modes))
+    if not (groups or data.informed().any()):
         raise InputError("the new grid holds none of the surface's data. Check its origin and size.")
     shared = knowledge.shared and SharedField(
         grid.nearest(old, knowledge.shared.sigma, 0),
@@ -71,7 +82,8 @@ def _resample(belief: Belief, grid: Grid) -> Knowledge:
         knowledge,
         grid=grid,
         model=blank.model,
-        data=add_evidence(blank, pieces).knowledge.data,
+        data=data,
+        groups=tuple(groups),
         support=_support_on(grid, knowledge),
         shared=shared,
         layers={name: grid.nearest(old, layer, np.nan) for name, layer in knowledge.layers.items()},

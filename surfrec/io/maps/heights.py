@@ -11,15 +11,15 @@ from surfrec._arrays import FloatArray
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
 from surfrec.errors import InputError, warn
+from surfrec.evidence import SourceError
 from surfrec.geometry.units import conversion, crs_unit, vertical_datum
 from surfrec.grid import Grid, in_cells_of
 from surfrec.io.files import AnyPath, Select, about, as_paths, require_file, selected
 from surfrec.io.maps.height_rasters import read_height_raster
-from surfrec.io.maps.points import read_points
+from surfrec.io.maps.points import holds_points, read_points
 from surfrec.io.maps.rasters import Raster
+from surfrec.io.maps.source_errors import ErrorSpec, errors_of
 from surfrec.io.text import to_number
-
-_POINT_SUFFIXES = {".csv", ".tsv", ".txt", ".xyz", ".pts", ".dat", ".las", ".laz", ".gz", ".xz", ".bz2", ".zip"}
 
 Noise = float | AnyPath | None
 
@@ -37,6 +37,9 @@ def read_heights(
     cell: float | None = None,
     grow: bool = False,
     select: Select | None = None,
+    align: bool | str = False,
+    reference: AnyPath | None = None,
+    error: ErrorSpec | Sequence[ErrorSpec] = None,
 ) -> Camera:
     """Read rasters, scans and points, as `surfrec fuse` does.
 
@@ -66,6 +69,14 @@ def read_heights(
         Enlarge the grid to hold all the data.
     select : callable, optional
         Takes the list of paths, and returns those to use.
+    align : bool or "all"
+        Every file but the reference may be shifted, tilted and smoothly wrong. With "all" none of them is the
+        reference, for files that are added to an earlier surface.
+    reference : path, optional
+        One of the files. By default it is the points, if there are any, and else the first.
+    error : SourceError or str, or a sequence of those
+        A known error, as in "sigma=0.5,length=30,offset=2": one for all files, or one for each, with None or
+        "none" for a file that has none. With `align`, what a text leaves out is estimated.
 
     Returns
     -------
@@ -81,10 +92,13 @@ def read_heights(
     """
     paths = as_paths(paths)
     noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
+    error_of = errors_of(paths, error, align, reference)
     cameras: list[Heights | Points] = []
     for path in selected(paths, select):
         offset = offsets == "all" or bool(offsets and cameras)
-        reading = Reading(noise_of[path], offset, crs, unit, [str(column) for column in columns], classes)
+        reading = Reading(
+            noise_of[path], offset, crs, unit, [str(column) for column in columns], classes, error_of[path]
+        )
         cameras.append(read_height_file(path, reading))
         unit = cameras[-1].unit
     _warn_of_mixed_frames(cameras)
@@ -106,10 +120,7 @@ class Reading:
     unit: str | None = None
     columns: Sequence[str] = ()
     classes: Sequence[int] = ()
-
-
-def holds_points(path: Path) -> bool:
-    return path.suffix.lower() in _POINT_SUFFIXES
+    error: SourceError | None = None
 
 
 def read_height_file(path: Path, reading: Reading) -> Heights | Points:
@@ -144,7 +155,17 @@ def _read_cloud(path: Path, reading: Reading) -> Points:
     factor = conversion(own_unit, reading.unit)
     noise = number if number is not None or cloud.sigma is None else cloud.sigma * factor
     unit = reading.unit or own_unit
-    return Points(cloud.x, cloud.y, cloud.z * factor, noise, crs=crs, unit=unit, offset=reading.offset, name=path.name)
+    return Points(
+        cloud.x,
+        cloud.y,
+        cloud.z * factor,
+        noise,
+        crs=crs,
+        unit=unit,
+        offset=reading.offset,
+        error=reading.error,
+        name=path.name,
+    )
 
 
 def _read_raster(path: Path, reading: Reading) -> Heights | Points:
@@ -159,10 +180,21 @@ def _read_raster(path: Path, reading: Reading) -> Heights | Points:
         noise = read_height_raster(Path(noise_file))[0] * factor
     values = values * factor
     if not (isinstance(values, Raster) and values.is_rotated):
-        return Heights(values, grid, noise, offset=reading.offset, name=path.name)
+        return Heights(values, grid, noise, offset=reading.offset, error=reading.error, name=path.name)
     noise = noise.read() if isinstance(noise, Raster) else noise
     x, y, z = values.points()
-    return Points(x, y, z, noise, crs=grid.crs, unit=grid.unit, offset=reading.offset, grid=grid, name=path.name)
+    return Points(
+        x,
+        y,
+        z,
+        noise,
+        crs=grid.crs,
+        unit=grid.unit,
+        offset=reading.offset,
+        error=reading.error,
+        grid=grid,
+        name=path.name,
+    )
 
 
 def _suggested_grid(cameras: Sequence[Heights | Points], cell: float | None) -> Grid:
@@ -193,6 +225,6 @@ def _warn_of_mixed_frames(cameras: Sequence[Heights | Points]) -> None:
     datums = {datum: camera.name for camera in cameras if (datum := vertical_datum(Grid((1, 1), crs=camera.crs).crs))}
     if len(datums) > 1:
         listed = " and ".join(f"{name} is on {datum}" for datum, name in datums.items())
-        warn(f"{listed}. Vertical datums are not converted: pass --offsets to estimate the difference.")
+        warn(f"{listed}. Vertical datums are not converted: pass --offsets or --align to estimate the difference.")
     if (bare := [camera.name for camera in cameras if not camera.crs]) and len(bare) < len(cameras):
         warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")

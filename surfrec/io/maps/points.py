@@ -21,6 +21,7 @@ _Z = ("z", "elevation", "height", "elev", "altitude", "alt", "h", "höhe", "hoeh
 _SIGMA = ("sigma", "sigmaz", "noise", "std", "stdev", "stddev", "sd", "sz", "uncertainty")
 _LABEL = ("id", "index", "point", "no", "nr", "number", "fid", "name")
 GROUND = 2  # the LAS class
+_POINT_SUFFIXES = {".csv", ".tsv", ".txt", ".xyz", ".pts", ".dat", ".las", ".laz", ".gz", ".xz", ".bz2", ".zip"}
 
 
 class Cloud(NamedTuple):
@@ -131,3 +132,7 @@ def _las_crs(header: Any) -> str | None:
     )
     horizontal = projected or (geographic if 3072 not in keys else 0)
     return f"EPSG:{horizontal}" + (f"+{vertical}" if vertical > 5700 else "") if horizontal else None
+
+
+def holds_points(path: Path) -> bool:
+    return path.suffix.lower() in _POINT_SUFFIXES

@@ -14,7 +14,7 @@ import numpy as np
 from surfrec.errors import InputError
 from surfrec.io.files import check_unpacked, require_file
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _MOST_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
 
 

@@ -10,6 +10,7 @@ from surfrec._arrays import FloatArray, enclosed
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import finest_levels
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_reports import error_rasters
 from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
 from surfrec.io.maps.rasters import opened
@@ -38,7 +39,8 @@ class Maps:
 
     @classmethod
     def of(cls, belief: Belief) -> "Maps":
-        return cls.of_state(belief.knowledge, belief.posterior.mean, belief.posterior.variance)
+        maps = cls.of_state(belief.knowledge, belief.posterior.mean, belief.posterior.variance)
+        return replace(maps, rasters=maps.rasters | error_rasters(belief))
 
     @classmethod
     def of_state(cls, knowledge: Knowledge, mean: FloatArray, variance: FloatArray) -> "Maps":
@@ -91,7 +93,10 @@ class Maps:
     def unit_of(self, name: str) -> str | None:
         if name.startswith("disparity"):
             return "px"
-        return self.grid.unit if name in (self.quantity, "sigma", "change", "change_sigma") else None
+        is_length = name in (self.quantity, "sigma", "shape_sigma", "change", "change_sigma") or name.startswith(
+            "field_"
+        )
+        return self.grid.unit if is_length else None
 
     def with_values(self, values: FloatArray) -> "Maps":
         return replace(self, rasters=self.rasters | {self.quantity: values})

@@ -10,6 +10,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_reports import describe_errors
 from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.errors import InputError
 from surfrec.grid import Grid
@@ -57,7 +58,7 @@ def write_result(draft: Path, belief: Belief, maps: Maps) -> dict[str, Any]:
         write_maps(draft, maps)
         write_knowledge(draft / STORE, knowledge)
     summary = summary_head(maps.grid, maps.quantity, maps.rasters, maps.jump)
-    summary |= {"path": belief.path, "relative": knowledge.is_relative}
+    summary |= {"path": belief.path, "relative": knowledge.is_relative, "errors": describe_errors(belief)}
     summary |= describe_model(knowledge, knowledge.prior_errors, knowledge.sources, curve)
     write_summary(draft, summary)
     return summary

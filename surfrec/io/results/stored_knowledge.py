@@ -5,16 +5,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.pyramid import Pyramid
-from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.stored_groups import data_from_arrays, data_to_arrays, groups_from_data, groups_to_data
 from surfrec.priors._spec import prior_from_data, prior_to_data
 from surfrec.source import Source
 
@@ -23,6 +22,7 @@ STORE = "surface.npz"
 
 def write_knowledge(path: Path, knowledge: Knowledge) -> None:
     model, shared, cosines = knowledge.model, knowledge.shared, knowledge.cosines
+    groups, group_arrays = groups_to_data(knowledge.groups)
     header = {
         "grid": grid_to_data(knowledge.grid),
         "prior": prior_to_data(knowledge.prior),
@@ -32,6 +32,7 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
         "jump": model.jump,
         "shared_length": shared.length if shared else None,
         "sources": [source.to_record() for source in knowledge.sources],
+        "groups": groups,
     }
     optional = {
         "base": knowledge.base,
@@ -40,7 +41,7 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
         "cuts": model.pyramid.cuts,
         "roughness_steps": model.roughness_steps,
     }
-    arrays = {"power": model.power, "support": knowledge.support} | _data_to_arrays(knowledge.data)
+    arrays = {"power": model.power, "support": knowledge.support} | data_to_arrays(knowledge.data) | group_arrays
     arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays |= {f"layer_{name}": layer for name, layer in knowledge.layers.items()}
     if shared:
@@ -68,7 +69,7 @@ def read_knowledge(path: Path) -> Knowledge:
             grid=grid,
             prior=prior_from_data(header["prior"]),
             model=Model(pyramid, arrays["power"], arrays.get("roughness_steps"), header["jump"]),
-            data=_data_from_arrays(arrays, pyramid.size),
+            data=data_from_arrays(arrays, pyramid.size),
             support=arrays["support"],
             shared=shared,
             layers={name.removeprefix("layer_"): layer for name, layer in arrays.items() if name.startswith("layer_")},
@@ -78,6 +79,7 @@ def read_knowledge(path: Path) -> Knowledge:
             base=arrays.get("base"),
             variance_limit=arrays.get("variance_limit"),
             cosines=cosines,
+            groups=groups_from_data(header.get("groups", []), arrays, pyramid.size),  # format 1 has none
         )
 
 
@@ -96,27 +98,3 @@ def grid_from_data(data: Mapping[str, Any], mask: np.ndarray | None = None) -> G
 
 def pyramid_from_data(data: Mapping[str, Any], grid: Grid, cuts: np.ndarray | None = None) -> Pyramid:
     return Pyramid(grid.shape, data["degree"], data["skew"], tuple(data["corner"]), cuts, data.get("levels"))
-
-
-def _data_to_arrays(data: DataFactor) -> dict[str, np.ndarray]:
-    informed = data.informed()
-    first, second = data.pairs
-    return {
-        "informed": np.packbits(informed),
-        "sums": data.sums[informed],
-        "shift": data.shift[informed],
-        "link_counts": np.diff(data.links.indptr)[informed].astype(np.int32),
-        "link_steps": (second - first).astype(np.int32),
-        "link_values": data.links.data,
-    }
-
-
-def _data_from_arrays(arrays: Mapping[str, np.ndarray], size: int) -> DataFactor:
-    if arrays["link_counts"].sum() != len(arrays["link_steps"]):
-        raise ValueError("its arrays do not fit each other")
-    nodes = np.flatnonzero(np.unpackbits(arrays["informed"], count=size))
-    sums, shift = np.zeros((2, size))
-    sums[nodes], shift[nodes] = arrays["sums"], arrays["shift"]
-    first = np.repeat(nodes, arrays["link_counts"]).astype(np.int32)
-    links = sparse.csr_array((arrays["link_values"], (first, first + arrays["link_steps"])), (size, size))
-    return DataFactor(sums, links, shift)

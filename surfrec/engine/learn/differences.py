@@ -1,0 +1,150 @@
+"""Learn the size of a source's error from its differences to the reference, by their marginal likelihood.
+
+The differences are a Gaussian process: a few modes, a Matérn field and white noise. They are few enough for dense
+algebra. Every choice on a grid of sizes is weighed by its likelihood, so that a few points give a cautious
+answer where the likeliest one would often be zero.
+"""
+
+from dataclasses import dataclass, field
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.knowledge.groups import ErrorPrior
+from surfrec.evidence import SourceError
+
+_SMOOTHNESSES = (0.5, 1.5)
+_ODDS = (10.0, 1.0)  # between those two, since a field that is wrongly taken for smooth gets too small a sigma
+_LENGTHS, _SIGMAS, _WHITES = 10, np.geomspace(0.03, 5, 22), np.append(0, np.geomspace(0.03, 1.5, 12))  # in spreads
+_USUAL_LENGTH, _LENGTH_SPREAD = 0.1, 1.5  # of the extent, and in its logarithm; they matter only for a few points
+_WIDE_OFFSET, _WIDE_TILT = 10.0, 3.0  # an open mode's sigma, in typical differences at the source's edge
+
+
+class Kernel(NamedTuple):
+    smoothness: float  # 0.5 or 1.5, for which Matérn's correlation has a closed form
+    length: float
+
+    def correlation(self, places: FloatArray) -> FloatArray:
+        distances = np.hypot(*(np.subtract.outer(along, along) for along in places.T))
+        scaled = (2 * self.smoothness) ** 0.5 * distances / self.length
+        return np.exp(-scaled) * (1 if self.smoothness == 0.5 else 1 + scaled)
+
+
+@dataclass(frozen=True, eq=False)
+class Differences:
+    """A source less the reference, at some places.
+
+    Attributes
+    ----------
+    places : (count, 2), east and north of the source's pivot, in ground units.
+    noise_variance : what the noise of both explains of each value.
+    named_modes : (count, modes), one sigma of each named mode at those places.
+    cell, extent : the size of the source's cells, and of the source.
+    spectra : each kernel's eigenvalues and eigenvectors, which other values at the same places reuse.
+    """
+
+    places: FloatArray
+    values: FloatArray
+    noise_variance: float
+    named_modes: FloatArray
+    cell: float
+    extent: float
+    spectra: dict[Kernel, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
+
+    @property
+    def plane(self) -> FloatArray:
+        return np.column_stack([np.ones(len(self.values)), self.places])
+
+    def modes_under(self, prior: ErrorPrior) -> FloatArray:
+        """Return (count, modes): one sigma of each mode."""
+        return np.column_stack([self.plane * [prior.offset, prior.tilt, prior.tilt], self.named_modes])
+
+    def covariance_under(self, prior: ErrorPrior) -> FloatArray:
+        modes = self.modes_under(prior)
+        covariance = modes @ modes.T + (self.noise_variance + prior.white**2) * np.eye(len(modes))
+        return covariance + prior.sigma**2 * Kernel(prior.smoothness, prior.length).correlation(self.places)
+
+
+def stated_prior(stated: SourceError) -> ErrorPrior:
+    """Return what was stated of an error, without the parts that are left open."""
+    has_field = stated.sigma and stated.length
+    return ErrorPrior(
+        sigma=(stated.sigma or 0.0) if has_field else 0.0,
+        length=stated.length or 1.0,
+        offset=stated.offset or 0.0,
+        tilt=stated.tilt or 0.0,
+    )
+
+
+def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
+    """Fill in what is open. Open modes get a wide prior, and an open field the size that the differences suggest."""
+    typical = float(np.sqrt(np.mean(differences.values**2) + differences.noise_variance))
+    prior = stated_prior(stated)._replace(
+        offset=_WIDE_OFFSET * typical if stated.offset is None else stated.offset,
+        tilt=_WIDE_TILT * typical / (differences.extent / 2) if stated.tilt is None else stated.tilt,
+    )
+    if stated.sigma == 0 or (stated.sigma and stated.length):
+        return prior
+
+    spread = _spread_about_plane(differences)
+    sigmas = spread * _SIGMAS if stated.sigma is None else np.array([stated.sigma])
+    whites = spread * _WHITES if stated.sigma is None else np.zeros(1)
+    lengths = np.geomspace(2 * differences.cell, max(differences.extent / 2, 4 * differences.cell), _LENGTHS)
+    lengths = np.array([stated.length]) if stated.length else lengths
+    smoothnesses = _SMOOTHNESSES[:1] if stated.length or stated.sigma else _SMOOTHNESSES  # as `SourceError` says
+
+    logs = np.array(
+        [
+            _log_likelihoods(differences, prior, Kernel(*kernel), sigmas, whites)
+            for kernel in product(smoothnesses, lengths)
+        ]
+    ).reshape(len(smoothnesses), len(lengths), len(sigmas), len(whites))
+    logs -= (np.log(lengths / (_USUAL_LENGTH * differences.extent)) ** 2 / (2 * _LENGTH_SPREAD**2))[:, None, None]
+    weights = np.exp(logs - logs.max())
+
+    # Sigma goes with the length, so each is chosen in turn, given those before it.
+    smoothest = int((weights.sum(axis=(1, 2, 3)) * _ODDS[: len(smoothnesses)]).argmax())
+    length = round(np.average(np.arange(len(lengths)), weights=weights[smoothest].sum(axis=(1, 2))))
+    given = np.exp(logs[smoothest, length] - logs[smoothest, length].max())
+    return prior._replace(
+        sigma=float(np.average(sigmas**2, weights=given.sum(axis=1)) ** 0.5),
+        white=float(np.average(whites**2, weights=given.sum(axis=0)) ** 0.5),
+        length=float(lengths[length]),
+        smoothness=smoothnesses[smoothest],
+    )
+
+
+def log_evidence(differences: Differences, prior: ErrorPrior) -> float:
+    """Return the log likelihood of the differences under one prior, up to a constant."""
+    covariance = differences.covariance_under(prior)
+    misfit = differences.values @ np.linalg.solve(covariance, differences.values)
+    return float(-(misfit + np.linalg.slogdet(covariance)[1]) / 2)
+
+
+def _spread_about_plane(differences: Differences) -> float:
+    """Return the scale of the field. Too few places to show one leave it that of the differences themselves."""
+    values, plane = differences.values, differences.plane
+    freedom = len(values) - 3
+    if freedom < 3:
+        return float(np.sqrt(np.mean(values**2) + differences.noise_variance)) / 3
+    left = values - plane @ np.linalg.lstsq(plane, values)[0]
+    return float(np.sqrt(max(float(left @ left) / freedom, differences.noise_variance)))
+
+
+def _log_likelihoods(
+    differences: Differences, prior: ErrorPrior, kernel: Kernel, sigmas: FloatArray, whites: FloatArray
+) -> FloatArray:
+    """Return (sigmas, whites). Along the kernel's eigenvectors, all but the modes is independent."""
+    if kernel not in differences.spectra:
+        differences.spectra[kernel] = np.linalg.eigh(kernel.correlation(differences.places))
+    powers, directions = differences.spectra[kernel]
+    columns = directions.T @ np.column_stack([differences.modes_under(prior), differences.values])
+    variances = sigmas[:, None, None] ** 2 * powers.clip(0) + whites[:, None] ** 2 + differences.noise_variance
+
+    products = np.tensordot(1 / variances, columns[:, :, None] * columns[:, None, :], 1)
+    precision = products[..., :-1, :-1] + np.eye(columns.shape[1] - 1)
+    pull = products[..., :-1, -1:]
+    misfit = products[..., -1, -1] - np.sum(pull * np.linalg.solve(precision, pull), axis=(-2, -1))
+    return -(misfit + np.log(variances).sum(axis=-1) + np.linalg.slogdet(precision)[1]) / 2

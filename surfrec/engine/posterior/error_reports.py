@@ -1,0 +1,51 @@
+"""What users are told of the errors, and of the surface's shape apart from them."""
+
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.posterior.belief import Belief
+from surfrec.estimate import Estimate
+
+
+def describe_errors(belief: Belief) -> list[dict[str, Any]]:
+    """Return each group's error as JSON holds it. Every estimate has a `value` and a `sigma`."""
+    described = []
+    for group, found in zip(belief.knowledge.groups, belief.joint.errors() if belief.joint else [], strict=True):
+        estimates = dict(found.modes)
+        if group.moved_covariance.any():
+            shifts = map(Estimate, group.moved, np.sqrt(np.diag(group.moved_covariance)))
+            estimates |= zip(("shift_east", "shift_north"), shifts, strict=True)
+        modes = {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()}
+        field = {name: float(getattr(group.prior, name)) for name in ("sigma", "length", "smoothness", "white")}
+        described.append(
+            {
+                "sources": list(group.names),
+                "pivot": list(group.pivot),
+                "modes": modes,
+                "field": field if group.has_field else None,
+                "false_relief": group.false_relief.tolist(),
+            }
+        )
+    return described
+
+
+def error_rasters(belief: Belief) -> dict[str, FloatArray]:
+    """Return the mean of each error field, and sigma once the surface's own offset and tilt are taken out."""
+    if belief.joint is None:
+        return {}
+    fields = enumerate((found.field for found in belief.joint.errors()), 1)
+    rasters = {f"field_{number}": field for number, field in fields if field is not None}
+    if belief.knowledge.grid.view is not None:
+        return rasters
+
+    inside = belief.knowledge.grid.inside
+    directions, sizes, _ = np.linalg.svd(np.column_stack([np.ones(inside.sum()), *np.nonzero(inside)]), False)
+    planes = np.zeros((np.count_nonzero(sizes > 1e-9 * sizes[0]), *inside.shape))
+    planes[:, inside] = directions.T[: len(planes)]
+    with_planes = np.array([belief.joint.covariance_times(plane) for plane in planes])
+    among_planes = np.einsum("aij,bij->ab", planes, with_planes)
+    of_plane = np.einsum("aij,ab,bij->ij", planes, among_planes, planes)
+    variance = belief.posterior.variance - 2 * np.sum(planes * with_planes, axis=0) + of_plane
+    return rasters | {"shape_sigma": np.sqrt(variance.clip(0))}

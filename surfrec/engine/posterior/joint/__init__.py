@@ -1,0 +1,1 @@
+"""The surface and the errors that groups of sources share, solved together."""

@@ -1,0 +1,154 @@
+"""The posterior of a surface whose sources share errors. It is exact for its model."""
+
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec._progress import stage
+from surfrec.engine.basis.attaching import attach
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import cells_per_ground_unit
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.between_cells import with_relief_within_cell
+from surfrec.engine.posterior.contract import Posterior
+from surfrec.engine.posterior.joint.modes import Mode, ModeSolution
+from surfrec.engine.posterior.joint.system import JointSystem
+from surfrec.engine.posterior.sparse.covariance import Covariance
+from surfrec.estimate import Estimate
+from surfrec.rows import Places
+
+
+class FoundError(NamedTuple):
+    """What is known of one group's error: the factor on each mode, and the field's mean in each cell."""
+
+    modes: dict[str, Estimate]
+    field: FloatArray | None
+
+
+class Reading(NamedTuple):
+    """Some data, with any white error counted as noise; what they see at each node; and their pull there."""
+
+    data: DataFactor
+    seen: FloatArray
+    pull: FloatArray
+
+
+class JointPosterior(Posterior):
+    """It is solved on first use.
+
+    A shift and false relief are not among the modes that it estimates. They are made of the surface itself, so its
+    prior would judge them by how smooth they leave it. They are found from the reference alone, and their doubt
+    is carried through here.
+    """
+
+    def __init__(self, knowledge: Knowledge) -> None:
+        self._knowledge, self._grid = knowledge, knowledge.grid
+        self._pyramid = knowledge.model.pyramid
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        return self._as_raster(self._solution.nodes)
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        with stage("finding every variance"):
+            variance = self._covariance.variance[: self._grid.size]
+        return self._as_raster(variance + np.sum(self._effects**2, axis=0))
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        """Multiply a raster by the covariance of the cells."""
+        force = np.zeros(self._system.stack.size)
+        force[: weights.size] = weights.ravel()
+        from_modes = self._effects @ weights.ravel() @ self._effects
+        return (self._covariance.times(force)[: weights.size] + from_modes).reshape(weights.shape)
+
+    def variance_of_sum(self, weights: FloatArray) -> float:
+        return max(float(np.sum(weights * self.covariance_times(weights))), 0.0)
+
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        from_modes = rng.standard_normal(len(self._effects)) @ self._effects
+        return self._as_raster(self._covariance.draw(rng)[: self._grid.size] + from_modes)
+
+    def errors(self) -> list[FoundError]:
+        """Return what is known of each group's error."""
+        solution, stack = self._solution, self._system.stack
+        factors = iter(zip(solution.mean, np.sqrt(np.diag(solution.covariance)), strict=True))
+        found = []
+        for group, view in zip(self._knowledge.groups, self._system.views[1:], strict=True):
+            sigmas = {name: sigma for name, sigma in group.mode_sigmas().items() if sigma}
+            modes = {name: Estimate(*(float(sigma * each) for each in next(factors))) for name, sigma in sigmas.items()}
+            field = None if view.field is None else self._as_raster(solution.nodes[stack.start_of(view.field) :])
+            found.append(FoundError(modes, field))
+        return found
+
+    def readings(self) -> list[Reading]:
+        """Return how the reference, and then each group, sits in the solution."""
+        views, solution = self._system.views, self._solution
+        seen = [view.sees @ solution.nodes for view in views]
+        for mode, factor in zip(self._free_modes(), solution.mean, strict=True):
+            seen[mode.view] += factor * mode.shape
+        return [Reading(view.data, nodes, view.data.pull_at(nodes)) for view, nodes in zip(views, seen, strict=True)]
+
+    def without_errors(self) -> Knowledge:
+        """Return all the data as one, with the errors' means taken out. That has this mean, but too small a sigma."""
+        reference, *groups = self.readings()
+        data = reference.data
+        for group in groups:
+            data += replace(group.data, shift=group.pull + group.data.times(reference.seen))
+        return replace(self._knowledge, data=data, groups=())
+
+    def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:
+        model = self._knowledge.model
+        attached = attach(points, model)
+        rows = self._system.stack.widened(attached.rows)
+        from_modes = np.sum((attached.rows @ self._solution.effects.T) ** 2, axis=1)
+        variance = self._system.covariance([attached.rows]).block_variance(0) + from_modes
+        return rows @ self._solution.nodes, with_relief_within_cell(variance, attached.omitted(model), shifts)
+
+    @cached_property
+    def _system(self) -> JointSystem:
+        return JointSystem(self._knowledge)
+
+    @cached_property
+    def _covariance(self) -> Covariance:
+        with stage("solving with the errors"):
+            return self._system.covariance()
+
+    @cached_property
+    def _solution(self) -> ModeSolution:
+        return ModeSolution(self._system, self._covariance, self._free_modes(), self._fixed_modes)
+
+    @property
+    def _effects(self) -> FloatArray:
+        return self._solution.effects[:, : self._grid.size]
+
+    def _free_modes(self) -> list[Mode]:
+        modes = []
+        for view, group in enumerate(self._knowledge.groups, 1):
+            shapes = group.mode_shapes(self._grid, self._pyramid)
+            modes += [Mode(view, sigma * shapes[name]) for name, sigma in group.mode_sigmas().items() if sigma]
+        return modes
+
+    def _fixed_modes(self, surface: FloatArray) -> list[Mode]:
+        """Return the doubt in each group's place and in its relief, as changes of this surface."""
+        pyramid, slopes = self._pyramid, np.zeros((2, self._pyramid.size))
+        for level, axes in enumerate(pyramid.axes):
+            for axis, nodes in enumerate(axes):
+                if nodes.size > 1:
+                    along = np.gradient(pyramid.level(surface, level), 2.0**nodes.halvings, axis=axis)
+                    pyramid.level(slopes[axis], level)[:] = along
+        modes = []
+        for view, group in enumerate(self._knowledge.groups, 1):
+            if group.moved_covariance.any():
+                moves = cells_per_ground_unit(self._grid) @ np.linalg.cholesky(group.moved_covariance)
+                modes += [Mode(view, move @ slopes) for move in moves.T]
+            if group.relief_covariance.any():
+                bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
+                modes += [Mode(view, band) for band in bands]
+        return modes
+
+    def _as_raster(self, nodes: FloatArray) -> FloatArray:
+        return np.where(self._grid.inside, nodes[: self._grid.size].reshape(self._grid.shape), np.nan)

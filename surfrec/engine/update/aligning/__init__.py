@@ -1,0 +1,1 @@
+"""Add sources whose data share an error, and learn that error from the reference."""

@@ -1,0 +1,73 @@
+"""Find how far a group lies from where it should, and move its data back."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.update.aligning.comparing import Comparison
+
+_OPEN_SIGMA = 4.0  # of a shift that is left open, in the source's cells
+_REACH = 3.0  # sigmas that are searched
+_STEPS = 24  # to each side, in the first search; finer ones then close in
+_FINER_STEPS, _FINER_SEARCHES = 8, 3
+
+
+def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and the covariance of the shift that is left in a group's data, east and north.
+
+    Every shift on a grid is weighed by its likelihood. So ground that cannot show one leaves it its prior.
+    """
+    from scipy import linalg
+
+    differences = comparison.differences
+    sigma = _OPEN_SIGMA * differences.cell if group.stated.shift is None else group.stated.shift
+    root = linalg.cholesky(differences.covariance_under(group.prior), lower=True)
+    count, freedom = len(root), max(len(root) - 3, 1)
+
+    middle, step, steps = -group.moved, _REACH * sigma / _STEPS, _STEPS
+    for _ in range(1 + _FINER_SEARCHES):
+        moves = middle + step * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T
+        misfit = np.sum(linalg.solve_triangular(root, comparison.values_if_moved(moves).T, lower=True) ** 2, axis=0)
+        # The error's size is itself only estimated, which gives Student's t. A close fit by chance then counts little.
+        logs = -(count + freedom) / 2 * np.log1p(misfit / freedom)
+        logs -= np.sum((moves + group.moved) ** 2, axis=1) / (2 * sigma**2)
+        weights = np.exp(logs - logs.max())
+        middle = np.average(moves, axis=0, weights=weights)
+        covariance = np.cov(moves.T, aweights=weights, bias=True) + step**2 / 12 * np.eye(2)
+        if np.trace(covariance) > step**2:
+            break
+        step, steps = step * _REACH / _FINER_STEPS, _FINER_STEPS
+    return middle, covariance
+
+
+def moved_back(group: Group, knowledge: Knowledge, mean: FloatArray, move: FloatArray) -> Group:
+    """Return the group as if its data lay where they should. `mean` is the surface that it gives alone.
+
+    The weights move by whole cells, if they are those of single cells. The values then change by just as much as
+    that surface does when it is interpolated, so no datum loses precision.
+    """
+    pyramid, data = knowledge.model.pyramid, group.data
+    in_cells = cells_per_ground_unit(knowledge.grid) @ move
+    pull = data.pull_at(mean)
+    if data.is_on_cells(pyramid.cells) and not data.links.nnz:
+        sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
+        data = DataFactor(sums, data.links, pull)
+    shift = pull + data.times(_interpolated(mean, pyramid, in_cells, order=3))
+    return replace(group, data=replace(data, shift=shift), moved=group.moved + move)
+
+
+def _interpolated(nodes: FloatArray, pyramid: Pyramid, in_cells: FloatArray, order: int) -> FloatArray:
+    """Read each level so many cells further on. Beyond its edge, weights are zero and heights continue."""
+    from scipy import ndimage
+
+    moved = nodes.copy()
+    for level, axes in enumerate(pyramid.axes):
+        steps = [-move / 2**axis.halvings for move, axis in zip(in_cells, axes, strict=True)]
+        edge = "nearest" if order else "constant"
+        pyramid.level(moved, level)[:] = ndimage.shift(pyramid.level(nodes, level), steps, order=order, mode=edge)
+    return moved
