@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.knowledge.groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import Differences, learn_error
@@ -21,11 +22,22 @@ _LEAST_TRUE = 0.03  # share of a band
 _WIDER = 4.0  # the least power of the surface in any octave, over that of an error field
 
 
-def false_shares(differences: Differences, bands: FloatArray, group: Group) -> tuple[FloatArray, FloatArray] | None:
+def relief_of_field(knowledge: Knowledge, group: Group, mean: FloatArray) -> FloatArray:
+    """Return the part of a group's relief that its error field accounts for by itself, at each node."""
+    model, pyramid = knowledge.model, knowledge.model.pyramid
+    share = np.minimum(field_model(group.prior, model, knowledge.grid).variance / model.variance, 1)
+    relief = share * np.append((mean - pyramid.parents @ mean)[:-1], 0)
+    pass_down(parts(pyramid.parents), np.ones(pyramid.size), relief)
+    return relief
+
+
+def false_shares(
+    differences: Differences, bands: FloatArray, group: Group, of_field: FloatArray
+) -> tuple[FloatArray, FloatArray] | None:
     """Return the share of each band that shows in the differences and the shares' covariance, if any clearly does.
 
     Vegetation and noise do show there. Buildings do not, even if the reference lies only between them.
-    `bands` is (bands, places).
+    `bands` is (bands, places). What the relief `of_field` explains there is no reason, as the joint solve sees to it.
     """
     if len(differences.values) < _FEWEST_PLACES:
         return None
@@ -33,7 +45,7 @@ def false_shares(differences: Differences, bands: FloatArray, group: Group) -> t
     covariance = with_bands.covariance_under(learn_error(with_bands, group.stated))
     gain = _SHARE_SIGMA**2 * np.linalg.solve(covariance, bands.T).T
     shares, doubt = gain @ differences.values, _SHARE_SIGMA**2 * (np.eye(len(bands)) - gain @ bands.T)
-    if not (shares > np.maximum(_CLEARLY * np.sqrt(np.diag(doubt)), _LEAST_SHARE)).any():
+    if not (shares - gain @ of_field > np.maximum(_CLEARLY * np.sqrt(np.diag(doubt)), _LEAST_SHARE)).any():
         return None
     return shares.clip(0, 1 - _LEAST_TRUE), (doubt + doubt.T) / 2
 

@@ -43,7 +43,8 @@ def _with_error_learned(knowledge: Knowledge, index: int) -> Knowledge:
     if group.stated.sigma is None:
         bands = group.relief_in_bands(knowledge.model.pyramid, mean)
         at_places = np.array([comparison.read_if_moved(band, move) for band in bands])
-        found = relief.false_shares(differences, at_places, group)
+        of_field = comparison.read_if_moved(relief.relief_of_field(knowledge, group, mean), move)
+        found = relief.false_shares(differences, at_places, group, of_field)
     if found:
         shares, covariance = found
         mean = mean - shares @ bands
