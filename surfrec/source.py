@@ -71,6 +71,7 @@ class Source:
     offset: Estimate | None = None
     residuals: Mapping[str, Any] | None = None
     disparity: DisparityScale | None = None
+    disagreement: float | None = None  # its typical difference to the other data, if that is far beyond noise
     notes: Mapping[str, Any] = field(default_factory=dict)
     position: Position = field(default=Position(), compare=False)
 
@@ -83,6 +84,8 @@ class Source:
             record["residuals"] = self.residuals
         if self.disparity is not None:
             record["stereo"] = self.disparity._asdict()
+        if self.disagreement is not None:
+            record["disagreement"] = self.disagreement
         return record | {key: note for key, note in self.notes.items() if key not in record}
 
     @classmethod
@@ -96,6 +99,8 @@ class Source:
             known["residuals"] = notes.pop("residuals")
         if _has_keys(notes.get("stereo"), *DisparityScale._fields):
             known["disparity"] = DisparityScale(**notes.pop("stereo"))
+        if isinstance(notes.get("disagreement"), float):
+            known["disagreement"] = notes.pop("disagreement")
         return cls(**known, notes=notes)
 
 

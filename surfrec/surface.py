@@ -16,6 +16,7 @@ from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import describe_errors
+from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.aligning.grouping import with_error
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
@@ -93,7 +94,9 @@ class Surface:
         """
         if grid is not None:
             return self.regrid(grid).update(*cameras, keep_basis=keep_basis)
-        return surface_of(assimilate(self.grid, self._known, cameras, keep_basis=keep_basis))
+        after = assimilate(self.grid, self._known, cameras, keep_basis=keep_basis)
+        warn_of_disagreement(after.knowledge.sources[len(self.sources) :])
+        return surface_of(after)
 
     def with_error(self, error: SourceError) -> "Surface":
         """Say that the data so far share an error, so that later, better data correct them.

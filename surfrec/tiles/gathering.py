@@ -16,6 +16,7 @@ from surfrec._progress import stage, steps
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import BYTES_PER_NODE, Level, information_curve, sum_from_top
 from surfrec.engine.posterior.tiles.scene import CoarseShare, Scene, TileAnswer
+from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.recording import with_source
 from surfrec.io.maps.rasters import writing
 from surfrec.io.results.archive import read_arrays
@@ -34,6 +35,7 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
     with stage("solving the scene"):
         scene = Scene(tiling, _coarse_shares(job))
     sources = _all_sources(job, headers)
+    warn_of_disagreement(sources[len(job.earlier.sources) if job.earlier else 0 :])
     quantity, rasters = _write_rasters(draft, job, scene, sources, blanking)
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
 
@@ -64,6 +66,7 @@ def _all_sources(job: Job, headers: Sequence[dict[str, Any]]) -> tuple[Source, .
             digest=hashlib.sha1("".join(part.digest for part in parts).encode(), usedforsecurity=False).hexdigest(),
             measurements=sum(part.measurements for part in parts),
             set_aside=sum(part.set_aside for part in parts),
+            disagreement=float(np.median([part.disagreement or 0 for part in parts])) or None,
         )
         if calibration := job.calibrations.get(position):
             whole = replace(whole, noise_learned=calibration.noise_learned, offset=calibration.offset)

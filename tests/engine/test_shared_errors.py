@@ -1,7 +1,9 @@
 """Errors that sources share: exact for their model, learned from the reference, and kept through every change."""
 
 import json
+import re
 from dataclasses import replace
+from itertools import product
 
 import numpy as np
 import pytest
@@ -311,3 +313,46 @@ def test_a_raster_may_be_the_reference_and_an_error_may_be_stated(files, tmp_pat
 def test_unusable_options_are_refused(files, tmp_path, capsys, words, cause):
     assert status_of("fuse", *files, *words, "-o", tmp_path / "r") == 2
     assert cause in capsys.readouterr().err
+
+
+ERRORS = {"offset": 3 + 0 * X, "tilt": 0.05 * (X - 48), "field": Matern(1.5, 30, 1.5).sample(GRID, seed=5)}
+
+
+def second_source(kind, noise):
+    if kind == "raster":
+        return Heights(thinned(TRUTH, 1, 7, 0.05), noise=noise, name="second")
+    cells = np.s_[3::24, 3::24] if kind == "points" else np.s_[20::30, :]
+    return Points(X[cells] + 0.01, Y[cells], thinned(TRUTH, 1, 7, 0.05)[cells], noise, name="second")
+
+
+def fused(first, second, in_turn):
+    return surfrec.reconstruct(first).update(second) if in_turn else surfrec.reconstruct(first, second)
+
+
+@pytest.mark.parametrize("in_turn", [False, True], ids=["together", "in turn"])
+@pytest.mark.parametrize(
+    ("error", "kind", "noise"),
+    [  # scattered points of unknown noise cannot tell that from a smooth error
+        (error, kind, noise)
+        for error, kind, noise in product(ERRORS, ["raster", "tracks", "points"], [0.05, None])
+        if kind != "points" or noise or error == "offset"
+    ],
+)
+def test_sources_that_disagree_get_a_warning_that_says_by_how_much(error, kind, noise, in_turn):
+    first = Heights(thinned(TRUTH + ERRORS[error], 1, 8, 0.05), noise=noise, name="first")
+    with pytest.warns(surfrec.SurfrecWarning, match="differs from the other data by about .* --align") as caught:
+        fused(first, second_source(kind, noise), in_turn)
+    size = float(re.search(r"about ([\d.]+)", str(caught[-1].message))[1])
+    assert size == pytest.approx(np.median(np.abs(ERRORS[error])), rel=0.5)
+
+
+@pytest.mark.filterwarnings("error::surfrec.SurfrecWarning")
+@pytest.mark.parametrize("in_turn", [False, True], ids=["together", "in turn"])
+@pytest.mark.parametrize("noise", [0.05, None])
+@pytest.mark.parametrize("kind", ["raster", "tracks", "points"])
+@pytest.mark.parametrize("cell", [1, 4])
+def test_sources_that_agree_get_none(cell, kind, noise, in_turn):
+    values = thinned(TRUTH.reshape(96 // cell, cell, -1, cell).mean(axis=(1, 3)), 1, 8, 0.05)
+    first, second = Heights(values, GRID.with_cell(cell), noise), second_source(kind, noise)
+    surface = Surface(GRID).update(first).update(second) if in_turn else Surface(GRID).update(first, second)
+    assert [source.get("disagreement") for source in surface.sources] == [None, None]

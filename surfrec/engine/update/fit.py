@@ -36,7 +36,7 @@ class Fit:
     Attributes
     ----------
     terms : one for each piece of evidence.
-    misfits : of each term, in the last solve.
+    misfits, mean : of each term, and of the nodes, in the last solve.
     solution : the last solve, if the model and the terms have not moved since.
     learns_tails : whether the tails of the noise may be learned yet.
     """
@@ -48,6 +48,7 @@ class Fit:
         self.grid, self.model = grid, model
         self.terms = [DataTerm(piece, model) for piece in pieces]
         self.misfits: list[Misfit] = []
+        self.mean: FloatArray | None = None
         self.solution: Solution | None = None
         self.learns_tails = True
         self._stored = stored or DataFactor.empty(model.pyramid.size)
@@ -60,6 +61,7 @@ class Fit:
         variances = [term.variances(self.model) for term in self.terms]
         covariance = Covariance(self._system, self.model, [1 / given for given, _ in variances])
         solution = Solution(covariance, [term.values for term in self.terms])
+        self.mean = solution.mean
         self.misfits = [
             term.misfit(solution.block_mean(index), covariance.block_variance(index), *variances[index])
             for index, term in enumerate(self.terms)

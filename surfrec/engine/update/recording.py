@@ -9,6 +9,7 @@ from surfrec.engine.basis.attaching import pool_on_basis
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.shared_field import SharedField
+from surfrec.engine.update.aligning.disagreement import disagreements
 from surfrec.engine.update.data_terms import DataTerm
 from surfrec.engine.update.fit import Fit
 from surfrec.errors import warn
@@ -28,11 +29,12 @@ def with_data(knowledge: Knowledge, fit: Fit, basis: BoolArray | None = None) ->
 def with_records(updated: Knowledge, before: Knowledge, fit: Fit) -> Knowledge:
     """Add all else that the fit's terms leave: their support, layers, shared errors and sources."""
     support, layers, sources = before.support, dict(before.layers), before.sources
-    for index, term in enumerate(fit.terms):
+    for index, (term, disagreement) in enumerate(zip(fit.terms, disagreements(fit, before), strict=True)):
         support = support + _support(term).reshape(support.shape)
         for name, layer in term.evidence.layers.items():
             layers[name] = _overlay(layer, layers.get(name))
-        sources = with_source(sources, term.to_source(fit.misfits[index] if fit.misfits else None))
+        source = term.to_source(fit.misfits[index] if fit.misfits else None)
+        sources = with_source(sources, replace(source, disagreement=disagreement))
     return replace(updated, support=support, layers=layers, sources=sources, shared=_shared_field(before, fit))
 
 
