@@ -16,6 +16,7 @@ from surfrec.engine.knowledge.carrying import carry
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.update.adding import with_unit_of
+from surfrec.engine.update.aligning.grouping import with_images_ungrouped
 from surfrec.engine.update.regridding import regrid, require_untracked
 from surfrec.errors import InputError
 from surfrec.grid import Grid, same_cells
@@ -65,6 +66,8 @@ def make_job(
     with stage("planning the tiles"):
         earlier, learns_roughness = None, False
         calibrations: Calibrations = {}
+        if isinstance(start, Knowledge):
+            start = with_images_ungrouped(start)
         if isinstance(start, Knowledge | StoredTiles):
             earlier = start
             _refuse_errors(isinstance(start, Knowledge) and bool(start.groups))

@@ -24,7 +24,7 @@ from helpers import (
     thinned,
     write_tif,
 )
-from surfrec import Evidence, Grid, InputError, SourceError, Surface
+from surfrec import Evidence, Grid, InputError, SharedError, SourceError, Surface
 from surfrec.cameras import Heights, Points
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.posterior.joint.stack import field_model
@@ -356,3 +356,35 @@ def test_sources_that_agree_get_none(cell, kind, noise, in_turn):
     first, second = Heights(values, GRID.with_cell(cell), noise), second_source(kind, noise)
     surface = Surface(GRID).update(first).update(second) if in_turn else Surface(GRID).update(first, second)
     assert [source.get("disagreement") for source in surface.sources] == [None, None]
+
+
+def image_and_heights():
+    truth, sigma = PRIOR.sample(SMALL, seed=0), np.full(SMALL.shape, 0.7)
+    image = Evidence.on_cells(SMALL, thinned(truth + 0.7, 1, 1, 0.1), 0.1, shared=SharedError(sigma, length=5))
+    return image, Evidence.on_cells(SMALL, thinned(truth, 0.1, 2, 0.01), 0.01)
+
+
+@pytest.mark.parametrize("order", [(0, 1), (1, 0)])
+def test_an_images_shared_error_is_a_field_that_heights_correct(order, tmp_path):
+    sources, surface = image_and_heights(), Surface(SMALL, PRIOR)
+    for index in order:
+        surface.update(Given(sources[index])).save(tmp_path)
+        surface = surfrec.load(tmp_path)
+    as_field = replace(sources[0], shared=None, error=SourceError(sigma=0.7, length=10))
+    expected = surfrec.reconstruct(Given(as_field, sources[1]), grid=SMALL, prior=PRIOR)
+    assert_allclose([surface.mean, surface.sigma], [expected.mean, expected.sigma], atol=1e-5)
+    assert (surface.sigma < surfrec.reconstruct(Given(sources[1]), grid=SMALL, prior=PRIOR).sigma).all()
+
+
+def test_a_surface_of_images_and_heights_still_takes_tiles_offsets_and_other_grids(tmp_path):
+    surface, truth = (
+        surfrec.reconstruct(Given(*image_and_heights()), grid=SMALL, prior=PRIOR),
+        PRIOR.sample(SMALL, seed=0),
+    )
+    surface.save(tmp_path)
+    surfrec.reconstruct_in_tiles(tmp_path, Heights(truth, SMALL, 0.001), update=tmp_path, tile=8)
+    assert_allclose(surfrec.load(tmp_path).mean, truth, atol=0.01)
+    assert surface.update(Heights(truth + 5, SMALL, 0.1, offset=True)).sources[-1]["offset"] == pytest.approx(
+        5, abs=0.7
+    )
+    assert rms(surface.regrid(SMALL.window(2, 2, 8, 8)).mean - truth[2:10, 2:10]) < 0.7

@@ -87,4 +87,5 @@ def _earlier_has_reference(run: "Run") -> bool:
     from surfrec.io.maps.points import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
-    return bool(run.earlier_summary.get("errors")) or (bool(stored) and all(map(holds_points, stored)))
+    was_aligned = any(error["modes"] for error in run.earlier_summary.get("errors", []))
+    return was_aligned or (bool(stored) and all(map(holds_points, stored)))

@@ -84,7 +84,7 @@ class _Move:
 
     def group(self, group: Group) -> Group:
         modes = {name: self.cells(np.asarray(raster), None, 0) for name, raster in group.modes.items()}
-        return replace(group, data=self.data(group.data), modes=modes)
+        return replace(group, data=self.data(group.data), modes=modes, shared=self.shared(group.shared, None))
 
     def shared(self, field: SharedField | None, beneath: SharedField | None) -> SharedField | None:
         if field is None:

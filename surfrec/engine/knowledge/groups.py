@@ -13,6 +13,7 @@ from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.evidence import SourceError
 from surfrec.grid import Grid
 from surfrec.priors import Matern
@@ -48,6 +49,7 @@ class Group:
     pivot : x and y of the point about which they tilt.
     names : of the sources.
     modes : further named errors, each as a height in every cell that is one sigma of it.
+    shared : for the images of cameras, the field's sigma in each cell.
     moved : how far east and north they were found to lie. That has been taken out of `data`.
     moved_covariance : the doubt in that.
     false_relief : the share of each band of their relief that the ground was found to lack. It is taken out too.
@@ -60,6 +62,7 @@ class Group:
     pivot: tuple[float, float]
     names: tuple[str, ...]
     modes: Mapping[str, FloatArray] = field(default_factory=dict)
+    shared: SharedField | None = None
     moved: FloatArray = field(default_factory=lambda: np.zeros(2))
     moved_covariance: FloatArray = field(default_factory=lambda: np.zeros((2, 2)))
     false_relief: FloatArray = field(default_factory=lambda: np.zeros(BANDS))
@@ -73,7 +76,7 @@ class Group:
         """Return each possible mode as a value at every node: a unit offset and unit slopes, and the named ones."""
         east, north = ground_positions(grid, pyramid, self.pivot)
         plane = dict(zip(PLANE, (np.ones(pyramid.size), east, north), strict=True))
-        return plane | {name: _on_nodes(raster, pyramid) for name, raster in self.modes.items()}
+        return plane | {name: on_nodes(raster, pyramid) for name, raster in self.modes.items()}
 
     def band_of_levels(self, pyramid: Pyramid) -> np.ndarray:
         """Return each level's band of relief. The broadest levels have `BANDS`, which stands for none."""
@@ -114,7 +117,7 @@ def main_level(data: DataFactor, pyramid: Pyramid) -> int:
     return int(np.add.reduceat(data.sums, pyramid.starts[:-1]).argmax())
 
 
-def _on_nodes(raster: FloatArray, pyramid: Pyramid) -> FloatArray:
+def on_nodes(raster: FloatArray, pyramid: Pyramid) -> FloatArray:
     """Give each coarser node the average of its children."""
     nodes = np.zeros(pyramid.size)
     pyramid.level(nodes, 0)[:] = np.nan_to_num(raster)

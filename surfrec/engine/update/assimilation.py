@@ -12,7 +12,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.roughness import raise_weak_octaves
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence
-from surfrec.engine.update.aligning.grouping import add_with_errors
+from surfrec.engine.update.aligning.grouping import add_with_errors, has_source_errors, mixes_images_and_heights
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
@@ -88,7 +88,7 @@ class _Update:
 
     def _add_in_rounds(self, before: Before, linear: list[Piece], answered: dict[int, list[Piece] | None]) -> Belief:
         """Repeat Wolf 1999, section 12.10. Each round starts from `before`, so no datum counts twice."""
-        may_roughen = isinstance(before, Auto) and bool(linear)
+        may_roughen = isinstance(before, Auto) and bool(linear) and not self.keep_basis
         if linear:  # an open prior is learned from these first, since a tangent's errors would pass for relief
             before = self._add(before, linear)
         mean = self._starting_mean(before, list(answered))
@@ -97,16 +97,18 @@ class _Update:
                 tangents: list[Piece] = []
                 for number, without_mean in answered.items():
                     tangents += without_mean if without_mean and mean is None else self._ask(number, mean)
-                after = self._add(before, tangents)
+                added_to, after = before, self._add(before, tangents, is_final=False)
                 if not any(piece.evidence.linearized for piece in tangents):
                     break
                 if may_roughen and (rougher := raise_weak_octaves(after.solution)):
                     blank = Knowledge.blank(after.knowledge.grid, after.knowledge.prior, rougher, learned=True)
-                    before = self._add(Belief(blank), linear, keep_basis=False)
+                    before = self._add(Belief(blank), linear)
                 elif mean is not None and _typical_move(mean, after) < _SETTLED:
                     break
                 mean = after.posterior.mean
-        return after
+        known = added_to.knowledge if isinstance(added_to, Belief) else added_to
+        is_final = has_source_errors(known, tangents) or not mixes_images_and_heights(self.grid, known, tangents)
+        return after if is_final else self._add(added_to, tangents)
 
     def _starting_mean(self, before: Before, nonlinear: list[int]) -> FloatArray | None:
         """Return where to take the first tangent: what is known already, or else the answer in larger cells."""
@@ -125,14 +127,17 @@ class _Update:
         pieces = pieces_of(self.cameras[number], number, self.grid, mean)
         return pieces if self.prepare is None else filter(None, map(self.prepare, pieces))
 
-    def _add(self, before: Before, pieces: list[Piece], *, keep_basis: bool = True) -> Belief:
-        keep_basis &= self.keep_basis
+    def _add(self, before: Before, pieces: list[Piece], *, is_final: bool = True) -> Belief:
+        """Rounds that only find a tangent, and tiles, add the images' error instead of estimating it."""
         known = before.knowledge if isinstance(before, Belief) else before
-        if any(piece.evidence.has_error for piece in pieces) or (isinstance(known, Knowledge) and known.groups):
-            return add_with_errors(self.grid, known, pieces, keep_basis=keep_basis)
-        if isinstance(before, Belief):
-            return add_evidence(before.knowledge, pieces, keep_basis=keep_basis)
-        return add_first_evidence(self.grid, before, pieces)
+        estimates_images = is_final and self.prepare is None
+        if has_source_errors(known, pieces) or (
+            estimates_images and mixes_images_and_heights(self.grid, known, pieces)
+        ):
+            return add_with_errors(self.grid, known, pieces, keep_basis=self.keep_basis)
+        if isinstance(known, Knowledge):
+            return add_evidence(known, pieces, keep_basis=self.keep_basis)
+        return add_first_evidence(self.grid, known, pieces)
 
 
 def _typical_move(mean: FloatArray, belief: Belief) -> float:

@@ -15,6 +15,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence
+from surfrec.engine.update.aligning.grouping import with_images_ungrouped
 from surfrec.engine.update.resampling import as_evidence
 from surfrec.errors import InputError
 from surfrec.evidence import Jumps
@@ -36,7 +37,9 @@ def regrid(belief: Belief, grid: Grid) -> Belief:
     offset = old.offset_in(grid)
     if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
         return Belief(_enlarge(knowledge, grid, offset))
-    return Belief(_resample(belief, grid))
+    # The images' error is given cell by cell, and goes to other cells as the whole surface's does.
+    ungrouped = with_images_ungrouped(knowledge)
+    return Belief(_resample(belief if ungrouped is knowledge else Belief(ungrouped), grid))
 
 
 def require_untracked(knowledge: Knowledge) -> None:

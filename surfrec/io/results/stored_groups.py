@@ -9,6 +9,7 @@ from scipy import sparse
 
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import BANDS, ErrorPrior, Group
+from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.evidence import SourceError
 
 Arrays = Mapping[str, np.ndarray]
@@ -32,11 +33,14 @@ def groups_to_data(groups: Sequence[Group]) -> tuple[list[dict[str, Any]], dict[
                 "prior": {name: float(size) for name, size in group.prior._asdict().items()},
                 "pivot": group.pivot,
                 "modes": list(group.modes),
+                "shared_length": group.shared.length if group.shared else None,
                 **{name: getattr(group, name).tolist() for name in _CORRECTIONS},
             }
         )
-        modes = {f"mode_{number}": np.asarray(raster) for number, raster in enumerate(group.modes.values())}
-        arrays |= {f"group_{index}_{name}": array for name, array in (data_to_arrays(group.data) | modes).items()}
+        rasters = {f"mode_{number}": np.asarray(raster) for number, raster in enumerate(group.modes.values())}
+        if group.shared:
+            rasters |= {"shared_sigma": group.shared.sigma, "shared_log_weight": group.shared.log_weight}
+        arrays |= {f"group_{index}_{name}": array for name, array in (data_to_arrays(group.data) | rasters).items()}
     return records, arrays
 
 
@@ -45,6 +49,7 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
     for index, record in enumerate(records):
         prefix = f"group_{index}_"
         own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
+        length = record["shared_length"]
         groups.append(
             Group(
                 data=data_from_arrays(own, size),
@@ -53,6 +58,7 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
                 pivot=tuple(record["pivot"]),
                 names=tuple(record["names"]),
                 modes={name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])},
+                shared=SharedField(own["shared_sigma"], own["shared_log_weight"], length) if length else None,
                 **{name: np.array(record[name], float).reshape(shape) for name, shape in _CORRECTIONS.items()},
             )
         )

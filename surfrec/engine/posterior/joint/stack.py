@@ -10,7 +10,7 @@ from scipy import sparse
 from surfrec._arrays import FloatArray, IntArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import fit_octaves
-from surfrec.engine.knowledge.groups import ErrorPrior
+from surfrec.engine.knowledge.groups import ErrorPrior, Group, on_nodes
 from surfrec.grid import Grid
 
 
@@ -20,6 +20,15 @@ def field_model(prior: ErrorPrior, surface: Model, grid: Grid) -> Model:
     power = np.zeros(len(surface.power)) if prior.field is None else fit_octaves(prior.field, pyramid, grid.spacing)
     power[0] += prior.white**2
     return Model(pyramid, np.maximum(power, 1e-9 * power.max()))
+
+
+def field_of(group: Group, surface: Model, grid: Grid) -> Model:
+    """Return a group's field, whose sigma may differ from cell to cell."""
+    model = field_model(group.prior, surface, grid)
+    if group.shared is None:
+        return model
+    variance = on_nodes((group.shared.sigma / group.prior.sigma).astype(float) ** 2, model.pyramid)
+    return model.with_roughness(np.log(np.maximum(variance, 1e-6)), finest=True)
 
 
 class Stack:

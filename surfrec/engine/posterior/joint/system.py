@@ -9,7 +9,7 @@ from scipy import sparse
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.joint.stack import Stack, field_model
+from surfrec.engine.posterior.joint.stack import Stack, field_of
 from surfrec.engine.posterior.sparse.covariance import Covariance
 from surfrec.engine.posterior.sparse.system import System
 from surfrec.rows import pick_cells
@@ -29,7 +29,7 @@ class JointSystem:
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge = knowledge
         groups, model = knowledge.groups, knowledge.model
-        fields = [field_model(group.prior, model, knowledge.grid) for group in groups if group.has_field]
+        fields = [field_of(group, model, knowledge.grid) for group in groups if group.has_field]
         self.stack = Stack(model, fields)
         surface = self.stack.widened(pick_cells(np.arange(model.pyramid.size), model.pyramid.size))
         self.views = [View(knowledge.data, surface)]
@@ -55,7 +55,7 @@ class JointSystem:
         """Let data see a field too. Where a cell is measured on its own, the field's finest detail is just noise."""
         data, pyramid = plain.data, field.pyramid
         is_lone_cell = ~data.linked() & (np.arange(pyramid.size) < pyramid.cells)
-        kept = np.where(is_lone_cell, 1 / (1 + data.sums * field.power[0]), 1.0)
+        kept = np.where(is_lone_cell, 1 / (1 + data.sums * field.variance), 1.0)
         sees_field = sparse.diags_array(1.0 * ~is_lone_cell) + sparse.diags_array(1.0 * is_lone_cell) @ pyramid.parents
         sees = plain.sees + self.stack.widened(sparse.csr_array(sees_field), index)
         return View(DataFactor(data.sums * kept, data.links, data.shift * kept), sees, index)

@@ -68,7 +68,8 @@ def _pair_to_merge(groups: tuple[Group, ...]) -> tuple[int, int] | None:
     with_fields = [index for index, group in enumerate(groups) if group.has_field]
     if len(with_fields) <= MOST_FIELDS and len(groups) <= MOST_GROUPS:
         return None
-    candidates = with_fields if len(with_fields) > MOST_FIELDS else range(len(groups))
+    candidates = with_fields if len(with_fields) > MOST_FIELDS else list(range(len(groups)))
+    candidates = [index for index in candidates if groups[index].shared is None]
     sizes = [np.hypot(group.prior.sigma, group.prior.white) + 1e-300 for group in groups]
     return min(combinations(candidates, 2), key=lambda pair: abs(np.log(sizes[pair[0]] / sizes[pair[1]])))
 
