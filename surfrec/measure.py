@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma
+from surfrec.engine.update.aligning.stable import aligned_on_stable_ground
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
 from surfrec.geometry.units import conversion
-from surfrec.surface import Surface
+from surfrec.surface import Surface, belief_of, surface_of
 
-__all__ = ["Comparison", "compare", "cut_and_fill", "profile", "roughness", "volume"]
+__all__ = ["Comparison", "align", "compare", "cut_and_fill", "profile", "roughness", "volume"]
 
 _DRAWS = 60
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
@@ -86,6 +87,35 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     else:
         bottom = Estimate(base * weights.sum(), 0.0)
     return Estimate(float(top.mean - bottom.mean), float(np.hypot(top.sigma, bottom.sigma)))
+
+
+def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
+    """Align a surface to another on the ground that did not move, so that a volume between them has a true interval.
+
+    Parameters
+    ----------
+    surface, base : Surface
+        Two surveys on the same cells.
+    stable : array_like
+        True in the cells that did not move. They should surround those that did.
+
+    Returns
+    -------
+    Surface
+        The first, less its shift, tilt and smooth error against the base. What is left of those is in its sigma.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> heap = np.pad(np.ones((4, 4)), 6)
+    >>> before, after = (reconstruct(cameras.Heights(heights, noise=0.01)) for heights in (0 * heap, heap + 0.5))
+    >>> round(volume(after, before).mean), round(volume(align(after, before, heap == 0), before).mean)
+    (144, 16)
+    """
+    _areas(surface, base, None)  # refuses views, and other grids
+    factor = conversion(base.grid.unit, surface.grid.unit)
+    measured = Estimate(np.where(base.support > 0, base.mean * factor, np.nan), base.sigma * factor)
+    return surface_of(aligned_on_stable_ground(belief_of(surface), measured, np.asarray(stable, bool)))
 
 
 def cut_and_fill(

@@ -6,11 +6,15 @@ from numbers import Real
 from os import PathLike
 from pathlib import Path
 
+import numpy as np
+from numpy.typing import ArrayLike
+
 from surfrec._arrays import FloatArray
 from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.dynamics import Dynamics, RandomWalk
 from surfrec.dynamics._change import blend_gaps_with_survey, combine_both_ways, measure_change
 from surfrec.dynamics._prediction import predict
+from surfrec.dynamics._stable import align_survey, with_doubt_of
 from surfrec.dynamics._track import Change, Motion, Track, revise_first_noise, start_track
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import with_unit_of
@@ -99,6 +103,9 @@ class Tracker:
         That of the first surface. By default it is learned.
     noise_length : float
         The ground distance over which a complete survey's noise is correlated.
+    stable : array_like, optional
+        True in the cells that do not move. Each survey is aligned to the last on them, and the sigmas of a
+        change then include what is left of their shift, tilt and smooth error.
 
     Examples
     --------
@@ -118,6 +125,7 @@ class Tracker:
         prior: Prior | Auto | None = None,
         *,
         noise_length: float = 0.0,
+        stable: ArrayLike | None = None,
     ) -> None:
         require_grid(grid)
         if grid.view is not None or grid.mask is not None:
@@ -126,6 +134,7 @@ class Tracker:
         self.dynamics = dynamics or RandomWalk()
         self._prior = prior or Auto()
         self._noise_length = noise_length
+        self._stable = None if stable is None else np.asarray(stable, bool)
         self._track: Track | None = None
 
     def update(self, camera: CameraLike, time: float) -> Epoch:
@@ -162,12 +171,7 @@ class Tracker:
         else:
             if not time > self._track.times[-1]:
                 raise InputError(f"{survey.name}: its time is not after the last survey's. Give the surveys in order.")
-            forecast = predict(revise_first_noise(self._track, survey, motion), survey, time, motion)
-            survey = forecast.change.survey
-            updated = belief_of(surface_of(Belief(forecast.knowledge)).update(_Ready(survey)))
-            if self.dynamics.rate is None:
-                updated = blend_gaps_with_survey(updated, survey)
-            track = forecast.track_after(updated, measure_change(forecast, updated), motion)
+            track = _next_track(self._track, survey, time, motion)
         self._track, self.grid = track, track.knowledge.grid
         return Epoch(time, track.mean.copy(), track.sigma.copy(), surface_of(track.belief), track.change)
 
@@ -229,13 +233,13 @@ class Tracker:
         from surfrec.io.results.tracks import read_track
 
         track, motion = read_track(Path(folder), dynamics)
-        tracker = cls(track.knowledge.grid, motion.dynamics, noise_length=motion.noise_length)
+        tracker = cls(track.knowledge.grid, motion.dynamics, noise_length=motion.noise_length, stable=motion.stable)
         tracker._track = track
         return tracker
 
     @property
     def _motion(self) -> Motion:
-        return Motion(self.dynamics, self._noise_length)
+        return Motion(self.dynamics, self._noise_length, self._stable)
 
     def _survey(self, camera: CameraLike) -> tuple[Grid, Evidence]:
         """Return the grid with its unit settled, and the camera's evidence in that unit."""
@@ -244,11 +248,26 @@ class Tracker:
             raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
         survey = pieces[0].evidence
         if survey.has_error:
-            raise InputError(f"{survey.name}: a tracker takes no `SourceError`. Align the survey first.")
+            raise InputError(f"{survey.name}: a tracker takes no `SourceError`. Give it the `stable` ground.")
         if not survey.rows.nnz:
             raise NothingSeenError(survey.name)
         grid = with_unit_of(self.grid, [survey])
         return grid, in_unit_of(grid, survey)
+
+
+def _next_track(last: Track, survey: Evidence, time: float, motion: Motion) -> Track:
+    alignment = None if motion.stable is None else align_survey(last, survey, motion.stable)
+    survey = alignment.survey if alignment else survey
+    forecast = predict(revise_first_noise(last, survey, motion), survey, time, motion)
+    survey = forecast.change.survey
+    updated = belief_of(surface_of(Belief(forecast.knowledge)).update(_Ready(survey)))
+    if motion.dynamics.rate is None:
+        updated = blend_gaps_with_survey(updated, survey)
+    change = measure_change(forecast, updated)
+    if alignment is None:
+        return forecast.track_after(updated, change, motion)
+    track = forecast.track_after(updated, with_doubt_of(alignment, last, change), motion)
+    return replace(track, alignment_variance=alignment.variance, volume_variance=alignment.volume_variance)
 
 
 def track_of(tracker: Tracker) -> tuple[Track, Motion]:

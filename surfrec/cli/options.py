@@ -8,6 +8,11 @@ from typer import Option
 
 from surfrec.errors import InputError
 
+Stable = Annotated[
+    Path | None, Option(metavar="GEOJSON", help="Ground that did not move, on which the surveys are aligned.")
+]
+WITHOUT_STABLE = "The intervals leave out the surveys' misalignment and correlated error. --stable would include them."
+
 
 @dataclass(frozen=True)
 class Options:

@@ -38,12 +38,13 @@ class Change(NamedTuple):
     length: float
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Motion:
     """How a tracked surface moves, and the ground distance over which a complete survey's noise is correlated."""
 
     dynamics: Dynamics
     noise_length: float
+    stable: BoolArray | None = None  # the cells that do not move
 
     def cosines_of(self, grid: Grid) -> Cosines:
         return Cosines(grid.shape, grid.spacing[::-1], self.noise_length)
@@ -67,6 +68,7 @@ class Track:
     power : the surface's own power in each octave.
     is_exact : whether the state's covariance is the true one, as it is while every cell is measured alike.
     change : since the survey before.
+    alignment_variance, volume_variance : what aligning the last survey left, in each cell and in a volume.
     """
 
     times: tuple[float, ...]
@@ -77,6 +79,8 @@ class Track:
     power: FloatArray
     is_exact: bool
     change: Change | None = None
+    alignment_variance: FloatArray | float = 0.0
+    volume_variance: float = 0.0
 
     @property
     def knowledge(self) -> Knowledge:

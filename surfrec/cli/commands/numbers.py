@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.commands.results import AsJson, Plot, Result, save_figure
-from surfrec.cli.options import numbers
+from surfrec.cli.options import WITHOUT_STABLE, Stable, numbers
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError, warn
 
@@ -28,6 +28,7 @@ def measure(
     polygon: Annotated[Path | None, Option(metavar="GEOJSON", help="The region for volume and roughness.")] = None,
     as_json: AsJson = False,
     plot: Plot = None,
+    stable: Stable = None,
 ) -> None:
     """Heights, a profile, volumes and roughness, each with a 95% interval."""
     from surfrec import load
@@ -40,6 +41,8 @@ def measure(
         raise InputError(
             "say what to measure: --at, --profile (with any --plot), --roughness, and --above or --against."
         )
+    if stable and not against:
+        raise InputError("--stable aligns two results. Name the other with --against.")
     with Terminal(quiet=as_json).watching():
         surface = load(result)
         inside = read_region(polygon, surface.grid) if polygon else None
@@ -51,9 +54,15 @@ def measure(
             found["profile"] = _profile(surface, numbers("--profile", profile), plot)
         if asks_for_volume:
             base = _other_surface(against, surface, result) if against else above or 0.0
-            volume_above, volume_below = gauge.cut_and_fill(surface, base, inside)
+            top = surface
+            if stable and not isinstance(base, float):
+                top = gauge.align(surface, base, read_region(stable, surface.grid))
+                found["alignment"] = top.errors[-1]
+            elif against:
+                found["note"] = WITHOUT_STABLE
+            volume_above, volume_below = gauge.cut_and_fill(top, base, inside)
             found["volume_above"], found["volume_below"] = _interval(*volume_above), _interval(*volume_below)
-            found["net_volume"] = _interval(*gauge.volume(surface, base, inside))
+            found["net_volume"] = _interval(*gauge.volume(top, base, inside))
         if roughness:
             found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness(surface, inside))
     say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
@@ -128,8 +137,15 @@ def _rows(columns: dict[str, Any], estimate: Any) -> list[dict[str, Any]]:
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
+    from surfrec.io.results.describing import error_rows
+
     yield f"Heights are in {found['unit'] or 'the unit of the data'}, and volumes in that times ground area."
     for name, value in found.items():
+        if name == "note":
+            yield value
+        if name == "alignment":
+            yield from (f"alignment, {part}: {size}" for part, size in error_rows(value))
+            continue
         for row in value if isinstance(value, list) else [value] * isinstance(value, dict):
             label = f"at {row['x']:.9g}, {row['y']:.9g}" if "x" in row else name.replace("_", " ")
             if row["value"] is None:

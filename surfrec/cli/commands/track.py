@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
+from surfrec.cli.options import WITHOUT_STABLE, Stable
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -37,13 +38,14 @@ def track(
     noise_length: Annotated[
         float, Option(metavar="SIZE", min=0, help="Of the noise's correlation, in complete surveys.")
     ] = 0.0,
+    stable: Stable = None,
 ) -> None:
     """Follow a changing surface, and find which changes are real. With dates, time is in days."""
     from surfrec._progress import steps
     from surfrec.cli.run import warn_of_outliers
     from surfrec.dynamics._models import NAMED_DYNAMICS
     from surfrec.grid import in_cells_of
-    from surfrec.io import read_surveys
+    from surfrec.io import read_region, read_surveys
     from surfrec.io.maps.dates import date_text
     from surfrec.io.results.tracks import copy_epochs, write_epoch, write_track
     from surfrec.priors._spec import parse_spec
@@ -59,14 +61,23 @@ def track(
             raise InputError(
                 f"--smooth needs all the surveys, and the dynamics of {earlier} carry over. Leave both out."
             )
+        if stable:
+            raise InputError(f"the stable ground of {earlier}, if it has any, carries over. Leave --stable out.")
         tracker = Tracker.load(earlier)
         surveys = read(unit=tracker.grid.unit)
     else:
         surveys = read()
         grid = run.given_grid or in_cells_of(surveys.grid, options.cell)
+        if stable and smooth:
+            raise InputError("--smooth would align the surveys anew, to the last one. Leave it or --stable out.")
         motion = parse_spec(dynamics or "random-walk", NAMED_DYNAMICS, "dynamics")
         new_tracker = partial(
-            Tracker, replace(grid, unit=surveys.unit or grid.unit), motion, run.prior, noise_length=noise_length
+            Tracker,
+            replace(grid, unit=surveys.unit or grid.unit),
+            motion,
+            run.prior,
+            noise_length=noise_length,
+            stable=read_region(stable, grid) if stable else None,
         )
         tracker = new_tracker()
 
@@ -83,6 +94,8 @@ def track(
     for line in lines[-len(surveys) :]:
         if "net" in line:
             say(_change_in_words(line))
+    if len(lines) > 1 and track_of(tracker)[1].stable is None:
+        say(WITHOUT_STABLE)
 
 
 def _smooth(new_tracker: "Callable[[], Tracker]", surveys: "Surveys", folders: list[Path]) -> None:

@@ -79,12 +79,15 @@ def write_track(draft: Path, track: Track, motion: Motion, lines: list[EpochLine
         "times": track.times,
         "exact": track.is_exact,
         "noise_length": motion.noise_length,
+        "volume_variance": track.volume_variance,
         "kind": kind,
         "settings": {item.name: np.asarray(getattr(dynamics, item.name)).item() for item in fields(dynamics)}
         if kind
         else {},
     }
     arrays = {"mean": track.mean, "sigma": track.sigma, "power": track.power}
+    if motion.stable is not None:
+        arrays |= {"stable": motion.stable, "alignment_variance": np.asarray(track.alignment_variance)}
     write_arrays(draft / _STORE, header, arrays | {"state": track.state.mean, "spread": track.state.spread})
     return write_result(draft, track.belief, _epoch_maps(track)) | {"epochs": lines, "smoothed": False}
 
@@ -108,8 +111,10 @@ def read_track(folder: Path, dynamics: Dynamics | None = None) -> tuple[Track, M
             state=CosineState(arrays["state"], arrays["spread"]),
             power=arrays["power"],
             is_exact=header["exact"],
+            alignment_variance=arrays.get("alignment_variance", 0.0),
+            volume_variance=header.get("volume_variance", 0.0),
         )
-        return track, Motion(dynamics, header["noise_length"])
+        return track, Motion(dynamics, header["noise_length"], arrays.get("stable"))
 
 
 def _epoch_maps(track: Track) -> Maps:
