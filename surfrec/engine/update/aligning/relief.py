@@ -12,8 +12,9 @@ from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.knowledge.groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.learn.differences import Differences, learn_error
+from surfrec.engine.learn.differences import learn_error
 from surfrec.engine.posterior.joint.stack import field_model
+from surfrec.engine.update.aligning.comparing import Comparison
 
 _SHARE_SIGMA = 0.6  # of the share of a band that is false, about 0
 _FEWEST_PLACES = 20
@@ -22,7 +23,7 @@ _LEAST_TRUE = 0.03  # share of a band
 _WIDER = 4.0  # the least power of the surface in any octave, over that of an error field
 
 
-def relief_of_field(knowledge: Knowledge, group: Group, mean: FloatArray) -> FloatArray:
+def _relief_of_field(knowledge: Knowledge, group: Group, mean: FloatArray) -> FloatArray:
     """Return the part of a group's relief that its error field accounts for by itself, at each node."""
     model, pyramid = knowledge.model, knowledge.model.pyramid
     share = np.minimum(field_model(group.prior, model, knowledge.grid).variance / model.variance, 1)
@@ -32,15 +33,20 @@ def relief_of_field(knowledge: Knowledge, group: Group, mean: FloatArray) -> Flo
 
 
 def false_shares(
-    differences: Differences, bands: FloatArray, group: Group, of_field: FloatArray
+    knowledge: Knowledge, group: Group, comparison: Comparison, move: FloatArray
 ) -> tuple[FloatArray, FloatArray] | None:
     """Return the share of each band that shows in the differences and the shares' covariance, if any clearly does.
 
-    Vegetation and noise do show there. Buildings do not, even if the reference lies only between them.
-    `bands` is (bands, places). What the relief `of_field` explains there is no reason, as the joint solve sees to it.
+    Vegetation and noise do show there. Buildings do not, even if the reference lies only between them. What the
+    error field explains is no reason, as the joint solve sees to that.
     """
+    differences, mean = comparison.differences_if_moved(move), comparison.mean
     if len(differences.values) < _FEWEST_PLACES:
         return None
+    in_bands = group.relief_in_bands(knowledge.model.pyramid, mean)
+    bands = np.array([comparison.read_if_moved(band, move) for band in in_bands])
+    of_field = comparison.read_if_moved(_relief_of_field(knowledge, group, mean), move)
+
     with_bands = replace(differences, named_modes=np.hstack([differences.named_modes, _SHARE_SIGMA * bands.T]))
     covariance = with_bands.covariance_under(learn_error(with_bands, group.stated))
     gain = _SHARE_SIGMA**2 * np.linalg.solve(covariance, bands.T).T

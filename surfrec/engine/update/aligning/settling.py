@@ -5,6 +5,7 @@ from itertools import combinations
 
 import numpy as np
 
+from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.engine.knowledge.groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -32,35 +33,34 @@ def settle_errors(knowledge: Knowledge) -> Knowledge:
 def _with_error_learned(knowledge: Knowledge, index: int) -> Knowledge:
     group = knowledge.groups[index]
     comparison = Comparison(knowledge, group)
-    differences, move = comparison.differences, np.zeros(2)
-    group = replace(group, prior=learn_error(differences, group.stated))
-    for _ in range(2 if group.stated.shift != 0 else 0):  # a shift passes for a field, which blunts the first search
-        move, covariance = find_shift(comparison, group)
-        differences = comparison.differences_if_moved(move)
-        group = replace(group, prior=learn_error(differences, group.stated), moved_covariance=covariance)
-
-    mean, found = comparison.mean, None
-    if group.stated.sigma is None:
-        bands = group.relief_in_bands(knowledge.model.pyramid, mean)
-        at_places = np.array([comparison.read_if_moved(band, move) for band in bands])
-        of_field = comparison.read_if_moved(relief.relief_of_field(knowledge, group, mean), move)
-        found = relief.false_shares(differences, at_places, group, of_field)
+    group, move = _with_shift_and_field(comparison, group)
+    found = relief.false_shares(knowledge, group, comparison, move) if group.stated.sigma is None else None
     if found:
         shares, covariance = found
-        mean = mean - shares @ bands
+        false = shares @ group.relief_in_bands(knowledge.model.pyramid, comparison.mean)
         group = replace(
             group,
-            data=replace(group.data, shift=group.data.pull_at(shares @ bands)),
+            data=replace(group.data, shift=group.data.pull_at(false)),
             false_relief=1 - (1 - group.false_relief) * (1 - shares),
             relief_covariance=covariance / np.outer(1 - shares, 1 - shares),
         )
         if knowledge.learned and index == 0:  # the prior was learned from the first group
             knowledge = relief.with_less_relief(knowledge, group, shares)
+        comparison = Comparison(knowledge, group)
+        group, move = _with_shift_and_field(comparison, group)  # false relief may have feigned a shift
     if move.any():
-        group = moved_back(group, knowledge, mean, move)
-    if found:
-        group = replace(group, prior=learn_error(Comparison(knowledge, group).differences, group.stated))
+        group = moved_back(group, knowledge, comparison.mean, move)
     return replace(knowledge, groups=(*knowledge.groups[:index], group, *knowledge.groups[index + 1 :]))
+
+
+def _with_shift_and_field(comparison: Comparison, group: Group) -> tuple[Group, FloatArray]:
+    """Return the group with its error's size learned, and the shift that is still in its data."""
+    group, move = replace(group, prior=learn_error(comparison.differences, group.stated)), np.zeros(2)
+    for _ in range(2 if group.stated.shift != 0 else 0):  # a shift passes for a field, which blunts the first search
+        move, covariance = find_shift(comparison, group)
+        prior = learn_error(comparison.differences_if_moved(move), group.stated)
+        group = replace(group, prior=prior, moved_covariance=covariance)
+    return group, move
 
 
 def _pair_to_merge(groups: tuple[Group, ...]) -> tuple[int, int] | None:
