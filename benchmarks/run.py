@@ -115,6 +115,20 @@ def fuse() -> dict[str, float]:
         }
 
 
+def align() -> dict[str, float]:
+    """Two complete rasters, one of them shifted and smoothly wrong, with and without --align."""
+    from scipy import ndimage
+
+    grid, rng = Grid((1024, 1024)), np.random.default_rng(0)
+    truth = priors.Matern(20, 150, 1.1).sample(grid, seed=rng)
+    poor = ndimage.shift(truth, (1.3, -2.2), mode="nearest") + 2 + priors.Matern(0.5, 20, 1.5).sample(grid, seed=rng)
+    with tempfile.TemporaryDirectory() as folder:
+        paths = [Path(folder) / name for name in ("good.tif", "poor.tif")]
+        for path, values in zip(paths, (truth, poor), strict=True):
+            write_raster(path, rng.normal(values, 0.1).astype("f4"), grid)
+        return command("fuse", *paths, "--align", "--memory", 6) | {"plain": command("fuse", *paths)["seconds"]}
+
+
 def points() -> dict[str, float]:
     x, y, noise = np.random.default_rng(0).random((3, 10**6)) * [[1024], [1024], [1]]
     with tempfile.TemporaryDirectory() as folder:
@@ -233,6 +247,7 @@ if __name__ == "__main__":
         for each in (
             solver,
             fuse,
+            align,
             points,
             stereo,
             voids,

@@ -109,7 +109,7 @@ def _sample_without_errors(grid: Grid, cameras: Sequence[Camera]) -> Sample:
 def _refuse_errors(are_present: bool) -> None:
     if are_present:
         raise InputError(
-            "sources that share an error cannot be solved in tiles, and whole they need 4.4 GB for a million cells. "
+            "sources that share an error cannot be solved in tiles, and whole they need about 4.5 GB for a million cells. "
             "Raise --memory, or choose larger cells with --cell."
         )
 

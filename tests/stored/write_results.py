@@ -1,6 +1,6 @@
-"""Write a tiny result of each kind from generated data: `python write_results.py FOLDER`.
+"""Write a tiny result of each kind from generated data: `python write_results.py FOLDER [KIND...]`.
 
-Run it with the release whose format is to be kept. It uses only the commands, so any release can.
+Run it with the release whose format is to be kept. It uses only the commands.
 """
 
 import shutil
@@ -34,6 +34,7 @@ COMMANDS = {
     "tiled-smooth": f"fuse long.tif --noise 0.1 --tile 32 {SMOOTH}",
     "stereo-coarse": "stereo flight/0.png flight/1.png --calib calib.txt --cell 4",
     "tracked-gappy": "track ground.tif gappy.tif --times 0,1",
+    "aligned": "fuse raised.tif points.xyz --align --error shift=0 --noise 0.1",  # from format 2
     "scanned": f"scan ground.tif --noise 0.1 {ROUGH}",
     "tracked-complete": f"track ground.tif later.tif --times 0,1 --noise 0.1 {WAVE}",
 }
@@ -98,7 +99,7 @@ def write_inputs(folder):
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
         write_inputs(Path(scratch))
-        for kind, command in COMMANDS.items():
-            words = [*command.split(), "-o", kind, "--no-pictures", "--quiet"]
+        for kind in sys.argv[2:] or COMMANDS:
+            words = [*COMMANDS[kind].split(), "-o", kind, "--no-pictures", "--quiet"]
             subprocess.run([sys.executable, "-m", "surfrec", *words], cwd=scratch, check=True)
             shutil.copytree(Path(scratch) / kind, Path(sys.argv[1]) / kind)
