@@ -1,14 +1,19 @@
 """Likelihood models: data in, evidence out."""
 
-from surfrec.cameras._depth import Depth
-from surfrec.cameras._heights import Heights
-from surfrec.cameras._multiview import MultiView
-from surfrec.cameras._normals import Normals
-from surfrec.cameras._photometric import Photometric
-from surfrec.cameras._points import Points
-from surfrec.cameras._shading import Shading
-from surfrec.cameras._stereo import Stereo, StereoCalibration
-from surfrec.cameras.lighting.chrome import lights_from_ball
+from typing import TYPE_CHECKING, Any
+
+from surfrec._lazy import find_public_name
+
+if TYPE_CHECKING:
+    from surfrec.cameras._depth import Depth
+    from surfrec.cameras._heights import Heights
+    from surfrec.cameras._multiview import MultiView
+    from surfrec.cameras._normals import Normals
+    from surfrec.cameras._photometric import Photometric
+    from surfrec.cameras._points import Points
+    from surfrec.cameras._shading import Shading
+    from surfrec.cameras._stereo import Stereo, StereoCalibration
+    from surfrec.cameras.lighting.chrome import lights_from_ball
 
 __all__ = [
     "Depth",
@@ -22,3 +27,23 @@ __all__ = [
     "StereoCalibration",
     "lights_from_ball",
 ]
+
+_HOMES = {
+    "_depth": ["Depth"],
+    "_heights": ["Heights"],
+    "_multiview": ["MultiView"],
+    "_normals": ["Normals"],
+    "_photometric": ["Photometric"],
+    "_points": ["Points"],
+    "_shading": ["Shading"],
+    "_stereo": ["Stereo", "StereoCalibration"],
+    "lighting.chrome": ["lights_from_ball"],
+}
+
+
+def __getattr__(name: str) -> Any:
+    return find_public_name(__name__, _HOMES, name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -19,4 +19,4 @@ def test_no_files_import_each_other_in_a_circle():
         for module in graph.modules
     }
     order = list(TopologicalSorter(imports).static_order())  # which raises an error that names any circle
-    assert order.index("surfrec.cameras._stereo") < order.index("surfrec.cli.commands.demo")
+    assert order.index("surfrec.cameras.matching.pairs") < order.index("surfrec.cameras._stereo")

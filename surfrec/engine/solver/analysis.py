@@ -63,12 +63,13 @@ class Spare:
 class Analysis:
     """Order and structure for the matrices `Aᵀ diag(w) A` of one `A` and any `w`.
 
-    `positions` holds an integer row and column per node. They decide the cost, never the result.
+    `positions` holds an integer row and column per node. They decide the cost, never the result. `spare`
+    is for a caller that knew the size early.
     """
 
-    def __init__(self, matrix: sparse.csr_array, positions: IntArray) -> None:
+    def __init__(self, matrix: sparse.csr_array, positions: IntArray, spare: Spare | None = None) -> None:
         indptr, indices = (np.asarray(part, np.int32) for part in (matrix.indptr, matrix.indices))
-        self.spare = Spare(len(positions))
+        self.spare = spare or Spare(len(positions))
         self.order, pivot_start, parent = dissect(indptr, indices, positions)
         count, pivots = len(parent), np.diff(pivot_start).astype(np.int64)
         rank = np.empty_like(self.order)
