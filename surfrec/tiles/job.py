@@ -109,8 +109,8 @@ def _sample_without_errors(grid: Grid, cameras: Sequence[Camera]) -> Sample:
 def _refuse_errors(are_present: bool) -> None:
     if are_present:
         raise InputError(
-            "sources that share an error cannot be solved in tiles, and whole they need about 4.5 GB for a million cells. "
-            "Raise --memory, or choose larger cells with --cell."
+            "sources that share an error cannot be solved in tiles, and whole they need about 4.5 GB for a million "
+            "cells. Raise --memory, or choose larger cells with --cell."
         )
 
 
