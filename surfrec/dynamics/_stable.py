@@ -54,9 +54,6 @@ def with_doubt_of(alignment: Alignment, last: Track, change: Change) -> Change:
 
 def _measured_by(aligned: Belief) -> FloatArray:
     """Return the surface that the survey's data give on their own, once their error is taken out."""
-    corrected = aligned.without_errors
     assert aligned.joint is not None
     reference, own = aligned.joint.readings()
-    return Belief(
-        replace(corrected, data=replace(own.data, shift=own.pull + own.data.times(reference.seen)))
-    ).posterior.mean
+    return Belief(replace(aligned.knowledge, data=own.without_error(reference.seen), groups=())).posterior.mean

@@ -116,13 +116,6 @@ def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
     )
 
 
-def log_evidence(differences: Differences, prior: ErrorPrior) -> float:
-    """Return the log likelihood of the differences under one prior, up to a constant."""
-    covariance = differences.covariance_under(prior)
-    misfit = differences.values @ np.linalg.solve(covariance, differences.values)
-    return float(-(misfit + np.linalg.slogdet(covariance)[1]) / 2)
-
-
 def _spread_about_plane(differences: Differences) -> float:
     """Return the scale of the field. Too few places to show one leave it that of the differences themselves."""
     values, plane = differences.values, differences.plane

@@ -35,6 +35,10 @@ class Reading(NamedTuple):
     seen: FloatArray
     pull: FloatArray
 
+    def without_error(self, surface: FloatArray) -> DataFactor:
+        """Return the data as if they had seen this surface, and still pulled on it as they do."""
+        return replace(self.data, shift=self.pull + self.data.times(surface))
+
 
 class JointPosterior(Posterior):
     """It is solved on first use.
@@ -97,7 +101,7 @@ class JointPosterior(Posterior):
         reference, *groups = self.readings()
         data = reference.data
         for group in groups:
-            data += replace(group.data, shift=group.pull + group.data.times(reference.seen))
+            data += group.without_error(reference.seen)
         return replace(self._knowledge, data=data, groups=())
 
     def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:
