@@ -2,13 +2,19 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-oldest lint
 
 demo: $(VENV)/installed
 	$(BIN)/surfrec demo
 
 test: $(VENV)/installed-dev
 	$(BIN)/pytest
+
+test-oldest:
+	python3 -m venv --clear $(VENV)-oldest
+	grep -o '"[a-z][a-z-]*\(\[[a-z]*\]\)\?>=[0-9.]*"' pyproject.toml | sed 's/\[.*\]//; s/>=/==/; s/"//g; /setuptools/d' >$(VENV)-oldest/pins
+	$(VENV)-oldest/bin/pip install --quiet --constraint $(VENV)-oldest/pins --editable ".[dev]"
+	$(VENV)-oldest/bin/pytest
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

@@ -22,7 +22,8 @@ from surfrec import Grid, cameras, priors
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.sparse.system import System
 from surfrec.engine.solver import Analysis, Factor
-from surfrec.io.maps.rasters import Raster, write_raster, writing
+from surfrec.io.rasters.gdal import write_raster, writing
+from surfrec.io.rasters.raster import Raster
 
 PRIOR, SPEC = priors.Exponential(5, 30), ("--prior", "exponential:sigma=5,length=30", "--noise", "1")
 METER = (
@@ -126,7 +127,7 @@ def align() -> dict[str, float]:
         paths = [Path(folder) / name for name in ("good.tif", "poor.tif")]
         for path, values in zip(paths, (truth, poor), strict=True):
             write_raster(path, rng.normal(values, 0.1).astype("f4"), grid)
-        return command("fuse", *paths, "--align", "--memory", 6) | {"plain": command("fuse", *paths)["seconds"]}
+        return command("fuse", *paths, "--align") | {"plain": command("fuse", *paths)["seconds"]}
 
 
 def points() -> dict[str, float]:

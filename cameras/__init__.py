@@ -12,8 +12,9 @@ if TYPE_CHECKING:
     from surfrec.cameras._photometric import Photometric
     from surfrec.cameras._points import Points
     from surfrec.cameras._shading import Shading
-    from surfrec.cameras._stereo import Stereo, StereoCalibration
+    from surfrec.cameras._stereo import Stereo
     from surfrec.cameras.lighting.chrome import lights_from_ball
+    from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
 
 __all__ = [
     "Depth",
@@ -25,6 +26,7 @@ __all__ = [
     "Shading",
     "Stereo",
     "StereoCalibration",
+    "StereoRig",
     "lights_from_ball",
 ]
 
@@ -36,7 +38,8 @@ _HOMES = {
     "_photometric": ["Photometric"],
     "_points": ["Points"],
     "_shading": ["Shading"],
-    "_stereo": ["Stereo", "StereoCalibration"],
+    "_stereo": ["Stereo"],
+    "stereo.calibration": ["StereoCalibration", "StereoRig"],
     "lighting.chrome": ["lights_from_ball"],
 }
 

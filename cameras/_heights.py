@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
+from surfrec.cameras._rounding import rounding_of_raster
 from surfrec.errors import InputError
 from surfrec.evidence import Evidence, SourceError
-from surfrec.geometry.crs import transformed
-from surfrec.grid import Grid
+from surfrec.grid import Grid, frame_of, heights_on
 
-BYTES_WITH_ERROR = 4400  # for each cell, measured with one error field
+_WINDOW = 200  # cells a side, of each part in which rounding is sought
 
 
 @runtime_checkable
@@ -38,7 +38,8 @@ class Heights(Camera):
         Theirs, which need not be the surface's, or have its CRS or its unit. By default cells have size 1.
     noise : float or array_like, optional
         One sigma, or one for each cell. The noise is then Gaussian, and only gross spikes are set aside;
-        0 keeps the heights as they are. By default the noise and its tails are estimated.
+        0 keeps the heights as they are. By default the noise and its tails are estimated, or, if the heights lie
+        on a few levels, follow from the step between those.
     offset : bool
         Estimate a vertical offset against the other data.
     name : str
@@ -74,9 +75,11 @@ class Heights(Camera):
         if self._noise.shape not in ((), self.grid.shape):
             raise InputError(f"{name}: the noise has the shape {self._noise.shape}, the grid {self.grid.shape}.")
         self.name, self.crs, self.unit = name, self.grid.crs, self.grid.unit
-        if error is not None:
-            self.bytes_per_cell = BYTES_WITH_ERROR
+        self.error = error
         self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit, "error": error}
+        self._rounding = rounding_of_raster(self._windows(), self.grid.cell[0], name) if noise is None else None
+        if self._rounding:
+            self._noise = np.asarray(self._rounding.noise)
 
     def outline(self) -> tuple[FloatArray, FloatArray]:
         """Find points around the data.
@@ -92,18 +95,29 @@ class Heights(Camera):
         if not grid.same_frame(self.grid):
             raise InputError(f"{self.name}: its grid is in another frame than the surface's.")
         part, values, noise = self._near(grid)
+        values = heights_on(part, values, frame_of(grid), self.name, keep_unit=True)
         if grid.view is not None:
             values = 1 / np.where(values > 0, values, np.nan)
             noise = noise * values**2
+        footprint, options = _footprint(part, grid), self._options
+        if self._rounding:
+            options = self._rounding.options(options, grid, footprint[0] / part.cell[0])
         if grid.same_crs(part.crs) and part.matches(grid):
-            return Evidence.on_cells(grid, values, noise, **self._options)
-        footprint = _footprint(part, grid)
+            return Evidence.on_cells(grid, values, noise, **options)
         factor = int(min(np.divide(grid.cell, footprint)) + 1e-6)
         if factor > 1:
             part, values, noise = average_in_squares(part, values, noise, factor)
         x, y = grid.from_crs(part.crs, *part.centres())
         size = (footprint[0] * max(factor, 1), footprint[1] * max(factor, 1))
-        return Evidence.at(grid, x, y, values, noise, footprint=size, **self._options)
+        return Evidence.at(grid, x, y, values, noise, footprint=size, **options)
+
+    def _windows(self) -> list[FloatArray]:
+        """Return up to nine windows, spread over the raster."""
+        rows, columns = (
+            [slice(start, start + _WINDOW) for start in range(0, size, max(size // 3 + 1, _WINDOW))]
+            for size in self.grid.shape
+        )
+        return [self._values[down, across] for down in rows for across in columns]
 
     def _near(self, grid: Grid) -> tuple[Grid, FloatArray, FloatArray]:
         """The window that covers another grid, with its heights and their noise."""
@@ -137,7 +151,7 @@ def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
     if target.same_crs(source.crs):
         return source.cell
     middle = np.divide(source.shape, 2)
-    x, y = transformed(source.crs, target.crs, *source.coordinates(middle[0] + [0, 0, 1], middle[1] + [0, 1, 0]))
+    x, y = target.from_crs(source.crs, *source.coordinates(middle[0] + [0, 0, 1], middle[1] + [0, 1, 0]))
     return float(np.hypot(x[1] - x[0], x[2] - x[0])), float(np.hypot(y[1] - y[0], y[2] - y[0]))
 
 

@@ -22,7 +22,7 @@ def as_image(image: ArrayLike, name: str) -> FloatArray:
 
 def as_texture(image: FloatArray) -> FloatArray:
     """Colours from 0 to 1, whatever the bit depth. NaN stays."""
-    sample = image[:: max(len(image) // 300, 1)]
+    sample = image[:: max(len(image) // 150, 1), :: max(image.shape[1] // 300, 1)]
     white = float(np.nanpercentile(sample, 99.8)) if np.isfinite(sample).any() else 0.0
     scaled = np.clip(np.atleast_3d(image) / (white if white > 0 else 1), 0, 1).astype(np.float32)
     return np.broadcast_to(scaled, (*scaled.shape[:2], 3))
@@ -34,6 +34,14 @@ def shrink(image: FloatArray, factor: int) -> FloatArray:
     bands = reduce(np.add, (image[k : rows * factor : factor] for k in range(factor)))
     squares = reduce(np.add, (bands[:, k : columns * factor : factor] for k in range(factor)))
     return np.ascontiguousarray(squares / factor**2)
+
+
+def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...], rows: slice = slice(None)) -> FloatArray:
+    """Undo `shrink` to this shape, or to some of its rows. The last squares reach to the edge."""
+    down = np.minimum(np.arange(shape[0])[rows] // factor, len(values) - 1)
+    widths = np.full(values.shape[1], factor)
+    widths[-1] += shape[1] - widths.sum()
+    return values[down].repeat(widths, axis=1)
 
 
 def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:

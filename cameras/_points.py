@@ -9,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
-from surfrec.cameras._heights import BYTES_WITH_ERROR, checked_noise, noise_options
+from surfrec.cameras._heights import checked_noise, noise_options
+from surfrec.cameras._rounding import rounding_of_points
 from surfrec.errors import InputError
 from surfrec.evidence import Evidence, SourceError
-from surfrec.grid import Grid
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid, frame_of
 
 _CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave most of theirs empty
 _STRAY = 50  # times the extent of the other points
@@ -66,10 +68,17 @@ class Points(Camera):
         self._x, self._y, self._z, self._noise = (
             np.broadcast_to(each, whole.shape)[whole] for each in (*columns, sigma)
         )
+        self._frame = MapFrame.of(crs, unit)
+        if self._frame.is_geocentric:
+            raise InputError(f"{name}: its CRS is geocentric, so z is not up. Take the points to a map first.")
+        if self._frame.is_in_degrees:
+            self._x = _without_wrap(self._x)
+        self._rounding = rounding_of_points(self._x, self._y, self._z, name) if noise is None else None
+        if self._rounding:
+            self._noise = np.full(len(self._z), self._rounding.noise)
         self.crs, self.unit, self.name = crs, unit, name
         self._given_grid = grid
-        if error is not None:
-            self.bytes_per_cell = BYTES_WITH_ERROR
+        self.error = error
         self._options: dict[str, Any] = noise_options(noise) | {
             "learn_offset": offset,
             "name": name,
@@ -117,7 +126,8 @@ class Points(Camera):
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         """Measure the surface at each point that falls on the grid."""
         x, y = grid.from_crs(self.crs, self._x, self._y)
-        z, noise = self._z, self._noise
+        z = self._frame.heights_in(frame_of(grid), self._x, self._y, self._z, self.name, keep_unit=True)
+        noise = self._noise
         if grid.view is not None or grid.frame is not None:
             x, y, z = grid.from_world(np.column_stack([x, y, z]))
         if grid.view is not None:
@@ -125,7 +135,11 @@ class Points(Camera):
             noise = noise * z**2
         row, column = grid.indices(x, y)
         order = np.argsort(np.nan_to_num(row // 16 * grid.shape[1] + column))  # neighbours in memory
-        return Evidence.at(grid, x[order], y[order], z[order], noise[order], **self._options)
+        options = self._options
+        if self._rounding:
+            stretch = np.nanstd(x) / (np.std(self._x) or 1) if np.isfinite(x).any() else 1.0
+            options = self._rounding.options(options, grid, float(stretch))
+        return Evidence.at(grid, x[order], y[order], z[order], noise[order], **options)
 
     def _refuse_strays(self) -> None:
         places = np.column_stack([self._x, self._y])
@@ -137,6 +151,16 @@ class Points(Camera):
                 f"{self.name}: the point at {x:.10g}, {y:.10g} lies far from the others, so the grid would be "
                 "nearly empty. Remove it, or give the grid (--like)."
             )
+
+
+def _without_wrap(longitudes: FloatArray) -> FloatArray:
+    """Count on past the place where longitudes wrap, if the points lie on both sides of it."""
+    if np.ptp(longitudes) <= 180:
+        return longitudes
+    ordered = np.sort(longitudes)
+    gaps = np.diff(ordered)
+    is_split = gaps.max() > max(360 - np.ptp(ordered), 90)
+    return np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes) if is_split else longitudes
 
 
 def suitable_cell(x: FloatArray, y: FloatArray) -> float:

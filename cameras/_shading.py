@@ -14,7 +14,8 @@ from surfrec.cameras.lighting.exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, SharedError
-from surfrec.grid import Grid
+from surfrec.geometry.units import conversion
+from surfrec.grid import Grid, frame_of
 
 _DARK = 0.12  # of level ground's brightness; darker pixels are shadow
 _MODEL_ERROR = 0.01  # of the brightness; no reflectance law is better
@@ -42,7 +43,7 @@ class Shading(Camera):
     suns : array_like, (count, 2)
         The azimuth, clockwise from grid north, and the elevation, in degrees.
     grid : Grid or sequence of Grid
-        That of all the images, or one for each. Heights take the unit of its cells.
+        That of all the images, or one for each. Heights take the unit of its cells, unless both units are known.
     lunar : float
         The weight L of the lunar-Lambert law. 0 is Lambert's, and the Moon is near 1 at low phase angles.
     blur : float
@@ -106,6 +107,8 @@ class Shading(Camera):
         if grid.view is not None or min(grid.shape) < 8:
             raise InputError(f"{self._name}: shading needs a map of at least 8 × 8 cells.")
         heights = np.zeros(grid.shape) if mean is None else np.where(np.isnan(mean), np.nanmean(mean), mean)
+        unit = frame_of(grid).ground_unit  # slopes need the heights in it
+        heights = heights * conversion(grid.unit, unit)
         pixel = self.grid.spacing[0] / grid.spacing[0]
         blur = float(np.hypot(self._blur * pixel, 0.3 * pixel if pixel > 1.2 else 0))
         images = np.array([resampled(*each, grid) for each in zip(self._images, self._grids, strict=True)], float)
@@ -142,6 +145,7 @@ class Shading(Camera):
             layers=layers | {"texture": as_texture(layers["albedo"] if len(images) > 2 else images[0])},
             notes={"exposure": exposure.gain.tolist(), "haze": exposure.haze.tolist(), "image_noise": noise.tolist()},
             name=self._name,
+            unit=unit,
         )
 
     def _shade(self, heights: FloatArray, grid: Grid, blur: float) -> FloatArray:

@@ -1,85 +1,100 @@
-"""A rectified stereo pair."""
+"""A stereo pair."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import BoolArray, FloatArray, robust_sigma, size_text
+from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma, size_text
+from surfrec._jit import in_parallel
 from surfrec._progress import stage
 from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, as_texture
-from surfrec.cameras.matching import costs, filling, pairs, quality
+from surfrec.cameras.matching import costs, pairs
+from surfrec.cameras.stereo import quality
+from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
+from surfrec.cameras.stereo.external import judged
+from surfrec.cameras.stereo.rectifying import Pair, as_pair
+from surfrec.cameras.stereo.refining import Refined, match_surface
+from surfrec.cameras.stereo.rows import RowError, measure_row_error
 from surfrec.errors import InputError, warn
 from surfrec.evidence import DisparityScale, Evidence, Jumps, SharedError, state_conversion
-from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
 _JUMP = 1.5  # pixels of disparity; a larger step between neighbours is an edge
-# In pixels, for a match and for a filled pixel. Neighbours' errors are alike, so each counts for less.
-_NOISE, _GUESS_NOISE = 0.55, 1.2
+_NOISE = 0.15  # pixels, of a match with a weight of 1. The matcher has smoothed them, so most of their error is shared
+_WEIGHTS = (0.25, 2.0)  # the range within which a match's weight sets its noise
 _RELIEF, _LENGTH = 14.0, 200.0  # the prior's sigma in typical steps, and its length in pixels
 _SHARED_LENGTH = 8.0  # pixels over which mismatches are alike
+_TONE = 0.8
+_CLEARLY_ROWS = 0.3  # the share of the pixels that match, from which no other direction is tried
 _LEAST_SURE = 0.03  # the share of the pixels at low resolution that must match
 
 
-@dataclass(frozen=True)
-class StereoCalibration:
-    """Depth is `baseline · focal / (disparity + offset)`, in the unit of the baseline.
-
-    Parameters
-    ----------
-    focal : float
-        In pixels.
-    baseline : float
-        The distance between the two cameras.
-    centre : (float, float), optional
-        The column and row of the left principal point. By default it is the middle.
-    offset : float
-        The right principal point's column less the left one's.
-    unit : str, optional
-        That of the baseline.
-
-    Examples
-    --------
-    >>> StereoCalibration(focal=995, baseline=193, unit="mm").offset
-    0.0
-    """
-
-    focal: float
-    baseline: float
-    centre: tuple[float, float] | None = None
-    offset: float = 0.0
-    unit: str | None = None
-
-    def __post_init__(self) -> None:
-        if not (0 < self.focal < np.inf and 0 < self.baseline < np.inf and np.isfinite(self.offset)):
-            raise InputError("a calibration needs a positive focal length and baseline, and a finite offset.")
-
-
 class _Matched(NamedTuple):
+    """Rasters in pixels. Where nothing matched, `noise` is NaN, and `disparity` only tells the side of an edge."""
+
     disparity: FloatArray
+    noise: FloatArray
     valid: BoolArray
     sigma: FloatArray
+    row_error: RowError
     notes: dict[str, Any]
 
 
+class _Level(NamedTuple):
+    """A pair that is turned so that its baseline is level, with its match at low resolution."""
+
+    left: FloatArray
+    right: FloatArray
+    shown: pairs.Shown
+    coarse: FloatArray
+    factor: int
+    quarter_turns: int
+
+    @property
+    def share(self) -> float:
+        return float(np.isfinite(self.coarse).mean())
+
+
+class _Match(NamedTuple):
+    level: _Level
+    row_error: RowError
+    disparities: tuple[int, int]
+    refined: Refined
+
+
+def _level_pair(pair: Pair, turns: int) -> _Level:
+    left, right = in_parallel(lambda image: _toned(np.rot90(image, turns)), (pair.left, pair.right))
+    shown = pair.shown and (np.rot90(pair.shown[0], turns), np.rot90(pair.shown[1], turns))
+    return _Level(left, right, shown, *pairs.match_at_low_resolution(left, right, shown), turns)
+
+
+def _toned(image: FloatArray) -> FloatArray:
+    """Lift the shadows a little, so that edges count in them too."""
+    colours = costs.standard_colours(image)
+    colours += np.float32(5 - min(colours.min(), 0))
+    return costs.standard_colours(np.exp(np.float32(_TONE) * np.log(colours)))  # a power is several times slower
+
+
 class Stereo(Camera):
-    """Two rectified images: what is in one row of the left is in the same row of the right.
+    """Two images that are rectified, side by side or one above the other, or that come with their rig.
 
     Parameters
     ----------
     left, right : array_like
         Grey or colour, of any numeric type. Exposure may differ, and rows may be off by a pixel or two.
-    calibration : StereoCalibration, optional
-        Gives depth in the left view. Without it the surface is disparity, in pixels.
+    calibration : StereoCalibration or StereoRig, optional
+        Gives depth in the left view, once that is rectified. Without it the surface is disparity, in pixels.
     disparities : (int, int), optional
         The lowest and the highest to search. By default they are found.
     name : str
         What to call these data in reports.
+    disparity : array_like, optional
+        The left view's map from another matcher, in pixels. It is checked against the images, and gets a sigma.
+        Where it is NaN, the camera's own match is used.
 
     Examples
     --------
@@ -96,30 +111,29 @@ class Stereo(Camera):
         self,
         left: ArrayLike,
         right: ArrayLike,
-        calibration: StereoCalibration | None = None,
+        calibration: StereoCalibration | StereoRig | None = None,
         *,
         disparities: tuple[int, int] | None = None,
         name: str = "stereo pair",
+        disparity: ArrayLike | None = None,
     ) -> None:
-        self._left, self._right = as_image(left, "the left image"), as_image(right, "the right image")
+        first, second = as_image(left, "the left image"), as_image(right, "the right image")
         self._calibration, self._disparities, self._name = calibration, disparities, name
-        shape = self._left.shape[:2]
-        if shape != self._right.shape[:2]:
+        shape = first.shape[:2]
+        if shape != second.shape[:2] and not isinstance(calibration, StereoRig):
             raise InputError(
-                f"{name}: the left image is {size_text(shape)} and the right is {size_text(self._right.shape)}. "
+                f"{name}: the left image is {size_text(shape)} and the right is {size_text(second.shape)}. "
                 "A rectified pair has one size."
             )
         if min(shape) < 16:
             raise InputError(f"{name}: images of {size_text(shape)} are too small. They need 16 pixels a side.")
         if disparities and not -shape[1] < disparities[0] < disparities[1] < min(shape[1], disparities[0] + 4000):
             raise InputError(f"{name}: the disparities must rise, lie within the width and span under 4000.")
-        if calibration is None:
-            self.grid, self._scale, self._offset = Grid(shape, unit="px"), 1.0, 0.0
-        else:
-            x, y = calibration.centre or ((shape[1] - 1) / 2, (shape[0] - 1) / 2)
-            view = Pinhole(np.array([[calibration.focal, 0, x], [0, calibration.focal, y], [0, 0, 1]]))
-            self.grid = Grid(shape, unit=calibration.unit, view=view)
-            self._scale, self._offset = calibration.focal * calibration.baseline, calibration.offset
+        self._pair = as_pair(first, second, calibration)
+        self.grid, self._scale, self._offset = self._pair.grid, self._pair.scale, self._pair.offset
+        self._given = None if disparity is None else as_floats(disparity, "the disparity", np.float32)
+        if self._given is not None and self._given.shape != shape:
+            raise InputError(f"{name}: the disparity map is {size_text(self._given.shape)}, not {size_text(shape)}.")
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
@@ -131,21 +145,21 @@ class Stereo(Camera):
         return Matern(sigma * state_conversion(self.grid.unit, grid), _LENGTH, smoothness=1)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
-        """Measure inverse depth, or disparity, in every pixel of the left view."""
+        """Measure inverse depth, or disparity, in the pixels of the left view that match. The prior fills the rest."""
         if not grid.same_frame(self.grid):
             raise InputError(f"{self._name}: it is not seen from the surface's view. Use `multiview` with poses.")
         matched = self._matched
-        disparity = grid.nearest(self.grid, matched.disparity, np.nan)
-        valid = grid.nearest(self.grid, matched.valid, False)
-        sigma = grid.nearest(self.grid, matched.sigma, 0)
+        disparity, noise = (grid.nearest(self.grid, each, np.nan) for each in (matched.disparity, matched.noise))
         state = (disparity.astype(float) + self._offset) / self._scale
+        sigma = grid.nearest(self.grid, matched.sigma, 0)
         return Evidence.on_cells(
             grid,
-            state,
-            np.where(valid, _NOISE, _GUESS_NOISE) / self._scale,
+            np.where(np.isnan(noise), np.nan, state),
+            noise / self._scale,
             shared=SharedError(sigma / self._scale, _SHARED_LENGTH / grid.cell[0]),
+            modes=self._modes(grid),
             jumps=Jumps(state, _JUMP / self._scale),
-            support=valid.ravel(),
+            support=grid.nearest(self.grid, matched.valid, False).ravel(),
             layers={"texture": grid.nearest(self.grid, self._texture, np.nan)},
             notes=matched.notes,
             name=self._name,
@@ -155,39 +169,59 @@ class Stereo(Camera):
 
     @cached_property
     def _texture(self) -> FloatArray:
-        return as_texture(self._left)
+        return as_texture(self._pair.left)
+
+    def _modes(self, grid: Grid) -> dict[str, FloatArray]:
+        row, column = self.grid.indices(*grid.coordinates(*np.ogrid[: grid.shape[0], : grid.shape[1]]))
+        x, y = np.broadcast_arrays(2 * column / self.grid.shape[1] - 1, 2 * row / self.grid.shape[0] - 1)
+        modes = self._matched.row_error.modes_along_rows(x, y)
+        return {name: (mode / self._scale).astype(np.float32) for name, mode in modes.items()}
 
     @cached_property
     def _matched(self) -> _Matched:
-        disparity, valid, terms, notes = self._match()
-        return _Matched(disparity, valid, quality.match_sigma(terms, np.ptp(notes["disparities"])), notes)
+        level, row_error, disparities, refined = self._match()
+        sigma = quality.match_sigma(refined, costs.grey_of(level.left))
+        noise = np.where(refined.measured, np.float32(_NOISE) / np.sqrt(refined.weights.clip(*_WEIGHTS)), np.nan)
+        rasters = refined.disparity, noise, refined.valid, sigma
+        disparity, noise, valid, sigma = (np.rot90(each, -level.quarter_turns) for each in rasters)
+        if self._given is not None:
+            is_given = np.isfinite(self._given)
+            sigma = np.where(is_given, judged(self._given, disparity, valid, sigma, self._name), sigma)
+            disparity, noise = np.where(is_given, self._given, disparity), np.where(is_given, _NOISE, noise)
+        notes = {
+            "disparities": [int(end) for end in disparities],
+            "row_error": row_error.largest,
+            "matched": float(valid.mean()),
+        }
+        return _Matched(disparity, noise, valid, sigma, row_error, notes)
 
-    def _match(self) -> tuple[FloatArray, BoolArray, quality.Terms, dict[str, Any]]:
+    def _level(self) -> _Level:
+        """Without a calibration, a pair whose rows do not match may stand one above the other."""
+        level = _level_pair(self._pair, self._pair.quarter_turns)
+        if self._calibration or self._disparities or level.share > _CLEARLY_ROWS:
+            return level
+        turned = _level_pair(self._pair, 1)
+        return turned if turned.share > 1.5 * level.share else level
+
+    def _match(self) -> _Match:
         with stage("matching"):
-            left, right = costs.standard_colours(self._left), costs.standard_colours(self._right)
-            coarse, factor = pairs.match_at_low_resolution(left, right)
+            left, right, shown, coarse, factor, _ = level = self._level()
             if self._disparities is None:
                 self._check(coarse, factor)
             disparities = self._disparities or pairs.range_of(coarse, factor)
-            right, row_error = pairs.align_rows(left, right, coarse, factor)
-            matches = pairs.match_pair(left, right, disparities)
-            self._check_matches(float(matches.valid.mean()), row_error)
-            filled = filling.fill_from_background(matches.labels.best, matches.valid)
-            disparity, spread = filling.vote(filled, matches.valid, left)
-            terms = quality.quality_terms(matches, disparity, spread, costs.grey_of(left))
-        notes = {
-            "disparities": [int(end) for end in disparities],
-            "row_error": row_error,
-            "matched": float(matches.valid.mean()),
-        }
-        return disparity, matches.valid, terms, notes
+            row_error = measure_row_error(left, right, coarse, factor)
+            refined = match_surface(left, row_error.taken_out_of(right), disparities, shown)
+        matched = refined.matches.valid[:, max(disparities[0], 0) :]
+        self._check_matches(float(matched.mean() / self.grid.inside.mean()), row_error.largest)
+        return _Match(level, row_error, disparities, refined)
 
     def _check(self, coarse: FloatArray, factor: int) -> None:
         sure = coarse[np.isfinite(coarse)]
         if sure.size < _LEAST_SURE * coarse.size:
             raise self._unmatched()
         behind = np.mean(sure + self._offset < -1 - factor / 2)
-        if np.mean(sure < -factor / 2) > 0.8 or (self._calibration and behind > 0.2):
+        is_negative = np.mean(sure < -factor / 2) > 0.8 and not isinstance(self._calibration, StereoRig)
+        if is_negative or (self._calibration and behind > 0.2):
             raise InputError(
                 f"{self._name}: the disparities are negative, so left and right look swapped. Give the left "
                 "image first or, if the cameras converge, give the range (--disparities)."
@@ -197,10 +231,10 @@ class Stereo(Camera):
         if share < 0.15:
             raise self._unmatched()
         if share < 0.45 or row_error > 3:
-            warn(f"{self._name}: {share:.0%} of the pixels match. If the pair is not rectified, use `multiview`.")
+            warn(f"{self._name}: {share:.0%} of the pixels match. If the pair is not rectified, give its --calib.")
 
     def _unmatched(self) -> InputError:
         return InputError(
             f"{self._name}: almost nothing matches along the rows. The images are blank, show different things, "
-            "or are not rectified. For photographs that are not rectified, use `surfrec multiview`."
+            "or are not rectified. For those, give their --calib, or use `surfrec multiview`."
         )

@@ -1,6 +1,6 @@
 """Priors as text, for the command line, and as plain data, for files."""
 
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from typing import Any
 
 import numpy as np
@@ -53,3 +53,11 @@ def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:
 def prior_from_data(data: dict[str, Any]) -> Prior:
     """Undo `prior_to_data` for a stored prior, which is always complete."""
     return _KINDS[data["kind"]](**{name: value for name, value in data.items() if name != "kind"})
+
+
+def stretched(prior: Prior, east: float, north: float) -> Prior:
+    """Return a stored prior for distances that are measured so many times as long."""
+    changes: dict[str, Any] = {"aspect": prior.aspect * north / east}
+    if isinstance(prior, Spectrum):
+        return replace(prior, wavenumbers=prior.wavenumbers / east, power=prior.power * east**2, **changes)
+    return replace(prior, **changes | {"length": prior_to_data(prior)["length"] * east})

@@ -316,6 +316,15 @@ def less_surface(evidence: Evidence, raster: FloatArray) -> Evidence:
     return replace(evidence, values=evidence.values - places_of(evidence).read(raster))
 
 
+def with_modes_as_sigma(evidence: Evidence) -> Evidence:
+    """Put images' modes into their shared sigma. That is for a track, whose filter estimates no errors."""
+    if evidence.shared is None or not evidence.has_error:
+        return evidence
+    variance = evidence.shared.sigma**2 + sum(np.square(mode) for mode in evidence.modes.values())
+    offset = (evidence.error and evidence.error.offset) or 0.0
+    return replace(evidence, shared=evidence.shared._replace(sigma=np.sqrt(variance + offset**2)), error=None, modes={})
+
+
 def state_conversion(unit: str | None, grid: Grid) -> float:
     """Return the factor that takes a state in this unit to the grid's. Inverse depths go the other way."""
     factor = conversion(unit, grid.unit)

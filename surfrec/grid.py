@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, set_fields, size_text
 from surfrec.errors import InputError
-from surfrec.geometry.crs import horizontal_part, metres_per_angle, parse_crs, transformed
+from surfrec.geometry.crs import as_wkt
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.units import conversion
 
 MAX_CELLS = 4 * 10**9
+_AREA_PLACES = 200  # along each side; the areas of the cells between them are interpolated
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -92,7 +95,7 @@ class Grid:
             shape=(rows, columns),
             cell=(width, height),
             origin=(float(origin[0]), float(origin[1])),
-            crs=parse_crs(crs).to_wkt() if crs else None,
+            crs=as_wkt(crs),
             unit=unit,
             mask=mask,
             view=view,
@@ -147,11 +150,15 @@ class Grid:
 
     @cached_property
     def spacing(self) -> tuple[float, float]:
-        """Width and height of a cell on the ground: in metres where x and y are degrees."""
-        if self.crs is None or not (crs := parse_crs(self.crs)).is_geographic:
+        """Width and height of the middle cell on the ground, in the unit of x and y, or in metres for degrees."""
+        if self.crs is None:
             return self.cell
-        east, north = metres_per_angle(crs, self.origin[1] - self.shape[0] * self.cell[1] / 2)
-        return self.cell[0] * east, self.cell[1] * north
+        middle = self.coordinates((self.shape[0] - 1) / 2, (self.shape[1] - 1) / 2)
+        frame = frame_of(self)
+        if frame.is_in_degrees and abs(middle[1]) > 100:  # grads reach that far
+            raise InputError(f"{middle[1]:.9g} is no latitude, but the CRS is in degrees. Check the CRS.")
+        east, north, _ = frame.ground_steps(*middle)
+        return self.cell[0] * float(east), self.cell[1] * float(north)
 
     def coordinates(self, row: ArrayLike, column: ArrayLike) -> tuple[FloatArray, FloatArray]:
         """Find x and y at rows and columns.
@@ -405,12 +412,7 @@ class Grid:
         >>> Grid((4, 4), crs="EPSG:32633").same_crs("EPSG:4326")
         False
         """
-        return (
-            not crs
-            or not self.crs
-            or crs == self.crs
-            or horizontal_part(self.crs) == horizontal_part(crs if isinstance(crs, int) else str(crs))
-        )
+        return not (crs and self.crs) or frame_of(self).has_positions_of(MapFrame.of(crs))
 
     def from_crs(self, crs: Any, x: FloatArray, y: FloatArray) -> tuple[FloatArray, FloatArray]:
         """Take positions to this grid's CRS. Longitudes are brought near the grid's.
@@ -431,9 +433,8 @@ class Grid:
         >>> Grid((4, 4), crs="EPSG:32633").from_crs("EPSG:4326", np.array([15.0]), np.array([40.0]))[0].round()
         array([500000.])
         """
-        if not self.same_crs(crs):
-            x, y = transformed(crs, self.crs, x, y)
-        if self.crs and parse_crs(self.crs).is_geographic:
+        x, y = MapFrame.of(crs).positions_in(frame_of(self), x, y)
+        if frame_of(self).is_in_degrees:
             x = x - 360 * np.round((x - self.origin[0] - self.shape[1] * self.cell[0] / 2) / 360)
         return x, y
 
@@ -485,6 +486,40 @@ class Grid:
     @property
     def _row_step(self) -> float:
         return self.cell[1] if self.view else -self.cell[1]
+
+
+def frame_of(grid: Grid) -> MapFrame:
+    return MapFrame.of(grid.crs, grid.unit)
+
+
+def in_frame(grid: Grid, frame: MapFrame) -> Grid:
+    """Return the same cells under another name for their frame."""
+    return grid if (grid.crs, grid.unit) == (frame.crs, frame.unit) else replace(grid, crs=frame.crs, unit=frame.unit)
+
+
+def ground_size(grid: Grid) -> float:
+    """Return the side of a cell in metres, if the unit is known, so that grids in any CRS can be compared."""
+    return math.sqrt(grid.spacing[0] * grid.spacing[1]) * conversion(frame_of(grid).ground_unit, "m")
+
+
+def cell_areas(grid: Grid) -> FloatArray:
+    """Return each cell's true area, in the square of the heights' unit if both units are known."""
+    frame = frame_of(grid)
+    area = grid.cell[0] * grid.cell[1] * conversion(frame.ground_unit, grid.unit) ** 2
+    if not frame.is_on_map:
+        return np.full(grid.shape, area)
+    from scipy.ndimage import zoom
+
+    lattice = np.meshgrid(*(np.linspace(0, size - 1, min(size, _AREA_PLACES)) for size in grid.shape), indexing="ij")
+    areas = area * frame.ground_steps(*grid.coordinates(*lattice))[2]
+    return zoom(areas, np.divide(grid.shape, areas.shape), order=1, mode="nearest")
+
+
+def heights_on(grid: Grid, values: FloatArray, target: MapFrame, name: str, *, keep_unit: bool = False) -> FloatArray:
+    """Do as `MapFrame.heights_in` does, for the heights of a grid's cells."""
+    frame = frame_of(grid)
+    x, y = grid.centres() if frame.differs_in_datum(target) else (0.0, 0.0)
+    return frame.heights_in(target, x, y, values, name, keep_unit=keep_unit)
 
 
 def in_cells_of(grid: Grid, cell: float | None) -> Grid:

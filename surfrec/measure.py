@@ -11,6 +11,7 @@ from surfrec.engine.update.aligning.stable import aligned_on_stable_ground
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
 from surfrec.geometry.units import conversion
+from surfrec.grid import cell_areas, frame_of, heights_on
 from surfrec.surface import Surface, belief_of, surface_of
 
 __all__ = ["Comparison", "align", "compare", "cut_and_fill", "profile", "roughness", "volume"]
@@ -63,14 +64,14 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     surface : Surface
         Heights on a map or a plane.
     base : float or Surface
-        A level, or a surface from independent data on the same cells. Its unit is converted.
+        A level, or a surface from independent data on the same cells. Its unit and its datum are converted.
     inside : array_like, optional
         True in the cells to count.
 
     Returns
     -------
     Estimate
-        In the surface's unit times ground area. Its sigma is exact.
+        In the cube of the surface's unit or, if the grid has no CRS, in that unit times area. Its sigma is exact.
 
     Examples
     --------
@@ -83,7 +84,8 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     weights = _areas(surface, base, inside)
     top = surface.weighted_sum(weights)
     if isinstance(base, Surface):
-        bottom = base.weighted_sum(weights * conversion(base.grid.unit, surface.grid.unit))
+        sigma = base.weighted_sum(weights * conversion(base.grid.unit, surface.grid.unit)).sigma
+        bottom = Estimate(np.nansum(weights * _beside(surface, base, base.mean)), sigma)
     else:
         bottom = Estimate(base * weights.sum(), 0.0)
     return Estimate(float(top.mean - bottom.mean), float(np.hypot(top.sigma, bottom.sigma)))
@@ -114,7 +116,7 @@ def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
     """
     _areas(surface, base, None)  # refuses views, and other grids
     factor = conversion(base.grid.unit, surface.grid.unit)
-    measured = Estimate(np.where(base.support > 0, base.mean * factor, np.nan), base.sigma * factor)
+    measured = Estimate(np.where(base.support > 0, _beside(surface, base, base.mean), np.nan), base.sigma * factor)
     return surface_of(aligned_on_stable_ground(belief_of(surface), measured, np.asarray(stable, bool)))
 
 
@@ -144,7 +146,7 @@ def cut_and_fill(
     def draw_base(rng: np.random.Generator) -> FloatArray | float:
         if not isinstance(base, Surface):
             return base
-        return base.sample(seed=rng)[0] * conversion(base.grid.unit, surface.grid.unit)
+        return _beside(surface, base, base.sample(seed=rng)[0])
 
     def volumes(rng: np.random.Generator) -> list[float]:
         above = np.nan_to_num(surface.sample(seed=rng)[0] - draw_base(rng))
@@ -270,11 +272,18 @@ def _over_samples(quantities: Callable[[np.random.Generator], Any]) -> tuple[Est
     return first, second
 
 
+def _beside(surface: Surface, base: Surface, heights: FloatArray) -> FloatArray:
+    """Return heights of the base in the surface's frame."""
+    return heights_on(base.grid, heights, frame_of(surface.grid), "the base")
+
+
 def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) -> FloatArray:
     grid = surface.grid
     if grid.view is not None:
         raise InputError("volume and roughness need heights, and this surface is depth in a camera's view.")
-    if isinstance(base, Surface) and not (grid.matches(base.grid) and grid.same_frame(base.grid)):
+    if isinstance(base, Surface) and not (
+        grid.matches(base.grid) and grid.same_frame(base.grid) and grid.same_crs(base.grid.crs)
+    ):
         raise InputError("the two surfaces are on different grids. Make one with --like the other, or use `regrid`.")
     if inside is not None and np.shape(inside) != grid.shape:
         raise InputError(f"the region has the shape {np.shape(inside)}, but the grid has {grid.shape}.")
@@ -283,4 +292,4 @@ def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) ->
         counted = counted & base.grid.inside
     if not counted.any():
         raise InputError("the region holds no cell of the surface. Check its coordinates and CRS.")
-    return counted * grid.spacing[0] * grid.spacing[1]
+    return counted * cell_areas(grid)

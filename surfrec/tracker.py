@@ -12,15 +12,15 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray
 from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.dynamics import Dynamics, RandomWalk
+from surfrec.dynamics._aligning import align_first_survey, align_next_survey, with_doubt_of
 from surfrec.dynamics._change import blend_gaps_with_survey, combine_both_ways, measure_change
 from surfrec.dynamics._prediction import predict
-from surfrec.dynamics._stable import align_survey, with_doubt_of
 from surfrec.dynamics._track import Change, Motion, Track, revise_first_noise, start_track
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import with_unit_of
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, in_unit_of
+from surfrec.evidence import Evidence, in_unit_of, with_modes_as_sigma
 from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import pieces_of
@@ -106,6 +106,8 @@ class Tracker:
     stable : array_like, optional
         True in the cells that do not move. Each survey is aligned to the last on them, and the sigmas of a
         change then include what is left of their shift, tilt and smooth error.
+    reference : Camera, optional
+        Heights that the first survey is aligned to, such as control points or a later and better survey.
 
     Examples
     --------
@@ -126,6 +128,7 @@ class Tracker:
         *,
         noise_length: float = 0.0,
         stable: ArrayLike | None = None,
+        reference: CameraLike | None = None,
     ) -> None:
         require_grid(grid)
         if grid.view is not None or grid.mask is not None:
@@ -135,6 +138,7 @@ class Tracker:
         self._prior = prior or Auto()
         self._noise_length = noise_length
         self._stable = None if stable is None else np.asarray(stable, bool)
+        self._reference = reference
         self._track: Track | None = None
 
     def update(self, camera: CameraLike, time: float) -> Epoch:
@@ -143,7 +147,8 @@ class Tracker:
         Parameters
         ----------
         camera : Camera
-            One camera of heights, such as `Heights` or `Points`.
+            One camera of heights, such as `Heights` or `Points`. A stated `SourceError` widens the sigmas of its
+            changes. One with open parts aligns it: on the `stable` ground, or else on what seems not to have moved.
         time : float
             In any unit, and later than the last survey's.
 
@@ -164,14 +169,13 @@ class Tracker:
             raise InputError(
                 f"a survey's time must be a number, not {time!r}. `io.read_surveys` turns dates into days."
             )
-        grid, survey = self._survey(camera)
-        motion = self._motion
+        grid, survey = _survey_on(self.grid, camera)
         if self._track is None:
-            track = start_track(grid, self._prior, survey, time, motion)
+            track = self._first_track(grid, survey, time)
         else:
             if not time > self._track.times[-1]:
                 raise InputError(f"{survey.name}: its time is not after the last survey's. Give the surveys in order.")
-            track = _next_track(self._track, survey, time, motion)
+            track = _next_track(self._track, survey, time, self._motion)
         self._track, self.grid = track, track.knowledge.grid
         return Epoch(time, track.mean.copy(), track.sigma.copy(), surface_of(track.belief), track.change)
 
@@ -241,33 +245,42 @@ class Tracker:
     def _motion(self) -> Motion:
         return Motion(self.dynamics, self._noise_length, self._stable)
 
-    def _survey(self, camera: CameraLike) -> tuple[Grid, Evidence]:
-        """Return the grid with its unit settled, and the camera's evidence in that unit."""
-        pieces = [piece for part in as_cameras([camera]) for piece in pieces_of(part, 0, self.grid)]
-        if len(pieces) != 1 or pieces[0].evidence.linearized:
-            raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
-        survey = pieces[0].evidence
-        if survey.has_error:
-            raise InputError(f"{survey.name}: a tracker takes no `SourceError`. Give it the `stable` ground.")
-        if not survey.rows.nnz:
-            raise NothingSeenError(survey.name)
-        grid = with_unit_of(self.grid, [survey])
-        return grid, in_unit_of(grid, survey)
+    def _first_track(self, grid: Grid, survey: Evidence, time: float) -> Track:
+        reference = None if self._reference is None else _survey_on(grid, self._reference)[1]
+        corrected, variance, volume_variance = align_first_survey(grid, survey, reference, self._stable)
+        track = start_track(grid, self._prior, corrected, time, self._motion)
+        return replace(track, alignment_variance=variance, volume_variance=volume_variance, first_error=survey.error)
+
+
+def _survey_on(grid: Grid, camera: CameraLike) -> tuple[Grid, Evidence]:
+    """Return the grid with its unit settled, and the camera's evidence in that unit."""
+    pieces = [piece for part in as_cameras([camera]) for piece in pieces_of(part, 0, grid)]
+    if len(pieces) != 1 or pieces[0].evidence.linearized:
+        raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
+    survey = with_modes_as_sigma(pieces[0].evidence)
+    if survey.modes:
+        raise InputError(f"{survey.name}: a tracker takes no named modes. Give the survey a `SourceError` instead.")
+    if not survey.rows.nnz:
+        raise NothingSeenError(survey.name)
+    grid = with_unit_of(grid, [survey])
+    return grid, in_unit_of(grid, survey)
 
 
 def _next_track(last: Track, survey: Evidence, time: float, motion: Motion) -> Track:
-    alignment = None if motion.stable is None else align_survey(last, survey, motion.stable)
-    survey = alignment.survey if alignment else survey
+    alignment = align_next_survey(last, survey, motion.stable)
+    survey = alignment.survey
     forecast = predict(revise_first_noise(last, survey, motion), survey, time, motion)
     survey = forecast.change.survey
     updated = belief_of(surface_of(Belief(forecast.knowledge)).update(_Ready(survey)))
     if motion.dynamics.rate is None:
         updated = blend_gaps_with_survey(updated, survey)
-    change = measure_change(forecast, updated)
-    if alignment is None:
-        return forecast.track_after(updated, change, motion)
-    track = forecast.track_after(updated, with_doubt_of(alignment, last, change), motion)
-    return replace(track, alignment_variance=alignment.variance, volume_variance=alignment.volume_variance)
+    change = with_doubt_of(alignment, last, measure_change(forecast, updated))
+    return replace(
+        forecast.track_after(updated, change, motion),
+        alignment_variance=alignment.variance,
+        volume_variance=alignment.volume_variance,
+        first_error=last.first_error,
+    )
 
 
 def track_of(tracker: Tracker) -> tuple[Track, Motion]:

@@ -10,7 +10,7 @@ import surfrec
 from helpers import read_tif, reconstruct_to, run, thinned, write_tif
 from surfrec import Grid, measure
 from surfrec.cameras import Heights
-from surfrec.io.maps.x3p import X3p
+from surfrec.io.rasters.x3p import X3p
 from surfrec.priors import Exponential
 
 GRID, PRIOR = Grid((32, 32), 2), Exponential(2, 20)

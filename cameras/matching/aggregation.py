@@ -1,22 +1,49 @@
-"""From a volume of costs to one label a pixel: edge-aware smoothing, then semi-global matching.
+"""From a volume of costs to one label a pixel: edge-aware smoothing, then semi-global matching."""
 
-Every inner loop runs over the labels in 16-bit integers, which the compiler vectorises.
-"""
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
+from surfrec.cameras.matching.costs import SCALE
+from surfrec.cameras.matching.lanes import (
+    LANES,
+    counting,
+    distance,
+    full,
+    least,
+    load,
+    one_after,
+    one_before,
+    store,
+    times_share,
+    where_above,
+)
+from surfrec.cameras.matching.volume import Volume
 
-# Tuned on five Middlebury 2014 scenes. Costs are in the unit of `costs.WORST`, times _SCALE.
-_SCALE = 16
-_REACH = 1.3  # pixels over which costs are averaged where the colour is constant
-_EDGE = 22.0  # grey levels of colour step that shorten the reach by e
-_STEP_PENALTY, _JUMP_PENALTY = 8 * _SCALE, 85 * _SCALE
-_JUMP_EDGE = 8.0  # grey levels of colour step that halve the penalty of a jump
 _HIGH = 16000
+
+
+class Smoothing(NamedTuple):
+    """How far a pixel's costs are shared with its neighbours.
+
+    Attributes
+    ----------
+    reach : pixels over which costs are averaged where the colour is constant.
+    edge : grey levels of colour step that shorten the reach by e.
+    step, jump : the penalties for a change of one label, and of more.
+    jump_edge : grey levels of colour step that halve the penalty of a jump.
+    """
+
+    reach: float
+    edge: float
+    step: float
+    jump: float
+    jump_edge: float
+
+
+_FOR_SWEEPS = Smoothing(reach=1.3, edge=22, step=8, jump=85, jump_edge=8)  # tuned on five Middlebury 2014 scenes
 
 
 class Labels(NamedTuple):
@@ -25,24 +52,26 @@ class Labels(NamedTuple):
     margin: FloatArray  # the share by which the best rival that is not a neighbour costs more
 
 
-def choose_labels(costs: IntArray, colours: FloatArray) -> Labels:
-    """`costs` is int16 (rows, columns, labels), and is overwritten."""
-    across, down = np.zeros((2, *costs.shape[:2]), np.float32)
-    _colour_steps(np.ascontiguousarray(colours), across, down)
-    keep = [(32767 * np.exp(-1 / _REACH - step / _EDGE)).astype(np.int16) for step in (across, down)]
-    _smooth(costs, *keep)
-    jump_across, jump_down = (
-        np.maximum(_JUMP_PENALTY / (1 + step / _JUMP_EDGE), _STEP_PENALTY).astype(np.int16) for step in (across, down)
-    )
-    labels = Labels(*np.empty((3, *costs.shape[:2]), np.float32))
-    paths = np.full((4, costs.shape[1], costs.shape[2] + 2), _HIGH, np.int16)
-    _semi_global(costs, jump_across, jump_down, np.empty_like(costs), paths, np.zeros(costs.shape[1], np.int16), labels)
+def choose_labels(volume: Volume, steps: FloatArray, smoothing: Smoothing = _FOR_SWEEPS) -> Labels:
+    """Return each pixel's best label. `steps` are the image's `colour_steps`. The costs are overwritten."""
+    keep = np.exp(np.float32(-1 / smoothing.reach) - steps / np.float32(smoothing.edge))
+    _smooth(volume, (32767 * keep).astype(np.int16))
+    jumps = (SCALE * np.maximum(smoothing.jump / (1 + steps / smoothing.jump_edge), smoothing.step)).astype(np.int16)
+    labels = Labels(*np.empty((3, *volume.first.shape), np.float32))
+    paths = np.full((volume.first.shape[1] + 1, volume.stop.max()), _HIGH, np.int16)
+    _semi_global(volume, int(SCALE * smoothing.step), jumps, paths, np.zeros_like(volume.costs), labels)
     return labels
+
+
+def colour_steps(colours: FloatArray) -> FloatArray:
+    """Return (2, rows, columns): the largest step in any channel from the pixel to the left, and from the one above."""
+    steps = np.zeros((2, *colours.shape[:2]), np.float32)
+    _colour_steps(np.ascontiguousarray(colours), steps[0], steps[1])
+    return steps
 
 
 @kernel
 def _colour_steps(colours: FloatArray, across: FloatArray, down: FloatArray) -> None:
-    """The largest step in any channel from the pixel before."""
     for i in range(colours.shape[0]):
         for j in range(colours.shape[1]):
             for c in range(3):
@@ -51,85 +80,111 @@ def _colour_steps(colours: FloatArray, across: FloatArray, down: FloatArray) -> 
 
 
 @kernel
-def _blend(own: IntArray, before: IntArray, keep: int) -> None:
-    for d in range(len(own)):
-        own[d] += np.int16(np.int32(np.int16(2 * (before[d] - own[d]))) * np.int32(keep) >> 16)
-
-
-@kernel
-def _smooth(costs: IntArray, across: IntArray, down: IntArray) -> None:
-    """A recursive filter in four directions that stops at edges (Gastal and Oliveira 2011)."""
-    rows, columns, _ = costs.shape
+def _smooth(volume: Volume, keep: IntArray) -> None:
+    """Run a recursive filter in four directions that stops at edges (Gastal and Oliveira 2011)."""
+    rows = len(volume.first)
     for i in range(rows):
-        flat = costs[i].reshape(-1)
-        for k in range(len(flat)):
-            flat[k] *= _SCALE
-        for j in range(1, columns):
-            _blend(costs[i, j], costs[i, j - 1], across[i, j])
-        for j in range(columns - 2, -1, -1):
-            _blend(costs[i, j], costs[i, j + 1], across[i, j + 1])
-        for j in range(columns if i else 0):
-            _blend(costs[i, j], costs[i - 1, j], down[i, j])
+        _blend_row(volume, i, 0, 1, keep[0, i])
+        _blend_row(volume, i, 0, -1, keep[0, i])
+        if i:
+            _blend_row(volume, i, 1, 0, keep[1, i])
     for i in range(rows - 2, -1, -1):
-        for j in range(columns):
-            _blend(costs[i, j], costs[i + 1, j], down[i + 1, j])
+        _blend_row(volume, i, -1, 0, keep[1, i + 1])
 
 
 @kernel
-def _advance(cost: IntArray, before: IntArray, least: Any, jump: Any, after: IntArray, total: IntArray) -> Any:
-    """One step along a path (Hirschmüller 2008). `before` and `after` have a guard at each end."""
-    ceiling, lowest = np.int16(least + jump), np.int16(_HIGH)
-    for d in range(len(cost)):
-        stepped = np.int16(min(before[d], before[d + 2]) + _STEP_PENALTY)
-        value = np.int16(cost[d] + min(min(before[d + 1], stepped), ceiling) - least)
-        after[d + 1] = value
-        total[d] += value
-        lowest = min(lowest, value)
-    return lowest
+def _blend_row(volume: Volume, i: int, down: int, across: int, keep: IntArray) -> None:
+    """Move each pixel's costs toward those of the one before it, in a direction."""
+    first, stop, origin, costs = volume
+    for place in range(abs(across), first.shape[1]):
+        j = first.shape[1] - 1 - place if across < 0 else place
+        a, b, share = i - down, j - across, full(keep[j + (across < 0)])
+        for label in range(max(first[i, j], first[a, b]), min(stop[i, j], stop[a, b]), LANES):
+            own = load(costs, origin[i, j] + label)
+            change = load(costs, origin[a, b] + label) - own
+            store(costs, origin[i, j] + label, own + times_share(change + change, share))
 
 
 @kernel
-def _semi_global(
-    costs: IntArray, across: IntArray, down: IntArray, total: IntArray, paths: IntArray, least: IntArray, labels: Labels
+def _semi_global(volume: Volume, step: int, jumps: IntArray, paths: IntArray, total: IntArray, labels: Labels) -> None:
+    """Sum the least costs of the paths that reach each label from four directions (Hirschmüller 2008).
+
+    `paths` has a row for each column's path, and one more for the path along the row.
+    """
+    rows, lowest = len(volume.first), np.zeros(len(paths), np.int16)
+    for i in range(rows):
+        _extend_paths(volume, i, 0, 1, step, jumps[0, i], paths, lowest, total)
+        _extend_paths(volume, i, 0, -1, step, jumps[0, i], paths, lowest, total)
+        _extend_paths(volume, i, 1, 0, step, jumps[1, i], paths, lowest, total)
+    for i in range(rows - 1, -1, -1):
+        _extend_paths(volume, i, -1, 0, step, jumps[1, min(i + 1, rows - 1)], paths, lowest, total)
+        _decide_row(volume, total, labels, i)
+
+
+@kernel
+def _extend_paths(
+    volume: Volume,
+    i: int,
+    down: int,
+    across: int,
+    step: int,
+    jumps: IntArray,
+    paths: IntArray,
+    lowest: IntArray,
+    total: IntArray,
 ) -> None:
-    rows, columns, count = costs.shape
-    for backward in range(2):
-        for step in range(rows):
-            i = rows - 1 - step if backward else step
-            above, here, lowest = paths[step % 2], paths[1 - step % 2], np.int16(0)
-            for place in range(columns):
-                j = columns - 1 - place if backward else place
-                cost, out = costs[i, j], total[i, j]
-                for d in range(0 if backward else count):
-                    out[d] = 0
-                jump = down[i + backward, j] if step else np.int16(0)  # no penalty starts a path afresh
-                least[j] = _advance(cost, above[j], least[j] if step else np.int16(0), jump, here[j], out)
-                jump = across[i, j + backward] if place else np.int16(0)
-                lowest = _advance(cost, paths[2 + place % 2, 0], lowest, jump, paths[3 - place % 2, 0], out)
-                if backward:
-                    _decide(cost, out, labels, i, j)
+    """Take the paths of one direction through a row. `lowest` holds the least cost of each so far."""
+    first, stop, origin, costs = volume
+    (rows, columns), blank = first.shape, full(_HIGH)
+    for place in range(columns):
+        j = columns - 1 - place if across < 0 else place
+        path, low, high = j if down else columns, int(first[i, j]), int(stop[i, j])
+        own, start = path * paths.shape[1], int(origin[i, j])
+        if 0 <= i - down < rows and 0 <= j - across < columns:
+            low_before, high_before = int(first[i - down, j - across]), int(stop[i - down, j - across])
+            floor, ceiling = full(lowest[path]), full(lowest[path] + jumps[j + (across < 0)])
+        else:  # a path starts afresh
+            low_before, high_before, floor, ceiling = 0, paths.shape[1], full(0), full(0)
+
+        earlier, here, smallest = blank, load(paths, own + low), blank
+        for label in range(low, high, LANES):
+            later = load(paths, own + label + LANES) if label + LANES < high else blank
+            stepped = min(one_before(earlier, here), one_after(here, later)) + full(step)
+            value = load(costs, start + label) + min(min(here, stepped), ceiling) - floor
+            store(paths, own + label, value)
+            store(total, start + label, load(total, start + label) + value)
+            earlier, here, smallest = here, later, min(smallest, value)
+        lowest[path] = least(smallest)
+
+        for label in range(low_before, low, LANES):  # the labels that this pixel lacks end here
+            store(paths, own + label, blank)
+        for label in range(high, high_before, LANES):
+            store(paths, own + label, blank)
 
 
 @kernel
-def _lowest(values: IntArray) -> Any:
-    """The least value in the upper half of an integer, and its place in the lower."""
-    packed = np.int32(2**31 - 1)
-    for d in range(len(values)):
-        packed = min(packed, np.int32(np.int32(values[d]) << 16 | np.int32(d)))
-    return packed
+def _decide_row(volume: Volume, total: IntArray, labels: Labels, i: int) -> None:
+    first, stop, origin, costs = volume
+    for j in range(first.shape[1]):
+        low, high = origin[i, j] + first[i, j], origin[i, j] + stop[i, j]
+        lowest = full(32767)
+        for at in range(low, high, LANES):
+            lowest = min(lowest, load(total, at))
+        smallest, places = least(lowest), full(32767)
+        for at in range(low, high, LANES):
+            unless_best = where_above(load(total, at), full(smallest), full(_HIGH))
+            places = min(places, counting() + full(at - low) + unless_best)
+        best, rivals = low + least(places), full(32767)
+        for at in range(low, high, LANES):
+            unless_apart = where_above(full(2), distance(counting(), full(best - at)), full(32767))
+            rivals = min(rivals, max(load(total, at), unless_apart))
 
-
-@kernel
-def _decide(cost: IntArray, total: IntArray, labels: Labels, i: int, j: int) -> None:
-    best, shift = _lowest(total) & 0xFFFF, 0.0
-    least = total[best]
-    if 0 < best < len(cost) - 1:
-        before, after = cost[best - 1] - cost[best], cost[best + 1] - cost[best]
-        if min(before, after) < 0:  # the pixel's own costs have no dip here, so ask its neighbours
-            before, after = total[best - 1] - least, total[best + 1] - least
-        shift = (before - after) / max(2 * max(before, after), 1)  # these costs rise as a V
-    for d in range(max(best - 1, 0), min(best + 2, len(cost))):
-        total[d] = 32767
-    labels.best[i, j] = best + shift
-    labels.cost[i, j] = cost[best] / _SCALE
-    labels.margin[i, j] = 1 - (least + 1) / ((_lowest(total) >> 16) + 1)
+        shift = np.float32(0)
+        if low < best < high - 1:
+            before, after = costs[best - 1] - costs[best], costs[best + 1] - costs[best]
+            if min(before, after) < 0:  # the pixel's own costs have no dip here, so ask its neighbours
+                before, after = total[best - 1] - smallest, total[best + 1] - smallest
+            shift = np.float32(before - after) / np.float32(max(2 * max(before, after), 1))  # these costs rise as a V
+        labels.best[i, j] = np.float32(best - origin[i, j]) + shift
+        labels.cost[i, j] = costs[best] * np.float32(1 / SCALE)
+        labels.margin[i, j] = 1 - np.float32(smallest + 1) / np.float32(least(rivals) + 1)

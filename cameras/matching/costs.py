@@ -7,7 +7,11 @@ from numba.extending import intrinsic
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
+from surfrec.cameras.matching.lanes import LANES, counting, differing_bits, distance, full, load, store
+from surfrec.cameras.matching.volume import Volume
 
+SCALE = 16  # a volume holds costs times this, so that smoothing them loses little
+_LEAN_WIDTH = 2.5  # labels, over which the favour for a guide fades
 WORST = 120  # the cost of two pixels that have nothing in common
 _CENSUS_WEIGHT, _CENSUS_LIMIT = 6, 66
 _GRADIENT_GAIN, _GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
@@ -25,7 +29,9 @@ class Features(NamedTuple):
 
 def standard_colours(image: FloatArray) -> FloatArray:
     """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
-    colours = np.nan_to_num(np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)])
+    colours = np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)]
+    if not np.isfinite(colours.sum()):
+        colours = np.nan_to_num(colours)
     spread = float(colours[::3, ::3].std())
     return np.ascontiguousarray(colours * (_CONTRAST / spread if spread else 0), np.float32)
 
@@ -68,25 +74,40 @@ def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: in
 
 
 @kernel
-def fill_row_costs(own: Features, mirrored: Features, top: int, left: int, lowest: int, costs: IntArray) -> None:
-    """Costs of a block of `own` at disparities from `lowest`. The other image is mirrored, so that
-    rising disparities are neighbours in memory."""
-    width, count = own.census.shape[1], costs.shape[2]
-    for i in range(costs.shape[0]):
-        for j in range(costs.shape[1]):
-            start = width - 1 - (left + j) + lowest
-            first = min(max(-start, 0), count)
-            stop = max(min(width - start, count), first)
-            out = costs[i, j]
-            for d in range(first):
-                out[d] = UNSEEN
-            for d in range(stop, count):
-                out[d] = UNSEEN
-            census, gradient = own.census[top + i, left + j], own.gradient[top + i, left + j]
-            censuses, gradients = (
-                mirrored.census[top + i, start + first :],
-                mirrored.gradient[top + i, start + first :],
-            )
-            seen = out[first:stop]
-            for d in range(len(seen)):
-                seen[d] = pixel_cost(census, gradient, censuses[d], gradients[d])
+def fill_row_costs(own: Features, mirrored: Features, top: int, lowest: int, volume: Volume) -> None:
+    """Fill in the rows of `own` from `top`, where label 0 is the disparity `lowest`.
+
+    The other image is mirrored, so that rising disparities are neighbours in memory.
+    """
+    first, stop, origin, costs = volume
+    width = first.shape[1]
+    for i in range(len(first)):
+        row = top + i
+        for j in range(width):
+            census, gradient = own.census[row, j], own.gradient[row, j]
+            for label in range(first[i, j], stop[i, j], LANES):
+                column = width - 1 - j + lowest + label
+                if 0 <= column <= width - LANES:
+                    unlike = differing_bits(census, mirrored.census, row * width + column) * full(_CENSUS_WEIGHT)
+                    step = distance(load(mirrored.gradient, row * width + column), full(gradient))
+                    cost = min(unlike, full(_CENSUS_LIMIT)) + min(step, full(_GRADIENT_LIMIT))
+                    store(costs, origin[i, j] + label, cost * full(SCALE))
+                    continue
+                store(costs, origin[i, j] + label, full(UNSEEN * SCALE))
+                for k in range(max(column, 0), min(column + LANES, width)):
+                    seen = pixel_cost(census, gradient, mirrored.census[row, k], mirrored.gradient[row, k])
+                    costs[origin[i, j] + label + k - column] = seen * SCALE
+
+
+@kernel
+def lean_toward(volume: Volume, guide: FloatArray, strength: FloatArray) -> None:
+    """Make labels that are far from the `guide` cost more, by up to the `strength` in each pixel."""
+    first, stop, origin, costs = volume
+    for i in range(first.shape[0]):
+        for j in range(first.shape[1]):
+            per_label = np.float32(SCALE / _LEAN_WIDTH) * strength[i, j]
+            for label in range(first[i, j], stop[i, j], LANES):
+                offset = min(max(label - guide[i, j], np.float32(-2 * LANES)), np.float32(LANES))
+                away = distance(counting() * full(per_label), full(-np.int16(per_label) * offset))
+                extra = min(away, full(SCALE * strength[i, j]))
+                store(costs, origin[i, j] + label, load(costs, origin[i, j] + label) + extra)

@@ -1,38 +1,67 @@
-"""Match a rectified pair: a coarse look finds the range and the rows' offset, then both views are matched."""
+"""Match a rectified pair: a coarse look finds the range, and both views are matched and checked against each other."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray, robust_sigma
-from surfrec._jit import in_bands, in_parallel, kernel
-from surfrec.cameras._images import local_range, shrink
-from surfrec.cameras.matching.aggregation import Labels, choose_labels
-from surfrec.cameras.matching.costs import Features, features_of, fill_row_costs, grey_of
-from surfrec.cameras.matching.filling import without_specks
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import in_parallel, kernel
+from surfrec.cameras._images import box_mean, local_extreme, local_range, shrink
+from surfrec.cameras.matching.aggregation import Labels, Smoothing, choose_labels, colour_steps
+from surfrec.cameras.matching.costs import Features, features_of, fill_row_costs, grey_of, lean_toward, standard_colours
+from surfrec.cameras.matching.filling import fill_from_background, without_specks
+from surfrec.cameras.matching.lanes import LANES
+from surfrec.cameras.matching.volume import Volume
 
 _COARSE_WIDTH = 200  # pixels, at most, of the match at low resolution
+_WIDEST = 0.7  # of the width, that a disparity may span
+_FAINTEST = 0.5  # grey levels a pixel; the vignetting of a blank wall has less, and matches at a disparity of 0
 _BLOCK_COSTS = 1.5e8  # costs held at once by one view
-_BLOCK_MARGIN = 24  # pixels, over which aggregation forgets a block's edge
+_BLOCK_MARGIN = 24  # pixels, over which aggregation forgets a band's edge
+
+# Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
+_SMOOTHING = Smoothing(reach=0.47, edge=22, step=18, jump=169, jump_edge=8)
+_GAIN = 7.6  # on gradients, so that the faintest texture counts nearly as much as the strongest
+_LEAN = 12.8  # toward the match at half the size
+_LEAN_EDGE = 0.67  # pixels of disparity; where the guide steps by so much, it counts half
+_FEW = 48  # disparities, of which all are tried
+_GUIDE_RADIUS, _LEEWAY = 32, 6  # pixels: of more, those are tried that the guide has so near, and so many beyond
+_LEAST_MARGIN = 0.08
+_MOST_MISMATCH = 0.67  # pixels, between the two views
 _SPECK = 18  # pixels
+
+Shown = tuple[BoolArray, BoolArray] | None  # the pixels of each image that hold a picture, if not all do
 
 
 class Matches(NamedTuple):
     labels: Labels  # of the left view, in pixels of disparity
-    mismatch: FloatArray  # against the right view's disparity, in pixels
+    in_view: BoolArray  # both images have a picture there
     valid: BoolArray
+    behind: FloatArray  # the right view's disparity, or NaN where that is unsure
 
 
-def match_at_low_resolution(left: FloatArray, right: FloatArray) -> tuple[FloatArray, int]:
+def match_at_low_resolution(left: FloatArray, right: FloatArray, shown: Shown = None) -> tuple[FloatArray, int]:
     """Coarse disparities of either sign, in full-size pixels and NaN where unsure, and their spacing."""
     factor = max(min(max(math.ceil(left.shape[1] / _COARSE_WIDTH), 2), left.shape[0] // 16), 1)
     small = shrink(left, factor), shrink(right, factor)
-    reach = int(0.4 * small[0].shape[1])
-    matches = match_pair(*small, (-reach, reach))
+    reach = int(_WIDEST * small[0].shape[1])
+    matches = match_pair(*small, (-reach, reach), shown_at(shown, factor))
     sure = without_specks(matches.labels.best, matches.valid & (matches.labels.margin > 0.3), 15)
-    sure &= local_range(grey_of(small[0]), 2) > 0
+    sure &= box_mean(np.abs(np.gradient(grey_of(small[0]), axis=1)), 2) > _FAINTEST
     return np.where(sure, factor * matches.labels.best, np.nan), factor
+
+
+def shown_at(shown: Shown, factor: int) -> Shown:
+    """Return which pixels of the shrunk images hold a whole picture."""
+    return shown and (shrink(1.0 * shown[0], factor) == 1, shrink(1.0 * shown[1], factor) == 1)
+
+
+def share_matched(left: FloatArray, right: FloatArray) -> float:
+    """Return the share of two images that matches along the rows, at low resolution."""
+    if min(left.shape[:2]) < 16:
+        return 0.0
+    return float(np.isfinite(match_at_low_resolution(standard_colours(left), standard_colours(right))[0]).mean())
 
 
 def range_of(coarse: FloatArray, factor: int) -> tuple[int, int]:
@@ -42,106 +71,71 @@ def range_of(coarse: FloatArray, factor: int) -> tuple[int, int]:
     return math.floor(low - margin), math.ceil(high + margin)
 
 
-def match_pair(left: FloatArray, right: FloatArray, disparities: tuple[int, int]) -> Matches:
-    """Both are `standard_colours`."""
-    own, other = in_parallel(lambda colours: features_of(grey_of(colours)), (left, right))
-    views = [(own, other.mirrored(), left), (other.mirrored(), own, right[:, ::-1])]
+def match_pair(
+    left: FloatArray,
+    right: FloatArray,
+    disparities: tuple[int, int],
+    shown: Shown = None,
+    guide: FloatArray | None = None,
+) -> Matches:
+    """Both are `standard_colours`. Where they leave a doubt, the match leans toward a `guide` for the left view."""
+    own, other = in_parallel(lambda colours: features_of(_GAIN * grey_of(colours)), (left, right))
+    back_guide = None if guide is None else _seen_from_the_right(guide)[:, ::-1]
+    views = [(own, other.mirrored(), left, guide), (other.mirrored(), own, right[:, ::-1], back_guide)]
     labels, back = in_parallel(lambda view: _match_view(*view, disparities), views)
-    landing = np.rint(np.arange(left.shape[1], dtype=np.float32) - labels.best).astype(np.int32)
-    inside = (landing >= 0) & (landing < left.shape[1])
-    mismatch = np.abs(labels.best - np.take_along_axis(back.best[:, ::-1], landing * inside, 1))
-    valid = inside & (mismatch <= 1) & (labels.margin > 0.02)
-    return Matches(labels, mismatch, without_specks(labels.best, valid, min(_SPECK, valid.size // 1000)))
+    landing, mismatch = _across(labels.best, back.best[:, ::-1])
+    in_view = landing >= 0
+    if shown is not None:
+        in_view &= shown[0] & np.take_along_axis(shown[1], landing, 1)
+    valid = in_view & (mismatch <= _MOST_MISMATCH) & (labels.margin > _LEAST_MARGIN)
+    is_sure = (_across(back.best, labels.best[:, ::-1])[1] <= 1) & (back.margin > _LEAST_MARGIN)
+    valid = without_specks(labels.best, valid, min(_SPECK, valid.size // 1000))
+    return Matches(labels, in_view, valid, np.where(is_sure, back.best, np.nan)[:, ::-1].copy())
 
 
-def _match_view(own: Features, mirrored: Features, colours: FloatArray, disparities: tuple[int, int]) -> Labels:
-    (rows, columns), (lowest, highest) = own.census.shape, disparities
-    count = -(-(highest - lowest + 1) // 16) * 16  # whole vectors
-    side = max(rows, columns) if rows * columns * count <= _BLOCK_COSTS else int((_BLOCK_COSTS / count) ** 0.5)
-    labels = np.empty((3, rows, columns), np.float32)
-    for top in range(0, rows, side):
-        for left in range(0, columns, side):
-            i, j = max(top - _BLOCK_MARGIN, 0), max(left - _BLOCK_MARGIN, 0)
-            block = colours[i : top + side + _BLOCK_MARGIN, j : left + side + _BLOCK_MARGIN]
-            costs = np.empty((*block.shape[:2], count), np.int16)
-            fill_row_costs(own, mirrored, i, j, lowest, costs)
-            for whole, part in zip(labels, choose_labels(costs, block), strict=True):
-                whole[top : top + side, left : left + side] = part[top - i :, left - j :][:side, :side]
-    labels[0] += lowest
-    return Labels(*labels)
+def _across(own: FloatArray, other: FloatArray) -> tuple[IntArray, FloatArray]:
+    """Return the column where each pixel lands, or −1 beyond the image, and how far the disparity there differs."""
+    landing = np.rint(np.arange(own.shape[1], dtype=np.float32) - own).astype(np.int32)
+    landing[(landing < 0) | (landing >= own.shape[1])] = -1
+    return landing, np.abs(own - np.take_along_axis(other, landing, 1))
 
 
-def align_rows(left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int) -> tuple[FloatArray, float]:
-    """The right image with a smooth vertical error of rectification taken out, and that error's largest size."""
-    row, column = np.nonzero(np.isfinite(coarse))
-    if len(row) < 20:
-        return right, 0.0
-    pick = slice(None, None, max(len(row) // 1500, 1))
-    disparity, row, column = (
-        coarse[row, column][pick],
-        *(factor * place[pick] + factor // 2 for place in (row, column)),
-    )
-    own, other, size = grey_of(left), grey_of(right), max(left.shape[:2])
-    terms = _quadratic_terms(row / size, (column - disparity) / size)
-    weights = np.zeros(len(terms))
-    for _ in range(4):
-        (across, down), certainty = _patch_shifts(own, other, row, column, column - disparity, weights @ terms)
-        disparity, offset = disparity - across.clip(-1, 1), weights @ terms + down.clip(-1, 1)
-        for _ in range(3):
-            miss = offset - weights @ terms
-            trust = certainty / (1 + (miss / max(robust_sigma(miss), 0.05)) ** 2)
-            weights = np.linalg.solve(terms * trust @ terms.T + np.eye(len(terms)) * 0.05, terms @ (trust * offset))
-    largest = float(np.abs(weights @ terms).max())
-    if largest < 0.15:
-        return right, largest
-    down, across = (np.arange(count, dtype=np.float32) / size for count in left.shape[:2])
-    a, b, c, d, e, f = weights.astype(np.float32)
-    offsets = (a + down * (b + d * down))[:, None] + across * (c + f * across + e * down[:, None])
-    return _shift_rows(right, offsets.clip(-largest, largest)), largest
-
-
-def _quadratic_terms(y: FloatArray, x: FloatArray) -> FloatArray:
-    return np.array([np.ones_like(x), y, x, y * y, x * y, x * x])
-
-
-def _patch_shifts(
-    own: FloatArray, other: FloatArray, row: np.ndarray, column: np.ndarray, landing: FloatArray, offset: FloatArray
-) -> tuple[FloatArray, FloatArray]:
-    """One Lucas-Kanade step on 7 × 7 patches, and how well each fixes its vertical shift, from 0 to 1."""
-    from scipy import ndimage
-
-    down, across = np.mgrid[-4:5, -4:5][:, None]
-    first, second = (
-        ndimage.map_coordinates(image, (y[:, None, None] + down, x[:, None, None] + across), order=1, mode="nearest")
-        for image, y, x in ((own, row, column), (other, row + offset, landing))
-    )
-    first, second = (
-        (patch - patch.mean(axis=(1, 2), keepdims=True)) / (patch.std(axis=(1, 2), keepdims=True) + 1)
-        for patch in (first, second)
-    )
-    both, change = (first + second) / 4, (first - second)[:, 1:-1, 1:-1].reshape(-1, 49, 1)
-    slopes = np.stack([both[:, 1:-1, 2:] - both[:, 1:-1, :-2], both[:, 2:, 1:-1] - both[:, :-2, 1:-1]], 1)
-    slopes = slopes.reshape(-1, 2, 49)
-    inverse = np.linalg.inv(slopes @ slopes.transpose(0, 2, 1) + 0.01 * np.eye(2))
-    variance = inverse[:, 1, 1] * (np.mean(change**2, axis=(1, 2)) + 0.01)
-    return (inverse @ (slopes @ change))[..., 0].T, 1 / (1 + variance / 0.01)
-
-
-def _shift_rows(image: FloatArray, offsets: FloatArray) -> FloatArray:
-    shifted = np.empty_like(image)
-    in_bands(_resample_rows, len(image), image, offsets, shifted)
-    return shifted
+def _seen_from_the_right(disparity: FloatArray) -> FloatArray:
+    seen = np.full(disparity.shape, -np.inf, np.float32)
+    _keep_nearest(disparity, seen)
+    return fill_from_background(np.maximum(seen, disparity.min()), np.isfinite(seen))
 
 
 @kernel
-def _resample_rows(start: int, stop: int, image: FloatArray, offsets: FloatArray, shifted: FloatArray) -> None:
-    """Catmull-Rom, since linear interpolation would blur one image of the pair."""
-    last = image.shape[0] - 1
-    for i in range(start, stop):
-        for j in range(image.shape[1]):
-            whole = math.floor(offsets[i, j])
-            t, k = offsets[i, j] - whole, i + whole
-            for c in range(3):
-                p, q = image[min(max(k - 1, 0), last), j, c], image[min(max(k, 0), last), j, c]
-                r, s = image[min(max(k + 1, 0), last), j, c], image[min(max(k + 2, 0), last), j, c]
-                shifted[i, j, c] = q + t / 2 * (r - p + t * (2 * p - 5 * q + 4 * r - s + t * (3 * (q - r) + s - p)))
+def _keep_nearest(disparity: FloatArray, seen: FloatArray) -> None:
+    for i in range(disparity.shape[0]):
+        for j in range(disparity.shape[1]):
+            landing = math.floor(j - disparity[i, j] + 0.5)
+            if 0 <= landing < disparity.shape[1]:
+                seen[i, landing] = max(seen[i, landing], disparity[i, j])
+
+
+def _match_view(
+    own: Features, mirrored: Features, colours: FloatArray, guide: FloatArray | None, disparities: tuple[int, int]
+) -> Labels:
+    shape, count = own.census.shape, disparities[1] - disparities[0]
+    lowest, highest = np.zeros(shape, np.int16), np.full(shape, count, np.int16)
+    if guide is not None:
+        guide = guide - np.float32(disparities[0])
+        strength = _LEAN / (1 + (local_range(guide, 3) / _LEAN_EDGE) ** 2)
+        if count > _FEW:
+            whole = guide.astype(np.int16)
+            lowest = (local_extreme(whole, _GUIDE_RADIUS, np.minimum) - _LEEWAY).clip(0, count)
+            highest = (local_extreme(whole, _GUIDE_RADIUS, np.maximum) + _LEEWAY + 1).clip(0, count)
+    height = max(int(_BLOCK_COSTS / (shape[1] * (np.mean(highest - lowest) + LANES))), _BLOCK_MARGIN)
+    labels = np.empty((3, *shape), np.float32)
+    for top in range(0, shape[0], height):
+        rows = slice(max(top - _BLOCK_MARGIN, 0), top + height + _BLOCK_MARGIN)
+        volume = Volume.spanning(lowest[rows], highest[rows])
+        fill_row_costs(own, mirrored, rows.start, disparities[0], volume)
+        if guide is not None:
+            lean_toward(volume, guide[rows], strength[rows])
+        for whole, part in zip(labels, choose_labels(volume, colour_steps(colours[rows]), _SMOOTHING), strict=True):
+            whole[top : top + height] = part[top - rows.start :][:height]
+    labels[0] += disparities[0]
+    return Labels(*labels)

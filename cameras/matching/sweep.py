@@ -8,10 +8,11 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
-from surfrec.cameras._images import box_mean, shrink
-from surfrec.cameras.matching.aggregation import Labels, choose_labels
-from surfrec.cameras.matching.costs import UNSEEN, Features, describe, features_of, grey_of, pixel_cost
-from surfrec.cameras.matching.filling import vote
+from surfrec.cameras._images import box_mean, enlarged, shrink
+from surfrec.cameras.matching.aggregation import Labels, choose_labels, colour_steps
+from surfrec.cameras.matching.costs import SCALE, UNSEEN, Features, describe, features_of, grey_of, pixel_cost
+from surfrec.cameras.matching.volume import Volume
+from surfrec.cameras.matching.voting import vote
 from surfrec.geometry.pinhole import Pinhole
 
 _FULL_SWEEP = 3e7  # costs, at most, on the level where every depth is tried
@@ -60,7 +61,7 @@ def sweep(own: Picture, others: Sequence[Picture], base: FloatArray | float, ste
         for (grey, matrix), costs in zip(views, each, strict=True):
             _warped_costs(features, grey, matrix, base, label * step, warped, scratch, costs)
         _better_half(each.reshape(len(views), -1), layers[label].reshape(-1))
-    labels = choose_labels(np.ascontiguousarray(np.moveaxis(layers, 0, -1), np.int16), own.colours)
+    labels = choose_labels(Volume.of(np.int16(SCALE) * np.moveaxis(layers, 0, -1)), colour_steps(own.colours))
     at_end = (labels.best < 0.5) | (labels.best > count - 1.5)
     return Labels(base + step * labels.best, labels.cost, labels.margin * ~at_end)
 
@@ -87,13 +88,6 @@ def coarse_to_fine(own: Picture, others: Sequence[Picture], low: float, high: fl
         labels = sweep(small, [other.shrunk(finer) for other in others], base - step * (_NEAR - 1) / 2, step, _NEAR)
         factor = finer
     return labels
-
-
-def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...]) -> FloatArray:
-    down, across = (
-        np.minimum(np.arange(size) // factor, have - 1) for size, have in zip(shape, values.shape, strict=False)
-    )
-    return values[down][:, across]
 
 
 @kernel

@@ -16,7 +16,8 @@ from surfrec.cameras.posed.consensus import Consensus, tolerance_of
 from surfrec.cameras.posed.draping import DepthMap, drape
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, Jumps, SharedError, state_conversion
-from surfrec.grid import Grid
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid, frame_of
 from surfrec.priors import Matern
 
 _MOST_CELLS = 1_500_000  # in a suggested grid
@@ -38,6 +39,10 @@ class PosedCamera(Camera):
     bytes_per_cell = 1500
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
+        if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
+            raise InputError(
+                f"{name}: poses must be lengths with z up, which they are not in {frame.place}. Project them."
+            )
         self._count, self._name = count, name
         self._crs, self._unit = crs, unit
         self._upright = upright or bool(crs)
@@ -100,6 +105,8 @@ class PosedCamera(Camera):
         """Measure the cells that each view sees, one view at a time."""
         if not grid.same_crs(self._crs):
             raise InputError(f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs.")
+        if (own := MapFrame.of(self._crs)).differs_in_datum(frame_of(grid)):
+            warn(f"{self._name}: the poses' vertical datum is {own.datum}, not the grid's. The difference stays.")
         return self._pieces(grid)
 
     def _pieces(self, grid: Grid) -> Iterator[Evidence]:

@@ -5,10 +5,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from surfrec.errors import InputError, warn
-from surfrec.io.files import about, require_file
-
-_HASHED = 2**26  # bytes; a larger file is told from others by 64 samples of it
-_SAMPLE = 2**20  # bytes
+from surfrec.io.files import about
+from surfrec.io.rasters.layers import parts_of
 
 
 class Inputs:
@@ -52,9 +50,10 @@ class Inputs:
 
 
 def _digest(path: Path) -> str:
-    size, digest = require_file(path).stat().st_size, hashlib.sha256()
-    with path.open("rb") as file:
-        for start in range(0, size, max(size // 64, _SAMPLE) if size > _HASHED else _SAMPLE):
-            file.seek(start)
-            digest.update(file.read(_SAMPLE))
+    """Cover every byte of a file, and of those that it is made of."""
+    digest = hashlib.sha256()
+    for part in parts_of(path):
+        with part.open("rb") as file:
+            while piece := file.read(2**22):
+                digest.update(piece)
     return digest.hexdigest()[:32]

@@ -11,6 +11,24 @@ from surfrec.errors import InputError
 Stable = Annotated[
     Path | None, Option(metavar="GEOJSON", help="Ground that did not move, on which the surveys are aligned.")
 ]
+Align = Annotated[
+    bool, Option("--align", help="Find each source's shift, tilt and smooth error against the reference.")
+]
+Reference = Annotated[
+    Path | None, Option(metavar="FILE", help="What to align to. [default: the points, or else the first source]")
+]
+Errors = Annotated[
+    list[str] | None, Option(metavar="SPEC", help="A known shared error, as in sigma=0.5,length=30,offset=2, or none.")
+]
+Crs = Annotated[str | None, Option(metavar="CODE", help="The CRS of files that name none.")]
+Columns = Annotated[str | None, Option(metavar="X,Y,Z", help="Names or numbers of a table's columns.")]
+Band = Annotated[
+    str | None, Option(metavar="NAME", help="The band, variable or layer with the heights, or its number.")
+]
+Positive = Annotated[
+    str | None, Option(metavar="up|down", help="Whether values are heights or depths. [default: as the files say]")
+]
+Check = Annotated[bool, Option(" /--no-check", show_default=False, help="Use data that seem to contradict each other.")]
 WITHOUT_STABLE = "The intervals leave out the surveys' misalignment and correlated error. --stable would include them."
 
 
@@ -71,6 +89,10 @@ class Options:
         for name in names:
             if getattr(self, name) is not None:
                 raise InputError(f"--{name.replace('_', '-')} does not apply to `surfrec {command}`. Leave it out.")
+
+
+def names(text: str | None) -> list[str]:
+    return text.split(",") if text else []
 
 
 def numbers(option: str, text: str, count: int | None = None) -> list[float]:

@@ -2,20 +2,21 @@
 
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
-from dataclasses import replace
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from surfrec.camera import Camera
+from surfrec.cli.cluster import connected
 from surfrec.cli.inputs import Inputs
 from surfrec.cli.options import Options
 from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.errors import InputError, warn
 from surfrec.evidence import SourceError
-from surfrec.grid import Grid, in_cells_of, same_cells
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
 from surfrec.io.results.loading import read_grid
 from surfrec.io.results.maps import Blanking, Maps
@@ -24,7 +25,7 @@ from surfrec.io.results.tiles import StoredTiles
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
 from surfrec.surface import Surface, belief_of, choose_grid_and_prior, reconstruct, surface_of
-from surfrec.tiles.plan import Settings, fits_in_memory
+from surfrec.tiles.plan import Settings, bytes_per_cell, errors_of, fits_in_memory
 
 Summary = dict[str, Any]
 
@@ -48,11 +49,13 @@ class Run:
         self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None
         self.earlier_summary: Summary = read_summary(options.update) if options.update else {}
         self.inputs = Inputs(self.earlier_summary.get("inputs", []), options.update)
+        self._earlier_error: SourceError | None = None
 
     @cached_property
     def earlier(self) -> Surface | None:
         """The surface of `--update`."""
-        return None if self._stored is None else surface_of(belief_from(self._stored))
+        surface = None if self._stored is None else surface_of(belief_from(self._stored))
+        return surface.with_error(self._earlier_error) if surface and self._earlier_error else surface
 
     @property
     def earlier_grid(self) -> Grid | None:
@@ -61,18 +64,21 @@ class Run:
 
     @cached_property
     def given_grid(self) -> Grid | None:
-        """The grid of `--like` or else of `--update`, in cells of `--cell`. An update keeps its unit."""
+        """The grid of `--like` or else of `--update`, in cells of `--cell`. An update keeps its unit and datum."""
         like, earlier = self.options.like, self.earlier_grid
         if like is None:
             return earlier and in_cells_of(earlier, self.options.cell)
         grid = in_cells_of(read_grid(like), self.options.cell)
-        return replace(grid, unit=earlier.unit) if earlier else grid
+        if earlier is None:
+            return grid
+        frames = [frame_of(earlier), frame_of(grid)]
+        return in_frame(grid, MapFrame.joint(frames[::-1], frames, earlier.unit))
 
     def doubt_earlier(self, error: SourceError) -> None:
         """Give an error to the data of `--update` that have none."""
-        if self.earlier is not None:
-            self.earlier = self.earlier.with_error(error)
-            self._stored = belief_of(self.earlier).knowledge
+        if self._stored is not None:
+            grouped = {digest for group in self._stored.groups if not group.shared for digest in group.digests}
+            self._earlier_error = error if {source.digest for source in self._stored.sources} - grouped else None
 
     def reconstruct(
         self,
@@ -89,7 +95,8 @@ class Run:
             raise InputError("these data suggest no grid. Give one with --like.")
         if options.update and self.prior is not None:
             warn(f"--prior is not used, as the prior of {options.update} carries over.")
-        is_tiled = options.tile or options.scheduler or not fits_in_memory(grid, camera.parts(), options.memory)
+        cell_bytes = bytes_per_cell(camera.parts(), errors_of(self._stored, self._earlier_error))
+        is_tiled = options.tile or options.scheduler or not fits_in_memory(grid, cell_bytes, options.memory)
         solving = self._solving_in_tiles if is_tiled else self._solving_whole
         with solving(camera, grid, blanking or Blanking()) as write, self.writing() as (draft, summary):
             summary |= write(draft)
@@ -105,6 +112,7 @@ class Run:
         with replacing(self.folder) as draft:
             yield draft, summary
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
+            summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)
             if self.options.pictures:
                 from surfrec.view.pictures import write_pictures
@@ -145,8 +153,9 @@ class Run:
         resume = repr(
             (self.inputs.records, self.command, self._arguments, options.prior, options.noise, options.update)
         )
-        job = make_job(self.folder, [camera], start, Settings(options.tile, options.memory, options.bit_price, resume))
-        with _client(options.scheduler) as client, tiles_solved(job, client, keep_on_failure=True):
+        settings = Settings(options.tile, options.memory, options.bit_price, resume)
+        job = make_job(self.folder, [camera], start, settings, self._earlier_error)
+        with connected(options.scheduler) as client, tiles_solved(job, client, keep_on_failure=True):
             yield lambda draft: gather_tiles(draft, job, blanking)
 
 
@@ -157,16 +166,3 @@ def warn_of_outliers(sources: list[Summary]) -> None:
                 f"{source['name']}: {source['set_aside']:,} of {source['measurements']:,} values disagree "
                 "with their neighbours, and were down-weighted."
             )
-
-
-def _client(address: str | None) -> Any:
-    if address is None:
-        return nullcontext()
-    try:
-        from distributed import Client
-    except ImportError:
-        raise InputError("--scheduler needs Dask. Install it with `pip install 'dask[distributed]'`.") from None
-    try:
-        return Client(address, timeout=10)
-    except (OSError, ValueError) as error:
-        raise InputError(f"--scheduler {address}: no scheduler answers ({error}). Check the address.") from None

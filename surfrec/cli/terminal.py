@@ -10,6 +10,7 @@ from typing import Any
 
 from surfrec._progress import listening
 from surfrec.errors import SurfrecWarning
+from surfrec.io.accounts import Account, hearing, in_words
 
 
 def say(text: str, *, error: bool = False) -> None:
@@ -21,13 +22,14 @@ def say(text: str, *, error: bool = False) -> None:
 
 
 class Terminal:
-    """Bars on a terminal, and a line for each long stage elsewhere. It keeps timings and warnings."""
+    """Bars on a terminal, and a line for each long stage elsewhere. It keeps timings, warnings and accounts."""
 
     _PATIENCE = 3.0  # seconds between lines in a log
 
     def __init__(self, quiet: bool) -> None:
         self.timings: dict[str, float] = {}
         self.warnings: list[str] = []
+        self.accounts: list[Account] = []
         self.started = self._spoke = time.perf_counter()
         self._quiet, self._compiling = quiet, False
         self._bars: Any = None
@@ -40,6 +42,7 @@ class Terminal:
             warnings.simplefilter("always", SurfrecWarning)
             warnings.showwarning = self._warn
             stack.enter_context(listening(self))
+            stack.enter_context(hearing(self._account))
             if not self._quiet:
                 stack.enter_context(_on_compiling(self._announce_compiling))
                 if sys.stderr.isatty():
@@ -71,6 +74,11 @@ class Terminal:
         if not (self._bars or self._quiet) and time.perf_counter() - self._spoke > self._PATIENCE:
             self._spoke = time.perf_counter()
             say(line, error=True)
+
+    def _account(self, account: Account) -> None:
+        if account not in self.accounts:
+            self.accounts.append(account)
+            say(f"Read {in_words(account)}", error=True)
 
     def _warn(self, message: Warning | str, category: type[Warning], *place: Any, **_: Any) -> None:
         if not issubclass(category, SurfrecWarning):

@@ -10,6 +10,7 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_first_evidence
 from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence
+from surfrec.grid import cell_areas
 from surfrec.priors import Auto
 from surfrec.source import Piece
 
@@ -42,8 +43,10 @@ def measure_change(forecast: Forecast, updated: Belief) -> Change:
     significant = np.abs(difference.mean) > 1.96 * difference.sigma
 
     rng, counted = np.random.default_rng(0), surveyed & last.surveyed
-    sums = np.array([_gained_lost_and_net(forecast.draw_change(updated, rng)[counted]) for _ in range(_DRAWS)])
-    volumes = sums.T * grid.spacing[0] * grid.spacing[1]
+    areas = cell_areas(grid)[counted]
+    volumes = np.transpose(
+        [_gained_lost_and_net(areas * forecast.draw_change(updated, rng)[counted]) for _ in range(_DRAWS)]
+    )
     gained, lost, net = (Estimate(float(draws.mean()), float(draws.std(ddof=1))) for draws in volumes)
     return Change(difference, significant, gained, lost, net, forecast.rate, forecast.change.prior.length)
 

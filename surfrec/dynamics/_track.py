@@ -13,7 +13,7 @@ from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_first_evidence
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence
+from surfrec.evidence import Evidence, SourceError
 from surfrec.grid import Grid
 from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
@@ -68,7 +68,8 @@ class Track:
     power : the surface's own power in each octave.
     is_exact : whether the state's covariance is the true one, as it is while every cell is measured alike.
     change : since the survey before.
-    alignment_variance, volume_variance : what aligning the last survey left, in each cell and in a volume.
+    alignment_variance, volume_variance : what the last survey's error left, in each cell and in a volume.
+    first_error : that of the first survey, in whose frame the track stays.
     """
 
     times: tuple[float, ...]
@@ -81,6 +82,7 @@ class Track:
     change: Change | None = None
     alignment_variance: FloatArray | float = 0.0
     volume_variance: float = 0.0
+    first_error: SourceError | None = None
 
     @property
     def knowledge(self) -> Knowledge:

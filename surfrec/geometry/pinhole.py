@@ -41,6 +41,8 @@ class Pinhole:
             raise InputError("the last row of the intrinsics must be 0 0 1. Is the matrix transposed?")
         if pose.shape != (4, 4) or np.isnan(pose).any() or not _is_rotation(pose[:3, :3]):
             raise InputError("a pose must be a 4×4 camera-to-world matrix of a rotation and a translation.")
+        if pose[3, :3].any() and not pose[:3, 3].any():
+            raise InputError("a pose has its position in its last row, not its last column. Transpose it.")
         if len(self.distortion) > 5:
             raise InputError("distortion has at most five coefficients: k1, k2, p1, p2, k3.")
         padded = (*map(float, self.distortion), 0.0, 0.0, 0.0, 0.0, 0.0)[:5]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from surfrec.errors import InputError
 
+SIDECARS = (".aux.xml", ".ovr", ".msk", ".aux")  # which GDAL trusts over the raster that they lie beside
 MAX_UNPACKED_BYTES = 16 * 2**30
 _MAX_PACKING = 500  # how many times a large member of an archive may have shrunk; real data reach about 20
 _LARGE = 2**28  # bytes
@@ -63,6 +64,13 @@ def files_in(folder: Path, suffixes: Collection[str] | None = None) -> list[Path
     return sorted((path for path in found if suffixes is None or path.suffix.lower() in suffixes), key=natural_key)
 
 
+def files_below(folder: Path, suffixes: Collection[str], depth: int = 3) -> list[Path]:
+    """Return a folder's files, and then those of its subfolders."""
+    found = files_in(folder, suffixes)
+    inner = sorted((each for each in folder.iterdir() if each.is_dir() and each.name[0] != "."), key=natural_key)
+    return found + [path for each in inner if depth for path in files_below(each, suffixes, depth - 1)]
+
+
 def find_in(folder: Path, *patterns: str) -> Path | None:
     """The first file whose whole name matches a regular expression, in any case."""
     files = files_in(folder)
@@ -71,18 +79,19 @@ def find_in(folder: Path, *patterns: str) -> Path | None:
 
 def match_name(name: str, paths: Collection[Path]) -> Path | None:
     """The file that a list means, though it may give another machine's folder, case or extension."""
-
-    def plain(text: str) -> str:
-        return unicodedata.normalize("NFC", text).casefold()
-
     short = re.split(r"[\\/]", name.strip())[-1]
-    stem = plain(short.rpartition(".")[0] or short)
+    stem = plain_text(short.rpartition(".")[0] or short)
     tests = (
         lambda p: p.name == short,
-        lambda p: plain(p.name) == plain(short),
-        lambda p: plain(p.stem) in (plain(short), stem),
+        lambda p: plain_text(p.name) == plain_text(short),
+        lambda p: plain_text(p.stem) in (plain_text(short), stem),
     )
     return next((path for test in tests for path in paths if test(path)), None)
+
+
+def plain_text(text: str) -> str:
+    """Return a name as it compares across file systems."""
+    return unicodedata.normalize("NFC", text).casefold()
 
 
 def natural_key(path: Path) -> list[str | int]:

@@ -1,5 +1,6 @@
 """A result and a reference at the same places."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,11 +9,14 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import resampled
 from surfrec.estimate import Estimate
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
+from surfrec.grid import frame_of, ground_size, heights_on
 from surfrec.io.files import AnyPath, about, as_path
-from surfrec.io.maps.height_rasters import read_height_raster, read_upright
-from surfrec.io.maps.points import holds_points, read_points
-from surfrec.io.maps.rasters import Raster
+from surfrec.io.maps.opening import Choices, HeightRaster, open_heights
+from surfrec.io.points.cloud import Cloud
+from surfrec.io.rasters.raster import Raster
+from surfrec.io.results.folder import SUMMARY
 from surfrec.io.results.loading import load
 from surfrec.io.results.maps import Maps
 from surfrec.io.results.stored_knowledge import STORE
@@ -28,15 +32,25 @@ class Paired(NamedTuple):
     reference_sigma: FloatArray | float = 0.0
 
 
-def read_reference(path: AnyPath, result: Surface | AnyPath) -> Paired:
+def read_reference(
+    path: AnyPath,
+    result: Surface | AnyPath,
+    *,
+    crs: str | None = None,
+    columns: Sequence[str | int] = (),
+    band: str | int | None = None,
+    positive: str | None = None,
+) -> Paired:
     """Read a reference, and a result at the same places, as `surfrec compare` does.
 
     Parameters
     ----------
     path : path
-        A raster, another result folder, or check points as a table or LAS.
+        A raster, another result folder, or check points.
     result : Surface or path
         A surface, or its result folder.
+    crs, columns, band, positive : optional
+        As for `read_heights`.
 
     Returns
     -------
@@ -52,29 +66,33 @@ def read_reference(path: AnyPath, result: Surface | AnyPath) -> Paired:
     """
     path, result = as_path(path), result if isinstance(result, Surface) else as_path(result)
     maps = Maps.of(belief_of(result)) if isinstance(result, Surface) else Maps.read(result)
+    choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
     with about(path):
-        return _at_points(path, result, maps) if holds_points(path) else _on_raster(path, maps)
+        opened = open_heights(path / f"{maps.quantity}.tif" if (path / SUMMARY).exists() else path, choices)
+        return (
+            _at_points(opened, path.name, result, maps)
+            if isinstance(opened, Cloud)
+            else _on_raster(opened, path.name, maps)
+        )
 
 
-def _on_raster(path: Path, maps: Maps) -> Paired:
-    grid = maps.grid
-    stored, own = read_height_raster(path / f"{maps.quantity}.tif" if path.is_dir() else path)
-    values, own = read_upright(stored, own)
-    values = values * conversion(own.unit, grid.unit)
-    is_placed = isinstance(stored, Raster) and stored.is_placed
+def _on_raster(raster: HeightRaster, name: str, maps: Maps) -> Paired:
+    (values, own), grid = raster.upright(), maps.grid
+    values = heights_on(own, values, frame_of(grid), name)
+    is_placed = raster.values.is_placed if isinstance(raster.values, Raster) else own.crs is not None
     if not is_placed and own.shape == grid.shape:
         return Paired(maps.values, maps.sigma, values)
-    if own.spacing[0] > 1.5 * grid.spacing[0]:  # a coarse reference is an average of the result
+    if ground_size(own) > 1.5 * ground_size(grid):  # a coarse reference is an average of the result
         return Paired(resampled(maps.values, grid, own), resampled(maps.sigma, grid, own), values)
     return Paired(maps.values, maps.sigma, resampled(values, own, grid))
 
 
-def _at_points(path: Path, result: Surface | Path, maps: Maps) -> Paired:
-    cloud, grid = read_points(path), maps.grid
-    factor = conversion(cloud.unit, grid.unit)
-    x, y, z = grid.from_world(np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), cloud.z * factor]))
+def _at_points(cloud: Cloud, name: str, result: Surface | Path, maps: Maps) -> Paired:
+    grid = maps.grid
+    z = MapFrame.of(cloud.crs, cloud.unit).heights_in(frame_of(grid), cloud.x, cloud.y, cloud.z, name)
+    x, y, z = grid.from_world(np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), z]))
     mean, sigma = _read_result_at(result, maps, x, y)
-    return Paired(mean, sigma, z, 0.0 if cloud.sigma is None else cloud.sigma * factor)
+    return Paired(mean, sigma, z, 0.0 if cloud.sigma is None else cloud.sigma * conversion(cloud.unit, grid.unit))
 
 
 def _read_result_at(result: Surface | Path, maps: Maps, x: FloatArray, y: FloatArray) -> Estimate:

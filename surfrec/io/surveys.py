@@ -1,7 +1,7 @@
 """Surveys of a changing surface, with their times."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import overload
@@ -10,10 +10,16 @@ import numpy as np
 
 from surfrec.cameras import Heights, Points
 from surfrec.errors import InputError, warn
-from surfrec.grid import Grid
+from surfrec.evidence import SourceError
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid, frame_of, ground_size, in_frame
+from surfrec.io.accounts import tell
 from surfrec.io.files import AnyPath, Select, as_paths, selected
 from surfrec.io.maps.dates import parse_times, time_in_name
 from surfrec.io.maps.heights import Noise, Reading, read_height_file
+from surfrec.io.maps.opening import Choices
+from surfrec.io.maps.source_errors import ErrorSpec, errors_of
+from surfrec.io.results.folder import SUMMARY
 from surfrec.io.results.maps import Maps
 
 
@@ -28,6 +34,7 @@ class Surveys:
     times: list[float]
     are_dated: bool
     reading: Reading
+    errors: Mapping[Path, SourceError | None] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -41,8 +48,9 @@ class Surveys:
     def __getitem__(self, index: int | slice) -> "tuple[Heights | Points, float] | Surveys":
         reading = replace(self.reading, unit=self.unit)
         if isinstance(index, slice):
-            return Surveys(self.paths[index], self.times[index], self.are_dated, reading)
-        return _read_survey(self.paths[index], reading), self.times[index]
+            return Surveys(self.paths[index], self.times[index], self.are_dated, reading, self.errors)
+        path = self.paths[index]
+        return _read_survey(path, replace(reading, error=self.errors.get(path))), self.times[index]
 
     def __iter__(self) -> Iterator[tuple[Heights | Points, float]]:
         return (self[index] for index in range(len(self)))
@@ -55,10 +63,12 @@ class Surveys:
     def grid(self) -> Grid:
         """The finest survey's grid, or the latest of those that are as fine, enlarged to hold them all."""
         grids, outlines = zip(*((camera.grid, (camera.crs, *camera.outline())) for camera, _ in self), strict=True)
-        grid = min(reversed(grids), key=lambda each: round(each.spacing[0] / grids[-1].spacing[0], 1))
+        grid = min(reversed(grids), key=lambda each: round(ground_size(each) / ground_size(grids[-1]), 1))
         for outline in outlines:
             grid = grid.holding(*grid.from_crs(*outline))
-        return replace(grid, unit=self.unit or grid.unit)
+        frames = [frame_of(each) for each in grids]
+        positions = [each for each in (frame_of(grid), *frames) if grid.same_crs(each.crs)]
+        return in_frame(grid, MapFrame.joint(positions, frames, self.unit or grid.unit))
 
 
 def read_surveys(
@@ -68,6 +78,12 @@ def read_surveys(
     noise: Noise = None,
     unit: str | None = None,
     select: Select | None = None,
+    align: bool = False,
+    error: ErrorSpec | Sequence[ErrorSpec] = None,
+    crs: str | None = None,
+    columns: Sequence[str | int] = (),
+    band: str | int | None = None,
+    positive: str | None = None,
 ) -> Surveys:
     """Read surveys for `surfrec.Tracker`, as `surfrec track` does.
 
@@ -81,6 +97,10 @@ def read_surveys(
         As for `read_heights`.
     select : callable, optional
         Takes the list of paths, and returns those to use.
+    align : bool
+        Leave each survey's error open, so that a tracker aligns it.
+    error, crs, columns, band, positive : optional
+        As for `read_heights`.
 
     Returns
     -------
@@ -107,11 +127,15 @@ def read_surveys(
         warn("the surveys were not in time order, and were sorted.")
     chosen = set(selected(paths, select))
     ordered = sorted((time, path) for time, path in zip(moments, paths, strict=True) if path in chosen)
-    return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, Reading(noise, unit=unit))
+    choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
+    reading, errors = Reading(noise, unit=unit, choices=choices), errors_of(paths, error, align and "all", None)
+    return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, reading, errors)
 
 
 def _read_survey(path: Path, reading: Reading) -> Heights | Points:
-    if not path.is_dir():
+    if not (path / SUMMARY).exists():
         return read_height_file(path, reading)
     maps = Maps.read(path)
-    return Heights(np.where(maps.rasters["support"] > 0, maps.values, np.nan), maps.grid, maps.sigma, name=path.name)
+    tell(path, "result", "the measured cells, with their sigma", frame_of(maps.grid))
+    measured = np.where(maps.rasters["support"] > 0, maps.values, np.nan)
+    return Heights(measured, maps.grid, maps.sigma, error=reading.error, name=path.name)

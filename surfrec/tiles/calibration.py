@@ -11,7 +11,7 @@ import numpy as np
 from surfrec.camera import Camera
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling, Window, window_of
-from surfrec.engine.update.adding import add_evidence, add_first_evidence
+from surfrec.engine.update.aligning.grouping import add_in_groups
 from surfrec.engine.update.recording import offset_as_shared_error
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.evidence import Evidence, in_unit_of
@@ -31,6 +31,7 @@ class Sample(NamedTuple):
 
     grid: Grid
     pieces: list[Piece]
+    has_errors: bool  # whether any piece has one, be it empty on this window
 
 
 def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
@@ -38,20 +39,22 @@ def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
     side = int(_SAMPLE_SIDE * (Camera.bytes_per_cell / bytes_per_cell(cameras)) ** 0.5)
     down, across = ([_span(start, side, size) for start in range(0, size, side)] for size in grid.shape)
     windows = sorted(((rows, columns) for rows in down for columns in across), key=lambda w: _from_middle(w, grid))
-    best, best_merit = None, (0, 0)
+    best, best_merit, has_errors = None, (0, 0), False
     for tried, window in enumerate(windows):
         if (part := window_of(grid, window)) is None:
             continue
-        pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number)]
+        pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number, empty=True)]
+        has_errors |= any(piece.evidence.has_error for piece in pieces)
+        pieces = [piece for piece in pieces if piece.evidence.rows.nnz]
         seeing = len({piece.position.camera for piece in pieces})
         measurements = sum(len(piece.evidence.values) for piece in pieces)
         if (seeing, measurements) > best_merit:
-            best, best_merit = Sample(part, pieces), (seeing, measurements)
+            best, best_merit = (part, pieces), (seeing, measurements)
         if best_merit[0] == len(cameras) and (tried >= _ENOUGH_TRIES or best_merit[1] > part.size / 2):
             break
     if best is None:
         raise NothingSeenError
-    return best
+    return Sample(*best, has_errors)
 
 
 def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Calibrations]:
@@ -61,7 +64,7 @@ def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Cal
     if not has_fixed_source:
         pieces[0] = pieces[0]._replace(evidence=replace(pieces[0].evidence, learn_offset=False))
     prior = replace(prior, local=False) if isinstance(prior, Auto) else prior
-    knowledge = add_first_evidence(sample.grid, prior, pieces, allow_cubic=False).knowledge
+    knowledge = add_in_groups(sample.grid, prior, pieces, groups_images=False)
     return knowledge, {source.position: source for source in knowledge.sources} if has_fixed_source else {}
 
 
@@ -144,7 +147,7 @@ def _calibrate(
             break
     if best is None:
         return None if is_seen else []
-    sources = add_evidence(replace(best[0], sources=()), best[1]).knowledge.sources
+    sources = add_in_groups(best[0].grid, replace(best[0], sources=()), best[1], groups_images=False).sources
     return [source for source in sources if source.position.camera == number]
 
 
@@ -152,10 +155,12 @@ def _is_open(piece: Piece, found: Calibrations) -> bool:
     return needs_calibration(piece.evidence) and piece.position not in found
 
 
-def _pieces_on(grid: Grid, cameras: Sequence[Camera], number: int) -> list[Piece]:
-    """Return a camera's pieces that see a grid. Of a stream, the first stands for all."""
-    pieces = (piece for piece in pieces_of(cameras[number], number, grid) if piece.evidence.rows.nnz)
-    return list(islice(pieces, 1 if cameras[number].streams else None))
+def _pieces_on(grid: Grid, cameras: Sequence[Camera], number: int, *, empty: bool = False) -> list[Piece]:
+    """Return a camera's pieces that see a grid, and with `empty` the others too. Of a stream, one stands for all."""
+    pieces = pieces_of(cameras[number], number, grid)
+    if cameras[number].streams:
+        return list(islice((piece for piece in pieces if piece.evidence.rows.nnz), 1))
+    return [piece for piece in pieces if empty or piece.evidence.rows.nnz]
 
 
 def _cells_of(pieces: Sequence[Piece], grid: Grid) -> np.ndarray:

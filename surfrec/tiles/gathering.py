@@ -1,11 +1,10 @@
 """Gather finished tiles into a result folder, a window at a time."""
 
-import hashlib
 import shutil
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import reduce
 from pathlib import Path
 from typing import Any
 
@@ -15,77 +14,58 @@ from surfrec._jit import as_they_come
 from surfrec._progress import stage, steps
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import BYTES_PER_NODE, Level, information_curve, sum_from_top
-from surfrec.engine.posterior.tiles.scene import CoarseShare, Scene, TileAnswer
+from surfrec.engine.posterior.tiles.joint_scene import JointScene
+from surfrec.engine.posterior.tiles.posterior import solve_scene
+from surfrec.engine.posterior.tiles.scene import Scene
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.recording import with_source
-from surfrec.io.maps.rasters import writing
+from surfrec.errors import NothingSeenError
+from surfrec.io.rasters.gdal import writing
 from surfrec.io.results.archive import read_arrays
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import describe_model, summary_head
 from surfrec.io.results.stored_knowledge import STORE, read_knowledge
 from surfrec.io.results.tiles import TILES, write_tiling
-from surfrec.source import Position, Source
-from surfrec.tiles.job import Job
+from surfrec.source import Source
+from surfrec.tiles.job import Job, new_sources
 
 
 def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
     """Fill a draft folder, and return its summary."""
     tiling = job.tiling
-    headers = [header for tile in tiling.tiles() if (header := read_arrays(job.answer_path(tile), only_header=True)[0])]
+    notes = ((tile, read_arrays(job.path(tile, "answer"), only_header=True)[0]) for tile in tiling.tiles())
+    solved = [(tile, header) for tile, header in notes if header]
+    if not solved:
+        raise NothingSeenError
+    headers = [header for _, header in solved]
     with stage("solving the scene"):
-        scene = Scene(tiling, _coarse_shares(job))
-    sources = _all_sources(job, headers)
+        shares = ((tile, read_arrays(job.path(tile, "share"))[1]) for tile, _ in solved)
+        scene = solve_scene(tiling, shares, read_knowledge(job.knowledge_path(solved[0][0])).groups)
+    sources = reduce(with_source, new_sources(job, headers).values(), job.earlier.sources if job.earlier else ())
     warn_of_disagreement(sources[len(job.earlier.sources) if job.earlier else 0 :])
     quantity, rasters = _write_rasters(draft, job, scene, sources, blanking)
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
 
     coarse = scene.belief.knowledge
     summary = summary_head(tiling.grid, quantity, rasters, coarse.model.jump)
-    summary |= {"path": "pyramid", "relative": coarse.is_relative}
+    summary |= {"path": "pyramid", "relative": coarse.is_relative, "errors": scene.errors}
     summary |= describe_model(tiling, {}, sources, _information(job, scene, headers))
     return summary | {"tiles": len(tiling.tiles()), "overlap": tiling.overlap}
 
 
-def _coarse_shares(job: Job) -> Iterator[tuple[Tile, CoarseShare]]:
-    for tile in job.tiling.tiles():
-        if arrays := read_arrays(job.answer_path(tile), skip=TileAnswer._fields)[1]:
-            yield tile, CoarseShare(**arrays)
-
-
-def _all_sources(job: Job, headers: Sequence[dict[str, Any]]) -> tuple[Source, ...]:
-    """Return the earlier sources, and then each new one as the sum of its parts in the tiles."""
-    in_tiles: dict[Position, list[Source]] = defaultdict(list)
-    for header in headers:
-        for position, record in header["sources"]:
-            in_tiles[Position(*position)].append(Source.from_record(record))
-    sources = job.earlier.sources if job.earlier else ()
-    for position in sorted(in_tiles, key=lambda position: position.camera):
-        parts = in_tiles[position]
-        whole = replace(
-            parts[-1],
-            digest=hashlib.sha1("".join(part.digest for part in parts).encode(), usedforsecurity=False).hexdigest(),
-            measurements=sum(part.measurements for part in parts),
-            set_aside=sum(part.set_aside for part in parts),
-            disagreement=float(np.median([part.disagreement or 0 for part in parts])) or None,
-        )
-        if calibration := job.calibrations.get(position):
-            whole = replace(whole, noise_learned=calibration.noise_learned, offset=calibration.offset)
-        sources = with_source(sources, whole)
-    return sources
-
-
 def _write_rasters(
-    draft: Path, job: Job, scene: Scene, sources: tuple[Source, ...], blanking: Blanking
+    draft: Path, job: Job, scene: Scene | JointScene, sources: tuple[Source, ...], blanking: Blanking
 ) -> tuple[str, list[str]]:
     """Correct each tile by the scene, and write its core. Return the quantity and the names of the rasters."""
 
     def maps_of(tile: Tile) -> Maps | None:
-        arrays = read_arrays(job.answer_path(tile), skip=CoarseShare._fields)[1]
+        arrays = read_arrays(job.path(tile, "answer"))[1]
         knowledge = read_knowledge(job.knowledge_path(tile)) if arrays else job.tiling.blank(tile)
         if knowledge is None:
             return None
-        mean, variance = scene.correct(tile, knowledge, TileAnswer(**arrays) if arrays else None)
-        return blanking(Maps.of_state(replace(knowledge, sources=sources), mean, variance))
+        mean, variance, errors = scene.correct(tile, knowledge, arrays or None)
+        maps = Maps.of_state(replace(knowledge, sources=sources), mean, variance)
+        return blanking(replace(maps, rasters=maps.rasters | errors))
 
     tiles, files, quantity = job.tiling.tiles(), {}, "height"
     with ExitStack() as stack:
@@ -104,7 +84,7 @@ def _write_rasters(
     return quantity, list(files)
 
 
-def _information(job: Job, scene: Scene, headers: Sequence[dict[str, Any]]) -> list[Level]:
+def _information(job: Job, scene: Scene | JointScene, headers: Sequence[dict[str, Any]]) -> list[Level]:
     """Return the coarse solve's curve, and below it what the tiles add."""
     tiling = job.tiling
     nodes = sum_from_top(np.sum([header["nodes"] for header in headers], axis=0)).tolist()

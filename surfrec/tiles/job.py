@@ -1,10 +1,13 @@
 """All that the tiles of one run share. With it, a tile's work is a pure function that any machine can run."""
 
 import hashlib
-from collections.abc import Sequence
+import math
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -16,13 +19,16 @@ from surfrec.engine.knowledge.carrying import carry
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.update.adding import with_unit_of
-from surfrec.engine.update.aligning.grouping import with_images_ungrouped
+from surfrec.engine.update.aligning.grouping import doubted, with_images_ungrouped
+from surfrec.engine.update.aligning.shifting import shift_reach
 from surfrec.engine.update.regridding import regrid, require_untracked
 from surfrec.errors import InputError
+from surfrec.evidence import SourceError
 from surfrec.grid import Grid, same_cells
 from surfrec.io.results.result import belief_from
 from surfrec.io.results.tiles import StoredTiles, tile_file
 from surfrec.priors import Auto, Prior
+from surfrec.source import Position, Source
 from surfrec.tiles.calibration import (
     Calibrations,
     Sample,
@@ -31,19 +37,30 @@ from surfrec.tiles.calibration import (
     needs_calibration,
     take_sample,
 )
-from surfrec.tiles.plan import Settings, cut_into_tiles
+from surfrec.tiles.plan import Needs, Settings, bytes_per_cell, cut_into_tiles, errors_of
 
 Earlier = Knowledge | StoredTiles
-_WORK_LAYOUT = 2  # of the files that tiles leave, so that a run never resumes from those of another release
+EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
+_WORK_LAYOUT = 3  # of the files that tiles leave, so that a run never resumes from those of another release
 
 
 @dataclass(frozen=True, eq=False)
 class Job:
-    """`folder` is where finished tiles wait, and `learns_roughness` whether each learns its own."""
+    """The plan of a run.
+
+    Attributes
+    ----------
+    earlier_error : an error that the earlier data get, where they have none.
+    has_errors : whether any source has one. The tiles then wait for each other, between adding and solving.
+    learns_roughness : whether each tile learns its own.
+    folder : where the tiles' files wait.
+    """
 
     tiling: Tiling
     cameras: Sequence[Camera]
     earlier: Earlier | None
+    earlier_error: SourceError | None
+    has_errors: bool
     calibrations: Calibrations
     learns_roughness: bool
     bit_price: float | None
@@ -52,12 +69,16 @@ class Job:
     def knowledge_path(self, tile: Tile) -> Path:
         return self.folder / tile_file(tile)
 
-    def answer_path(self, tile: Tile) -> Path:
-        return self.folder / f"{tile.name}.solved.npz"
+    def path(self, tile: Tile, stage: str) -> Path:
+        return self.folder / f"{tile.name}.{stage}.npz"
 
 
 def make_job(
-    result: Path, cameras: Sequence[CameraLike], start: Earlier | tuple[Grid, Prior | Auto], settings: Settings
+    result: Path,
+    cameras: Sequence[CameraLike],
+    start: Earlier | tuple[Grid, Prior | Auto],
+    settings: Settings,
+    earlier_error: SourceError | None = None,
 ) -> Job:
     """Plan a run from an earlier result, whose tiles stay if it has any, or from a grid and a prior."""
     parts = as_cameras(cameras)
@@ -69,22 +90,31 @@ def make_job(
         if isinstance(start, Knowledge):
             start = with_images_ungrouped(start)
         if isinstance(start, Knowledge | StoredTiles):
-            earlier = start
-            _refuse_errors(isinstance(start, Knowledge) and bool(start.groups))
-            tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, parts, settings)
-            sample = _sample_without_errors(tiling.grid, parts)
+            earlier, sample = start, take_sample(start.grid, parts)
+            needs = _needs(parts, sample, errors_of(earlier, earlier_error))
+            tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, needs, settings)
         else:
             grid, prior = start
             learns_roughness = isinstance(prior, Auto) and prior.local
-            sample = _sample_without_errors(grid, parts)
-            tiling, calibrations = _tile_new_scene(grid, prior, sample, parts, settings)
-        calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, partial(earlier_on, tiling, earlier))
+            sample = take_sample(grid, parts)
+            tiling, calibrations = _tile_new_scene(grid, prior, sample, _needs(parts, sample, []), settings)
+        starts = partial(earlier_on, tiling, earlier, earlier_error)
+        calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, starts)
 
     inputs = settings.resume or np.random.default_rng().bytes(8)
     tag = repr((_WORK_LAYOUT, inputs, tiling.grid, tiling.side, tiling.overlap, settings.bit_price))
     result = result.resolve()
-    folder = result.parent / f".{result.name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"
-    return Job(tiling, parts, earlier, calibrations, learns_roughness, settings.bit_price, folder)
+    return Job(
+        tiling=tiling,
+        cameras=parts,
+        earlier=earlier,
+        earlier_error=earlier_error,
+        has_errors=sample.has_errors or bool(errors_of(earlier, earlier_error)),
+        calibrations=calibrations,
+        learns_roughness=learns_roughness,
+        bit_price=settings.bit_price,
+        folder=result.parent / f".{result.name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}",
+    )
 
 
 def on_grid(earlier: Earlier, grid: Grid | None) -> Earlier:
@@ -92,37 +122,58 @@ def on_grid(earlier: Earlier, grid: Grid | None) -> Earlier:
     return earlier if grid is None or same_cells(grid, earlier.grid) else regrid(belief_from(earlier), grid).knowledge
 
 
-def earlier_on(tiling: Tiling, earlier: Earlier | None, tile: Tile) -> Knowledge | None:
+def earlier_on(tiling: Tiling, earlier: Earlier | None, error: SourceError | None, tile: Tile) -> Knowledge | None:
     """Return what is known of a tile before this run, or None if the mask leaves nothing of it."""
     blank = tiling.blank(tile)
     if blank is None or earlier is None:
         return blank
-    return carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.knowledge_of(tile) or blank
+    known = carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.knowledge_of(tile)
+    if known is None or error is None:
+        return known or blank
+    return doubted(replace(known, sources=earlier.sources), error)
 
 
-def _sample_without_errors(grid: Grid, cameras: Sequence[Camera]) -> Sample:
-    sample = take_sample(grid, cameras)
-    _refuse_errors(any(piece.evidence.has_error for piece in sample.pieces))
-    return sample
-
-
-def _refuse_errors(are_present: bool) -> None:
-    if are_present:
-        raise InputError(
-            "sources that share an error cannot be solved in tiles, and whole they need about 4.5 GB for a million "
-            "cells. Raise --memory, or choose larger cells with --cell."
+def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position, Source]:
+    """Return each source of this run, as the sum of its parts in the tiles."""
+    in_tiles: dict[Position, list[Source]] = defaultdict(list)
+    for header in headers:
+        for position, record in header.get("sources", []):
+            in_tiles[Position(*position)].append(Source.from_record(record))
+    sources = {}
+    for position, parts in sorted(in_tiles.items(), key=lambda item: item[0].camera):
+        whole = replace(
+            parts[-1],
+            digest=hashlib.sha1("".join(part.digest for part in parts).encode(), usedforsecurity=False).hexdigest(),
+            measurements=sum(part.measurements for part in parts),
+            set_aside=sum(part.set_aside for part in parts),
+            disagreement=float(np.median([part.disagreement or 0 for part in parts])) or None,
         )
+        if calibration := job.calibrations.get(position):
+            whole = replace(whole, noise_learned=calibration.noise_learned, offset=calibration.offset)
+        sources[position] = whole
+    return sources
 
 
-def _tile_earlier(earlier: Knowledge, cameras: Sequence[Camera], settings: Settings) -> Tiling:
+def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[SourceError]) -> Needs:
+    """Leave room for the shift that is searched, which is counted in a source's own cells."""
+    reaches = [shift_reach(error, sample.grid.spacing[0]) for error in earlier_errors]
+    for evidence, _ in sample.pieces:
+        if evidence.error:
+            width = (evidence.rows.nnz / len(evidence.values)) ** 0.5 * sample.grid.spacing[0]
+            reaches.append(shift_reach(evidence.error, width))
+    shift_cells = math.ceil(max(reaches, default=0) / min(sample.grid.spacing))
+    return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells)
+
+
+def _tile_earlier(earlier: Knowledge, needs: Needs, settings: Settings) -> Tiling:
     require_untracked(earlier)
     model = Model(replace(earlier.model.pyramid, cuts=None), earlier.model.power)
     noise = min(source.noise for source in earlier.sources)
-    return cut_into_tiles(earlier.grid, earlier.prior, model, noise, cameras, settings, learned=earlier.learned)
+    return cut_into_tiles(earlier.grid, earlier.prior, model, noise, needs, settings, learned=earlier.learned)
 
 
 def _tile_new_scene(
-    grid: Grid, prior: Prior | Auto, sample: Sample, cameras: Sequence[Camera], settings: Settings
+    grid: Grid, prior: Prior | Auto, sample: Sample, needs: Needs, settings: Settings
 ) -> tuple[Tiling, Calibrations]:
     evidence = [piece.evidence for piece in sample.pieces]
     grid = with_unit_of(grid, evidence)
@@ -134,5 +185,5 @@ def _tile_new_scene(
         on_sample, calibrations = learn_on_sample(sample, prior)
         complete, model = on_sample.prior, Model(pyramid_for(grid, prior.aspect), on_sample.model.power)
         noises += [source.noise for source in on_sample.sources]
-    tiling = cut_into_tiles(grid, complete, model, min(noises), cameras, settings, learned=isinstance(prior, Auto))
+    tiling = cut_into_tiles(grid, complete, model, min(noises), needs, settings, learned=isinstance(prior, Auto))
     return tiling, calibrations

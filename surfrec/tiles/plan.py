@@ -2,17 +2,23 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._jit import thread_count
 from surfrec.camera import Camera
 from surfrec.engine.basis.model import Model
+from surfrec.engine.knowledge.groups import MOST_FIELDS
+from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tiling
+from surfrec.evidence import SourceError
 from surfrec.grid import Grid
+from surfrec.io.results.tiles import StoredTiles
 from surfrec.priors import Prior
 
 _BYTES_AT_REST = 4e8
+_BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error fields: peaks, rounded up
 _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
 _TOLERANCE = 1e-3  # the share of the gain that may lie beyond the overlap
@@ -28,12 +34,26 @@ class Settings:
     resume: str | None = None
 
 
-def bytes_per_cell(cameras: Sequence[Camera]) -> float:
-    return max(camera.bytes_per_cell for camera in cameras)
+class Needs(NamedTuple):
+    """What the data ask of a tile: memory for each cell, and room to be shifted in."""
+
+    cell_bytes: float
+    shift_cells: int
 
 
-def fits_in_memory(grid: Grid, cameras: Sequence[Camera], gigabytes: float) -> bool:
-    return grid.size <= 64**2 or grid.size * bytes_per_cell(cameras) + _BYTES_AT_REST <= gigabytes * 1e9
+def errors_of(earlier: Knowledge | StoredTiles | None, added: SourceError | None) -> list[SourceError]:
+    """Return the errors that an earlier result has, and the one that it is to get."""
+    return [group.stated for group in (earlier.groups if earlier else ())] + ([added] if added else [])
+
+
+def bytes_per_cell(cameras: Sequence[Camera], earlier_errors: Sequence[SourceError] = ()) -> float:
+    errors = [camera.error for camera in cameras if camera.error] + list(earlier_errors)
+    fields = min(sum(error.sigma != 0 for error in errors), MOST_FIELDS)
+    return max(camera.bytes_per_cell for camera in cameras) + (_BYTES_FOR_FIELDS[fields] if errors else 0)
+
+
+def fits_in_memory(grid: Grid, cell_bytes: float, gigabytes: float) -> bool:
+    return grid.size <= 64**2 or grid.size * cell_bytes + _BYTES_AT_REST <= gigabytes * 1e9
 
 
 def cut_into_tiles(
@@ -41,7 +61,7 @@ def cut_into_tiles(
     prior: Prior,
     model: Model,
     noise: float,
-    cameras: Sequence[Camera],
+    needs: Needs,
     settings: Settings,
     *,
     learned: bool,
@@ -49,11 +69,11 @@ def cut_into_tiles(
     """Choose the coarse level and the overlap and, unless it is given, the side of a tile that fits in memory."""
     sizes = [down.size * across.size for down, across in model.pyramid.axes]
     level = next((k for k in range(2, len(sizes)) if sizes[k] <= _COARSE_NODES), len(sizes) - 1)
-    overlap = 4 * 2**level + max(2 * _gain_reach(prior, grid, noise), 16)
+    overlap = 4 * 2**level + max(2 * _gain_reach(prior, grid, noise), 16) + needs.shift_cells
     side = settings.side
     if not side:
         bytes_per_thread = max(settings.gigabytes * 1e9 - _BYTES_AT_REST, 0) / thread_count()
-        largest_window = (bytes_per_thread / bytes_per_cell(cameras) / 1.2) ** 0.5
+        largest_window = (bytes_per_thread / needs.cell_bytes / 1.2) ** 0.5
         side = int(np.clip(largest_window - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
     return Tiling(grid, prior, model, side, overlap, level, learned)
 

@@ -1,8 +1,9 @@
 """Run the tiles of a scene on threads or on Dask."""
 
 import shutil
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 from surfrec._progress import in_steps, steps
@@ -19,7 +20,8 @@ from surfrec.surface import choose_grid_and_prior
 from surfrec.tiles.gathering import gather_tiles
 from surfrec.tiles.job import Job, make_job, on_grid
 from surfrec.tiles.plan import Settings
-from surfrec.tiles.task import run_tile
+from surfrec.tiles.settling import settle_scene
+from surfrec.tiles.task import add_to_tile, run_tile
 
 
 def reconstruct_in_tiles(
@@ -79,11 +81,11 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
     job.folder.mkdir(parents=True, exist_ok=True)
     keep = keep_on_failure
     try:
-        waiting = [tile for tile in job.tiling.tiles() if not job.answer_path(tile).exists()]
-        if client is None:
-            in_steps("solving tiles", lambda tile: run_tile(job, tile), waiting)
-        else:
-            _run_on_dask(job, waiting, client)
+        if job.has_errors and not (done := job.folder / "settled").exists():
+            _run_tiles("adding to tiles", add_to_tile, "notes", job, client)
+            settle_scene(job)
+            done.touch()
+        _run_tiles("solving tiles", run_tile, "answer", job, client)
         yield
         keep = False
     finally:
@@ -91,13 +93,18 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
             shutil.rmtree(job.folder, ignore_errors=True)
 
 
-def _run_on_dask(job: Job, tiles: list[Tile], client: Any) -> None:
+def _run_tiles(title: str, work: Callable[[Job, Tile], None], last_file: str, job: Job, client: Any) -> None:
+    """Do the work for each tile that lacks its last file."""
+    tiles = [tile for tile in job.tiling.tiles() if not job.path(tile, last_file).exists()]
+    if client is None:
+        in_steps(title, partial(work, job), tiles)
+        return
     import dask
     from distributed import as_completed
 
     shared = dask.delayed(job, traverse=False)  # part of the graph, so that it outlives any worker
-    tasks = [dask.delayed(run_tile)(shared, dask.delayed(tile, traverse=False)) for tile in tiles]
-    for _, future in zip(steps("solving tiles", tiles), as_completed(client.compute(tasks, retries=2)), strict=True):
+    tasks = [dask.delayed(work)(shared, dask.delayed(tile, traverse=False)) for tile in tiles]
+    for _, future in zip(steps(title, tiles), as_completed(client.compute(tasks, retries=2)), strict=True):
         future.result()
-    if any(not job.answer_path(tile).exists() for tile in tiles):
+    if any(not job.path(tile, last_file).exists() for tile in tiles):
         raise InputError(f"{job.folder.parent}: the workers do not share this folder. Put the result on a shared disk.")

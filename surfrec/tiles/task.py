@@ -1,83 +1,120 @@
-"""One tile's work. It leaves two files: the tile's knowledge, and its own answer with what the scene needs of it."""
+"""One tile's work. It leaves three files: the tile's knowledge, its share of the scene, and its own answer.
+
+Where sources have errors, the work has two halves, and the whole scene settles those errors between them.
+"""
 
 import os
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import information_curve
 from surfrec.engine.learn.roughness import learn_roughness
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.tiles.scene import solve_tile
+from surfrec.engine.posterior.sparse.solution import Solution
+from surfrec.engine.posterior.tiles.coarse import Arrays
+from surfrec.engine.posterior.tiles.posterior import solve_tile
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
-from surfrec.errors import NothingSeenError
-from surfrec.io.results.archive import write_arrays
-from surfrec.io.results.stored_knowledge import write_knowledge
+from surfrec.errors import InputError, NothingSeenError
+from surfrec.io.results.archive import read_arrays, write_arrays
+from surfrec.io.results.stored_knowledge import read_knowledge, write_knowledge
 from surfrec.source import Piece, Position
 from surfrec.tiles.calibration import with_calibration
-from surfrec.tiles.job import Job, earlier_on
+from surfrec.tiles.job import EARLIER, Job, earlier_on
+
+Notes = dict[str, Any]
+
+
+def add_to_tile(job: Job, tile: Tile) -> None:
+    """Do the first half. The notes are written last, and so mark it as done. They are empty for a tile without data."""
+    belief, notes = _update_tile(job, tile)
+    if belief is not None:
+        _write_whole(job.path(tile, "added"), lambda path: write_knowledge(path, belief.knowledge))
+    _write_whole(job.path(tile, "notes"), lambda path: write_arrays(path, notes, {}))
 
 
 def run_tile(job: Job, tile: Tile) -> None:
     """The answer's file is written last, and so marks the tile as done. It is empty for a tile without data."""
-    belief = _update_tile(job, tile)
-    header: dict[str, Any] = {}
-    arrays: dict[str, np.ndarray] = {}
-    if belief is not None and belief.knowledge.data.informed().any():
-        _write_whole(job.knowledge_path(tile), lambda path: write_knowledge(path, belief.knowledge))
+    belief, notes = _settled_tile(job, tile) if job.has_errors else _update_tile(job, tile)
+    answer: Arrays = {}
+    if belief is not None:
+        if job.bit_price is not None:
+            belief = coarsen(belief, None, job.bit_price)
+        knowledge = belief.knowledge
+        _write_whole(job.knowledge_path(tile), lambda path: write_knowledge(path, knowledge))
         share, answer = solve_tile(job.tiling, tile, belief)
-        header, arrays = _describe_core(job, tile, belief), share._asdict() | answer._asdict()
-    _write_whole(job.answer_path(tile), lambda path: write_arrays(path, header, arrays))
+        _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, share))
+        notes |= _describe_core(job, tile, belief)
+    _write_whole(job.path(tile, "answer"), lambda path: write_arrays(path, notes, answer))
 
 
-def _update_tile(job: Job, tile: Tile) -> Belief | None:
-    """Add the cameras to what is known of a tile. Its sources are then the new ones, counted in its core alone."""
-    tiling, earlier = job.tiling, earlier_on(job.tiling, job.earlier, tile)
+def _settled_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
+    notes = read_arrays(job.path(tile, "notes"), only_header=True)[0]
+    return Belief(read_knowledge(job.path(tile, "settled"))) if notes else None, notes
+
+
+def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
+    """Add the cameras to what is known of a tile. Its sources are then the new ones, counted in its core alone.
+
+    The notes hold those sources and the groups, each with its position. A tile without data has neither.
+    """
+    tiling, earlier = job.tiling, earlier_on(job.tiling, job.earlier, job.earlier_error, tile)
     if earlier is None:
-        return None
-    before = Belief(replace(earlier, sources=()))
+        return None, {}
+    belief = Belief(replace(earlier, sources=()))
     in_core = np.zeros(earlier.grid.shape, bool)
     in_core[tile.inner] = True
     core_counts: dict[Position, int] = {}
+    groups = [Position(EARLIER, repeat=index) for index in range(len(earlier.groups))]
 
     def prepare(piece: Piece) -> Piece | None:
-        rows = piece.evidence.rows
+        evidence, rows = piece.evidence, piece.evidence.rows
         if not rows.nnz:
             return None
+        if evidence.has_error and piece.position not in groups:
+            if not job.has_errors:
+                raise InputError(f"{evidence.name}: it has an error on some windows only. Give it one on all or none.")
+            groups.append(piece.position)
         core_counts[piece.position] = int(in_core.ravel()[rows.indices[rows.indptr[:-1]]].sum())
         return with_calibration(piece, job.calibrations, earlier.grid, max(tiling.grid.shape))
 
-    try:
-        belief = assimilate(earlier.grid, before, job.cameras, prepare=prepare)
-    except NothingSeenError:
-        return before
+    with suppress(NothingSeenError):
+        belief = assimilate(earlier.grid, belief, job.cameras, prepare=prepare)
     knowledge = belief.knowledge
+    if not any(data.informed().any() for data in knowledge.all_data):
+        return None, {}
     sources = tuple(replace(source, measurements=core_counts[source.position]) for source in knowledge.sources)
     knowledge = replace(knowledge, sources=sources)
-    if job.learns_roughness:  # the coarse levels belong to the scene, so their roughness stays
-        is_fine = ~knowledge.model.pyramid.from_level(tiling.level)
-        model = knowledge.model.with_roughness(learn_roughness(belief.solution).log_roughness * is_fine)
-        belief = Belief(replace(knowledge, model=model))
-    else:
-        belief = Belief(knowledge, belief.sparse)
-    return belief if job.bit_price is None else coarsen(belief, None, job.bit_price)
+    notes = {"sources": [(source.position, source.to_record()) for source in sources], "groups": groups}
+    if job.learns_roughness:
+        return Belief(replace(knowledge, model=_with_fine_roughness(belief, tiling.level))), notes
+    return Belief(knowledge, None if knowledge.groups else belief.sparse), notes
 
 
-def _describe_core(job: Job, tile: Tile, belief: Belief) -> dict[str, Any]:
-    """Return the core's nodes in each level, its share of the tile's bits, and its sources by position."""
+def _with_fine_roughness(belief: Belief, coarse_level: int) -> Model:
+    """The coarse levels belong to the scene, so their roughness stays. Of several groups, the largest teaches it."""
+    knowledge, model = belief.knowledge, belief.knowledge.model
+    largest = max(knowledge.all_data, key=lambda data: np.count_nonzero(data.informed()))
+    solution = Solution.of(model, largest) if knowledge.groups else belief.solution
+    return model.with_roughness(learn_roughness(solution).log_roughness * ~model.pyramid.from_level(coarse_level))
+
+
+def _describe_core(job: Job, tile: Tile, belief: Belief) -> Notes:
+    """Return the core's nodes in each level, and its share of the tile's bits."""
     knowledge = belief.knowledge
     owned = knowledge.basis & job.tiling.owned(tile)
     share = np.count_nonzero(owned) / np.count_nonzero(knowledge.basis)
     return {
         "nodes": np.add.reduceat(owned, knowledge.model.pyramid.starts[:-1], dtype=int).tolist(),
         "bits": [share * level.bits for level in reversed(information_curve(belief))],
-        "sources": [(source.position, source.to_record()) for source in knowledge.sources],
     }
 
 

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import surfrec
 
@@ -23,6 +24,19 @@ def start_python(code: str, *arguments: object) -> "subprocess.Popen[bytes]":
 def can_draw() -> bool:
     code = "import pyvista; p = pyvista.Plotter(off_screen=True); p.add_mesh(pyvista.Cube()); p.screenshot()"
     return start_python(code).wait() == 0
+
+
+def new_plotter(**options: Any) -> Any:
+    """VTK tries each kind of window in turn, and complains of every one that fails, though the next one works."""
+    import pyvista
+    from vtkmodules.vtkCommonCore import vtkObject
+
+    was_on = vtkObject.GetGlobalWarningDisplay()
+    vtkObject.GlobalWarningDisplayOff()
+    try:
+        return pyvista.Plotter(**options)
+    finally:
+        vtkObject.SetGlobalWarningDisplay(was_on)
 
 
 def has_display() -> bool:

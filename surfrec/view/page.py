@@ -7,7 +7,7 @@ from surfrec.errors import InputError
 from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import layer_names
-from surfrec.view.graphics import NO_OPENGL, can_draw
+from surfrec.view.graphics import NO_OPENGL, can_draw, new_plotter
 from surfrec.view.scene import Scene
 
 PAGE_CELLS = 250_000
@@ -20,13 +20,12 @@ def write_page(maps: Maps, path: Path) -> None:
     scene = Scene(maps)
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")
-    import pyvista
 
-    plotter, mesh = pyvista.Plotter(off_screen=True), scene.mesh()
+    plotter, mesh = new_plotter(off_screen=True), scene.mesh()
     for side, layer in zip((-1, 1), (layer_names(scene.maps)[0], "sigma"), strict=True):
         scene.paint(plotter, mesh.translate((0.55 * side, 0, 0)), layer, name=layer)
     scene.light(plotter)
     scene.aim(plotter, 1.4, fill=0.42)
     with replacing_file(path) as draft:
-        plotter.export_html(draft)
+        getattr(plotter, "trame", plotter).export_html(draft)  # it moved there in PyVista 0.49
     plotter.close()

@@ -5,6 +5,7 @@ from typing import Any
 
 from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import layer_names
+from surfrec.view.graphics import new_plotter
 from surfrec.view.scene import Scene
 
 _CELLS = 400_000
@@ -12,10 +13,9 @@ _PANEL = (800, 640)  # pixels
 
 
 def render_preview(folder: str, picture: str) -> None:
-    import pyvista
 
     scene = Scene(Maps.read(Path(folder), _CELLS))
-    plotter = pyvista.Plotter(shape=(1, 2), off_screen=True, window_size=[2 * _PANEL[0], _PANEL[1]], border=False)
+    plotter = new_plotter(shape=(1, 2), off_screen=True, window_size=[2 * _PANEL[0], _PANEL[1]], border=False)
     plotter.disable_anti_aliasing()  # it triples the time of a software renderer
     mesh = scene.mesh()
     for panel, layer in enumerate((layer_names(scene.maps)[0], "sigma")):

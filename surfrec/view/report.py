@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.io.results.describing import error_rows
+from surfrec.io.results.describing import titled_errors
 from surfrec.io.results.maps import Maps
 from surfrec.source import RESIDUAL_EDGES
 from surfrec.view import figures
@@ -67,10 +67,11 @@ def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:
         "<h2>Errors that sources share</h2>",
         _text("Each was taken out of its source, and the doubt that is left of it is in sigma. Tilts are slopes."),
     ]
-    for number, error in enumerate(errors, 1):
-        parts.append(_table([f"{number}: {', '.join(error['sources'])}", "Value ± sigma"], error_rows(error)))
+    parts += [_table([title, "Value ± sigma"], rows) for title, rows in titled_errors(errors)]
     if layers := [name for name in maps.rasters if name.startswith("field_") or name == "shape_sigma"]:
-        parts.append(_text("The fields have those numbers. Shape sigma leaves out the surface's own offset and tilt."))
+        parts.append(
+            _text("Each field has its group's number. Shape sigma leaves out the surface's own offset and tilt.")
+        )
         parts.append(_figure(figures.maps_figure(maps, layers), "the error fields, and the sigma of the shape"))
     return parts
 

@@ -10,7 +10,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.geometry.units import METRES, conversion, crs_unit
+from surfrec.geometry.units import conversion
+from surfrec.grid import frame_of
 from surfrec.io.exports.triangles import triangles
 from surfrec.io.results.maps import Maps
 from surfrec.view.colouring import colouring, number_format, robust_limits, texture_of
@@ -111,8 +112,7 @@ class Scene:
     def _height_scale(self) -> float:
         """From the unit of heights to that of the ground."""
         grid = self.maps.grid
-        ground = "m" if grid.spacing != grid.cell else crs_unit(grid.crs)
-        return conversion(grid.unit, ground) if ground in METRES else 1.0
+        return conversion(grid.unit, frame_of(grid).ground_unit)
 
     def _unscaled(self, values: FloatArray) -> FloatArray:
         if self.maps.grid.view:

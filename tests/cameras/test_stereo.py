@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import rasterio
 from scipy import ndimage
 
 import surfrec
@@ -61,8 +62,63 @@ def test_unusable_pairs_are_refused_with_the_cause(left, right, cause):
         surfrec.reconstruct(Stereo(left, right))
 
 
+def test_a_swapped_pair_is_refused_though_its_offset_keeps_it_in_front():
+    with pytest.raises(surfrec.InputError, match="swapped"):
+        surfrec.reconstruct(Stereo(RIGHT, LEFT, StereoCalibration(focal=200, baseline=0.1, offset=40)))
+
+
 @pytest.mark.parametrize("radius", [1, 4, 15])
 def test_window_filters_equal_scipys(radius):
     image, side = LEFT[:20, :50], {"size": 2 * radius + 1, "mode": "nearest"}
     np.testing.assert_allclose(box_mean(image, radius), ndimage.uniform_filter(image, **side))
     np.testing.assert_allclose(local_range(image, radius), ndimage.morphological_gradient(image, **side))
+
+
+def rolled(image, degrees):
+    return ndimage.rotate(image, degrees, reshape=False, mode="nearest")
+
+
+def test_only_matches_are_evidence_and_the_prior_takes_what_is_hidden_from_the_background():
+    camera, hidden = Stereo(LEFT, RIGHT), np.s_[32:64, 59:64]
+    measured = camera.evidence(camera.grid).rows.sum(axis=0).reshape(TRUTH.shape)
+    assert measured[hidden].mean() < 0.6 < 0.9 < measured.mean()
+    assert np.median(np.abs(surfrec.reconstruct(camera).mean - TRUTH)[hidden]) < 1  # the step is 8
+
+
+def test_a_blank_patch_on_a_slanted_wall_is_continued_and_is_less_sure_than_the_texture():
+    wall, (row, column) = texture((120, 220), 3), np.indices((120, 200))
+    wall[40:80, 80:130] = wall.mean()
+    truth = 6 + 0.03 * column + 0.04 * row
+    seen = ndimage.map_coordinates(wall, [row, (column + 6 + 0.04 * row) / 0.97])
+    noise = np.random.default_rng(0).normal(0, 0.02 * wall.std(), (2, 120, 200))
+    surface, blank = surfrec.reconstruct(Stereo(wall[:, :200] + noise[0], seen + noise[1])), np.s_[48:72, 88:122]
+    assert np.abs(surface.mean - truth)[blank].max() < 0.5  # filling along rows would be off by 1.5
+    assert np.median(surface.sigma[blank]) > np.median(surface.sigma)
+
+
+def test_a_rolled_camera_leaves_a_doubt_that_does_not_average_away():
+    true, off = (surfrec.reconstruct(Stereo(LEFT, right)) for right in (RIGHT, rolled(RIGHT, 0.6)))
+    assert not true.errors
+    assert list(off.errors[0]["modes"]) == ["rig_offset", "rig_tilt_across", "rig_tilt_down"]
+    top = np.s_[:16, 20:]
+    bias = np.median((off.mean - TRUTH)[top])
+    assert abs(bias) == pytest.approx(np.radians(0.6) * 40, abs=0.1)  # the rows' distance from the middle
+    doubt = np.std([sample[top].mean() for sample in off.sample(40, seed=0)])
+    assert abs(bias) / 3 < doubt < 2 * abs(bias)
+
+
+def test_modes_keep_their_prior_whole_and_in_tiles(tmp_path):
+    camera = Stereo(LEFT, rolled(RIGHT, 0.6))
+    whole = surfrec.reconstruct(camera)
+    for mode in whole.errors[0]["modes"].values():
+        assert mode == pytest.approx({"value": 0, "sigma": 1}, abs=1e-6)
+    surfrec.reconstruct_in_tiles(tmp_path / "tiled", camera, tile=64)
+    with rasterio.open(tmp_path / "tiled" / "disparity_sigma.tif") as file:
+        assert np.median(file.read(1) / whole.sigma) == pytest.approx(1, abs=0.02)
+
+
+def test_a_misaligned_pair_can_be_tracked():
+    camera = Stereo(LEFT, rolled(RIGHT, 0.6))
+    tracker = surfrec.Tracker(camera.grid)
+    tracker.update(camera, 0)
+    assert np.median(np.abs(tracker.update(Stereo(LEFT, rolled(RIGHT, 0.5)), 1).mean - TRUTH)) < 0.5

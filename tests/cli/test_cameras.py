@@ -154,7 +154,7 @@ def test_an_unsupported_lens_is_named(tmp_path, capsys):
 
 
 def test_local_frames_and_gps_reach_utm():
-    similarity, crs = local_to_map(15, 0.001, 40)  # on a central meridian, where the scale is 0.9996
+    similarity, crs = local_to_map((15, 0.001, 40), np.zeros(3))  # on a central meridian, where the scale is 0.9996
     np.testing.assert_allclose(similarity @ [100, 0, 0, 1], [500_099.96, 110.53, 40, 1], atol=0.01)
     places = np.array([[15, 1e-3, 40], [15.001, 1e-3, 40], [15, 2e-3, 40]])
     model = np.array([[0, 0, 0], [0, 1.1127, 0], [-1.1053, 0, 0]])

@@ -121,6 +121,13 @@ def lines():
     return Case(WIDE, posterior_of(evidence, grid=WIDE), *first_update(WIDE, evidence), tolerance=0.12)
 
 
+def joint_on_lines():
+    """A complete raster without an error, and a gappy one with an offset."""
+    exact, erring = survey(WIDE, 1)[1], survey(WIDE, 0.1, seed=2, error=SourceError(offset=2))[1]
+    after = conditioned(*first_update(WIDE, exact), erring.rows, erring.values, 2**2)
+    return Case(WIDE, posterior_of(exact, erring, grid=WIDE), *after, tolerance=0.12)
+
+
 def tiles():
     values, evidence = survey(GRID, 0.4)
     with tempfile.TemporaryDirectory() as folder:
@@ -154,6 +161,7 @@ MAKERS = [
     slopes_with_shared_error,
     joint,
     lines,
+    joint_on_lines,
     tiles,
     tracked_by_cosines,
     tracked_with_gaps,

@@ -18,8 +18,8 @@ from surfrec import Grid, InputError
 from surfrec.cameras import Heights
 from surfrec.io.files import files_in
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, page_count, read_image
-from surfrec.io.maps.height_rasters import read_height_raster
-from surfrec.io.maps.x3p import X3p, write_x3p
+from surfrec.io.maps.opening import open_raster
+from surfrec.io.rasters.x3p import X3p, write_x3p
 from surfrec.priors import Exponential
 
 HEIGHTS = np.add.outer(np.arange(20.0), np.arange(30) / 4) + 100
@@ -33,14 +33,14 @@ FIXED = ("--prior", "exponential:sigma=5,length=30", "--noise", 0.01)
 )
 def test_every_nodata_convention_gives_the_same_gaps(tmp_path, fill, tag):
     path = write_tif(tmp_path / "a.tif", np.nan_to_num(HOLED, nan=fill).astype("f4"), nodata=tag)
-    assert_array_equal(read_height_raster(path)[0][:, :], HOLED)
+    assert_array_equal(open_raster(path)[0][:, :], HOLED)
 
 
 def test_scaled_integers_on_a_south_up_grid(tmp_path):
     path = write_tif(tmp_path / "a.tif", (4 * (HEIGHTS - 100)).astype("i2")[::-1], transform=Affine(2, 0, 10, 0, 2, 50))
     with rasterio.open(path, "r+") as file:
         file.scales, file.offsets = [0.25], [100]
-    values, grid = read_height_raster(path)
+    values, grid = open_raster(path)
     assert_array_equal(values[2:9, 3:], HEIGHTS[2:9, 3:])
     assert grid.bounds == (10, 50, 70, 90)
 

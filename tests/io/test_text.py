@@ -6,16 +6,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from pyproj import CRS
 
 from surfrec import Grid, InputError, SurfrecWarning
 from surfrec.io.images.intrinsics import read_intrinsics
 from surfrec.io.images.lights import read_lights
-from surfrec.io.images.stereo import read_stereo_calibration
 from surfrec.io.maps.dates import date_text, parse_times, time_in_name
-from surfrec.io.maps.points import read_points
+from surfrec.io.maps.opening import Choices, open_heights
 from surfrec.io.maps.regions import read_region
 from surfrec.io.poses.colmap import read_model
-from surfrec.io.poses.poses import read_poses
+from surfrec.io.poses.models import read_poses
+from surfrec.io.rigs.fitting import fitted_to, read_calibration
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 ENDS = st.sampled_from(["\n", "\r\n", "\r"])
@@ -42,7 +43,8 @@ def test_a_table_reads_the_same_however_it_was_saved(tmp_path, encoding, end, di
     lines = [title, "", *(dialect[0].join(row[k] for k in order) for row in rows), ""]
     lines[6:6] = ["", "# half way"]
     (tmp_path / "a.csv").write_bytes(pack(end.join(lines).encode(encoding)))
-    assert_allclose(np.transpose(read_points(tmp_path / "a.csv")[:3]), VALUES)
+    cloud = open_heights(tmp_path / "a.csv")
+    assert_allclose(np.transpose([cloud.x, cloud.y, cloud.z]), VALUES)
 
 
 @given(ENCODINGS, ENDS, DIALECTS, st.booleans(), st.sampled_from(["", "C:\\My Scans\\", "/home/a b/"]))
@@ -55,22 +57,22 @@ def test_a_light_file_reads_the_same_however_it_was_saved(tmp_path, encoding, en
         for k, row in enumerate(lights)
     ]
     (tmp_path / "a.lp").write_bytes(end.join(["4"] * counted + rows).encode(encoding))
-    names, found = read_lights(tmp_path / "a.lp")
+    names, found, _ = read_lights(tmp_path / "a.lp")
     assert names == [f"{folder}é {k}.jpg" for k in range(4)]
     assert_allclose(found, lights)
 
 
 READERS = {
-    "points.csv": (read_points, "x,y,z\n1,2,3\n4,5,6.5\n7,8,9\n"),
+    "points.csv": (open_heights, "x,y,z\n1,2,3\n4,5,6.5\n7,8,9\n"),
     "lights.lp": (read_lights, "3\na.jpg 0 0 1\nb.jpg 1 0 1\nc.jpg 0 1 1\n"),
     "K.txt": (read_intrinsics, "500 0 320\n0 500 240\n0 0 1\n"),
     "calib.txt": (
-        lambda path: read_stereo_calibration(path, (50, 70)),
+        lambda path: fitted_to((50, 70), read_calibration(path, in_colour=False), path, None),
         "cam0=[9 0 3; 0 9 2; 0 0 1]\nbaseline=2\nwidth=70\n",
     ),
     "images.txt": (lambda path: read_model(path.parent), "1 1 0 0 0 0 0 0 1 a.jpg\n\n"),
     "poses.csv": (
-        lambda path: read_poses(path, path.with_name("lens.txt")),
+        lambda path: read_poses(path, read_intrinsics(path.with_name("lens.txt"))),
         "file,x,y,z,omega,phi,kappa\na,1,2,3,4,5,6\n",
     ),
     "a.json": (
@@ -108,15 +110,15 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, name, data):
 def test_unclear_columns_and_bad_lines_are_named(tmp_path):
     (path := tmp_path / "a.csv").write_text("1,4100000.5,500000.5,3.5\n2,4100001.5,500001.5,3.6\n")
     with pytest.raises(InputError, match="--columns"):
-        read_points(path)
-    assert read_points(path, columns=["3", "2", "4"]).x[0] == 500000.5
+        open_heights(path)
+    assert open_heights(path, Choices(columns=["3", "2", "4"])).x[0] == 500000.5
     path.write_text("x,y,z\n1,2,3\n4,5,six\n7,8,9\n")
     with pytest.raises(InputError, match="line 3 has 'six'"):
-        read_points(path)
+        open_heights(path)
     path.write_text("lon,lat,z (ft),sigma\n1,2,,1\n4,5,6,0.5\n7,8,9,1\n")
     with pytest.warns(SurfrecWarning, match="1 of 3 rows"):
-        cloud = read_points(path)
-    assert (cloud.crs, cloud.unit, cloud.sigma[0]) == ("EPSG:4326", "ft", 0.5)
+        cloud = open_heights(path)
+    assert (CRS(cloud.crs).to_epsg(), cloud.unit, cloud.sigma[0]) == (4326, "ft", 0.5)
 
 
 @given(st.dates().filter(lambda day: 1950 < day.year < 2099), st.sampled_from(["%Y-%m-%d", "%Y_%m_%d"]))

@@ -34,16 +34,18 @@ COMMANDS = {
     "tiled-smooth": f"fuse long.tif --noise 0.1 --tile 32 {SMOOTH}",
     "stereo-coarse": "stereo flight/0.png flight/1.png --calib calib.txt --cell 4",
     "tracked-gappy": "track ground.tif gappy.tif --times 0,1",
+    "mercator": f"fuse mercator.tif --noise 0.1 {SMOOTH}",
     "aligned": "fuse raised.tif points.xyz --align --error shift=0 --noise 0.1",  # from format 2
+    "tiled-aligned": f"fuse long.tif points.xyz --align --error shift=0 --noise 0.1 --tile 32 {ROUGH}",  # and this
     "scanned": f"scan ground.tif --noise 0.1 {ROUGH}",
     "tracked-complete": f"track ground.tif later.tif --times 0,1 --noise 0.1 {WAVE}",
 }
 
 
-def write_raster(path, values, cell=1):
+def write_raster(path, values, cell=1, south=0, crs=None):
     rows, columns = values.shape
-    transform = from_origin(0, rows * cell, cell, cell)
-    with rasterio.open(path, "w", "GTiff", columns, rows, 1, None, transform, "float32") as file:
+    transform = from_origin(0, south + rows * cell, cell, cell)
+    with rasterio.open(path, "w", "GTiff", columns, rows, 1, crs, transform, "float32") as file:
         file.write(values.astype("f4"), 1)
 
 
@@ -94,6 +96,7 @@ def write_inputs(folder):
     (folder / "calib.txt").write_text("cam0=[200 0 47.5; 0 200 47.5; 0 0 1]\nbaseline=8000\n")
     for name in ("flight/K.txt", "room/camera-intrinsics.txt"):
         np.savetxt(folder / name, matrix)
+    write_raster(folder / "mercator.tif", noisy(wide), south=8_400_000, crs="EPSG:3857")
 
 
 if __name__ == "__main__":

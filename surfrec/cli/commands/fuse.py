@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
-from surfrec.cli.options import numbers
+from surfrec.cli.options import Align, Band, Columns, Crs, Errors, Positive, Reference, names, numbers
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -16,23 +16,25 @@ if TYPE_CHECKING:
 @with_options
 def fuse(
     run: "Run",
-    files: Annotated[list[Path], Argument(metavar="FILE...", help="Rasters, X3P scans, .npy, CSV, XYZ, LAS or LAZ.")],
+    files: Annotated[
+        list[Path],
+        Argument(metavar="FILE...", help="Rasters, X3P scans, matrices, or points as text, LAS, PLY or PCD."),
+    ],
     offsets: Annotated[bool, Option("--offsets", help="Estimate each file's vertical offset from the first.")] = False,
-    crs: Annotated[str | None, Option(metavar="CODE", help="The CRS of files that name none.")] = None,
-    columns: Annotated[str | None, Option(metavar="X,Y,Z", help="Names or numbers of a table's columns.")] = None,
+    crs: Crs = None,
+    columns: Columns = None,
     classes: Annotated[str | None, Option(metavar="2,9", help="LAS classes. [default: ground, if marked]")] = None,
     grow: Annotated[bool, Option("--grow", help="Enlarge the grid to hold all the data.")] = False,
     interior: Annotated[bool, Option("--interior", help="Fill only the voids that data enclose.")] = False,
     max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")] = None,
-    align: Annotated[
-        bool, Option("--align", help="Find each source's shift, tilt and smooth error against the reference.")
-    ] = False,
-    reference: Annotated[
-        Path | None, Option(metavar="FILE", help="What to align to. [default: the points, or else the first source]")
-    ] = None,
-    error: Annotated[
-        list[str] | None,
-        Option(metavar="SPEC", help="A known shared error, as in sigma=0.5,length=30,offset=2, or none."),
+    align: Align = False,
+    reference: Reference = None,
+    error: Errors = None,
+    band: Band = None,
+    positive: Positive = None,
+    unit: Annotated[
+        str | None,
+        Option(metavar="NAME", help="Of the result, and of files that name none. [default: the first named]"),
     ] = None,
 ) -> None:
     """Fuse height rasters, scans and points, and fill their gaps.
@@ -46,6 +48,8 @@ def fuse(
     from surfrec.io.results.maps import Blanking
 
     earlier = run.earlier_grid
+    if unit and earlier:
+        raise InputError("--unit does not apply to an update, which keeps its own. Leave it out.")
     if align and offsets:
         raise InputError("--align finds the offsets too. Leave --offsets out.")
     if align and not earlier and len(files) < 2:
@@ -58,8 +62,8 @@ def fuse(
         noise=run.options.noise,
         offsets="all" if offsets and earlier else offsets,
         crs=crs,
-        unit=earlier.unit if earlier else None,
-        columns=columns.split(",") if columns else (),
+        unit=earlier.unit if earlier else unit,
+        columns=names(columns),
         classes=[int(kind) for kind in numbers("--classes", classes)] if classes else (),
         grid=run.given_grid,
         cell=run.options.cell,
@@ -68,13 +72,15 @@ def fuse(
         align="all" if aligns_to_earlier else align,
         reference=None if aligns_to_earlier else reference,
         error=error,
+        band=band,
+        positive=positive,
     )
     run.reconstruct(camera, camera.grid, blanking=Blanking(interior, max_sigma))
 
 
 def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None) -> bool:
     """Tell whether the result of --update holds the reference, by the rule that chooses among files."""
-    from surfrec.io.maps.points import holds_points
+    from surfrec.io.maps.kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
     if reference is not None:
@@ -84,8 +90,8 @@ def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None)
 
 def _earlier_has_reference(run: "Run") -> bool:
     """Tell whether that result was aligned already, or is made of points alone. New points then join those."""
-    from surfrec.io.maps.points import holds_points
+    from surfrec.io.maps.kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
-    was_aligned = any(error["modes"] for error in run.earlier_summary.get("errors", []))
+    was_aligned = any("shift_east" in error["modes"] for error in run.earlier_summary.get("errors", []))
     return was_aligned or (bool(stored) and all(map(holds_points, stored)))

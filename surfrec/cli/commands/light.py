@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
-from surfrec.cli.options import numbers
+from surfrec.cli.options import Check, numbers
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ def photometric(
     mask: Mask = None,
     intrinsics: Intrinsics = None,
     gamma: Annotated[
-        str, Option(metavar="RULE", help="linear, srgb or a power. auto is srgb for JPEG, else linear.")
+        str, Option(metavar="RULE", help="linear, srgb or a power. auto follows the colour tags.")
     ] = "auto",
     skip: Annotated[list[str] | None, Option(metavar="NAME", help="Leave an image out.")] = None,
 ) -> None:
@@ -65,12 +65,19 @@ def normals(
     mask: Mask = None,
     intrinsics: Intrinsics = None,
     y: Annotated[Direction, Option("--y", help="Where green points: up in OpenGL, down in DirectX.")] = Direction.auto,
+    axes: Annotated[
+        str | None, Option(metavar="X,Y,Z,X,Y,Z", help="The image's right and up, for normals in other axes.")
+    ] = None,
+    check: Check = True,
 ) -> None:
     """Integrate a normal map, keeping its depth jumps. --noise is in radians."""
     from surfrec.io import read_normals
 
     run.inputs.admit([file])
-    run.reconstruct(read_normals(file, mask=mask, intrinsics=intrinsics, y=y.value, noise=run.options.sigma))
+    directions, noise = numbers("--axes", axes, 6) if axes else None, run.options.sigma
+    run.reconstruct(
+        read_normals(file, mask=mask, intrinsics=intrinsics, y=y.value, noise=noise, axes=directions, check=check)
+    )
 
 
 @with_options
@@ -87,6 +94,7 @@ def shading(
     start_noise: Annotated[float | None, Option(metavar="SIGMA", help="Its error. [default: small]")] = None,
     lunar: Annotated[float, Option(metavar="L", min=0, max=1, help="The lunar-Lambert weight; 0 is Lambert.")] = 0.0,
     blur: Annotated[float, Option(metavar="PIXELS", min=0, help="The sigma of the point-spread function.")] = 0.0,
+    check: Check = True,
 ) -> None:
     """Sharpen an elevation model with sun-lit images. --noise is that of the images."""
     from surfrec.io import read_shading
@@ -111,5 +119,6 @@ def shading(
         grid=run.given_grid,
         cell=run.options.cell,
         earlier=run.earlier,
+        check=check,
     )
     run.reconstruct(camera, camera.grid)

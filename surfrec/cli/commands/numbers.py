@@ -10,11 +10,12 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.commands.results import AsJson, Plot, Result, save_figure
-from surfrec.cli.options import WITHOUT_STABLE, Stable, numbers
+from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Positive, Stable, names, numbers
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError, warn
 
 if TYPE_CHECKING:
+    from surfrec._arrays import BoolArray
     from surfrec.surface import Surface
 
 
@@ -33,6 +34,7 @@ def measure(
     """Heights, a profile, volumes and roughness, each with a 95% interval."""
     from surfrec import load
     from surfrec import measure as gauge
+    from surfrec.grid import frame_of
     from surfrec.io import read_region
 
     asks_for_volume = against is not None or above is not None
@@ -46,7 +48,9 @@ def measure(
     with Terminal(quiet=as_json).watching():
         surface = load(result)
         inside = read_region(polygon, surface.grid) if polygon else None
-        found: dict[str, Any] = {"unit": surface.grid.unit}
+        if asks_for_volume or roughness:
+            inside = _shown_part(inside, surface, [result, against] if against else [result])
+        found: dict[str, Any] = {"unit": surface.grid.unit, "ground_unit": frame_of(surface.grid).ground_unit}
         if at:
             x, y = zip(*(numbers("--at", each, 2) for each in at), strict=True)
             found["points"] = _rows({"x": x, "y": y}, surface.at(x, y))
@@ -66,6 +70,29 @@ def measure(
         if roughness:
             found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness(surface, inside))
     say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
+
+
+def _shown_part(region: "BoolArray | None", surface: "Surface", folders: list[Path]) -> "BoolArray":
+    """Leave out the cells that the results' rasters leave blank, and those that they do not reach."""
+    import numpy as np
+
+    from surfrec.io.results.maps import Maps
+
+    grid = surface.grid
+    counted = grid.inside if region is None else region
+    for folder in folders:
+        if not folder.is_dir():  # a bare surface.npz
+            continue
+        maps = Maps.read(folder)
+        if not (maps.grid.same_frame(grid) and maps.grid.same_crs(grid.crs)):
+            raise InputError(f"{folder}: it is in another frame or CRS. Make it again with --like {folders[0]}.")
+        shown = counted & grid.nearest(maps.grid, np.isfinite(maps.values), False)
+        if not shown.any():
+            raise InputError(f"{folder}: it is blank in all of the region. Check the coordinates.")
+        if lost := 1 - shown.sum() / counted.sum():
+            warn(f"{folder}: it is blank in {lost:.1%} of the region, so only the other part counts.")
+        counted = shown
+    return counted
 
 
 def _profile(surface: "Surface", corners: list[float], plot: Path | None) -> list[dict[str, Any]]:
@@ -95,10 +122,14 @@ def _other_surface(folder: Path, surface: "Surface", result: Path) -> "Surface":
 
 def compare(
     result: Result,
-    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, or check points as CSV or LAS.")],
+    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, or check points.")],
     reference_sigma: Annotated[float, Option(metavar="SIGMA", min=0, help="The reference's own error.")] = 0.0,
     as_json: AsJson = False,
     plot: Plot = None,
+    crs: Crs = None,
+    columns: Columns = None,
+    band: Band = None,
+    positive: Positive = None,
 ) -> None:
     """Errors against a reference, and whether sigma tells the truth about them."""
     from surfrec import measure as gauge
@@ -106,7 +137,9 @@ def compare(
     from surfrec.io.files import about
 
     with Terminal(quiet=as_json).watching(), about(reference):
-        mean, sigma, truth, own = read_reference(reference, result)
+        mean, sigma, truth, own = read_reference(
+            reference, result, crs=crs, columns=names(columns), band=band, positive=positive
+        )
         found = gauge.compare(mean, sigma, truth, reference_sigma or own)
     if plot:
         from surfrec.view.figures import calibration_figure
@@ -137,9 +170,14 @@ def _rows(columns: dict[str, Any], estimate: Any) -> list[dict[str, Any]]:
 
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
+    from surfrec.geometry.units import metres_in
     from surfrec.io.results.describing import error_rows
 
-    yield f"Heights are in {found['unit'] or 'the unit of the data'}, and volumes in that times ground area."
+    unit, ground = found["unit"], found["ground_unit"]
+    if metres_in(unit) and ground:
+        yield f"Heights are in {unit}, distances in {ground}, and volumes in {unit}³."
+    else:
+        yield f"Heights are in {unit or 'the unit of the data'}, and volumes in that times ground area."
     for name, value in found.items():
         if name == "note":
             yield value

@@ -8,6 +8,7 @@ from typer import Argument, Option
 
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError
+from surfrec.io.accounts import in_words
 
 Result = Annotated[Path, Argument(metavar="RESULT", help="A result folder.")]
 AsJson = Annotated[bool, Option("--json", help="Print JSON.")]
@@ -72,7 +73,7 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _described(summary: dict[str, Any]) -> list[str]:
-    from surfrec.io.results.describing import error_rows
+    from surfrec.io.results.describing import titled_errors
 
     grid, prior, errors = summary["grid"], summary["prior"], summary.get("prior_errors", {})
     settings = [
@@ -87,15 +88,15 @@ def _described(summary: dict[str, Any]) -> list[str]:
         f"CRS     {grid['crs'].split(chr(34))[1] if grid['crs'] else 'none'}",
         f"prior   {', '.join([prior['kind'], *settings])}",
     ]
+    lines += [f"read    {in_words(each)}" for each in summary.get("read", [])]
     for source in summary.get("sources", []):
         line = f"data    {source['name']}: {source['measurements']:,} values, noise {source['noise']:.3g}"
         line += " (estimated)" * source["noise_learned"] + f", {source['set_aside']:,} set aside"
         lines.append(
             line + (f", offset {source['offset']:.4g} ± {source['offset_sigma']:.2g}" if "offset" in source else "")
         )
-    for error in summary.get("errors", []):
-        lines.append(f"error   of {', '.join(error['sources'])}")
-        lines += [f"        {name}: {size}" for name, size in error_rows(error)]
+    for title, rows in titled_errors(summary.get("errors", [])):
+        lines += [f"error   of {title}", *(f"        {name}: {size}" for name, size in rows)]
     lines += [f"warning {each}" for each in summary.get("warnings", [])]
     if curve := summary.get("information"):
         lines += ["", f"{'cell':>10} {'nodes':>13} {'bytes':>15} {'bits learned':>15}"]

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
+from surfrec.cli.options import Band
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -28,6 +29,7 @@ def scan(
         float, Option(metavar="CELLS", min=0, help="Of the noise's correlation along a line.")
     ] = 0.0,
     tolerance: Annotated[float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")] = 1e-4,
+    band: Band = None,
 ) -> None:
     """Smooth a long strip line by line, in constant memory. --cell is that of raw lines."""
     from surfrec.grid import Grid
@@ -38,7 +40,7 @@ def scan(
     run.options.refuse("scan", "update", "like", "max_nodes", "bit_price", "tile", "scheduler")
     if str(file) != "-":
         run.options.refuse("scan FILE", "cell")
-        strip = read_strip(run.inputs.admit([file])[0])
+        strip = read_strip(run.inputs.admit([file])[0], band=band)
     elif width is None:
         raise InputError("raw lines on standard input need --width, the number of values in a line.")
     else:

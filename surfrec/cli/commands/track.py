@@ -9,14 +9,19 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
-from surfrec.cli.options import WITHOUT_STABLE, Stable
+from surfrec.cli.options import WITHOUT_STABLE, Align, Band, Columns, Crs, Errors, Positive, Reference, Stable, names
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
+    from surfrec.camera import Camera
     from surfrec.cli.run import Run
     from surfrec.io.surveys import Surveys
     from surfrec.tracker import Tracker
+
+_FOUND_GROUND = (
+    "The surveys were aligned on what seemed still, so a slight, broad change is lost. --stable prevents that."
+)
 
 
 @with_options
@@ -39,8 +44,18 @@ def track(
         float, Option(metavar="SIZE", min=0, help="Of the noise's correlation, in complete surveys.")
     ] = 0.0,
     stable: Stable = None,
+    align: Align = False,
+    reference: Reference = None,
+    error: Errors = None,
+    crs: Crs = None,
+    columns: Columns = None,
+    band: Band = None,
+    positive: Positive = None,
 ) -> None:
-    """Follow a changing surface, and find which changes are real. With dates, time is in days."""
+    """Follow a changing surface, and find which changes are real. With dates, time is in days.
+
+    Without --stable, --align takes most of the ground to be still, and finds that part itself.
+    """
     from surfrec._progress import steps
     from surfrec.cli.run import warn_of_outliers
     from surfrec.dynamics._models import NAMED_DYNAMICS
@@ -54,7 +69,11 @@ def track(
     options, earlier = run.options, run.options.update
     options.refuse("track", "max_nodes", "bit_price", "tile", "scheduler")
     noise = options.noise[-1] if options.noise else None
-    read = partial(read_surveys, files, times=times, noise=noise, select=run.inputs.admit)
+    aligns = align or stable is not None
+    if reference and (earlier or not aligns):
+        raise InputError("--reference says what a new track is aligned to. It needs --align, and no --update.")
+    read = partial(read_surveys, files, times=times, noise=noise, select=run.inputs.admit, align=aligns, error=error)
+    read = partial(read, crs=crs, columns=names(columns), band=band, positive=positive)
     if earlier:
         options.refuse("track --update", "like", "cell", "prior")
         if smooth or dynamics:
@@ -68,8 +87,8 @@ def track(
     else:
         surveys = read()
         grid = run.given_grid or in_cells_of(surveys.grid, options.cell)
-        if stable and smooth:
-            raise InputError("--smooth would align the surveys anew, to the last one. Leave it or --stable out.")
+        if smooth and any(each and each.is_open for each in surveys.errors.values()):
+            raise InputError("--smooth would align the surveys anew, to the last one. Leave it or the aligning out.")
         motion = parse_spec(dynamics or "random-walk", NAMED_DYNAMICS, "dynamics")
         new_tracker = partial(
             Tracker,
@@ -78,6 +97,7 @@ def track(
             run.prior,
             noise_length=noise_length,
             stable=read_region(stable, grid) if stable else None,
+            reference=_reference(surveys, reference) if align or reference else None,
         )
         tracker = new_tracker()
 
@@ -95,7 +115,21 @@ def track(
         if "net" in line:
             say(_change_in_words(line))
     if len(lines) > 1 and track_of(tracker)[1].stable is None:
-        say(WITHOUT_STABLE)
+        if align:
+            say(_FOUND_GROUND)
+        elif not error:
+            say(WITHOUT_STABLE)
+
+
+def _reference(surveys: "Surveys", named: Path | None) -> "Camera | None":
+    """Return the survey or the file that is named, or else the first survey of points. None stands for the first."""
+    from surfrec.io import read_heights
+    from surfrec.io.maps.source_errors import references_among
+
+    if named and named.resolve() not in {path.resolve() for path in surveys.paths}:
+        return read_heights(named, unit=surveys.unit)
+    index = surveys.paths.index(references_among(surveys.paths, named)[0])
+    return surveys[index][0] if index else None
 
 
 def _smooth(new_tracker: "Callable[[], Tracker]", surveys: "Surveys", folders: list[Path]) -> None:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
-from surfrec.cli.options import numbers
+from surfrec.cli.options import Check, numbers
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -15,26 +15,49 @@ if TYPE_CHECKING:
     from surfrec.grid import Grid
 
 Upright = Annotated[bool, Option("--upright", help="The poses' z is up, so put the surface on the map.")]
+Convention = Annotated[
+    str | None,
+    Option(metavar="WORDS", help="How the poses differ from their format, as in world-to-camera,opengl,wxyz,mm."),
+]
+CalibratedFor = Annotated[
+    str | None, Option(metavar="WxH", help="The image size for which the intrinsics hold. [default: the images']")
+]
 
 
 @with_options
 def stereo(
     run: "Run",
     left: Annotated[
-        Path, Argument(metavar="FOLDER|LEFT", help="A folder with im0, im1 and calib.txt, or the left image.")
+        Path, Argument(metavar="FOLDER|LEFT", help="A folder with a pair, the left image, or one image of both.")
     ],
     right: Annotated[Path | None, Argument(help="The right image.")] = None,
-    calib: Annotated[Path | None, Option(metavar="FILE", help="Calibration in Middlebury's format.")] = None,
+    calib: Annotated[
+        Path | None, Option(metavar="PATH", help="Of Middlebury, OpenCV, ROS, Kalibr, EuRoC or KITTI.")
+    ] = None,
     disparities: Annotated[str | None, Option(metavar="LOW,HIGH", help="The range to search. [default: found]")] = None,
+    calibrated_for: CalibratedFor = None,
+    disparity: Annotated[
+        Path | None, Option(metavar="FILE", help="A map from another matcher, to be given a sigma.")
+    ] = None,
+    disparity_scale: Annotated[
+        float | None, Option(metavar="FACTOR", help="Pixels for each of its values. [default: 1; 1/256 for 16 bits]")
+    ] = None,
 ) -> None:
-    """Depth from a rectified stereo pair."""
+    """Depth from a stereo pair."""
     from surfrec.io.images.stereo import read_stereo, stereo_files
 
     run.options.refuse("stereo", "noise", "like")
-    left, right, calib = stereo_files(left, right, calib)
     ends = [round(end) for end in numbers("--disparities", disparities, 2)] if disparities else None
-    camera = read_stereo(left, right, calib=calib, disparities=(ends[0], ends[1]) if ends else None)
-    run.inputs.admit_together([left, right])
+    camera = read_stereo(
+        left,
+        right,
+        calib=calib,
+        disparities=(ends[0], ends[1]) if ends else None,
+        calibrated_for=calibrated_for,
+        disparity=disparity,
+        disparity_scale=disparity_scale,
+    )
+    run.inputs.admit_together(list(dict.fromkeys(stereo_files(left, right, calib)[:2])))
     run.reconstruct(camera)
 
 
@@ -46,8 +69,7 @@ def multiview(
         Path | None,
         Option(
             metavar="PATH",
-            help="A COLMAP model, reconstruction.json, or a table of omega, phi and kappa. [default: "
-            "found or computed]",
+            help="A COLMAP model, reconstruction.json, transforms.json or a list. [default: found or computed]",
         ),
     ] = None,
     intrinsics: Annotated[
@@ -56,13 +78,16 @@ def multiview(
     view: Annotated[str | None, Option(metavar="NAME", help="Give depth in this photograph's view.")] = None,
     megapixels: Annotated[float, Option(metavar="SIZE", min=0.01, help="Match images at about this size.")] = 1.0,
     upright: Upright = False,
+    poses: Convention = None,
+    calibrated_for: CalibratedFor = None,
+    check: Check = True,
 ) -> None:
     """A surface from overlapping photographs of terrain, a facade or a relief."""
     import shutil
     import tempfile
 
     from surfrec.io import read_multiview
-    from surfrec.io.poses.poses import find_poses
+    from surfrec.io.poses.models import find_poses
 
     def admit(photographs: list[Path]) -> list[Path]:
         fresh = run.inputs.admit(photographs)
@@ -85,6 +110,9 @@ def multiview(
             gps=run.given_grid is None,
             keep_model=computed_model,
             select=admit,
+            poses=poses,
+            calibrated_for=calibrated_for,
+            check=check,
         )
 
         def keep_model(draft: Path) -> None:
@@ -97,16 +125,20 @@ def multiview(
 @with_options
 def depth(
     run: "Run",
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="16-bit frames, with a 4×4 pose file for each.")],
+    folder: Annotated[Path, Argument(metavar="FOLDER", help="Depth frames, with their poses.")],
     intrinsics: Annotated[Path | None, Option(metavar="FILE", help="The 3×3 camera matrix. [default: found]")] = None,
-    trajectory: Annotated[Path | None, Option(metavar="FILE", help="Poses in TUM's format. [default: found]")] = None,
+    trajectory: Annotated[Path | None, Option(metavar="FILE", help="A list of poses. [default: found]")] = None,
     scale: Annotated[
-        float | None, Option(metavar="N", help="Values per metre. [default: 1000; 5000 with a trajectory]")
+        float | None, Option(metavar="N", help="Values per metre. [default: 1000; 1 for floats; 5000 for TUM]")
     ] = None,
     bias: Annotated[
         float, Option(metavar="SHARE", min=0, help="The sensor's own error, as a share of the range.")
     ] = 0.004,
     upright: Upright = False,
+    poses: Convention = None,
+    along_rays: Annotated[bool, Option("--along-rays", help="The frames hold distances from the lens.")] = False,
+    calibrated_for: CalibratedFor = None,
+    check: Check = True,
 ) -> None:
     """A surface from posed depth-camera frames. --noise is the sigma in metres at 1 m."""
     from surfrec.io import read_depth
@@ -120,6 +152,10 @@ def depth(
         bias=bias,
         upright=upright,
         select=run.inputs.admit,
+        poses=poses,
+        along_rays=along_rays,
+        calibrated_for=calibrated_for,
+        check=check,
     )
     run.reconstruct(camera, _grid_for(run, camera))
 

@@ -9,8 +9,8 @@ from surfrec._jit import kernel
 from surfrec.engine.basis.pyramid import ORPHAN, Pyramid, Stencil
 from surfrec.evidence import Jumps
 
-_LEVELS = 4  # above these, an octave's own power covers a jump
-JUMP_GROWTH = 1.5  # of the smallest jump per level, so that slanted planes stay whole
+_LEVELS = 8  # with fewer, a wide gap beside a jump is filled from both of its sides
+JUMP_GROWTH = 1.3  # of the smallest jump per level, so that slanted planes stay whole
 
 
 def cut_at_jumps(pyramid: Pyramid, jumps: Jumps) -> Pyramid:
@@ -45,12 +45,15 @@ def _cut_level(
 ) -> None:
     for i in range(guide.shape[0]):
         for j in range(guide.shape[1]):
-            linked = False
+            linked, nearest, least = False, 0, np.inf
             for a in range(down.parents.shape[1]):
                 for b in range(across.parents.shape[1]):
                     if down.weights[i, a] * across.weights[j, b] > 0:
-                        if abs(coarse[down.parents[i, a], across.parents[j, b]] - guide[i, j]) > size:
+                        step = abs(coarse[down.parents[i, a], across.parents[j, b]] - guide[i, j])
+                        if step > size:
                             cuts[i, j] |= 1 << (3 * a + b)
+                        if step < least:
+                            nearest, least = 1 << (3 * a + b), step
                         linked |= not cuts[i, j] >> (3 * a + b) & 1
             if not linked:
-                cuts[i, j] |= ORPHAN
+                cuts[i, j] = (cuts[i, j] | ORPHAN) & ~nearest

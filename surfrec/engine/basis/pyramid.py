@@ -210,12 +210,15 @@ def _link_level(
     for i in range(len(down.parents)):
         for j in range(len(across.parents)):
             end, total = indptr[node], 0.0
-            for a in range(down.parents.shape[1]):
-                for b in range(across.parents.shape[1]):
-                    weight = down.weights[i, a] * across.weights[j, b]
-                    if weight > 0 and (cuts[node] & ORPHAN or not cuts[node] >> (3 * a + b) & 1):
-                        indices[end], data[end] = (above + down.parents[i, a] * width + across.parents[j, b], weight)
-                        end, total = end + 1, total + weight
+            for cut in (np.int64(cuts[node]), 0):  # with every link cut, all are kept
+                for a in range(down.parents.shape[1]):
+                    for b in range(across.parents.shape[1]):
+                        weight = down.weights[i, a] * across.weights[j, b]
+                        if weight > 0 and not cut >> (3 * a + b) & 1:
+                            indices[end], data[end] = above + down.parents[i, a] * width + across.parents[j, b], weight
+                            end, total = end + 1, total + weight
+                if total:
+                    break
             if cuts[node]:
                 for entry in range(indptr[node], end):
                     data[entry] /= total
@@ -223,5 +226,5 @@ def _link_level(
             indptr[node] = end
 
 
-# A node whose links are all cut keeps them, and has a large variance instead.
+# A node that lies apart from all its parents keeps the nearest, and has a large variance instead.
 ORPHAN = 1 << 9

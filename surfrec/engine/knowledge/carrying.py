@@ -1,6 +1,7 @@
 """Carry knowledge between pyramids that lie on one lattice: a grid and a larger one, or a scene and a tile."""
 
 from dataclasses import replace
+from itertools import starmap, zip_longest
 
 import numpy as np
 from scipy import sparse
@@ -31,7 +32,8 @@ def common_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
 def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) -> Knowledge:
     """Add the source's knowledge to the target's, on the nodes that both have.
 
-    Nothing is lost if the target has them all. `owned` limits it to some of the source's nodes.
+    Nothing is lost if the target has them all. `owned` limits it to some of the source's nodes. The target
+    has no groups, or the same ones as the source.
     """
     old, new = source.model, target.model
     move = _Move(old.pyramid, new.pyramid, owned)
@@ -45,7 +47,7 @@ def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) 
         support=move.cells(source.support, target.support, 0),
         shared=move.shared(source.shared, target.shared),
         layers={**target.layers, **layers},
-        groups=(*target.groups, *map(move.group, source.groups)),
+        groups=tuple(starmap(move.group, zip_longest(source.groups, target.groups))),
     )
 
 
@@ -82,9 +84,16 @@ class _Move:
         links = sparse.csr_array((data.links.data[kept], ends), (self._target.size,) * 2)
         return DataFactor(self.nodes(data.sums), links, self.nodes(data.shift))
 
-    def group(self, group: Group) -> Group:
-        modes = {name: self.cells(np.asarray(raster), None, 0) for name, raster in group.modes.items()}
-        return replace(group, data=self.data(group.data), modes=modes, shared=self.shared(group.shared, None))
+    def group(self, group: Group, beneath: Group | None) -> Group:
+        data, earlier_modes = self.data(group.data), beneath.modes if beneath else {}
+        return replace(
+            group,
+            data=data + beneath.data if beneath else data,
+            modes={
+                name: self.cells(np.asarray(mode), earlier_modes.get(name), 0) for name, mode in group.modes.items()
+            },
+            shared=self.shared(group.shared, None),
+        )
 
     def shared(self, field: SharedField | None, beneath: SharedField | None) -> SharedField | None:
         if field is None:

@@ -86,6 +86,12 @@ class Knowledge:
         return [self.data, *(group.data for group in self.groups)]
 
     @property
+    def reference_sources(self) -> tuple[Source, ...]:
+        """The sources that are in no group."""
+        grouped = {digest for group in self.groups for digest in group.digests}
+        return tuple(source for source in self.sources if source.digest not in grouped)
+
+    @property
     def is_relative(self) -> bool:
         """Whether only slopes were seen. The average is then pinned, and errors are relative to it."""
         return not any(data.sums.any() for data in self.all_data)

@@ -27,10 +27,10 @@ def pool_data(data: DataFactor, model: Model, basis: BoolArray) -> DataFactor:
             share = np.zeros(pyramid.size)
             share[span] = dropped / (1 + sums[span] * model.variance[span])
             pass_up(parents, share, sums)
-    return DataFactor(sums * basis, _pool_links(data, pyramid, basis), np.zeros(pyramid.size))
+    return DataFactor(sums * basis, pool_links(data, pyramid, basis), np.zeros(pyramid.size))
 
 
-def _pool_links(data: DataFactor, pyramid: Pyramid, basis: BoolArray) -> sparse.csr_array:
+def pool_links(data: DataFactor, pyramid: Pyramid, basis: BoolArray) -> sparse.csr_array:
     """Pass on the conductance of slopes. Averages and points have none, and are told by their weights."""
     shape = (pyramid.size, pyramid.size)
     if not data.links.nnz:

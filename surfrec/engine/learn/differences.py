@@ -5,6 +5,7 @@ algebra. Every choice on a grid of sizes is weighed by its likelihood, so that a
 answer where the likeliest one would often be zero.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from itertools import product
 from typing import NamedTuple
@@ -13,6 +14,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.groups import ErrorPrior
+from surfrec.estimate import Estimate
 from surfrec.evidence import SourceError
 
 _SMOOTHNESSES = (0.5, 1.5)
@@ -66,22 +68,27 @@ class Differences:
         covariance = modes @ modes.T + (self.noise_variance + prior.white**2) * np.eye(len(modes))
         return covariance + prior.sigma**2 * Kernel(prior.smoothness, prior.length).correlation(self.places)
 
+    def modes_given(self, prior: ErrorPrior, sigmas: Mapping[str, float]) -> dict[str, Estimate]:
+        """Return the factor on each mode that is present. `sigmas` are those of `Group.mode_sigmas`."""
+        modes = self.modes_under(prior)
+        gain = np.linalg.solve(self.covariance_under(prior), modes).T
+        doubts = np.sqrt((1 - np.diag(gain @ modes)).clip(0))
+        found = zip(sigmas.items(), gain @ self.values, doubts, strict=True)
+        return {
+            name: Estimate(float(sigma * mean), float(sigma * doubt)) for (name, sigma), mean, doubt in found if sigma
+        }
 
-def stated_prior(stated: SourceError) -> ErrorPrior:
-    """Return what was stated of an error, without the parts that are left open."""
-    has_field = stated.sigma and stated.length
-    return ErrorPrior(
-        sigma=(stated.sigma or 0.0) if has_field else 0.0,
-        length=stated.length or 1.0,
-        offset=stated.offset or 0.0,
-        tilt=stated.tilt or 0.0,
-    )
+    def left_out(self, prior: ErrorPrior) -> tuple[FloatArray, FloatArray]:
+        """Return each value less what the others predict, and that in sigmas."""
+        precision = np.linalg.inv(self.covariance_under(prior))
+        residual = precision @ self.values / np.diag(precision)
+        return residual, residual * np.sqrt(np.diag(precision))
 
 
 def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
     """Fill in what is open. Open modes get a wide prior, and an open field the size that the differences suggest."""
     typical = float(np.sqrt(np.mean(differences.values**2) + differences.noise_variance))
-    prior = stated_prior(stated)._replace(
+    prior = ErrorPrior.stated_by(stated)._replace(
         offset=_WIDE_OFFSET * typical if stated.offset is None else stated.offset,
         tilt=_WIDE_TILT * typical / (differences.extent / 2) if stated.tilt is None else stated.tilt,
     )

@@ -10,6 +10,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.adjusted import AboutBase
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.fourier import FourierPosterior
+from surfrec.engine.posterior.joint.exact_reference import on_exact_reference
 from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.shared_error import WithSharedError
@@ -41,7 +42,7 @@ class Belief:
 
     def _make_posterior(self) -> Posterior:
         knowledge = self.knowledge
-        posterior: Posterior = self.joint or self.solved
+        posterior = on_exact_reference(self.joint, knowledge) if self.joint else self.solved
         if knowledge.shared is not None:
             posterior = WithSharedError(posterior, knowledge.shared, knowledge.grid, is_relative=knowledge.is_relative)
         if knowledge.base is not None:

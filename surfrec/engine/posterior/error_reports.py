@@ -5,30 +5,31 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.engine.knowledge.groups import Group, Modes
 from surfrec.engine.posterior.belief import Belief
 from surfrec.estimate import Estimate
 
 
 def describe_errors(belief: Belief) -> list[dict[str, Any]]:
-    """Return each group's error as JSON holds it. Every estimate has a `value` and a `sigma`."""
-    described = []
-    for group, found in zip(belief.knowledge.groups, belief.joint.errors() if belief.joint else [], strict=True):
-        estimates = dict(found.modes)
-        if group.moved_covariance.any():
-            shifts = map(Estimate, group.moved, np.sqrt(np.diag(group.moved_covariance)))
-            estimates |= zip(("shift_east", "shift_north"), shifts, strict=True)
-        modes = {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()}
-        field = {name: float(getattr(group.prior, name)) for name in ("sigma", "length", "smoothness", "white")}
-        described.append(
-            {
-                "sources": list(group.names),
-                "pivot": list(group.pivot),
-                "modes": modes,
-                "field": field if group.has_field else None,
-                "false_relief": group.false_relief.tolist(),
-            }
-        )
-    return described
+    found = belief.joint.errors() if belief.joint else []
+    return [describe_error(group, each.modes) for group, each in zip(belief.knowledge.groups, found, strict=True)]
+
+
+def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
+    """Return a group's error as JSON holds it. Every estimate has a `value` and a `sigma`."""
+    estimates = dict(modes)
+    if group.moved_covariance.any():
+        shifts = map(Estimate, group.moved, np.sqrt(np.diag(group.moved_covariance)))
+        estimates |= zip(("shift_east", "shift_north"), shifts, strict=True)
+    field = {name: float(getattr(group.prior, name)) for name in ("sigma", "length", "smoothness", "white")}
+    return {
+        "sources": list(group.names),
+        "pivot": list(group.pivot),
+        "modes": {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()},
+        "field": field if group.has_field else None,
+        "false_relief": group.false_relief.tolist(),
+        "merged": list(group.merged),
+    }
 
 
 def error_rasters(belief: Belief) -> dict[str, FloatArray]:
@@ -46,6 +47,14 @@ def error_rasters(belief: Belief) -> dict[str, FloatArray]:
     planes[:, inside] = directions.T[: len(planes)]
     with_planes = np.array([belief.joint.covariance_times(plane) for plane in planes])
     among_planes = np.einsum("aij,bij->ab", planes, with_planes)
-    of_plane = np.einsum("aij,ab,bij->ij", planes, among_planes, planes)
-    variance = belief.posterior.variance - 2 * np.sum(planes * with_planes, axis=0) + of_plane
-    return rasters | {"shape_sigma": np.sqrt(variance.clip(0))}
+    return rasters | {"shape_sigma": shape_sigma(belief.posterior.variance, planes, with_planes, among_planes)}
+
+
+def shape_sigma(variance: FloatArray, planes: FloatArray, with_planes: FloatArray, among: FloatArray) -> FloatArray:
+    """Return the sigma that is left about the best plane.
+
+    `planes` are orthonormal rasters. `with_planes` is each cell's covariance with the surface's part along each, and
+    `among` is the covariance of those parts.
+    """
+    of_plane = np.einsum("aij,ab,bij->ij", planes, among, planes)
+    return np.sqrt((variance - 2 * np.sum(planes * with_planes, axis=0) + of_plane).clip(0))

@@ -53,7 +53,8 @@ def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool
         before = _on_quadratic_spline(before)
     pieces = [piece._replace(evidence=_as_fit_takes_it(piece.evidence, before, keep_basis)) for piece in pieces]
 
-    fit = Fit(grid, before.model, pieces, before.data)
+    learns_offset = any(piece.evidence.learn_offset for piece in pieces)  # against all the data, and not only some
+    fit = Fit(grid, before.model, pieces, (Belief(before).without_errors if learns_offset else before).data)
     if not keep_basis and (by_lines := _finish_by_lines(before, fit)):
         return by_lines
     fit.settle()
@@ -103,7 +104,7 @@ def _on_quadratic_spline(knowledge: Knowledge) -> Knowledge:
 
 def _finish(before: Knowledge, fit: Fit) -> Belief:
     knowledge = with_records(with_data(before, fit), before, fit)
-    return Belief(knowledge, SparsePosterior(knowledge, fit.solution))
+    return Belief(knowledge, None if knowledge.groups else SparsePosterior(knowledge, fit.solution))
 
 
 def _finish_by_lines(before: Knowledge, fit: Fit) -> Belief | None:

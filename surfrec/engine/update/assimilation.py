@@ -12,8 +12,10 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.roughness import raise_weak_octaves
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence
-from surfrec.engine.update.aligning.grouping import add_with_errors, has_source_errors, mixes_images_and_heights
+from surfrec.engine.update.aligning.grouping import add_in_groups, has_source_errors, mixes_images_and_heights
+from surfrec.engine.update.aligning.settling import settled
 from surfrec.errors import InputError, NothingSeenError
+from surfrec.evidence import with_modes_as_sigma
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, pieces_of
@@ -36,7 +38,8 @@ def assimilate(
 ) -> Belief:
     """Return the belief after these cameras. `before` is an earlier one on this grid, or the prior.
 
-    `prepare` may change each piece of evidence on its way in, or leave it out by returning None.
+    `prepare` is for a tile. It may change each piece of evidence on its way in, or leave it out by returning None.
+    A tile's errors are left for the whole scene to settle.
     """
     if not cameras:
         raise InputError("there is nothing to add. Give at least one camera.")
@@ -130,11 +133,14 @@ class _Update:
     def _add(self, before: Before, pieces: list[Piece], *, is_final: bool = True) -> Belief:
         """Rounds that only find a tangent, and tiles, add the images' error instead of estimating it."""
         known = before.knowledge if isinstance(before, Belief) else before
-        estimates_images = is_final and self.prepare is None
+        is_whole = self.prepare is None
+        if isinstance(known, Knowledge) and known.base is not None:
+            pieces = [piece._replace(evidence=with_modes_as_sigma(piece.evidence)) for piece in pieces]
         if has_source_errors(known, pieces) or (
-            estimates_images and mixes_images_and_heights(self.grid, known, pieces)
+            is_final and is_whole and mixes_images_and_heights(self.grid, known, pieces)
         ):
-            return add_with_errors(self.grid, known, pieces, keep_basis=self.keep_basis)
+            grouped = add_in_groups(self.grid, known, pieces, keep_basis=self.keep_basis, groups_images=is_whole)
+            return Belief(settled(grouped) if is_whole else grouped)
         if isinstance(known, Knowledge):
             return add_evidence(known, pieces, keep_basis=self.keep_basis)
         return add_first_evidence(self.grid, known, pieces)

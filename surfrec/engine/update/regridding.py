@@ -19,8 +19,9 @@ from surfrec.engine.update.aligning.grouping import with_images_ungrouped
 from surfrec.engine.update.resampling import as_evidence
 from surfrec.errors import InputError
 from surfrec.evidence import Jumps
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
-from surfrec.grid import Grid
+from surfrec.grid import Grid, frame_of, in_frame
 from surfrec.rows import places_at
 from surfrec.source import Piece
 
@@ -33,7 +34,8 @@ def regrid(belief: Belief, grid: Grid) -> Belief:
     if conversion(old.unit, grid.unit) != 1:
         raise InputError(f"the new grid's unit is {grid.unit}, but the surface's is {old.unit}. Leave its unit out.")
     require_untracked(knowledge)
-    grid = replace(grid, crs=grid.crs or old.crs, unit=grid.unit or old.unit)
+    frames = frame_of(old), frame_of(grid)  # the heights stay on their datum, whatever the new grid names
+    grid = in_frame(grid, MapFrame.joint(frames, frames, grid.unit or old.unit))
     offset = old.offset_in(grid)
     if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
         return Belief(_enlarge(knowledge, grid, offset))

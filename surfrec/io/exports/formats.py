@@ -7,11 +7,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surfrec.errors import InputError, warn
-from surfrec.geometry.units import METRES
+from surfrec.geometry.units import metres_in
+from surfrec.grid import frame_of
 from surfrec.io.exports import mesh_formats
-from surfrec.io.exports.triangles import world_mesh, world_vertices
-from surfrec.io.maps.rasters import write_raster
-from surfrec.io.maps.x3p import write_x3p
+from surfrec.io.exports.triangles import world_mesh, world_points
+from surfrec.io.files import SIDECARS
+from surfrec.io.rasters.gdal import opened, write_raster
+from surfrec.io.rasters.x3p import write_x3p
 from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.maps import Maps
 
@@ -25,6 +27,11 @@ def export(maps: Maps, path: Path) -> None:
         raise InputError(f"{path}: that format is not known. Use one of {', '.join(WRITERS)} or .html.")
     with replacing_file(path) as draft:
         WRITERS[path.suffix.lower()](maps, draft)
+    if WRITERS[path.suffix.lower()] is _write_geotiff:  # they describe the file that was replaced
+        for suffix in SIDECARS:
+            path.with_name(path.name + suffix).unlink(missing_ok=True)
+    if WRITERS[path.suffix.lower()] is _write_table and (crs := frame_of(maps.grid).stating_unit()):
+        _write_crs(path.with_suffix(".prj"), crs)
 
 
 def to_xarray(maps: Maps) -> "xarray.Dataset":
@@ -47,8 +54,6 @@ def to_xarray(maps: Maps) -> "xarray.Dataset":
 def _write_geotiff(maps: Maps, path: Path) -> None:
     import rasterio.shutil
 
-    from surfrec.io.maps.rasters import opened
-
     plain = path.with_name("plain-" + path.name)
     write_raster(plain, np.dstack([maps.stored(maps.quantity), maps.stored("sigma")]), maps.grid, maps.grid.unit)
     with opened(plain, "r+") as file:
@@ -62,19 +67,29 @@ def _write_scan(maps: Maps, path: Path) -> None:
     grid = maps.grid
     if grid.view:
         raise InputError(f"{path.name}: X3P holds heights, and this is depth in a view. Export a mesh instead.")
-    if grid.unit not in METRES:
+    if metres_in(grid.unit) is None:
         warn(f"{path.name}: X3P is in metres, and the result's unit is unknown. Its numbers were written as they are.")
-    metres, corner = METRES.get(grid.unit or "", 1.0), grid.coordinates(grid.shape[0] - 1, 0)
-    ground = 1.0 if grid.spacing != grid.cell else metres
+    metres, corner = metres_in(grid.unit) or 1.0, grid.coordinates(grid.shape[0] - 1, 0)
+    ground = metres_in(frame_of(grid).ground_unit) or metres
     place = np.multiply(grid.spacing, ground), np.multiply(corner, ground * (grid.spacing == grid.cell))
     for target, values in ((path, maps.values), (path.with_stem(path.stem + "_sigma"), maps.sigma)):
         write_x3p(target, values.astype(float) * metres, *map(tuple, place))
 
 
 def _write_table(maps: Maps, path: Path) -> None:
-    points, _, inside = world_vertices(maps)
+    points, inside = world_points(maps)
     table = np.column_stack([points, maps.sigma[inside], maps.rasters["support"][inside]])
     np.savetxt(path, table, ["%.12g", "%.12g", "%.9g", "%.5g", "%d"], ",", header="x,y,z,sigma,support", comments="")
+
+
+def _write_crs(path: Path, crs: str) -> None:
+    """One that is there already may belong to another file of the same name."""
+    if not path.exists():
+        path.write_text(crs, encoding="utf-8")
+    elif path.read_text(encoding="utf-8", errors="replace") != crs:
+        warn(
+            f"{path}: it was there already, and was kept. Check that it suits the table, or remove it and export again."
+        )
 
 
 def _write_las(maps: Maps, path: Path) -> None:
@@ -84,18 +99,19 @@ def _write_las(maps: Maps, path: Path) -> None:
         raise InputError(
             f"{path.name}: writing LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`."
         ) from None
-    points, _, inside = world_vertices(maps)
+    points, inside = world_points(maps)
     header: Any = laspy.LasHeader(version="1.4", point_format=7 if "texture" in maps.rasters else 6)
     header.add_extra_dim(laspy.ExtraBytesParams("sigma", np.float32, "standard deviation"))
     header.offsets, header.scales = (
         points.min(axis=0),
         10 ** np.ceil(np.log10(np.ptp(points, axis=0).clip(1e-9) / 2e9)),
     )
-    if maps.grid.crs:
-        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(maps.grid.crs))
-        header.global_encoding.wkt = True
+    header.global_encoding.wkt = True  # which these point formats require
+    if crs := frame_of(maps.grid).stating_unit():
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs))
     cloud = laspy.LasData(header)
     (cloud.x, cloud.y, cloud.z), cloud.sigma = points.T, maps.sigma[inside]
+    cloud.return_number = cloud.number_of_returns = np.ones(len(points), np.uint8)
     if "texture" in maps.rasters:
         cloud.red, cloud.green, cloud.blue = maps.stored("texture")[inside][:, :3].T * np.uint16(257)
     cloud.write(path)

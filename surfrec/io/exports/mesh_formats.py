@@ -10,16 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.errors import InputError, warn
-from surfrec.io.exports.triangles import world_vertices
+from surfrec.io.exports.triangles import Mesh, true_mesh
 from surfrec.io.results.maps import Maps
 
 
 def write_ply(maps: Maps, path: Path) -> None:
-    points, faces, inside = world_vertices(maps)
+    points, sigma, faces, inside = true_mesh(maps)
     columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", points.T, strict=True)}
-    columns["float sigma"] = maps.sigma[inside].astype("<f4")
+    columns["float sigma"] = sigma.astype("<f4")
     if "texture" in maps.rasters:
         columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), _colours(maps)[inside].T, strict=True))
     header = [
@@ -37,7 +37,7 @@ def write_ply(maps: Maps, path: Path) -> None:
 
 def write_obj(maps: Maps, path: Path) -> None:
     """With a material file and a picture beside it."""
-    points, faces, inside = _solid(maps, path)
+    points, _, faces, inside = _with_faces(true_mesh(maps), path)
     stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
     path.with_name(f"{stem}_texture.png").write_bytes(_picture(maps))
     path.with_name(f"{stem}.mtl").write_text(f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n", encoding="utf-8")
@@ -49,7 +49,7 @@ def write_obj(maps: Maps, path: Path) -> None:
 
 
 def write_stl(maps: Maps, path: Path) -> None:
-    points, faces, _ = _solid(maps, path)
+    points, _, faces, _ = _with_faces(true_mesh(maps, keeps_map=False), path)
     if np.abs(points).max() > 100 * np.ptp(points, axis=0).max():
         corner = points.min(axis=0).round()
         points = points - corner
@@ -64,14 +64,14 @@ def write_stl(maps: Maps, path: Path) -> None:
 
 
 def write_gltf(maps: Maps, path: Path) -> None:
-    """Sigma is the attribute `_SIGMA`. The node holds the offset, and turns the world to glTF's y-up."""
-    points, faces, inside = _solid(maps, path)
+    """In metres, with sigma as `_SIGMA`. The node holds the offset, and turns the world to glTF's y-up."""
+    points, sigma, faces, inside = _with_faces(true_mesh(maps, unit="m", keeps_map=False), path)
     centre = points.mean(axis=0)
     local = (points - centre).astype("<f4")
     arrays = [
         local,
         _texture_places(inside).astype("<f4"),
-        maps.sigma[inside].astype("<f4"),
+        sigma.astype("<f4"),
         faces.astype("<u4").ravel(),
     ]
     blobs = [array.tobytes() for array in arrays] + [_picture(maps)]
@@ -117,11 +117,10 @@ def write_gltf(maps: Maps, path: Path) -> None:
     path.write_bytes(head + text + struct.pack("<I4s", len(binary), b"BIN") + binary)
 
 
-def _solid(maps: Maps, path: Path) -> tuple[FloatArray, IntArray, BoolArray]:
-    points, faces, inside = world_vertices(maps)
-    if not len(faces):
+def _with_faces(mesh: Mesh, path: Path) -> Mesh:
+    if not len(mesh.faces):
         raise InputError(f"{path.name}: the surface has no triangles. Export its points, as CSV or PLY.")
-    return points, faces, inside
+    return mesh
 
 
 def _texture_places(inside: BoolArray) -> FloatArray:

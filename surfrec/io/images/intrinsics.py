@@ -1,16 +1,52 @@
 """A camera's matrix, and the mask of its subject."""
 
-from surfrec._arrays import BoolArray, size_text
+import re
+from pathlib import Path
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, size_text
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.images.pixels import read_mask
-from surfrec.io.text import read_matrix
+from surfrec.io.text import read_json, read_matrix, read_text
 
 
 def read_intrinsics(path: AnyPath) -> Pinhole:
-    with about(as_path(path)):
-        return Pinhole(read_matrix(as_path(path), (3, 3), (4, 4), (3, 4))[:3, :3])
+    """Read a matrix by rows or by columns, the four numbers fx, fy, cx and cy, or the JSON of Open3D."""
+    path = as_path(path)
+    with about(path):
+        is_json = read_text(path).lstrip().startswith("{")
+        matrix = _from_json(path) if is_json else read_matrix(path, (3, 3), (4, 4), (3, 4), (1, 4))
+        if len(matrix) == 1:
+            fx, fy, cx, cy = matrix[0]
+            matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
+        matrix = matrix[:3, :3]
+        return Pinhole(matrix.T if matrix[2, :2].any() and not matrix[:2, 2].any() else matrix)
+
+
+def size_of(size: str | tuple[int, int] | None) -> tuple[int, int] | None:
+    """Return the width and the height of --calibrated-for."""
+    if size is None:
+        return None
+    numbers = [int(each) for each in re.findall(r"\d+", str(size))]
+    if len(numbers) != 2 or not all(numbers):
+        raise InputError(f"--calibrated-for takes a width and a height, as in 640x480, not {size!r}.")
+    return numbers[0], numbers[1]
+
+
+def _from_json(path: Path) -> FloatArray:
+    data = read_json(path, "intrinsics")
+    try:
+        if "fx" in data:
+            centre = ("cx", "cy") if "cx" in data else ("ppx", "ppy")  # as RealSense calls it
+            return np.array([[data[key] for key in ("fx", "fy", *centre)]], float)
+        return np.array(next(data[key] for key in ("intrinsic_matrix", "K", "cam_K") if key in data), float).reshape(
+            3, 3
+        )
+    except (StopIteration, LookupError, ValueError, TypeError):
+        raise InputError(f"{path}: it has no intrinsic_matrix, and no fx, fy, cx and cy. Add either.") from None
 
 
 def read_mask_for(path: AnyPath, shape: tuple[int, ...]) -> BoolArray:

@@ -9,9 +9,11 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import lights_from_ball
+from surfrec.cameras.lighting.sunlight import sun_vector
 from surfrec.errors import InputError, warn
 from surfrec.io.files import about, find_in, match_name
 from surfrec.io.images.pixels import images_in, page_count, read_image, read_mask
+from surfrec.io.tables import read_table
 from surfrec.io.text import numbers_in, read_lines, to_number
 
 _NUMBER = r"[+-]?(?:[0-9]+[.,]?[0-9]*|[.,][0-9]+)(?:[eE][+-]?[0-9]+)?"
@@ -31,6 +33,15 @@ class LitFrames(NamedTuple):
     frames: list[Frame]
     lights: FloatArray
     intensities: FloatArray | None
+    source: Path
+
+
+class Lights(NamedTuple):
+    """The images' names and the lamps' intensities are there if the file has them."""
+
+    names: list[str]
+    directions: FloatArray
+    intensities: FloatArray | None = None
 
 
 def find_mask(folder: Path) -> Path | None:
@@ -48,7 +59,7 @@ def read_lit_frames(folder: Path, lights: Path | None, chrome: Path | None, skip
     source = chrome or lights or find_in(folder, r"light_directions\.txt", r".*\.lp", r"lights\.(txt|csv)")
     if source is None:
         raise InputError(f"{folder}: it has no light_directions.txt or .lp file. Give --lights or --chrome.")
-    names, directions = ([], _from_ball(chrome)) if chrome else read_lights(source)
+    names, directions, intensities = Lights([], _from_ball(chrome)) if chrome else read_lights(source)
     if not names and (listing := find_in(folder, r"filenames\.txt")):
         names = read_lines(listing)
     frames = _named_frames(folder, source, names, skip) if names else list(frames_in(folder))
@@ -57,18 +68,19 @@ def read_lit_frames(folder: Path, lights: Path | None, chrome: Path | None, skip
             f"{source} gives {len(directions)} lights, but {folder} has {len(frames)} images. They must match."
         )
     strengths = find_in(folder, r"light_intensities\.txt")
-    intensities = _read_rows(strengths) if strengths else None
+    intensities = _read_rows(strengths) if strengths else intensities
     if intensities is not None and len(intensities) != len(frames):
         raise InputError(
             f"{strengths} has {len(intensities)} rows, but there are {len(frames)} images. They must match."
         )
     kept = {k: frame for k, frame in enumerate(frames) if frame and frame.name not in skip}
     rows = list(kept)
-    return LitFrames(list(kept.values()), directions[rows], None if intensities is None else intensities[rows])
+    return LitFrames(list(kept.values()), directions[rows], None if intensities is None else intensities[rows], source)
 
 
-def read_lights(path: Path) -> tuple[list[str], FloatArray]:
-    """The images' names, if the file has them, and the directions."""
+def read_lights(path: Path) -> Lights:
+    if named := _by_header(path):
+        return named
     names, rows = [], []
     for line in read_lines(path):
         plain = line.replace('"', " ").strip(" ;,\t")
@@ -84,8 +96,31 @@ def read_lights(path: Path) -> tuple[list[str], FloatArray]:
     if not rows:
         raise InputError(f"{path}: no line ends in the x, y and z of a light. Is it the right file?")
     if all(name and numbers_in(name) for name in names) and len(rows) == 3:
-        return [], _read_rows(path).T  # one column per light
-    return names if all(names) and not all(name.isdecimal() for name in names) else [], np.array(rows, float)
+        return Lights([], _read_rows(path).T)  # one column per light
+    if all(name and re.search(r"[\s;,][+-]?[0-9]*[.,][0-9]+$|^[+-]?[0-9]*[.,][0-9]+$", name) for name in names):
+        raise InputError(f"{path}: its lines have more than three numbers. Add a header that names x, y and z.")
+    has_names = all(names) and not all(name.isdecimal() for name in names)
+    return Lights(names if has_names else [], np.array(rows, float))
+
+
+def _by_header(path: Path) -> Lights | None:
+    """Read a table that names its columns: x, y and z, or an azimuth and an elevation in degrees."""
+    try:
+        table = read_table(path, 2)
+    except InputError:
+        return None
+    axes = [k for axis in "xyz" if (k := table.find(axis, f"l{axis}")) is not None]
+    angles = [k for words in (("azimuth", "az"), ("elevation", "el")) if (k := table.find(*words)) is not None]
+    if len(axes) == 3:
+        directions = table.numbers(axes)
+    elif len(angles) == 2:
+        directions = np.array([sun_vector(*row) for row in table.numbers(angles)])
+    else:
+        return None
+    strength, label = table.find("intensity", "power", "strength"), table.find("filename", "file", "image", "name")
+    label = table.numeric.index(False) if label is None and not all(table.numeric) else label
+    intensities = None if strength is None else table.numbers([strength])
+    return Lights([] if label is None else table.texts(label), directions, intensities)
 
 
 def write_lights(path: Path, names: Sequence[str], lights: FloatArray) -> None:

@@ -1,19 +1,25 @@
 """A normal map, as an image or an array."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.cameras import Normals
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
+from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.checks.normals import check_normal_axes, in_axes
 from surfrec.io.files import AnyPath, as_path
 from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
 from surfrec.io.images.pixels import read_image
-from surfrec.io.maps.height_rasters import read_array
+
+_CURVED = "under an sRGB curve"
 
 
+@with_accounts
 def read_normals(
     path: AnyPath,
     *,
@@ -21,6 +27,8 @@ def read_normals(
     intrinsics: AnyPath | None = None,
     y: Literal["auto", "up", "down"] = "auto",
     noise: float | None = None,
+    axes: ArrayLike | None = None,
+    check: bool = True,
 ) -> Normals:
     """Read a normal map, as `surfrec normals` does.
 
@@ -34,6 +42,10 @@ def read_normals(
         A 3×3 camera matrix. By default the view is orthographic.
     y, noise
         As for `cameras.Normals`.
+    axes : array_like, (2, 3), optional
+        The image's right and its up, for normals that are in other axes than the camera's.
+    check : bool
+        Refuse normals that fit a surface only in other axes.
 
     Returns
     -------
@@ -45,27 +57,57 @@ def read_normals(
     (96, 96)
     """
     path = as_path(path)
-    vectors = _read_vectors(path)
+    vectors, packing = _read_vectors(path)
     subject = read_mask_for(mask, vectors.shape) if mask is not None else None
     lens = read_intrinsics(intrinsics) if intrinsics is not None else None
+    if axes is not None:
+        if np.size(axes) != 6:
+            raise InputError("--axes takes six numbers: the image's right, and its up.")
+        vectors = in_axes(vectors, as_floats(axes, "the axes"))
+    elif check:
+        check_normal_axes(path, vectors if subject is None else np.where(subject[..., None], vectors, np.nan))
+    blank = int(np.isnan(vectors[..., 0]).sum())
+    tell(
+        path, "normal map", f"{size_text(vectors.shape)} pixels, {packing}", left_out={"pixels without a normal": blank}
+    )
     return Normals(vectors, subject, intrinsics=lens, y=y, noise=noise, name=path.name)
 
 
-def _read_vectors(path: Path) -> FloatArray:
-    """Integers span −1 to 1. So do floats from 0 to 1, if that gives them unit length."""
-    stored = read_array(path) if path.suffix.lower() == ".npy" else read_image(path, alpha=True)
-    if stored.ndim != 3 or stored.shape[2] < 3:
+def _read_vectors(path: Path) -> tuple[FloatArray, str]:
+    """Return the reading under which most vectors have unit length, and its name."""
+    stored = read_image(path, alpha=True)
+    if stored.shape[2] < 3:
         raise InputError(f"{path}: a normal map has three channels, x, y and z. This has fewer.")
-    as_stored = as_floats(stored[..., :3], path.name, np.float32)
-    is_integer = stored.dtype.kind in "ui"
-    white = 2 ** max(int(stored[..., :3].max()).bit_length(), 8) - 1 if is_integer else 1
-    spread_out = as_stored * np.float32(2 / white) - 1
-    looks_packed = not (as_stored < 0).any() and _is_unit(spread_out).sum() >= _is_unit(as_stored).sum()
-    vectors = spread_out if is_integer or looks_packed else as_stored
-    is_clear = (stored[..., 3:] == 0).any(axis=2)
-    vectors[is_clear | ~_is_unit(vectors)] = np.nan
-    return vectors
+    values = as_floats(stored[..., :3], path.name, np.float32)
+    readings: dict[str, Callable[[FloatArray], FloatArray]] = {}
+    if not (values < 0).any():
+        white = 2 ** max(int(values.max()).bit_length(), 8) - 1 if stored.dtype.kind in "ui" else 1
+        readings[f"from 0 to {white}"] = lambda each: each * np.float32(2 / white) - 1
+        readings[_CURVED] = lambda each: 2 * _without_srgb(each / np.float32(white)) - 1
+    if stored.dtype.kind == "f" or not readings:
+        full = 1 if stored.dtype.kind == "f" else np.iinfo(stored.dtype).max
+        readings["from −1 to 1"] = lambda each: each / np.float32(full)
+
+    sample = values[:: max(len(values) // 200, 1)]
+    exact, loose = (
+        {name: _is_unit(read(sample), within).mean() for name, read in readings.items()} for within in (0.04, 0.5)
+    )
+    packing = max((name for name in readings if name != _CURVED), key=lambda name: (exact[name] > 0.5, loose[name]))
+    if exact.get(_CURVED, 0) > 2 * exact[packing] + 0.02:
+        warn(f"{path}: its normals have unit length only without an sRGB curve, which was taken off.")
+        packing = _CURVED
+    if exact[packing] < 0.2 * loose[packing]:
+        warn(
+            f"{path}: few of its normals have unit length, so they may be packed in another way, and the relief wrong."
+        )
+    vectors = readings[packing](values)
+    vectors[(stored[..., 3:] == 0).any(axis=2) | ~_is_unit(vectors, 0.5)] = np.nan
+    return vectors, packing
 
 
-def _is_unit(vectors: FloatArray) -> np.ndarray:
-    return np.abs(np.einsum("ijk,ijk->ij", vectors, vectors) - 1) < 0.5
+def _without_srgb(values: FloatArray) -> FloatArray:
+    return np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
+
+
+def _is_unit(vectors: FloatArray, within: float) -> np.ndarray:
+    return np.abs(np.einsum("ijk,ijk->ij", vectors, vectors) - 1) < within

@@ -1,18 +1,25 @@
 """A folder of photographs from one viewpoint under many lights."""
 
+from collections import Counter
 from collections.abc import Sequence
-from typing import Literal
+from pathlib import Path
 
+import numpy as np
+
+from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
+from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
 from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
-from surfrec.io.images.lights import Frame, find_mask, read_lit_frames
-from surfrec.io.images.pixels import read_image
+from surfrec.io.images.lights import find_mask, read_lit_frames
+from surfrec.io.images.pixels import read_image, turned
+from surfrec.io.images.tags import Curve, common_orientations, curve_of, exposures_of
 from surfrec.io.text import to_number
 
 
+@with_accounts
 def read_photometric(
     folder: AnyPath,
     *,
@@ -39,7 +46,7 @@ def read_photometric(
     intrinsics : path, optional
         A 3×3 camera matrix. By default the view is orthographic.
     gamma : str or float
-        "linear", "srgb" or a power. "auto" is sRGB for JPEG, and linear for all else.
+        "linear", "srgb" or a power. "auto" follows the files' colour tags, and else is sRGB for JPEG only.
     skip : sequence of str
         The names of images to leave out, which need not exist.
     select : callable, optional
@@ -63,27 +70,52 @@ def read_photometric(
     chosen = set(selected(paths, select))
     used = [index for index, frame in enumerate(lit.frames) if frame.path in chosen]
     frames = [lit.frames[index] for index in used]
+    paths = [frame.path for frame in frames]
     with stage("reading"):
-        images = [read_image(frame.path, page=frame.page) for frame in frames]
-    mask = optional_path(mask) or find_mask(folder)
+        codes = zip(frames, common_orientations(paths), strict=True)
+        images = [turned(read_image(frame.path, upright=False, page=frame.page), code) for frame, code in codes]
+    mask, curve = optional_path(mask) or find_mask(folder), _curve(gamma, paths)
+    intensities = None if lit.intensities is None else lit.intensities[used]
+    if intensities is None or np.ptp(intensities) == 0:
+        intensities = _by_exposure(paths, folder, intensities)
+    words = f"{len(frames)} images, gamma {curve}, lights of {lit.source.name}" + (f", {mask.name}" if mask else "")
+    tell(
+        folder,
+        "lit photographs",
+        words,
+        left_out={"skipped": len(skipped), "not selected": len(lit.frames) - len(frames)},
+    )
     return Photometric(
         images,
         lit.lights[used],
         read_mask_for(mask, images[0].shape) if mask and images else None,
-        intensities=None if lit.intensities is None else lit.intensities[used],
-        gamma=_curve(gamma, frames),
+        intensities=intensities,
+        gamma=curve,
         intrinsics=read_intrinsics(intrinsics) if intrinsics is not None else None,
         names=[frame.name for frame in frames],
         name=str(folder),
     )
 
 
-def _curve(gamma: str | float, frames: Sequence[Frame]) -> float | Literal["srgb"]:
+def _by_exposure(paths: list[Path], folder: Path, otherwise: FloatArray | None) -> FloatArray | None:
+    if (exposures := exposures_of(paths)) is None:
+        return otherwise
+    warn(
+        f"{folder}: by the EXIF, exposures differ {exposures.max() / exposures.min():.2g}-fold, which is allowed for. "
+        "A light_intensities.txt would replace that."
+    )
+    return exposures[:, None]
+
+
+def _curve(gamma: str | float, paths: Sequence[Path]) -> Curve:
     if not isinstance(gamma, str):
         return gamma
     rule = gamma.lower()
     if rule == "auto":
-        rule = "srgb" if any(frame.path.suffix.lower() in (".jpg", ".jpeg") for frame in frames) else "linear"
+        curves = Counter(map(curve_of, dict.fromkeys(paths)))
+        if len(curves) > 1:
+            warn(f"{paths[0].parent}: its images' colour tags differ. The usual one is used for all, or give --gamma.")
+        return curves.most_common(1)[0][0]
     if rule == "srgb":
         return "srgb"
     if (power := 1.0 if rule == "linear" else to_number(rule)) is None:

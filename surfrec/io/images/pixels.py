@@ -1,8 +1,10 @@
 """Photographs at their full bit depth."""
 
+import re
+import struct
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -11,12 +13,14 @@ import numpy as np
 from surfrec._arrays import BoolArray, size_text
 from surfrec.errors import InputError
 from surfrec.io.files import about, files_in, require_file
-from surfrec.io.maps.rasters import opened
+from surfrec.io.rasters.gdal import opened
+from surfrec.io.rasters.matrices import read_array
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
 MAX_PIXELS = 400_000_000
+GPS_TAGS, CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
 _ORIENTATION = 274  # the EXIF tag
-_BY_PILLOW = (".jpg", ".jpeg", ".bmp", ".webp", ".pfm")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
+_BY_PILLOW = re.compile(rb"\xff\xd8|BM|RIFF|P[fF]\s")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -30,7 +34,9 @@ def read_image(path: Path, *, upright: bool = True, page: int = 0, alpha: bool =
     """(rows, columns, 1 or 3) in the file's own type, turned as its EXIF says. `alpha` keeps that channel."""
     with about(path):
         require_file(path)
-        image = _read_by_pillow(path) if path.suffix.lower() in _BY_PILLOW else _read_by_gdal(path, page)
+        if _is_array(path):
+            return _read_array(path)
+        image = _read_by_pillow(path) if _is_for_pillow(path) else _read_by_gdal(path, page)
     image = image[..., : 4 if alpha else 3 if image.shape[2] >= 3 else 1]
     return turned(image, orientation(path)) if upright else image
 
@@ -39,7 +45,8 @@ class LazyImages(Sequence[np.ndarray]):
     """Images that are read each time that they are asked for."""
 
     def __init__(self, paths: Sequence[Path], upright: Sequence[bool] | None = None) -> None:
-        self.paths, self._upright = paths, upright or [False] * len(paths)
+        self.paths = [path.absolute() for path in paths]  # a cluster's workers have other working folders
+        self._upright = upright or [False] * len(paths)
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -67,7 +74,10 @@ def page_count(path: Path) -> int:
 
 def stored_shape(path: Path) -> tuple[int, int]:
     """Rows and columns before any EXIF rotation."""
-    with _pillow(path) if path.suffix.lower() in _BY_PILLOW else opened(path) as file:
+    if _is_array(path):
+        rows, columns, _ = _read_array(path).shape
+        return rows, columns
+    with _pillow(path) if _is_for_pillow(path) else opened(path) as file:
         return file.height, file.width
 
 
@@ -75,15 +85,36 @@ def exif_of(path: Path) -> Any:
     """Empty where there is none."""
     from PIL import Image
 
-    if path.suffix.lower() == ".png":  # Pillow would decode the whole image to look for it
-        return Image.Exif()
-    try:
-        with _pillow(path) as file:
-            exif = file.getexif()
-            exif.get_ifd(0x8825)  # GPS, which is read only while the file is open
-            return exif
-    except InputError:
-        return Image.Exif()
+    exif = Image.Exif()
+    if (chunks := png_chunks(path)) is not None:  # Pillow would decode the whole image to look for it
+        with suppress(SyntaxError, KeyError, struct.error):
+            exif.load(chunks[b"eXIf"])
+        return exif
+    with suppress(InputError), _pillow(path) as file:
+        exif = file.getexif()
+        for directory in (GPS_TAGS, CAMERA_TAGS):  # which are read only while the file is open
+            exif.get_ifd(directory)
+    return exif
+
+
+def png_chunks(path: Path) -> dict[bytes, bytes] | None:
+    """Return a PNG's small chunks by their names, or None for any other file."""
+    chunks = {}
+    with path.open("rb") as file:
+        if file.read(8) != b"\x89PNG\r\n\x1a\n":
+            return None
+        while len(head := file.read(8)) == 8:
+            size, end = int.from_bytes(head[:4]), file.tell() + int.from_bytes(head[:4]) + 4
+            if head[4:] != b"IDAT" and size < 2**20:
+                chunks[head[4:]] = file.read(size)
+            file.seek(end)
+    return chunks
+
+
+def colour_profile(path: Path) -> bytes | None:
+    with suppress(InputError), _pillow(path) as file:
+        return file.info.get("icc_profile")
+    return None
 
 
 def orientation(path: Path) -> int:
@@ -94,6 +125,28 @@ def turned(image: np.ndarray, code: int) -> np.ndarray:
     """An image as stored, shown the way that an EXIF orientation says."""
     image = image.swapaxes(0, 1) if code in (5, 6, 7, 8) else image
     return image[:: -1 if code in (3, 4, 7, 8) else 1, :: -1 if code in (2, 3, 6, 7) else 1]
+
+
+def _start_of(path: Path) -> bytes:
+    with require_file(path).open("rb") as file:
+        return file.read(8)
+
+
+def _is_array(path: Path) -> bool:
+    return _start_of(path).startswith(b"\x93NUMPY")
+
+
+def _is_for_pillow(path: Path) -> bool:
+    return _BY_PILLOW.match(_start_of(path)) is not None
+
+
+def _read_array(path: Path) -> np.ndarray:
+    """Networks put the channels first."""
+    array = np.atleast_3d(read_array(path))
+    array = np.moveaxis(array, 0, -1) if array.shape[0] <= 4 < array.shape[2] else array
+    if array.shape[2] > 4:
+        raise InputError(f"{path}: its shape is {array.shape}. An image has rows, columns and up to four channels.")
+    return np.array(array)
 
 
 def _check_size(path: Path, shape: tuple[int, int], bands: int = 1) -> None:

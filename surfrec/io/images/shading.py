@@ -8,16 +8,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, size_text
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Shading
 from surfrec.cameras._heights import average_in_squares
 from surfrec.errors import warn
-from surfrec.geometry.units import conversion, crs_unit
-from surfrec.grid import Grid, in_cells_of
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.units import conversion
+from surfrec.grid import Grid, frame_of, in_cells_of, in_frame
+from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.checks.suns import check_sun
 from surfrec.io.files import AnyPath, as_path, as_paths
-from surfrec.io.maps.height_rasters import read_height_raster, read_upright
-from surfrec.io.maps.rasters import Raster
+from surfrec.io.maps.opening import open_raster
+from surfrec.io.rasters.raster import Raster
 
 if TYPE_CHECKING:
     from surfrec.surface import Surface
@@ -26,6 +29,7 @@ _FINEST_START = 4  # pixels; a start in finer cells is averaged, so that the ima
 _INTERPOLATED = 3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
 
 
+@with_accounts
 def read_shading(
     images: AnyPath | Sequence[AnyPath],
     suns: ArrayLike,
@@ -39,6 +43,7 @@ def read_shading(
     grid: Grid | None = None,
     cell: float | None = None,
     earlier: "Surface | None" = None,
+    check: bool = True,
 ) -> Camera:
     """Read sun-lit images and an elevation model to start from, as `surfrec shading` does.
 
@@ -49,7 +54,7 @@ def read_shading(
     suns : array_like
         The azimuth and the elevation in degrees, for each image.
     start : path, optional
-        An elevation model of any resolution. Its heights take the unit of the ground.
+        An elevation model of any resolution. Its heights take the grid's unit, by default that of the ground.
     start_cell : float, optional
         The size that it really resolves. By default that is estimated, and is 4 pixels or more.
     start_noise : float, optional
@@ -60,6 +65,8 @@ def read_shading(
         The surface's grid, and a size for its cells. By default it is `earlier`'s, or the finest image's.
     earlier : Surface, optional
         The surface that the camera is to be added to, whose shape and albedo then count as known.
+    check : bool
+        Refuse an image that the elevation model shows to be lit from elsewhere than its sun.
 
     Returns
     -------
@@ -74,14 +81,21 @@ def read_shading(
     """
     paths = as_paths(images)
     pictures, grids = zip(*(Raster(path, heights=False).upright() for path in paths), strict=True)
-    grid = grid or (earlier.grid if earlier else min(grids, key=lambda each: each.spacing[0]))
-    grid = in_cells_of(grid, cell)
+    for path, each in zip(paths, grids, strict=True):
+        tell(path, "image", f"{size_text(each.shape)} pixels of {each.cell[0]:.6g}, band 1", MapFrame.of(each.crs))
+    finest = min(grids, key=lambda each: each.spacing[0])
+    finest = replace(finest, unit=frame_of(finest).ground_unit)  # its band's unit is that of brightness
+    grid = in_cells_of(grid or (earlier.grid if earlier else finest), cell)
 
     parts: list[Camera] = []
+    known = (earlier.mean, earlier.grid) if earlier else None
     known_scale = start_cell or (2 * _FINEST_START * grid.spacing[0] if earlier else None)
     if start is not None:
-        parts.append(heights := _read_start(as_path(start), grid, start_cell, start_noise))
-        known_scale = heights.grid.spacing[0]
+        known = _read_start(as_path(start), grid, start_cell)
+        parts.append(heights := _as_camera(*known, start_noise, as_path(start).name))
+        known_scale = _side_on(heights.grid, grid)
+        frames = [frame_of(grid), frame_of(heights.grid)]
+        grid = grid if earlier else in_frame(grid, MapFrame.joint(frames[:1], frames[::-1], grid.unit))
     elif earlier is None:
         warn("without --start, broad slopes cannot be told from albedo and haze, and heights are relative.")
     layers = earlier.layers if earlier else {}
@@ -96,22 +110,35 @@ def read_shading(
         noise=noise,
         name=", ".join(path.name for path in paths),
     )
+    if check and known:
+        for path, picture, own, sun in zip(paths, pictures, grids, np.reshape(suns, (-1, 2)), strict=True):
+            check_sun(path, picture, own, sun, *known)
     return CameraGroup([*parts, shading], grid)
 
 
-def _read_start(path: Path, grid: Grid, cell: float | None, noise: float | None) -> Heights:
+def _read_start(path: Path, grid: Grid, cell: float | None) -> tuple[FloatArray, Grid]:
     """Read an elevation model as averages over the cells that it really resolves."""
-    values, own = read_upright(*read_height_raster(path))
-    ground_unit = "m" if grid.spacing != grid.cell else crs_unit(grid.crs)
-    values = values * conversion(own.unit, ground_unit)
-    own = replace(own, unit=None)  # the heights now go with the slopes, whatever the grid calls their unit
-    if (factor := round((cell or _FINEST_START * grid.spacing[0]) / own.spacing[0])) > 1:
+    values, own = open_raster(path).upright()
+    if frame_of(grid).ground_unit is None:  # the heights must go with the slopes, whatever their unit is called
+        own = replace(own, unit=None)
+    elif own.unit and grid.unit:
+        values, own = values * conversion(own.unit, grid.unit), in_frame(own, frame_of(own).with_unit(grid.unit))
+    if (factor := round((cell or _FINEST_START * grid.spacing[0]) / _side_on(own, grid))) > 1:
         own, values, _ = average_in_squares(own, values, np.zeros(()), factor)
     while cell is None and min(own.shape) >= 32 and _bend(values, 2) > _INTERPOLATED * _bend(values, 1):
         own, values, _ = average_in_squares(own, values, np.zeros(()), 2)
+    return values, own
+
+
+def _as_camera(values: FloatArray, own: Grid, noise: float | None, name: str) -> Heights:
     if noise is None:  # a model that is averaged by area is nearly exact, but shading must be able to move it
         noise = 0.1 * _bend(values, 1)
-    return Heights(values, own, noise, name=path.name)
+    return Heights(values, own, noise, name=name)
+
+
+def _side_on(own: Grid, grid: Grid) -> float:
+    """Return the width of a cell in another grid's ground unit."""
+    return own.spacing[0] * conversion(frame_of(own).ground_unit, frame_of(grid).ground_unit)
 
 
 def _bend(heights: FloatArray, lag: int) -> float:

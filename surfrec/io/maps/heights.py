@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,18 +13,21 @@ from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
 from surfrec.errors import InputError, warn
 from surfrec.evidence import SourceError
-from surfrec.geometry.units import conversion, crs_unit, vertical_datum
-from surfrec.grid import Grid, in_cells_of
-from surfrec.io.files import AnyPath, Select, about, as_paths, require_file, selected
-from surfrec.io.maps.height_rasters import read_height_raster
-from surfrec.io.maps.points import holds_points, read_points
-from surfrec.io.maps.rasters import Raster
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.units import conversion, metres_in, unit_named
+from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame
+from surfrec.io.accounts import with_accounts
+from surfrec.io.files import AnyPath, Select, about, as_paths, selected
+from surfrec.io.maps.opening import NO_CHOICES, Choices, HeightRaster, open_heights, open_raster
 from surfrec.io.maps.source_errors import ErrorSpec, errors_of
+from surfrec.io.points.cloud import Cloud
+from surfrec.io.rasters.raster import Raster
 from surfrec.io.text import to_number
 
 Noise = float | AnyPath | None
 
 
+@with_accounts
 def read_heights(
     paths: AnyPath | Sequence[AnyPath],
     *,
@@ -40,13 +44,15 @@ def read_heights(
     align: bool | str = False,
     reference: AnyPath | None = None,
     error: ErrorSpec | Sequence[ErrorSpec] = None,
+    band: str | int | None = None,
+    positive: str | None = None,
 ) -> Camera:
     """Read rasters, scans and points, as `surfrec fuse` does.
 
     Parameters
     ----------
     paths : path or sequence of paths
-        Rasters that GDAL reads, X3P, `.npy`, text tables, LAS or LAZ.
+        Rasters, scans and points in any of the formats of docs/formats.md.
     noise : float, path or str, or a sequence of those
         A sigma, a raster of them, or the name of a column: one for all files, or one for each. None or
         "auto" has it estimated, unless a table has a column for it.
@@ -77,6 +83,10 @@ def read_heights(
     error : SourceError or str, or a sequence of those
         A known error, as in "sigma=0.5,length=30,offset=2": one for all files, or one for each, with None or
         "none" for a file that has none. With `align`, what a text leaves out is estimated.
+    band : str or int, optional
+        The name, or the number from 1, of the band, variable, layer or member that holds the heights.
+    positive : "up" or "down", optional
+        Whether the values are heights or depths. By default the files tell.
 
     Returns
     -------
@@ -93,40 +103,53 @@ def read_heights(
     paths = as_paths(paths)
     noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
     error_of = errors_of(paths, error, align, reference)
+    choices = Choices.of(crs=crs, columns=columns, classes=classes, band=band, positive=positive)
+    datum_of_grid = [frame_of(grid)] if grid and unit else []  # that is an earlier surface's, whose heights count
+    unit = unit_named([unit]) or unit
     cameras: list[Heights | Points] = []
     for path in selected(paths, select):
         offset = offsets == "all" or bool(offsets and cameras)
-        reading = Reading(
-            noise_of[path], offset, crs, unit, [str(column) for column in columns], classes, error_of[path]
-        )
-        cameras.append(read_height_file(path, reading))
+        cameras.append(read_height_file(path, Reading(noise_of[path], offset, unit, error_of[path], choices)))
         unit = cameras[-1].unit
-    _warn_of_mixed_frames(cameras)
+    frames = [MapFrame.of(camera.crs, camera.unit) for camera in cameras]
+    _warn_of_missing_crs(cameras, frames)
 
     if len(cameras) == 1 and grid is None and cell is None:
         return cameras[0]
     grid = _covering(in_cells_of(grid or _suggested_grid(cameras, cell), cell), cameras, grow=grow)
-    any_crs = next((camera.crs for camera in cameras if camera.crs), None)
-    return CameraGroup(cameras, replace(grid, unit=unit or grid.unit, crs=grid.crs or any_crs))
+    positions = [each for each in (frame_of(grid), *frames) if grid.same_crs(each.crs)]
+    frame = MapFrame.joint(positions, [*datum_of_grid, *frames, frame_of(grid)], unit or grid.unit)
+    return CameraGroup(cameras, in_frame(grid, frame))
 
 
 @dataclass(frozen=True)
 class Reading:
-    """How to read one file. The fields are those of `read_heights`."""
+    """How to make a camera of one file. The fields are those of `read_heights`."""
 
     noise: Noise = None
     offset: bool = False
-    crs: str | None = None
     unit: str | None = None
-    columns: Sequence[str] = ()
-    classes: Sequence[int] = ()
     error: SourceError | None = None
+    choices: Choices = NO_CHOICES
 
 
+@with_accounts
 def read_height_file(path: Path, reading: Reading) -> Heights | Points:
+    sigma, noise_name = _number_or_name(reading.noise)
     with about(path):
-        require_file(path)
-        return _read_cloud(path, reading) if holds_points(path) else _read_raster(path, reading)
+        opened = open_heights(path, replace(reading.choices, sigma=noise_name))
+        own = MapFrame.of(opened.crs, opened.unit) if isinstance(opened, Cloud) else frame_of(opened.grid)
+        if metres_in(own.unit) and reading.unit and not metres_in(reading.unit):
+            raise InputError(f"its heights are in {own.unit}, which cannot be converted to {reading.unit!r}.")
+        if own.unit and not metres_in(own.unit) and metres_in(reading.unit):
+            warn(f"{path}: its unit, {own.unit!r}, is no known length, and is taken for {reading.unit}.")
+        frame, factor = own.with_unit(reading.unit or own.unit), conversion(own.unit, reading.unit)
+        options: dict[str, Any] = {"offset": reading.offset, "error": reading.error, "name": path.name}
+        if isinstance(opened, Cloud):
+            noise = sigma if sigma is not None or opened.sigma is None else opened.sigma * factor
+            return Points(opened.x, opened.y, opened.z * factor, noise, crs=frame.crs, unit=frame.unit, **options)
+        noises = sigma if noise_name is None else _noise_raster(noise_name, own, frame)
+        return _raster_camera(HeightRaster(opened.values * factor, in_frame(opened.grid, frame)), noises, options)
 
 
 def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
@@ -146,64 +169,30 @@ def _number_or_name(noise: Noise) -> tuple[float | None, str | None]:
     return number, str(noise) if number is None and noise != "auto" else None
 
 
-def _read_cloud(path: Path, reading: Reading) -> Points:
-    number, column = _number_or_name(reading.noise)
-    cloud = read_points(path, columns=reading.columns, sigma=column, classes=reading.classes)
-    crs = reading.crs if reading.crs and cloud.crs in (None, "EPSG:4326") else cloud.crs
-    Grid((1, 1), crs=crs)  # refuses an unknown CRS
-    own_unit = cloud.unit or crs_unit(crs)
-    factor = conversion(own_unit, reading.unit)
-    noise = number if number is not None or cloud.sigma is None else cloud.sigma * factor
-    unit = reading.unit or own_unit
-    return Points(
-        cloud.x,
-        cloud.y,
-        cloud.z * factor,
-        noise,
-        crs=crs,
-        unit=unit,
-        offset=reading.offset,
-        error=reading.error,
-        name=path.name,
-    )
+def _noise_raster(name: str, own: MapFrame, frame: MapFrame) -> Raster | FloatArray:
+    """It is in the unit of its heights' file, unless it names another."""
+    if not Path(name).exists():
+        raise InputError(f"the noise {name!r} is neither a number nor a raster's file.")
+    sigmas, grid = open_raster(Path(name), Choices(positive="up"))
+    is_named = grid.unit != MapFrame.of_file(grid.crs).unit
+    return sigmas * conversion(grid.unit if is_named else own.unit, frame.unit)
 
 
-def _read_raster(path: Path, reading: Reading) -> Heights | Points:
-    values, grid = read_height_raster(path)
-    factor = conversion(grid.unit, reading.unit)
-    grid = replace(grid, crs=grid.crs or reading.crs, unit=reading.unit or grid.unit or crs_unit(reading.crs))
-    noise: Raster | FloatArray | float | None
-    noise, noise_file = _number_or_name(reading.noise)
-    if noise_file is not None:
-        if not Path(noise_file).is_file():
-            raise InputError(f"the noise {noise_file!r} is neither a number nor a raster's file.")
-        noise = read_height_raster(Path(noise_file))[0] * factor
-    values = values * factor
+def _raster_camera(raster: HeightRaster, noise: Any, options: dict[str, Any]) -> Heights | Points:
+    values, grid = raster
     if not (isinstance(values, Raster) and values.is_rotated):
-        return Heights(values, grid, noise, offset=reading.offset, error=reading.error, name=path.name)
+        return Heights(values, grid, noise, **options)
     noise = noise.read() if isinstance(noise, Raster) else noise
-    x, y, z = values.points()
-    return Points(
-        x,
-        y,
-        z,
-        noise,
-        crs=grid.crs,
-        unit=grid.unit,
-        offset=reading.offset,
-        error=reading.error,
-        grid=grid,
-        name=path.name,
-    )
+    return Points(*values.points(), noise, crs=grid.crs, unit=grid.unit, grid=grid, **options)
 
 
 def _suggested_grid(cameras: Sequence[Heights | Points], cell: float | None) -> Grid:
     """Return the finest raster's own grid, or else one that holds all the points."""
     if rasters := [camera.grid for camera in cameras if isinstance(camera, Heights)]:
-        return min(rasters, key=lambda grid: grid.spacing[0] * grid.spacing[1])
+        return min(rasters, key=ground_size)
     clouds = [camera for camera in cameras if isinstance(camera, Points)]
     grids = (cloud.grid if cell is None else cloud.grid_with(cell) for cloud in clouds)
-    return _covering(min(grids, key=lambda grid: grid.spacing[0]), cameras, grow=True)
+    return _covering(min(grids, key=ground_size), cameras, grow=True)
 
 
 def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) -> Grid:
@@ -220,11 +209,7 @@ def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) ->
     return grid
 
 
-def _warn_of_mixed_frames(cameras: Sequence[Heights | Points]) -> None:
-    """Warn of sources whose heights may not mean the same."""
-    datums = {datum: camera.name for camera in cameras if (datum := vertical_datum(Grid((1, 1), crs=camera.crs).crs))}
-    if len(datums) > 1:
-        listed = " and ".join(f"{name} is on {datum}" for datum, name in datums.items())
-        warn(f"{listed}. Vertical datums are not converted: pass --offsets or --align to estimate the difference.")
-    if (bare := [camera.name for camera in cameras if not camera.crs]) and len(bare) < len(cameras):
+def _warn_of_missing_crs(cameras: Sequence[Heights | Points], frames: list[MapFrame]) -> None:
+    bare = [camera.name for camera, frame in zip(cameras, frames, strict=True) if not frame.is_on_map]
+    if bare and len(bare) < len(cameras):
         warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")

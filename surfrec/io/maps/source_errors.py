@@ -7,7 +7,7 @@ from pathlib import Path
 from surfrec.errors import InputError
 from surfrec.evidence import SourceError
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.maps.points import holds_points
+from surfrec.io.maps.kinds import holds_points
 from surfrec.io.text import to_number
 
 ErrorSpec = SourceError | str | None

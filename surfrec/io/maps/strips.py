@@ -5,14 +5,15 @@ from typing import BinaryIO, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, size_text
 from surfrec.errors import InputError, warn
-from surfrec.grid import Grid
+from surfrec.grid import Grid, frame_of
+from surfrec.io.accounts import tell
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.maps.fill import HUGE
-from surfrec.io.maps.height_rasters import read_height_raster
-from surfrec.io.maps.rasters import Raster
-from surfrec.io.maps.x3p import X3p
+from surfrec.io.maps.kinds import Kind, kind_of
+from surfrec.io.maps.opening import Choices, open_raster
+from surfrec.io.rasters.fill import HUGE
+from surfrec.io.rasters.x3p import X3p
 
 _BLOCK_CELLS = 2**18
 
@@ -26,13 +27,15 @@ class Strip(NamedTuple):
     northward: bool = False
 
 
-def read_strip(path: AnyPath) -> Strip:
+def read_strip(path: AnyPath, *, band: str | int | None = None) -> Strip:
     """Open a raster or an X3P scan for `surfrec.Scanner`, as `surfrec scan` does.
 
     Parameters
     ----------
     path : path
-        A raster that GDAL reads, a `.npy` array or an X3P scan.
+        A raster that GDAL reads, a matrix or an X3P scan.
+    band : str or int, optional
+        As for `read_heights`.
 
     Returns
     -------
@@ -46,12 +49,12 @@ def read_strip(path: AnyPath) -> Strip:
     >>> sum(len(block) for block in strip.blocks)
     96
     """
-    path = as_path(path)
-    if path.suffix.lower() == ".x3p":
-        scan = X3p(path)
+    path, choices = as_path(path), Choices.of(band=band)
+    if kind_of(path) is Kind.X3P and not (scan := X3p(path, choices.band)).needs_points:
+        tell(path, "X3P", f"{size_text(scan.grid.shape)} cells of {scan.grid.cell[0]:.6g}", frame_of(scan.grid))
         return Strip(scan.grid, scan.lines(block_lines(scan.grid)), path.name, not scan.starts_north)
-    values, grid = read_height_raster(path)
-    if isinstance(values, Raster) and values.is_rotated:
+    values, grid = raster = open_raster(path, choices)
+    if raster.is_rotated:
         raise InputError(f"{path}: its grid is rotated, which `scan` cannot keep. Use `surfrec fuse`.")
     step = block_lines(grid)
     return Strip(grid, (values[top : top + step, :] for top in range(0, grid.shape[0], step)), path.name)

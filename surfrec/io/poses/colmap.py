@@ -2,16 +2,18 @@
 
 import struct
 from collections.abc import Iterator
+from itertools import dropwhile
 from pathlib import Path
-from typing import BinaryIO, NamedTuple
+from typing import BinaryIO
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.files import about
-from surfrec.io.text import read_lines, read_text
+from surfrec.io.files import about, find_in
+from surfrec.io.poses.conventions import Convention, WrittenPoses
+from surfrec.io.poses.poses import Poses, Shot
+from surfrec.io.text import numbers_in, read_lines, read_text
 
 # In the order of their numbers, with their counts of parameters.
 _MODELS = {
@@ -27,71 +29,72 @@ _MODELS = {
     "RADIAL_FISHEYE": 5,
     "THIN_PRISM_FISHEYE": 12,
 }
+_SUPPORTED = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")
+_CONVENTION = Convention(direction="world-to-camera", quaternion="wxyz")
 Lens = tuple[str, int, int, list[float]]  # model, width, height and parameters
 Placed = tuple[str, list[float], int]  # name, quaternion and translation, and the lens's number
-
-
-class Shot(NamedTuple):
-    """A photograph's camera, and the rows and columns for which that holds, if they are known."""
-
-    name: str
-    camera: Pinhole
-    shape: tuple[int, int] | None
 
 
 def is_model(folder: Path) -> bool:
     return any((folder / f"cameras.{kind}").is_file() for kind in ("bin", "txt"))
 
 
-def read_model(folder: Path) -> tuple[list[Shot], FloatArray | None]:
-    """The shots, and the sparse points if there are any."""
+def read_model(folder: Path) -> Poses:
+    """An image's pose is whole in the model, so the files of rigs and frames add nothing."""
     try:
         with about(folder):
             lenses, placed, points = _read_binary(folder) if (folder / "cameras.bin").exists() else _read_text(folder)
-            shots = [_shot(name, pose, lenses[lens]) for name, pose, lens in placed]
+            shots = [Shot(name, *_pinhole(lenses[lens])) for name, _, lens in placed]
+            numbers = np.array([pose for _, pose, _ in placed]).reshape(-1, 7)
+            written = WrittenPoses(numbers[:, 4:], numbers[:, :4], _CONVENTION, _crs_in(folder))
+            poses = Poses.of(shots, written, "COLMAP model")
     except InputError:
         raise
     except (ValueError, LookupError, struct.error, OverflowError, FileNotFoundError) as error:
         raise InputError(f"{folder}: the COLMAP model is damaged or cut off ({error!r}). Export it again.") from None
-    return shots, np.array(points) if points else None
+    return poses._replace(points=np.array(points) if points else None)
 
 
-def pose_from_quaternion(w: float, x: float, y: float, z: float) -> FloatArray:
-    """The 4×4 matrix of the rotation."""
-    from scipy.spatial.transform import Rotation
-
-    pose = np.eye(4)
-    pose[:3, :3] = Rotation.from_quat([x, y, z, w]).as_matrix()
-    return pose
+def _crs_in(folder: Path) -> str | None:
+    return read_text(prj).strip() if (prj := find_in(folder, r".*\.prj")) else None
 
 
-def _shot(name: str, numbers: list[float], lens: Lens) -> Shot:
+def _pinhole(lens: Lens) -> tuple[Pinhole, tuple[int, int]]:
     model, width, height, values = lens
-    if model not in ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV") or any(
-        values[9:]
-    ):
+    if model not in _SUPPORTED or any(values[9:]):
         raise InputError(
             f"the lens model {model} is not supported. Run `colmap image_undistorter`, and use its output."
         )
+    if len(values) != _MODELS[model]:
+        raise ValueError(f"{model} has {_MODELS[model]} parameters, not {len(values)}")
     fx, fy, cx, cy, *distortion = [values[0], *values] if model.startswith(("SIMPLE", "RADIAL")) else values
-    pose = pose_from_quaternion(*numbers[:4]).T
-    pose[:3, 3] = -pose[:3, :3] @ numbers[4:]
     matrix = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # COLMAP's pixel centres are at halves
-    return Shot(name, Pinhole(matrix, pose, tuple(distortion[:5])), (height, width))
+    return Pinhole(matrix, distortion=tuple(distortion[:5])), (height, width)
 
 
 def _read_text(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list[float]]]:
-    rows = (line.split() for line in read_lines(folder / "cameras.txt"))
-    lenses = {int(row[0]): (row[1], int(row[2]), int(row[3]), [float(each) for each in row[4:]]) for row in rows}
-    placed, lines = [], iter(read_text(folder / "images.txt").split("\n"))
-    for line in lines:
+    lenses = {
+        int(row[0]): (row[1].upper(), int(row[2]), int(row[3]), _numbers(row[4:]))
+        for row in _rows(folder / "cameras.txt")
+    }
+    placed = []
+    for row in _rows(folder / "images.txt", 9):
         # A line of observations follows each pose. It may be empty or lost, and it holds only numbers.
-        row = line.strip().split(None, 9)
-        if row and not row[0].startswith("#") and any(letter.isalpha() and letter not in "eE" for letter in row[-1]):
-            placed.append((row[9], [float(each) for each in row[1:8]], int(row[8])))
+        if numbers_in(row[-1]) is None:
+            placed.append((row[9].strip('"'), _numbers(row[1:8]), int(row[8])))
     cloud = folder / "points3D.txt"
-    listed = read_lines(cloud) if cloud.is_file() and cloud.stat().st_size else []
-    return lenses, placed, [[float(each) for each in line.split(None, 4)[1:4]] for line in listed]
+    listed = _rows(cloud, 4) if cloud.is_file() and cloud.stat().st_size else []
+    return lenses, placed, [_numbers(row[1:4]) for row in listed]
+
+
+def _rows(path: Path, splits: int = -1) -> list[list[str]]:
+    """Return the fields of the lines below any title."""
+    rows = (line.split(None, splits) for line in read_lines(path))
+    return list(dropwhile(lambda row: not row[0].isdecimal() or len(row) < 4, rows))
+
+
+def _numbers(fields: list[str]) -> list[float]:
+    return [float(field.replace(",", ".")) for field in fields]
 
 
 def _read_binary(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list[float]]]:

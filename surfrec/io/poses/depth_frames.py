@@ -1,26 +1,59 @@
-"""A folder of depth frames, with a 4×4 pose file for each or one TUM trajectory."""
+"""A folder of depth frames, with a pose file for each, a list of poses, or NeRF's transforms."""
 
-import re
+from collections.abc import Sequence
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
 from surfrec.cameras import Depth
 from surfrec.cameras._depth import USUAL_NOISE
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.checks.depths import check_depth_frames
+from surfrec.io.checks.mistakes import mistake_in_size
 from surfrec.io.files import AnyPath, Select, about, as_path, files_in, find_in, optional_path, selected
-from surfrec.io.images.intrinsics import read_intrinsics
-from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, stored_shape
-from surfrec.io.poses.colmap import pose_from_quaternion
-from surfrec.io.text import read_matrix, read_table
+from surfrec.io.images.intrinsics import read_intrinsics, size_of
+from surfrec.io.images.pixels import read_image, stored_shape
+from surfrec.io.poses.conventions import WrittenPoses, stated_parts
+from surfrec.io.poses.frame_files import images_by_kind, poses_in_files, poses_in_list
+from surfrec.io.poses.lists import read_pose_list
+from surfrec.io.poses.models import TRANSFORMS, read_json_poses
+from surfrec.io.poses.nerf import DEPTH_KEYS
+from surfrec.io.text import read_json
 
-_KINDS = {"confidence": r"conf(idence)?", "colour": r"colou?r|rgb", "depth": r"depths?"}
-_LONGEST_GAP = 0.2  # seconds between two poses of a trajectory, across which one is interpolated
+_TRAJECTORIES = (r"groundtruth\.txt", r".*traj.*\.txt")
+_LISTS = (r".*traj.*\.(log|csv)", r"(camera_?)?poses?\.(txt|log|csv)", r"odometry\.csv")  # which yield to pose files
+_INTRINSICS = (
+    r".*intrinsic.*depth.*\.(txt|json)",
+    r".*intrinsic.*\.(txt|json)",
+    r"(cam_)?K\.txt",
+    r"camera_matrix\.csv",
+)
+_FARTHEST = 100  # metres; floats that are mostly larger are millimetres
 
 
+class _Frame(NamedTuple):
+    depth: Path
+    lens: Pinhole
+    confidence: Path | None = None
+    colour: Path | None = None
+
+
+class _Sequence(NamedTuple):
+    """The frames that have a pose. `scale` is what their format implies, if anything."""
+
+    frames: list[_Frame]
+    poses: WrittenPoses
+    source: str
+    unposed: list[Path]
+    scale: float | None = None
+
+
+@with_accounts
 def read_depth(
     folder: AnyPath,
     *,
@@ -31,23 +64,35 @@ def read_depth(
     bias: float = 0.004,
     upright: bool = False,
     select: Select | None = None,
+    poses: str | None = None,
+    along_rays: bool = False,
+    calibrated_for: str | tuple[int, int] | None = None,
+    check: bool = True,
 ) -> Depth:
     """Read posed frames of a depth camera, as `surfrec depth` does. They stay in their files until they are used.
 
     Parameters
     ----------
     folder : path
-        16-bit frames with a 4×4 pose file for each, and any confidence and colour images.
+        Frames as 16-bit images, floats or `.npy`, with their poses, and any confidence and colour images.
     intrinsics : path, optional
         The 3×3 camera matrix. By default it is found in the folder.
     trajectory : path, optional
-        Poses in TUM's format. By default one is looked for in the folder.
+        A list of poses, or NeRF's transforms. By default one is looked for, or else a pose file for each frame.
     scale : float, optional
-        Stored values per metre: by default 1000, or 5000 with a trajectory.
+        Stored values per metre: by default 1 for floats, 5000 with a trajectory of TUM's, and else 1000.
     noise, bias, upright
         As for `cameras.Depth`.
     select : callable, optional
         Takes the list of the frames' paths, and returns those to use.
+    poses : str, optional
+        How the poses differ from what their format says, as in "world-to-camera,opengl,mm".
+    along_rays : bool
+        The frames hold distances from the lens, and not along its axis.
+    calibrated_for : str or (int, int), optional
+        The width and the height of the images for which the intrinsics hold, as in "640x480".
+    check : bool
+        Refuse frames that contradict each other.
 
     Returns
     -------
@@ -58,103 +103,151 @@ def read_depth(
     >>> read_depth("examples/room", select=lambda paths: paths[::2]).grid.unit
     'm'
     """
-    folder = as_path(folder)
-    files = [path for each in (folder, *sorted(p for p in folder.glob("*") if p.is_dir())) for path in files_in(each)]
-    images = _images_by_kind(folder, files)
-    frames = images["depth"] or images["other"]
-    if not frames:
-        raise InputError(f"{folder}: it holds no depth frames. They are 16-bit PNG or TIFF, here or in depth/.")
-    lens = _lens(folder, optional_path(intrinsics), next(iter(frames.values())))
-    trajectory = optional_path(trajectory) or find_in(folder, r"groundtruth\.txt", r".*traj.*\.txt")
-    poses = _poses(folder, frames, files, trajectory)
-    posed = [frames[key] for key in poses]
-    chosen = set(selected(posed, select))
-    keys = [key for key in poses if frames[key] in chosen]
+    folder, stated = as_path(folder), stated_parts(poses)
+    listing = optional_path(trajectory) or _find_list(folder)
+    if listing and listing.suffix.lower() == ".json":
+        found = _from_transforms(listing)
+    else:
+        found = _from_folder(folder, listing, optional_path(intrinsics), size_of(calibrated_for), check=check)
+    if found.unposed:
+        warn(f"{len(found.unposed)} frame(s) have no pose and are left out, such as {found.unposed[0].name}.")
+    chosen = set(selected([frame.depth for frame in found.frames], select))
+    kept = [index for index, frame in enumerate(found.frames) if frame.depth in chosen]
+    frames, written = [found.frames[index] for index in kept], found.poses.taken(kept).read_as(**stated)
 
-    def beside_frames(kind: str) -> LazyImages | None:
-        return LazyImages([images[kind][key] for key in keys]) if set(keys) <= set(images[kind]) else None
-
-    usual_scale = 5000.0 if trajectory else 1000.0
+    paths, lenses = [frame.depth for frame in frames], [frame.lens for frame in frames]
+    depths = _Images(paths, lenses if along_rays else None)
+    scale = _usual_scale(paths[len(paths) // 2], found.scale) if scale is None else scale
+    if check and scale > 0:
+        check_depth_frames(folder, depths, lenses, written, scale, stated)
+    confidence, colours = ([getattr(frame, kind) for frame in frames] for kind in ("confidence", "colour"))
+    if any(confidence) and not all(confidence):
+        warn(f"{folder}: {confidence.count(None)} frame(s) have no confidence map, so all their depths are trusted.")
+    used = f"{len(frames)} frames at {scale:g} values per metre, with {found.source} as {written.describe()}"
+    left_out = {"frames without a pose": len(found.unposed)}
+    left_out["colour images, as some frames have none"] = 0 if all(colours) else len(colours) - colours.count(None)
+    tell(
+        folder,
+        "depth frames",
+        used + ", and confidence" * any(confidence) + ", and colours" * all(colours),
+        None,
+        left_out,
+    )
     return Depth(
-        LazyImages([frames[key] for key in keys]),
-        [replace(lens, pose=poses[key]) for key in keys],
-        scale=usual_scale if scale is None else scale,
+        depths,
+        [replace(lens, pose=pose) for lens, pose in zip(lenses, written.matrices(), strict=True)],
+        scale=scale,
         noise=USUAL_NOISE if noise is None else noise,
         bias=bias,
-        confidence=beside_frames("confidence"),
-        colours=beside_frames("colour"),
+        confidence=_Images(confidence, shape=stored_shape(paths[0])) if any(confidence) else None,
+        colours=_Images(colours) if all(colours) else None,
+        crs=written.map_crs,
         upright=upright,
-        names=[frames[key].name for key in keys],
+        names=[path.name for path in paths],
         name=str(folder),
     )
 
 
-def _images_by_kind(folder: Path, files: list[Path]) -> dict[str, dict[str, Path]]:
-    """Sort images by the words in their names or subfolders, and then by their frames."""
-    images: dict[str, dict[str, Path]] = {kind: {} for kind in (*_KINDS, "other")}
-    for path in (path for path in files if path.suffix.lower() in IMAGE_SUFFIXES):
-        words = (path.stem if path.parent == folder else f"{path.parent.name} {path.stem}").lower()
-        kinds = (kind for kind, word in _KINDS.items() if re.search(rf"(?<![a-z])({word})(?![a-z])", words))
-        images[next(kinds, "other")][_key(path)] = path
-    return images
+class _Images(Sequence[np.ndarray]):
+    """Images that are read when they are asked for. A missing one is all ones, of `shape`.
+
+    With `lenses`, distances along rays become depths.
+    """
+
+    def __init__(
+        self, paths: Sequence[Path | None], lenses: Sequence[Pinhole] | None = None, shape: tuple[int, int] = (1, 1)
+    ) -> None:
+        self._paths = [path and path.absolute() for path in paths]  # a cluster's workers have other working folders
+        self._lenses, self._shape = lenses, shape
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: Any) -> Any:
+        path = self._paths[index]
+        image = np.ones(self._shape) if path is None else read_image(path, upright=False)
+        if self._lenses is None:
+            return image
+        lengths = np.linalg.norm(self._lenses[index].rays(*np.indices(image.shape[:2])[::-1]), axis=-1, keepdims=True)
+        return np.where(image == 65535, 0, image) / lengths
 
 
-def _poses(folder: Path, frames: dict[str, Path], files: list[Path], trajectory: Path | None) -> dict[str, FloatArray]:
-    """Return the pose of each frame that has one."""
-    if trajectory:
-        poses = _from_trajectory(trajectory, list(frames))
-    else:
-        listed = {_key(p): p for p in files if p.suffix.lower() == ".txt" and "intrinsic" not in p.name.lower()}
-        poses = {key: pose for key in frames if key in listed and (pose := _read_pose(listed[key])) is not None}
-    if not poses:
+def _find_list(folder: Path) -> Path | None:
+    has_pose_files = any(chain(folder.glob("*[0-9]*.txt"), folder.glob("*/*[0-9]*.txt")))
+    return find_in(folder, *_TRAJECTORIES, *(() if has_pose_files else (*_LISTS, *TRANSFORMS)))
+
+
+def _from_folder(
+    folder: Path, listing: Path | None, intrinsics: Path | None, calibrated: tuple[int, int] | None, *, check: bool
+) -> _Sequence:
+    subfolders = sorted(each for each in folder.glob("*") if each.is_dir() and not each.name.startswith("."))
+    files = [path for each in (folder, *subfolders) for path in files_in(each)]
+    images = images_by_kind(folder, files)
+    depths = images["depth"] or images["other"]
+    if not depths:
+        raise InputError(f"{folder}: it holds no depth frames. They are PNG, TIFF, PGM or .npy, here or in depth/.")
+    lens = _lens([folder, *subfolders], intrinsics, next(iter(depths.values())), calibrated, check=check)
+    listed = read_pose_list(listing) if listing else None
+    keys, poses = (
+        poses_in_list(list(depths), listed, listing) if listed and listing else poses_in_files(list(depths), files)
+    )
+    if poses is None:
         raise InputError(
             f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give --trajectory."
         )
-    if unposed := [path.name for key, path in frames.items() if key not in poses]:
-        warn(f"{len(unposed)} frame(s) have no pose and are left out, such as {unposed[0]}.")
-    return poses
+    frames = [_Frame(depths[key], lens, images["confidence"].get(key), images["colour"].get(key)) for key in keys]
+    is_tums = listed is not None and listed.stamps is not None and poses.turns.shape[1:] == (4,)
+    unposed = [depths[key] for key in sorted(depths.keys() - set(keys))]
+    return _Sequence(frames, poses, listing.name if listing else "pose files", unposed, 5000.0 if is_tums else None)
 
 
-def _key(path: Path) -> str:
-    """A frame's number or time."""
-    return (re.findall(r"[0-9]+(?:\.[0-9]+)?", path.stem) or [path.stem])[-1].lstrip("0") or "0"
+def _from_transforms(path: Path) -> _Sequence:
+    """Its lenses are those of the colour images, which may be larger."""
+    with about(path):
+        poses, data = read_json_poses(path), read_json(path, "NeRF transforms")
+    listed = data["frames"] if poses.written else []
+    names = {row: name for row, frame in enumerate(listed) for key in DEPTH_KEYS if (name := frame.get(key))}
+    if not names or poses.written is None:
+        raise InputError(f"{path}: no frame has a {DEPTH_KEYS[0]}. For photographs alone, use `surfrec multiview`.")
+    frames = []
+    for row, name in names.items():
+        shot, colour = poses.shots[row], path.parent / poses.shots[row].name
+        down, across = np.divide(stored_shape(path.parent / name), shot.shape or 1)
+        frames.append(
+            _Frame(path.parent / name, shot.camera.scaled(across, down), None, colour if colour.is_file() else None)
+        )
+    metres = data.get("integer_depth_scale") or data.get("depth_unit_scale_factor")
+    unposed = [Path(shot.name) for row, shot in enumerate(poses.shots) if row not in names]
+    return _Sequence(frames, poses.written.taken(list(names)), path.name, unposed, 1 / metres if metres else None)
 
 
-def _lens(folder: Path, intrinsics: Path | None, frame: Path) -> Pinhole:
-    path = intrinsics or find_in(folder, r".*intrinsic.*depth.*\.txt", r".*intrinsic.*\.txt", r"K\.txt")
+def _lens(
+    folders: list[Path], intrinsics: Path | None, frame: Path, calibrated: tuple[int, int] | None, *, check: bool
+) -> Pinhole:
+    path = intrinsics or next(filter(None, (find_in(folder, *_INTRINSICS) for folder in folders)), None)
     if path is None:
         raise InputError(
-            f"{folder}: it has no camera-intrinsics.txt. Give the depth camera's 3×3 matrix with --intrinsics."
+            f"{folders[0]}: it has no camera-intrinsics.txt. Give the depth camera's 3×3 matrix with --intrinsics."
         )
     lens, (rows, columns) = read_intrinsics(path), stored_shape(frame)
-    if np.abs(lens.matrix[:2, 2] / [columns, rows] - 0.5).max() > 0.2:
+    if calibrated:
+        return lens.scaled(columns / calibrated[0], rows / calibrated[1])
+    if check and np.abs(lens.matrix[:2, 2] / [columns, rows] - 0.5).max() > 0.2:
+        option = next((each.option for each in mistake_in_size(lens, (rows, columns))), "--calibrated-for")
         raise InputError(
             f"{path}: its centre is far from that of {frame.name}, so it is for another size. "
-            f"Scale it to {columns} × {rows}."
+            f"Pass {option}, or --no-check if the frames were cropped."
         )
     return lens
 
 
-def _read_pose(path: Path) -> FloatArray | None:
-    """None where the tracker was lost, which is written as infinities."""
-    if re.search(rb"inf|nan", path.read_bytes().lower()):
-        return None
-    with about(path):
-        return Pinhole(np.eye(3), np.vstack([read_matrix(path, (4, 4), (3, 4))[:3], [0, 0, 0, 1]])).pose
-
-
-def _from_trajectory(path: Path, keys: list[str]) -> dict[str, FloatArray]:
-    """Rows are time, tx, ty, tz, qx, qy, qz and qw. Frames are named by their time."""
-    rows = read_table(path, 8).numbers(list(range(8)))
-    rows = rows[np.isfinite(rows).all(axis=1) & rows[:, 4:].any(axis=1)]
-    rows, poses = rows[np.argsort(rows[:, 0])], {}
-    for key in (key for key in keys if re.fullmatch(r"[0-9.]+", key) and len(rows)):
-        after = min(int(np.searchsorted(rows[:, 0], float(key))), len(rows) - 1)
-        first, second = rows[max(after - 1, 0)], rows[after].copy()
-        gap, miss = second[0] - first[0], min(abs(float(key) - first[0]), abs(float(key) - second[0]))
-        if miss < 0.02 or (first[0] <= float(key) <= second[0] and gap < _LONGEST_GAP):
-            second[4:] *= np.sign(first[4:] @ second[4:]) or 1
-            row = first + np.clip((float(key) - first[0]) / (gap or 1), 0, 1) * (second - first)
-            poses[key] = pose_from_quaternion(row[7], *row[4:7])
-            poses[key][:3, 3] = row[1:4]
-    return poses
+def _usual_scale(path: Path, implied: float | None) -> float:
+    frame = read_image(path, upright=False)
+    if frame.dtype.itemsize == 1 and frame.shape[2] == 1:
+        raise InputError(
+            f"{path}: it has 8 bits, as pictures for display do, which have lost their range. "
+            "Use the 16-bit frames, or give --scale if these are depths."
+        )
+    measured = frame[np.isfinite(frame) & (frame > 0)]
+    is_in_metres = frame.dtype.kind == "f" and (not measured.size or np.median(measured) < _FARTHEST)
+    return 1.0 if is_in_metres else implied or 1000.0

@@ -1,32 +1,41 @@
 """From GPS positions and local frames to UTM."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.geometry.crs import transformed
-from surfrec.grid import Grid
-from surfrec.io.images.pixels import exif_of
+from surfrec.geometry.crs import WGS84, transformed, utm_zone
+from surfrec.io.images.pixels import GPS_TAGS, exif_of
 
 
-def utm_zone(longitude: float, latitude: float) -> str:
-    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+def local_to_map(origin: Sequence[float], middle: FloatArray) -> tuple[FloatArray, str]:
+    """Return the similarity from east, north and up to UTM that is exact at the `middle` of a model, and the CRS.
 
+    `origin` is the longitude, the latitude and the altitude of the model's origin.
+    """
+    from pyproj import Transformer
 
-def local_to_map(longitude: float, latitude: float, altitude: float) -> tuple[FloatArray, str]:
-    """The similarity from east, north and up at a place to its UTM zone. The Earth's curvature is left out."""
-    crs, step = utm_zone(longitude, latitude), 1e-4
-    x, y = transformed("EPSG:4326", crs, np.array([longitude] * 2), np.array([latitude, latitude + step]))
-    metres = Grid((1, 1), step, origin=(longitude, latitude + step), crs="EPSG:4326").spacing[1]
-    east, north = (x[1] - x[0]) / metres, (y[1] - y[0]) / metres
-    scale = np.hypot(east, north)
-    return np.array([[north, east, 0, x[0]], [-east, north, 0, y[0]], [0, 0, scale, altitude], [0, 0, 0, 1]]), crs
+    longitude, latitude, altitude = origin
+    to_degrees = Transformer.from_pipeline(
+        f"+proj=pipeline +step +inv +proj=topocentric +ellps=WGS84 +lon_0={longitude} +lat_0={latitude} "
+        f"+h_0={altitude} +step +inv +proj=cart +ellps=WGS84"
+    )
+    near = middle + np.vstack([np.zeros(3), np.eye(3)])
+    east, north, up = to_degrees.transform(*near.T)
+    crs = utm_zone(east[0], north[0])
+    mapped = np.column_stack([*transformed(WGS84, crs, east, north), up])
+    left, scales, right = np.linalg.svd((mapped[1:] - mapped[0]).T)
+    similarity = np.eye(4)
+    similarity[:3, :3] = left @ right * np.median(scales)  # which is the map's
+    similarity[:3, 3] = mapped[0] - similarity[:3, :3] @ middle
+    return similarity, crs
 
 
 def gps_of(path: Path) -> tuple[float, float, float] | None:
     """Longitude, latitude and altitude from a photograph's EXIF."""
-    tags = exif_of(path).get_ifd(0x8825)
+    tags = exif_of(path).get_ifd(GPS_TAGS)
     try:
         latitude, longitude = (sum(float(part) / 60**k for k, part in enumerate(tags[tag])) for tag in (2, 4))
         altitude = float(tags[6]) * (-1 if tags.get(5) in (1, b"\1") else 1)
@@ -44,7 +53,7 @@ def fit_to_gps(centres: FloatArray, places: FloatArray) -> tuple[FloatArray, str
     if len(places) < 3:
         return None
     crs = utm_zone(*places[0, :2])
-    target = np.column_stack([*transformed("EPSG:4326", crs, places[:, 0], places[:, 1]), places[:, 2]])
+    target = np.column_stack([*transformed(WGS84, crs, places[:, 0], places[:, 1]), places[:, 2]])
     source, wanted = centres - centres.mean(axis=0), target - target.mean(axis=0)
     left, strengths, right = np.linalg.svd(wanted.T @ source)
     signs = np.array([1, 1, np.linalg.det(left @ right)])

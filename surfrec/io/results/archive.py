@@ -4,7 +4,7 @@ import json
 import math
 import zipfile
 import zlib
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -40,9 +40,8 @@ def write_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def read_arrays(
-    path: Path, skip: Collection[str] = (), *, only_header: bool = False
-) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def read_arrays(path: Path, *, only_header: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header and the arrays, among which is the `format_version`."""
     try:
         with zipfile.ZipFile(require_file(path)) as archive:
             members = archive.infolist()
@@ -50,11 +49,8 @@ def read_arrays(
             check_version(path, int(_read_member(archive, archive.getinfo("format_version.npy"))))
             names = {each.filename.removesuffix(".npy"): each for each in members}
             arrays = {
-                name: _read_member(archive, each)
-                for name, each in names.items()
-                if name == "header" or not (only_header or name in skip)
+                name: _read_member(archive, each) for name, each in names.items() if name == "header" or not only_header
             }
-        arrays.pop("format_version", None)
         return json.loads(arrays.pop("header").tobytes()), arrays
     except InputError:
         raise

@@ -1,7 +1,15 @@
 """The errors in a summary, in words, for `info` and the report alike."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+
+def titled_errors(errors: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, list[tuple[str, str]]]]:
+    """Give a title and the rows for each group, after those of any that were merged into it."""
+    for number, error in enumerate(errors, 1):
+        for member in error["merged"]:
+            yield f"{', '.join(member['sources'])}, before it was merged", error_rows(member)
+        yield f"{', '.join(error['sources'])} (group {number})", error_rows(error)
 
 
 def error_rows(error: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from surfrec.errors import InputError
+from surfrec.io.files import SIDECARS
 
 SUMMARY = "summary.json"
 
@@ -78,7 +79,7 @@ def write_summary(folder: Path, summary: dict[str, Any]) -> None:
 def _carry_over(folder: Path, draft: Path) -> None:
     if not (folder / SUMMARY).exists():
         return
-    ours = {name + tail for name in read_summary(folder).get("files", []) for tail in ("", ".aux.xml", ".ovr")}
+    ours = {name + tail for name in read_summary(folder).get("files", []) for tail in ("", *SIDECARS)}
     for path in folder.iterdir():
         if path.name not in ours and not (draft / path.name).exists():
             if path.is_dir() and not path.is_symlink():

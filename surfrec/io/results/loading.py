@@ -2,8 +2,10 @@
 
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.maps.rasters import Raster
-from surfrec.io.results.folder import read_summary
+from surfrec.io.maps.kinds import Kind, kind_of
+from surfrec.io.maps.opening import open_raster
+from surfrec.io.rasters.raster import Raster
+from surfrec.io.results.folder import SUMMARY, read_summary
 from surfrec.io.results.result import belief_from, read_stored
 from surfrec.io.results.stored_knowledge import grid_from_data
 from surfrec.surface import Surface, surface_of
@@ -41,7 +43,7 @@ def read_grid(path: AnyPath) -> Grid:
     Parameters
     ----------
     path : path
-        A raster that GDAL reads, or a result folder.
+        A raster, or a result folder.
 
     Returns
     -------
@@ -54,4 +56,6 @@ def read_grid(path: AnyPath) -> Grid:
     (16.0, 16.0)
     """
     path = as_path(path)
-    return grid_from_data(read_summary(path)["grid"]) if path.is_dir() else Raster(path, heights=False).grid
+    if (path / SUMMARY).exists():
+        return grid_from_data(read_summary(path)["grid"])
+    return Raster(path, heights=False).grid if kind_of(path) is Kind.RASTER else open_raster(path).grid

@@ -13,7 +13,7 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import error_rasters
 from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
-from surfrec.io.maps.rasters import opened
+from surfrec.io.rasters.gdal import opened
 from surfrec.io.results.archive import check_version
 from surfrec.io.results.folder import read_summary
 from surfrec.io.results.stored_knowledge import grid_from_data

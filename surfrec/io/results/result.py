@@ -14,7 +14,7 @@ from surfrec.engine.posterior.error_reports import describe_errors
 from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.errors import InputError
 from surfrec.grid import Grid
-from surfrec.io.maps.rasters import write_raster
+from surfrec.io.rasters.gdal import write_raster
 from surfrec.io.results.archive import FORMAT_VERSION, check_version
 from surfrec.io.results.folder import read_summary, replacing, write_summary
 from surfrec.io.results.maps import Blanking, Maps

@@ -11,8 +11,8 @@ import numpy as np
 from surfrec._progress import stage
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, about, as_path
-from surfrec.io.maps.rasters import writing
 from surfrec.io.maps.strips import Strip, block_lines
+from surfrec.io.rasters.gdal import writing
 from surfrec.io.results.folder import replacing, write_summary
 from surfrec.io.results.result import summary_head
 from surfrec.priors._spec import prior_to_data

@@ -29,10 +29,13 @@ def groups_to_data(groups: Sequence[Group]) -> tuple[list[dict[str, Any]], dict[
         records.append(
             {
                 "names": group.names,
+                "digests": group.digests,
+                "merged": group.merged,
                 "stated": {name: size and float(size) for name, size in asdict(group.stated).items()},
                 "prior": {name: float(size) for name, size in group.prior._asdict().items()},
                 "pivot": group.pivot,
                 "modes": list(group.modes),
+                "adds_to_sigma": group.adds_to_sigma,
                 "shared_length": group.shared.length if group.shared else None,
                 **{name: getattr(group, name).tolist() for name in _CORRECTIONS},
             }
@@ -57,6 +60,9 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
                 prior=ErrorPrior(**record["prior"]),
                 pivot=tuple(record["pivot"]),
                 names=tuple(record["names"]),
+                digests=tuple(record["digests"]),
+                merged=tuple(record["merged"]),
+                adds_to_sigma=record["adds_to_sigma"],
                 modes={name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])},
                 shared=SharedField(own["shared_sigma"], own["shared_log_weight"], length) if length else None,
                 **{name: np.array(record[name], float).reshape(shape) for name, shape in _CORRECTIONS.items()},

@@ -11,10 +11,11 @@ from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.grid import Grid
+from surfrec.grid import Grid, frame_of
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
 from surfrec.io.results.stored_groups import data_from_arrays, data_to_arrays, groups_from_data, groups_to_data
-from surfrec.priors._spec import prior_from_data, prior_to_data
+from surfrec.priors import Prior
+from surfrec.priors._spec import prior_from_data, prior_to_data, stretched
 from surfrec.source import Source
 
 STORE = "surface.npz"
@@ -67,7 +68,7 @@ def read_knowledge(path: Path) -> Knowledge:
             cosines = CosineModel(arrays["cosine_variance"], arrays["cosine_noise"])
         return Knowledge(
             grid=grid,
-            prior=prior_from_data(header["prior"]),
+            prior=stored_prior(header["prior"], grid, int(arrays["format_version"])),
             model=Model(pyramid, arrays["power"], arrays.get("roughness_steps"), header["jump"]),
             data=data_from_arrays(arrays, pyramid.size),
             support=arrays["support"],
@@ -81,6 +82,14 @@ def read_knowledge(path: Path) -> Knowledge:
             cosines=cosines,
             groups=groups_from_data(header.get("groups", []), arrays, pyramid.size),  # format 1 has none
         )
+
+
+def stored_prior(data: dict[str, Any], grid: Grid, version: int) -> Prior:
+    """Format 1 took a projection's unit for a ground unit, even where its scale is far from 1."""
+    prior = prior_from_data(data)
+    if version > 1 or grid.spacing == grid.cell or frame_of(grid).is_in_degrees:
+        return prior
+    return stretched(prior, *np.divide(grid.spacing, grid.cell).tolist())
 
 
 def grid_to_data(grid: Grid) -> dict[str, Any]:

@@ -5,13 +5,20 @@ from pathlib import Path
 from typing import NamedTuple
 
 from surfrec.engine.basis.model import Model
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
-from surfrec.io.results.stored_knowledge import grid_from_data, grid_to_data, pyramid_from_data, read_knowledge
-from surfrec.priors._spec import prior_from_data, prior_to_data
+from surfrec.io.results.stored_knowledge import (
+    grid_from_data,
+    grid_to_data,
+    pyramid_from_data,
+    read_knowledge,
+    stored_prior,
+)
+from surfrec.priors._spec import prior_to_data
 from surfrec.source import Source
 
 TILES = "tiles"
@@ -27,6 +34,11 @@ class StoredTiles(NamedTuple):
     @property
     def grid(self) -> Grid:
         return self.tiling.grid
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        """Those of one tile. All have the same, but for their data."""
+        return next(filter(None, map(self.knowledge_of, self.tiling.tiles()))).groups
 
     def knowledge_of(self, tile: Tile) -> Knowledge | None:
         """Return None for a tile that has no data."""
@@ -62,5 +74,6 @@ def read_tiles(path: Path) -> StoredTiles | None:
             raise InputError(f"{path}: {TILES}/{absent[0]} is missing beside it. Restore the whole result folder.")
         grid = grid_from_data(header["grid"], arrays.get("mask"))
         model = Model(pyramid_from_data(header["pyramid"], grid), arrays["power"])
-        tiling = Tiling(grid, prior_from_data(header["prior"]), model, **header["tiling"])
+        prior = stored_prior(header["prior"], grid, int(arrays["format_version"]))
+        tiling = Tiling(grid, prior, model, **header["tiling"])
         return StoredTiles(tiling, tuple(map(Source.from_record, header["sources"])), folder)

@@ -1,7 +1,7 @@
 """The files of a tracked surface: a folder for each epoch, and `track.npz` to go on from."""
 
 import shutil
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +14,7 @@ from surfrec.dynamics._models import NAMED_DYNAMICS, state_size
 from surfrec.dynamics._track import Motion, Track
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
+from surfrec.evidence import SourceError
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
 from surfrec.io.results.folder import read_summary, replacing, write_summary
 from surfrec.io.results.maps import Maps
@@ -80,14 +81,16 @@ def write_track(draft: Path, track: Track, motion: Motion, lines: list[EpochLine
         "exact": track.is_exact,
         "noise_length": motion.noise_length,
         "volume_variance": track.volume_variance,
+        "first_error": track.first_error and asdict(track.first_error),
         "kind": kind,
         "settings": {item.name: np.asarray(getattr(dynamics, item.name)).item() for item in fields(dynamics)}
         if kind
         else {},
     }
     arrays = {"mean": track.mean, "sigma": track.sigma, "power": track.power}
+    arrays["alignment_variance"] = np.asarray(track.alignment_variance)
     if motion.stable is not None:
-        arrays |= {"stable": motion.stable, "alignment_variance": np.asarray(track.alignment_variance)}
+        arrays["stable"] = motion.stable
     write_arrays(draft / _STORE, header, arrays | {"state": track.state.mean, "spread": track.state.spread})
     return write_result(draft, track.belief, _epoch_maps(track)) | {"epochs": lines, "smoothed": False}
 
@@ -113,6 +116,7 @@ def read_track(folder: Path, dynamics: Dynamics | None = None) -> tuple[Track, M
             is_exact=header["exact"],
             alignment_variance=arrays.get("alignment_variance", 0.0),
             volume_variance=header.get("volume_variance", 0.0),
+            first_error=SourceError(**header["first_error"]) if header.get("first_error") else None,
         )
         return track, Motion(dynamics, header["noise_length"], arrays.get("stable"))
 

@@ -5,10 +5,10 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pyvista
 
 from surfrec.errors import InputError
 from surfrec.view.colouring import layer_names, robust_limits
+from surfrec.view.graphics import new_plotter
 from surfrec.view.interactive.probing import Probe
 from surfrec.view.interactive.subject import Subject
 from surfrec.view.scene import Scene
@@ -47,7 +47,7 @@ class Window:
         self.scene.exaggeration = exaggeration or self.scene.exaggeration
         self.envelope, self.playing, self._phase = False, False, 0.0
         self._buttons: dict[str, Any] = {}
-        self.plotter: Any = pyvista.Plotter(off_screen=not interactive, window_size=list(_SIZE), title="surfrec")
+        self.plotter: Any = new_plotter(off_screen=not interactive, window_size=list(_SIZE), title="surfrec")
         self.plotter.disable_anti_aliasing()
         self.probe, self._interactive = Probe(self), interactive
         self._rebuild()

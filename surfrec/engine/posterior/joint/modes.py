@@ -1,29 +1,38 @@
 """The modes of all groups, as a correction of low rank to the sparse solution."""
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.posterior.joint.system import JointSystem
-from surfrec.engine.posterior.sparse.covariance import Covariance
+from surfrec.engine.knowledge.groups import Group, Modes
+from surfrec.engine.posterior.joint.responses import Mode, Response, Responses
+from surfrec.estimate import Estimate
 
 
-class Mode(NamedTuple):
-    """One sigma of an error, at each of the pyramid's nodes, in the data of one of the system's views."""
+class ModeFit:
+    """The posterior of the free modes, in their prior's sigmas, from their products with each other and the data."""
 
-    view: int
-    shape: FloatArray
+    def __init__(self, among: FloatArray, with_data: FloatArray) -> None:
+        self._precision = np.eye(len(among)) + among
+        self.mean = self.taken_up(with_data)
+        self.covariance = np.linalg.inv((self._precision + self._precision.T) / 2)
 
+    def taken_up(self, products: FloatArray) -> FloatArray:
+        """Return the factors by which the free modes explain something with which they have these products."""
+        return np.linalg.solve(self._precision, products)
 
-class _Strain(NamedTuple):
-    """What is left of something in the data once the nodes have followed it as well as they can."""
-
-    follows: FloatArray  # over the stack
-    pulls: list[FloatArray]  # of each view's data on the pyramid's nodes
-    misfits: list[FloatArray]  # of each view's data; empty for the data themselves, whose pulls suffice
-    details: FloatArray  # of `follows`, in their prior's sigmas
+    def by_group(self, groups: Sequence[Group]) -> list[Modes]:
+        """Return each group's modes in their own units."""
+        factors = iter(zip(self.mean, np.sqrt(np.diag(self.covariance)), strict=True))
+        return [
+            {
+                name: Estimate(*(float(sigma * each) for each in next(factors)))
+                for name, sigma in sigmas.items()
+                if sigma
+            }
+            for sigmas in (group.mode_sigmas() for group in groups)
+        ]
 
 
 class ModeSolution:
@@ -34,63 +43,36 @@ class ModeSolution:
 
     Attributes
     ----------
+    fit : of the free modes.
     nodes : the mean of the stack's nodes.
-    mean, covariance : of the free modes, in their prior's sigmas.
-    effects : (modes, the surface's nodes); their error is the sparse part's, plus these times standard normals.
+    effects : for each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals.
     """
 
     def __init__(
-        self,
-        system: JointSystem,
-        covariance: Covariance,
-        free: Sequence[Mode],
-        fixed_on: Callable[[FloatArray], Sequence[Mode]],
+        self, responses: Responses, free: Sequence[Mode], fixed_on: Callable[[FloatArray], Iterable[Mode]]
     ) -> None:
-        self._system, self._covariance = system, covariance
-        stack, (level, data) = system.stack, self._strain_of_data()
-        modes = [self._strain_of_mode(mode) for mode in free]
-        follows = np.array([mode.follows for mode in modes]).reshape(len(modes), stack.size)
+        stack = responses.system.stack
+        to_modes = [responses.to_mode(mode) for mode in free]
+        follows = [response.nodes for response in to_modes]
 
-        # Products of what is left over keep their digits, where a difference of two large terms would not.
-        def products_with(other: _Strain) -> FloatArray:
-            return np.array([_product(mode, other) for mode in modes])
+        def products_with(other: Response) -> FloatArray:
+            return np.array([responses.product(mode, nodes, other) for mode, nodes in zip(free, follows, strict=True)])
 
-        among = np.array([products_with(mode) for mode in modes]).reshape(len(modes), len(modes))
-        self.covariance = np.linalg.inv(np.eye(len(modes)) + (among + among.T) / 2)
-        self.mean = self.covariance @ products_with(data)
-        on_surface = stack.from_surface(np.ones(len(system.views[0].data.sums)))
-        self.nodes = level * on_surface + data.follows - self.mean @ follows
+        def less_modes(nodes: FloatArray, factors: FloatArray) -> FloatArray:
+            for factor, each, mode in zip(factors, follows, free, strict=True):
+                nodes = nodes - factor * (each + stack.from_surface(mode.shape) if mode.moves_prior else each)
+            return nodes
 
-        effects = list(np.linalg.cholesky(self.covariance).T @ follows)
-        for mode in map(self._strain_of_mode, fixed_on(stack.of_surface(self.nodes))):
-            effects.append(mode.follows - self.covariance @ products_with(mode) @ follows)  # the free ones take up some
-        self.effects = np.array([stack.of_surface(effect) for effect in effects]).reshape(
-            -1, len(stack.of_surface(self.nodes))
-        )
+        among = np.array([products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
+        to_data = responses.to_data()
+        self.fit = ModeFit(among, products_with(to_data))
+        self.nodes = responses.level * stack.on_surface + less_modes(to_data.nodes, self.fit.mean)
 
-    def _strain_of_mode(self, mode: Mode) -> _Strain:
-        views = self._system.views
-        own = views[mode.view]
-        follows = self._covariance.times(own.sees.T @ own.data.times(mode.shape))
-        misfits = [(index == mode.view) * mode.shape - view.sees @ follows for index, view in enumerate(views)]
-        pulls = [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)]
-        return _Strain(follows, pulls, misfits, self._details(follows))
-
-    def _strain_of_data(self) -> tuple[float, _Strain]:
-        """Solve about the data's level, so that large heights lose no digits."""
-        views = self._system.views
-        level = sum(view.data.shift.sum() for view in views) / sum(view.data.sums.sum() for view in views)
-        shifts = [view.data.shift - level * view.data.sums for view in views]
-        force = np.sum([view.sees.T @ shift for view, shift in zip(views, shifts, strict=True)], axis=0)
-        follows = self._covariance.times(force)
-        pulls = [shift - view.data.times(view.sees @ follows) for view, shift in zip(views, shifts, strict=True)]
-        return float(level), _Strain(follows, pulls, [], self._details(follows))
-
-    def _details(self, nodes: FloatArray) -> FloatArray:
-        stack = self._system.stack
-        return ((nodes - stack.parents @ nodes) / np.sqrt(stack.variance))[:-1]
-
-
-def _product(mode: _Strain, other: _Strain) -> float:
-    in_data = sum(misfit @ pull for misfit, pull in zip(mode.misfits, other.pulls, strict=True))
-    return float(in_data + mode.details @ other.details)
+        nothing = np.zeros(stack.size)
+        self.effects = [
+            stack.of_surface(less_modes(nothing, each)) for each in np.linalg.cholesky(self.fit.covariance).T
+        ]
+        for response in map(responses.to_mode, fixed_on(stack.of_surface(self.nodes))):
+            self.effects.append(
+                stack.of_surface(less_modes(response.nodes, self.fit.taken_up(products_with(response))))
+            )

@@ -1,5 +1,6 @@
 """The posterior of a surface whose sources share errors. It is exact for its model."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
@@ -10,21 +11,21 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import cells_per_ground_unit
+from surfrec.engine.knowledge.groups import Modes, cells_per_ground_unit, prior_view
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.between_cells import with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.joint.modes import Mode, ModeSolution
+from surfrec.engine.posterior.joint.modes import ModeSolution
+from surfrec.engine.posterior.joint.responses import Mode, Response, Responses
 from surfrec.engine.posterior.joint.system import JointSystem
 from surfrec.engine.posterior.sparse.covariance import Covariance
-from surfrec.estimate import Estimate
 from surfrec.rows import Places
 
 
 class FoundError(NamedTuple):
     """What is known of one group's error: the factor on each mode, and the field's mean in each cell."""
 
-    modes: dict[str, Estimate]
+    modes: Modes
     field: FloatArray | None
 
 
@@ -58,41 +59,52 @@ class JointPosterior(Posterior):
 
     @cached_property
     def variance(self) -> FloatArray:
+        return self.variance_given_modes + sum(effect**2 for effect in self._effects)
+
+    @property
+    def variance_given_modes(self) -> FloatArray:
         with stage("finding every variance"):
-            variance = self._covariance.variance[: self._grid.size]
-        return self._as_raster(variance + np.sum(self._effects**2, axis=0))
+            return self._as_raster(self._covariance.variance)
 
     def covariance_times(self, weights: FloatArray) -> FloatArray:
         """Multiply a raster by the covariance of the cells."""
         force = np.zeros(self._system.stack.size)
         force[: weights.size] = weights.ravel()
-        from_modes = self._effects @ weights.ravel() @ self._effects
-        return (self._covariance.times(force)[: weights.size] + from_modes).reshape(weights.shape)
+        from_modes = sum(np.sum(effect * weights) * effect for effect in self._effects)
+        return self._covariance.times(force)[: weights.size].reshape(weights.shape) + from_modes
 
     def variance_of_sum(self, weights: FloatArray) -> float:
         return max(float(np.sum(weights * self.covariance_times(weights))), 0.0)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
-        from_modes = rng.standard_normal(len(self._effects)) @ self._effects
-        return self._as_raster(self._covariance.draw(rng)[: self._grid.size] + from_modes)
+        from_modes = sum(rng.standard_normal() * effect for effect in self._effects)
+        return self._as_raster(self._covariance.draw(rng)) + from_modes
 
     def errors(self) -> list[FoundError]:
         """Return what is known of each group's error."""
-        solution, stack = self._solution, self._system.stack
-        factors = iter(zip(solution.mean, np.sqrt(np.diag(solution.covariance)), strict=True))
-        found = []
-        for group, view in zip(self._knowledge.groups, self._system.views[1:], strict=True):
-            sigmas = {name: sigma for name, sigma in group.mode_sigmas().items() if sigma}
-            modes = {name: Estimate(*(float(sigma * each) for each in next(factors))) for name, sigma in sigmas.items()}
-            field = None if view.field is None else self._as_raster(solution.nodes[stack.start_of(view.field) :])
-            found.append(FoundError(modes, field))
-        return found
+        fields = self._system.stack.by_pyramid(self._solution.nodes)[1:]
+        return [
+            FoundError(modes, None if view.field is None else self._as_raster(fields[view.field]))
+            for modes, view in zip(
+                self._solution.fit.by_group(self._knowledge.groups), self._system.views[1:], strict=True
+            )
+        ]
+
+    @cached_property
+    def responses(self) -> Responses:
+        return Responses(self._system, self._covariance)
+
+    def all_responses(self) -> Iterator[Response]:
+        """Give the response to the data, then to each free mode, and then to each fixed one."""
+        yield self.responses.to_data()
+        yield from map(self.responses.to_mode, self.free_modes())
+        yield from map(self.responses.to_mode, self._fixed_modes(self._system.stack.of_surface(self._solution.nodes)))
 
     def readings(self) -> list[Reading]:
         """Return how the reference, and then each group, sits in the solution."""
         views, solution = self._system.views, self._solution
         seen = [view.sees @ solution.nodes for view in views]
-        for mode, factor in zip(self._free_modes(), solution.mean, strict=True):
+        for mode, factor in zip(self.free_modes(), solution.fit.mean, strict=True):
             seen[mode.view] += factor * mode.shape
         return [Reading(view.data, nodes, view.data.pull_at(nodes)) for view, nodes in zip(views, seen, strict=True)]
 
@@ -108,7 +120,7 @@ class JointPosterior(Posterior):
         model = self._knowledge.model
         attached = attach(points, model)
         rows = self._system.stack.widened(attached.rows)
-        from_modes = np.sum((attached.rows @ self._solution.effects.T) ** 2, axis=1)
+        from_modes = sum((attached.rows @ effect) ** 2 for effect in self._solution.effects)
         variance = self._system.covariance([attached.rows]).block_variance(0) + from_modes
         return rows @ self._solution.nodes, with_relief_within_cell(variance, attached.omitted(model), shifts)
 
@@ -123,17 +135,18 @@ class JointPosterior(Posterior):
 
     @cached_property
     def _solution(self) -> ModeSolution:
-        return ModeSolution(self._system, self._covariance, self._free_modes(), self._fixed_modes)
+        return ModeSolution(self.responses, self.free_modes(), self._fixed_modes)
 
     @property
-    def _effects(self) -> FloatArray:
-        return self._solution.effects[:, : self._grid.size]
+    def _effects(self) -> list[FloatArray]:
+        return [effect[: self._grid.size].reshape(self._grid.shape) for effect in self._solution.effects]
 
-    def _free_modes(self) -> list[Mode]:
-        modes = []
-        for view, group in enumerate(self._knowledge.groups, 1):
-            shapes = group.mode_shapes(self._grid, self._pyramid)
-            modes += [Mode(view, sigma * shapes[name]) for name, sigma in group.mode_sigmas().items() if sigma]
+    def free_modes(self) -> list[Mode]:
+        modes, groups = [], self._knowledge.groups
+        for view, group in enumerate(groups, 1):
+            shapes, moves_prior = group.mode_shapes(self._grid, self._pyramid), view == prior_view(groups)
+            sigmas = group.mode_sigmas().items()
+            modes += [Mode(view, sigma * shapes[name], moves_prior) for name, sigma in sigmas if sigma]
         return modes
 
     def _fixed_modes(self, surface: FloatArray) -> list[Mode]:

@@ -12,6 +12,7 @@ from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import fit_octaves
 from surfrec.engine.knowledge.groups import ErrorPrior, Group, on_nodes
 from surfrec.grid import Grid
+from surfrec.rows import pick_cells
 
 
 def field_model(prior: ErrorPrior, surface: Model, grid: Grid) -> Model:
@@ -51,14 +52,30 @@ class Stack:
     def start_of(self, field: int) -> int:
         return self._each * (1 + field) - 1
 
+    @property
+    def on_surface(self) -> FloatArray:
+        """1 at the surface's nodes, and 0 at the fields'."""
+        return self.from_surface(np.ones(self._each))
+
     def from_surface(self, values: FloatArray) -> FloatArray:
-        """Spread values of the surface's nodes over the stack, with zeros for the fields."""
-        spread = np.zeros(self.size)
-        spread[: self._each - 1], spread[-1] = values[:-1], values[-1]
-        return spread
+        """Return the stack's nodes with these values on the surface, and 0 in the fields."""
+        return np.concatenate([values[:-1], np.zeros(self.size - self._each), values[-1:]])
+
+    def by_pyramid(self, values: FloatArray) -> FloatArray:
+        """Return (pyramids, nodes): the surface's values, and then each field's."""
+        return np.vstack([self.of_surface(values), values[self._each - 1 : -1].reshape(-1, self._each)])
+
+    def from_pyramids(self, values: FloatArray) -> FloatArray:
+        """Undo `by_pyramid`."""
+        return np.concatenate([values[0, :-1], *values[1:], values[0, -1:]])
 
     def of_surface(self, values: FloatArray) -> FloatArray:
         return np.append(values[: self._each - 1], values[-1])
+
+    def rows_seeing(self, field: int | None = None) -> sparse.csr_array:
+        """Return rows that read each node of the surface, plus the same node of a field if one is given."""
+        each_node = pick_cells(np.arange(self._each), self._each)
+        return self.widened(each_node) if field is None else self.widened(each_node) + self.widened(each_node, field)
 
     def widened(self, rows: sparse.csr_array, field: int | None = None) -> sparse.csr_array:
         """Return rows over one pyramid as rows over the stack. They read the surface, or else a field."""

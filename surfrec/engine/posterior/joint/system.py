@@ -6,13 +6,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from surfrec._arrays import BoolArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.joint.stack import Stack, field_of
 from surfrec.engine.posterior.sparse.covariance import Covariance
 from surfrec.engine.posterior.sparse.system import System
-from surfrec.rows import pick_cells
 
 
 class View(NamedTuple):
@@ -23,6 +23,20 @@ class View(NamedTuple):
     field: int | None = None
 
 
+def factor_views(
+    stack: Stack, views: Sequence[View], wanted: BoolArray, queries: Sequence[sparse.csr_array] = ()
+) -> Covariance:
+    """The first blocks are the `queries`: rows over the surface's nodes, whose variance is wanted like the cells'."""
+    blocks = [stack.widened(rows) for rows in queries]
+    weights = [np.zeros(rows.shape[0]) for rows in queries]
+    for data, sees, _ in views:
+        measured, (first, second) = np.flatnonzero(data.sums), data.pairs
+        blocks += [sees[measured], sees[second] - sees[first]]
+        weights += [data.sums[measured], -data.links.data]
+    layout: Any = stack  # which has all that these two ask of a pyramid and of a model
+    return Covariance(System(layout, DataFactor.empty(stack.size), blocks, wanted), layout, weights)
+
+
 class JointSystem:
     """`views` holds the reference data first, and then each group's."""
 
@@ -31,7 +45,7 @@ class JointSystem:
         groups, model = knowledge.groups, knowledge.model
         fields = [field_of(group, model, knowledge.grid) for group in groups if group.has_field]
         self.stack = Stack(model, fields)
-        surface = self.stack.widened(pick_cells(np.arange(model.pyramid.size), model.pyramid.size))
+        surface = self.stack.rows_seeing()
         self.views = [View(knowledge.data, surface)]
         numbered = iter(enumerate(fields))
         for group in groups:
@@ -39,17 +53,7 @@ class JointSystem:
             self.views.append(self._through_field(plain, *next(numbered)) if group.has_field else plain)
 
     def covariance(self, queries: Sequence[sparse.csr_array] = ()) -> Covariance:
-        """Factor it. The first blocks are the `queries`: rows over the surface's nodes, whose variance is wanted."""
-        blocks = [self.stack.widened(rows) for rows in queries]
-        weights = [np.zeros(rows.shape[0]) for rows in queries]
-        for data, sees, _ in self.views:
-            measured, (first, second) = np.flatnonzero(data.sums), data.pairs
-            blocks += [sees[measured], sees[second] - sees[first]]
-            weights += [data.sums[measured], -data.links.data]
-        stack: Any = self.stack  # which has all that these two ask of a pyramid and of a model
-        return Covariance(
-            System(stack, DataFactor.empty(stack.size), blocks, self._knowledge.grid.inside), stack, weights
-        )
+        return factor_views(self.stack, self.views, self._knowledge.grid.inside, queries)
 
     def _through_field(self, plain: View, index: int, field: Model) -> View:
         """Let data see a field too. Where a cell is measured on its own, the field's finest detail is just noise."""

@@ -1,6 +1,6 @@
 """The posterior of a result that was made in tiles."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,13 +8,25 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import in_steps
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.adjusted import Adjusted
 from surfrec.engine.posterior.belief import Belief, Solved
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.tiles.scene import CoarseShare, Scene, TileAnswer, solve_tile
+from surfrec.engine.posterior.tiles.coarse import Arrays
+from surfrec.engine.posterior.tiles.joint_scene import JointScene
+from surfrec.engine.posterior.tiles.scene import Scene, SolvedTile
 from surfrec.source import Source
+
+
+def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
+    return (JointScene if belief.knowledge.groups else Scene).solve_tile(tiling, tile, belief)
+
+
+def solve_scene(tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> Scene | JointScene:
+    """`groups` are those of any tile."""
+    return JointScene(tiling, shares, groups) if groups else Scene(tiling, shares)
 
 
 class TiledPosterior(Adjusted):
@@ -37,18 +49,18 @@ class TiledPosterior(Adjusted):
         tiling = self._tiling
         with_data = [tile for tile in tiling.tiles() if tile.name in self._parts]
         solved = in_steps("solving tiles", self._solve, with_data)
-        scene = Scene(tiling, [(tile, share) for tile, (share, _) in zip(with_data, solved, strict=True)])
+        shares = [(tile, share) for tile, (share, _) in zip(with_data, solved, strict=True)]
+        scene = solve_scene(tiling, shares, self._parts[with_data[0].name].groups)
         answers = {tile.name: answer for tile, (_, answer) in zip(with_data, solved, strict=True)}
 
         cells = np.full((2, *tiling.grid.shape), np.nan)
         for tile in tiling.tiles():
             if knowledge := self._parts.get(tile.name) or tiling.blank(tile):
-                on_window = scene.correct(tile, knowledge, answers.get(tile.name))
-                for whole, part in zip(cells, on_window, strict=True):
-                    whole[tile.core] = part[tile.inner]
+                mean, variance, _ = scene.correct(tile, knowledge, answers.get(tile.name))
+                cells[0][tile.core], cells[1][tile.core] = mean[tile.inner], variance[tile.inner]
         return cells
 
-    def _solve(self, tile: Tile) -> tuple[CoarseShare, TileAnswer]:
+    def _solve(self, tile: Tile) -> SolvedTile:
         return solve_tile(self._tiling, tile, Belief(self._parts[tile.name]))
 
 

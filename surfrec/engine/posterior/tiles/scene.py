@@ -1,74 +1,33 @@
 """Solve a whole scene on one coarse level, and correct each tile by what the others add."""
 
 from collections.abc import Iterable
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_up
-from surfrec.engine.basis.model import Model
-from surfrec.engine.basis.octaves import level_gains
-from surfrec.engine.knowledge.carrying import common_nodes
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.belief import Belief
-from surfrec.errors import NothingSeenError
-from surfrec.grid import Grid
+from surfrec.engine.posterior.tiles.coarse import Arrays, CoarseLevel, OnWindow, coarse_belief, model_share
 
 
-class CoarseShare(NamedTuple):
-    """What a tile's core adds to the scene's coarse problem, over the tile's own coarse nodes."""
+class SolvedTile(NamedTuple):
+    """A tile, solved alone: what its core adds to the scene, and its own answer, which the scene then corrects."""
 
-    sums: FloatArray
-    shift: FloatArray
-    pairs: IntArray
-    links: FloatArray
-    cuts: IntArray
-    seen: BoolArray
-    jump: FloatArray
+    share: Arrays
+    answer: Arrays
 
 
-class TileAnswer(NamedTuple):
-    """A tile's mean and variance from its own data alone, in its cells and on the coarse level."""
+class Corrected(NamedTuple):
+    """The mean and the variance on a tile's window, and the rasters of `error_rasters` there."""
 
     mean: FloatArray
     variance: FloatArray
-    coarse_mean: FloatArray
-    coarse_variance: FloatArray
-
-
-def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> tuple[CoarseShare, TileAnswer]:
-    """Solve a tile alone. Its Λ is pooled, which is approximate, and η keeps the data's pull exact at its mean."""
-    knowledge, level = belief.knowledge, tiling.level
-    pyramid = knowledge.model.pyramid
-    first, coarse_nodes = pyramid.starts[level], pyramid.from_level(level)
-    pull = knowledge.data.pull_at(belief.solution.mean)
-    pass_up(parts(pyramid.parents), 1.0 * ~coarse_nodes, pull)
-    pooled = pool_data(knowledge.data, knowledge.model, coarse_nodes).from_node(first)
-
-    mean, owned = belief.solution.mean[first:], tiling.owned(tile)[first:]
-    core, seen = pooled.only(owned), pyramid.level(knowledge.basis, level)
-    share = CoarseShare(
-        sums=core.sums,
-        shift=core.times(mean) + pull[first:] * owned,
-        pairs=np.array(core.pairs),
-        links=core.links.data,
-        cuts=np.zeros(len(owned), np.uint16) if pyramid.cuts is None else pyramid.cuts[first:] * owned,
-        seen=seen,
-        jump=np.array(knowledge.model.jump),
-    )
-
-    coarse_variance = np.zeros(seen.shape)
-    if pooled.informed().any():
-        alone = _coarse_belief(tiling, knowledge.model.above(level), pooled, seen)
-        coarse_variance = np.nan_to_num(alone.posterior.variance)
-    coarse_mean = mean[: seen.size].reshape(seen.shape) + belief.sparse.pin
-    return share, TileAnswer(belief.posterior.mean, belief.posterior.variance, coarse_mean, coarse_variance)
+    errors: dict[str, FloatArray]
 
 
 class Scene:
@@ -77,67 +36,60 @@ class Scene:
     Attributes
     ----------
     belief : about the coarse level, as a grid of its own.
+    errors : as `describe_errors` gives them.
     """
 
-    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, CoarseShare]]) -> None:
-        self._tiling = tiling
-        plain = tiling.model.above(tiling.level)
-        self._pyramid, size = plain.pyramid, plain.pyramid.size
-        sums, shift = np.zeros((2, size))
-        cuts, seen = np.zeros(size, np.uint16), np.zeros(size, bool)
-        pairs, links, jumps = [], [], []
+    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]]) -> None:
+        self._tiling, self._coarse = tiling, CoarseLevel(tiling)
+        sums, shift = np.zeros((2, self._coarse.size))
+        pairs, links = [], []
         for tile, share in shares:
-            place = self._place(tile)
-            sums[place] += share.sums
-            shift[place] += share.shift
-            cuts[place] |= share.cuts
-            seen[place[: share.seen.size]] |= share.seen.ravel()
-            pairs.append(place[share.pairs])
-            links.append(share.links)
-            jumps.append(float(share.jump))
-        if not jumps:
-            raise NothingSeenError
-        data = DataFactor(sums, sparse.csr_array((np.concatenate(links), tuple(np.hstack(pairs))), (size, size)), shift)
-        model = Model(replace(self._pyramid, cuts=cuts), plain.power, jump=max(jumps))
-        self.belief = _coarse_belief(tiling, model, data, self._pyramid.level(seen, 0))
+            place = self._coarse.add(tile, share)
+            sums[place] += share["sums"]
+            shift[place] += share["shift"]
+            pairs.append(place[share["pairs"]])
+            links.append(share["links"])
+        self.belief = self._coarse.belief(DataFactor(sums, self._coarse.links(pairs, links), shift))
+        self.errors: list[dict[str, Any]] = []
 
         variance = self.belief.posterior.variance
         self._variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
         self._mean = self.belief.solution.mean + self.belief.sparse.pin
 
-    def correct(self, tile: Tile, knowledge: Knowledge, own: TileAnswer | None) -> tuple[FloatArray, FloatArray]:
-        """Return the mean and the variance on a tile's window. `own` is None for a tile without data."""
-        level, pyramid = self._tiling.level, self._tiling.pyramid(tile)
-        coarse_shape = pyramid.above(level).shape
-        place = self._place(tile)[: coarse_shape[0] * coarse_shape[1]].reshape(coarse_shape)
+    @staticmethod
+    def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
+        """The tile's Λ is pooled, which is approximate, and η keeps the data's pull exact at its mean."""
+        knowledge, level = belief.knowledge, tiling.level
+        pyramid = knowledge.model.pyramid
+        first, coarse_nodes = pyramid.starts[level], pyramid.from_level(level)
+        pull = knowledge.data.pull_at(belief.solution.mean)
+        pass_up(parts(pyramid.parents), 1.0 * ~coarse_nodes, pull)
+        pooled = pool_data(knowledge.data, knowledge.model, coarse_nodes).from_node(first)
 
-        def on_cells(values: FloatArray) -> FloatArray:
-            for finer in reversed(range(level)):
-                values = pyramid.from_parents(values, finer)
-            return np.where(knowledge.grid.inside, values, np.nan)
+        mean, owned = belief.solution.mean[first:], tiling.owned(tile)[first:]
+        core, share = pooled.only(owned), model_share(tiling, tile, knowledge)
+        share |= {"sums": core.sums, "shift": core.times(mean) + pull[first:] * owned}
+        share |= {"pairs": np.array(core.pairs), "links": core.links.data}
 
-        finer_variance = float(level_gains(pyramid)[:level] @ knowledge.model.power[:level])
-        in_scene = on_cells(self._variance[place])
+        seen = share["seen"]
+        coarse_variance = np.zeros(seen.shape)
+        if pooled.informed().any():
+            alone = coarse_belief(tiling, knowledge.model.above(level), pooled, seen)
+            coarse_variance = np.nan_to_num(alone.posterior.variance)
+        answer = {"mean": belief.posterior.mean, "variance": belief.posterior.variance}
+        coarse_mean = mean[: seen.size].reshape(seen.shape) + belief.sparse.pin
+        return SolvedTile(share, answer | {"coarse_mean": coarse_mean, "coarse_variance": coarse_variance})
+
+    def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
+        """`own` is the tile's answer, or None if it has no data."""
+        window = OnWindow(self._tiling, self._coarse, tile, knowledge)
+        in_scene = window.of_scene(self._variance)
         if own is None:
-            return on_cells(self._mean[place]), in_scene + finer_variance
+            return Corrected(window.of_scene(self._mean), in_scene + window.finer_variance, {})
 
-        # A cell follows the coarse level only as far as its own measurements leave it free.
-        weight = knowledge.data.sums[: pyramid.cells].reshape(pyramid.shape).clip(0)
-        freedom = 1 / (1 + weight * finer_variance)
-        mean_change = on_cells(self._mean[place] - own.coarse_mean)
-        alone = on_cells(own.coarse_variance)
+        alone = window.of_tile(own["coarse_variance"])
         rise = in_scene - alone
         # A fall is taken in proportion, so that the variance stays positive.
-        variance_change = np.where(rise > 0, rise, own.variance * rise / (alone + finer_variance))
-        return own.mean + freedom * mean_change, own.variance + freedom * variance_change
-
-    def _place(self, tile: Tile) -> IntArray:
-        """Return where the coarse nodes of a tile's pyramid, and then its root, are in the scene's."""
-        coarse = self._tiling.pyramid(tile).above(self._tiling.level)
-        return np.append(common_nodes(coarse, self._pyramid)[1], self._pyramid.size - 1)
-
-
-def _coarse_belief(tiling: Tiling, model: Model, data: DataFactor, seen: BoolArray) -> Belief:
-    """Take a coarse level as a grid of its own. Slopes alone are relative to the average of what was `seen`."""
-    grid = Grid(model.pyramid.shape, view=tiling.grid.view, mask=None if data.sums.any() else seen)
-    return Belief(replace(Knowledge.blank(grid, tiling.prior, model), data=data))
+        variance_change = np.where(rise > 0, rise, own["variance"] * rise / (alone + window.finer_variance))
+        mean = own["mean"] + window.freedom * window.change(self._mean, own["coarse_mean"])
+        return Corrected(mean, own["variance"] + window.freedom * variance_change, {})

@@ -1,22 +1,50 @@
 """Lay a group beside the reference. Both are known only by their Λ and η, so their order does not matter."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray, enclosed
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit, ground_positions, main_level
+from surfrec.engine.knowledge.groups import Group, Modes, cells_per_ground_unit, ground_positions, main_level
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import Differences
 from surfrec.engine.posterior.sparse.solution import Solution
-from surfrec.errors import InputError
+from surfrec.engine.update.aligning.parts import Part, Parts
 
 _MOST_PLACES = 600
 _CLUSTER = 5  # neighbours that are kept together when a dense reference is thinned, to show the short lags
 _UNSURE = 25.0  # times the usual variance of a difference; such places lie in the source's voids
+
+Anchors = Mapping[int, Modes]  # groups that stand in for the reference, by their index
+
+
+class _Places(NamedTuple):
+    """Where both were measured. The first axis of each array runs over the places."""
+
+    cells: FloatArray  # rows and columns of the part
+    ground: FloatArray  # east and north of the group's pivot
+    difference: FloatArray
+    variance: FloatArray
+    named_modes: FloatArray
+
+    def taken(self, which: np.ndarray | slice) -> "_Places":
+        return _Places(*(array[which] for array in self))
+
+
+class _Alone(NamedTuple):
+    """The surface that a group alone gives on one part, and a sample of the places where the reference meets it."""
+
+    name: str
+    mean: Callable[[], FloatArray]
+    spline: Callable[[], FloatArray]
+    to_cells: FloatArray
+    cell: float
+    corners: FloatArray  # of the group's data, on the ground
+    place_count: int
+    places: _Places
 
 
 class Comparison:
@@ -24,71 +52,121 @@ class Comparison:
 
     Attributes
     ----------
-    mean : of that surface's nodes.
     differences : that surface less the reference.
+    is_complete : whether they are those of every such node, and not of a sample.
     """
 
-    def __init__(self, knowledge: Knowledge, group: Group) -> None:
-        self._grid, self._pyramid = grid, pyramid = knowledge.grid, knowledge.model.pyramid
-        alone = Solution.of(knowledge.model, group.data, grid.inside)
-        self.mean, reference = alone.mean, knowledge.data
-
-        nodes, positions = _measured_nodes(knowledge, reference)
-        cells = tuple(np.rint(positions).astype(int).clip(0, np.subtract(grid.shape, 1)[:, None]))
-        variance = 1 / reference.sums[nodes] + pyramid.level(alone.covariance.variance, 0)[cells]
-        covered = _footprint(knowledge, group.data)
-        is_shared = covered[cells] & np.isfinite(variance)
-        if not is_shared.any():
-            raise InputError(
-                f"{', '.join(group.names)}: it does not overlap the reference, so its error cannot be found. "
-                "Check the coordinates, or state the error with --error."
-            )
-        kept = _thinned(np.flatnonzero(is_shared & (variance <= _UNSURE * np.median(variance[is_shared]))))
-        nodes, self._positions = nodes[kept], positions[:, kept]
-
-        shapes = group.mode_shapes(grid, pyramid)
-        rows, columns = np.nonzero(covered)
+    def __init__(self, parts: Parts, alone: Sequence[_Alone]) -> None:
+        self._parts, self._means = parts, {each.name: each.mean for each in alone}
+        self._met = _thinned_across_parts([each for each in alone if each.place_count])
+        places = _Places(*map(np.concatenate, zip(*(each.places for each in self._met), strict=True)))
+        self.is_complete = sum(each.place_count for each in alone) <= _MOST_PLACES
         self.differences = Differences(
-            places=ground_positions(grid, pyramid, group.pivot)[:, nodes].T,
-            values=-reference.pull_at(self.mean)[nodes] / reference.sums[nodes],
-            noise_variance=float(variance[kept].mean()),
-            named_modes=np.array([shapes[name][nodes] for name in group.modes]).reshape(-1, len(nodes)).T,
-            cell=pyramid.cell_sizes(grid.spacing[0])[main_level(group.data, pyramid)],
-            extent=max((np.ptp(columns) + 1) * grid.spacing[0], (np.ptp(rows) + 1) * grid.spacing[1]),
+            places=places.ground,
+            values=places.difference,
+            noise_variance=float(places.variance.mean()),
+            named_modes=places.named_modes,
+            cell=float(np.median([each.cell for each in alone])),
+            extent=float(np.ptp(np.vstack([each.corners for each in alone]), axis=0).max()),
         )
+
+    @classmethod
+    def of(cls, parts: Parts, index: int, anchors: Anchors | None = None) -> "Comparison | None":
+        """Compare a group with the reference, or else with `anchors`. Return None if they do not overlap."""
+        alone = list(filter(None, parts.each(lambda part: _solve_alone(parts, part, index, anchors))))
+        return cls(parts, alone) if any(each.place_count for each in alone) else None
+
+    def mean_in(self, part: Part) -> FloatArray | None:
+        """Return the nodes of that surface, or None for a part without any of the group's heights."""
+        return self._means[part.name]() if part.name in self._means else None
 
     def values_if_moved(self, moves: FloatArray) -> FloatArray:
         """Return (moves, places): the differences, had the source been found to lie so far east and north."""
-        in_cells = moves @ cells_per_ground_unit(self._grid).T
-        moved = self._read(self._positions[:, None] + in_cells.T[:, :, None])
-        return self.differences.values + moved - self._read(self._positions)
+        from scipy import ndimage
+
+        changes = []
+        for each in self._met:
+            spline, steps = each.spline(), np.vstack([[0, 0], moves]) @ each.to_cells.T
+            at = (each.places.cells + steps[:, None]).clip(0, np.subtract(spline.shape, 1))
+            heights = ndimage.map_coordinates(spline, np.moveaxis(at, -1, 0), mode="mirror", prefilter=False)
+            changes.append(heights[1:] - heights[0])
+        return self.differences.values + np.hstack(changes)
 
     def differences_if_moved(self, move: FloatArray) -> Differences:
         return replace(self.differences, values=self.values_if_moved(move[None])[0])
 
-    def read_if_moved(self, nodes: FloatArray, move: FloatArray) -> FloatArray:
-        """Return values of the nodes at the places, had the source been moved so."""
+    def read_if_moved(self, made_of: Callable[[Knowledge, FloatArray], FloatArray], move: FloatArray) -> FloatArray:
+        """Return (layers, places). `made_of` takes a part's knowledge and that surface, and gives (layers, nodes)."""
         from scipy import ndimage
 
-        positions = self._positions + (cells_per_ground_unit(self._grid) @ move)[:, None]
-        return ndimage.map_coordinates(self._pyramid.level(nodes, 0), positions, mode="nearest")
+        met = {each.name: each for each in self._met}
 
-    @cached_property
-    def _read(self) -> Callable[[FloatArray], FloatArray]:
-        from scipy import ndimage
+        def read(part: Part) -> list[FloatArray]:
+            if (each := met.get(part.name)) is None:
+                return []
+            at, pyramid = (each.places.cells + each.to_cells @ move).T, part.knowledge.model.pyramid
+            layers = made_of(part.knowledge, each.mean())
+            return [ndimage.map_coordinates(pyramid.level(layer, 0), at, mode="nearest") for layer in layers]
 
-        spline = ndimage.spline_filter(self._pyramid.level(self.mean, 0), mode="mirror")
-        last = np.subtract(spline.shape, 1)
-        return lambda at: ndimage.map_coordinates(spline, at.T.clip(0, last).T, mode="mirror", prefilter=False)
+        return np.hstack([np.array(layers) for layers in self._parts.each(read) if layers])
+
+
+def _solve_alone(parts: Parts, part: Part, index: int, anchors: Anchors | None) -> _Alone | None:
+    from scipy import ndimage
+
+    knowledge, group = part.knowledge, part.knowledge.groups[index]
+    grid, pyramid = knowledge.grid, knowledge.model.pyramid
+    if not group.data.sums.any():
+        return None
+    alone, covered = Solution.of(knowledge.model, group.data, grid.inside), _footprint(knowledge, group.data)
+    reference = knowledge.data
+    if anchors:
+        stand_ins = (knowledge.groups[each].without_modes(grid, pyramid, modes) for each, modes in anchors.items())
+        reference = sum((each.data for each in stand_ins), DataFactor.empty(pyramid.size))
+    places = _shared_places(part, group, reference, alone, covered)
+
+    half_cell = np.divide(grid.spacing, 2)
+    on_ground = ground_positions(grid, pyramid, group.pivot)[:, : pyramid.cells][:, covered.ravel()]
+    return _Alone(
+        name=part.name,
+        mean=parts.keep(alone.mean),
+        spline=parts.keep(ndimage.spline_filter(pyramid.level(alone.mean, 0), mode="mirror")),
+        to_cells=cells_per_ground_unit(grid),
+        cell=pyramid.cell_sizes(grid.spacing[0])[main_level(group.data, pyramid)],
+        corners=np.array([on_ground.min(axis=1) - half_cell, on_ground.max(axis=1) + half_cell]),
+        place_count=len(places.difference),
+        places=places.taken(_sample(len(places.difference))),
+    )
+
+
+def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solution, covered: np.ndarray) -> _Places:
+    grid, pyramid = part.knowledge.grid, part.knowledge.model.pyramid
+    nodes, positions = _measured_nodes(part.knowledge, reference)
+    cells = tuple(np.rint(positions).astype(int).clip(0, np.subtract(grid.shape, 1)).T)
+    variance = 1 / reference.sums[nodes]
+    is_shared = covered[cells] & part.owned[nodes]
+    if is_shared.any():
+        variance += pyramid.level(alone.covariance.variance, 0)[cells]
+        is_shared &= np.isfinite(variance)
+    if is_shared.any():
+        is_shared &= variance <= _UNSURE * np.median(variance[is_shared])
+    nodes, shapes = nodes[is_shared], group.mode_shapes(grid, pyramid)
+    return _Places(
+        cells=positions[is_shared],
+        ground=ground_positions(grid, pyramid, group.pivot)[:, nodes].T,
+        difference=-reference.pull_at(alone.mean)[nodes] / reference.sums[nodes],
+        variance=variance[is_shared],
+        named_modes=np.array([shapes[name][nodes] for name in group.modes]).reshape(len(group.modes), len(nodes)).T,
+    )
 
 
 def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, FloatArray]:
-    """Return the nodes at which data measured heights, and (2, nodes) their rows and columns in the grid."""
+    """Return the nodes at which data measured heights, and (nodes, 2) their rows and columns in the grid."""
     pyramid = knowledge.model.pyramid
     level = main_level(data, pyramid)
     weights = pyramid.level(data.sums, level)
     rows, columns = np.nonzero(weights > 0)
-    positions = np.array([pyramid.centres(level, 0)[rows], pyramid.centres(level, 1)[columns]])
+    positions = np.column_stack([pyramid.centres(level, 0)[rows], pyramid.centres(level, 1)[columns]])
     return pyramid.starts[level] + rows * weights.shape[1] + columns, positions
 
 
@@ -102,11 +180,21 @@ def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
     return covered
 
 
-def _thinned(indices: IntArray) -> IntArray:
-    if len(indices) <= _MOST_PLACES:
-        return indices
+def _sample(count: int) -> IntArray:
+    """Choose among so many places, in such an order that any first few are a sample too."""
     rng = np.random.default_rng(0)
-    if len(indices) <= 10 * _MOST_PLACES:
-        return np.sort(rng.choice(indices, _MOST_PLACES, replace=False))
-    firsts = rng.choice(len(indices) - 2**_CLUSTER, _MOST_PLACES // _CLUSTER, replace=False)
-    return indices[np.unique(firsts[:, None] + 2 ** np.arange(_CLUSTER) - 1)]
+    if count <= 10 * _MOST_PLACES:
+        return rng.choice(count, min(count, _MOST_PLACES), replace=False)
+    firsts = rng.choice(count - 2**_CLUSTER, _MOST_PLACES // _CLUSTER, replace=False)
+    in_clusters = (firsts[:, None] + 2 ** np.arange(_CLUSTER) - 1).ravel()
+    return in_clusters[np.sort(np.unique(in_clusters, return_index=True)[1])]
+
+
+def _thinned_across_parts(met: Sequence[_Alone]) -> list[_Alone]:
+    """Give each part its share of the places, and drop those that are far less sure than the scene's usual ones."""
+    counts = np.cumsum([0] + [each.place_count for each in met])
+    shares = np.diff(np.rint(counts * min(_MOST_PLACES / counts[-1], 1))).astype(int)
+    chosen = [each.places.taken(slice(share)) for each, share in zip(met, shares, strict=True)]
+    limit = _UNSURE * np.median(np.concatenate([places.variance for places in chosen]))
+    sure = (places.taken(places.variance <= limit) for places in chosen)
+    return [each._replace(places=places) for each, places in zip(met, sure, strict=True) if len(places.variance)]

@@ -31,9 +31,12 @@ def disagreements(fit: Fit, before: Knowledge) -> list[float | None]:
         return sizes
     on_cells = {index: _on_cells(fit, index) for index in heights}
     stored = _stored_on_cells(fit, before)
+    is_learned = any(term.evidence.learn_noise for term in fit.terms) or any(
+        each.noise_learned for each in before.sources
+    )
     for index in heights:
         others = stored + [each for other, each in on_cells.items() if other != index]
-        sizes[index] = _in_shared_cells(on_cells[index], others)
+        sizes[index] = _in_shared_cells(on_cells[index], others, is_learned=is_learned)
         sizes[index] = sizes[index] or _against_all_others(fit, index)
     return sizes
 
@@ -43,7 +46,7 @@ def warn_of_disagreement(sources: tuple[Source, ...]) -> None:
         source = min(found, key=lambda each: each.measurements)
         warn(
             f"{source.name}: it differs from the other data by about {source.disagreement:.2g}, which noise does not "
-            "explain. If one of them is shifted, tilted or smoothly wrong, use --align."
+            "explain. If one of them is offset, shifted, tilted or smoothly wrong, use --align."
         )
 
 
@@ -65,7 +68,7 @@ def _stored_on_cells(fit: Fit, before: Knowledge) -> list[_Residuals]:
     return [_Residuals(data.pull_at(fit.mean)[: pyramid.cells] / weights, 1 / weights, side)]
 
 
-def _in_shared_cells(own: _Residuals, others: list[_Residuals]) -> float | None:
+def _in_shared_cells(own: _Residuals, others: list[_Residuals], *, is_learned: bool) -> float | None:
     """The fit leaves the difference between two sources in their residuals, whichever it follows."""
     for other in others:
         shared = np.isfinite(own.mean - other.mean)
@@ -73,7 +76,7 @@ def _in_shared_cells(own: _Residuals, others: list[_Residuals]) -> float | None:
         if not shared.any():
             continue
         noise = float(np.median((own.variance + other.variance)[shared])) ** 0.5
-        if len(differences) >= _FEWEST:
+        if is_learned and len(differences) >= _FEWEST:
             # Noise changes from one datum to the next. A noise that was learned may have swallowed what does not.
             steps = np.diff(differences)
             scatter = robust_sigma(steps) if side < 1.5 else float(np.std(steps)) * side**0.5

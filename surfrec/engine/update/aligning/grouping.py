@@ -3,26 +3,24 @@
 Each is fitted without the others, since their errors would pass for noise and spikes. Only the solve is joint.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import ErrorPrior, Group, ground_positions, main_level
+from surfrec.engine.knowledge.groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.shared_field import SharedField
-from surfrec.engine.learn.differences import stated_prior
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence, usable_pieces
-from surfrec.engine.update.aligning.settling import settle_errors
+from surfrec.engine.update.aligning.settling import settled
 from surfrec.errors import InputError
-from surfrec.evidence import SourceError
+from surfrec.evidence import Evidence, SourceError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.rows import row_sums
-from surfrec.source import Piece
+from surfrec.source import Piece, Source
 
 _MOST_CELLS = 250_000  # in which images' errors are estimated; beyond, that takes too much memory, and they are added
 
@@ -45,42 +43,65 @@ def mixes_images_and_heights(grid: Grid, before: Knowledge | Prior | Auto, piece
     return has_images and has_heights
 
 
-def add_with_errors(
-    grid: Grid, before: Knowledge | Prior | Auto, pieces: Sequence[Piece], *, keep_basis: bool = False
-) -> Belief:
-    """Return the belief after more data, where some of those or of the earlier ones share an error."""
-    if isinstance(before, Knowledge) and any(piece.evidence.learn_offset for piece in pieces):
-        before = with_images_ungrouped(before)  # an offset is found against all the data at once
-        if not has_source_errors(before, pieces):
-            return add_evidence(before, pieces, keep_basis=keep_basis)
+def add_in_groups(
+    grid: Grid,
+    before: Knowledge | Prior | Auto,
+    pieces: Sequence[Piece],
+    *,
+    keep_basis: bool = False,
+    groups_images: bool = True,
+) -> Knowledge:
+    """Return the knowledge after more data, with its errors not yet settled.
+
+    Each piece with an error of its own makes a group, and new groups are in the order of their pieces if `before` is
+    knowledge. Without `groups_images`, images join the reference, and their error is added to sigma.
+    """
     grid, pieces = usable_pieces(grid, pieces)
-    batches = [[piece] for piece in pieces if piece.evidence.has_error]
+    pieces = [piece._replace(evidence=_with_offset_in_error(piece.evidence)) for piece in pieces]
+    groups_images &= not any(piece.evidence.learn_offset for piece in pieces)  # those are fitted with all the rest
     others = [piece for piece in pieces if not piece.evidence.has_error]
-    images = [piece for piece in others if piece.evidence.shared]
-    batches += filter(None, (images, [piece for piece in others if not piece.evidence.shared]))
-    batches.sort(key=lambda batch: -sum(piece.evidence.rows.nnz for piece in batch))
+    images = [piece for piece in others if groups_images and piece.evidence.shared]
+    plain = [piece for piece in others if not (groups_images and piece.evidence.shared)]
+    batches = [[piece] for piece in pieces if piece.evidence.has_error] + [each for each in (images, plain) if each]
 
     if isinstance(before, Knowledge):
         knowledge, earlier_sources = before, len(before.sources)
     else:  # the prior is learned from the data that cover most
-        first, earlier_sources = batches.pop(0), 0
+        first, earlier_sources = batches.pop(int(np.argmax([_size(batch) for batch in batches]))), 0
         knowledge = add_first_evidence(grid, before, first, allow_cubic=False).knowledge
         if (evidence := first[0].evidence).has_error:
-            knowledge = _as_group(knowledge, evidence.error or SourceError(), (evidence.name,), evidence.modes)
-    if _is_of_images(knowledge):
-        knowledge = _as_images(knowledge, _ungrouped_names(knowledge))
+            knowledge = _as_group(knowledge, evidence, knowledge.sources)
+    if groups_images and _is_of_images(knowledge):
+        knowledge = _as_images(knowledge, knowledge.reference_sources)
     for batch in batches:
-        knowledge = _with_batch(knowledge, batch, keep_basis)
+        if batch is plain:
+            knowledge = add_evidence(knowledge, batch, keep_basis=keep_basis).knowledge
+        else:
+            knowledge = _with_group_of(knowledge, batch, keep_basis)
 
     positions = [piece.position for piece in pieces]
     in_order = sorted(knowledge.sources[earlier_sources:], key=lambda source: positions.index(source.position))
-    return Belief(settle_errors(replace(knowledge, sources=(*knowledge.sources[:earlier_sources], *in_order))))
+    return replace(knowledge, sources=(*knowledge.sources[:earlier_sources], *in_order))
 
 
 def with_error(knowledge: Knowledge, error: SourceError) -> Belief:
     """Return the belief that the data which had no shared error so far have this one."""
     knowledge = with_images_ungrouped(knowledge)
-    return Belief(settle_errors(_as_group(knowledge, error, _ungrouped_names(knowledge), {})))
+    _require_heights(knowledge, knowledge.reference_sources)
+    return Belief(settled(doubted(knowledge, error)))
+
+
+def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
+    """Make a group of the reference data, however few they are. Sources whose offset was learned get that error too."""
+    with_offsets = {source.digest for source in knowledge.sources if source.offset}
+
+    def widened(group: Group) -> Group:
+        stated = replace(error, offset=None if error.offset is None else group.stated.offset)
+        return replace(group, stated=stated, prior=ErrorPrior.stated_by(stated))
+
+    groups = [widened(group) if with_offsets >= set(group.digests) else group for group in knowledge.groups]
+    new = Group.of(knowledge.data, error, knowledge.reference_sources, knowledge.grid, knowledge.model.pyramid)
+    return replace(knowledge, data=DataFactor.empty(knowledge.model.pyramid.size), groups=(*groups, new))
 
 
 def with_images_ungrouped(knowledge: Knowledge) -> Knowledge:
@@ -95,63 +116,78 @@ def with_images_ungrouped(knowledge: Knowledge) -> Knowledge:
     return replace(knowledge, data=knowledge.data + images.data, shared=shared, groups=others)
 
 
-def _ungrouped_names(knowledge: Knowledge) -> tuple[str, ...]:
-    grouped = {name for group in knowledge.groups for name in group.names}
-    return tuple(source.name for source in knowledge.sources if source.name not in grouped) or ("the earlier data",)
+def _size(batch: list[Piece]) -> int:
+    return sum(piece.evidence.rows.nnz for piece in batch)
 
 
-def _with_batch(knowledge: Knowledge, batch: list[Piece], keep_basis: bool) -> Knowledge:
+def _with_offset_in_error(evidence: Evidence) -> Evidence:
+    if not (evidence.learn_offset and evidence.has_error):
+        return evidence
+    return replace(evidence, learn_offset=False, error=replace(evidence.error or SourceError(), offset=None))
+
+
+def _with_group_of(knowledge: Knowledge, batch: list[Piece], keep_basis: bool) -> Knowledge:
+    """Add one source with an error as a new group, or images to the one group that all images make."""
     evidence = batch[0].evidence
-    if not (evidence.has_error or evidence.shared):
-        return add_evidence(knowledge, batch, keep_basis=keep_basis).knowledge
-    # All images make one group. The reference waits as a group without an error, so that its nodes stay in the basis.
     images = None if evidence.has_error else next((group for group in knowledge.groups if group.shared), None)
     others = tuple(group for group in knowledge.groups if group is not images)
-    waiting = Group(knowledge.data, SourceError(), ErrorPrior(), (0, 0), ())
-    own = replace(knowledge, data=DataFactor.empty(len(knowledge.data.sums)), shared=None, groups=(*others, waiting))
-    if images:
-        own = replace(own, data=images.data, shared=images.shared)
+
+    # Evidence is always added to the reference, so the two change places meanwhile.
+    reference = Group(knowledge.data, SourceError(), ErrorPrior(), knowledge.grid.origin, (), ())
+    data = images.data if images else DataFactor.empty(knowledge.model.pyramid.size)
+    adds_shared = (
+        evidence.has_error and evidence.shared is not None
+    )  # beside its estimated error, that is added to sigma
+    shared = _shared_of_all(knowledge) if adds_shared else images.shared if images else None
+    own = replace(knowledge, data=data, shared=shared, groups=(*others, reference))
     own = replace(add_evidence(own, batch, keep_basis=keep_basis).knowledge, groups=others)
+
+    sources = own.sources[len(knowledge.sources) :]
     if evidence.has_error:
-        own = _as_group(own, evidence.error or SourceError(), (evidence.name,), evidence.modes)
+        own = _as_group(own, evidence, sources)
     else:
-        own = _as_images(own, (*(images.names if images else ()), *(piece.evidence.name for piece in batch)))
-    return replace(own, data=knowledge.data, shared=knowledge.shared)
+        earlier = [source for source in knowledge.sources if images and source.digest in images.digests]
+        own = _as_images(own, (*earlier, *sources))
+    return replace(own, data=knowledge.data, shared=own.shared if adds_shared else knowledge.shared)
+
+
+def _shared_of_all(knowledge: Knowledge) -> SharedField:
+    """Return the error that is added to sigma so far, with the weight of the data that have none."""
+    grid = knowledge.grid
+    weight = np.sum([data.diagonal()[: grid.size] for data in knowledge.all_data], axis=0)
+    return knowledge.shared or SharedField.of(np.zeros(grid.shape), weight.reshape(grid.shape), 1.0)
 
 
 def _is_of_images(knowledge: Knowledge) -> bool:
-    """Tell whether the reference data have a shared error that is more than the doubt in an offset."""
-    shared = knowledge.shared
-    return shared is not None and shared.length < 5 * max(knowledge.grid.shape) and bool(shared.sigma.any())
+    """Tell whether the shared error is the reference data's own, and not a group's or the doubt in an offset."""
+    has_shared_error = knowledge.shared is not None and bool(knowledge.shared.sigma.any())
+    is_of_a_group = any(group.adds_to_sigma for group in knowledge.groups)
+    return has_shared_error and not is_of_a_group and not any(source.offset for source in knowledge.reference_sources)
 
 
-def _as_images(knowledge: Knowledge, names: tuple[str, ...]) -> Knowledge:
+def _as_images(knowledge: Knowledge, sources: Sequence[Source]) -> Knowledge:
     """Move the reference data into a group, with the error that their cameras gave them."""
-    shared, grid = knowledge.shared, knowledge.grid
+    shared, grid, pyramid = knowledge.shared, knowledge.grid, knowledge.model.pyramid
     assert shared is not None
     typical = float(np.sqrt(np.mean(np.square(shared.sigma[grid.inside], dtype=float))))
     stated = SourceError(sigma=typical, length=shared.length * grid.spacing[0])
-    group = Group(knowledge.data, stated, stated_prior(stated), grid.origin, names, shared=shared)
-    no_data = DataFactor.empty(len(knowledge.data.sums))
-    return replace(knowledge, data=no_data, shared=None, groups=(*knowledge.groups, group))
+    group = replace(Group.of(knowledge.data, stated, sources, grid, pyramid), shared=shared)
+    return replace(knowledge, data=DataFactor.empty(pyramid.size), shared=None, groups=(*knowledge.groups, group))
 
 
-def _as_group(
-    knowledge: Knowledge, stated: SourceError, names: tuple[str, ...], modes: Mapping[str, FloatArray]
-) -> Knowledge:
-    """Move the reference data into a new group."""
-    grid, pyramid, data = knowledge.grid, knowledge.model.pyramid, knowledge.data
-    if knowledge.base is not None or not data.sums.any():
-        raise InputError(f"{', '.join(names)}: only measured heights can be given an error, not slopes or a track.")
-    for name, raster in modes.items():
-        if np.shape(raster) != grid.shape:
-            raise InputError(f"{names[0]}: its mode {name!r} has the shape {np.shape(raster)}, the grid {grid.shape}.")
-    level = main_level(data, pyramid)
-    measured = pyramid.level(data.sums, level) > 0
-    middle = [pyramid.level(along, level)[measured].mean() for along in ground_positions(grid, pyramid, (0, 0))]
-    x, y = np.multiply(middle, grid.cell) / grid.spacing
-    doubt_in_place = (stated.shift or 0.0) ** 2 * np.eye(2)
-    group = Group(
-        data, stated, stated_prior(stated), (float(x), float(y)), names, modes, moved_covariance=doubt_in_place
-    )
+def _as_group(knowledge: Knowledge, evidence: Evidence, sources: Sequence[Source]) -> Knowledge:
+    """Move the reference data into a new group, with the error that this evidence declares."""
+    grid, pyramid = knowledge.grid, knowledge.model.pyramid
+    _require_heights(knowledge, sources)
+    for name, raster in evidence.modes.items():
+        if (shape := np.shape(raster)) != grid.shape:
+            raise InputError(f"{sources[0].name}: its mode {name!r} has the shape {shape}, the grid {grid.shape}.")
+    group = Group.of(knowledge.data, evidence.error or SourceError(), sources, grid, pyramid)
+    group = replace(group, modes=evidence.modes, adds_to_sigma=evidence.shared is not None)
     return replace(knowledge, data=DataFactor.empty(pyramid.size), groups=(*knowledge.groups, group))
+
+
+def _require_heights(knowledge: Knowledge, sources: Sequence[Source]) -> None:
+    if knowledge.base is not None or not knowledge.data.sums.any():
+        names = ", ".join(source.name for source in sources) or "the earlier data"
+        raise InputError(f"{names}: only measured heights without an error can be given one, not slopes or a track.")

@@ -1,109 +1,120 @@
-"""Settle what is open in each group's error, and keep the number of groups bounded."""
+"""Settle what is open in each group's error."""
 
 from dataclasses import replace
-from itertools import combinations
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
-from surfrec.engine.knowledge.groups import ErrorPrior, Group
+from surfrec.engine.knowledge.groups import ErrorPrior, Group, Modes
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.learn.differences import learn_error
-from surfrec.engine.posterior.joint.posterior import JointPosterior
+from surfrec.engine.learn.differences import Differences, learn_error
 from surfrec.engine.update.aligning import relief
-from surfrec.engine.update.aligning.comparing import Comparison
+from surfrec.engine.update.aligning.comparing import Anchors, Comparison
+from surfrec.engine.update.aligning.merging import merge_surplus_groups
+from surfrec.engine.update.aligning.parts import Part, Parts, Whole
 from surfrec.engine.update.aligning.shifting import find_shift, moved_back
+from surfrec.errors import InputError, warn
+from surfrec.grid import Grid
 
-MOST_FIELDS, MOST_GROUPS = 2, 6  # a third field would double the work of a solve
+_BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
 
 
-def settle_errors(knowledge: Knowledge) -> Knowledge:
-    """Learn every open error from the reference, if there is one yet."""
+class _Found(NamedTuple):
+    """The size of a group's error, and the shift that is still in its data."""
+
+    prior: ErrorPrior
+    move: FloatArray
+    move_covariance: FloatArray
+
+
+def settled(knowledge: Knowledge) -> Knowledge:
+    whole = Whole(knowledge)
+    settle_errors(whole)
+    return whole.knowledge
+
+
+def settle_errors(parts: Parts) -> None:
+    """Learn every open error, if there is anything to compare with yet, and keep the number of groups bounded."""
     with stage("aligning"):
-        for index, group in enumerate(knowledge.groups):
-            if group.stated.is_open and knowledge.data.sums.any():
-                knowledge = _with_error_learned(knowledge, index)
-        while (pair := _pair_to_merge(knowledge.groups)) is not None:
-            knowledge = _merged(knowledge, *pair)
-    learned = [group.prior for group in knowledge.groups if group.has_field and group.stated.sigma is None]
-    return relief.with_room_for_lost_relief(knowledge, learned) if knowledge.learned and learned else knowledge
+        merge_surplus_groups(parts, _learn_open_errors(parts))
+        if learned := [group.prior for group in parts.groups if group.has_field and group.stated.sigma is None]:
+            parts.change(lambda part: relief.with_room_for_lost_relief(part.knowledge, learned))
 
 
-def _with_error_learned(knowledge: Knowledge, index: int) -> Knowledge:
-    group = knowledge.groups[index]
-    comparison = Comparison(knowledge, group)
-    group, move = _with_shift_and_field(comparison, group)
-    found = relief.false_shares(knowledge, group, comparison, move) if group.stated.sigma is None else None
-    if found:
-        shares, covariance = found
-        false = shares @ group.relief_in_bands(knowledge.model.pyramid, comparison.mean)
-        group = replace(
-            group,
-            data=replace(group.data, shift=group.data.pull_at(false)),
-            false_relief=1 - (1 - group.false_relief) * (1 - shares),
-            relief_covariance=covariance / np.outer(1 - shares, 1 - shares),
-        )
-        if knowledge.learned and index == 0:  # the prior was learned from the first group
-            knowledge = relief.with_less_relief(knowledge, group, shares)
-        comparison = Comparison(knowledge, group)
-        group, move = _with_shift_and_field(comparison, group)  # false relief may have feigned a shift
-    if move.any():
-        group = moved_back(group, knowledge, comparison.mean, move)
-    return replace(knowledge, groups=(*knowledge.groups[:index], group, *knowledge.groups[index + 1 :]))
+def _learn_open_errors(parts: Parts) -> dict[int, Modes]:
+    """Return the modes of each group that was learned.
+
+    One that misses the reference is compared with the groups whose error is known, so that a chain of sheets aligns.
+    """
+    waiting = [index for index, group in enumerate(parts.groups) if group.stated.is_open]
+    if not waiting:
+        return {}
+    has_heights = np.any(parts.each(lambda part: [data.sums.any() for data in part.knowledge.all_data]), axis=0)
+    stated: Anchors = {index: {} for index, has in enumerate(has_heights[1:]) if has and index not in waiting}
+    learned: dict[int, Modes] = {}
+    anchors: Anchors | None = None
+    while waiting and (has_heights[0] or stated):
+        learned |= {index: modes for index in waiting if (modes := _learn_error(parts, index, anchors)) is not None}
+        waiting = [index for index in waiting if index not in learned]
+        if waiting and len(learned) + len(stated) == len(anchors or ()):
+            raise InputError(
+                f"{', '.join(parts.groups[waiting[0]].names)}: it does not overlap the reference, so its error cannot "
+                "be found. Check the coordinates, or state the error with --error."
+            )
+        anchors = {**stated, **learned}
+    return learned
 
 
-def _with_shift_and_field(comparison: Comparison, group: Group) -> tuple[Group, FloatArray]:
-    """Return the group with its error's size learned, and the shift that is still in its data."""
-    group, move = replace(group, prior=learn_error(comparison.differences, group.stated)), np.zeros(2)
-    for _ in range(2 if group.stated.shift != 0 else 0):  # a shift passes for a field, which blunts the first search
-        move, covariance = find_shift(comparison, group)
-        prior = learn_error(comparison.differences_if_moved(move), group.stated)
-        group = replace(group, prior=prior, moved_covariance=covariance)
-    return group, move
-
-
-def _pair_to_merge(groups: tuple[Group, ...]) -> tuple[int, int] | None:
-    """Return the two groups that are most alike, if there are too many."""
-    with_fields = [index for index, group in enumerate(groups) if group.has_field]
-    if len(with_fields) <= MOST_FIELDS and len(groups) <= MOST_GROUPS:
+def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | None:
+    """Correct a group in every part. Return its modes, or None if nothing overlaps it."""
+    group, comparison = parts.groups[index], Comparison.of(parts, index, anchors)
+    if comparison is None:
         return None
-    candidates = with_fields if len(with_fields) > MOST_FIELDS else list(range(len(groups)))
-    candidates = [index for index in candidates if groups[index].shared is None]
-    sizes = [np.hypot(group.prior.sigma, group.prior.white) + 1e-300 for group in groups]
-    return min(combinations(candidates, 2), key=lambda pair: abs(np.log(sizes[pair[0]] / sizes[pair[1]])))
+    found = _shift_and_field(comparison, group)
+    false = group.stated.sigma is None and relief.false_shares(comparison, index, group.stated, found.prior, found.move)
+    if false:
+        parts.change(partial(relief.without_false_relief, index=index, comparison=comparison, false=false))
+        comparison = Comparison.of(parts, index, anchors) or comparison
+        found = _shift_and_field(comparison, group)  # false relief may have feigned a shift
+    if anchors and group.stated.shift != 0:  # a place that is found from theirs is no surer than theirs
+        inherited = max((parts.groups[each].moved_covariance for each in anchors), key=np.trace)
+        found = found._replace(move_covariance=found.move_covariance + inherited)
+    parts.change(partial(_corrected, index=index, comparison=comparison, found=found))
+
+    differences = comparison.differences_if_moved(found.move)
+    if comparison.is_complete:
+        _warn_of_blunder(differences, found.prior, group, parts.grid)
+    return differences.modes_given(found.prior, parts.groups[index].mode_sigmas())
 
 
-def _merged(knowledge: Knowledge, first: int, second: int) -> Knowledge:
-    """Make one group of two. Each loses its modes as the reference shows them, and the fields average by weight."""
-    pair = [_without_modes(knowledge, knowledge.groups[index]) for index in (first, second)]
-    data = pair[0].data + pair[1].data
-    measured = data.sums > 0
-    shares = [np.mean((group.data.sums[measured] / data.sums[measured]).clip(0, 1) ** 2) for group in pair]
-    priors = [group.prior for group in pair]
+def _shift_and_field(comparison: Comparison, group: Group) -> _Found:
+    found = _Found(learn_error(comparison.differences, group.stated), np.zeros(2), group.moved_covariance)
+    for _ in range(2 if group.stated.shift != 0 else 0):  # a shift passes for a field, which blunts the first search
+        move, covariance = find_shift(comparison, replace(group, prior=found.prior))
+        found = _Found(learn_error(comparison.differences_if_moved(move), group.stated), move, covariance)
+    return found
 
-    def averaged(sigmas: list[float]) -> float:
-        return float(np.dot(shares, np.square(sigmas)) ** 0.5)
 
-    leading = int(np.argmax([share * prior.sigma**2 for share, prior in zip(shares, priors, strict=True)]))
-    prior = ErrorPrior(
-        sigma=averaged([each.sigma for each in priors]),
-        length=priors[leading].length,
-        smoothness=priors[leading].smoothness,
-        white=averaged([each.white for each in priors]),
-        offset=max(each.offset for each in priors),
-        tilt=max(each.tilt for each in priors),
+def _corrected(part: Part, index: int, comparison: Comparison, found: _Found) -> Knowledge:
+    if (mean := comparison.mean_in(part)) is not None and found.move.any():
+        part = part._replace(knowledge=moved_back(part, index, mean, found.move))
+    group = part.knowledge.groups[index]
+    moved = group.moved + found.move
+    return part.with_group(
+        index, replace(group, prior=found.prior, moved=moved, moved_covariance=found.move_covariance)
     )
-    stated = pair[leading].stated
-    if stated.sigma is not None:
-        stated = replace(stated, sigma=prior.sigma)
-    one = replace(pair[leading], data=data, prior=prior, stated=stated, names=pair[0].names + pair[1].names)
-    others = (group for index, group in enumerate(knowledge.groups) if index not in (first, second))
-    return replace(knowledge, groups=(*others, one))
 
 
-def _without_modes(knowledge: Knowledge, group: Group) -> Group:
-    found = JointPosterior(replace(knowledge, groups=(group,))).errors()[0].modes
-    shapes = group.mode_shapes(knowledge.grid, knowledge.model.pyramid)
-    error = sum((factor.mean * shapes[name] for name, factor in found.items()), np.zeros(len(group.data.sums)))
-    return replace(group, data=replace(group.data, shift=group.data.pull_at(error)))
+def _warn_of_blunder(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> None:
+    """A wrong control point is kept, as it may be the right one. But it bends the surface, and widens the field."""
+    residual, z = differences.left_out(prior)
+    worst = int(np.abs(z).argmax())
+    if abs(z[worst]) > _BLUNDER:
+        x, y = group.pivot + differences.places[worst] * grid.cell / grid.spacing
+        warn(
+            f"{', '.join(group.names)}: near x = {x:.9g}, y = {y:.9g}, the reference is {abs(residual[worst]):.2g} "
+            f"{'lower' if z[worst] > 0 else 'higher'} than its other points suggest. That point was kept: check it."
+        )

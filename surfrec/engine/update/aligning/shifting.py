@@ -10,11 +10,18 @@ from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.update.aligning.comparing import Comparison
+from surfrec.engine.update.aligning.parts import Part
+from surfrec.evidence import SourceError
 
 _OPEN_SIGMA = 4.0  # of a shift that is left open, in the source's cells
 _REACH = 3.0  # sigmas that are searched
 _STEPS = 24  # to each side, in the first search; finer ones then close in
 _FINER_STEPS, _FINER_SEARCHES = 8, 3
+
+
+def shift_reach(error: SourceError, cell: float) -> float:
+    """Return how far a shift is searched, for a source whose cells have this size."""
+    return _REACH * (_OPEN_SIGMA * cell if error.shift is None else error.shift)
 
 
 def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatArray]:
@@ -25,7 +32,7 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     from scipy import linalg
 
     differences = comparison.differences
-    sigma = _OPEN_SIGMA * differences.cell if group.stated.shift is None else group.stated.shift
+    sigma = shift_reach(group.stated, differences.cell) / _REACH
     root = linalg.cholesky(differences.covariance_under(group.prior), lower=True)
     count, freedom = len(root), max(len(root) - 3, 1)
 
@@ -45,20 +52,23 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     return middle, covariance
 
 
-def moved_back(group: Group, knowledge: Knowledge, mean: FloatArray, move: FloatArray) -> Group:
-    """Return the group as if its data lay where they should. `mean` is the surface that it gives alone.
+def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Knowledge:
+    """Return the knowledge as if a group's data lay where they should. `mean` is the surface that they give alone.
 
     The weights move by whole cells, if they are those of single cells. The values then change by just as much as
     that surface does when it is interpolated, so no datum loses precision.
     """
-    pyramid, data = knowledge.model.pyramid, group.data
+    knowledge, group = part.knowledge, part.knowledge.groups[index]
+    pyramid, data, support = knowledge.model.pyramid, group.data, knowledge.support
     in_cells = cells_per_ground_unit(knowledge.grid) @ move
     pull = data.pull_at(mean)
     if data.is_on_cells(pyramid.cells) and not data.links.nnz:
         sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
+        before, after = (pyramid.level(each, 0) > 0 for each in (data.sums, sums))
+        support = (support - (before & (support > 0)) + after).astype(support.dtype)
         data = DataFactor(sums, data.links, pull)
     shift = pull + data.times(_interpolated(mean, pyramid, in_cells, order=3))
-    return replace(group, data=replace(data, shift=shift), moved=group.moved + move)
+    return replace(part.with_group(index, replace(group, data=replace(data, shift=shift))), support=support)
 
 
 def _interpolated(nodes: FloatArray, pyramid: Pyramid, in_cells: FloatArray, order: int) -> FloatArray:

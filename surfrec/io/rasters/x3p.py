@@ -14,16 +14,24 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError
+from surfrec.geometry.crs import local_crs
 from surfrec.grid import Grid
 from surfrec.io.files import about, check_unpacked, require_file
+from surfrec.io.points.cloud import Cloud
 
 _TYPES = {"I": "<i2", "L": "<i4", "F": "<f4", "D": "<f8"}
+_AXES = ("CX", "CY", "CZ")
 
 
 class X3p:
-    """A scan, with its lines in the order of the file."""
+    """One layer of a scan, with its lines in the order of the file.
 
-    def __init__(self, path: Path) -> None:
+    Attributes
+    ----------
+    needs_points : whether it is rotated, or lists its x and y. `cloud` then reads it, and `grid` is only its size.
+    """
+
+    def __init__(self, path: Path, layer: str | None = None) -> None:
         self.path = require_file(path)
         with self._archive() as archive:
             for member in archive.infolist():
@@ -34,18 +42,17 @@ class X3p:
             if not self._main:
                 raise InputError(f"{path}: it holds no main.xml, so it is not an X3P scan.")
             self._root = ElementTree.fromstring(archive.read(self._main))
-            if self._text("CX/AxisType") != "I" or self._text("CY/AxisType") != "I" or not self._text("SizeX"):
-                raise InputError(f"{path}: its points are not on a regular grid. Export them as CSV.")
-            shape = (int(self._text("SizeY") or 1), int(self._text("SizeX")))
-            cell = [float(self._text(f"{axis}/Increment") or 1) for axis in ("CX", "CY")]
-            x, y = (float(self._text(f"{axis}/Offset") or 0) for axis in ("CX", "CY"))
-            self.grid = Grid(
-                shape, (cell[0], cell[1]), origin=(x - cell[0] / 2, y + (shape[0] - 0.5) * cell[1]), unit="m"
-            )
-            self._type = np.dtype(_TYPES[self._text("CZ/DataType") or "D"])
-            if (link := self._member("PointDataLink")) and archive.getinfo(
-                link
-            ).file_size < self.grid.size * self._type.itemsize:
+            shape = (int(self._text("SizeY") or 1), int(self._text("SizeX") or self._text("ListDimension")))
+            self._layer = self._chosen_layer(layer)
+            self._stored = [axis for axis in _AXES if axis == "CZ" or self._text(f"{axis}/AxisType") == "A"]
+            self._row = np.dtype([(axis, _TYPES[self._text(f"{axis}/DataType") or "D"]) for axis in self._stored])
+            (self._steps, self._offsets), self._rotation = self._scaling(), self._read_rotation()
+            self.needs_points = len(self._stored) > 1 or not np.allclose(self._rotation, np.eye(3), atol=1e-9)
+            (width, height, _), (x, y, _) = self._steps, self._offsets
+            origin = (x - width / 2, y + (shape[0] - 0.5) * height)
+            self.grid = Grid(shape, (width, height), origin=origin, crs=local_crs("m"), unit="m")
+            link, needed = self._member("PointDataLink"), (self._layer + 1) * self.grid.size * self._row.itemsize
+            if link and archive.getinfo(link).file_size < needed:
                 raise InputError(f"{path}: it holds fewer heights than the {shape[1]} × {shape[0]} that it declares.")
 
     @property
@@ -59,24 +66,51 @@ class X3p:
 
     def lines(self, count: int) -> Iterator[FloatArray]:
         """Blocks of lines."""
-        rows, columns = self.grid.shape
+        for block in self._blocks(count):
+            yield block[:, -1].reshape(-1, self.grid.shape[1]) * self._steps[2] + self._offsets[2]
+
+    def cloud(self) -> Cloud:
+        """The standard scales each point, then rotates it, and then adds the offsets."""
+        row, column = np.indices(self.grid.shape).reshape(2, -1)
+        points = np.column_stack([column, row.max() - row if self.starts_north else row, 0 * row]).astype(float)
+        points[:, [_AXES.index(axis) for axis in self._stored]] = np.concatenate(list(self._blocks(2**16)))
+        x, y, z = (points * self._steps @ self._rotation.T + self._offsets).T
+        used = "as listed" if len(self._stored) > 1 else "rotated by its matrix"
+        return Cloud(x, y, z, "X3P", used, crs=self.grid.crs, unit="m").without(np.isnan(x + y + z), "that are invalid")
+
+    def _blocks(self, count: int) -> Iterator[FloatArray]:
+        """Give (points, stored axes) for so many lines at a time, with NaN for invalid points."""
+        size, width = self.grid.size, len(self._stored)
+        first, end, step = self._layer * size, (self._layer + 1) * size, count * self.grid.shape[1]
         with self._archive() as archive:
-            scale, offset = float(self._text("CZ/Increment") or 1), float(self._text("CZ/Offset") or 0)
             if not (link := self._member("PointDataLink")):
-                listed = [float(datum.text or "nan") for datum in self._root.iterfind(".//{*}Datum")]
-                yield np.reshape(listed[: rows * columns], (rows, columns)) * scale + offset
+                texts = [(datum.text or "").strip() for datum in self._root.iterfind(".//{*}Datum")][first:end]
+                listed = [text.split(";")[-width:] if text else ["nan"] * width for text in texts]
+                yield np.array(listed, float).reshape(size, width)
                 return
             valid = np.frombuffer(archive.read(name), np.uint8) if (name := self._member("ValidPointsLink")) else None
             with archive.open(link) as file:
-                for top in range(0, rows, count):
-                    size = min(count, rows - top) * columns
-                    block = (
-                        np.frombuffer(file.read(size * self._type.itemsize), self._type) * np.float64(scale) + offset
-                    )
+                file.seek(first * self._row.itemsize)
+                for start in range(first, end, step):
+                    place = np.arange(start, min(start + step, end))
+                    rows = np.frombuffer(file.read(len(place) * self._row.itemsize), self._row)
+                    block = np.column_stack([rows[axis] for axis in self._stored]).astype(float)
                     if valid is not None:
-                        place = top * columns + np.arange(size)
                         block[valid[place // 8] >> place % 8 & 1 == 0] = np.nan
-                    yield np.where(np.isfinite(block), block, np.nan).reshape(-1, columns)
+                    yield np.where(np.isfinite(block), block, np.nan)
+
+    def _chosen_layer(self, layer: str | None) -> int:
+        count = int(self._text("SizeZ") or 1)
+        if count > 1 and not (layer and layer.isdecimal() and 1 <= int(layer) <= count):
+            raise InputError(f"{self.path}: it holds {count} layers. Pick one with --band, from 1 to {count}.")
+        return int(layer or 1) - 1 if count > 1 else 0
+
+    def _scaling(self) -> tuple[FloatArray, FloatArray]:
+        steps = [float(self._text(f"{axis}/Increment") or 1) for axis in _AXES]
+        return np.array(steps), np.array([float(self._text(f"{axis}/Offset") or 0) for axis in _AXES])
+
+    def _read_rotation(self) -> FloatArray:
+        return np.array([[float(self._text(f"Rotation/r{i}{j}") or i == j) for j in (1, 2, 3)] for i in (1, 2, 3)])
 
     def _text(self, tags: str) -> str:
         return (self._root.findtext(".//{*}" + tags.replace("/", "/{*}")) or "").strip()

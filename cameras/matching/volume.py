@@ -1,0 +1,39 @@
+"""Matching costs for only those labels that each pixel may have, so that time and memory do not grow with the range."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import IntArray
+from surfrec.cameras.matching.lanes import LANES
+
+
+class Volume(NamedTuple):
+    """A label is a disparity, or a step in depth. They come in whole runs of `LANES`.
+
+    Attributes
+    ----------
+    first, stop : (rows, columns); each pixel's lowest label, and one past its highest.
+    origin : (rows, columns); the cost of a pixel's label is at `costs[origin + label]`.
+    costs : int16, flat.
+    """
+
+    first: IntArray
+    stop: IntArray
+    origin: IntArray
+    costs: IntArray
+
+    @classmethod
+    def spanning(cls, lowest: IntArray, highest: IntArray) -> "Volume":
+        """Make room for at least these labels, which are not negative."""
+        first, stop = (np.int16(LANES) * (end.astype(np.int16) // LANES) for end in (lowest, highest + LANES))
+        ends = np.cumsum(stop - first, dtype=np.int32).reshape(first.shape)
+        return cls(first, stop, ends - stop, np.empty(ends[-1, -1], np.int16))
+
+    @classmethod
+    def of(cls, costs: IntArray) -> "Volume":
+        """Wrap (rows, columns, labels), where the last is a multiple of `LANES`."""
+        rows, columns, count = costs.shape
+        first, stop = (np.full((rows, columns), label, np.int16) for label in (0, count))
+        origin = np.arange(0, costs.size, count, dtype=np.int32).reshape(rows, columns)
+        return cls(first, stop, origin, np.ascontiguousarray(costs, np.int16).ravel())

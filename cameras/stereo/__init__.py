@@ -1,0 +1,1 @@
+"""What the stereo camera is made of, besides the matcher."""

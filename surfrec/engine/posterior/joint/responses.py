@@ -1,0 +1,75 @@
+"""How the sparse unknowns follow the data, or one mode in the data, while all modes are held at zero."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.posterior.joint.system import JointSystem
+from surfrec.engine.posterior.sparse.covariance import Covariance
+
+
+class Mode(NamedTuple):
+    """One sigma of an error, at each of the pyramid's nodes, in the data of one of the system's views.
+
+    If it `moves_prior`, the prior holds for the surface with this error in it, and so says nothing of the error. The
+    sparse unknowns are then that surface, and it is all other views that differ from it, by the opposite.
+    """
+
+    view: int
+    shape: FloatArray
+    moves_prior: bool = False
+
+    def signs(self, views: int) -> FloatArray:
+        """Return how much of the shape each view sees beyond the sparse unknowns."""
+        return (np.arange(views) == self.view) - float(self.moves_prior)
+
+
+class Response(NamedTuple):
+    """The stack's nodes once they have followed something, and the pull that each view's data still have."""
+
+    nodes: FloatArray
+    pulls: list[FloatArray]
+
+
+class Responses:
+    """Those to the data are about their `level`, so that large heights lose no digits."""
+
+    def __init__(self, system: JointSystem, covariance: Covariance) -> None:
+        self.system, self._covariance = system, covariance
+        weight = sum(view.data.sums.sum() for view in system.views)
+        self.level = float(sum(view.data.shift.sum() for view in system.views) / weight) if weight else 0.0
+
+    def to_data(self) -> Response:
+        views = self.system.views
+        shifts = [view.data.shift - self.level * view.data.sums for view in views]
+        forces = [view.sees.T @ shift for view, shift in zip(views, shifts, strict=True)]
+        nodes = self._covariance.times(np.sum(forces, axis=0))
+        pulls = [shift - view.data.times(view.sees @ nodes) for view, shift in zip(views, shifts, strict=True)]
+        return Response(nodes, pulls)
+
+    def to_mode(self, mode: Mode) -> Response:
+        views = self.system.views
+        signs, force = mode.signs(len(views)), np.zeros(self.system.stack.size)
+        for sign, view in zip(signs, views, strict=True):
+            if sign:
+                force += view.sees.T @ view.data.times(sign * mode.shape)
+        nodes = self._covariance.times(force) if force.any() else force
+        misfits = self._misfits(mode, nodes)
+        return Response(nodes, [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)])
+
+    def product(self, mode: Mode, follows: FloatArray, other: Response) -> float:
+        """Return how much of a mode, which the nodes `follows`, shows in what another response leaves over.
+
+        It equals `mode.signs() @ other.pulls @ mode.shape`, but this form keeps its digits for very precise data.
+        """
+        in_data = sum(misfit @ pull for misfit, pull in zip(self._misfits(mode, follows), other.pulls, strict=True))
+        return float(in_data + self._details(follows) @ self._details(other.nodes))
+
+    def _misfits(self, mode: Mode, nodes: FloatArray) -> list[FloatArray]:
+        views = self.system.views
+        return [sign * mode.shape - view.sees @ nodes for sign, view in zip(mode.signs(len(views)), views, strict=True)]
+
+    def _details(self, nodes: FloatArray) -> FloatArray:
+        stack = self.system.stack
+        return ((nodes - stack.parents @ nodes) / np.sqrt(stack.variance))[:-1]

@@ -1,0 +1,1 @@
+"""Scattered heights, in any format."""

@@ -1,0 +1,1 @@
+"""Grids of heights or of brightness, in any format."""

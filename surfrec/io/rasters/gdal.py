@@ -1,0 +1,94 @@
+"""Open files through GDAL, and write GeoTIFFs."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surfrec.errors import InputError
+from surfrec.grid import Grid
+from surfrec.io.files import require_file
+
+_CACHE_MEGABYTES = 64  # GDAL's default is 5% of the machine's memory
+
+
+@contextmanager
+def _quietly() -> Iterator[Any]:
+    import rasterio
+
+    environment = rasterio.Env(
+        GDAL_CACHEMAX=_CACHE_MEGABYTES,
+        CPL_VSIL_GZIP_WRITE_PROPERTIES="NO",  # or it leaves an index beside a packed file
+        GTIFF_REPORT_COMPD_CS="YES",  # or it passes over the vertical CRS of GeoTIFF 1.0
+    )
+    with warnings.catch_warnings(), environment:
+        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+        yield environment
+
+
+def is_raster(name: str) -> bool:
+    """Tell whether GDAL knows the format. A table of x, y and z does not count, though it may lie on a grid."""
+    import rasterio
+
+    with _quietly() as environment:
+        try:
+            rasterio.io.DatasetReader(name, driver=[each for each in environment.drivers() if each != "XYZ"]).close()
+        except rasterio.errors.RasterioError:
+            return False
+    return True
+
+
+@contextmanager
+def opened(path: Path, mode: str = "r", *, name: str | None = None, **profile: Any) -> Iterator[Any]:
+    """A rasterio dataset. What GDAL cannot read becomes a plain refusal."""
+    import rasterio
+
+    with _quietly():
+        try:
+            with rasterio.open(name or (require_file(path) if mode == "r" else path), mode, **profile) as file:
+                yield file
+        except rasterio.errors.RasterioError as error:
+            cause = str(error.__cause__ or error).rpartition(": ")[2].rstrip(".")
+            if mode != "r":
+                raise OSError(f"{path.name} could not be written ({cause})") from None
+            raise InputError(
+                f"{path}: it cannot be read as a raster ({cause}). It may be cut off: copy or export it again."
+            ) from None
+
+
+@contextmanager
+def writing(
+    path: Path, grid: Grid, dtype: Any, bands: int = 1, unit: str | None = None, **options: Any
+) -> Iterator[Any]:
+    """A new GeoTIFF on a grid. Floats have NaN as no data."""
+    from rasterio.transform import Affine
+
+    profile = {"driver": "GTiff", "height": grid.shape[0], "width": grid.shape[1], "count": bands, "dtype": dtype}
+    if grid.view is None:
+        profile |= {
+            "crs": grid.crs,
+            "transform": Affine(grid.cell[0], 0, grid.origin[0], 0, -grid.cell[1], grid.origin[1]),
+        }
+    if np.dtype(dtype).kind == "f":
+        profile["nodata"] = np.nan
+    else:
+        profile |= {"compress": "deflate", "zlevel": 1}
+    with opened(path, "w", **(profile | {"bigtiff": "if_safer"} | options)) as file:
+        if unit:
+            file.units = [unit] * bands
+        yield file
+    # GDAL reports no failure of its last flush, as on a full disk.
+    try:
+        with opened(path) as file:
+            file.read(window=((file.height - 1, file.height), (0, file.width)))
+    except InputError:
+        raise OSError(f"{path.name} could not be written whole") from None
+
+
+def write_raster(path: Path, values: np.ndarray, grid: Grid, unit: str | None = None, **options: Any) -> None:
+    bands = np.moveaxis(np.atleast_3d(values), -1, 0)
+    with writing(path, grid, values.dtype, len(bands), unit, **options) as file:
+        file.write(bands)

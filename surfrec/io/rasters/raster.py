@@ -1,0 +1,150 @@
+"""One band of a file, read through GDAL a window at a time."""
+
+from copy import copy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.errors import InputError
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid
+from surfrec.io.files import about, check_unpacked
+from surfrec.io.rasters.fill import HUGE, untagged_fill
+from surfrec.io.rasters.gdal import opened
+from surfrec.io.rasters.layers import Layer, datasets_in, find_layer
+from surfrec.io.rasters.placing import frame_of_band, placement
+
+_SURVEY_SIDE = 1200  # cells a side of the overview in which fill values are sought
+_MOST_PACKING = 20_000  # a raster that is nearly all nodata shrinks a thousandfold
+
+
+class Raster:
+    """One band, north up, with its scale and offset applied and NaN for no data.
+
+    Attributes
+    ----------
+    is_rotated : whether `grid` only bounds it. `points` then gives its cells.
+    is_down : whether the file says that its values are depths. They are read as they are stored.
+    kind, layer : the name of its format, and which part of the file this is.
+    """
+
+    def __init__(self, path: Path, *, heights: bool = True, band: str | None = None) -> None:
+        self.path = path
+        self.factor = 1.0  # converts the unit
+        self._fills: list[float] = []
+        with about(path):
+            self.layer = find_layer(path, band) if heights else _first_band(path)
+            with opened(path, name=self.layer.name) as file:
+                self._check_size(file)
+                self.shape: tuple[int, int] = file.shape
+                self.kind: str = file.driver
+                self._transform, crs = placement(file, path)
+                frame, self.is_down = frame_of_band(file, self.layer.band, crs)
+            self.is_placed, self.is_rotated = self._transform is not None, self._is_rotated()
+            self.grid = self._grid(frame.upward())
+        if heights:
+            self._fills = untagged_fill(self.overview(_SURVEY_SIDE, raw=True), path)
+
+    def __mul__(self, factor: float) -> "Raster":
+        scaled = copy(self)
+        scaled.factor *= factor
+        return scaled
+
+    def reads_windows(self) -> None:
+        """Marks this as `Windowed`."""
+
+    def __getitem__(self, window: tuple[slice, slice]) -> FloatArray:
+        spans = [part.indices(size)[:2] for part, size in zip(window, self.shape, strict=True)]
+        spans = [
+            (n - b, n - a) if step < 0 else (a, b)
+            for (a, b), n, step in zip(spans, self.shape, self._steps, strict=True)
+        ]
+        return self._read(window=tuple(spans))
+
+    def read(self) -> FloatArray:
+        return self._read()
+
+    def overview(self, side: int, *, raw: bool = False) -> FloatArray:
+        """Evenly spread cells, at most `side` by `side` in number."""
+        thinning = max((self.shape[0] * self.shape[1]) ** 0.5 / side, 1)
+        return self._read(raw=raw, out_shape=tuple(max(int(size / thinning), 1) for size in self.shape))
+
+    def upright(self) -> tuple[FloatArray, Grid]:
+        """All of it on `grid`, interpolated if it is rotated."""
+        if not self.is_rotated:
+            return self.read(), self.grid
+        from scipy.ndimage import map_coordinates
+
+        (a, b, c, d, e, f), (x, y) = (~self._transform)[:6], self.grid.centres()
+        places = d * x + e * y + f - 0.5, a * x + b * y + c - 0.5
+        return map_coordinates(self.read(), places, order=1, cval=np.nan), self.grid
+
+    def points(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        row, column = np.indices(self.shape) + 0.5
+        a, b, c, d, e, f = self._transform[:6]
+        return a * column + b * row + c, d * column + e * row + f, self.read()
+
+    @property
+    def _steps(self) -> tuple[int, int]:
+        if self.is_rotated or not self.is_placed:
+            return 1, 1
+        return -int(np.sign(self._transform.e)), int(np.sign(self._transform.a))
+
+    def _check_size(self, file: Any) -> None:
+        if not file.count:
+            raise InputError(f"{self.path}: it holds no band. Is it the right file?")
+        if file.driver != "VRT" and self.path.is_file():
+            size = sum(Path(name).stat().st_size for name in file.files if Path(name).is_file())
+            packed = max(size, self.path.stat().st_size)
+            check_unpacked(self.path, file.height * file.width // 8, packed, _MOST_PACKING // 32)
+
+    def _is_rotated(self) -> bool:
+        if self._transform is None:
+            return False
+        a, b, _, d, e, _ = self._transform[:6]
+        return max(abs(b), abs(d)) * max(self.shape) > 0.01 * min(np.hypot(a, d), np.hypot(b, e))
+
+    def _read(self, *, raw: bool = False, **part: Any) -> FloatArray:
+        band = self.layer.band
+        with opened(self.path, name=self.layer.name, OVERVIEW_LEVEL="NONE") as file:  # overviews may be stale
+            if file.dtypes[band - 1].startswith("complex"):
+                raise InputError(f"{self.path}: it holds complex numbers, not heights.")
+            values = file.read(band, out_dtype=float, **part)
+            values[_hidden(file, band, values, part) | np.isin(values, self._fills)] = np.nan
+            scale, offset = file.scales[band - 1], file.offsets[band - 1]
+            if not raw and (scale, offset, self.factor) != (1, 0, 1):
+                values = (values * scale + offset) * self.factor
+        return values[:: self._steps[0], :: self._steps[1]]
+
+    def _grid(self, frame: MapFrame) -> Grid:
+        if self._transform is None:
+            return Grid(self.shape, unit=frame.unit)
+        a, b, c, d, e, f = self._transform[:6]
+        column, row = np.array([0, 0, 1, 1]) * self.shape[1], np.array([0, 1, 0, 1]) * self.shape[0]
+        x, y = a * column + b * row + c, d * column + e * row + f
+        if self.is_rotated:
+            return Grid.around(x, y, abs(a * e - b * d) ** 0.5, crs=frame.crs, unit=frame.unit)
+        return Grid(self.shape, (abs(a), abs(e)), origin=(x.min(), y.max()), crs=frame.crs, unit=frame.unit)
+
+
+def _first_band(path: Path) -> Layer:
+    """Find that of an image, or of any raster whose grid is wanted."""
+    name = next(iter(datasets_in(path).values()), str(path.absolute()))
+    with opened(path, name=name) as file:
+        return Layer(name if file.count or not file.subdatasets else file.subdatasets[0], 1, "band 1")
+
+
+def _hidden(file: Any, band: int, values: FloatArray, part: dict[str, Any]) -> BoolArray:
+    """GDAL heeds only one of a mask, a nodata value and an alpha band, but a file may have them all."""
+    flags, nodata = {flag.name for flag in file.mask_flag_enums[band - 1]}, file.nodatavals[band - 1]
+    hidden = ~(np.abs(values) < HUGE)
+    if "all_valid" not in flags and not (flags == {"nodata"} and np.isnan(nodata)):
+        hidden |= file.read_masks(band, **part) == 0
+    if nodata is not None and "nodata" not in flags:
+        hidden |= np.isclose(values, nodata, rtol=1e-7, atol=0)
+    for index, colour in zip(file.indexes, file.colorinterp, strict=True):
+        if colour.name == "alpha":
+            hidden |= file.read(index, **part) == 0
+    return hidden

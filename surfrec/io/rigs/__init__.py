@@ -1,0 +1,1 @@
+"""Stereo calibrations, as the usual programs write them."""

@@ -1,0 +1,74 @@
+import numpy as np
+import pytest
+
+from surfrec.cameras.matching import aggregation, costs, voting
+from surfrec.cameras.matching.volume import Volume
+from surfrec.cameras.stereo.planes import fit_planes
+
+
+def plain_semi_global(dense, step, jump):
+    """Hirschmüller's equation 13, along four directions."""
+    total = np.zeros_like(dense)
+    for turn in (lambda a: a, lambda a: a[::-1], lambda a: a.swapaxes(0, 1), lambda a: a.swapaxes(0, 1)[::-1]):
+        path = None
+        for line, out in zip(turn(dense), turn(total), strict=True):
+            if path is not None:
+                least, padded = path.min(axis=1, keepdims=True), np.pad(path, [(0, 0), (1, 1)], constant_values=np.inf)
+                beside = np.minimum(padded[:, :-2], padded[:, 2:]) + step
+                line = line + np.minimum(np.minimum(path, beside), least + jump) - least
+            out += (path := line)
+    return total
+
+
+def test_aggregation_over_each_pixels_own_labels_equals_the_plain_recursion():
+    rng = np.random.default_rng(0)
+    lowest = rng.integers(0, 40, (9, 11))
+    volume = Volume.spanning(lowest, lowest + rng.integers(0, 24, (9, 11)))
+    volume.costs[:] = rng.integers(0, costs.WORST * costs.SCALE, volume.costs.size)
+    dense = np.full((9, 11, 64), np.inf)
+    for at in np.ndindex(9, 11):
+        labels = np.arange(volume.first[at], volume.stop[at])
+        dense[at][labels] = volume.costs[volume.origin[at] + labels]
+    # A step into a label is only taken from within the pixel's own runs, so the penalties are alike here.
+    smoothing = aggregation.Smoothing(reach=0.01, edge=1, step=30, jump=30, jump_edge=1)
+    found = aggregation.choose_labels(volume, np.zeros((2, 9, 11), np.float32), smoothing)
+    expected = plain_semi_global(dense, 30 * costs.SCALE, 30 * costs.SCALE)
+    assert np.abs(found.best - expected.argmin(axis=2)).max() <= 0.5
+
+
+def test_aggregation_over_all_labels_equals_the_plain_recursion():
+    dense = np.random.default_rng(1).integers(0, costs.WORST * costs.SCALE, (9, 11, 48))
+    smoothing = aggregation.Smoothing(reach=0.01, edge=1, step=5, jump=40, jump_edge=1)
+    found = aggregation.choose_labels(Volume.of(dense), np.zeros((2, 9, 11), np.float32), smoothing)
+    expected = plain_semi_global(dense.astype(float), 5 * costs.SCALE, 40 * costs.SCALE)
+    best = expected.argmin(axis=2)
+    assert np.abs(found.best - best).max() <= 0.5
+    rival = np.where(np.abs(np.arange(48) - best[..., None]) > 1, expected, np.inf).min(axis=2)
+    np.testing.assert_allclose(found.margin, 1 - (expected.min(axis=2) + 1) / (rival + 1), atol=1e-6)
+
+
+def test_costs_in_lanes_equal_those_of_single_pixels():
+    own, other = (costs.features_of(grey) for grey in np.random.default_rng(2).random((2, 6, 40), np.float32) * 9)
+    volume = Volume.of(np.zeros((6, 40, 32)))
+    costs.fill_row_costs(own, other.mirrored(), 0, -5, volume)
+    for (i, j, label), cost in np.ndenumerate(volume.costs.reshape(6, 40, 32)):
+        k, expected = j - (label - 5), costs.UNSEEN
+        if 0 <= k < 40:
+            expected = costs.pixel_cost(own.census[i, j], own.gradient[i, j], other.census[i, k], other.gradient[i, k])
+        assert cost == expected * costs.SCALE
+
+
+def test_the_vote_moves_a_fattened_edge_back_to_the_images():
+    column = np.indices((30, 40))[1]
+    colours = np.repeat(np.where(column < 20, 50, 150)[..., None], 3, axis=2).astype(np.float32)
+    fattened = np.where(column < 23, 12.3, 4.6).astype(np.float32)
+    voted, _ = voting.vote(fattened, np.ones(column.shape, bool), colours)
+    np.testing.assert_allclose(voted, np.where(column < 20, 12.3, 4.6), atol=0.15)  # it bisects to a quarter
+
+
+def test_planes_are_continued_across_a_gap():
+    row, column = np.indices((60, 80))
+    plane, weights = (3 + 0.1 * row - 0.05 * column).astype(np.float32), np.ones((60, 80), np.float32)
+    weights[20:40, 30:60] = 0
+    fitted = fit_planes(plane * weights, weights, np.zeros((2, 60, 80), np.float32), (40.0,))
+    assert fitted == pytest.approx(plane, abs=0.02)  # the ridge levels a plane by 0.3%
