@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats, size_text
-from surfrec.cameras._images import as_image, as_texture, box_mean, local_range
+from surfrec.cameras._images import as_bytes, as_image, box_mean, local_range
 from surfrec.cameras.posed.draping import DepthMap
 from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.errors import InputError
@@ -93,10 +93,8 @@ class Depth(PosedCamera):
         slopes = (box_mean(np.where(valid, each, 0), 2) * camera.matrix[0, 0] for each in np.gradient(logs))
         obliquity = np.sqrt(1 + sum(np.minimum(each**2, 25) for each in slopes))  # one over the cosine
         sigma = self._noise * np.maximum(depth, 0.5) ** 2 * obliquity / np.sqrt(np.maximum(trust, 1e-3))
-        colours = None
-        if self._colours is not None:
-            colours = np.rint(255 * np.nan_to_num(as_texture(as_image(self._colours[index], name)))).astype(np.uint8)
-        return DepthMap(depth, sigma.astype(np.float32), self._bias * depth, camera, colours, name)
+        colours = None if self._colours is None else as_bytes(as_image(self._colours[index], name))
+        return DepthMap(depth, sigma.astype(np.float32), self._bias * depth, camera, colours)
 
     def _trust(self, index: int, shape: tuple[int, ...]) -> Any:
         if self._confidence is None:

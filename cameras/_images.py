@@ -28,6 +28,12 @@ def as_texture(image: FloatArray) -> FloatArray:
     return np.broadcast_to(scaled, (*scaled.shape[:2], 3))
 
 
+def as_bytes(image: FloatArray) -> np.ndarray:
+    """Return `as_texture` in 8 bits, with a fourth channel that is 0 where the image is NaN."""
+    texture = as_texture(image)
+    return np.rint(255 * np.dstack([np.nan_to_num(texture), np.isfinite(texture[..., 0])])).astype(np.uint8)
+
+
 def shrink(image: FloatArray, factor: int) -> FloatArray:
     """Averages over squares. Rows and columns that fill no square are dropped."""
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
@@ -63,6 +69,12 @@ def box_mean(values: FloatArray, radius: int) -> FloatArray:
     mean = np.empty(values.shape, values.dtype)
     _slide_box(np.ascontiguousarray(values), radius, np.zeros(values.shape[1]), mean)
     return mean
+
+
+def mean_where(counts: np.ndarray, values: FloatArray, radius: int) -> FloatArray:
+    """The `box_mean` of only the pixels that count, and 0 where there are none."""
+    share = box_mean(counts.astype(values.dtype), radius)
+    return box_mean(np.where(counts, values, 0), radius) * (share > 1e-3) / share.clip(1e-3)
 
 
 @kernel

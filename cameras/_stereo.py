@@ -23,7 +23,7 @@ from surfrec.evidence import DisparityScale, Evidence, Jumps, SharedError, state
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
-_JUMP = 1.5  # pixels of disparity; a larger step between neighbours is an edge
+_JUMP = 1.0  # pixels of disparity; a larger step between neighbours is an edge
 _NOISE = 0.15  # pixels, of a match with a weight of 1. The matcher has smoothed them, so most of their error is shared
 _WEIGHTS = (0.25, 2.0)  # the range within which a match's weight sets its noise
 _RELIEF, _LENGTH = 14.0, 200.0  # the prior's sigma in typical steps, and its length in pixels

@@ -43,16 +43,13 @@ class Smoothing(NamedTuple):
     jump_edge: float
 
 
-_FOR_SWEEPS = Smoothing(reach=1.3, edge=22, step=8, jump=85, jump_edge=8)  # tuned on five Middlebury 2014 scenes
-
-
 class Labels(NamedTuple):
     best: FloatArray  # between whole labels
     cost: FloatArray  # of the best
     margin: FloatArray  # the share by which the best rival that is not a neighbour costs more
 
 
-def choose_labels(volume: Volume, steps: FloatArray, smoothing: Smoothing = _FOR_SWEEPS) -> Labels:
+def choose_labels(volume: Volume, steps: FloatArray, smoothing: Smoothing) -> Labels:
     """Return each pixel's best label. `steps` are the image's `colour_steps`. The costs are overwritten."""
     keep = np.exp(np.float32(-1 / smoothing.reach) - steps / np.float32(smoothing.edge))
     _smooth(volume, (32767 * keep).astype(np.int16))
@@ -74,7 +71,7 @@ def colour_steps(colours: FloatArray) -> FloatArray:
 def _colour_steps(colours: FloatArray, across: FloatArray, down: FloatArray) -> None:
     for i in range(colours.shape[0]):
         for j in range(colours.shape[1]):
-            for c in range(3):
+            for c in range(colours.shape[2]):
                 across[i, j] = max(across[i, j], abs(colours[i, j, c] - colours[i, max(j - 1, 0), c]))
                 down[i, j] = max(down[i, j], abs(colours[i, j, c] - colours[max(i - 1, 0), j, c]))
 

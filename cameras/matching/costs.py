@@ -31,7 +31,7 @@ def standard_colours(image: FloatArray) -> FloatArray:
     """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
     colours = np.atleast_3d(image)[..., [0, 0, 0] if np.atleast_3d(image).shape[2] < 3 else slice(3)]
     if not np.isfinite(colours.sum()):
-        colours = np.nan_to_num(colours)
+        colours = np.nan_to_num(colours, nan=np.nanmean(colours) if np.isfinite(colours).any() else 0)
     spread = float(colours[::3, ::3].std())
     return np.ascontiguousarray(colours * (_CONTRAST / spread if spread else 0), np.float32)
 
@@ -40,25 +40,40 @@ def grey_of(colours: FloatArray) -> FloatArray:
     return (colours[..., 0] + colours[..., 1] + colours[..., 2]) / np.float32(3)
 
 
-def features_of(grey: FloatArray) -> Features:
+def features_of(grey: FloatArray, gain: float) -> Features:
+    """`gain` multiplies the gradients."""
     features = Features(np.zeros(grey.shape, np.uint32), np.empty(grey.shape, np.int16))
-    describe(np.pad(grey, 2, "edge"), *features)
+    _describe_rows(np.pad(grey, 2, "edge").ravel(), gain, *features)
     return features
 
 
 @kernel
-def describe(padded: FloatArray, census: IntArray, gradient: IntArray) -> None:
-    for i in range(census.shape[0]):
-        centre, bits = padded[i + 2, 2:], census[i]
-        for a in range(5):
-            for b in range(5):
-                other = padded[i + a, b:]
-                for j in range(len(bits)):
-                    bits[j] = np.uint32(bits[j] << 1 & 0x1FFFFFF) | np.uint32(other[j] < centre[j])
-        for j in range(len(bits)):
-            step = 2 * (padded[i + 2, j + 3] - padded[i + 2, j + 1])
-            step += padded[i + 1, j + 3] - padded[i + 1, j + 1] + padded[i + 3, j + 3] - padded[i + 3, j + 1]
-            gradient[i, j] = max(min(step * (_GRADIENT_GAIN / 8), 16000), -16000)
+def _describe_rows(padded: FloatArray, gain: float, census: IntArray, gradient: IntArray) -> None:
+    width = census.shape[1] + 4
+    for i in range(len(census)):
+        describe_run(padded, width, i * width, False, gain, census[i], gradient[i])
+
+
+@kernel
+def describe_run(
+    image: FloatArray, width: int, start: int, is_downward: bool, gain: float, census: IntArray, gradient: IntArray
+) -> None:
+    """Describe a run of pixels of a flat image. The first one's window of 5 × 5 has its corner at `start`."""
+    middle = start + 2 * width + 2
+    centre = image[middle:]
+    for a in range(5):
+        for b in range(5):
+            other = image[start + a * width + b :]
+            for j in range(len(census)):
+                census[j] = np.uint32(census[j] << 1 & 0x1FFFFFF) | np.uint32(other[j] < centre[j])
+    along, beside = (width, 1) if is_downward else (1, width)
+    after, before = image[middle + along :], image[middle - along :]
+    after_one, before_one = image[middle + along - beside :], image[middle - along - beside :]
+    after_other, before_other = image[middle + along + beside :], image[middle - along + beside :]
+    scale, limit = np.float32(gain * _GRADIENT_GAIN / 8), np.float32(16000)
+    for j in range(len(census)):
+        step = np.float32(2) * (after[j] - before[j]) + after_one[j] - before_one[j] + after_other[j] - before_other[j]
+        gradient[j] = max(min(step * scale, limit), -limit) if step == step else limit
 
 
 @intrinsic

@@ -79,7 +79,7 @@ def match_pair(
     guide: FloatArray | None = None,
 ) -> Matches:
     """Both are `standard_colours`. Where they leave a doubt, the match leans toward a `guide` for the left view."""
-    own, other = in_parallel(lambda colours: features_of(_GAIN * grey_of(colours)), (left, right))
+    own, other = in_parallel(lambda colours: features_of(grey_of(colours), _GAIN), (left, right))
     back_guide = None if guide is None else _seen_from_the_right(guide)[:, ::-1]
     views = [(own, other.mirrored(), left, guide), (other.mirrored(), own, right[:, ::-1], back_guide)]
     labels, back = in_parallel(lambda view: _match_view(*view, disparities), views)

@@ -29,11 +29,3 @@ class Volume(NamedTuple):
         first, stop = (np.int16(LANES) * (end.astype(np.int16) // LANES) for end in (lowest, highest + LANES))
         ends = np.cumsum(stop - first, dtype=np.int32).reshape(first.shape)
         return cls(first, stop, ends - stop, np.empty(ends[-1, -1], np.int16))
-
-    @classmethod
-    def of(cls, costs: IntArray) -> "Volume":
-        """Wrap (rows, columns, labels), where the last is a multiple of `LANES`."""
-        rows, columns, count = costs.shape
-        first, stop = (np.full((rows, columns), label, np.int16) for label in (0, count))
-        origin = np.arange(0, costs.size, count, dtype=np.int32).reshape(rows, columns)
-        return cls(first, stop, origin, np.ascontiguousarray(costs, np.int16).ravel())

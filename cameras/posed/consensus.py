@@ -1,58 +1,93 @@
-"""Find which side of the subject several draped depth maps agree on."""
+"""Average draped depth maps, on the side of the subject that they agree on."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
+from surfrec.cameras._images import mean_where
 from surfrec.cameras.posed.draping import Draped
 
 _LAYERS = 3  # sides of the subject that a cell keeps track of
 _AGREEMENT = 3.0  # sigmas
+_COUNT, _WEIGHT, _MEAN, _SCATTER, _TOLERANCE, _COMMON = range(6)  # what a layer holds
+
+
+class Agreed(NamedTuple):
+    """The average in each cell, or NaN.
+
+    Attributes
+    ----------
+    views : how many maps went into it.
+    sigma : of that average, with whatever spread between the maps their own sigmas do not explain.
+    common : the error that they all share.
+    hidden : the share of all depths that faced away, or lay behind this side.
+    """
+
+    state: FloatArray
+    views: IntArray
+    sigma: FloatArray
+    common: FloatArray
+    hidden: float
 
 
 class Consensus:
     """Per cell, the few heights that maps have proposed. Its size does not depend on their number."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._layers = np.zeros((*shape, _LAYERS, 5))  # count, weight, mean, scatter, tolerance
+        self._layers = np.zeros((*shape, _LAYERS, 6))
+        self._offered = 0.0
 
     def add(self, draped: Draped) -> None:
-        _vote(draped.state, draped.sigma, tolerance_of(draped), self._layers)
+        tolerance = _AGREEMENT * np.hypot(draped.sigma, draped.common) + np.minimum(draped.slope, 6 * draped.sigma)
+        top, left = (span.start for span in draped.window)
+        _vote(draped.state, draped.sigma, draped.common, tolerance, top, left, self._layers)
+        self._offered += np.count_nonzero(draped.sigma > 0) / max(1 - draped.lost, 0.01)
 
-    def nearest_side(self) -> tuple[FloatArray, IntArray, FloatArray]:
-        """Of the highest layer that is not a stray: its mean, its count, and its scatter beyond the maps' sigmas."""
-        count, mean = self._layers[..., 0], self._layers[..., 2]
+    def nearest_side(self) -> Agreed:
+        """Take the highest layer that is not a stray."""
+        count, mean = self._layers[..., _COUNT], self._layers[..., _MEAN]
         most = count.max(axis=2, keepdims=True)
         solid = count >= np.maximum(np.minimum(most, 2), 0.3 * most).clip(1)
         best = np.where(solid, mean, -np.inf).argmax(axis=2)[..., None, None]
-        count, weight, mean, scatter, _ = np.moveaxis(np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0)
-        excess = (scatter / np.maximum(count - 1, 1) - 1).clip(0) * count / (weight + 1e-300)
-        return np.where(count > 0, mean, np.nan), count.astype(np.int32), excess
-
-
-def tolerance_of(draped: Draped) -> FloatArray:
-    return _AGREEMENT * np.hypot(draped.sigma, draped.common) + np.minimum(draped.slope, 6 * draped.sigma)
+        count, weight, mean, scatter, _, common = np.moveaxis(np.take_along_axis(self._layers, best, 2)[:, :, 0], -1, 0)
+        weight = np.where(count > 0, weight, np.nan)
+        excess = (scatter / np.maximum(count - 1, 1) - 1) * count / weight  # the variance of one map, beyond its own
+        sigma = np.sqrt(1 / weight + mean_where(count > 1, excess, 3).clip(0) / np.maximum(count, 1))
+        hidden = 1 - count.sum() / self._offered if self._offered else 0.0
+        return Agreed(np.where(count > 0, mean, np.nan), count.astype(np.int32), sigma, common / weight, float(hidden))
 
 
 @kernel
-def _vote(state: FloatArray, sigma: FloatArray, tolerance: FloatArray, layers: FloatArray) -> None:
+def _vote(
+    state: FloatArray,
+    sigma: FloatArray,
+    common: FloatArray,
+    tolerance: FloatArray,
+    top: int,
+    left: int,
+    layers: FloatArray,
+) -> None:
     for i in range(state.shape[0]):
         for j in range(state.shape[1]):
             if not sigma[i, j] > 0:
                 continue
-            cell, value, weight, chosen = layers[i, j], state[i, j], sigma[i, j] ** -2, -1
-            weakest = 0
+            cell, value, weight = layers[top + i, left + j], state[i, j], sigma[i, j] ** -2
+            chosen, weakest = -1, 0
             for k in range(_LAYERS):
-                if cell[k, 0] and abs(value - cell[k, 2]) < max(tolerance[i, j], cell[k, 4]):
-                    chosen = k if chosen < 0 or cell[k, 0] > cell[chosen, 0] else chosen
-                weakest = k if cell[k, 0] < cell[weakest, 0] else weakest
+                if cell[k, _COUNT] and abs(value - cell[k, _MEAN]) < max(tolerance[i, j], cell[k, _TOLERANCE]):
+                    chosen = k if chosen < 0 or cell[k, _COUNT] > cell[chosen, _COUNT] else chosen
+                weakest = k if cell[k, _COUNT] < cell[weakest, _COUNT] else weakest
             if chosen < 0:
-                if cell[weakest, 0] > 1:
+                if cell[weakest, _COUNT] > 1:
                     continue
                 chosen, cell[weakest, :] = weakest, 0.0
-                cell[chosen, 2], cell[chosen, 4] = value, tolerance[i, j]
-            step, total = value - cell[chosen, 2], cell[chosen, 1] + weight
-            cell[chosen, 3] += weight * cell[chosen, 1] / total * step**2
-            cell[chosen, 0], cell[chosen, 1] = cell[chosen, 0] + 1, total
-            cell[chosen, 2] += step * weight / total
-            cell[chosen, 4] = min(cell[chosen, 4], tolerance[i, j])
+                cell[chosen, _MEAN], cell[chosen, _TOLERANCE] = value, tolerance[i, j]
+            layer = cell[chosen]
+            step, total = value - layer[_MEAN], layer[_WEIGHT] + weight
+            layer[_SCATTER] += weight * layer[_WEIGHT] / total * step**2
+            layer[_COUNT], layer[_WEIGHT] = layer[_COUNT] + 1, total
+            layer[_MEAN] += step * weight / total
+            layer[_TOLERANCE] = min(layer[_TOLERANCE], tolerance[i, j])
+            layer[_COMMON] += weight * common[i, j]

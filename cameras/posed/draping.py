@@ -11,22 +11,28 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
+_PROBES = 8  # cells, about, between the pixels that tell where a map lands
+
+Window = tuple[slice, slice]
 
 
 class DepthMap(NamedTuple):
-    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share."""
+    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share.
+
+    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 where they show nothing.
+    """
 
     depth: FloatArray
     sigma: FloatArray
     common: FloatArray
     camera: Pinhole
     colours: np.ndarray | None
-    name: str
 
 
 class Draped(NamedTuple):
-    """Rasters on a grid, in the unit of its state, and the share of the map that faced away or was hidden."""
+    """Rasters on a window of a grid, in the unit of its state, and the share of the map that faced away."""
 
+    window: Window
     state: FloatArray
     sigma: FloatArray
     common: FloatArray
@@ -34,21 +40,53 @@ class Draped(NamedTuple):
     lost: float
 
 
-def drape(view: DepthMap, grid: Grid) -> Draped:
-    """Each cell takes the map's triangle that is nearest the cameras."""
-    factor = _pixels_per_cell(view, grid)
-    known = np.isfinite(view.depth)
+def drape(view: DepthMap, grid: Grid) -> Draped | None:
+    """Each cell takes the map's triangle that is nearest the cameras. Return None if the map misses the grid."""
+    factor = pixels_per_cell(view, grid)
+    if (part := _part_on(view, grid, factor)) is None:
+        return None
+    known = np.isfinite(view.depth[part])
     share = shrink(known.astype(np.float32), factor)
     share[share < 0.45] = np.nan
-    inverse, sigma, common = (shrink(np.where(known, each, 0), factor) / share for each in (1 / view.depth, *view[1:3]))
+    inverse, sigma, common = (
+        shrink(np.where(known, each, 0), factor) / share
+        for each in (1 / view.depth[part], view.sigma[part], view.common[part])
+    )
     camera, (row, column) = view.camera.scaled(1 / factor), np.indices(share.shape)
-    rays, depth = camera.unproject(column, row) - camera.centre, 1 / inverse.astype(float)
+    rays = camera.unproject(column + part[1].start // factor, row + part[0].start // factor) - camera.centre
+    depth = 1 / inverse.astype(float)
     places, moved = (_on_grid(camera.centre + rays * each[..., None], grid) for each in (depth, depth + sigma))
-    rasters, areas = np.full((4, *grid.shape), np.nan), np.zeros(2)
+    if (window := window_around(places[..., :2], grid.shape, 1)) is None:
+        return None
+    errors, corner = moved - places, [window[0].start, window[1].start, 0]
+    rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
     limit = _STEEPEST / camera.matrix[0, 0]
-    _rasterize(places, moved - places, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
+    _rasterize(places - corner, errors, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
     state, sigma, common, slope = rasters
-    return Draped(state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
+    return Draped(window, state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
+
+
+def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
+    """Return the part of a raster that the box around some rows and columns covers, if any. NaN is passed over."""
+    places = places.reshape(-1, 2)
+    first = np.floor(np.fmin.reduce(places, initial=np.inf).clip(-1e9, 1e9) - margin).clip(0).astype(int)
+    stop = np.ceil(np.fmax.reduce(places, initial=-np.inf).clip(-1e9, 1e9) + margin + 1).clip(max=shape[:2]).astype(int)
+    return (slice(first[0], stop[0]), slice(first[1], stop[1])) if (first < stop).all() else None
+
+
+def _part_on(view: DepthMap, grid: Grid, factor: int) -> Window | None:
+    """Return the pixels that may land on the grid, in whole squares of `factor`. A tile needs few of them."""
+    stride = _PROBES * factor
+    row, column = np.mgrid[: view.depth.shape[0] : stride, : view.depth.shape[1] : stride]
+    depth = np.fmin.reduceat(np.fmin.reduceat(view.depth, row[:, 0], 0), column[0], 1)
+    places = _on_grid(view.camera.unproject(column, row, depth), grid)[..., :2]
+    margin = 4 * _PROBES + 0.02 * max(grid.shape)
+    is_near = ((places > -margin) & (places < np.add(grid.shape, margin))).all(axis=-1)
+    squares = window_around(np.argwhere(is_near).astype(float), row.shape, 2)
+    return squares and (
+        slice(squares[0].start * stride, squares[0].stop * stride),
+        slice(squares[1].start * stride, squares[1].stop * stride),
+    )
 
 
 def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
@@ -57,7 +95,7 @@ def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
     return np.stack([*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1)
 
 
-def _pixels_per_cell(view: DepthMap, grid: Grid) -> int:
+def pixels_per_cell(view: DepthMap, grid: Grid) -> int:
     depth = np.nanmedian(view.depth[::4, ::4]) if np.isfinite(view.depth[::4, ::4]).any() else np.inf
     cell = grid.cell[0] * (depth / grid.view.matrix[0, 0] if grid.view else 1)
     return int(
@@ -86,7 +124,7 @@ def _rasterize(
                 y1, x1, z1 = places[r, s, 0] - y, places[r, s, 1] - x, places[r, s, 2] - z
                 y2, x2, z2 = places[t, u, 0] - y, places[t, u, 1] - x, places[t, u, 2] - z
                 area = x1 * y2 - x2 * y1
-                if not (-1 < y < out.shape[1] and -1 < x < out.shape[2] and np.isfinite(z1 + z2)):
+                if not (-9 < y < out.shape[1] + 8 and -9 < x < out.shape[2] + 8 and np.isfinite(z1 + z2)):
                     continue
                 areas[0 if area > 0 else 1] += 1
                 if not 0 < area < 1e4:  # it faces away

@@ -8,6 +8,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec._jit import in_parallel
 from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
 from surfrec.errors import InputError
+from surfrec.geometry.lenses import Lens, sampled, splines_of
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
@@ -70,7 +71,8 @@ def _rectified(left: FloatArray, right: FloatArray, rig: StereoRig) -> Pair:
 
     def seen_from(k: int) -> tuple[FloatArray, BoolArray]:
         rays = views[k].unproject(*np.indices(left.shape[:2])[::-1]) @ turns[k].T
-        return _sampled(images[k], _pixels_of(rays, rig.matrices[k], np.asarray(rig.distortions[k]), rig.fisheye))
+        lens = Lens.of_opencv(np.ravel(rig.distortions[k]).tolist(), fisheye=rig.fisheye)
+        return sampled(splines_of(images[k]), lens.pixels_of(rays, rig.matrices[k]))
 
     (left, in_left), (right, in_right) = in_parallel(seen_from, (0, 1))
     if not (in_left.any() and in_right.any()):
@@ -85,38 +87,3 @@ def _axes_along(baseline: FloatArray, side: np.ndarray) -> FloatArray:
     ahead /= np.linalg.norm(ahead)
     across = np.cross(ahead, baseline)
     return np.column_stack([side[0] * baseline - side[1] * across, side[1] * baseline + side[0] * across, ahead])
-
-
-def _pixels_of(rays: FloatArray, matrix: FloatArray, coefficients: FloatArray, fisheye: bool) -> FloatArray:
-    """Return (2, ...): rows and columns, by OpenCV's models. They are NaN where the model folds back on itself."""
-    x, y = np.moveaxis(rays[..., :2] / np.where(rays[..., 2:] > 0, rays[..., 2:], np.nan), -1, 0)
-    squared = x * x + y * y
-    k1, k2, p1, p2, k3, k4, k5, k6, s1, s2, s3, s4 = coefficients
-
-    def radial(r2: FloatArray) -> FloatArray:
-        if not fisheye:
-            return (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        radius = np.sqrt(r2) + 1e-12
-        angle = np.arctan(radius)
-        return angle * np.polyval([*coefficients[3::-1], 1], angle**2) / radius
-
-    radii = np.linspace(0, np.nanmax(squared, initial=0) ** 0.5, 500)
-    is_rising = np.logical_and.accumulate(np.diff(radii * radial(radii**2), prepend=-1) > 0)
-    common = np.where(squared <= radii[is_rising][-1] ** 2 + 1e-9, radial(squared), np.nan)
-    if fisheye:
-        x, y = x * common, y * common
-    else:
-        common += 2 * (p1 * y + p2 * x)
-        x, y = x * common + squared * (p2 + s1 + s2 * squared), y * common + squared * (p1 + s3 + s4 * squared)
-    return np.array([matrix[1, 1] * y + matrix[1, 2], matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2]])
-
-
-def _sampled(image: FloatArray, pixels: FloatArray) -> tuple[FloatArray, BoolArray]:
-    """Return the image at these pixels, with its edge continued, and which of them lie within it."""
-    from scipy.ndimage import map_coordinates
-
-    last = np.reshape(image.shape[:2], (2, 1, 1)) - 1
-    inside = ((pixels >= -0.5) & (pixels <= last + 0.5)).all(axis=0)
-    pixels = np.nan_to_num(pixels).clip(0, last)
-    bands = [map_coordinates(band, pixels, order=3, mode="mirror") for band in np.moveaxis(np.nan_to_num(image), -1, 0)]
-    return np.stack(bands, -1), inside

@@ -11,7 +11,7 @@ from surfrec.cameras.matching import filling, voting
 from surfrec.cameras.matching.aggregation import colour_steps
 from surfrec.cameras.matching.costs import grey_of
 from surfrec.cameras.matching.pairs import Matches, Shown, match_pair, shown_at
-from surfrec.cameras.stereo.planes import fit_planes
+from surfrec.cameras.matching.planes import barriers_of, fit_planes
 
 # Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
 _COARSEST = 250  # pixels of width, below which no coarser match is made once there are two
@@ -20,8 +20,7 @@ _USUAL_MARGIN = 0.3
 _LEAST_WEIGHT = 0.1  # around a match, below which it is taken for noise
 _GUESS_WEIGHT = 3e-5
 _COLOUR_EDGE = 51.0  # grey levels of a step that parts neighbours by a factor of e
-_FIRST_EDGE, _LATER_EDGE = 2.0, 0.31  # pixels of disparity that do so: between raw matches, and between planes
-_STEEPEST, _SLANT_RADIUS = 0.8, 12  # pixels: the largest step of a slant, and over which slants are averaged
+_FIRST_EDGE, _LATER_EDGE = 2.0, 0.22  # pixels of disparity that do so: between raw matches, and between planes
 _SLANTED_SHARE = 0.7  # of the match along the surface, in a pixel's final one
 _FIRST_REACHES, _LATER_REACHES = (40.0, 4.0), (40.0, 8.0, 2.0)  # pixels, of the planes
 
@@ -66,10 +65,10 @@ def match_surface(
     weights = np.where(valid, weights, np.float32(_GUESS_WEIGHT))
 
     by_colour = colour_steps(left) / np.float32(_COLOUR_EDGE)
-    surface = fit_planes(voted, weights, _barriers(by_colour, voted, _FIRST_EDGE), _FIRST_REACHES)
+    surface = fit_planes(voted, weights, barriers_of(by_colour, voted, _FIRST_EDGE), _FIRST_REACHES)
     slanted = surface + _shift_along(own, _warped(other, surface))
     values = voted + (valid & (np.abs(voted - surface) < 1)) * np.float32(_SLANTED_SHARE) * (slanted - voted)
-    barriers = _barriers(by_colour, surface, _LATER_EDGE, allows_slant=True)
+    barriers = barriers_of(by_colour, surface, _LATER_EDGE, allows_slant=True)
     surface = fit_planes(values, weights / (1 + (values - surface) ** 2), barriers, _LATER_REACHES).clip(*disparities)
     measured = valid | (np.abs(matches.labels.best - surface) < 1) & matches.in_view
     doubt = np.abs(surface - (surface if guide is None else guide))
@@ -94,16 +93,6 @@ def _filled(matches: Matches, valid: BoolArray, colours: FloatArray) -> tuple[Fl
     is_beyond = np.arange(valid.shape[1], dtype=np.float32) < along_rows + 5  # and so not hidden: its row just goes on
     filled = voting.fill_from_like_colours(along_rows, valid, gaps & ~is_beyond, colours, matches.behind)
     return voting.vote(filled, valid, colours, gaps)
-
-
-def _barriers(by_colour: FloatArray, disparity: FloatArray, edge: float, *, allows_slant: bool = False) -> FloatArray:
-    barriers = by_colour.copy()
-    for axis, later in ((1, np.s_[0, :, 1:]), (0, np.s_[1, 1:])):
-        steps = np.diff(disparity, axis=axis)
-        if allows_slant:
-            steps -= box_mean(steps * (np.abs(steps) < _STEEPEST), _SLANT_RADIUS)
-        barriers[later] += np.square(steps / np.float32(edge))
-    return barriers
 
 
 def _shift_along(own: FloatArray, other: FloatArray) -> FloatArray:

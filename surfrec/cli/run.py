@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from surfrec.camera import Camera
+from surfrec.cli.closing import closing_lines
 from surfrec.cli.cluster import connected
 from surfrec.cli.inputs import Inputs
 from surfrec.cli.options import Options
@@ -77,7 +78,12 @@ class Run:
     def doubt_earlier(self, error: SourceError) -> None:
         """Give an error to the data of `--update` that have none."""
         if self._stored is not None:
-            grouped = {digest for group in self._stored.groups if not group.shared for digest in group.digests}
+            grouped = {
+                digest
+                for group in self._stored.groups
+                if not (group.shared or group.adds_to_sigma)
+                for digest in group.digests
+            }
             self._earlier_error = error if {source.digest for source in self._stored.sources} - grouped else None
 
     def reconstruct(
@@ -122,6 +128,8 @@ class Run:
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
         rows, columns = summary["grid"]["shape"]
         say(f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s.")
+        for line in closing_lines(summary, self.folder):
+            say(line)
 
     @cached_property
     def _stored(self) -> Knowledge | StoredTiles | None:

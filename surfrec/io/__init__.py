@@ -16,8 +16,8 @@ if TYPE_CHECKING:
     from surfrec.io.maps.heights import read_heights
     from surfrec.io.maps.regions import read_region
     from surfrec.io.maps.strips import read_strip
+    from surfrec.io.photographs.multiview import read_multiview
     from surfrec.io.poses.depth_frames import read_depth
-    from surfrec.io.poses.multiview import read_multiview
     from surfrec.io.references import read_reference
     from surfrec.io.results.loading import read_grid
     from surfrec.io.results.scans import write_scan
@@ -48,7 +48,7 @@ _HOMES = {
     "maps.regions": ["read_region"],
     "maps.strips": ["read_strip"],
     "poses.depth_frames": ["read_depth"],
-    "poses.multiview": ["read_multiview"],
+    "photographs.multiview": ["read_multiview"],
     "references": ["read_reference"],
     "results.loading": ["read_grid"],
     "results.scans": ["write_scan"],

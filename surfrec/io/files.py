@@ -89,6 +89,11 @@ def match_name(name: str, paths: Collection[Path]) -> Path | None:
     return next((path for test in tests for path in paths if test(path)), None)
 
 
+def some_of(names: Sequence[str]) -> str:
+    """List a few names, and count the rest."""
+    return ", ".join(names[:8]) + f" and {len(names) - 8} more" * (len(names) > 8)
+
+
 def plain_text(text: str) -> str:
     """Return a name as it compares across file systems."""
     return unicodedata.normalize("NFC", text).casefold()

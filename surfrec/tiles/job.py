@@ -41,6 +41,7 @@ from surfrec.tiles.plan import Needs, Settings, bytes_per_cell, cut_into_tiles, 
 
 Earlier = Knowledge | StoredTiles
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
+_MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap
 _WORK_LAYOUT = 3  # of the files that tiles leave, so that a run never resumes from those of another release
 
 
@@ -157,11 +158,12 @@ def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position
 def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[SourceError]) -> Needs:
     """Leave room for the shift that is searched, which is counted in a source's own cells."""
     reaches = [shift_reach(error, sample.grid.spacing[0]) for error in earlier_errors]
+    most = _MOST_CAMERA_SHIFT if any(piece.evidence.shared for piece in sample.pieces) else math.inf
     for evidence, _ in sample.pieces:
         if evidence.error:
             width = (evidence.rows.nnz / len(evidence.values)) ** 0.5 * sample.grid.spacing[0]
             reaches.append(shift_reach(evidence.error, width))
-    shift_cells = math.ceil(max(reaches, default=0) / min(sample.grid.spacing))
+    shift_cells = math.ceil(min(max(reaches, default=0) / min(sample.grid.spacing), most))
     return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells)
 
 

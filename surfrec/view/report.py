@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.io.results.describing import titled_errors
+from surfrec.io.results.describing import control_of, control_rows, titled_errors
 from surfrec.io.results.maps import Maps
 from surfrec.source import RESIDUAL_EDGES
 from surfrec.view import figures
@@ -31,6 +31,7 @@ def report_sections(maps: Maps, summary: Mapping[str, Any]) -> str:
         * ("level" in maps.rasters),
         _figure(figures.maps_figure(maps, layer_names(maps)), "maps of the result"),
         *_errors(maps, summary.get("errors", [])),
+        *_control(control_of(summary)),
         *_learning(maps, summary),
         *_residuals(summary.get("sources", [])),
         "<h2>Inputs</h2>",
@@ -58,6 +59,13 @@ def report_page(maps: Maps, summary: Mapping[str, Any], preview: bytes, sections
         f"""style-src 'unsafe-inline'"><style>{_STYLE}</style>\n<h1>Reconstructed surface</h1>"""
         f"{_text(headline)}{warnings}{_image(preview, 'the surface and its sigma')}\n{sections}</html>\n"
     )
+
+
+def _control(verdicts: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not verdicts:
+        return []
+    how = "Each point was left out in turn. Its residual is the surface that the others give, less the point."
+    return ["<h2>Control</h2>", _text(how), _table(["Point", "Residual ± sigma"], control_rows(verdicts))]
 
 
 def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:

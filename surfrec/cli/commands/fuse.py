@@ -93,5 +93,7 @@ def _earlier_has_reference(run: "Run") -> bool:
     from surfrec.io.maps.kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
-    was_aligned = any("shift_east" in error["modes"] for error in run.earlier_summary.get("errors", []))
+    was_aligned = any(
+        error["field"] and "shift_east" in error["modes"] for error in run.earlier_summary.get("errors", [])
+    )
     return was_aligned or (bool(stored) and all(map(holds_points, stored)))

@@ -73,7 +73,7 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _described(summary: dict[str, Any]) -> list[str]:
-    from surfrec.io.results.describing import titled_errors
+    from surfrec.io.results.describing import control_of, control_rows, titled_errors
 
     grid, prior, errors = summary["grid"], summary["prior"], summary.get("prior_errors", {})
     settings = [
@@ -97,6 +97,7 @@ def _described(summary: dict[str, Any]) -> list[str]:
         )
     for title, rows in titled_errors(summary.get("errors", [])):
         lines += [f"error   of {title}", *(f"        {name}: {size}" for name, size in rows)]
+    lines += [f"control {name}: {size}" for name, size in control_rows(control_of(summary))]
     lines += [f"warning {each}" for each in summary.get("warnings", [])]
     if curve := summary.get("information"):
         lines += ["", f"{'cell':>10} {'nodes':>13} {'bytes':>15} {'bits learned':>15}"]

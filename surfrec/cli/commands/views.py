@@ -76,28 +76,47 @@ def multiview(
         Path | None, Option(metavar="FILE", help="The 3×3 camera matrix for a table of poses.")
     ] = None,
     view: Annotated[str | None, Option(metavar="NAME", help="Give depth in this photograph's view.")] = None,
-    megapixels: Annotated[float, Option(metavar="SIZE", min=0.01, help="Match images at about this size.")] = 1.0,
+    megapixels: Annotated[
+        float | None,
+        Option(
+            metavar="SIZE", min=0.01, help="Match images at about this size. [default: whole, or at half the width]"
+        ),
+    ] = None,
     upright: Upright = False,
     poses: Convention = None,
     calibrated_for: CalibratedFor = None,
     check: Check = True,
+    control: Annotated[
+        Path | None, Option(metavar="FILE", help="Surveyed points, or OpenDroneMap's gcp_list.txt.")
+    ] = None,
 ) -> None:
-    """A surface from overlapping photographs of terrain, a facade or a relief."""
+    """A surface from overlapping photographs of terrain, a facade or a relief.
+
+    --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
+    """
     import shutil
     import tempfile
 
+    from surfrec.cli.cluster import connected
     from surfrec.io import read_multiview
     from surfrec.io.poses.models import find_poses
 
+    is_computed = not (cameras or find_poses(folder))
+
     def admit(photographs: list[Path]) -> list[Path]:
         fresh = run.inputs.admit(photographs)
-        if run.options.update and not (cameras or find_poses(folder)):
+        if run.options.update and is_computed:
             raise InputError(
                 f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras."
             )
         return fresh
 
-    run.options.refuse("multiview", "noise")
+    if control is None:
+        run.options.refuse("multiview", "noise")
+    else:
+        run.inputs.admit([control])
+    result = run.folder.resolve()
+    work = result.parent / f".{result.name}.views"
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
         computed_model = Path(scratch) / "colmap"
         camera = read_multiview(
@@ -107,19 +126,25 @@ def multiview(
             view=view,
             megapixels=megapixels,
             upright=upright,
-            gps=run.given_grid is None,
+            gps=run.given_grid is None or (is_computed and bool(run.given_grid.crs)),
             keep_model=computed_model,
             select=admit,
             poses=poses,
             calibrated_for=calibrated_for,
             check=check,
+            control=control,
+            control_noise=run.options.sigma,
+            work=work,
         )
+        with connected(run.options.scheduler) as client:
+            camera.match(client)
 
         def keep_model(draft: Path) -> None:
             if computed_model.exists():
                 shutil.copytree(computed_model, draft / "colmap")
 
-        run.reconstruct(camera, None if view else _grid_for(run, camera), add_files=keep_model)
+        run.reconstruct(camera, None if view else _grid_for(run, camera, camera.finest_cell), add_files=keep_model)
+    shutil.rmtree(work, ignore_errors=True)
 
 
 @with_options
@@ -160,9 +185,9 @@ def depth(
     run.reconstruct(camera, _grid_for(run, camera))
 
 
-def _grid_for(run: "Run", camera: "PosedCamera") -> "Grid":
+def _grid_for(run: "Run", camera: "PosedCamera", cell: float | None = None) -> "Grid":
     """An earlier surface that was masked to what its views saw grows to hold what these see."""
     earlier = run.earlier_grid
     if earlier and earlier.mask is not None and not (earlier.view or run.options.like or run.options.cell):
         return camera.grid_with(beside=earlier)
-    return run.given_grid or camera.grid_with(run.options.cell)
+    return run.given_grid or camera.grid_with(run.options.cell or cell)

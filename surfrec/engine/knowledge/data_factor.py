@@ -45,6 +45,20 @@ class DataFactor:
         links.eliminate_zeros()
         return DataFactor(self.sums * owned, links, self.shift * owned)
 
+    def without_datum_at(self, node: int) -> "DataFactor":
+        """Integrate a node out. That undoes a datum which alone reads it, with all that it said of other nodes."""
+        unit = np.arange(len(self.sums)) == node
+        row = self.times(1.0 * unit)
+        datum = DataFactor.of(sparse.csr_array(row[None] / row[node]), self.shift[unit] / row[node], row[unit])
+        sums, shift = (
+            np.where(np.isclose(mine, its), 0, mine - its)
+            for mine, its in ((self.sums, datum.sums), (self.shift, datum.shift))
+        )
+        links = self.links - datum.links
+        links.data[np.abs(links.data) < 1e-9 * row[node]] = 0
+        links.eliminate_zeros()
+        return DataFactor(sums, links, shift)
+
     def from_node(self, first: int) -> "DataFactor":
         """Drop the nodes before `first`, of which nothing may be known."""
         return DataFactor(self.sums[first:], self.links[first:, first:], self.shift[first:])

@@ -67,6 +67,7 @@ class Group:
     false_relief : the share of each band of their relief that the ground was found to lack. It is taken out too.
     relief_covariance : the doubt in what is left of each band, as a share of that.
     merged : the report on each group that went into this one, as it stood then.
+    control : for a reference of a few points, each one's residual when it is left out, as JSON holds it.
     """
 
     data: DataFactor
@@ -83,6 +84,7 @@ class Group:
     false_relief: FloatArray = field(default_factory=lambda: np.zeros(BANDS))
     relief_covariance: FloatArray = field(default_factory=lambda: np.zeros((BANDS, BANDS)))
     merged: tuple[Mapping[str, Any], ...] = ()
+    control: tuple[Mapping[str, Any], ...] = ()
 
     @classmethod
     def of(

@@ -6,7 +6,7 @@ answer where the likeliest one would often be zero.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import product
 from typing import NamedTuple
 
@@ -79,10 +79,14 @@ class Differences:
         }
 
     def left_out(self, prior: ErrorPrior) -> tuple[FloatArray, FloatArray]:
-        """Return each value less what the others predict, and that in sigmas."""
+        """Return each value less what the others predict, and the sigma of that."""
         precision = np.linalg.inv(self.covariance_under(prior))
-        residual = precision @ self.values / np.diag(precision)
-        return residual, residual * np.sqrt(np.diag(precision))
+        return precision @ self.values / np.diag(precision), np.diag(precision) ** -0.5
+
+    def taken(self, kept: np.ndarray) -> "Differences":
+        return replace(
+            self, places=self.places[kept], values=self.values[kept], named_modes=self.named_modes[kept], spectra={}
+        )
 
 
 def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:

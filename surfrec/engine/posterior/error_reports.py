@@ -29,6 +29,7 @@ def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
         "field": field if group.has_field else None,
         "false_relief": group.false_relief.tolist(),
         "merged": list(group.merged),
+        "control": list(group.control),
     }
 
 

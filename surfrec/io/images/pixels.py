@@ -117,6 +117,15 @@ def colour_profile(path: Path) -> bytes | None:
     return None
 
 
+def xmp_of(path: Path) -> str:
+    with suppress(InputError), _pillow(path) as file:
+        packet = file.info.get("xmp") or next(
+            (data for _, data in getattr(file, "applist", ()) if b"xmpmeta" in data), b""
+        )
+        return packet if isinstance(packet, str) else packet.decode(errors="replace")
+    return ""
+
+
 def orientation(path: Path) -> int:
     return int(exif_of(path).get(_ORIENTATION) or 1)
 

@@ -8,30 +8,37 @@ from typing import BinaryIO
 
 import numpy as np
 
+from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.errors import InputError
-from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.lenses import Lens, Projection
 from surfrec.io.files import about, find_in
 from surfrec.io.poses.conventions import Convention, WrittenPoses
 from surfrec.io.poses.poses import Poses, Shot
-from surfrec.io.text import numbers_in, read_lines, read_text
+from surfrec.io.text import numbers_in, read_json, read_lines, read_text
 
-# In the order of their numbers, with their counts of parameters.
-_MODELS = {
-    "SIMPLE_PINHOLE": 3,
-    "PINHOLE": 4,
-    "SIMPLE_RADIAL": 4,
-    "RADIAL": 5,
-    "OPENCV": 8,
-    "OPENCV_FISHEYE": 8,
-    "FULL_OPENCV": 12,
-    "FOV": 5,
-    "SIMPLE_RADIAL_FISHEYE": 4,
-    "RADIAL_FISHEYE": 5,
-    "THIN_PRISM_FISHEYE": 12,
+# In the order of their numbers, with their projections and their parameters after the focal lengths and the centre.
+_MODELS: dict[str, tuple[Projection, str]] = {
+    "SIMPLE_PINHOLE": ("perspective", ""),
+    "PINHOLE": ("perspective", ""),
+    "SIMPLE_RADIAL": ("perspective", "k1"),
+    "RADIAL": ("perspective", "k1 k2"),
+    "OPENCV": ("perspective", "k1 k2 p1 p2"),
+    "OPENCV_FISHEYE": ("equidistant", "k1 k2 k3 k4"),
+    "FULL_OPENCV": ("perspective", "k1 k2 p1 p2 k3 d1 d2 d3"),
+    "FOV": ("fov", "a1"),
+    "SIMPLE_RADIAL_FISHEYE": ("equidistant", "k1"),
+    "RADIAL_FISHEYE": ("equidistant", "k1 k2"),
+    "THIN_PRISM_FISHEYE": ("equidistant", "k1 k2 p1 p2 k3 k4 s1 s3"),
+    "RAD_TAN_THIN_PRISM_FISHEYE": ("equidistant", "k1 k2 k3 k4 k5 k6 p2 p1 s1 s2 s3 s4"),
+    "SIMPLE_DIVISION": ("division", "a1"),
+    "DIVISION": ("division", "a1"),
+    "SIMPLE_FISHEYE": ("equidistant", ""),
+    "FISHEYE": ("equidistant", ""),
+    "EUCM": ("unified", "a1 a2"),
 }
-_SUPPORTED = ("SIMPLE_PINHOLE", "PINHOLE", "SIMPLE_RADIAL", "RADIAL", "OPENCV", "FULL_OPENCV")
+ERROR_FILE = "pose_error.json"  # which surfrec leaves beside a model that it adjusted
 _CONVENTION = Convention(direction="world-to-camera", quaternion="wxyz")
-Lens = tuple[str, int, int, list[float]]  # model, width, height and parameters
+Calibration = tuple[str, int, int, list[float]]  # model, width, height and parameters
 Placed = tuple[str, list[float], int]  # name, quaternion and translation, and the lens's number
 
 
@@ -44,13 +51,15 @@ def read_model(folder: Path) -> Poses:
     try:
         with about(folder):
             lenses, placed, points = _read_binary(folder) if (folder / "cameras.bin").exists() else _read_text(folder)
-            shots = [Shot(name, *_pinhole(lenses[lens])) for name, _, lens in placed]
+            shots = [_shot(name, lenses[lens]) for name, _, lens in placed]
             numbers = np.array([pose for _, pose, _ in placed]).reshape(-1, 7)
             written = WrittenPoses(numbers[:, 4:], numbers[:, :4], _CONVENTION, _crs_in(folder))
             poses = Poses.of(shots, written, "COLMAP model")
+            if (stated := folder / ERROR_FILE).is_file():
+                poses = poses._replace(error=PoseError.from_record(read_json(stated, "the error of poses")))
     except InputError:
         raise
-    except (ValueError, LookupError, struct.error, OverflowError, FileNotFoundError) as error:
+    except (ValueError, LookupError, TypeError, struct.error, OverflowError, FileNotFoundError) as error:
         raise InputError(f"{folder}: the COLMAP model is damaged or cut off ({error!r}). Export it again.") from None
     return poses._replace(points=np.array(points) if points else None)
 
@@ -59,20 +68,35 @@ def _crs_in(folder: Path) -> str | None:
     return read_text(prj).strip() if (prj := find_in(folder, r".*\.prj")) else None
 
 
-def _pinhole(lens: Lens) -> tuple[Pinhole, tuple[int, int]]:
-    model, width, height, values = lens
-    if model not in _SUPPORTED or any(values[9:]):
+def _shot(name: str, calibration: Calibration) -> Shot:
+    model, width, height, values = calibration
+    if model not in _MODELS:
         raise InputError(
             f"the lens model {model} is not supported. Run `colmap image_undistorter`, and use its output."
         )
-    if len(values) != _MODELS[model]:
-        raise ValueError(f"{model} has {_MODELS[model]} parameters, not {len(values)}")
-    fx, fy, cx, cy, *distortion = [values[0], *values] if model.startswith(("SIMPLE", "RADIAL")) else values
+    if len(values) != _parameter_count(model):
+        raise ValueError(f"{model} has {_parameter_count(model)} parameters, not {len(values)}")
+    fx, fy, cx, cy, *rest = [values[0], *values] if _has_one_focal(model) else values
     matrix = np.array([[fx, 0, cx - 0.5], [0, fy, cy - 0.5], [0, 0, 1]])  # COLMAP's pixel centres are at halves
-    return Pinhole(matrix, distortion=tuple(distortion[:5])), (height, width)
+    named = dict(zip(_MODELS[model][1].split(), rest, strict=True))
+
+    def series(letter: str, count: int) -> list[float]:
+        return [named.get(f"{letter}{number + 1}", 0.0) for number in range(count)]
+
+    shape, is_in_turn = [value for key, value in named.items() if key[0] == "a"], model.startswith("RAD_TAN")
+    lens = Lens(_MODELS[model][0], shape, series("k", 6), series("d", 3), series("p", 2), series("s", 4), is_in_turn)
+    return Shot.through(name, matrix, lens, (height, width))
 
 
-def _read_text(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list[float]]]:
+def _has_one_focal(model: str) -> bool:
+    return model.startswith(("SIMPLE", "RADIAL"))
+
+
+def _parameter_count(model: str) -> int:
+    return 4 - _has_one_focal(model) + len(_MODELS[model][1].split())
+
+
+def _read_text(folder: Path) -> tuple[dict[int, Calibration], list[Placed], list[list[float]]]:
     lenses = {
         int(row[0]): (row[1].upper(), int(row[2]), int(row[3]), _numbers(row[4:]))
         for row in _rows(folder / "cameras.txt")
@@ -97,14 +121,14 @@ def _numbers(fields: list[str]) -> list[float]:
     return [float(field.replace(",", ".")) for field in fields]
 
 
-def _read_binary(folder: Path) -> tuple[dict[int, Lens], list[Placed], list[list[float]]]:
+def _read_binary(folder: Path) -> tuple[dict[int, Calibration], list[Placed], list[list[float]]]:
     lenses, placed, points = {}, [], []
     for file in _records(folder / "cameras.bin"):
         number, kind, width, height = _take(file, "IiQQ")
         if not 0 <= kind < len(_MODELS):
             raise InputError(f"the lens model number {kind} is not supported. Run `colmap image_undistorter`.")
         model = list(_MODELS)[kind]
-        lenses[number] = (model, width, height, list(_take(file, f"{_MODELS[model]}d")))
+        lenses[number] = (model, width, height, list(_take(file, f"{_parameter_count(model)}d")))
     for file in _records(folder / "images.bin"):
         _, *pose, lens = _take(file, "I7dI")
         name = _take_name(file)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from surfrec.errors import InputError
-from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.lenses import Lens
 from surfrec.io.files import files_in, match_name
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, stored_shape
 from surfrec.io.poses.conventions import Convention, WrittenPoses
@@ -20,20 +20,21 @@ def read_transforms(path: Path, data: dict[str, Any]) -> Poses:
     frames = [{**data, **frame} for frame in data["frames"]]
     matrices = np.array([frame["transform_matrix"] for frame in frames], float)
     written = WrittenPoses.of_matrices(matrices, path, Convention(axes="opengl"))
-    shots = [Shot(frame["file_path"], *_lens(frame, path.parent)) for frame in frames]
+    shots = [_shot(frame, path.parent) for frame in frames]
     return Poses.of(shots, written, "NeRF transforms")
 
 
-def _lens(frame: dict[str, Any], folder: Path) -> tuple[Pinhole, tuple[int, int]]:
+def _shot(frame: dict[str, Any], folder: Path) -> Shot:
     model = frame.get("camera_model", "OPENCV_FISHEYE" if frame.get("is_fisheye") else "OPENCV")
-    if model not in ("OPENCV", "PINHOLE", "SIMPLE_PINHOLE", "SIMPLE_RADIAL", "RADIAL") or frame.get("k4"):
+    if model not in ("OPENCV", "OPENCV_FISHEYE", "PINHOLE", "SIMPLE_PINHOLE", "SIMPLE_RADIAL", "RADIAL"):
         raise InputError(f"the lens model {model} is not supported. Undistort the images first.")
     height, width = (int(frame["h"]), int(frame["w"])) if "w" in frame else _shape_of(folder / frame["file_path"])
     fx = frame.get("fl_x") or width / 2 / np.tan(frame["camera_angle_x"] / 2)
     fy = frame.get("fl_y") or (height / 2 / np.tan(frame["camera_angle_y"] / 2) if "camera_angle_y" in frame else fx)
     cx, cy = frame.get("cx", width / 2) - 0.5, frame.get("cy", height / 2) - 0.5  # its pixel centres are at halves
-    distortion = tuple(frame.get(key, 0) for key in ("k1", "k2", "p1", "p2", "k3"))
-    return Pinhole(np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), distortion=distortion), (height, width)
+    radial, tangential = ([frame.get(key, 0) for key in keys] for keys in (("k1", "k2", "k3", "k4"), ("p1", "p2")))
+    lens = Lens("equidistant" if model == "OPENCV_FISHEYE" else "perspective", radial=radial, tangential=tangential)
+    return Shot.through(frame["file_path"], np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]]), lens, (height, width))
 
 
 def _shape_of(image: Path) -> tuple[int, int]:

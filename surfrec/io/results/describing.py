@@ -26,3 +26,20 @@ def error_rows(error: Mapping[str, Any]) -> list[tuple[str, str]]:
             ("false relief", ", ".join(f"{share:.0%}" for share in error["false_relief"]) + ", from fine to broad")
         )
     return rows
+
+
+def control_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
+    """Return the verdicts on surveyed points: those that were marked in photographs, and then the bare ones."""
+    holders = [*summary.get("sources", []), *summary.get("errors", [])]
+    return [verdict for each in holders for verdict in each.get("control", [])]
+
+
+def control_rows(verdicts: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:
+    """Return each point's name and residual. A marked one has it to the east and the north too."""
+    rows = []
+    for each in verdicts:
+        sizes = [each[key] if isinstance(each[key], list) else [each[key]] for key in ("residual", "sigma")]
+        axes = ("east", "north", "up")[-len(sizes[0]) :]
+        text = ", ".join(f"{off:+.3f} ± {sigma:.3f} {axis}" for off, sigma, axis in zip(*sizes, axes, strict=True))
+        rows.append((each.get("name") or f"{each['x']:.9g}, {each['y']:.9g}", text + "; not used" * (not each["used"])))
+    return rows

@@ -10,6 +10,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.engine.basis.attaching import attach
+from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Modes, cells_per_ground_unit, prior_view
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -151,16 +152,12 @@ class JointPosterior(Posterior):
 
     def _fixed_modes(self, surface: FloatArray) -> list[Mode]:
         """Return the doubt in each group's place and in its relief, as changes of this surface."""
-        pyramid, slopes = self._pyramid, np.zeros((2, self._pyramid.size))
-        for level, axes in enumerate(pyramid.axes):
-            for axis, nodes in enumerate(axes):
-                if nodes.size > 1:
-                    along = np.gradient(pyramid.level(surface, level), 2.0**nodes.halvings, axis=axis)
-                    pyramid.level(slopes[axis], level)[:] = along
+        pyramid = self._pyramid
         modes = []
         for view, group in enumerate(self._knowledge.groups, 1):
             if group.moved_covariance.any():
                 moves = cells_per_ground_unit(self._grid) @ np.linalg.cholesky(group.moved_covariance)
+                slopes = _slopes(pyramid, surface, reach=float(np.abs(moves).max()))
                 modes += [Mode(view, move @ slopes) for move in moves.T]
             if group.relief_covariance.any():
                 bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
@@ -169,3 +166,18 @@ class JointPosterior(Posterior):
 
     def _as_raster(self, nodes: FloatArray) -> FloatArray:
         return np.where(self._grid.inside, nodes[: self._grid.size].reshape(self._grid.shape), np.nan)
+
+
+def _slopes(pyramid: Pyramid, surface: FloatArray, reach: float) -> FloatArray:
+    """Return (2, nodes), along rows and columns. They are averaged as far as a move reaches, in cells."""
+    from scipy.ndimage import uniform_filter
+
+    slopes = np.zeros((2, pyramid.size))
+    for level, axes in enumerate(pyramid.axes):
+        heights = uniform_filter(
+            pyramid.level(surface, level), [2 * int(reach / 2**nodes.halvings) + 1 for nodes in axes], mode="nearest"
+        )
+        for axis, nodes in enumerate(axes):
+            if nodes.size > 1:
+                pyramid.level(slopes[axis], level)[:] = np.gradient(heights, 2.0**nodes.halvings, axis=axis)
+    return slopes

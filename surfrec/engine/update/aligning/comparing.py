@@ -147,6 +147,8 @@ def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solut
     is_shared = covered[cells] & part.owned[nodes]
     if is_shared.any():
         variance += pyramid.level(alone.covariance.variance, 0)[cells]
+        if group.adds_to_sigma:
+            variance += _added_variance(part.knowledge)[cells]
         is_shared &= np.isfinite(variance)
     if is_shared.any():
         is_shared &= variance <= _UNSURE * np.median(variance[is_shared])
@@ -158,6 +160,13 @@ def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solut
         variance=variance[is_shared],
         named_modes=np.array([shapes[name][nodes] for name in group.modes]).reshape(len(group.modes), len(nodes)).T,
     )
+
+
+def _added_variance(knowledge: Knowledge) -> FloatArray:
+    """Return that of the images' own error. A point has averaged it away in its cell, so the neighbours tell."""
+    from scipy import ndimage
+
+    return ndimage.median_filter(knowledge.shared.sigma, 3) ** 2 if knowledge.shared else np.zeros(knowledge.grid.shape)
 
 
 def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, FloatArray]:

@@ -87,19 +87,27 @@ def add_in_groups(
 def with_error(knowledge: Knowledge, error: SourceError) -> Belief:
     """Return the belief that the data which had no shared error so far have this one."""
     knowledge = with_images_ungrouped(knowledge)
-    _require_heights(knowledge, knowledge.reference_sources)
+    if knowledge.reference_sources or not any(group.adds_to_sigma for group in knowledge.groups):
+        _require_heights(knowledge, knowledge.reference_sources)
     return Belief(settled(doubted(knowledge, error)))
 
 
 def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
-    """Make a group of the reference data, however few they are. Sources whose offset was learned get that error too."""
+    """Make a group of the reference data, however few they are. Cameras and learned offsets get that error too."""
     with_offsets = {source.digest for source in knowledge.sources if source.offset}
 
     def widened(group: Group) -> Group:
         stated = replace(error, offset=None if error.offset is None else group.stated.offset)
+        if error.shift is None and group.stated.shift:  # GPS may be off by more cells than are searched by default
+            stated = replace(stated, shift=group.stated.shift)
         return replace(group, stated=stated, prior=ErrorPrior.stated_by(stated))
 
-    groups = [widened(group) if with_offsets >= set(group.digests) else group for group in knowledge.groups]
+    groups = [
+        widened(group) if group.adds_to_sigma or with_offsets >= set(group.digests) else group
+        for group in knowledge.groups
+    ]
+    if not knowledge.reference_sources:
+        return replace(knowledge, groups=tuple(groups))
     new = Group.of(knowledge.data, error, knowledge.reference_sources, knowledge.grid, knowledge.model.pyramid)
     return replace(knowledge, data=DataFactor.empty(knowledge.model.pyramid.size), groups=(*groups, new))
 

@@ -1,8 +1,9 @@
 """Settle what is open in each group's error."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,15 +12,13 @@ from surfrec._progress import stage
 from surfrec.engine.knowledge.groups import ErrorPrior, Group, Modes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import Differences, learn_error
-from surfrec.engine.update.aligning import relief
+from surfrec.engine.update.aligning import control, relief
 from surfrec.engine.update.aligning.comparing import Anchors, Comparison
 from surfrec.engine.update.aligning.merging import merge_surplus_groups
 from surfrec.engine.update.aligning.parts import Part, Parts, Whole
 from surfrec.engine.update.aligning.shifting import find_shift, moved_back
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
-
-_BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
 
 
 class _Found(NamedTuple):
@@ -49,17 +48,23 @@ def _learn_open_errors(parts: Parts) -> dict[int, Modes]:
 
     One that misses the reference is compared with the groups whose error is known, so that a chain of sheets aligns.
     """
-    waiting = [index for index, group in enumerate(parts.groups) if group.stated.is_open]
+    groups = parts.groups
+    waiting = [index for index, group in enumerate(groups) if group.stated.is_open or group.adds_to_sigma]
     if not waiting:
         return {}
     has_heights = np.any(parts.each(lambda part: [data.sums.any() for data in part.knowledge.all_data]), axis=0)
-    stated: Anchors = {index: {} for index, has in enumerate(has_heights[1:]) if has and index not in waiting}
+    stated: Anchors = {
+        index: {} for index, has in enumerate(has_heights[1:]) if has and not groups[index].stated.is_open
+    }
     learned: dict[int, Modes] = {}
     anchors: Anchors | None = None
+    waiting = [index for index in waiting if has_heights[0] or index not in stated]
     while waiting and (has_heights[0] or stated):
         learned |= {index: modes for index in waiting if (modes := _learn_error(parts, index, anchors)) is not None}
-        waiting = [index for index in waiting if index not in learned]
-        if waiting and len(learned) + len(stated) == len(anchors or ()):
+        waiting = [index for index in waiting if index not in learned and index not in stated]
+        if waiting and len({*learned, *stated}) == len(anchors or ()):
+            if all(groups[index].adds_to_sigma for index in waiting):  # a camera states every size, and needs no more
+                break
             raise InputError(
                 f"{', '.join(parts.groups[waiting[0]].names)}: it does not overlap the reference, so its error cannot "
                 "be found. Check the coordinates, or state the error with --error."
@@ -74,6 +79,15 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
     if comparison is None:
         return None
     found = _shift_and_field(comparison, group)
+    is_control = group.adds_to_sigma and comparison.is_complete and anchors is None
+    verdicts = [each for each in group.control if not each["used"]]
+    while is_control and (blunder := control.blunder_in(comparison, found.prior, found.move, group, parts.grid)):
+        if len(verdicts) > len(comparison.differences.values) / 4:
+            break
+        parts.change(partial(control.without_point, verdict=blunder))
+        verdicts.append(blunder)
+        comparison = Comparison.of(parts, index, anchors) or comparison
+        found = _shift_and_field(comparison, group)
     false = group.stated.sigma is None and relief.false_shares(comparison, index, group.stated, found.prior, found.move)
     if false:
         parts.change(partial(relief.without_false_relief, index=index, comparison=comparison, false=false))
@@ -82,10 +96,12 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
     if anchors and group.stated.shift != 0:  # a place that is found from theirs is no surer than theirs
         inherited = max((parts.groups[each].moved_covariance for each in anchors), key=np.trace)
         found = found._replace(move_covariance=found.move_covariance + inherited)
-    parts.change(partial(_corrected, index=index, comparison=comparison, found=found))
-
     differences = comparison.differences_if_moved(found.move)
-    if comparison.is_complete:
+    if is_control:
+        control.warn_of(verdicts[sum(not each["used"] for each in group.control) :], differences, found.prior, group)
+        verdicts += control.verdicts_on(differences, found.prior, group, parts.grid)
+    parts.change(partial(_corrected, index=index, comparison=comparison, found=found, verdicts=verdicts))
+    if comparison.is_complete and not is_control:
         _warn_of_blunder(differences, found.prior, group, parts.grid)
     return differences.modes_given(found.prior, parts.groups[index].mode_sigmas())
 
@@ -98,22 +114,26 @@ def _shift_and_field(comparison: Comparison, group: Group) -> _Found:
     return found
 
 
-def _corrected(part: Part, index: int, comparison: Comparison, found: _Found) -> Knowledge:
+def _corrected(
+    part: Part, index: int, comparison: Comparison, found: _Found, verdicts: list[Mapping[str, Any]]
+) -> Knowledge:
     if (mean := comparison.mean_in(part)) is not None and found.move.any():
         part = part._replace(knowledge=moved_back(part, index, mean, found.move))
     group = part.knowledge.groups[index]
     moved = group.moved + found.move
     return part.with_group(
-        index, replace(group, prior=found.prior, moved=moved, moved_covariance=found.move_covariance)
+        index,
+        replace(group, prior=found.prior, moved=moved, moved_covariance=found.move_covariance, control=tuple(verdicts)),
     )
 
 
 def _warn_of_blunder(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> None:
     """A wrong control point is kept, as it may be the right one. But it bends the surface, and widens the field."""
-    residual, z = differences.left_out(prior)
+    residual, sigma = differences.left_out(prior)
+    z = residual / sigma
     worst = int(np.abs(z).argmax())
-    if abs(z[worst]) > _BLUNDER:
-        x, y = group.pivot + differences.places[worst] * grid.cell / grid.spacing
+    if abs(z[worst]) > control.BLUNDER:
+        x, y = control.coordinates_of(differences, group, grid)[worst]
         warn(
             f"{', '.join(group.names)}: near x = {x:.9g}, y = {y:.9g}, the reference is {abs(residual[worst]):.2g} "
             f"{'lower' if z[worst] > 0 else 'higher'} than its other points suggest. That point was kept: check it."

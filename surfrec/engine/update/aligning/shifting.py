@@ -58,6 +58,8 @@ def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Kn
     The weights move by whole cells, if they are those of single cells. The values then change by just as much as
     that surface does when it is interpolated, so no datum loses precision.
     """
+    from scipy import ndimage
+
     knowledge, group = part.knowledge, part.knowledge.groups[index]
     pyramid, data, support = knowledge.model.pyramid, group.data, knowledge.support
     in_cells = cells_per_ground_unit(knowledge.grid) @ move
@@ -66,9 +68,29 @@ def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Kn
         sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
         before, after = (pyramid.level(each, 0) > 0 for each in (data.sums, sums))
         support = (support - (before & (support > 0)) + after).astype(support.dtype)
+        if group.adds_to_sigma:  # a camera counts its views there
+            support = ndimage.shift(knowledge.support, -np.rint(in_cells), order=0)
         data = DataFactor(sums, data.links, pull)
     shift = pull + data.times(_interpolated(mean, pyramid, in_cells, order=3))
-    return replace(part.with_group(index, replace(group, data=replace(data, shift=shift))), support=support)
+    moved = replace(part.with_group(index, replace(group, data=replace(data, shift=shift))), support=support)
+    return _with_rasters_moved(moved, index, np.rint(in_cells)) if group.adds_to_sigma else moved
+
+
+def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> Knowledge:
+    """A camera's texture, its modes and its own error go with its heights."""
+    from scipy import ndimage
+
+    def moved(raster: FloatArray, edge: str = "nearest") -> FloatArray:
+        return ndimage.shift(raster, [*-cells, 0][: raster.ndim], order=0, mode=edge, cval=np.nan)
+
+    groups, shared = list(knowledge.groups), knowledge.shared
+    groups[index] = replace(groups[index], modes={name: moved(mode) for name, mode in groups[index].modes.items()})
+    if shared is not None:
+        sigma = moved(shared.sigma)
+        sigma[sigma == 0] = shared.sigma.max()  # it came from beyond the mask, where nothing was seen
+        shared = replace(shared, sigma=sigma * knowledge.grid.inside, log_weight=moved(shared.log_weight))
+    layers = {name: moved(layer, "constant") for name, layer in knowledge.layers.items()}
+    return replace(knowledge, groups=tuple(groups), shared=shared, layers=layers)
 
 
 def _interpolated(nodes: FloatArray, pyramid: Pyramid, in_cells: FloatArray, order: int) -> FloatArray:

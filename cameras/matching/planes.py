@@ -8,11 +8,24 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel, kernel
+from surfrec.cameras._images import box_mean
 
+_STEEPEST, _SLANT_RADIUS = 0.8, 12  # pixels: the largest step of a slant, and over which slants are averaged
 _ENOUGH = 72.0  # the sum of weights with which a neighbourhood counts as much as the next larger one
 _RIDGE = 3e-4  # of the squared reach; more would flatten the planes that are continued
 _BAND_PIXELS = 2_000_000
 _MOMENTS = 9  # the sums of 1, x, y, x², xy, y², d, xd and yd, each times the weight
+
+
+def barriers_of(by_colour: FloatArray, disparity: FloatArray, edge: float, *, allows_slant: bool = False) -> FloatArray:
+    """Add the steps in disparity to those in colour. A step of `edge` parts neighbours by a factor of e."""
+    barriers = by_colour.copy()
+    for axis, later in ((1, np.s_[0, :, 1:]), (0, np.s_[1, 1:])):
+        steps = np.diff(disparity, axis=axis)
+        if allows_slant:
+            steps -= box_mean(steps * (np.abs(steps) < _STEEPEST), _SLANT_RADIUS)
+        barriers[later] += np.square(steps / np.float32(edge))
+    return barriers
 
 
 def fit_planes(values: FloatArray, weights: FloatArray, barriers: FloatArray, reaches: tuple[float, ...]) -> FloatArray:

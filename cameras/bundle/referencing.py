@@ -1,0 +1,175 @@
+"""Bring a model onto the map by its anchors, leaving out the ones that the others contradict."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras.bundle.adjusting import Adjusted, Priors, adjust
+from surfrec.cameras.bundle.anchors import NO_MARKS, Fixes, Marks
+from surfrec.cameras.bundle.block import Block, moved_points, rays_of, triangulated
+from surfrec.cameras.bundle.placing import Placing, error_of_placing, place
+from surfrec.cameras.posed.pose_error import RIGID, PoseError
+from surfrec.cameras.posed.survey import fitted_plane
+from surfrec.geometry.pinhole import Pinhole
+
+_BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
+_STRAY_MARK = 0.01  # radians by which a mark's ray misses its point
+_MARK_ERROR, _BENT_MODEL = 2e-3, 0.01  # of the range: the least error of a mark in a model, and in one not yet adjusted
+_TIE_POINTS = 400  # in each photograph
+
+
+class Residual(NamedTuple):
+    """Where all the other anchors put a surveyed point, less where it was surveyed, and the sigma of that."""
+
+    name: str
+    position: FloatArray
+    residual: FloatArray
+    sigma: FloatArray
+    is_used: bool
+
+
+class Placed(NamedTuple):
+    """A model's similarity onto the map, the anchors that it rests on, and the verdict on every mark."""
+
+    similarity: FloatArray
+    fixes: Fixes
+    marks: Marks
+    residuals: list[Residual]
+    error: PoseError
+
+
+def without_stray_marks(cameras: list[Pinhole], marks: Marks) -> tuple[Marks, list[tuple[int, int]]]:
+    """Drop, worst first, the marks that miss their point's other rays. Return the point and the view of each."""
+    strays = []
+    while len((sightings := marks.sightings).views):
+        starts, directions = rays_of(cameras, sightings)
+        toward = triangulated(cameras, sightings, len(marks.names))[sightings.points] - starts
+        angles = np.linalg.norm(np.cross(toward, directions), axis=1) / (np.linalg.norm(toward, axis=1) + 1e-300)
+        angles[np.bincount(sightings.points)[sightings.points] < 2] = 0
+        if angles[worst := angles.argmax()] < _STRAY_MARK:
+            break
+        strays.append((int(sightings.points[worst]), int(sightings.views[worst])))
+        marks = marks._replace(sightings=sightings.taken(np.arange(len(angles)) != worst))
+    return marks, strays
+
+
+def place_rigidly(
+    cameras: list[Pinhole], subject: FloatArray, fixes: Fixes, marks: Marks, *, is_adjusted: bool = True
+) -> Placed | None:
+    """Keep a model's shape. `subject` is some points of it. Return None if the anchors cannot fix it."""
+    centres = np.array([camera.centre for camera in cameras])
+    fixes = _without_stray_fixes(centres, fixes)
+    fixes, marked = fixes.beside_control() if marks.names else fixes, np.empty((0, 3))
+    if marks.names:
+        marked = triangulated(cameras, marks.sightings, len(marks.names))
+    model = _Model(centres, marked, fixes, marks, _MARK_ERROR if is_adjusted else _BENT_MODEL)
+
+    used = np.ones(len(marks.names), bool)
+    verdicts: dict[int, Residual] = {}
+    while trials := {k: trial for k in np.flatnonzero(used).tolist() if (trial := model.without(k, used))}:
+        verdicts |= {k: residual for k, (_, residual) in trials.items()}
+        suspect = min(trials, key=lambda k: trials[k][0])
+        if np.abs(verdicts[suspect].residual / verdicts[suspect].sigma).max() < _BLUNDER:
+            break
+        used[suspect], verdicts[suspect] = False, verdicts[suspect]._replace(is_used=False)
+
+    placing, anchors = model.fit(used)
+    if placing is None:
+        return None
+    blank = PoseError.about(moved_points(subject, placing.similarity), np.eye(3)[2])
+    error = error_of_placing(moved_points(model.points, placing.similarity), anchors, blank)
+    return Placed(placing.similarity, fixes, marks.taken(used), [verdicts[k] for k in sorted(verdicts)], error)
+
+
+def adjust_on_map(block: Block, priors: Priors) -> tuple[Adjusted, list[Residual]]:
+    """Adjust a block that has been placed. Return the verdict on each mark, which are sharper than those before."""
+    thinned = block.thinned(_TIE_POINTS)
+    verdicts: list[Residual] = []
+    while True:
+        adjusted, marks = adjust(thinned, priors), priors.marks
+        residuals, covariances = adjusted.marks_left_out()
+        sigmas = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
+        found = [Residual(*each, True) for each in zip(marks.names, marks.positions, residuals, sigmas, strict=True)]
+        sizes = np.sqrt(np.sum(residuals[..., None] * np.linalg.solve(covariances, residuals[..., None]), axis=(1, 2)))
+        if len(sizes) < 4 or sizes.max() < _BLUNDER * max(np.median(sizes) / 3, 1):
+            return adjusted, verdicts + found
+        verdicts.append(found[sizes.argmax()]._replace(is_used=False))
+        priors = priors._replace(marks=marks.taken(np.arange(len(sizes)) != sizes.argmax()))
+
+
+def adjust_freely(block: Block, priors: Priors) -> tuple[Adjusted, PoseError]:
+    """Adjust a block in its own frame, which has no error by definition. Its shape still has."""
+    loose = Fixes.loosely_at(block.centres, 0.1 * float(np.ptp(block.centres, axis=0).max()))
+    adjusted = adjust(block.thinned(_TIE_POINTS), priors._replace(fixes=loose, marks=NO_MARKS))
+    points = adjusted.block.points
+    error = adjusted.error(PoseError.about(points, fitted_plane(points, adjusted.block.poses)[:3, 2]))
+    return adjusted, replace(error, sigmas={name: size for name, size in error.sigmas.items() if name not in RIGID})
+
+
+class _Model(NamedTuple):
+    """The cameras' centres and the marked points in a model's frame. `least_error` is a share of the range."""
+
+    centres: FloatArray
+    marked: FloatArray
+    fixes: Fixes
+    marks: Marks
+    least_error: float
+
+    @property
+    def points(self) -> FloatArray:
+        return np.vstack([self.centres, self.marked])
+
+    def fit(self, used: np.ndarray) -> tuple[Placing | None, Fixes]:
+        """The marks' error in the model is not known, so it is raised until it explains their misfit."""
+        count, fixes = int(used.sum()), self.fixes
+        sigma = np.hypot(self.marks.sigma, self.least_error * self._range())
+        for _ in range(3 if count else 1):
+            covariance = np.pad(fixes.covariance, [(0, 0), (0, count), (0, count)])
+            covariance[:, len(fixes.views) :, len(fixes.views) :] = sigma**2 * np.eye(count)
+            indices = np.append(fixes.views, len(self.centres) + np.flatnonzero(used))
+            anchors = Fixes(indices, np.vstack([fixes.positions, self.marks.positions[used]]), covariance)
+            if (placing := place(self.points, anchors)) is None or count < 3:
+                break
+            off = moved_points(self.marked[used], placing.similarity) - self.marks.positions[used]
+            sigma = max(sigma, float(np.sqrt(np.sum(off**2) / (3 * count - 7))))
+        return placing, anchors
+
+    def without(self, mark: int, used: np.ndarray) -> tuple[float, Residual] | None:
+        """Return how badly the other anchors fit, and what they make of this mark."""
+        placing, anchors = self.fit(others := used & (np.arange(len(used)) != mark))
+        if placing is None or not others.any():
+            return None
+        points, surveyed = moved_points(self.points, placing.similarity), self.marks.positions[mark]
+        at, variance = points[len(self.centres) + mark], anchors.covariance[0, -1, -1]
+        error = error_of_placing(points, anchors, PoseError.about(points[len(self.centres) :], np.eye(3)[2]))
+        doubt = sum((size * error.move(name, at)) ** 2 for name, size in error.sigmas.items())
+        residual = Residual(self.marks.names[mark], surveyed, at - surveyed, np.sqrt(variance + doubt), True)
+        return variance * max(placing.misfit, 1e-6), residual
+
+    def _range(self) -> float:
+        """Return the typical distance from the cameras to the marks, on the map."""
+        own, mapped = (self.centres[self.fixes.views], self.fixes.positions)
+        if len(own) < 2:
+            own, mapped = self.marked, self.marks.positions
+        if len(own) < 2 or not len(self.marked):
+            return 0.0
+        scale = np.median(_distances(mapped, mapped)) / max(np.median(_distances(own, own)), 1e-300)
+        return float(scale * np.median(_distances(self.marked, self.centres).min(axis=1)))
+
+
+def _distances(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.linalg.norm(first[:, None] - second, axis=-1)
+
+
+def _without_stray_fixes(centres: FloatArray, fixes: Fixes) -> Fixes:
+    """Leave out positions that jumped. If the rest scatter more than was assumed, widen their covariance."""
+    while placing := place(centres, fixes):
+        strays = fixes.strays(moved_points(centres, placing.similarity))
+        if len(strays) < 5 or strays.max() < _BLUNDER * max(np.median(strays) / 1.5, 1):
+            excess = max(placing.misfit / placing.freedom, 1) - 1
+            scatter = np.median(1 / np.diagonal(np.linalg.inv(fixes.covariance), axis1=1, axis2=2), axis=1)
+            return fixes._replace(covariance=fixes.covariance + excess * scatter[:, None, None] * np.eye(len(strays)))
+        fixes = fixes.taken(np.arange(len(strays)) != strays.argmax())
+    return fixes

@@ -1,0 +1,95 @@
+"""A first look over all the depth maps: where they lie, how large a pixel is there, and how bright each is."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras._images import shrink
+from surfrec.cameras.posed.draping import DepthMap, Window, window_around
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid
+
+_THUMBNAIL_SIDE = 64
+
+
+class Glimpse(NamedTuple):
+    """The little that is held of every view.
+
+    Attributes
+    ----------
+    points : a sample of those that it saw, in the world.
+    box : the corners of a box that holds them all.
+    depth, pixel, common : its typical depth, the size of a pixel there, and the error that all views share there.
+    thumbnail, camera : its colours from 0 to 1 with NaN for none, and the camera of that small image.
+    """
+
+    points: FloatArray
+    box: FloatArray
+    depth: float
+    pixel: float
+    common: float
+    thumbnail: FloatArray | None
+    camera: Pinhole
+
+    @classmethod
+    def of(cls, view: DepthMap | None, most_points: int) -> "Glimpse | None":
+        if view is None or not (known := np.flatnonzero(np.isfinite(view.depth))).size:
+            return None
+        row, column = np.unravel_index(known[:: len(known) // most_points + 1], view.depth.shape)
+        depths, camera, thumbnail = view.depth[row, column], view.camera, None
+        points, depth = camera.unproject(column, row, depths), float(np.median(depths))
+        ends = (0, view.depth.shape[1]), (0, view.depth.shape[0]), (np.nanmin(view.depth), np.nanmax(view.depth))
+        box = camera.unproject(*np.reshape(np.meshgrid(*ends), (3, -1)))
+        if view.colours is not None:
+            factor = max(min(view.colours.shape[:2]) // _THUMBNAIL_SIDE, 1)
+            small = shrink(view.colours / np.float32(255), factor)
+            thumbnail = np.where(small[..., 3:] > 0.999, small[..., :3], np.nan)
+            camera = camera_of_colours(view).scaled(1 / factor)
+        common = float(np.median(view.common[row, column]))
+        return cls(points, box, depth, depth / view.camera.matrix[0, 0], common, thumbnail, camera)
+
+    def window_on(self, grid: Grid) -> Window | None:
+        """Return the cells that this view may see, if any."""
+        x, y, value = grid.from_world(self.box)
+        if grid.view is not None and (value <= 0).any():  # the box reaches behind that view
+            return slice(0, grid.shape[0]), slice(0, grid.shape[1])
+        return window_around(np.stack(grid.indices(x, y), -1), grid.shape, 1)
+
+
+def camera_of_colours(view: DepthMap) -> Pinhole:
+    assert view.colours is not None
+    down, across = np.divide(view.colours.shape[:2], view.depth.shape)
+    return view.camera.scaled(across, down)
+
+
+def extent_of(values: FloatArray) -> FloatArray:
+    """Return the range of most values, without strays."""
+    low, high = np.percentile(values, [0.5, 99.5])
+    return np.clip([low - 0.05 * (high - low), high + 0.05 * (high - low)], values.min(), values.max())
+
+
+def fitted_plane(points: FloatArray, poses: Iterable[FloatArray]) -> FloatArray:
+    """Return the frame of the plane that holds most points, among those that face the cameras. Its y is their up."""
+    pose = np.mean(list(poses), axis=0)
+    toward = pose[:3, 3] - np.median(points, axis=0)
+    toward = -pose[:3, 2] if np.linalg.norm(pose[:3, 2]) > 0.3 else toward
+    toward = toward / np.linalg.norm(toward)
+    centre, rng = np.median(points, axis=0), np.random.default_rng(0)
+    sample = rng.choice(points, 3000) - centre
+    first, second, third = rng.choice(sample, (3, 400))
+    normals = np.cross(second - first, third - first)
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
+    near = np.abs(sample @ normals.T - np.sum(first * normals, axis=1)) < 0.03 * np.median(
+        np.linalg.norm(sample, axis=1)
+    )
+    merit = near.mean(axis=0) * np.abs(normals @ toward) ** 2
+    if merit.max() > 0.15:
+        held = sample[near[:, merit.argmax()]]
+        normal = np.linalg.svd(held - held.mean(axis=0), full_matrices=False)[2][2]
+        centre, toward = centre + held.mean(axis=0), normal * np.sign(normal @ toward)
+    right = np.cross(-pose[:3, 1], toward)
+    right = right if np.linalg.norm(right) > 0.1 else np.cross(np.eye(3)[np.abs(toward).argmin()], toward)
+    right /= np.linalg.norm(right)
+    return np.vstack([np.column_stack([right, np.cross(toward, right), toward, centre]), [0, 0, 0, 1]])

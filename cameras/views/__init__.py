@@ -1,0 +1,1 @@
+"""Find the depths that one photograph sees, from its neighbours."""

@@ -1,0 +1,71 @@
+"""Keep a photograph's depths where its neighbours' agree, and give each a sigma."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras._images import box_mean, mean_where
+from surfrec.cameras.matching.filling import without_specks
+from surfrec.cameras.views.dense import Depths
+from surfrec.cameras.views.pictures import landing, transfer
+from surfrec.geometry.pinhole import Pinhole
+
+# In pixels of the images as matched.
+_AGREEMENT = 1.2  # between a view's depth and a neighbour's
+_LEAST_PARALLAX = 3.0  # less is sky, or as good as infinitely far
+_LEAST_ERROR = 0.04
+_PER_NOISE, _PER_SPREAD, _PER_BEND = 0.2, 1.0, 1.0
+_LEAST_POSE_ERROR, _USUAL_POSE_ERROR = 0.05, 0.25  # the latter where it cannot be measured
+_ALONG_RAYS = 2.0  # the poses' error along the line of sight over that across it, which an adjustment sees and shrinks
+
+
+def checked(own: Depths, camera: Pinhole, neighbours: Iterable[tuple[Depths, Pinhole]]) -> FloatArray:
+    """Return (3, rows, columns): depth, its own sigma, and the sigma that the poses give all views alike."""
+    inverse, allowed = own.inverse, np.float32(_AGREEMENT) * own.grain
+    row, column = np.meshgrid(*(np.arange(size, dtype=np.float32) for size in inverse.shape), indexing="ij")
+    agreeing, contradicting, power, spread = np.zeros((4, *inverse.shape), np.float32)
+    for theirs, other in neighbours:
+        x, y, expected, rate = landing(transfer(camera, other), column, row, inverse)
+        nearer = (_read(theirs.inverse, x, y) / expected - 1) * inverse * rate  # pixels by which theirs is
+        agrees = (np.abs(nearer) < allowed) & (inverse * rate > _LEAST_PARALLAX * own.grain)
+        agreeing += agrees
+        contradicting += nearer < -2 * allowed  # it saw through the point; a nearer surface only hides it
+        power += np.where(agrees, rate**2, 0)
+        spread += np.where(agrees, nearer**2, 0)
+    in_steps = np.nan_to_num(inverse / np.float32(own.step))
+    sure = (agreeing > 0) & (agreeing >= contradicting)
+    sure = without_specks(in_steps, sure, max(inverse.size // 10_000, 20), 2.0)
+
+    count = np.maximum(agreeing, 1)
+    pixel = 1 / np.sqrt(np.where(sure, power / count, np.nan))  # in inverse depth
+    of_noise = _PER_NOISE * own.noise.astype(np.float32) * np.float32(own.step)
+    of_bends = _PER_BEND * _bends(in_steps, sure) * np.float32(own.step)
+    between_views = _PER_SPREAD**2 * mean_where(sure, spread / count, 3) + np.float32(_LEAST_ERROR**2)
+    sigma = np.sqrt(of_noise**2 + of_bends**2 + between_views * pixel**2)
+    sigma *= np.sqrt(count + 1)  # so many depth maps were made from the same photographs, and will be averaged
+    depth = 1 / np.where(sure, inverse, np.nan)
+    return np.array([depth, sigma * depth**2, _pose_sigma(own) * pixel * depth**2], np.float32)
+
+
+def _pose_sigma(depths: Depths) -> float:
+    """Return the error in pixels that the poses give the matches."""
+    measured = np.hypot(_ALONG_RAYS * depths.pose_error, _LEAST_POSE_ERROR)
+    return float(np.nan_to_num(measured, nan=_USUAL_POSE_ERROR))
+
+
+def _read(raster: FloatArray, x: FloatArray, y: FloatArray) -> FloatArray:
+    """Interpolate, or take the nearest value beside a gap. Beyond the edge it is NaN."""
+    inside = (x >= 0) & (y >= 0) & (x < raster.shape[1] - 1) & (y < raster.shape[0] - 1)
+    x, y = np.where(inside, x, 0), np.where(inside, y, 0)
+    across, down, flat = x % 1, y % 1, raster.ravel()
+    at = y.astype(np.int32) * raster.shape[1] + x.astype(np.int32)
+    upper, lower = (flat[k] + across * (flat[k + 1] - flat[k]) for k in (at, at + raster.shape[1]))
+    between, nearest = upper + down * (lower - upper), flat[at + (across > 0.5) + (down > 0.5) * raster.shape[1]]
+    return np.where(inside, np.where(np.isnan(between), nearest, between), np.nan)
+
+
+def _bends(surface: FloatArray, sure: np.ndarray) -> FloatArray:
+    """Return how far the surface lies from the mean of its window. Windows round off what is not flat."""
+    is_whole = box_mean(sure.astype(np.float32), 1) > 0.99
+    return np.sqrt(mean_where(is_whole, np.minimum((surface - box_mean(surface, 1)) ** 2, 4), 3).clip(0))

@@ -1,0 +1,190 @@
+"""One photograph's depths, from coarse to fine. Each level says where the next searches, and with which neighbours."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.cameras._images import box_mean, enlarged, local_extreme, local_range, shrink
+from surfrec.cameras.matching.aggregation import colour_steps
+from surfrec.cameras.matching.planes import barriers_of, fit_planes
+from surfrec.cameras.matching.voting import vote
+from surfrec.cameras.views.likeness import compare, misfit_of_poses
+from surfrec.cameras.views.neighbours import Neighbourhood, directions
+from surfrec.cameras.views.pictures import Others, Picture, pixel_rate
+from surfrec.cameras.views.sweeping import BLOCK, Search, sweep
+
+# Depths are counted in steps of the sweep, each of which moves a match by about a pixel.
+_FULL_SWEEP = 6e6  # costs, at most, on the level where every depth is tried
+_MOST_LABELS = 2000
+_GUIDE_RADIUS = 3  # coarse pixels, within which any depth is tried again
+_LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
+_JUMP = 1.5  # steps between neighbours, beyond their common slant
+_MOST_VIEWS, _LEAST_GAIN = 4, 0.22  # for a block, and what one more must add, as a share of the first
+_LEAST_MARGIN, _LEAST_LIKENESS = 0.05, 0.35
+_FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: more than sky has, and enough to match
+_COARSEST_GRAIN, _COARSE_WEIGHT = 4, 1.0
+_COLOUR_EDGE, _FIRST_EDGE, _LATER_EDGE = 80.0, 2.0, 0.6  # as in stereo
+_FIRST_REACHES, _LATER_REACHES = (2.5,), (8.0, 1.2)  # pixels, of the planes
+_WEIGHT = 30.0  # of a match whose information is 1
+
+
+class Matching(NamedTuple):
+    """All that finding one photograph's depths takes, so that any machine can do it."""
+
+    own: Picture
+    colours: np.ndarray
+    others: Sequence[Picture]
+    near: Neighbourhood
+
+
+class Depths(NamedTuple):
+    """What matching one photograph gives.
+
+    Attributes
+    ----------
+    inverse : inverse depth, or NaN where nothing matched.
+    noise, step : its noise in steps, and the size of one.
+    grain : the size in pixels of the level on which each matched. Leaves and faint texture match only on coarse ones.
+    pose_error : the pixels by which the neighbours are off across the line of sight, or NaN.
+    """
+
+    inverse: FloatArray
+    noise: FloatArray
+    step: float
+    grain: np.ndarray
+    pose_error: float
+
+
+class _Level(NamedTuple):
+    surface: FloatArray  # in steps
+    noise: FloatArray
+    grain: np.ndarray  # 0 where nothing matched
+    is_unexplained: BoolArray  # there is texture and another view of it, but no match on this level
+    by_view: FloatArray
+
+    def enlarged(self, shape: tuple[int, ...]) -> "_Level":
+        """Return it in the pixels and steps of the next level, without what is too coarse for that."""
+        grain = enlarged(2 * self.grain * (self.grain < _COARSEST_GRAIN), 2, shape)
+        surface = box_mean(enlarged(2 * self.surface, 2, shape), 1)
+        return self._replace(surface=surface, noise=enlarged(2 * self.noise, 2, shape), grain=grain)
+
+
+def find_depths(matching: Matching) -> Depths:
+    own, *others = (each._replace(grey=each.grey.astype(np.float32)) for each in (matching.own, *matching.others))
+    near, shape = matching.near, own.grey.shape
+    step = 1 / float(np.mean(sorted(pixel_rate(own, other, near.typical) for other in others)[-3:]))
+    factor = 1
+    while own.grey.size * (near.high - near.low) / step / factor**3 > _FULL_SWEEP and min(shape) >= 64 * factor:
+        factor *= 2
+
+    small = own.shrunk(factor)
+    search, coarse = _search_all(small, near, factor * step), None
+    while True:
+        seen_by = Others.of(small, [other.shrunk(factor) for other in others])
+        level = _match(small.grey, shrink(matching.colours.astype(np.float32), factor), seen_by, search, coarse)
+        if factor == 1:
+            break
+        factor //= 2
+        small = own.shrunk(factor)
+        search, coarse = _search_near(level, small.grey.shape, near, factor * step), level.enlarged(small.grey.shape)
+
+    inverse = level.surface * np.float32(step)
+    misfits = misfit_of_poses(own.grey, seen_by, inverse, level.grain == 1)
+    pose_error = float(np.nanmedian(misfits)) if np.isfinite(misfits).any() else math.nan
+    inverse[(level.grain == 0) | (inverse <= 0)] = np.nan
+    return Depths(inverse, level.noise.astype(np.float16), step, level.grain, pose_error)
+
+
+def _search_all(own: Picture, near: Neighbourhood, step: float) -> Search:
+    count = min(math.ceil((near.high - near.low) / step) + 3, _MOST_LABELS)
+    return Search.everywhere(directions(own) @ near.plane + near.low - step, step, count, len(near.views))
+
+
+def _search_near(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood, step: float) -> Search:
+    """Sweep a surface that has the coarse one's slants and none of its jumps, so that both sides of an edge match."""
+    from skimage.transform import resize
+
+    slanted = 2 * _without_jumps(coarse.surface, coarse.grain > 0)
+    rest = 2 * coarse.surface - slanted
+    leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)
+    lowest = np.floor(local_extreme(rest - leeway, _GUIDE_RADIUS, np.minimum))
+    highest = np.ceil(local_extreme(rest + leeway, _GUIDE_RADIUS, np.maximum))
+    first = max(lowest.min(), np.median(lowest) - _MOST_LABELS // 2)
+    lowest, highest = (
+        enlarged((end - first).clip(0, _MOST_LABELS), 2, shape).astype(np.int16) for end in (lowest, highest)
+    )
+    base = resize(slanted, np.multiply(slanted.shape, 2), order=1, mode="edge", clip=False)
+    base = np.pad(base, [(0, size % 2) for size in shape], "edge") + first
+    steps = np.full(shape, step, np.float32)
+    return Search((base * steps).astype(np.float32), steps, lowest, highest, _views_by_block(coarse, shape, near))
+
+
+def _without_jumps(surface: FloatArray, valid: BoolArray) -> FloatArray:
+    """Integrate the slopes, each averaged over the matches nearby that lie across no edge."""
+    from scipy import fft
+
+    divergence = np.zeros(surface.shape, np.float32)
+    for axis in range(2):
+        slope = np.diff(surface, axis=axis)
+        usual = np.median(slope[::4, ::4])
+        counts = ((np.abs(slope - usual) < _JUMP) & np.delete(valid, 0, axis)).astype(np.float32)
+        slope = usual + box_mean((slope - usual) * counts, 3) / (box_mean(counts, 3) + np.float32(0.1))
+        divergence += np.diff(slope, axis=axis, prepend=0, append=0)
+    down, across = (2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in surface.shape)
+    laplacian = down[:, None] + across
+    laplacian[0, 0] = np.inf
+    return fft.idctn(fft.dctn(divergence) / laplacian).astype(np.float32)
+
+
+def _views_by_block(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood) -> BoolArray:
+    """Choose in turn the view that best sees what the chosen ones do not. At an edge, each side gets its own."""
+    blocks, side = -(-np.array(shape) // BLOCK), BLOCK // 2
+    rim = [(0, 0), *((0, count * side - size) for count, size in zip(blocks, coarse.grain.shape, strict=True))]
+    sees = np.pad(np.nan_to_num(coarse.by_view.clip(0.2) ** 2), rim)
+    sees = sees.reshape(-1, blocks[0], side, blocks[1], side).transpose(1, 3, 0, 2, 4).reshape(*blocks, len(sees), -1)
+    sees *= np.array(near.merits, np.float32)[:, None] ** 0.5
+    need, chosen = np.ones((*blocks, side**2), np.float32), np.zeros(sees.shape[:3], bool)
+    least = np.full(blocks, 1e-6)
+    for turn in range(_MOST_VIEWS):
+        gains = np.einsum("abvp,abp->abv", sees, need) * ~chosen
+        best = gains.argmax(axis=2)[..., None]
+        chosen |= (np.arange(sees.shape[2]) == best) & (gains > least[..., None])
+        need *= 1 - np.take_along_axis(sees, best[..., None], 2)[:, :, 0] / 2
+        if turn == 0:
+            least += _LEAST_GAIN * gains.max(axis=2)
+    return chosen
+
+
+def _match(grey: FloatArray, colours: FloatArray, others: Others, search: Search, coarse: _Level | None) -> _Level:
+    """Sweep, smooth, and match once more along that surface. Where this level fails, the `coarse` one stands."""
+    edges, step = colour_steps(colours), float(search.step[0, 0])
+    labels = sweep(grey, edges, others, search)
+    valid = labels.margin > _LEAST_MARGIN
+    voted = vote(labels.best, valid, colours)[0]
+    valid &= np.abs(voted - labels.best) < 1
+
+    base, by_colour = search.base / np.float32(step), edges / np.float32(_COLOUR_EDGE)
+    weights = np.where(valid, np.sqrt(labels.margin.clip(0)), np.float32(1e-3))
+    surface = fit_planes(base + voted, weights, barriers_of(by_colour, voted, _FIRST_EDGE), _FIRST_REACHES)
+    likeness = compare(grey, others, surface * np.float32(step), step)
+    best = np.fmax.reduce(likeness.by_view)
+    is_seen, best = np.isfinite(best), np.nan_to_num(best)
+    grain = ((box_mean(best * valid, 3) > _LEAST_LIKENESS) & (box_mean(best, 1) > 0.1) & is_seen).astype(np.uint8)
+    texture = box_mean(local_range(np.nan_to_num(grey), 1), 1) * is_seen
+    is_unexplained = (box_mean(grain.astype(np.float32), 1) < 0.4) & (texture > _CLEAR_TEXTURE)
+
+    values, noise = surface + likeness.shift * grain, 1 / np.sqrt(box_mean(likeness.information, 2).clip(1e-2))
+    weights = np.float32(_WEIGHT) * np.sqrt(likeness.information) * grain + np.float32(1e-3)
+    if coarse is not None:
+        stands = (grain == 0) & (coarse.grain > 0) & (texture > _FAINT_TEXTURE)
+        values[stands], noise[stands], grain[stands] = (
+            coarse.surface[stands],
+            coarse.noise[stands],
+            coarse.grain[stands],
+        )
+        weights[stands] = _COARSE_WEIGHT
+    barriers = barriers_of(by_colour, np.where(grain > 1, values, surface), _LATER_EDGE, allows_slant=True)
+    return _Level(fit_planes(values, weights, barriers, _LATER_REACHES), noise, grain, is_unexplained, likeness.by_view)

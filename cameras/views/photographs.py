@@ -1,0 +1,179 @@
+"""Take a set of photographs to their depth maps, a few at a time. Each step's result is named by what went into it."""
+
+import hashlib
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray
+from surfrec._jit import as_they_come
+from surfrec._progress import in_steps, steps
+from surfrec.cameras._images import as_bytes, as_image, shrink
+from surfrec.cameras.matching.costs import grey_of, standard_colours
+from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras.views.checking import checked
+from surfrec.cameras.views.dense import Depths, Matching, find_depths
+from surfrec.cameras.views.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
+from surfrec.cameras.views.pictures import Picture
+from surfrec.cameras.views.store import Store
+from surfrec.errors import InputError, warn
+from surfrec.geometry.lenses import Lens, straight_camera, straightened
+from surfrec.geometry.pinhole import Pinhole
+
+_WHOLE_PIXELS, _HALVED_PIXELS = 1.5e6, 6e6  # the most that are matched of an image as it is, and once it is shrunk
+_BLURRED = 0.4  # the sharpness of a view over that of its neighbours, below which it is left out
+_LAYOUT = b"1"  # of the stored arrays, so that a run never resumes from those of another release
+
+
+class Prepared(NamedTuple):
+    """A photograph as it is matched: shrunk by a factor, and then seen by a camera without distortion."""
+
+    key: str
+    factor: int
+    shape: tuple[int, int]  # before it was straightened
+    camera: Pinhole
+    thumbnail: Picture
+    sharpness: float
+
+
+class Photographs:
+    """`pixels` is about how many of each are matched. By default all are, or a quarter of a large one's."""
+
+    def __init__(
+        self,
+        images: Sequence[ArrayLike],
+        cameras: Sequence[Pinhole],
+        names: Sequence[str],
+        pixels: float | None,
+        store: Store,
+    ) -> None:
+        self._images, self._cameras, self._names, self._pixels, self._store = images, cameras, names, pixels, store
+        self.prepared = in_steps("reading", self._prepare, range(len(images)))
+        self.near: dict[int, Neighbourhood] = {}
+
+    def find_neighbours(self, points: FloatArray | None, up: FloatArray | None, name: str) -> None:
+        """Leave out, with a warning, the views that have none and those that are blurred."""
+        self.near = self._neighbourhoods(list(range(len(self.prepared))), points, up)
+        if blurred := [k for k in self.near if self._is_blurred(k)]:
+            warn(f"left out, as they are blurred: {', '.join(self._names[k] for k in blurred)}.")
+            self.near = self._neighbourhoods([k for k in self.near if k not in blurred], points, up)
+        if not self.near:
+            raise InputError(
+                f"{name}: no two views overlap with a usable baseline. Check the poses and the intrinsics."
+            )
+        if alone := [name for k, name in enumerate(self._names) if k not in self.near and k not in blurred]:
+            warn(f"left out, as no other view overlaps them with a usable baseline: {', '.join(alone)}.")
+
+    def match(self, client: Any) -> None:
+        """Find the depths that are not stored yet. Dask's workers are sent all that they need."""
+        waiting = [k for k in self.near if not self._store.has(self._name_of("depths", k))]
+        if client is None:
+            found = as_they_come(lambda k: find_depths(self._matching(k)), waiting)
+        else:
+            found = _on_cluster(client, map(self._matching, waiting))
+        for index, depths in zip(steps("matching", waiting), found, strict=True):
+            self._store.keep(self._name_of("depths", index), depths)
+
+    def depth_map(self, index: int) -> DepthMap | None:
+        if index not in self.near:
+            return None
+        others = [k for k in self.near[index].views if k in self.near]
+        camera, theirs = self.prepared[index].camera, ((self._depths(k), self.prepared[k].camera) for k in others)
+        name = self._name_of("checked", index, *others)
+        depth, sigma, common = self._store.recall(name, lambda: list(checked(self._depths(index), camera, theirs)))
+        return DepthMap(depth, sigma, common, camera, self._picture(index)[1])
+
+    def _shrunk(self, index: int) -> tuple[FloatArray, Pinhole, int]:
+        image = as_image(self._images[index], self._names[index])
+        factor = self._factor_for(image.shape[0] * image.shape[1])
+        return shrink(image, factor), self._cameras[index].scaled(1 / factor), factor
+
+    def _prepare(self, index: int) -> Prepared:
+        image, camera, factor = self._shrunk(index)
+        key = _digest(image, camera.matrix, camera.pose, camera.distortion)
+        grey = self._store.recall(f"picture-{key}", lambda: _grey_and_colours(image, camera))[0].astype(np.float32)
+        if any(camera.distortion):
+            camera = straight_camera(camera, Lens.of_opencv(camera.distortion), image.shape)[0]
+        thumbnail = Picture(grey, camera).shrunk(max(round((grey.size / THUMBNAIL_PIXELS) ** 0.5), 1))
+        return Prepared(key, factor, (image.shape[0], image.shape[1]), camera, thumbnail, _sharpness(grey))
+
+    def _factor_for(self, pixels: int) -> int:
+        if self._pixels is not None:
+            return max(int(np.ceil((pixels / self._pixels) ** 0.5 - 0.25)), 1)
+        return 1 if pixels <= _WHOLE_PIXELS else max(int(np.ceil((pixels / _HALVED_PIXELS) ** 0.5)), 2)
+
+    def _picture(self, index: int) -> list[np.ndarray]:
+        name = f"picture-{self.prepared[index].key}"
+        return self._store.recall(name, lambda: _grey_and_colours(*self._shrunk(index)[:2]))
+
+    def _neighbourhoods(
+        self, views: list[int], points: FloatArray | None, up: FloatArray | None
+    ) -> dict[int, Neighbourhood]:
+        thumbnails = [self.prepared[k].thumbnail for k in views]
+        found = in_steps("finding neighbours", lambda k: find_neighbours(k, thumbnails, points, up), range(len(views)))
+        return {
+            index: near._replace(views=[views[k] for k in near.views])
+            for index, near in zip(views, found, strict=True)
+            if near
+        }
+
+    def _is_blurred(self, index: int) -> bool:
+        others = [self.prepared[k].sharpness for k in self.near[index].views]
+        return len(others) > 1 and self.prepared[index].sharpness < _BLURRED * float(np.percentile(others, 25))
+
+    def _matching(self, index: int) -> Matching:
+        (grey, colours), near = self._picture(index), self.near[index]
+        others = [Picture(self._picture(k)[0], self.prepared[k].camera) for k in near.views]
+        return Matching(Picture(grey, self.prepared[index].camera), colours[..., :3], others, near)
+
+    def _depths(self, index: int) -> Depths:
+        return Depths(*self._store.recall(self._name_of("depths", index), lambda: find_depths(self._matching(index))))
+
+    def _name_of(self, kind: str, *indices: int) -> str:
+        keys = [self.prepared[k].key for index in indices for k in (index, *self.near[index].views)]
+        return f"{kind}-{_digest(np.array(keys), *(self.near[index].plane for index in indices))}"
+
+
+def _grey_and_colours(image: FloatArray, camera: Pinhole) -> list[np.ndarray]:
+    if any(camera.distortion):
+        image = straightened(image, camera, Lens.of_opencv(camera.distortion))
+    grey = grey_of(standard_colours(image))
+    return [np.where(np.isnan(image[..., 0]), np.nan, grey - grey.mean()).astype(np.float16), as_bytes(image)]
+
+
+def _sharpness(grey: FloatArray) -> float:
+    """Return the contrast over one pixel as a share of that over four, in the direction where it is least."""
+
+    def contrast(down: int, across: int) -> float:
+        middle, (rows, columns) = grey[4:-4:3, 4:-4:3], grey.shape
+        before, after = (
+            grey[4 + k * down : rows - 4 + k * down : 3, 4 + k * across : columns - 4 + k * across : 3] for k in (-1, 1)
+        )
+        return float(np.nansum((before + after - 2 * middle) ** 2)) ** 0.5 + 1e-9
+
+    return min(
+        contrast(down, across) / contrast(4 * down, 4 * across) for down, across in ((0, 1), (1, 0), (1, 1), (1, -1))
+    )
+
+
+def _digest(*arrays: ArrayLike) -> str:
+    digest = hashlib.sha1(_LAYOUT, usedforsecurity=False)
+    for array in arrays:
+        digest.update(np.ascontiguousarray(array).tobytes())
+    return digest.hexdigest()[:20]
+
+
+def _on_cluster(client: Any, tasks: Iterator[Matching]) -> Iterator[Depths]:
+    """Give the results in order, with only enough tasks under way to keep every worker busy."""
+    under_way: deque[Any] = deque()
+    for task in tasks:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # in the graph, the images outlive any worker
+            under_way.append(client.submit(find_depths, task, pure=False, retries=2))
+        if len(under_way) > 2 * sum(client.nthreads().values()):
+            yield under_way.popleft().result()
+    yield from (future.result() for future in under_way)

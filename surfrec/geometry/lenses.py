@@ -1,0 +1,120 @@
+"""Every lens model that calibrations come in, and images as a pinhole would have taken them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.geometry.pinhole import Pinhole
+
+_WIDEST = np.tan(np.radians(60))  # from the axis; a pinhole stretches what lies beyond over four times
+_MOST_GROWTH = 1.4  # of an image's side, when it is straightened
+
+Projection = Literal["perspective", "equidistant", "fov", "division", "unified", "dual"]
+
+
+@dataclass(frozen=True)
+class Lens:
+    """Where a ray lands, in focal lengths from the centre. The projection comes first, and the rest bends that.
+
+    Attributes
+    ----------
+    projection, shape : how the radius grows with the ray's angle, and that law's own coefficients.
+    radial, divisor : the factors on r², r⁴ and so on, of a ratio of polynomials that multiplies the radius.
+    tangential, prism : OpenCV's p1 and p2, and its s1 to s4.
+    bends_in_turn : those two act on what the radial part gives, and not beside it.
+    """
+
+    projection: Projection = "perspective"
+    shape: Sequence[float] = ()
+    radial: Sequence[float] = ()
+    divisor: Sequence[float] = ()
+    tangential: Sequence[float] = (0, 0)
+    prism: Sequence[float] = (0, 0, 0, 0)
+    bends_in_turn: bool = False
+
+    @classmethod
+    def of_opencv(cls, coefficients: Sequence[float], *, fisheye: bool = False) -> "Lens":
+        if fisheye:
+            return cls("equidistant", radial=tuple(coefficients))
+        k1, k2, p1, p2, k3, k4, k5, k6, *prism = (*coefficients, *[0.0] * 12)[:12]
+        return cls(radial=(k1, k2, k3), divisor=(k4, k5, k6), tangential=(p1, p2), prism=prism)
+
+    def pixels_of(self, rays: FloatArray, matrix: FloatArray) -> FloatArray:
+        """Return (2, ...): rows and columns. They are NaN where the model folds back on itself."""
+        x, y = np.moveaxis(rays[..., :2] / np.where(rays[..., 2:] > 0, rays[..., 2:], np.nan), -1, 0)
+        radius = np.hypot(x, y) + 1e-12
+        radii = np.linspace(1e-12, np.nanmax(radius, initial=0), 500)
+        is_rising = np.logical_and.accumulate(np.diff(self._bent(self._projected(radii)), prepend=-1) > 0)
+        projected = np.where(radius <= radii[is_rising][-1] + 1e-9, self._projected(radius), np.nan)
+        bent = self._bent(projected)
+
+        u, v = (each * (bent if self.bends_in_turn else projected) / radius for each in (x, y))
+        (p1, p2), (s1, s2, s3, s4), squared = self.tangential, self.prism, u * u + v * v
+        common = 2 * (p1 * v + p2 * u)
+        x = x * bent / radius + u * common + squared * (p2 + s1 + s2 * squared)
+        y = y * bent / radius + v * common + squared * (p1 + s3 + s4 * squared)
+        return np.array([matrix[1, 1] * y + matrix[1, 2], matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2]])
+
+    def _projected(self, radius: FloatArray) -> FloatArray:
+        match self.projection, *self.shape:
+            case ("equidistant",):
+                return np.arctan(radius)
+            case "fov", float(angle) if angle:  # Devernay and Faugeras 2001
+                return np.arctan(2 * radius * np.tan(angle / 2)) / angle
+            case "division", float(k):  # Fitzgibbon 2001
+                return 2 * radius / (1 + np.sqrt((1 - 4 * k * radius**2).clip(0))) * (4 * k * radius**2 <= 1)
+            case "unified", float(alpha), float(beta):  # Khomutenko et al. 2016
+                return radius / (alpha * np.sqrt(1 + beta * radius**2) + 1 - alpha)
+            case "dual", float(perspective_share):
+                return perspective_share * radius + (1 - perspective_share) * np.arctan(radius)
+        return radius
+
+    def _bent(self, radius: FloatArray) -> FloatArray:
+        above, below = (np.polyval([*each[::-1], 1], radius**2) for each in (self.radial, self.divisor))
+        return radius * above / below
+
+
+def straight_camera(camera: Pinhole, lens: Lens, shape: Sequence[int]) -> tuple[Pinhole, tuple[int, int]]:
+    """Return a pinhole with the same focal length whose image holds what this lens saw, and that image's shape."""
+    size, (focal, centre) = np.array(shape[:2]), (np.diag(camera.matrix)[1::-1], camera.matrix[1::-1, 2])
+    reach = np.minimum(_MOST_GROWTH * size / 2 + np.abs(centre - size / 2), _WIDEST * focal)
+    tried = np.mgrid[-1:1:201j, -1:1:201j].reshape(2, -1).T * reach
+    rays = np.column_stack([(tried / focal)[:, ::-1], np.ones(len(tried))])
+    landed = lens.pixels_of(rays, camera.matrix).T
+    seen = tried[((landed >= 0) & (landed <= size - 1)).all(axis=1)]
+    first, last = np.floor(centre + seen.min(axis=0, initial=-8)), np.ceil(centre + seen.max(axis=0, initial=8))
+    matrix = camera.matrix.copy()
+    matrix[1::-1, 2] -= first
+    rows, columns = (last - first + 1).astype(int).tolist()
+    return replace(camera, matrix=matrix, distortion=()), (rows, columns)
+
+
+def straightened(image: FloatArray, camera: Pinhole, lens: Lens) -> FloatArray:
+    """Return the image of `straight_camera`, with NaN where the lens saw nothing."""
+    straight, shape = straight_camera(camera, lens, image.shape)
+    result = np.empty((*shape, image.shape[2]), np.float32)
+    splines = splines_of(image)
+    for top in range(0, shape[0], 256):  # so that a large image needs little memory
+        row, column = np.mgrid[top : min(top + 256, shape[0]), : shape[1]]
+        values, inside = sampled(splines, lens.pixels_of(Pinhole(straight.matrix).rays(column, row), camera.matrix))
+        result[top : top + 256] = np.where(inside[..., None], values, np.nan)
+    return result
+
+
+def splines_of(image: FloatArray) -> list[FloatArray]:
+    from scipy.ndimage import spline_filter
+
+    return [spline_filter(band, output=np.float32, mode="mirror") for band in np.moveaxis(np.nan_to_num(image), -1, 0)]
+
+
+def sampled(splines: Sequence[FloatArray], pixels: FloatArray) -> tuple[FloatArray, np.ndarray]:
+    """Return an image at these rows and columns, with its edge continued, and which of them lie within it."""
+    from scipy.ndimage import map_coordinates
+
+    last = np.reshape(splines[0].shape, (2, 1, 1)) - 1
+    inside = ((pixels >= -0.5) & (pixels <= last + 0.5)).all(axis=0)
+    pixels = np.nan_to_num(pixels).clip(0, last)
+    return np.stack([map_coordinates(band, pixels, mode="mirror", prefilter=False) for band in splines], -1), inside

@@ -1,0 +1,196 @@
+"""Put a model on the map by GPS and control, with the error that is left. A computed one is adjusted to them too."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec._progress import stage
+from surfrec.cameras.bundle.adjusting import Adjusted, Priors
+from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, RTK, Fixes, Marks, flights_of
+from surfrec.cameras.bundle.block import Block, triangulated
+from surfrec.cameras.bundle.referencing import (
+    Placed,
+    Residual,
+    adjust_freely,
+    adjust_on_map,
+    place_rigidly,
+    without_stray_marks,
+)
+from surfrec.cameras.posed.pose_error import PoseError
+from surfrec.errors import InputError, warn
+from surfrec.geometry.crs import WGS84, transformed, utm_zone
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.files import some_of
+from surfrec.io.photographs.control import read_marks
+from surfrec.io.photographs.tags import Tags
+from surfrec.io.poses.poses import Poses
+
+_FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
+_CENTRE_SIGMA = 0.007  # of the image's longer side
+_DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
+_PARALLEL = 0.97  # the cosine between views below which they determine their focal length
+_USUAL_INTERVAL = 3.0  # seconds between photographs that tell no time
+_GIVEN_SIGMA = 1.0  # metres, of the positions in a model that was on the map before control moved it
+
+
+class Anchoring(NamedTuple):
+    """What may hold some photographs to the map."""
+
+    paths: Sequence[Path]
+    tags: Sequence[Tags]
+    uses_gps: bool
+    marks: Path | None
+    mark_sigma: float | None
+
+
+def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str | None, PoseError]:
+    """Return a computed block adjusted, its CRS and its error. Without anchors it keeps its own frame."""
+    placed, crs = _placed(block.cameras(), block.points, anchoring, None, is_adjusted=False)
+    priors = _lens_priors(block, anchoring.tags)
+    residuals: list[Residual] = []
+    with stage("adjusting the poses"):
+        if placed is None:
+            adjusted, error = adjust_freely(block, priors)
+        else:
+            block = block.moved(placed.similarity)
+            adjusted, residuals = adjust_on_map(block, priors._replace(fixes=placed.fixes, marks=placed.marks))
+            residuals += [each for each in placed.residuals if not each.is_used]
+            error = adjusted.error(PoseError.about(adjusted.block.points, np.eye(3)[2]))
+            error = replace(error, basis=placed.error.basis)
+    block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
+    block = replace(block, points=triangulated(block.cameras(), block.sightings, len(block.points)))
+    notes = {"lenses": _lens_notes(adjusted, anchoring.tags), **_control_notes(residuals, anchoring)}
+    return block, crs, replace(error, notes=notes)
+
+
+def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole], anchoring: Anchoring) -> Poses:
+    """Return given poses, moved as a whole. `cameras` are those of these `shots`."""
+    centres = np.array([camera.centre for camera in cameras])
+    subject = centres if model.points is None else model.points
+    placed, crs = _placed(cameras, subject, anchoring, model.crs, is_adjusted=True)
+    if placed is None or crs is None:
+        return model
+    model = model.moved(placed.similarity, crs)
+    error = (
+        placed.error
+        if placed.marks.names
+        else _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
+    )
+    return model._replace(error=replace(error, notes=_control_notes(placed.residuals, anchoring)))
+
+
+def _placed(
+    cameras: list[Pinhole], subject: FloatArray, anchoring: Anchoring, own_crs: str | None, *, is_adjusted: bool
+) -> tuple[Placed | None, str | None]:
+    marks, crs = _usable_marks(cameras, anchoring)
+    if own_crs:
+        x, y, z = np.transpose([camera.centre for camera in cameras])
+        fixes = Fixes.loosely_at(np.column_stack([*transformed(own_crs, crs, x, y), z]), _GIVEN_SIGMA)
+    else:
+        fixes, crs = _gps_fixes(anchoring, crs) if anchoring.uses_gps or anchoring.marks else (NO_FIXES, crs)
+    placed = place_rigidly(cameras, subject, fixes, marks, is_adjusted=is_adjusted)
+    if placed is None:
+        if anchoring.marks:
+            raise InputError(f"{anchoring.marks}: without GPS it takes three marked points that are not on a line.")
+        if anchoring.uses_gps:
+            cause = "lie too nearly on a line or a point" if len(fixes.views) >= 3 else "are missing"
+            warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
+        return None, None
+    if strays := [anchoring.paths[view].name for view in fixes.views if view not in placed.fixes.views]:
+        warn(f"the GPS positions of {some_of(strays)} contradict the other photographs', and were not used.")
+    is_corrected = np.mean([each.accuracy[0] < RTK for each in anchoring.tags]) > 0.5
+    basis = "control" if placed.marks.names else "RTK" if is_corrected else "GPS"
+    return placed._replace(error=replace(placed.error, basis=basis)), crs
+
+
+def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, str | None]:
+    if (path := anchoring.marks) is None:
+        return NO_MARKS, None
+    marks, crs = read_marks(path, anchoring.paths, anchoring.mark_sigma)
+    marks, strays = without_stray_marks(cameras, marks)
+    for point, view in strays:
+        warn(
+            f"{path.name}: the mark of {marks.names[point]} in {anchoring.paths[view].name} "
+            "misses that point's other marks, and was left out."
+        )
+    has_two = np.bincount(marks.sightings.points, minlength=len(marks.names)) >= 2
+    if not has_two.any():
+        raise InputError(
+            f"{path}: no point has marks that meet in two posed photographs. Check the names and the pixels."
+        )
+    if not has_two.all():
+        warn(
+            f"{path.name}: left out, as a point needs two marks with equal coordinates: "
+            f"{some_of(marks.taken(~has_two).names)}."
+        )
+    return marks.taken(has_two), crs
+
+
+def _gps_fixes(anchoring: Anchoring, crs: str | None) -> tuple[Fixes, str | None]:
+    tags = anchoring.tags
+    if not (views := [view for view, each in enumerate(tags) if each.place]):
+        return NO_FIXES, crs
+    longitude, latitude, altitude = np.transpose([each.place for each in tags if each.place])
+    crs = crs or utm_zone(float(np.median(longitude)), float(np.median(latitude)))
+    seconds = np.array([tags[view].seconds for view in views])
+    seconds = seconds if np.isfinite(seconds).all() else _USUAL_INTERVAL * np.array(views)
+    if (flights := flights_of(seconds)).any():
+        firsts = [anchoring.paths[views[first]].name for first in np.unique(flights, return_index=True)[1]]
+        warn(
+            f"these are {len(firsts)} flights, which start at {some_of(firsts)}. Each gets a GPS bias of its own. "
+            "If the ground changed between them, give each its own folder."
+        )
+    positions = np.column_stack([*transformed(WGS84, crs, longitude, latitude), altitude])
+    return Fixes.of_gps(views, positions, seconds, np.array([tags[view].accuracy for view in views])), crs
+
+
+def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
+    means, sigmas = [], []
+    for lens, each in zip(block.lenses, _tags_of_lenses(block, tags), strict=True):
+        focal, (rows, columns) = each.focal or lens[0], each.shape
+        means.append([focal, (columns - 1) / 2, (rows - 1) / 2, 0, 0, 0, 0, 0])
+        share = _FOCAL_SIGMA if each.focal else _UNTAGGED_SIGMA
+        sigmas.append([share * focal, *[_CENTRE_SIGMA * max(rows, columns)] * 2, *_DISTORTION_SIGMAS])
+    return Priors(np.array(means), np.array(sigmas), NO_FIXES, NO_MARKS)
+
+
+def _tags_of_lenses(block: Block, tags: Sequence[Tags]) -> list[Tags]:
+    return [tags[view] for view in np.unique(block.lens_of, return_index=True)[1]]
+
+
+def _lens_notes(adjusted: Adjusted, tags: Sequence[Tags]) -> list[dict[str, Any]]:
+    found = zip(adjusted.block.lenses, adjusted.lens_sigmas, _tags_of_lenses(adjusted.block, tags), strict=True)
+    return [{"focal": float(lens[0]), "sigma": float(sigmas[0]), "tagged": each.focal} for lens, sigmas, each in found]
+
+
+def _with_doubt_in_focal(
+    error: PoseError, model: Poses, shots: Sequence[int], cameras: list[Pinhole], tags: Sequence[Tags]
+) -> PoseError:
+    """Views that all look one way cannot have told their focal length, and each range is wrong by as much as it is."""
+    axes, centres = (np.array([model.shots[k].camera.pose[:3, column] for k in shots]) for column in (2, 3))
+    if model.points is None or np.linalg.norm(axes.mean(axis=0)) < _PARALLEL:
+        return error
+    off = [abs(camera.matrix[0, 0] / each.focal - 1) for camera, each in zip(cameras, tags, strict=True) if each.focal]
+    share = float(np.hypot(_FOCAL_SIGMA, np.median(off) if off else _FOCAL_SIGMA))
+    offset = np.hypot(error.sigmas["offset"], share * (centres[:, 2].mean() - error.frame[2, 3]))
+    return replace(error, sigmas={**error.sigmas, "offset": float(offset), "relief": share * error.radius})
+
+
+def _control_notes(residuals: list[Residual], anchoring: Anchoring) -> dict[str, Any]:
+    for each in residuals:
+        if anchoring.marks and not each.is_used:
+            warn(
+                f"{anchoring.marks.name}: {each.name} lies {np.linalg.norm(each.residual):.3g} m from where the other "
+                "points put it, and was left out. Check its coordinates."
+            )
+    records = [
+        {"name": name, "x": x, "y": y, "residual": off.tolist(), "sigma": sigma.tolist(), "used": is_used}
+        for name, (x, y, _), off, sigma, is_used in (
+            each._replace(position=each.position.tolist()) for each in residuals
+        )
+    ]
+    return {"control": records} if records else {}

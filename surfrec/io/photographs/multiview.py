@@ -1,0 +1,223 @@
+"""A folder of overlapping photographs, with poses that are given, found or computed."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec.cameras import MultiView
+from surfrec.cameras._images import as_image
+from surfrec.errors import InputError, warn
+from surfrec.geometry.lenses import straight_camera, straightened
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.checks.photographs import check_photographs
+from surfrec.io.files import AnyPath, Select, as_path, files_below, optional_path, require_file, selected, some_of
+from surfrec.io.images.intrinsics import read_intrinsics, size_of
+from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, stored_shape
+from surfrec.io.photographs.control import has_marks, read_control_points
+from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, moved_to_anchors
+from surfrec.io.photographs.keeping import keep_as_model
+from surfrec.io.photographs.sfm import tie_together
+from surfrec.io.photographs.tags import tags_of
+from surfrec.io.poses.conventions import stated_parts
+from surfrec.io.poses.models import find_poses, read_poses
+from surfrec.io.poses.pairing import files_of, fitted
+from surfrec.io.poses.poses import Poses, Shot
+
+
+class _Posed(NamedTuple):
+    """A model, the shot of each photograph that is used, and what was left out."""
+
+    model: Poses
+    shot_of: dict[Path, int]
+    left_out: dict[str, int]
+
+
+@with_accounts
+def read_multiview(
+    folder: AnyPath,
+    *,
+    cameras: AnyPath | None = None,
+    intrinsics: AnyPath | None = None,
+    view: AnyPath | None = None,
+    megapixels: float | None = None,
+    upright: bool = False,
+    gps: bool = True,
+    keep_model: AnyPath | None = None,
+    select: Select | None = None,
+    poses: str | None = None,
+    calibrated_for: str | tuple[int, int] | None = None,
+    check: bool = True,
+    control: AnyPath | None = None,
+    control_noise: float | None = None,
+    work: AnyPath | None = None,
+) -> MultiView:
+    """Read overlapping photographs and their poses, as `surfrec multiview` does.
+
+    Parameters
+    ----------
+    folder : path
+        The photographs, or a project with them in `images/`.
+    cameras : path, optional
+        A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
+        one is looked for, and else the poses are computed, which needs pycolmap.
+    intrinsics : path, optional
+        The 3×3 camera matrix, for a table of poses.
+    view : str, optional
+        The name of a photograph. The camera then suggests depth in that view.
+    megapixels, upright
+        As for `cameras.MultiView`.
+    gps : bool
+        Put poses that are not on a map onto one, by the photographs' GPS. Turn it off to stay in their frame.
+    keep_model : path, optional
+        A new folder for the COLMAP model, if the poses have to be computed.
+    select : callable, optional
+        Takes the list of the photographs' paths, and returns those to use.
+    poses, calibrated_for
+        As for `read_depth`.
+    check : bool
+        Refuse poses that the photographs contradict.
+    control : path, optional
+        Surveyed points, or OpenDroneMap's `gcp_list.txt`, which marks them in the photographs too.
+    control_noise : float, optional
+        Their sigma. By default it is a table's own column, or else 2 cm.
+    work : path, optional
+        A folder for features, poses and depth maps, which stay there, so that a later run resumes.
+
+    Returns
+    -------
+    cameras.MultiView
+
+    Examples
+    --------
+    >>> poses, lens = "examples/flight/poses.csv", "examples/flight/K.txt"
+    >>> read_multiview("examples/flight", cameras=poses, intrinsics=lens, view="1.png").grid.shape
+    (140, 160)
+    """
+    folder, stated = as_path(folder), stated_parts(poses)
+    base = folder / "images" if (folder / "images").is_dir() else folder
+    paths = files_below(base, IMAGE_SUFFIXES) or images_in(base)  # which refuses
+    nearest = [path for path in paths if path.parent == base] or paths
+    source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
+    points = None
+    if control and not has_marks(require_file(control)):  # read first, so that a fault in it costs no time
+        points = read_control_points(control, control_noise)
+    anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
+
+    if source is None:
+        posed = _computed(selected(nearest, select), anchoring, work, optional_path(keep_model))
+    else:
+        lens = None if intrinsics is None else read_intrinsics(intrinsics)
+        model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
+        if size := size_of(calibrated_for):
+            model = model._replace(shots=[shot._replace(shape=(size[1], size[0])) for shot in model.shots])
+        posed = _Posed(model, *_posed_files(model, paths, source, select))
+    images, written = _PinholeImages(posed), posed.model.written
+    if check and source and written and posed.model.points is None:  # a model with points was made from these images
+        check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
+    if source is not None:
+        posed = _anchored(posed, images, anchoring)
+
+    model, shot_of = posed.model, posed.shot_of
+    frame = MapFrame.of_file(model.crs)
+    used = f"{len(images)} photographs" + (f", with poses as {written.describe()}" if written else "")
+    tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
+    viewed = files_of([str(as_path(view))], list(shot_of), folder) if view else {}
+    if view and not viewed:
+        raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
+    if points and not (model.upright or upright):
+        raise InputError(
+            f"{control}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+        )
+    poses_used = (model.shots[index].camera.pose for index in shot_of.values())
+    return MultiView(
+        images,
+        [replace(camera, pose=pose) for camera, pose in zip(images.cameras, poses_used, strict=True)],
+        crs=frame.crs,
+        upright=model.upright or upright,
+        unit=frame.unit,
+        points=model.points,
+        megapixels=megapixels,
+        view=list(shot_of).index(min(viewed)) if viewed else None,
+        names=[path.relative_to(base).as_posix() for path in shot_of],
+        name=str(folder),
+        control=points,
+        pose_error=model.error,
+        work=work,
+    )
+
+
+class _PinholeImages(Sequence[np.ndarray]):
+    """The posed photographs, each read when it is asked for. One whose lens is no `Pinhole` is straightened."""
+
+    def __init__(self, posed: _Posed) -> None:
+        shots = [posed.model.shots[index] for index in posed.shot_of.values()]
+        self._fitted, turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
+        self._images, self._lenses = LazyImages(list(posed.shot_of), turned), [shot.lens for shot in shots]
+        self.cameras: list[Pinhole] = [
+            straight_camera(camera, lens, stored_shape(path)[:: -1 if is_turned else 1])[0] if lens else camera
+            for path, camera, lens, is_turned in zip(posed.shot_of, self._fitted, self._lenses, turned, strict=True)
+        ]
+
+    @property
+    def are_as_stored(self) -> bool:
+        return not any(self._lenses)
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: Any) -> Any:
+        image, lens = self._images[index], self._lenses[index]
+        return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
+
+
+def _computed(paths: list[Path], anchoring: Anchoring, work: Path | None, keep: Path | None) -> _Posed:
+    tags = [tags_of(path) for path in paths]
+    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
+        views, block = tie_together(paths, tags, work or Path(scratch))
+    used = [paths[view] for view in views]
+    block, crs, error = adjusted_to_anchors(block, anchoring._replace(paths=used, tags=[tags[view] for view in views]))
+    if keep is not None:
+        keep_as_model(keep, block, used, crs, error)
+    shots = [Shot(paths[k].name, camera, tags[k].shape) for k, camera in zip(views, block.cameras(), strict=True)]
+    model = Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
+    left_out = {"photographs without a pose": len(paths) - len(used)}
+    return _Posed(model, {path: index for index, path in enumerate(used)}, left_out)
+
+
+def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring) -> _Posed:
+    """Move given poses onto their control, or by GPS if they are on no map."""
+    if not anchoring.marks and (posed.model.upright or not anchoring.uses_gps):
+        return posed
+    if anchoring.marks and not images.are_as_stored:
+        raise InputError(f"{anchoring.marks}: marks cannot be read through a fisheye. Give the points without them.")
+    paths = list(posed.shot_of)
+    anchoring = anchoring._replace(paths=paths, tags=[tags_of(path) for path in paths])
+    model = moved_to_anchors(posed.model, list(posed.shot_of.values()), images.cameras, anchoring)
+    return posed._replace(model=model)
+
+
+def _posed_files(
+    model: Poses, paths: list[Path], source: Path, select: Select | None
+) -> tuple[dict[Path, int], dict[str, int]]:
+    """Return the shot of each photograph that is used, and how many of either lack the other."""
+    shot_of = files_of([shot.name for shot in model.shots], paths, source)
+    folders = {path.parent for path in shot_of}
+    chosen = selected([path for path in paths if path.parent in folders], select)
+    posed = {path: shot_of[path] for path in chosen if path in shot_of}
+    if len(posed) < 2:
+        example = f", such as {model.shots[0].name}," if model.shots else ""
+        raise InputError(
+            f"{source}: {len(posed)} of its images{example} are in {paths[0].parent}. Two or more are needed."
+        )
+    if unposed := [path.name for path in chosen if path not in shot_of]:
+        warn(f"left out, as {source.name} has no pose for them: {some_of(unposed)}.")
+    found = set(shot_of.values())
+    if absent := [shot.name for index, shot in enumerate(model.shots) if index not in found]:
+        warn(f"{source.name} has poses for images that are not in {paths[0].parent}: {some_of(absent)}.")
+    return posed, {"photographs without a pose": len(unposed), "poses without a photograph": len(absent)}
