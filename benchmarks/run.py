@@ -15,6 +15,7 @@ from os import environ
 from pathlib import Path
 
 import numpy as np
+from flights import write_flight
 from scipy import fft, sparse
 
 import surfrec
@@ -224,6 +225,18 @@ def multiview(folder: Path) -> dict[str, float]:
     return command("multiview", folder)
 
 
+def flight() -> dict[str, float]:
+    """Photographs with nothing but their tags: 12, and then 120."""
+    figures = {}
+    for strips, length in ((3, 4), (10, 12)):
+        with tempfile.TemporaryDirectory() as folder:
+            write_flight(photographs := Path(folder) / "photographs", strips, length)
+            figures |= {
+                f"{key} for {strips * length}": value for key, value in command("multiview", photographs).items()
+            }
+    return figures
+
+
 def track(folder: Path) -> dict[str, float]:
     """The folder holds dated GeoTIFFs."""
     return command("track", *sorted(folder.glob("*.tif")))
@@ -258,6 +271,7 @@ if __name__ == "__main__":
             photometric,
             normals,
             multiview,
+            flight,
             track,
             depth,
         )

@@ -16,7 +16,7 @@ from surfrec.cameras._points import Points
 from surfrec.cameras.posed.draping import DepthMap
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.posed_camera import PosedCamera
-from surfrec.cameras.posed.survey import Glimpse, fitted_plane
+from surfrec.cameras.posed.survey import Glimpse
 from surfrec.cameras.views.photographs import Photographs
 from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError
@@ -25,7 +25,8 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
-_BROAD_SHARE = 0.5  # of the error that the views' disagreement implies, in each of those
+_BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
+_DEEPEST_RECESS = 0.08  # of the range; what stands further before a facade is another thing
 _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
 
 
@@ -159,6 +160,9 @@ class MultiView(PosedCamera):
     def _depth_map(self, index: int) -> DepthMap | None:
         return self._photographs.depth_map(index)
 
+    def _wall_share(self) -> float:
+        return 1.0 if self._upright else _DEEPEST_RECESS
+
     def _pixels_per_cell(self) -> float:
         return max(2 / float(np.median([each.factor for each in self._photographs.prepared])), 1)
 
@@ -180,7 +184,6 @@ class MultiView(PosedCamera):
 
     def _error_from_disagreement(self) -> PoseError:
         """Views that disagree bend the whole surface too, by a share of what one of them errs."""
-        points, poses = self._points_seen(), (camera.pose for camera in self._cameras)
-        error = PoseError.about(points, np.eye(3)[2] if self._upright else fitted_plane(points, poses)[:3, 2])
+        error = PoseError.about(self._points_seen(), np.eye(3)[2] if self._upright else self._own_plane()[:3, 2])
         size = _BROAD_SHARE * float(np.median([each.common for each in self._glimpses.values()]))
         return replace(error, sigmas=dict.fromkeys(_BROAD_MOVES, size))

@@ -159,6 +159,8 @@ class Evidence:
         Error that does not average away.
     jumps : Jumps, optional
         Where the surface may jump.
+    tallest_wall : float, optional
+        Meshes span the jumps up to this size, which are then walls and not the edges of separate things.
     support : ndarray, optional
         How many measurements fall in each cell, where the rows do not tell.
     layers : dict of ndarray
@@ -198,6 +200,7 @@ class Evidence:
     shifts: FloatArray | None = None
     shared: SharedError | None = None
     jumps: Jumps | None = None
+    tallest_wall: float | None = None
     support: FloatArray | None = None
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)
     notes: Mapping[str, Any] = field(default_factory=dict)
@@ -343,6 +346,7 @@ def in_unit_of(grid: Grid, evidence: Evidence) -> Evidence:
         noise=evidence.noise * factor,
         shared=shared and SharedError(shared.sigma * factor, shared.length),
         jumps=jumps and Jumps(jumps.guide * factor, jumps.size * factor),
+        tallest_wall=evidence.tallest_wall and evidence.tallest_wall * factor,
         disparity=disparity and DisparityScale(disparity.scale / factor, disparity.offset),
         error=evidence.error and _scaled(evidence.error, factor),
         modes={name: raster * factor for name, raster in evidence.modes.items()},

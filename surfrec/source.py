@@ -2,7 +2,7 @@
 
 import hashlib
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -72,6 +72,7 @@ class Source:
     residuals: Mapping[str, Any] | None = None
     disparity: DisparityScale | None = None
     disagreement: float | None = None  # its typical difference to the other data, if that is far beyond noise
+    tallest_wall: float | None = None  # that of its evidence
     notes: Mapping[str, Any] = field(default_factory=dict)
     position: Position = field(default=Position(), compare=False)
 
@@ -84,8 +85,7 @@ class Source:
             record["residuals"] = self.residuals
         if self.disparity is not None:
             record["stereo"] = self.disparity._asdict()
-        if self.disagreement is not None:
-            record["disagreement"] = self.disagreement
+        record |= {key: size for key in _OPTIONAL_SIZES if (size := getattr(self, key)) is not None}
         return record | {key: note for key, note in self.notes.items() if key not in record}
 
     @classmethod
@@ -99,13 +99,18 @@ class Source:
             known["residuals"] = notes.pop("residuals")
         if _has_keys(notes.get("stereo"), *DisparityScale._fields):
             known["disparity"] = DisparityScale(**notes.pop("stereo"))
-        if isinstance(notes.get("disagreement"), float):
-            known["disagreement"] = notes.pop("disagreement")
+        known |= {key: notes.pop(key) for key in _OPTIONAL_SIZES if isinstance(notes.get(key), float)}
         return cls(**known, notes=notes)
 
 
+_OPTIONAL_SIZES = ("disagreement", "tallest_wall")
 _PLAIN_KEYS = ("name", "measurements", "noise", "noise_learned", "tails", "set_aside", "digest")
 
 
 def _has_keys(value: object, *keys: str) -> bool:
     return isinstance(value, Mapping) and set(value) == set(keys)
+
+
+def edge_in_meshes(jump: float, sources: Sequence[Source]) -> float:
+    """Return the step between neighbouring cells that a mesh does not span, or 0 if it spans all."""
+    return jump and max([jump, *(source.tallest_wall or 0 for source in sources)])

@@ -88,7 +88,7 @@ def rays_of(cameras: list[Pinhole], sightings: Sightings) -> tuple[FloatArray, F
 def triangulated(cameras: list[Pinhole], sightings: Sightings, count: int) -> FloatArray:
     """Return the point that is nearest to each one's rays."""
     starts, directions = rays_of(cameras, sightings)
-    middle, across = starts.mean(axis=0), np.eye(3) - directions[:, :, None] * directions[:, None]
+    middle, across = cameras[0].centre, np.eye(3) - directions[:, :, None] * directions[:, None]
     normal, pull = np.tile(1e-12 * np.eye(3), (count, 1, 1)), np.zeros((count, 3, 1))
     np.add.at(normal, sightings.points, across)
     np.add.at(pull, sightings.points, across @ (starts - middle)[..., None])

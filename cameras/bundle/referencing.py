@@ -10,8 +10,8 @@ from surfrec.cameras.bundle.adjusting import Adjusted, Priors, adjust
 from surfrec.cameras.bundle.anchors import NO_MARKS, Fixes, Marks
 from surfrec.cameras.bundle.block import Block, moved_points, rays_of, triangulated
 from surfrec.cameras.bundle.placing import Placing, error_of_placing, place
+from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.pose_error import RIGID, PoseError
-from surfrec.cameras.posed.survey import fitted_plane
 from surfrec.geometry.pinhole import Pinhole
 
 _BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common

@@ -8,7 +8,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras._images import box_mean, local_extreme
 
-_HEIGHT_PER_RADIUS = 1.0  # sigma; a tree is about as high as it is wide, which is then within two sigma
+_HEIGHT_PER_RADIUS = 1.5  # sigma; a tree that is half again as high as it is wide is then within two
 _PINHOLE = 1.5  # cells of radius, within which nothing hides
 _SHARE_OF_STEP = 0.5  # sigma, where a cell may belong to either side of a step
 
@@ -27,10 +27,9 @@ def doubt_in_gaps(filled: FloatArray, is_gap: BoolArray, cell: float, tallest: f
     return np.where(is_gap, np.hypot(hidden, _SHARE_OF_STEP * step), 0)
 
 
-def doubt_at_edges(filled: FloatArray, jump: float) -> FloatArray:
-    """Return a sigma for the cells beside a jump, which a small error in their place would put on its other side."""
-    step = local_extreme(filled, 1, np.maximum) - local_extreme(filled, 1, np.minimum)
-    return _SHARE_OF_STEP * np.abs(filled - box_mean(filled, 1)) * (step > jump)
+def doubt_at_edges(filled: FloatArray) -> FloatArray:
+    """Return a sigma for cells on an edge or in foliage, where a small error in their place changes their height."""
+    return _SHARE_OF_STEP * np.sqrt(box_mean((filled - box_mean(filled, 1)) ** 2, 1).clip(0))
 
 
 def _radii(is_gap: BoolArray, largest: float) -> FloatArray:

@@ -15,12 +15,14 @@ from surfrec.camera import Camera
 from surfrec.cameras.posed import gaps
 from surfrec.cameras.posed.consensus import Agreed, Consensus
 from surfrec.cameras.posed.draping import DepthMap, Window, drape
+from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.posed.pose_error import PoseError
-from surfrec.cameras.posed.survey import Glimpse, extent_of, fitted_plane
+from surfrec.cameras.posed.survey import Glimpse, extent_of
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, Jumps, SharedError, state_conversion
 from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
 from surfrec.priors import Matern
 
@@ -28,7 +30,7 @@ T = TypeVar("T")
 _MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at whole
 _SHARED_LENGTH = 10.0  # cells
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
-_TALLEST = 0.15  # of the range: the largest sigma of what a gap may hide
+_TALLEST, _TALLEST_TREE = 0.2, 15.0  # the largest sigma of what a gap may hide: as a share of the range, and in metres
 
 
 class PosedCamera(Camera):
@@ -55,6 +57,10 @@ class PosedCamera(Camera):
     def _pose_error(self) -> PoseError | None:
         """The error that the poses give the whole surface, if that is known."""
         return None
+
+    def _wall_share(self) -> float:
+        """Return the tallest step that is taken for a wall, as a share of the range."""
+        return 0.0
 
     def _pixels_per_cell(self) -> float:
         """Return the width of the finest cell that is worth having, in pixels of the depth maps."""
@@ -84,9 +90,8 @@ class PosedCamera(Camera):
         -------
         Grid
         """
-        points, poses = self._points_seen(), (each.camera.pose for each in self._glimpses.values())
-        frame = beside.frame if beside else None if self._upright else fitted_plane(points, poses)
-        x, y, _ = Grid((1, 1), frame=frame).from_world(points)
+        frame = beside.frame if beside else None if self._upright else self._own_plane()
+        x, y, _ = Grid((1, 1), frame=frame).from_world(self._points_seen())
         x, y = extent_of(x), extent_of(y)
         if beside is None:
             cell = cell or max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / _MOST_CELLS) ** 0.5:.2g}"))
@@ -98,7 +103,10 @@ class PosedCamera(Camera):
         if beside is None and not seen.any():
             raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
         mask = grid.nearest(overview, _without_islands(enclosed(seen)), False)
-        return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False) if beside else mask)
+        if beside:
+            return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
+        (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
+        return replace(grid, mask=mask).window(top, left, bottom + 1 - top, right + 1 - left)
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the steps over 4 and 32 cells. Learning would take shared errors for relief."""
@@ -129,12 +137,13 @@ class PosedCamera(Camera):
             float(np.median(agreed.state[~is_gap])) ** 2 if grid.view else 1.0
         )  # of inverse depth, or of height
         cell = grid.cell[0] * (per_length**0.5 / grid.view.matrix[0, 0] if grid.view else 1)
+        tallest = min(_TALLEST * depth, _TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
         pose_error = self._pose_error
         error, modes = pose_error.on(grid, filled, self._pixel) if pose_error else (None, {})
 
         variance = gaps.nearest_filled(agreed.sigma**2 + agreed.common**2)
-        variance += gaps.doubt_in_gaps(filled, is_gap, cell, _TALLEST * depth * per_length) ** 2
-        variance += gaps.doubt_at_edges(filled, _EDGE * cell) ** 2
+        variance += gaps.doubt_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
+        variance += gaps.doubt_at_edges(filled) ** 2
         variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
         texture, notes = self._orthophoto(grid, filled), {"share_hidden": agreed.hidden, "views": len(self._glimpses)}
         return Evidence.on_cells(
@@ -145,6 +154,7 @@ class PosedCamera(Camera):
             error=error,
             modes=modes,
             jumps=Jumps(agreed.state, _EDGE * cell),
+            tallest_wall=None if grid.view else self._wall_share() * depth,
             support=(agreed.views * grid.inside).ravel(),
             layers={} if texture is None else {"texture": texture},
             notes=notes | ({"placed_by": pose_error.basis, **pose_error.notes} if pose_error else {}),
@@ -205,6 +215,11 @@ class PosedCamera(Camera):
     def _pixel(self) -> float:
         return float(np.median([each.pixel for each in self._glimpses.values()]))
 
+    def _own_plane(self) -> FloatArray:
+        glimpses = self._glimpses.values()
+        normals = np.concatenate([each.normals for each in glimpses])
+        return fitted_plane(self._points_seen(), (each.camera.pose for each in glimpses), normals)
+
     def _points_seen(self) -> FloatArray:
         return np.concatenate([each.points for each in self._glimpses.values()])
 
@@ -227,4 +242,4 @@ def _without_islands(mask: np.ndarray) -> np.ndarray:
 
     labels = ndimage.label(mask)[0]
     sizes = np.bincount(labels[mask], minlength=1)
-    return mask & (sizes >= 0.002 * sizes.max())[labels]
+    return mask & (sizes >= 0.01 * sizes.max())[labels]

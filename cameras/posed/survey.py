@@ -1,6 +1,5 @@
 """A first look over all the depth maps: where they lie, how large a pixel is there, and how bright each is."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -19,13 +18,14 @@ class Glimpse(NamedTuple):
 
     Attributes
     ----------
-    points : a sample of those that it saw, in the world.
+    points, normals : a sample of those that it saw, in the world, and the way that each faces, or NaN.
     box : the corners of a box that holds them all.
     depth, pixel, common : its typical depth, the size of a pixel there, and the error that all views share there.
     thumbnail, camera : its colours from 0 to 1 with NaN for none, and the camera of that small image.
     """
 
     points: FloatArray
+    normals: FloatArray
     box: FloatArray
     depth: float
     pixel: float
@@ -48,7 +48,9 @@ class Glimpse(NamedTuple):
             thumbnail = np.where(small[..., 3:] > 0.999, small[..., :3], np.nan)
             camera = camera_of_colours(view).scaled(1 / factor)
         common = float(np.median(view.common[row, column]))
-        return cls(points, box, depth, depth / view.camera.matrix[0, 0], common, thumbnail, camera)
+        return cls(
+            points, _normals(view, row, column), box, depth, depth / view.camera.matrix[0, 0], common, thumbnail, camera
+        )
 
     def window_on(self, grid: Grid) -> Window | None:
         """Return the cells that this view may see, if any."""
@@ -56,6 +58,18 @@ class Glimpse(NamedTuple):
         if grid.view is not None and (value <= 0).any():  # the box reaches behind that view
             return slice(0, grid.shape[0]), slice(0, grid.shape[1])
         return window_around(np.stack(grid.indices(x, y), -1), grid.shape, 1)
+
+
+def _normals(view: DepthMap, row: np.ndarray, column: np.ndarray) -> FloatArray:
+    def beside(down: int, across: int) -> FloatArray:
+        rows, columns = (
+            (row + down).clip(0, view.depth.shape[0] - 1),
+            (column + across).clip(0, view.depth.shape[1] - 1),
+        )
+        return view.camera.unproject(columns, rows, view.depth[rows, columns])
+
+    normals = np.cross(beside(3, 0) - beside(-3, 0), beside(0, 3) - beside(0, -3))
+    return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
 
 
 def camera_of_colours(view: DepthMap) -> Pinhole:
@@ -68,28 +82,3 @@ def extent_of(values: FloatArray) -> FloatArray:
     """Return the range of most values, without strays."""
     low, high = np.percentile(values, [0.5, 99.5])
     return np.clip([low - 0.05 * (high - low), high + 0.05 * (high - low)], values.min(), values.max())
-
-
-def fitted_plane(points: FloatArray, poses: Iterable[FloatArray]) -> FloatArray:
-    """Return the frame of the plane that holds most points, among those that face the cameras. Its y is their up."""
-    pose = np.mean(list(poses), axis=0)
-    toward = pose[:3, 3] - np.median(points, axis=0)
-    toward = -pose[:3, 2] if np.linalg.norm(pose[:3, 2]) > 0.3 else toward
-    toward = toward / np.linalg.norm(toward)
-    centre, rng = np.median(points, axis=0), np.random.default_rng(0)
-    sample = rng.choice(points, 3000) - centre
-    first, second, third = rng.choice(sample, (3, 400))
-    normals = np.cross(second - first, third - first)
-    normals /= np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300
-    near = np.abs(sample @ normals.T - np.sum(first * normals, axis=1)) < 0.03 * np.median(
-        np.linalg.norm(sample, axis=1)
-    )
-    merit = near.mean(axis=0) * np.abs(normals @ toward) ** 2
-    if merit.max() > 0.15:
-        held = sample[near[:, merit.argmax()]]
-        normal = np.linalg.svd(held - held.mean(axis=0), full_matrices=False)[2][2]
-        centre, toward = centre + held.mean(axis=0), normal * np.sign(normal @ toward)
-    right = np.cross(-pose[:3, 1], toward)
-    right = right if np.linalg.norm(right) > 0.1 else np.cross(np.eye(3)[np.abs(toward).argmin()], toward)
-    right /= np.linalg.norm(right)
-    return np.vstack([np.column_stack([right, np.cross(toward, right), toward, centre]), [0, 0, 0, 1]])

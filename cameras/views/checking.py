@@ -1,6 +1,6 @@
 """Keep a photograph's depths where its neighbours' agree, and give each a sigma."""
 
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,18 +9,21 @@ from surfrec.cameras._images import box_mean, mean_where
 from surfrec.cameras.matching.filling import without_specks
 from surfrec.cameras.views.dense import Depths
 from surfrec.cameras.views.pictures import landing, transfer
+from surfrec.cameras.views.silhouettes import crowns
 from surfrec.geometry.pinhole import Pinhole
 
 # In pixels of the images as matched.
 _AGREEMENT = 1.2  # between a view's depth and a neighbour's
 _LEAST_PARALLAX = 3.0  # less is sky, or as good as infinitely far
-_LEAST_ERROR = 0.04
-_PER_NOISE, _PER_SPREAD, _PER_BEND = 0.2, 1.0, 1.0
-_LEAST_POSE_ERROR, _USUAL_POSE_ERROR = 0.05, 0.25  # the latter where it cannot be measured
-_ALONG_RAYS = 2.0  # the poses' error along the line of sight over that across it, which an adjustment sees and shrinks
+
+# Chosen on the scenes of benchmarks/flights.py and the posed ones of docs/accuracy.md.
+_LEAST_ERROR, _PER_GRAIN = 0.04, 0.2  # pixels, and what each pixel of a coarser level adds
+_PER_NOISE, _PER_SPREAD, _PER_BEND = 0.07, 1.4, 3.0
+_LEAST_POSE_ERROR, _USUAL_POSE_ERROR = 0.09, 0.25  # pixels; the latter where it cannot be measured
+_ALONG_RAYS = 1.6  # the poses' error along the line of sight over that across it, which an adjustment sees and shrinks
 
 
-def checked(own: Depths, camera: Pinhole, neighbours: Iterable[tuple[Depths, Pinhole]]) -> FloatArray:
+def checked(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray:
     """Return (3, rows, columns): depth, its own sigma, and the sigma that the poses give all views alike."""
     inverse, allowed = own.inverse, np.float32(_AGREEMENT) * own.grain
     row, column = np.meshgrid(*(np.arange(size, dtype=np.float32) for size in inverse.shape), indexing="ij")
@@ -41,11 +44,14 @@ def checked(own: Depths, camera: Pinhole, neighbours: Iterable[tuple[Depths, Pin
     pixel = 1 / np.sqrt(np.where(sure, power / count, np.nan))  # in inverse depth
     of_noise = _PER_NOISE * own.noise.astype(np.float32) * np.float32(own.step)
     of_bends = _PER_BEND * _bends(in_steps, sure) * np.float32(own.step)
-    between_views = _PER_SPREAD**2 * mean_where(sure, spread / count, 3) + np.float32(_LEAST_ERROR**2)
-    sigma = np.sqrt(of_noise**2 + of_bends**2 + between_views * pixel**2)
-    sigma *= np.sqrt(count + 1)  # so many depth maps were made from the same photographs, and will be averaged
+    of_grain = (np.float32(_LEAST_ERROR - _PER_GRAIN) + np.float32(_PER_GRAIN) * own.grain) * pixel
+    # So many depth maps will be averaged. Being made from the same photographs, they share their noise and their bends.
+    alike = (count + 1) * (of_noise**2 + of_bends**2 + of_grain**2)
+    sigma = np.sqrt(alike + _PER_SPREAD**2 * mean_where(sure, spread / count, 3).clip(0) * pixel**2)
     depth = 1 / np.where(sure, inverse, np.nan)
-    return np.array([depth, sigma * depth**2, _pose_sigma(own) * pixel * depth**2], np.float32)
+    rasters = np.array([depth, sigma * depth**2, _pose_sigma(own) * pixel * depth**2], np.float32)
+    crown, of_crown = crowns(own, camera, neighbours)
+    return np.where(np.isfinite(crown) & ~(depth < crown + 2 * of_crown), [crown, of_crown / 3, of_crown], rasters)
 
 
 def _pose_sigma(depths: Depths) -> float:

@@ -17,7 +17,7 @@ from surfrec.cameras.views.pictures import Others, Picture, pixel_rate
 from surfrec.cameras.views.sweeping import BLOCK, Search, sweep
 
 # Depths are counted in steps of the sweep, each of which moves a match by about a pixel.
-_FULL_SWEEP = 6e6  # costs, at most, on the level where every depth is tried
+_COARSEST_SIDE = 100  # pixels, at least, of the level where every depth is tried
 _MOST_LABELS = 2000
 _GUIDE_RADIUS = 3  # coarse pixels, within which any depth is tried again
 _LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
@@ -25,10 +25,12 @@ _JUMP = 1.5  # steps between neighbours, beyond their common slant
 _MOST_VIEWS, _LEAST_GAIN = 4, 0.22  # for a block, and what one more must add, as a share of the first
 _LEAST_MARGIN, _LEAST_LIKENESS = 0.05, 0.35
 _FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: more than sky has, and enough to match
-_COARSEST_GRAIN, _COARSE_WEIGHT = 4, 1.0
-_COLOUR_EDGE, _FIRST_EDGE, _LATER_EDGE = 80.0, 2.0, 0.6  # as in stereo
-_FIRST_REACHES, _LATER_REACHES = (2.5,), (8.0, 1.2)  # pixels, of the planes
-_WEIGHT = 30.0  # of a match whose information is 1
+_COARSEST_GRAIN, _COARSE_WEIGHT = 8, 1.0
+_FIRM_LIKENESS = 0.55
+_BUSY = 10.0  # grey levels between neighbours, on average
+_COLOUR_EDGE, _FIRST_EDGE, _LATER_EDGE = 80.0, 2.0, 0.4  # grey levels and steps that part neighbours, as in stereo
+_FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the planes
+_WEIGHT = 100.0  # of a match whose information is 1
 
 
 class Matching(NamedTuple):
@@ -48,6 +50,7 @@ class Depths(NamedTuple):
     inverse : inverse depth, or NaN where nothing matched.
     noise, step : its noise in steps, and the size of one.
     grain : the size in pixels of the level on which each matched. Leaves and faint texture match only on coarse ones.
+    is_unexplained : where there is texture and another view of it, but no fine match.
     pose_error : the pixels by which the neighbours are off across the line of sight, or NaN.
     """
 
@@ -55,6 +58,7 @@ class Depths(NamedTuple):
     noise: FloatArray
     step: float
     grain: np.ndarray
+    is_unexplained: BoolArray
     pose_error: float
 
 
@@ -67,7 +71,8 @@ class _Level(NamedTuple):
 
     def enlarged(self, shape: tuple[int, ...]) -> "_Level":
         """Return it in the pixels and steps of the next level, without what is too coarse for that."""
-        grain = enlarged(2 * self.grain * (self.grain < _COARSEST_GRAIN), 2, shape)
+        is_firm = (self.grain > 1) | (box_mean(np.nan_to_num(np.fmax.reduce(self.by_view)), 1) > _FIRM_LIKENESS)
+        grain = enlarged(2 * self.grain * (is_firm & (self.grain < _COARSEST_GRAIN)), 2, shape)
         surface = box_mean(enlarged(2 * self.surface, 2, shape), 1)
         return self._replace(surface=surface, noise=enlarged(2 * self.noise, 2, shape), grain=grain)
 
@@ -77,7 +82,7 @@ def find_depths(matching: Matching) -> Depths:
     near, shape = matching.near, own.grey.shape
     step = 1 / float(np.mean(sorted(pixel_rate(own, other, near.typical) for other in others)[-3:]))
     factor = 1
-    while own.grey.size * (near.high - near.low) / step / factor**3 > _FULL_SWEEP and min(shape) >= 64 * factor:
+    while max(shape) >= 2 * _COARSEST_SIDE * factor and min(shape) >= 32 * factor:
         factor *= 2
 
     small = own.shrunk(factor)
@@ -95,7 +100,14 @@ def find_depths(matching: Matching) -> Depths:
     misfits = misfit_of_poses(own.grey, seen_by, inverse, level.grain == 1)
     pose_error = float(np.nanmedian(misfits)) if np.isfinite(misfits).any() else math.nan
     inverse[(level.grain == 0) | (inverse <= 0)] = np.nan
-    return Depths(inverse, level.noise.astype(np.float16), step, level.grain, pose_error)
+    return Depths(
+        inverse,
+        level.noise.astype(np.float16),
+        step,
+        level.grain,
+        level.is_unexplained & (level.grain != 2),
+        pose_error,
+    )
 
 
 def _search_all(own: Picture, near: Neighbourhood, step: float) -> Search:
@@ -158,9 +170,15 @@ def _views_by_block(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood)
     return chosen
 
 
+def _edges(colours: FloatArray) -> FloatArray:
+    """Return the `colour_steps`, made smaller where all are large. Foliage has no edge at each of its leaves."""
+    steps = colour_steps(colours)
+    return steps / np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(_BUSY), 1)
+
+
 def _match(grey: FloatArray, colours: FloatArray, others: Others, search: Search, coarse: _Level | None) -> _Level:
     """Sweep, smooth, and match once more along that surface. Where this level fails, the `coarse` one stands."""
-    edges, step = colour_steps(colours), float(search.step[0, 0])
+    edges, step = _edges(colours), float(search.step[0, 0])
     labels = sweep(grey, edges, others, search)
     valid = labels.margin > _LEAST_MARGIN
     voted = vote(labels.best, valid, colours)[0]

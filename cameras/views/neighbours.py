@@ -19,8 +19,8 @@ _LEAST_ANGLE = np.radians(0.5)
 _LEAST_SHARE = 0.02  # of a view that a neighbour must match
 _LEAST_FACING = -0.1  # the cosine between two axes; wide lenses that lean apart still share the ground between them
 _OBLIQUE = 0.94  # the cosine below which the subject may face another way than the camera does
-_ROOM = (0.06, 0.25)  # of the inverse depth, for pits behind what was seen, and for trees before it
-_MOST_ROOM = 0.12  # of the image's side, in pixels of parallax
+_ROOM = (0.06, 0.7)  # of the inverse depth, for pits behind what was seen, and for trees before it
+_MOST_ROOM = 0.2  # of the image's side, in pixels of parallax
 _MOST_LABELS = 256
 
 

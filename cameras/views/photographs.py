@@ -82,9 +82,14 @@ class Photographs:
         if index not in self.near:
             return None
         others = [k for k in self.near[index].views if k in self.near]
-        camera, theirs = self.prepared[index].camera, ((self._depths(k), self.prepared[k].camera) for k in others)
-        name = self._name_of("checked", index, *others)
-        depth, sigma, common = self._store.recall(name, lambda: list(checked(self._depths(index), camera, theirs)))
+        camera = self.prepared[index].camera
+
+        def check() -> list[FloatArray]:
+            return list(
+                checked(self._depths(index), camera, [(self._depths(k), self.prepared[k].camera) for k in others])
+            )
+
+        depth, sigma, common = self._store.recall(self._name_of("checked", index, *others), check)
         return DepthMap(depth, sigma, common, camera, self._picture(index)[1])
 
     def _shrunk(self, index: int) -> tuple[FloatArray, Pinhole, int]:

@@ -26,7 +26,7 @@ from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import describe_model, summary_head
 from surfrec.io.results.stored_knowledge import STORE, read_knowledge
 from surfrec.io.results.tiles import TILES, write_tiling
-from surfrec.source import Source
+from surfrec.source import Source, edge_in_meshes
 from surfrec.tiles.job import Job, new_sources
 
 
@@ -47,7 +47,7 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
 
     coarse = scene.belief.knowledge
-    summary = summary_head(tiling.grid, quantity, rasters, coarse.model.jump)
+    summary = summary_head(tiling.grid, quantity, rasters, edge_in_meshes(coarse.model.jump, sources))
     summary |= {"path": "pyramid", "relative": coarse.is_relative, "errors": scene.errors}
     summary |= describe_model(tiling, {}, sources, _information(job, scene, headers))
     return summary | {"tiles": len(tiling.tiles()), "overlap": tiling.overlap}

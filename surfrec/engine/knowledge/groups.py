@@ -143,6 +143,17 @@ def prior_view(groups: Sequence[Group]) -> int:
     return next((view for view, group in enumerate(groups, 1) if group.adds_to_sigma), 0)
 
 
+def shifts_of_the_whole(groups: Sequence[Group]) -> slice:
+    """Return which modes, counting the free ones first, move the whole surface sideways and so leave its shape.
+
+    They are the doubt in the place of a camera that is the only group, as from its GPS.
+    """
+    if len(groups) != 1 or not (groups[0].adds_to_sigma and groups[0].moved_covariance.any()):
+        return slice(0)
+    free = sum(map(bool, groups[0].mode_sigmas().values()))
+    return slice(free, free + 2)
+
+
 def ground_positions(grid: Grid, pyramid: Pyramid, pivot: tuple[float, float]) -> FloatArray:
     """Return (2, nodes): how far east and north of a point each node lies, in ground units."""
     positions = np.zeros((2, pyramid.size))

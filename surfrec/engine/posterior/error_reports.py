@@ -47,8 +47,12 @@ def error_rasters(belief: Belief) -> dict[str, FloatArray]:
     planes = np.zeros((np.count_nonzero(sizes > 1e-9 * sizes[0]), *inside.shape))
     planes[:, inside] = directions.T[: len(planes)]
     with_planes = np.array([belief.joint.covariance_times(plane) for plane in planes])
+    variance = belief.posterior.variance
+    for effect in belief.joint.sideways_effects:
+        variance = variance - effect**2
+        with_planes -= np.tensordot(planes, effect)[:, None, None] * effect
     among_planes = np.einsum("aij,bij->ab", planes, with_planes)
-    return rasters | {"shape_sigma": shape_sigma(belief.posterior.variance, planes, with_planes, among_planes)}
+    return rasters | {"shape_sigma": shape_sigma(variance, planes, with_planes, among_planes)}
 
 
 def shape_sigma(variance: FloatArray, planes: FloatArray, with_planes: FloatArray, among: FloatArray) -> FloatArray:

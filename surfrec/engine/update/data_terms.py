@@ -110,6 +110,7 @@ class DataTerm:
             offset=self.offset if evidence.learn_offset else None,
             residuals=None if misfit is None else _describe_residuals(np.divide(*misfit.left_out())[sample]),
             disparity=evidence.disparity,
+            tallest_wall=evidence.tallest_wall,
             notes=evidence.notes,
         )
 

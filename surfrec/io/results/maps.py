@@ -17,6 +17,7 @@ from surfrec.io.rasters.gdal import opened
 from surfrec.io.results.archive import check_version
 from surfrec.io.results.folder import read_summary
 from surfrec.io.results.stored_knowledge import grid_from_data
+from surfrec.source import edge_in_meshes
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +55,9 @@ class Maps:
             rasters["disparity"] = mean * disparity.scale - disparity.offset
             rasters["disparity_sigma"] = state_sigma * disparity.scale
         rasters |= {"support": knowledge.support, "level": finest_levels(knowledge)}
-        return cls(grid, quantity, {**knowledge.layers, **rasters}, knowledge.model.jump)
+        return cls(
+            grid, quantity, {**knowledge.layers, **rasters}, edge_in_meshes(knowledge.model.jump, knowledge.sources)
+        )
 
     @classmethod
     def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":

@@ -12,7 +12,7 @@ from surfrec._progress import stage
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Modes, cells_per_ground_unit, prior_view
+from surfrec.engine.knowledge.groups import Modes, cells_per_ground_unit, prior_view, shifts_of_the_whole
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.between_cells import with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
@@ -66,6 +66,11 @@ class JointPosterior(Posterior):
     def variance_given_modes(self) -> FloatArray:
         with stage("finding every variance"):
             return self._as_raster(self._covariance.variance)
+
+    @property
+    def sideways_effects(self) -> list[FloatArray]:
+        """What one sigma of each of the `shifts_of_the_whole` adds to every cell."""
+        return self._effects[shifts_of_the_whole(self._knowledge.groups)]
 
     def covariance_times(self, weights: FloatArray) -> FloatArray:
         """Multiply a raster by the covariance of the cells."""

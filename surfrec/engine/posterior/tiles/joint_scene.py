@@ -13,7 +13,7 @@ from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group, prior_view
+from surfrec.engine.knowledge.groups import Group, prior_view, shifts_of_the_whole
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.belief import Belief
@@ -156,7 +156,8 @@ class JointScene:
         errors = {f"field_{number}": mixed(self._to_mean, pyramid) for pyramid, number in enumerate(with_fields, 1)}
         if knowledge.grid.view is None:
             planes = np.array([window.of_scene(each) for each in self._planes])
-            errors["shape_sigma"] = shape_sigma(variance, planes, with_planes, self._among_planes)
+            sideways = sum(mixed(factors) ** 2 for factors in self._to_effects[shifts_of_the_whole(self._groups)])
+            errors["shape_sigma"] = shape_sigma(variance - sideways, planes, with_planes, self._among_planes)
         return Corrected(mixed(self._to_mean), variance, errors)
 
     def _mix_responses(self, products: FloatArray) -> ModeFit:
@@ -176,6 +177,7 @@ class JointScene:
         forces = np.pad(planes, [(0, 0), (0, system.stack.size - cells)])
         with_planes = np.array([system.covariance.times(force)[:cells] for force in forces])
         self._effects_on_planes = self._to_effects @ self._responses[:, 0, :cells] @ planes.T
+        self._effects_on_planes[shifts_of_the_whole(self._groups)] = 0
         return planes, with_planes, planes @ with_planes.T + self._effects_on_planes.T @ self._effects_on_planes
 
 
