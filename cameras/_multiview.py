@@ -1,6 +1,6 @@
 """Overlapping photographs with known poses."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import chain
@@ -19,7 +19,7 @@ from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.cameras.posed.survey import Glimpse
 from surfrec.cameras.views.photographs import Photographs
 from surfrec.cameras.views.store import Store
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
@@ -77,6 +77,8 @@ class MultiView(PosedCamera):
     >>> round(float(np.median(reconstruct(pair).mean)), 1)
     2.0
     """
+
+    bytes_per_cell = 2200  # with the modes of its poses' error
 
     def __init__(
         self,
@@ -155,7 +157,10 @@ class MultiView(PosedCamera):
 
     def _look_over(self) -> dict[int, Glimpse]:
         self.match()
-        return super()._look_over()
+        glimpses = super()._look_over()
+        if self._control is not None:
+            _warn_of_unseen(self._control, glimpses.values(), self._crs)
+        return glimpses
 
     def _depth_map(self, index: int) -> DepthMap | None:
         return self._photographs.depth_map(index)
@@ -187,3 +192,21 @@ class MultiView(PosedCamera):
         error = PoseError.about(self._points_seen(), np.eye(3)[2] if self._upright else self._own_plane()[:3, 2])
         size = _BROAD_SHARE * float(np.median([each.common for each in self._glimpses.values()]))
         return replace(error, sigmas=dict.fromkeys(_BROAD_MOVES, size))
+
+
+def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) -> None:
+    """Name the points that lie far from all that was seen, as one with a typing error does."""
+    from scipy.spatial import KDTree
+
+    places, seen = (
+        np.column_stack(Grid((1, 1), crs=crs).from_crs(control.crs, *control.positions)),
+        np.vstack([each.points[:, :2] for each in glimpses]),
+    )
+    unseen = places[KDTree(seen).query(np.nan_to_num(places))[0] > 0.1 * np.median([each.depth for each in glimpses])]
+    if len(unseen) == len(places):
+        raise InputError(
+            f"{control.name}: no point lies on what the photographs see. Check its CRS, and that x is east."
+        )
+    if len(unseen):
+        listed = "; ".join(f"{x:.9g}, {y:.9g}" for x, y in unseen[:8])
+        warn(f"{control.name}: {len(unseen)} point(s) lie where the photographs see nothing: {listed}. Check them.")

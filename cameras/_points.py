@@ -112,6 +112,11 @@ class Points(Camera):
         cell = suitable_cell(self._x, self._y) if cell is None else cell
         return Grid.around(self._x, self._y, cell, crs=self.crs, unit=self.unit)
 
+    @property
+    def positions(self) -> tuple[FloatArray, FloatArray]:
+        """The x and the y of every point that is used."""
+        return self._x, self._y
+
     def outline(self) -> tuple[FloatArray, FloatArray]:
         """Find the outermost points.
 

@@ -18,7 +18,7 @@ from surfrec.cameras.posed.pose_error import MOVES, PoseError
 _POSE = 6  # unknowns: a turn about the camera's own axes, and a move
 _MOST_ROUNDS, _SETTLED = 60, 1e-2  # the fall in the squared misfit, in sigmas, at which rounds stop
 _INDEPENDENT = 100  # sightings that a photograph is worth at most. The rest share what no lens model holds
-_LEAST_NOISE, _MARK_NOISE = 0.1, 1.0  # pixels
+_LEAST_NOISE, _MARK_NOISE = 0.1, 0.5  # pixels, at least
 _OUTLIER = 3.0  # times the noise, at which a sighting counts half
 
 
@@ -96,8 +96,9 @@ def adjust(block: Block, priors: Priors) -> Adjusted:
     freedom = max(1 - 1.5 * len(block.points) / len(is_tie), 0.1)  # the share that the points do not take up
     for _ in range(2):
         sigma = max(robust_sigma(_residuals(block)[:ties]) / freedom**0.5, _LEAST_NOISE)
+        of_marks = max(sigma, _MARK_NOISE, 1.2 * robust_sigma(_residuals(block)[ties:]))
         sharing = max(ties / len(block.poses) / _INDEPENDENT, 1)
-        noise = _Noise(np.where(is_tie, sigma, max(sigma, _MARK_NOISE)), np.where(is_tie, sharing, 1))
+        noise = _Noise(np.where(is_tie, sigma, of_marks), np.where(is_tie, sharing, 1))
         block = _minimised(block, priors, noise)
     reduced, _, follows, given_cameras, _ = _normal_equations(block, priors, noise, damping=0)
     return Adjusted(block, priors, _inverse(reduced), follows, given_cameras)

@@ -14,9 +14,9 @@ from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.pose_error import RIGID, PoseError
 from surfrec.geometry.pinhole import Pinhole
 
-_BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
+_BLUNDER = 5.0  # sigmas; real errors have heavy tails, so three or four are common
 _STRAY_MARK = 0.01  # radians by which a mark's ray misses its point
-_MARK_ERROR, _BENT_MODEL = 2e-3, 0.01  # of the range: the least error of a mark in a model, and in one not yet adjusted
+_MARK_ERROR, _BENT_MODEL = 1e-3, 0.01  # of the range: the least error of a mark in a model, and in one not yet adjusted
 _TIE_POINTS = 400  # in each photograph
 
 
@@ -83,8 +83,8 @@ def place_rigidly(
     return Placed(placing.similarity, fixes, marks.taken(used), [verdicts[k] for k in sorted(verdicts)], error)
 
 
-def adjust_on_map(block: Block, priors: Priors) -> tuple[Adjusted, list[Residual]]:
-    """Adjust a block that has been placed. Return the verdict on each mark, which are sharper than those before."""
+def adjust_on_map(block: Block, priors: Priors) -> tuple[Adjusted, PoseError, list[Residual]]:
+    """Adjust a block that has been placed, and judge each mark anew. Marks that fit badly widen the error."""
     thinned = block.thinned(_TIE_POINTS)
     verdicts: list[Residual] = []
     while True:
@@ -94,7 +94,9 @@ def adjust_on_map(block: Block, priors: Priors) -> tuple[Adjusted, list[Residual
         found = [Residual(*each, True) for each in zip(marks.names, marks.positions, residuals, sigmas, strict=True)]
         sizes = np.sqrt(np.sum(residuals[..., None] * np.linalg.solve(covariances, residuals[..., None]), axis=(1, 2)))
         if len(sizes) < 4 or sizes.max() < _BLUNDER * max(np.median(sizes) / 3, 1):
-            return adjusted, verdicts + found
+            error = adjusted.error(PoseError.about(adjusted.block.points, np.eye(3)[2]))
+            excess = float(np.sqrt(np.mean(sizes**2) / 3)) if len(sizes) >= 4 else 1.0
+            return adjusted, error.times(max(excess, 1)), verdicts + found
         verdicts.append(found[sizes.argmax()]._replace(is_used=False))
         priors = priors._replace(marks=marks.taken(np.arange(len(sizes)) != sizes.argmax()))
 

@@ -40,7 +40,8 @@ class Consensus:
         self._offered = 0.0
 
     def add(self, draped: Draped) -> None:
-        tolerance = _AGREEMENT * np.hypot(draped.sigma, draped.common) + np.minimum(draped.slope, 6 * draped.sigma)
+        apart = np.hypot(draped.sigma, np.minimum(draped.common, 3 * draped.sigma))  # most of `common` moves all alike
+        tolerance = _AGREEMENT * apart + np.minimum(draped.slope, 6 * draped.sigma)
         top, left = (span.start for span in draped.window)
         _vote(draped.state, draped.sigma, draped.common, tolerance, top, left, self._layers)
         self._offered += np.count_nonzero(draped.sigma > 0) / max(1 - draped.lost, 0.01)

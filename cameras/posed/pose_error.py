@@ -1,7 +1,7 @@
 """The error that a set of poses gives the whole surface, as a few ways in which it can move and bend."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -59,6 +59,11 @@ class PoseError:
 
     def to_record(self) -> dict[str, Any]:
         return vars(self) | {"frame": self.frame.tolist(), "sigmas": dict(self.sigmas)}
+
+    def times(self, factor: float) -> "PoseError":
+        return replace(
+            self, sigmas={name: factor * size for name, size in self.sigmas.items()}, rest=factor * self.rest
+        )
 
     def move(self, name: str, points: FloatArray) -> FloatArray:
         """Return (..., 3): how one unit of a move displaces points of the world."""

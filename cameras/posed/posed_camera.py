@@ -106,7 +106,8 @@ class PosedCamera(Camera):
         if beside:
             return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
         (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
-        return replace(grid, mask=mask).window(top, left, bottom + 1 - top, right + 1 - left)
+        mask = mask[top : bottom + 1, left : right + 1]
+        return replace(grid.window(top, left, *mask.shape), mask=mask)
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the steps over 4 and 32 cells. Learning would take shared errors for relief."""

@@ -81,4 +81,4 @@ def camera_of_colours(view: DepthMap) -> Pinhole:
 def extent_of(values: FloatArray) -> FloatArray:
     """Return the range of most values, without strays."""
     low, high = np.percentile(values, [0.5, 99.5])
-    return np.clip([low - 0.05 * (high - low), high + 0.05 * (high - low)], values.min(), values.max())
+    return np.clip([low - 0.2 * (high - low), high + 0.2 * (high - low)], values.min(), values.max())

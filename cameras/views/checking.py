@@ -51,7 +51,7 @@ def checked(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pin
     depth = 1 / np.where(sure, inverse, np.nan)
     rasters = np.array([depth, sigma * depth**2, _pose_sigma(own) * pixel * depth**2], np.float32)
     crown, of_crown = crowns(own, camera, neighbours)
-    return np.where(np.isfinite(crown) & ~(depth < crown + 2 * of_crown), [crown, of_crown / 3, of_crown], rasters)
+    return np.where(np.isfinite(crown) & ~(depth < crown + of_crown), [crown, of_crown / 6, of_crown], rasters)
 
 
 def _pose_sigma(depths: Depths) -> float:

@@ -22,7 +22,7 @@ _LEAST_FIT = 0.3  # the share of a patch that lands on another's, less that of i
 _LEAST_RISE = 0.07  # in that, from any lower height. A pond or a shadow fits best on the ground, and ever worse above
 _WIDEST = 0.2  # radians, of a patch's radius; a wood is no dome
 _MOST_HEIGHT = 5.0  # of a crown's middle, in its radii
-_SIGMA = 0.3  # of the radius
+_SIGMA = 0.55  # of the radius; an outline tells where a crown is, and hardly how tall
 
 
 class _Outlines(NamedTuple):

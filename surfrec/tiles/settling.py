@@ -107,7 +107,8 @@ def _require_overlap(job: Job, group: Group, move: FloatArray) -> None:
     """A tile can shift only the data in its window."""
     cells = np.abs(cells_per_ground_unit(job.tiling.grid) @ move).max()
     if cells > job.tiling.overlap - _LEAST_OVERLAP:
+        remedy = "Mark the points in a gcp_list.txt" if group.adds_to_sigma else "Correct its coordinates by that"
         raise InputError(
             f"{', '.join(group.names)}: it lies {move[0]:.3g} east and {move[1]:.3g} north of its place, which is too "
-            "far for the overlap of the tiles. Correct its coordinates by that, or raise --memory."
+            f"far for the overlap of the tiles. {remedy}, or raise --cell or --memory."
         )

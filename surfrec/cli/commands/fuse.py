@@ -93,7 +93,7 @@ def _earlier_has_reference(run: "Run") -> bool:
     from surfrec.io.maps.kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
-    was_aligned = any(
-        error["field"] and "shift_east" in error["modes"] for error in run.earlier_summary.get("errors", [])
-    )
+    errors, sources = (run.earlier_summary.get(key, []) for key in ("errors", "sources"))
+    has_gps = any("placed_by" in source for source in sources)  # which gives a shift without any reference
+    was_aligned = any(error.get("control") or ("shift_east" in error["modes"] and not has_gps) for error in errors)
     return was_aligned or (bool(stored) and all(map(holds_points, stored)))

@@ -44,6 +44,7 @@ class Differences:
     noise_variance : what the noise of both explains of each value.
     named_modes : (count, modes), one sigma of each named mode at those places.
     cell, extent : the size of the source's cells, and of the source.
+    extra_variance : what some values have beyond `noise_variance`. Only an error of stated sizes may have any.
     spectra : each kernel's eigenvalues and eigenvectors, which other values at the same places reuse.
     """
 
@@ -53,6 +54,7 @@ class Differences:
     named_modes: FloatArray
     cell: float
     extent: float
+    extra_variance: FloatArray
     spectra: dict[Kernel, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     @property
@@ -65,7 +67,7 @@ class Differences:
 
     def covariance_under(self, prior: ErrorPrior) -> FloatArray:
         modes = self.modes_under(prior)
-        covariance = modes @ modes.T + (self.noise_variance + prior.white**2) * np.eye(len(modes))
+        covariance = modes @ modes.T + np.diag(self.noise_variance + self.extra_variance + prior.white**2)
         return covariance + prior.sigma**2 * Kernel(prior.smoothness, prior.length).correlation(self.places)
 
     def modes_given(self, prior: ErrorPrior, sigmas: Mapping[str, float]) -> dict[str, Estimate]:
@@ -84,9 +86,8 @@ class Differences:
         return precision @ self.values / np.diag(precision), np.diag(precision) ** -0.5
 
     def taken(self, kept: np.ndarray) -> "Differences":
-        return replace(
-            self, places=self.places[kept], values=self.values[kept], named_modes=self.named_modes[kept], spectra={}
-        )
+        of_each = ("places", "values", "named_modes", "extra_variance")
+        return replace(self, spectra={}, **{name: getattr(self, name)[kept] for name in of_each})
 
 
 def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:

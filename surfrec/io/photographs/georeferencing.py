@@ -57,9 +57,8 @@ def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str 
             adjusted, error = adjust_freely(block, priors)
         else:
             block = block.moved(placed.similarity)
-            adjusted, residuals = adjust_on_map(block, priors._replace(fixes=placed.fixes, marks=placed.marks))
+            adjusted, error, residuals = adjust_on_map(block, priors._replace(fixes=placed.fixes, marks=placed.marks))
             residuals += [each for each in placed.residuals if not each.is_used]
-            error = adjusted.error(PoseError.about(adjusted.block.points, np.eye(3)[2]))
             error = replace(error, basis=placed.error.basis)
     block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
     block = replace(block, points=triangulated(block.cameras(), block.sightings, len(block.points)))
@@ -75,11 +74,10 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
     if placed is None or crs is None:
         return model
     model = model.moved(placed.similarity, crs)
-    error = (
-        placed.error
-        if placed.marks.names
-        else _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
-    )
+    if heights := [each.residual[2] for each in placed.residuals if each.is_used]:  # a model that is bent shows in them
+        error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
+    else:
+        error = _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
     return model._replace(error=replace(error, notes=_control_notes(placed.residuals, anchoring)))
 
 

@@ -31,7 +31,10 @@ def error_rows(error: Mapping[str, Any]) -> list[tuple[str, str]]:
 def control_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     """Return the verdicts on surveyed points: those that were marked in photographs, and then the bare ones."""
     holders = [*summary.get("sources", []), *summary.get("errors", [])]
-    return [verdict for each in holders for verdict in each.get("control", [])]
+    in_order = (
+        sorted(each.get("control", []), key=lambda point: (point.get("name", ""), point["x"])) for each in holders
+    )
+    return [verdict for each in in_order for verdict in each]
 
 
 def control_rows(verdicts: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:

@@ -37,7 +37,7 @@ class CoarseLevel:
     def __init__(self, tiling: Tiling) -> None:
         self._tiling, self._plain = tiling, tiling.model.above(tiling.level)
         self.size = size = self._plain.pyramid.size
-        self._cuts, self._steps, self._seen = (
+        self._cuts, self._steps, self.seen = (
             np.zeros(size, np.uint16),
             np.zeros(size, np.float16),
             np.zeros(size, bool),
@@ -49,7 +49,7 @@ class CoarseLevel:
         place = self.place(tile)
         self._cuts[place] |= share["cuts"]
         self._steps[place] += share["roughness_steps"]
-        self._seen[place[: share["seen"].size]] |= share["seen"].ravel()
+        self.seen[place[: share["seen"].size]] |= share["seen"].ravel()
         self._jump = max(self._jump, float(share["jump"]))
         return place
 
@@ -58,7 +58,7 @@ class CoarseLevel:
         return Model(replace(self._plain.pyramid, cuts=self._cuts), self._plain.power, steps, self._jump)
 
     def belief(self, data: DataFactor) -> Belief:
-        return coarse_belief(self._tiling, self.model(), data, self._plain.pyramid.level(self._seen, 0))
+        return coarse_belief(self._tiling, self.model(), data, self._plain.pyramid.level(self.seen, 0))
 
     def links(self, pairs: list[IntArray], values: list[FloatArray]) -> sparse.csr_array:
         return sparse.csr_array((np.concatenate(values), tuple(np.hstack(pairs))), (self.size, self.size))

@@ -171,14 +171,19 @@ class JointScene:
         return fit
 
     def _plane_through_scene(self, system: _CoarseSystem, model: Model) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return orthonormal planes over the coarse cells, the sparse covariance times each, and their covariance."""
+        """Return planes that are orthonormal where data lie, the sparse covariance times each, and their covariance."""
         shape, cells = model.pyramid.shape, model.pyramid.cells
-        planes = np.linalg.qr(np.column_stack([np.ones(cells), *np.indices(shape).reshape(2, -1)]))[0].T
-        forces = np.pad(planes, [(0, 0), (0, system.stack.size - cells)])
+        planes, seen = np.column_stack([np.ones(cells), *np.indices(shape).reshape(2, -1)]), self._coarse.seen[:cells]
+        planes = (planes @ np.linalg.pinv(np.linalg.qr(planes[seen], "r"))).T
+        forces = np.pad(planes * seen, [(0, 0), (0, system.stack.size - cells)])
         with_planes = np.array([system.covariance.times(force)[:cells] for force in forces])
-        self._effects_on_planes = self._to_effects @ self._responses[:, 0, :cells] @ planes.T
+        self._effects_on_planes = self._to_effects @ self._responses[:, 0, :cells] @ (planes * seen).T
         self._effects_on_planes[shifts_of_the_whole(self._groups)] = 0
-        return planes, with_planes, planes @ with_planes.T + self._effects_on_planes.T @ self._effects_on_planes
+        return (
+            planes,
+            with_planes,
+            (planes * seen) @ with_planes.T + self._effects_on_planes.T @ self._effects_on_planes,
+        )
 
 
 def _fields(groups: Sequence[Group], surface: Model, tiling: Tiling) -> list[Model | None]:

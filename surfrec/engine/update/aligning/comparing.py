@@ -56,15 +56,17 @@ class Comparison:
     is_complete : whether they are those of every such node, and not of a sample.
     """
 
-    def __init__(self, parts: Parts, alone: Sequence[_Alone]) -> None:
+    def __init__(self, parts: Parts, alone: Sequence[_Alone], group: Group) -> None:
         self._parts, self._means = parts, {each.name: each.mean for each in alone}
-        self._met = _thinned_across_parts([each for each in alone if each.place_count])
+        self._met = _thinned_across_parts([each for each in alone if each.place_count], _unsure(group))
         places = _Places(*map(np.concatenate, zip(*(each.places for each in self._met), strict=True)))
         self.is_complete = sum(each.place_count for each in alone) <= _MOST_PLACES
+        usual = float(places.variance.min() if group.adds_to_sigma else places.variance.mean())
         self.differences = Differences(
             places=places.ground,
             values=places.difference,
-            noise_variance=float(places.variance.mean()),
+            noise_variance=usual,
+            extra_variance=(places.variance - usual) * group.adds_to_sigma,
             named_modes=places.named_modes,
             cell=float(np.median([each.cell for each in alone])),
             extent=float(np.ptp(np.vstack([each.corners for each in alone]), axis=0).max()),
@@ -74,7 +76,7 @@ class Comparison:
     def of(cls, parts: Parts, index: int, anchors: Anchors | None = None) -> "Comparison | None":
         """Compare a group with the reference, or else with `anchors`. Return None if they do not overlap."""
         alone = list(filter(None, parts.each(lambda part: _solve_alone(parts, part, index, anchors))))
-        return cls(parts, alone) if any(each.place_count for each in alone) else None
+        return cls(parts, alone, parts.groups[index]) if any(each.place_count for each in alone) else None
 
     def mean_in(self, part: Part) -> FloatArray | None:
         """Return the nodes of that surface, or None for a part without any of the group's heights."""
@@ -94,6 +96,15 @@ class Comparison:
 
     def differences_if_moved(self, move: FloatArray) -> Differences:
         return replace(self.differences, values=self.values_if_moved(move[None])[0])
+
+    def differences_near(self, move: FloatArray, reach: float, sigma: float) -> Differences:
+        """Return them with the shift as two more modes of this `sigma`, from slopes within a `reach` of a move."""
+        east, north, west, south, at = self.values_if_moved(
+            move + reach * np.array([[1, 0], [0, 1], [-1, 0], [0, -1], [0, 0]])
+        )
+        slopes = np.column_stack([east - west, north - south]) / (2 * reach)
+        modes = np.column_stack([self.differences.named_modes, sigma * slopes])
+        return replace(self.differences, values=at - slopes @ move, named_modes=modes)
 
     def read_if_moved(self, made_of: Callable[[Knowledge, FloatArray], FloatArray], move: FloatArray) -> FloatArray:
         """Return (layers, places). `made_of` takes a part's knowledge and that surface, and gives (layers, nodes)."""
@@ -151,7 +162,7 @@ def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solut
             variance += _added_variance(part.knowledge)[cells]
         is_shared &= np.isfinite(variance)
     if is_shared.any():
-        is_shared &= variance <= _UNSURE * np.median(variance[is_shared])
+        is_shared &= variance <= _unsure(group) * np.median(variance[is_shared])
     nodes, shapes = nodes[is_shared], group.mode_shapes(grid, pyramid)
     return _Places(
         cells=positions[is_shared],
@@ -162,11 +173,22 @@ def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solut
     )
 
 
+def _unsure(group: Group) -> float:
+    """A camera states each cell's sigma, so every one of its places is kept, with its own."""
+    return np.inf if group.adds_to_sigma else _UNSURE
+
+
 def _added_variance(knowledge: Knowledge) -> FloatArray:
-    """Return that of the images' own error. A point has averaged it away in its cell, so the neighbours tell."""
+    """Return that of the images' own error. A point has averaged it away in its cell, so the neighbours tell.
+
+    The joint solve does not know of it. So a point that only a large one excuses, as on an edge, must not pass.
+    """
     from scipy import ndimage
 
-    return ndimage.median_filter(knowledge.shared.sigma, 3) ** 2 if knowledge.shared else np.zeros(knowledge.grid.shape)
+    if knowledge.shared is None:
+        return np.zeros(knowledge.grid.shape)
+    sigma = ndimage.median_filter(knowledge.shared.sigma, 3)
+    return np.minimum(sigma, 2 * np.median(sigma[knowledge.support > 0])) ** 2
 
 
 def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, FloatArray]:
@@ -199,11 +221,11 @@ def _sample(count: int) -> IntArray:
     return in_clusters[np.sort(np.unique(in_clusters, return_index=True)[1])]
 
 
-def _thinned_across_parts(met: Sequence[_Alone]) -> list[_Alone]:
+def _thinned_across_parts(met: Sequence[_Alone], unsure: float) -> list[_Alone]:
     """Give each part its share of the places, and drop those that are far less sure than the scene's usual ones."""
     counts = np.cumsum([0] + [each.place_count for each in met])
     shares = np.diff(np.rint(counts * min(_MOST_PLACES / counts[-1], 1))).astype(int)
     chosen = [each.places.taken(slice(share)) for each, share in zip(met, shares, strict=True)]
-    limit = _UNSURE * np.median(np.concatenate([places.variance for places in chosen]))
+    limit = unsure * np.median(np.concatenate([places.variance for places in chosen]))
     sure = (places.taken(places.variance <= limit) for places in chosen)
     return [each._replace(places=places) for each, places in zip(met, sure, strict=True) if len(places.variance)]

@@ -10,7 +10,6 @@ from surfrec._arrays import FloatArray, robust_sigma
 from surfrec.engine.knowledge.groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import Differences
-from surfrec.engine.update.aligning.comparing import Comparison
 from surfrec.engine.update.aligning.parts import Part
 from surfrec.errors import warn
 from surfrec.grid import Grid
@@ -33,9 +32,8 @@ def verdicts_on(differences: Differences, prior: ErrorPrior, group: Group, grid:
     return [{"x": x, "y": y, "residual": residual, "sigma": sigma, "used": True} for x, y, residual, sigma in found]
 
 
-def blunder_in(comparison: Comparison, prior: ErrorPrior, move: FloatArray, group: Group, grid: Grid) -> Verdict | None:
+def blunder_in(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> Verdict | None:
     """Find a point that the others contradict, though they agree among themselves. Their datum may be any."""
-    differences = comparison.differences_if_moved(move)
     if len(differences.values) < _FEWEST:
         return None
     prior = prior._replace(offset=prior.offset + _WIDE * robust_sigma(differences.values))
@@ -71,7 +69,8 @@ def warn_of(blunders: Sequence[Verdict], differences: Differences, prior: ErrorP
     for each in blunders:
         warn(
             f"the point near x = {each['x']:.9g}, y = {each['y']:.9g} is {abs(each['residual']):.3g} "
-            f"{'lower' if each['residual'] > 0 else 'higher'} than the others suggest, and was left out. Check it."
+            f"{'lower' if each['residual'] > 0 else 'higher'} than the others suggest, and was left out. "
+            "It may have a typing error, or lie on an edge or under a tree."
         )
     values = differences.values
     if values @ np.linalg.solve(differences.covariance_under(prior), values) > 4 * len(values) + BLUNDER**2:

@@ -98,8 +98,8 @@ def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
 
     def widened(group: Group) -> Group:
         stated = replace(error, offset=None if error.offset is None else group.stated.offset)
-        if error.shift is None and group.stated.shift:  # GPS may be off by more cells than are searched by default
-            stated = replace(stated, shift=group.stated.shift)
+        if group.adds_to_sigma:  # it has a field of its own, and its GPS may be off by more than is searched by default
+            stated = replace(error, sigma=0.0, length=None, shift=error.shift or group.stated.shift or error.shift)
         return replace(group, stated=stated, prior=ErrorPrior.stated_by(stated))
 
     groups = [

@@ -1,9 +1,8 @@
 """Settle what is open in each group's error."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,7 +15,7 @@ from surfrec.engine.update.aligning import control, relief
 from surfrec.engine.update.aligning.comparing import Anchors, Comparison
 from surfrec.engine.update.aligning.merging import merge_surplus_groups
 from surfrec.engine.update.aligning.parts import Part, Parts, Whole
-from surfrec.engine.update.aligning.shifting import find_shift, moved_back
+from surfrec.engine.update.aligning.shifting import find_shift, moved_back, shift_sigma
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
 
@@ -80,14 +79,8 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
         return None
     found = _shift_and_field(comparison, group)
     is_control = group.adds_to_sigma and comparison.is_complete and anchors is None
-    verdicts = [each for each in group.control if not each["used"]]
-    while is_control and (blunder := control.blunder_in(comparison, found.prior, found.move, group, parts.grid)):
-        if len(verdicts) > len(comparison.differences.values) / 4:
-            break
-        parts.change(partial(control.without_point, verdict=blunder))
-        verdicts.append(blunder)
-        comparison = Comparison.of(parts, index, anchors) or comparison
-        found = _shift_and_field(comparison, group)
+    if is_control:
+        comparison, found = _check_control(parts, index, comparison, found)
     false = group.stated.sigma is None and relief.false_shares(comparison, index, group.stated, found.prior, found.move)
     if false:
         parts.change(partial(relief.without_false_relief, index=index, comparison=comparison, false=false))
@@ -96,14 +89,36 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
     if anchors and group.stated.shift != 0:  # a place that is found from theirs is no surer than theirs
         inherited = max((parts.groups[each].moved_covariance for each in anchors), key=np.trace)
         found = found._replace(move_covariance=found.move_covariance + inherited)
+    parts.change(partial(_corrected, index=index, comparison=comparison, found=found))
+
     differences = comparison.differences_if_moved(found.move)
-    if is_control:
-        control.warn_of(verdicts[sum(not each["used"] for each in group.control) :], differences, found.prior, group)
-        verdicts += control.verdicts_on(differences, found.prior, group, parts.grid)
-    parts.change(partial(_corrected, index=index, comparison=comparison, found=found, verdicts=verdicts))
     if comparison.is_complete and not is_control:
         _warn_of_blunder(differences, found.prior, group, parts.grid)
     return differences.modes_given(found.prior, parts.groups[index].mode_sigmas())
+
+
+def _check_control(parts: Parts, index: int, comparison: Comparison, found: _Found) -> tuple[Comparison, _Found]:
+    """Take the points that the others contradict out of the reference, and note each point's residual in the group."""
+    group, grid = parts.groups[index], parts.grid
+    blunders: list[control.Verdict] = []
+    while True:
+        sigma = shift_sigma(group.stated, comparison.differences.cell)
+        reach = max(float(np.trace(found.move_covariance) / 2) ** 0.5, grid.spacing[0])
+        differences = comparison.differences_near(
+            found.move, reach, sigma
+        )  # a point that is left out moves the shift too
+        blunder = control.blunder_in(differences, found.prior, group, grid)
+        if blunder is None or len(blunders) > len(differences.values) / 4:
+            break
+        blunders.append(blunder)
+        parts.change(partial(control.without_point, verdict=blunder))
+        comparison = Comparison.of(parts, index) or comparison
+        found = _shift_and_field(comparison, group)
+    control.warn_of(blunders, differences, found.prior, group)
+    earlier = [each for each in group.control if not each["used"]]
+    verdicts = (*control.verdicts_on(differences, found.prior, group, grid), *earlier, *blunders)
+    parts.change(lambda part: part.with_group(index, replace(part.knowledge.groups[index], control=verdicts)))
+    return comparison, found
 
 
 def _shift_and_field(comparison: Comparison, group: Group) -> _Found:
@@ -114,16 +129,13 @@ def _shift_and_field(comparison: Comparison, group: Group) -> _Found:
     return found
 
 
-def _corrected(
-    part: Part, index: int, comparison: Comparison, found: _Found, verdicts: list[Mapping[str, Any]]
-) -> Knowledge:
+def _corrected(part: Part, index: int, comparison: Comparison, found: _Found) -> Knowledge:
     if (mean := comparison.mean_in(part)) is not None and found.move.any():
         part = part._replace(knowledge=moved_back(part, index, mean, found.move))
     group = part.knowledge.groups[index]
     moved = group.moved + found.move
     return part.with_group(
-        index,
-        replace(group, prior=found.prior, moved=moved, moved_covariance=found.move_covariance, control=tuple(verdicts)),
+        index, replace(group, prior=found.prior, moved=moved, moved_covariance=found.move_covariance)
     )
 
 

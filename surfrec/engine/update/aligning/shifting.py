@@ -17,11 +17,16 @@ _OPEN_SIGMA = 4.0  # of a shift that is left open, in the source's cells
 _REACH = 3.0  # sigmas that are searched
 _STEPS = 24  # to each side, in the first search; finer ones then close in
 _FINER_STEPS, _FINER_SEARCHES = 8, 3
+_MOST_STRAYS, _STRAY_PRICE = 3, 9.0  # among a camera's control points; the price is in squared sigmas
+
+
+def shift_sigma(error: SourceError, cell: float) -> float:
+    return _OPEN_SIGMA * cell if error.shift is None else error.shift
 
 
 def shift_reach(error: SourceError, cell: float) -> float:
     """Return how far a shift is searched, for a source whose cells have this size."""
-    return _REACH * (_OPEN_SIGMA * cell if error.shift is None else error.shift)
+    return _REACH * shift_sigma(error, cell)
 
 
 def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatArray]:
@@ -32,14 +37,14 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     from scipy import linalg
 
     differences = comparison.differences
-    sigma = shift_reach(group.stated, differences.cell) / _REACH
+    sigma = shift_sigma(group.stated, differences.cell)
     root = linalg.cholesky(differences.covariance_under(group.prior), lower=True)
     count, freedom = len(root), max(len(root) - 3, 1)
 
     middle, step, steps = -group.moved, _REACH * sigma / _STEPS, _STEPS
     for _ in range(1 + _FINER_SEARCHES):
         moves = middle + step * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T
-        misfit = np.sum(linalg.solve_triangular(root, comparison.values_if_moved(moves).T, lower=True) ** 2, axis=0)
+        misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MOST_STRAYS) * group.adds_to_sigma)
         # The error's size is itself only estimated, which gives Student's t. A close fit by chance then counts little.
         logs = -(count + freedom) / 2 * np.log1p(misfit / freedom)
         logs -= np.sum((moves + group.moved) ** 2, axis=1) / (2 * sigma**2)
@@ -50,6 +55,28 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
             break
         step, steps = step * _REACH / _FINER_STEPS, _FINER_STEPS
     return middle, covariance
+
+
+def _misfits(root: FloatArray, values: FloatArray, strays: int) -> FloatArray:
+    """Return the squared misfit of each row of values, where a few `strays` cost no more than a fixed price.
+
+    One wrong point would otherwise be explained by a shift that puts it on a roof.
+    """
+    from scipy import linalg
+
+    best = misfit = np.sum(linalg.solve_triangular(root, values.T, lower=True) ** 2, axis=0)
+    if strays:
+        precision, rows = linalg.cho_solve((root, True), np.eye(len(root))), np.arange(len(values))
+        pull, diagonal = values @ precision, np.tile(np.diag(precision), (len(values), 1))
+        dropped: list[FloatArray] = []
+        for _ in range(strays):  # each is one step of Cholesky's elimination
+            worst = np.argmax(pull**2 / diagonal, axis=1)
+            column = precision[worst] - sum(each * each[rows, worst, None] for each in dropped)
+            column, z = (each / np.sqrt(diagonal[rows, worst, None]) for each in (column, pull[rows, worst, None]))
+            pull, diagonal, misfit = pull - z * column, diagonal - column**2, misfit - z[:, 0] ** 2 + _STRAY_PRICE
+            diagonal[rows, worst], best = np.inf, np.minimum(best, misfit)
+            dropped.append(column)
+    return best
 
 
 def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Knowledge:
