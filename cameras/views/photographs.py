@@ -58,7 +58,7 @@ class Photographs:
     def find_neighbours(self, points: FloatArray | None, up: FloatArray | None, name: str) -> None:
         """Leave out, with a warning, the views that have none and those that are blurred."""
         self.near = self._neighbourhoods(list(range(len(self.prepared))), points, up)
-        if blurred := [k for k in self.near if self._is_blurred(k)]:
+        if blurred := [k for k in range(len(self.prepared)) if self._is_blurred(k)]:
             warn(f"left out, as they are blurred: {', '.join(self._names[k] for k in blurred)}.")
             self.near = self._neighbourhoods([k for k in self.near if k not in blurred], points, up)
         if not self.near:
@@ -127,7 +127,7 @@ class Photographs:
         }
 
     def _is_blurred(self, index: int) -> bool:
-        others = [self.prepared[k].sharpness for k in self.near[index].views]
+        others = [self.prepared[k].sharpness for k in (self.near[index].views if index in self.near else self.near)]
         return len(others) > 1 and self.prepared[index].sharpness < _BLURRED * float(np.percentile(others, 25))
 
     def _matching(self, index: int) -> Matching:

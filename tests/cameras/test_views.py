@@ -43,9 +43,9 @@ def test_photographs_give_the_terrain_with_an_honest_sigma(optics):
     assert seen.mean() > 0.4
     assert np.median(np.abs(surface.mean - GROUND)[seen]) < 0.6
     assert coverage((surface.mean - GROUND)[seen], surface.sigma[seen]) > 0.93
-    # These poses are exact, but sigma allows them a quarter of a pixel. At a range of 1 the focal length is 1.2,
-    # and the baselines run from 0.2 to 0.6.
-    assert 0.25 / (1.2 * 0.6) < np.median(surface.sigma[seen]) < 0.25 / (1.2 * 0.2)
+    # These poses are exact, but sigma allows them 0.09 pixels, and as much again for broad errors and for matching.
+    # At a range of 1 the focal length is 1.2, and the baselines run from 0.2 to 0.6.
+    assert 0.09 / (1.2 * 0.6) < np.median(surface.sigma[seen]) < 2 * 0.09 / (1.2 * 0.2)
 
 
 def test_a_fitted_plane_or_a_view_holds_the_same_surface():

@@ -25,7 +25,7 @@ from helpers import (
     write_tif,
 )
 from surfrec.cameras import render
-from surfrec.io.poses.geodesy import fit_to_gps, local_to_map
+from surfrec.io.poses.geodesy import local_to_map
 
 CAMERAS, IMAGES, DEPTHS = flight()
 
@@ -148,19 +148,15 @@ def test_multiview_reads_every_kind_of_pose_and_takes_more_photographs(tmp_path,
 def test_an_unsupported_lens_is_named(tmp_path, capsys):
     save(tmp_path / "a" / "view 0.png", IMAGES[0])
     write_poses(tmp_path, "text")
-    (tmp_path / "cameras.txt").write_text("1 OPENCV_FISHEYE 160 140 240 240 80 70 0 0 0 0\n")
+    (tmp_path / "cameras.txt").write_text("1 EQUIRECTANGULAR 160 140 160 140\n")
     assert status_of("multiview", tmp_path / "a", "--cameras", tmp_path, "-o", tmp_path / "r") == 2
-    assert "OPENCV_FISHEYE" in capsys.readouterr().err
+    assert "EQUIRECTANGULAR" in capsys.readouterr().err
 
 
-def test_local_frames_and_gps_reach_utm():
+def test_a_local_frame_reaches_utm():
     similarity, crs = local_to_map((15, 0.001, 40), np.zeros(3))  # on a central meridian, where the scale is 0.9996
     np.testing.assert_allclose(similarity @ [100, 0, 0, 1], [500_099.96, 110.53, 40, 1], atol=0.01)
-    places = np.array([[15, 1e-3, 40], [15.001, 1e-3, 40], [15, 2e-3, 40]])
-    model = np.array([[0, 0, 0], [0, 1.1127, 0], [-1.1053, 0, 0]])
-    found, zone, misfit = fit_to_gps(model, places)
-    assert (crs, zone, round(misfit, 1)) == ("EPSG:32633", "EPSG:32633", 0)
-    assert found[2, 2] == pytest.approx(100, rel=1e-3)
+    assert crs == "EPSG:32633"
 
 
 @pytest.mark.parametrize("kind", ["matrices", "trajectory"])

@@ -1,5 +1,9 @@
 """Commands that measure depth from several viewpoints."""
 
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -94,7 +98,6 @@ def multiview(
 
     --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
     """
-    import shutil
     import tempfile
 
     from surfrec.cli.cluster import connected
@@ -115,9 +118,7 @@ def multiview(
         run.options.refuse("multiview", "noise")
     else:
         run.inputs.admit([control])
-    result = run.folder.resolve()
-    work = result.parent / f".{result.name}.views"
-    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
+    with _work_beside(run.folder) as work, tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
         computed_model = Path(scratch) / "colmap"
         camera = read_multiview(
             folder,
@@ -144,7 +145,6 @@ def multiview(
                 shutil.copytree(computed_model, draft / "colmap")
 
         run.reconstruct(camera, None if view else _grid_for(run, camera, camera.finest_cell), add_files=keep_model)
-    shutil.rmtree(work, ignore_errors=True)
 
 
 @with_options
@@ -183,6 +183,19 @@ def depth(
         check=check,
     )
     run.reconstruct(camera, _grid_for(run, camera))
+
+
+@contextmanager
+def _work_beside(result: Path) -> Iterator[Path]:
+    """Give a folder for what a run can resume from. It stays if the run is cut short, or refused after real work."""
+    work = result.resolve().with_name(f".{result.resolve().name}.views")
+    try:
+        yield work
+    except InputError:
+        if not any(chain(work.glob("depths-*"), work.glob("poses-*/models/*"))):
+            shutil.rmtree(work, ignore_errors=True)
+        raise
+    shutil.rmtree(work, ignore_errors=True)
 
 
 def _grid_for(run: "Run", camera: "PosedCamera", cell: float | None = None) -> "Grid":

@@ -1,0 +1,115 @@
+"""From a folder of tagged photographs to a map, with and without control."""
+
+import json
+import shutil
+import sys
+
+import numpy as np
+import pytest
+from flights import CAMERAS, CRS, MIDDLE, height_at, paint, photograph, photographs, save_tagged
+
+import surfrec
+from helpers import coverage, read_tif, reconstruct_to, status_of
+
+pytest.importorskip("pycolmap")
+GPS_BIAS = np.array([0.8, -0.6, 3.0])
+X, Y = (np.ravel(each) for each in np.meshgrid(MIDDLE[0] + [-15, -5, 5, 15], MIDDLE[1] + [-15, -5, 5, 15]))
+POINTS = np.column_stack([X, Y, height_at(X, Y)])
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, rng = tmp_path_factory.mktemp("site") / "photographs", np.random.default_rng(0)
+    for k, (camera, image) in enumerate(zip(CAMERAS, photographs(), strict=True)):
+        save_tagged(folder / f"shot {k}.jpg", image, rng.normal(camera.centre + GPS_BIAS, 0.2))
+    return folder
+
+
+@pytest.fixture(scope="module")
+def by_gps(folder):
+    return reconstruct_to(folder.parent / "by-gps", "multiview", folder)
+
+
+def error_and_sigma(result):
+    surface = surfrec.load(result)
+    x, y = surface.grid.centres()
+    among_points = (np.abs(x - MIDDLE[0]) < 15) & (np.abs(y - MIDDLE[1]) < 15)
+    return (surface.mean - height_at(x, y))[among_points], surface.sigma[among_points]
+
+
+def assert_corrected(result):
+    error, sigma = error_and_sigma(result)
+    assert coverage(error, sigma) > 0.9
+    assert np.median(sigma) < 0.2  # a pixel on the ground
+
+
+def test_gps_alone_gives_a_sigma_that_owns_up_to_its_bias(by_gps):
+    error, sigma = error_and_sigma(by_gps)
+    assert coverage(error, sigma) == 1
+    assert np.median(sigma) == pytest.approx(np.hypot(4, 0.03 * 50), rel=0.1)  # GPS, and the focal length at most
+    assert np.nanmedian(read_tif(by_gps / "shape_sigma.tif")) < 0.2
+    assert not list(by_gps.parent.glob(".by-gps*"))
+
+
+def test_the_kept_model_gives_the_same_again_and_the_last_line_says_what_is_known(by_gps, folder, tmp_path, capsys):
+    again = reconstruct_to(tmp_path / "r", "multiview", folder, "--cameras", by_gps / "colmap")
+    assert np.median(error_and_sigma(again)[1]) == pytest.approx(np.median(error_and_sigma(by_gps)[1]), rel=1e-3)
+    last = capsys.readouterr().out.splitlines()[-1]
+    assert all(words in last for words in ("The shape is known to ±0.", "the position to ±4.", "--control"))
+
+
+@pytest.mark.parametrize("how", ["update", "option", "tiles"])
+def test_bare_points_correct_it_and_a_mistyped_one_is_left_out(by_gps, folder, tmp_path, capsys, how):
+    typed = POINTS + np.pad([[2.0]], ((5, 10), (2, 0)))
+    np.savetxt(points := tmp_path / "points.csv", typed, delimiter=",", header="x,y,z", comments="")
+    words = [
+        "multiview",
+        folder,
+        "--cameras",
+        by_gps / "colmap",
+        "--control",
+        points,
+        *["--tile", 96] * (how == "tiles"),
+    ]
+    words = ["fuse", points, "--crs", CRS, "--update", by_gps] if how == "update" else words
+    assert_corrected(result := reconstruct_to(tmp_path / "r", *words, "--noise", 0.02))
+    verdicts = json.loads((result / "summary.json").read_text())["errors"][0]["control"]
+    (wrong,) = [each for each in verdicts if not each["used"]]
+    assert (wrong["x"], wrong["y"], wrong["residual"]) == pytest.approx((*POINTS[5, :2], -2), abs=0.3)
+    assert len(verdicts) == 16
+    assert "The 15 points that were used" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("has_poses", [False, True])
+def test_marks_correct_it_and_a_mistyped_one_is_named(by_gps, folder, tmp_path, capsys, has_poses):
+    rows = [CRS]
+    for number, point in enumerate(POINTS):
+        seen = [(k, camera.project(point)[:2]) for k, camera in enumerate(CAMERAS)]
+        typed = " ".join(map(str, point + np.array([0, 90, 0]) * (number == 3)))
+        rows += [f"{typed} {x:.1f} {y:.1f} shot {k}.jpg p{number}" for k, (x, y) in seen if 0 < x < 319 and 0 < y < 239]
+    (marks := tmp_path / "gcp_list.txt").write_text("\n".join(rows))
+    poses = ["--cameras", by_gps / "colmap"] * has_poses
+    assert_corrected(reconstruct_to(tmp_path / "r", "multiview", folder, "--control", marks, *poses))
+    assert "p3 lies 90 m from where the other points put it" in capsys.readouterr().err
+
+
+def test_strays_and_another_site_are_named_and_left_out(folder, tmp_path, capsys):
+    mixed = shutil.copytree(folder, tmp_path / "mixed")
+    save_tagged(mixed / "stray.jpg", photograph(CAMERAS[0], texture=paint(8)), MIDDLE)
+    for k in range(4):
+        save_tagged(mixed / f"other {k}.jpg", photograph(CAMERAS[k], texture=paint(9)), CAMERAS[k].centre + 900)
+    assert coverage(*error_and_sigma(reconstruct_to(tmp_path / "r", "multiview", mixed))) == 1
+    warnings = capsys.readouterr().err
+    assert "another place than the rest: other 0.jpg, other 1.jpg" in warnings
+    assert "match no other photograph well enough: stray.jpg" in warnings
+
+
+def test_no_overlap_and_no_pycolmap_are_plain_refusals(tmp_path, capsys, monkeypatch):
+    for k in range(3):
+        save_tagged(tmp_path / "a" / f"{k}.jpg", photograph(CAMERAS[k], texture=paint(k)), CAMERAS[k].centre)
+    assert status_of("multiview", tmp_path / "a", "-o", tmp_path / "r") == 2
+    assert "must overlap" in capsys.readouterr().err
+    monkeypatch.setitem(sys.modules, "pycolmap", None)
+    assert status_of("multiview", tmp_path / "a", "-o", tmp_path / "r") == 2
+    assert "`pip install pycolmap`" in capsys.readouterr().err
+    assert [path.name for path in tmp_path.iterdir()] == ["a"]
