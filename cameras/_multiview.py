@@ -26,7 +26,7 @@ from surfrec.grid import Grid
 
 _BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
 _BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
-_DEEPEST_RECESS = 0.08  # of the range; what stands further before a facade is another thing
+_DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another thing
 _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
 
 

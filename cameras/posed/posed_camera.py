@@ -30,6 +30,8 @@ T = TypeVar("T")
 _MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at whole
 _SHARED_LENGTH = 10.0  # cells
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
+_MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
+_BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
 _TALLEST, _TALLEST_TREE = 0.2, 15.0  # the largest sigma of what a gap may hide: as a share of the range, and in metres
 
 
@@ -102,6 +104,7 @@ class PosedCamera(Camera):
         seen = self._agreed(overview).views > 0
         if beside is None and not seen.any():
             raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
+        seen = _bridged(seen, _BRIDGE * self._range / overview.cell[0]) if self._upright and seen.any() else seen
         mask = grid.nearest(overview, _without_islands(enclosed(seen)), False)
         if beside:
             return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
@@ -130,15 +133,14 @@ class PosedCamera(Camera):
         return iter([self._evidence_of(agreed, grid)] if (agreed.views * grid.inside).any() else [])
 
     def _evidence_of(self, agreed: Agreed, grid: Grid) -> Evidence:
-        if agreed.hidden > 0.05 and _overview_of(grid) is grid:
+        if agreed.hidden > _MOST_HIDDEN:
             warn(f"{self._name}: the subject is not one height field. What lies behind its nearest side was set aside.")
         filled, is_gap = gaps.nearest_filled(agreed.state), agreed.views == 0
-        depth = float(np.median([each.depth for each in self._glimpses.values()]))
-        per_length = (
-            float(np.median(agreed.state[~is_gap])) ** 2 if grid.view else 1.0
-        )  # of inverse depth, or of height
-        cell = grid.cell[0] * (per_length**0.5 / grid.view.matrix[0, 0] if grid.view else 1)
-        tallest = min(_TALLEST * depth, _TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
+        inverse = float(np.median(agreed.state[~is_gap]))  # in a view, where the state is inverse depth
+        per_length, cell = (
+            (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
+        )
+        tallest = min(_TALLEST * self._range, _TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
         pose_error = self._pose_error
         error, modes = pose_error.on(grid, filled, self._pixel) if pose_error else (None, {})
 
@@ -155,7 +157,7 @@ class PosedCamera(Camera):
             error=error,
             modes=modes,
             jumps=Jumps(agreed.state, _EDGE * cell),
-            tallest_wall=None if grid.view else self._wall_share() * depth,
+            tallest_wall=None if grid.view else self._wall_share() * self._range,
             support=(agreed.views * grid.inside).ravel(),
             layers={} if texture is None else {"texture": texture},
             notes=notes | ({"placed_by": pose_error.basis, **pose_error.notes} if pose_error else {}),
@@ -216,6 +218,10 @@ class PosedCamera(Camera):
     def _pixel(self) -> float:
         return float(np.median([each.pixel for each in self._glimpses.values()]))
 
+    @property
+    def _range(self) -> float:
+        return float(np.median([each.depth for each in self._glimpses.values()]))
+
     def _own_plane(self) -> FloatArray:
         glimpses = self._glimpses.values()
         normals = np.concatenate([each.normals for each in glimpses])
@@ -236,6 +242,14 @@ def _overview_of(grid: Grid) -> Grid:
 def _typical_step(state: FloatArray, lag: int) -> float:
     both = np.append(state[lag:] - state[:-lag], state[:, lag:] - state[:, :-lag])
     return robust_sigma(both[np.isfinite(both)])
+
+
+def _bridged(mask: np.ndarray, radius: float) -> np.ndarray:
+    from scipy.ndimage import distance_transform_edt
+
+    rim = min(int(radius), max(mask.shape)) + 2
+    grown = distance_transform_edt(~np.pad(mask, rim)) <= rim - 2
+    return mask | (distance_transform_edt(grown) > rim - 2)[rim:-rim, rim:-rim]
 
 
 def _without_islands(mask: np.ndarray) -> np.ndarray:

@@ -25,7 +25,7 @@ from surfrec.geometry.lenses import Lens, straight_camera, straightened
 from surfrec.geometry.pinhole import Pinhole
 
 _WHOLE_PIXELS, _HALVED_PIXELS = 1.5e6, 6e6  # the most that are matched of an image as it is, and once it is shrunk
-_BLURRED = 0.4  # the sharpness of a view over that of its neighbours, below which it is left out
+_BLURRED = 0.6  # the sharpness of a view over that of its neighbours, below which it is left out
 _LAYOUT = b"1"  # of the stored arrays, so that a run never resumes from those of another release
 
 

@@ -2,8 +2,14 @@ import numpy as np
 import pytest
 
 from surfrec.cameras.matching import aggregation, costs, voting
+from surfrec.cameras.matching.planes import fit_planes
 from surfrec.cameras.matching.volume import Volume
-from surfrec.cameras.stereo.planes import fit_planes
+
+
+def whole_volume(costs):
+    volume = Volume.spanning(np.zeros(costs.shape[:2]), np.full(costs.shape[:2], costs.shape[2] - 1))
+    volume.costs[:] = costs.ravel()
+    return volume
 
 
 def plain_semi_global(dense, step, jump):
@@ -39,7 +45,7 @@ def test_aggregation_over_each_pixels_own_labels_equals_the_plain_recursion():
 def test_aggregation_over_all_labels_equals_the_plain_recursion():
     dense = np.random.default_rng(1).integers(0, costs.WORST * costs.SCALE, (9, 11, 48))
     smoothing = aggregation.Smoothing(reach=0.01, edge=1, step=5, jump=40, jump_edge=1)
-    found = aggregation.choose_labels(Volume.of(dense), np.zeros((2, 9, 11), np.float32), smoothing)
+    found = aggregation.choose_labels(whole_volume(dense), np.zeros((2, 9, 11), np.float32), smoothing)
     expected = plain_semi_global(dense.astype(float), 5 * costs.SCALE, 40 * costs.SCALE)
     best = expected.argmin(axis=2)
     assert np.abs(found.best - best).max() <= 0.5
@@ -49,7 +55,7 @@ def test_aggregation_over_all_labels_equals_the_plain_recursion():
 
 def test_costs_in_lanes_equal_those_of_single_pixels():
     own, other = (costs.features_of(grey) for grey in np.random.default_rng(2).random((2, 6, 40), np.float32) * 9)
-    volume = Volume.of(np.zeros((6, 40, 32)))
+    volume = whole_volume(np.zeros((6, 40, 32)))
     costs.fill_row_costs(own, other.mirrored(), 0, -5, volume)
     for (i, j, label), cost in np.ndenumerate(volume.costs.reshape(6, 40, 32)):
         k, expected = j - (label - 5), costs.UNSEEN

@@ -64,7 +64,7 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
                 digests=tuple(record["digests"]),
                 merged=tuple(record["merged"]),
                 control=tuple(record.get("control", ())),
-                adds_to_sigma=record["adds_to_sigma"],
+                adds_to_sigma=record.get("adds_to_sigma", False),
                 modes={name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])},
                 shared=SharedField(own["shared_sigma"], own["shared_log_weight"], length) if length else None,
                 **{name: np.array(record[name], float).reshape(shape) for name, shape in _CORRECTIONS.items()},
