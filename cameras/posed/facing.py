@@ -7,6 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 
 _ALIKE = np.cos(np.radians(12))  # between the normals of faces that count as parallel
+_MOST_TURN = np.cos(np.radians(25))  # further, the plane would show one wall of a room at the cost of the rest
 _SAME = np.cos(np.radians(3))  # within which a plane that was fitted to the points is the better estimate
 _MAIN_SHARE = 0.15  # of the subject, that its main plane or its parallel faces must hold
 
@@ -18,7 +19,7 @@ def fitted_plane(points: FloatArray, poses: Iterable[FloatArray], normals: Float
     toward = toward / np.linalg.norm(toward)
     centre, toward = _main_plane(points, centre, toward)
     if normals is not None:
-        toward = _commonest(normals[normals @ toward > 0.5], toward)
+        toward = _commonest(normals[normals @ toward > _MOST_TURN], toward)
     right = np.cross(-pose[:3, 1], toward)
     right = right if np.linalg.norm(right) > 0.1 else np.cross(np.eye(3)[np.abs(toward).argmin()], toward)
     right /= np.linalg.norm(right)

@@ -54,7 +54,7 @@ def test_aggregation_over_all_labels_equals_the_plain_recursion():
 
 
 def test_costs_in_lanes_equal_those_of_single_pixels():
-    own, other = (costs.features_of(grey) for grey in np.random.default_rng(2).random((2, 6, 40), np.float32) * 9)
+    own, other = (costs.features_of(grey, 1.0) for grey in np.random.default_rng(2).random((2, 6, 40), np.float32) * 9)
     volume = whole_volume(np.zeros((6, 40, 32)))
     costs.fill_row_costs(own, other.mirrored(), 0, -5, volume)
     for (i, j, label), cost in np.ndenumerate(volume.costs.reshape(6, 40, 32)):
