@@ -94,7 +94,8 @@ def main() -> None:
             error, sigma = np.abs(surface.mean - truth)[seen], surface.sigma[seen]
             print(
                 f"{kind}, poses off by {pixels:.1f} px: median error {np.median(error):.3f} m, "
-                f"median sigma {np.median(sigma):.3f} m, {np.mean(error < 1.96 * sigma):.1%} within 1.96 sigma"
+                f"median sigma {np.median(sigma):.3f} m, {np.mean(error < 1.96 * sigma):.1%} within 1.96 sigma, "
+                f"which is {1.96 / np.percentile(error / sigma, 95):.1f} times what 95% need"
             )
 
 

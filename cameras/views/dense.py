@@ -27,6 +27,8 @@ _LEAST_MARGIN, _LEAST_LIKENESS = 0.05, 0.35
 _FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: more than sky has, and enough to match
 _COARSEST_GRAIN, _COARSE_WEIGHT = 8, 1.0
 _FIRM_LIKENESS = 0.55
+_DIP = 0.25  # in the mean correlation
+_THIN_ROOM, _MOST_AHEAD = 0.3, 80  # where it may stand: a share of the inverse depth, and steps at most
 _BUSY = 10.0  # grey levels between neighbours, on average
 _COLOUR_EDGE, _FIRST_EDGE, _LATER_EDGE = 80.0, 2.0, 0.4  # grey levels and steps that part neighbours, as in stereo
 _FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the planes
@@ -122,8 +124,10 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood, st
     slanted = 2 * _without_jumps(coarse.surface, coarse.grain > 0)
     rest = 2 * coarse.surface - slanted
     leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)
+    before_thin = min(_THIN_ROOM * near.typical / step, _MOST_AHEAD)
+    ahead = np.maximum(leeway, before_thin * _may_hide_something_thin(coarse))
     lowest = np.floor(local_extreme(rest - leeway, _GUIDE_RADIUS, np.minimum))
-    highest = np.ceil(local_extreme(rest + leeway, _GUIDE_RADIUS, np.maximum))
+    highest = np.ceil(local_extreme(rest + ahead, _GUIDE_RADIUS, np.maximum))
     first = max(lowest.min(), np.median(lowest) - _MOST_LABELS // 2)
     lowest, highest = (
         enlarged((end - first).clip(0, _MOST_LABELS), 2, shape).astype(np.int16) for end in (lowest, highest)
@@ -132,6 +136,13 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood, st
     base = np.pad(base, [(0, size % 2) for size in shape], "edge") + first
     steps = np.full(shape, step, np.float32)
     return Search((base * steps).astype(np.float32), steps, lowest, highest, _views_by_block(coarse, shape, near))
+
+
+def _may_hide_something_thin(coarse: _Level) -> BoolArray:
+    """Mark where the views agree much less than they do nearby. A mast is too thin to match there, but not to show."""
+    seen = np.isfinite(coarse.by_view)
+    agreement = np.where(seen, coarse.by_view, 0).sum(axis=0) / seen.sum(axis=0, dtype=np.float32).clip(1)
+    return (agreement < box_mean(agreement, 8) - _DIP) & (box_mean(agreement, 8) > _FIRM_LIKENESS)
 
 
 def _without_jumps(surface: FloatArray, valid: BoolArray) -> FloatArray:

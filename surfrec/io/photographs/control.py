@@ -26,7 +26,7 @@ USUAL_NOISE = 0.02  # metres, as from an RTK rover
 
 def has_marks(path: Path) -> bool:
     """Tell whether a file's rows name photographs."""
-    if path.suffix.lower() in (".las", ".laz", ".ply", ".pcd"):
+    if path.suffix.lower() not in ("", ".txt", ".csv", ".tsv", ".dat", ".gcp"):
         return False
     with about(path):
         text = read_text(path, only_start=True).lower()
