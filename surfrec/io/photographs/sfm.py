@@ -91,6 +91,8 @@ def _matched(pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags]
                 lens = f"{focal},{columns / 2},{rows / 2},0,0" if focal else ""
                 reading = pycolmap.ImageReaderOptions(camera_model="RADIAL", camera_params=lens)
                 options = {"reader_options": reading, "extraction_options": extraction}
+                if pycolmap.__version__.startswith("3."):  # there this argument overrides the reader's
+                    options["camera_model"] = reading.camera_model
                 pycolmap.extract_features(draft, folder, group, camera_mode=pycolmap.CameraMode.SINGLE, **options)
         _number_images(pycolmap, draft, names)
         draft.replace(database)
@@ -117,6 +119,7 @@ def _solve(pycolmap: Any, database: Path, folder: Path, tags: Sequence[Tags], mo
     options.triangulation.ignore_two_view_tracks = len(tags) > 3
     options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
     options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
+    options.ba_global_max_num_iterations, options.ba_local_max_num_iterations = 15, 8  # the adjustment finishes it
     draft = models.with_name("unfinished")
     best: list[Any] = []
     for is_free in (False, True) if all(each.focal for each in tags) else (True,):
