@@ -100,8 +100,11 @@ def _matched(pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags]
         (listed := work / "pairs.txt").write_text("".join(f"{a} {b}\n" for a, b in pairs_to_match(tags)))
         verifying = pycolmap.TwoViewGeometryOptions()
         verifying.ransac.random_seed = 0
-        pairing = pycolmap.ImportedPairingOptions(match_list_path=listed)
-        pycolmap.match_image_pairs(database, pairing_options=pairing, verification_options=verifying)
+        if hasattr(pycolmap, "match_image_pairs"):
+            pairing = pycolmap.ImportedPairingOptions(match_list_path=listed)
+            pycolmap.match_image_pairs(database, pairing_options=pairing, verification_options=verifying)
+        else:  # pycolmap 3 takes no list
+            pycolmap.match_exhaustive(database, verification_options=verifying)
     return database
 
 
@@ -119,7 +122,6 @@ def _solve(pycolmap: Any, database: Path, folder: Path, tags: Sequence[Tags], mo
     options.triangulation.ignore_two_view_tracks = len(tags) > 3
     options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
     options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
-    options.ba_global_max_num_iterations, options.ba_local_max_num_iterations = 15, 8  # the adjustment finishes it
     draft = models.with_name("unfinished")
     best: list[Any] = []
     for is_free in (False, True) if all(each.focal for each in tags) else (True,):
