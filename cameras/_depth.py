@@ -7,14 +7,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats, size_text
-from surfrec.cameras._images import as_bytes, as_image, box_mean, local_range
-from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras._images import as_bytes, as_image, box_mean, local_extreme
+from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 
-USUAL_NOISE = 0.002  # metres at 1 m
-_EDGE = 0.06  # of the depth, between neighbouring pixels; sensors smear depth across such a step
+_USUAL_NOISE = 0.002  # metres at 1 m
+_LEAST_SCALE = 0.005  # of that, for the best scanners
+_EDGE = 1.1275  # the ratio of the depths on either side of a pixel; sensors smear depth across such a step
 
 
 class Depth(PosedCamera):
@@ -28,8 +29,9 @@ class Depth(PosedCamera):
         One for each, with its pose in metres.
     scale : float
         Stored values per metre.
-    noise : float
+    noise : float, optional
         The sigma in metres at 1 m, seen squarely. It grows with the square of the range, and with obliquity.
+        By default it is 2 mm, but a `Solid` takes it from how well the frames agree.
     bias : float
         The sensor's own error as a share of the range. No number of frames averages it away.
     confidence : sequence of array_like, optional
@@ -54,7 +56,7 @@ class Depth(PosedCamera):
         cameras: Sequence[Pinhole],
         *,
         scale: float = 1.0,
-        noise: float = USUAL_NOISE,
+        noise: float | None = None,
         bias: float = 0.004,
         confidence: Sequence[ArrayLike] | None = None,
         colours: Sequence[ArrayLike] | None = None,
@@ -70,31 +72,45 @@ class Depth(PosedCamera):
                 f"{name}: each of the {len(frames)} frames needs one pose, and one confidence map or colour image "
                 "if any has."
             )
-        if not (scale > 0 and noise > 0 and bias >= 0):
+        if not (scale > 0 and (noise is None or noise > 0) and bias >= 0):
             raise InputError(f"{name}: the scale and the noise must be positive, and the bias zero or more.")
         super().__init__(len(frames), crs, upright, "m", name)
         self._frames, self._cameras, self._confidence, self._colours = frames, cameras, confidence, colours
-        self._scale, self._noise, self._bias = scale, noise, bias
+        self._scale, self._noise, self._bias = scale, noise or _USUAL_NOISE, bias
+        self._least_scale = 1.0 if noise else _LEAST_SCALE
         self._names = list(names or (f"frame {k}" for k in range(len(frames))))
 
     def _depth_map(self, index: int) -> DepthMap | None:
-        stored, camera, name = self._frames[index], self._cameras[index], self._names[index]
-        depth = as_image(stored, name)
-        if depth.shape[2] != 1:
+        """Sigma grows with obliquity, so that a slanted view has little say in a cell's height."""
+        if (view := self._along_rays(index)) is None:
+            return None
+        logs, focal = np.log(view.depth), view.camera.matrix[0, 0]
+        slopes = (box_mean(np.nan_to_num(each), 2) * focal for each in np.gradient(logs))
+        obliquity = np.sqrt(1 + sum(np.minimum(each**2, 25) for each in slopes))  # one over the cosine
+        return view._replace(sigma=(view.sigma * obliquity).astype(np.float32))
+
+    def _depth_maps(self) -> DepthMaps:
+        gains = {} if self._colours is None else self._gains
+        return super()._depth_maps()._replace(make=self._along_rays, least_scale=self._least_scale, gains=gains)
+
+    def _along_rays(self, index: int) -> DepthMap | None:
+        """Return a frame with the sigma that it has where it sees the surface squarely."""
+        stored, name = self._frames[index], self._names[index]
+        image = as_image(stored, name)
+        if image.shape[2] != 1:
             raise InputError(f"{name}: it is a colour picture, not depth. Give the 16-bit frames.")
-        depth, saturated = depth[..., 0], 65535 if np.asarray(stored).dtype == np.uint16 else np.inf
-        valid = (depth > 0) & (depth < saturated)
-        trust = self._trust(index, depth.shape)
-        logs = np.log(np.where(valid, depth, np.float32(1e-3)))
-        valid &= (local_range(logs, 1) < 2 * _EDGE) & (trust > 0)
+        values, saturated = image[..., 0], 65535 if np.asarray(stored).dtype == np.uint16 else np.inf
+        trust = self._trust(index, values.shape)
+        values[~(values > 0) | (values >= saturated)] = 0
+        valid = local_extreme(values, 1, np.maximum) < _EDGE * local_extreme(values, 1, np.minimum)
+        if self._confidence is not None:
+            valid &= trust > 0
         if not valid.any():
             return None
-        depth = np.where(valid, depth / np.float32(self._scale), np.nan)
-        slopes = (box_mean(np.where(valid, each, 0), 2) * camera.matrix[0, 0] for each in np.gradient(logs))
-        obliquity = np.sqrt(1 + sum(np.minimum(each**2, 25) for each in slopes))  # one over the cosine
-        sigma = self._noise * np.maximum(depth, 0.5) ** 2 * obliquity / np.sqrt(np.maximum(trust, 1e-3))
+        depth = np.where(valid, values / np.float32(self._scale), np.float32(np.nan))
+        sigma = np.maximum(depth, 0.5) ** 2 * (np.float32(self._noise) / np.sqrt(np.maximum(trust, 1e-3)))
         colours = None if self._colours is None else as_bytes(as_image(self._colours[index], name))
-        return DepthMap(depth, sigma.astype(np.float32), self._bias * depth, camera, colours)
+        return DepthMap(depth, sigma, self._bias * depth, self._cameras[index], colours)
 
     def _trust(self, index: int, shape: tuple[int, ...]) -> Any:
         if self._confidence is None:

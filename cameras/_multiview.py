@@ -13,10 +13,11 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras._points import Points
-from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.cameras.posed.survey import Glimpse
+from surfrec.cameras.views.backdrop import plain_backdrop
 from surfrec.cameras.views.photographs import Photographs
 from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError, warn
@@ -31,7 +32,7 @@ _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pix
 
 
 class MultiView(PosedCamera):
-    """Photographs of a subject that is a height field: terrain, a facade, a relief.
+    """Posed photographs: of terrain, a facade or a relief for a `Surface`, and of anything for a `Solid`.
 
     Each is matched against its best neighbours, and its depths are kept where theirs agree.
     Depth maps wait in a folder, so memory does not grow with their number.
@@ -39,7 +40,7 @@ class MultiView(PosedCamera):
     Parameters
     ----------
     images : sequence of array_like
-        A sequence that reads each image when asked keeps them out of memory.
+        A sequence that reads each image when asked keeps them out of memory. Pixels that are NaN or masked are ignored.
     cameras : sequence of Pinhole
         One for each, at the image's size.
     crs : optional
@@ -164,6 +165,22 @@ class MultiView(PosedCamera):
 
     def _depth_map(self, index: int) -> DepthMap | None:
         return self._photographs.depth_map(index)
+
+    def _depth_maps(self) -> DepthMaps:
+        if self._control is not None:
+            warn(f"{self._control.name}: bare points correct the height field, and not the solid. Give a gcp_list.txt.")
+        return (
+            super()
+            ._depth_maps()
+            ._replace(make=self._without_backdrop, gains=self._gains, pose_error=self._stated_error)
+        )
+
+    def _without_backdrop(self, index: int) -> DepthMap | None:
+        view = self._depth_map(index)
+        if view is None or view.colours is None:
+            return view
+        is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth))
+        return view._replace(depth=np.where(is_backdrop, np.nan, view.depth))
 
     def _wall_share(self) -> float:
         return 1.0 if self._upright else _DEEPEST_RECESS

@@ -1,5 +1,6 @@
 """A stereo pair."""
 
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -10,8 +11,9 @@ from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma, size
 from surfrec._jit import in_parallel
 from surfrec._progress import stage
 from surfrec.camera import Camera
-from surfrec.cameras._images import as_image, as_texture
+from surfrec.cameras._images import as_bytes, as_image, as_texture
 from surfrec.cameras.matching import costs, pairs
+from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.stereo import quality
 from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
 from surfrec.cameras.stereo.external import judged
@@ -20,6 +22,7 @@ from surfrec.cameras.stereo.refining import Refined, match_surface
 from surfrec.cameras.stereo.rows import RowError, measure_row_error
 from surfrec.errors import InputError, warn
 from surfrec.evidence import DisparityScale, Evidence, Jumps, SharedError, state_conversion
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
@@ -79,7 +82,7 @@ def _toned(image: FloatArray) -> FloatArray:
     return costs.standard_colours(np.exp(np.float32(_TONE) * np.log(colours)))  # a power is several times slower
 
 
-class Stereo(Camera):
+class Stereo(Camera, GivesDepthMaps):
     """Two images that are rectified, side by side or one above the other, or that come with their rig.
 
     Parameters
@@ -95,6 +98,8 @@ class Stereo(Camera):
     disparity : array_like, optional
         The left view's map from another matcher, in pixels. It is checked against the images, and gets a sigma.
         Where it is NaN, the camera's own match is used.
+    pose : array_like, (4, 4), optional
+        From the left camera to the world, so that pairs from several places add to one `Solid`.
 
     Examples
     --------
@@ -116,6 +121,7 @@ class Stereo(Camera):
         disparities: tuple[int, int] | None = None,
         name: str = "stereo pair",
         disparity: ArrayLike | None = None,
+        pose: ArrayLike | None = None,
     ) -> None:
         first, second = as_image(left, "the left image"), as_image(right, "the right image")
         self._calibration, self._disparities, self._name = calibration, disparities, name
@@ -131,6 +137,10 @@ class Stereo(Camera):
             raise InputError(f"{name}: the disparities must rise, lie within the width and span under 4000.")
         self._pair = as_pair(first, second, calibration)
         self.grid, self._scale, self._offset = self._pair.grid, self._pair.scale, self._pair.offset
+        if pose is not None:
+            view = self._view()
+            placed = Pinhole(view.matrix, as_floats(pose, "the pose")).pose @ view.pose
+            self.grid = replace(self.grid, view=replace(view, pose=placed))
         self._given = None if disparity is None else as_floats(disparity, "the disparity", np.float32)
         if self._given is not None and self._given.shape != shape:
             raise InputError(f"{name}: the disparity map is {size_text(self._given.shape)}, not {size_text(shape)}.")
@@ -166,6 +176,21 @@ class Stereo(Camera):
             unit=self.grid.unit,
             disparity=DisparityScale(self._scale, self._offset),
         )
+
+    def _view(self) -> Pinhole:
+        if self.grid.view is None:
+            raise InputError(f"{self._name}: without a calibration it has disparities, and no depths. Give one.")
+        return self.grid.view
+
+    def _depth_maps(self) -> DepthMaps:
+        view, matched = self._view(), self._matched
+        shifted = matched.disparity + self._offset
+        depth = self._scale / np.where(matched.valid & (shifted > 0), shifted, np.nan)
+        of_rows = np.sqrt(sum(mode**2 for mode in self._modes(self.grid).values()))
+        only = DepthMap(
+            depth, matched.sigma * depth**2 / self._scale, of_rows * depth**2, view, as_bytes(self._pair.left)
+        )
+        return DepthMaps(lambda _: only, 1, self._name, self.grid.unit)
 
     @cached_property
     def _texture(self) -> FloatArray:

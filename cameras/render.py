@@ -1,5 +1,7 @@
 """Images of a known surface, as each camera would see it. They serve demos, tests and the planning of surveys."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
@@ -9,7 +11,9 @@ from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, sun_vec
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
-__all__ = ["lit", "normals", "photograph", "sunlit"]
+__all__ = ["around", "depth", "lit", "normals", "photograph", "sunlit"]
+
+_MOST_STEPS, _FARTHEST = 200, 30  # of a ray; the latter in distances from the camera to the solid
 
 
 def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
@@ -168,3 +172,71 @@ def photograph(
     )
     off = ((share < 0) | (share > 1)).any(axis=0)
     return np.where(off, np.nan, image), np.where(off, np.nan, depth)
+
+
+def depth(distance: Callable[[FloatArray], FloatArray], camera: Pinhole, shape: tuple[int, int]) -> FloatArray:
+    """Draw the depths of a solid of any shape, for `Depth`.
+
+    Parameters
+    ----------
+    distance : callable
+        Takes (count, 3) points, and returns how far each lies outside the solid, or less.
+    camera : Pinhole
+        With its pose.
+    shape : (int, int)
+        The rows and columns of the frame.
+
+    Returns
+    -------
+    ndarray
+        Along the optical axis, and NaN where a ray meets nothing.
+
+    Examples
+    --------
+    >>> lens = around([[100, 0, 2], [0, 100, 2], [0, 0, 1]], 1, 3.0)[0]
+    >>> round(float(depth(lambda points: np.linalg.norm(points, axis=1) - 1, lens, (5, 5))[2, 2]), 3)
+    2.0
+    """
+    rays = camera.unproject(*np.indices(shape)[::-1]).reshape(-1, 3) - camera.centre
+    lengths, nearest = np.linalg.norm(rays, axis=1), float(distance(camera.centre[None])[0])
+    depths, under_way, has_hit = nearest / lengths, np.arange(len(rays)), np.zeros(len(rays), bool)
+    for _ in range(_MOST_STEPS):  # each ray goes on by as far as is sure to be free
+        free = distance(camera.centre + depths[under_way, None] * rays[under_way])
+        depths[under_way] += free / lengths[under_way]
+        has_hit[under_way] = free < 1e-3 * depths[under_way] / camera.matrix[0, 0]
+        under_way = under_way[~has_hit[under_way] & (free < _FARTHEST * nearest)]
+        if not len(under_way):
+            break
+    return np.where(has_hit, depths, np.nan).reshape(shape)
+
+
+def around(matrix: ArrayLike, count: int, distance: float) -> list[Pinhole]:
+    """Place cameras evenly on a sphere about the origin, looking at it, with z up.
+
+    Parameters
+    ----------
+    matrix : array_like, (3, 3)
+        Their intrinsics.
+    count : int
+        How many.
+    distance : float
+        The sphere's radius.
+
+    Returns
+    -------
+    list of Pinhole
+        From the top down.
+
+    Examples
+    --------
+    >>> around(np.eye(3), 1, 2.0)[0].centre
+    array([2., 0., 0.])
+    """
+    cameras = []
+    for index in range(count):
+        height, turn = 1 - (2 * index + 1) / count, index * np.pi * (3 - 5**0.5)  # the golden angle
+        outward = np.append((1 - height**2) ** 0.5 * np.array([np.cos(turn), np.sin(turn)]), height)
+        right, pose = np.array([-np.sin(turn), np.cos(turn), 0]), np.eye(4)
+        pose[:3] = np.column_stack([right, np.cross(right, outward), -outward, distance * outward])
+        cameras.append(Pinhole(np.array(matrix), pose))
+    return cameras

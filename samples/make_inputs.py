@@ -69,5 +69,12 @@ for k, east in enumerate((500_066, 500_096, 500_126)):
 place("flight/poses.csv").write_text("\n".join(poses))
 place("pair/calib.txt").write_text("cam0=[300 0 79.5; 0 300 69.5; 0 0 1]\nbaseline=30000\n")
 
+lens = [[200, 0, 63.5], [0, 200, 63.5], [0, 0, 1]]
+np.savetxt(place("ring/camera-intrinsics.txt"), lens)
+for k, camera in enumerate(render.around(lens, 14, 0.8)):
+    depth = render.depth(lambda p: np.hypot(np.hypot(p[:, 0], p[:, 1]) - 0.15, p[:, 2]) - 0.05, camera, (128, 128))
+    image(f"ring/frame-{k}.depth.png", (1000 * depth + 0.5 + rng.normal(size=depth.shape)) / 65535)
+    np.savetxt(place(f"ring/frame-{k}.pose.txt"), camera.pose)
+
 shaded = render.sunlit(ground, grid, (315, 40))
 Image.fromarray((255 * shaded).astype("u1")).resize((384, 384)).save("make_inputs.png")

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from surfrec.grid import Grid
     from surfrec.io.results.loading import load
     from surfrec.scanner import Scanner
+    from surfrec.solid import Solid
     from surfrec.surface import Surface, reconstruct
     from surfrec.tiles.running import reconstruct_in_tiles
     from surfrec.tracker import Epoch, Tracker
@@ -32,6 +33,7 @@ __all__ = [
     "Pinhole",
     "Scanner",
     "SharedError",
+    "Solid",
     "SourceError",
     "Surface",
     "SurfrecWarning",
@@ -58,6 +60,7 @@ _HOMES = {
     "grid": ["Grid"],
     "io.results.loading": ["load"],
     "scanner": ["Scanner"],
+    "solid": ["Solid"],
     "surface": ["Surface", "reconstruct"],
     "tiles.running": ["reconstruct_in_tiles"],
     "tracker": ["Epoch", "Tracker"],

@@ -26,6 +26,12 @@ def as_floats(values: ArrayLike, name: str, dtype: type = np.float64) -> FloatAr
     return array
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    view = np.asarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 def robust_sigma(values: FloatArray) -> float:
     """The standard deviation about zero that the median size implies for Gaussian values."""
     return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, IntArray, as_floats
+from surfrec._arrays import FloatArray, IntArray, as_floats, read_only
 from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
@@ -186,22 +186,22 @@ class Surface:
     @cached_property
     def mean(self) -> FloatArray:
         """The best estimate in each cell; NaN outside the mask."""
-        return _read_only(self._values_of(self._belief.posterior.mean))
+        return read_only(self._values_of(self._belief.posterior.mean))
 
     @cached_property
     def sigma(self) -> FloatArray:
         """Its standard deviation."""
-        return _read_only(np.sqrt(self._belief.posterior.variance) * value_per_state(self.mean, self.grid))
+        return read_only(np.sqrt(self._belief.posterior.variance) * value_per_state(self.mean, self.grid))
 
     @property
     def support(self) -> IntArray:
         """How many measurements fell in each cell."""
-        return _read_only(self._belief.knowledge.support)
+        return read_only(self._belief.knowledge.support)
 
     @property
     def layers(self) -> Mapping[str, np.ndarray]:
         """Rasters that cameras left, such as `texture`, `normals` and `albedo`."""
-        return MappingProxyType({name: _read_only(layer) for name, layer in self._belief.knowledge.layers.items()})
+        return MappingProxyType({name: read_only(layer) for name, layer in self._belief.knowledge.layers.items()})
 
     @property
     def sources(self) -> list[dict[str, Any]]:
@@ -508,9 +508,3 @@ def choose_grid_and_prior(
     if prior is None and wholes:
         prior = wholes[0].prior_on(grid)
     return grid, Auto() if prior is None else prior
-
-
-def _read_only(array: np.ndarray) -> np.ndarray:
-    view = np.asarray(array).view()
-    view.flags.writeable = False
-    return view

@@ -5,7 +5,11 @@ from graphlib import TopologicalSorter
 import grimp
 
 # save, load, export and plot are conveniences, which import upward when they are called.
-CONVENIENCES = {"surfrec.surface": ("surfrec.io", "surfrec.view"), "surfrec.tracker": ("surfrec.io",)}
+CONVENIENCES = {
+    "surfrec.solid": ("surfrec.io", "surfrec.view"),
+    "surfrec.surface": ("surfrec.io", "surfrec.view"),
+    "surfrec.tracker": ("surfrec.io",),
+}
 
 
 def test_no_files_import_each_other_in_a_circle():

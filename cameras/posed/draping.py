@@ -7,26 +7,13 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._jit import kernel
 from surfrec.cameras._images import shrink
-from surfrec.geometry.pinhole import Pinhole
+from surfrec.cameras.posed.depth_maps import DepthMap
 from surfrec.grid import Grid
 
 _STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
 _PROBES = 8  # cells, about, between the pixels that tell where a map lands
 
 Window = tuple[slice, slice]
-
-
-class DepthMap(NamedTuple):
-    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share.
-
-    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 where they show nothing.
-    """
-
-    depth: FloatArray
-    sigma: FloatArray
-    common: FloatArray
-    camera: Pinhole
-    colours: np.ndarray | None
 
 
 class Draped(NamedTuple):

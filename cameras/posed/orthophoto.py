@@ -7,7 +7,8 @@ from scipy import sparse
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import local_extreme, shrink
-from surfrec.cameras.posed.draping import DepthMap, Window, pixels_per_cell
+from surfrec.cameras.posed.depth_maps import DepthMap
+from surfrec.cameras.posed.draping import Window, pixels_per_cell
 from surfrec.cameras.posed.survey import Glimpse, camera_of_colours
 from surfrec.grid import Grid
 

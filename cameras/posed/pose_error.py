@@ -65,6 +65,12 @@ class PoseError:
             self, sigmas={name: factor * size for name, size in self.sigmas.items()}, rest=factor * self.rest
         )
 
+    def in_unit(self, factor: float) -> "PoseError":
+        """Return the same error in a world whose lengths are all so many times as large."""
+        frame = self.frame.copy()
+        frame[:3, 3] *= factor
+        return replace(self.times(factor), frame=frame, radius=factor * self.radius)
+
     def move(self, name: str, points: FloatArray) -> FloatArray:
         """Return (..., 3): how one unit of a move displaces points of the world."""
         x, y, z = np.moveaxis((points - self.frame[:3, 3]) @ self.frame[:3, :3] / self.radius, -1, 0)

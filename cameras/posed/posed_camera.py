@@ -14,7 +14,8 @@ from surfrec._progress import in_steps, steps
 from surfrec.camera import Camera
 from surfrec.cameras.posed import gaps
 from surfrec.cameras.posed.consensus import Agreed, Consensus
-from surfrec.cameras.posed.draping import DepthMap, Window, drape
+from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
+from surfrec.cameras.posed.draping import Window, drape
 from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.posed.pose_error import PoseError
@@ -31,11 +32,12 @@ _MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at who
 _SHARED_LENGTH = 10.0  # cells
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
 _MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
+_EDGE_ON, _MOST_EDGE_ON = 0.25, 0.07  # a cosine, and the share of the pixels that may be below it
 _BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
 _TALLEST, _TALLEST_TREE = 0.2, 15.0  # the largest sigma of what a gap may hide: as a share of the range, and in metres
 
 
-class PosedCamera(Camera):
+class PosedCamera(Camera, GivesDepthMaps):
     """`crs` or `upright` says that the world's z is up, so that the surface lives on the map."""
 
     streams = True  # its views pass through memory in turn
@@ -54,6 +56,9 @@ class PosedCamera(Camera):
     @abstractmethod
     def _depth_map(self, index: int) -> DepthMap | None:
         """Return one view's depths, or None if it has none."""
+
+    def _depth_maps(self) -> DepthMaps:
+        return DepthMaps(self._depth_map, self._count, self._name, self._unit, self._crs, self._upright)
 
     @cached_property
     def _pose_error(self) -> PoseError | None:
@@ -77,6 +82,20 @@ class PosedCamera(Camera):
     def finest_cell(self) -> float:
         """The cell that holds all that the views resolve. `grid` has it too, unless that takes over 1.5 million."""
         return float(f"{self._pixels_per_cell() * self._pixel:.2g}")
+
+    @property
+    def needs_solid(self) -> bool:
+        """Whether one height field would drop much of what was seen: what it hides, and on a fitted plane its walls."""
+        grid, agreed = self._last or (self.grid_with(), None)
+        if (agreed or self._agreed(_overview_of(grid))).hidden > _MOST_HIDDEN:
+            return True
+        return not self._upright and self._share_edge_on() > _MOST_EDGE_ON
+
+    def _share_edge_on(self) -> float:
+        """Return the share of the pixels that see something at a right angle to the fitted plane, or nearly."""
+        cosines = np.concatenate([each.normals for each in self._glimpses.values()]) @ self._own_plane()[:3, 2]
+        cosines = cosines[np.isfinite(cosines)]
+        return np.count_nonzero(cosines < _EDGE_ON) / max(len(cosines), 1)
 
     def grid_with(self, cell: float | None = None, beside: Grid | None = None) -> Grid:
         """Suggest a grid with another cell, or beside an earlier one.
@@ -134,7 +153,9 @@ class PosedCamera(Camera):
 
     def _evidence_of(self, agreed: Agreed, grid: Grid) -> Evidence:
         if agreed.hidden > _MOST_HIDDEN:
-            warn(f"{self._name}: the subject is not one height field. What lies behind its nearest side was set aside.")
+            warn(
+                f"{self._name}: the subject is not one height field. The rasters keep only its nearest side."
+            )
         filled, is_gap = gaps.nearest_filled(agreed.state), agreed.views == 0
         inverse = float(np.median(agreed.state[~is_gap]))  # in a view, where the state is inverse depth
         per_length, cell = (

@@ -6,7 +6,8 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import shrink
-from surfrec.cameras.posed.draping import DepthMap, Window, window_around
+from surfrec.cameras.posed.depth_maps import DepthMap
+from surfrec.cameras.posed.draping import Window, window_around
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 

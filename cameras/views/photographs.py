@@ -14,7 +14,7 @@ from surfrec._jit import as_they_come
 from surfrec._progress import in_steps, steps
 from surfrec.cameras._images import as_bytes, as_image, shrink
 from surfrec.cameras.matching.costs import grey_of, standard_colours
-from surfrec.cameras.posed.draping import DepthMap
+from surfrec.cameras.posed.depth_maps import DepthMap
 from surfrec.cameras.views.checking import checked
 from surfrec.cameras.views.dense import Depths, Matching, find_depths
 from surfrec.cameras.views.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours

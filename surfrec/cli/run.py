@@ -1,10 +1,12 @@
 """One run of a reconstructing command: from its camera and the shared options to a result folder."""
 
+import shutil
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 from surfrec.camera import Camera
@@ -18,13 +20,16 @@ from surfrec.errors import InputError, warn
 from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
+from surfrec.io.results.describing import solid_in_words
 from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
 from surfrec.io.results.loading import read_grid
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import belief_from, read_stored, write_result
 from surfrec.io.results.tiles import StoredTiles
+from surfrec.io.solids.result import has_solid, load_solid, write_solid
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
+from surfrec.solid import Solid
 from surfrec.surface import Surface, belief_of, choose_grid_and_prior, reconstruct, surface_of
 from surfrec.tiles.plan import Settings, bytes_per_cell, errors_of, fits_in_memory
 
@@ -51,6 +56,7 @@ class Run:
         self.earlier_summary: Summary = read_summary(options.update) if options.update else {}
         self.inputs = Inputs(self.earlier_summary.get("inputs", []), options.update)
         self._earlier_error: SourceError | None = None
+        self._solid: tuple[TemporaryDirectory[str], Summary] | None = None
 
     @cached_property
     def earlier(self) -> Surface | None:
@@ -86,6 +92,11 @@ class Run:
             }
             self._earlier_error = error if {source.digest for source in self._stored.sources} - grouped else None
 
+    def keep_solid(self, solid: Solid) -> None:
+        """Have the result hold a solid. It waits in files, so that its memory is free for the height field."""
+        waiting = TemporaryDirectory(prefix="surfrec-")
+        self._solid = waiting, write_solid(Path(waiting.name), solid)
+
     def reconstruct(
         self,
         camera: Camera,
@@ -117,6 +128,7 @@ class Run:
         summary: Summary = {}
         with replacing(self.folder) as draft:
             yield draft, summary
+            summary |= self._add_solid(draft)
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
             summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)
@@ -128,11 +140,28 @@ class Run:
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
         rows, columns = summary["grid"]["shape"]
         say(f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s.")
+        if "solid" in summary:
+            say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.")
         for line in closing_lines(summary, self.folder):
             say(line)
 
+    def _add_solid(self, draft: Path) -> Summary:
+        """Bring this run's solid into the draft, or else that of `--update`. Return the summary's part."""
+        if self._solid is not None:
+            with self._solid[0] as waiting:
+                for path in Path(waiting).iterdir():
+                    shutil.move(path, draft)
+            return {"solid": self._solid[1]}
+        if self.options.update and has_solid(self.options.update):
+            warn(f"the solid of {self.options.update} stays as it was. These data went into the height field alone.")
+            return {"solid": write_solid(draft, load_solid(self.options.update))}
+        return {}
+
     @cached_property
     def _stored(self) -> Knowledge | StoredTiles | None:
+        if "solid" in self.earlier_summary and "grid" not in self.earlier_summary:
+            warn(f"{self.options.update} has no height field, so the new one holds only these data.")
+            return None
         return read_stored(self.options.update) if self.options.update else None
 
     @contextmanager

@@ -20,6 +20,8 @@ from surfrec.io.results.folder import SUMMARY
 from surfrec.io.results.loading import load
 from surfrec.io.results.maps import Maps
 from surfrec.io.results.stored_knowledge import STORE
+from surfrec.io.solids.references import distances_between
+from surfrec.solid import Solid, mesh_of
 from surfrec.surface import Surface, belief_of
 
 
@@ -34,7 +36,7 @@ class Paired(NamedTuple):
 
 def read_reference(
     path: AnyPath,
-    result: Surface | AnyPath,
+    result: Surface | Solid | AnyPath,
     *,
     crs: str | None = None,
     columns: Sequence[str | int] = (),
@@ -46,16 +48,17 @@ def read_reference(
     Parameters
     ----------
     path : path
-        A raster, another result folder, or check points.
-    result : Surface or path
-        A surface, or its result folder.
+        A raster, another result folder, or check points. For a solid it is points, or a mesh as PLY, OBJ, STL or VTP.
+    result : Surface, Solid or path
+        One of those, or a result folder, of which the height field is taken.
     crs, columns, band, positive : optional
         As for `read_heights`.
 
     Returns
     -------
     mean, sigma, reference, reference_sigma
-        In the result's unit, and in the order that `measure.compare` takes them.
+        In the result's unit, and in the order that `measure.compare` takes them. For a solid they are distances along
+        the normal, outward from the reference.
 
     Examples
     --------
@@ -64,9 +67,14 @@ def read_reference(
     >>> surfrec.measure.compare(*read_reference("examples/points.csv", surface)).rmse < 0.5
     True
     """
-    path, result = as_path(path), result if isinstance(result, Surface) else as_path(result)
+    path, choices = as_path(path), Choices.of(crs=crs, columns=columns, band=band, positive=positive)
+    if isinstance(result, Solid):
+        with about(path):
+            distances = distances_between(mesh_of(result), path, choices, is_required=True)
+        assert distances is not None
+        return Paired(*distances.paired())
+    result = result if isinstance(result, Surface) else as_path(result)
     maps = Maps.of(belief_of(result)) if isinstance(result, Surface) else Maps.read(result)
-    choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
     with about(path):
         opened = open_heights(path / f"{maps.quantity}.tif" if (path / SUMMARY).exists() else path, choices)
         return (

@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm, Normalize
 from matplotlib.figure import Figure
 
 from surfrec.io.results.maps import Maps
-from surfrec.view.colouring import colouring, hillshade, texture_of
+from surfrec.view.colouring import Colouring, colouring, hillshade, texture_of
 
 _BLUE, _RED = "#1f5fa8", "#c0392b"
 
@@ -40,6 +40,20 @@ def maps_figure(maps: Maps, layers: Sequence[str], columns: int = 2) -> Figure:
         if look.logarithmic:
             bar.set_ticks([float(f"{tick:.2g}") for tick in np.geomspace(*look.limits, 7)[1:-1]])
             bar.minorticks_off()
+    return figure
+
+
+def points_figure(points: np.ndarray, look: Colouring) -> Figure:
+    """Draw points from the front and from above, with z up."""
+    figure, some = Figure((11.2, 5), dpi=100, layout="constrained"), slice(None, None, len(points) // 100_000 + 1)
+    norm = (LogNorm if look.logarithmic else Normalize)(*look.limits, clip=True)
+    (x, y, z), values = points[some].T, look.values[some]
+    for axes, upward, nearness in zip(figure.subplots(1, 2), (z, y), (-y, z), strict=True):
+        order = np.argsort(nearness)
+        dots = axes.scatter(x[order], upward[order], 3, values[order], cmap=look.colours, norm=norm, linewidths=0)
+        axes.set(aspect="equal")
+        axes.set_axis_off()
+    figure.colorbar(dots, ax=figure.axes, shrink=0.8).set_label(look.label, parse_math=False)
     return figure
 
 
@@ -78,6 +92,14 @@ def residual_figure(edges: np.ndarray, counts: np.ndarray) -> Figure:
     axes.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=_RED, label="if sigma is right")
     axes.set(xlabel="residual, in sigmas", ylabel="density")
     axes.legend(frameon=False)
+    return axes.figure
+
+
+def spread_figure(values: np.ndarray, areas: np.ndarray, label: str) -> Figure:
+    axes, shares = small_axes(), np.linspace(0.001, 0.999, 200)
+    axes.semilogx(np.quantile(values, shares, weights=areas, method="inverted_cdf"), 100 * shares, color=_BLUE)
+    axes.set_xlabel(label, parse_math=False)
+    axes.set_ylabel("area that is surer than this (%)")
     return axes.figure
 
 

@@ -4,12 +4,15 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+from surfrec.errors import InputError
+from surfrec.solid import Solid, mesh_of
 from surfrec.surface import Surface, belief_of
 from surfrec.view.interactive.viewer import open_viewer
+from surfrec.view.scenes.choosing import solid_or_field
 
 
 def show(
-    result: Surface | str | PathLike[str],
+    result: Surface | Solid | str | PathLike[str],
     *,
     layer: str | None = None,
     exaggeration: float | None = None,
@@ -18,15 +21,16 @@ def show(
     screenshot: str | PathLike[str] | None = None,
     movie: str | PathLike[str] | None = None,
     samples: bool = False,
+    shape: str = "auto",
 ) -> Any:
-    """Open a surface in a window or in a Jupyter cell, or draw it into a file.
+    """Open a surface or a solid in a window or in a Jupyter cell, or draw it into a file.
 
     Parameters
     ----------
-    result : Surface or path
-        A surface, or its result folder.
+    result : Surface, Solid or path
+        One of those, or its result folder.
     layer : str, optional
-        texture, height, sigma, support or level.
+        texture, height, sigma, support or level. A solid has texture, shape, sigma, support and inferred.
     exaggeration : float, optional
         Of heights. By default flat ground is exaggerated until its relief shows.
     max_sigma : float, optional
@@ -37,6 +41,8 @@ def show(
         Write a PNG, or a GIF, and open no window. They need no display.
     samples : bool
         The movie plays posterior samples instead of an orbit.
+    shape : str
+        Which to show of a folder: `field` or `solid`. By default it is the solid, if there is one.
 
     Returns
     -------
@@ -49,8 +55,14 @@ def show(
     >>> surface = reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.1))
     >>> show(surface, layer="sigma")  # doctest: +SKIP
     """
+    if shape not in ("auto", "field", "solid"):
+        raise InputError(f"the shape is auto, field or solid, not {shape!r}.")
+    if isinstance(result, Surface | Solid):
+        subject: Any = belief_of(result) if isinstance(result, Surface) else mesh_of(result)
+    else:
+        subject = solid_or_field(Path(result), shape)
     return open_viewer(
-        belief_of(result) if isinstance(result, Surface) else Path(result),
+        subject,
         layer=layer,
         exaggeration=exaggeration,
         max_sigma=max_sigma,

@@ -13,14 +13,14 @@ if TYPE_CHECKING:
 
 
 class Demo(StrEnum):
-    stereo, lights, terrain = "stereo", "lights", "terrain"
+    stereo, lights, terrain, object = "stereo", "lights", "terrain", "object"
 
 
 @with_options
-def demo(run: "Run", name: Annotated[Demo, Argument(metavar="[stereo|lights|terrain]")] = Demo.stereo) -> None:
+def demo(run: "Run", name: Annotated[Demo, Argument(metavar="[stereo|lights|terrain|object]")] = Demo.stereo) -> None:
     """Run on built-in data, and print the error against the truth."""
     run.options.refuse("demo", "update", "like", "cell", "noise")
-    say({Demo.stereo: _stereo, Demo.lights: _lights, Demo.terrain: _terrain}[name](run))
+    say({Demo.stereo: _stereo, Demo.lights: _lights, Demo.terrain: _terrain, Demo.object: _object}[name](run))
     say(f"Next: surfrec view {run.folder}")
 
 
@@ -82,6 +82,48 @@ def _terrain(run: "Run") -> str:
     shading = Shading(images, suns, grid, known_scale=coarse.cell[0], name="three rendered images")
     run.reconstruct(CameraGroup([start, shading], grid))
     return _against(run, truth, "m")
+
+
+def _object(run: "Run") -> str:
+    """A mug, in noisy depth frames from all round."""
+    import numpy as np
+
+    from surfrec import Solid
+    from surfrec.cameras import Depth, render
+
+    rng, lenses = np.random.default_rng(0), render.around(np.array([[420, 0, 119.5], [0, 420, 119.5], [0, 0, 1]]), 24, 0.32)
+    depths, colours = [], []
+    for lens in lenses:
+        depth = render.depth(_mug, lens, (240, 240))
+        row, column = np.indices(depth.shape)
+        x, y, z = np.moveaxis(lens.unproject(column, row, np.nan_to_num(depth)), -1, 0)
+        is_striped = (np.abs(z - 0.012 * np.sin(5 * np.arctan2(y, x))) < 0.008) & (
+            np.abs(np.hypot(x, y) - 0.04) < 0.002
+        )
+        depths.append(depth + 0.0005 * rng.normal(size=depth.shape) + 0.0001 * rng.normal())
+        colours.append(np.where(is_striped[..., None], [0.95, 0.75, 0.2], [0.2, 0.42, 0.7]))
+    camera = Depth(depths, lenses, bias=0, colours=colours, upright=True, name="a rendered mug")
+    mug = Solid(memory=run.options.memory).update(camera).closed()
+    run.keep_solid(mug)
+    run.reconstruct(camera)
+    error, volume = 1000 * np.abs(_mug(mug.vertices)), mug.volume()
+    return (
+        f"Against the truth: mean error {error.mean():.3f} mm. The 95% intervals hold "
+        f"{np.mean(error <= 1960 * mug.sigma):.1%} of it, at a median sigma of {1000 * np.median(mug.sigma):.3f} mm.\n"
+        f"Its volume is {1e6 * volume.mean:.1f} ± {1e6 * volume.sigma:.1f} cm³."
+    )
+
+
+def _mug(points: Any) -> Any:
+    """Return the signed distance in metres from a wall of 5 mm, a floor and a handle."""
+    import numpy as np
+
+    x, y, z = points.T
+    radius = np.hypot(x, y)
+    wall = np.hypot(radius - 0.0375, np.maximum(np.abs(z) - 0.045, 0)) - 0.0025
+    floor = np.hypot(np.maximum(radius - 0.0375, 0), z + 0.045) - 0.0025
+    handle = np.hypot(np.hypot(x - 0.04, z) - 0.026, y) - 0.005
+    return np.minimum(np.minimum(wall, floor), np.maximum(handle, 0.0375 - radius))
 
 
 def _against(run: "Run", truth: Any, unit: str) -> str:

@@ -11,11 +11,13 @@ from typer import Argument, Option
 
 from surfrec.cli.commands.results import AsJson, Plot, Result, save_figure
 from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Positive, Stable, names, numbers
+from surfrec.cli.shapes import ReadShape, Shape
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError, warn
 
 if TYPE_CHECKING:
     from surfrec._arrays import BoolArray
+    from surfrec.io.solids.references import Distances
     from surfrec.surface import Surface
 
 
@@ -31,12 +33,18 @@ def measure(
     plot: Plot = None,
     stable: Stable = None,
 ) -> None:
-    """Heights, a profile, volumes and roughness, each with a 95% interval."""
+    """Heights, a profile, volumes and roughness, each with a 95% interval.
+
+    With no option, it gives a solid's area, and its volume if it is closed.
+    """
     from surfrec import load
     from surfrec import measure as gauge
     from surfrec.grid import frame_of
     from surfrec.io import read_region
+    from surfrec.io.solids.result import has_solid
 
+    if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, above is not None)):
+        return _measure_solid(result, as_json)
     asks_for_volume = against is not None or above is not None
     is_unclear = (against and above is not None) or (plot and not profile)
     if is_unclear or not (at or profile or roughness or asks_for_volume):
@@ -70,6 +78,24 @@ def measure(
         if roughness:
             found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness(surface, inside))
     say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
+
+
+def _measure_solid(result: Path, as_json: bool) -> None:
+    from surfrec.io.results.describing import interval_text
+    from surfrec.solid import Solid, mesh_of
+
+    with Terminal(quiet=as_json).watching():
+        solid = Solid.load(result)
+        sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
+    share = mesh_of(solid).inferred_share
+    found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": share}
+    lines = [
+        f"Lengths are in {solid.unit or 'the unit of the poses'}.",
+        *(f"{name}: {interval_text(*size)}" for name, size in sizes.items()),
+        f"{share:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
+    ]
+    found |= {name: _interval(*size) for name, size in sizes.items()}
+    say(json.dumps(found, indent=1) if as_json else "\n".join(lines))
 
 
 def _shown_part(region: "BoolArray | None", surface: "Surface", folders: list[Path]) -> "BoolArray":
@@ -122,7 +148,7 @@ def _other_surface(folder: Path, surface: "Surface", result: Path) -> "Surface":
 
 def compare(
     result: Result,
-    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, or check points.")],
+    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, points, or a mesh.")],
     reference_sigma: Annotated[float, Option(metavar="SIGMA", min=0, help="The reference's own error.")] = 0.0,
     as_json: AsJson = False,
     plot: Plot = None,
@@ -130,16 +156,17 @@ def compare(
     columns: Columns = None,
     band: Band = None,
     positive: Positive = None,
+    shape: ReadShape = Shape.auto,
 ) -> None:
     """Errors against a reference, and whether sigma tells the truth about them."""
     from surfrec import measure as gauge
     from surfrec.io import read_reference
     from surfrec.io.files import about
 
+    choices: dict[str, Any] = {"crs": crs, "columns": names(columns), "band": band, "positive": positive}
     with Terminal(quiet=as_json).watching(), about(reference):
-        mean, sigma, truth, own = read_reference(
-            reference, result, crs=crs, columns=names(columns), band=band, positive=positive
-        )
+        of_solid = _beside_solid(result, reference, shape, choices)
+        mean, sigma, truth, own = of_solid.paired() if of_solid else read_reference(reference, result, **choices)
         found = gauge.compare(mean, sigma, truth, reference_sigma or own)
     if plot:
         from surfrec.view.figures import calibration_figure
@@ -154,7 +181,22 @@ def compare(
         *lines,
         f"The 95% intervals hold {found.coverage:.1%} of the reference.",
     ]
-    say(json.dumps(found._asdict(), indent=1) if as_json else "\n".join(lines))
+    record = found._asdict()
+    if of_solid:
+        record["completeness"] = of_solid.completeness
+        lines.append(f"Errors are along the normal. The solid reaches {of_solid.completeness:.1%} of the reference.")
+    say(json.dumps(record, indent=1) if as_json else "\n".join(lines))
+
+
+def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str, Any]) -> "Distances | None":
+    """Return None if it is the height field that should be compared."""
+    from surfrec.io.maps.opening import Choices
+    from surfrec.io.solids.references import distances_between
+    from surfrec.view.scenes.choosing import solid_or_field
+
+    if isinstance(mesh := solid_or_field(result, shape), Path):
+        return None
+    return distances_between(mesh, reference, Choices.of(**choices), is_required=shape is Shape.solid)
 
 
 def _interval(mean: float, sigma: float) -> dict[str, float | None]:
@@ -171,7 +213,7 @@ def _rows(columns: dict[str, Any], estimate: Any) -> list[dict[str, Any]]:
 
 def _lines(found: dict[str, Any]) -> Iterator[str]:
     from surfrec.geometry.units import metres_in
-    from surfrec.io.results.describing import error_rows
+    from surfrec.io.results.describing import error_rows, interval_text
 
     unit, ground = found["unit"], found["ground_unit"]
     if metres_in(unit) and ground:
@@ -189,6 +231,4 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
             if row["value"] is None:
                 yield f"{label}: off the surface"
                 continue
-            digits = min(max(2 + int(math.log10(max(abs(row["value"]) / (row["sigma"] or 1), 1)) + 0.5), 2), 12)
-            value, low, high = (f"{float(f'{row[key]:.{digits}g}'):.12g}" for key in ("value", "low", "high"))
-            yield f"{label}: {value} ± {float('%.2g' % row['sigma']):g} (95%: {low} to {high})"  # noqa: UP031
+            yield f"{label}: {interval_text(row['value'], row['sigma'])}"

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from surfrec.cli.shapes import ReadShape, Shape
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError
 from surfrec.io.accounts import in_words
@@ -17,19 +18,22 @@ Plot = Annotated[Path | None, Option(metavar="FILE", help="Write a plot, as PNG,
 
 def view(
     result: Result,
-    layer: Annotated[str | None, Option(metavar="NAME", help="texture, height, sigma, support or level.")] = None,
+    layer: Annotated[
+        str | None, Option(metavar="NAME", help="texture, height, shape, sigma, support, level or inferred.")
+    ] = None,
     exaggeration: Annotated[float | None, Option(metavar="FACTOR", help="Of heights.")] = None,
     max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Hide what is less certain.")] = None,
     envelope: Annotated[bool, Option("--envelope", help="Show the 95% envelope.")] = False,
     screenshot: Annotated[Path | None, Option(metavar="PNG", help="Write a picture, with no window.")] = None,
     movie: Annotated[Path | None, Option(metavar="GIF", help="Write an orbit, with no window.")] = None,
     samples: Annotated[bool, Option("--samples", help="The movie plays posterior samples.")] = False,
+    shape: ReadShape = Shape.auto,
 ) -> None:
     """See the surface and its uncertainty in 3D."""
     from surfrec.view import show
 
     looks: dict[str, Any] = {"layer": layer, "exaggeration": exaggeration, "max_sigma": max_sigma, "envelope": envelope}
-    show(result, screenshot=screenshot, movie=movie, samples=samples, **looks)
+    show(result, screenshot=screenshot, movie=movie, samples=samples, shape=shape, **looks)
 
 
 def export(
@@ -40,12 +44,22 @@ def export(
     samples: Annotated[int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")] = 0,
     seed: Annotated[int, Option(metavar="N", min=0, help="For the samples.")] = 0,
     max_cells: Annotated[int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")] = None,
+    shape: ReadShape = Shape.auto,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
+    from surfrec.io.solids.exports import SOLID_SUFFIXES
     from surfrec.view.exporting import export_result
+    from surfrec.view.scenes.choosing import solid_or_field
 
     with Terminal(quiet=False).watching():
-        export_result(result, file, samples=samples, seed=seed, max_cells=max_cells)
+        is_for_field = shape is Shape.auto and file.suffix.lower() not in SOLID_SUFFIXES
+        export_result(
+            result if is_for_field else solid_or_field(result, shape),
+            file,
+            samples=samples,
+            seed=seed,
+            max_cells=max_cells,
+        )
     say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
 
 
@@ -73,8 +87,14 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _described(summary: dict[str, Any]) -> list[str]:
-    from surfrec.io.results.describing import control_of, control_rows, titled_errors
+    from surfrec.io.results.describing import control_of, control_rows, solid_in_words, titled_errors
 
+    of_solid = []
+    if solid := summary.get("solid"):
+        of_solid = [f"solid   {solid_in_words(solid)}"]
+        of_solid += [f"views   {each['name']}: {each['views']:,}" for each in solid["sources"]]
+    if "grid" not in summary:
+        return of_solid
     grid, prior, errors = summary["grid"], summary["prior"], summary.get("prior_errors", {})
     settings = [
         f"{name} {value:.4g}" + (f" ± {errors[name]:.2g}" if name in errors else "")
@@ -87,6 +107,7 @@ def _described(summary: dict[str, Any]) -> list[str]:
         f"grid    {grid['shape'][1]} × {grid['shape'][0]} cells of {grid['cell'][0]:.6g} × {grid['cell'][1]:.6g}",
         f"CRS     {grid['crs'].split(chr(34))[1] if grid['crs'] else 'none'}",
         f"prior   {', '.join([prior['kind'], *settings])}",
+        *of_solid,
     ]
     lines += [f"read    {in_words(each)}" for each in summary.get("read", [])]
     for source in summary.get("sources", []):

@@ -11,6 +11,7 @@ from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
 from surfrec.cli.options import Check, numbers
+from surfrec.cli.shapes import Closed, MadeShape, Shape, SolidWish, Voxel, add_solid
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -93,8 +94,11 @@ def multiview(
     control: Annotated[
         Path | None, Option(metavar="FILE", help="Surveyed points, or OpenDroneMap's gcp_list.txt.")
     ] = None,
+    shape: MadeShape = Shape.auto,
+    closed: Closed = False,
+    voxel: Voxel = None,
 ) -> None:
-    """A surface from overlapping photographs of terrain, a facade or a relief.
+    """A surface or a solid from overlapping photographs.
 
     --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
     """
@@ -102,8 +106,10 @@ def multiview(
 
     from surfrec.cli.cluster import connected
     from surfrec.io import read_multiview
+    from surfrec.io.photographs.control import has_marks
     from surfrec.io.poses.models import find_poses
 
+    wish = SolidWish.of(shape, closed, voxel)
     is_computed = not (cameras or find_poses(folder))
 
     def admit(photographs: list[Path]) -> list[Path]:
@@ -144,7 +150,11 @@ def multiview(
             if computed_model.exists():
                 shutil.copytree(computed_model, draft / "colmap")
 
-        run.reconstruct(camera, None if view else _grid_for(run, camera, camera.finest_cell), add_files=keep_model)
+        grid = None if view else _grid_for(run, camera, camera.finest_cell)
+        add_solid(
+            run, camera, wish, is_field_meant=bool(view or run.options.like or (control and not has_marks(control)))
+        )
+        run.reconstruct(camera, grid, add_files=keep_model)
 
 
 @with_options
@@ -164,10 +174,14 @@ def depth(
     along_rays: Annotated[bool, Option("--along-rays", help="The frames hold distances from the lens.")] = False,
     calibrated_for: CalibratedFor = None,
     check: Check = True,
+    shape: MadeShape = Shape.auto,
+    closed: Closed = False,
+    voxel: Voxel = None,
 ) -> None:
-    """A surface from posed depth-camera frames. --noise is the sigma in metres at 1 m."""
+    """A surface or a solid from posed depth-camera frames. --noise is the sigma in metres at 1 m."""
     from surfrec.io import read_depth
 
+    wish = SolidWish.of(shape, closed, voxel)
     camera = read_depth(
         folder,
         intrinsics=intrinsics,
@@ -182,7 +196,9 @@ def depth(
         calibrated_for=calibrated_for,
         check=check,
     )
-    run.reconstruct(camera, _grid_for(run, camera))
+    grid = _grid_for(run, camera)
+    add_solid(run, camera, wish, is_field_meant=bool(run.options.like))
+    run.reconstruct(camera, grid)
 
 
 @contextmanager

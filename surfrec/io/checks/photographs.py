@@ -27,6 +27,7 @@ from surfrec.io.poses.conventions import WrittenPoses
 _SIDE = 500  # pixels, about, of the images in which features are found
 _TOLERANCES = np.array([0.003, 0.01])  # radians by which two rays may miss each other: about one and four such pixels
 _FEWEST = 20  # matches of a pair; fewer come by chance
+_PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit such a share of them may be beaten by chance
 _CONTRADICTED = 0.1
 _TINY_FLIGHT = 0.005  # extent over altitude, which only degrees give
 
@@ -71,9 +72,10 @@ def check_photographs(
         return float(np.concatenate(meeting).mean())
 
     mistakes = [*mistakes_in_poses(poses), *mistake_in_size(lenses[0], features[0].shape)]
-    if found := find_mistakes(agreement, mistakes):
+    share, count = agreement({}), sum(len(pixels) for pixels, _ in matches.values())
+    if (count >= _PLENTY or share < _MOSTLY) and (found := find_mistakes(agreement, mistakes)):
         raise InputError(f"{source}: the photographs contradict these poses. {in_words(found, stated)}")
-    if (share := agreement({})) < _CONTRADICTED:
+    if share < _CONTRADICTED:
         warn(f"{source}: only {share:.0%} of the features that photographs share fit these poses and intrinsics.")
 
 

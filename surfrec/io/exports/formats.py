@@ -9,8 +9,8 @@ import numpy as np
 from surfrec.errors import InputError, warn
 from surfrec.geometry.units import metres_in
 from surfrec.grid import frame_of
-from surfrec.io.exports import mesh_formats
-from surfrec.io.exports.triangles import world_mesh, world_points
+from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
+from surfrec.io.exports.triangles import true_mesh, world_mesh, world_points
 from surfrec.io.files import SIDECARS
 from surfrec.io.rasters.gdal import opened, write_raster
 from surfrec.io.rasters.x3p import write_x3p
@@ -49,6 +49,17 @@ def to_xarray(maps: Maps) -> "xarray.Dataset":
         for name, raster in maps.rasters.items()
     }
     return xarray.Dataset(variables, {"x": x, "y": y}, {"crs": maps.grid.crs} if maps.grid.crs else {})
+
+
+def _write_mesh(maps: Maps, path: Path) -> None:
+    """PLY and OBJ go back into mapping programs, so they keep a map's coordinates where they can."""
+    suffix, has_colours = path.suffix.lower(), "texture" in maps.rasters
+    points, sigma, faces, inside = true_mesh(
+        maps, unit="m" if in_metres(path) else None, keeps_map=suffix in (".ply", ".obj")
+    )
+    colours = as_bytes(maps.rasters["texture"]) if has_colours else sigma_colours(maps.sigma)
+    up = np.array([0, 0, 1] if maps.grid.view is None and maps.grid.frame is None else [0, -1, 0])
+    MESH_WRITERS[suffix](PaintedMesh(points, sigma, faces, colours, has_colours, up, inside), path)
 
 
 def _write_geotiff(maps: Maps, path: Path) -> None:
@@ -118,12 +129,8 @@ def _write_las(maps: Maps, path: Path) -> None:
 
 
 WRITERS: dict[str, Callable[[Maps, Path], None]] = {
-    ".ply": mesh_formats.write_ply,
+    **dict.fromkeys(MESH_WRITERS, _write_mesh),
     ".vtp": lambda maps, path: world_mesh(maps).save(path.with_suffix(".vtp")),
-    ".obj": mesh_formats.write_obj,
-    ".glb": mesh_formats.write_gltf,
-    ".gltf": mesh_formats.write_gltf,
-    ".stl": mesh_formats.write_stl,
     ".tif": _write_geotiff,
     ".tiff": _write_geotiff,
     ".x3p": _write_scan,

@@ -5,51 +5,98 @@ import io
 import json
 import re
 import struct
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.errors import InputError, warn
-from surfrec.io.exports.triangles import Mesh, true_mesh
-from surfrec.io.results.maps import Maps
 
 
-def write_ply(maps: Maps, path: Path) -> None:
-    points, sigma, faces, inside = true_mesh(maps)
-    columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", points.T, strict=True)}
-    columns["float sigma"] = sigma.astype("<f4")
-    if "texture" in maps.rasters:
-        columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), _colours(maps)[inside].T, strict=True))
+class PaintedMesh(NamedTuple):
+    """What the formats take.
+
+    Attributes
+    ----------
+    colours : 8-bit, for each vertex; or, with `inside`, a picture whose marked pixels are the vertices.
+    has_colours : they are the subject's own, and not sigma's.
+    up : the world's way up.
+    inferred : which vertices only close the mesh.
+    """
+
+    points: FloatArray
+    sigma: FloatArray
+    faces: IntArray
+    colours: np.ndarray
+    has_colours: bool
+    up: FloatArray
+    inside: BoolArray | None = None
+    inferred: BoolArray | None = None
+
+
+def as_bytes(colours: FloatArray) -> np.ndarray:
+    """Return 8-bit colours, with grey where there are none."""
+    return np.rint(255 * np.nan_to_num(colours, nan=0.6)).astype(np.uint8)
+
+
+def sigma_colours(sigma: FloatArray) -> np.ndarray:
+    """Return 8-bit colours from dark to bright."""
+    from matplotlib import colormaps
+
+    logs = np.log(sigma)
+    low, high = np.nanpercentile(logs, [1, 99])
+    return colormaps["inferno"]((logs - low) / (high - low or 1), bytes=True)[..., :3]
+
+
+def in_metres(path: Path) -> bool:
+    """Tell whether a format prescribes them."""
+    return path.suffix.lower() in (".glb", ".gltf")
+
+
+def _write_ply(mesh: PaintedMesh, path: Path) -> None:
+    columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", mesh.points.T, strict=True)}
+    columns["float sigma"] = mesh.sigma.astype("<f4")
+    if mesh.has_colours:
+        colours = mesh.colours if mesh.inside is None else mesh.colours[mesh.inside]
+        columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), colours.T, strict=True))
+    if mesh.inferred is not None:
+        columns["uchar inferred"] = mesh.inferred.astype(np.uint8)
     header = [
         "ply",
         "format binary_little_endian 1.0",
-        f"element vertex {len(points)}",
+        f"element vertex {len(mesh.points)}",
         *(f"property {each}" for each in columns),
     ]
-    header += [f"element face {len(faces)}", "property list uchar int vertex_indices", "end_header", ""]
+    header += [f"element face {len(mesh.faces)}", "property list uchar int vertex_indices", "end_header", ""]
     with path.open("wb") as file:
         file.write("\n".join(header).encode())
         np.rec.fromarrays(list(columns.values())).tofile(file)
-        np.rec.fromarrays([np.full(len(faces), 3, np.uint8), *faces.astype("<i4").T]).tofile(file)
+        np.rec.fromarrays([np.full(len(mesh.faces), 3, np.uint8), *mesh.faces.astype("<i4").T]).tofile(file)
 
 
-def write_obj(maps: Maps, path: Path) -> None:
-    """With a material file and a picture beside it."""
-    points, _, faces, inside = _with_faces(true_mesh(maps), path)
-    stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
-    path.with_name(f"{stem}_texture.png").write_bytes(_picture(maps))
-    path.with_name(f"{stem}.mtl").write_text(f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n", encoding="utf-8")
+def _write_obj(mesh: PaintedMesh, path: Path) -> None:
+    """A picture goes beside it, with a material file. Colours of vertices follow their coordinates."""
+    _require_faces(mesh, path)
     with path.open("w", encoding="utf-8") as file:
+        if mesh.inside is None:
+            np.savetxt(file, np.column_stack([mesh.points, mesh.colours / 255]), "v %.12g %.12g %.12g %.3f %.3f %.3f")
+            np.savetxt(file, mesh.faces + 1, "f %d %d %d")
+            return
+        stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
+        path.with_name(f"{stem}_texture.png").write_bytes(_as_png(mesh.colours))
+        material = f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n"
+        path.with_name(f"{stem}.mtl").write_text(material, encoding="utf-8")
         file.write(f"mtllib {stem}.mtl\nusemtl surface\n")
-        np.savetxt(file, points, "v %.12g %.12g %.12g")
-        np.savetxt(file, _texture_places(inside) * [1, -1] + [0, 1], "vt %.6f %.6f")
-        np.savetxt(file, np.repeat(faces + 1, 2, axis=1), "f %d/%d %d/%d %d/%d")
+        np.savetxt(file, mesh.points, "v %.12g %.12g %.12g")
+        np.savetxt(file, _texture_places(mesh.inside) * [1, -1] + [0, 1], "vt %.6f %.6f")
+        np.savetxt(file, np.repeat(mesh.faces + 1, 2, axis=1), "f %d/%d %d/%d %d/%d")
 
 
-def write_stl(maps: Maps, path: Path) -> None:
-    points, _, faces, _ = _with_faces(true_mesh(maps, keeps_map=False), path)
+def _write_stl(mesh: PaintedMesh, path: Path) -> None:
+    _require_faces(mesh, path)
+    points, faces = mesh.points, mesh.faces
     if np.abs(points).max() > 100 * np.ptp(points, axis=0).max():
         corner = points.min(axis=0).round()
         points = points - corner
@@ -63,50 +110,8 @@ def write_stl(maps: Maps, path: Path) -> None:
     path.write_bytes(b"surfrec".ljust(80) + struct.pack("<I", len(faces)) + records.tobytes())
 
 
-def write_gltf(maps: Maps, path: Path) -> None:
-    """In metres, with sigma as `_SIGMA`. The node holds the offset, and turns the world to glTF's y-up."""
-    points, sigma, faces, inside = _with_faces(true_mesh(maps, unit="m", keeps_map=False), path)
-    centre = points.mean(axis=0)
-    local = (points - centre).astype("<f4")
-    arrays = [
-        local,
-        _texture_places(inside).astype("<f4"),
-        sigma.astype("<f4"),
-        faces.astype("<u4").ravel(),
-    ]
-    blobs = [array.tobytes() for array in arrays] + [_picture(maps)]
-    starts = np.cumsum([0, *map(len, blobs)]).tolist()
-    kinds = zip(arrays, ("VEC3", "VEC2", "SCALAR", "SCALAR"), (5126, 5126, 5126, 5125), strict=True)
-    accessors: list[dict[str, Any]] = [
-        {"bufferView": k, "componentType": code, "count": len(array), "type": kind}
-        for k, (array, kind, code) in enumerate(kinds)
-    ]
-    accessors[0] |= {"min": local.min(axis=0).tolist(), "max": local.max(axis=0).tolist()}
-    is_map = maps.grid.view is None and maps.grid.frame is None
-    binary = b"".join(blobs) + bytes(-starts[-1] % 4)
-    model: dict[str, Any] = {
-        "asset": {"version": "2.0", "generator": "surfrec"},
-        "scene": 0,
-        "scenes": [{"nodes": [0]}],
-        "nodes": [
-            {"children": [1], "rotation": [-(0.5**0.5), 0, 0, 0.5**0.5] if is_map else [1, 0, 0, 0]},
-            {"mesh": 0, "translation": centre.tolist()},
-        ],
-        "meshes": [
-            {"primitives": [{"attributes": {"POSITION": 0, "TEXCOORD_0": 1, "_SIGMA": 2}, "indices": 3, "material": 0}]}
-        ],
-        "materials": [
-            {"pbrMetallicRoughness": {"baseColorTexture": {"index": 0}, "metallicFactor": 0}, "doubleSided": True}
-        ],
-        "textures": [{"source": 0}],
-        "images": [{"bufferView": 4, "mimeType": "image/png"}],
-        "accessors": accessors,
-        "bufferViews": [
-            {"buffer": 0, "byteOffset": start, "byteLength": len(blob)}
-            for start, blob in zip(starts, blobs, strict=False)
-        ],
-        "buffers": [{"byteLength": len(binary)}],
-    }
+def _write_gltf(mesh: PaintedMesh, path: Path) -> None:
+    model, binary = _gltf_model(mesh, path)
     if path.suffix.lower() == ".gltf":
         model["buffers"][0]["uri"] = "data:application/octet-stream;base64," + base64.b64encode(binary).decode()
         path.write_text(json.dumps(model))
@@ -117,29 +122,73 @@ def write_gltf(maps: Maps, path: Path) -> None:
     path.write_bytes(head + text + struct.pack("<I4s", len(binary), b"BIN") + binary)
 
 
-def _with_faces(mesh: Mesh, path: Path) -> Mesh:
+def _gltf_model(mesh: PaintedMesh, path: Path) -> tuple[dict[str, Any], bytes]:
+    """Sigma is `_SIGMA`. The nodes hold the offset, and turn the world to glTF's y-up."""
+    _require_faces(mesh, path)
+    centre = mesh.points.mean(axis=0)
+    local = (mesh.points - centre).astype("<f4")
+    if mesh.inside is None:
+        paint, places, pictures = "COLOR_0", (mesh.colours / 255) ** 2.2, []  # which are linear in light
+    else:
+        paint, places, pictures = "TEXCOORD_0", _texture_places(mesh.inside), [_as_png(mesh.colours)]
+    arrays = [local, places.astype("<f4"), mesh.sigma.astype("<f4"), mesh.faces.astype("<u4").ravel()]
+    blobs = [array.tobytes() for array in arrays] + pictures
+    starts = np.cumsum([0, *map(len, blobs)]).tolist()
+    kinds = zip(arrays, ("VEC3", f"VEC{places.shape[1]}", "SCALAR", "SCALAR"), (5126, 5126, 5126, 5125), strict=True)
+    accessors: list[dict[str, Any]] = [
+        {"bufferView": k, "componentType": code, "count": len(array), "type": kind}
+        for k, (array, kind, code) in enumerate(kinds)
+    ]
+    accessors[0] |= {"min": local.min(axis=0).tolist(), "max": local.max(axis=0).tolist()}
+    binary = b"".join(blobs) + bytes(-starts[-1] % 4)
+    material = {"metallicFactor": 0} | ({"baseColorTexture": {"index": 0}} if pictures else {})
+    model: dict[str, Any] = {
+        "asset": {"version": "2.0", "generator": "surfrec"},
+        "scene": 0,
+        "scenes": [{"nodes": [0]}],
+        "nodes": [{"children": [1], "rotation": _turn_to_y(mesh.up)}, {"mesh": 0, "translation": centre.tolist()}],
+        "meshes": [
+            {"primitives": [{"attributes": {"POSITION": 0, paint: 1, "_SIGMA": 2}, "indices": 3, "material": 0}]}
+        ],
+        "materials": [{"pbrMetallicRoughness": material, "doubleSided": True}],
+        "accessors": accessors,
+        "bufferViews": [
+            {"buffer": 0, "byteOffset": start, "byteLength": len(blob)}
+            for start, blob in zip(starts, blobs, strict=False)
+        ],
+        "buffers": [{"byteLength": len(binary)}],
+    }
+    if pictures:
+        model |= {"textures": [{"source": 0}], "images": [{"bufferView": 4, "mimeType": "image/png"}]}
+    return model, binary
+
+
+def _turn_to_y(up: FloatArray) -> list[float]:
+    """Return the quaternion, as x, y, z and w, of the shortest turn that takes a direction to y."""
+    turn = np.array([-up[2], 0, up[0], 1 + up[1]], float)
+    return (turn / np.linalg.norm(turn)).tolist() if turn[3] > 1e-9 else [1, 0, 0, 0]
+
+
+def _require_faces(mesh: PaintedMesh, path: Path) -> None:
     if not len(mesh.faces):
         raise InputError(f"{path.name}: the surface has no triangles. Export its points, as CSV or PLY.")
-    return mesh
 
 
 def _texture_places(inside: BoolArray) -> FloatArray:
     return (np.argwhere(inside)[:, ::-1] + 0.5) / inside.shape[::-1]
 
 
-def _colours(maps: Maps) -> np.ndarray:
-    """The texture or, without one, sigma from dark to bright."""
-    if "texture" in maps.rasters:
-        return np.rint(255 * np.nan_to_num(maps.rasters["texture"], nan=0.6)).astype(np.uint8)
-    from matplotlib import colormaps
-
-    logs = np.log(maps.sigma)
-    low, high = np.nanpercentile(logs, [1, 99])
-    return colormaps["inferno"]((logs - low) / (high - low or 1), bytes=True)[..., :3]
-
-
-def _picture(maps: Maps) -> bytes:
+def _as_png(picture: np.ndarray) -> bytes:
     from PIL import Image
 
-    Image.fromarray(_colours(maps)).save(buffer := io.BytesIO(), "png")
+    Image.fromarray(picture).save(buffer := io.BytesIO(), "png")
     return buffer.getvalue()
+
+
+MESH_WRITERS: dict[str, Callable[[PaintedMesh, Path], None]] = {
+    ".ply": _write_ply,
+    ".obj": _write_obj,
+    ".glb": _write_gltf,
+    ".gltf": _write_gltf,
+    ".stl": _write_stl,
+}

@@ -111,6 +111,12 @@ def png_chunks(path: Path) -> dict[bytes, bytes] | None:
     return chunks
 
 
+def has_transparency(path: Path) -> bool:
+    with suppress(InputError), _pillow(path) as file:
+        return file.mode in ("LA", "RGBA") or "transparency" in file.info
+    return False
+
+
 def colour_profile(path: Path) -> bytes | None:
     with suppress(InputError), _pillow(path) as file:
         return file.info.get("icc_profile")

@@ -1,7 +1,7 @@
 """A folder of overlapping photographs, with poses that are given, found or computed."""
 
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -18,10 +18,11 @@ from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.checks.photographs import check_photographs
 from surfrec.io.files import AnyPath, Select, as_path, files_below, optional_path, require_file, selected, some_of
 from surfrec.io.images.intrinsics import read_intrinsics, size_of
-from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, stored_shape
+from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, orientation, stored_shape, turned
 from surfrec.io.photographs.control import has_marks, read_control_points
 from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, moved_to_anchors
 from surfrec.io.photographs.keeping import keep_as_model
+from surfrec.io.photographs.masks import apart_from_masks, stored_mask
 from surfrec.io.photographs.sfm import tie_together
 from surfrec.io.photographs.tags import tags_of
 from surfrec.io.poses.conventions import stated_parts
@@ -62,7 +63,7 @@ def read_multiview(
     Parameters
     ----------
     folder : path
-        The photographs, or a project with them in `images/`.
+        The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used.
     cameras : path, optional
         A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
         one is looked for, and else the poses are computed, which needs pycolmap.
@@ -101,7 +102,9 @@ def read_multiview(
     """
     folder, stated = as_path(folder), stated_parts(poses)
     base = folder / "images" if (folder / "images").is_dir() else folder
-    paths = files_below(base, IMAGE_SUFFIXES) or images_in(base)  # which refuses
+    paths, masks = apart_from_masks(files_below(base, IMAGE_SUFFIXES) or images_in(base), base, folder)
+    if not paths:
+        raise InputError(f"{base}: it holds only masks. Name the folder of the photographs.")
     nearest = [path for path in paths if path.parent == base] or paths
     source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
     points = None
@@ -110,14 +113,14 @@ def read_multiview(
     anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
 
     if source is None:
-        posed = _computed(selected(nearest, select), anchoring, work, optional_path(keep_model))
+        posed = _computed(selected(nearest, select), masks, anchoring, work, optional_path(keep_model))
     else:
         lens = None if intrinsics is None else read_intrinsics(intrinsics)
         model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
         if size := size_of(calibrated_for):
             model = model._replace(shots=[shot._replace(shape=(size[1], size[0])) for shot in model.shots])
         posed = _Posed(model, *_posed_files(model, paths, source, select))
-    images, written = _PinholeImages(posed), posed.model.written
+    images, written = _PinholeImages(posed, masks), posed.model.written
     if check and source and written and posed.model.points is None:  # a model with points was made from these images
         check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
     if source is not None:
@@ -126,6 +129,8 @@ def read_multiview(
     model, shot_of = posed.model, posed.shot_of
     frame = MapFrame.of_file(model.crs)
     used = f"{len(images)} photographs" + (f", with poses as {written.describe()}" if written else "")
+    if masked := len(masks.keys() & shot_of):
+        used += f", and {masked} masks"
     tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
     viewed = files_of([str(as_path(view))], list(shot_of), folder) if view else {}
     if view and not viewed:
@@ -153,15 +158,21 @@ def read_multiview(
 
 
 class _PinholeImages(Sequence[np.ndarray]):
-    """The posed photographs, each read when it is asked for. One whose lens is no `Pinhole` is straightened."""
+    """The posed photographs, each read when it is asked for, with NaN outside any mask.
 
-    def __init__(self, posed: _Posed) -> None:
+    One whose lens is no `Pinhole` is straightened.
+    """
+
+    def __init__(self, posed: _Posed, masks: Mapping[Path, Path]) -> None:
         shots = [posed.model.shots[index] for index in posed.shot_of.values()]
-        self._fitted, turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
-        self._images, self._lenses = LazyImages(list(posed.shot_of), turned), [shot.lens for shot in shots]
+        self._fitted, self._turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
+        self._images, self._lenses = LazyImages(list(posed.shot_of), self._turned), [shot.lens for shot in shots]
+        self._masks = [masks[path].absolute() if path in masks else None for path in posed.shot_of]
         self.cameras: list[Pinhole] = [
             straight_camera(camera, lens, stored_shape(path)[:: -1 if is_turned else 1])[0] if lens else camera
-            for path, camera, lens, is_turned in zip(posed.shot_of, self._fitted, self._lenses, turned, strict=True)
+            for path, camera, lens, is_turned in zip(
+                posed.shot_of, self._fitted, self._lenses, self._turned, strict=True
+            )
         ]
 
     @property
@@ -172,14 +183,19 @@ class _PinholeImages(Sequence[np.ndarray]):
         return len(self._images)
 
     def __getitem__(self, index: Any) -> Any:
-        image, lens = self._images[index], self._lenses[index]
+        image, lens, path = self._images[index], self._lenses[index], self._images.paths[index]
+        if (inside := stored_mask(path, self._masks[index])) is not None:
+            inside = turned(inside, orientation(path)) if self._turned[index] else inside
+            image = np.where(inside[..., None], image, np.float32(np.nan))
         return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
 
 
-def _computed(paths: list[Path], anchoring: Anchoring, work: Path | None, keep: Path | None) -> _Posed:
+def _computed(
+    paths: list[Path], masks: Mapping[Path, Path], anchoring: Anchoring, work: Path | None, keep: Path | None
+) -> _Posed:
     tags = [tags_of(path) for path in paths]
     with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
-        views, block = tie_together(paths, tags, work or Path(scratch))
+        views, block = tie_together(paths, tags, work or Path(scratch), masks)
     used = [paths[view] for view in views]
     block, crs, error = adjusted_to_anchors(block, anchoring._replace(paths=used, tags=[tags[view] for view in views]))
     if keep is not None:

@@ -4,7 +4,7 @@ import hashlib
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,8 @@ from surfrec.cameras.bundle.block import LENS, Block, Sightings
 from surfrec.errors import InputError, warn
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.io.files import some_of
+from surfrec.io.images.pixels import stored_shape
+from surfrec.io.photographs.masks import stored_mask
 from surfrec.io.photographs.tags import Tags
 
 _SIDE = 1600  # pixels, at most, of the images in which features are found
@@ -25,7 +27,9 @@ _NEAREST = 10  # by GPS, with which each of more is matched
 _NEXT, _NEXT_WITHOUT_GPS = (1, 2), (1, 2, 3, 4, 6, 8, 12, 16, 32, 64)  # and those so far on in the order of names
 
 
-def tie_together(paths: Sequence[Path], tags: Sequence[Tags], work: Path) -> tuple[list[int], Block]:
+def tie_together(
+    paths: Sequence[Path], tags: Sequence[Tags], work: Path, masks: Mapping[Path, Path]
+) -> tuple[list[int], Block]:
     """Return the indices of the largest set of photographs that hold together, and their block.
 
     What is finished stays in `work`, and is used again for the same files.
@@ -39,10 +43,11 @@ def tie_together(paths: Sequence[Path], tags: Sequence[Tags], work: Path) -> tup
         ) from None
     pycolmap.logging.minloglevel = int(pycolmap.logging.FATAL)
     names = [path.relative_to(folder).as_posix() for path in paths]
-    states = [(name, path.stat().st_size, path.stat().st_mtime_ns) for name, path in zip(names, paths, strict=True)]
+    files = [*zip(names, paths, strict=True), *((mask.name, mask) for mask in masks.values())]
+    states = [(name, path.stat().st_size, path.stat().st_mtime_ns) for name, path in files]
     work = work / f"poses-{hashlib.sha256(repr(states).encode()).hexdigest()[:12]}"
     if not (models := work / "models").exists():
-        _solve(pycolmap, _matched(pycolmap, folder, names, tags, work), folder, tags, models)
+        _solve(pycolmap, _matched(pycolmap, folder, names, tags, work, masks), folder, tags, models)
     found = sorted(map(pycolmap.Reconstruction, sorted(models.iterdir())), key=lambda each: -each.num_reg_images())
     if not found:
         raise InputError(
@@ -75,7 +80,9 @@ def pairs_to_match(tags: Sequence[Tags]) -> list[tuple[int, int]]:
     return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
 
 
-def _matched(pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags], work: Path) -> Path:
+def _matched(
+    pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags], work: Path, masks: Mapping[Path, Path]
+) -> Path:
     """Return the database of features and their matches. pycolmap skips the pairs that it holds already."""
     database, draft = work / "features.db", work / "unfinished.db"
     if not database.exists():
@@ -83,13 +90,13 @@ def _matched(pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags]
         work.mkdir(parents=True)
         extraction = pycolmap.FeatureExtractionOptions(max_image_size=_SIDE)
         extraction.sift.max_num_features = _FEATURES
-        by_lens = defaultdict(list)
+        by_lens, masking = defaultdict(list), _masks_for_colmap(folder, names, masks, work / "masks")
         for name, each in zip(names, tags, strict=True):
             by_lens[each.lens, each.focal, each.shape].append(name)
         with stage("finding features"):
             for (_, focal, (rows, columns)), group in by_lens.items():
                 lens = f"{focal},{columns / 2},{rows / 2},0,0" if focal else ""
-                reading = pycolmap.ImageReaderOptions(camera_model="RADIAL", camera_params=lens)
+                reading = pycolmap.ImageReaderOptions(camera_model="RADIAL", camera_params=lens, **masking)
                 options = {"reader_options": reading, "extraction_options": extraction}
                 if pycolmap.__version__.startswith("3."):  # there this argument overrides the reader's
                     options["camera_model"] = reading.camera_model
@@ -106,6 +113,24 @@ def _matched(pycolmap: Any, folder: Path, names: list[str], tags: Sequence[Tags]
         else:  # pycolmap 3 takes no list
             pycolmap.match_exhaustive(database, verification_options=verifying)
     return database
+
+
+def _masks_for_colmap(folder: Path, names: list[str], masks: Mapping[Path, Path], copies: Path) -> dict[str, str]:
+    """Return the reader's option for them. On a turntable, the backdrop's features say that the camera never moved."""
+    from PIL import Image
+
+    unmasked = []
+    for name in names:
+        (copies / name).parent.mkdir(parents=True, exist_ok=True)
+        if (inside := stored_mask(folder / name, masks.get(folder / name))) is None:
+            unmasked.append(name)
+        else:
+            Image.fromarray(inside * np.uint8(255)).save(copies / f"{name}.png", compress_level=1)
+    if unmasked == names:
+        return {}
+    for name in unmasked:  # COLMAP would skip it
+        Image.new("L", stored_shape(folder / name)[::-1], 255).save(copies / f"{name}.png", compress_level=1)
+    return {"mask_path": str(copies)}
 
 
 def _number_images(pycolmap: Any, database: Path, names: list[str]) -> None:

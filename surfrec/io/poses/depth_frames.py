@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec.cameras import Depth
-from surfrec.cameras._depth import USUAL_NOISE
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.accounts import tell, with_accounts
@@ -137,7 +136,7 @@ def read_depth(
         depths,
         [replace(lens, pose=pose) for lens, pose in zip(lenses, written.matrices(), strict=True)],
         scale=scale,
-        noise=USUAL_NOISE if noise is None else noise,
+        noise=noise,
         bias=bias,
         confidence=_Images(confidence, shape=stored_shape(paths[0])) if any(confidence) else None,
         colours=_Images(colours) if all(colours) else None,

@@ -1,7 +1,24 @@
-"""The errors in a summary, in words, for `info` and the report alike."""
+"""Parts of a summary in words, for `info` and the report alike."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
+
+
+def interval_text(value: float, sigma: float) -> str:
+    """Give a value to the digits that its sigma leaves, with its 95% interval."""
+    digits = min(max(2 + int(math.log10(max(abs(value) / (sigma or 1), 1)) + 0.5), 2), 12)
+    middle, low, high = (f"{float(f'{value + k * sigma:.{digits}g}'):.12g}" for k in (0, -1.96, 1.96))
+    return f"{middle} ± {float(f'{sigma:.2g}'):g} (95%: {low} to {high})"
+
+
+def solid_in_words(solid: Mapping[str, Any]) -> str:
+    unit = f" {solid['unit']}" if solid["unit"] else ""
+    kind = f"a closed solid, {solid['inferred_share']:.1%} inferred," if solid["closed"] else "a solid"
+    return (
+        f"{kind} of {solid['vertices']:,} vertices from voxels of {solid['voxel']:g}{unit}, "
+        f"with a median sigma of {solid['median_sigma']:.2g}{unit}"
+    )
 
 
 def titled_errors(errors: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, list[tuple[str, str]]]]:

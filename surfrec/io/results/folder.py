@@ -30,6 +30,14 @@ def read_summary(folder: Path) -> dict[str, Any]:
     return summary
 
 
+def read_field_summary(folder: Path) -> dict[str, Any]:
+    """Return the summary of a result that must have a height field."""
+    summary = read_summary(folder)
+    if "grid" not in summary:
+        raise InputError(f"{folder}: it holds only a solid, and this needs a height field. `Solid.load` opens it.")
+    return summary
+
+
 def check_replaceable(folder: Path) -> None:
     _recover(folder)
     if folder.exists() and not folder.is_dir():

@@ -5,7 +5,7 @@ from surfrec.io.files import AnyPath, as_path
 from surfrec.io.maps.kinds import Kind, kind_of
 from surfrec.io.maps.opening import open_raster
 from surfrec.io.rasters.raster import Raster
-from surfrec.io.results.folder import SUMMARY, read_summary
+from surfrec.io.results.folder import SUMMARY, read_field_summary
 from surfrec.io.results.result import belief_from, read_stored
 from surfrec.io.results.stored_knowledge import grid_from_data
 from surfrec.surface import Surface, surface_of
@@ -57,5 +57,5 @@ def read_grid(path: AnyPath) -> Grid:
     """
     path = as_path(path)
     if (path / SUMMARY).exists():
-        return grid_from_data(read_summary(path)["grid"])
+        return grid_from_data(read_field_summary(path)["grid"])
     return Raster(path, heights=False).grid if kind_of(path) is Kind.RASTER else open_raster(path).grid

@@ -15,7 +15,7 @@ from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
 from surfrec.io.rasters.gdal import opened
 from surfrec.io.results.archive import check_version
-from surfrec.io.results.folder import read_summary
+from surfrec.io.results.folder import read_field_summary
 from surfrec.io.results.stored_knowledge import grid_from_data
 from surfrec.source import edge_in_meshes
 
@@ -61,7 +61,7 @@ class Maps:
 
     @classmethod
     def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":
-        summary = read_summary(folder)
+        summary = read_field_summary(folder)
         check_version(folder, summary["format_version"])
         grid = grid_from_data(summary["grid"])
         stride = _stride(grid, most_cells)

@@ -1,4 +1,4 @@
-"""What the viewer shows: a surface or a result folder, with its epochs and its samples."""
+"""What the viewer shows: a surface, a solid or a result folder, with its epochs and its samples."""
 
 from functools import cached_property
 from pathlib import Path
@@ -11,34 +11,43 @@ from surfrec.estimate import values_of
 from surfrec.io.results.maps import Maps
 from surfrec.io.results.result import belief_from, read_stored
 from surfrec.io.results.stored_knowledge import STORE
+from surfrec.solids.errors import MeshErrors
+from surfrec.solids.mesh import SolidMesh
+from surfrec.view.scenes.choosing import scene_of
+from surfrec.view.scenes.map_scene import MapScene
+from surfrec.view.scenes.scene import Scene
 
 _CELLS = 500_000  # more would make the window lag
 _SAMPLES = 4
 
 
 class Subject:
-    def __init__(self, result: Belief | Path) -> None:
+    def __init__(self, result: Belief | SolidMesh | Path) -> None:
         self._source = result
-        if isinstance(self._source, Belief):
-            self.maps, self.epochs = Maps.of(self._source).thinned(_CELLS), []
-        else:
-            self.maps = Maps.read(self._source, _CELLS)
-            self.epochs = sorted(path.parent for path in self._source.glob("epochs/*/summary.json"))
-        self.has_samples = isinstance(self._source, Belief) or (self._source / STORE).exists()
+        self.scene: Scene = scene_of(result, _CELLS)
+        self.epochs = (
+            sorted(path.parent for path in result.glob("epochs/*/summary.json")) if isinstance(result, Path) else []
+        )
+        self.has_samples = not isinstance(result, Path) or (result / STORE).exists()
+        self._mean = self.scene.values
 
-    def epoch(self, index: int) -> Maps:
-        return Maps.read(self.epochs[index], _CELLS)
+    def show_epoch(self, index: int) -> None:
+        assert isinstance(self.scene, MapScene)
+        self.scene.maps = Maps.read(self.epochs[index], _CELLS)
 
     def sample(self, phase: float) -> FloatArray:
         """A loop through the posterior, from 0 to 1. Every frame is itself a true sample, as cos² + sin² = 1."""
         first, share = divmod(phase * _SAMPLES, 1)
         here, there = (self._deviations[int(first + k) % _SAMPLES] for k in (0, 1))
-        return self.maps.values + np.cos(share * np.pi / 2) * here + np.sin(share * np.pi / 2) * there
+        return self._mean + np.cos(share * np.pi / 2) * here + np.sin(share * np.pi / 2) * there
 
     @cached_property
     def _deviations(self) -> list[FloatArray]:
+        generators = map(np.random.default_rng, range(_SAMPLES))
+        if isinstance(self._source, SolidMesh):
+            return list(map(MeshErrors(self._source).draw_offsets, generators))
+        assert isinstance(self.scene, MapScene)
         belief = self._source if isinstance(self._source, Belief) else belief_from(read_stored(self._source))
-        posterior, grid, stride = belief.posterior, belief.knowledge.grid, self.maps.stride
+        posterior, grid, stride = belief.posterior, belief.knowledge.grid, self.scene.maps.stride
         mean = values_of(posterior.mean, grid, posterior.mean)
-        draws = (belief.draw_values(np.random.default_rng(seed)) for seed in range(_SAMPLES))
-        return [(draw - mean)[::stride, ::stride].copy() for draw in draws]
+        return [(belief.draw_values(rng) - mean)[::stride, ::stride].copy() for rng in generators]

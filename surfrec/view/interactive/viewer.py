@@ -9,12 +9,13 @@ from surfrec.view.graphics import NO_OPENGL, can_draw, has_display
 
 if TYPE_CHECKING:
     from surfrec.engine.posterior.belief import Belief
+    from surfrec.solids.mesh import SolidMesh
 
 _FRAMES = 36
 
 
 def open_viewer(
-    result: "Belief | Path",
+    result: "Belief | SolidMesh | Path",
     *,
     layer: str | None = None,
     exaggeration: float | None = None,

@@ -7,11 +7,10 @@ from typing import Any
 import numpy as np
 
 from surfrec.errors import InputError
-from surfrec.view.colouring import layer_names, robust_limits
+from surfrec.view.colouring import robust_limits
 from surfrec.view.graphics import new_plotter
 from surfrec.view.interactive.probing import Probe
 from surfrec.view.interactive.subject import Subject
-from surfrec.view.scene import Scene
 
 _SIZE = (1280, 860)
 _TICK = 60  # milliseconds between frames of the samples
@@ -34,15 +33,17 @@ class Window:
         *,
         interactive: bool,
     ) -> None:
-        self.subject, self.scene, self.layers = subject, Scene(subject.maps), layer_names(subject.maps)
+        self.subject, self.scene, self.layers = subject, subject.scene, subject.scene.layers
         self.layer, self.max_sigma = layer or self.layers[0], np.inf if max_sigma is None else max_sigma
         if self.layer not in self.layers:
             raise InputError(f"this result has no layer {layer!r}. It has {', '.join(self.layers)}.")
         if exaggeration is not None and not 0 < exaggeration < np.inf:
             raise InputError(f"the exaggeration must be a positive number, not {exaggeration}.")
-        if not (subject.maps.sigma <= self.max_sigma).any():
+        if exaggeration is not None and not self.scene.can_exaggerate:
+            raise InputError("a solid has no heights to exaggerate. Leave that out, or view --shape field.")
+        if not (self.scene.sigma <= self.max_sigma).any():
             raise InputError(
-                f"no cell has a sigma of {max_sigma} or less. The least is {np.nanmin(subject.maps.sigma):.3g}."
+                f"no place has a sigma of {max_sigma} or less. The least is {np.nanmin(self.scene.sigma):.3g}."
             )
         self.scene.exaggeration = exaggeration or self.scene.exaggeration
         self.envelope, self.playing, self._phase = False, False, 0.0
@@ -52,6 +53,7 @@ class Window:
         self.probe, self._interactive = Probe(self), interactive
         self._rebuild()
         self.scene.light(self.plotter)
+        self.advice = self.scene.advise(self.plotter)
         self._aim(0)
         if interactive:
             self._add_controls()
@@ -74,7 +76,7 @@ class Window:
         self._rebuild()
 
     def set_epoch(self, index: int) -> None:
-        self.scene.maps = self.subject.epoch(index)
+        self.subject.show_epoch(index)
         self._text("epoch", self.subject.epochs[index].name, "upper_edge")
         self._rebuild()
 
@@ -108,12 +110,11 @@ class Window:
         self.plotter.render()
 
     def _rebuild(self) -> None:
-        maps = self.scene.maps
-        self.mesh = self.scene.mesh(shown := maps.sigma <= self.max_sigma)
+        self.mesh = self.scene.mesh(shown := self.scene.sigma <= self.max_sigma)
         for side in (-1, 1):
             self.plotter.remove_actor(f"shell {side}", render=False)
             if self.envelope and self.mesh.n_cells:
-                shell = self.scene.mesh(shown, maps.values + side * 1.96 * maps.sigma)
+                shell = self.scene.mesh(shown, self.scene.values + side * 1.96 * self.scene.sigma)
                 self.plotter.add_mesh(
                     shell, name=f"shell {side}", color="#7fa8d8", opacity=0.3, pickable=False, reset_camera=False
                 )
@@ -124,7 +125,7 @@ class Window:
     def _paint(self) -> None:
         for title in list(self.plotter.scalar_bars.keys()):
             self.plotter.remove_scalar_bar(title, render=False)
-        layer = self.layer if self.layer in layer_names(self.scene.maps) else self.scene.maps.quantity
+        layer = self.layer if self.layer in self.scene.layers else self.scene.layers[0]
         if self.mesh.n_cells:
             place: Any = {"position_x": 0.3, "position_y": 0.02, "width": 0.4, "height": 0.06}
             self.scene.paint(self.plotter, self.mesh, layer, title_font_size=17, label_font_size=15, **place)
@@ -148,8 +149,9 @@ class Window:
                 color_on="#1f5fa8",
             )
             self._text(f"label {name}", f"{index + 1}  {name}", (42, height))
-        hints = self._text("help", _HELP, "upper_left")
-        self._key("h", lambda: (hints.SetVisibility(not hints.GetVisibility()), plotter.render()))
+        hints = self._text("help", _HELP + "\nn: next views" * bool(self.advice), "upper_left")
+        self._key("h", lambda: self._toggle([hints]))
+        self._key("n", lambda: self._toggle(self.advice))
         self._key("b", self.toggle_envelope)
         self._key("space", self.toggle_samples)
         self._key("r", self._reset_view)
@@ -161,10 +163,13 @@ class Window:
         self._add_sliders()
 
     def _add_sliders(self) -> None:
-        factor, sigma = self.scene.exaggeration, self.scene.maps.sigma
+        factor, sigma = self.scene.exaggeration, self.scene.sigma
         low, high = robust_limits(sigma)
-        self.sliders = [
-            self._slider("exaggeration", (factor / 10, factor * 5), factor, 0.92, self.set_exaggeration),
+        self.sliders = []
+        if self.scene.can_exaggerate:
+            ends = (factor / 10, factor * 5)
+            self.sliders.append(self._slider("exaggeration", ends, factor, 0.92, self.set_exaggeration))
+        self.sliders += [
             self._slider(
                 "hide sigma above",
                 (low, high),
@@ -192,6 +197,11 @@ class Window:
         return self.plotter.add_slider_widget(
             lambda v: next(calls, moved)(v), ends, value, title, color="black", fmt=digits, **place
         )
+
+    def _toggle(self, actors: list[Any]) -> None:
+        for actor in actors:
+            actor.SetVisibility(not actor.GetVisibility())
+        self.plotter.render()
 
     def _key(self, key: str, action: Any) -> None:
         self.plotter.clear_events_for_key(key)

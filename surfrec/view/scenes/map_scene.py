@@ -1,8 +1,4 @@
-"""A result in the coordinates in which it is shown.
-
-They are centred and of unit size, since the graphics card has too few digits for map coordinates.
-x points right or east, y up or north, and z toward the camera or the sky.
-"""
+"""A height field as it is shown: x points right or east, y up or north, and z toward the camera or the sky."""
 
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -14,7 +10,17 @@ from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of
 from surfrec.io.exports.triangles import triangles
 from surfrec.io.results.maps import Maps
-from surfrec.view.colouring import colouring, number_format, robust_limits, texture_of
+from surfrec.view.colouring import (
+    Colouring,
+    colouring,
+    digits_for,
+    display_unit,
+    layer_names,
+    robust_limits,
+    telling_sigma,
+    texture_of,
+)
+from surfrec.view.scenes.scene import Profile, Scene
 
 if TYPE_CHECKING:
     import pyvista
@@ -22,7 +28,7 @@ if TYPE_CHECKING:
 _RELIEF = 0.06  # of the extent; flatter maps are exaggerated up to this
 
 
-class Scene:
+class MapScene(Scene):
     def __init__(self, maps: Maps) -> None:
         self.maps = maps
         self._limits = robust_limits(maps.values)
@@ -33,9 +39,20 @@ class Scene:
         self._centre, self._size = (least + most) / 2, float((most - least)[:2].max()) or 1.0
         self._box = (most - least) / self._size
         relief = (high - low) * self._height_scale / self._size
-        self.exaggeration = 1.0
         if not maps.grid.view and not _RELIEF / 2 < relief < 1.5:
             self.exaggeration = float(f"{(_RELIEF if relief < 1 else 0.3) / max(relief, 1e-9):.1g}")
+
+    @property
+    def layers(self) -> list[str]:
+        return layer_names(self.maps)
+
+    @property
+    def values(self) -> FloatArray:
+        return self.maps.values
+
+    @property
+    def sigma(self) -> FloatArray:
+        return self.maps.sigma
 
     def points(self, values: FloatArray | None = None) -> FloatArray:
         """One per cell. Cells that are not shown lie at the middle height."""
@@ -53,25 +70,13 @@ class Scene:
             return pyvista.PolyData(self.points(values))
         return pyvista.PolyData.from_regular_faces(self.points(values), faces.reshape(-1, 3))
 
-    def paint(self, plotter: Any, mesh: "pyvista.PolyData", layer: str, name: str = "surface", **bar: Any) -> Any:
-        """Add the mesh in a layer's colours. `bar` places the colour bar."""
-        common = {"name": name, "specular": 0.0, "reset_camera": False, "render": False}
+    def look(self, layer: str) -> Colouring | np.ndarray | None:
+        return texture_of(self.maps) if layer == "texture" else colouring(self.maps, layer)
+
+    def lighting(self, layer: str) -> dict[str, float]:
         if layer == "texture":
-            mesh.point_data["texture"] = np.asarray(texture_of(self.maps)).reshape(-1, 3)
-            lit = {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
-            return plotter.add_mesh(mesh, scalars="texture", rgb=True, **lit, **common)
-        look = colouring(self.maps, layer)
-        mesh.point_data[layer] = np.nan_to_num(look.values, nan=look.limits[0]).clip(*look.limits).ravel()
-        bar = {
-            "title": look.label + "\n",
-            "color": "black",
-            "fmt": number_format(look.limits),
-            "n_labels": 5,
-            "font_family": "arial",
-        } | bar
-        light = {"ambient": 0.2, "diffuse": 0.9} if layer == self.maps.quantity else {"ambient": 0.65, "diffuse": 0.4}
-        scale = {"cmap": look.colours, "clim": look.limits, "log_scale": look.logarithmic}
-        return plotter.add_mesh(mesh, scalars=layer, scalar_bar_args=bar, **scale, **light, **common)
+            return {"ambient": 0.9, "diffuse": 0.12} if "albedo" not in self.maps.rasters else {"ambient": 0.15}
+        return {"ambient": 0.2, "diffuse": 0.9} if layer == self.maps.quantity else {"ambient": 0.65, "diffuse": 0.4}
 
     def light(self, plotter: Any) -> None:
         """From the top left, as on a map, with a weak lamp at the viewer so that nothing is black."""
@@ -81,8 +86,8 @@ class Scene:
         plotter.renderer.add_light(pyvista.Light(position=(-1, 0.8, 1.2), light_type="scene light", intensity=0.9))
         plotter.renderer.add_light(pyvista.Light(light_type="headlight", intensity=0.25))
 
-    def aim(self, plotter: Any, aspect: float, turn: float = 0.0, fill: float = 0.92) -> None:
-        """A map is seen from the south. A camera's view is seen from beside that camera. `turn` is in radians."""
+    def outlook(self, turn: float) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """A map is seen from the south. A camera's view is seen from beside that camera."""
         if self.is_upright:
             swing = np.clip(0.11 / (self._box[2] + 1e-9), 0.12, 0.45)  # a deep scene falls apart if seen from far aside
             turn = swing * np.cos(turn)
@@ -90,17 +95,28 @@ class Scene:
         else:
             turn += 0.25
             toward, up = np.array([np.sin(turn), -np.cos(turn), 1.05]), np.array([0.0, 0, 1])
-        toward /= np.linalg.norm(toward)
-        right = np.cross(up, toward) / np.linalg.norm(np.cross(up, toward))
-        axes = np.array([right, np.cross(toward, right), toward])
-        seen = self.points()[self._shown.ravel()][:: max(self.maps.grid.size // 20_000, 1)] @ axes.T
-        focus, spread = np.percentile(seen, [0.1, 99.9], axis=0).mean(axis=0), fill * np.tan(np.radians(15))
-        for _ in range(4):  # centre what is seen in perspective, and then step back until it fits
-            x, y, z = (seen - focus).T
-            distance = max(np.percentile(np.maximum(abs(x) / aspect, abs(y)) / spread + z, 99.8), z.max() + 0.05)
-            focus[:2] += np.percentile([x, y] / (1 - z / distance), [0.2, 99.8], axis=1).mean(axis=0) * 0.8
-        plotter.camera_position = [focus @ axes + distance * toward, focus @ axes, up]
-        plotter.renderer.reset_camera_clipping_range()
+        return toward, up, self.points()[self._shown.ravel()][:: max(self.maps.grid.size // 20_000, 1)]
+
+    def reading(self, vertex: int) -> str:
+        maps, cell = self.maps, divmod(vertex, self.maps.grid.shape[1])
+        (x, y), (factor, unit) = maps.grid.coordinates(*cell), display_unit(maps, float(np.nanmax(np.abs(maps.values))))
+        value, sigma = factor * maps.values[cell], factor * maps.sigma[cell]
+        digits = digits_for(sigma)
+        return f"{maps.quantity} {value:.{digits}f} ± {sigma:.{digits}f} ({unit}) at {x:.9g}, {y:.9g}"
+
+    def profile(self, start: int, end: int) -> Profile:
+        maps = self.maps
+        first, last = np.transpose(np.unravel_index([start, end], maps.grid.shape))
+        cells = np.rint(np.linspace(first, last, np.abs(last - first).max() + 1)).astype(int)
+        cells = cells[np.isfinite(maps.values[tuple(cells.T)])]
+        distance = np.hypot(*((cells - first) * maps.grid.spacing[::-1]).T)
+        factor, unit = display_unit(maps, float(np.nanmax(np.abs(maps.values))))
+        mean, sigma = (factor * each[tuple(cells.T)].astype(float) for each in (maps.values, maps.sigma))
+        vertices = np.ravel_multi_index(tuple(cells.T), maps.grid.shape)
+        return Profile(vertices, curve=np.array([distance, mean, sigma]), label=f"{maps.quantity} ({unit})")
+
+    def telling_sigma(self) -> str:
+        return telling_sigma(self.maps.rasters)
 
     @property
     def is_upright(self) -> bool:

@@ -1,0 +1,1 @@
+"""Solids in files: stored, exported, and beside a reference."""

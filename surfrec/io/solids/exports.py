@@ -1,0 +1,70 @@
+"""A solid's mesh in the formats of other programs."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from surfrec.errors import InputError
+from surfrec.geometry.units import conversion
+from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
+from surfrec.io.results.folder import replacing_file
+from surfrec.solids.measuring import nearest_on
+from surfrec.solids.mesh import SolidMesh
+
+if TYPE_CHECKING:
+    import pyvista
+
+SOLID_SUFFIXES = (*MESH_WRITERS, ".vtp", ".html")
+
+
+def export_mesh(mesh: SolidMesh, path: Path) -> None:
+    """The extension picks the format."""
+    suffix = path.suffix.lower()
+    if suffix not in SOLID_SUFFIXES:
+        raise InputError(f"{path}: a solid has no such format. Use one of {', '.join(SOLID_SUFFIXES)}.")
+    with replacing_file(path) as draft:
+        if suffix == ".vtp":
+            as_polydata(mesh).save(draft.with_suffix(suffix))
+            return
+        factor = conversion(mesh.setting.unit, "m") if in_metres(path) else 1
+        has_colours = mesh.colours is not None
+        colours = as_bytes(mesh.colours) if mesh.colours is not None else sigma_colours(mesh.sigma)
+        painted = PaintedMesh(
+            factor * mesh.points, factor * mesh.sigma, mesh.faces, colours, has_colours, mesh.setting.up
+        )
+        MESH_WRITERS[suffix](painted._replace(inferred=mesh.inferred if mesh.is_closed else None), draft)
+
+
+def vertex_layers(mesh: SolidMesh) -> dict[str, np.ndarray]:
+    """Return what there is to show at each vertex, by name."""
+    layers = {"sigma": mesh.sigma} | ({"shape_sigma": mesh.shape_sigma} if mesh.pose_errors else {})
+    layers["support"] = mesh.support
+    if mesh.is_closed:
+        layers["inferred"] = mesh.inferred.astype(np.uint8)
+    return layers if mesh.colours is None else layers | {"texture": as_bytes(mesh.colours)}
+
+
+def as_polydata(mesh: SolidMesh) -> "pyvista.PolyData":
+    import pyvista
+
+    data = pyvista.PolyData.from_regular_faces(mesh.points.copy(), mesh.faces, deep=True)
+    for name, values in vertex_layers(mesh).items():
+        data.point_data[name] = values.copy()
+    data.set_active_scalars("sigma")
+    return data
+
+
+def thinned(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
+    """Drop vertices where the mesh is flattest. A closed one stays closed, and sigma grows by what is lost."""
+    import pyvista
+
+    if len(mesh.points) <= most_vertices:
+        return mesh
+    data = pyvista.PolyData.from_regular_faces(mesh.points - mesh.setting.origin, mesh.faces)
+    data.point_data["vertex"] = np.arange(len(mesh.points))
+    data = data.decimate_pro(1 - most_vertices / len(mesh.points), splitting=False, preserve_topology=True)
+    thin = mesh.with_vertices(np.array(data["vertex"]), np.array(data.regular_faces, np.int32))
+    lost = nearest_on(thin.points, thin.faces, mesh.points[:: len(mesh.points) // 2000 + 1]).distance
+    return replace(thin, local=np.hypot(thin.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))

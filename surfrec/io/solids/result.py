@@ -1,0 +1,68 @@
+"""A solid in a result folder, alone or beside a height field."""
+
+import shutil
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import surfrec
+from surfrec._progress import stage
+from surfrec.errors import InputError
+from surfrec.io.results.archive import FORMAT_VERSION, check_version
+from surfrec.io.results.folder import SUMMARY, read_summary, replacing, write_summary
+from surfrec.io.solids.exports import export_mesh
+from surfrec.io.solids.stored import SOLID_STORE, read_solid_knowledge, write_solid_knowledge
+from surfrec.solid import Solid, knowledge_of, mesh_of, solid_of
+
+SOLID_FILES = (SOLID_STORE, "mesh.ply")
+_PICTURES = ("preview.png", "report.html")
+
+
+def has_solid(folder: Path) -> bool:
+    return (folder / SOLID_STORE).is_file()
+
+
+def load_solid(path: Path, memory: float = 3.0) -> Solid:
+    if path.suffix != ".npz" or path.is_dir():
+        check_version(path, read_summary(path)["format_version"])
+        if not has_solid(path):
+            raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
+        path /= SOLID_STORE
+    known, is_closed = read_solid_knowledge(path)
+    return solid_of(known, closed=is_closed, memory=memory)
+
+
+def write_solid(draft: Path, solid: Solid) -> dict[str, Any]:
+    """Write the `SOLID_FILES`, and return what the summary says of them."""
+    mesh = mesh_of(solid)
+    with stage("writing the solid"):
+        write_solid_knowledge(draft / SOLID_STORE, knowledge_of(solid), is_closed=solid.is_closed)
+        export_mesh(mesh, draft / SOLID_FILES[1])
+    return {
+        "voxel": solid.voxel,
+        "unit": solid.unit,
+        "vertices": len(mesh.points),
+        "faces": len(mesh.faces),
+        "closed": solid.is_closed,
+        "inferred_share": mesh.inferred_share if solid.is_closed else 0.0,
+        "median_sigma": float(np.median(mesh.sigma)),
+        "sources": solid.sources,
+    }
+
+
+def save_solid(folder: Path, solid: Solid, add_files: Callable[[Path], None] | None) -> None:
+    """A height field that is there stays. `add_files` may add to the draft, once the rest is in it."""
+    with replacing(folder) as draft:
+        summary = read_summary(folder) if (folder / SUMMARY).exists() else {}
+        check_version(folder, summary.get("format_version", FORMAT_VERSION))
+        for name in set(summary.get("files", [])) - {*SOLID_FILES, *_PICTURES}:
+            if (path := folder / Path(name).name).is_dir():
+                shutil.copytree(path, draft / path.name)
+            elif path.exists():
+                shutil.copy2(path, draft)
+        head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.unit}
+        write_summary(draft, head | summary | {"solid": write_solid(draft, solid)})
+        if add_files:
+            add_files(draft)

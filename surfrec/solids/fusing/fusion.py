@@ -1,0 +1,108 @@
+"""Take a camera's depth maps into a solid. They pass through memory twice: to be surveyed, and to be added."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from surfrec._arrays import IntArray
+from surfrec._jit import as_they_come
+from surfrec._progress import steps
+from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
+from surfrec.errors import InputError
+from surfrec.solids.blocks import SIDE, blocks_around, distinct, places_of
+from surfrec.solids.fusing import sizing
+from surfrec.solids.fusing.adding import WORST_SIGMA, add_facets
+from surfrec.solids.fusing.extent import cells_seen
+from surfrec.solids.fusing.facets import Facets, facets_of
+from surfrec.solids.fusing.probing import EARLIER, Landmarks, noise_scale, probe, refuse_contradiction
+from surfrec.solids.knowledge import Setting, SolidKnowledge
+from surfrec.solids.mesh import SolidMesh
+
+T = TypeVar("T")
+_LANDMARKS = 10_000  # of the solid so far
+
+
+def fuse(
+    earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, memory: float
+) -> SolidKnowledge:
+    """Return new knowledge. `voxel` is a wish for the first update, and `memory` is in gigabytes."""
+    maps = sizing.in_frame_of(maps, earlier[0].setting) if earlier else maps
+    probes = probe(maps)
+    landmarks = [each.landmarks for each in probes]
+    if earlier:
+        landmarks.append(_landmarks_on(earlier[1]))
+        refuse_contradiction(probes, landmarks[-1], maps.name)
+    scale = noise_scale(probes, Landmarks.joined(landmarks), maps.least_scale)
+    has_colours = any(each.facets.colours is not None for each in probes)
+
+    if earlier:
+        known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale))
+        if len(distinct(np.append(known.blocks, blocks))) > sizing.most_blocks(memory):
+            raise InputError(
+                f"{maps.name}: with these views the solid would not fit in {memory:g} GB, and its voxels cannot "
+                "change. Raise --memory."
+            )
+    else:
+        setting = sizing.choose_setting(maps, probes, scale, voxel)
+        setting, blocks = sizing.coarsened_to_fit(setting, _cells_of(maps, setting, scale), memory, maps.name)
+        known = SolidKnowledge.empty(setting)
+    if not len(blocks):
+        raise InputError(
+            f"{maps.name}: these views are too far or too noisy for voxels of {known.setting.voxel:g}. "
+            "Choose larger ones, or check the poses' unit."
+        )
+    known = known.enlarged(blocks, with_colours=has_colours)
+    source = {"name": maps.name, "views": _fill(known, maps, scale), "noise_scale": scale}
+    pose_errors = [*known.pose_errors, *filter(None, [maps.pose_error])]
+    return replace(known, sources=[*known.sources, source], pose_errors=pose_errors)
+
+
+def _landmarks_on(mesh: SolidMesh) -> Landmarks:
+    some = slice(None, None, len(mesh.points) // _LANDMARKS + 1)
+    sigma = np.hypot(mesh.local[some], mesh.broad[some])
+    return Landmarks(mesh.points[some], mesh.normals[some], sigma, np.full(len(sigma), EARLIER))
+
+
+def _each(maps: DepthMaps, doing: str, work: Callable[[DepthMap, int], T]) -> Iterator[T]:
+    """Do some work on each map that there is, a few at a time."""
+
+    def on_map(index: int) -> T | None:
+        view = maps.make(index)
+        return None if view is None else work(view, index)
+
+    indices = range(maps.size)
+    for _, result in zip(steps(doing, indices), as_they_come(on_map, indices), strict=True):
+        if result is not None:
+            yield result
+
+
+def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> IntArray:
+    """Return the half-sized blocks that the views see."""
+
+    def seen_by(view: DepthMap, _: int) -> IntArray:
+        facets = facets_of(view._replace(colours=None), setting.voxel)
+        return cells_seen(facets, setting, WORST_SIGMA * setting.voxel / scale)
+
+    cells = [np.empty(0, np.int64)]
+    for found in _each(maps, "surveying the views", seen_by):
+        cells.append(found)
+        if sum(map(len, cells[1:])) > len(cells[0]):
+            cells = [distinct(np.concatenate(cells))]
+    return distinct(np.concatenate(cells))
+
+
+def _fill(known: SolidKnowledge, maps: DepthMaps, scale: float) -> int:
+    """Add the views in place, and return how many there were."""
+
+    def prepared(view: DepthMap, index: int) -> Facets:
+        facets = facets_of(view, known.setting.voxel)
+        if facets.colours is not None and index in maps.gains:
+            facets.colours[..., :3] *= maps.gains[index]
+        return facets
+
+    firsts, used = SIDE * places_of(known.blocks), 0
+    for used, facets in enumerate(_each(maps, "fusing the views", prepared), 1):
+        add_facets(known, firsts, facets, scale, known.views + used)
+    return used

@@ -1,0 +1,89 @@
+"""A solid's mesh, with what is known at each vertex."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec.cameras.posed.pose_error import PoseError
+from surfrec.solids.knowledge import Setting
+from surfrec.solids.meshing.net import area_vectors, dot
+
+
+@dataclass(frozen=True, eq=False)
+class SolidMesh:
+    """Lengths are in the world's unit, and sigmas are along the normals, which point out of the solid.
+
+    Attributes
+    ----------
+    local, broad, common : the sigma of the error that only near neighbours share, that the pixels of a view share,
+        and that all vertices share.
+    guessed : the sigma of a part that closes a gap, which all of that `patch` shares. Where it was seen both are 0.
+    support : how many views measured the vertex.
+    colours : from 0 to 1, and NaN where there is none; or None if the views had none.
+    pose_errors : how the poses may be wrong as a whole.
+    is_hollow : it is a closed room, so the views were inside it.
+    """
+
+    setting: Setting
+    points: FloatArray
+    faces: IntArray
+    normals: FloatArray
+    local: FloatArray
+    broad: FloatArray
+    common: FloatArray
+    guessed: FloatArray
+    patch: IntArray
+    support: IntArray
+    colours: FloatArray | None
+    pose_errors: Sequence[PoseError] = ()
+    is_closed: bool = False
+    is_hollow: bool = False
+
+    @property
+    def inferred(self) -> BoolArray:
+        return self.support == 0
+
+    @cached_property
+    def shape_sigma(self) -> FloatArray:
+        """What is left of sigma once the poses' error as a whole is taken out."""
+        return np.sqrt(self.local**2 + self.broad**2 + self.common**2 + self.guessed**2)
+
+    @cached_property
+    def sigma(self) -> FloatArray:
+        of_poses = sum(dot(move, self.normals) ** 2 for move in self.moves())
+        return np.sqrt(self.shape_sigma**2 + of_poses).astype(np.float32)
+
+    @cached_property
+    def areas(self) -> FloatArray:
+        """Each vertex's share of the area."""
+        return vertex_areas(self.points, self.faces)
+
+    @property
+    def inferred_share(self) -> float:
+        return float(self.areas[self.inferred].sum() / self.areas.sum())
+
+    def volume_gradient(self) -> FloatArray:
+        """Return (vertices, 3): how the enclosed volume changes as each vertex moves."""
+        return area_vectors(self.points - self.setting.origin, self.faces)
+
+    def moves(self) -> Iterator[FloatArray]:
+        """Give how one sigma of each of the poses' errors moves the vertices. Of several sets, the worst counts."""
+        if self.pose_errors:
+            error = max(self.pose_errors, key=lambda each: np.linalg.norm([each.rest, *each.sigmas.values()]))
+            yield from (sigma * error.move(name, self.points) for name, sigma in error.sigmas.items())
+            yield error.rest * error.move("offset", self.points)
+
+    def with_vertices(self, chosen: IntArray, faces: IntArray) -> "SolidMesh":
+        """Return the mesh of some of these vertices."""
+        arrays = {each.name: getattr(self, each.name) for each in fields(self) if each.name != "faces"}
+        taken = {name: values[chosen] for name, values in arrays.items() if isinstance(values, np.ndarray)}
+        return replace(self, faces=faces, **taken)  # type: ignore[arg-type]
+
+
+def vertex_areas(points: FloatArray, faces: IntArray) -> FloatArray:
+    first, second, third = ((points - points[0]).astype(np.float32).take(corner, axis=0) for corner in faces.T)
+    doubled = np.linalg.norm(np.cross(second - first, third - first), axis=1)
+    return sum(np.bincount(corner, doubled, len(points)) for corner in faces.T) / 6  # type: ignore[return-value]

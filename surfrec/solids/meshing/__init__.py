@@ -1,0 +1,1 @@
+"""From what a solid knows to a mesh with sigma."""

@@ -1,0 +1,129 @@
+"""What follows from a mesh's triangles: neighbours, normals, areas, rims and pieces."""
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import in_bands, kernel
+
+_RATE = np.float32(0.85)  # of a step of diffusion; up to 1 is stable
+
+
+class Net:
+    """The links between the vertices of some triangles."""
+
+    def __init__(self, faces: IntArray, count: int) -> None:
+        self.faces, self.count = faces, count
+        starts = np.append(0, np.cumsum(np.bincount(faces.ravel(), minlength=count))).astype(np.int32)
+        following, preceding = np.empty((2, faces.size), np.int32)
+        _list_corners(faces, starts[:-1].copy(), following, preceding)
+        self._starts, neighbours = np.zeros(count + 1, np.int32), np.empty(2 * faces.size, np.int32)
+        _list_neighbours(starts, following, preceding, self._starts, neighbours)
+        self._neighbours = neighbours[: self._starts[-1]]
+        self.is_rim: BoolArray = np.diff(self._starts) > np.diff(starts)  # elsewhere triangles form a ring
+
+    def blurred(self, values: FloatArray, steps: int) -> FloatArray:
+        """Average (vertices, k) over about as far as `steps / 2` edges reach.
+
+        Each step of diffusion is extrapolated from the one before (Hafner et al. 2016), which saves most of them.
+        That makes a box filter, so it is done twice.
+        """
+        values = np.array(values, np.float32, order="C").reshape(self.count, -1)
+        for _ in range(2):
+            before = values.copy()
+            for step in range(steps):
+                momentum = np.float32((4 * step + 2) / (2 * step + 3))
+                in_bands(_diffuse, self.count, self._starts, self._neighbours, momentum, values, before)
+                values, before = before, values
+        return values
+
+    def pieces(self, among: BoolArray | None = None) -> IntArray:
+        """Number the connected pieces, or those of only some vertices, and return that of each vertex."""
+        from scipy import sparse
+        from scipy.sparse.csgraph import connected_components
+
+        links = sparse.csr_array((np.ones(len(self._neighbours)), self._neighbours, self._starts), (self.count,) * 2)
+        if among is not None:
+            links = links.multiply(among).multiply(among[:, None]).tocsr()
+            links.eliminate_zeros()
+        return connected_components(links, connection="strong")[1]  # links run both ways, and this is the faster
+
+
+def area_vectors(points: FloatArray, faces: IntArray) -> FloatArray:
+    """Return (vertices, 3): a third of each adjoining triangle's area, along its normal."""
+    vectors = np.zeros(points.shape, points.dtype)
+    _sum_areas(points, faces, vectors)
+    return vectors
+
+
+def unit(vectors: FloatArray) -> FloatArray:
+    return vectors / np.sqrt(dot(vectors, vectors)).clip(1e-30)[:, None]
+
+
+def dot(first: FloatArray, second: FloatArray) -> FloatArray:
+    return np.einsum("ij,ij->i", first, second)
+
+
+def faces_among(faces: IntArray, kept: BoolArray) -> tuple[IntArray, IntArray]:
+    """Return the faces whose vertices are all kept, numbered anew, and the old numbers of the vertices that they use."""
+    faces = faces[kept[faces[:, 0]] & kept[faces[:, 1]] & kept[faces[:, 2]]]
+    used = np.zeros(len(kept), bool)
+    used[faces.ravel()] = True
+    return (np.cumsum(used, dtype=np.int32) - 1)[faces], np.flatnonzero(used)
+
+
+@kernel
+def _list_corners(faces: IntArray, free: IntArray, following: IntArray, preceding: IntArray) -> None:
+    for face in range(len(faces)):
+        for corner in range(3):
+            slot = free[faces[face, corner]]
+            following[slot], preceding[slot] = faces[face, (corner + 1) % 3], faces[face, (corner + 2) % 3]
+            free[faces[face, corner]] += 1
+
+
+@kernel
+def _list_neighbours(
+    corner_starts: IntArray, following: IntArray, preceding: IntArray, starts: IntArray, neighbours: IntArray
+) -> None:
+    for vertex in range(len(starts) - 1):
+        free = starts[vertex]
+        for corner in range(corner_starts[vertex], corner_starts[vertex + 1]):
+            neighbours[free], free = following[corner], free + 1
+            is_new = True
+            for other in range(corner_starts[vertex], corner_starts[vertex + 1]):
+                is_new &= following[other] != preceding[corner]
+            if is_new:
+                neighbours[free], free = preceding[corner], free + 1
+        starts[vertex + 1] = free
+
+
+@kernel
+def _diffuse(
+    start: int,
+    stop: int,
+    starts: IntArray,
+    neighbours: IntArray,
+    momentum: float,
+    values: FloatArray,
+    before: FloatArray,
+) -> None:
+    """Overwrite the values of the step `before` with those of the next."""
+    for vertex in range(start, stop):
+        first, last = np.uint32(starts[vertex]), np.uint32(starts[vertex + 1])
+        rate = _RATE / np.float32(last - first)
+        for band in range(values.shape[1]):
+            own, pull = values[vertex, band], np.float32(0)
+            for slot in range(first, last):
+                pull += values[np.uint32(neighbours[slot]), band] - own
+            before[vertex, band] += momentum * (own - before[vertex, band] + rate * pull)
+
+
+@kernel
+def _sum_areas(points: FloatArray, faces: IntArray, vectors: FloatArray) -> None:
+    for face in range(len(faces)):
+        a, b, c = faces[face, 0], faces[face, 1], faces[face, 2]
+        for axis in range(3):
+            p, q = (axis + 1) % 3, (axis + 2) % 3
+            part = (points[b, p] - points[a, p]) * (points[c, q] - points[a, q])
+            part -= (points[b, q] - points[a, q]) * (points[c, p] - points[a, p])
+            for corner in range(3):
+                vectors[faces[face, corner], axis] += part / 6

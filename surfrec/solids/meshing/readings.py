@@ -1,0 +1,83 @@
+"""What the views' sums say at each vertex of the contour."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import in_bands, kernel
+from surfrec.solids import knowledge as sums_of
+from surfrec.solids.blocks import VOXELS
+from surfrec.solids.knowledge import SolidKnowledge
+from surfrec.solids.meshing.contouring import Contour
+from surfrec.solids.meshing.extending import Extended
+
+
+class Readings(NamedTuple):
+    """One number for each vertex. Lengths are in voxels.
+
+    Attributes
+    ----------
+    variance : of the views' mean, if their sigmas are right and their errors independent.
+    scatter, freedom : the views' weighted sum of squares about that mean, and what it should be.
+    error : half the difference between the means of two halves of the views, which is a sample of the mean's error.
+    common : the sigma that all views share.
+    views, shares, seen_through : as the sums of those names.
+    directions : from how many, about 30° apart, the views came.
+    continued : the steps by which it lies beyond what was measured.
+    """
+
+    variance: FloatArray
+    scatter: FloatArray
+    freedom: FloatArray
+    error: FloatArray
+    common: FloatArray
+    views: FloatArray
+    shares: FloatArray
+    seen_through: FloatArray
+    directions: FloatArray
+    continued: FloatArray
+
+    def taken(self, vertices: IntArray) -> "Readings":
+        return Readings(*(each.take(vertices) for each in self))
+
+
+def read_sums(known: SolidKnowledge, field: Extended, contour: Contour) -> Readings:
+    table = np.zeros((len(Readings._fields), len(contour.share)), np.float32)
+    sums, directions = known.sums.reshape(-1, sums_of.SUMS), np.bitwise_count(known.directions)
+    in_bands(_read, len(contour.share), sums, directions, field, contour, table)
+    return Readings(*table)
+
+
+def read_colours(known: SolidKnowledge, field: Extended, contour: Contour) -> FloatArray | None:
+    if known.colours is None:
+        return None
+    first, second = known.colours.reshape(-1, sums_of.COLOUR_SUMS).take(field.source[contour.ends.T], axis=0)
+    sums = first + contour.share[:, None] * (second - first)
+    return (sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)).clip(0, 1)
+
+
+@kernel
+def _read(
+    start: int, stop: int, sums: FloatArray, directions: IntArray, field: Extended, contour: Contour, table: FloatArray
+) -> None:
+    for vertex in range(start, stop):
+        for side in range(2):
+            end, part = contour.ends[vertex, side], contour.share[vertex] if side else 1 - contour.share[vertex]
+            voxel = field.source[end]
+            weight = sums[voxel, sums_of.WEIGHT]
+            mean, noise = sums[voxel, sums_of.DISTANCE] / weight, sums[voxel, sums_of.NOISE] / weight
+            readings = (
+                noise / weight,
+                sums[voxel, sums_of.SQUARES] - weight * mean * mean,
+                sums[voxel, sums_of.SHARES] - noise,
+                (sums[voxel, sums_of.SIGNED_DISTANCE] - sums[voxel, sums_of.SIGNED_WEIGHT] * mean) / weight,
+                sums[voxel, sums_of.COMMON] / weight,
+                sums[voxel, sums_of.VIEWS],
+                sums[voxel, sums_of.SHARES],
+                sums[end, sums_of.SEEN_THROUGH],
+                np.float32(directions[voxel // VOXELS]),
+                np.float32(field.steps[end]),
+            )
+            for row in range(len(readings)):
+                table[row, vertex] += part * readings[row]

@@ -1,0 +1,1 @@
+"""Height fields and solids, ready to be drawn in 3D."""

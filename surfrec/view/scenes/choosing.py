@@ -1,0 +1,27 @@
+"""Which of a result's shapes is shown."""
+
+from pathlib import Path
+
+from surfrec.engine.posterior.belief import Belief
+from surfrec.io.results.maps import Maps
+from surfrec.io.solids.result import has_solid, load_solid
+from surfrec.solid import mesh_of
+from surfrec.solids.mesh import SolidMesh
+from surfrec.view.scenes.map_scene import MapScene
+from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.solid_scene import SolidScene
+
+
+def solid_or_field(folder: Path, shape: str = "auto") -> SolidMesh | Path:
+    """Return a folder's solid if it has one or `shape` asks for it, and else the folder, for its height field."""
+    return mesh_of(load_solid(folder)) if shape == "solid" or (shape == "auto" and has_solid(folder)) else folder
+
+
+def scene_of(result: Belief | SolidMesh | Path, most_cells: float) -> Scene:
+    if isinstance(result, SolidMesh):
+        return SolidScene(result)
+    return MapScene(maps_of(result, most_cells))
+
+
+def maps_of(result: Belief | Path, most_cells: float) -> Maps:
+    return Maps.of(result).thinned(most_cells) if isinstance(result, Belief) else Maps.read(result, most_cells)
