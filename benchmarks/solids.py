@@ -42,12 +42,12 @@ def write_room(folder: Path) -> None:
         np.savetxt(folder / f"frame-{index}.pose.txt", camera.pose)
 
 
-def with_surfrec(folder: Path, _: float) -> dict[str, float]:
+def with_surfrec(folder: Path, voxel: float) -> dict[str, float]:
     from surfrec import Solid
     from surfrec.io import read_depth
 
     start = time.perf_counter()
-    solid = Solid().update(read_depth(folder, check=False))
+    solid = Solid(voxel or None).update(read_depth(folder, check=False))
     return {"vertices": len(solid.sigma), "voxel": solid.voxel, "seconds": time.perf_counter() - start}
 
 
@@ -84,7 +84,9 @@ def repeated(folder: Path, copies: Path, times: int) -> Path:
     (copies / "camera-intrinsics.txt").symlink_to((folder / "camera-intrinsics.txt").absolute())
     for index, path in enumerate(sorted(folder.glob("*.depth.png")) * times):
         for kind in ("depth.png", "pose.txt"):
-            (copies / f"frame-{index}.{kind}").symlink_to(path.with_name(path.name.replace("depth.png", kind)).absolute())
+            (copies / f"frame-{index}.{kind}").symlink_to(
+                path.with_name(path.name.replace("depth.png", kind)).absolute()
+            )
     return copies
 
 
@@ -104,8 +106,10 @@ def main() -> None:
             write_room(folder)
         own = measured(sys.executable, "surfrec", folder)
         peer = measured(given.peer_python, "open3d", folder, own["voxel"])
-        more = measured(sys.executable, "surfrec", repeated(folder, Path(scratch) / "more", 10), runs=1)
-    print(f"Time over Open3D's: {own['seconds'] / peer['seconds']:.2f}; as processes {own['process'] / peer['process']:.2f}.")
+        more = measured(sys.executable, "surfrec", repeated(folder, Path(scratch) / "more", 10), own["voxel"], runs=1)
+    print(
+        f"Time over Open3D's: {own['seconds'] / peer['seconds']:.2f}; as processes {own['process'] / peer['process']:.2f}."
+    )
     print(f"Memory with ten times the frames: {more['megabytes'] / own['megabytes']:.2f} times as much.")
 
 

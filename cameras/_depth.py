@@ -14,7 +14,6 @@ from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 
 _USUAL_NOISE = 0.002  # metres at 1 m
-_LEAST_SCALE = 0.005  # of that, for the best scanners
 _EDGE = 1.1275  # the ratio of the depths on either side of a pixel; sensors smear depth across such a step
 
 
@@ -77,7 +76,7 @@ class Depth(PosedCamera):
         super().__init__(len(frames), crs, upright, "m", name)
         self._frames, self._cameras, self._confidence, self._colours = frames, cameras, confidence, colours
         self._scale, self._noise, self._bias = scale, noise or _USUAL_NOISE, bias
-        self._least_scale = 1.0 if noise else _LEAST_SCALE
+        self._knows_noise = noise is not None
         self._names = list(names or (f"frame {k}" for k in range(len(frames))))
 
     def _depth_map(self, index: int) -> DepthMap | None:
@@ -91,7 +90,7 @@ class Depth(PosedCamera):
 
     def _depth_maps(self) -> DepthMaps:
         gains = {} if self._colours is None else self._gains
-        return super()._depth_maps()._replace(make=self._along_rays, least_scale=self._least_scale, gains=gains)
+        return super()._depth_maps()._replace(make=self._along_rays, knows_noise=self._knows_noise, gains=gains)
 
     def _along_rays(self, index: int) -> DepthMap | None:
         """Return a frame with the sigma that it has where it sees the surface squarely."""

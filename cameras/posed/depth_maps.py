@@ -34,7 +34,7 @@ class DepthMaps(NamedTuple):
     ----------
     make : takes an index, and returns that map or None.
     upright : whether the world's z is up.
-    least_scale : how far the maps' sigmas may be scaled down, if the maps agree better than they claim.
+    knows_noise : if not, the maps' sigmas are a guess, which shrinks if the maps agree better.
     gains : by index, the factors on red, green and blue that even out the exposures.
     pose_error : how the poses may be wrong as a whole.
     """
@@ -45,7 +45,7 @@ class DepthMaps(NamedTuple):
     unit: str | None
     crs: Any = None
     upright: bool = False
-    least_scale: float = 1.0
+    knows_noise: bool = True
     gains: Mapping[int, FloatArray] = {}
     pose_error: "PoseError | None" = None
 

@@ -91,7 +91,10 @@ def _object(run: "Run") -> str:
     from surfrec import Solid
     from surfrec.cameras import Depth, render
 
-    rng, lenses = np.random.default_rng(0), render.around(np.array([[420, 0, 119.5], [0, 420, 119.5], [0, 0, 1]]), 24, 0.32)
+    rng, lenses = (
+        np.random.default_rng(0),
+        render.around(np.array([[420, 0, 119.5], [0, 420, 119.5], [0, 0, 1]]), 24, 0.32),
+    )
     depths, colours = [], []
     for lens in lenses:
         depth = render.depth(_mug, lens, (240, 240))

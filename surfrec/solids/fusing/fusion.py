@@ -34,7 +34,8 @@ def fuse(
     if earlier:
         landmarks.append(_landmarks_on(earlier[1]))
         refuse_contradiction(probes, landmarks[-1], maps.name)
-    scale = noise_scale(probes, Landmarks.joined(landmarks), maps.least_scale)
+    measured = noise_scale(probes, Landmarks.joined(landmarks))
+    scale = max(measured, 1.0) if maps.knows_noise else measured
     has_colours = any(each.facets.colours is not None for each in probes)
 
     if earlier:
@@ -45,7 +46,7 @@ def fuse(
                 "change. Raise --memory."
             )
     else:
-        setting = sizing.choose_setting(maps, probes, scale, voxel)
+        setting = sizing.choose_setting(maps, probes, measured, voxel)
         setting, blocks = sizing.coarsened_to_fit(setting, _cells_of(maps, setting, scale), memory, maps.name)
         known = SolidKnowledge.empty(setting)
     if not len(blocks):

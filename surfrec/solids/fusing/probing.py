@@ -17,6 +17,7 @@ _MOST_FACETS = 80_000  # of each
 _SAME_SIDE = 0.7  # the cosine between two normals
 _SAME_PLACE = 0.03  # of the range; poses that pass the readers' check are better than that
 _FEWEST = 200  # landmarks that meet another map
+_LEAST_SCALE = 0.005  # for the best scanners, whose frames are taken for a consumer sensor's
 _CONTRADICTED = 0.25  # the share of those that agree, as for the frames of one folder
 
 
@@ -64,7 +65,7 @@ def probe(maps: DepthMaps) -> list[Probe]:
     raise InputError(f"{maps.name}: no depth was found in any view. Check the poses and the intrinsics.")
 
 
-def noise_scale(probes: Sequence[Probe], landmarks: Landmarks, least: float) -> float:
+def noise_scale(probes: Sequence[Probe], landmarks: Landmarks) -> float:
     """Return the factor on the maps' sigmas that explains the gaps between them. It takes in their poses' error."""
     gap, own, other, view = map(np.concatenate, zip(*(_gaps(each, landmarks) for each in probes), strict=True))
     if len(gap) < _FEWEST:
@@ -72,7 +73,7 @@ def noise_scale(probes: Sequence[Probe], landmarks: Landmarks, least: float) -> 
     scale = 1.0
     for _ in range(4):  # the sigmas of the solid so far stay as they are
         sigma = np.hypot(scale * own, np.where(view == EARLIER, 1, scale) * other)
-        scale = max(scale * robust_sigma(gap / sigma), least)
+        scale = max(scale * robust_sigma(gap / sigma), _LEAST_SCALE)
     return scale
 
 

@@ -14,7 +14,7 @@ from surfrec.solids.blocks import blocks_around, distinct, keys_of, places_of
 from surfrec.solids.fusing.probing import Probe
 from surfrec.solids.knowledge import Setting
 
-_PER_PIXEL, _PER_SIGMA = 1.5, 1.5  # a voxel's size, at least: finer ones hold nothing more
+_PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # a voxel's size, at least: finer ones hold nothing more
 _FEWEST_PIXELS, _MOST_PIXELS = 0.5, 4.0  # in one that was asked for, and in one that is chosen
 _BYTES_PER_BLOCK = 9000  # with its colours and the work on its mesh, as measured
 _BYTES_BESIDE = 0.35e9  # for the program and a few views

@@ -71,7 +71,7 @@ def filter_vertices(net: Net, points: FloatArray, read: Readings) -> Filtered:
 
 def _octaves(net: Net, points: FloatArray, error: FloatArray) -> Iterator[_Octave]:
     """Blurring shrinks whatever is curved. That part of a difference is smooth, so it goes on to the next octave."""
-    finer, smooth = np.column_stack([points, error]), np.zeros((len(points), 2), np.float32)
+    finer, smooth = np.column_stack([points - points[0], error]), np.zeros((len(points), 2), np.float32)
     for steps in _OCTAVES:
         coarser = net.blurred(finer, steps)
         normals, lost = unit(area_vectors(coarser[:, :3], net.faces)), finer - coarser

@@ -5,6 +5,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import in_bands, kernel
 
+_BANDS = 4
 _RATE = np.float32(0.85)  # of a step of diffusion; up to 1 is stable
 
 
@@ -22,19 +23,19 @@ class Net:
         self.is_rim: BoolArray = np.diff(self._starts) > np.diff(starts)  # elsewhere triangles form a ring
 
     def blurred(self, values: FloatArray, steps: int) -> FloatArray:
-        """Average (vertices, k) over about as far as `steps / 2` edges reach.
+        """Average (vertices, up to four bands) over about as far as `steps / 2` edges reach.
 
         Each step of diffusion is extrapolated from the one before (Hafner et al. 2016), which saves most of them.
         That makes a box filter, so it is done twice.
         """
-        values = np.array(values, np.float32, order="C").reshape(self.count, -1)
-        for _ in range(2):
-            before = values.copy()
-            for step in range(steps):
-                momentum = np.float32((4 * step + 2) / (2 * step + 3))
-                in_bands(_diffuse, self.count, self._starts, self._neighbours, momentum, values, before)
-                values, before = before, values
-        return values
+        given = np.reshape(values, (self.count, -1))
+        values, before = np.zeros((2, self.count, _BANDS), np.float32)
+        values[:, : given.shape[1]] = given
+        for step in [*range(steps)] * 2:
+            momentum = np.float32((4 * step + 2) / (2 * step + 3))
+            in_bands(_diffuse, self.count, self._starts, self._neighbours, momentum, step == 0, values, before)
+            values, before = before, values
+        return values[:, : given.shape[1]]
 
     def pieces(self, among: BoolArray | None = None) -> IntArray:
         """Number the connected pieces, or those of only some vertices, and return that of each vertex."""
@@ -51,7 +52,7 @@ class Net:
 def area_vectors(points: FloatArray, faces: IntArray) -> FloatArray:
     """Return (vertices, 3): a third of each adjoining triangle's area, along its normal."""
     vectors = np.zeros(points.shape, points.dtype)
-    _sum_areas(points, faces, vectors)
+    _sum_areas(np.ascontiguousarray(points), faces, vectors)
     return vectors
 
 
@@ -103,18 +104,22 @@ def _diffuse(
     starts: IntArray,
     neighbours: IntArray,
     momentum: float,
+    is_first: bool,
     values: FloatArray,
     before: FloatArray,
 ) -> None:
-    """Overwrite the values of the step `before` with those of the next."""
+    """Overwrite the values of the step `before` with those of the next. Four bands cost no more than one."""
     for vertex in range(start, stop):
         first, last = np.uint32(starts[vertex]), np.uint32(starts[vertex + 1])
-        rate = _RATE / np.float32(last - first)
-        for band in range(values.shape[1]):
-            own, pull = values[vertex, band], np.float32(0)
-            for slot in range(first, last):
-                pull += values[np.uint32(neighbours[slot]), band] - own
-            before[vertex, band] += momentum * (own - before[vertex, band] + rate * pull)
+        a = b = c = d = np.float32(0)
+        for slot in range(first, last):
+            other = np.uint32(neighbours[slot])
+            a, b, c, d = a + values[other, 0], b + values[other, 1], c + values[other, 2], d + values[other, 3]
+        share, own = np.float32(1) / np.float32(last - first), np.uint32(vertex)
+        for band, total in enumerate((a, b, c, d)):
+            now = values[own, band]
+            earlier = now if is_first else before[own, band]
+            before[own, band] = earlier + momentum * (now - earlier + _RATE * (share * total - now))
 
 
 @kernel
