@@ -107,9 +107,8 @@ def main() -> None:
         own = measured(sys.executable, "surfrec", folder)
         peer = measured(given.peer_python, "open3d", folder, own["voxel"])
         more = measured(sys.executable, "surfrec", repeated(folder, Path(scratch) / "more", 10), own["voxel"], runs=1)
-    print(
-        f"Time over Open3D's: {own['seconds'] / peer['seconds']:.2f}; as processes {own['process'] / peer['process']:.2f}."
-    )
+    ratios = {key: own[key] / peer[key] for key in ("seconds", "process")}
+    print(f"Time over Open3D's: {ratios['seconds']:.2f}; as processes {ratios['process']:.2f}.")
     print(f"Memory with ten times the frames: {more['megabytes'] / own['megabytes']:.2f} times as much.")
 
 

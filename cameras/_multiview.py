@@ -27,7 +27,6 @@ from surfrec.grid import Grid
 
 _BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
 _BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
-_ALIKE = 0.15  # of a depth's sigma: the matcher's smoothing, which all views get wrong in the same way
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another thing
 _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
 
@@ -170,17 +169,19 @@ class MultiView(PosedCamera):
     def _depth_maps(self) -> DepthMaps:
         if self._control is not None:
             warn(f"{self._control.name}: bare points correct the height field, and not the solid. Give a gcp_list.txt.")
-        return super()._depth_maps()._replace(make=self._for_solid, gains=self._gains, pose_error=self._stated_error)
+        return (
+            super()
+            ._depth_maps()
+            ._replace(make=self._for_solid, is_blurred=True, gains=self._gains, pose_error=self._stated_error)
+        )
 
     def _for_solid(self, index: int) -> DepthMap | None:
-        """Leave out the backdrop. Maps of the same photographs agree in some of their error, which is then common."""
+        """Leave out a plain backdrop. Most of the poses' error shows in how the maps disagree, so less is common."""
         view = self._depth_map(index)
         if view is None or view.colours is None:
             return view
         is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth))
-        return view._replace(
-            depth=np.where(is_backdrop, np.nan, view.depth), common=np.hypot(view.common, _ALIKE * view.sigma)
-        )
+        return view._replace(depth=np.where(is_backdrop, np.nan, view.depth), common=_BROAD_SHARE * view.common)
 
     def _wall_share(self) -> float:
         return 1.0 if self._upright else _DEEPEST_RECESS

@@ -190,7 +190,7 @@ class Stereo(Camera, GivesDepthMaps):
         only = DepthMap(
             depth, matched.sigma * depth**2 / self._scale, of_rows * depth**2, view, as_bytes(self._pair.left)
         )
-        return DepthMaps(lambda _: only, 1, self._name, self.grid.unit)
+        return DepthMaps(lambda _: only, 1, self._name, self.grid.unit, is_blurred=True)
 
     @cached_property
     def _texture(self) -> FloatArray:

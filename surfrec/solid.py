@@ -16,6 +16,7 @@ from surfrec.errors import InputError, warn
 from surfrec.estimate import Estimate
 from surfrec.solids.errors import MeshErrors
 from surfrec.solids.fusing.fusion import fuse
+from surfrec.solids.fusing.sizing import Budget
 from surfrec.solids.knowledge import SolidKnowledge
 from surfrec.solids.measuring import area_of, distances_from, volume_of
 from surfrec.solids.mesh import SolidMesh
@@ -80,9 +81,9 @@ class Solid:
         solid = self
         for maps in map(depth_maps_of, cameras):
             earlier = None if solid._known is None else (solid._known, solid._seen.mesh)
-            known = fuse(earlier, maps, self._voxel, self._memory)
-            solid = solid_of(known, closed=self.is_closed, memory=self._memory)
-        return solid
+            known = fuse(earlier, maps, self._voxel, Budget(self._memory, self.is_closed))
+            solid = solid_of(known, closed=False, memory=self._memory)
+        return solid.closed() if self.is_closed else solid
 
     def closed(self) -> "Solid":
         """Fill what no view saw, so that the mesh is watertight. A room's encloses its air.
@@ -91,6 +92,7 @@ class Solid:
         -------
         Solid
             A new one, whose new vertices are `inferred`. Their sigma grows with the distance from what was seen.
+            If there are no data yet, later updates leave memory for this.
 
         Examples
         --------
@@ -98,7 +100,10 @@ class Solid:
         >>> Solid().update(io.read_depth("examples/ring")).closed().to_pyvista().n_open_edges
         0
         """
-        solid = solid_of(self._knowledge, closed=True, memory=self._memory)
+        solid = Solid(self._voxel, memory=self._memory)
+        solid._known, solid._is_closed = self._known, True
+        if self._known is None:
+            return solid
         solid._seen = self._seen
         if (share := solid._mesh.inferred_share) > _MUCH_INVENTED:
             warn(

@@ -35,6 +35,7 @@ class DepthMaps(NamedTuple):
     make : takes an index, and returns that map or None.
     upright : whether the world's z is up.
     knows_noise : if not, the maps' sigmas are a guess, which shrinks if the maps agree better.
+    is_blurred : a depth is that of a window, so all maps miss the same fine relief.
     gains : by index, the factors on red, green and blue that even out the exposures.
     pose_error : how the poses may be wrong as a whole.
     """
@@ -46,6 +47,7 @@ class DepthMaps(NamedTuple):
     crs: Any = None
     upright: bool = False
     knows_noise: bool = True
+    is_blurred: bool = False
     gains: Mapping[int, FloatArray] = {}
     pose_error: "PoseError | None" = None
 

@@ -10,7 +10,6 @@ from surfrec.errors import InputError, warn
 if TYPE_CHECKING:
     from surfrec.cameras.posed.posed_camera import PosedCamera
     from surfrec.cli.run import Run
-    from surfrec.solid import Solid
 
 
 class Shape(StrEnum):
@@ -52,18 +51,14 @@ def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_me
     if update and has_solid(update):
         if wish.voxel:
             warn(f"--voxel is not used, as the voxels of {update} carry over.")
-        solid = load_solid(update, memory).update(camera)
-        run.keep_solid(_closed_if(wish.closed or solid.is_closed, solid))
+        run.keep_solid(load_solid(update, memory, closed=wish.closed).update(camera))
     elif wish.shape is Shape.solid:
         if update:
             warn(f"{update} has no solid, so the new one holds only these views.")
-        run.keep_solid(_closed_if(wish.closed, Solid(wish.voxel, memory=memory).update(camera)))
+        empty = Solid(wish.voxel, memory=memory)
+        run.keep_solid((empty.closed() if wish.closed else empty).update(camera))
     elif not (update or is_field_meant) and camera.needs_solid:
         try:
             run.keep_solid(Solid(memory=memory).update(camera))
         except InputError as error:  # it was not asked for, so the height field is still written
             warn(f"no solid was made. {error}")
-
-
-def _closed_if(is_wanted: bool, solid: "Solid") -> "Solid":
-    return solid.closed() if is_wanted else solid

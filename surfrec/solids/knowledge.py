@@ -15,9 +15,9 @@ from surfrec.solids.blocks import VOXELS, distinct
 WEIGHT, DISTANCE, SQUARES = 0, 1, 2  # Σ w, Σ w d and Σ w d²
 SHARES, NOISE = 3, 4  # Σ h and Σ (w s)²
 SIGNED_WEIGHT, SIGNED_DISTANCE = 5, 6  # Σ ±w and Σ ±w d. With half of the views negated, only error is left
-COMMON = 7  # Σ w c, where c is the sigma that all views share
-VIEWS, SEEN_THROUGH = 8, 9  # how many measured it, and how many saw past it
-SUMS = 10
+COMMON, BLURRED = 7, 8  # Σ w c, where c is the sigma that all views share; and Σ w of the views that match windows
+VIEWS, SEEN_THROUGH = 9, 10  # how many measured it, and how many saw past it
+SUMS = 11
 COLOUR_SUMS = 4  # of red, green and blue times a weight, and of that weight
 
 

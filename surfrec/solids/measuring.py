@@ -53,7 +53,8 @@ def nearest_on(vertices: FloatArray, faces: IntArray, points: FloatArray) -> Nea
 
     middle = vertices.mean(axis=0)
     vertices, points = vertices - middle, points - middle  # VTK keeps normals and cells in single precision
-    cell, closest = pyvista.PolyData.from_regular_faces(vertices, faces).find_closest_cell(points, True)
+    mesh = pyvista.PolyData.from_regular_faces(vertices, faces)
+    cell, closest = mesh.find_closest_cell(points, return_closest_point=True)
     corners, away = vertices[faces[np.reshape(cell, -1)]], points - np.reshape(closest, (-1, 3))
     normals = np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0])
     normals /= np.linalg.norm(normals, axis=1, keepdims=True).clip(1e-300)

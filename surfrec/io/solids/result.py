@@ -24,14 +24,15 @@ def has_solid(folder: Path) -> bool:
     return (folder / SOLID_STORE).is_file()
 
 
-def load_solid(path: Path, memory: float = 3.0) -> Solid:
+def load_solid(path: Path, memory: float = 3.0, *, closed: bool = False) -> Solid:
+    """With `closed` it is so, even if it was stored open."""
     if path.suffix != ".npz" or path.is_dir():
         check_version(path, read_summary(path)["format_version"])
         if not has_solid(path):
             raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
         path /= SOLID_STORE
     known, is_closed = read_solid_knowledge(path)
-    return solid_of(known, closed=is_closed, memory=memory)
+    return solid_of(known, closed=is_closed or closed, memory=memory)
 
 
 def write_solid(draft: Path, solid: Solid) -> dict[str, Any]:

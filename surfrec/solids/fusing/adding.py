@@ -35,10 +35,13 @@ class _View(NamedTuple):
     noise_scale: float
     farthest: float
     pose_angle: float
+    is_blurred: bool
     sign: float
 
 
-def add_facets(known: SolidKnowledge, firsts: IntArray, facets: Facets, noise_scale: float, number: int) -> None:
+def add_facets(
+    known: SolidKnowledge, firsts: IntArray, facets: Facets, noise_scale: float, is_blurred: bool, number: int
+) -> None:
     """Change `known` in place. `firsts` are the places of its blocks' first voxels, and `number` counts the views."""
     setting, camera = known.setting, facets.camera
     view = _View(
@@ -50,6 +53,7 @@ def add_facets(known: SolidKnowledge, firsts: IntArray, facets: Facets, noise_sc
         noise_scale,
         facets.farthest(setting.coarsest) / setting.voxel,
         _LEAST_POSE_ERROR / setting.focal,
+        is_blurred,
         _sign_of(number),
     )
     colours = _NO_COLOURS if known.colours is None else known.colours
@@ -115,6 +119,7 @@ def _add(
             sums[block, voxel, sums_of.SIGNED_WEIGHT] += view.sign * weight
             sums[block, voxel, sums_of.SIGNED_DISTANCE] += view.sign * weight * distance
             sums[block, voxel, sums_of.COMMON] += weight * max(view.table[i, j, COMMON] * view.per_length, least)
+            sums[block, voxel, sums_of.BLURRED] += weight * view.is_blurred
             sums[block, voxel, sums_of.SHARES] += share
             sums[block, voxel, sums_of.NOISE] += weight * share
             sums[block, voxel, sums_of.VIEWS] += 1
@@ -155,4 +160,5 @@ def _direction(x: Single, y: Single, z: Single) -> int:
     elif abs(z) > abs(x):
         face, x, z = 2, z, x
     edge = 0.27 * abs(x)  # the tangent of 15°
-    return 18 * face + 9 * (x > 0) + 3 * ((y > -edge) + (y > edge)) + (z > -edge) + (z > edge)
+    row, column = int(y > -edge) + int(y > edge), int(z > -edge) + int(z > edge)
+    return 18 * face + 9 * int(x > 0) + 3 * row + column

@@ -177,7 +177,7 @@ def _fit_planes(
             along_normal = ray * np.sqrt(cosine**2 + _ACROSS_RAYS**2 * (1 - cosine**2))
             table[i, j, OFFSET], table[i, j, DEPTH], table[i, j, COSINE] = offset, depth, cosine
             table[i, j, SIGMA] = sigma[i, j] * along_normal * (2 * _RADIUS + 1) ** 2 / count  # edges are less sure
-            table[i, j, COMMON] = common[i, j] * along_normal
+            table[i, j, COMMON] = common[i, j] * ray  # a wrong pose or lens moves it sideways too
 
             nearest = inverse[i, j]
             for row in range(max(i - 1, 0), min(i + 2, rows)):

@@ -25,9 +25,9 @@ _LANDMARKS = 10_000  # of the solid so far
 
 
 def fuse(
-    earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, memory: float
+    earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, budget: sizing.Budget
 ) -> SolidKnowledge:
-    """Return new knowledge. `voxel` is a wish for the first update, and `memory` is in gigabytes."""
+    """Return new knowledge. `voxel` is a wish for the first update."""
     maps = sizing.in_frame_of(maps, earlier[0].setting) if earlier else maps
     probes = probe(maps)
     landmarks = [each.landmarks for each in probes]
@@ -40,14 +40,14 @@ def fuse(
 
     if earlier:
         known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale))
-        if len(distinct(np.append(known.blocks, blocks))) > sizing.most_blocks(memory):
+        if len(distinct(np.append(known.blocks, blocks))) > budget.most_blocks:
             raise InputError(
-                f"{maps.name}: with these views the solid would not fit in {memory:g} GB, and its voxels cannot "
-                "change. Raise --memory."
+                f"{maps.name}: with these views the solid would not fit in {budget.gigabytes:g} GB, and its "
+                "voxels cannot change. Raise --memory."
             )
     else:
         setting = sizing.choose_setting(maps, probes, measured, voxel)
-        setting, blocks = sizing.coarsened_to_fit(setting, _cells_of(maps, setting, scale), memory, maps.name)
+        setting, blocks = sizing.coarsened_to_fit(setting, _cells_of(maps, setting, scale), budget, maps.name)
         known = SolidKnowledge.empty(setting)
     if not len(blocks):
         raise InputError(
@@ -105,5 +105,5 @@ def _fill(known: SolidKnowledge, maps: DepthMaps, scale: float) -> int:
 
     firsts, used = SIDE * places_of(known.blocks), 0
     for used, facets in enumerate(_each(maps, "fusing the views", prepared), 1):
-        add_facets(known, firsts, facets, scale, known.views + used)
+        add_facets(known, firsts, facets, scale, maps.is_blurred, known.views + used)
     return used

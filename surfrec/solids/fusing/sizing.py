@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,8 +17,20 @@ from surfrec.solids.knowledge import Setting
 
 _PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # a voxel's size, at least: finer ones hold nothing more
 _FEWEST_PIXELS, _MOST_PIXELS = 0.5, 4.0  # in one that was asked for, and in one that is chosen
-_BYTES_PER_BLOCK = 9000  # with its colours and the work on its mesh, as measured
+_BYTES_PER_BLOCK, _BYTES_IF_CLOSED = 10_000, 15_000  # with the work on its mesh, as measured on an open room
 _BYTES_BESIDE = 0.35e9  # for the program and a few views
+
+
+class Budget(NamedTuple):
+    """The memory to stay within, and whether the mesh must be closed in it too."""
+
+    gigabytes: float
+    is_closed: bool
+
+    @property
+    def most_blocks(self) -> float:
+        free = max(self.gigabytes * 1e9 - _BYTES_BESIDE, self.gigabytes * 1e9 / 4)
+        return free / (_BYTES_IF_CLOSED if self.is_closed else _BYTES_PER_BLOCK)
 
 
 def choose_setting(maps: DepthMaps, probes: Sequence[Probe], noise_scale: float, voxel: float | None) -> Setting:
@@ -48,21 +61,16 @@ def choose_setting(maps: DepthMaps, probes: Sequence[Probe], noise_scale: float,
     )
 
 
-def most_blocks(memory: float) -> float:
-    """Return how many fit in so many gigabytes."""
-    return max(memory * 1e9 - _BYTES_BESIDE, memory * 1e9 / 4) / _BYTES_PER_BLOCK
-
-
-def coarsened_to_fit(setting: Setting, cells: IntArray, memory: float, name: str) -> tuple[Setting, IntArray]:
+def coarsened_to_fit(setting: Setting, cells: IntArray, budget: Budget, name: str) -> tuple[Setting, IntArray]:
     """Return a setting whose blocks fit in memory, and those blocks. `cells` are half-sized ones of the given one."""
     voxel, blocks = setting.voxel, blocks_around(cells)
-    while len(blocks) > max(most_blocks(memory), 64):
-        voxel = _rounded(voxel * max(len(blocks) / most_blocks(memory), 1.2) ** 0.5)
+    while len(blocks) > max(budget.most_blocks, 64):
+        voxel = _rounded(voxel * max(len(blocks) / budget.most_blocks, 1.2) ** 0.5)
         places = np.floor((places_of(cells) + 0.5) * (setting.voxel / voxel)).astype(np.int64)
         blocks = blocks_around(distinct(keys_of(places)))
     if voxel != setting.voxel:
         warn(
-            f"{name}: voxels of {setting.voxel:g} would not fit in {memory:g} GB, so they were coarsened to "
+            f"{name}: voxels of {setting.voxel:g} would not fit in {budget.gigabytes:g} GB, so they were coarsened to "
             f"{voxel:g}. Raise --memory for finer ones."
         )
     return replace(setting, voxel=voxel), blocks

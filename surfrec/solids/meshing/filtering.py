@@ -23,6 +23,7 @@ _FEWEST = 200  # vertices with two views or more, from which the noise is measur
 _USUAL_NOISE = (0.035, 0.065)  # an octave's power and share where it cannot be, as range scans have them
 _MARGIN = 2.0  # on the noise. A power that is pooled over few vertices often exceeds it by chance
 _PER_BROAD, _LEAST_BROAD = 1.6, 0.06  # of the variance, if none or all of the error's sample lies in those octaves
+_MISSED = 1.5  # the relief that matching misses, over the last octave's power. From the photographs of docs/accuracy.md
 _PER_STEP = 0.5  # voxels of sigma, for each step by which the distance was continued
 
 
@@ -63,6 +64,8 @@ def filter_vertices(net: Net, points: FloatArray, read: Readings) -> Filtered:
         if number == 0:  # what is too fine for the voxels is about as large as the finest that they hold
             local += gain * total + octave.bend**2
             normals = octave.normals
+        if number == len(_OCTAVES) - 1:  # windows blur relief away, and most where they still show much
+            local += _MISSED * read.blurred * gain * total
 
     repeats = (read.shares / directions.clip(1)).clip(1)  # views from one direction err alike
     broad = _broad_share(fine_share, error[is_compared]) * variance * repeats

@@ -65,7 +65,7 @@ def dot(first: FloatArray, second: FloatArray) -> FloatArray:
 
 
 def faces_among(faces: IntArray, kept: BoolArray) -> tuple[IntArray, IntArray]:
-    """Return the faces whose vertices are all kept, numbered anew, and the old numbers of the vertices that they use."""
+    """Return the faces whose vertices are all kept, numbered anew, and the old numbers of their vertices."""
     faces = faces[kept[faces[:, 0]] & kept[faces[:, 1]] & kept[faces[:, 2]]]
     used = np.zeros(len(kept), bool)
     used[faces.ravel()] = True

@@ -22,6 +22,7 @@ class Readings(NamedTuple):
     scatter, freedom : the views' weighted sum of squares about that mean, and what it should be.
     error : half the difference between the means of two halves of the views, which is a sample of the mean's error.
     common : the sigma that all views share.
+    blurred : the share of the weight that comes from matching windows.
     views, shares, seen_through : as the sums of those names.
     directions : from how many, about 30° apart, the views came.
     continued : the steps by which it lies beyond what was measured.
@@ -32,6 +33,7 @@ class Readings(NamedTuple):
     freedom: FloatArray
     error: FloatArray
     common: FloatArray
+    blurred: FloatArray
     views: FloatArray
     shares: FloatArray
     seen_through: FloatArray
@@ -73,6 +75,7 @@ def _read(
                 sums[voxel, sums_of.SHARES] - noise,
                 (sums[voxel, sums_of.SIGNED_DISTANCE] - sums[voxel, sums_of.SIGNED_WEIGHT] * mean) / weight,
                 sums[voxel, sums_of.COMMON] / weight,
+                sums[voxel, sums_of.BLURRED] / weight,
                 sums[voxel, sums_of.VIEWS],
                 sums[voxel, sums_of.SHARES],
                 sums[end, sums_of.SEEN_THROUGH],

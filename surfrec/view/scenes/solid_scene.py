@@ -150,7 +150,7 @@ class SolidScene(Scene):
             distance = np.linalg.norm(position - target)
             back = (position - target) / distance
             clear = min(np.percentile((some - target) @ back, 95) + _ARROW_GAP, distance - _ARROW)
-            arrows.append(target + np.outer([_ARROW, 0] + np.maximum(clear, _ARROW_GAP), back))
+            arrows.append(target + np.outer(np.array([_ARROW, 0]) + max(clear, _ARROW_GAP), back))
         return np.reshape(arrows, (-1, 2, 3))
 
     def _shown(self, points: FloatArray) -> FloatArray:
