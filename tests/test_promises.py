@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import trimesh
 from numpy.testing import assert_allclose
 
 import surfrec
@@ -33,6 +34,15 @@ def test_a_stored_result_is_described_and_exported(folder, tmp_path, capsys):
     assert json.loads(capsys.readouterr().out) == json.loads((folder / "summary.json").read_text())
     run("export", folder, tmp_path / "a.tif")
     assert_allclose(np.moveaxis(read_tif(tmp_path / "a.tif"), -1, 0), written(folder))
+
+
+@pytest.mark.parametrize("folder", [each for each in RESULTS if (each / "solid.npz").exists()], ids=name_of)
+def test_a_stored_solid_opens_as_it_was_written(folder):
+    solid, written = surfrec.Solid.load(folder), trimesh.load(folder / "mesh.ply", process=False)
+    distance, sigma = solid.distance(written.vertices)
+    assert np.percentile(np.abs(distance) / sigma, 99) < 0.5
+    assert solid.is_closed == written.is_watertight
+    assert solid.sources == json.loads((folder / "summary.json").read_text())["solid"]["sources"]
 
 
 @pytest.mark.parametrize("folder", [each for each in SURFACES if each not in TRACKS], ids=name_of)

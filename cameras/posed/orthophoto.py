@@ -85,7 +85,8 @@ def exposure_gains(glimpses: Mapping[int, Glimpse]) -> dict[int, FloatArray]:
         colours = _log_colours(views[own], views[own].points)
         for other in nearest[nearest != own]:
             ratio = _log_colours(views[other], views[own].points) - colours
-            if len(shared := ratio[np.isfinite(ratio).all(axis=1)]) >= 20:
+            faces_away = np.sum(views[own].normals * (views[other].camera.centre - views[own].points), axis=1) < 0
+            if len(shared := ratio[np.isfinite(ratio).all(axis=1) & ~faces_away]) >= 20:
                 pairs.append((own, other))
                 ratios.append(np.median(shared, axis=0))
     logs = np.zeros((len(views), 3))

@@ -19,8 +19,8 @@ def plain_backdrop(colours: np.ndarray, has_depth: BoolArray) -> BoolArray:
     """Mark what is plain, and has the colour of a large unmatched region at the edge. So are holes in the subject."""
     from scipy import ndimage
 
-    colours = colours[..., :3].astype(np.float32)
-    is_plain = local_range(box_mean(colours.mean(axis=2), 1), 2) < _PLAIN
+    is_shown, colours = colours[..., 3] > 0, colours[..., :3].astype(np.float32)
+    is_plain = is_shown & (local_range(box_mean(colours.mean(axis=2), 1), 2) < _PLAIN)
     labels = ndimage.label(shrink((is_plain & ~has_depth).astype(np.float32), _SQUARE) > 0.9)[0]
     at_edge = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
     is_large = np.bincount(labels.ravel()) > _LEAST_SHARE * labels.size

@@ -37,6 +37,7 @@ COMMANDS = {
     "mercator": f"fuse mercator.tif --noise 0.1 {SMOOTH}",
     "aligned": "fuse raised.tif points.xyz --align --error shift=0 --noise 0.1",  # from format 2
     "tiled-aligned": f"fuse long.tif points.xyz --align --error shift=0 --noise 0.1 --tile 32 {ROUGH}",  # and this
+    "solid": "depth room --cell 0.05 --voxel 0.06 --closed",  # and this
     "scanned": f"scan ground.tif --noise 0.1 {ROUGH}",
     "tracked-complete": f"track ground.tif later.tif --times 0,1 --noise 0.1 {WAVE}",
 }

@@ -35,7 +35,8 @@ def apart_from_masks(paths: Sequence[Path], base: Path, project: Path) -> tuple[
     ]
     filed = {path: folder for folder in sorted(folders) for path in files_below(folder, IMAGE_SUFFIXES)}
     others = [path for path in paths if path not in filed]
-    names = {name: path for path in others for name in _names(path.relative_to(base))}
+    names = {path.relative_to(base).with_suffix("").as_posix(): path for path in others}
+    names |= {path.relative_to(base).as_posix(): path for path in others}
 
     masks, beside = {}, set()
     for path in [*others, *filed]:
@@ -72,7 +73,3 @@ def _opaque(photograph: Path) -> BoolArray | None:
     image = read_image(photograph, upright=False, alpha=True)
     is_cut_out = image.shape[2] in (2, 4) and image[..., -1].min() < image[..., -1].max() / 2
     return image[..., -1] > image[..., -1].max() / 2 if is_cut_out else None
-
-
-def _names(relative: Path) -> tuple[str, str]:
-    return relative.as_posix(), relative.with_suffix("").as_posix()

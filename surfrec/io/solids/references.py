@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from surfrec.solid import mesh_of
 from surfrec.solids.measuring import nearest_on
 from surfrec.solids.mesh import SolidMesh
 
-_MESH_SUFFIXES = (".ply", ".obj", ".stl", ".vtp", ".vtk")
+_MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off", ".vtp")
 _MOST_PLACES = 100_000
 _NEAR = 2.0  # voxels within which the reference counts as found, or two sigmas if that is more
 _ELSEWHERE = 10.0  # voxels, or sigmas, beyond which a point is on some part that the solid lacks
@@ -105,22 +105,38 @@ def _may_have_faces(path: Path) -> bool:
 
 
 def _read_mesh(path: Path) -> Reference | None:
-    """Return None if it has only points. VTK reads PLY in single precision, so those vertices are read again."""
+    """Return None if it has only points."""
+    try:
+        points, faces, sigma = _read_vtp(path) if path.suffix.lower() == ".vtp" else _read_by_trimesh(path)
+        if (not len(points) and path.suffix.lower() != ".obj") or not np.isfinite(points[faces]).all():
+            raise ValueError("it has no triangles")
+    except InputError:
+        raise
+    except Exception as error:  # the readers have no error of their own
+        raise InputError(
+            f"{path}: it cannot be read as a mesh ({error}). It may be cut off: export it again."
+        ) from None
+    if not len(faces):
+        return Reference(points, None) if path.suffix.lower() == ".vtp" else None
+    distinct, first, same = np.unique(points, axis=0, return_index=True, return_inverse=True)  # seams are no rims
+    return Reference(distinct, same.ravel()[faces].astype(np.int32), 0.0 if sigma is None else sigma[first])
+
+
+def _read_vtp(path: Path) -> tuple[FloatArray, IntArray, FloatArray | None]:
     import pyvista
 
-    cloud = read_ply(path) if path.suffix.lower() == ".ply" else None
     data = pyvista.read(path)
-    if not isinstance(data, pyvista.PolyData) or not data.n_points:
-        raise InputError(f"{path}: it holds no triangles that can be read. It may be cut off: export it again.")
-    points = np.array(data.points, float) if cloud is None else np.column_stack([cloud.x, cloud.y, cloud.z])
-    faces = np.array(data.triangulate(pass_verts=False, pass_lines=False).regular_faces).reshape(-1, 3)
-    if not len(faces):
-        return None if path.suffix.lower() == ".obj" else Reference(points, None)
-    if faces.min() < 0 or faces.max() >= len(points) or not np.isfinite(points).all():
-        raise InputError(f"{path}: its triangles name vertices that it lacks. Export it again.")
-    distinct, first, same = np.unique(points, axis=0, return_index=True, return_inverse=True)  # seams are no rims
-    sigma = cloud.sigma if cloud else data.point_data.get("sigma")
-    return Reference(distinct, same.ravel()[faces].astype(np.int32), 0.0 if sigma is None else np.array(sigma)[first])
+    faces = data.triangulate(pass_verts=False, pass_lines=False).regular_faces
+    return np.array(data.points, float), np.array(faces, int).reshape(-1, 3), data.point_data.get("sigma")
+
+
+def _read_by_trimesh(path: Path) -> tuple[FloatArray, IntArray, FloatArray | None]:
+    """VTK's readers of these formats lose digits, and crash on a file that is cut off."""
+    import trimesh
+
+    mesh: Any = trimesh.load(path, force="mesh", process=False, skip_materials=True, fix_texture=False)
+    sigma = read_ply(path).sigma if path.suffix.lower() == ".ply" else None
+    return np.array(mesh.vertices, float), np.array(mesh.faces, int).reshape(-1, 3), sigma
 
 
 def _spread_over(points: FloatArray, faces: IntArray, rng: np.random.Generator) -> FloatArray:

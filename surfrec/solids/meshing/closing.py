@@ -21,8 +21,8 @@ _IN_THE_AIR = 0.02  # the least value of a voxel that was seen through
 _LEAST_SEEN = 0.05  # of a piece's vertices; else it is a bubble
 _FAIRING = 6  # rounds of smoothing for the new vertices
 # A patch's sigma is a dome over it. Its height, over the patch's radius, grows with the kink at the rim. These hold
-# a sphere's missing cap within two sigmas, from a small one to a hemisphere.
-_FLAT_DOME, _PER_KINK = 0.15, 0.5
+# a sphere's missing cap within two sigmas, up to a hemisphere, and so they do holes that are cut into real scans.
+_FLAT_DOME, _PER_KINK = 0.06, 0.55
 
 
 def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
@@ -107,7 +107,7 @@ def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh
         gap, nearest = KDTree(points[border]).query(points[is_new], eps=0.1)
         source[is_new] = twin[border[nearest]]
         patch[is_new] = 1 + net.pieces(is_new)[is_new]
-        kink = np.sqrt(1 - dot(normals[is_new], normals[border[nearest]]).clip(0, 1) ** 2)
+        kink = 1 - dot(normals[is_new], normals[border[nearest]]).clip(0, 1) ** 2
         guessed[is_new] = setting.voxel * _domes(gap, kink, patch[is_new])
 
     mesh = seen.with_vertices(source, closed.faces)
@@ -123,7 +123,7 @@ def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh
 
 
 def _domes(gap: FloatArray, kink: FloatArray, patch: IntArray) -> FloatArray:
-    """Return the sigma of new vertices, from their distances to the rim and the sine of their angles to it."""
+    """Return the sigma of new vertices, from their distances to the rim and the squared sine of their angles to it."""
     radius = np.zeros(patch.max() + 1)
     np.maximum.at(radius, patch, gap)
     typical_kink = np.bincount(patch, kink) / np.bincount(patch).clip(1)

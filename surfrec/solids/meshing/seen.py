@@ -16,6 +16,8 @@ from surfrec.solids.meshing.net import Net, faces_among
 from surfrec.solids.meshing.readings import Readings, read_colours, read_sums
 
 _LEAST_PIECE = 100  # vertices that are as sure as usual; a piece that is worth less is a stray
+_MOST_WORTH = 4.0  # of a vertex that is surer
+_LEAST_SHARE = 0.5  # of a view. With less, a vertex is where grazing facets would meet if they went on
 
 
 class Seen(NamedTuple):
@@ -31,7 +33,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         field = extend(known.blocks, known.distances())
         whole = contour(known.blocks, field.distances)
         read = read_sums(known, field, whole)
-        faces, kept = faces_among(whole.faces, read.seen_through < read.shares)
+        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _LEAST_SHARE) < read.shares)
         if not len(faces):
             raise InputError(
                 f"{known.sources[-1]['name']}: the views agree on no surface at voxels of {known.setting.voxel:g}. "
@@ -63,5 +65,5 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
 
 def _is_no_stray(net: Net, read: Readings) -> BoolArray:
     pieces = net.pieces()
-    worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, 1))
+    worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, _MOST_WORTH))
     return (worth >= min(_LEAST_PIECE, worth.max()))[pieces]

@@ -100,10 +100,14 @@ class SolidScene(Scene):
     def outlook(self, turn: float) -> tuple[FloatArray, FloatArray, FloatArray]:
         toward = np.array([np.sin(turn + 0.35), -np.cos(turn + 0.35), np.tan(self._elevation)])
         points = self._shown(self.solid.points[:: len(self.solid.points) // 20_000 + 1])
-        return toward, np.eye(3)[2], np.vstack([points, np.repeat(self._arrows[:, 0], 100, axis=0)])
+        return (
+            toward,
+            np.eye(3)[2],
+            np.vstack([points, np.repeat(self._arrows[:, 0] + [0, 0, _ARROW_GAP], 100, axis=0)]),
+        )
 
     def reading(self, vertex: int) -> str:
-        (x, y, z), views = self.solid.points[vertex], self.solid.support[vertex]
+        (x, y, z), views = self.solid.points[vertex], int(self.solid.support[vertex])
         factor, unit = readable_unit(self.solid.setting.unit, float(self.sigma[vertex]))
         origin = f"from {views} view{'s' * (views > 1)}" if views else "inferred"
         digits = digits_for(float(self.sigma[vertex]))
@@ -132,7 +136,7 @@ class SolidScene(Scene):
         tails, tips = np.moveaxis(self._arrows, 1, 0)
         shape = {"scale": _ARROW, "tip_length": 0.3, "tip_radius": 0.11, "shaft_radius": 0.035}
         arrows = pyvista.merge(
-            [pyvista.Arrow(tail, tip - tail, **shape) for tail, tip in zip(tails, tips, strict=True)]
+            [pyvista.Arrow(start=tail, direction=tip - tail, **shape) for tail, tip in zip(tails, tips, strict=True)]
         )
         common = {"pickable": False, "reset_camera": False, "render": False}
         names = [f"next view {number}" for number in range(1, len(tails) + 1)]

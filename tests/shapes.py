@@ -1,0 +1,78 @@
+"""Solids whose distance has a closed form, and views of them. They are about 1 across, and seen from 3 away."""
+
+from functools import cache
+
+import numpy as np
+from PIL import Image
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
+
+from surfrec import Pinhole
+from surfrec.cameras import Depth, render
+
+MATRIX, SHAPE, PIXEL = np.array([[200, 0, 55.5], [0, 200, 55.5], [0, 0, 1]]), (112, 112), 0.0135
+LENSES = render.around(MATRIX, 16, 3.0)
+TURN = Rotation.from_rotvec([0.3, 0.5, 0.2]).as_matrix()  # so that no face lies along the voxels
+BALL_VOLUME, BALL_AREA = np.pi / 6, np.pi
+
+
+def ball(points):
+    return np.linalg.norm(points, axis=1) - 0.5
+
+
+def ring(points):
+    return np.hypot(np.hypot(points[:, 0], points[:, 1]) - 0.4, points[:, 2]) - 0.15
+
+
+def _box(points, half):
+    beyond = np.abs(points @ TURN) - half
+    return np.linalg.norm(beyond.clip(0), axis=1) + beyond.max(axis=1).clip(max=0)
+
+
+def cube(points):
+    return _box(points, 0.35)
+
+
+def plate(points):
+    """Three pixels thick, with a hole."""
+    return np.maximum(_box(points, [0.5, 0.5, 1.5 * PIXEL]), 0.12 - np.linalg.norm((points @ TURN)[:, :2], axis=1))
+
+
+@cache
+def depths_of(shape):
+    return [render.depth(shape, lens, SHAPE) for lens in LENSES]
+
+
+def frames_of(shape, views=slice(None), *, noise=0.3, pose=0.0, seed=0):
+    """Return depths and their cameras. The noise, half of which is smooth, and the poses' error are in pixels."""
+    rng, depths, lenses = np.random.default_rng(seed), [], []
+    for index in np.arange(len(LENSES))[views]:
+        smooth = ndimage.gaussian_filter(rng.normal(size=SHAPE), 2)
+        depths.append(
+            depths_of(shape)[index] + noise * PIXEL * (rng.normal(size=SHAPE) + smooth / smooth.std()) / 2**0.5
+        )
+        moved = LENSES[index].pose.copy()
+        moved[:3, 3] += pose * PIXEL * rng.normal(size=3)
+        lenses.append(Pinhole(MATRIX, moved))
+    return depths, lenses
+
+
+def seen(shape, views=slice(None), **errors):
+    return Depth(*frames_of(shape, views, **errors), bias=0)
+
+
+def write_frames(folder, shape, views=slice(None)):
+    folder.mkdir()
+    np.savetxt(folder / "camera-intrinsics.txt", MATRIX)
+    for index, (depth, lens) in enumerate(zip(*frames_of(shape, views, seed=views.start or 0), strict=True)):
+        Image.fromarray(np.nan_to_num(1000 * depth + 0.5).astype("u2")).save(folder / f"frame-{index}.depth.png")
+        np.savetxt(folder / f"frame-{index}.pose.txt", lens.pose)
+    return folder
+
+
+def photograph(shape, lens, size=SHAPE):
+    """Return a speckled picture of a solid before a plain backdrop, and where the solid is in it."""
+    depth, speckles = render.depth(shape, lens, size), np.random.default_rng(0).random((32, 32, 32))
+    points = lens.unproject(*np.indices(size)[::-1], np.nan_to_num(depth))
+    grey = ndimage.map_coordinates(speckles, np.moveaxis(points, -1, 0) * 25, order=1, mode="grid-wrap")
+    return ndimage.gaussian_filter(np.where(np.isfinite(depth), 0.2 + 0.8 * grey, 0.05), 0.5), np.isfinite(depth)
