@@ -70,9 +70,10 @@ def write_frames(folder, shape, views=slice(None)):
     return folder
 
 
-def photograph(shape, lens, size=SHAPE):
+def photograph(shape, lens, size=SHAPE, speckles_across=25):
     """Return a speckled picture of a solid before a plain backdrop, and where the solid is in it."""
-    depth, speckles = render.depth(shape, lens, size), np.random.default_rng(0).random((32, 32, 32))
+    depth, speckles = render.depth(shape, lens, size), np.random.default_rng(0).random((64, 64, 64))
     points = lens.unproject(*np.indices(size)[::-1], np.nan_to_num(depth))
-    grey = ndimage.map_coordinates(speckles, np.moveaxis(points, -1, 0) * 25, order=1, mode="grid-wrap")
+    places = np.moveaxis(points, -1, 0) * speckles_across
+    grey = ndimage.map_coordinates(speckles, places, order=1, mode="grid-wrap")
     return ndimage.gaussian_filter(np.where(np.isfinite(depth), 0.2 + 0.8 * grey, 0.05), 0.5), np.isfinite(depth)

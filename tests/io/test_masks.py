@@ -3,9 +3,11 @@
 import numpy as np
 import pytest
 from PIL import Image
+from scipy.spatial.transform import Rotation
 
 import shapes
-from surfrec import InputError, Solid, io
+from helpers import texture
+from surfrec import InputError, Pinhole, Solid, io
 from surfrec.cameras import render
 from surfrec.io.photographs.masks import apart_from_masks, stored_mask
 
@@ -64,3 +66,19 @@ def test_a_masked_table_stays_out_of_the_solid(kind, tmp_path):
     solid = Solid().update(io.read_multiview(tmp_path, cameras=tmp_path / "poses.txt", intrinsics=tmp_path / "K.txt"))
     assert np.abs(shapes.ball(solid.vertices)).max() < 0.06
     assert solid.area().mean > 0.3 * shapes.BALL_AREA
+
+
+@pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
+def test_a_turntable_before_a_patterned_wall_gets_its_poses(tmp_path):
+    """The wall says that nothing moved, and so small a subject says little of the lens."""
+    pytest.importorskip("pycolmap")
+    matrix, size, turn = np.array([[600, 0, 199.5], [0, 600, 149.5], [0, 0, 1]]), (300, 400), np.eye(4)
+    for index in range(12):
+        turn[:3, :3] = Rotation.from_euler("z", 15 * index, degrees=True).as_matrix()
+        lens = Pinhole(matrix, turn @ render.around(matrix, 4, 3.0)[1].pose)
+        grey, mask = shapes.photograph(shapes.ball, lens, size, speckles_across=55)
+        Image.fromarray((255 * np.where(mask, grey, texture(size))).astype("u1")).save(tmp_path / f"p {index}.png")
+        Image.fromarray(mask).save(tmp_path / f"p {index}_mask.png")
+    poses = np.array([each.pose for each in io.read_multiview(tmp_path)._cameras])
+    turns = Rotation.from_matrix(poses[0, :3, :3].T @ poses[:, :3, :3]).magnitude()
+    np.testing.assert_allclose(np.degrees(turns), 15 * np.arange(12), rtol=0.1, atol=0.1)

@@ -5,7 +5,7 @@ import os
 import shutil
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from itertools import combinations
+from itertools import combinations, product
 from pathlib import Path
 from typing import Any
 
@@ -142,19 +142,26 @@ def _number_images(pycolmap: Any, database: Path, names: list[str]) -> None:
 
 
 def _solve(pycolmap: Any, database: Path, folder: Path, tags: Sequence[Tags], models: Path) -> None:
-    """A tagged focal length is held, since a flat site lets it run off. If that fails, the tag may be wrong."""
+    """Try in turn what of the lens may change. The adjustment refines all of it afterwards, within its priors.
+
+    A flat site lets the focal length run off, so a tagged one is held, unless it is wrong. A subject that fills
+    little of the frame lets the distortion run off.
+    """
     options = pycolmap.IncrementalPipelineOptions(min_model_size=2, random_seed=0, extract_colors=False)
     options.triangulation.ignore_two_view_tracks = len(tags) > 3
     options.ba_global_frames_ratio = options.ba_global_points_ratio = 1.4
     options.ba_global_max_refinements, options.ba_local_max_refinements = 2, 1
     draft = models.with_name("unfinished")
     best: list[Any] = []
-    for is_free in (False, True) if all(each.focal for each in tags) else (True,):
-        options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = is_free
+    focals = (False, True) if all(each.focal for each in tags) else (True,)
+    for frees_focal, frees_distortion in product(focals, (True, False)):
+        options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = frees_focal
+        options.ba_refine_extra_params = options.mapper.abs_pose_refine_extra_params = frees_distortion
         with stage("solving for the poses"):
             found = list(pycolmap.incremental_mapping(database, folder, models.with_name("tried"), options).values())
         best = max(best, found, key=lambda models: max((each.num_reg_images() for each in models), default=0))
-        if sum(each.num_reg_images() for each in best) >= 0.75 * len(tags):
+        sizes = [each.num_reg_images() for each in best]
+        if sum(size for size in sizes if size >= len(tags) / 4) >= 0.75 * len(tags):  # scraps are no success
             break
     shutil.rmtree(draft, ignore_errors=True)
     draft.mkdir()

@@ -98,9 +98,10 @@ def _way_up(axes: FloatArray) -> FloatArray:
     """People hold a camera level, so up is across all the images' rows. If those are parallel it is their top."""
     rows, top = axes[:, :, 0], -axes[:, :, 1].mean(axis=0)
     spread, directions = np.linalg.eigh(rows.T @ rows / len(rows))
-    if spread[1] > 0.05 or np.linalg.norm(top) < 0.3:
-        across = directions[:, 0 if spread[1] > 0.05 else 2]  # a ring of upright images turns about their rows
-        return across if across @ top >= 0 else -across
+    if spread[1] > 0.05:
+        return directions[:, 0] * np.copysign(1, directions[:, 0] @ top)
+    if np.linalg.norm(top) < 0.7:  # the camera lay on its side, and went round
+        return directions[:, 2]
     return top / np.linalg.norm(top)
 
 

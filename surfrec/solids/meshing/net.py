@@ -25,7 +25,7 @@ class Net:
     def blurred(self, values: FloatArray, steps: int) -> FloatArray:
         """Average (vertices, up to four bands) over about as far as `steps / 2` edges reach.
 
-        Each step of diffusion is extrapolated from the one before (Hafner et al. 2016), which saves most of them.
+        Each step of diffusion is extrapolated from the one before, which saves most of them.
         That makes a box filter, so it is done twice.
         """
         given = np.reshape(values, (self.count, -1))

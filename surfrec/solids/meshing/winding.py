@@ -1,7 +1,7 @@
 """Tell inside from outside everywhere, on a coarse grid, though the mesh has holes.
 
 The winding number is 1 inside a closed mesh and 0 outside. Across a hole it passes smoothly from one to the other.
-It solves Poisson's equation with the divergence of the normals as its source (Kazhdan et al. 2006).
+It solves Poisson's equation with the divergence of the normals as its source, as in Poisson reconstruction.
 """
 
 from typing import NamedTuple
