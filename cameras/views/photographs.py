@@ -66,7 +66,10 @@ class Photographs:
                 f"{name}: no two views overlap with a usable baseline. Check the poses and the intrinsics."
             )
         if alone := [name for k, name in enumerate(self._names) if k not in self.near and k not in blurred]:
-            warn(f"left out, as no other view overlaps them with a usable baseline: {', '.join(alone)}.")
+            warn(
+                f"left out, as no other view overlaps them with a usable baseline: {', '.join(alone)}. "
+                "Take more between them."
+            )
 
     def match(self, client: Any) -> None:
         """Find the depths that are not stored yet. Dask's workers are sent all that they need."""

@@ -7,9 +7,9 @@ from scipy.spatial.transform import Rotation
 
 import shapes
 from helpers import texture
-from surfrec import InputError, Pinhole, Solid, io
+from surfrec import InputError, Pinhole, Solid, SurfrecWarning, io
 from surfrec.cameras import render
-from surfrec.io.photographs.masks import apart_from_masks, stored_mask
+from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
 
 
 @pytest.mark.parametrize(
@@ -43,6 +43,12 @@ def test_a_mask_may_be_smaller_or_drawn_upright_but_not_of_another_shape(tmp_pat
     Image.fromarray(stored[:, :20]).save(tmp_path / "m.png")
     with pytest.raises(InputError, match=r"m\.png: it is 20 × 20"):
         stored_mask(photograph, tmp_path / "m.png")
+
+
+def test_a_black_subject_on_white_gets_a_warning(tmp_path):
+    Image.fromarray(np.pad(np.zeros((20, 20), bool), 10, constant_values=True)).save(tmp_path / "m.png")
+    with pytest.warns(SurfrecWarning, match="The subject must be white"):
+        warn_if_inverted([tmp_path / "m.png"])
 
 
 @pytest.mark.parametrize("kind", ["files", "transparency"])

@@ -12,7 +12,7 @@ from PIL import Image
 
 import surfrec
 from helpers import reconstruct_to, run, status_of
-from shapes import BALL_VOLUME, PIXEL, ball, seen, write_frames
+from shapes import BALL_VOLUME, LENSES, PIXEL, ball, depths_of, plate, seen, write_frames
 from surfrec import InputError, Solid, io, measure
 from surfrec.solid import mesh_of
 from surfrec.view import pictures
@@ -85,6 +85,21 @@ def test_a_thinned_mesh_stays_closed_and_samples_are_numbered(result, tmp_path):
     assert 0 < np.abs(first.vertices - second.vertices).max() < PIXEL
 
 
+@pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
+@pytest.mark.parametrize("count", [10, 30, 100, 300])
+def test_a_thin_part_is_never_pinched_by_thinning(count, tmp_path):
+    Solid().update(seen(plate)).closed().export(tmp_path / "a.stl", max_cells=count)
+    assert trimesh.load(tmp_path / "a.stl").is_watertight
+
+
+def test_masks_beside_depth_frames_are_used(frames, tmp_path):
+    folder = shutil.copytree(frames, tmp_path / "frames")
+    for index, (lens, depth) in enumerate(zip(LENSES, depths_of(ball), strict=True)):
+        is_upper = lens.unproject(*np.indices(depth.shape)[::-1], depth)[..., 2] > 0
+        Image.fromarray(is_upper).save(folder / f"frame-{index}.depth_mask.png")
+    assert -0.07 < Solid().update(io.read_depth(folder)).vertices[:, 2].min() < 0
+
+
 def test_measure_gives_the_solids_sizes_and_the_fields_heights(result, capsys):
     volume = as_json(capsys, "measure", result)["volume"]
     assert volume["low"] < BALL_VOLUME < volume["high"] < 1.02 * BALL_VOLUME
@@ -94,6 +109,8 @@ def test_measure_gives_the_solids_sizes_and_the_fields_heights(result, capsys):
 @pytest.mark.parametrize("name", ["mesh.ply", "mesh.stl", "mesh.obj", "cloud.ply", "cloud.xyz"])
 def test_compare_takes_a_mesh_or_a_cloud(result, name, tmp_path, capsys):
     smaller = trimesh.creation.icosphere(5, 0.49)
+    if name == "mesh.obj":
+        smaller.invert()
     (smaller if name.startswith("mesh") else trimesh.PointCloud(smaller.vertices)).export(tmp_path / name)
     found = as_json(capsys, "compare", result, tmp_path / name)
     assert found["bias"] == pytest.approx(0.01, abs=0.001)

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from surfrec.io.solids.references import Distances
     from surfrec.surface import Surface
 
+_GUESSWORK = 0.4  # of a closed solid's area; a ball of which half was seen has a third
+
 
 def measure(
     result: Result,
@@ -43,6 +45,8 @@ def measure(
     from surfrec.io import read_region
     from surfrec.io.solids.result import has_solid
 
+    if not result.exists():
+        raise InputError(f"{result}: no such result folder. Check the path.")
     if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, above is not None)):
         return _measure_solid(result, as_json)
     asks_for_volume = against is not None or above is not None
@@ -87,7 +91,8 @@ def _measure_solid(result: Path, as_json: bool) -> None:
     with Terminal(quiet=as_json).watching():
         solid = Solid.load(result)
         sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
-    share = mesh_of(solid).inferred_share
+        if (share := mesh_of(solid).inferred_share) > _GUESSWORK:
+            warn(f"{result}: {share:.0%} of it is invented, so the truth may lie outside these intervals.")
     found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": share}
     lines = [
         f"Lengths are in {solid.unit or 'the unit of the poses'}.",
@@ -196,7 +201,10 @@ def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str
 
     if isinstance(mesh := solid_or_field(result, shape), Path):
         return None
-    return distances_between(mesh, reference, Choices.of(**choices), is_required=shape is Shape.solid)
+    found = distances_between(mesh, reference, Choices.of(**choices), is_required=shape is Shape.solid)
+    if found is None:
+        warn(f"{reference} is a raster, so it is compared with the height field of {result}, and not with its solid.")
+    return found
 
 
 def _interval(mean: float, sigma: float) -> dict[str, float | None]:

@@ -2,7 +2,6 @@
 
 import re
 import struct
-import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ from surfrec.errors import InputError
 from surfrec.io.files import about, files_in, require_file
 from surfrec.io.rasters.gdal import opened
 from surfrec.io.rasters.matrices import read_array
+from surfrec.io.silencing import ignoring
 
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
 MAX_PIXELS = 400_000_000
@@ -177,10 +177,8 @@ def _pillow(path: Path) -> Iterator[Any]:
     from PIL import Image
 
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", Image.DecompressionBombWarning)
-            with Image.open(path) as file:
-                yield file
+        with ignoring(Image.DecompressionBombWarning), Image.open(path) as file:
+            yield file
     except InputError:
         raise
     except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import BoolArray, size_text
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.io.files import files_below
 from surfrec.io.images.pixels import (
     IMAGE_SUFFIXES,
@@ -65,6 +65,19 @@ def stored_mask(photograph: Path, mask: Path | None) -> BoolArray | None:
         ((np.arange(size) + 0.5) * own / size).astype(int) for size, own in zip(shape, inside.shape, strict=True)
     )
     return inside[rows][:, columns]
+
+
+def warn_if_inverted(masks: Sequence[Path]) -> None:
+    """People put their subject in the middle."""
+
+    def seems_inverted(mask: Path) -> bool:
+        inside = read_mask(mask)
+        rows, columns = inside.shape
+        middle = inside[rows // 3 : -(rows // 3) or None, columns // 3 : -(columns // 3) or None]
+        return bool(inside[[0, -1]].mean() > 0.9 and middle.mean() < 0.5)
+
+    if masks and all(map(seems_inverted, masks[:: len(masks) // 3 + 1])):
+        warn(f"{masks[0]} and its like keep the photographs' edges, and not their middle. The subject must be white.")
 
 
 def _opaque(photograph: Path) -> BoolArray | None:

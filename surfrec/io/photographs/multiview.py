@@ -22,7 +22,7 @@ from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, orie
 from surfrec.io.photographs.control import has_marks, read_control_points
 from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, moved_to_anchors
 from surfrec.io.photographs.keeping import keep_as_model
-from surfrec.io.photographs.masks import apart_from_masks, stored_mask
+from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
 from surfrec.io.photographs.sfm import tie_together
 from surfrec.io.photographs.tags import tags_of
 from surfrec.io.poses.conventions import stated_parts
@@ -105,6 +105,7 @@ def read_multiview(
     paths, masks = apart_from_masks(files_below(base, IMAGE_SUFFIXES) or images_in(base), base, folder)
     if not paths:
         raise InputError(f"{base}: it holds only masks. Name the folder of the photographs.")
+    warn_if_inverted(list(masks.values()))
     nearest = [path for path in paths if path.parent == base] or paths
     source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
     points = None

@@ -14,7 +14,7 @@ from surfrec.io.poses.conventions import WrittenPoses
 from surfrec.io.poses.lists import PoseList, read_pose
 
 Key = tuple[str, ...]  # the numbers in a name that tell its frame
-_KINDS = {"confidence": r"conf(idences?)?", "colour": r"colou?rs?|rgb", "depth": r"depths?"}
+_KINDS = {"confidence": r"conf(idences?)?|masks?", "colour": r"colou?rs?|rgb", "depth": r"depths?"}
 _NUMBER = re.compile(r"[0-9]+(?:\.[0-9]+)?")
 _SAME_TIME = 0.02  # seconds
 _LONGEST_GAP = 0.2  # seconds between two poses of a trajectory, across which one is interpolated

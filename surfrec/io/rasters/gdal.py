@@ -1,6 +1,5 @@
 """Open files through GDAL, and write GeoTIFFs."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.files import require_file
+from surfrec.io.silencing import ignoring
 
 _CACHE_MEGABYTES = 64  # GDAL's default is 5% of the machine's memory
 
@@ -24,8 +24,7 @@ def _quietly() -> Iterator[Any]:
         CPL_VSIL_GZIP_WRITE_PROPERTIES="NO",  # or it leaves an index beside a packed file
         GTIFF_REPORT_COMPD_CS="YES",  # or it passes over the vertical CRS of GeoTIFF 1.0
     )
-    with warnings.catch_warnings(), environment:
-        warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+    with ignoring(rasterio.errors.NotGeoreferencedWarning), environment:
         yield environment
 
 

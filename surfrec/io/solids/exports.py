@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.geometry.units import conversion
 from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
 from surfrec.io.results.folder import replacing_file
@@ -64,7 +64,14 @@ def thinned(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
         return mesh
     data = pyvista.PolyData.from_regular_faces(mesh.points - mesh.setting.origin, mesh.faces)
     data.point_data["vertex"] = np.arange(len(mesh.points))
-    data = data.decimate_pro(1 - most_vertices / len(mesh.points), splitting=False, preserve_topology=True)
-    thin = mesh.with_vertices(np.array(data["vertex"]), np.array(data.regular_faces, np.int32))
+    count = max(most_vertices, 4)
+    while True:
+        fewer = data.decimate_pro(max(1 - count / len(mesh.points), 0), splitting=False, preserve_topology=True)
+        if not mesh.is_closed or fewer.is_manifold or count >= len(mesh.points):
+            break
+        count *= 1.2  # VTK pinched two sides together, which no printer takes
+    thin = mesh.with_vertices(np.array(fewer["vertex"]), np.array(fewer.regular_faces, np.int32))
+    if count > 1.5 * most_vertices:
+        warn(f"the mesh keeps {len(thin.points):,} vertices, as with fewer it would not be watertight.")
     lost = nearest_on(thin.points, thin.faces, mesh.points[:: len(mesh.points) // 2000 + 1]).distance
     return replace(thin, local=np.hypot(thin.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))

@@ -18,6 +18,7 @@ from surfrec.io.solids.result import has_solid, load_solid
 from surfrec.solid import mesh_of
 from surfrec.solids.measuring import nearest_on
 from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.meshing.net import area_vectors, dot
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off", ".vtp")
 _MOST_PLACES = 100_000
@@ -94,7 +95,11 @@ def _distances_to(reference: Reference, mesh: SolidMesh) -> Distances:
     some = rng.permutation(len(mesh.points))[:_MOST_PLACES]
     near = nearest_on(reference.points, reference.faces, mesh.points[some])
     within = ~near.is_beyond
-    return Distances(near.distance[within], mesh.sigma[some[within]], own_sigma[near.vertex[within]], completeness)
+    facing = dot(area_vectors(reference.points - mesh.setting.origin, reference.faces)[near.vertex], mesh.normals[some])
+    outward = 1 if np.mean(facing < 0) < 0.5 else -1  # a file's triangles may be wound either way
+    return Distances(
+        outward * near.distance[within], mesh.sigma[some[within]], own_sigma[near.vertex[within]], completeness
+    )
 
 
 def _may_have_faces(path: Path) -> bool:

@@ -139,7 +139,10 @@ class SolidScene(Scene):
             [pyvista.Arrow(start=tail, direction=tip - tail, **shape) for tail, tip in zip(tails, tips, strict=True)]
         )
         common = {"pickable": False, "reset_camera": False, "render": False}
-        names = [f"next view {number}" for number in range(1, len(tails) + 1)]
+        are_below = (tips - tails)[:, 2] > _ARROW / 2  # such an arrow is mostly hidden
+        names = [
+            f"next view {number}" + ", from below" * bool(is_below) for number, is_below in enumerate(are_below, 1)
+        ]
         words = {"font_size": 14, "text_color": "white", "shape_color": _GREEN, "always_visible": True, "margin": 3}
         return [
             plotter.add_mesh(arrows, name="next views", color=_GREEN, ambient=0.4, **common),
