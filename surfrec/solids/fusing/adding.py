@@ -12,11 +12,12 @@ from surfrec.solids.fusing.facets import CLEAR, COMMON, COSINE, DEPTH, NORMAL, O
 from surfrec.solids.knowledge import SolidKnowledge
 
 # A facet counts less with distance, as a bell does, so that it does not reach the far side of a thin part.
-WIDTH_PER_SIGMA = 3.0
-NARROWEST, WIDEST = 0.8, 2.5  # voxels
+_WIDTH_PER_SIGMA = 3.0
+_NARROWEST, _WIDEST = 0.8, 2.5  # voxels
 _CLEAR_SIGMAS, _CLEAR_VOXELS = 2.5, 2.0  # by which a voxel must lie before a facet, to have been seen through
 _CUT = 2.7  # widths
 _SIDEWAYS = 2.0  # widths, of the bell along the facet's plane
+_HIDDEN = 4 * _CUT * _WIDEST  # voxels along a ray; not even a slanted facet reaches further behind itself
 _LEAST_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
 WORST_SIGMA = 3.0  # voxels; a facet that is less sure than that tells nothing of this grid
 _NO_COLOURS = np.empty((0, 0, sums_of.COLOUR_SUMS), np.float32)
@@ -69,6 +70,7 @@ def _sign_of(number: int) -> float:
 def _add(
     start: int, stop: int, view: _View, firsts: IntArray, sums: FloatArray, colours: FloatArray, directions: IntArray
 ) -> None:
+    """Project each voxel into the view, and hold it against the plane of the facet there."""
     rows, columns = view.table.shape[:2]
     m, middle = view.to_pixels, np.float32(SIDE - 1) / 2
     pixel_row, pixel_column = np.empty(VOXELS, np.float32), np.empty(VOXELS, np.float32)
@@ -91,13 +93,13 @@ def _add(
                 continue
             i, j = np.uint32(pixel_row[voxel]), np.uint32(pixel_column[voxel])
             clear = view.table[i, j, CLEAR] * view.per_length - depths[voxel]
-            if not clear > -4 * _CUT * WIDEST:  # it is hidden, or the view knows nothing here
+            if not clear > -_HIDDEN:  # or the view knows nothing here
                 continue
 
             depth, cosine = view.table[i, j, DEPTH] * view.per_length, view.table[i, j, COSINE]
             sigma = view.table[i, j, SIGMA] * view.per_length * view.noise_scale
             least = view.pose_angle * depth
-            width = max(WIDTH_PER_SIGMA * sigma, NARROWEST)
+            width = max(_WIDTH_PER_SIGMA * sigma, _NARROWEST)
             x, y, z = _place(x0, y0, z0, voxel)
             distance = view.table[i, j, OFFSET] * view.per_length
             distance += (
@@ -106,29 +108,45 @@ def _add(
             if min(distance, clear) > max(_CLEAR_SIGMAS * sigma, _CLEAR_VOXELS):
                 sums[block, voxel, sums_of.SEEN_THROUGH] += 1
 
-            width = min(width, WIDEST)
+            width = min(width, _WIDEST)
             sideways = distance**2 * (1 / cosine**2 - 1)  # squared, from the voxel's foot to where its ray meets
             away = (distance**2 + sideways / _SIDEWAYS**2) / width**2
             if away > _CUT**2 or sigma > WORST_SIGMA or depth > view.farthest:
                 continue
             share = _bell(away)
-            weight = share / (sigma**2 + least**2)
-            sums[block, voxel, sums_of.WEIGHT] += weight
-            sums[block, voxel, sums_of.DISTANCE] += weight * distance
-            sums[block, voxel, sums_of.SQUARES] += weight * distance**2
-            sums[block, voxel, sums_of.SIGNED_WEIGHT] += view.sign * weight
-            sums[block, voxel, sums_of.SIGNED_DISTANCE] += view.sign * weight * distance
-            sums[block, voxel, sums_of.COMMON] += weight * max(view.table[i, j, COMMON] * view.per_length, least)
-            sums[block, voxel, sums_of.BLURRED] += weight * view.is_blurred
-            sums[block, voxel, sums_of.SHARES] += share
-            sums[block, voxel, sums_of.NOISE] += weight * share
-            sums[block, voxel, sums_of.VIEWS] += 1
+            common = max(view.table[i, j, COMMON] * view.per_length, least)
+            _sum_up(sums, block, voxel, distance, sigma**2 + least**2, common, share, view.sign, view.is_blurred)
             is_measured = True
             if len(view.colours) and view.colours[i, j, 3] > 0.99:
                 for band in range(sums_of.COLOUR_SUMS):
                     colours[block, voxel, band] += share * cosine**4 * view.colours[i, j, band]
         if is_measured:
             directions[block] |= 1 << _direction(x0, y0, z0)
+
+
+@kernel
+def _sum_up(
+    sums: FloatArray,
+    block: int,
+    voxel: int,
+    distance: float,
+    variance: float,
+    common: float,
+    share: float,
+    sign: float,
+    is_blurred: bool,
+) -> None:
+    weight = share / variance
+    sums[block, voxel, sums_of.WEIGHT] += weight
+    sums[block, voxel, sums_of.DISTANCE] += weight * distance
+    sums[block, voxel, sums_of.SQUARES] += weight * distance**2
+    sums[block, voxel, sums_of.SHARES] += share
+    sums[block, voxel, sums_of.NOISE] += weight * share
+    sums[block, voxel, sums_of.SIGNED_WEIGHT] += sign * weight
+    sums[block, voxel, sums_of.SIGNED_DISTANCE] += sign * weight * distance
+    sums[block, voxel, sums_of.COMMON] += weight * common
+    sums[block, voxel, sums_of.BLURRED] += weight * is_blurred
+    sums[block, voxel, sums_of.VIEWS] += 1
 
 
 @kernel

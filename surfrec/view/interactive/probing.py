@@ -70,5 +70,6 @@ class Probe:
         window = self._window
         looks = {"color": "red", "point_size": 10, "line_width": 4, "pickable": False, "reset_camera": False}
         window.plotter.add_mesh(shape(window.mesh.points[vertices]), name="mark", **looks)
-        window.plotter.add_text(self.reading, (0.3, 0.13), viewport=True, font_size=10, color="black", name="reading")
+        place = {"position": (0.3, 0.13), "viewport": True}
+        window.plotter.add_text(self.reading, font_size=10, color="black", name="reading", **place)
         window.plotter.render()

@@ -195,7 +195,7 @@ class Window:
         }
         calls = iter([lambda _: None])  # pyvista calls back once at the start
         return self.plotter.add_slider_widget(
-            lambda v: next(calls, moved)(v), ends, value, title, color="black", fmt=digits, **place
+            lambda v: next(calls, moved)(v), rng=ends, value=value, title=title, color="black", fmt=digits, **place
         )
 
     def _toggle(self, actors: list[Any]) -> None:

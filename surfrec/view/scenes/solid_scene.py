@@ -83,7 +83,10 @@ class SolidScene(Scene):
         return self.sigma_look(layer)
 
     def sigma_look(self, layer: str) -> Colouring:
-        return sigma_colouring(self._layers[layer], layer, self.solid.setting.unit)
+        """The scale is that of what was seen, which an inferred patch would turn black."""
+        sigma = self._layers[layer]
+        highest = robust_limits(sigma[~self.solid.inferred])[1]
+        return sigma_colouring(np.minimum(sigma, highest), layer, self.solid.setting.unit)
 
     def lighting(self, layer: str) -> dict[str, float]:
         ambient, diffuse = {"texture": (0.75, 0.3), "shape": (0.12, 0.85)}.get(layer, (0.5, 0.55))
