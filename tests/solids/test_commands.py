@@ -111,7 +111,10 @@ def test_compare_takes_a_mesh_or_a_cloud(result, name, tmp_path, capsys):
     smaller = trimesh.creation.icosphere(5, 0.49)
     if name == "mesh.obj":
         smaller.invert()
-    (smaller if name.startswith("mesh") else trimesh.PointCloud(smaller.vertices)).export(tmp_path / name)
+    if name == "cloud.xyz":
+        np.savetxt(tmp_path / name, smaller.vertices)
+    else:
+        (smaller if name.startswith("mesh") else trimesh.PointCloud(smaller.vertices)).export(tmp_path / name)
     found = as_json(capsys, "compare", result, tmp_path / name)
     assert found["bias"] == pytest.approx(0.01, abs=0.001)
     assert found["coverage"] < 0.05
@@ -121,7 +124,7 @@ def test_compare_takes_a_mesh_or_a_cloud(result, name, tmp_path, capsys):
 
 def test_compare_leaves_out_what_only_one_of_them_has(tmp_path, capsys):
     Solid().update(seen(ball, slice(0, 1))).save(tmp_path / "half")
-    trimesh.PointCloud(trimesh.creation.icosphere(5, 0.5).vertices).export(tmp_path / "ball.xyz")
+    np.savetxt(tmp_path / "ball.xyz", trimesh.creation.icosphere(5, 0.5).vertices)
     found = as_json(capsys, "compare", tmp_path / "half", tmp_path / "ball.xyz")
     assert 0.35 < found["completeness"] < 0.55  # one view sees 42% of a ball from six radii
     assert found["rmse"] < PIXEL / 2
