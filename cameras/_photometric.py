@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, NamedTuple
 
@@ -11,15 +12,18 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, size_text
 from surfrec._progress import steps
 from surfrec.cameras._images import as_texture, resampled
+from surfrec.cameras.lighting.lamps import Lamps
 from surfrec.cameras.lighting.normal_fields import NormalField, is_mirrored, unit_normals
+from surfrec.cameras.lighting.refining import LAMPS_TO_REFINE, hidden_distortions, refine_lamps
 from surfrec.cameras.lighting.reflectance import Material, choose_material, fit_pixels
-from surfrec.cameras.lighting.slope_camera import SlopeCamera
+from surfrec.cameras.lighting.slope_camera import SlopeCamera, rough_heights
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _SAMPLE = 1500  # pixels on which the material and the frames are judged
 _VALUES_AT_ONCE = 2_000_000
+_ROUGH_CELLS, _HEIGHT_ROUNDS = 20_000, 3  # in which the heights under near lamps are found
 _CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
 _FLAT = 0.02  # the least spread of the lights out of any plane
 # Light that bounces within hollows flattens every group's normals alike, so their spread misses it.
@@ -37,7 +41,7 @@ class _Fitted(NamedTuple):
 
 
 class Photometric(SlopeCamera):
-    """Photographs from one viewpoint, each under one distant light.
+    """Photographs from one viewpoint, each under one light.
 
     Shadows, highlights, saturation and corrupt frames are down-weighted or set aside.
 
@@ -57,6 +61,11 @@ class Photometric(SlopeCamera):
         As for `Normals`.
     names : sequence of str, optional
         What to call each image in reports.
+    pixel : float, optional
+        A pixel's size on the subject. Heights are then in its unit, unless there are intrinsics.
+    dome : float or array_like, optional
+        The distance of the lamps, or of each, from the middle of the view, in that unit. Direction and strength then
+        vary across the subject. By default the lamps are distant.
 
     Examples
     --------
@@ -79,6 +88,8 @@ class Photometric(SlopeCamera):
         intrinsics: ArrayLike | Pinhole | None = None,
         names: Sequence[str] | None = None,
         name: str = "photographs",
+        pixel: float | None = None,
+        dome: ArrayLike | None = None,
     ) -> None:
         self._images = [_as_stored(image, name) for image in images]
         self._names = list(names or (f"image {k}" for k in range(len(self._images))))
@@ -94,7 +105,8 @@ class Photometric(SlopeCamera):
             raise InputError(f"gamma must be a positive number or srgb, not {gamma}.")
         self._intensities = _checked_intensities(intensities, len(self._images), name)
         self._gamma = gamma
-        super().__init__(shape, mask, intrinsics, name)
+        self._distances = _checked_distances(dome, pixel, len(self._images), shape, name)
+        super().__init__(shape, mask, intrinsics, name, pixel)
 
     @property
     def lights(self) -> FloatArray:
@@ -115,6 +127,7 @@ class Photometric(SlopeCamera):
             unit_normals(on_grid(fitted.normals)),
             noise=np.nan_to_num(on_grid(fitted.sigma), nan=1.0),
             variants=[unit_normals(on_grid(variant)) for variant in fitted.variants],
+            distortions=[] if self._distances is None else list(hidden_distortions(self._stated_lamps, self._lamps)),
             relief_doubt=_RELIEF_DOUBT,
             blurred=self.grid.mask is not None,
             layers={"albedo": on_grid(fitted.albedo), "texture": on_grid(self._texture)},
@@ -127,14 +140,15 @@ class Photometric(SlopeCamera):
 
     @cached_property
     def _fitted(self) -> _Fitted:
-        cells = np.flatnonzero(self.grid.inside)
-        sample = self._colours(cells[:: max(len(cells) // _SAMPLE, 1)], np.arange(len(self._lights))).mean(axis=2)
-        material = choose_material(sample, self._lights)
-        sound = self._sound_frames(sample, material)
+        cells, lamps = np.flatnonzero(self.grid.inside), self._lamps
+        colours, lights = self._lit(cells[:: max(len(cells) // _SAMPLE, 1)], lamps, np.ones(len(self._lights), bool))
+        sample = colours.mean(axis=2)
+        material = choose_material(sample, lights)
+        sound = self._sound_frames(sample, lights, material)
         if not sound.all():
-            material = choose_material(sample[:, sound], self._lights[sound])
+            material = choose_material(sample[:, sound], lights[:, sound])
 
-        fitted = self._fit_cells(cells, sound, material)
+        fitted = self._fit_cells(cells, lamps, sound, material)
         if np.isnan(fitted.normals).all():
             raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
         if is_mirrored(fitted.normals):
@@ -143,16 +157,45 @@ class Photometric(SlopeCamera):
             )
         return fitted
 
-    def _fit_cells(self, cells: IntArray, sound: BoolArray, material: Material) -> _Fitted:
+    @property
+    def _stated_lamps(self) -> Lamps:
+        return Lamps(self._lights, np.ones(len(self._lights)), self._distances, self.grid)
+
+    @cached_property
+    def _lamps(self) -> Lamps:
+        """Where a near lamp is seen from depends on the heights, so those and the lamps' errors are found in turn."""
+        given = lamps = self._stated_lamps
+        if self._distances is None:
+            return lamps
+        stride = max(round((self.grid.size / _ROUGH_CELLS) ** 0.5), 1)
+        inside, frames = self.grid.inside[::stride, ::stride], np.arange(len(self._lights))
+        cells = np.arange(self.grid.size).reshape(self.grid.shape)[::stride, ::stride][inside]
+        brightness, normals = self._colours(cells, frames).mean(axis=2), np.full((*inside.shape, 3), np.nan)
+        some = slice(None, None, len(cells) // (2 * _SAMPLE) + 1)
+        lights, strengths = lamps.at(cells[some])
+        material = choose_material(brightness[some] / strengths, lights)
+        for _ in range(_HEIGHT_ROUNDS):
+            lights, strengths = lamps.at(cells)
+            normals[inside] = fit_pixels(brightness / strengths, lights, material).normals
+            lamps = replace(lamps, heights=(stride * rough_heights(normals), stride))
+            if len(frames) >= LAMPS_TO_REFINE:
+                lamps = refine_lamps(given, lamps, cells[some], brightness[some], material)
+        return lamps
+
+    def _lit(self, cells: IntArray, lamps: Lamps, frames: BoolArray) -> tuple[FloatArray, FloatArray]:
+        """Return the `_colours` of some cells as if each lamp were equally strong everywhere, and its directions."""
+        lights, strengths = lamps.only(frames).at(cells)
+        return self._colours(cells, np.flatnonzero(frames)) / strengths[..., None].astype(np.float32), lights
+
+    def _fit_cells(self, cells: IntArray, lamps: Lamps, sound: BoolArray, material: Material) -> _Fitted:
         """Fit a normal and an albedo to each of these cells, from the sound frames."""
-        lights = self._lights[sound]
-        groups = _groups(lights)
+        groups = _groups(self._lights[sound])
         sigma = np.full(self.grid.shape, np.nan, np.float32)
         normals, albedo, *variants = np.full((2 + len(groups), *self.grid.shape, 3), np.nan, np.float32)
-        batches = np.array_split(cells, math.ceil(len(cells) * len(lights) / _VALUES_AT_ONCE))
+        batches = np.array_split(cells, math.ceil(len(cells) * sound.sum() / _VALUES_AT_ONCE))
         for batch in steps("fitting normals", batches):
             pixels = np.unravel_index(batch, self.grid.shape)
-            colours = self._colours(batch, np.flatnonzero(sound))
+            colours, lights = self._lit(batch, lamps, sound)
             grey = (colours[..., 0] + colours[..., 1] + colours[..., 2]) / 3
             fit = fit_pixels(grey, lights, material)
             fit.normals[~(fit.albedo > 1e-20)] = np.nan
@@ -162,7 +205,7 @@ class Photometric(SlopeCamera):
             tint = np.einsum("pl,plc->pc", weights, np.nan_to_num(colours)) + 1e-30
             albedo[pixels] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
             for variant, group in zip(variants, groups, strict=True):
-                variant[pixels] = fit_pixels(grey[:, group], lights[group], material, fit.normals, 3).normals
+                variant[pixels] = fit_pixels(grey[:, group], lights[:, group], material, fit.normals, 3).normals
         aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
         notes = {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
         return _Fitted(normals, sigma, albedo, variants, notes)
@@ -191,13 +234,13 @@ class Photometric(SlopeCamera):
             return 1.0
         return float(2 ** max(max(int(image.max()) for image in self._images).bit_length(), 8) - 1)
 
-    def _sound_frames(self, sample: FloatArray, material: Material) -> BoolArray:
+    def _sound_frames(self, sample: FloatArray, lights: FloatArray, material: Material) -> BoolArray:
         """Frames that the others cannot explain are left out, as long as enough remain."""
         sound = np.ones(len(self._lights), bool)
         if len(sound) < 6:
             return sound
-        fit = fit_pixels(sample, self._lights, material)
-        expected = fit.normals @ self._lights.T
+        fit = fit_pixels(sample, lights, material)
+        expected = (lights @ fit.normals[..., None])[..., 0]
         lit = (expected > 0.25) & (fit.albedo > 0.3 * np.median(fit.albedo))[:, None]
         # Dark or burnt out, where it should be lit.
         miss = np.where(np.isnan(fit.residuals), expected, np.abs(fit.residuals))
@@ -223,6 +266,31 @@ def _checked_intensities(intensities: ArrayLike | None, count: int, name: str) -
     if strengths.shape not in ((count,), (count, 1), (count, 3)) or not (strengths > 0).all():
         raise InputError(f"{name}: {count} images need as many positive intensities, of one or three channels.")
     return np.broadcast_to(strengths.reshape(count, -1), (count, 3))
+
+
+def _checked_distances(
+    dome: ArrayLike | None, pixel: float | None, count: int, shape: tuple[int, ...], name: str
+) -> FloatArray | None:
+    """Return each lamp's distance in pixels."""
+    if pixel is not None and not 0 < pixel < np.inf:
+        raise InputError(f"{name}: a pixel's size must be positive, not {pixel}.")
+    if dome is None:
+        return None
+    if pixel is None:
+        raise InputError(
+            f"{name}: the dome's radius needs the size of a pixel on the subject. Give that too (--pixel)."
+        )
+    distances = as_floats(dome, "the dome's radius") / pixel
+    if distances.shape not in ((), (count,)) or not (distances > 0).all():
+        raise InputError(
+            f"{name}: the dome's radius must be one positive length, or one for each of the {count} lamps."
+        )
+    if distances.min() < max(shape) / 4:
+        raise InputError(
+            f"{name}: the view is {max(shape) * pixel:g} wide, but a lamp is only {distances.min() * pixel:g} away. "
+            "Give the dome's radius and the pixel's size in one unit."
+        )
+    return np.broadcast_to(distances, count)
 
 
 def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:

@@ -20,6 +20,7 @@ class NormalField:
     ----------
     noise : in radians. None has it estimated from how well the normals integrate.
     variants : other estimates of the same normals, whose spread shows the systematic error.
+    distortions : 3×3 matrices, each of which adds one sigma of an error to every normal.
     relief_doubt : the share by which all slopes may be too steep or too flat.
     blurred : by optics and by light that bounces, which flatten the steep side of an edge.
     layers, notes : to keep with the surface, as for `Evidence`.
@@ -28,6 +29,7 @@ class NormalField:
     normals: FloatArray
     noise: FloatArray | float | None
     variants: Sequence[FloatArray] = ()
+    distortions: Sequence[FloatArray] = ()
     relief_doubt: float = 0.0
     blurred: bool = False
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)

@@ -34,34 +34,46 @@ class PixelFit(NamedTuple):
 def fit_pixels(
     brightness: FloatArray, lights: FloatArray, material: Material, start: FloatArray | None = None, rounds: int = 10
 ) -> PixelFit:
-    """`brightness` is (pixels, lights), NaN where saturated. `start` holds normals to begin from."""
+    """`brightness` is (pixels, lights), NaN where saturated. `start` holds normals to begin from.
+
+    `lights` is (pixels, lights, 3), or has one row for all pixels.
+    """
     count = len(brightness)
     halves = lights + np.array([0, 0, 1])
-    halves /= np.maximum(np.linalg.norm(halves, axis=1, keepdims=True), 1e-9)
+    halves /= np.maximum(np.linalg.norm(halves, axis=2, keepdims=True), 1e-9)
     normals = _lambert_start(brightness, lights) if start is None else start.astype(float)
     fit = PixelFit(normals, np.empty(count), np.empty(count), np.empty(count), np.empty(brightness.shape, np.float32))
-    in_bands(_refine, count, np.ascontiguousarray(brightness, np.float32), lights, halves, *material, rounds, fit)
+    in_bands(
+        _refine,
+        count,
+        np.ascontiguousarray(brightness, np.float32),
+        np.ascontiguousarray(lights),
+        halves,
+        *material,
+        rounds,
+        fit,
+    )
     return fit
 
 
 def choose_material(brightness: FloatArray, lights: FloatArray) -> Material:
     """Lambert's, unless another fits clearly better."""
-    if len(lights) < _LIGHTS_FOR_GLOSS:
+    if (count := lights.shape[1]) < _LIGHTS_FOR_GLOSS:
         return Material()
     start = _lambert_start(brightness, lights)
     losses = [np.nanmean(fit_pixels(brightness, lights, Material(*each), start).loss) for each in _MATERIALS]
     best = int(np.argmin(losses))
-    return Material(*_MATERIALS[best]) if losses[best] < (1 - 1.5 / len(lights)) * losses[0] else Material()
+    return Material(*_MATERIALS[best]) if losses[best] < (1 - 1.5 / count) * losses[0] else Material()
 
 
 def _lambert_start(brightness: FloatArray, lights: FloatArray) -> FloatArray:
     """Least squares on the values that are neither shadow nor among the brightest."""
-    values = np.nan_to_num(brightness)
+    values, count = np.nan_to_num(brightness), lights.shape[1]
     ranked = np.sort(values, axis=1)
-    bright = ranked[:, max(int(0.8 * len(lights)) - 1, min(5, len(lights) - 1)), None]
+    bright = ranked[:, max(int(0.8 * count) - 1, min(5, count - 1)), None]
     weights = np.where((values > _SHADOW * bright) & (values <= bright), 1.0, 1e-3) * np.isfinite(brightness)
-    normal = (weights @ (lights[:, :, None] * lights[:, None]).reshape(-1, 9)).reshape(-1, 3, 3) + 1e-6 * np.eye(3)
-    scaled = np.linalg.solve(normal, ((weights * values) @ lights)[..., None])[..., 0]
+    weighted = (weights[..., None] * lights).swapaxes(1, 2)
+    scaled = np.linalg.solve(weighted @ lights + 1e-6 * np.eye(3), weighted @ values[..., None])[..., 0]
     scaled[:, 2] = np.abs(scaled[:, 2]) + 1e-30
     return scaled / np.linalg.norm(scaled, axis=1, keepdims=True)
 
@@ -84,8 +96,8 @@ def _refine(
     begin: int,
     end: int,
     brightness: FloatArray,
-    lights: FloatArray,
-    halves: FloatArray,
+    all_lights: FloatArray,
+    all_halves: FloatArray,
     exponent: float,
     sharpness: float,
     rounds: int,
@@ -94,6 +106,7 @@ def _refine(
     """Gauss-Newton under Cauchy weights, in two turns of the normal, the albedo and the gloss."""
     system, row = np.empty((4, 7)), np.empty(5)
     for pixel in range(begin, end):
+        lights, halves = all_lights[pixel % len(all_lights)], all_halves[pixel % len(all_lights)]
         x, y, z = fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2]
         seen, lit = 0.0, 1e-30
         for k in range(len(lights)):

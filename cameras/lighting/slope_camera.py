@@ -45,12 +45,20 @@ class SlopeCamera(Camera):
     bytes_per_cell = 5000
 
     def __init__(
-        self, shape: tuple[int, ...], mask: ArrayLike | None, intrinsics: ArrayLike | Pinhole | None, name: str
+        self,
+        shape: tuple[int, ...],
+        mask: ArrayLike | None,
+        intrinsics: ArrayLike | Pinhole | None,
+        name: str,
+        pixel: float | None = None,
     ) -> None:
         if mask is not None and np.shape(mask) != shape[:2]:
             raise InputError(f"{name}: the mask is {size_text(np.shape(mask))}, but the images are {size_text(shape)}.")
         view = intrinsics if isinstance(intrinsics, Pinhole | None) else Pinhole(as_floats(intrinsics, "intrinsics"))
-        self.grid = Grid(shape[:2], mask=mask, view=view, unit=None if view else "px")
+        if view or pixel is None:
+            self.grid = Grid(shape[:2], mask=mask, view=view, unit=None if view else "px")
+        else:
+            self.grid = Grid(shape[:2], pixel, mask=mask)
         self.knows_scale = view is None
         self._name = name
 
@@ -123,6 +131,15 @@ class SlopeCamera(Camera):
         return grid, steps.raster(self._as_state(steps, found.surface, grid, None).values)
 
 
+def rough_heights(normals: FloatArray) -> FloatArray:
+    """Integrate normals that are seen from far away. Heights are in their cells, average 0, and are 0 in gaps."""
+    steps = Steps(normals, Grid(normals.shape[:2]))
+    if not len(steps.values):
+        return np.zeros(normals.shape[:2])
+    surface = integrate(steps, steps.values, np.ones(steps.pixels), _FEWEST_ROUNDS, _SHARPNESS).surface
+    return np.nan_to_num(steps.raster(surface - surface.mean()))
+
+
 def _stated_noise(field: NormalField, steps: Steps) -> tuple[FloatArray, float]:
     """Return the noise of each pixel inside, and the typical one. Both are 1 if it is not known."""
     noise = np.broadcast_to(1.0 if field.noise is None else field.noise, steps.inside.shape)[steps.inside]
@@ -158,6 +175,7 @@ def _systematic_error(field: NormalField, steps: Steps, found: Integration, hidd
         doubt_in_found_jumps * (found.surface - found.seamless),
         field.relief_doubt * found.surface,
     ]
+    moves += [move_under(steps.of(steps.normals + steps.normals @ each.T)) for each in field.distortions]
     for variant in field.variants:
         normals = np.where(np.isnan(variant), field.normals, variant)[steps.inside]
         moves.append(move_under(steps.of(normals)) / len(field.variants) ** 0.5)

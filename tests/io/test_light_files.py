@@ -106,11 +106,11 @@ def test_normals_in_other_axes_are_refused_with_those_axes(tmp_path, turn):
     assert_is_relief(io.read_normals(path, axes=axes))
 
 
-def shading_files(folder, azimuth):
+def shading_files(folder, azimuth, **place):
     grid = Grid((96, 96), 10)
     heights = Matern(20, 200, 1.5).sample(grid, seed=1)
-    start = write_tif(folder / "start.tif", heights.reshape(12, 8, 12, 8).mean(axis=(1, 3)), 80)
-    return write_tif(folder / "image.tif", render.sunlit(heights, grid, (azimuth, 40)), 10), start
+    start = write_tif(folder / "start.tif", heights.reshape(12, 8, 12, 8).mean(axis=(1, 3)), 80, **place)
+    return write_tif(folder / "image.tif", render.sunlit(heights, grid, (azimuth, 40)), 10, **place), start
 
 
 @pytest.mark.parametrize(
@@ -128,3 +128,16 @@ def test_a_sun_from_another_north_is_queried_and_the_right_one_is_not(tmp_path):
     io.read_shading(image, (110, 40), start=start)
     with pytest.warns(SurfrecWarning, match="true north"):
         io.read_shading(image, (70, 40), start=start)
+
+
+@pytest.mark.filterwarnings("error::surfrec.SurfrecWarning")
+def test_true_north_is_turned_to_the_grids(tmp_path):
+    """Straight east of the pole on an Arctic map, north is to the left."""
+    image, start = shading_files(tmp_path, 110, crs="EPSG:3413", corner=(2_000_000, -480))
+    turned, plain = (
+        io.read_shading(image, (sun, 40), start=start, north=north) for sun, north in ((200, "true"), (110, "grid"))
+    )
+    assert_allclose(surfrec.reconstruct(turned).mean, surfrec.reconstruct(plain).mean, atol=0.01)
+    image, start = shading_files(tmp_path, 110)
+    with pytest.raises(InputError, match="no CRS that tells true north"):
+        io.read_shading(image, (110, 40), start=start, north="true")

@@ -21,6 +21,10 @@ class Direction(StrEnum):
     auto, up, down = "auto", "up", "down"
 
 
+class North(StrEnum):
+    grid, true = "grid", "true"
+
+
 @with_options
 def photometric(
     run: "Run",
@@ -35,6 +39,12 @@ def photometric(
         str, Option(metavar="RULE", help="linear, srgb or a power. auto follows the colour tags.")
     ] = "auto",
     skip: Annotated[list[str] | None, Option(metavar="NAME", help="Leave an image out.")] = None,
+    dome: Annotated[
+        float | None, Option(metavar="RADIUS", help="The lamps' distance from the middle of the view. [default: far]")
+    ] = None,
+    pixel: Annotated[
+        float | None, Option(metavar="SIZE", help="A pixel's size on the subject. Heights are in that unit.")
+    ] = None,
 ) -> None:
     """Shape, normals and albedo from one viewpoint under many lights."""
     from surfrec.io import read_photometric
@@ -50,6 +60,8 @@ def photometric(
         gamma=gamma,
         skip=skip or (),
         select=run.inputs.admit_together,
+        pixel=pixel,
+        dome=dome,
     )
 
     def keep_lights(draft: Path) -> None:
@@ -95,6 +107,7 @@ def shading(
     lunar: Annotated[float, Option(metavar="L", min=0, max=1, help="The lunar-Lambert weight; 0 is Lambert.")] = 0.0,
     blur: Annotated[float, Option(metavar="PIXELS", min=0, help="The sigma of the point-spread function.")] = 0.0,
     check: Check = True,
+    north: Annotated[North, Option(metavar="grid|true", help="What the azimuths count from.")] = North.grid,
 ) -> None:
     """Sharpen an elevation model with sun-lit images. --noise is that of the images."""
     from surfrec.io import read_shading
@@ -119,6 +132,7 @@ def shading(
         grid=run.given_grid,
         cell=run.options.cell,
         earlier=run.earlier,
+        north=north.value,
         check=check,
     )
     run.reconstruct(camera, camera.grid)

@@ -38,7 +38,7 @@ def check_sun(path: Path, image: FloatArray, own: Grid, sun: FloatArray, heights
         return
     seen_as = f"{path}: it is lit from an azimuth of about {found:.0f}°, not {azimuth:g}°, by the elevation model."
     if miss < max(_WRONG, 3 * sigma):
-        warn(f"{seen_as} A sun's azimuth counts from the grid's north, which may be far from true north.")
+        warn(f"{seen_as} If that azimuth counts from true north, and not the grid's, pass --north true.")
         return
     usual = {
         azimuth + 180: "That azimuth is where the light goes, and not where the sun is",

@@ -18,6 +18,8 @@ from surfrec.io.images.pixels import read_image, turned
 from surfrec.io.images.tags import Curve, common_orientations, curve_of, exposures_of
 from surfrec.io.text import to_number
 
+_SHORTEST_POSITION = 5.0
+
 
 @with_accounts
 def read_photometric(
@@ -30,6 +32,8 @@ def read_photometric(
     gamma: str | float = "auto",
     skip: Sequence[AnyPath] = (),
     select: Select | None = None,
+    pixel: float | None = None,
+    dome: float | None = None,
 ) -> Photometric:
     """Read photographs and their lights, as `surfrec photometric` does.
 
@@ -51,6 +55,8 @@ def read_photometric(
         The names of images to leave out, which need not exist.
     select : callable, optional
         Takes the list of the photographs' paths, and returns those to use.
+    pixel, dome : float, optional
+        As for `cameras.Photometric`. With `pixel`, a light file that holds positions gives each lamp's distance.
 
     Returns
     -------
@@ -94,7 +100,22 @@ def read_photometric(
         intrinsics=read_intrinsics(intrinsics) if intrinsics is not None else None,
         names=[frame.name for frame in frames],
         name=str(folder),
+        pixel=pixel,
+        dome=_distances_of(lit.lights[used], pixel, lit.source) if dome is None else dome,
     )
+
+
+def _distances_of(lights: FloatArray, pixel: float | None, source: Path) -> FloatArray | None:
+    """Directions have a length near 1, or near a lamp's strength. Much longer vectors are positions."""
+    distances = np.linalg.norm(lights, axis=1)
+    if distances.min() < _SHORTEST_POSITION:
+        return None
+    if pixel is None:
+        warn(
+            f"{source}: it seems to hold the positions of lamps, about {np.median(distances):.3g} away, but they are "
+            "taken to be distant. If they are near, give --pixel in that unit."
+        )
+    return None if pixel is None else distances
 
 
 def _by_exposure(paths: list[Path], folder: Path, otherwise: FloatArray | None) -> FloatArray | None:

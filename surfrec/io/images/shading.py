@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, size_text
+from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Shading
 from surfrec.cameras._heights import average_in_squares
-from surfrec.errors import warn
+from surfrec.errors import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame
@@ -44,6 +44,7 @@ def read_shading(
     cell: float | None = None,
     earlier: "Surface | None" = None,
     check: bool = True,
+    north: str = "grid",
 ) -> Camera:
     """Read sun-lit images and an elevation model to start from, as `surfrec shading` does.
 
@@ -67,6 +68,8 @@ def read_shading(
         The surface that the camera is to be added to, whose shape and albedo then count as known.
     check : bool
         Refuse an image that the elevation model shows to be lit from elsewhere than its sun.
+    north : str
+        What the azimuths count from: the "grid"'s north, or "true" north, as images' metadata have them.
 
     Returns
     -------
@@ -98,6 +101,9 @@ def read_shading(
         grid = grid if earlier else in_frame(grid, MapFrame.joint(frames[:1], frames[::-1], grid.unit))
     elif earlier is None:
         warn("without --start, broad slopes cannot be told from albedo and haze, and heights are relative.")
+    if north not in ("grid", "true"):
+        raise InputError(f"north is grid or true, not {north!r}.")
+    suns = _from_true_north(suns, grid, paths[0]) if north == "true" else suns
     layers = earlier.layers if earlier else {}
     shading = Shading(
         pictures,
@@ -114,6 +120,15 @@ def read_shading(
         for path, picture, own, sun in zip(paths, pictures, grids, np.reshape(suns, (-1, 2)), strict=True):
             check_sun(path, picture, own, sun, *known)
     return CameraGroup([*parts, shading], grid)
+
+
+def _from_true_north(suns: ArrayLike, grid: Grid, path: Path) -> FloatArray:
+    """Turn azimuths by the angle between the two norths, in the middle of the grid."""
+    frame, (x, y) = frame_of(grid), np.mean(np.reshape(grid.bounds, (2, 2)), axis=0)
+    if not frame.is_on_map:
+        raise InputError(f"{path}: it has no CRS that tells true north. Give azimuths from the image's top instead.")
+    east, north = frame.around(x, y).positions_in(frame, np.zeros(2), np.array([0.0, 1.0]))
+    return np.add(as_floats(suns, "the suns"), [np.degrees(np.arctan2(np.diff(east), np.diff(north)))[0], 0])
 
 
 def _read_start(path: Path, grid: Grid, cell: float | None) -> tuple[FloatArray, Grid]:

@@ -1,0 +1,104 @@
+"""Correct each lamp's power and direction from the images themselves.
+
+Every pixel's normal and albedo are unknown too. They are eliminated, which leaves three unknowns for each lamp.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray, robust_sigma
+from surfrec.cameras.lighting.lamps import Lamps
+from surfrec.cameras.lighting.reflectance import Material, fit_pixels
+
+_PRIOR = np.array([0.05, 0.025, 0.025])  # sigmas of a lamp's log power, and of its two turns in radians
+LAMPS_TO_REFINE = 6
+_ROUNDS = 4
+_OUTLIER = 2.5  # sigmas, at which a residual counts half
+_WELL_LIT = 0.15  # the cosine of the incidence; nearer the shadow, Lambert's law fails
+_REGIONS = 4  # along each side of the view. Residuals that are alike within one count as one
+_STEP = 1e-4  # radians, for derivatives
+
+
+def refine_lamps(given: Lamps, lamps: Lamps, cells: IntArray, brightness: FloatArray, material: Material) -> Lamps:
+    """Go on from `lamps`, with the `given` ones as the prior. `brightness` is (cells, lamps)."""
+    sideways = _sideways(given.directions)
+    turns = np.einsum("lai,li->la", sideways, lamps.directions)
+    changes = np.column_stack([np.log(lamps.powers / given.powers), turns])
+    prior = np.tile(_PRIOR, len(changes)) ** -2
+
+    def changed(by: FloatArray) -> Lamps:
+        directions = given.directions + np.einsum("la,lai->li", by[:, 1:], sideways)
+        directions /= np.linalg.norm(directions, axis=1, keepdims=True)
+        return replace(lamps, directions=directions, powers=given.powers * np.exp(by[:, 0]))
+
+    for _ in range(_ROUNDS):
+        lights, strengths = changed(changes).at(cells)
+        fit = fit_pixels(brightness / strengths, lights, material)
+
+        def shading(by: FloatArray, normals: FloatArray = fit.normals) -> FloatArray:
+            directions, stronger = changed(by).at(cells)
+            return (directions @ normals[..., None])[..., 0] * stronger
+
+        now = shading(changes)
+        slopes = np.stack([(shading(changes + _STEP * way) - now) / _STEP / strengths for way in np.eye(3)], axis=-1)
+        is_usable = (now / strengths > _WELL_LIT) & (fit.albedo > 0.2 * np.median(fit.albedo))[:, None]
+        residuals = np.where(is_usable, fit.residuals, np.nan)
+        if not np.isfinite(residuals).any():
+            break
+        information, pull = _without_pixels(lights, slopes, residuals)
+        sharing = _sharing(residuals, cells, lamps)
+        step = np.linalg.solve(information / sharing + np.diag(prior), pull / sharing - prior * changes.ravel())
+        changes = changes + step.reshape(changes.shape)
+    return changed(changes)
+
+
+def hidden_distortions(given: Lamps, refined: Lamps) -> FloatArray:
+    """Return (9, 3, 3): independent ways in which the lamps' errors may distort all normals, each at one sigma.
+
+    An error that one matrix makes of all the lamps leaves no residual, as its inverse on the normals undoes it.
+    It is as large as the errors that did show. With too few lamps none shows, and the prior stands.
+    """
+    directions, sigmas = given.directions, _PRIOR
+    if len(directions) >= LAMPS_TO_REFINE:
+        freedom = len(directions) - 3
+        of_power = np.sqrt(np.sum(np.log(refined.powers / given.powers) ** 2) / freedom)
+        of_turns = np.sqrt(np.sum((refined.directions - directions) ** 2) / (2 * freedom))
+        sigmas = np.array([of_power, of_turns, of_turns])
+    inverse = np.linalg.pinv(directions).T
+    errors = sigmas[:, None] * np.concatenate([directions[:, None], _sideways(directions)], axis=1)
+    maps = np.einsum("li,laj->laij", inverse, errors).reshape(-1, 9)
+    _, sizes, ways = np.linalg.svd(maps, full_matrices=False)
+    return (sizes[:, None] * ways).reshape(-1, 3, 3)
+
+
+def _sideways(directions: FloatArray) -> FloatArray:
+    """Return (lamps, 2, 3): two unit vectors across each direction."""
+    return np.array([np.linalg.svd(each[None])[2][1:] for each in directions])
+
+
+def _without_pixels(lights: FloatArray, slopes: FloatArray, residuals: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return the normal equations of the lamps' changes, as the Schur complement of each pixel's own."""
+    from scipy.linalg import block_diag
+
+    sigma = max(robust_sigma(residuals[np.isfinite(residuals)]), 1e-4)
+    weights, residuals = np.nan_to_num(1 / (sigma**2 + (residuals / _OUTLIER) ** 2)), np.nan_to_num(residuals)
+    weighted = weights[..., None] * lights
+    root = np.linalg.cholesky(weighted.swapaxes(1, 2) @ lights + np.eye(3))
+    coupling = np.linalg.solve(root, np.einsum("pli,pla->pila", weighted, slopes).reshape(len(root), 3, -1))
+    own_pull = np.linalg.solve(root, np.einsum("pli,pl->pi", weighted, residuals)[..., None])
+    coupling = coupling.reshape(3 * len(root), -1)
+    information = block_diag(*np.einsum("pl,pla,plb->lab", weights, slopes, slopes)) - coupling.T @ coupling
+    return information, np.einsum("pl,pla->la", weights * residuals, slopes).ravel() - coupling.T @ own_pull.ravel()
+
+
+def _sharing(residuals: FloatArray, cells: IntArray, lamps: Lamps) -> float:
+    """Return how many residuals are worth one. Gloss and uneven beams leave broad patterns that no lamp explains."""
+    limit = _OUTLIER * robust_sigma(residuals[np.isfinite(residuals)]) + 1e-9
+    residuals = np.nan_to_num(residuals).clip(-limit, limit)
+    row, column = (
+        (each - each.min()) * _REGIONS // (np.ptp(each) + 1) for each in np.divmod(cells, lamps.grid.shape[1])
+    )
+    sums = np.zeros((_REGIONS**2, residuals.shape[1]))
+    np.add.at(sums, row * _REGIONS + column, residuals - residuals.mean(axis=0))
+    return max(float(np.sum(sums**2) / (np.sum(residuals**2) + 1e-30)), 1.0)
