@@ -172,14 +172,15 @@ class Photometric(SlopeCamera):
         cells = np.arange(self.grid.size).reshape(self.grid.shape)[::stride, ::stride][inside]
         brightness, normals = self._colours(cells, frames).mean(axis=2), np.full((*inside.shape, 3), np.nan)
         some = slice(None, None, len(cells) // (2 * _SAMPLE) + 1)
-        lights, strengths = lamps.at(cells[some])
-        material = choose_material(brightness[some] / strengths, lights)
+        material = Material()  # until the lamps are corrected, their errors would pass for another material
         for _ in range(_HEIGHT_ROUNDS):
             lights, strengths = lamps.at(cells)
             normals[inside] = fit_pixels(brightness / strengths, lights, material).normals
             lamps = replace(lamps, heights=(stride * rough_heights(normals), stride))
             if len(frames) >= LAMPS_TO_REFINE:
                 lamps = refine_lamps(given, lamps, cells[some], brightness[some], material)
+            lights, strengths = lamps.at(cells[some])
+            material = choose_material(brightness[some] / strengths, lights)
         return lamps
 
     def _lit(self, cells: IntArray, lamps: Lamps, frames: BoolArray) -> tuple[FloatArray, FloatArray]:
