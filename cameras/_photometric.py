@@ -23,7 +23,7 @@ from surfrec.grid import Grid
 
 _SAMPLE = 1500  # pixels on which the material and the frames are judged
 _VALUES_AT_ONCE = 2_000_000
-_ROUGH_CELLS, _HEIGHT_ROUNDS = 20_000, 3  # in which the heights under near lamps are found
+_ROUGH_CELLS, _HEIGHT_ROUNDS = 20_000, 4  # in which the heights under near lamps are found
 _CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
 _FLAT = 0.02  # the least spread of the lights out of any plane
 # Light that bounces within hollows flattens every group's normals alike, so their spread misses it.
@@ -173,10 +173,12 @@ class Photometric(SlopeCamera):
         brightness, normals = self._colours(cells, frames).mean(axis=2), np.full((*inside.shape, 3), np.nan)
         some = slice(None, None, len(cells) // (2 * _SAMPLE) + 1)
         material = Material()  # until the lamps are corrected, their errors would pass for another material
-        for _ in range(_HEIGHT_ROUNDS):
+        for turn in range(_HEIGHT_ROUNDS):
             lights, strengths = lamps.at(cells)
             normals[inside] = fit_pixels(brightness / strengths, lights, material).normals
             lamps = replace(lamps, heights=(stride * rough_heights(normals), stride))
+            if turn == 0:  # these heights took the subject for flat, and the lamps would be blamed for that
+                continue
             if len(frames) >= LAMPS_TO_REFINE:
                 lamps = refine_lamps(given, lamps, cells[some], brightness[some], material)
             lights, strengths = lamps.at(cells[some])
