@@ -7,8 +7,8 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats
 from surfrec.cameras._images import resampled
-from surfrec.cameras.lighting.normal_fields import NormalField, is_mirrored, unit_normals
-from surfrec.cameras.lighting.slope_camera import SlopeCamera
+from surfrec.cameras.slopes.normal_fields import NormalField, is_mirrored, unit_normals
+from surfrec.cameras.slopes.slope_camera import SlopeCamera
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid

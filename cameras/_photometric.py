@@ -1,58 +1,59 @@
 """Photometric stereo: one viewpoint under many lights."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, size_text
-from surfrec._progress import steps
-from surfrec.cameras._images import as_texture, resampled
+from surfrec._arrays import FloatArray, as_floats, size_text
+from surfrec._progress import stage
+from surfrec.cameras.lighting.ball import Ball
+from surfrec.cameras.lighting.calibration import SAMPLE, Calibration, tinted
+from surfrec.cameras.lighting.checks import check_order, check_spread, sound_frames, with_y_up
 from surfrec.cameras.lighting.lamps import Lamps
-from surfrec.cameras.lighting.normal_fields import NormalField, is_mirrored, unit_normals
-from surfrec.cameras.lighting.refining import LAMPS_TO_REFINE, hidden_distortions, refine_lamps
-from surfrec.cameras.lighting.reflectance import Material, choose_material, fit_pixels
-from surfrec.cameras.lighting.slope_camera import SlopeCamera, rough_heights
+from surfrec.cameras.lighting.material import find_material
+from surfrec.cameras.lighting.photographs import ImageOnDisk, Photographs, white_of
+from surfrec.cameras.lighting.reflectance import Material, lambert_normals
+from surfrec.cameras.lighting.sources import find_ball, lights_from_shading, lights_on
+from surfrec.cameras.lighting.windows import fit_window
+from surfrec.cameras.slopes.normal_fields import NormalField, unit_normals
+from surfrec.cameras.slopes.slope_camera import SlopeCamera
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.grid import Grid
+from surfrec.grid import Grid, same_cells
 
-_SAMPLE = 1500  # pixels on which the material and the frames are judged
-_VALUES_AT_ONCE = 2_000_000
-_ROUGH_CELLS, _HEIGHT_ROUNDS = 20_000, 4  # in which the heights under near lamps are found
-_CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
-_FLAT = 0.02  # the least spread of the lights out of any plane
-# Light that bounces within hollows flattens every group's normals alike, so their spread misses it.
-_RELIEF_DOUBT = 0.1
+_BESIDE_BALL = 1.1  # radii, within which its blurred rim lies
+_MATERIALS_BEND = (0.62, 1.6)  # exponents of the cosine. Beyond these it is the camera's curve that bends brightness
 
 
-class _Fitted(NamedTuple):
-    """Rasters on the camera's own grid. `variants` are the normals that each group of lights gives alone."""
+class _Overview(NamedTuple):
+    """What was found on the whole subject. `photographs` are the sound ones, and `lights` those of all."""
 
-    normals: FloatArray
-    sigma: FloatArray
+    photographs: Photographs
+    calibration: Calibration
     albedo: FloatArray
-    variants: list[FloatArray]
-    notes: dict[str, Any]
+    lights: FloatArray
+    distortions: FloatArray
+    set_aside: list[str]
 
 
 class Photometric(SlopeCamera):
     """Photographs from one viewpoint, each under one light.
 
-    Shadows, highlights, saturation and corrupt frames are down-weighted or set aside.
+    Lamps, gloss, ambient and bounced light are refined from the images. Corrupt frames are set aside.
 
     Parameters
     ----------
     images : sequence of array_like
         Three or more, grey or colour, of any numeric type. They are not copied.
-    lights : array_like, (count, 3)
-        Directions toward the lights: x right, y up, z toward the camera.
+    lights : array_like, (count, 3), optional
+        Directions toward the lights: x right, y up, z toward the camera. Without them a shiny ball is sought in the
+        images, and failing that they are estimated from the subject's shading.
     mask : array_like, optional
-        True on the subject. Without one it is taken for a relief, with no parts that hide others.
+        True on the subject.
     intensities : array_like, optional
         One for each light, or for each light and channel.
     gamma : float or "srgb"
@@ -66,6 +67,12 @@ class Photometric(SlopeCamera):
     dome : float or array_like, optional
         The distance of the lamps, or of each, from the middle of the view, in that unit. Direction and strength then
         vary across the subject. By default the lamps are distant.
+    ball : (float, float, float), optional
+        The column, row and radius of a shiny ball in the images, in pixels. It is left out of the subject.
+    invert : bool
+        Estimated lights fit a relief and its mould alike. This takes the one that is hollow.
+    check : bool
+        Refuse lights in another order or other axes than the images', and mend a reversed y.
 
     Examples
     --------
@@ -77,10 +84,12 @@ class Photometric(SlopeCamera):
     2.0
     """
 
+    _overview_cells = 150_000
+
     def __init__(
         self,
-        images: Sequence[ArrayLike] | np.ndarray,
-        lights: ArrayLike,
+        images: Sequence[ArrayLike | ImageOnDisk] | np.ndarray,
+        lights: ArrayLike | None = None,
         mask: ArrayLike | None = None,
         *,
         intensities: ArrayLike | None = None,
@@ -90,28 +99,36 @@ class Photometric(SlopeCamera):
         name: str = "photographs",
         pixel: float | None = None,
         dome: ArrayLike | None = None,
+        ball: Sequence[float] | None = None,
+        invert: bool = False,
+        check: bool = True,
     ) -> None:
-        self._images = [_as_stored(image, name) for image in images]
-        self._names = list(names or (f"image {k}" for k in range(len(self._images))))
-        self._lights = _checked_lights(lights, len(self._images), name)
-        shape = self._images[0].shape[:2]
-        for image, called in zip(self._images, self._names, strict=True):
-            if image.shape[:2] != shape:
-                raise InputError(
-                    f"{called} is {size_text(image.shape)}, but {self._names[0]} is {size_text(shape)}. "
-                    "All need one size."
-                )
+        stored, count = [_as_stored(image, name) for image in images], len(images)
+        self._names = list(names or (f"image {k}" for k in range(count)))
+        shape = _checked_shape(stored, self._names, name)
         if gamma != "srgb" and not 0 < float(gamma) < np.inf:
             raise InputError(f"gamma must be a positive number or srgb, not {gamma}.")
-        self._intensities = _checked_intensities(intensities, len(self._images), name)
-        self._gamma = gamma
-        self._distances = _checked_distances(dome, pixel, len(self._images), shape, name)
+        self._photographs = Photographs(stored, _checked_intensities(intensities, count, name), gamma, white_of(stored))
+        self._distances = _checked_distances(dome, pixel, count, shape, name)
+        self._invert, self._check = invert, check
         super().__init__(shape, mask, intrinsics, name, pixel)
+
+        disc = None if ball is None else Ball(*ball)
+        if lights is None and disc is not None:
+            lights = lights_on(disc, self._photographs, self._names)
+        elif lights is None and (found := find_ball(self._photographs, self._names)):
+            disc, lights = found
+            warn(
+                f"{name}: the lights are from the ball at {','.join(f'{each:.1f}' for each in disc)}. --ball overrides."
+            )
+        if disc is not None and (subject := self.grid.inside & ~disc.covers(shape, _BESIDE_BALL)).any():
+            self.grid = replace(self.grid, mask=subject)
+        self._stated = None if lights is None else _checked_lights(lights, count, name)
 
     @property
     def lights(self) -> FloatArray:
-        """The unit vector toward each image's light."""
-        return self._lights.copy()
+        """The unit vector toward each image's light: as it was given, or else as it was found."""
+        return (self._found.lights if self._stated is None else self._stated).copy()
 
     @property
     def names(self) -> list[str]:
@@ -119,148 +136,91 @@ class Photometric(SlopeCamera):
         return list(self._names)
 
     def _field(self, grid: Grid) -> NormalField:
-        def on_grid(raster: FloatArray) -> FloatArray:
-            return resampled(raster, self.grid, grid)
+        found = self._found
+        if same_cells(grid, self._overview):
+            field, albedo = found.calibration.field(), found.albedo
+            field = replace(field, variants=found.calibration.variants(found.distortions))
+        else:
+            fitted = fit_window(found.photographs, found.calibration, self.grid, grid)
+            field, albedo = NormalField(fitted.normals, fitted.sigma, blurred=True), fitted.albedo
+        notes = {
+            "material": found.calibration.material.likeliest._asdict(),
+            "gamma": found.photographs.gamma,
+            "further_gamma": found.photographs.power,
+            "lights_estimated": self._stated is None,
+            "frames_set_aside": found.set_aside,
+        }
+        white = np.nanpercentile(found.albedo[:: len(found.albedo) // 100 + 1], 99.8)  # the same for all tiles
+        texture = (albedo / white).clip(0, 1) ** (1 / 2.2)
+        return replace(field, layers={"albedo": albedo, "texture": texture}, notes=notes)
 
-        fitted = self._fitted
-        return NormalField(
-            unit_normals(on_grid(fitted.normals)),
-            noise=np.nan_to_num(on_grid(fitted.sigma), nan=1.0),
-            variants=[unit_normals(on_grid(variant)) for variant in fitted.variants],
-            distortions=[] if self._distances is None else list(hidden_distortions(self._stated_lamps, self._lamps)),
-            relief_doubt=_RELIEF_DOUBT,
-            blurred=self.grid.mask is not None,
-            layers={"albedo": on_grid(fitted.albedo), "texture": on_grid(self._texture)},
-            notes=fitted.notes,
+    @cached_property
+    def _found(self) -> _Overview:
+        with stage("fitting normals"):
+            return self._calibrate(self._photographs)
+
+    def _calibrate(self, photographs: Photographs) -> _Overview:
+        grid, (rows, columns) = self._overview, self.grid.shape
+        colours = photographs.colours(
+            slice(0, rows), slice(0, columns), round(grid.cell[0] / self.grid.cell[0]), grid.inside
         )
-
-    @cached_property
-    def _texture(self) -> FloatArray:
-        return as_texture(self._fitted.albedo) ** (1 / 2.2)
-
-    @cached_property
-    def _fitted(self) -> _Fitted:
-        cells, lamps = np.flatnonzero(self.grid.inside), self._lamps
-        colours, lights = self._lit(cells[:: max(len(cells) // _SAMPLE, 1)], lamps, np.ones(len(self._lights), bool))
-        sample = colours.mean(axis=2)
-        material = choose_material(sample, lights)
-        sound = self._sound_frames(sample, lights, material)
-        if not sound.all():
-            material = choose_material(sample[:, sound], lights[:, sound])
-
-        fitted = self._fit_cells(cells, lamps, sound, material)
-        if np.isnan(fitted.normals).all():
+        grey, cells = colours.mean(axis=2), np.flatnonzero(grid.inside)
+        if not (grey > 0).any():
             raise InputError(f"{self._name}: they are black inside the mask. Check the images and the mask.")
-        if is_mirrored(fitted.normals):
-            warn(
-                f"{self._name}: the normals do not integrate, so the lights look mirrored. They need x right and y up."
-            )
-        return fitted
-
-    @property
-    def _stated_lamps(self) -> Lamps:
-        return Lamps(self._lights, np.ones(len(self._lights)), self._distances, self.grid)
-
-    @cached_property
-    def _lamps(self) -> Lamps:
-        """Where a near lamp is seen from depends on the heights, so those and the lamps' errors are found in turn."""
-        given = lamps = self._stated_lamps
-        if self._distances is None:
-            return lamps
-        stride = max(round((self.grid.size / _ROUGH_CELLS) ** 0.5), 1)
-        inside, frames = self.grid.inside[::stride, ::stride], np.arange(len(self._lights))
-        cells = np.arange(self.grid.size).reshape(self.grid.shape)[::stride, ::stride][inside]
-        brightness, normals = self._colours(cells, frames).mean(axis=2), np.full((*inside.shape, 3), np.nan)
-        some = slice(None, None, len(cells) // (2 * _SAMPLE) + 1)
-        material = Material()  # until the lamps are corrected, their errors would pass for another material
-        for turn in range(_HEIGHT_ROUNDS):
-            lights, strengths = lamps.at(cells)
-            normals[inside] = fit_pixels(brightness / strengths, lights, material).normals
-            lamps = replace(lamps, heights=(stride * rough_heights(normals), stride))
-            if turn == 0:  # these heights took the subject for flat, and the lamps would be blamed for that
-                continue
-            if len(frames) >= LAMPS_TO_REFINE:
-                lamps = refine_lamps(given, lamps, cells[some], brightness[some], material)
-            lights, strengths = lamps.at(cells[some])
-            material = choose_material(brightness[some] / strengths, lights)
-        return lamps
-
-    def _lit(self, cells: IntArray, lamps: Lamps, frames: BoolArray) -> tuple[FloatArray, FloatArray]:
-        """Return the `_colours` of some cells as if each lamp were equally strong everywhere, and its directions."""
-        lights, strengths = lamps.only(frames).at(cells)
-        return self._colours(cells, np.flatnonzero(frames)) / strengths[..., None].astype(np.float32), lights
-
-    def _fit_cells(self, cells: IntArray, lamps: Lamps, sound: BoolArray, material: Material) -> _Fitted:
-        """Fit a normal and an albedo to each of these cells, from the sound frames."""
-        groups = _groups(self._lights[sound])
-        sigma = np.full(self.grid.shape, np.nan, np.float32)
-        normals, albedo, *variants = np.full((2 + len(groups), *self.grid.shape, 3), np.nan, np.float32)
-        batches = np.array_split(cells, math.ceil(len(cells) * sound.sum() / _VALUES_AT_ONCE))
-        for batch in steps("fitting normals", batches):
-            pixels = np.unravel_index(batch, self.grid.shape)
-            colours, lights = self._lit(batch, lamps, sound)
-            grey = (colours[..., 0] + colours[..., 1] + colours[..., 2]) / 3
-            fit = fit_pixels(grey, lights, material)
-            fit.normals[~(fit.albedo > 1e-20)] = np.nan
-            normals[pixels], sigma[pixels] = fit.normals, fit.sigma
-
-            weights = np.nan_to_num(1 / (0.01 + fit.residuals**2))
-            tint = np.einsum("pl,plc->pc", weights, np.nan_to_num(colours)) + 1e-30
-            albedo[pixels] = fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
-            for variant, group in zip(variants, groups, strict=True):
-                variant[pixels] = fit_pixels(grey[:, group], lights[:, group], material, fit.normals, 3).normals
-        aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
-        notes = {"material": material._asdict(), "gamma": self._gamma, "frames_set_aside": aside}
-        return _Fitted(normals, sigma, albedo, variants, notes)
-
-    def _colours(self, cells: IntArray, frames: IntArray) -> FloatArray:
-        """(cells, frames, 3): linear, per unit of light, and NaN where saturated."""
-        row, column = np.divmod(cells, self.grid.shape[1])
-        colours = np.empty((len(frames), len(cells), 3), np.float32)
-        for place, frame in enumerate(frames):
-            image = self._images[frame]
-            values = image[row, column, : 3 if image.shape[2] >= 3 else 1].astype(np.float32) / self._white
-            if image.dtype.kind in "ui":
-                values[values >= 0.998] = np.nan
-            values = np.maximum(values, 0)
-            if self._gamma == "srgb":
-                values = np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
-            elif self._gamma != 1:
-                values **= self._gamma
-            colours[place] = values / self._intensities[frame]
-        return colours.swapaxes(0, 1)
-
-    @cached_property
-    def _white(self) -> float:
-        """Integers saturate at a power of two, which for 12-bit data is below their type's."""
-        if self._images[0].dtype.kind not in "ui":
-            return 1.0
-        return float(2 ** max(max(int(image.max()) for image in self._images).bit_length(), 8) - 1)
-
-    def _sound_frames(self, sample: FloatArray, lights: FloatArray, material: Material) -> BoolArray:
-        """Frames that the others cannot explain are left out, as long as enough remain."""
-        sound = np.ones(len(self._lights), bool)
-        if len(sound) < 6:
-            return sound
-        fit = fit_pixels(sample, lights, material)
-        expected = (lights @ fit.normals[..., None])[..., 0]
-        lit = (expected > 0.25) & (fit.albedo > 0.3 * np.median(fit.albedo))[:, None]
-        # Dark or burnt out, where it should be lit.
-        miss = np.where(np.isnan(fit.residuals), expected, np.abs(fit.residuals))
-        misfit = np.array(
-            [np.median(each[seen]) if seen.sum() > 10 else 0 for each, seen in zip(miss.T, lit.T, strict=True)]
-        )
-        sound = misfit <= max(_CORRUPT * np.median(misfit), 0.12)
+        lamps, distortions = self._first_lamps(grey)
+        some = slice(None, None, len(cells) // SAMPLE + 1)
+        sample = lamps.shine_on(grey[some], grid, cells[some])
+        material = Material() if lamps.distances is not None else find_material(sample, Material()).likeliest
+        sound = sound_frames(sample, material, self._names)
         if not sound.all():
-            aside = ", ".join(name for name, kept in zip(self._names, sound, strict=True) if not kept)
-            warn(f"set aside, as the other frames contradict them: {aside}. Check those images and their lights.")
-            _checked_lights(self._lights[sound], int(sound.sum()), self._name)
-        return sound
+            check_spread(lamps.directions[sound], self._name)
+
+        calibration = Calibration(colours[:, sound], grid, lamps.only(sound), material)
+        bend = calibration.material.likeliest.exponent
+        if photographs.power == 1 and not _MATERIALS_BEND[0] < bend < _MATERIALS_BEND[1]:
+            warn(
+                f"{self._name}: brightness goes as the light to the power {bend:.2f}, which was undone. Either --gamma "
+                "is wrong, or the subject is far from matte."
+            )
+            if bend < 1:  # gloss cannot feign that
+                return self._calibrate(replace(photographs, power=1 / bend))
+        set_aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
+        albedo = calibration.raster(tinted(calibration.fit, colours[:, sound]))
+        return _Overview(photographs.only(sound), calibration, albedo, lamps.directions, distortions, set_aside)
+
+    def _first_lamps(self, grey: FloatArray) -> tuple[Lamps, FloatArray]:
+        """Return the lamps before they are refined, and the distortions that estimating them leaves open."""
+        grid = self._overview
+        if self._stated is None:
+            guess = lights_from_shading(grey, grid, self._name, invert=self._invert)
+            powers = np.linalg.norm(guess.vectors, axis=1)
+            return Lamps(guess.vectors / powers[:, None], powers, self._distances, self.grid), guess.distortions
+        lamps = Lamps(self._stated, np.ones(len(self._stated)), self._distances, self.grid)
+        if self._check:
+            check_order(grey, grid, self._stated, self._names, self._name)
+            normals = np.full((*grid.shape, 3), np.nan)
+            normals[grid.inside] = lambert_normals(lamps.shine_on(grey, grid, np.flatnonzero(grid.inside)))
+            lamps = replace(lamps, directions=with_y_up(normals, self._stated, self._name))
+        return lamps, np.zeros((0, 3, 3))
 
 
-def _as_stored(image: ArrayLike, name: str) -> np.ndarray:
+def _as_stored(image: ArrayLike | ImageOnDisk, name: str) -> np.ndarray | ImageOnDisk:
     """Return an image with an axis for its channels. Only a masked one is copied."""
+    if isinstance(image, ImageOnDisk):
+        return image
     return np.atleast_3d(as_floats(image, name, np.float32) if np.ma.isMA(image) else np.asarray(image))
+
+
+def _checked_shape(images: Sequence[np.ndarray | ImageOnDisk], names: Sequence[str], name: str) -> tuple[int, ...]:
+    if len(images) < 3:
+        raise InputError(f"{name}: {len(images)} light(s) cannot fix a normal. At least three are needed.")
+    shape = images[0].shape[:2]
+    for image, called in zip(images, names, strict=True):
+        if image.shape[:2] != shape:
+            raise InputError(
+                f"{called} is {size_text(image.shape)}, but {names[0]} is {size_text(shape)}. All need one size."
+            )
+    return shape
 
 
 def _checked_intensities(intensities: ArrayLike | None, count: int, name: str) -> FloatArray:
@@ -298,8 +258,6 @@ def _checked_distances(
 
 def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:
     directions = as_floats(lights, "lights")
-    if count < 3:
-        raise InputError(f"{name}: {count} light(s) cannot fix a normal. At least three are needed.")
     if directions.shape != (count, 3):
         raise InputError(
             f"{name}: there are {count} images, but the lights have the shape {directions.shape}. "
@@ -308,20 +266,7 @@ def _checked_lights(lights: ArrayLike, count: int, name: str) -> FloatArray:
     directions = unit_normals(directions)
     if np.isnan(directions).any():
         raise InputError(f"{name}: light {np.isnan(directions).any(axis=1).argmax() + 1} has no direction.")
-    if _flatness(directions) < _FLAT:
-        raise InputError(
-            f"{name}: the lights lie in one plane, so slopes across it are unseen. Add a light off that plane."
-        )
+    check_spread(directions, name)
     if np.median(directions[:, 2]) < 0:
         raise InputError(f"{name}: most lights are behind the subject. Make z point toward the camera.")
     return directions
-
-
-def _flatness(lights: FloatArray) -> float:
-    return float(np.linalg.svd(lights, compute_uv=False)[-1] / len(lights) ** 0.5) if len(lights) >= 3 else 0.0
-
-
-def _groups(lights: FloatArray) -> list[IntArray]:
-    """The lights to the left and right, and above and below. Shadows and gloss bias each differently."""
-    halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(lights[:, axis]), 2)]
-    return [half for half in halves if _flatness(lights[half]) > _FLAT]

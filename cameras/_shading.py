@@ -10,8 +10,8 @@ from scipy import sparse
 from surfrec._arrays import FloatArray, as_floats, robust_sigma
 from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, as_texture, resampled
-from surfrec.cameras.lighting.exposure import Exposure, fit_exposure, smoothed
-from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
+from surfrec.cameras.sunlit.exposure import Exposure, fit_exposure, smoothed
+from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence, SharedError
 from surfrec.geometry.units import conversion

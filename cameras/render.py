@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, sun_vector
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 

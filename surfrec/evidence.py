@@ -1,6 +1,6 @@
 """The one language that cameras speak and the engine hears."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
@@ -177,6 +177,8 @@ class Evidence:
         An error that all these data share, which the filter estimates with the surface.
     modes : dict of ndarray
         Further such errors by name, each as the height in every cell of the grid that one sigma of it adds.
+    shared_modes : sequence of ndarray
+        The parts of `shared` whose shape is known, given likewise. Only the rest of its sigma is then a random field.
 
     Examples
     --------
@@ -209,6 +211,7 @@ class Evidence:
     disparity: DisparityScale | None = None
     error: SourceError | None = None
     modes: Mapping[str, FloatArray] = field(default_factory=dict)
+    shared_modes: Sequence[FloatArray] = ()
 
     def __post_init__(self) -> None:
         rows = sparse.csr_array(self.rows, dtype=float)
@@ -350,6 +353,7 @@ def in_unit_of(grid: Grid, evidence: Evidence) -> Evidence:
         disparity=disparity and DisparityScale(disparity.scale / factor, disparity.offset),
         error=evidence.error and _scaled(evidence.error, factor),
         modes={name: raster * factor for name, raster in evidence.modes.items()},
+        shared_modes=[raster * factor for raster in evidence.shared_modes],
         unit=grid.unit,
     )
 

@@ -1,1 +1,1 @@
-"""What the cameras that see light and shade share."""
+"""From photographs under many lamps to normals."""

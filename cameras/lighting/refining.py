@@ -10,6 +10,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, IntArray, robust_sigma
 from surfrec.cameras.lighting.lamps import Lamps
 from surfrec.cameras.lighting.reflectance import Material, fit_pixels
+from surfrec.grid import Grid
 
 _PRIOR = np.array([0.05, 0.025, 0.025])  # sigmas of a lamp's log power, and of its two turns in radians
 LAMPS_TO_REFINE = 6
@@ -17,15 +18,18 @@ _ROUNDS = 4
 _OUTLIER = 2.5  # sigmas, at which a residual counts half
 _WELL_LIT = 0.15  # the cosine of the incidence; nearer the shadow, Lambert's law fails
 _REGIONS = 4  # along each side of the view. Residuals that are alike within one count as one
+_TRENDS = 20.0  # times the broad patterns in the residuals: how far a wrong material may feign a trend in the lamps
 _STEP = 1e-4  # radians, for derivatives
 
 
-def refine_lamps(given: Lamps, lamps: Lamps, cells: IntArray, brightness: FloatArray, material: Material) -> Lamps:
+def refine_lamps(
+    given: Lamps, lamps: Lamps, brightness: FloatArray, grid: Grid, cells: IntArray, material: Material
+) -> Lamps:
     """Go on from `lamps`, with the `given` ones as the prior. `brightness` is (cells, lamps)."""
     sideways = _sideways(given.directions)
     turns = np.einsum("lai,li->la", sideways, lamps.directions)
     changes = np.column_stack([np.log(lamps.powers / given.powers), turns])
-    prior = np.tile(_PRIOR, len(changes)) ** -2
+    prior, trends = np.tile(_PRIOR, len(changes)) ** -2, _trends(given.directions)
 
     def changed(by: FloatArray) -> Lamps:
         directions = given.directions + np.einsum("la,lai->li", by[:, 1:], sideways)
@@ -33,11 +37,11 @@ def refine_lamps(given: Lamps, lamps: Lamps, cells: IntArray, brightness: FloatA
         return replace(lamps, directions=directions, powers=given.powers * np.exp(by[:, 0]))
 
     for _ in range(_ROUNDS):
-        lights, strengths = changed(changes).at(cells)
-        fit = fit_pixels(brightness / strengths, lights, material)
+        lights, strengths = changed(changes).at(grid, cells)
+        fit = fit_pixels(changed(changes).shine_on(brightness, grid, cells), material)
 
         def shading(by: FloatArray, normals: FloatArray = fit.normals) -> FloatArray:
-            directions, stronger = changed(by).at(cells)
+            directions, stronger = changed(by).at(grid, cells)
             return (directions @ normals[..., None])[..., 0] * stronger
 
         now = shading(changes)
@@ -47,8 +51,9 @@ def refine_lamps(given: Lamps, lamps: Lamps, cells: IntArray, brightness: FloatA
         if not np.isfinite(residuals).any():
             break
         information, pull = _without_pixels(lights, slopes, residuals)
-        sharing = _sharing(residuals, cells, lamps)
-        step = np.linalg.solve(information / sharing + np.diag(prior), pull / sharing - prior * changes.ravel())
+        sharing, patterns = _patterns_in(residuals, cells, grid)
+        information, pull = _without(_TRENDS * patterns * trends, information / sharing, pull / sharing)
+        step = np.linalg.solve(information + np.diag(prior), pull - prior * changes.ravel())
         changes = changes + step.reshape(changes.shape)
     return changed(changes)
 
@@ -92,13 +97,31 @@ def _without_pixels(lights: FloatArray, slopes: FloatArray, residuals: FloatArra
     return information, np.einsum("pl,pla->la", weights * residuals, slopes).ravel() - coupling.T @ own_pull.ravel()
 
 
-def _sharing(residuals: FloatArray, cells: IntArray, lamps: Lamps) -> float:
-    """Return how many residuals are worth one. Gloss and uneven beams leave broad patterns that no lamp explains."""
+def _trends(directions: FloatArray) -> FloatArray:
+    """Return (3 · lamps, trends): changes that vary smoothly over the rig. Real errors differ from lamp to lamp."""
+    x, y, z = directions.T
+    smooth = np.column_stack([np.ones(len(x)), x, y, z, x * x, x * y, y * y, x * z, y * z])
+    ways = np.zeros((len(x), 3, 4))
+    ways[:, 0, 0], ways[:, 1:, 1:] = 1, _sideways(directions)
+    return np.einsum("law,ls->laws", ways, smooth).reshape(3 * len(x), -1)
+
+
+def _without(nuisances: FloatArray, information: FloatArray, pull: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Eliminate changes that the data may feign. Each column is one sigma of one."""
+    coupling = information @ nuisances
+    gain = np.linalg.solve(nuisances.T @ coupling + np.eye(nuisances.shape[1]), coupling.T).T
+    return information - gain @ coupling.T, pull - gain @ (nuisances.T @ pull)
+
+
+def _patterns_in(residuals: FloatArray, cells: IntArray, grid: Grid) -> tuple[float, float]:
+    """Return how many residuals are worth one, and the size of what they share.
+
+    Gloss and uneven beams leave broad patterns that no lamp explains.
+    """
     limit = _OUTLIER * robust_sigma(residuals[np.isfinite(residuals)]) + 1e-9
     residuals = np.nan_to_num(residuals).clip(-limit, limit)
-    row, column = (
-        (each - each.min()) * _REGIONS // (np.ptp(each) + 1) for each in np.divmod(cells, lamps.grid.shape[1])
-    )
+    row, column = ((each - each.min()) * _REGIONS // (np.ptp(each) + 1) for each in np.divmod(cells, grid.shape[1]))
     sums = np.zeros((_REGIONS**2, residuals.shape[1]))
     np.add.at(sums, row * _REGIONS + column, residuals - residuals.mean(axis=0))
-    return max(float(np.sum(sums**2) / (np.sum(residuals**2) + 1e-30)), 1.0)
+    sharing = max(float(np.sum(sums**2) / (np.sum(residuals**2) + 1e-30)), 1.0)
+    return sharing, float(np.sqrt(np.mean(residuals**2) * (sharing - 1) * _REGIONS**2 / len(cells)))

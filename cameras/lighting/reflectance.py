@@ -1,7 +1,7 @@
 """Fit a normal and an albedo to each pixel's brightness under many lights.
 
-The model is `albedo · cos(i)^exponent + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i
-and half vector h. Exponent and sharpness belong to the material; the rest to the pixel.
+The model is `albedo · (cos(i)^exponent + ambient) + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i
+and half vector h. Exponent, ambient and sharpness are the same all over; the rest belong to the pixel.
 """
 
 from typing import NamedTuple
@@ -13,14 +13,29 @@ from surfrec._jit import in_bands, kernel
 
 _TOLERANCE = 0.04  # of the albedo; a residual of this size has half the weight
 _SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
-_SHARPNESSES = (0.0, 8.0, 25.0, 50.0, 80.0, 250.0)
-_MATERIALS = [(exponent, sharpness) for exponent in (1.0, 0.8, 1.2) for sharpness in _SHARPNESSES]
-_LIGHTS_FOR_GLOSS = 10
 
 
 class Material(NamedTuple):
     exponent: float = 1.0
     sharpness: float = 0.0  # 0 has no gloss
+    ambient: float = 0.0  # the light from elsewhere, as a share of a lamp's
+
+
+class Shots(NamedTuple):
+    """What some pixels show. `lights` and `sights` may have one row for all of them.
+
+    Attributes
+    ----------
+    brightness : (pixels, lights), per unit of light, and NaN where saturated.
+    lights, sights : (pixels, lights, 3) and (pixels, 3): unit vectors toward the lamps, and toward the camera.
+    """
+
+    brightness: FloatArray
+    lights: FloatArray
+    sights: FloatArray
+
+    def only(self, frames: np.ndarray) -> "Shots":
+        return Shots(self.brightness[:, frames], self.lights[:, frames], self.sights)
 
 
 class PixelFit(NamedTuple):
@@ -31,43 +46,19 @@ class PixelFit(NamedTuple):
     residuals: FloatArray  # (pixels, lights), in albedos; NaN in shadow
 
 
-def fit_pixels(
-    brightness: FloatArray, lights: FloatArray, material: Material, start: FloatArray | None = None, rounds: int = 10
-) -> PixelFit:
-    """`brightness` is (pixels, lights), NaN where saturated. `start` holds normals to begin from.
-
-    `lights` is (pixels, lights, 3), or has one row for all pixels.
-    """
-    count = len(brightness)
-    halves = lights + np.array([0, 0, 1])
-    halves /= np.maximum(np.linalg.norm(halves, axis=2, keepdims=True), 1e-9)
-    normals = _lambert_start(brightness, lights) if start is None else start.astype(float)
+def fit_pixels(shots: Shots, material: Material, start: FloatArray | None = None) -> PixelFit:
+    """`start` holds normals that are nearly right, which saves most of the work."""
+    count, (brightness, lights, sights) = len(shots.brightness), shots
+    normals = lambert_normals(shots) if start is None else start.astype(float)
     fit = PixelFit(normals, np.empty(count), np.empty(count), np.empty(count), np.empty(brightness.shape, np.float32))
-    in_bands(
-        _refine,
-        count,
-        np.ascontiguousarray(brightness, np.float32),
-        np.ascontiguousarray(lights),
-        halves,
-        *material,
-        rounds,
-        fit,
-    )
+    arrays = np.ascontiguousarray(brightness, np.float32), np.ascontiguousarray(lights), np.ascontiguousarray(sights)
+    in_bands(_refine, count, *arrays, *map(float, material), 10 if start is None else 4, fit)
     return fit
 
 
-def choose_material(brightness: FloatArray, lights: FloatArray) -> Material:
-    """Lambert's, unless another fits clearly better."""
-    if (count := lights.shape[1]) < _LIGHTS_FOR_GLOSS:
-        return Material()
-    start = _lambert_start(brightness, lights)
-    losses = [np.nanmean(fit_pixels(brightness, lights, Material(*each), start).loss) for each in _MATERIALS]
-    best = int(np.argmin(losses))
-    return Material(*_MATERIALS[best]) if losses[best] < (1 - 1.5 / count) * losses[0] else Material()
-
-
-def _lambert_start(brightness: FloatArray, lights: FloatArray) -> FloatArray:
+def lambert_normals(shots: Shots) -> FloatArray:
     """Least squares on the values that are neither shadow nor among the brightest."""
+    brightness, lights, _ = shots
     values, count = np.nan_to_num(brightness), lights.shape[1]
     ranked = np.sort(values, axis=1)
     bright = ranked[:, max(int(0.8 * count) - 1, min(5, count - 1)), None]
@@ -92,27 +83,38 @@ def _solve_small(system: FloatArray) -> None:
 
 
 @kernel
+def _halfway(lights: FloatArray, sight: FloatArray, halves: FloatArray) -> None:
+    for k in range(len(lights)):
+        x, y, z = lights[k, 0] + sight[0], lights[k, 1] + sight[1], lights[k, 2] + sight[2]
+        length = np.sqrt(x * x + y * y + z * z) + 1e-9
+        halves[k, 0], halves[k, 1], halves[k, 2] = x / length, y / length, z / length
+
+
+@kernel
 def _refine(
     begin: int,
     end: int,
     brightness: FloatArray,
     all_lights: FloatArray,
-    all_halves: FloatArray,
+    sights: FloatArray,
     exponent: float,
     sharpness: float,
+    ambient: float,
     rounds: int,
     fit: PixelFit,
 ) -> None:
     """Gauss-Newton under Cauchy weights, in two turns of the normal, the albedo and the gloss."""
-    system, row = np.empty((4, 7)), np.empty(5)
+    system, row, halves = np.empty((4, 7)), np.empty(5), np.empty(all_lights.shape[1:])
     for pixel in range(begin, end):
-        lights, halves = all_lights[pixel % len(all_lights)], all_halves[pixel % len(all_lights)]
+        lights = all_lights[pixel % len(all_lights)]
+        _halfway(lights, sights[pixel % len(sights)], halves)
         x, y, z = fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2]
         seen, lit = 0.0, 1e-30
         for k in range(len(lights)):
             cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
             if cosine > 0 and brightness[pixel, k] > 0:
-                seen, lit = seen + brightness[pixel, k] * cosine, lit + cosine * cosine
+                shade = (cosine if exponent == 1 else cosine**exponent) + ambient
+                seen, lit = seen + brightness[pixel, k] * shade, lit + shade * shade
         albedo, gloss = seen / lit + 1e-30, 0.0
         for done in range(rounds):
             # Wide at first, to find the right valley.
@@ -122,17 +124,14 @@ def _refine(
             system[:] = 0.0
             loss, squares, weights = 0.0, 0.0, 1e-9
             for k in range(len(lights)):
-                lx, ly, lz, hx, hy, hz = (
-                    lights[k, 0],
-                    lights[k, 1],
-                    lights[k, 2],
-                    halves[k, 0],
-                    halves[k, 1],
-                    halves[k, 2],
-                )
-                cosine, value = x * lx + y * ly + z * lz, brightness[pixel, k] / albedo
+                lx, ly, lz = lights[k, 0], lights[k, 1], lights[k, 2]
+                hx, hy, hz = halves[k, 0], halves[k, 1], halves[k, 2]
+                cosine, value = x * lx + y * ly + z * lz, brightness[pixel, k] / albedo - ambient
                 fit.residuals[pixel, k] = np.nan
-                if not value >= 0 or (cosine <= 0 and value < _SHADOW):
+                if np.isnan(value):
+                    continue
+                if cosine <= 0 and value < _SHADOW:
+                    loss += np.log1p((value / tolerance) ** 2) if done == rounds - 1 else 0.0
                     continue
                 bend = 1.0 if exponent == 1 else max(cosine, 0.02) ** (exponent - 1)
                 lobe = np.exp(sharpness * (x * hx + y * hy + z * hz - 1)) if sharpness else 0.0
@@ -147,7 +146,7 @@ def _refine(
                 by_light, by_half = exponent * bend + gloss * lobe, gloss * lobe * sharpness * cosine
                 gx, gy, gz = (by_light * lx + by_half * hx, by_light * ly + by_half * hy, by_light * lz + by_half * hz)
                 row[0], row[1] = gx * ux + gy * uy + gz * uz, gx * vx + gy * vy + gz * vz
-                row[2], row[3], row[4] = model, cosine * lobe, residual
+                row[2], row[3], row[4] = model + ambient, cosine * lobe, residual
                 for i in range(4):
                     for j in range(5):
                         system[i, j] += weight * row[i] * row[j]

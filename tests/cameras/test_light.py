@@ -8,7 +8,7 @@ import surfrec
 from helpers import assert_honest, coverage, rms, texture
 from surfrec import Grid, InputError, Pinhole, SurfrecWarning
 from surfrec.cameras import Heights, Normals, Photometric, Shading, lights_from_ball, render
-from surfrec.cameras.lighting.sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, sun_vector
 from surfrec.priors import Matern
 
 RELIEF = Matern(3, 20, 2.5).sample(Grid((48, 56)), seed=0)

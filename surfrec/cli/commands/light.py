@@ -29,7 +29,9 @@ class North(StrEnum):
 def photometric(
     run: "Run",
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Photographs from one viewpoint.")],
-    lights: Annotated[Path | None, Option(metavar="FILE", help="A .lp file, or x y z per line.")] = None,
+    lights: Annotated[
+        Path | None, Option(metavar="FILE", help="A .lp file, or x y z per line. [default: in FOLDER, or found]")
+    ] = None,
     chrome: Annotated[
         Path | None, Option(metavar="FOLDER", help="Photographs of a mirror ball, with its mask.")
     ] = None,
@@ -45,10 +47,15 @@ def photometric(
     pixel: Annotated[
         float | None, Option(metavar="SIZE", help="A pixel's size on the subject. Heights are in that unit.")
     ] = None,
+    ball: Annotated[
+        str | None, Option(metavar="X,Y,RADIUS", help="A shiny ball in the photographs, in pixels. [default: sought]")
+    ] = None,
+    invert: Annotated[bool, Option("--invert", help="With estimated lights: take the hollow relief.")] = False,
+    check: Check = True,
 ) -> None:
     """Shape, normals and albedo from one viewpoint under many lights."""
     from surfrec.io import read_photometric
-    from surfrec.io.images.lights import write_lights
+    from surfrec.io.images.lights import find_lights, write_lights
 
     run.options.refuse("photometric", "noise")
     camera = read_photometric(
@@ -62,12 +69,15 @@ def photometric(
         select=run.inputs.admit_together,
         pixel=pixel,
         dome=dome,
+        ball=numbers("--ball", ball, 3) if ball else None,
+        invert=invert,
+        check=check,
     )
 
     def keep_lights(draft: Path) -> None:
         write_lights(draft / "lights.lp", camera.names, camera.lights)
 
-    run.reconstruct(camera, add_files=keep_lights if chrome else None)
+    run.reconstruct(camera, add_files=None if lights or (find_lights(folder) and not (chrome or ball)) else keep_lights)
 
 
 @with_options

@@ -100,4 +100,5 @@ class _Move:
             return beneath
         sigma = self.cells(field.sigma, beneath.sigma if beneath else None, 0)
         log_weight = self.cells(field.log_weight, beneath.log_weight if beneath else None, NO_WEIGHT)
-        return SharedField(sigma, log_weight, field.length)
+        modes = () if beneath else tuple(self.cells(mode, None, 0) for mode in field.modes)
+        return SharedField(sigma, log_weight, field.length, modes)

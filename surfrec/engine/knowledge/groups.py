@@ -60,7 +60,7 @@ class Group:
     pivot : x and y of the point about which they tilt.
     names, digests : of the sources. The digests say which they are.
     modes : further named errors, each as a height in every cell that is one sigma of it.
-    shared : for the images of cameras, the field's sigma in each cell.
+    shared : for the images of cameras, the error's sigma in each cell. Its modes are `modes`.
     adds_to_sigma : they have a `SharedError` as well. It is not estimated, but is in the knowledge's `shared`.
     moved : how far east and north they were found to lie. That has been taken out of `data`.
     moved_covariance : the doubt in that.

@@ -15,7 +15,7 @@ _MOST_ROUNDS, _SETTLED = 60, 1e-4  # in the search for the amplitude of a field 
 
 
 class WithSharedError(Posterior):
-    """The shared error is a field of unit variance and exponential correlation, times an amplitude in each cell.
+    """The shared error is some modes, and a unit field of exponential correlation times an amplitude in each cell.
 
     In a relative surface it cannot move the average, which is pinned. The field is then conditioned on
     that, and the amplitude is raised so that each cell keeps its stated sigma.
@@ -23,7 +23,7 @@ class WithSharedError(Posterior):
 
     def __init__(self, inner: Posterior, field: SharedField, grid: Grid, *, is_relative: bool) -> None:
         self._inner, self._field, self._grid = inner, field, grid
-        self._is_relative = is_relative and bool(field.sigma[grid.inside].any())
+        self._is_relative = is_relative and bool(field.sigma_without_modes[grid.inside].any())
 
     @property
     def mean(self) -> FloatArray:
@@ -38,14 +38,15 @@ class WithSharedError(Posterior):
         if self._is_relative:
             on_field = on_field - self._amplitude * np.sum(on_field * self._follows_average)
         shared = float(np.sum(on_field * self._correlate(on_field)))
-        return self._inner.variance_of_sum(weights) + max(shared, 0.0)
+        from_modes = sum(float(np.sum(weights * mode)) ** 2 for mode in self._field.modes)
+        return self._inner.variance_of_sum(weights) + max(shared, 0.0) + from_modes
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
         own = self._inner.draw_error(rng)
         field = Exponential(1, self._field.length).sample(Grid(self._grid.shape), seed=rng)
         if self._is_relative:
             field -= self._follows_average * np.sum(self._amplitude * field)
-        return own + self._amplitude * field
+        return own + self._amplitude * field + sum(rng.standard_normal() * mode for mode in self._field.modes)
 
     def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean, variance = self._inner.read(points)
@@ -53,7 +54,7 @@ class WithSharedError(Posterior):
 
     @cached_property
     def _amplitude(self) -> FloatArray:
-        sigma = self._field.sigma.astype(float) * self._grid.inside
+        sigma = self._field.sigma_without_modes * self._grid.inside
         amplitude = sigma
         for _ in range(_MOST_ROUNDS if self._is_relative else 0):
             with_sum = self._correlate(amplitude)

@@ -103,4 +103,4 @@ def _field_of(term: DataTerm, weights: FloatArray, shape: tuple[int, int], offse
     weight = (term.evidence.rows.power(2).T @ weights).reshape(shape)
     # Cells between the data share their error too, until any real datum says otherwise.
     weight += (sigma > 0) * 1e-6 * np.mean(weight[weight > 0])
-    return SharedField.of(sigma, weight, error.length)
+    return SharedField.of(sigma, weight, error.length, [np.nan_to_num(mode) for mode in term.evidence.shared_modes])

@@ -82,6 +82,7 @@ def _resample(belief: Belief, grid: Grid) -> Knowledge:
         grid.nearest(old, knowledge.shared.sigma, 0),
         grid.nearest(old, knowledge.shared.log_weight, NO_WEIGHT),
         knowledge.shared.length * old.cell[0] / grid.cell[0],
+        tuple(grid.nearest(old, mode, 0) for mode in knowledge.shared.modes),
     )
     return replace(
         knowledge,

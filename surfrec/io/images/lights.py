@@ -9,7 +9,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import lights_from_ball
-from surfrec.cameras.lighting.sunlight import sun_vector
+from surfrec.cameras.sunlit.sunlight import sun_vector
 from surfrec.errors import InputError, warn
 from surfrec.io.files import about, find_in, match_name
 from surfrec.io.images.pixels import images_in, page_count, read_image, read_mask
@@ -30,10 +30,12 @@ class Frame(NamedTuple):
 
 
 class LitFrames(NamedTuple):
+    """Without a `source` of lights, the images themselves must give them."""
+
     frames: list[Frame]
-    lights: FloatArray
+    lights: FloatArray | None
     intensities: FloatArray | None
-    source: Path
+    source: Path | None
 
 
 class Lights(NamedTuple):
@@ -48,17 +50,25 @@ def find_mask(folder: Path) -> Path | None:
     return find_in(folder, r"mask\.(png|tiff?|bmp|jpe?g)", r".*[._ -]mask\.(png|tiff?|bmp|jpe?g)")
 
 
+def find_lights(folder: Path) -> Path | None:
+    return find_in(folder, r"light_directions\.txt", r".*\.lp", r"lights\.(txt|csv)")
+
+
 def frames_in(folder: Path) -> list[Frame]:
     paths = [path for path in images_in(folder) if not _NOT_A_PHOTOGRAPH.search(path.stem)]
     return [Frame(path, page) for path in paths for page in range(page_count(path) if len(paths) == 1 else 1)]
 
 
-def read_lit_frames(folder: Path, lights: Path | None, chrome: Path | None, skip: Sequence[str] = ()) -> LitFrames:
+def read_lit_frames(
+    folder: Path, lights: Path | None, chrome: Path | None, skip: Sequence[str] = (), *, has_ball: bool = False
+) -> LitFrames:
     if lights and chrome:
         raise InputError("give --lights or --chrome, not both.")
-    source = chrome or lights or find_in(folder, r"light_directions\.txt", r".*\.lp", r"lights\.(txt|csv)")
+    source = chrome or lights
+    if source is None and not has_ball:
+        source = find_lights(folder)
     if source is None:
-        raise InputError(f"{folder}: it has no light_directions.txt or .lp file. Give --lights or --chrome.")
+        return LitFrames([frame for frame in frames_in(folder) if frame.name not in skip], None, None, None)
     names, directions, intensities = Lights([], _from_ball(chrome)) if chrome else read_lights(source)
     if not names and (listing := find_in(folder, r"filenames\.txt")):
         names = read_lines(listing)

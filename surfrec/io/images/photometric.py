@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -9,16 +10,19 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
+from surfrec.cameras.lighting.photographs import ImageOnDisk
+from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError, warn
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
 from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
-from surfrec.io.images.lights import find_mask, read_lit_frames
+from surfrec.io.images.lights import Frame, find_mask, read_lit_frames
 from surfrec.io.images.pixels import read_image, turned
 from surfrec.io.images.tags import Curve, common_orientations, curve_of, exposures_of
 from surfrec.io.text import to_number
 
 _SHORTEST_POSITION = 5.0
+_MOST_BYTES_HELD = 3e8  # more wait in a temporary folder
 
 
 @with_accounts
@@ -34,6 +38,9 @@ def read_photometric(
     select: Select | None = None,
     pixel: float | None = None,
     dome: float | None = None,
+    ball: Sequence[float] | None = None,
+    invert: bool = False,
+    check: bool = True,
 ) -> Photometric:
     """Read photographs and their lights, as `surfrec photometric` does.
 
@@ -44,7 +51,7 @@ def read_photometric(
     lights : path, optional
         A `.lp` file, or x, y and z on each line.
     chrome : path, optional
-        Instead, a folder of photographs of a mirror ball, with its mask.
+        Instead, a folder of photographs of a mirror ball, with its mask. It may be `folder` itself.
     mask : path, optional
         An image that is white on the subject.
     intrinsics : path, optional
@@ -57,6 +64,8 @@ def read_photometric(
         Takes the list of the photographs' paths, and returns those to use.
     pixel, dome : float, optional
         As for `cameras.Photometric`. With `pixel`, a light file that holds positions gives each lamp's distance.
+    ball, invert, check
+        As for `cameras.Photometric`. They serve where there is no light file, and `check` where there is one.
 
     Returns
     -------
@@ -69,22 +78,29 @@ def read_photometric(
     """
     folder = as_path(folder)
     skipped = [path.name for path in as_paths(skip)] if skip else []
-    lit = read_lit_frames(folder, optional_path(lights), optional_path(chrome), skipped)
+    lit = read_lit_frames(folder, optional_path(lights), optional_path(chrome), skipped, has_ball=ball is not None)
     paths = list(dict.fromkeys(frame.path for frame in lit.frames))
     if not paths:
-        raise InputError(f"{folder}: every photograph is skipped. At least three are needed.")
+        raise InputError(f"{folder}: it has no photographs, or all are skipped. At least three are needed.")
     chosen = set(selected(paths, select))
     used = [index for index, frame in enumerate(lit.frames) if frame.path in chosen]
     frames = [lit.frames[index] for index in used]
     paths = [frame.path for frame in frames]
     with stage("reading"):
-        codes = zip(frames, common_orientations(paths), strict=True)
-        images = [turned(read_image(frame.path, upright=False, page=frame.page), code) for frame, code in codes]
+        images = _images_of(frames)
     mask, curve = optional_path(mask) or find_mask(folder), _curve(gamma, paths)
+    subject = read_mask_for(mask, images[0].shape) if mask and images else None
+    if chrome and as_path(chrome).samefile(folder) and subject is not None and mask == find_mask(folder):
+        subject = ~subject  # that mask marks the ball
     intensities = None if lit.intensities is None else lit.intensities[used]
     if intensities is None or np.ptp(intensities) == 0:
         intensities = _by_exposure(paths, folder, intensities)
-    words = f"{len(frames)} images, gamma {curve}, lights of {lit.source.name}" + (f", {mask.name}" if mask else "")
+    directions, distances = None, None
+    if lit.lights is not None and lit.source is not None:
+        directions = lit.lights[used]
+        distances = _distances_of(directions, pixel, lit.source) if dome is None else None
+    source = lit.source.name if lit.source else "the images"
+    words = f"{len(frames)} images, gamma {curve}, lights of {source}" + (f", {mask.name}" if mask else "")
     tell(
         folder,
         "lit photographs",
@@ -93,16 +109,36 @@ def read_photometric(
     )
     return Photometric(
         images,
-        lit.lights[used],
-        read_mask_for(mask, images[0].shape) if mask and images else None,
+        directions,
+        subject,
         intensities=intensities,
         gamma=curve,
         intrinsics=read_intrinsics(intrinsics) if intrinsics is not None else None,
         names=[frame.name for frame in frames],
         name=str(folder),
         pixel=pixel,
-        dome=_distances_of(lit.lights[used], pixel, lit.source) if dome is None else dome,
+        dome=distances if dome is None else dome,
+        ball=ball,
+        invert=invert,
+        check=check,
     )
+
+
+def _images_of(frames: Sequence[Frame]) -> list[np.ndarray | ImageOnDisk]:
+    codes = common_orientations([frame.path for frame in frames])
+    readers = [
+        partial(_read_turned, frame.path.absolute(), frame.page, code)
+        for frame, code in zip(frames, codes, strict=True)
+    ]
+    first = readers[0]()
+    if first.nbytes * len(frames) <= _MOST_BYTES_HELD:
+        return [first, *(read() for read in readers[1:])]
+    store = Store(None)
+    return [ImageOnDisk(store, str(index), read) for index, read in enumerate(readers)]
+
+
+def _read_turned(path: Path, page: int, orientation: int) -> np.ndarray:
+    return turned(read_image(path, upright=False, page=page), orientation)
 
 
 def _distances_of(lights: FloatArray, pixel: float | None, source: Path) -> FloatArray | None:

@@ -53,7 +53,10 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
     for index, record in enumerate(records):
         prefix = f"group_{index}_"
         own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        length = record["shared_length"]
+        modes = {name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])}
+        shared = None
+        if length := record["shared_length"]:
+            shared = SharedField(own["shared_sigma"], own["shared_log_weight"], length, tuple(modes.values()))
         groups.append(
             Group(
                 data=data_from_arrays(own, size),
@@ -65,8 +68,8 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
                 merged=tuple(record["merged"]),
                 control=tuple(record.get("control", ())),
                 adds_to_sigma=record.get("adds_to_sigma", False),
-                modes={name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])},
-                shared=SharedField(own["shared_sigma"], own["shared_log_weight"], length) if length else None,
+                modes=modes,
+                shared=shared,
                 **{name: np.array(record[name], float).reshape(shape) for name, shape in _CORRECTIONS.items()},
             )
         )

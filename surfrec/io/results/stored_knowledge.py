@@ -47,6 +47,8 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
     arrays |= {f"layer_{name}": layer for name, layer in knowledge.layers.items()}
     if shared:
         arrays |= {"shared_sigma": shared.sigma, "shared_log_weight": shared.log_weight}
+    if shared and shared.modes:
+        arrays["shared_modes"] = np.array(shared.modes)
     if cosines:
         arrays |= {"cosine_variance": cosines.variance, "cosine_noise": cosines.noise_shape}
     write_arrays(path, header, arrays)
@@ -63,7 +65,8 @@ def read_knowledge(path: Path) -> Knowledge:
             raise ValueError("its arrays do not fit each other")
         shared = cosines = None
         if header["shared_length"]:
-            shared = SharedField(arrays["shared_sigma"], arrays["shared_log_weight"], header["shared_length"])
+            modes = tuple(arrays.get("shared_modes", ()))
+            shared = SharedField(arrays["shared_sigma"], arrays["shared_log_weight"], header["shared_length"], modes)
         if "cosine_variance" in arrays:
             cosines = CosineModel(arrays["cosine_variance"], arrays["cosine_noise"])
         return Knowledge(

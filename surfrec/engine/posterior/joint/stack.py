@@ -28,7 +28,7 @@ def field_of(group: Group, surface: Model, grid: Grid) -> Model:
     model = field_model(group.prior, surface, grid)
     if group.shared is None:
         return model
-    variance = on_nodes((group.shared.sigma / group.prior.sigma).astype(float) ** 2, model.pyramid)
+    variance = on_nodes((group.shared.sigma_without_modes / group.prior.sigma) ** 2, model.pyramid)
     return model.with_roughness(np.log(np.maximum(variance, 1e-6)), finest=True)
 
 

@@ -179,7 +179,8 @@ def _as_images(knowledge: Knowledge, sources: Sequence[Source]) -> Knowledge:
     assert shared is not None
     typical = float(np.sqrt(np.mean(np.square(shared.sigma[grid.inside], dtype=float))))
     stated = SourceError(sigma=typical, length=shared.length * grid.spacing[0])
-    group = replace(Group.of(knowledge.data, stated, sources, grid, pyramid), shared=shared)
+    modes = {f"mode_{number}": mode for number, mode in enumerate(shared.modes, 1)}
+    group = replace(Group.of(knowledge.data, stated, sources, grid, pyramid), shared=shared, modes=modes)
     return replace(knowledge, data=DataFactor.empty(pyramid.size), shared=None, groups=(*knowledge.groups, group))
 
 

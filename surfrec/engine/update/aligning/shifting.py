@@ -115,7 +115,7 @@ def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> 
     if shared is not None:
         sigma = moved(shared.sigma)
         sigma[sigma == 0] = shared.sigma.max()  # it came from beyond the mask, where nothing was seen
-        shared = replace(shared, sigma=sigma * knowledge.grid.inside, log_weight=moved(shared.log_weight))
+        shared = replace(shared, sigma=sigma * knowledge.grid.inside, log_weight=moved(shared.log_weight), modes=())
     layers = {name: moved(layer, "constant") for name, layer in knowledge.layers.items()}
     return replace(knowledge, groups=tuple(groups), shared=shared, layers=layers)
 

@@ -3,13 +3,19 @@
 import numpy as np
 from scipy import sparse
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.grid import Grid
 from surfrec.rows import differences
 
-_VALLEY, _STEEP = 0.06, 0.5  # radians of bend and of slope from which an edge may hide a jump
 _GRAZING = 0.01  # the least cosine between a normal and the line of sight
 _ACROSS, _DOWN = 0, 1
+
+
+def lines_of_sight(grid: Grid, rows: IntArray, columns: IntArray) -> FloatArray:
+    """Return vectors from these cells toward the camera, with a z of 1. An orthographic view has one for all."""
+    if grid.view is None:
+        return np.array([[0.0, 0, 1]])
+    return grid.view.rays(*grid.coordinates(rows, columns)) * [-1, 1, 1]
 
 
 class Steps:
@@ -37,48 +43,42 @@ class Steps:
         self.second = np.concatenate([number[:, 1:][across], number[1:][down]])
         self.axis = np.repeat(np.array([_ACROSS, _DOWN], np.int8), [across.sum(), down.sum()])
 
-        if grid.view is None:
-            self.focal, self._sight = 1.0, np.array([[0.0, 0, 1]])
-        else:
-            self.focal = float(grid.view.matrix[0, 0] / grid.cell[0])
-            self._sight = grid.view.rays(*grid.coordinates(*self.positions.T)) * [-1, 1, 1]
+        self.focal = 1.0 if grid.view is None else float(grid.view.matrix[0, 0] / grid.cell[0])
+        self._sight = lines_of_sight(grid, *self.positions.T)
         self.facing = np.maximum(np.sum(self.normals * self._sight, axis=1), _GRAZING)
-        self.values = self.of(self.normals)
+        self.values = self.on_arcs(self.normals)
 
     @property
     def pixels(self) -> int:
         return len(self.positions)
 
-    def of(self, normals: FloatArray) -> FloatArray:
-        """Return the steps that these normals, one for each pixel inside, imply by the trapezoid rule."""
-        return (self._along_planes(normals[self.first]) + self._along_planes(normals[self.second])) / 2
+    def on_arcs(self, normals: FloatArray) -> FloatArray:
+        """Return the steps that these normals, one for each pixel inside, imply if each step is a circular arc."""
+        return self._along_planes((normals[self.first] + normals[self.second]) / 2)
 
-    def on_arcs(self) -> FloatArray:
-        """Return the steps if each were a circular arc. Where the two rules differ, pixels are too coarse to tell."""
-        return self._along_planes((self.normals[self.first] + self.normals[self.second]) / 2)
+    def by_trapezoids(self) -> FloatArray:
+        """Return the steps by the trapezoid rule. Where the two rules differ, pixels are too coarse to tell."""
+        return (self._along_planes(self.normals[self.first]) + self._along_planes(self.normals[self.second])) / 2
 
     def bends(self) -> FloatArray:
         """Return the angle, roughly, between the normals at the two ends of each step."""
         return np.linalg.norm(self.normals[self.first] - self.normals[self.second], axis=1)
 
-    def hidden_jumps(self) -> FloatArray:
-        """Rate each step, from −1 to 1, by how much it looks like an occluding edge that pixels have blurred.
-
-        There a steep slope ends in a sharp valley, and a jump could only go on in that slope's direction.
-        """
-        before = np.arctan(self._along_planes(self.normals[self.first]))
-        after = np.arctan(self._along_planes(self.normals[self.second]))
-        steeper = np.where(np.abs(before) > np.abs(after), before, after)
-        valley = (after - before - _VALLEY).clip(0, 1)
-        steepness = (2 * (np.abs(steeper) - _STEEP)).clip(0, 1)
-        return np.sign(steeper) * valley * steepness
+    def angles(self) -> tuple[FloatArray, FloatArray]:
+        """Return the slope along each step, in radians, at its first end and at its second."""
+        before, after = (np.arctan(self._along_planes(self.normals[end])) for end in (self.first, self.second))
+        return before, after
 
     def rises(self, surface: FloatArray) -> FloatArray:
         """Return the steps that a surface, with one value for each pixel inside, really takes."""
         return surface[self.second] - surface[self.first]
 
+    def between_pixels(self) -> sparse.csr_array:
+        """Return the same differences as rows over the pixels inside."""
+        return differences(self.first, self.second, self.pixels)
+
     def rows(self) -> sparse.csr_array:
-        """Return the same differences as rows over the grid's cells."""
+        """Return them as rows over the grid's cells."""
         cells = np.flatnonzero(self.inside)
         return differences(cells[self.first], cells[self.second], self._grid.size)
 
@@ -86,6 +86,13 @@ class Steps:
         full = np.full(self._grid.shape, np.nan)
         full[self.inside] = values
         return full
+
+    def by_axis(self, values: FloatArray) -> FloatArray:
+        """Return (2, rows, columns) around the subject: the steps' values across and down, at their first pixels."""
+        places = self.positions - self.positions.min(axis=0)
+        rasters = np.full((2, *places.max(axis=0) + 1), np.nan, np.float32)
+        rasters[(self.axis, *places[self.first].T)] = values
+        return rasters
 
     def _along_planes(self, normals: FloatArray) -> FloatArray:
         """Return the steps along planes with these normals, one for each step."""

@@ -1,0 +1,94 @@
+"""Cast shadows as measurements of height.
+
+The ray that grazes the caster ends at the shadow's tip. So the caster is higher than the tip by the shadow's length
+times the tangent of the light's elevation, whatever lies between them (Daum and Dudek 1998).
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel
+
+_RUN = 2  # pixels on each side of a tip that must be clearly dark, and clearly lit
+_FACING = 0.2  # the cosine of the incidence, below which ground is too dim to show a shadow
+_CASTER_FACING = 0.15
+_SMOOTH, _CORNER = 0.4, 0.3  # radians between normals: at most around a tip, and at least at a sharp caster
+_GRAZED = 0.25  # the cosine of the incidence that a round caster must fall to
+
+
+class Shadows(NamedTuple):
+    """For each line through a shadow: the cells of its tip and its caster, and how much higher that is, in cells."""
+
+    tips: IntArray
+    casters: IntArray
+    rises: FloatArray
+
+    @classmethod
+    def joined(cls, parts: Sequence["Shadows"]) -> "Shadows":
+        nothing = cls(np.zeros(0, int), np.zeros(0, int), np.zeros(0))
+        return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
+
+
+def find_shadows(lit: FloatArray, cosine: FloatArray, normals: FloatArray, toward: FloatArray) -> Shadows:
+    """Trace each shadow of one image from its tip toward the light.
+
+    `lit` is each pixel's brightness over what its normal would give, and `cosine` is that of the incidence.
+    `toward` points to the light in cells: right, up and in height.
+    """
+    reach = float(np.hypot(toward[0], toward[1]))
+    casters = np.full(lit.shape, -1)
+    if reach > 0:
+        lit, cosine, normals = (np.ascontiguousarray(each, np.float32) for each in (lit, cosine, normals))
+        _trace(lit, cosine, normals, toward[0] / reach, toward[1] / reach, casters)
+    tips = np.flatnonzero(casters >= 0)
+    casters = casters.ravel()[tips]
+    down, right = np.subtract(np.divmod(casters, lit.shape[1]), np.divmod(tips, lit.shape[1]))
+    lengths = (right * toward[0] - down * toward[1]) / max(reach, 1e-9) - 0.5  # the tip's own pixel is lit
+    return Shadows(tips, casters, lengths * toward[2] / max(reach, 1e-9))
+
+
+@kernel
+def _angle(normals: FloatArray, i: int, j: int, k: int, m: int) -> float:
+    square = 0.0
+    for axis in range(3):
+        square += (normals[i, j, axis] - normals[k, m, axis]) ** 2
+    return np.sqrt(square)
+
+
+@kernel
+def _is_tip(lit: FloatArray, cosine: FloatArray, normals: FloatArray, i: int, j: int, right: float, up: float) -> bool:
+    """Smooth ground that faces the light turns from lit to dark here. At an edge, the shadow may go on unseen."""
+    darkest, brightest = 1.0, 0.0
+    for step in range(1 - _RUN, _RUN + 1):
+        k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
+        if not cosine[k, m] > _FACING or (lit[k, m] >= 0.5) != (step <= 0) or _angle(normals, i, j, k, m) > _SMOOTH:
+            return False
+        darkest, brightest = min(darkest, lit[k, m]), max(brightest, lit[k, m])
+    return darkest <= 0.25 and brightest >= 0.75
+
+
+@kernel
+def _trace(
+    lit: FloatArray, cosine: FloatArray, normals: FloatArray, right: float, up: float, casters: IntArray
+) -> None:
+    """A shadow counts if it begins where the light grazes, or at a corner. Else something unseen or aloft casts it."""
+    rows, columns = lit.shape
+    for i in range(_RUN, rows - _RUN):
+        for j in range(_RUN, columns - _RUN):
+            if not (lit[i, j] >= 0.5 and _is_tip(lit, cosine, normals, i, j, right, up)):
+                continue
+            least_facing, sharpest, last_row, last_column = 1.0, 0.0, i, j  # of the last few pixels
+            for step in range(_RUN + 1, rows + columns):
+                k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
+                if not (0 <= k < rows and 0 <= m < columns) or np.isnan(cosine[k, m]):
+                    break
+                least_facing = min(cosine[k, m], least_facing + 0.1)
+                sharpest = max(_angle(normals, k, m, last_row, last_column), 0.8 * sharpest)
+                last_row, last_column = k, m
+                if 0.6 < lit[k, m] < 1.4 and cosine[k, m] > _CASTER_FACING:
+                    if least_facing < _GRAZED or sharpest > _CORNER:
+                        casters[i, j] = k * columns + m
+                    break

@@ -1,0 +1,1 @@
+"""From normals to a surface: steps, jumps, and the doubt in both."""

@@ -1,0 +1,88 @@
+"""Fit a surface to a field of normals: the whole subject with its doubt, or a part that follows that."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras.slopes.curl import NormalErrors, learn_normal_errors
+from surfrec.cameras.slopes.doubt import Doubt, doubt_in
+from surfrec.cameras.slopes.edges import expect_steps
+from surfrec.cameras.slopes.integration import Integrator, Ties
+from surfrec.cameras.slopes.normal_fields import NormalField
+from surfrec.cameras.slopes.steps import Steps
+from surfrec.grid import Grid
+from surfrec.rows import differences, pick_cells
+
+_WORK = 1.2e6  # pixels times rounds
+_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 25
+# Radians of white noise against which edges are weighed: the least, and that of blurred normals.
+_LEAST_NOISE, _BLURRED_NOISE = 0.003, 0.03
+_STIFFENING = 0.1  # the share of the smooth errors' `as_white` that holds creases closed
+_SHADOW_SIGMA, _SHADOW_TOLERANCE = 1.0, 2.0  # pixels
+_SHADOW_EXCESS = 0.5  # pixels by which a shadow overstates a rise, as its caster is found past the grazing point
+_FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that
+
+
+class WholeFit(NamedTuple):
+    """`stiffness` is the noise in radians against which edges were weighed."""
+
+    grid: Grid
+    fitted: Integrator
+    stiffness: float
+    errors: NormalErrors
+    doubt: Doubt
+
+
+def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
+    rng, width = np.random.default_rng(0), steps.pixels**0.5
+    fitted = _integrator(field, steps, width, _shadow_ties(field, steps))
+    errors = learn_normal_errors(steps, fitted.expected, rng)
+    stiffness = _BLURRED_NOISE
+    if not field.blurred:
+        errors = errors._replace(white=max(errors.white, _stated_noise(field)))
+        stiffness = max(_LEAST_NOISE, errors.white, _STIFFENING * errors.as_white)
+    fitted.fit(stiffness, _rounds(steps))
+    return WholeFit(grid, fitted, stiffness, errors, doubt_in(fitted, field, errors, rng))
+
+
+def fit_part(field: NormalField, steps: Steps, rough: FloatArray, whole: WholeFit, ratio: float) -> Integrator:
+    """`rough` is the whole subject's surface at the pixels inside, and `ratio` is how many make one of its cells."""
+    known = np.flatnonzero(np.isfinite(rough))
+    ties = Ties(pick_cells(known, steps.pixels), rough[known], _FOLLOWING * ratio * whole.stiffness, 2 * ratio)
+    fitted = _integrator(field, steps, ratio * whole.fitted.steps.pixels**0.5, ties)
+    fitted.fit(whole.stiffness, _FEWEST_ROUNDS)
+    return fitted
+
+
+def rough_heights(field: NormalField, grid: Grid) -> FloatArray:
+    """Return the surface in cells, averaging 0, and NaN where there is no normal."""
+    steps = Steps(field.normals, grid)
+    if not len(steps.values):
+        return steps.raster(np.zeros(steps.pixels))
+    fitted = _integrator(field, steps, steps.pixels**0.5, _shadow_ties(field, steps))
+    fitted.fit(_BLURRED_NOISE, _FEWEST_ROUNDS)
+    return steps.raster(fitted.surface - fitted.surface.mean())
+
+
+def _integrator(field: NormalField, steps: Steps, width: float, ties: Ties | None) -> Integrator:
+    noise = np.broadcast_to(1.0 if field.noise is None else field.noise, steps.inside.shape)[steps.inside] + 1e-9
+    return Integrator(
+        steps, expect_steps(steps, (noise / np.median(noise)).clip(0.3), width, blurred=field.blurred), ties
+    )
+
+
+def _stated_noise(field: NormalField) -> float:
+    return 0.0 if field.noise is None else float(np.nanmedian(field.noise))
+
+
+def _rounds(steps: Steps) -> int:
+    return int(np.clip(_WORK / steps.pixels, _FEWEST_ROUNDS, _MOST_ROUNDS))
+
+
+def _shadow_ties(field: NormalField, steps: Steps) -> Ties | None:
+    if field.shadows is None or not len(field.shadows.tips):
+        return None
+    number = np.cumsum(steps.inside) - 1
+    rows = differences(number[field.shadows.tips], number[field.shadows.casters], steps.pixels)
+    return Ties(rows, field.shadows.rises - _SHADOW_EXCESS, _SHADOW_SIGMA, _SHADOW_TOLERANCE)

@@ -1,0 +1,1 @@
+"""Terrain under the sun: its brightness, and how images of it were exposed."""
