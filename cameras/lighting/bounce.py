@@ -44,6 +44,11 @@ def albedo_scale(albedo: FloatArray, unlit: FloatArray, bounced: FloatArray) -> 
     return float((weight * measured + (1 - weight) * _USUAL_ALBEDO) / bright)
 
 
+def without_bounce(brightness: FloatArray, bounced: FloatArray) -> FloatArray:
+    """Return the direct light. A little always stays, so that a wrong shape cannot blacken a pixel."""
+    return np.maximum(brightness - bounced, 0.1 * brightness)
+
+
 @kernel
 def _shoot(
     begin: int,

@@ -9,10 +9,11 @@ from dataclasses import replace
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.cameras.lighting.bounce import albedo_scale, incoming_light
+from surfrec.cameras.lighting.bounce import albedo_scale, incoming_light, without_bounce
+from surfrec.cameras.lighting.distortion import find_distortion
 from surfrec.cameras.lighting.lamps import Lamps, flatness
 from surfrec.cameras.lighting.material import FoundMaterial, find_material
-from surfrec.cameras.lighting.refining import LAMPS_TO_REFINE, hidden_distortions, refine_lamps
+from surfrec.cameras.lighting.refining import LAMPS_TO_REFINE, refine_lamps
 from surfrec.cameras.lighting.reflectance import Material, PixelFit, Shots, fit_pixels
 from surfrec.cameras.shadows import Shadows, find_shadows
 from surfrec.cameras.slopes.fitting import rough_heights
@@ -25,6 +26,7 @@ _LEAST_SLANT = 0.2  # a lamp that is nearer the camera casts shadows too short t
 # Lamps that are taken for distant may be this many of the subject's widths away, unless that fits worse by this share.
 _NEAR, _UNSEEN = 10.0, 0.05
 _FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
+_HALF_DOUBT = 0.35  # of what each half of the lamps would change
 _BOUNCE_DOUBT = 0.5  # of the correction
 
 
@@ -54,6 +56,9 @@ class Calibration:
                 self._bounced_light = self._find_bounced_light(colours, heights)
                 self._correct_lamps_and_material()
             self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
+        distortion, self._distortions = find_distortion(given, self.lamps, self.raster(self.fit.normals))
+        self.lamps = self.lamps.mapped(np.linalg.inv(distortion).T)
+        self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
 
     def field(self) -> NormalField:
         normals = self.raster(self.fit.normals)
@@ -67,23 +72,19 @@ class Calibration:
         def toward(other: Shots, of: Material, share: float) -> FloatArray:
             return self.raster(unit_normals(normals + share * (fit_pixels(other, of, normals).normals - normals)))
 
-        for distortion in (*hidden_distortions(self._given, self.lamps), *distortions):
+        for distortion in (*self._distortions, *distortions):
             yield self.raster(unit_normals(normals + normals @ distortion.T))
         for rival in self.material.rivals:
             yield toward(shots, rival, 1.0)
         yield toward(self.lamps.shine_on(self._grey, self.grid, self._cells), material, _BOUNCE_DOUBT)
         yield self.raster(unit_normals(normals * (1 + _FLATTENING * (1 - normals[:, 2:]) * [1, 1, 0])))
         if self.lamps.distances is None:
-            width = len(self._cells) ** 0.5 * self.grid.cell[0] / self.lamps.grid.cell[0]
-            near = replace(self.lamps, distances=np.full(len(self.lamps.powers), _NEAR * width))
-            fit = fit_pixels(near.shine_on(self._direct(), self.grid, self._cells), material, normals)
-            worse = np.nanmean(fit.loss) / (np.nanmean(self.fit.loss) + 1e-9) - 1
-            yield self.raster(unit_normals(normals + (fit.normals - normals) / max(worse / _UNSEEN, 1) ** 0.5))
+            yield from (self.raster(unit_normals(normals + change)) for change in self._changes_if_lamps_are_near())
         # Whatever of gloss and shadow the model misses, it misses differently on the two sides of the rig.
         halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(self.lamps.directions[:, axis]), 2)]
         for half in halves:
             if flatness(self.lamps.directions[half]) > 0.02:
-                yield toward(shots.only(half), material, 0.5)
+                yield toward(shots.only(half), material, _HALF_DOUBT)
 
     def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
         """Return (cells, lamps): the share of the albedo that bounced light adds, at some cells of another grid."""
@@ -96,8 +97,20 @@ class Calibration:
         full[self.grid.inside] = values
         return full
 
+    def _changes_if_lamps_are_near(self) -> list[FloatArray]:
+        """Near lamps leave a bowl, and a tilt as well unless their directions were taken at the subject's middle."""
+        width = len(self._cells) ** 0.5 * self.grid.cell[0] / self.lamps.grid.cell[0]
+        near = replace(self.lamps, distances=np.full(len(self.lamps.powers), _NEAR * width))
+        fit = fit_pixels(
+            near.shine_on(self._direct(), self.grid, self._cells), self.material.likeliest, self.fit.normals
+        )
+        worse = np.nanmean(fit.loss) / (np.nanmean(self.fit.loss) + 1e-9) - 1
+        bowl = (fit.normals - self.fit.normals) / max(worse / _UNSEEN, 1) ** 0.5
+        tilt = np.nanmedian(np.abs(bowl[:, :2]))
+        return [bowl, *(tilt * self.fit.normals[:, 2:] * axis for axis in np.eye(2, 3))]
+
     def _direct(self, some: slice = slice(None)) -> FloatArray:
-        return np.maximum(self._grey[some] - self._bounced_light[some], 0)
+        return without_bounce(self._grey[some], self._bounced_light[some])
 
     def _shots(self, some: slice = slice(None)) -> Shots:
         return self.lamps.shine_on(self._direct(some), self.grid, self._cells[some])

@@ -34,6 +34,12 @@ class Lamps:
         distances = None if self.distances is None else self.distances[chosen]
         return replace(self, directions=self.directions[chosen], powers=self.powers[chosen], distances=distances)
 
+    def mapped(self, matrix: FloatArray) -> "Lamps":
+        """Return the lamps after a matrix acts on each direction times its power."""
+        vectors = self.directions @ matrix.T
+        lengths = np.linalg.norm(vectors, axis=1)
+        return replace(self, directions=vectors / lengths[:, None], powers=self.powers * lengths)
+
     def shine_on(self, brightness: FloatArray, grid: Grid, cells: IntArray) -> Shots:
         """Return a brightness, (cells, lamps), as if each lamp were equally strong everywhere, with its directions."""
         lights, strengths = self.at(grid, cells)

@@ -12,9 +12,9 @@ from surfrec.cameras.lighting.lamps import Lamps
 from surfrec.cameras.lighting.reflectance import Material, fit_pixels
 from surfrec.grid import Grid
 
-_PRIOR = np.array([0.05, 0.025, 0.025])  # sigmas of a lamp's log power, and of its two turns in radians
+LAMP_ERRORS = np.array([0.05, 0.025, 0.025])  # sigmas of a lamp's log power, and of its two turns in radians
 LAMPS_TO_REFINE = 6
-_ROUNDS = 4
+_ROUNDS, _FREE_ROUNDS = 4, 2
 _OUTLIER = 2.5  # sigmas, at which a residual counts half
 _WELL_LIT = 0.15  # the cosine of the incidence; nearer the shadow, Lambert's law fails
 _REGIONS = 4  # along each side of the view. Residuals that are alike within one count as one
@@ -26,17 +26,18 @@ def refine_lamps(
     given: Lamps, lamps: Lamps, brightness: FloatArray, grid: Grid, cells: IntArray, material: Material
 ) -> Lamps:
     """Go on from `lamps`, with the `given` ones as the prior. `brightness` is (cells, lamps)."""
-    sideways = _sideways(given.directions)
+    sideways = sideways_of(given.directions)
     turns = np.einsum("lai,li->la", sideways, lamps.directions)
     changes = np.column_stack([np.log(lamps.powers / given.powers), turns])
-    prior, trends = np.tile(_PRIOR, len(changes)) ** -2, _trends(given.directions)
+    prior, trends = np.tile(LAMP_ERRORS, len(changes)) ** -2, _trends(given.directions)
 
     def changed(by: FloatArray) -> Lamps:
         directions = given.directions + np.einsum("la,lai->li", by[:, 1:], sideways)
         directions /= np.linalg.norm(directions, axis=1, keepdims=True)
         return replace(lamps, directions=directions, powers=given.powers * np.exp(by[:, 0]))
 
-    for _ in range(_ROUNDS):
+    feigned = 0.0
+    for done in range(_ROUNDS):
         lights, strengths = changed(changes).at(grid, cells)
         fit = fit_pixels(changed(changes).shine_on(brightness, grid, cells), material)
 
@@ -52,32 +53,15 @@ def refine_lamps(
             break
         information, pull = _without_pixels(lights, slopes, residuals)
         sharing, patterns = _patterns_in(residuals, cells, grid)
-        information, pull = _without(_TRENDS * patterns * trends, information / sharing, pull / sharing)
+        if done == _FREE_ROUNDS:  # what stays once the lamps have had their way is the material's fault
+            feigned = _TRENDS * patterns
+        information, pull = _without(feigned * trends, information / sharing, pull / sharing)
         step = np.linalg.solve(information + np.diag(prior), pull - prior * changes.ravel())
         changes = changes + step.reshape(changes.shape)
     return changed(changes)
 
 
-def hidden_distortions(given: Lamps, refined: Lamps) -> FloatArray:
-    """Return (9, 3, 3): independent ways in which the lamps' errors may distort all normals, each at one sigma.
-
-    An error that one matrix makes of all the lamps leaves no residual, as its inverse on the normals undoes it.
-    It is as large as the errors that did show. With too few lamps none shows, and the prior stands.
-    """
-    directions, sigmas = given.directions, _PRIOR
-    if len(directions) >= LAMPS_TO_REFINE:
-        freedom = len(directions) - 3
-        of_power = np.sqrt(np.sum(np.log(refined.powers / given.powers) ** 2) / freedom)
-        of_turns = np.sqrt(np.sum((refined.directions - directions) ** 2) / (2 * freedom))
-        sigmas = np.array([of_power, of_turns, of_turns])
-    inverse = np.linalg.pinv(directions).T
-    errors = sigmas[:, None] * np.concatenate([directions[:, None], _sideways(directions)], axis=1)
-    maps = np.einsum("li,laj->laij", inverse, errors).reshape(-1, 9)
-    _, sizes, ways = np.linalg.svd(maps, full_matrices=False)
-    return (sizes[:, None] * ways).reshape(-1, 3, 3)
-
-
-def _sideways(directions: FloatArray) -> FloatArray:
+def sideways_of(directions: FloatArray) -> FloatArray:
     """Return (lamps, 2, 3): two unit vectors across each direction."""
     return np.array([np.linalg.svd(each[None])[2][1:] for each in directions])
 
@@ -102,7 +86,7 @@ def _trends(directions: FloatArray) -> FloatArray:
     x, y, z = directions.T
     smooth = np.column_stack([np.ones(len(x)), x, y, z, x * x, x * y, y * y, x * z, y * z])
     ways = np.zeros((len(x), 3, 4))
-    ways[:, 0, 0], ways[:, 1:, 1:] = 1, _sideways(directions)
+    ways[:, 0, 0], ways[:, 1:, 1:] = 1, sideways_of(directions)
     return np.einsum("law,ls->laws", ways, smooth).reshape(3 * len(x), -1)
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import resampled
+from surfrec.cameras.lighting.bounce import without_bounce
 from surfrec.cameras.lighting.calibration import Calibration, tinted
 from surfrec.cameras.lighting.photographs import Photographs
 from surfrec.cameras.lighting.reflectance import fit_pixels
@@ -51,7 +52,7 @@ def _fit(colours: FloatArray, grid: Grid, inside: np.ndarray, calibration: Calib
     """Return (cells, 7): the normal, its sigma and the albedo. Bounced light is taken from the overview's cells."""
     cells, grey, material = np.flatnonzero(inside), colours.mean(axis=2), calibration.material.likeliest
     fit = fit_pixels(calibration.lamps.shine_on(grey, grid, cells), material)
-    direct = grey - fit.albedo[:, None].astype(np.float32) * calibration.bounced_at(grid, inside)
-    fit = fit_pixels(calibration.lamps.shine_on(np.maximum(direct, 0), grid, cells), material, fit.normals)
+    direct = without_bounce(grey, fit.albedo[:, None].astype(np.float32) * calibration.bounced_at(grid, inside))
+    fit = fit_pixels(calibration.lamps.shine_on(direct, grid, cells), material, fit.normals)
     fit.normals[~(fit.albedo > 1e-20)] = np.nan
     return np.column_stack([fit.normals, fit.sigma, tinted(fit, colours)])

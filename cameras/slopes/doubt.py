@@ -53,7 +53,7 @@ def _moves(
 
     opening = _OPEN_JUMP * width * _may_be_open(fitted)
     causes = [
-        (fitted, expected.onward * expected.edge),
+        (fitted, expected.onward * expected.edge_sigma),
         (fitted, _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT)),
     ]
     if opening.any():
