@@ -42,7 +42,7 @@ def best(work: Callable[[], object], runs: int = 3) -> float:
     return min(times)
 
 
-def command(*words: object, runs: int = 1) -> dict[str, float]:
+def command(*words: object, runs: int = 1, result: Path | None = None) -> dict[str, float]:
     peaks = []
     with tempfile.TemporaryDirectory() as folder:
         line = [
@@ -54,7 +54,7 @@ def command(*words: object, runs: int = 1) -> dict[str, float]:
             "surfrec",
             *map(str, words),
             "-o",
-            f"{folder}/r",
+            str(result or f"{folder}/r"),
             "--no-pictures",
             "-q",
         ]
@@ -213,6 +213,35 @@ def photometric(folder: Path) -> dict[str, float]:
     return command("photometric", folder)
 
 
+def dome(folder: Path, shape: tuple[int, int] = (4000, 6000)) -> dict[str, float]:
+    """48 photographs of 24 megapixels, which are written to the folder, and the result beside them."""
+    relief = write_dome(folder / "photographs", shape)
+    figures = command("photometric", folder / "photographs", result=folder / "result")
+    heights, sigma = (Raster(folder / "result" / f"{name}.tif").read() for name in ("height", "sigma"))
+    found = {"RMSE": np.std(heights - relief), "relief": relief.std(), "median sigma": np.median(sigma)}
+    return figures | found | {"RMSE of steps": np.std(np.diff(heights - relief))}
+
+
+def write_dome(folder: Path, shape: tuple[int, int]) -> np.ndarray:
+    """Return the heights of a matte relief, of which JPEGs and a light file are written."""
+    from PIL import Image
+
+    folder.mkdir(parents=True, exist_ok=True)
+    relief = priors.Matern(60, 600, 1.2).sample(Grid(shape), seed=0)
+    normals = cameras.render.normals(relief).astype(np.float32)
+    paint = 0.4 + 0.1 * np.tanh(priors.Exponential(1, 50).sample(Grid(shape), seed=1)).astype(np.float32)
+    up, around, lines = np.linspace(0.95, 0.45, 48), 2.4 * np.arange(48), []
+    for index, light in enumerate(np.array([np.cos(around), np.sin(around), up / np.sqrt(1 - up**2)], np.float32).T):
+        linear = paint * (normals @ (light / np.linalg.norm(light))).clip(0)
+        encoded = np.where(linear < 0.0031308, 12.92 * linear, 1.055 * linear ** (1 / 2.4) - 0.055)
+        Image.fromarray(np.rint(255 * encoded).astype(np.uint8)).convert("RGB").save(
+            folder / f"{index}.jpg", quality=95
+        )
+        lines.append(f"{index}.jpg {light[0]} {light[1]} {light[2]}\n")
+    (folder / "lights.lp").write_text("".join(lines))
+    return relief
+
+
 def normals(folder: Path) -> dict[str, float]:
     """The folder holds normal_map.png, mask.png and K.txt."""
     return command(
@@ -269,6 +298,7 @@ if __name__ == "__main__":
             huge,
             heaton,
             photometric,
+            dome,
             normals,
             multiview,
             flight,

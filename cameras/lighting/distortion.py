@@ -1,4 +1,4 @@
-"""The lamps' errors that leave no residual: those that one matrix makes of all, as its inverse on the normals undoes it.
+"""The lamps' errors that leave no residual: one matrix acts on all lamps, and its inverse on the normals.
 
 They are as large as the errors that did show. Most such matrices leave normals that no surface has, and so can be
 found after all. A tilt and the depth of the relief cannot (Belhumeur et al. 1999).
@@ -30,7 +30,7 @@ def find_distortion(given: Lamps, refined: Lamps, normals: FloatArray) -> tuple[
     if given.grid.view is None and len(turns) > _FEWEST:  # in perspective the curl has further terms
         curl = turns[:, 0] + turns[:, 4]
         # The axes of `turns_of` become the first two rows of the matrix's cofactors.
-        on_curl = np.zeros((len(turns), 3, 3))
+        on_curl: FloatArray = np.zeros((len(turns), 3, 3))
         on_curl[:, :, :2] = -turns.reshape(-1, 2, 3).swapaxes(1, 2)
         on_curl[:, [0, 1], [0, 1]] += curl[:, None] / 2  # so that flattening all normals earns nothing
         on_curl = on_curl.reshape(-1, 9)

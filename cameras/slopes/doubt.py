@@ -8,15 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.slopes.curl import NormalErrors, smooth_noise
+from surfrec.cameras.slopes.edges import jump_sizes
 from surfrec.cameras.slopes.integration import Integrator
 from surfrec.cameras.slopes.normal_fields import NormalField
 
 _MODES = 6
 _DRAWS, _EDGE_DRAWS = 20, 10
 _CONTOUR = 0.15  # of the subject's width: the length along which the steps of an edge err alike
-_OPEN_JUMP = 0.2  # of the subject's width: the spread of a jump at an edge that may be open
+_OPEN_JUMP = 0.7  # of the usual jump, at an edge that may be open
 _JUMP, _REACH, _BENT = 1.0, 3, 0.3  # pixels of a jump, pixels from it, and radians, that make an edge doubtful
 _MISFIT, _LARGEST_MISFIT = 3.0, 0.5  # the error over the misfit that shows, which is counted up to these pixels
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
@@ -51,7 +52,8 @@ def _moves(
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
         yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
-    opening = _OPEN_JUMP * width * _may_be_open(fitted)
+    is_open = _may_be_open(fitted)
+    opening = _OPEN_JUMP * is_open * jump_sizes(steps, is_open, width)
     causes = [
         (fitted, expected.onward * expected.edge_sigma),
         (fitted, _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT)),
@@ -64,8 +66,8 @@ def _moves(
             yield integrator.surface_of(scale * along_edges) / _EDGE_DRAWS**0.5
 
 
-def _may_be_open(fitted: Integrator) -> FloatArray:
-    """Return 1 for the steps on an edge that jumps close by.
+def _may_be_open(fitted: Integrator) -> BoolArray:
+    """Tell which steps lie on an edge that jumps close by.
 
     A fit closes an edge wherever it can, be it at one step. Only a longer stretch shows that two parts touch.
     """
@@ -75,4 +77,4 @@ def _may_be_open(fitted: Integrator) -> FloatArray:
     is_jump = np.abs(fitted.misfit + expected.onward * expected.jump) > _JUMP
     beside_jump = maximum_filter((steps.by_axis(is_jump) == 1).any(axis=0), 2 * _REACH + 1)
     row, column = (steps.positions[steps.first] - steps.positions.min(axis=0)).T
-    return 1.0 * (is_jump | (beside_jump[row, column] & (steps.bends() > _BENT)))
+    return is_jump | (beside_jump[row, column] & (steps.bends() > _BENT))

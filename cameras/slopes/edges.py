@@ -16,6 +16,7 @@ from surfrec.cameras.slopes.steps import Steps
 _GRAZING = 0.02  # added to cosines, which the pixels' width keeps from meaning less
 _PER_BEND = 0.3  # pixels of doubt for a bend of one radian that faces the camera
 _PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and bounced light round off an edge
+_GRAIN = 0.05  # radians. A shallower valley is the surface's grain
 _OCCLUDING = 5.0  # a valley over the squared cosine, from which a sharp edge hides a jump
 # The mean and the spread of a jump that nothing measures: at most these shares of the subject's width, and of the
 # length of its edge.
@@ -56,10 +57,11 @@ def expect_steps(steps: Steps, relative_noise: FloatArray, width: float, *, blur
 
     edge, jump = _PER_BEND * steps.bends() ** 1.5 / cosine**2, np.zeros(len(valley))
     if blurred:
-        edge += _PER_BLURRED_VALLEY * (valley + _largest_in_line(steps, valley)) / 2 / cosine**3
+        nearby = (valley + _largest_in_line(steps, valley)) / 2
+        edge += _PER_BLURRED_VALLEY * nearby**2 / (nearby + _GRAIN) / cosine**3
     else:
         odds = (valley / cosine**2 / _OCCLUDING).astype(float) ** 8
-        jump = odds / (1 + odds) * np.minimum(_JUMP * width, _JUMP_PER_LENGTH * _lengths_of_edges(steps, odds > 0.1))
+        jump = odds / (1 + odds) * jump_sizes(steps, odds > 0.1, width)
     return ExpectedSteps(
         values=steps.values + np.sign(steeper) * jump,
         per_radian=np.maximum(relative_noise[steps.first], relative_noise[steps.second]) / cosine**1.5,
@@ -69,14 +71,14 @@ def expect_steps(steps: Steps, relative_noise: FloatArray, width: float, *, blur
     )
 
 
-def _lengths_of_edges(steps: Steps, is_edge: BoolArray) -> FloatArray:
-    """Return, for each step, how many steps make the connected edge that it touches."""
+def jump_sizes(steps: Steps, is_edge: BoolArray, width: float) -> FloatArray:
+    """Return, for each step, the size of a jump at the connected edge that it touches."""
     from scipy.ndimage import label
 
     marked = np.zeros(steps.pixels, bool)
     marked[steps.first[is_edge]] = marked[steps.second[is_edge]] = True
     edges = label(steps.raster(marked) == 1, np.ones((3, 3)))[0][steps.inside][steps.first]
-    return np.bincount(edges, is_edge)[edges]
+    return np.minimum(_JUMP * width, _JUMP_PER_LENGTH * np.bincount(edges, is_edge)[edges])
 
 
 def _largest_in_line(steps: Steps, values: FloatArray) -> FloatArray:

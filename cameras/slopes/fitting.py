@@ -14,14 +14,21 @@ from surfrec.cameras.slopes.steps import Steps
 from surfrec.grid import Grid
 from surfrec.rows import differences, pick_cells
 
-_WORK = 1.2e6  # pixels times rounds
+_WORK = 5e5  # pixels times rounds
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 25
-# Radians of white noise against which edges are weighed: the least, and that of blurred normals.
-_LEAST_NOISE, _BLURRED_NOISE = 0.003, 0.03
-_STIFFENING = 0.1  # the share of the smooth errors' `as_white` that holds creases closed
 _SHADOW_SIGMA, _SHADOW_TOLERANCE = 1.0, 2.0  # pixels
 _SHADOW_EXCESS = 0.5  # pixels by which a shadow overstates a rise, as its caster is found past the grazing point
 _FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that
+
+
+class _Holding(NamedTuple):
+    """Edges are weighed against a white noise. Smooth errors must count in it, or their misfit gathers into cracks."""
+
+    least_noise: float  # radians
+    share: float  # of the errors' `as_white`
+
+
+_SHARP, _BLURRED = _Holding(0.003, 0.1), _Holding(0.03, 0.2)
 
 
 class WholeFit(NamedTuple):
@@ -38,10 +45,10 @@ def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
     rng, width = np.random.default_rng(0), steps.pixels**0.5
     fitted = _integrator(field, steps, width, _shadow_ties(field, steps))
     errors = learn_normal_errors(steps, fitted.expected, rng)
-    stiffness = _BLURRED_NOISE
     if not field.blurred:
         errors = errors._replace(white=max(errors.white, _stated_noise(field)))
-        stiffness = max(_LEAST_NOISE, errors.white, _STIFFENING * errors.as_white)
+    holding = _BLURRED if field.blurred else _SHARP
+    stiffness = max(holding.least_noise, errors.white, holding.share * errors.as_white)
     fitted.fit(stiffness, _rounds(steps))
     return WholeFit(grid, fitted, stiffness, errors, doubt_in(fitted, field, errors, rng))
 
@@ -61,7 +68,7 @@ def rough_heights(field: NormalField, grid: Grid) -> FloatArray:
     if not len(steps.values):
         return steps.raster(np.zeros(steps.pixels))
     fitted = _integrator(field, steps, steps.pixels**0.5, _shadow_ties(field, steps))
-    fitted.fit(_BLURRED_NOISE, _FEWEST_ROUNDS)
+    fitted.fit(_BLURRED.least_noise, _FEWEST_ROUNDS)
     return steps.raster(fitted.surface - fitted.surface.mean())
 
 
