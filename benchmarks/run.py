@@ -227,7 +227,7 @@ def write_dome(folder: Path, shape: tuple[int, int]) -> np.ndarray:
     from PIL import Image
 
     folder.mkdir(parents=True, exist_ok=True)
-    relief = priors.Matern(60, 600, 1.2).sample(Grid(shape), seed=0)
+    relief = priors.Matern(25, 100, 1.2).sample(Grid(shape), seed=0)
     normals = cameras.render.normals(relief).astype(np.float32)
     paint = 0.4 + 0.1 * np.tanh(priors.Exponential(1, 50).sample(Grid(shape), seed=1)).astype(np.float32)
     up, around, lines = np.linspace(0.95, 0.45, 48), 2.4 * np.arange(48), []

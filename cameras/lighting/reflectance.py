@@ -12,6 +12,7 @@ from surfrec._arrays import FloatArray
 from surfrec._jit import in_bands, kernel
 
 _TOLERANCE = 0.04  # of the albedo; a residual of this size has half the weight
+_BENDS = 500
 _SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
 
 
@@ -52,7 +53,8 @@ def fit_pixels(shots: Shots, material: Material, start: FloatArray | None = None
     normals = lambert_normals(shots) if start is None else start.astype(float)
     fit = PixelFit(normals, np.empty(count), np.empty(count), np.empty(count), np.empty(brightness.shape, np.float32))
     arrays = np.ascontiguousarray(brightness, np.float32), np.ascontiguousarray(lights), np.ascontiguousarray(sights)
-    in_bands(_refine, count, *arrays, *map(float, material), 10 if start is None else 4, fit)
+    bends = np.linspace(0, 1, _BENDS + 1).clip(0.02) ** (material.exponent - 1)
+    in_bands(_refine, count, *arrays, bends, *map(float, material), 10 if start is None else 4, fit)
     return fit
 
 
@@ -83,6 +85,14 @@ def _solve_small(system: FloatArray) -> None:
 
 
 @kernel
+def _bend(bends: FloatArray, cosine: float) -> float:
+    """Read `cosine ** (exponent - 1)` from a table, which is several times quicker than the power."""
+    place = min(max(cosine, 0.0), 0.999999) * _BENDS
+    below = np.uint64(place)
+    return bends[below] + (place - below) * (bends[below + np.uint64(1)] - bends[below])
+
+
+@kernel
 def _halfway(lights: FloatArray, sight: FloatArray, halves: FloatArray) -> None:
     for k in range(len(lights)):
         x, y, z = lights[k, 0] + sight[0], lights[k, 1] + sight[1], lights[k, 2] + sight[2]
@@ -97,6 +107,7 @@ def _refine(
     brightness: FloatArray,
     all_lights: FloatArray,
     sights: FloatArray,
+    bends: FloatArray,
     exponent: float,
     sharpness: float,
     ambient: float,
@@ -104,7 +115,7 @@ def _refine(
     fit: PixelFit,
 ) -> None:
     """Gauss-Newton under Cauchy weights, in two turns of the normal, the albedo and the gloss."""
-    system, row, halves = np.empty((4, 7)), np.empty(5), np.empty(all_lights.shape[1:])
+    system, halves = np.empty((4, 7)), np.empty(all_lights.shape[1:])
     for pixel in range(begin, end):
         lights = all_lights[pixel % len(all_lights)]
         _halfway(lights, sights[pixel % len(sights)], halves)
@@ -113,7 +124,7 @@ def _refine(
         for k in range(len(lights)):
             cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
             if cosine > 0 and brightness[pixel, k] > 0:
-                shade = (cosine if exponent == 1 else cosine**exponent) + ambient
+                shade = cosine * _bend(bends, cosine) + ambient
                 seen, lit = seen + brightness[pixel, k] * shade, lit + shade * shade
         albedo, gloss = seen / lit + 1e-30, 0.0
         for done in range(rounds):
@@ -133,8 +144,9 @@ def _refine(
                 if cosine <= 0 and value < _SHADOW:
                     loss += np.log1p((value / tolerance) ** 2) if done == rounds - 1 else 0.0
                     continue
-                bend = 1.0 if exponent == 1 else max(cosine, 0.02) ** (exponent - 1)
-                lobe = np.exp(sharpness * (x * hx + y * hy + z * hz - 1)) if sharpness else 0.0
+                bend = _bend(bends, cosine)
+                falloff = sharpness * (x * hx + y * hy + z * hz - 1)
+                lobe = np.exp(falloff) if sharpness and falloff > -12 else 0.0
                 model = cosine * (bend + gloss * lobe)
                 residual = value - model
                 allowed = tolerance * (1 + 3 * gloss * lobe)  # a highlight's shape is known less well
@@ -145,8 +157,13 @@ def _refine(
                     fit.residuals[pixel, k] = residual
                 by_light, by_half = exponent * bend + gloss * lobe, gloss * lobe * sharpness * cosine
                 gx, gy, gz = (by_light * lx + by_half * hx, by_light * ly + by_half * hy, by_light * lz + by_half * hz)
-                row[0], row[1] = gx * ux + gy * uy + gz * uz, gx * vx + gy * vy + gz * vz
-                row[2], row[3], row[4] = model + ambient, cosine * lobe, residual
+                row = (
+                    gx * ux + gy * uy + gz * uz,
+                    gx * vx + gy * vy + gz * vz,
+                    model + ambient,
+                    cosine * lobe,
+                    residual,
+                )
                 for i in range(4):
                     for j in range(5):
                         system[i, j] += weight * row[i] * row[j]

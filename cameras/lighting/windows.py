@@ -9,7 +9,7 @@ from surfrec.cameras._images import resampled
 from surfrec.cameras.lighting.bounce import without_bounce
 from surfrec.cameras.lighting.calibration import Calibration, tinted
 from surfrec.cameras.lighting.photographs import Photographs
-from surfrec.cameras.lighting.reflectance import fit_pixels
+from surfrec.cameras.lighting.reflectance import fit_pixels, lambert_normals
 from surfrec.cameras.slopes.normal_fields import unit_normals
 from surfrec.grid import Grid
 
@@ -51,7 +51,8 @@ def fit_window(photographs: Photographs, calibration: Calibration, pixels: Grid,
 def _fit(colours: FloatArray, grid: Grid, inside: np.ndarray, calibration: Calibration) -> FloatArray:
     """Return (cells, 7): the normal, its sigma and the albedo. Bounced light is taken from the overview's cells."""
     cells, grey, material = np.flatnonzero(inside), colours.mean(axis=2), calibration.material.likeliest
-    fit = fit_pixels(calibration.lamps.shine_on(grey, grid, cells), material)
+    shots = calibration.lamps.shine_on(grey, grid, cells)
+    fit = fit_pixels(shots, material, lambert_normals(shots))
     direct = without_bounce(grey, fit.albedo[:, None].astype(np.float32) * calibration.bounced_at(grid, inside))
     fit = fit_pixels(calibration.lamps.shine_on(direct, grid, cells), material, fit.normals)
     fit.normals[~(fit.albedo > 1e-20)] = np.nan

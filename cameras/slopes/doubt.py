@@ -55,7 +55,7 @@ def _moves(
     is_open = _may_be_open(fitted)
     opening = _OPEN_JUMP * is_open * jump_sizes(steps, is_open, width)
     causes = [
-        (fitted, expected.onward * expected.edge_sigma),
+        (fitted, expected.onward * fitted.edge_sigma),
         (fitted, _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT)),
     ]
     if opening.any():

@@ -41,11 +41,6 @@ class ExpectedSteps(NamedTuple):
     jump: FloatArray
     onward: FloatArray
 
-    @property
-    def edge_sigma(self) -> FloatArray:
-        """An edge that could add less than a pixel is mostly none, and adds less still."""
-        return self.edge**2 / (self.edge + 1)
-
 
 def expect_steps(steps: Steps, relative_noise: FloatArray, width: float, *, blurred: bool) -> ExpectedSteps:
     """`relative_noise` is each pixel's over the typical one, and `width` is the subject's in pixels."""

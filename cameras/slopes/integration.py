@@ -17,6 +17,7 @@ from surfrec.engine.solver import Analysis, Factor
 from surfrec.rows import pick_cells
 
 _ONWARD = 6.0  # how much more readily an edge opens in the direction of its slope
+_PER_MISFIT = 2.0  # the sigma of the edges' heavy-tailed errors over their mean misfit
 _SETTLED = 1e-3  # the mean move, in pixels, at which the rounds stop
 _LOOSEST = 1e-10  # of a smooth step's weight, which is still well above rounding
 
@@ -75,6 +76,14 @@ class Integrator:
         self.variance, self._tie_variance = variance, tie_variance
         self._weights: FloatArray = np.median(variance) / np.append(variance, tie_variance) + _LOOSEST
         self._factor = Factor(self._analysis, np.append(self._weights, self._pieces.anchors))
+
+    @property
+    def edge_sigma(self) -> FloatArray:
+        """What edges add to each step's error. On a subject that is only rough they leave no misfit, and add little."""
+        sigma = self.expected.edge**2 / (self.expected.edge + 1)  # a weak edge is mostly none
+        clear = sigma > 0.1
+        shown = np.minimum(np.abs(self.misfit), 3 * sigma)[clear].sum() / (sigma[clear].sum() + 1e-9)
+        return sigma * np.clip(_PER_MISFIT * shown, 0.1, 1.5)
 
     def surface_of(self, step_values: FloatArray, tie_values: FloatArray | float = 0.0) -> FloatArray:
         """Integrate any other steps under the last weights."""

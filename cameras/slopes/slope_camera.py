@@ -143,7 +143,7 @@ def _as_measurements(fitted: Integrator, noise: float) -> tuple[FloatArray, Floa
     They keep as much of their misfit as is white noise, so that the filter's own checks can see it.
     """
     expected, white = fitted.expected, noise * fitted.expected.per_radian
-    variance = white**2 + expected.edge_sigma**2 + expected.jump**2 + (_OPENED * fitted.misfit) ** 2
+    variance = white**2 + fitted.edge_sigma**2 + expected.jump**2 + (_OPENED * fitted.misfit) ** 2
     kept = fitted.curl_of(fitted.misfit.clip(-3 * white, 3 * white), variance)
     return fitted.steps.rises(fitted.surface) - kept, np.sqrt(variance)
 
