@@ -179,8 +179,8 @@ class Photometric(SlopeCamera):
         bend = calibration.material.likeliest.exponent
         if photographs.power == 1 and not _MATERIALS_BEND[0] < bend < _MATERIALS_BEND[1]:
             warn(
-                f"{self._name}: brightness goes as the light to the power {bend:.2f}, which is allowed for. Either --gamma "
-                "is wrong, or the subject is far from matte."
+                f"{self._name}: brightness goes as the light to the power {bend:.2f}, which is allowed for. "
+                "Either --gamma is wrong, or the subject is far from matte."
             )
             if bend < 1:  # gloss cannot feign that
                 return self._calibrate(replace(photographs, power=1 / bend))

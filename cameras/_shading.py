@@ -11,14 +11,17 @@ from surfrec._arrays import FloatArray, as_floats, robust_sigma
 from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, as_texture, resampled
 from surfrec.cameras.sunlit.exposure import Exposure, fit_exposure, smoothed
+from surfrec.cameras.sunlit.shadowed import haze_in, shadow_rows, true_shadows
 from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, SharedError
+from surfrec.evidence import MOST_CELLS_WITH_ERRORS, Evidence, SharedError
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of
 
 _DARK = 0.12  # of level ground's brightness; darker pixels are shadow
 _MODEL_ERROR = 0.01  # of the brightness; no reflectance law is better
+_BESIDE_MODES = 0.5  # the share of the exposure's doubt that stays in the detail once the broad relief is corrected
+_TILT_DOUBT = 0.01  # the slope that a gain feigns if it is about a percent off
 _SLOPE_SPREAD = 0.3  # of the slopes about the mean's, when the albedo is estimated beside them
 
 
@@ -33,7 +36,7 @@ class _Tangent(NamedTuple):
 class Shading(Camera):
     """Images of terrain seen from above, each under a known sun. Albedo is inferred with the heights.
 
-    Exposure and haze are estimated for each image, and shadows are left out. Use it together with
+    Exposure and haze are estimated for each image, and shadows give their casters' heights. Use it together with
     `Heights` from a coarse elevation model, or on an earlier surface.
 
     Parameters
@@ -117,8 +120,13 @@ class Shading(Camera):
             return Evidence(sparse.csr_array((0, grid.size)), np.zeros(0), 1.0, name=self._name)
         shade = self._shade(heights, grid, blur)
         usable = self._usable(images, shade[0], heights, grid)
+        shadows = [
+            true_shadows(np.isfinite(image) & ~kept, heights, grid, sun)
+            for image, kept, sun in zip(images, usable, self._suns, strict=True)
+        ]
+        shadowed = np.array([haze_in(*each) for each in zip(images, shadows, strict=True)])
         scale = self._known_scale and max(self._known_scale / grid.spacing[0], 2)
-        exposure = fit_exposure(np.where(usable, images, np.nan), shade[0], scale, np.array(self._suns))
+        exposure = fit_exposure(np.where(usable, images, np.nan), shade[0], scale, np.array(self._suns), shadowed)
         if mean is not None and exposure.explained.max() < 0.05:
             warn(f"{self._name}: their brightness hardly follows the relief, so they add little. Check the suns.")
         albedo, spread = self._albedo_prior(exposure, grid)
@@ -130,23 +138,40 @@ class Shading(Camera):
         normal, pull = _normal_equations(_without_outliers(tangent, spread), spread)
         change, variance = _local_solution(normal, pull)
         stride = max(round(1.7 * blur), 1)
-        rows, values = _slope_rows(normal, pull, heights, grid, blur, stride)
+        measured = [_slope_rows(normal, pull, heights, grid, blur, stride)]
+        for shadow, kept, sun in zip(shadows, usable, self._suns, strict=True):
+            measured.append(shadow_rows(shadow, shadow | kept, heights, grid, sun))
+        rows, values = zip(*measured, strict=True)
         seen = np.where(usable.any(axis=0), 1, np.nan)
         layers = {"albedo": albedo * (1 + change[..., 2]) * seen, "albedo_sigma": albedo * np.sqrt(variance) * seen}
         detail = heights - smoothed(heights, (scale or max(grid.shape)) / 2)
-        doubt = exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)) / 2)
+        modes = self._exposure_modes(heights - detail, grid, exposure.doubt)
+        doubt = (_BESIDE_MODES if modes else 1) * exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)) / 2)
         return Evidence(
-            rows,
-            values,
+            sparse.vstack(rows, format="csr"),
+            np.concatenate(values),
             1.0,
             linearized=True,
-            shared=SharedError(doubt, (scale or max(grid.shape)) / 2),
+            shared=SharedError(np.linalg.norm([doubt, *modes], axis=0), (scale or max(grid.shape)) / 2),
+            shared_modes=modes,
             support=usable.sum(axis=0).ravel(),
             layers=layers | {"texture": as_texture(layers["albedo"] if len(images) > 2 else images[0])},
             notes={"exposure": exposure.gain.tolist(), "haze": exposure.haze.tolist(), "image_noise": noise.tolist()},
             name=self._name,
             unit=unit,
         )
+
+    def _exposure_modes(self, heights: FloatArray, grid: Grid, doubt: float) -> list[FloatArray]:
+        """A wrong haze scales the relief, and wrong gains tilt it. `heights` hold only the broad relief, as the
+        prior would judge the scale of the rest by how smooth it is.
+
+        They are stated only where the other data can then correct them. Elsewhere those data still bound them.
+        """
+        is_tile = grid.size < 0.99 * self.grid.with_cell(grid.cell).size
+        if self._known_scale is None or is_tile or grid.size > MOST_CELLS_WITH_ERRORS:
+            return []
+        across = (np.indices(grid.shape).T * grid.spacing[::-1]).T
+        return [each - each.mean() for each in (doubt * heights, *(_TILT_DOUBT * across))]
 
     def _shade(self, heights: FloatArray, grid: Grid, blur: float) -> FloatArray:
         """(3, images, rows, columns): brightness and its derivatives."""

@@ -20,7 +20,7 @@ _GRAZED = 0.25  # the cosine of the incidence that a round caster must fall to
 
 
 class Shadows(NamedTuple):
-    """For each line through a shadow: the cells of its tip and its caster, and how much higher that is, in cells."""
+    """For each line through a shadow: the cells of its tip and its caster, and how much higher that is."""
 
     tips: IntArray
     casters: IntArray
@@ -32,12 +32,17 @@ class Shadows(NamedTuple):
         return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 
 
-def find_shadows(lit: FloatArray, cosine: FloatArray, normals: FloatArray, toward: FloatArray) -> Shadows:
+def find_shadows(
+    lit: FloatArray, toward: FloatArray, normals: FloatArray | None = None, cosine: FloatArray | None = None
+) -> Shadows:
     """Trace each shadow of one image from its tip toward the light.
 
-    `lit` is each pixel's brightness over what its normal would give, and `cosine` is that of the incidence.
-    `toward` points to the light in cells: right, up and in height.
+    `lit` is each pixel's brightness over what it would be in the light, and NaN where that is unknown. `toward` points
+    to the light, in cells to the right and up, and in height. A subject that may hide parts of itself needs its
+    `normals` and the `cosine` of the incidence too, which tell the shadows that are seen whole.
     """
+    if normals is None or cosine is None:  # then every pixel passes as a tip, and as a caster
+        normals, cosine = np.zeros((*lit.shape, 3)), 0 * lit + (_FACING + _GRAZED) / 2
     reach = float(np.hypot(toward[0], toward[1]))
     casters = np.full(lit.shape, -1)
     if reach > 0:

@@ -14,6 +14,8 @@ from surfrec.geometry.units import conversion
 from surfrec.grid import Grid
 from surfrec.rows import Places, pick_cells, places_at
 
+MOST_CELLS_WITH_ERRORS = 250_000  # in which heights correct a `SharedError`; beyond, that takes too much memory
+
 
 class SharedError(NamedTuple):
     """Error that neighbouring data share, so that it does not average away within one image.

@@ -12,8 +12,7 @@ from surfrec._jit import in_bands, kernel
 
 _RAYS = 32
 _THICKNESS = 0.15  # of the subject's width: how far behind what is seen a ray may still hit it
-_STRIDE = 0.12  # of the way so far, for a ray's next step
-_DEEPEST = 1.5  # bounced light in general over that in the shadows which are recognised, and are the darkest
+_STRIDE = 0.05  # of the way so far, for a ray's next step
 _BRIGHT = 90  # the percentile of the albedo whose true value is sought
 _USUAL_ALBEDO, _WHITEST = 0.6, 0.85
 _ENOUGH = 0.2  # shadowed values for each pixel of the subject's width, which count as much as the usual albedo
@@ -40,7 +39,7 @@ def albedo_scale(albedo: FloatArray, unlit: FloatArray, bounced: FloatArray) -> 
     """
     bright = np.percentile(albedo, _BRIGHT) + 1e-30
     weight = len(unlit) / (len(unlit) + _ENOUGH * len(albedo) ** 0.5)
-    measured = np.clip(_DEEPEST * bright * np.median(unlit / bounced), 0, _WHITEST) if len(unlit) else 0.0
+    measured = np.clip(bright * np.median(unlit / bounced), 0, _WHITEST) if len(unlit) else 0.0
     return float((weight * measured + (1 - weight) * _USUAL_ALBEDO) / bright)
 
 

@@ -153,7 +153,7 @@ class Calibration:
             toward = np.append(light[:2] - light[2] * sight[:2] / sight[2], light[2])
             if np.hypot(*toward[:2]) > _LEAST_SLANT and np.any((lit < 0.25) & (cosine > 0.2)):
                 smoothed = median_filter(np.nan_to_num(self.raster(lit), nan=1), 3)
-                found.append(find_shadows(smoothed, self.raster(cosine) + 0 * normals[..., 0], normals, toward))
+                found.append(find_shadows(smoothed, toward, normals, self.raster(cosine) + 0 * normals[..., 0]))
         return Shadows.joined(found)
 
 

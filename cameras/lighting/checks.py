@@ -8,7 +8,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.lighting.factoring import factor, guess_lights
 from surfrec.cameras.lighting.lamps import flatness
 from surfrec.cameras.lighting.reflectance import Material, Shots, fit_pixels
-from surfrec.cameras.slopes.normal_fields import is_mirrored, turns_of, unit_normals
+from surfrec.cameras.slopes.normal_fields import turns_of, unit_normals
 from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
 
@@ -18,7 +18,8 @@ _FLAT, _NEARLY_FLAT = 0.02, 0.06  # spreads of the lights out of their plane
 _WRONG, _RIGHT = np.radians([15, 5])  # between a stated light and the one that its image shows
 _CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
 _TURNED = np.radians(20)
-_FEWEST_TURNS = 500
+_FEWEST_TURNS = 200
+_BETTER = 0.4  # at most this share of the squared curl may stay in other axes
 
 
 def check_spread(lights: FloatArray, name: str) -> None:
@@ -72,24 +73,25 @@ def misfits_of(lights: FloatArray, factored: FloatArray) -> FloatArray:
 
 def with_y_up(normals: FloatArray, lights: FloatArray, name: str) -> FloatArray:
     """Return the lights in the image's axes, given the normals that they lead to. Only a reversed y is mended."""
-    if is_mirrored(normals):
+    turns = turns_of(normals)
+    if len(turns) < _FEWEST_TURNS:
+        return lights
+    stated = np.sum((turns[:, 0] + turns[:, 4]) ** 2)
+    misfit, angle, sign = min((*_best_turn(turns, sign), sign) for sign in (1, -1))
+    if misfit >= _BETTER * stated:
+        return lights
+    if angle > _TURNED:
+        raise InputError(
+            f"{name}: the lights fit a surface only once they are {'mirrored and ' * (sign < 0)}turned by about "
+            f"{np.degrees(angle):.0f}° around the view. Give them with x to the images' right and y up, and check "
+            "their order. --no-check goes on."
+        )
+    if sign < 0:
         warn(
             f"{name}: the lights look mirrored: they fit a surface only with y pointing down, so they were read so. "
             "If the relief comes out inverted, x was reversed instead. --no-check keeps them as they are."
         )
-        normals, lights = normals * [1, -1, 1], lights * [1, -1, 1]
-    turns = turns_of(normals)
-    if len(turns) >= _FEWEST_TURNS:
-        # The misfit under axes that are turned by an angle is these two columns times its cosine and its sine.
-        parts = np.column_stack([turns[:, 0] + turns[:, 4], turns[:, 1] - turns[:, 3]])
-        (best, worst), ways = np.linalg.eigh(parts.T @ parts)
-        angle = np.arccos(min(abs(ways[0, 0]), 1))
-        if angle > _TURNED and best < 0.2 * worst:
-            raise InputError(
-                f"{name}: the lights fit a surface only once they are turned by about {np.degrees(angle):.0f}° around "
-                "the view. Give them with x to the images' right and y up, and check their order. --no-check goes on."
-            )
-    return lights
+    return lights * [1, sign, 1]
 
 
 def sound_frames(shots: Shots, material: Material, names: Sequence[str]) -> BoolArray:
@@ -108,6 +110,13 @@ def sound_frames(shots: Shots, material: Material, names: Sequence[str]) -> Bool
         aside = ", ".join(name for name, kept in zip(names, sound, strict=True) if not kept)
         warn(f"set aside, as the other frames contradict them: {aside}. Check those images and their lights.")
     return sound
+
+
+def _best_turn(turns: FloatArray, sign: int) -> tuple[float, float]:
+    """Return the least misfit of `turns_of` under turned axes whose y has this sign, and that angle."""
+    by_cosine, by_sine = turns[:, 0] + sign * turns[:, 4], turns[:, 1] - sign * turns[:, 3]
+    misfits, ways = np.linalg.eigh(np.array([by_cosine, by_sine]) @ np.array([by_cosine, by_sine]).T)
+    return float(misfits[0]), float(np.arccos(min(abs(ways[0, 0]), 1)))
 
 
 def _mapped(factored: FloatArray, lights: FloatArray) -> FloatArray:

@@ -4,6 +4,8 @@ Half of an error bends the surface, and cannot be seen. The other half is curl, 
 several lengths are simulated, and mixed until they have the curl of the real normals at every scale.
 """
 
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +14,9 @@ from surfrec._arrays import FloatArray, robust_sigma
 from surfrec.cameras.slopes.edges import ExpectedSteps
 from surfrec.cameras.slopes.steps import Steps
 
-_SHORTEST, _RATIO = 1.5, 2.5  # pixels, and from each length to the next
+_SHORTEST, _RATIO = 1.5, 2.0  # pixels, and from each length to the next
 _LONGEST = 0.2  # of the subject's width. Broader errors leave too little curl to be measured
-_TRIALS = 3
+_FEWEST_TRIALS, _MOST_TRIALS, _WORK = 4, 24, 6e5  # pixels times trials of each length
 _CLIPPED = 4.0  # robust sigmas. A larger misfit is a jump
 
 
@@ -55,16 +57,18 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     typical = robust_sigma(curl[is_whole]) + 1e-9
     trust = 1 / (1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** 4)  # around an edge, curl is no error
 
-    def simulated(error: FloatArray) -> FloatArray:
-        return _energies(trust * around_squares(expected.per_radian * error) / scale, longest)
+    trials = range(int(np.clip(_WORK / steps.pixels, _FEWEST_TRIALS, _MOST_TRIALS)))
 
-    trials = [[rng.standard_normal(len(steps.values)) for _ in range(_TRIALS)]]
-    trials += [[smooth_noise(steps, [1], [length], rng) for _ in range(_TRIALS)] for length in lengths]
-    per_variance = [np.mean([simulated(error) for error in errors], axis=0) for errors in trials]
+    def energies_of(draw: Callable[[], FloatArray]) -> FloatArray:
+        return np.mean([_energies(trust * draw(), longest) for _ in trials], axis=0)
+
+    def curl_of(length: float) -> FloatArray:
+        error = smooth_noise(steps, [1], [length], rng) if length else rng.standard_normal(len(steps.values))
+        return around_squares(expected.per_radian * error) / scale
+
+    per_variance = [energies_of(partial(curl_of, length)) for length in (0, *lengths)]
     # Even exact normals leave curl at single squares, where pixels are too coarse. It must not pass for broad errors.
-    per_variance.append(
-        np.mean([_energies(trust * rng.standard_normal(curl.shape), longest) for _ in range(_TRIALS)], axis=0)
-    )
+    per_variance.append(energies_of(partial(rng.standard_normal, curl.shape)))
     observed = _energies(trust * curl.clip(-_CLIPPED * typical, _CLIPPED * typical), longest) + 1e-30
     sigmas = np.sqrt(nnls((per_variance / observed).T, np.ones(len(observed)))[0])
     return NormalErrors(float(sigmas[0]), sigmas[1:-1], lengths)

@@ -17,7 +17,8 @@ from surfrec.cameras.slopes.normal_fields import NormalField
 _MODES = 6
 _DRAWS, _EDGE_DRAWS = 20, 10
 _CONTOUR = 0.15  # of the subject's width: the length along which the steps of an edge err alike
-_OPEN_JUMP = 0.7  # of the usual jump, at an edge that may be open
+_OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be open
+_WAVENUMBER = 1.5  # radians over the subject's width
 _JUMP, _REACH, _BENT = 1.0, 3, 0.3  # pixels of a jump, pixels from it, and radians, that make an edge doubtful
 _MISFIT, _LARGEST_MISFIT = 3.0, 0.5  # the error over the misfit that shows, which is counted up to these pixels
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
@@ -52,18 +53,19 @@ def _moves(
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
         yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
-    is_open = _may_be_open(fitted)
-    opening = _OPEN_JUMP * is_open * jump_sizes(steps, is_open, width)
-    causes = [
-        (fitted, expected.onward * fitted.edge_sigma),
-        (fitted, _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT)),
-    ]
-    if opening.any():
-        causes.append((fitted.loosened(opening**2), expected.onward * opening))
+    # The misfit of smooth ground is the curl that was counted above.
+    at_edges = _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT) * fitted.softness
     for _ in range(_EDGE_DRAWS):
-        along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng)
-        for integrator, scale in causes:
-            yield integrator.surface_of(scale * along_edges) / _EDGE_DRAWS**0.5
+        along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
+        yield from (fitted.surface_of(scale * along_edges) for scale in (expected.onward * fitted.edge_sigma, at_edges))
+
+    is_open = _may_be_open(fitted)
+    if is_open.any():
+        opening = is_open * jump_sizes(steps, is_open, width)
+        loose, places = fitted.loosened(opening**2), steps.positions[steps.first] / width
+        for _ in range(_EDGE_DRAWS):  # one wave each, so broad that a part moves as a whole
+            wave = 2**0.5 * np.cos(places @ rng.normal(0, _WAVENUMBER, 2) + rng.uniform(0, 2 * np.pi))
+            yield loose.surface_of(_OPEN_JUMP * expected.onward * opening * wave) / _EDGE_DRAWS**0.5
 
 
 def _may_be_open(fitted: Integrator) -> BoolArray:

@@ -58,7 +58,8 @@ class Integrator:
     def fit(self, noise: float, rounds: int) -> None:
         """Find the surface and the weights in turn. `noise` is a typical normal's, in radians."""
         expected, ties = self.expected, self.ties
-        firm = (noise * expected.per_radian) ** 2 + expected.jump**2
+        self._noise_variance = (noise * expected.per_radian) ** 2
+        firm = self._noise_variance + expected.jump**2
         self.surface, self.misfit = np.zeros(self.steps.pixels), np.zeros(len(firm))
         opening: FloatArray | float = _ONWARD**0.5
         tie_misfit = np.zeros(len(ties.values))
@@ -76,6 +77,11 @@ class Integrator:
         self.variance, self._tie_variance = variance, tie_variance
         self._weights: FloatArray = np.median(variance) / np.append(variance, tie_variance) + _LOOSEST
         self._factor = Factor(self._analysis, np.append(self._weights, self._pieces.anchors))
+
+    @property
+    def softness(self) -> FloatArray:
+        """The share of each step's variance that is not its noise: 0 on smooth ground, and 1 at an edge."""
+        return 1 - self._noise_variance / self.variance
 
     @property
     def edge_sigma(self) -> FloatArray:

@@ -11,6 +11,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, robust_sigma
 
 _HAZE_SPREAD = 0.3  # of an image's mean, before the fit
+_SHADOWS_SPREAD = 0.02  # the same where shadows show the haze. They see less sky than open ground
 # The contrast between the two directions that fields and ridges may feign, and that of pure shading.
 _CHANCE_STRIPES, _SHADING_STRIPES = 0.3, 0.5
 _PUREST = 0.93
@@ -42,8 +43,13 @@ def smoothed(values: FloatArray, reach: float) -> FloatArray:
     return (total + 1e-3 * overall) / (weight.clip(0) + 1e-3)
 
 
-def fit_exposure(images: FloatArray, shade: FloatArray, scale: float | None, suns: FloatArray) -> Exposure:
-    """`images` is NaN in shadow. `scale` is in cells, or None if no other data give the shape."""
+def fit_exposure(
+    images: FloatArray, shade: FloatArray, scale: float | None, suns: FloatArray, shadowed: FloatArray
+) -> Exposure:
+    """`images` is NaN in shadow. `scale` is in cells, or None if no other data give the shape.
+
+    `shadowed` is each image's brightness in shadow, or NaN.
+    """
     seen = np.isfinite(images)
     shade = np.where(seen, np.maximum(shade, 0.01), np.nan)
     level, typical = (
@@ -64,7 +70,10 @@ def fit_exposure(images: FloatArray, shade: FloatArray, scale: float | None, sun
         for _ in range(4 if len(images) > 1 else 2):
             # Many suns average out of the albedo. One does not, so there it must be broader than the relief.
             albedo = albedo_over(0.01 if len(images) > 2 else 6 * scale)
-            fits = [_regress(image, albedo * own, 0.5 * scale) for image, own in zip(images, shade, strict=True)]
+            fits = [
+                _regress(image, albedo * own, 0.5 * scale, 1 - dark)
+                for image, own, dark in zip(images, shade, shadowed / level, strict=True)
+            ]
             share, explained, doubts = np.array(fits).T
             haze = level * (1 - share)
             gain = (level - haze) / np.maximum(
@@ -82,21 +91,22 @@ def fit_exposure(images: FloatArray, shade: FloatArray, scale: float | None, sun
     return Exposure(gain, haze, albedo, _albedo_spread(fine, explained, purity), reach, explained, doubt)
 
 
-def _regress(image: FloatArray, model: FloatArray, reach: float) -> tuple[float, float, float]:
+def _regress(image: FloatArray, model: FloatArray, reach: float, by_shadows: float) -> tuple[float, float, float]:
     """The share of the mean brightness that is not haze, the variance explained, and the share's relative error."""
     seen = np.isfinite(image)
     if seen.sum() < 50:
         return 1.0, 0.0, 1.0
     y, x = ((smoothed(each, reach) - smoothed(each, 6 * reach))[seen] / np.nanmean(each) for each in (image, model))
+    expected, doubt = (1.0, _HAZE_SPREAD) if np.isnan(by_shadows) else (by_shadows, _SHADOWS_SPREAD)
     count, share, weight = seen.sum() / (8 * np.pi * reach**2), 1.0, np.ones(len(y))
     for _ in range(4):  # Cauchy weights, against clouds and lakes
         spread = robust_sigma(y - share * x) + 1e-9
         weight = 1 / (1 + ((y - share * x) / (3 * spread)) ** 2)
         firm = count * np.mean(weight * x * x) / spread**2
-        share = (count * np.mean(weight * x * y) / spread**2 + 1 / _HAZE_SPREAD**2) / (firm + 1 / _HAZE_SPREAD**2)
+        share = (count * np.mean(weight * x * y) / spread**2 + expected / doubt**2) / (firm + 1 / doubt**2)
     fit = max(np.mean(weight * x * y), 0) ** 2 / (np.mean(weight * x * x) * np.mean(weight * y * y) + 1e-300)
     share = float(np.clip(share, 0.1, 2))
-    return (share, float(fit), float(min(np.hypot((firm + 1 / _HAZE_SPREAD**2) ** -0.5 / share, _LEAST_DOUBT), 1)))
+    return (share, float(fit), float(min(np.hypot((firm + 1 / doubt**2) ** -0.5 / share, _LEAST_DOUBT), 1)))
 
 
 def _sunward_share(fine: FloatArray, sun: FloatArray) -> float:

@@ -12,6 +12,8 @@ from surfrec.engine.posterior.sparse.solution import Solution
 _WINDOW = 2.0  # the sigma of the pooling window, in nodes
 _LOYALTY = 3.0  # degrees of freedom that a node's parents count for
 _FINER = 0.25  # the weight of the next finer level's sums
+# In octaves that no data resolve, coarse roughness is only a hint. This share of it gives way to the average in each.
+_UNRESOLVED, _FADING = 0.1, 0.3
 _CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 20.0  # found power is clearly more than expected above this line
 _MOST_RAISE = 30.0  # the factor on an octave's power, in one round
 
@@ -28,6 +30,8 @@ def learn_roughness(solution: Solution) -> Model:
     log_roughness = np.zeros(pyramid.size)
     for level in reversed(range(1, pyramid.depth - 1)):
         inherited = np.exp(pyramid.from_parents(pyramid.level(log_roughness, level + 1), level))
+        if np.quantile(pyramid.level(expected, level), 0.999) < _UNRESOLVED:
+            inherited += _FADING * (inherited.mean() - inherited)
         found_here = _sum_in_window(pyramid.level(found, level))
         expected_here = _sum_in_window(pyramid.level(expected, level))
         roughness = (found_here + _LOYALTY * inherited) / (expected_here + _LOYALTY)

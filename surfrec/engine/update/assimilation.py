@@ -148,4 +148,9 @@ class _Update:
 
 def _typical_move(mean: FloatArray, belief: Belief) -> float:
     """Return how far a belief's mean is from an earlier one, in sigmas."""
-    return float(np.nanmedian(np.abs(belief.posterior.mean - mean) / np.sqrt(belief.posterior.variance)))
+    # Modes are corrected only after the last round, and would dwarf every move.
+    shared = belief.knowledge.shared
+    variance = belief.posterior.variance - sum(
+        np.square(mode, dtype=float) for mode in (shared.modes if shared else ())
+    )
+    return float(np.nanmedian(np.abs(belief.posterior.mean - mean) / np.sqrt(variance.clip(1e-300))))

@@ -16,13 +16,11 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence, usable_pieces
 from surfrec.engine.update.aligning.settling import settled
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import MOST_CELLS_WITH_ERRORS, Evidence, SourceError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.rows import row_sums
 from surfrec.source import Piece, Source
-
-_MOST_CELLS = 250_000  # in which images' errors are estimated; beyond, that takes too much memory, and they are added
 
 
 def has_source_errors(before: Knowledge | Prior | Auto, pieces: Sequence[Piece]) -> bool:
@@ -32,7 +30,11 @@ def has_source_errors(before: Knowledge | Prior | Auto, pieces: Sequence[Piece])
 def mixes_images_and_heights(grid: Grid, before: Knowledge | Prior | Auto, pieces: Sequence[Piece]) -> bool:
     """Tell whether images with a `SharedError` meet heights without one, which can then correct them."""
     evidence, known = [piece.evidence for piece in pieces], before if isinstance(before, Knowledge) else None
-    if grid.size > _MOST_CELLS or any(each.learn_offset for each in evidence) or (known and known.base is not None):
+    if (
+        grid.size > MOST_CELLS_WITH_ERRORS
+        or any(each.learn_offset for each in evidence)
+        or (known and known.base is not None)
+    ):
         return False
     has_images = any(each.shared for each in evidence)
     has_heights = any(not each.shared and row_sums(each.rows).any() for each in evidence)
