@@ -21,7 +21,10 @@ _CLIPPED = 4.0  # robust sigmas. A larger misfit is a jump
 
 
 class NormalErrors(NamedTuple):
-    """In radians: white noise, and smooth errors, each of which is white noise under a Gaussian of some pixels."""
+    """In radians: the white noise of a step, which averages two normals, then smooth errors and their lengths.
+
+    Each of those is white noise under a Gaussian whose sigma is its length in pixels.
+    """
 
     white: float
     sigmas: FloatArray
@@ -68,7 +71,7 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
 
     per_variance = [energies_of(partial(curl_of, length)) for length in (0, *lengths)]
     # Even exact normals leave curl at single squares, where pixels are too coarse. It must not pass for broad errors.
-    per_variance.append(energies_of(partial(rng.standard_normal, curl.shape)))
+    per_variance.append(energies_of(lambda: rng.standard_normal(curl.shape)))
     observed = _energies(trust * curl.clip(-_CLIPPED * typical, _CLIPPED * typical), longest) + 1e-30
     sigmas = np.sqrt(nnls((per_variance / observed).T, np.ones(len(observed)))[0])
     return NormalErrors(float(sigmas[0]), sigmas[1:-1], lengths)

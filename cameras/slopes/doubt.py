@@ -22,6 +22,7 @@ _WAVENUMBER = 1.5  # radians over the subject's width
 _JUMP, _REACH, _BENT = 1.0, 3, 0.3  # pixels of a jump, pixels from it, and radians, that make an edge doubtful
 _MISFIT, _LARGEST_MISFIT = 3.0, 0.5  # the error over the misfit that shows, which is counted up to these pixels
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
+_LEAST_TILT = 0.002  # radians. A tilt leaves no curl, and a quarter of an 8-bit level makes this one
 _LARGEST_CHANGE = 5.0  # pixels; a grazing normal would give any step
 _SPREAD = 0.25  # of the typical variance, which every place gets: none is exact just because all moves cross there
 
@@ -48,13 +49,14 @@ def _moves(
     for other in (steps.by_trapezoids(), *(steps.on_arcs(normals[steps.inside]) for normals in field.variants)):
         yield fitted.surface_of(np.nan_to_num(other - steps.values).clip(-_LARGEST_CHANGE, _LARGEST_CHANGE))
     yield fitted.surface_of(0 * steps.values, _SHADOW_BIAS)
+    yield from _LEAST_TILT * steps.positions.T
 
     for _ in range(_DRAWS if errors.smooth else 0):
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
         yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
     # The misfit of smooth ground is the curl that was counted above.
-    at_edges = _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT) * fitted.softness
+    at_edges = _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT) * (fitted.softness > 0.5)
     for _ in range(_EDGE_DRAWS):
         along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
         yield from (fitted.surface_of(scale * along_edges) for scale in (expected.onward * fitted.edge_sigma, at_edges))

@@ -16,6 +16,7 @@ from surfrec.cameras.slopes.steps import Steps
 _GRAZING = 0.02  # added to cosines, which the pixels' width keeps from meaning less
 _PER_BEND = 0.3  # pixels of doubt for a bend of one radian that faces the camera
 _PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and bounced light round off an edge
+_BY_NOISE = 3.0  # times a step's noise: the root mean square of the turn that noise makes between two normals
 _GRAIN = 0.05  # radians. A shallower valley is the surface's grain
 _OCCLUDING = 5.0  # a valley over the squared cosine, from which a sharp edge hides a jump
 # The mean and the spread of a jump that nothing measures: at most these shares of the subject's width, and of the
@@ -42,15 +43,22 @@ class ExpectedSteps(NamedTuple):
     onward: FloatArray
 
 
-def expect_steps(steps: Steps, relative_noise: FloatArray, width: float, *, blurred: bool) -> ExpectedSteps:
-    """`relative_noise` is each pixel's over the typical one, and `width` is the subject's in pixels."""
+def expect_steps(
+    steps: Steps, relative_noise: FloatArray, width: float, *, blurred: bool, white: float = 0.0
+) -> ExpectedSteps:
+    """`relative_noise` is each pixel's over the typical one, and `width` is the subject's in pixels.
+
+    `white` is the noise of a step in radians. It turns the normals too, which must not pass for edges.
+    """
     before, after = steps.angles()
     steeper = np.where(np.abs(before) > np.abs(after), before, after)
     facing = np.minimum(steps.facing[steps.first], steps.facing[steps.second])
     cosine = np.sqrt(facing * np.cos(steeper)) + _GRAZING
-    valley = (after - before).clip(0)
+    valley, bend = (
+        np.sqrt((each.clip(0) ** 2 - (_BY_NOISE * white) ** 2).clip(0)) for each in (after - before, steps.bends())
+    )
 
-    edge, jump = _PER_BEND * steps.bends() ** 1.5 / cosine**2, np.zeros(len(valley))
+    edge, jump = _PER_BEND * bend**1.5 / cosine**2, np.zeros(len(valley))
     if blurred:
         nearby = (valley + _largest_in_line(steps, valley)) / 2
         edge += _PER_BLURRED_VALLEY * nearby**2 / (nearby + _GRAIN) / cosine**3

@@ -7,7 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.cameras.slopes.curl import NormalErrors, learn_normal_errors
 from surfrec.cameras.slopes.doubt import Doubt, doubt_in
-from surfrec.cameras.slopes.edges import expect_steps
+from surfrec.cameras.slopes.edges import ExpectedSteps, expect_steps
 from surfrec.cameras.slopes.integration import Integrator, Ties
 from surfrec.cameras.slopes.normal_fields import NormalField
 from surfrec.cameras.slopes.steps import Steps
@@ -17,6 +17,7 @@ from surfrec.rows import differences, pick_cells
 _WORK = 5e5  # pixels times rounds
 _FEWEST_ROUNDS, _MOST_ROUNDS = 4, 25
 _SHADOW_SIGMA, _SHADOW_TOLERANCE = 1.0, 2.0  # pixels
+_POOR_NORMALS = 0.25  # radians of stiffness. Normals tell shadows from dark ground, so beyond this those are poorer too
 _SHADOW_EXCESS = 0.5  # pixels by which a shadow overstates a rise, as its caster is found past the grazing point
 _FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that
 
@@ -43,12 +44,13 @@ class WholeFit(NamedTuple):
 
 def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
     rng, width = np.random.default_rng(0), steps.pixels**0.5
-    fitted = _integrator(field, steps, width, _shadow_ties(field, steps))
-    errors = learn_normal_errors(steps, fitted.expected, rng)
+    errors = learn_normal_errors(steps, _expected(field, steps, width), rng)
     if not field.blurred:
-        errors = errors._replace(white=max(errors.white, _stated_noise(field)))
+        errors = errors._replace(white=max(errors.white, _stated_noise(field) / 2**0.5))
     holding = _BLURRED if field.blurred else _SHARP
     stiffness = max(holding.least_noise, errors.white, holding.share * errors.as_white)
+    ties = _shadow_ties(field, steps, _SHADOW_SIGMA * max(stiffness / _POOR_NORMALS, 1))
+    fitted = Integrator(steps, _expected(field, steps, width, errors.white), ties)
     fitted.fit(stiffness, _rounds(steps))
     return WholeFit(grid, fitted, stiffness, errors, doubt_in(fitted, field, errors, rng))
 
@@ -57,7 +59,9 @@ def fit_part(field: NormalField, steps: Steps, rough: FloatArray, whole: WholeFi
     """`rough` is the whole subject's surface at the pixels inside, and `ratio` is how many make one of its cells."""
     known = np.flatnonzero(np.isfinite(rough))
     ties = Ties(pick_cells(known, steps.pixels), rough[known], _FOLLOWING * ratio * whole.stiffness, 2 * ratio)
-    fitted = _integrator(field, steps, ratio * whole.fitted.steps.pixels**0.5, ties)
+    fitted = Integrator(
+        steps, _expected(field, steps, ratio * whole.fitted.steps.pixels**0.5, whole.errors.white), ties
+    )
     fitted.fit(whole.stiffness, _FEWEST_ROUNDS)
     return fitted
 
@@ -67,16 +71,14 @@ def rough_heights(field: NormalField, grid: Grid) -> FloatArray:
     steps = Steps(field.normals, grid)
     if not len(steps.values):
         return steps.raster(np.zeros(steps.pixels))
-    fitted = _integrator(field, steps, steps.pixels**0.5, _shadow_ties(field, steps))
+    fitted = Integrator(steps, _expected(field, steps, steps.pixels**0.5), _shadow_ties(field, steps, _SHADOW_SIGMA))
     fitted.fit(_BLURRED.least_noise, _FEWEST_ROUNDS)
     return steps.raster(fitted.surface - fitted.surface.mean())
 
 
-def _integrator(field: NormalField, steps: Steps, width: float, ties: Ties | None) -> Integrator:
+def _expected(field: NormalField, steps: Steps, width: float, white: float = 0.0) -> ExpectedSteps:
     noise = np.broadcast_to(1.0 if field.noise is None else field.noise, steps.inside.shape)[steps.inside] + 1e-9
-    return Integrator(
-        steps, expect_steps(steps, (noise / np.median(noise)).clip(0.3), width, blurred=field.blurred), ties
-    )
+    return expect_steps(steps, (noise / np.median(noise)).clip(0.3), width, blurred=field.blurred, white=white)
 
 
 def _stated_noise(field: NormalField) -> float:
@@ -87,9 +89,9 @@ def _rounds(steps: Steps) -> int:
     return int(np.clip(_WORK / steps.pixels, _FEWEST_ROUNDS, _MOST_ROUNDS))
 
 
-def _shadow_ties(field: NormalField, steps: Steps) -> Ties | None:
+def _shadow_ties(field: NormalField, steps: Steps, sigma: float) -> Ties | None:
     if field.shadows is None or not len(field.shadows.tips):
         return None
     number = np.cumsum(steps.inside) - 1
     rows = differences(number[field.shadows.tips], number[field.shadows.casters], steps.pixels)
-    return Ties(rows, field.shadows.rises - _SHADOW_EXCESS, _SHADOW_SIGMA, _SHADOW_TOLERANCE)
+    return Ties(rows, field.shadows.rises - _SHADOW_EXCESS, sigma, _SHADOW_TOLERANCE)

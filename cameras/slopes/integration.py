@@ -88,7 +88,7 @@ class Integrator:
         """What edges add to each step's error. On a subject that is only rough they leave no misfit, and add little."""
         sigma = self.expected.edge**2 / (self.expected.edge + 1)  # a weak edge is mostly none
         clear = sigma > 0.1
-        shown = np.minimum(np.abs(self.misfit), 3 * sigma)[clear].sum() / (sigma[clear].sum() + 1e-9)
+        shown = np.minimum(self.softness * np.abs(self.misfit), 3 * sigma)[clear].sum() / (sigma[clear].sum() + 1e-9)
         return sigma * np.clip(_PER_MISFIT * shown, 0.1, 1.5)
 
     def surface_of(self, step_values: FloatArray, tie_values: FloatArray | float = 0.0) -> FloatArray:
