@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from surfrec.cameras._points import Points
     from surfrec.cameras._shading import Shading
     from surfrec.cameras._stereo import Stereo
-    from surfrec.cameras.lighting.chrome import lights_from_ball
+    from surfrec.cameras.lighting.directions.chrome import lights_from_ball
     from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
 
 __all__ = [

@@ -10,14 +10,14 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec._progress import stage
-from surfrec.cameras.lighting.ball import Ball
 from surfrec.cameras.lighting.calibration import SAMPLE, Calibration, tinted
-from surfrec.cameras.lighting.checks import check_order, check_spread, sound_frames, with_y_up
+from surfrec.cameras.lighting.directions.ball import Ball
+from surfrec.cameras.lighting.directions.checks import check_order, check_spread, sound_frames, with_y_up
+from surfrec.cameras.lighting.directions.sources import find_ball, lights_from_shading, lights_on
 from surfrec.cameras.lighting.lamps import Lamps
 from surfrec.cameras.lighting.material import find_material
 from surfrec.cameras.lighting.photographs import ImageOnDisk, Photographs, white_of
 from surfrec.cameras.lighting.reflectance import Material, lambert_normals
-from surfrec.cameras.lighting.sources import find_ball, lights_from_shading, lights_on
 from surfrec.cameras.lighting.windows import fit_window
 from surfrec.cameras.slopes.normal_fields import NormalField, unit_normals
 from surfrec.cameras.slopes.slope_camera import SlopeCamera
@@ -116,7 +116,7 @@ class Photometric(SlopeCamera):
         disc = None if ball is None else Ball(*ball)
         if lights is None and disc is not None:
             lights = lights_on(disc, self._photographs, self._names)
-        elif lights is None and (found := find_ball(self._photographs, self._names)):
+        elif lights is None and (found := find_ball(self._photographs, self._names, self.grid.mask)):
             disc, lights = found
             warn(
                 f"{name}: the lights are from the ball at {','.join(f'{each:.1f}' for each in disc)}. --ball overrides."
@@ -138,7 +138,7 @@ class Photometric(SlopeCamera):
     def _field(self, grid: Grid) -> NormalField:
         found = self._found
         if same_cells(grid, self._overview):
-            field, albedo = found.calibration.field(), found.albedo
+            field, albedo = found.calibration.field, found.albedo
             field = replace(field, variants=found.calibration.variants(found.distortions))
         else:
             fitted = fit_window(found.photographs, found.calibration, self.grid, grid)

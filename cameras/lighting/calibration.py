@@ -36,7 +36,7 @@ class Calibration:
     Attributes
     ----------
     grid, lamps, material : as they were found.
-    fit : of each cell, without bounced light.
+    fit, field : of each cell, without bounced light.
     """
 
     def __init__(self, colours: FloatArray, grid: Grid, given: Lamps, material: Material) -> None:
@@ -48,8 +48,7 @@ class Calibration:
         is_near = given.distances is not None
         self.fit = fit_pixels(self._shots(), self.material.likeliest)
         for turn in range(_ROUNDS_FOR_NEAR_LAMPS if is_near else _ROUNDS):
-            field = self.field()
-            heights = np.where(grid.inside, np.nan_to_num(rough_heights(field, grid)), np.nan)
+            heights = np.where(grid.inside, np.nan_to_num(rough_heights(self._field(), grid)), np.nan)
             in_pixels = np.nan_to_num(heights) * grid.cell[0] / given.grid.cell[0]
             self.lamps = replace(self.lamps, heights=(grid, in_pixels))
             if turn or not is_near:  # the first heights took the subject for flat, and near lamps would get the blame
@@ -59,8 +58,9 @@ class Calibration:
         distortion, self._distortions = find_distortion(given, self.lamps, self.raster(self.fit.normals))
         self.lamps = self.lamps.mapped(np.linalg.inv(distortion).T)
         self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
+        self.field = self._field()
 
-    def field(self) -> NormalField:
+    def _field(self) -> NormalField:
         normals = self.raster(self.fit.normals)
         normals[self.raster(self.fit.albedo) < 1e-20] = np.nan
         return NormalField(normals, self.raster(self.fit.sigma), shadows=self._shadows(normals), blurred=True)

@@ -22,7 +22,7 @@ _WAVENUMBER = 1.5  # radians over the subject's width
 _JUMP, _REACH, _BENT = 1.0, 3, 0.3  # pixels of a jump, pixels from it, and radians, that make an edge doubtful
 _MISFIT, _LARGEST_MISFIT = 3.0, 0.5  # the error over the misfit that shows, which is counted up to these pixels
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
-_LEAST_TILT = 0.002  # radians. A tilt leaves no curl, and a quarter of an 8-bit level makes this one
+_LEAST_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
 _LARGEST_CHANGE = 5.0  # pixels; a grazing normal would give any step
 _SPREAD = 0.25  # of the typical variance, which every place gets: none is exact just because all moves cross there
 

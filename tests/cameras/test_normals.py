@@ -44,7 +44,7 @@ def test_a_jump_is_kept_and_sigma_grows_across_it_and_between_pieces():
     row, column = np.indices((40, 60))
     ramp = (abs(row - 20) < 8) & (column > 15)  # it rises from the floor, so its sides are jumps
     slope, truth = ramp * (column - 15) / 30, ramp * (column - 15) ** 2 / 60
-    vectors = np.dstack([-slope, 0 * slope, 1 + 0 * slope])
+    vectors = np.random.default_rng(0).normal(np.dstack([-slope, 0 * slope, 1 + 0 * slope]), 0.01)
     surface = surfrec.reconstruct(Normals(vectors, column != 50))
     assert np.std((surface.mean - truth)[:, :50]) < 0.6
 

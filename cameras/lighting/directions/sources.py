@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
-from surfrec.cameras.lighting.ball import Ball, balls_in
-from surfrec.cameras.lighting.checks import CLEAR, LIGHTS_TO_JUDGE, misfits_of
-from surfrec.cameras.lighting.chrome import lights_from_ball
-from surfrec.cameras.lighting.factoring import GuessedLights, factor, guess_lights, outward_share
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.cameras.lighting.directions.ball import Ball, balls_in
+from surfrec.cameras.lighting.directions.checks import CLEAR, LIGHTS_TO_JUDGE, misfits_of
+from surfrec.cameras.lighting.directions.chrome import lights_from_ball
+from surfrec.cameras.lighting.directions.factoring import GuessedLights, factor, guess_lights, outward_share
 from surfrec.cameras.lighting.lamps import flatness
 from surfrec.cameras.lighting.photographs import Photographs
 from surfrec.errors import InputError, warn
@@ -38,21 +38,27 @@ def lights_on(ball: Ball, photographs: Photographs, names: Sequence[str]) -> Flo
     return lights_from_ball(crops, Ball(ball.column - left, ball.row - top, ball.radius).covers(crops[0].shape), names)
 
 
-def find_ball(photographs: Photographs, names: Sequence[str]) -> LitBall | None:
-    """Return a ball whose highlights move, and whose lights the rest of the view does not contradict."""
+def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray | None) -> LitBall | None:
+    """Return a ball whose highlights move, and whose lights the rest of the view does not contradict.
+
+    One on the `subject` is a part of it, such as an eye.
+    """
     rows, columns = photographs.images[0].shape[:2]
     reduction = int(np.ceil((rows * columns / _SEARCHED_PIXELS) ** 0.5))
     everywhere = np.ones((-(-rows // reduction), -(-columns // reduction)), bool)
     grey = photographs.colours(slice(0, rows), slice(0, columns), reduction, everywhere).mean(axis=2)
     for small in balls_in(grey.reshape(*everywhere.shape, -1)):
+        ball = small.enlarged(reduction)
+        if subject is not None and subject[ball.covers(subject.shape)].mean() > 0.5:
+            continue
         try:
-            lights = lights_on(small.enlarged(reduction), photographs, names)
+            lights = lights_on(ball, photographs, names)
         except InputError:
             continue
         rest = factor(grey[~small.covers(everywhere.shape).ravel()])
         can_judge = rest.clarity >= CLEAR and len(lights) >= LIGHTS_TO_JUDGE
         if flatness(lights) > 0.05 and not (can_judge and np.median(misfits_of(lights, rest.lights)) > _AGREEING):
-            return LitBall(small.enlarged(reduction), lights)
+            return LitBall(ball, lights)
     return None
 
 

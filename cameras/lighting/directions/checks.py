@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.cameras.lighting.factoring import factor, guess_lights
+from surfrec.cameras.lighting.directions.factoring import factor, guess_lights
 from surfrec.cameras.lighting.lamps import flatness
 from surfrec.cameras.lighting.reflectance import Material, Shots, fit_pixels
 from surfrec.cameras.slopes.normal_fields import turns_of, unit_normals
