@@ -40,7 +40,7 @@ _HOMES = {
     "_shading": ["Shading"],
     "_stereo": ["Stereo"],
     "stereo.calibration": ["StereoCalibration", "StereoRig"],
-    "lighting.chrome": ["lights_from_ball"],
+    "lighting.directions.chrome": ["lights_from_ball"],
 }
 
 
