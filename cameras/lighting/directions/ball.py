@@ -8,7 +8,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 
 _SMALLEST, _LARGEST = 7.0, 0.25  # radii: in cells, and as a share of the view's shorter side
-_CANDIDATES = 8
+_CANDIDATES = 150  # small arcs on a textured subject outvote a ball
 _SPOT = 2.5  # a highlight over the ball's bright values
 
 

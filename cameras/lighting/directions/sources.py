@@ -49,7 +49,7 @@ def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray
     grey = photographs.colours(slice(0, rows), slice(0, columns), reduction, everywhere).mean(axis=2)
     for small in balls_in(grey.reshape(*everywhere.shape, -1)):
         ball = small.enlarged(reduction)
-        if subject is not None and subject[ball.covers(subject.shape)].mean() > 0.5:
+        if subject is not None and subject[ball.covers(subject.shape)].mean() > 0.05:
             continue
         try:
             lights = lights_on(ball, photographs, names)
@@ -57,7 +57,8 @@ def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray
             continue
         rest = factor(grey[~small.covers(everywhere.shape).ravel()])
         can_judge = rest.clarity >= CLEAR and len(lights) >= LIGHTS_TO_JUDGE
-        if flatness(lights) > 0.05 and not (can_judge and np.median(misfits_of(lights, rest.lights)) > _AGREEING):
+        is_a_rig = flatness(lights) > 0.05 and lights[:, 2].min() > -0.1
+        if is_a_rig and not (can_judge and np.median(misfits_of(lights, rest.lights)) > _AGREEING):
             return LitBall(ball, lights)
     return None
 
