@@ -162,10 +162,10 @@ class Shading(Camera):
         )
 
     def _exposure_modes(self, heights: FloatArray, grid: Grid, doubt: float) -> list[FloatArray]:
-        """A wrong haze scales the relief, and wrong gains tilt it. `heights` hold only the broad relief, as the
-        prior would judge the scale of the rest by how smooth it is.
+        """A wrong haze scales the relief, and wrong gains tilt it.
 
-        They are stated only where the other data can then correct them. Elsewhere those data still bound them.
+        `heights` hold only the broad relief, as the prior would judge the scale of the rest by how smooth it is.
+        The modes are stated only where the other data can correct them. Elsewhere they would swamp sigma.
         """
         is_tile = grid.size < 0.99 * self.grid.with_cell(grid.cell).size
         if self._known_scale is None or is_tile or grid.size > MOST_CELLS_WITH_ERRORS:

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
 from surfrec.cameras.lighting.photographs import ImageOnDisk
@@ -91,7 +91,7 @@ def read_photometric(
     mask, curve = optional_path(mask) or find_mask(folder), _curve(gamma, paths)
     subject = read_mask_for(mask, images[0].shape) if mask and images else None
     if chrome and as_path(chrome).samefile(folder) and subject is not None and mask == find_mask(folder):
-        subject = ~subject  # that mask marks the ball
+        subject = _subject_beside(subject, images[0][:])
     intensities = None if lit.intensities is None else lit.intensities[used]
     if intensities is None or np.ptp(intensities) == 0:
         intensities = _by_exposure(paths, folder, intensities)
@@ -122,6 +122,11 @@ def read_photometric(
         invert=invert,
         check=check,
     )
+
+
+def _subject_beside(ball: BoolArray, image: np.ndarray) -> BoolArray:
+    """The mask of `chrome` marks the ball. The subject is all else, or the ball itself if all else is dark."""
+    return ~ball if (~ball).any() and image[~ball].mean() > 0.2 * image[ball].mean() else ball
 
 
 def _images_of(frames: Sequence[Frame]) -> list[np.ndarray | ImageOnDisk]:
