@@ -5,7 +5,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec._jit import kernel
 from surfrec.errors import InputError
 from surfrec.grid import Grid
@@ -91,6 +91,18 @@ def _slide_box(values: FloatArray, radius: int, sums: FloatArray, mean: FloatArr
             for j in range(columns):
                 total += sums[np.uint64(min(j + radius, columns - 1))] - sums[np.uint64(max(j - radius - 1, 0))]
                 mean[i, j] = total / (2 * radius + 1) ** 2
+
+
+def as_raster(values: FloatArray, inside: BoolArray, dtype: type = float) -> FloatArray:
+    """Put one value, or one vector, at each cell inside, and NaN elsewhere."""
+    raster = np.full((*inside.shape, *values.shape[1:]), np.nan, dtype)
+    raster[inside] = values
+    return raster
+
+
+def is_tile_of(grid: Grid, whole: Grid) -> bool:
+    """Tell whether a grid, in cells of any size, covers less than a camera's own."""
+    return grid.size < 0.99 * whole.with_cell(grid.cell).size
 
 
 def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec._progress import stage
+from surfrec.cameras._images import as_raster
 from surfrec.cameras.lighting.calibration import SAMPLE, Calibration, tinted
 from surfrec.cameras.lighting.directions.ball import Ball
 from surfrec.cameras.lighting.directions.checks import check_order, check_spread, sound_frames, with_y_up
@@ -198,8 +199,7 @@ class Photometric(SlopeCamera):
         lamps = Lamps(self._stated, np.ones(len(self._stated)), self._distances, self.grid)
         if self._check:
             check_order(grey, grid, self._stated, self._names, self._name)
-            normals = np.full((*grid.shape, 3), np.nan)
-            normals[grid.inside] = lambert_normals(lamps.shine_on(grey, grid, np.flatnonzero(grid.inside)))
+            normals = as_raster(lambert_normals(lamps.shine_on(grey, grid, np.flatnonzero(grid.inside))), grid.inside)
             lamps = replace(lamps, directions=with_y_up(normals, self._stated, self._name))
         return lamps, np.zeros((0, 3, 3))
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from surfrec._arrays import FloatArray, as_floats, robust_sigma
 from surfrec.camera import Camera
-from surfrec.cameras._images import as_image, as_texture, resampled
+from surfrec.cameras._images import as_image, as_texture, is_tile_of, resampled
 from surfrec.cameras.sunlit.exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras.sunlit.shadowed import haze_in, shadow_rows, true_shadows
 from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
@@ -167,7 +167,7 @@ class Shading(Camera):
         `heights` hold only the broad relief, as the prior would judge the scale of the rest by how smooth it is.
         The modes are stated only where the other data can correct them. Elsewhere they would swamp sigma.
         """
-        is_tile = grid.size < 0.99 * self.grid.with_cell(grid.cell).size
+        is_tile = is_tile_of(grid, self.grid)
         if self._known_scale is None or is_tile or grid.size > MOST_CELLS_WITH_ERRORS:
             return []
         across = (np.indices(grid.shape).T * grid.spacing[::-1]).T

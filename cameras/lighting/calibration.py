@@ -9,9 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
+from surfrec.cameras._images import as_raster
 from surfrec.cameras.lighting.bounce import albedo_scale, incoming_light, without_bounce
 from surfrec.cameras.lighting.distortion import find_distortion
-from surfrec.cameras.lighting.lamps import Lamps, flatness
+from surfrec.cameras.lighting.lamps import FLAT, Lamps, flatness
 from surfrec.cameras.lighting.material import FoundMaterial, find_material
 from surfrec.cameras.lighting.refining import LAMPS_TO_REFINE, refine_lamps
 from surfrec.cameras.lighting.reflectance import Material, PixelFit, Shots, fit_pixels
@@ -83,7 +84,7 @@ class Calibration:
         # Whatever of gloss and shadow the model misses, it misses differently on the two sides of the rig.
         halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(self.lamps.directions[:, axis]), 2)]
         for half in halves:
-            if flatness(self.lamps.directions[half]) > 0.02:
+            if flatness(self.lamps.directions[half]) > FLAT:
                 yield toward(shots.only(half), material, _HALF_DOUBT)
 
     def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
@@ -93,9 +94,7 @@ class Calibration:
         return self._bounced_light[nearest] * ((nearest >= 0) / self.fit.albedo[nearest]).astype(np.float32)[:, None]
 
     def raster(self, values: FloatArray) -> FloatArray:
-        full = np.full((*self.grid.shape, *values.shape[1:]), np.nan, np.float32)
-        full[self.grid.inside] = values
-        return full
+        return as_raster(values, self.grid.inside, np.float32)
 
     def _changes_if_lamps_are_near(self) -> list[FloatArray]:
         """Near lamps leave a bowl, and a tilt as well unless their directions were taken at the subject's middle."""

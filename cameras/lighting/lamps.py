@@ -10,6 +10,8 @@ from surfrec.cameras.slopes.normal_fields import unit_normals
 from surfrec.cameras.slopes.steps import lines_of_sight
 from surfrec.grid import Grid
 
+FLAT = 0.02  # the `flatness` below which lights leave a slope unseen
+
 
 @dataclass(frozen=True, eq=False)
 class Lamps:

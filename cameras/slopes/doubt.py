@@ -55,11 +55,12 @@ def _moves(
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
         yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
+    hidden = expected.onward * fitted.edge_sigma
     # The misfit of smooth ground is the curl that was counted above.
     at_edges = _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT) * (fitted.softness > 0.5)
     for _ in range(_EDGE_DRAWS):
         along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
-        yield from (fitted.surface_of(scale * along_edges) for scale in (expected.onward * fitted.edge_sigma, at_edges))
+        yield from (fitted.surface_of(scale * along_edges) for scale in (hidden, at_edges))
 
     is_open = _may_be_open(fitted)
     if is_open.any():

@@ -12,7 +12,7 @@ from scipy import sparse
 from surfrec._arrays import FloatArray, as_floats, robust_sigma, size_text
 from surfrec._progress import stage
 from surfrec.camera import Camera
-from surfrec.cameras._images import resampled
+from surfrec.cameras._images import is_tile_of, resampled
 from surfrec.cameras.slopes.fitting import WholeFit, fit_part, fit_whole
 from surfrec.cameras.slopes.integration import Integrator
 from surfrec.cameras.slopes.normal_fields import NormalField
@@ -97,7 +97,7 @@ class SlopeCamera(Camera):
         state = _as_state(fitted, grid, mean, whole)
         per_step = (state.per_step[steps.first] + state.per_step[steps.second]) / 2
         doubt = np.nan_to_num(from_whole(whole.doubt.sigma), nan=ratio * whole.doubt.sigma.max())
-        is_tile = grid.size < 0.99 * self.grid.with_cell(grid.cell).size
+        is_tile = is_tile_of(grid, self.grid)
         return Evidence(
             steps.rows(),
             values * per_step,

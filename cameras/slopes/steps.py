@@ -4,6 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec.cameras._images import as_raster
 from surfrec.grid import Grid
 from surfrec.rows import differences
 
@@ -83,9 +84,7 @@ class Steps:
         return differences(cells[self.first], cells[self.second], self._grid.size)
 
     def raster(self, values: FloatArray) -> FloatArray:
-        full = np.full(self._grid.shape, np.nan)
-        full[self.inside] = values
-        return full
+        return as_raster(values, self.inside)
 
     def by_axis(self, values: FloatArray) -> FloatArray:
         """Return (2, rows, columns) around the subject: the steps' values across and down, at their first pixels."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.lighting.directions.factoring import factor, guess_lights
-from surfrec.cameras.lighting.lamps import flatness
+from surfrec.cameras.lighting.lamps import FLAT, flatness
 from surfrec.cameras.lighting.reflectance import Material, Shots, fit_pixels
 from surfrec.cameras.slopes.normal_fields import turns_of, unit_normals
 from surfrec.errors import InputError, warn
@@ -14,7 +14,7 @@ from surfrec.grid import Grid
 
 LIGHTS_TO_JUDGE = 6
 CLEAR = 5.0  # the clarity from which the images tell their own lights. Generated matte objects have 10 to 60
-_FLAT, _NEARLY_FLAT = 0.02, 0.06  # spreads of the lights out of their plane
+_NEARLY_FLAT = 0.06  # the spread of the lights out of their plane
 _WRONG, _RIGHT = np.radians([15, 5])  # between a stated light and the one that its image shows
 _CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
 _TURNED = np.radians(20)
@@ -24,7 +24,7 @@ _BETTER = 0.4  # at most this share of the squared curl may stay in other axes
 
 def check_spread(lights: FloatArray, name: str) -> None:
     spread = flatness(lights)
-    if spread < _FLAT:
+    if spread < FLAT:
         raise InputError(
             f"{name}: the lights lie in one plane, so slopes across it are unseen. Add a light off that plane."
         )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, robust_sigma
+from surfrec.cameras._images import as_raster
 from surfrec.cameras.lighting.material import curvature_of
 from surfrec.cameras.slopes.normal_fields import misfit_of_axes, turns_of, unit_normals
 from surfrec.grid import Grid
@@ -67,7 +68,7 @@ def guess_lights(brightness: FloatArray, factored: Factored, grid: Grid) -> Gues
     scaled = _scaled_normals(brightness, factored.lights)
     to_surface = _integrable(scaled, grid)
     scaled, lights = scaled @ to_surface.T, factored.lights @ np.linalg.inv(to_surface)
-    raster = _raster(scaled, grid)
+    raster = as_raster(scaled, grid.inside)
     reach = max(round(_NEIGHBOURS * len(scaled) ** 0.5), 1)
     pairs = np.concatenate(
         [np.stack([each[reach:], each[:-reach]], 2).reshape(-1, 2, 3) for each in (raster, raster.swapaxes(0, 1))]
@@ -125,7 +126,7 @@ def _integrable(scaled: FloatArray, grid: Grid) -> FloatArray:
     """Return a matrix that makes these the normals of a surface which faces the camera and has moderate slopes."""
     directions = np.nan_to_num(unit_normals(scaled))
     whitening = np.linalg.inv(np.linalg.cholesky(directions.T @ directions + 1e-12 * np.eye(3)))
-    turns = turns_of(_raster(unit_normals(scaled @ whitening.T), grid))
+    turns = turns_of(as_raster(unit_normals(scaled @ whitening.T), grid.inside))
     weights = np.ones(len(turns))
     for _ in range(6):
         right, up = misfit_of_axes(turns * weights[:, None])[1][0]
@@ -143,9 +144,3 @@ def _integrable(scaled: FloatArray, grid: Grid) -> FloatArray:
 def _bas_relief(shape: FloatArray) -> FloatArray:
     """Return what a change of tilt and of the relief's log depth does to normals."""
     return np.array([[np.exp(shape[2]), 0, shape[0]], [0, np.exp(shape[2]), shape[1]], [0, 0, 1]])
-
-
-def _raster(vectors: FloatArray, grid: Grid) -> FloatArray:
-    raster = np.full((*grid.shape, 3), np.nan)
-    raster[grid.inside] = vectors
-    return raster
