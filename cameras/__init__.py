@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from surfrec.cameras._normals import Normals
     from surfrec.cameras._photometric import Photometric
     from surfrec.cameras._points import Points
+    from surfrec.cameras._satellite import Satellite
     from surfrec.cameras._shading import Shading
     from surfrec.cameras._stereo import Stereo
     from surfrec.cameras.lighting.directions.chrome import lights_from_ball
@@ -23,6 +24,7 @@ __all__ = [
     "Normals",
     "Photometric",
     "Points",
+    "Satellite",
     "Shading",
     "Stereo",
     "StereoCalibration",
@@ -37,6 +39,7 @@ _HOMES = {
     "_normals": ["Normals"],
     "_photometric": ["Photometric"],
     "_points": ["Points"],
+    "_satellite": ["Satellite"],
     "_shading": ["Shading"],
     "_stereo": ["Stereo"],
     "stereo.calibration": ["StereoCalibration", "StereoRig"],

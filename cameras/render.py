@@ -1,6 +1,7 @@
 """Images of a known surface, as each camera would see it. They serve demos, tests and the planning of surveys."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,12 +9,16 @@ from scipy import ndimage
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.errors import InputError
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.grid import Grid
+from surfrec.geometry.rpc import fitted_tags
+from surfrec.grid import Grid, frame_of
 
-__all__ = ["around", "depth", "lit", "normals", "photograph", "sunlit"]
+__all__ = ["around", "depth", "from_orbit", "lit", "normals", "photograph", "sunlit"]
 
 _MOST_STEPS, _FARTHEST = 200, 30  # of a ray; the latter in distances from the camera to the solid
+_ORBIT = 600_000  # metres
 
 
 def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
@@ -172,6 +177,54 @@ def photograph(
     )
     off = ((share < 0) | (share > 1)).any(axis=0)
     return np.where(off, np.nan, image), np.where(off, np.nan, depth)
+
+
+def from_orbit(
+    heights: ArrayLike, grid: Grid, texture: ArrayLike, satellite: tuple[float, float], pixel: float
+) -> tuple[FloatArray, dict[str, Any]]:
+    """Draw a satellite's image, with its RPC model, for `Satellite`.
+
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        The surface, in metres above the ellipsoid.
+    grid : Grid
+        Its grid, in a CRS of metres.
+    texture : array_like
+        A grey image of any size that covers the grid.
+    satellite : (float, float)
+        Its azimuth and elevation in degrees, as seen from the ground.
+    pixel : float
+        The size of one, in metres.
+
+    Returns
+    -------
+    image : ndarray
+        It is NaN off the surface.
+    model : dict
+        As `rasterio.rpc.RPC` takes it.
+
+    Examples
+    --------
+    >>> grid = Grid((8, 8), 10, origin=(500_000, 4_000_000), crs="EPSG:32633")
+    >>> image, model = from_orbit(np.zeros((8, 8)), grid, np.eye(8), (0, 90), pixel=5)
+    >>> image.shape, round(model["long_off"])
+    ((16, 16), 15)
+    """
+    heights, frame, (west, south, east, north) = as_floats(heights, "heights"), frame_of(grid), grid.bounds
+    if frame.geographic is None or frame.is_in_degrees:
+        raise InputError("a satellite's model needs a grid on a map. Give it a projected CRS, such as UTM.")
+    middle, toward = np.array([(west + east) / 2, (south + north) / 2, heights.mean()]), sun_vector(*satellite)
+    right, pose = np.cross([0, 1, 0], toward) / np.hypot(toward[0], toward[2]), np.eye(4)
+    pose[:3] = np.column_stack([right, np.cross(right, toward), -toward, middle + _ORBIT * toward])
+    rows, columns, focal = round((north - south) / pixel), round((east - west) / pixel), _ORBIT / pixel
+    camera = Pinhole(np.array([[focal, 0, (columns - 1) / 2], [0, focal, (rows - 1) / 2], [0, 0, 1]]), pose)
+
+    reach = np.array([east - west, north - south, np.ptp(heights) + 200])
+    points = middle + reach * np.moveaxis(np.mgrid[-1:1:5j, -1:1:5j, -1:1:5j], 0, -1).reshape(-1, 3)
+    degrees = frame.positions_in(MapFrame.of(frame.geographic), points[:, 0], points[:, 1])
+    model = fitted_tags(np.column_stack([*degrees, points[:, 2]]), camera.project(points)[:, :2])
+    return photograph(heights, grid, texture, camera, (rows, columns))[0], model
 
 
 def depth(distance: Callable[[FloatArray], FloatArray], camera: Pinhole, shape: tuple[int, int]) -> FloatArray:

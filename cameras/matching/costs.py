@@ -16,7 +16,7 @@ WORST = 120  # the cost of two pixels that have nothing in common
 _CENSUS_WEIGHT, _CENSUS_LIMIT = 6, 66
 _GRADIENT_GAIN, _GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
 UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
-_CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
+CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
 
 
 class Features(NamedTuple):
@@ -33,7 +33,7 @@ def standard_colours(image: FloatArray) -> FloatArray:
     if not np.isfinite(colours.sum()):
         colours = np.nan_to_num(colours, nan=np.nanmean(colours) if np.isfinite(colours).any() else 0)
     spread = float(colours[::3, ::3].std())
-    return np.ascontiguousarray(colours * (_CONTRAST / spread if spread else 0), np.float32)
+    return np.ascontiguousarray(colours * (CONTRAST / spread if spread else 0), np.float32)
 
 
 def grey_of(colours: FloatArray) -> FloatArray:

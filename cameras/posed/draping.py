@@ -43,12 +43,22 @@ def drape(view: DepthMap, grid: Grid) -> Draped | None:
     rays = camera.unproject(column + part[1].start // factor, row + part[0].start // factor) - camera.centre
     depth = 1 / inverse.astype(float)
     places, moved = (_on_grid(camera.centre + rays * each[..., None], grid) for each in (depth, depth + sigma))
-    if (window := window_around(places[..., :2], grid.shape, 1)) is None:
+    return lay_on(grid.shape, places, moved - places, common / sigma, np.log(depth), _STEEPEST / camera.matrix[0, 0])
+
+
+def lay_on(
+    shape: tuple[int, int], places: FloatArray, errors: FloatArray, common: FloatArray, levels: FloatArray, jump: float
+) -> Draped | None:
+    """Join the points of an image's pixels into triangles, and lay those on a raster.
+
+    `places` is each point's row, column and state, and `errors` is how one sigma would move it. `common` is the error
+    that all share, in such sigmas. Neighbours whose `levels` differ by over `jump` are not joined.
+    """
+    if (window := window_around(places[..., :2], shape, 1)) is None:
         return None
-    errors, corner = moved - places, [window[0].start, window[1].start, 0]
+    corner = [window[0].start, window[1].start, 0]
     rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
-    limit = _STEEPEST / camera.matrix[0, 0]
-    _rasterize(places - corner, errors, np.log(depth), (common / sigma).astype(float), limit, rasters, areas)
+    _rasterize(places - corner, errors, levels, common.astype(float), jump, rasters, areas)
     state, sigma, common, slope = rasters
     return Draped(window, state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
 
@@ -94,7 +104,7 @@ def pixels_per_cell(view: DepthMap, grid: Grid) -> int:
 def _rasterize(
     places: FloatArray,
     errors: FloatArray,
-    logs: FloatArray,
+    levels: FloatArray,
     ratio: FloatArray,
     limit: float,
     out: FloatArray,
@@ -105,7 +115,7 @@ def _rasterize(
         for j in range(places.shape[1] - 1):
             for half in range(2):
                 p, q, r, s, t, u = i + half, j + half, i + half, j + 1 - half, i + 1 - half, j + half
-                if not (abs(logs[r, s] - logs[p, q]) < limit and abs(logs[t, u] - logs[p, q]) < limit):
+                if not (abs(levels[r, s] - levels[p, q]) < limit and abs(levels[t, u] - levels[p, q]) < limit):
                     continue
                 y, x, z = places[p, q, 0], places[p, q, 1], places[p, q, 2]
                 y1, x1, z1 = places[r, s, 0] - y, places[r, s, 1] - x, places[r, s, 2] - z

@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, enclosed, robust_sigma
+from surfrec._arrays import FloatArray, enclosed
 from surfrec._jit import as_they_come
 from surfrec._progress import in_steps, steps
 from surfrec.camera import Camera
@@ -19,9 +19,10 @@ from surfrec.cameras.posed.draping import Window, drape
 from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.posed.pose_error import PoseError
+from surfrec.cameras.posed.relief import prior_from_steps
 from surfrec.cameras.posed.survey import Glimpse, extent_of
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError, state_conversion
+from surfrec.evidence import Evidence, Jumps, SharedError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
@@ -132,15 +133,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         return replace(grid.window(top, left, *mask.shape), mask=mask)
 
     def prior_on(self, grid: Grid) -> Matern:
-        """Scale a prior from the steps over 4 and 32 cells. Learning would take shared errors for relief."""
+        """Scale a prior from the steps in what the views agree on."""
         grid = _overview_of(grid)
-        state = self._agreed(grid).state
-        near, far = (_typical_step(state, lag) for lag in (4, 32))
-        near = near or far / 8 or 1e-3 * (float(np.nanmax(np.abs(state))) if grid.view else grid.cell[0])
-        smoothness = float(np.clip(np.log2(max(far / near, 1)) / 3, 0.5, 1))  # the lags are three octaves apart
-        shape = Matern(1, max(grid.shape) * grid.spacing[0] / 3, smoothness)
-        sigma = 1.5 * near / float(2 * shape.variogram(4 * grid.spacing[0])) ** 0.5
-        return replace(shape, sigma=sigma * state_conversion(self._unit, grid))
+        return prior_from_steps([self._agreed(grid).state], grid, self._unit)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
         """Measure the cells that the views see. They make one piece, since the errors of their poses are tied."""
@@ -256,11 +251,6 @@ def _overview_of(grid: Grid) -> Grid:
         return grid
     factor = int(np.ceil((grid.size / _MOST_CELLS) ** 0.5))
     return grid.with_cell((factor * grid.cell[0], factor * grid.cell[1]))
-
-
-def _typical_step(state: FloatArray, lag: int) -> float:
-    both = np.append(state[lag:] - state[:-lag], state[:, lag:] - state[:, :-lag])
-    return robust_sigma(both[np.isfinite(both)])
 
 
 def _bridged(mask: np.ndarray, radius: float) -> np.ndarray:

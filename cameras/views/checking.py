@@ -1,6 +1,7 @@
 """Keep a photograph's depths where its neighbours' agree, and give each a sigma."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,13 +24,32 @@ _LEAST_POSE_ERROR, _USUAL_POSE_ERROR = 0.09, 0.25  # pixels; the latter where it
 _ALONG_RAYS = 1.6  # the poses' error along the line of sight over that across it, which an adjustment sees and shrinks
 
 
+class Confirmed(NamedTuple):
+    """Sigmas in inverse depth, with NaN where the neighbours do not agree.
+
+    `own` allows for an average over all that do. `common` is what the poses give all views alike.
+    """
+
+    own: FloatArray
+    common: FloatArray
+
+
 def checked(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray:
     """Return (3, rows, columns): depth, its own sigma, and the sigma that the poses give all views alike."""
+    sigma, common = confirm(own, [(theirs, transfer(camera, other)) for theirs, other in neighbours])
+    depth = 1 / np.where(np.isfinite(sigma), own.inverse, np.nan)
+    rasters = np.array([depth, sigma * depth**2, common * depth**2], np.float32)
+    crown, of_crown = crowns(own, camera, neighbours)
+    return np.where(np.isfinite(crown) & ~(depth < crown + of_crown), [crown, of_crown / 6, of_crown], rasters)
+
+
+def confirm(own: Depths, neighbours: Sequence[tuple[Depths, FloatArray]]) -> Confirmed:
+    """Each neighbour comes with the `transfer` to its pixels."""
     inverse, allowed = own.inverse, np.float32(_AGREEMENT) * own.grain
     row, column = np.meshgrid(*(np.arange(size, dtype=np.float32) for size in inverse.shape), indexing="ij")
     agreeing, contradicting, power, spread = np.zeros((4, *inverse.shape), np.float32)
-    for theirs, other in neighbours:
-        x, y, expected, rate = landing(transfer(camera, other), column, row, inverse)
+    for theirs, matrix in neighbours:
+        x, y, expected, rate = landing(matrix, column, row, inverse)
         nearer = (_read(theirs.inverse, x, y) / expected - 1) * inverse * rate  # pixels by which theirs is
         agrees = (np.abs(nearer) < allowed) & (inverse * rate > _LEAST_PARALLAX * own.grain)
         agreeing += agrees
@@ -48,10 +68,7 @@ def checked(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pin
     # So many depth maps will be averaged. Being made from the same photographs, they share their noise and their bends.
     alike = (count + 1) * (of_noise**2 + of_bends**2 + of_grain**2)
     sigma = np.sqrt(alike + _PER_SPREAD**2 * mean_where(sure, spread / count, 3).clip(0) * pixel**2)
-    depth = 1 / np.where(sure, inverse, np.nan)
-    rasters = np.array([depth, sigma * depth**2, _pose_sigma(own) * pixel * depth**2], np.float32)
-    crown, of_crown = crowns(own, camera, neighbours)
-    return np.where(np.isfinite(crown) & ~(depth < crown + of_crown), [crown, of_crown / 6, of_crown], rasters)
+    return Confirmed(sigma, _pose_sigma(own) * pixel)
 
 
 def _pose_sigma(depths: Depths) -> float:

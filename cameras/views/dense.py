@@ -8,13 +8,12 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras._images import box_mean, enlarged, local_extreme, local_range, shrink
-from surfrec.cameras.matching.aggregation import colour_steps
+from surfrec.cameras.matching.aggregation import Smoothing, colour_steps
 from surfrec.cameras.matching.planes import barriers_of, fit_planes
 from surfrec.cameras.matching.voting import vote
 from surfrec.cameras.views.likeness import compare, misfit_of_poses
-from surfrec.cameras.views.neighbours import Neighbourhood, directions
-from surfrec.cameras.views.pictures import Others, Picture, pixel_rate
-from surfrec.cameras.views.sweeping import BLOCK, Search, sweep
+from surfrec.cameras.views.pictures import Others, from_shrunk, pixel_rate
+from surfrec.cameras.views.sweeping import BLOCK, SMOOTHING, Search, sweep
 
 # Depths are counted in steps of the sweep, each of which moves a match by about a pixel.
 _COARSEST_SIDE = 100  # pixels, at least, of the level where every depth is tried
@@ -23,7 +22,7 @@ _GUIDE_RADIUS = 3  # coarse pixels, within which any depth is tried again
 _LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
 _JUMP = 1.5  # steps between neighbours, beyond their common slant
 _MOST_VIEWS, _LEAST_GAIN = 4, 0.22  # for a block, and what one more must add, as a share of the first
-_LEAST_MARGIN, _LEAST_LIKENESS = 0.05, 0.35
+_LEAST_MARGIN = 0.05
 _FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: more than sky has, and enough to match
 _COARSEST_GRAIN, _COARSE_WEIGHT = 8, 1.0
 _FIRM_LIKENESS = 0.55
@@ -35,13 +34,44 @@ _FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the planes
 _WEIGHT = 100.0  # of a match whose information is 1
 
 
-class Matching(NamedTuple):
-    """All that finding one photograph's depths takes, so that any machine can do it."""
+class Tuning(NamedTuple):
+    """What differs between kinds of pictures. The defaults suit photographs of one day.
 
-    own: Picture
+    Attributes
+    ----------
+    least_likeness : the correlation around a match, below which it is dropped.
+    slant_radius : the pixels of a coarser level over which its slants are averaged, for the next to follow.
+    """
+
+    smoothing: Smoothing = SMOOTHING
+    least_likeness: float = 0.35
+    slant_radius: int = 3
+
+
+class Matching(NamedTuple):
+    """All that finding one picture's depths takes, so that any machine can do it.
+
+    Inverse depth may be anything positive that grows toward the camera, such as height under a satellite.
+
+    Attributes
+    ----------
+    grey, others : pictures at the standard contrast, with NaN where nothing was seen.
+    transfers : for each of the others, the 3×4 matrix from column, row, 1 and inverse depth to its pixel.
+    merits : of each, from 0 to 1, by the angle between the rays.
+    plane : an inverse depth that is linear in column, row and 1. The subject lies between `low` and `high` about it.
+    typical : inverse depth.
+    """
+
+    grey: FloatArray
     colours: np.ndarray
-    others: Sequence[Picture]
-    near: Neighbourhood
+    others: Sequence[FloatArray]
+    transfers: Sequence[FloatArray]
+    merits: Sequence[float]
+    plane: FloatArray
+    low: float
+    high: float
+    typical: float
+    tuning: Tuning = Tuning()
 
 
 class Depths(NamedTuple):
@@ -80,26 +110,26 @@ class _Level(NamedTuple):
 
 
 def find_depths(matching: Matching) -> Depths:
-    own, *others = (each._replace(grey=each.grey.astype(np.float32)) for each in (matching.own, *matching.others))
-    near, shape = matching.near, own.grey.shape
-    step = 1 / float(np.mean(sorted(pixel_rate(own, other, near.typical) for other in others)[-3:]))
-    factor = 1
-    while max(shape) >= 2 * _COARSEST_SIDE * factor and min(shape) >= 32 * factor:
+    grey, *others = (each.astype(np.float32) for each in (matching.grey, *matching.others))
+    rates = [pixel_rate(grey, *other, matching.typical) for other in zip(others, matching.transfers, strict=True)]
+    step, factor = 1 / float(np.mean(sorted(rates)[-3:])), 1
+    while max(grey.shape) >= 2 * _COARSEST_SIDE * factor and min(grey.shape) >= 32 * factor:
         factor *= 2
 
-    small = own.shrunk(factor)
-    search, coarse = _search_all(small, near, factor * step), None
+    small = shrink(grey, factor)
+    search, coarse = _search_all(small.shape, matching, factor, step), None
     while True:
-        seen_by = Others.of(small, [other.shrunk(factor) for other in others])
-        level = _match(small.grey, shrink(matching.colours.astype(np.float32), factor), seen_by, search, coarse)
+        seen_by = Others.of(others, matching.transfers, factor)
+        colours = shrink(matching.colours.astype(np.float32), factor)
+        level = _match(small, colours, seen_by, search, coarse, matching.tuning)
         if factor == 1:
             break
         factor //= 2
-        small = own.shrunk(factor)
-        search, coarse = _search_near(level, small.grey.shape, near, factor * step), level.enlarged(small.grey.shape)
+        small = shrink(grey, factor)
+        search, coarse = _search_near(level, small.shape, matching, factor * step), level.enlarged(small.shape)
 
     inverse = level.surface * np.float32(step)
-    misfits = misfit_of_poses(own.grey, seen_by, inverse, level.grain == 1)
+    misfits = misfit_of_poses(grey, seen_by, inverse, level.grain == 1)
     pose_error = float(np.nanmedian(misfits)) if np.isfinite(misfits).any() else math.nan
     inverse[(level.grain == 0) | (inverse <= 0)] = np.nan
     return Depths(
@@ -112,19 +142,22 @@ def find_depths(matching: Matching) -> Depths:
     )
 
 
-def _search_all(own: Picture, near: Neighbourhood, step: float) -> Search:
-    count = min(math.ceil((near.high - near.low) / step) + 3, _MOST_LABELS)
-    return Search.everywhere(directions(own) @ near.plane + near.low - step, step, count, len(near.views))
+def _search_all(shape: tuple[int, ...], matching: Matching, factor: int, fine_step: float) -> Search:
+    step, (row, column) = factor * fine_step, np.indices(shape)
+    across, down, level = matching.plane @ from_shrunk(factor)[:3, :3]
+    count = min(math.ceil((matching.high - matching.low) / step) + 3, _MOST_LABELS)
+    base = across * column + down * row + level + matching.low - step
+    return Search.everywhere(base, step, count, len(matching.others))
 
 
-def _search_near(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood, step: float) -> Search:
+def _search_near(coarse: _Level, shape: tuple[int, ...], matching: Matching, step: float) -> Search:
     """Sweep a surface that has the coarse one's slants and none of its jumps, so that both sides of an edge match."""
     from skimage.transform import resize
 
-    slanted = 2 * _without_jumps(coarse.surface, coarse.grain > 0)
+    slanted = 2 * _without_jumps(coarse.surface, coarse.grain > 0, matching.tuning.slant_radius)
     rest = 2 * coarse.surface - slanted
     leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)
-    before_thin = min(_THIN_ROOM * near.typical / step, _MOST_AHEAD)
+    before_thin = min(_THIN_ROOM * matching.typical / step, _MOST_AHEAD)
     ahead = np.maximum(leeway, before_thin * _may_hide_something_thin(coarse))
     lowest = np.floor(local_extreme(rest - leeway, _GUIDE_RADIUS, np.minimum))
     highest = np.ceil(local_extreme(rest + ahead, _GUIDE_RADIUS, np.maximum))
@@ -135,7 +168,9 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood, st
     base = resize(slanted, np.multiply(slanted.shape, 2), order=1, mode="edge", clip=False)
     base = np.pad(base, [(0, size % 2) for size in shape], "edge") + first
     steps = np.full(shape, step, np.float32)
-    return Search((base * steps).astype(np.float32), steps, lowest, highest, _views_by_block(coarse, shape, near))
+    return Search(
+        (base * steps).astype(np.float32), steps, lowest, highest, _views_by_block(coarse, shape, matching.merits)
+    )
 
 
 def _may_hide_something_thin(coarse: _Level) -> BoolArray:
@@ -145,7 +180,7 @@ def _may_hide_something_thin(coarse: _Level) -> BoolArray:
     return (agreement < box_mean(agreement, 8) - _DIP) & (box_mean(agreement, 8) > _FIRM_LIKENESS)
 
 
-def _without_jumps(surface: FloatArray, valid: BoolArray) -> FloatArray:
+def _without_jumps(surface: FloatArray, valid: BoolArray, radius: int) -> FloatArray:
     """Integrate the slopes, each averaged over the matches nearby that lie across no edge."""
     from scipy import fft
 
@@ -154,7 +189,7 @@ def _without_jumps(surface: FloatArray, valid: BoolArray) -> FloatArray:
         slope = np.diff(surface, axis=axis)
         usual = np.median(slope[::4, ::4])
         counts = ((np.abs(slope - usual) < _JUMP) & np.delete(valid, 0, axis)).astype(np.float32)
-        slope = usual + box_mean((slope - usual) * counts, 3) / (box_mean(counts, 3) + np.float32(0.1))
+        slope = usual + box_mean((slope - usual) * counts, radius) / (box_mean(counts, radius) + np.float32(0.1))
         divergence += np.diff(slope, axis=axis, prepend=0, append=0)
     down, across = (2 * np.cos(np.pi * np.arange(size) / size) - 2 for size in surface.shape)
     laplacian = down[:, None] + across
@@ -162,13 +197,13 @@ def _without_jumps(surface: FloatArray, valid: BoolArray) -> FloatArray:
     return fft.idctn(fft.dctn(divergence) / laplacian).astype(np.float32)
 
 
-def _views_by_block(coarse: _Level, shape: tuple[int, ...], near: Neighbourhood) -> BoolArray:
+def _views_by_block(coarse: _Level, shape: tuple[int, ...], merits: Sequence[float]) -> BoolArray:
     """Choose in turn the view that best sees what the chosen ones do not. At an edge, each side gets its own."""
     blocks, side = -(-np.array(shape) // BLOCK), BLOCK // 2
     rim = [(0, 0), *((0, count * side - size) for count, size in zip(blocks, coarse.grain.shape, strict=True))]
     sees = np.pad(np.nan_to_num(coarse.by_view.clip(0.2) ** 2), rim)
     sees = sees.reshape(-1, blocks[0], side, blocks[1], side).transpose(1, 3, 0, 2, 4).reshape(*blocks, len(sees), -1)
-    sees *= np.array(near.merits, np.float32)[:, None] ** 0.5
+    sees *= np.array(merits, np.float32)[:, None] ** 0.5
     need, chosen = np.ones((*blocks, side**2), np.float32), np.zeros(sees.shape[:3], bool)
     least = np.full(blocks, 1e-6)
     for turn in range(_MOST_VIEWS):
@@ -187,10 +222,12 @@ def _edges(colours: FloatArray) -> FloatArray:
     return steps / np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(_BUSY), 1)
 
 
-def _match(grey: FloatArray, colours: FloatArray, others: Others, search: Search, coarse: _Level | None) -> _Level:
+def _match(
+    grey: FloatArray, colours: FloatArray, others: Others, search: Search, coarse: _Level | None, tuning: Tuning
+) -> _Level:
     """Sweep, smooth, and match once more along that surface. Where this level fails, the `coarse` one stands."""
     edges, step = _edges(colours), float(search.step[0, 0])
-    labels = sweep(grey, edges, others, search)
+    labels = sweep(grey, edges, others, search, tuning.smoothing)
     valid = labels.margin > _LEAST_MARGIN
     voted = vote(labels.best, valid, colours)[0]
     valid &= np.abs(voted - labels.best) < 1
@@ -201,7 +238,7 @@ def _match(grey: FloatArray, colours: FloatArray, others: Others, search: Search
     likeness = compare(grey, others, surface * np.float32(step), step)
     best = np.fmax.reduce(likeness.by_view)
     is_seen, best = np.isfinite(best), np.nan_to_num(best)
-    grain = ((box_mean(best * valid, 3) > _LEAST_LIKENESS) & (box_mean(best, 1) > 0.1) & is_seen).astype(np.uint8)
+    grain = ((box_mean(best * valid, 3) > tuning.least_likeness) & (box_mean(best, 1) > 0.1) & is_seen).astype(np.uint8)
     texture = box_mean(local_range(np.nan_to_num(grey), 1), 1) * is_seen
     is_unexplained = (box_mean(grain.astype(np.float32), 1) < 0.4) & (texture > _CLEAR_TEXTURE)
 

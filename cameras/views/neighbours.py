@@ -51,7 +51,7 @@ def find_neighbours(
     for other, span in _candidates(index, thumbnails, _span_of_points(own, points)):
         seen = max((_sure_depths(own, thumbnails[other], span, each) for each in _slants(own, up)), key=len)
         if (share := len(seen) / own.grey.size) > _LEAST_SHARE:
-            rate = pixel_rate(own, thumbnails[other], middle := float(np.median(seen[:, 3])))
+            rate = _rate(own, thumbnails[other], middle := float(np.median(seen[:, 3])))
             if (angle := rate * middle / own.camera.matrix[0, 0]) > _LEAST_ANGLE:
                 pairs.append(_Pair(other, share, min(angle / _GOOD_ANGLE, 1) ** 2, rate, seen))
     if not pairs:
@@ -65,7 +65,11 @@ def find_neighbours(
     return Neighbourhood([pair.view for pair in pairs], [pair.merit for pair in pairs], plane, low, high, typical)
 
 
-def directions(picture: Picture) -> FloatArray:
+def _rate(own: Picture, other: Picture, inverse: float) -> float:
+    return pixel_rate(own.grey, other.grey, transfer(own.camera, other.camera), inverse)
+
+
+def _directions(picture: Picture) -> FloatArray:
     """Return (rows, columns, 3): x/z, y/z and 1."""
     return picture.camera.rays(*np.indices(picture.grey.shape)[::-1])
 
@@ -115,19 +119,19 @@ def _slants(own: Picture, up: FloatArray | None) -> list[FloatArray]:
     facing = np.ones(own.grey.shape)
     if up is None or not 0.2 < -up @ own.camera.pose[:3, 2] < _OBLIQUE:
         return [facing]
-    level = directions(own) @ (-up @ own.camera.pose[:3, :3])
+    level = _directions(own) @ (-up @ own.camera.pose[:3, :3])
     return [facing, (level / level.mean()).clip(1e-3)]
 
 
 def _sure_depths(own: Picture, other: Picture, span: tuple[float, float], slant: FloatArray) -> FloatArray:
     low, high = span[0] / slant.max(), span[1] / max(slant.min(), 0.7)
-    count = int(np.clip((high - low) * pixel_rate(own, other, (low + high) / 2) + 3, 16, _MOST_LABELS))
+    count = int(np.clip((high - low) * _rate(own, other, (low + high) / 2) + 3, 16, _MOST_LABELS))
     step = (high - low) / (count - 3)
     search = Search.everywhere((low - step) * slant, step * slant, count, 1)
     edges = colour_steps(np.nan_to_num(own.grey)[..., None])
-    labels = sweep(own.grey, edges, Others.of(own, [other]), search)
+    labels = sweep(own.grey, edges, Others.of([other.grey], [transfer(own.camera, other.camera)]), search)
     sure = without_specks(labels.best, (labels.margin > 0.3) & (labels.cost < 75), 60)
-    return np.column_stack([directions(own)[sure], (search.base + labels.best * search.step)[sure]])
+    return np.column_stack([_directions(own)[sure], (search.base + labels.best * search.step)[sure]])
 
 
 def _covering(own: Picture, pairs: list[_Pair]) -> list[_Pair]:

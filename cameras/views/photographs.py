@@ -18,7 +18,7 @@ from surfrec.cameras.posed.depth_maps import DepthMap
 from surfrec.cameras.views.checking import checked
 from surfrec.cameras.views.dense import Depths, Matching, find_depths
 from surfrec.cameras.views.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
-from surfrec.cameras.views.pictures import Picture
+from surfrec.cameras.views.pictures import Picture, transfer
 from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError, warn
 from surfrec.geometry.lenses import Lens, straight_camera, straightened
@@ -135,8 +135,12 @@ class Photographs:
 
     def _matching(self, index: int) -> Matching:
         (grey, colours), near = self._picture(index), self.near[index]
-        others = [Picture(self._picture(k)[0], self.prepared[k].camera) for k in near.views]
-        return Matching(Picture(grey, self.prepared[index].camera), colours[..., :3], others, near)
+        camera, others = self.prepared[index].camera, [self._picture(k)[0] for k in near.views]
+        transfers = [transfer(camera, self.prepared[k].camera) for k in near.views]
+        plane = near.plane @ np.linalg.inv(camera.matrix)
+        return Matching(
+            grey, colours[..., :3], others, transfers, near.merits, plane, near.low, near.high, near.typical
+        )
 
     def _depths(self, index: int) -> Depths:
         return Depths(*self._store.recall(self._name_of("depths", index), lambda: find_depths(self._matching(index))))

@@ -28,13 +28,15 @@ class Others(NamedTuple):
     matrices: FloatArray
 
     @classmethod
-    def of(cls, own: Picture, others: Sequence[Picture]) -> "Others":
-        rows, columns = np.max([other.grey.shape for other in others], axis=0)
-        greys = np.full((len(others), rows + 2, columns + 2), np.nan, np.float32)
-        for padded, (grey, _) in zip(greys, others, strict=True):
+    def of(cls, greys: Sequence[FloatArray], transfers: Sequence[FloatArray], factor: int = 1) -> "Others":
+        """With a `factor`, the own picture and the others are all shrunk by it."""
+        greys = [shrink(grey, factor) for grey in greys]
+        rows, columns = np.max([grey.shape for grey in greys], axis=0)
+        in_one = np.full((len(greys), rows + 2, columns + 2), np.nan, np.float32)
+        for padded, grey in zip(in_one, greys, strict=True):
             padded[1 : 1 + grey.shape[0], 1 : 1 + grey.shape[1]] = grey
-        past_border = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 1]])
-        return cls(greys, np.array([past_border @ transfer(own.camera, other.camera) for other in others]))
+        past_border, enlarging = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 1]]), from_shrunk(factor)
+        return cls(in_one, past_border @ np.linalg.inv(enlarging[:3, :3]) @ np.array(transfers) @ enlarging)
 
     def warped(self, view: int, inverse: FloatArray) -> FloatArray:
         """Return one of them as the own camera would see it on this surface."""
@@ -49,6 +51,13 @@ def transfer(own: Pinhole, other: Pinhole) -> FloatArray:
     return np.column_stack([back @ own.pose[:3, :3] @ np.linalg.inv(own.matrix), back @ (own.centre - other.centre)])
 
 
+def from_shrunk(factor: int) -> FloatArray:
+    """Return the 4×4 matrix that takes a shrunk picture's column, row, 1 and inverse depth to the whole one's."""
+    matrix = np.diag([factor, factor, 1.0, 1.0])
+    matrix[:2, 2] = (factor - 1) / 2
+    return matrix
+
+
 def landing(matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: FloatArray) -> tuple[FloatArray, ...]:
     """In the other view: column, row, inverse depth, and the pixels moved per unit of our inverse depth."""
     x, y, w = (a * column + b * row + c + d * inverse for a, b, c, d in matrix.tolist())
@@ -57,11 +66,11 @@ def landing(matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: Fl
     return x, y, inverse / w, np.hypot(along_x - x * along_w, along_y - y * along_w) / w
 
 
-def pixel_rate(own: Picture, other: Picture, inverse: float) -> float:
+def pixel_rate(own: FloatArray, other: FloatArray, matrix: FloatArray, inverse: float) -> float:
     """Return the typical number of pixels by which a match moves, per unit of inverse depth."""
-    column, row = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in own.grey.shape[::-1]))
-    x, y, _, rates = landing(transfer(own.camera, other.camera), column, row, np.full(row.shape, inverse))
-    inside = (x > 0) & (y > 0) & (x < other.grey.shape[1]) & (y < other.grey.shape[0])
+    column, row = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in own.shape[::-1]))
+    x, y, _, rates = landing(matrix, column, row, np.full(row.shape, inverse))
+    inside = (x > 0) & (y > 0) & (x < other.shape[1]) & (y < other.shape[0])
     rates = rates[inside if inside.any() else np.isfinite(rates)]
     return float(np.median(rates)) if rates.size else 0.0
 

@@ -19,7 +19,7 @@ _PADDED = BLOCK + 4  # with the census's window
 _HIDDEN = 255
 _GAIN = 2.0  # on gradients. It is less than a rig's, since these views differ in exposure and angle
 _MOST_DISSENT = 40  # that the second-best view may add to the best one's cost; it may not see the point
-_SMOOTHING = Smoothing(reach=1.0, edge=22, step=14, jump=120, jump_edge=12)
+SMOOTHING = Smoothing(reach=1.0, edge=22, step=14, jump=120, jump_edge=12)
 
 
 class Search(NamedTuple):
@@ -46,14 +46,16 @@ class Search(NamedTuple):
         return cls(base.astype(np.float32), steps, lowest, highest, np.ones((down, across, others), bool))
 
 
-def sweep(grey: FloatArray, edges: FloatArray, others: Others, search: Search) -> Labels:
+def sweep(
+    grey: FloatArray, edges: FloatArray, others: Others, search: Search, smoothing: Smoothing = SMOOTHING
+) -> Labels:
     """Return each pixel's best label. One at the end of its range has no margin. `edges` are `colour_steps`."""
     volume = Volume.spanning(search.lowest, search.highest)
     volume.costs[:] = WORST * SCALE
     rim = [(2, 2 + -size % BLOCK) for size in grey.shape]
     own, base, step = (np.pad(each, rim, "edge") for each in (np.nan_to_num(grey), search.base, search.step))
     _fill_costs(own, others, search._replace(base=base, step=step), volume)
-    labels = choose_labels(volume, edges, _SMOOTHING)
+    labels = choose_labels(volume, edges, smoothing)
     is_within = (labels.best > search.lowest + 0.5) & (labels.best < search.highest - 0.5) & np.isfinite(grey)
     return labels._replace(margin=labels.margin * is_within)
 

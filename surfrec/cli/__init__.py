@@ -21,6 +21,7 @@ for command in (
     demo.demo,
     views.stereo,
     views.multiview,
+    views.satellite,
     views.depth,
     light.photometric,
     light.normals,

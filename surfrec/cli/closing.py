@@ -1,4 +1,4 @@
-"""The last lines of a run with photographs: the residual of each control point, or what the surface still lacks."""
+"""The last lines of a run with placed images: each control point's residual, or what the surface still lacks."""
 
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -13,6 +13,7 @@ _MOST_ROWS, _MOST_CELLS = 40, 250_000
 _REMEDIES = {
     "GPS": "Five or more surveyed points (--control) would fix its position, and RTK tags most of it.",
     "RTK": "Surveyed points (--control) would check its height, which rests on the focal length.",
+    "RPCs": "Surveyed points (--control) or a better surface (fuse --align) would fix that.",
     "poses": "Surveyed points (--control) would check that frame.",
 }
 
@@ -26,7 +27,7 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
         heights = [np.ravel(each["residual"])[-1] for each in control if each["used"]]
         rms = np.sqrt(np.mean(np.square(heights)))
         yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
-    elif placed_by and summary["command"] == "multiview":
+    elif placed_by and summary["command"] in ("multiview", "satellite"):
         yield _how_well_known(summary, Maps.read(folder, _MOST_CELLS), placed_by[-1], unit)
 
 

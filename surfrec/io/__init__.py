@@ -11,6 +11,7 @@ from surfrec._lazy import find_public_name
 if TYPE_CHECKING:
     from surfrec.io.images.normal_maps import read_normals
     from surfrec.io.images.photometric import read_photometric
+    from surfrec.io.images.satellite import read_satellite
     from surfrec.io.images.shading import read_shading
     from surfrec.io.images.stereo import read_stereo
     from surfrec.io.maps.heights import read_heights
@@ -32,6 +33,7 @@ __all__ = [
     "read_photometric",
     "read_reference",
     "read_region",
+    "read_satellite",
     "read_shading",
     "read_stereo",
     "read_strip",
@@ -42,6 +44,7 @@ __all__ = [
 _HOMES = {
     "images.normal_maps": ["read_normals"],
     "images.photometric": ["read_photometric"],
+    "images.satellite": ["read_satellite"],
     "images.shading": ["read_shading"],
     "images.stereo": ["read_stereo"],
     "maps.heights": ["read_heights"],

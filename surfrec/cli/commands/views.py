@@ -158,6 +158,37 @@ def multiview(
 
 
 @with_options
+def satellite(
+    run: "Run",
+    images: Annotated[list[Path], Argument(metavar="IMAGE...", help="Two or more, with RPCs in or beside them.")],
+    start: Annotated[
+        Path | None, Option(metavar="RASTER", help="An elevation model, which gives the range of heights.")
+    ] = None,
+    control: Annotated[Path | None, Option(metavar="FILE", help="Surveyed points, or those of an altimeter.")] = None,
+    crs: Annotated[
+        str | None, Option(metavar="CODE", help="Of the result; it also names the planet. [default: UTM]")
+    ] = None,
+) -> None:
+    """A surface from satellite images with RPC models. --noise is the sigma of the --control points."""
+    from surfrec.io import read_satellite
+
+    if control is None:
+        run.options.refuse("satellite", "noise")
+    if crs and run.given_grid:
+        raise InputError("--crs does not apply beside --like or --update, whose grid has its own. Leave it out.")
+    camera = read_satellite(
+        run.inputs.admit(images),
+        start=start,
+        control=run.inputs.admit([control])[0] if control else None,
+        control_noise=run.options.sigma,
+        crs=crs,
+        grid=run.given_grid,
+        cell=run.options.cell,
+    )
+    run.reconstruct(camera, run.given_grid if run.options.update else camera.grid)
+
+
+@with_options
 def depth(
     run: "Run",
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Depth frames, with their poses.")],

@@ -112,7 +112,7 @@ class Raster:
             if file.dtypes[band - 1].startswith("complex"):
                 raise InputError(f"{self.path}: it holds complex numbers, not heights.")
             values = file.read(band, out_dtype=float, **part)
-            values[_hidden(file, band, values, part) | np.isin(values, self._fills)] = np.nan
+            values[without_data(file, band, values, part) | np.isin(values, self._fills)] = np.nan
             scale, offset = file.scales[band - 1], file.offsets[band - 1]
             if not raw and (scale, offset, self.factor) != (1, 0, 1):
                 values = (values * scale + offset) * self.factor
@@ -136,7 +136,7 @@ def _first_band(path: Path) -> Layer:
         return Layer(name if file.count or not file.subdatasets else file.subdatasets[0], 1, "band 1")
 
 
-def _hidden(file: Any, band: int, values: FloatArray, part: dict[str, Any]) -> BoolArray:
+def without_data(file: Any, band: int, values: FloatArray, part: dict[str, Any]) -> BoolArray:
     """GDAL heeds only one of a mask, a nodata value and an alpha band, but a file may have them all."""
     flags, nodata = {flag.name for flag in file.mask_flag_enums[band - 1]}, file.nodatavals[band - 1]
     hidden = ~(np.abs(values) < HUGE)
