@@ -1,4 +1,4 @@
-"""Generated towns and hills, seen from orbit on several dates: walls, trees, water, clouds, cars and moving shadows."""
+"""Generated towns and hills, seen from orbit on several dates: walls, trees, water, cars and moving shadows."""
 
 from typing import Any, NamedTuple
 

@@ -6,6 +6,7 @@ from surfrec._lazy import find_public_name
 
 if TYPE_CHECKING:
     from surfrec.cameras._depth import Depth
+    from surfrec.cameras._focus_stack import FocusStack
     from surfrec.cameras._heights import Heights
     from surfrec.cameras._multiview import MultiView
     from surfrec.cameras._normals import Normals
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Depth",
+    "FocusStack",
     "Heights",
     "MultiView",
     "Normals",
@@ -34,6 +36,7 @@ __all__ = [
 
 _HOMES = {
     "_depth": ["Depth"],
+    "_focus_stack": ["FocusStack"],
     "_heights": ["Heights"],
     "_multiview": ["MultiView"],
     "_normals": ["Normals"],

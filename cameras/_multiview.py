@@ -13,13 +13,13 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras._points import Points
+from surfrec.cameras._store import Store
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.cameras.posed.survey import Glimpse
 from surfrec.cameras.views.backdrop import plain_backdrop
 from surfrec.cameras.views.photographs import Photographs
-from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence
 from surfrec.geometry.pinhole import Pinhole

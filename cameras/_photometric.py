@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec._progress import stage
 from surfrec.cameras._images import as_raster
+from surfrec.cameras._store import ImageOnDisk
 from surfrec.cameras.lighting.calibration import SAMPLE, Calibration, tinted
 from surfrec.cameras.lighting.directions.ball import Ball
 from surfrec.cameras.lighting.directions.checks import check_order, check_spread, sound_frames, with_y_up
 from surfrec.cameras.lighting.directions.sources import find_ball, lights_from_shading, lights_on
 from surfrec.cameras.lighting.lamps import Lamps
 from surfrec.cameras.lighting.material import find_material
-from surfrec.cameras.lighting.photographs import ImageOnDisk, Photographs, white_of
+from surfrec.cameras.lighting.photographs import Photographs, white_of
 from surfrec.cameras.lighting.reflectance import Material, lambert_normals
 from surfrec.cameras.lighting.windows import fit_window
 from surfrec.cameras.slopes.normal_fields import NormalField, unit_normals

@@ -15,10 +15,11 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.rpc import fitted_tags
 from surfrec.grid import Grid, frame_of
 
-__all__ = ["around", "depth", "from_orbit", "lit", "normals", "photograph", "sunlit"]
+__all__ = ["around", "depth", "focused", "from_orbit", "lit", "normals", "photograph", "sunlit"]
 
 _MOST_STEPS, _FARTHEST = 200, 30  # of a ray; the latter in distances from the camera to the solid
 _ORBIT = 600_000  # metres
+_BLUR_STEP = 0.2  # in the logarithm of 1 + sigma, between the blurs that are drawn
 
 
 def normals(heights: ArrayLike, grid: Grid | None = None) -> FloatArray:
@@ -225,6 +226,40 @@ def from_orbit(
     degrees = frame.positions_in(MapFrame.of(frame.geographic), points[:, 0], points[:, 1])
     model = fitted_tags(np.column_stack([*degrees, points[:, 2]]), camera.project(points)[:, :2])
     return photograph(heights, grid, texture, camera, (rows, columns))[0], model
+
+
+def focused(heights: ArrayLike, texture: ArrayLike, focus: float, blur: float) -> FloatArray:
+    """Draw one frame of a stack, for `FocusStack`.
+
+    Parameters
+    ----------
+    heights : array_like, (rows, columns)
+        The surface.
+    texture : array_like, (rows, columns)
+        Its brightness.
+    focus : float
+        The height that is sharp.
+    blur : float
+        The sigma of the blur, in pixels for each unit of height away from that.
+
+    Returns
+    -------
+    ndarray
+        Each point is spread by its own blur, so edges have halos.
+
+    Examples
+    --------
+    >>> [round(float(focused(np.zeros((32, 32)), np.eye(32), focus, blur=2).max()), 1) for focus in (0, 1)]
+    [1.0, 0.1]
+    """
+    heights, texture = as_floats(heights, "heights"), as_floats(texture, "texture")
+    level = np.log1p(blur * np.abs(heights - focus)) / _BLUR_STEP
+    light, weight = np.zeros((2, *heights.shape))
+    for whole in range(int(level.min()), int(level.max()) + 2):
+        share, sigma = (1 - np.abs(level - whole)).clip(0), np.expm1(whole * _BLUR_STEP)
+        light += ndimage.gaussian_filter(share * texture, sigma)
+        weight += ndimage.gaussian_filter(share, sigma)
+    return light / weight
 
 
 def depth(distance: Callable[[FloatArray], FloatArray], camera: Pinhole, shape: tuple[int, int]) -> FloatArray:

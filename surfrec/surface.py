@@ -15,7 +15,7 @@ from surfrec._arrays import FloatArray, IntArray, as_floats, read_only
 from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_reports import describe_errors
+from surfrec.engine.posterior.error_reports import describe_errors, error_rasters
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.aligning.grouping import with_error
 from surfrec.engine.update.assimilation import assimilate
@@ -192,6 +192,12 @@ class Surface:
     def sigma(self) -> FloatArray:
         """Its standard deviation."""
         return read_only(np.sqrt(self._belief.posterior.variance) * value_per_state(self.mean, self.grid))
+
+    @cached_property
+    def shape_sigma(self) -> FloatArray | None:
+        """Sigma once the surface's own offset and tilt are taken out, or None unless its sources share errors."""
+        raster = error_rasters(self._belief).get("shape_sigma")
+        return None if raster is None else read_only(raster)
 
     @property
     def support(self) -> IntArray:

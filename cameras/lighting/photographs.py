@@ -1,9 +1,7 @@
 """The photographs' values as linear brightness, read a window at a time."""
 
-import tempfile
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -11,32 +9,9 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel
 from surfrec.cameras._images import shrink
-from surfrec.cameras.views.store import Store
+from surfrec.cameras._store import ImageOnDisk
 
 _ROWS_AT_ONCE = 16  # of squares
-
-
-class ImageOnDisk:
-    """An image that waits decoded in a file, so that many large ones need little memory. `read` makes it anew."""
-
-    def __init__(self, store: Store, name: str, read: Callable[[], np.ndarray]) -> None:
-        self._store, self._path, self._read = store, store.folder / f"{name}.npy", read
-        image = self._written()
-        self.shape, self.dtype, self._max = image.shape, image.dtype, image.max()
-
-    def __getitem__(self, window: slice | tuple[slice, slice]) -> np.ndarray:
-        return np.array((np.load(self._path, mmap_mode="r") if self._path.exists() else self._written())[window])
-
-    def max(self) -> float:
-        return self._max
-
-    def _written(self) -> np.ndarray:
-        image = self._read()
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.NamedTemporaryFile(dir=self._path.parent, suffix=".part", delete=False) as file:
-            np.save(file, image)
-        Path(file.name).replace(self._path)
-        return image
 
 
 @dataclass(frozen=True, eq=False)

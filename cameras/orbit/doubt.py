@@ -14,8 +14,9 @@ _HIDDEN_STRIP = 8  # cells; a gap that is wider is no strip behind a wall
 _TALLEST = 15.0  # metres, the largest sigma of what a gap may hide
 _USUAL_BEND, _USUAL_SPREAD, _USUAL_SIGMA = 0.5, 0.2, 0.4  # steps, up to which each is only noise
 _OWN_NOISE, _LEAST_NOISE = 0.7, 0.32  # a factor, and steps. They allow for neighbouring pixels sharing their windows
+_SHARE_OF_POINTING = 0.5  # of what one view is off by, since the others differ
 
-SIGN_FACTORS = np.array([0.4, 5, 5, 1, 5])  # from `benchmarks/orbits.py --fit`
+SIGN_FACTORS = np.array([0.7, 1.6, 6.4, 1.6, 2.3])  # from `benchmarks/orbits.py --fit`
 
 
 def with_walls_standing(heights: FloatArray) -> FloatArray:
@@ -34,7 +35,8 @@ def noise_of(measured: Measured, step: float, pixels_per_cell: float) -> FloatAr
 def shared_sigma(measured: Measured, filled: FloatArray, cell: float, step: float) -> FloatArray:
     """Return the part that it does not: roofs that were fattened, trees, and what gaps hide."""
     signs = signs_of_error(measured, filled, cell, step)
-    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + gaps.nearest_filled(measured.common) ** 2 / 2)
+    of_pointing = _SHARE_OF_POINTING * np.nan_to_num(measured.common)
+    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + of_pointing**2)
 
 
 def signs_of_error(measured: Measured, filled: FloatArray, cell: float, step: float) -> FloatArray:

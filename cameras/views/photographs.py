@@ -13,13 +13,13 @@ from surfrec._arrays import FloatArray
 from surfrec._jit import as_they_come
 from surfrec._progress import in_steps, steps
 from surfrec.cameras._images import as_bytes, as_image, shrink
+from surfrec.cameras._store import Store
 from surfrec.cameras.matching.costs import grey_of, standard_colours
 from surfrec.cameras.posed.depth_maps import DepthMap
 from surfrec.cameras.views.checking import checked
 from surfrec.cameras.views.dense import Depths, Matching, find_depths
 from surfrec.cameras.views.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
 from surfrec.cameras.views.pictures import Picture, transfer
-from surfrec.cameras.views.store import Store
 from surfrec.errors import InputError, warn
 from surfrec.geometry.lenses import Lens, straight_camera, straightened
 from surfrec.geometry.pinhole import Pinhole

@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from surfrec.cli.commands import demo, fuse, light, numbers, results, scan, track, views
+from surfrec.cli.commands import demo, focus, fuse, light, numbers, results, scan, track, views
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -26,6 +26,7 @@ for command in (
     light.photometric,
     light.normals,
     light.shading,
+    focus.focus,
     fuse.fuse,
     scan.scan,
     track.track,

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from surfrec._lazy import find_public_name
 
 if TYPE_CHECKING:
+    from surfrec.io.images.focus import read_focus
     from surfrec.io.images.normal_maps import read_normals
     from surfrec.io.images.photometric import read_photometric
     from surfrec.io.images.satellite import read_satellite
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "read_depth",
+    "read_focus",
     "read_grid",
     "read_heights",
     "read_multiview",
@@ -42,6 +44,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "images.focus": ["read_focus"],
     "images.normal_maps": ["read_normals"],
     "images.photometric": ["read_photometric"],
     "images.satellite": ["read_satellite"],

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.knowledge.groups import Group, Modes
 from surfrec.engine.posterior.belief import Belief
 from surfrec.estimate import Estimate
@@ -43,16 +43,26 @@ def error_rasters(belief: Belief) -> dict[str, FloatArray]:
         return rasters
 
     inside = belief.knowledge.grid.inside
-    directions, sizes, _ = np.linalg.svd(np.column_stack([np.ones(inside.sum()), *np.nonzero(inside)]), False)
-    planes = np.zeros((np.count_nonzero(sizes > 1e-9 * sizes[0]), *inside.shape))
-    planes[:, inside] = directions.T[: len(planes)]
-    with_planes = np.array([belief.joint.covariance_times(plane) for plane in planes])
+    measured = inside & (belief.knowledge.support > 0)
+    fitted = measured if measured.any() else inside  # what is only extrapolated must not decide the plane
+    planes = _orthonormal_planes(fitted)
+    weights = planes * fitted
+    with_planes = np.array([belief.joint.covariance_times(each) for each in weights])
     variance = belief.posterior.variance
     for effect in belief.joint.sideways_effects:
         variance = variance - effect**2
-        with_planes -= np.tensordot(planes, effect)[:, None, None] * effect
-    among_planes = np.einsum("aij,bij->ab", planes, with_planes)
+        with_planes -= np.tensordot(weights, effect)[:, None, None] * effect
+    among_planes = np.einsum("aij,bij->ab", weights, with_planes)
     return rasters | {"shape_sigma": shape_sigma(variance, planes, with_planes, among_planes)}
+
+
+def _orthonormal_planes(fitted: BoolArray) -> FloatArray:
+    """Return rasters that are orthonormal over these cells. There are fewer than three if those lie on a line."""
+    places = np.indices(fitted.shape, float)
+    planes = np.array([np.ones(fitted.shape), *(place - place[fitted].mean() for place in places)])
+    sizes, directions = np.linalg.eigh(planes[:, fitted] @ planes[:, fitted].T)
+    is_real = sizes > 1e-12 * sizes[-1]
+    return np.tensordot((directions[:, is_real] / np.sqrt(sizes[is_real])).T, planes, 1)
 
 
 def shape_sigma(variance: FloatArray, planes: FloatArray, with_planes: FloatArray, among: FloatArray) -> FloatArray:

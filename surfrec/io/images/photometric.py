@@ -10,8 +10,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
-from surfrec.cameras.lighting.photographs import ImageOnDisk
-from surfrec.cameras.views.store import Store
+from surfrec.cameras._store import ImageOnDisk, Store
 from surfrec.errors import InputError, warn
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected

@@ -37,6 +37,7 @@ class Responses:
 
     def __init__(self, system: JointSystem, covariance: Covariance) -> None:
         self.system, self._covariance = system, covariance
+        self._has_data = np.array([view.data.informed().any() for view in system.views])
         weight = sum(view.data.sums.sum() for view in system.views)
         self.level = float(sum(view.data.shift.sum() for view in system.views) / weight) if weight else 0.0
 
@@ -50,6 +51,8 @@ class Responses:
 
     def to_mode(self, mode: Mode) -> Response:
         views = self.system.views
+        if self._is_unseen(mode):
+            return Response(np.zeros(self.system.stack.size), [np.zeros(len(mode.shape)) for _ in views])
         signs, force = mode.signs(len(views)), np.zeros(self.system.stack.size)
         for sign, view in zip(signs, views, strict=True):
             if sign:
@@ -63,8 +66,14 @@ class Responses:
 
         It equals `mode.signs() @ other.pulls @ mode.shape`, but this form keeps its digits for very precise data.
         """
+        if self._is_unseen(mode):
+            return 0.0
         in_data = sum(misfit @ pull for misfit, pull in zip(self._misfits(mode, follows), other.pulls, strict=True))
         return float(in_data + self._details(follows) @ self._details(other.nodes))
+
+    def _is_unseen(self, mode: Mode) -> bool:
+        """Tell whether no data can show a mode, as when it moves the only source and the prior together."""
+        return not (mode.signs(len(self._has_data)) * self._has_data).any()
 
     def _misfits(self, mode: Mode, nodes: FloatArray) -> list[FloatArray]:
         views = self.system.views

@@ -1,0 +1,85 @@
+"""Accuracy and coverage of `Satellite` on generated towns.
+
+python benchmarks/orbits.py         # on towns that no constant has seen
+python benchmarks/orbits.py --fit   # the factors of cameras/orbit/doubt.py, from other towns
+"""
+
+import sys
+from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
+from itertools import product
+
+import numpy as np
+from scipy import ndimage, optimize
+from towns import town
+
+import surfrec
+from surfrec.cameras.orbit import doubt
+from surfrec.cameras.posed.gaps import nearest_filled
+
+KINDS = [(2, True), (3, True), (5, True), (2, False), (3, False)]  # how many views, and whether of several dates
+BORDER = 16  # metres, which not all views see
+RIDGE = 4e-4  # which shares the work among the signs, so that none is trusted alone
+
+
+def judged(seed: int) -> dict[str, np.ndarray]:
+    """Return rasters on the cells with a truth, after the shift that fits best."""
+    views, dates = KINDS[seed % len(KINDS)]
+    made = town(seed, views, dates=dates, pixel=0.35 if dates else 0.5)
+    grid = made.grid.with_cell(0.5 if dates else 1.0)
+    camera = surfrec.cameras.Satellite(made.images, made.models, grid=grid)
+    surface, measured, cell = surfrec.reconstruct(camera), camera._measured(camera.grid), grid.cell[0]
+    truth, rim = grid.nearest(made.grid, made.heights, np.nan), int(BORDER / cell)
+    cells = np.array(np.nonzero(np.isfinite(truth[rim:-rim, rim:-rim]))) + rim
+
+    def error_at(shift: np.ndarray, stride: int = 1) -> np.ndarray:
+        some = cells[:, ::stride]
+        error = ndimage.map_coordinates(surface.mean, some + shift[:, None], order=1) - truth[tuple(some)]
+        return error - np.median(error)
+
+    shift = np.zeros(2)
+    for steps in (range(-14, 15, 2), np.arange(-4, 5) / 4):
+        shift = min(
+            (shift + step for step in product(steps, repeat=2)), key=lambda s: abs(error_at(s, 9)).clip(0, 3).mean()
+        )
+    moved = tuple(np.rint(cells + shift[:, None]).astype(int))
+    signs = doubt.signs_of_error(measured, nearest_filled(measured.heights), cell, camera._step)[:, *moved]
+    sigma = surface.shape_sigma[moved]
+    rest = (sigma**2 - doubt.SIGN_FACTORS**2 @ signs**2).clip(1e-4)
+    return {
+        "error": abs(error_at(shift)),
+        "sigma": sigma,
+        "signs": signs,
+        "rest": rest,
+        "seen": surface.support[moved] > 0,
+    }
+
+
+def towns(seeds: range) -> Iterator[dict[str, np.ndarray]]:
+    with ProcessPoolExecutor(2) as pool:
+        yield from pool.map(judged, seeds)
+
+
+def fit(found: list[dict[str, np.ndarray]]) -> np.ndarray:
+    """Make 1.96 sigma the 96th percentile of the error, on a log scale."""
+    error, signs, rest = (
+        np.concatenate([each[key][..., ::7] for each in found], -1) for key in ("error", "signs", "rest")
+    )
+
+    def loss(factors: np.ndarray) -> float:
+        excess = np.log(error + 1e-3) - np.log(1.96 * np.sqrt(rest + factors**2 @ signs**2))
+        return np.maximum(0.96 * excess, -0.04 * excess).mean() + RIDGE * np.sum(factors**2) / len(factors)
+
+    return abs(optimize.minimize(loss, np.ones(len(signs))).x)
+
+
+if __name__ == "__main__":
+    if "--fit" in sys.argv:
+        print(fit(list(towns(range(5)))).round(1))
+    else:
+        for (views, dates), each in zip(KINDS, towns(range(10, 15)), strict=True):
+            print(
+                f"{views} views of {'several dates' if dates else 'one pass'}: {np.mean(each['error'] < 1):.0%} within 1 m, "
+                f"NMAD {1.4826 * np.median(each['error']):.2f}, measured {each['seen'].mean():.0%}, "
+                f"coverage {np.mean(each['error'] < 1.96 * each['sigma']):.1%}, median sigma {np.median(each['sigma']):.2f}"
+            )

@@ -1,0 +1,65 @@
+"""Arrays that wait in a folder, so that memory does not grow with the number of images."""
+
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+class Store:
+    """What is missing is made again, so a copy on a machine that lacks the folder still works.
+
+    Without a `folder` it is a temporary one, which goes with the original.
+    """
+
+    def __init__(self, folder: Path | None) -> None:
+        self.folder = folder.absolute() if folder else Path(tempfile.mkdtemp(prefix="surfrec-"))
+        if folder is None:
+            weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+
+    def has(self, name: str) -> bool:
+        return self._path(name).exists()
+
+    def keep(self, name: str, arrays: Sequence[Any]) -> None:
+        _write_whole(self._path(name), lambda file: np.savez(file, *arrays))
+
+    def recall(self, name: str, make: Callable[[], Sequence[Any]]) -> list[Any]:
+        if not self.has(name):
+            self.keep(name, make())
+        with np.load(self._path(name)) as stored:
+            return [stored[key][()] for key in stored.files]
+
+    def _path(self, name: str) -> Path:
+        return self.folder / f"{name}.npz"
+
+
+class ImageOnDisk:
+    """An image that waits decoded in a file, so that many large ones need little memory. `read` makes it anew."""
+
+    def __init__(self, store: Store, name: str, read: Callable[[], np.ndarray]) -> None:
+        self._store, self._path, self._read = store, store.folder / f"{name}.npy", read
+        image = self._written()
+        self.shape, self.dtype, self._max = image.shape, image.dtype, image.max()
+
+    def __getitem__(self, window: slice | tuple[slice, slice]) -> np.ndarray:
+        return np.array((np.load(self._path, mmap_mode="r") if self._path.exists() else self._written())[window])
+
+    def max(self) -> float:
+        return self._max
+
+    def _written(self) -> np.ndarray:
+        image = self._read()
+        _write_whole(self._path, lambda file: np.save(file, image))
+        return image
+
+
+def _write_whole(path: Path, write: Callable[[Any], None]) -> None:
+    """Tiles may write side by side, and any of them may be killed."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
+        write(file)
+    Path(file.name).replace(path)

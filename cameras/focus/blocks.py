@@ -1,0 +1,96 @@
+"""A stack's heights, found one block at a time. More frames make smaller blocks, so memory stays the same."""
+
+import math
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec._progress import in_steps
+from surfrec.cameras._store import Store
+from surfrec.cameras.focus import doubt
+from surfrec.cameras.focus.curves import curves_of, stride_of
+from surfrec.cameras.focus.frames import Frames, Window
+from surfrec.cameras.focus.optics import Optics
+from surfrec.cameras.focus.peaks import find_peaks
+
+_MOST_SAMPLES = 12_000_000  # of all curves in one block, which take about 14 bytes each
+_SMALLEST, _LARGEST = 64, 700  # pixels a side
+_MARGIN = 16  # grains, over which a block forgets its edge
+
+
+class Found(NamedTuple):
+    """Rasters, with heights in frames. `noise` is NaN where a height is no measurement, and only a guide."""
+
+    heights: FloatArray
+    noise: FloatArray
+    shared: FloatArray
+    is_beyond: BoolArray
+    colours: FloatArray
+
+
+class Blocks:
+    """They wait in files, and are read back for any window."""
+
+    def __init__(self, frames: Frames, optics: Optics) -> None:
+        self._frames, self._optics, self._store = frames, optics, Store(None)
+        self.stride = stride_of(optics, len(frames.images))
+        self._margin = round(_MARGIN * optics.grain)
+        side = (_MOST_SAMPLES * self.stride / len(frames.images)) ** 0.5 - 2 * self._margin
+        counts = [math.ceil(size / np.clip(side, _SMALLEST, _LARGEST)) for size in frames.shape]
+        down, across = (
+            np.linspace(0, size, count + 1, dtype=int).tolist()
+            for size, count in zip(frames.shape, counts, strict=True)
+        )
+        self._windows = [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
+
+    def survey(self) -> tuple[BoolArray, int]:
+        """Find every block. Return the pixels that lie beyond the stack's ends, and how many were measured."""
+        is_beyond = np.zeros(self._frames.shape, bool)
+
+        def note(index: int) -> int:
+            found = self._recall(index)
+            is_beyond[self._windows[index]] = found.is_beyond
+            return int(np.isfinite(found.noise).sum())
+
+        return is_beyond, sum(in_steps("finding the sharpest frames", note, range(len(self._windows))))
+
+    def on(self, window: Window) -> Found:
+        """Return the rasters on a window, which must lie within the frames."""
+        rasters: list[np.ndarray] = []
+        for index, block in enumerate(self._windows):
+            both = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, block, strict=True)]
+            if all(span.start < span.stop for span in both):
+                found = self._recall(index)
+                shape = [span.stop - span.start for span in window]
+                rasters = rasters or [np.empty((*shape, *each.shape[2:]), each.dtype) for each in found]
+                for raster, part in zip(rasters, found, strict=True):
+                    raster[_within(both, window)] = part[_within(both, block)]
+        return Found(*rasters)
+
+    def _recall(self, index: int) -> Found:
+        return Found(*self._store.recall(str(index), lambda: self._find(self._windows[index])))
+
+    def _find(self, block: Window) -> Found:
+        rows, columns = (
+            slice(max(span.start - self._margin, 0), min(span.stop + self._margin, size))
+            for span, size in zip(block, self._frames.shape, strict=True)
+        )
+        optics, stride, grain = self._optics, self.stride, round(self._optics.grain)
+        curves = curves_of(self._frames, optics, (rows, columns))
+        peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
+        noise = np.where(doubt.is_measured(peaks, samples, grain), doubt.noise_of(peaks, curves.width, grain), np.nan)
+        found = Found(
+            heights=stride * peaks.heights + np.float32((stride - 1) / 2),
+            noise=stride * noise,
+            shared=stride
+            * doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain).astype(np.float32),
+            is_beyond=doubt.is_beyond(peaks, samples, grain),
+            colours=curves.colours,
+        )
+        return Found(*(raster[_within(block, (rows, columns))] for raster in found))
+
+
+def _within(part: Window | list[slice], whole: Window) -> tuple[slice, ...]:
+    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, whole, strict=True))

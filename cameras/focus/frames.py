@@ -1,0 +1,81 @@
+"""A stack's frames, read one window at a time, and brought into line with one another."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec._progress import in_steps
+from surfrec.cameras._images import shrink
+from surfrec.cameras._store import ImageOnDisk
+from surfrec.cameras.focus.alignment import Motion, believed, motion_between, places_after, taken_at
+from surfrec.cameras.focus.sharpness import sharpness
+
+_THUMBNAIL_PIXELS = 400_000  # at most, on which frames are aligned
+_FLICKER = 5  # frames, against whose median brightness each is set
+
+Frame = np.ndarray | ImageOnDisk
+Window = tuple[slice, slice]
+
+
+@dataclass(frozen=True, eq=False)
+class Frames:
+    """Each has an axis for its channels.
+
+    Attributes
+    ----------
+    motions : (frames, 3), from the middle of the stack, as in `Motion`.
+    gains : take each one's values to where white is 1, and take out any flicker of the lamp.
+    """
+
+    images: Sequence[Frame]
+    motions: FloatArray
+    gains: FloatArray
+
+    @classmethod
+    def of(cls, images: Sequence[Frame], *, align: bool) -> "Frames":
+        from scipy import ndimage
+
+        shape = images[0].shape
+        factor = math.ceil((shape[0] * shape[1] / _THUMBNAIL_PIXELS) ** 0.5)
+
+        def thumbnail(index: int) -> FloatArray:
+            return shrink(grey_of(images[index][:, :]), factor)
+
+        def look(index: int) -> tuple[float, Motion | None]:
+            small = thumbnail(index)
+            return float(small.mean()), motion_between(thumbnail(index - 1), small) if align and index else None
+
+        means, steps = zip(*in_steps("aligning", look, range(len(images))), strict=True)
+        usual = ndimage.median_filter(means, _FLICKER, mode="nearest")
+        gains = np.divide(usual, means, out=np.ones(len(means)), where=np.array(means) > 0) / _white_of(images)
+        return cls(images, factor * believed(steps[1:]) if align else np.zeros((len(images), 3)), gains)
+
+    @cached_property
+    def shape(self) -> tuple[int, int]:
+        return self.images[0].shape[0], self.images[0].shape[1]
+
+    def windows(self, window: Window, softness: float) -> Iterator[tuple[FloatArray, FloatArray]]:
+        """Give each frame's colours and its sharpness. That is found first, since moving a frame blurs it."""
+        rim = math.ceil(3 * softness) + 2
+        for image, motion, gain in zip(self.images, self.motions, self.gains, strict=True):
+            places = [
+                places_after(motion, self.shape, axis, np.r_[span]).clip(0, self.shape[axis] - 1)
+                for axis, span in enumerate(window)
+            ]
+            top, left = (max(int(each[0]) - rim, 0) for each in places)
+            stored = image[top : int(places[0][-1]) + rim + 1, left : int(places[1][-1]) + rim + 1]
+            colours = stored.astype(np.float32) * np.float32(gain)
+            rows, columns = places[0] - top, places[1] - left
+            yield taken_at(colours, rows, columns), taken_at(sharpness(grey_of(colours), softness), rows, columns)
+
+
+def grey_of(image: np.ndarray) -> FloatArray:
+    return image @ np.full(image.shape[2], 1 / image.shape[2], np.float32)
+
+
+def _white_of(images: Sequence[Frame]) -> float:
+    return 255.0 if images[0].dtype == np.uint8 else max(float(image.max()) for image in images) or 1.0

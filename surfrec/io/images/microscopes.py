@@ -1,0 +1,81 @@
+"""What a TIFF from a microscope, or from ImageJ, says of its pages and of their scale."""
+
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+from xml.etree import ElementTree
+
+import numpy as np
+
+from surfrec.errors import InputError
+from surfrec.geometry.units import unit_named
+
+_IN_A_PAGE = "YXS"  # tifffile's letters for the axes
+
+
+class Length(NamedTuple):
+    size: float
+    unit: str | None
+
+
+class Scale(NamedTuple):
+    """A step between frames, and a pixel's width and height, as far as they are known."""
+
+    step: Length | None = None
+    width: Length | None = None
+    height: Length | None = None
+
+
+class Layout(NamedTuple):
+    """`pages` is (frames, channels), counted in the order in which the file holds them."""
+
+    pages: np.ndarray
+    scale: Scale
+
+
+def layout_of(path: Path) -> Layout:
+    import tifffile
+
+    try:
+        with tifffile.TiffFile(path, _multifile=False) as file:
+            series, scale = file.series[0], _scale_of(file)
+            axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in _IN_A_PAGE}
+            if len(file.series) > 1 and not axes:  # each page was written by itself
+                axes = {"I": sum(each.shape == series.shape for each in file.series)}
+    except (tifffile.TiffFileError, IndexError, ValueError) as error:
+        raise InputError(f"{path}: it cannot be read as a TIFF ({error}). It may be cut off: copy it again.") from None
+    if len(axes.keys() - {"C"}) > 1:
+        raise InputError(f"{path}: it holds several stacks, along the axes {''.join(axes)}. Save one by itself.")
+    pages = np.arange(np.prod(list(axes.values()), dtype=int)).reshape(tuple(axes.values()))
+    if list(axes) == ["C"] or "C" not in axes:  # programs that know no better call a stack's pages channels
+        return Layout(pages.reshape(-1, 1), scale)
+    return Layout(np.moveaxis(pages, list(axes).index("C"), -1), scale)
+
+
+def _scale_of(file: Any) -> Scale:
+    with suppress(ElementTree.ParseError, ValueError, TypeError, ZeroDivisionError):
+        if file.ome_metadata:
+            return _scale_in_ome(ElementTree.fromstring(file.ome_metadata))
+        if (notes := file.imagej_metadata) and (unit := _unit(notes.get("unit"))):
+            width, height = (Length(1 / each, unit) for each in file.pages[0].get_resolution())
+            step = Length(float(notes["spacing"]), _unit(notes.get("zunit")) or unit) if notes.get("spacing") else None
+            return Scale(step, width, height._replace(unit=_unit(notes.get("yunit")) or unit))
+    return Scale()
+
+
+def _scale_in_ome(root: ElementTree.Element) -> Scale:
+    """Sizes that name no unit are in micrometres."""
+    pixels = root.find(".//{*}Pixels")
+    tags = {} if pixels is None else pixels.attrib
+    step, width, height = (
+        Length(size, _unit(tags.get(f"PhysicalSize{axis}Unit", "µm")))
+        if (size := float(tags.get(f"PhysicalSize{axis}", 0)))
+        else None
+        for axis in "ZXY"
+    )
+    return Scale(step, width, height or width)
+
+
+def _unit(name: object) -> str | None:
+    """ImageJ escapes the µ."""
+    return unit_named([str(name).replace("\\u00B5", "µ")]) if name else None
