@@ -10,7 +10,8 @@ from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
-from scipy import ndimage, optimize
+from fitting import fit_factors
+from scipy import ndimage
 from towns import town
 
 import surfrec
@@ -19,7 +20,6 @@ from surfrec.cameras.posed.gaps import nearest_filled
 
 KINDS = [(2, True), (3, True), (5, True), (2, False), (3, False)]  # how many views, and whether of several dates
 BORDER = 16  # metres, which not all views see
-RIDGE = 4e-4  # which shares the work among the signs, so that none is trusted alone
 
 
 def judged(seed: int) -> dict[str, np.ndarray]:
@@ -60,26 +60,14 @@ def towns(seeds: range) -> Iterator[dict[str, np.ndarray]]:
         yield from pool.map(judged, seeds)
 
 
-def fit(found: list[dict[str, np.ndarray]]) -> np.ndarray:
-    """Make 1.96 sigma the 96th percentile of the error, on a log scale."""
-    error, signs, rest = (
-        np.concatenate([each[key][..., ::7] for each in found], -1) for key in ("error", "signs", "rest")
-    )
-
-    def loss(factors: np.ndarray) -> float:
-        excess = np.log(error + 1e-3) - np.log(1.96 * np.sqrt(rest + factors**2 @ signs**2))
-        return np.maximum(0.96 * excess, -0.04 * excess).mean() + RIDGE * np.sum(factors**2) / len(factors)
-
-    return abs(optimize.minimize(loss, np.ones(len(signs))).x)
-
-
 if __name__ == "__main__":
     if "--fit" in sys.argv:
-        print(fit(list(towns(range(5)))).round(1))
+        print(fit_factors(list(towns(range(5))), coverage=0.96).round(1))
     else:
         for (views, dates), each in zip(KINDS, towns(range(10, 15)), strict=True):
+            error, sigma = each["error"], each["sigma"]
             print(
-                f"{views} views of {'several dates' if dates else 'one pass'}: {np.mean(each['error'] < 1):.0%} within 1 m, "
-                f"NMAD {1.4826 * np.median(each['error']):.2f}, measured {each['seen'].mean():.0%}, "
-                f"coverage {np.mean(each['error'] < 1.96 * each['sigma']):.1%}, median sigma {np.median(each['sigma']):.2f}"
+                f"{views} views of {'several dates' if dates else 'one pass'}: {np.mean(error < 1):.0%} within 1 m, "
+                f"NMAD {1.4826 * np.median(error):.2f}, measured {each['seen'].mean():.0%}, "
+                f"coverage {np.mean(error < 1.96 * sigma):.1%}, median sigma {np.median(sigma):.2f}"
             )

@@ -25,7 +25,7 @@ from surfrec.priors import Matern
 
 _SMALLEST = 32  # pixels a side
 _LEAST_CLARITY = 1.5  # times its lowest, that the sharpness of some patches must become
-_SOME_DISORDER, _DISORDER = 0.15, 0.45  # shares of the patches that come into focus twice
+_SOME_DISORDER, _DISORDER = 0.15, 0.7  # shares of the patches that come into focus twice
 _LEAST_MEASURED = 0.005  # of the pixels
 _JUMP = 0.15  # widths of a peak, between neighbours
 _GUIDED = 3  # grains into a gap, for which the side of a jump is still known
@@ -154,7 +154,7 @@ class FocusStack(Camera):
         share, frame = optics.disorder()
         complaint = (
             f"{self._name}: {share:.0%} of the view goes out of focus and comes back, most of all at "
-            f"{self._names[frame]}. The frames seem to be out of order, or that one is shaken."
+            f"{self._names[frame]}. The frames are out of order, that one is shaken, or the subject has layers."
         )
         if self._check and share > _DISORDER:
             raise InputError(f"{complaint} Number them in the order of their focus, or pass --no-check.")

@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 import rasterio
 from PIL import Image
+from rasterio.rpc import RPC
 from rasterio.transform import from_origin
 from scipy.spatial.transform import Rotation
 
@@ -68,6 +69,15 @@ for k, east in enumerate((500_066, 500_096, 500_126)):
     np.savetxt(place(f"room/frame-{k}.pose.txt"), pose)
 place("flight/poses.csv").write_text("\n".join(poses))
 place("pair/calib.txt").write_text("cam0=[300 0 79.5; 0 300 69.5; 0 0 1]\nbaseline=30000\n")
+
+for name, satellite in (("fore", (10, 72)), ("aft", (190, 75))):
+    seen, model = render.from_orbit(ground, grid, paint, satellite, pixel=1)
+    model["samp_off"] += rng.normal(0, 2)  # no satellite knows quite where it points
+    with rasterio.open(place(f"{name}.tif"), "w", "GTiff", *seen.shape[::-1], 1, dtype="u2", rpcs=RPC(**model)) as file:
+        file.write(np.nan_to_num(200 + 3000 * seen).astype("u2"), 1)
+
+for k in range(16):
+    image(f"stack/{k + 1}.png", render.focused(ground - ground.min() + 6, paint[:96, :96], 3 * k, blur=0.2))
 
 lens = [[200, 0, 63.5], [0, 200, 63.5], [0, 0, 1]]
 np.savetxt(place("ring/camera-intrinsics.txt"), lens)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._progress import in_steps
 from surfrec.cameras._store import Store
 from surfrec.cameras.focus import doubt
@@ -26,7 +26,7 @@ class Found(NamedTuple):
     heights: FloatArray
     noise: FloatArray
     shared: FloatArray
-    is_beyond: BoolArray
+    unfocused: IntArray
     colours: FloatArray
 
 
@@ -47,14 +47,18 @@ class Blocks:
 
     def survey(self) -> tuple[BoolArray, int]:
         """Find every block. Return the pixels that lie beyond the stack's ends, and how many were measured."""
-        is_beyond = np.zeros(self._frames.shape, bool)
+        from scipy.ndimage import binary_propagation
+
+        unfocused = np.zeros(self._frames.shape, np.uint8)
 
         def note(index: int) -> int:
             found = self._recall(index)
-            is_beyond[self._windows[index]] = found.is_beyond
+            unfocused[self._windows[index]] = found.unfocused
             return int(np.isfinite(found.noise).sum())
 
-        return is_beyond, sum(in_steps("finding the sharpest frames", note, range(len(self._windows))))
+        measured = sum(in_steps("finding the sharpest frames", note, range(len(self._windows))))
+        # What lies far beyond looks blank, and is known only by bordering on what lies just beyond.
+        return binary_propagation(unfocused == doubt.RISING, mask=unfocused > 0), measured
 
     def on(self, window: Window) -> Found:
         """Return the rasters on a window, which must lie within the frames."""
@@ -80,13 +84,13 @@ class Blocks:
         optics, stride, grain = self._optics, self.stride, round(self._optics.grain)
         curves = curves_of(self._frames, optics, (rows, columns))
         peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
-        noise = np.where(doubt.is_measured(peaks, samples, grain), doubt.noise_of(peaks, curves.width, grain), np.nan)
+        measured = doubt.is_measured(peaks, samples, grain)
+        noise = np.where(measured, doubt.noise_of(peaks, curves.width, grain), np.nan)
         found = Found(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,
-            shared=stride
-            * doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain).astype(np.float32),
-            is_beyond=doubt.is_beyond(peaks, samples, grain),
+            shared=stride * doubt.shared_sigma(peaks, samples, optics.relief / stride, grain).astype(np.float32),
+            unfocused=doubt.unfocused_areas(peaks, measured, samples, optics.rise, grain),
             colours=curves.colours,
         )
         return Found(*(raster[_within(block, (rows, columns))] for raster in found))

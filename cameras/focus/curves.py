@@ -11,7 +11,7 @@ from surfrec.cameras.focus.optics import Optics
 
 _SAMPLES_ACROSS = 6  # of a peak; more frames than that are averaged in runs
 _SMOOTHING = 0.12  # of a peak's width
-_BLENDING = 3  # times that a frame's sharpness is squared, to give its weight in the colour
+_BLENDING = 2  # grains, over which a frame's sharpness sets its weight in the colour: the fourth power, less the noise
 
 
 class Curves(NamedTuple):
@@ -31,18 +31,16 @@ def curves_of(frames: Frames, optics: Optics, window: Window) -> Curves:
     count, shape = len(frames.images), [span.stop - span.start for span in window]
     stride = stride_of(optics, count)
     sharpness = np.zeros((-(-count // stride), *shape), np.float32)
-    colours, total = np.zeros((*shape, frames.images[0].shape[2])), np.zeros((*shape, 1))
+    colours, total = (np.zeros((*shape, bands), np.float32) for bands in (frames.images[0].shape[2], 1))
     for index, (seen, sharp) in enumerate(frames.windows(window, optics.softness)):
         sharp /= np.float32(optics.noise)
         first = index - index % stride
         sharpness[index // stride] += sharp / min(stride, count - first)
-        weight = box_mean(sharp, round(optics.grain)).astype(float)[..., None] + 1e-3
-        for _ in range(_BLENDING):
-            weight *= weight
+        weight = np.square(np.square(box_mean(sharp, round(_BLENDING * optics.grain)).clip(1.2) - 1))[..., None]
         colours += weight * seen
         total += weight
     _smooth_along(sharpness, share=min((_SMOOTHING * optics.width / stride) ** 2 / 2, 0.25))
-    return Curves(sharpness, (colours / total).astype(np.float32), stride, optics.width / stride)
+    return Curves(sharpness, colours / total, stride, optics.width / stride)
 
 
 def _smooth_along(curves: FloatArray, share: float) -> None:

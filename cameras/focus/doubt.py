@@ -2,34 +2,42 @@
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras._images import box_mean, local_extreme, local_range
 from surfrec.cameras.focus.edges import usual_step
 from surfrec.cameras.focus.peaks import Peaks
 
 # Rises of a curve, in units of its noise.
-_BLANK, _CLEAR, _STRONG = 0.35, 1.5, 5.0
+_LEAST_RISE, _CLEAR, _STRONG = 0.35, 1.5, 5.0
 _HALO_SHARE, _HALO_RISE = 0.06, 3.0  # of the rise nearby, and by itself, below both of which a rise is a halo
-_MOSTLY = 0.85  # of the pixels around one
+_WIDE, _MOSTLY = 8, 0.85  # grains around a pixel, and a share of the pixels there
+_FAINT_SHARE = 0.5  # of the usual rise. A curve that ends higher may be at its peak
+
+BLANK, RISING = 1, 2
 
 _PER_SCATTER, _LEAST_NOISE = 0.4, 0.008  # the latter in widths of a peak
-_USUAL_SCATTER = 0.03  # widths of a peak
+_FEW_SAMPLES = 0.5  # over their number, the error of a fit to a curve whose shape they hardly show
 
-SIGN_FACTORS = np.array([2.2, 6.0, 5.4, 0.35, 0.2, 0.4])  # from `benchmarks/stacks.py --fit`
+SIGN_FACTORS = np.array([2.4, 2.2, 0.96, 2.54, 0.42])  # from `benchmarks/stacks.py --fit`
 
 
 def is_measured(peaks: Peaks, samples: int, grain: int) -> BoolArray:
     """Mark the peaks that stand clear of noise, are no halo of an edge, and lie within the stack."""
     nearby = box_mean(local_extreme(peaks.rise, 6 * grain, np.maximum), 2)
     is_halo = peaks.rise < np.minimum(_HALO_SHARE * nearby, _HALO_RISE)
-    return (box_mean(peaks.rise, grain) > _BLANK) & ~is_halo & ~_is_outside(peaks, samples)
+    return (box_mean(peaks.rise, grain) > _LEAST_RISE) & ~is_halo & ~_is_outside(peaks, samples)
 
 
-def is_beyond(peaks: Peaks, samples: int, grain: int) -> BoolArray:
-    """Mark the wide areas that are still coming into focus where the stack ends."""
-    is_outside = _is_outside(peaks, samples)
-    is_mostly_outside = box_mean(is_outside.astype(np.float32), 8 * grain) > _MOSTLY
-    return is_outside & is_mostly_outside & (box_mean(np.minimum(peaks.rise, _CLEAR), 8 * grain) > _BLANK)
+def unfocused_areas(peaks: Peaks, measured: BoolArray, samples: int, usual_rise: float, grain: int) -> IntArray:
+    """Mark the wide areas that are sharp in no frame: `RISING` if they are sharpest at an end, or else `BLANK`."""
+
+    def around(values: np.ndarray) -> FloatArray:
+        return box_mean(values.astype(np.float32), _WIDE * grain)
+
+    rise = around(peaks.rise)
+    is_unfocused = ~measured & (around(~measured) > _MOSTLY) & (rise < _FAINT_SHARE * usual_rise)
+    is_rising = (around(_is_outside(peaks, samples)) > _MOSTLY) & (rise > _LEAST_RISE)
+    return (is_unfocused * np.where(is_rising, RISING, BLANK)).astype(np.uint8)
 
 
 def noise_of(peaks: Peaks, width: float, grain: int) -> FloatArray:
@@ -37,24 +45,23 @@ def noise_of(peaks: Peaks, width: float, grain: int) -> FloatArray:
     return np.hypot(_PER_SCATTER * _root_mean_square(peaks.scatter, 2 * grain), _LEAST_NOISE * width)
 
 
-def shared_sigma(peaks: Peaks, samples: int, width: float, relief: float, grain: int) -> FloatArray:
+def shared_sigma(peaks: Peaks, samples: int, relief: float, grain: int) -> FloatArray:
     """Return the part that it does not: edges out of place, relief finer than a window, and what blank areas hide."""
-    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs_of_error(peaks, samples, width, relief, grain) ** 2, 1))
+    signs = signs_of_error(peaks, samples, relief, grain)
+    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + (_FEW_SAMPLES / samples) ** 2)
 
 
-def signs_of_error(peaks: Peaks, samples: int, width: float, relief: float, grain: int) -> FloatArray:
+def signs_of_error(peaks: Peaks, samples: int, relief: float, grain: int) -> FloatArray:
     """Return (signs, rows, columns)."""
-    # Strong peaks that scatter are no noise: they lie at several heights, as in a mesh or in hair.
+    # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
     scatter = _root_mean_square(peaks.scatter * peaks.rise / (np.abs(peaks.rise) + _STRONG), 3 * grain)
     rise = np.where(_is_outside(peaks, samples), 0, peaks.rise).astype(np.float32)
-    rough = usual_step(peaks.heights)
     signs = [
         scatter,
-        scatter - _USUAL_SCATTER * width,
         box_mean(peaks.spread, 2 * grain),
-        relief * (1 - box_mean(rise, 2 * grain) / _CLEAR).clip(0, 1) ** 2,
-        np.full(rise.shape, rough),
-        local_range(peaks.heights, grain) - 2 * rough,
+        relief * (1 - box_mean(rise, 2 * grain) / _CLEAR).clip(0, 1) ** 4,
+        box_mean(peaks.rival / (np.abs(peaks.rise) + _STRONG), 3 * grain),
+        local_range(peaks.heights, grain) - 2 * usual_step(peaks.heights),
     ]
     return np.array(signs, np.float32).clip(0)
 

@@ -63,6 +63,11 @@ class Optics(NamedTuple):
         return float(np.percentile(self.curves.max(axis=0) / self.curves.min(axis=0), 90))
 
     @property
+    def rise(self) -> float:
+        """How far a typical peak stands above the mean of its curve, in units of the noise."""
+        return float(np.median(self.curves.max(axis=0) - self.curves.mean(axis=0))) / self.noise
+
+    @property
     def relief(self) -> float:
         """The frames over which the patches' peaks are spread, or more."""
         return max(float(np.ptp(self.curves.argmax(axis=0))), self.width, len(self.curves) / 4)

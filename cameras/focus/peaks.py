@@ -33,12 +33,14 @@ class Peaks(NamedTuple):
     scatter : by how much the peak of a small window's curve differs.
     spread : how far like neighbours lie from it, near a jump.
     rise : how far the small window's curve stands above its mean there.
+    rival : the most that it does at another peak, times the distance to that.
     """
 
     heights: FloatArray
     scatter: FloatArray
     spread: FloatArray
     rise: FloatArray
+    rival: FloatArray
 
 
 def find_peaks(curves: Curves, optics: Optics) -> Peaks:
@@ -54,7 +56,7 @@ def find_peaks(curves: Curves, optics: Optics) -> Peaks:
     scatter, mean = _vertex(sharpness, sample, span) - heights, sharpness.mean(axis=0)
     heights, spread = with_edges_in_place(heights, top, colours, grain)
     rise = _at(sharpness, np.rint(heights).astype(int).clip(0, len(sharpness) - 1)) - mean
-    return Peaks(heights, scatter, spread, rise)
+    return Peaks(heights, scatter, spread, rise, _rival(sharpness, mean, heights, curves.width))
 
 
 def _standard_colours(colours: FloatArray, optics: Optics) -> FloatArray:
@@ -93,3 +95,13 @@ def _vertex(curves: np.ndarray, sample: IntArray, span: int) -> FloatArray:
 
 def _at(curves: np.ndarray, sample: IntArray) -> np.ndarray:
     return np.take_along_axis(curves, sample[None], axis=0)[0]
+
+
+def _rival(curves: FloatArray, mean: FloatArray, heights: FloatArray, width: float) -> FloatArray:
+    """A halo rises slowly, and a peak sharply, so a rival must stand above the samples on both of its sides."""
+    rival, span = np.zeros_like(mean), max(round(width / 2), 1)
+    for index in range(0, len(curves), max(span // 2, 1)):
+        sides = np.maximum(curves[max(index - span, 0)], curves[min(index + span, len(curves) - 1)])
+        distance = np.abs(heights - index)
+        np.maximum(rival, (curves[index] - np.maximum(sides, mean) - 1) * distance * (distance > width / 2), out=rival)
+    return rival
