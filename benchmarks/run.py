@@ -300,6 +300,8 @@ if __name__ == "__main__":
             photometric,
             dome,
             normals,
+            satellite,
+            focus,
             multiview,
             flight,
             track,

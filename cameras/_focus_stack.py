@@ -26,7 +26,8 @@ from surfrec.priors import Matern
 _SMALLEST = 32  # pixels a side
 _LEAST_CLARITY = 1.5  # times its lowest, that the sharpness of some patches must become
 _SOME_DISORDER, _DISORDER = 0.15, 0.7  # shares of the patches that come into focus twice
-_LEAST_MEASURED = 0.005  # of the pixels
+_LEAST_MEASURED, _LEAST_BEYOND = 0.005, 0.01  # of the pixels. A smaller area beyond the ends is only a gap
+_MANY_AT_ENDS = 0.05  # of the pixels
 _JUMP = 0.15  # widths of a peak, between neighbours
 _GUIDED = 3  # grains into a gap, for which the side of a jump is still known
 _SHARED_LENGTH = 4.0  # grains
@@ -91,13 +92,18 @@ class FocusStack(Camera):
     @cached_property
     def grid(self) -> Grid:
         """The frames' pixels, less those whose focus lies beyond the first or the last."""
-        is_beyond, measured = self._blocks.survey()
-        if measured < _LEAST_MEASURED * is_beyond.size:
+        is_beyond, within, at_ends = self._blocks.overview()
+        if within < max(_LEAST_MEASURED, _MANY_AT_ENDS * at_ends):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
                 "the first or the last frame. Take a longer stack."
             )
-        if not is_beyond.any():
+        if at_ends > _MANY_AT_ENDS:
+            warn(
+                f"{self._name}: {at_ends:.0%} of the view is sharpest in the first or the last frame, and may lie "
+                "beyond it. Its sigma is wider there. Take a longer stack."
+            )
+        if is_beyond.mean() < _LEAST_BEYOND:
             return self._pixels
         warn(
             f"{self._name}: {is_beyond.mean():.1%} of the view is still coming into focus where the stack ends, "

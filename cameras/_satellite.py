@@ -189,12 +189,12 @@ class Satellite(Camera):
 
     def _with_datum(self, frame: MapFrame) -> MapFrame:
         """Heights count from the grid's own datum, or else from the control's, or else from the ellipsoid."""
-        given = MapFrame.of(self._control.crs) if self._control else _ellipsoidal(frame)
+        given = MapFrame.of(self._control.crs) if self._control else frame.above_ellipsoid()
         return MapFrame.joint([frame], [frame, given], frame.unit or "m")
 
     def _to_datum_of(self, grid: Grid) -> tuple[FloatArray | float, SourceError]:
         """Return the metres to add to the heights, and their error. That holds the geoid if it cannot be added."""
-        target, own = frame_of(grid), _ellipsoidal(frame_of(grid))
+        target, own = frame_of(grid), frame_of(grid).above_ellipsoid()
         loose = replace(self.error, offset=float(np.hypot(self.error.offset or 0, _GEOID)))
         if own.vertical_part is None or target.vertical_part is None or not own.differs_in_datum(target):
             return 0.0, loose if self._control and target.datum is None else self.error
@@ -207,10 +207,6 @@ class Satellite(Camera):
                 f"difference is installed. Sigma allows {_GEOID:g} m for it, which --control or other data remove."
             )
         return 0.0, loose
-
-
-def _ellipsoidal(frame: MapFrame) -> MapFrame:
-    return MapFrame.of(frame.horizontal_part.to_3d().to_wkt(), "m")
 
 
 def _as_pixels(image: ArrayLike | Windowed, name: str) -> Pixels:

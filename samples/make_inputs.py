@@ -13,7 +13,7 @@ from scipy.spatial.transform import Rotation
 from surfrec import Grid, Pinhole, priors
 from surfrec.cameras import render
 
-rng, grid = np.random.default_rng(0), Grid((96, 96), 2, origin=(500_000, 4_100_192))
+rng, grid = np.random.default_rng(0), Grid((96, 96), 2, origin=(500_000, 4_100_192), crs="EPSG:32633")
 ground = 20 + priors.Matern(6, 70, 1.5).sample(grid, seed=rng)
 paint = (0.5 + priors.Exponential(0.15, 3).sample(Grid((256, 256)), seed=rng)).clip(0, 1)
 
@@ -73,7 +73,8 @@ place("pair/calib.txt").write_text("cam0=[300 0 79.5; 0 300 69.5; 0 0 1]\nbaseli
 for name, satellite in (("fore", (10, 72)), ("aft", (190, 75))):
     seen, model = render.from_orbit(ground, grid, paint, satellite, pixel=1)
     model["samp_off"] += rng.normal(0, 2)  # no satellite knows quite where it points
-    with rasterio.open(place(f"{name}.tif"), "w", "GTiff", *seen.shape[::-1], 1, dtype="u2", rpcs=RPC(**model)) as file:
+    profile = {"count": 1, "dtype": "uint16", "rpcs": RPC(**model)}
+    with rasterio.open(place(f"{name}.tif"), "w", "GTiff", *seen.shape[::-1], **profile) as file:
         file.write(np.nan_to_num(200 + 3000 * seen).astype("u2"), 1)
 
 for k in range(16):

@@ -19,7 +19,7 @@ _LEAST_LIKENESS = 0.5  # a correlation
 _BIAS = 0.4  # pixels, between frames that have it
 _TAILS = 2.0  # times the typical miss, at which a patch counts half
 _SHARED = 2.0  # by which a sigma from the patches' scatter is too small, since neighbouring ones err alike
-_CLEAR = 3.5  # sigmas, beyond which a motion is believed
+_CLEAR, _CLEAR_JOLT = 3.5, 5.0  # sigmas, beyond which a drift is believed, and a single step among so many
 _NEGLIGIBLE = 0.5  # pixels, over the whole stack
 
 
@@ -80,7 +80,7 @@ def believed(steps: Sequence[Motion]) -> FloatArray:
 
     jolts = values - rate
     is_shaky = np.median(np.abs(jolts) / sigmas, axis=0) > _CLEAR / 2  # then small jolts are real too
-    is_real = np.abs(jolts) > np.where(is_shaky, sigmas, np.maximum(_CLEAR * sigmas, _NEGLIGIBLE))
+    is_real = np.abs(jolts) > np.where(is_shaky, sigmas, np.maximum(_CLEAR_JOLT * sigmas, _NEGLIGIBLE))
     motions = np.cumsum(np.vstack([np.zeros(3), rate + is_real * jolts]), axis=0)
     return motions - np.median(motions, axis=0)
 

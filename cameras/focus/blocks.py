@@ -26,8 +26,17 @@ class Found(NamedTuple):
     heights: FloatArray
     noise: FloatArray
     shared: FloatArray
+    is_at_end: BoolArray
     unfocused: IntArray
     colours: FloatArray
+
+
+class Overview(NamedTuple):
+    """The pixels that lie far beyond the stack's ends, and the shares of all that have a peak within it or at an end."""
+
+    is_beyond: BoolArray
+    within: float
+    at_ends: float
 
 
 class Blocks:
@@ -45,20 +54,21 @@ class Blocks:
         )
         self._windows = [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
 
-    def survey(self) -> tuple[BoolArray, int]:
-        """Find every block. Return the pixels that lie beyond the stack's ends, and how many were measured."""
+    def overview(self) -> Overview:
+        """Find every block."""
         from scipy.ndimage import binary_propagation
 
         unfocused = np.zeros(self._frames.shape, np.uint8)
 
-        def note(index: int) -> int:
+        def note(index: int) -> tuple[int, int]:
             found = self._recall(index)
             unfocused[self._windows[index]] = found.unfocused
-            return int(np.isfinite(found.noise).sum())
+            return np.count_nonzero(np.isfinite(found.noise) & ~found.is_at_end), np.count_nonzero(found.is_at_end)
 
-        measured = sum(in_steps("finding the sharpest frames", note, range(len(self._windows))))
+        counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._windows))), axis=0)
         # What lies far beyond looks blank, and is known only by bordering on what lies just beyond.
-        return binary_propagation(unfocused == doubt.RISING, mask=unfocused > 0), measured
+        is_beyond = binary_propagation(unfocused == doubt.RISING, mask=unfocused > 0)
+        return Overview(is_beyond, *(counts / unfocused.size).tolist())
 
     def on(self, window: Window) -> Found:
         """Return the rasters on a window, which must lie within the frames."""
@@ -84,13 +94,15 @@ class Blocks:
         optics, stride, grain = self._optics, self.stride, round(self._optics.grain)
         curves = curves_of(self._frames, optics, (rows, columns))
         peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
-        measured = doubt.is_measured(peaks, samples, grain)
+        measured = doubt.is_measured(peaks, optics.rise, grain)
         noise = np.where(measured, doubt.noise_of(peaks, curves.width, grain), np.nan)
         found = Found(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,
-            shared=stride * doubt.shared_sigma(peaks, samples, optics.relief / stride, grain).astype(np.float32),
-            unfocused=doubt.unfocused_areas(peaks, measured, samples, optics.rise, grain),
+            shared=stride
+            * doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain).astype(np.float32),
+            is_at_end=measured & peaks.is_at_end,
+            unfocused=doubt.unfocused_areas(peaks, measured, optics.rise, grain),
             colours=curves.colours,
         )
         return Found(*(raster[_within(block, (rows, columns))] for raster in found))

@@ -16,27 +16,29 @@ _FAINT_SHARE = 0.5  # of the usual rise. A curve that ends higher may be at its 
 BLANK, RISING = 1, 2
 
 _PER_SCATTER, _LEAST_NOISE = 0.4, 0.008  # the latter in widths of a peak
+_BEYOND = 0.7  # widths, by which a peak may lie beyond the end at which its curve is highest
 _FEW_SAMPLES = 0.5  # over their number, the error of a fit to a curve whose shape they hardly show
 
 SIGN_FACTORS = np.array([2.4, 2.2, 0.96, 2.54, 0.42])  # from `benchmarks/stacks.py --fit`
 
 
-def is_measured(peaks: Peaks, samples: int, grain: int) -> BoolArray:
-    """Mark the peaks that stand clear of noise, are no halo of an edge, and lie within the stack."""
+def is_measured(peaks: Peaks, usual_rise: float, grain: int) -> BoolArray:
+    """Mark the peaks that stand clear of noise and are no halo of an edge. At an end of the stack they must be high."""
     nearby = box_mean(local_extreme(peaks.rise, 6 * grain, np.maximum), 2)
     is_halo = peaks.rise < np.minimum(_HALO_SHARE * nearby, _HALO_RISE)
-    return (box_mean(peaks.rise, grain) > _LEAST_RISE) & ~is_halo & ~_is_outside(peaks, samples)
+    least_rise = np.where(peaks.is_at_end, max(_FAINT_SHARE * usual_rise, _LEAST_RISE), _LEAST_RISE)
+    return (box_mean(peaks.rise, grain) > least_rise) & ~is_halo
 
 
-def unfocused_areas(peaks: Peaks, measured: BoolArray, samples: int, usual_rise: float, grain: int) -> IntArray:
+def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, grain: int) -> IntArray:
     """Mark the wide areas that are sharp in no frame: `RISING` if they are sharpest at an end, or else `BLANK`."""
 
     def around(values: np.ndarray) -> FloatArray:
         return box_mean(values.astype(np.float32), _WIDE * grain)
 
     rise = around(peaks.rise)
-    is_unfocused = ~measured & (around(~measured) > _MOSTLY) & (rise < _FAINT_SHARE * usual_rise)
-    is_rising = (around(_is_outside(peaks, samples)) > _MOSTLY) & (rise > _LEAST_RISE)
+    is_unfocused = (around(measured) < 0.5) & (rise < _FAINT_SHARE * usual_rise)
+    is_rising = (around(peaks.is_at_end) > _MOSTLY) & (rise > _LEAST_RISE)
     return (is_unfocused * np.where(is_rising, RISING, BLANK)).astype(np.uint8)
 
 
@@ -45,30 +47,27 @@ def noise_of(peaks: Peaks, width: float, grain: int) -> FloatArray:
     return np.hypot(_PER_SCATTER * _root_mean_square(peaks.scatter, 2 * grain), _LEAST_NOISE * width)
 
 
-def shared_sigma(peaks: Peaks, samples: int, relief: float, grain: int) -> FloatArray:
+def shared_sigma(peaks: Peaks, samples: int, width: float, relief: float, grain: int) -> FloatArray:
     """Return the part that it does not: edges out of place, relief finer than a window, and what blank areas hide."""
-    signs = signs_of_error(peaks, samples, relief, grain)
-    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + (_FEW_SAMPLES / samples) ** 2)
+    signs = signs_of_error(peaks, relief, grain)
+    of_ends = _BEYOND * width * box_mean(peaks.is_at_end.astype(np.float32), 2 * grain)
+    return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + of_ends**2 + (_FEW_SAMPLES / samples) ** 2)
 
 
-def signs_of_error(peaks: Peaks, samples: int, relief: float, grain: int) -> FloatArray:
+def signs_of_error(peaks: Peaks, relief: float, grain: int) -> FloatArray:
     """Return (signs, rows, columns)."""
     # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
     scatter = _root_mean_square(peaks.scatter * peaks.rise / (np.abs(peaks.rise) + _STRONG), 3 * grain)
-    rise = np.where(_is_outside(peaks, samples), 0, peaks.rise).astype(np.float32)
     signs = [
         scatter,
         box_mean(peaks.spread, 2 * grain),
-        relief * (1 - box_mean(rise, 2 * grain) / _CLEAR).clip(0, 1) ** 4,
+        relief * (1 - box_mean(peaks.rise, 2 * grain) / _CLEAR).clip(0, 1) ** 4,
         box_mean(peaks.rival / (np.abs(peaks.rise) + _STRONG), 3 * grain),
         local_range(peaks.heights, grain) - 2 * usual_step(peaks.heights),
     ]
     return np.array(signs, np.float32).clip(0)
 
 
-def _is_outside(peaks: Peaks, samples: int) -> BoolArray:
-    return (peaks.heights < -0.5) | (peaks.heights > samples - 0.5)
-
-
 def _root_mean_square(values: FloatArray, radius: int) -> FloatArray:
-    return np.sqrt(box_mean(values * values, radius).clip(0))
+    """Two boxes make a window without corners."""
+    return np.sqrt(box_mean(box_mean(values * values, radius - 1), radius - 1).clip(0))

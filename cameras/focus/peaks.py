@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras._images import box_mean, local_extreme
 from surfrec.cameras.focus.curves import Curves
 from surfrec.cameras.focus.edges import with_edges_in_place
@@ -29,7 +29,7 @@ class Peaks(NamedTuple):
 
     Attributes
     ----------
-    heights : may lie beyond the first or the last sample, where a curve still rises there.
+    is_at_end : where the curve still rises half a sample beyond the first or the last. The height stops there.
     scatter : by how much the peak of a small window's curve differs.
     spread : how far like neighbours lie from it, near a jump.
     rise : how far the small window's curve stands above its mean there.
@@ -37,6 +37,7 @@ class Peaks(NamedTuple):
     """
 
     heights: FloatArray
+    is_at_end: BoolArray
     scatter: FloatArray
     spread: FloatArray
     rise: FloatArray
@@ -56,7 +57,15 @@ def find_peaks(curves: Curves, optics: Optics) -> Peaks:
     scatter, mean = _vertex(sharpness, sample, span) - heights, sharpness.mean(axis=0)
     heights, spread = with_edges_in_place(heights, top, colours, grain)
     rise = _at(sharpness, np.rint(heights).astype(int).clip(0, len(sharpness) - 1)) - mean
-    return Peaks(heights, scatter, spread, rise, _rival(sharpness, mean, heights, curves.width))
+    is_at_end = (heights <= -0.5) | (heights >= len(sharpness) - 0.5)
+    return Peaks(
+        heights.clip(-0.5, len(sharpness) - 0.5),
+        is_at_end,
+        scatter,
+        spread,
+        rise,
+        _rival(sharpness, mean, heights, curves.width),
+    )
 
 
 def _standard_colours(colours: FloatArray, optics: Optics) -> FloatArray:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec.grid import frame_of
 from surfrec.io.results.describing import control_of, control_rows
 from surfrec.io.results.maps import Maps
 
@@ -43,4 +44,5 @@ def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit
     modes = summary["errors"][-1]["modes"]
     up, across = (modes.get(name, {"sigma": 0})["sigma"] for name in ("offset", "shift_east"))
     position = f"the position to ±{up:.2g}{unit} in height and ±{across:.2g}{unit} across, from {placed_by}"
-    return f"{shape}, and {position}. {_REMEDIES.get(placed_by, '')}".strip()
+    datum = f" Heights are above {name}." if (name := frame_of(maps.grid).datum) else ""
+    return f"{shape}, and {position}.{datum} {_REMEDIES.get(placed_by, '')}".strip()

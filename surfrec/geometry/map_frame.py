@@ -154,6 +154,10 @@ class MapFrame:
             vertical.combined(self.horizontal_part, vertical.with_axis(self.vertical_part, size=size)), unit
         )
 
+    def above_ellipsoid(self, unit: str = "m") -> "MapFrame":
+        """Return the same map with heights that count from its ellipsoid."""
+        return MapFrame.of(self.horizontal_part.to_3d().to_wkt()).with_unit(unit)
+
     def stating_unit(self) -> str | None:
         """Return the CRS for a file that has no other place for the heights' unit."""
         size = metres_in(self.unit)

@@ -8,7 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import GROUND, SITE, Given, flight, rms, stereo_scene
+from helpers import GROUND, SITE, Given, flight, rms, stereo_scene, texture
+from orbiting import HILLS, views_of
 from surfrec import Camera, Evidence, Grid, InputError, Pinhole, cameras
 from surfrec.cameras import render
 from surfrec.priors import Exponential, Prior
@@ -24,6 +25,10 @@ MAKERS = {
     "Normals": lambda: cameras.Normals(render.normals(GROUND), intrinsics=LENS),
     "Photometric": lambda: cameras.Photometric([render.lit(GROUND / 2, light) for light in LIGHTS], LIGHTS),
     "Shading": lambda: cameras.Shading([render.sunlit(GROUND, SITE, sun) for sun in SUNS], SUNS, SITE),
+    "Satellite": lambda: cameras.Satellite(*views_of(HILLS)),
+    "FocusStack": lambda: cameras.FocusStack(
+        [render.focused(GROUND, texture((96, 96)), z, 0.2) for z in range(-24, 25, 4)], 4, unit="m"
+    ),
     "Depth": lambda: cameras.Depth(DEPTHS, POSES, noise=1e-5, upright=True),
     "MultiView": lambda: cameras.MultiView(PHOTOGRAPHS, POSES, upright=True, unit="m"),
 }
@@ -63,7 +68,7 @@ def test_a_camera_answers_for_any_window_and_gives_no_rows_where_it_sees_nothing
     assert sum(evidence.rows.nnz for evidence in pieces(made(name), beyond)) == 0
 
 
-@pytest.mark.parametrize("name", ["Stereo", "Depth"])
+@pytest.mark.parametrize("name", ["Stereo", "Depth", "Satellite", "FocusStack"])
 def test_a_camera_in_metres_gives_the_same_surface_on_a_grid_in_millimetres(name):
     camera = made(name)
     metres, millimetres = (surfrec.reconstruct(camera, grid=replace(camera.grid, unit=unit)) for unit in ("m", "mm"))

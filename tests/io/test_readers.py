@@ -19,6 +19,10 @@ READERS = {
     f"fuse {SURVEYS[0]} {SURVEYS[1]} --offsets --cell 4": lambda: io.read_heights(SURVEYS[:2], offsets=True, cell=4),
     "fuse examples/points.csv --noise 0.01": lambda: io.read_heights("examples/points.csv", noise=0.01),
     "stereo examples/pair": lambda: io.read_stereo("examples/pair"),
+    "satellite examples/fore.tif examples/aft.tif": lambda: io.read_satellite(
+        ["examples/fore.tif", "examples/aft.tif"]
+    ),
+    "focus examples/stack --step 3um --pixel 2um": lambda: io.read_focus("examples/stack", step="3um", pixel="2um"),
     "normals examples/normals.png": lambda: io.read_normals("examples/normals.png"),
     "photometric examples/relief --skip 2.png": lambda: io.read_photometric("examples/relief", skip=["2.png"]),
     "depth examples/room --upright": lambda: io.read_depth("examples/room", upright=True),

@@ -87,6 +87,7 @@ def save_figure(figure: Any, path: Path) -> None:
 
 
 def _described(summary: dict[str, Any]) -> list[str]:
+    from surfrec.geometry.map_frame import MapFrame
     from surfrec.io.results.describing import control_of, control_rows, solid_in_words, titled_errors
 
     of_solid = []
@@ -103,6 +104,7 @@ def _described(summary: dict[str, Any]) -> list[str]:
     ]
     lines = [
         f"{summary['quantity']} in {summary['unit'] or 'an unstated unit'}"
+        + (f" above {datum}" if (datum := MapFrame.of(grid["crs"]).datum) else "")
         + ", relative" * summary.get("relative", False),
         f"grid    {grid['shape'][1]} × {grid['shape'][0]} cells of {grid['cell'][0]:.6g} × {grid['cell'][1]:.6g}",
         f"CRS     {grid['crs'].split(chr(34))[1] if grid['crs'] else 'none'}",

@@ -16,7 +16,7 @@ from surfrec.errors import InputError, warn
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, as_path, require_file, some_of
-from surfrec.io.images.microscopes import Length, Scale, layout_of
+from surfrec.io.images.microscopes import Length, Scale, layout_of, unlisted_page
 from surfrec.io.images.pixels import images_in, read_image
 from surfrec.io.text import to_number
 
@@ -61,7 +61,8 @@ def read_focus(
     readers: list[Callable[[], np.ndarray]] = [partial(_read_pages, file.absolute(), [0]) for file in files]
     names = [file.name for file in files]
     if layout and len(files) == 1:
-        readers = [partial(_read_pages, files[0].absolute(), pages) for pages in layout.pages.tolist()]
+        read = _read_unlisted if layout.is_unlisted else _read_pages
+        readers = [partial(read, files[0].absolute(), pages) for pages in layout.pages.tolist()]
         names = [f"page {pages[0] + 1} of {files[0].name}" for pages in layout.pages]
 
     store = Store(None)
@@ -91,8 +92,16 @@ def frame_files(path: Path) -> list[Path]:
 
 
 def _read_pages(path: Path, pages: Sequence[int]) -> np.ndarray:
+    return _as_frame([read_image(path, page=page) for page in pages])
+
+
+def _read_unlisted(path: Path, pages: Sequence[int]) -> np.ndarray:
+    return _as_frame([unlisted_page(path, page) for page in pages])
+
+
+def _as_frame(channels: Sequence[np.ndarray]) -> np.ndarray:
     """Three channels are taken for colours, and any other number is averaged."""
-    image = np.nan_to_num(np.concatenate([read_image(path, page=page) for page in pages], axis=2))
+    image = np.nan_to_num(np.dstack(channels))
     return image if image.shape[2] in (1, 3) else image.mean(axis=2, keepdims=True, dtype=np.float32)
 
 
@@ -109,9 +118,9 @@ def _length(name: str, given: float | str | None) -> Length | None:
 def _in_one_unit(
     path: Path, stored: Scale, step: Length | None, pixel: Length | None
 ) -> tuple[float, tuple[float, float], str | None]:
-    """Return the step and a pixel's sides in the step's unit. A number without one has that of the others."""
+    """Return the step and a pixel's sides in one unit, which numbers without any are taken to have."""
     lengths = [step or stored.step, pixel or stored.width, pixel or stored.height]
-    unit = next((each.unit for each in (*lengths, *stored) if each and each.unit), None)
+    unit = next((each.unit for each in (step, pixel, *stored) if each and each.unit), None)
     rise, width, height = (each.size * conversion(each.unit, unit) if each else None for each in lengths)
     if unit and rise is None:
         warn(f"{path}: the step between its frames is not known, so heights are counted in frames. Give --step.")

@@ -27,10 +27,14 @@ class Scale(NamedTuple):
 
 
 class Layout(NamedTuple):
-    """`pages` is (frames, channels), counted in the order in which the file holds them."""
+    """`pages` is (frames, channels), counted in the order in which the file holds them.
+
+    Above 4 GB, ImageJ lists only the first, and the rest follow it. They are then `is_unlisted`.
+    """
 
     pages: np.ndarray
     scale: Scale
+    is_unlisted: bool
 
 
 def layout_of(path: Path) -> Layout:
@@ -39,6 +43,7 @@ def layout_of(path: Path) -> Layout:
     try:
         with tifffile.TiffFile(path, _multifile=False) as file:
             series, scale = file.series[0], _scale_of(file)
+            is_unlisted = series.is_truncated
             axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in _IN_A_PAGE}
             if len(file.series) > 1 and not axes:  # each page was written by itself
                 axes = {"I": sum(each.shape == series.shape for each in file.series)}
@@ -48,8 +53,17 @@ def layout_of(path: Path) -> Layout:
         raise InputError(f"{path}: it holds several stacks, along the axes {''.join(axes)}. Save one by itself.")
     pages = np.arange(np.prod(list(axes.values()), dtype=int)).reshape(tuple(axes.values()))
     if list(axes) == ["C"] or "C" not in axes:  # programs that know no better call a stack's pages channels
-        return Layout(pages.reshape(-1, 1), scale)
-    return Layout(np.moveaxis(pages, list(axes).index("C"), -1), scale)
+        return Layout(pages.reshape(-1, 1), scale, is_unlisted)
+    return Layout(np.moveaxis(pages, list(axes).index("C"), -1), scale, is_unlisted)
+
+
+def unlisted_page(path: Path, page: int) -> np.ndarray:
+    import tifffile
+
+    with tifffile.TiffFile(path) as file:
+        shape = file.series[0].keyframe.shape
+    values = tifffile.memmap(path, mode="r").reshape(-1, *shape)[page]
+    return np.array(values, values.dtype.newbyteorder("="))
 
 
 def _scale_of(file: Any) -> Scale:

@@ -8,11 +8,14 @@ from typing import Any
 import numpy as np
 
 from surfrec.errors import InputError
-from surfrec.grid import Grid
+from surfrec.grid import Grid, frame_of
 from surfrec.io.files import require_file
 from surfrec.io.silencing import ignoring
 
 _CACHE_MEGABYTES = 64  # GDAL's default is 5% of the machine's memory
+
+# GeoTIFF has no keys for a map with heights above its ellipsoid. GDAL would move the whole CRS to a sidecar.
+ELLIPSOID_TAG = {"VERTICAL_DATUM": "ellipsoid"}
 
 
 @contextmanager
@@ -66,9 +69,11 @@ def writing(
     from rasterio.transform import Affine
 
     profile = {"driver": "GTiff", "height": grid.shape[0], "width": grid.shape[1], "count": bands, "dtype": dtype}
+    frame = frame_of(grid)
+    is_ellipsoidal = frame.vertical_part is not None and not frame.vertical_part.is_vertical
     if grid.view is None:
         profile |= {
-            "crs": grid.crs,
+            "crs": frame.horizontal_part.to_wkt() if is_ellipsoidal else grid.crs,
             "transform": Affine(grid.cell[0], 0, grid.origin[0], 0, -grid.cell[1], grid.origin[1]),
         }
     if np.dtype(dtype).kind == "f":
@@ -78,6 +83,8 @@ def writing(
     with opened(path, "w", **(profile | {"bigtiff": "if_safer"} | options)) as file:
         if unit:
             file.units = [unit] * bands
+        if is_ellipsoidal:
+            file.update_tags(**ELLIPSOID_TAG)
         yield file
     # GDAL reports no failure of its last flush, as on a full disk.
     try:

@@ -10,6 +10,7 @@ from surfrec.errors import InputError, warn
 from surfrec.geometry.crs import WGS84, local_crs
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import unit_named
+from surfrec.io.rasters.gdal import ELLIPSOID_TAG
 
 _BENT = 0.5  # cells by which control points may miss the best flat transform
 _NO_UNIT = ("", "unknown", "unspecified", "none", "1")
@@ -31,6 +32,8 @@ def frame_of_band(file: Any, band: int, crs: Any) -> tuple[MapFrame, bool]:
     """Return the frame, and whether the file says that its values grow downward."""
     tags = {key.casefold(): value for key, value in file.tags(band).items()}
     named = (file.units[band - 1] or tags.get("units") or tags.get("unit") or "").strip()
+    if ELLIPSOID_TAG.items() <= file.tags().items() and MapFrame.of(crs).is_on_map:
+        crs = MapFrame.of(crs).above_ellipsoid(unit_named([named]) or "m").crs
     frame = MapFrame.of_file(crs, unit_named([named]) or (None if named.casefold() in _NO_UNIT else named))
     is_depth = re.fullmatch(r"sea_floor_depth\w*|depth", tags.get("standard_name", "")) is not None
     return frame, frame.is_down or tags.get("positive", "down" if is_depth else "up").casefold() == "down"

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec.grid import frame_of
 from surfrec.io.results.describing import control_of, control_rows, titled_errors
 from surfrec.io.results.maps import Maps
 from surfrec.source import RESIDUAL_EDGES
@@ -40,6 +41,8 @@ def maps_headline(maps: Maps, summary: Mapping[str, Any]) -> str:
         f"({unit}), and above {factor * worst:.3g} in one cell of twenty. The true surface should lie within "
         "±1.96 sigma in 95% of the cells."
     )
+    if datum := frame_of(maps.grid).datum:
+        headline += f" Heights are above {datum}."
     if summary.get("relative"):
         headline += f" Only slopes were seen, so the {'scale' if maps.grid.view else 'offset'} is arbitrary."
     return headline
