@@ -16,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 from flights import write_flight
+from repeated import write_scene, write_stack
 from scipy import fft, sparse
 
 import surfrec
@@ -27,6 +28,7 @@ from surfrec.io.rasters.gdal import write_raster, writing
 from surfrec.io.rasters.raster import Raster
 
 PRIOR, SPEC = priors.Exponential(5, 30), ("--prior", "exponential:sigma=5,length=30", "--noise", "1")
+MOTORCYCLE = 0.3705  # megapixels
 METER = (
     "import resource as r, subprocess as s, sys;"
     "s.run(sys.argv[1:], check=True, stdout=s.DEVNULL); print(r.getrusage(r.RUSAGE_CHILDREN).ru_maxrss)"
@@ -138,7 +140,8 @@ def points() -> dict[str, float]:
         return command("fuse", path, "--cell", 1, *SPEC)
 
 
-def stereo() -> dict[str, float]:
+def opencv_seconds() -> float:
+    """Time SGBM + WLS on the motorcycle pair, which has `MOTORCYCLE` megapixels."""
     import cv2
     from skimage.data import stereo_motorcycle
 
@@ -149,7 +152,50 @@ def stereo() -> dict[str, float]:
         back = cv2.ximgproc.createRightMatcher(matcher).compute(right, left)
         return cv2.ximgproc.createDisparityWLSFilter(matcher).filter(matcher.compute(left, right), left, None, back)
 
-    return {"seconds": best(lambda: surfrec.reconstruct(cameras.Stereo(left, right)).sigma), "SGBM + WLS": best(theirs)}
+    return best(theirs, 5)
+
+
+def stereo() -> dict[str, float]:
+    from skimage.data import stereo_motorcycle
+
+    left, right, _ = stereo_motorcycle()
+    return {
+        "seconds": best(lambda: surfrec.reconstruct(cameras.Stereo(left, right)).sigma),
+        "SGBM + WLS": opencv_seconds(),
+    }
+
+
+def paced(make: Callable[[], surfrec.Camera], units: float) -> float:
+    """Return the time from files to sigma over that of SGBM + WLS, for each megapixel of result and unit of work."""
+    sizes = []
+    seconds = best(lambda: sizes.append(surfrec.reconstruct(make()).sigma.size), 2)
+    return seconds / (sizes[0] / 1e6 * units) / (opencv_seconds() / MOTORCYCLE)
+
+
+def satellite() -> dict[str, float]:
+    """A million cells of two pixels and of one, for each pair; and then ten million."""
+    with tempfile.TemporaryDirectory() as folder:
+        paths = write_scene(Path(folder), (4, 4), leans=(0.25, -0.25, 0))
+        figures = {
+            "pace of a pair": paced(lambda: surfrec.io.read_satellite(paths[:2]), 1),
+            "of a triplet": paced(lambda: surfrec.io.read_satellite(paths), 3),
+        }
+        paths = write_scene(Path(folder), (2, 2), leans=(0.25, -0.25))
+        figures["of a pair in cells of a pixel"] = paced(lambda: surfrec.io.read_satellite(paths, cell=1), 1)
+        return figures | command("satellite", *write_scene(Path(folder), (10, 16), leans=(0.25, -0.25)))
+
+
+def focus() -> dict[str, float]:
+    """A megapixel in 10, 30 and 300 frames, for each ten; and then ten megapixels in 30."""
+    figures = {}
+    for count in (10, 30, 300):
+        with tempfile.TemporaryDirectory() as folder:
+            write_stack(Path(folder), (4, 4), count)
+            figures[f"pace of {count}"] = paced(lambda: surfrec.io.read_focus(folder), count / 10)
+            figures[f"GB for {count}"] = command("focus", folder)["GB"]
+    with tempfile.TemporaryDirectory() as folder:
+        write_stack(Path(folder), (10, 16), 30)
+        return figures | command("focus", folder)
 
 
 def voids() -> dict[str, float]:

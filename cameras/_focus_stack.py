@@ -93,7 +93,7 @@ class FocusStack(Camera):
     def grid(self) -> Grid:
         """The frames' pixels, less those whose focus lies beyond the first or the last."""
         is_beyond, within, at_ends = self._blocks.overview()
-        if within < max(_LEAST_MEASURED, _MANY_AT_ENDS * at_ends):
+        if within < max(_LEAST_MEASURED, at_ends / 10):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
                 "the first or the last frame. Take a longer stack."

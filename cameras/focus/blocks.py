@@ -32,7 +32,7 @@ class Found(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """The pixels that lie far beyond the stack's ends, and the shares of all that have a peak within it or at an end."""
+    """The pixels that lie far beyond the stack's ends, and the shares with a peak within it and at an end."""
 
     is_beyond: BoolArray
     within: float
@@ -60,10 +60,10 @@ class Blocks:
 
         unfocused = np.zeros(self._frames.shape, np.uint8)
 
-        def note(index: int) -> tuple[int, int]:
+        def note(index: int) -> IntArray:
             found = self._recall(index)
             unfocused[self._windows[index]] = found.unfocused
-            return np.count_nonzero(np.isfinite(found.noise) & ~found.is_at_end), np.count_nonzero(found.is_at_end)
+            return np.sum([np.isfinite(found.noise) & ~found.is_at_end, found.is_at_end], axis=(1, 2))
 
         counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._windows))), axis=0)
         # What lies far beyond looks blank, and is known only by bordering on what lies just beyond.

@@ -14,7 +14,7 @@ from surfrec.cameras._store import ImageOnDisk
 from surfrec.cameras.focus.alignment import Motion, believed, motion_between, places_after, taken_at
 from surfrec.cameras.focus.sharpness import sharpness
 
-_THUMBNAIL_PIXELS = 400_000  # at most, on which frames are aligned
+_THUMBNAIL_PIXELS = 250_000  # at most, on which frames are aligned
 _FLICKER = 5  # frames, against whose median brightness each is set
 
 Frame = np.ndarray | ImageOnDisk
@@ -74,7 +74,7 @@ class Frames:
 
 
 def grey_of(image: np.ndarray) -> FloatArray:
-    return image @ np.full(image.shape[2], 1 / image.shape[2], np.float32)
+    return sum(np.moveaxis(image, -1, 0)[1:], image[..., 0].astype(np.float32)) / np.float32(image.shape[2])
 
 
 def _white_of(images: Sequence[Frame]) -> float:

@@ -18,7 +18,7 @@ from surfrec.cameras.posed.draping import lay_on
 from surfrec.cameras.views.checking import confirm
 from surfrec.grid import Grid, ground_size
 
-_BLOCK = 1000  # pixels a side, at most, as they are matched
+_BLOCK = 1200  # pixels a side, at most, as they are matched
 _FINEST_CELL = 4.0  # pixels; images are shrunk for cells that are at least twice as wide
 _MOST_VIEWS = 4  # that get a height map of their own
 _FIRST_LOOK = 6  # the factor by which images are shrunk, to find a block's lowest and highest

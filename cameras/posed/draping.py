@@ -65,9 +65,11 @@ def lay_on(
 
 def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
     """Return the part of a raster that the box around some rows and columns covers, if any. NaN is passed over."""
-    places = places.reshape(-1, 2)
-    first = np.floor(np.fmin.reduce(places, initial=np.inf).clip(-1e9, 1e9) - margin).clip(0).astype(int)
-    stop = np.ceil(np.fmax.reduce(places, initial=-np.inf).clip(-1e9, 1e9) + margin + 1).clip(max=shape[:2]).astype(int)
+    axes = places[..., 0], places[..., 1]
+    least = np.array([np.fmin.reduce(each, axis=None, initial=np.inf) for each in axes])
+    most = np.array([np.fmax.reduce(each, axis=None, initial=-np.inf) for each in axes])
+    first = np.floor(least.clip(-1e9, 1e9) - margin).clip(0).astype(int)
+    stop = np.ceil(most.clip(-1e9, 1e9) + margin + 1).clip(max=shape[:2]).astype(int)
     return (slice(first[0], stop[0]), slice(first[1], stop[1])) if (first < stop).all() else None
 
 
