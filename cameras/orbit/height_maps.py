@@ -20,7 +20,7 @@ from surfrec.grid import Grid
 _MARGIN = 12  # pixels as matched, around what a block needs
 _SMALLEST = 24  # pixels a side, of a window that is worth matching
 _GOOD_PARALLAX, _WIDE_PARALLAX = 0.15, 0.7  # less gives poor heights, and more makes the views unlike
-_MOST_OTHERS = 5
+_MOST_OTHERS = 8
 
 # Images of several dates are less alike than one flight's, and a town's walls are no slants. From benchmarks/towns.py.
 _TUNING = Tuning(Smoothing(reach=3, edge=18, step=26, jump=240, jump_edge=5), least_likeness=0.15, slant_radius=12)

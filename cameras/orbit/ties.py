@@ -18,10 +18,20 @@ from surfrec.cameras.posed.draping import window_around
 _RADIUS = 12  # pixels, of a spot
 _CHOICE = 20  # pixels, within which a spot moves to the best corner
 _WIDE_BAND, _WIDE_METRES, _NARROW_BAND = 40, 60.0, 5  # half widths: the first in pixels, or in metres if that is more
-_SPOTS, _BATCH, _MOST_WIDE = 160, 8, 64
-_AGREEING, _AGREEMENT = 5, 1.5  # spots that must have the same offset, within so many pixels
-_LEAST_CORRELATION, _LEAST_LEAD = 0.4, 0.06  # of a match, and over the next best place
+_SPOTS, _BATCH, _MOST_WIDE, _ENOUGH = 160, 8, 80, 30
+_FACTORS = (1, 2)  # by which spots are enlarged in turn, until enough match. Seasons change the finest detail most
+_AGREEING, _AGREEMENT = 5, 1.5  # spots that must have the same offset beyond chance, within so many pixels
+_LEAST_CORRELATION, _LEAST_LEAD = 0.35, 0.05  # of a match, and over the next best place
+_FAINT = 20.0  # grey levels of contrast, beyond which more counts little, so that no one shadow decides
 _LATTICE = 48  # places along each side of an image, among which the overlap is sought
+
+
+class _Band(NamedTuple):
+    """Its middle and its half width, in pixels beside the line, and the pixels between the samples that are compared."""
+
+    sideways: float
+    reach: int
+    factor: int
 
 
 class _Match(NamedTuple):
@@ -55,23 +65,31 @@ def find_spots(
     parts = lines[:, :1] + shares[..., None] * spans[:, None]
     seen = np.flatnonzero(np.isfinite(shares[:, 0]))
 
-    def search(indices: np.ndarray, sideways: float, band: int) -> list[_Match | None]:
-        return in_parallel(lambda k: _search(own, spots[k], other, parts[k], warps[k], sideways, band), indices)
+    def search(indices: np.ndarray, sideways: float, band: int, factor: int) -> list[_Match | None]:
+        where = _Band(sideways, band, factor)
+        return in_parallel(lambda k: _search(own, spots[k], other, parts[k], warps[k], where), indices)
 
-    found, offsets = np.full((len(lines), 2), np.nan), []
-    for start in range(0, min(len(seen), _MOST_WIDE), _BATCH):
-        offsets += [match.sideways for match in search(seen[start : start + _BATCH], 0.0, wide) if match]
-        if (offset := _agreed(np.array(offsets))) is not None:
-            for index, match in zip(seen, search(seen, offset, _NARROW_BAND), strict=True):
-                found[index] = match.pixel if match else np.nan
-            break
+    def attempt(factor: int) -> FloatArray:
+        found, offsets = np.full((len(lines), 2), np.nan), []
+        for start in range(0, min(len(seen), _MOST_WIDE), _BATCH):
+            offsets += [match.sideways for match in search(seen[start : start + _BATCH], 0.0, wide, factor) if match]
+            if (offset := _agreed(np.array(offsets), wide)) is not None:
+                for index, match in zip(seen, search(seen, offset, _NARROW_BAND * factor, factor), strict=True):
+                    found[index] = match.pixel if match else np.nan
+                break
+        return found
+
+    found = np.full((len(lines), 2), np.nan)
+    for factor in _FACTORS:
+        if np.isfinite(found[:, 0]).sum() < min(_ENOUGH, len(seen) / 2):
+            found = np.where(np.isnan(found), attempt(factor), found)
     along = np.sum((found - lines[:, 0]) * spans, axis=1) / np.sum(spans**2, axis=1).clip(1e-9)
     return found, heights[0] + along.clip(0, 1) * (heights[1] - heights[0])
 
 
-def _agreed(offsets: FloatArray) -> float | None:
-    is_near = np.abs(offsets - offsets[:, None]) < _AGREEMENT
-    if not len(offsets) or is_near.sum(axis=1).max() < max(_AGREEING, len(offsets) / 4):
+def _agreed(offsets: FloatArray, band: int) -> float | None:
+    is_near, by_chance = np.abs(offsets - offsets[:, None]) < _AGREEMENT, len(offsets) * _AGREEMENT / band
+    if not len(offsets) or is_near.sum(axis=1).max() < _AGREEING - 0.5 + 4 * by_chance:
         return None
     return float(np.median(offsets[is_near[is_near.sum(axis=1).argmax()]]))
 
@@ -90,7 +108,7 @@ def _corner_near(image: SceneImage, place: FloatArray) -> FloatArray:
     window = window_around(place[::-1], image.pixels.shape, _RADIUS + _CHOICE)
     if window is None or min((grey := image.grey(window)).shape) <= 2 * _RADIUS:
         return np.full(2, np.nan)
-    down, across = (np.tanh(np.nan_to_num(slope) / 20) for slope in np.gradient(grey))  # no one edge is to decide
+    down, across = (np.tanh(np.nan_to_num(slope) / _FAINT) for slope in np.gradient(grey))
     xx, yy, xy = (box_mean(product, _RADIUS) for product in (across * across, down * down, across * down))
     least = (xx + yy - np.hypot(xx - yy, 2 * xy)) * (box_mean(np.isnan(grey).astype(np.float32), _RADIUS) < 1e-4)
     least = least[_RADIUS:-_RADIUS, _RADIUS:-_RADIUS]
@@ -100,7 +118,7 @@ def _corner_near(image: SceneImage, place: FloatArray) -> FloatArray:
 
 
 def _search(
-    own: SceneImage, spot: FloatArray, other: SceneImage, line: FloatArray, warp: FloatArray, sideways: float, band: int
+    own: SceneImage, spot: FloatArray, other: SceneImage, line: FloatArray, warp: FloatArray, band: _Band
 ) -> _Match | None:
     """Correlate a spot with a strip along its line. Both are turned so that the line is a row, in the own pixels."""
     from skimage.feature import match_template
@@ -108,18 +126,18 @@ def _search(
     along = np.linalg.solve(warp, line[1] - line[0])
     length = float(np.hypot(*along))
     x, y = along / length if length else (1.0, 0.0)
-    turn = np.array([[x, -y], [y, x]])
-    template = _patch(own, spot - turn @ [_RADIUS, _RADIUS], turn, (2 * _RADIUS + 1, 2 * _RADIUS + 1))
+    factor, turn = band.factor, band.factor * np.array([[x, -y], [y, x]])
+    template = _patch(own, spot - turn @ [_RADIUS, _RADIUS], turn, (2 * _RADIUS + 1, 2 * _RADIUS + 1), factor)
 
-    before = np.array([_WIDE_BAND, band - sideways])  # the pointing errs along the line too
-    shape = (2 * (band + _RADIUS) + 1, int(length) + 2 * (_WIDE_BAND + _RADIUS) + 1)
-    strip = _patch(other, line[0] - warp @ turn @ (before + _RADIUS), warp @ turn, shape)
+    before = np.array([_WIDE_BAND, band.reach - band.sideways]) / factor  # the pointing errs along the line too
+    rows, columns = (int(size / factor) + 2 * _RADIUS + 1 for size in (2 * band.reach, length + 2 * _WIDE_BAND))
+    strip = _patch(other, line[0] - warp @ turn @ (before + _RADIUS), warp @ turn, (rows, columns), factor)
     if not (strip.any() and template.any()) or (peak := _clear_peak(match_template(strip, template))) is None:
         return None
-    return _Match(line[0] + warp @ turn @ (peak - before), peak[1] - before[1])
+    return _Match(line[0] + warp @ turn @ (peak - before), factor * (peak[1] - before[1]))
 
 
-def _patch(image: SceneImage, corner: FloatArray, steps: FloatArray, shape: tuple[int, int]) -> FloatArray:
+def _patch(image: SceneImage, corner: FloatArray, steps: FloatArray, shape: tuple[int, int], factor: int) -> FloatArray:
     """Resample a parallelogram, and keep only its fine contrast, which changes least between dates. No data is 0."""
     from scipy import ndimage
 
@@ -128,7 +146,7 @@ def _patch(image: SceneImage, corner: FloatArray, steps: FloatArray, shape: tupl
         return np.zeros(shape, np.float32)
     grey = image.grey(window)
     filled = np.nan_to_num(grey)
-    contrast = np.tanh((filled - box_mean(filled, 3)) / 20) * np.isfinite(grey)
+    contrast = np.tanh((box_mean(filled, factor - 1) - box_mean(filled, 3 * factor)) / _FAINT) * np.isfinite(grey)
     offset = corner[::-1] - [window[0].start, window[1].start]
     return ndimage.affine_transform(contrast, steps[::-1, ::-1], offset, shape, order=1)
 
