@@ -62,7 +62,7 @@ def towns(seeds: range) -> Iterator[dict[str, np.ndarray]]:
 
 if __name__ == "__main__":
     if "--fit" in sys.argv:
-        print(fit_factors(list(towns(range(5))), coverage=0.96).round(1))
+        print(fit_factors(list(towns(range(5))), coverage=0.965).round(1))
     else:
         for (views, dates), each in zip(KINDS, towns(range(10, 15)), strict=True):
             error, sigma = each["error"], each["sigma"]

@@ -22,10 +22,10 @@ def town(seed: int, views: int, *, dates: bool = True, pixel: float = 0.35, side
     rng = np.random.default_rng(seed)
     grid = Grid((side * 3 // 2,) * 2, pixel * 2 / 3, origin=(430_000, 3_350_000), crs="EPSG:32617")
     heights, albedo, is_tree, is_water, is_paved = _ground(rng, grid, hills)
-    turn, images, models = rng.uniform(0, 360), [], []
+    turn, change, images, models = rng.uniform(0, 360), dates * rng.uniform(0.07, 0.15), [], []
     for view in range(views):
         if dates or not view:
-            texture = _on_a_date(rng, grid, heights, albedo, is_tree, is_paved, change=dates)
+            texture = _on_a_date(rng, grid, heights, albedo, is_tree, is_paved, change)
         lean = np.linspace(-1, 1, views)[view] * 14
         satellite = (turn + 137 * view, rng.uniform(64, 85)) if dates else (turn + 180 * (lean < 0), 89 - abs(lean))
         waves = np.where(is_water, 0.04 + 0.01 * _field(rng, grid, 1), texture)
@@ -76,10 +76,10 @@ def _on_a_date(
     albedo: np.ndarray,
     is_tree: np.ndarray,
     is_paved: np.ndarray,
-    change: bool,
+    change: float,
 ) -> np.ndarray:
     """Return the ground's brightness, with that date's leaves, grass, cars and sun."""
-    albedo = albedo * np.exp(change * np.where(is_paved, 0.03, 0.07) * _field(rng, grid, 2))
+    albedo = albedo * np.exp(change * np.where(is_paved, 0.4, 1) * _field(rng, grid, 2))
     albedo = np.where(is_tree, 0.12 * np.exp(0.3 * _field(rng, grid, 0.7)), albedo)
     for row, column in rng.permutation(np.argwhere(is_paved))[:60]:
         albedo[row : row + round(4.5 / grid.cell[0]), column : column + round(2 / grid.cell[0])] = rng.uniform(

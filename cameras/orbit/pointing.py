@@ -14,8 +14,7 @@ from surfrec._arrays import FloatArray
 from surfrec.cameras.orbit.sensor import Sensor
 from surfrec.evidence import SourceError
 
-# Where a model states no error. Vendors quote 3 to 10 m for 90% of their scenes, and 15 m or more for older satellites.
-_USUAL_BIAS, _LEAST_BIAS = 8.0, 3.0  # metres, and pixels
+_USUAL_BIAS, _LEAST_BIAS = 8.0, 3.0  # metres, and pixels, where a model states none
 _DRIFT = 1e-4  # metres of error for each metre across the scene: a pixel in 10,000
 _ROUNDS = 12
 _LEAST_NOISE, _FIRST_NOISE = 0.03, 1.0  # pixels, of a tie point
