@@ -16,7 +16,7 @@ _USUAL_BEND, _USUAL_SPREAD, _USUAL_SIGMA = 0.5, 0.2, 0.4  # steps, up to which e
 _OWN_NOISE, _LEAST_NOISE = 0.7, 0.32  # a factor, and steps. They allow for neighbouring pixels sharing their windows
 _SHARE_OF_POINTING = 0.5  # of what one view is off by, since the others differ
 
-SIGN_FACTORS = np.array([0.7, 1.6, 6.4, 1.6, 2.3])  # from `benchmarks/orbits.py --fit`
+SIGN_FACTORS = np.array([0.8, 1.6, 6.2, 1.2, 4.5])  # from `benchmarks/orbits.py --fit`
 
 
 def with_walls_standing(heights: FloatArray) -> FloatArray:

@@ -27,7 +27,7 @@ _LATTICE = 48  # places along each side of an image, among which the overlap is 
 
 
 class _Band(NamedTuple):
-    """Its middle and its half width, in pixels beside the line, and the pixels between the samples that are compared."""
+    """In pixels: its middle beside the line, its half width, and the distance between the samples in it."""
 
     sideways: float
     reach: int
