@@ -47,10 +47,12 @@ class FocusStack(Camera):
         The width and the height of one on the subject.
     unit : str, optional
         Of `step` and `pixel`.
+    offset : bool
+        Estimate the first frame's height against the other data, as a second stack of one subject needs.
     align : bool
         Take out the frames' drift and their change of magnification. The result is then in the middle frame's pixels.
     check : bool
-        Refuse frames that seem to be out of order.
+        Refuse frames that seem to be out of order, or spoilt.
     names : sequence of str, optional
         What to call the frames in messages.
     name : str
@@ -73,6 +75,7 @@ class FocusStack(Camera):
         pixel: float | tuple[float, float] = 1.0,
         *,
         unit: str | None = None,
+        offset: bool = False,
         align: bool = True,
         check: bool = True,
         names: Sequence[str] | None = None,
@@ -86,7 +89,7 @@ class FocusStack(Camera):
         if not 0 < abs(step) < np.inf:
             raise InputError(f"{name}: the step must be a number other than 0, not {step}.")
         self._images = [_as_frame(*each) for each in zip(frames, self._names, strict=True)]
-        self._step, self._align, self._check, self._name = step, align, check, name
+        self._step, self._offset, self._align, self._check, self._name = step, offset, align, check, name
         self._pixels = Grid(_common_shape(self._images, self._names), pixel, crs=local_crs(unit), unit=unit)
 
     @cached_property
@@ -139,6 +142,7 @@ class FocusStack(Camera):
                 np.nan_to_num(shared) * grid.inside, _SHARED_LENGTH * optics.grain * own.cell[0] / grid.cell[0]
             ),
             jumps=Jumps(heights, size * self._jump * max(grid.cell[0] / own.cell[0], 1)),
+            learn_offset=self._offset,
             tallest_wall=size * len(self._images),
             layers={"texture": np.broadcast_to(colours.clip(0, 1), (*grid.shape, 3))},
             notes=self._notes,
@@ -147,7 +151,13 @@ class FocusStack(Camera):
 
     @cached_property
     def _frames(self) -> Frames:
-        return Frames.of(self._images, align=self._align)
+        frames = Frames.of(self._images, align=self._align)
+        if self._check and frames.is_spoilt.any():
+            raise InputError(
+                f"{self._name}: {self._names[frames.is_spoilt.argmax()]} is blank, or far darker or brighter than the "
+                "frames beside it. Put a copy of one of those in its place, or pass --no-check."
+            )
+        return frames
 
     @cached_property
     def _optics(self) -> Optics:

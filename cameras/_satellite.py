@@ -29,14 +29,16 @@ from surfrec.geometry import vertical
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.rpc import Rpc
+from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame, same_cells
 from surfrec.priors import Matern
 
-_SMALLEST = 64  # pixels a side
+_SMALLEST = 96  # pixels a side
 _JUMP = 1.2  # cells of height between neighbours, and at least one pixel of parallax, that make a wall
 _SHARED_LENGTH = 10.0  # cells
 _ROOM = 1.1  # in the prior. It is small since walls and gaps have a sigma of their own
 _MOST_CELLS, _SAMPLES, _SAMPLE_SIDE = 1_500_000, 6, 160  # of a grid that is looked at whole; or else its windows
+_FEW_MATCHED = 0.25  # of the cells
 _GEOID = 30.0  # metres, the sigma of sea level about the ellipsoid
 
 
@@ -109,21 +111,27 @@ class Satellite(Camera):
         unlinked = in_steps("reading", look_over, range(len(images)))
         self._images, self._pointing = link(unlinked, _span_under(unlinked, start) if start else None)
         self._start, self._control, self._name = start, control, ", ".join(image.name for image in self._images)
-        self._pixel = float(np.median([image.pixel for image in self._images]))
+        self._pixel = sorted(image.pixel for image in self._images)[len(self._images) // 2]
         self._step = self._pixel / widest_parallax(self._images)
         self._last: tuple[Grid, Measured] | None = None
 
         frame = self._with_datum(frame)
         self.grid = in_cells_of(in_frame(grid, frame), cell) if grid else self._overlap(frame, cell)
-        self.error = self._pointing.error
+        self.error = self._error_on(self.grid)
         if control is not None:
             _require_on(self.grid, control)
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the steps between matches: all of them or, on a large grid, those around tie points."""
-        heights = [self._measured(window).heights for window in self._samples_of(grid)]
+        samples = self._samples_of(grid)
+        heights = [self._measured(window).heights for window in samples]
         if not any(np.isfinite(each).any() for each in heights):
             raise NothingSeenError(self._name)
+        share = np.mean(
+            [np.isfinite(each)[window.inside].mean() for each, window in zip(heights, samples, strict=True)]
+        )
+        if share < _FEW_MATCHED:
+            warn(f"{self._name}: only {share:.0%} of the grid was matched. The rest is cloud, water, change or unseen.")
         return prior_from_steps(heights, grid, "m", _ROOM)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> list[Evidence]:
@@ -192,15 +200,20 @@ class Satellite(Camera):
         given = MapFrame.of(self._control.crs) if self._control else frame.above_ellipsoid()
         return MapFrame.joint([frame], [frame, given], frame.unit or "m")
 
+    def _error_on(self, grid: Grid) -> SourceError:
+        error, per_metre = self._pointing.error, conversion("m", frame_of(grid).ground_unit)
+        return replace(error, tilt=(error.tilt or 0) / per_metre, shift=(error.shift or 0) * per_metre)
+
     def _to_datum_of(self, grid: Grid) -> tuple[FloatArray | float, SourceError]:
         """Return the metres to add to the heights, and their error. That holds the geoid if it cannot be added."""
         target, own = frame_of(grid), frame_of(grid).above_ellipsoid()
-        loose = replace(self.error, offset=float(np.hypot(self.error.offset or 0, _GEOID)))
+        error = self._error_on(grid)
+        loose = replace(error, offset=float(np.hypot(error.offset or 0, _GEOID)))
         if own.vertical_part is None or target.vertical_part is None or not own.differs_in_datum(target):
-            return 0.0, loose if self._control and target.datum is None else self.error
+            return 0.0, loose if self._control and target.datum is None else error
         ends = (own.horizontal_part, own.vertical_part), (target.horizontal_part, target.vertical_part)
         if (shift := vertical.datum_shift(*ends, *grid.centres())) is not None:
-            return shift, self.error
+            return shift, error
         if self._control is None:
             warn(
                 f"{self._name}: its heights are above the ellipsoid, not {target.datum}, and no model of their "

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import in_steps
 from surfrec.cameras._images import shrink
 from surfrec.cameras._store import ImageOnDisk
@@ -16,6 +16,7 @@ from surfrec.cameras.focus.sharpness import sharpness
 
 _THUMBNAIL_PIXELS = 250_000  # at most, on which frames are aligned
 _FLICKER = 5  # frames, against whose median brightness each is set
+_MOST_FLICKER, _BLANK = 3.0, 0.03  # times the brightness of those, and their contrast
 
 Frame = np.ndarray | ImageOnDisk
 Window = tuple[slice, slice]
@@ -29,11 +30,13 @@ class Frames:
     ----------
     motions : (frames, 3), from the middle of the stack, as in `Motion`.
     gains : take each one's values to where white is 1, and take out any flicker of the lamp.
+    is_spoilt : marks those that are blank, or lit quite unlike their neighbours.
     """
 
     images: Sequence[Frame]
     motions: FloatArray
     gains: FloatArray
+    is_spoilt: BoolArray
 
     @classmethod
     def of(cls, images: Sequence[Frame], *, align: bool) -> "Frames":
@@ -45,14 +48,16 @@ class Frames:
         def thumbnail(index: int) -> FloatArray:
             return shrink(grey_of(images[index][:, :]), factor)
 
-        def look(index: int) -> tuple[float, Motion | None]:
+        def look(index: int) -> tuple[list[float], Motion | None]:
             small = thumbnail(index)
-            return float(small.mean()), motion_between(thumbnail(index - 1), small) if align and index else None
+            return [small.mean(), small.std()], motion_between(thumbnail(index - 1), small) if align and index else None
 
-        means, steps = zip(*in_steps("aligning", look, range(len(images))), strict=True)
-        usual = ndimage.median_filter(means, _FLICKER, mode="nearest")
-        gains = np.divide(usual, means, out=np.ones(len(means)), where=np.array(means) > 0) / _white_of(images)
-        return cls(images, factor * believed(steps[1:]) if align else np.zeros((len(images), 3)), gains)
+        tones, steps = zip(*in_steps("aligning", look, range(len(images))), strict=True)
+        usual = ndimage.median_filter(tones, (_FLICKER, 1), mode="mirror")
+        brightness, contrast = np.divide(tones, usual, out=np.ones(usual.shape), where=usual > 0).T
+        is_spoilt = (contrast < _BLANK) | (brightness * _MOST_FLICKER < 1) | (brightness > _MOST_FLICKER)
+        gains = 1 / (np.where(is_spoilt, 1, brightness) * _white_of(images))
+        return cls(images, factor * believed(steps[1:]) if align else np.zeros((len(images), 3)), gains, is_spoilt)
 
     @cached_property
     def shape(self) -> tuple[int, int]:

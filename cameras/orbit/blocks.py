@@ -54,9 +54,9 @@ class _HeightMap(NamedTuple):
 
 def measure(images: Sequence[SceneImage], grid: Grid, span_of: Callable[[Grid], Span], pixel: float) -> Measured:
     """`span_of` gives the heights that a block may have, and `pixel` is the size of the images' own."""
-    factor = max(int(ground_size(grid) / pixel / _FINEST_CELL), 1)
-    side = _BLOCK * factor * pixel / ground_size(grid)
-    down, across = (np.linspace(0, size, math.ceil(size / side) + 1, dtype=int).tolist() for size in grid.shape)
+    size = pixel * max(int(ground_size(grid) / pixel / _FINEST_CELL), 1)  # of a pixel as it is matched
+    side = _BLOCK * size / ground_size(grid)
+    down, across = (np.linspace(0, cells, math.ceil(cells / side) + 1, dtype=int).tolist() for cells in grid.shape)
     windows = [
         np.s_[top:bottom, left:right] for (top, bottom), (left, right) in product(pairwise(down), pairwise(across))
     ]
@@ -64,16 +64,16 @@ def measure(images: Sequence[SceneImage], grid: Grid, span_of: Callable[[Grid], 
 
     def fill(window: tuple[slice, slice]) -> None:
         block = grid.window(window[0].start, window[1].start, *inside[window].shape)
-        span = _narrowed(images, block, span_of(block), _FIRST_LOOK * factor, factor * pixel)
-        if maps := _height_maps(images, block, span, factor, _MOST_VIEWS):
-            rasters[:, *window] = _on_cells(maps, block, factor * pixel)
+        span = _narrowed(images, block, span_of(block), size)
+        if maps := _height_maps(images, block, span, size, _MOST_VIEWS):
+            rasters[:, *window] = _on_cells(maps, block, size)
 
     in_steps("matching", fill, [window for window in windows if inside[window].any()])
     return Measured(*rasters)
 
 
-def _narrowed(images: Sequence[SceneImage], block: Grid, span: Span, factor: int, pixel: float) -> Span:
-    maps = _height_maps(images, block, span, factor, 2)
+def _narrowed(images: Sequence[SceneImage], block: Grid, span: Span, pixel: float) -> Span:
+    maps = _height_maps(images, block, span, _FIRST_LOOK * pixel, 2)
     heights = np.concatenate([[], *(each.heights[np.isfinite(each.heights)] for each in maps)])
     if not len(heights):
         return span
@@ -81,11 +81,11 @@ def _narrowed(images: Sequence[SceneImage], block: Grid, span: Span, factor: int
     return Span(low, high) if high - low < span.high - span.low else span
 
 
-def _height_maps(images: Sequence[SceneImage], block: Grid, span: Span, factor: int, most: int) -> list[_HeightMap]:
+def _height_maps(images: Sequence[SceneImage], block: Grid, span: Span, pixel: float, most: int) -> list[_HeightMap]:
     """Match the block in some of the images, and keep what another of them confirms."""
     corners = np.meshgrid(*([-0.5, size - 0.5] for size in block.shape), span)
     outline = images[0].sensor.site.from_grid(block, *corners).reshape(-1, 3)
-    crops = [crop for image in images if (crop := Crop.showing(image, outline, factor, span))]
+    crops = [crop for image in images if (crop := Crop.showing(image, outline, pixel, span))]
     chosen = _most_useful(crops, most)
     found = dict(zip(chosen, in_parallel(lambda crop: find_heights(crop, crops), chosen), strict=True))
 

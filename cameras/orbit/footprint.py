@@ -7,6 +7,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec.cameras.orbit.scene_image import SceneImage
+from surfrec.errors import InputError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid
 
@@ -30,6 +31,8 @@ def overlap_grid(images: Sequence[SceneImage], ties: FloatArray, frame: MapFrame
     is_shared = ndimage.binary_fill_holes(_views_of(coarse, images, ties) >= 2)
     x, y = (each[is_shared] for each in coarse.centres())
     grid = Grid.around(x, y, cell, crs=frame.crs, unit=frame.unit)
+    if min(grid.shape) < 3:
+        raise InputError(f"cells of {cell:g} are too large for the overlap. Give their size in the unit of the CRS.")
     return replace(grid, mask=grid.nearest(coarse, is_shared, False))
 
 

@@ -34,7 +34,9 @@ class Crop:
         self._corner = np.array([window[1].start, window[0].start]) + (factor - 1) / 2
 
     @classmethod
-    def showing(cls, image: SceneImage, points: FloatArray, factor: int, span: Span) -> "Crop | None":
+    def showing(cls, image: SceneImage, points: FloatArray, pixel: float, span: Span) -> "Crop | None":
+        """Return the part that shows some points, in pixels of about this size or of its own."""
+        factor = max(int(pixel / image.pixel + 0.3), 1)
         window = image.window_on(points, _MARGIN * factor)
         if window is None or min(each.stop - each.start for each in window) < _SMALLEST * factor:
             return None

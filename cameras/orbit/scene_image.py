@@ -17,6 +17,7 @@ from surfrec.errors import InputError
 
 _THUMBNAIL, _PIXELS_AT_ONCE = 512, 8_000_000  # pixels a side, and those that are held while it is made
 _FILL_RADIUS = 2  # pixels; black over so wide a square is the fill around a scene, and no ground
+_UNTAGGED_FILL = -9999  # and anything below
 _ROWS_AT_ONCE = 64  # of a shrunk image
 _DARK = 0.1  # of the median brightness, which is added so that the darkest noise is not magnified without end
 
@@ -114,6 +115,7 @@ class SceneImage:
 
 def _without_fill(pixels: np.ndarray) -> FloatArray:
     bands = np.array(np.atleast_3d(pixels), np.float32)
+    bands[bands <= _UNTAGGED_FILL] = np.nan
     if (is_black := np.asarray(~bands.any(axis=2))).any():
         is_fill = local_extreme(local_extreme(is_black, _FILL_RADIUS, np.minimum), _FILL_RADIUS, np.maximum)
         bands[is_fill] = np.nan

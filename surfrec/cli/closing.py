@@ -43,6 +43,7 @@ def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit
         return f"{shape}, and the position as well as the poses' frame is. {_REMEDIES['poses']}"
     modes = summary["errors"][-1]["modes"]
     up, across = (float(format(modes.get(name, {"sigma": 0})["sigma"], ".2g")) for name in ("offset", "shift_east"))
-    position = f"the position to ±{up:g}{unit} in height and ±{across:g}{unit} across, from {placed_by}"
+    ground_unit = f" {name}" if (name := frame_of(maps.grid).ground_unit) else unit
+    position = f"the position to ±{up:g}{unit} in height and ±{across:g}{ground_unit} across, from {placed_by}"
     datum = f" Heights are above {name}." if (name := frame_of(maps.grid).datum) else ""
     return f"{shape}, and {position}.{datum} {_REMEDIES.get(placed_by, '')}".strip()

@@ -29,6 +29,48 @@ def assert_scale(camera, step, cell, unit):
     assert abs(np.median(surface.mean / step - HEIGHTS)) < 0.1
 
 
+@pytest.mark.parametrize(
+    "name",
+    [lambda k: f"z{3 * k - 15}um", lambda k: f"z_{k / 4:g}", lambda k: f"img-{k}", lambda k: f"run2.{k}"],
+    ids=["signed", "decimal", "dash", "two counts"],
+)
+def test_numbers_in_names_may_be_positions(name, tmp_path):
+    for number, frame in enumerate(FRAMES):
+        Image.fromarray(frame).save(tmp_path / f"{name(number)}.png")
+    assert_scale(io.read_focus(tmp_path), 1, (1, 1), None)
+
+
+def test_a_missing_frame_is_noticed(tmp_path):
+    (write_folder(tmp_path / "stack") / "z6.png").unlink()
+    with pytest.warns(SurfrecWarning, match=r"leap from z5\.png to z7\.png"):
+        io.read_focus(tmp_path / "stack")
+
+
+def test_channels_in_files_of_their_own_are_not_taken_for_steps(tmp_path):
+    for number, channel in np.ndindex(len(FRAMES), 2):
+        Image.fromarray(FRAMES[number]).save(tmp_path / f"z{number}_ch{channel}.png")
+    with pytest.raises(InputError, match="two numbers count"):
+        io.read_focus(tmp_path)
+
+
+def test_a_tiff_that_is_cut_off_is_refused(tmp_path):
+    first, *rest = map(Image.fromarray, FRAMES)
+    first.save(path := tmp_path / "a.tif", save_all=True, append_images=rest)
+    path.write_bytes(path.read_bytes()[: path.stat().st_size * 2 // 3])
+    with pytest.raises(InputError, match="cut off"):
+        io.read_focus(path)
+
+
+def test_a_second_stack_may_start_elsewhere_and_have_another_unit(tmp_path):
+    result = reconstruct_to(
+        tmp_path / "r", "focus", write_folder(tmp_path / "stack"), "--step", "2um", "--pixel", "1um"
+    )
+    before = read_tif(result / "height.tif"), read_tif(result / "sigma.tif")
+    tifffile.imwrite(tmp_path / "later.tif", FRAMES[1:] // 2)
+    run("focus", tmp_path / "later.tif", "--step", "0.002mm", "--pixel", "0.001mm", "--update", result, "--no-pictures")
+    assert (np.abs(read_tif(result / "height.tif") - before[0]) < before[1]).all()
+
+
 def test_a_folder_is_in_natural_order_and_without_what_is_no_frame(tmp_path):
     Image.fromarray(FRAMES[5]).save(write_folder(tmp_path / "stack") / "stacked.png")
     with pytest.warns(SurfrecWarning, match="stacked.png"):

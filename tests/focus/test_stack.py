@@ -132,6 +132,7 @@ def test_blocks_and_tiles_give_the_surface_of_one_solve(tmp_path, monkeypatch):
     [
         (FRAMES[:2], "a peak needs three"),
         ([FRAMES[k] for k in np.random.default_rng(0).permutation(20)], "out of order"),
+        ([*FRAMES[:7], np.ones(SHAPE), *FRAMES[8:]], "frame 8 is blank"),
         ([FRAMES[9]] * 5, "about as sharp as one another"),
         ([np.zeros(SHAPE)] * 5, "about as sharp as one another"),
         (frames_of(np.full(SHAPE, 10.0), count=8), "beyond the first or the last frame"),

@@ -91,6 +91,15 @@ def test_control_removes_what_tie_points_cannot():
     assert np.median(fixed.sigma) < 0.2 * STEP
 
 
+def test_a_later_pair_is_aligned_to_the_first():
+    images, models = views_of(HILLS, ((90, 75), (270, 75)))
+    first = surface_of()
+    both = first.update(cameras.Satellite(images, [moved(model, rows=5, metres=9) for model in models], grid=CELLS))
+    assert_allclose(both.errors[1]["modes"]["shift_north"]["value"], 5, atol=0.5)
+    assert np.std(both.mean - TRUTH) < 0.1 * STEP
+    assert np.median(both.shape_sigma) < np.median(first.shape_sigma)
+
+
 def test_a_cloud_and_a_lake_are_gaps_whose_sigma_holds_the_ground():
     row, column = np.indices(SITE.shape)
     is_lake = np.hypot(row - 170, column - 170) < 24
@@ -136,6 +145,27 @@ def test_cells_may_be_finer_or_much_coarser(cell):
         ndimage.uniform_filter(HILLS, cell | 1), SITE.indices(*surface.grid.centres()), order=1
     )
     assert rms(surface.mean - truth) < 0.1 * STEP * max(cell / 4, 1)
+
+
+def test_a_grid_in_feet_has_the_same_doubt():
+    feet = 1200 / 3937
+    cells = Grid(
+        CELLS.shape,
+        2 / feet,
+        origin=np.divide(CELLS.origin, feet),
+        crs="+proj=utm +zone=33 +datum=WGS84 +units=us-ft",
+        unit="US ft",
+    )
+    in_feet, in_metres = (surface_of(grid=grid) for grid in (cells, CELLS))
+    assert_allclose([feet * in_feet.mean, feet * in_feet.sigma], [in_metres.mean, in_metres.sigma], rtol=1e-3)
+    assert_allclose(
+        *(scale * each.errors[0]["modes"]["shift_east"]["sigma"] for scale, each in ((feet, in_feet), (1, in_metres)))
+    )
+
+
+def test_images_may_have_pixels_of_different_sizes():
+    coarse, model = render.from_orbit(HILLS, SITE, ndimage.gaussian_filter(PAINT, 0.8), FORE_AND_AFT[1], pixel=2)
+    assert rms(surface_of([IMAGES[0], coarse], [MODELS[0], model]).mean - TRUTH) < 0.1 * 2 * STEP
 
 
 def test_another_planet_has_its_own_degrees():

@@ -34,4 +34,5 @@ def focus(
 
     run.options.refuse("focus", "noise")
     run.inputs.admit_together(frame_files(folder))
-    run.reconstruct(read_focus(folder, step=step, pixel=pixel, align=align, check=check))
+    unit, is_later = run.given_grid.unit if run.given_grid else None, run.earlier_grid is not None
+    run.reconstruct(read_focus(folder, step=step, pixel=pixel, unit=unit, offset=is_later, align=align, check=check))

@@ -172,12 +172,14 @@ def satellite(
     """A surface from satellite images with RPC models. --noise is the sigma of the --control points."""
     from surfrec.io import read_satellite
 
-    if control is None:
-        run.options.refuse("satellite", "noise")
+    if run.options.noise and control is None:
+        raise InputError("--noise is the sigma of the --control points. Give those, or leave it out.")
     if crs and run.given_grid:
         raise InputError("--crs does not apply beside --like or --update, whose grid has its own. Leave it out.")
+    if len(fresh := run.inputs.admit(images)) < 2 and run.options.update:
+        raise InputError(f"{fresh[0]}: an update needs two new images. Run them all again, without --update.")
     camera = read_satellite(
-        run.inputs.admit(images),
+        fresh,
         start=start,
         control=run.inputs.admit([control])[0] if control else None,
         control_noise=run.options.sigma,

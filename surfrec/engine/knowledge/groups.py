@@ -143,14 +143,16 @@ def prior_view(groups: Sequence[Group]) -> int:
     return next((view for view, group in enumerate(groups, 1) if group.adds_to_sigma), 0)
 
 
-def shifts_of_the_whole(groups: Sequence[Group]) -> slice:
-    """Return which modes, counting the free ones first, move the whole surface sideways and so leave its shape.
+def is_placed_by_first(groups: Sequence[Group]) -> bool:
+    """Tell whether all are cameras, of which the first has a doubtful place, as from its GPS. The rest move with it."""
+    return all(group.adds_to_sigma for group in groups) and bool(groups and groups[0].moved_covariance.any())
 
-    They are the doubt in the place of a camera that is the only group, as from its GPS.
-    """
-    if len(groups) != 1 or not (groups[0].adds_to_sigma and groups[0].moved_covariance.any()):
+
+def shifts_of_the_whole(groups: Sequence[Group]) -> slice:
+    """Return which modes, counting the free ones first, move the whole surface sideways and so leave its shape."""
+    if not is_placed_by_first(groups):
         return slice(0)
-    free = sum(map(bool, groups[0].mode_sigmas().values()))
+    free = sum(bool(sigma) for group in groups for sigma in group.mode_sigmas().values())
     return slice(free, free + 2)
 
 

@@ -1,7 +1,6 @@
 """A focus stack: a folder of frames, or the pages of one TIFF."""
 
 import re
-from collections import Counter
 from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
@@ -15,8 +14,9 @@ from surfrec.cameras._store import ImageOnDisk, Store
 from surfrec.errors import InputError, warn
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.accounts import tell, with_accounts
-from surfrec.io.files import AnyPath, as_path, require_file, some_of
+from surfrec.io.files import AnyPath, as_path, require_file
 from surfrec.io.images.microscopes import Length, Scale, layout_of, unlisted_page
+from surfrec.io.images.numbering import in_numbered_order
 from surfrec.io.images.pixels import images_in, read_image
 from surfrec.io.text import to_number
 
@@ -29,6 +29,8 @@ def read_focus(
     *,
     step: float | str | None = None,
     pixel: float | str | None = None,
+    unit: str | None = None,
+    offset: bool = False,
     align: bool = True,
     check: bool = True,
 ) -> FocusStack:
@@ -41,7 +43,9 @@ def read_focus(
     step, pixel : float or str, optional
         The height that each frame adds, and a pixel's size on the subject. Text may have a unit, as in "2.5um".
         By default they are those of OME or ImageJ metadata, or else 1.
-    align, check : bool
+    unit : str, optional
+        To which both are converted. By default it is the first that is named.
+    offset, align, check : bool
         As for `cameras.FocusStack`.
 
     Returns
@@ -67,28 +71,20 @@ def read_focus(
 
     store = Store(None)
     frames = in_steps("reading", lambda index: ImageOnDisk(store, str(index), readers[index]), range(len(readers)))
-    rise, size, unit = _in_one_unit(path, layout.scale if layout else Scale(), *given)
+    rise, size, unit = _in_one_unit(path, layout.scale if layout else Scale(), *given, unit)
     steps = f"steps of {rise:g} and pixels of {size[0]:g} {unit or 'in no unit'}"
     tell(
         path,
         "focus stack",
         f"{len(frames)} frames of {size_text(frames[0].shape)} pixels, {names[0]} to {names[-1]}; {steps}",
     )
-    return FocusStack(frames, rise, size, unit=unit, align=align, check=check, names=names, name=path.absolute().name)
+    return FocusStack(
+        frames, rise, size, unit=unit, offset=offset, align=align, check=check, names=names, name=path.absolute().name
+    )
 
 
 def frame_files(path: Path) -> list[Path]:
-    """Return the images that are named alike but for their numbers. A stacked result may lie among them."""
-    if not path.is_dir():
-        return [require_file(path)]
-    images = images_in(path)
-    patterns = [re.sub(r"[-+]?\d+(\.\d+)?", "#", image.name.casefold()) for image in images]
-    usual, count = Counter(patterns).most_common(1)[0]
-    if count <= len(images) / 2 or count < 3:
-        return images
-    if others := [image.name for image, pattern in zip(images, patterns, strict=True) if pattern != usual]:
-        warn(f"{path}: left out, as they are not named like the frames: {some_of(others)}.")
-    return [image for image, pattern in zip(images, patterns, strict=True) if pattern == usual]
+    return in_numbered_order(images_in(path)) if path.is_dir() else [require_file(path)]
 
 
 def _read_pages(path: Path, pages: Sequence[int]) -> np.ndarray:
@@ -116,12 +112,15 @@ def _length(name: str, given: float | str | None) -> Length | None:
 
 
 def _in_one_unit(
-    path: Path, stored: Scale, step: Length | None, pixel: Length | None
+    path: Path, stored: Scale, step: Length | None, pixel: Length | None, wanted: str | None
 ) -> tuple[float, tuple[float, float], str | None]:
     """Return the step and a pixel's sides in one unit, which numbers without any are taken to have."""
     lengths = [step or stored.step, pixel or stored.width, pixel or stored.height]
-    unit = next((each.unit for each in (step, pixel, *stored) if each and each.unit), None)
-    rise, width, height = (each.size * conversion(each.unit, unit) if each else None for each in lengths)
+    unit = next((each.unit for each in (step, pixel, *stored) if each and each.unit), wanted)
+    rise, width, height = (
+        each.size * conversion(each.unit or unit, wanted or unit) if each else None for each in lengths
+    )
+    unit = wanted or unit
     if unit and rise is None:
         warn(f"{path}: the step between its frames is not known, so heights are counted in frames. Give --step.")
         unit = None

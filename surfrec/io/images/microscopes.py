@@ -1,6 +1,9 @@
 """What a TIFF from a microscope, or from ImageJ, says of its pages and of their scale."""
 
-from contextlib import suppress
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 from xml.etree import ElementTree
@@ -41,7 +44,7 @@ def layout_of(path: Path) -> Layout:
     import tifffile
 
     try:
-        with tifffile.TiffFile(path, _multifile=False) as file:
+        with _refusing_damage(), tifffile.TiffFile(path, _multifile=False) as file:
             series, scale = file.series[0], _scale_of(file)
             is_unlisted = series.is_truncated
             axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in _IN_A_PAGE}
@@ -55,6 +58,24 @@ def layout_of(path: Path) -> Layout:
     if list(axes) == ["C"] or "C" not in axes:  # programs that know no better call a stack's pages channels
         return Layout(pages.reshape(-1, 1), scale, is_unlisted)
     return Layout(np.moveaxis(pages, list(axes).index("C"), -1), scale, is_unlisted)
+
+
+@contextmanager
+def _refusing_damage() -> Iterator[None]:
+    """tifffile only logs that a file ends early, and reads what is there."""
+    logger, complaints = logging.getLogger("tifffile"), []
+
+    def note(record: logging.LogRecord) -> bool:
+        complaints.append(record.getMessage())
+        return False
+
+    logger.addFilter(note)
+    try:
+        yield
+    finally:
+        logger.removeFilter(note)
+    if any(re.search("invalid (page )?offset|corrupted", each) for each in complaints):
+        raise ValueError("some of its pages are missing")
 
 
 def unlisted_page(path: Path, page: int) -> np.ndarray:

@@ -111,4 +111,4 @@ class ImageFile:
 def _why_no_model(*, is_projected: bool) -> str:
     if is_projected:
         return "it has no RPC model, and is projected onto a map. Heights need the vendor's unprojected images."
-    return "it has no RPC model. Put its .RPB, _RPC.TXT or DIMAP files beside it, under the names that they came with."
+    return "it has no RPC model that can be read. Put its .RPB, _RPC.TXT or DIMAP files beside it, whole and as named."

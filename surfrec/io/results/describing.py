@@ -51,7 +51,8 @@ def control_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
     in_order = (
         sorted(each.get("control", []), key=lambda point: (point.get("name", ""), point["x"])) for each in holders
     )
-    return [verdict for each in in_order for verdict in each]
+    latest = {(point.get("name"), point["x"], point["y"]): point for each in in_order for point in each}
+    return list(latest.values())  # each group of images holds its own verdict on the same points
 
 
 def control_rows(verdicts: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]:

@@ -12,7 +12,13 @@ from surfrec._progress import stage
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Modes, cells_per_ground_unit, prior_view, shifts_of_the_whole
+from surfrec.engine.knowledge.groups import (
+    Modes,
+    cells_per_ground_unit,
+    is_placed_by_first,
+    prior_view,
+    shifts_of_the_whole,
+)
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.between_cells import with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
@@ -163,7 +169,9 @@ class JointPosterior(Posterior):
             if group.moved_covariance.any():
                 moves = cells_per_ground_unit(self._grid) @ np.linalg.cholesky(group.moved_covariance)
                 slopes = _slopes(pyramid, surface, reach=float(np.abs(moves).max()))
-                modes += [Mode(view, move @ slopes) for move in moves.T]
+                moves_all = view == 1 and is_placed_by_first(self._knowledge.groups)
+                # To move all groups one way is to move the reference and the prior the other.
+                modes += [Mode(0, -move @ slopes, True) if moves_all else Mode(view, move @ slopes) for move in moves.T]
             if group.relief_covariance.any():
                 bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
                 modes += [Mode(view, band) for band in bands]

@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
-from surfrec.engine.knowledge.groups import ErrorPrior, Group, Modes
+from surfrec.engine.knowledge.groups import ErrorPrior, Group, Modes, is_placed_by_first
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import Differences, learn_error
 from surfrec.engine.update.aligning import control, relief
@@ -55,6 +55,8 @@ def _learn_open_errors(parts: Parts) -> dict[int, Modes]:
     stated: Anchors = {
         index: {} for index, has in enumerate(has_heights[1:]) if has and not groups[index].stated.is_open
     }
+    if not (has_heights[0] or stated) and is_placed_by_first(groups):
+        stated = {0: {}}
     learned: dict[int, Modes] = {}
     anchors: Anchors | None = None
     waiting = [index for index in waiting if has_heights[0] or index not in stated]
@@ -86,8 +88,10 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
         parts.change(partial(relief.without_false_relief, index=index, comparison=comparison, false=false))
         comparison = Comparison.of(parts, index, anchors) or comparison
         found = _shift_and_field(comparison, group)  # false relief may have feigned a shift
-    if anchors and group.stated.shift != 0:  # a place that is found from theirs is no surer than theirs
-        inherited = max((parts.groups[each].moved_covariance for each in anchors), key=np.trace)
+    # A place that is found from theirs is no surer than theirs, unless their doubt moves all groups anyway.
+    doubtful = [each for each in anchors or () if each or not is_placed_by_first(parts.groups)]
+    if doubtful and group.stated.shift != 0:
+        inherited = max((parts.groups[each].moved_covariance for each in doubtful), key=np.trace)
         found = found._replace(move_covariance=found.move_covariance + inherited)
     parts.change(partial(_corrected, index=index, comparison=comparison, found=found))
 
