@@ -37,7 +37,7 @@ _SMALLEST = 96  # pixels a side
 _JUMP = 1.2  # cells of height between neighbours, and at least one pixel of parallax, that make a wall
 _SHARED_LENGTH = 10.0  # cells
 _ROOM = 1.1  # in the prior. It is small since walls and gaps have a sigma of their own
-_MOST_CELLS, _SAMPLES, _SAMPLE_SIDE = 1_500_000, 6, 160  # of a grid that is looked at whole; or else its windows
+_MOST_CELLS, _SAMPLES, _SAMPLE_SIDE = 1_200_000, 6, 160  # of a grid that is looked at whole; or else its windows
 _FEW_MATCHED = 0.25  # of the cells
 _GEOID = 30.0  # metres, the sigma of sea level about the ellipsoid
 

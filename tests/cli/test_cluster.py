@@ -30,3 +30,13 @@ def test_a_scheduler_without_workers_is_named(tmp_path, monkeypatch, capsys):
         words = ("fuse", write_tif(tmp_path / "a.tif", RAMP), *FIXED, "-o", tmp_path / "r")
         assert status_of(*words, "--scheduler", local.scheduler_address) == 2
     assert "it has no workers. Start one" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("command", ["satellite examples/fore.tif examples/aft.tif", "focus examples/stack"])
+def test_workers_give_the_tiles_that_threads_do(command, tmp_path, beside_examples):
+    words = (*command.split(), "--tile", 64)
+    with distributed.LocalCluster(n_workers=1, **LOCAL) as local:
+        on_workers = reconstruct_to(tmp_path / "workers", *words, "--scheduler", local.scheduler_address)
+    on_threads = reconstruct_to(tmp_path / "threads", *words)
+    for name in ("height.tif", "sigma.tif", "texture.tif"):
+        np.testing.assert_allclose(read_tif(on_workers / name), read_tif(on_threads / name), rtol=1e-6)
