@@ -27,7 +27,7 @@ _SMALLEST = 32  # pixels a side
 _LEAST_CLARITY = 1.5  # times its lowest, that the sharpness of some patches must become
 _SOME_DISORDER, _DISORDER = 0.15, 0.7  # shares of the patches that come into focus twice
 _LEAST_MEASURED, _LEAST_BEYOND = 0.005, 0.01  # of the pixels. A smaller area beyond the ends is only a gap
-_MANY_AT_ENDS = 0.05  # of the pixels
+_MANY_AT_ENDS, _LEAST_WITHIN = 0.05, 0.1  # of the pixels; and the peaks within the stack for each at an end
 _JUMP = 0.15  # widths of a peak, between neighbours
 _GUIDED = 3  # grains into a gap, for which the side of a jump is still known
 _SHARED_LENGTH = 4.0  # grains
@@ -96,7 +96,7 @@ class FocusStack(Camera):
     def grid(self) -> Grid:
         """The frames' pixels, less those whose focus lies beyond the first or the last."""
         is_beyond, within, at_ends = self._blocks.overview()
-        if within < max(_LEAST_MEASURED, at_ends / 10):
+        if within < max(_LEAST_MEASURED, _LEAST_WITHIN * at_ends):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
                 "the first or the last frame. Take a longer stack."
@@ -215,13 +215,9 @@ def _as_frame(frame: ArrayLike | ImageOnDisk, name: str) -> Frame:
     """Integers stay as they are, since a copy of every frame would fill the memory."""
     if isinstance(frame, ImageOnDisk):
         return frame
-    if (
-        type(frame) is np.ndarray
-        and frame.dtype.kind == "u"
-        and frame.ndim in (2, 3)
-        and frame.shape[2:] in ((), (1,), (3,))
-    ):
-        return np.atleast_3d(frame)
+    is_plain = type(frame) is np.ndarray and frame.dtype.kind == "u" and frame.ndim > 1
+    if is_plain and (channels := np.atleast_3d(frame)).shape[2:] in ((1,), (3,)):
+        return channels
     return np.nan_to_num(as_image(frame, name), copy=False)
 
 

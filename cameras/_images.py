@@ -1,6 +1,8 @@
 """Small operations on images that several cameras share."""
 
+import math
 from functools import reduce
+from itertools import pairwise, product
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -98,6 +100,12 @@ def as_raster(values: FloatArray, inside: BoolArray, dtype: type = float) -> Flo
     raster = np.full((*inside.shape, *values.shape[1:]), np.nan, dtype)
     raster[inside] = values
     return raster
+
+
+def split_evenly(shape: tuple[int, ...], longest: float) -> list[tuple[slice, slice]]:
+    """Return windows of about one size that cover a raster, and have no side longer than this."""
+    down, across = (np.linspace(0, size, math.ceil(size / longest) + 1, dtype=int).tolist() for size in shape)
+    return [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
 
 
 def is_tile_of(grid: Grid, whole: Grid) -> bool:

@@ -190,9 +190,9 @@ class Satellite(Camera):
 
     def _overlap(self, frame: MapFrame, cell: float | None) -> Grid:
         if cell is None:
-            middle = Grid((1, 1), crs=frame.crs)
-            row, column = self._site.on_grid(middle, self._pointing.points[0] + [[0, 0, 0], [0, self._pixel, 0]]).T
-            cell = float(f"{2 * np.hypot(np.ptp(row), np.ptp(column)):.1g}")
+            two_pixels_apart = self._pointing.points[0] + [[0, 0, 0], [0, 2 * self._pixel, 0]]
+            start, end = self._site.on_grid(Grid((1, 1), crs=frame.crs), two_pixels_apart)
+            cell = float(f"{np.linalg.norm(end - start):.1g}")  # in the unit of the CRS, to one digit
         return overlap_grid(self._images, self._pointing.points, frame, cell)
 
     def _with_datum(self, frame: MapFrame) -> MapFrame:

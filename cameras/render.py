@@ -249,8 +249,9 @@ def focused(heights: ArrayLike, texture: ArrayLike, focus: float, blur: float) -
 
     Examples
     --------
-    >>> [round(float(focused(np.zeros((32, 32)), np.eye(32), focus, blur=2).max()), 1) for focus in (0, 1)]
-    [1.0, 0.1]
+    >>> spot = np.pad([[1.0]], 16)
+    >>> [round(float(focused(0 * spot, spot, focus, blur=2).max()), 2) for focus in (0, 1)]
+    [1.0, 0.04]
     """
     heights, texture = as_floats(heights, "heights"), as_floats(texture, "texture")
     level = np.log1p(blur * np.abs(heights - focus)) / _BLUR_STEP

@@ -1,13 +1,12 @@
 """A stack's heights, found one block at a time. More frames make smaller blocks, so memory stays the same."""
 
-import math
-from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._progress import in_steps
+from surfrec.cameras._images import split_evenly
 from surfrec.cameras._store import Store
 from surfrec.cameras.focus import doubt
 from surfrec.cameras.focus.curves import curves_of, stride_of
@@ -47,17 +46,10 @@ class Blocks:
         self.stride = stride_of(optics, len(frames.images))
         self._margin = round(_MARGIN * optics.grain)
         side = (_MOST_SAMPLES * self.stride / len(frames.images)) ** 0.5 - 2 * self._margin
-        counts = [math.ceil(size / np.clip(side, _SMALLEST, _LARGEST)) for size in frames.shape]
-        down, across = (
-            np.linspace(0, size, count + 1, dtype=int).tolist()
-            for size, count in zip(frames.shape, counts, strict=True)
-        )
-        self._windows = [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
+        self._windows = split_evenly(frames.shape, float(np.clip(side, _SMALLEST, _LARGEST)))
 
     def overview(self) -> Overview:
         """Find every block."""
-        from scipy.ndimage import binary_propagation
-
         unfocused = np.zeros(self._frames.shape, np.uint8)
 
         def note(index: int) -> IntArray:
@@ -66,9 +58,7 @@ class Blocks:
             return np.sum([np.isfinite(found.noise) & ~found.is_at_end, found.is_at_end], axis=(1, 2))
 
         counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._windows))), axis=0)
-        # What lies far beyond looks blank, and is known only by bordering on what lies just beyond.
-        is_beyond = binary_propagation(unfocused == doubt.RISING, mask=unfocused > 0)
-        return Overview(is_beyond, *(counts / unfocused.size).tolist())
+        return Overview(doubt.lies_beyond(unfocused), *(counts / unfocused.size).tolist())
 
     def on(self, window: Window) -> Found:
         """Return the rasters on a window, which must lie within the frames."""
@@ -96,11 +86,11 @@ class Blocks:
         peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
         measured = doubt.is_measured(peaks, optics.rise, grain)
         noise = np.where(measured, doubt.noise_of(peaks, curves.width, grain), np.nan)
+        shared = doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain)
         found = Found(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,
-            shared=stride
-            * doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain).astype(np.float32),
+            shared=stride * shared.astype(np.float32),
             is_at_end=measured & peaks.is_at_end,
             unfocused=doubt.unfocused_areas(peaks, measured, optics.rise, grain),
             colours=curves.colours,

@@ -12,8 +12,7 @@ _LEAST_RISE, _CLEAR, _STRONG = 0.35, 1.5, 5.0
 _HALO_SHARE, _HALO_RISE = 0.06, 3.0  # of the rise nearby, and by itself, below both of which a rise is a halo
 _WIDE, _MOSTLY = 8, 0.85  # grains around a pixel, and a share of the pixels there
 _FAINT_SHARE = 0.5  # of the usual rise. A curve that ends higher may be at its peak
-
-BLANK, RISING = 1, 2
+_BLANK, _RISING, _FAIR_PART = 1, 2, 0.15  # two kinds of unfocused pixels, and a share of an area of them
 
 _PER_SCATTER, _LEAST_NOISE = 0.4, 0.008  # the latter in widths of a peak
 _BEYOND = 0.7  # widths, by which a peak may lie beyond the end at which its curve is highest
@@ -31,7 +30,7 @@ def is_measured(peaks: Peaks, usual_rise: float, grain: int) -> BoolArray:
 
 
 def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, grain: int) -> IntArray:
-    """Mark the wide areas that are sharp in no frame: `RISING` if they are sharpest at an end, or else `BLANK`."""
+    """Mark the wide areas that are sharp in no frame: as rising if they are sharpest at an end, or else as blank."""
 
     def around(values: np.ndarray) -> FloatArray:
         return box_mean(values.astype(np.float32), _WIDE * grain)
@@ -39,7 +38,16 @@ def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, grain:
     rise = around(peaks.rise)
     is_unfocused = (around(measured) < 0.5) & (rise < _FAINT_SHARE * usual_rise)
     is_rising = (around(peaks.is_at_end) > _MOSTLY) & (rise > _LEAST_RISE)
-    return (is_unfocused * np.where(is_rising, RISING, BLANK)).astype(np.uint8)
+    return (is_unfocused * np.where(is_rising, _RISING, _BLANK)).astype(np.uint8)
+
+
+def lies_beyond(unfocused: IntArray) -> BoolArray:
+    """Mark the unfocused areas of which a fair part is rising. What lies far beyond the stack looks blank."""
+    from scipy import ndimage
+
+    labels, count = ndimage.label(unfocused)
+    rising, whole = (np.bincount(labels[which], minlength=count + 1) for which in (unfocused == _RISING, unfocused > 0))
+    return (rising > _FAIR_PART * whole)[labels]
 
 
 def noise_of(peaks: Peaks, width: float, grain: int) -> FloatArray:

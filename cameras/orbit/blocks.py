@@ -1,8 +1,6 @@
 """Measure a grid's heights from satellite images, one block of it at a time."""
 
-import math
 from collections.abc import Callable, Sequence
-from itertools import pairwise, product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +9,7 @@ from surfrec._arrays import FloatArray
 from surfrec._jit import in_parallel
 from surfrec._progress import in_steps
 from surfrec.cameras._heights import average_in_squares
+from surfrec.cameras._images import split_evenly
 from surfrec.cameras.orbit.ground import Span
 from surfrec.cameras.orbit.height_maps import Crop, find_heights, merit_of
 from surfrec.cameras.orbit.scene_image import SceneImage
@@ -55,11 +54,7 @@ class _HeightMap(NamedTuple):
 def measure(images: Sequence[SceneImage], grid: Grid, span_of: Callable[[Grid], Span], pixel: float) -> Measured:
     """`span_of` gives the heights that a block may have, and `pixel` is the size of the images' own."""
     size = pixel * max(int(ground_size(grid) / pixel / _FINEST_CELL), 1)  # of a pixel as it is matched
-    side = _BLOCK * size / ground_size(grid)
-    down, across = (np.linspace(0, cells, math.ceil(cells / side) + 1, dtype=int).tolist() for cells in grid.shape)
-    windows = [
-        np.s_[top:bottom, left:right] for (top, bottom), (left, right) in product(pairwise(down), pairwise(across))
-    ]
+    windows = split_evenly(grid.shape, _BLOCK * size / ground_size(grid))
     rasters, inside = np.full((len(Measured._fields), *grid.shape), np.nan), grid.inside
 
     def fill(window: tuple[slice, slice]) -> None:
@@ -73,6 +68,7 @@ def measure(images: Sequence[SceneImage], grid: Grid, span_of: Callable[[Grid], 
 
 
 def _narrowed(images: Sequence[SceneImage], block: Grid, span: Span, pixel: float) -> Span:
+    """Return the heights that a first look at the block leaves to be searched."""
     maps = _height_maps(images, block, span, _FIRST_LOOK * pixel, 2)
     heights = np.concatenate([[], *(each.heights[np.isfinite(each.heights)] for each in maps)])
     if not len(heights):
@@ -94,9 +90,8 @@ def _height_maps(images: Sequence[SceneImage], block: Grid, span: Span, pixel: f
             (depths, crop.transfer_to(other)) for other, depths in found.items() if merit_of(crop.image, other.image)
         ]
         sigma, common = confirm(found[crop], others)
-        return _HeightMap(
-            crop, np.where(np.isfinite(sigma), found[crop].inverse + np.float64(span.floor), np.nan), sigma, common
-        )
+        heights = found[crop].inverse + np.float64(span.floor)
+        return _HeightMap(crop, np.where(np.isfinite(sigma), heights, np.nan), sigma, common)
 
     return in_parallel(confirmed, chosen)
 
@@ -132,11 +127,12 @@ def _laid_on(seen: _HeightMap, grid: Grid) -> FloatArray:
     crop, heights = seen.crop, seen.heights
     onto = crop.onto(grid)
     jump = crop.pixel * min(_STEEPEST, _MOST_STRETCH / max(np.hypot(*crop.image.lean), 1e-3))
-    errors = seen.sigma[..., None] * np.append(onto.per_height, 1)
+    places, errors = (
+        np.dstack([*onto.of_raster(heights), heights]),
+        seen.sigma[..., None] * np.append(onto.per_height, 1),
+    )
     rasters = np.full((3, *grid.shape), np.nan)
-    if draped := lay_on(
-        grid.shape, np.dstack([*onto.of_raster(heights), heights]), errors, seen.common / seen.sigma, heights, jump
-    ):
+    if draped := lay_on(grid.shape, places, errors, seen.common / seen.sigma, heights, jump):
         rasters[:, *draped.window] = draped.state, draped.sigma, draped.common
     return rasters
 

@@ -41,10 +41,7 @@ def adjust(sensors: Sequence[Sensor], pixels: FloatArray, guesses: FloatArray) -
     """`pixels` is (ties, images, 2), with NaN where one was not found, and `guesses` is (ties, 3)."""
     is_seen, points, count = np.isfinite(pixels[..., 0]), guesses.copy(), len(sensors)
     middle = np.median(points, axis=0)
-    biases = np.array(
-        [sensor.rpc.bias or max(_USUAL_BIAS, _LEAST_BIAS * sensor.pixel_size(middle)) for sensor in sensors]
-    )
-    prior_sigma = np.column_stack([biases, np.full((count, 2), _DRIFT)])[..., None] * np.ones(2)
+    prior_sigma = np.array([_sigmas_of(sensor, middle) for sensor in sensors])
     to_pixels = np.array([sensor.slopes(middle)[:, :2] for sensor in sensors])
 
     errors = np.zeros((count, 3, 2))  # on the ground and in sigmas: a shift, and its drift to the east and the north
@@ -56,7 +53,7 @@ def adjust(sensors: Sequence[Sensor], pixels: FloatArray, guesses: FloatArray) -
         misses = np.nan_to_num(pixels - np.stack([sensor.project(points) for sensor in corrected], 1))
         misses, precisions = misses.reshape(len(points), -1, 1), weights.repeat(2, axis=1)[..., None] / noise**2
 
-        # What no move of a tie point can explain is left for the pointing.
+        # One Gauss-Newton step. What no move of a tie point can explain is left for the pointing.
         to_move = np.linalg.pinv(np.sqrt(precisions) * slopes) * np.swapaxes(np.sqrt(precisions), 1, 2)
         unexplained = np.eye(2 * count) - slopes @ to_move
         weighted = (precisions * (unexplained @ design)).reshape(-1, errors.size).T
@@ -73,6 +70,12 @@ def adjust(sensors: Sequence[Sensor], pixels: FloatArray, guesses: FloatArray) -
     fits = np.count_nonzero(weights > 0.5, axis=1) >= 2
     error = _doubt((to_move @ design)[fits], precision, errors, sensors, middle)
     return Pointing(corrected, points[fits], noise, error)
+
+
+def _sigmas_of(sensor: Sensor, point: FloatArray) -> FloatArray:
+    """Return (3, 2): those of its shift, and of the drift to the east and to the north, along each axis."""
+    bias = sensor.rpc.bias or max(_USUAL_BIAS, _LEAST_BIAS * sensor.pixel_size(point))
+    return np.repeat([[bias], [_DRIFT], [_DRIFT]], 2, axis=1)
 
 
 def _design(places: FloatArray, prior_sigma: FloatArray, to_pixels: FloatArray) -> FloatArray:

@@ -94,11 +94,11 @@ def test_the_joint_solve_is_the_dense_filter_with_the_errors_as_unknowns(count):
     assert_allclose([offset["value"], offset["sigma"]], [3 * modes[0], 3 * mode_sigmas[0]], atol=1e-6)
 
 
-def test_shape_sigma_is_what_a_plane_through_the_errors_leaves(tmp_path):
+def test_shape_sigma_is_what_a_plane_through_the_errors_of_the_measured_cells_leaves(tmp_path):
     sources = mixed_sources()[:1]
     surface = surfrec.reconstruct(Given(*sources), grid=SMALL, prior=PRIOR)
     plane = np.column_stack([np.ones(SMALL.size), *np.indices(SMALL.shape).reshape(2, -1)])
-    leaves = np.eye(SMALL.size) - plane @ np.linalg.pinv(plane)
+    leaves = np.eye(SMALL.size) - plane @ np.linalg.pinv(plane * (surface.support.reshape(-1, 1) > 0))
     surface.save(tmp_path)
     expected = np.diag(leaves @ explicit(surface, sources)[1] @ leaves) ** 0.5
     assert_allclose(read_tif(tmp_path / "shape_sigma.tif").ravel(), expected, rtol=1e-3)

@@ -118,7 +118,7 @@ def _in_one_unit(
     lengths = [step or stored.step, pixel or stored.width, pixel or stored.height]
     unit = next((each.unit for each in (step, pixel, *stored) if each and each.unit), wanted)
     rise, width, height = (
-        each.size * conversion(each.unit or unit, wanted or unit) if each else None for each in lengths
+        float(f"{each.size * conversion(each.unit or unit, wanted or unit):.12g}") if each else None for each in lengths
     )
     unit = wanted or unit
     if unit and rise is None:
