@@ -86,7 +86,7 @@ class Blocks:
         peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
         measured = doubt.is_measured(peaks, optics.rise, grain)
         noise = np.where(measured, doubt.noise_of(peaks, curves.width, grain), np.nan)
-        shared = doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, grain)
+        shared = doubt.shared_sigma(peaks, samples, curves.width, optics.relief / stride, optics.rise, grain)
         found = Found(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,

@@ -36,7 +36,7 @@ def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, grain:
         return box_mean(values.astype(np.float32), _WIDE * grain)
 
     rise = around(peaks.rise)
-    is_unfocused = (around(measured) < 0.5) & (rise < _FAINT_SHARE * usual_rise)
+    is_unfocused = (around(measured) < 0.5) & (rise < min(_FAINT_SHARE * usual_rise, _CLEAR))
     is_rising = (around(peaks.is_at_end) > _MOSTLY) & (rise > _LEAST_RISE)
     return (is_unfocused * np.where(is_rising, _RISING, _BLANK)).astype(np.uint8)
 
@@ -55,10 +55,14 @@ def noise_of(peaks: Peaks, width: float, grain: int) -> FloatArray:
     return np.hypot(_PER_SCATTER * _root_mean_square(peaks.scatter, 2 * grain), _LEAST_NOISE * width)
 
 
-def shared_sigma(peaks: Peaks, samples: int, width: float, relief: float, grain: int) -> FloatArray:
+def shared_sigma(peaks: Peaks, samples: int, width: float, relief: float, usual_rise: float, grain: int) -> FloatArray:
     """Return the part that it does not: edges out of place, relief finer than a window, and what blank areas hide."""
     signs = signs_of_error(peaks, relief, grain)
-    of_ends = _BEYOND * width * box_mean(peaks.is_at_end.astype(np.float32), 2 * grain)
+    # A curve that ends low may be the far flank of a usual peak.
+    faintness = usual_rise / box_mean(peaks.rise, 2 * grain).clip(_CLEAR)
+    of_ends = (
+        _BEYOND * width * np.sqrt((faintness / 2).clip(1)) * box_mean(peaks.is_at_end.astype(np.float32), 2 * grain)
+    )
     return np.sqrt(np.tensordot(SIGN_FACTORS**2, signs**2, 1) + of_ends**2 + (_FEW_SAMPLES / samples) ** 2)
 
 

@@ -29,7 +29,7 @@ class Peaks(NamedTuple):
 
     Attributes
     ----------
-    is_at_end : where the curve still rises half a sample beyond the first or the last. The height stops there.
+    is_at_end : where the curve still rises half a sample beyond the first or the last. Heights stop at those.
     scatter : by how much the peak of a small window's curve differs.
     spread : how far like neighbours lie from it, near a jump.
     rise : how far the small window's curve stands above its mean there.
@@ -59,7 +59,7 @@ def find_peaks(curves: Curves, optics: Optics) -> Peaks:
     rise = _at(sharpness, np.rint(heights).astype(int).clip(0, len(sharpness) - 1)) - mean
     is_at_end = (heights <= -0.5) | (heights >= len(sharpness) - 0.5)
     return Peaks(
-        heights.clip(-0.5, len(sharpness) - 0.5),
+        heights.clip(0, len(sharpness) - 1),
         is_at_end,
         scatter,
         spread,

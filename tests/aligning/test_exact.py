@@ -100,7 +100,7 @@ def test_shape_sigma_is_what_a_plane_through_the_errors_of_the_measured_cells_le
     plane = np.column_stack([np.ones(SMALL.size), *np.indices(SMALL.shape).reshape(2, -1)])
     leaves = np.eye(SMALL.size) - plane @ np.linalg.pinv(plane * (surface.support.reshape(-1, 1) > 0))
     surface.save(tmp_path)
-    expected = np.diag(leaves @ explicit(surface, sources)[1] @ leaves) ** 0.5
+    expected = np.diag(leaves @ explicit(surface, sources)[1] @ leaves.T) ** 0.5
     assert_allclose(read_tif(tmp_path / "shape_sigma.tif").ravel(), expected, rtol=1e-3)
 
 

@@ -105,7 +105,9 @@ def test_what_lies_beyond_the_ends_is_left_blank():
     truth = 4 + COLUMN / 4
     with pytest.warns(SurfrecWarning, match="still coming into focus where the stack ends"):
         surface = surface_of(frames_of(truth))
+    is_beyond = (truth > 19) & np.isfinite(surface.mean)
     assert np.isnan(surface.mean[truth > 25]).mean() > 0.9
+    assert np.mean(np.abs(surface.mean - truth)[is_beyond] < 1.96 * surface.sigma[is_beyond]) > 0.9
     assert rms((surface.mean - truth)[truth < 18]) < 0.29
     assert np.isfinite(surface.mean[truth < 18]).all()
 
