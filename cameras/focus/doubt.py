@@ -18,7 +18,7 @@ _PER_SCATTER, _LEAST_NOISE = 0.4, 0.008  # the latter in widths of a peak
 _BEYOND = 0.7  # widths, by which a peak may lie beyond the end at which its curve is highest
 _FEW_SAMPLES = 0.5  # over their number, the error of a fit to a curve whose shape they hardly show
 
-SIGN_FACTORS = np.array([2.4, 2.2, 0.96, 2.54, 0.42])  # from `benchmarks/stacks.py --fit`
+SIGN_FACTORS = np.array([2.36, 2.12, 0.96, 2.53, 0.42])  # from `benchmarks/stacks.py --fit`
 
 
 def is_measured(peaks: Peaks, usual_rise: float, grain: int) -> BoolArray:
