@@ -10,9 +10,10 @@ from surfrec.cameras._images import split_evenly
 from surfrec.cameras._store import Store
 from surfrec.cameras.focus import doubt
 from surfrec.cameras.focus.curves import curves_of, stride_of
-from surfrec.cameras.focus.frames import Frames, Window
+from surfrec.cameras.focus.frames import Frames
 from surfrec.cameras.focus.optics import Optics
 from surfrec.cameras.focus.peaks import find_peaks
+from surfrec.cameras.posed.draping import Window
 
 _MOST_SAMPLES = 12_000_000  # of all curves in one block, which take about 14 bytes each
 _SMALLEST, _LARGEST = 64, 700  # pixels a side

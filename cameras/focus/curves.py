@@ -6,8 +6,9 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import box_mean
-from surfrec.cameras.focus.frames import Frames, Window
+from surfrec.cameras.focus.frames import Frames
 from surfrec.cameras.focus.optics import Optics
+from surfrec.cameras.posed.draping import Window
 
 _SAMPLES_ACROSS = 6  # of a peak; more frames than that are averaged in runs
 _SMOOTHING = 0.12  # of a peak's width

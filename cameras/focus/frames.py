@@ -13,13 +13,14 @@ from surfrec.cameras._images import shrink
 from surfrec.cameras._store import ImageOnDisk
 from surfrec.cameras.focus.alignment import Motion, believed, motion_between, places_after, taken_at
 from surfrec.cameras.focus.sharpness import sharpness
+from surfrec.cameras.matching.costs import grey_of
+from surfrec.cameras.posed.draping import Window
 
 _THUMBNAIL_PIXELS = 250_000  # at most, on which frames are aligned
 _FLICKER = 5  # frames, against whose median brightness each is set
 _MOST_FLICKER, _BLANK = 3.0, 0.03  # times the brightness of those, and their contrast
 
 Frame = np.ndarray | ImageOnDisk
-Window = tuple[slice, slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,10 +77,6 @@ class Frames:
             colours = stored.astype(np.float32) * np.float32(gain)
             rows, columns = places[0] - top, places[1] - left
             yield taken_at(colours, rows, columns), taken_at(sharpness(grey_of(colours), softness), rows, columns)
-
-
-def grey_of(image: np.ndarray) -> FloatArray:
-    return sum(np.moveaxis(image, -1, 0)[1:], image[..., 0].astype(np.float32)) / np.float32(image.shape[2])
 
 
 def _white_of(images: Sequence[Frame]) -> float:

@@ -8,8 +8,9 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import in_steps
 from surfrec.cameras.focus.alignment import places_after
-from surfrec.cameras.focus.frames import Frames, grey_of
+from surfrec.cameras.focus.frames import Frames
 from surfrec.cameras.focus.sharpness import sharpness
+from surfrec.cameras.matching.costs import grey_of
 
 _SOFTNESSES = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8)  # pixels
 _PATCHES, _SIDE, _RIM = 9, 20, 10  # along each side of a frame; their pixels, and those that a blur reaches

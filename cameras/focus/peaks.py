@@ -13,7 +13,7 @@ from surfrec.cameras._images import box_mean, local_extreme
 from surfrec.cameras.focus.curves import Curves
 from surfrec.cameras.focus.edges import with_edges_in_place
 from surfrec.cameras.focus.optics import Optics
-from surfrec.cameras.matching.aggregation import Smoothing, choose_labels, colour_steps
+from surfrec.cameras.matching.aggregation import Smoothing, choose_labels, edges_of
 from surfrec.cameras.matching.costs import CONTRAST, SCALE
 from surfrec.cameras.matching.volume import Volume
 
@@ -88,9 +88,8 @@ def _agree(sharpness: FloatArray, top: FloatArray, colours: FloatArray, grain: f
     costs[count:] = top * per_sharpness  # labels beyond the samples stand for no sharpness
     costs[:count] = (top - sharpness) * per_sharpness
 
-    steps = colour_steps(colours)
-    steps /= np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(_BUSY), 1)
-    best = choose_labels(volume, steps, _SMOOTHING._replace(reach=_SMOOTHING.reach * grain)).best
+    smoothing = _SMOOTHING._replace(reach=_SMOOTHING.reach * grain)
+    best = choose_labels(volume, edges_of(colours, _BUSY), smoothing).best
     return np.rint(best).astype(int).clip(0, count - 1), costs[count] - costs[:count]
 
 

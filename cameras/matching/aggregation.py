@@ -6,6 +6,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
+from surfrec.cameras._images import box_mean
 from surfrec.cameras.matching.costs import SCALE
 from surfrec.cameras.matching.lanes import (
     LANES,
@@ -65,6 +66,12 @@ def colour_steps(colours: FloatArray) -> FloatArray:
     steps = np.zeros((2, *colours.shape[:2]), np.float32)
     _colour_steps(np.ascontiguousarray(colours), steps[0], steps[1])
     return steps
+
+
+def edges_of(colours: FloatArray, busy: float) -> FloatArray:
+    """Return the `colour_steps`, made smaller where they average over `busy`. Foliage has no edge at each leaf."""
+    steps = colour_steps(colours)
+    return steps / np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(busy), 1)
 
 
 @kernel

@@ -1,5 +1,6 @@
 """How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure."""
 
+from functools import partial, reduce
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -37,7 +38,9 @@ def standard_colours(image: FloatArray) -> FloatArray:
 
 
 def grey_of(colours: FloatArray) -> FloatArray:
-    return (colours[..., 0] + colours[..., 1] + colours[..., 2]) / np.float32(3)
+    """Return the mean of the channels, in single precision unless they have more."""
+    add = partial(np.add, dtype=np.result_type(colours, np.float32))
+    return reduce(add, np.moveaxis(colours, -1, 0)) / np.float32(colours.shape[-1])
 
 
 def features_of(grey: FloatArray, gain: float) -> Features:

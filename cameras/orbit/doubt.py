@@ -11,7 +11,6 @@ from surfrec.cameras.orbit.blocks import Measured
 from surfrec.cameras.posed import gaps
 
 _HIDDEN_STRIP = 8  # cells; a gap that is wider is no strip behind a wall
-_TALLEST = 15.0  # metres, the largest sigma of what a gap may hide
 _USUAL_BEND, _USUAL_SPREAD, _USUAL_SIGMA = 0.5, 0.2, 0.4  # steps, up to which each is only noise
 _OWN_NOISE, _LEAST_NOISE = 0.7, 0.32  # a factor, and steps. They allow for neighbouring pixels sharing their windows
 _SHARE_OF_POINTING = 0.5  # of what one view is off by, since the others differ
@@ -48,7 +47,7 @@ def signs_of_error(measured: Measured, filled: FloatArray, cell: float, step: fl
         bend - _USUAL_BEND * step,
         spread - _USUAL_SPREAD * step,
         np.nan_to_num(measured.sigma) - _USUAL_SIGMA * step,
-        gaps.doubt_in_gaps(filled, is_gap, cell, _TALLEST),
+        gaps.doubt_in_gaps(filled, is_gap, cell, gaps.TALLEST_TREE),
         box_mean(1.0 * is_gap, 3) * step,
     ]
     return np.clip(signs, 0, None)

@@ -10,13 +10,12 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import steps
 from surfrec.cameras.orbit.pointing import Pointing, adjust
 from surfrec.cameras.orbit.scene_image import SceneImage
-from surfrec.cameras.orbit.ties import choose_spots, find_spots
+from surfrec.cameras.orbit.ties import WORST_POINTING, choose_spots, find_spots
 from surfrec.errors import InputError, warn
 
 LEAST_PARALLAX = 0.02  # metres sideways for each metre up, or about a degree; one pixel is then fifty in height
 _FEWEST_TIES = 5
 _BEYOND_MODELS, _LEAST_REACH = 1.5, 300.0  # times the heights for which they were made, and metres; some omit hilltops
-_WORST_POINTING = 60.0  # metres
 
 
 def link(images: Sequence[SceneImage], heights: tuple[float, float] | None) -> tuple[list[SceneImage], Pointing]:
@@ -81,7 +80,7 @@ def widest_parallax(images: Sequence[SceneImage]) -> float:
 
 def _widened(heights: Sequence[float] | FloatArray, parallax: float) -> tuple[float, float]:
     """Allow for the height that wrong pointing adds."""
-    room = _WORST_POINTING / max(parallax, LEAST_PARALLAX)
+    room = WORST_POINTING / max(parallax, LEAST_PARALLAX)
     return float(heights[0] - room), float(heights[1] + room)
 
 

@@ -17,6 +17,8 @@ def orthophoto(images: Sequence[SceneImage], grid: Grid, heights: FloatArray) ->
     colours, is_wanted = np.full((*grid.shape, 3), np.nan, np.float32), grid.inside.copy()
     in_ground_unit = heights * conversion("m", frame_of(grid).ground_unit)
     for image in images:
+        if not is_wanted.any():
+            break
         seen = _as_seen(image, grid, heights, is_wanted)
         is_clear = np.isfinite(seen[..., 0]) & ~cast_shadows(in_ground_unit, grid, np.append(image.lean, 1))
         colours = np.where(is_clear[..., None] | np.isnan(colours), seen, colours)
@@ -33,7 +35,7 @@ def _as_seen(image: SceneImage, grid: Grid, heights: FloatArray, is_wanted: np.n
     )
     points, factor = image.sensor.site.from_grid(grid, *places.T), max(int(ground_size(grid) / image.pixel), 1)
     window = image.window_on(points, factor)
-    if not is_wanted.any() or window is None or min(span.stop - span.start for span in window) < factor:
+    if window is None or min(span.stop - span.start for span in window) < factor:
         return colours
     corner = np.array([span.start for span in window]) + (factor - 1) / 2
     to_image = Polynomial.through(places, (image.sensor.project(points)[:, ::-1] - corner) / factor)

@@ -17,7 +17,8 @@ from surfrec.cameras.posed.draping import window_around
 
 _RADIUS = 12  # pixels, of a spot
 _CHOICE = 20  # pixels, within which a spot moves to the best corner
-_WIDE_BAND, _WIDE_METRES, _NARROW_BAND = 40, 60.0, 5  # half widths: the first in pixels, or in metres if that is more
+WORST_POINTING = 60.0  # metres
+_WIDE_BAND, _NARROW_BAND = 40, 5  # half widths in pixels; the first also holds the worst pointing
 _SPOTS, _BATCH, _MOST_WIDE, _ENOUGH = 160, 8, 80, 30
 _FACTORS = (1, 2)  # by which spots are enlarged in turn, until enough match. Seasons change the finest detail most
 _AGREEING, _AGREEMENT = 5, 1.5  # spots that must have the same offset beyond chance, within so many pixels
@@ -56,7 +57,7 @@ def find_spots(
 ) -> tuple[FloatArray, FloatArray]:
     """Return where the spots are in another image, and about how high that puts them. Both are NaN if not found."""
     ends = own.sensor.locate(spots[:, None], heights)
-    wide = max(_WIDE_BAND, round(_WIDE_METRES / own.pixel))
+    wide = max(_WIDE_BAND, round(WORST_POINTING / own.pixel))
     lines = other.sensor.project(ends)
     beside = other.sensor.project(own.sensor.locate(spots[:, None] + np.eye(2), heights[0]))
     warps = np.swapaxes(beside - lines[:, :1], 1, 2)  # from a step in the own image to one in the other

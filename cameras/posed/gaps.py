@@ -8,6 +8,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras._images import box_mean, local_extreme
 
+TALLEST_TREE = 15.0  # metres, the largest sigma of what a gap may hide
 _HEIGHT_PER_RADIUS = 1.5  # sigma; a tree that is half again as high as it is wide is then within two
 _PINHOLE = 1.5  # cells of radius, within which nothing hides
 _SHARE_OF_STEP = 0.5  # sigma, where a cell may belong to either side of a step

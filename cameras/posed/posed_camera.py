@@ -35,7 +35,7 @@ _EDGE = 12.0  # cells of height between neighbours, above which the surface jump
 _MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
 _EDGE_ON, _MOST_EDGE_ON = 0.25, 0.07  # a cosine, and the share of the pixels that may be below it
 _BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
-_TALLEST, _TALLEST_TREE = 0.2, 15.0  # the largest sigma of what a gap may hide: as a share of the range, and in metres
+_TALLEST = 0.2  # of the range, the largest sigma of what a gap may hide
 
 
 class PosedCamera(Camera, GivesDepthMaps):
@@ -154,7 +154,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         per_length, cell = (
             (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
         )
-        tallest = min(_TALLEST * self._range, _TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
+        tallest = min(
+            _TALLEST * self._range, gaps.TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf
+        )
         pose_error = self._pose_error
         error, modes = pose_error.on(grid, filled, self._pixel) if pose_error else (None, {})
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras._images import box_mean, enlarged, local_extreme, local_range, shrink
-from surfrec.cameras.matching.aggregation import Smoothing, colour_steps
+from surfrec.cameras.matching.aggregation import Smoothing, edges_of
 from surfrec.cameras.matching.planes import barriers_of, fit_planes
 from surfrec.cameras.matching.voting import vote
 from surfrec.cameras.views.likeness import compare, misfit_of_poses
@@ -216,17 +216,11 @@ def _views_by_block(coarse: _Level, shape: tuple[int, ...], merits: Sequence[flo
     return chosen
 
 
-def _edges(colours: FloatArray) -> FloatArray:
-    """Return the `colour_steps`, made smaller where all are large. Foliage has no edge at each of its leaves."""
-    steps = colour_steps(colours)
-    return steps / np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(_BUSY), 1)
-
-
 def _match(
     grey: FloatArray, colours: FloatArray, others: Others, search: Search, coarse: _Level | None, tuning: Tuning
 ) -> _Level:
     """Sweep, smooth, and match once more along that surface. Where this level fails, the `coarse` one stands."""
-    edges, step = _edges(colours), float(search.step[0, 0])
+    edges, step = edges_of(colours, _BUSY), float(search.step[0, 0])
     labels = sweep(grey, edges, others, search, tuning.smoothing)
     valid = labels.margin > _LEAST_MARGIN
     voted = vote(labels.best, valid, colours)[0]

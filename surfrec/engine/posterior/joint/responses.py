@@ -57,7 +57,7 @@ class Responses:
         for sign, view in zip(signs, views, strict=True):
             if sign:
                 force += view.sees.T @ view.data.times(sign * mode.shape)
-        nodes = self._covariance.times(force) if force.any() else force
+        nodes = self._covariance.times(force)
         misfits = self._misfits(mode, nodes)
         return Response(nodes, [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)])
 
