@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from surfrec._arrays import map_npy, read_npy
+
 
 class Store:
     """What is missing is made again, so a copy on a machine that lacks the folder still works.
@@ -37,7 +39,7 @@ class Store:
         if not self.has(name):
             self.keep(name, make())
         with self._path(name).open("rb") as file:
-            return [np.load(file)[()] for _ in range(np.load(file))]
+            return [read_npy(file)[()] for _ in range(read_npy(file))]
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name}.arrays"
@@ -52,7 +54,7 @@ class ImageOnDisk:
         self.shape, self.dtype, self._max = image.shape, image.dtype, image.max()
 
     def __getitem__(self, window: slice | tuple[slice, slice]) -> np.ndarray:
-        return np.array((np.load(self._path, mmap_mode="r") if self._path.exists() else self._written())[window])
+        return np.array((map_npy(self._path) if self._path.exists() else self._written())[window])
 
     def max(self) -> float:
         return self._max

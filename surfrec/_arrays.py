@@ -1,8 +1,11 @@
 """Array types, and the one gate through which users' arrays come in."""
 
 import ctypes
+import math
 import sys
-from typing import Any
+import threading
+from pathlib import Path
+from typing import IO, Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -14,6 +17,9 @@ FloatArray = NDArray[Any]
 IntArray = NDArray[Any]
 BoolArray = NDArray[Any]
 Single = np.float32  # for a kernel whose loop one double would slow
+
+# NumPy parses an array's header with `ast`, which Python 3.11 lets two threads corrupt for each other.
+_header_lock = threading.Lock()
 
 
 def as_floats(values: ArrayLike, name: str, dtype: type = np.float64) -> FloatArray:
@@ -33,6 +39,24 @@ def read_only(array: np.ndarray) -> np.ndarray:
     view = np.asarray(array).view()
     view.flags.writeable = False
     return view
+
+
+def read_npy(file: IO[bytes], most_bytes: float = math.inf) -> np.ndarray:
+    """Read the next array of an open file, on any thread. One that claims over `most_bytes` takes no memory."""
+    with _header_lock:
+        major = np.lib.format.read_magic(file)[0]
+        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
+        shape, is_fortran, kind = read_header(file)
+    size = math.prod(shape) * kind.itemsize
+    if size > most_bytes or file.readinto(data := np.empty(size, np.uint8)) != size:  # type: ignore[attr-defined]
+        raise ValueError("an array claims more than its file holds")
+    return data.view(kind).reshape(shape, order="F" if is_fortran else "C")
+
+
+def map_npy(path: Path | str) -> np.ndarray:
+    """Open an array that stays in its file, on any thread."""
+    with _header_lock:
+        return np.load(path, mmap_mode="r", allow_pickle=False)
 
 
 def release_freed_memory() -> None:

@@ -45,6 +45,13 @@ def test_a_tiled_update_may_move_to_another_grid(tmp_path):
     assert seam(tmp_path / "r", whole) < 0.02
 
 
+def test_a_tile_without_data_follows_the_scene(tmp_path):
+    coast = Heights(np.where(np.indices(GRID.shape)[1] < 60, thinned(TRUTH, 1, 0, 1), np.nan), noise=1)
+    surfrec.reconstruct_in_tiles(tmp_path / "r", coast, prior=PRIOR, tile=50)
+    assert len(list((tmp_path / "r" / "tiles").iterdir())) < 20
+    assert seam(tmp_path / "r", surfrec.reconstruct(coast, prior=PRIOR)) < 0.2
+
+
 def test_prior_and_noise_are_learned_from_a_sample(tmp_path):
     surfrec.reconstruct_in_tiles(tmp_path / "r", Heights(thinned(TRUTH, 0.5, 0, 1)), tile=100)
     assert (

@@ -60,11 +60,11 @@ def _write_rasters(
     """Correct each tile by the scene, and write its core. Return the quantity, the rasters' names and the budget."""
 
     def finish(tile: Tile) -> tuple[Maps, Budget] | None:
-        arrays = read_arrays(job.path(tile, "answer"))[1]
-        knowledge = read_knowledge(job.knowledge_path(tile)) if arrays else job.tiling.blank(tile)
+        has_data, arrays = read_arrays(job.path(tile, "answer"))
+        knowledge = read_knowledge(job.knowledge_path(tile)) if has_data else job.tiling.blank(tile)
         if knowledge is None:
             return None
-        mean, variance, errors, effects = scene.correct(tile, knowledge, arrays or None)
+        mean, variance, errors, effects = scene.correct(tile, knowledge, arrays if has_data else None)
         maps = Maps.of_state(replace(knowledge, sources=sources), mean, variance)
         maps = blanking(replace(maps, rasters=maps.rasters | errors))
         counted = np.zeros(variance.shape, bool)

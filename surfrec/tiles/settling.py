@@ -8,7 +8,7 @@ from typing import TypeVar
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, map_npy
 from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit, measured_places
@@ -67,7 +67,7 @@ class _TileFiles:
     def keep(self, array: FloatArray) -> Callable[[], FloatArray]:
         with tempfile.NamedTemporaryFile(dir=self._scratch, delete=False) as file:
             np.save(file, array)
-        return lambda: np.load(file.name, mmap_mode="r")
+        return lambda: map_npy(file.name)
 
     def _read(self, tile: Tile) -> Part:
         return Part(tile.name, read_knowledge(self._job.path(tile, self._stage)), self._job.tiling.owned(tile))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, map_npy
 from surfrec.errors import InputError
 from surfrec.geometry.crs import local_crs
 from surfrec.geometry.units import conversion, unit_named
@@ -76,7 +76,7 @@ def read_text_matrix(path: Path) -> tuple[FloatArray, Grid]:
 def read_array(path: Path) -> np.ndarray:
     """Map a `.npy` file, so that a header that claims too much takes no memory."""
     try:
-        array = np.load(require_file(path), mmap_mode="r", allow_pickle=False)
+        array = map_npy(require_file(path))
     except InputError:
         raise
     except (ValueError, OSError, EOFError, OverflowError) as error:

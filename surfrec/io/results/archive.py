@@ -1,7 +1,6 @@
 """NumPy archives with a JSON header and a format version, and without pickles."""
 
 import json
-import math
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -11,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec._arrays import read_npy
 from surfrec.errors import InputError
 from surfrec.io.files import check_unpacked, require_file
 
@@ -75,10 +75,4 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
-        major = np.lib.format.read_magic(file)[0]
-        read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
-        shape, _, kind = read_header(file)
-        if math.prod(shape) * kind.itemsize > member.file_size:  # NumPy would take the memory first
-            raise ValueError(f"{member.filename} claims more than it holds")
-    with archive.open(member) as file:
-        return np.lib.format.read_array(file, allow_pickle=False)
+        return read_npy(file, member.file_size)
