@@ -1,15 +1,29 @@
 """Arrays that wait in a folder, so that memory does not grow with the number of images."""
 
+import hashlib
+import os
 import shutil
 import tempfile
 import weakref
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surfrec._arrays import map_npy, read_npy
+
+_LAYOUT = b"3"  # of the stored arrays, so that a run never takes those of another release
+
+
+def fingerprint(*parts: ArrayLike) -> str:
+    """Return a short name for some arrays, numbers or texts, which any change in them changes."""
+    digest = hashlib.sha1(_LAYOUT, usedforsecurity=False)
+    for part in parts:
+        digest.update(np.ascontiguousarray(part).tobytes())
+    return digest.hexdigest()[:20]
 
 
 class Store:
@@ -24,6 +38,9 @@ class Store:
             weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
     def has(self, name: str) -> bool:
+        """Asking marks it as used now, so that what no run asks for any more can be told by its age."""
+        with suppress(OSError):
+            os.utime(self._path(name))
         return self._path(name).exists()
 
     def keep(self, name: str, arrays: Sequence[Any]) -> None:
@@ -35,11 +52,12 @@ class Store:
 
         _write_whole(self._path(name), write)
 
-    def recall(self, name: str, make: Callable[[], Sequence[Any]]) -> list[Any]:
+    def recall(self, name: str, make: Callable[[], Sequence[Any]], *, mapped: bool = False) -> list[Any]:
+        """Of arrays that are `mapped`, only the parts that are used are read."""
         if not self.has(name):
             self.keep(name, make())
         with self._path(name).open("rb") as file:
-            return [read_npy(file)[()] for _ in range(read_npy(file))]
+            return [read_npy(file, mapped=mapped)[()] for _ in range(read_npy(file))]
 
     def _path(self, name: str) -> Path:
         return self.folder / f"{name}.arrays"

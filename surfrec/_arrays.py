@@ -41,14 +41,22 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def read_npy(file: IO[bytes], most_bytes: float = math.inf) -> np.ndarray:
-    """Read the next array of an open file, on any thread. One that claims over `most_bytes` takes no memory."""
+def read_npy(file: IO[bytes], most_bytes: float = math.inf, *, mapped: bool = False) -> np.ndarray:
+    """Read the next array of an open file, on any thread. One that claims over `most_bytes` takes no memory.
+
+    Of one that is `mapped`, only the parts that are used are ever read.
+    """
     with _header_lock:
         major = np.lib.format.read_magic(file)[0]
         read_header = np.lib.format.read_array_header_1_0 if major == 1 else np.lib.format.read_array_header_2_0
         shape, is_fortran, kind = read_header(file)
     size = math.prod(shape) * kind.itemsize
-    if size > most_bytes or file.readinto(data := np.empty(size, np.uint8)) != size:  # type: ignore[attr-defined]
+    data: np.ndarray
+    if mapped and size:
+        start = file.tell()
+        data = np.asarray(np.memmap(file, np.uint8, "c", start, size))  # type: ignore[call-overload]
+        file.seek(start + size)
+    elif size > most_bytes or file.readinto(data := np.empty(size, np.uint8)) != size:  # type: ignore[attr-defined]
         raise ValueError("an array claims more than its file holds")
     return data.view(kind).reshape(shape, order="F" if is_fortran else "C")
 

@@ -1,5 +1,6 @@
 """Stages of work, announced to whoever listens. The library itself prints nothing."""
 
+import math
 import threading
 from collections.abc import Callable, Collection, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
@@ -38,15 +39,25 @@ def stage(name: str, steps: int | None = None) -> AbstractContextManager[None]:
     return listener.stage(name, steps) if (listener := _listener()) else nullcontext()
 
 
+def advance() -> None:
+    """Count one step of the stage that was opened last."""
+    if listener := _listener():
+        listener.advance()
+
+
 def steps(name: str, items: Collection[T]) -> Iterator[T]:
     """The items, as the steps of one stage."""
     with stage(name, len(items)):
         for item in items:
             yield item
-            if listener := _listener():
-                listener.advance()
+            advance()
 
 
-def in_steps(name: str, work: Callable[[T], R], items: Collection[T]) -> list[R]:
+def streamed(name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf) -> Iterator[R]:
+    """`as_they_come`, as the steps of one stage."""
+    return (result for _, result in zip(steps(name, items), as_they_come(work, items, most_at_once), strict=True))
+
+
+def in_steps(name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf) -> list[R]:
     """`in_parallel`, as the steps of one stage."""
-    return [result for _, result in zip(steps(name, items), as_they_come(work, items), strict=True)]
+    return list(streamed(name, work, items, most_at_once))

@@ -1,22 +1,22 @@
 """Numbers from a surface, each with a sigma that respects the correlation between cells."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma
+from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.aligning.stable import aligned_on_stable_ground
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
+from surfrec.gauge import DRAWS, Gauge, require_heights
 from surfrec.geometry.units import conversion
-from surfrec.grid import cell_areas, frame_of, heights_on
+from surfrec.grid import frame_of, heights_on
 from surfrec.surface import Surface, belief_of, surface_of
 
 __all__ = ["Comparison", "align", "compare", "cut_and_fill", "profile", "roughness", "volume"]
 
-_DRAWS = 60
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
 
@@ -81,14 +81,7 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     >>> round(net.mean, 1), round(net.sigma, 1)
     (128.0, 0.8)
     """
-    weights = _areas(surface, base, inside)
-    top = surface.weighted_sum(weights)
-    if isinstance(base, Surface):
-        sigma = base.weighted_sum(weights * conversion(base.grid.unit, surface.grid.unit)).sigma
-        bottom = Estimate(np.nansum(weights * _beside(surface, base, base.mean)), sigma)
-    else:
-        bottom = Estimate(base * weights.sum(), 0.0)
-    return Estimate(float(top.mean - bottom.mean), float(np.hypot(top.sigma, bottom.sigma)))
+    return Gauge(belief_of(surface), _base_of(surface, base), inside).net_volume()
 
 
 def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
@@ -114,16 +107,18 @@ def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
     >>> round(volume(after, before).mean), round(volume(align(after, before, heap == 0), before).mean)
     (144, 16)
     """
-    _areas(surface, base, None)  # refuses views, and other grids
+    require_heights(surface.grid)
+    _base_of(surface, base)  # refuses other grids
+    heights = heights_on(base.grid, base.mean, frame_of(surface.grid), "the base")
     factor = conversion(base.grid.unit, surface.grid.unit)
-    measured = Estimate(np.where(base.support > 0, _beside(surface, base, base.mean), np.nan), base.sigma * factor)
+    measured = Estimate(np.where(base.support > 0, heights, np.nan), base.sigma * factor)
     return surface_of(aligned_on_stable_ground(belief_of(surface), measured, np.asarray(stable, bool)))
 
 
 def cut_and_fill(
     surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | None = None
 ) -> tuple[Estimate, Estimate]:
-    """Find the volumes above and below a base, each on its own, over posterior samples.
+    """Find the volumes above and below a base, each on its own, over posterior samples. They differ by the `volume`.
 
     Parameters
     ----------
@@ -141,18 +136,7 @@ def cut_and_fill(
     >>> [round(part.mean) for part in cut_and_fill(slab, base=4)]
     [0, 64]
     """
-    weights = _areas(surface, base, inside)
-
-    def draw_base(rng: np.random.Generator) -> FloatArray | float:
-        if not isinstance(base, Surface):
-            return base
-        return _beside(surface, base, base.sample(seed=rng)[0])
-
-    def volumes(rng: np.random.Generator) -> list[float]:
-        above = np.nan_to_num(surface.sample(seed=rng)[0] - draw_base(rng))
-        return [np.sum(weights * above.clip(0)), np.sum(weights * (-above).clip(0))]
-
-    return _over_samples(volumes)
+    return Gauge(belief_of(surface), _base_of(surface, base), inside, draws=DRAWS).cut_and_fill()
 
 
 def roughness(surface: Surface, inside: ArrayLike | None = None) -> tuple[Estimate, Estimate]:
@@ -177,15 +161,7 @@ def roughness(surface: Surface, inside: ArrayLike | None = None) -> tuple[Estima
     >>> round(roughness(chequers)[1].mean, 2)
     0.5
     """
-    counted = _areas(surface, 0.0, inside) > 0
-    plane = np.linalg.qr(np.column_stack([*np.nonzero(counted), np.ones(np.count_nonzero(counted))]))[0]
-
-    def both(rng: np.random.Generator) -> list[float]:
-        heights = surface.sample(seed=rng)[0][counted]
-        heights -= plane @ (heights @ plane)
-        return [np.mean(np.abs(heights)), np.sqrt(np.mean(heights**2))]
-
-    return _over_samples(both)
+    return Gauge(belief_of(surface), 0.0, inside, draws=DRAWS).roughness()
 
 
 class Comparison(NamedTuple):
@@ -265,31 +241,10 @@ def compare(mean: ArrayLike, sigma: ArrayLike, reference: ArrayLike, reference_s
     )
 
 
-def _over_samples(quantities: Callable[[np.random.Generator], Any]) -> tuple[Estimate, Estimate]:
-    rng = np.random.default_rng(0)
-    draws = np.array([quantities(rng) for _ in range(_DRAWS)])
-    first, second = (Estimate(float(each.mean()), float(each.std(ddof=1))) for each in draws.T)
-    return first, second
-
-
-def _beside(surface: Surface, base: Surface, heights: FloatArray) -> FloatArray:
-    """Return heights of the base in the surface's frame."""
-    return heights_on(base.grid, heights, frame_of(surface.grid), "the base")
-
-
-def _areas(surface: Surface, base: float | Surface, inside: ArrayLike | None) -> FloatArray:
+def _base_of(surface: Surface, base: float | Surface) -> float | Belief:
+    if not isinstance(base, Surface):
+        return base
     grid = surface.grid
-    if grid.view is not None:
-        raise InputError("volume and roughness need heights, and this surface is depth in a camera's view.")
-    if isinstance(base, Surface) and not (
-        grid.matches(base.grid) and grid.same_frame(base.grid) and grid.same_crs(base.grid.crs)
-    ):
+    if not (grid.matches(base.grid) and grid.same_frame(base.grid) and grid.same_crs(base.grid.crs)):
         raise InputError("the two surfaces are on different grids. Make one with --like the other, or use `regrid`.")
-    if inside is not None and np.shape(inside) != grid.shape:
-        raise InputError(f"the region has the shape {np.shape(inside)}, but the grid has {grid.shape}.")
-    counted = grid.inside if inside is None else grid.inside & np.asarray(inside, bool)
-    if isinstance(base, Surface):
-        counted = counted & base.grid.inside
-    if not counted.any():
-        raise InputError("the region holds no cell of the surface. Check its coordinates and CRS.")
-    return counted * cell_areas(grid)
+    return belief_of(base)

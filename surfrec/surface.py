@@ -17,6 +17,7 @@ from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import describe_errors, error_rasters
+from surfrec.engine.posterior.regions import Question
 from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.aligning.grouping import with_error
@@ -205,7 +206,9 @@ class Surface:
     @cached_property
     def shape_sigma(self) -> FloatArray | None:
         """Sigma once the surface's own offset and tilt are taken out, or None unless its sources share errors."""
-        raster = error_rasters(self._belief).get("shape_sigma")
+        belief = self._belief
+        rasters = belief.posterior.error_rasters if isinstance(belief, TiledBelief) else error_rasters(belief)
+        raster = rasters.get("shape_sigma")
         return None if raster is None else read_only(raster)
 
     @cached_property
@@ -228,7 +231,8 @@ class Surface:
     @property
     def errors(self) -> list[dict[str, Any]]:
         """A report on each error that sources share: their names, each mode's value and sigma, and the field's size."""
-        return describe_errors(self._belief)
+        belief = self._belief
+        return deepcopy(belief.posterior.scene.errors) if isinstance(belief, TiledBelief) else describe_errors(belief)
 
     @property
     def nodes(self) -> int:
@@ -238,7 +242,7 @@ class Surface:
     @property
     def is_relative(self) -> bool:
         """Whether only slopes were seen. Heights then average 0, or inverse depths 1, and sigma is relative to that."""
-        return self._belief.knowledge.is_relative
+        return self._belief.is_relative
 
     def at(self, x: ArrayLike, y: ArrayLike) -> Estimate:
         """Read the surface at points, between cells too. Ask for many at once.
@@ -290,9 +294,14 @@ class Surface:
         weights = np.nan_to_num(as_floats(weights, "weights"))
         if weights.shape != self.grid.shape:
             raise InputError(f"the weights have the shape {weights.shape}, but the grid has {self.grid.shape}.")
-        mean = np.nan_to_num(self.mean)
-        on_state = weights * self.grid.inside * value_per_state(mean, self.grid)
-        return Estimate(float(np.sum(weights * mean)), self._belief.posterior.variance_of_sum(on_state) ** 0.5)
+        if self.grid.view is not None:
+            mean = np.nan_to_num(self.mean)
+            on_state = weights * self.grid.inside * value_per_state(mean, self.grid)
+            return Estimate(float(np.sum(weights * mean)), self._belief.posterior.variance_of_sum(on_state) ** 0.5)
+        weights *= self.grid.inside
+        region = self._belief.region(Question(weights != 0, weights.__getitem__))
+        total = sum(np.nansum(weights[window] * region.mean(window)) for window in region.windows)
+        return Estimate(float(total), region.variance_of_sum() ** 0.5)
 
     def sample(self, count: int = 1, *, seed: int | np.random.Generator | None = None) -> FloatArray:
         """Draw plausible surfaces, with the right spatial correlation.

@@ -2,14 +2,13 @@
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
 from surfrec._threads import as_they_come
 from surfrec.dynamics._prediction import Forecast
 from surfrec.dynamics._survey import cell_averages
 from surfrec.dynamics._track import Change
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_first_evidence
-from surfrec.estimate import Estimate
+from surfrec.estimate import Estimate, steadied
 from surfrec.evidence import Evidence
 from surfrec.grid import Grid, cell_areas
 from surfrec.priors import Auto
@@ -64,7 +63,7 @@ def measure_volumes(forecast: Forecast, updated: Belief) -> list[Estimate]:
         return change.clip(0).sum(), (-change).clip(0).sum()
 
     gained, lost = np.transpose(list(as_they_come(drawn, np.random.default_rng(0).spawn(_DRAWS))))
-    return [_steadied(volume, gained - lost, net) for volume in (gained, lost)] + [net]
+    return [steadied(volume, gained - lost, net) for volume in (gained, lost)] + [net]
 
 
 def combine_both_ways(forward: Estimate, backward: Estimate, alone: Estimate) -> Estimate:
@@ -77,16 +76,3 @@ def combine_both_ways(forward: Estimate, backward: Estimate, alone: Estimate) ->
     total = forward_weight + backward_weight - own_weight
     pull = backward_weight * (backward.mean - forward.mean) - own_weight * (alone.mean - forward.mean)
     return Estimate(forward.mean + pull / total, total**-0.5)
-
-
-def _steadied(draws: FloatArray, net_draws: FloatArray, net: Estimate) -> Estimate:
-    """Sum up draws of a volume, with the part that follows the net volume taken from its exact figures.
-
-    That spares most of the chance in so few draws, and makes gained less lost equal to net.
-    """
-    if not net_draws.var():
-        return Estimate(float(draws.mean()), float(draws.std(ddof=1)))
-    slope = np.cov(draws, net_draws)[0, 1] / net_draws.var(ddof=1)
-    rest = draws - slope * net_draws
-    mean = max(rest.mean() + slope * net.mean, 0)
-    return Estimate(float(mean), float(np.hypot(rest.std(ddof=2), slope * net.sigma)))

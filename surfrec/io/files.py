@@ -64,7 +64,7 @@ def files_in(folder: Path, suffixes: Collection[str] | None = None) -> list[Path
     return sorted((path for path in found if suffixes is None or path.suffix.lower() in suffixes), key=natural_key)
 
 
-def files_below(folder: Path, suffixes: Collection[str], depth: int = 3) -> list[Path]:
+def files_below(folder: Path, suffixes: Collection[str] | None, depth: int = 3) -> list[Path]:
     """Return a folder's files, and then those of its subfolders."""
     found = files_in(folder, suffixes)
     inner = sorted((each for each in folder.iterdir() if each.is_dir() and each.name[0] != "."), key=natural_key)

@@ -1,5 +1,6 @@
 """A result and a reference at the same places."""
 
+import math
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -7,22 +8,28 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec._progress import steps
 from surfrec.cameras._images import resampled
+from surfrec.engine.knowledge.tiling import Window, part_of, window_over
+from surfrec.errors import warn
 from surfrec.estimate import Estimate
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
-from surfrec.grid import frame_of, ground_size, heights_on
+from surfrec.grid import Grid, frame_of, ground_size, heights_on
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.opening import Choices, HeightRaster, open_heights
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.rasters.raster import Raster
-from surfrec.io.results.folder import SUMMARY
-from surfrec.io.results.loading import load
-from surfrec.io.results.maps import Maps
+from surfrec.io.results.folder import SUMMARY, read_field_summary
+from surfrec.io.results.maps import Maps, grid_of_result
+from surfrec.io.results.result import belief_from, read_stored
 from surfrec.io.results.stored_knowledge import STORE
 from surfrec.io.solids.references import distances_between
 from surfrec.solid import Solid, mesh_of
-from surfrec.surface import Surface, belief_of
+from surfrec.surface import Surface, belief_of, surface_of
+
+_BYTES_PER_CELL = 200  # to pair it, and for the statistics
+_BAND_CELLS = 2_000_000
 
 
 class Paired(NamedTuple):
@@ -42,6 +49,7 @@ def read_reference(
     columns: Sequence[str | int] = (),
     band: str | int | None = None,
     positive: str | None = None,
+    memory: float = 3.0,
 ) -> Paired:
     """Read a reference, and a result at the same places, as `surfrec compare` does.
 
@@ -53,6 +61,8 @@ def read_reference(
         One of those, or a result folder, of which the height field is taken.
     crs, columns, band, positive : optional
         As for `read_heights`.
+    memory : float
+        The gigabytes to stay within. Of a raster that would take more, evenly spread bands are compared.
 
     Returns
     -------
@@ -74,41 +84,92 @@ def read_reference(
         assert distances is not None
         return Paired(*distances.paired())
     result = result if isinstance(result, Surface) else as_path(result)
-    maps = Maps.of(belief_of(result)) if isinstance(result, Surface) else Maps.read(result)
+    grid = result.grid if isinstance(result, Surface) else grid_of_result(result)
     with about(path):
-        opened = open_heights(path / f"{maps.quantity}.tif" if (path / SUMMARY).exists() else path, choices)
-        return (
-            _at_points(opened, path.name, result, maps)
-            if isinstance(opened, Cloud)
-            else _on_raster(opened, path.name, maps)
-        )
+        opened = open_heights(path / f"{_quantity_of(path)}.tif" if (path / SUMMARY).exists() else path, choices)
+        if isinstance(opened, Cloud):
+            return _at_points(opened, path.name, result, grid, memory)
+        if isinstance(result, Surface):
+            return _on_raster(opened, path.name, Maps.of(belief_of(result)))
+        if max(grid.size, opened.grid.size) * _BYTES_PER_CELL <= memory * 1e9 or not _reads_windows(opened):
+            return _on_raster(opened, path.name, Maps.read(result))
+        return _in_bands(opened, path.name, result, memory)
+
+
+def _quantity_of(folder: Path) -> str:
+    return read_field_summary(folder)["quantity"]
+
+
+def _reads_windows(raster: HeightRaster) -> bool:
+    return _is_placed(raster) and not raster.is_rotated
+
+
+def _is_placed(raster: HeightRaster) -> bool:
+    return raster.values.is_placed if isinstance(raster.values, Raster) else raster.grid.crs is not None
 
 
 def _on_raster(raster: HeightRaster, name: str, maps: Maps) -> Paired:
-    (values, own), grid = raster.upright(), maps.grid
-    values = heights_on(own, values, frame_of(grid), name)
-    is_placed = raster.values.is_placed if isinstance(raster.values, Raster) else own.crs is not None
-    if not is_placed and own.shape == grid.shape:
-        return Paired(maps.values, maps.sigma, values)
-    if ground_size(own) > 1.5 * ground_size(grid):  # a coarse reference is an average of the result
+    values, own = raster.upright()
+    if not _is_placed(raster) and own.shape == maps.grid.shape:
+        return Paired(maps.values, maps.sigma, heights_on(own, values, frame_of(maps.grid), name))
+    return _paired(values, own, name, maps)
+
+
+def _paired(values: FloatArray, own: Grid, name: str, maps: Maps) -> Paired:
+    values, grid = heights_on(own, values, frame_of(maps.grid), name), maps.grid
+    if _is_coarser(own, grid):  # such a reference is an average of the result
         return Paired(resampled(maps.values, grid, own), resampled(maps.sigma, grid, own), values)
     return Paired(maps.values, maps.sigma, resampled(values, own, grid))
 
 
-def _at_points(cloud: Cloud, name: str, result: Surface | Path, maps: Maps) -> Paired:
-    grid = maps.grid
+def _is_coarser(reference: Grid, result: Grid) -> bool:
+    return ground_size(reference) > 1.5 * ground_size(result)
+
+
+def _in_bands(raster: HeightRaster, name: str, folder: Path, memory: float) -> Paired:
+    """Pair the rasters a band at a time, and only where they overlap. The pairs are flat, and have no NaN."""
+    own, grid, names = raster.grid, grid_of_result(folder), [_quantity_of(folder), "sigma"]
+    is_coarser = _is_coarser(own, grid)
+    paired_on, other = (own, grid) if is_coarser else (grid, own)
+    found = [np.empty((3, 0))]
+    if (overlap := _window_under(paired_on, other, 0)) is None:
+        return Paired(*found[0])
+    (rows, columns), fineness = overlap, max(ground_size(paired_on) / ground_size(other), 1)
+    width = columns.stop - columns.start
+    height = max(int(_BAND_CELLS / width / fineness**2), 1)
+    skip = math.ceil((rows.stop - rows.start) * width * _BYTES_PER_CELL / (memory * 1e9))
+    if skip > 1:
+        warn(f"{name}: all its cells would not fit in {memory:g} GB, so one band of rows in {skip} is compared.")
+    for top in steps("comparing", range(rows.start, rows.stop, skip * height)):
+        band = slice(top, min(top + height, rows.stop)), columns
+        if around := _window_under(other, part_of(paired_on, band), math.ceil(2 * fineness)):
+            of_reference, of_result = (band, around) if is_coarser else (around, band)
+            maps = Maps.read_window(folder, of_result, names=names)
+            pairs = np.array(_paired(raster.values[of_reference], part_of(own, of_reference), name, maps)[:3])
+            found.append(pairs[:, np.isfinite(pairs).all(axis=0)])
+    return Paired(*np.hstack(found))
+
+
+def _window_under(grid: Grid, other: Grid, margin: int) -> Window | None:
+    return window_over(grid, *grid.from_crs(other.crs, *other.outline()), margin)
+
+
+def _at_points(cloud: Cloud, name: str, result: Surface | Path, grid: Grid, memory: float) -> Paired:
     z = MapFrame.of(cloud.crs, cloud.unit).heights_in(frame_of(grid), cloud.x, cloud.y, cloud.z, name)
     x, y, z = grid.from_world(np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), z]))
-    mean, sigma = _read_result_at(result, maps, x, y)
+    mean, sigma = _read_result_at(result, x, y, memory)
     return Paired(mean, sigma, z, 0.0 if cloud.sigma is None else cloud.sigma * conversion(cloud.unit, grid.unit))
 
 
-def _read_result_at(result: Surface | Path, maps: Maps, x: FloatArray, y: FloatArray) -> Estimate:
+def _read_result_at(result: Surface | Path, x: FloatArray, y: FloatArray, memory: float) -> Estimate:
     if isinstance(result, Surface):
         return result.at(x, y)
     if (result / STORE).exists():
-        return load(result).at(x, y)
+        return surface_of(belief_from(read_stored(result), memory)).at(x, y)
     from scipy.ndimage import map_coordinates
 
+    if (window := window_over(grid_of_result(result), x, y, 1)) is None:
+        return Estimate(*np.full((2, *np.shape(x)), np.nan))
+    maps = Maps.read_window(result, window, names=[_quantity_of(result), "sigma"])
     places = maps.grid.indices(x, y)
     return Estimate(*(map_coordinates(raster, places, order=1, cval=np.nan) for raster in (maps.values, maps.sigma)))

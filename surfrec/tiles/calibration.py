@@ -40,9 +40,7 @@ def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
     down, across = ([_span(start, side, size) for start in range(0, size, side)] for size in grid.shape)
     windows = sorted(((rows, columns) for rows in down for columns in across), key=lambda w: _from_middle(w, grid))
     best, best_merit, has_errors = None, (0, 0), False
-    for tried, window in enumerate(windows):
-        if (part := window_of(grid, window)) is None:
-            continue
+    for tried, part in enumerate(filter(None, (window_of(grid, window) for window in windows))):
         pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number, empty=True)]
         has_errors |= any(piece.evidence.has_error for piece in pieces)
         pieces = [piece for piece in pieces if piece.evidence.rows.nnz]
@@ -63,13 +61,12 @@ def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Cal
     has_fixed_source = not all(piece.evidence.learn_offset for piece in pieces)
     if not has_fixed_source:
         pieces[0] = pieces[0]._replace(evidence=replace(pieces[0].evidence, learn_offset=False))
-    prior = replace(prior, local=False) if isinstance(prior, Auto) else prior
     knowledge = add_in_groups(sample.grid, prior, pieces, groups_images=False)
     return knowledge, {source.position: source for source in knowledge.sources} if has_fixed_source else {}
 
 
 def needs_calibration(evidence: Evidence) -> bool:
-    return evidence.learn_noise or evidence.learn_offset
+    return evidence.learn_noise or evidence.learn_offset or evidence.tails is None
 
 
 def calibrate_the_rest(
@@ -102,14 +99,16 @@ def calibrate_the_rest(
 
 
 def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid, scene_extent: int) -> Piece:
-    """Return a piece with the noise and the offset that were found for its source, and nothing left to learn."""
+    """Return a piece with the noise, the tails and the offset of its source, and nothing left to learn."""
     source = calibrations.get(piece.position)
     if source is None:
         return piece
     evidence = in_unit_of(grid, piece.evidence)
     if evidence.learn_noise:
         noise = evidence.noise * source.noise / np.median(evidence.noise)
-        evidence = replace(evidence, noise=noise, learn_noise=False, tails=np.inf)
+        evidence = replace(evidence, noise=noise, learn_noise=False)
+    if evidence.tails is None:
+        evidence = replace(evidence, tails=source.tails or np.inf)
     if source.offset is not None:
         doubt = evidence.shared or offset_as_shared_error(source.offset.sigma, grid.shape, scene_extent)
         evidence = replace(evidence, values=evidence.values - source.offset.mean, learn_offset=False, shared=doubt)

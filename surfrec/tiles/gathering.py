@@ -9,23 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from surfrec._progress import stage, steps
-from surfrec._threads import as_they_come
+from surfrec._progress import in_steps, stage, streamed
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import BYTES_PER_NODE, Level, information_curve, sum_from_top
 from surfrec.engine.posterior.budget import Budget, budget_of_window, describe_budget
 from surfrec.engine.posterior.tiles.joint_scene import JointScene
-from surfrec.engine.posterior.tiles.posterior import solve_scene
 from surfrec.engine.posterior.tiles.scene import Scene
+from surfrec.engine.posterior.tiles.tile import solve_scene
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.recording import with_source
 from surfrec.errors import NothingSeenError
-from surfrec.io.rasters.gdal import writing
+from surfrec.io.rasters.gdal import cloud_optimise, writing_plain
 from surfrec.io.results.archive import read_arrays
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import describe_model, summary_head
 from surfrec.io.results.stored_knowledge import STORE, read_knowledge
-from surfrec.io.results.tiles import TILES, link_or_copy, write_tiling
+from surfrec.io.results.tiles import SHARES, TILES, link_or_copy, write_shares, write_tiling
 from surfrec.source import Source, edge_in_meshes
 from surfrec.tiles.job import Job, new_sources
 
@@ -33,18 +32,20 @@ from surfrec.tiles.job import Job, new_sources
 def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
     """Fill a draft folder, and return its summary."""
     tiling = job.tiling
-    notes = ((tile, read_arrays(job.path(tile, "answer"), only_header=True)[0]) for tile in tiling.tiles())
+    notes = ((tile, read_arrays(job.path(tile, "answer"), only_header=True)[0]) for tile in job.tiles())
     solved = [(tile, header) for tile, header in notes if header]
     if not solved:
         raise NothingSeenError
     headers = [header for _, header in solved]
     with stage("solving the scene"):
-        shares = ((tile, read_arrays(job.path(tile, "share"))[1]) for tile, _ in solved)
-        scene = solve_scene(tiling, shares, read_knowledge(job.knowledge_path(solved[0][0])).groups)
+        shares = {tile.name: read_arrays(job.path(tile, "share"))[1] for tile, _ in solved}
+        groups = read_knowledge(job.knowledge_path(solved[0][0])).groups
+        scene = solve_scene(tiling, ((tile, shares[tile.name]) for tile, _ in solved), groups)
     sources = reduce(with_source, new_sources(job, headers).values(), job.earlier.sources if job.earlier else ())
     warn_of_disagreement(sources[len(job.earlier.sources) if job.earlier else 0 :])
     quantity, rasters, budget = _write_rasters(draft, job, scene, sources, blanking)
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
+    write_shares(draft / TILES / SHARES, shares)
 
     coarse = scene.belief.knowledge
     summary = summary_head(tiling.grid, quantity, rasters, edge_in_meshes(coarse.model.jump, sources))
@@ -65,29 +66,30 @@ def _write_rasters(
         if knowledge is None:
             return None
         mean, variance, errors, effects = scene.correct(tile, knowledge, arrays if has_data else None)
-        maps = Maps.of_state(replace(knowledge, sources=sources), mean, variance)
-        maps = blanking(replace(maps, rasters=maps.rasters | errors))
-        counted = np.zeros(variance.shape, bool)
-        counted[tile.inner] = np.isfinite(maps.values[tile.inner])
+        maps = Maps.of_state(replace(knowledge, sources=sources), tile.on_window(mean), tile.on_window(variance))
+        maps = blanking(maps)
+        maps = replace(maps, rasters={name: raster[tile.inner] for name, raster in maps.rasters.items()} | errors)
         with_groups = replace(knowledge, groups=tuple(scene.groups))  # a tile without data has none of its own
-        return maps, budget_of_window(with_groups, variance, effects, arrays.get("field_variance"), counted)
+        from_fields, counted = arrays.get("field_variance"), np.isfinite(maps.values)
+        return maps, budget_of_window(with_groups, variance, effects, from_fields, counted, tile.inner)
 
-    tiles, files, quantity = job.tiling.tiles(), {}, "height"
+    tiles, files, quantity = job.tiles(), {}, "height"
     budget: Budget = []
     with ExitStack() as stack:
-        for tile, finished in zip(steps("writing", tiles), as_they_come(finish, tiles), strict=True):
+        for tile, finished in zip(tiles, streamed("writing tiles", finish, tiles, job.at_once), strict=True):
             if finished is None:
                 continue
             maps, quantity = finished[0], finished[0].quantity
             budget += finished[1]
             for name in maps.rasters:
-                bands = np.moveaxis(np.atleast_3d(maps.stored(name)[tile.inner]), -1, 0)
+                bands = np.moveaxis(np.atleast_3d(maps.stored(name)), -1, 0)
                 if name not in files:
-                    path, unit = draft / f"{name}.tif", maps.unit_of(name)
-                    # Compressed blocks would be written again and again.
-                    file = writing(path, job.tiling.grid, bands.dtype, len(bands), unit, tiled=True, compress="none")
-                    files[name] = stack.enter_context(file)
+                    plain = job.folder / f"{name}.tif"
+                    files[name] = stack.enter_context(
+                        writing_plain(plain, job.tiling.grid, bands.dtype, len(bands), maps.unit_of(name))
+                    )
                 files[name].write(bands, window=tuple((span.start, span.stop) for span in tile.core))
+    in_steps("compressing", lambda name: cloud_optimise(job.folder / f"{name}.tif", draft / f"{name}.tif"), files)
     return quantity, list(files), budget
 
 
@@ -105,5 +107,5 @@ def _information(job: Job, scene: Scene | JointScene, headers: Sequence[dict[str
 
 def _keep_tiles(target: Path, job: Job) -> list[str]:
     target.mkdir()
-    paths = [path for tile in job.tiling.tiles() if (path := job.knowledge_path(tile)).exists()]
+    paths = [path for tile in job.tiles() if (path := job.knowledge_path(tile)).exists()]
     return [link_or_copy(path, target).name for path in paths]

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,19 +16,22 @@ from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.engine.basis.model import Model, pyramid_for
 from surfrec.engine.basis.pyramid import QUADRATIC
 from surfrec.engine.knowledge.carrying import carry
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.tiling import Tile, Tiling
+from surfrec.engine.knowledge.tiling import Tile, Tiling, overlap_of
+from surfrec.engine.update.adaptive_basis import is_adaptive
 from surfrec.engine.update.adding import with_unit_of
 from surfrec.engine.update.aligning.grouping import doubted, with_images_ungrouped
 from surfrec.engine.update.aligning.shifting import shift_reach
-from surfrec.engine.update.regridding import regrid, require_untracked
-from surfrec.errors import InputError
+from surfrec.engine.update.regridding import checked_grid, enlarged_pyramid, regrid, require_untracked
+from surfrec.errors import InputError, warn
 from surfrec.evidence import SourceError
 from surfrec.grid import Grid, same_cells
+from surfrec.io.results.folder import beside
 from surfrec.io.results.result import belief_from
 from surfrec.io.results.tiles import StoredTiles, tile_file
 from surfrec.priors import Auto, Prior
-from surfrec.source import Position, Source
+from surfrec.source import Position, Source, digest_of
 from surfrec.tiles.calibration import (
     Calibrations,
     Sample,
@@ -37,12 +40,40 @@ from surfrec.tiles.calibration import (
     needs_calibration,
     take_sample,
 )
-from surfrec.tiles.plan import Needs, Settings, bytes_per_cell, cut_into_tiles, errors_of
+from surfrec.tiles.plan import Needs, Settings, bytes_per_cell, cut_into_tiles, errors_of, fits_in_memory, tiles_at_once
 
-Earlier = Knowledge | StoredTiles
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
 _MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap
-_WORK_LAYOUT = 3  # of the files that tiles leave, so that a run never resumes from those of another release
+_WORK_LAYOUT = 4  # of the files that tiles leave, so that a run never resumes from those of another release
+
+
+class EnlargedTiles(NamedTuple):
+    """A tiled result on a grid with more cells at its sides. Each new tile is put together from the old ones."""
+
+    stored: StoredTiles
+    grid: Grid
+    model: Model
+
+    @property
+    def sources(self) -> tuple[Source, ...]:
+        return self.stored.sources
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.stored.groups
+
+    def carried_to(self, blank: Knowledge) -> Knowledge:
+        tiling, known = self.stored.tiling, blank
+        corner = blank.grid.offset_in(tiling.grid)
+        assert corner is not None
+        down, across = (slice(start, start + size) for start, size in zip(corner, blank.grid.shape, strict=True))
+        for tile in tiling.tiles():
+            if overlap_of(tile.window, (down, across)) and (part := self.stored.knowledge_of(tile)):
+                known = carry(part, known, tiling.owned(tile))
+        return known
+
+
+Earlier = Knowledge | StoredTiles | EnlargedTiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +85,7 @@ class Job:
     earlier_error : an error that the earlier data get, where they have none.
     has_errors : whether any source has one. The tiles then wait for each other, between adding and solving.
     learns_roughness : whether each tile learns its own.
+    at_once : how many tiles fit in one machine's memory together.
     folder : where the tiles' files wait.
     """
 
@@ -65,7 +97,17 @@ class Job:
     calibrations: Calibrations
     learns_roughness: bool
     bit_price: float | None
+    at_once: int
     folder: Path
+
+    @property
+    def is_adaptive(self) -> bool:
+        return is_adaptive(self.tiling.grid, self.bit_price)
+
+    def tiles(self) -> list[Tile]:
+        """Return those of which the mask leaves anything."""
+        mask = self.tiling.grid.mask
+        return [tile for tile in self.tiling.tiles() if mask is None or mask[tile.window].any()]
 
     def knowledge_path(self, tile: Tile) -> Path:
         return self.folder / tile_file(tile)
@@ -90,37 +132,50 @@ def make_job(
         calibrations: Calibrations = {}
         if isinstance(start, Knowledge):
             start = with_images_ungrouped(start)
-        if isinstance(start, Knowledge | StoredTiles):
+        if isinstance(start, Earlier):
             earlier, sample = start, take_sample(start.grid, parts)
-            needs = _needs(parts, sample, errors_of(earlier, earlier_error))
+            needs = _needs(parts, sample, errors_of(earlier.groups, earlier_error))
             tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, needs, settings)
         else:
             grid, prior = start
             learns_roughness = isinstance(prior, Auto) and prior.local
             sample = take_sample(grid, parts)
-            tiling, calibrations = _tile_new_scene(grid, prior, sample, _needs(parts, sample, []), settings)
+            needs = _needs(parts, sample, [])
+            tiling, calibrations = _tile_new_scene(grid, prior, sample, needs, settings)
         starts = partial(earlier_on, tiling, earlier, earlier_error)
         calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, starts)
 
+    # Finished tiles are reused only for the same inputs, and only if those gave the same plan and the same sample.
     inputs = settings.resume or np.random.default_rng().bytes(8)
-    tag = repr((_WORK_LAYOUT, inputs, tiling.grid, tiling.side, tiling.overlap, settings.bit_price))
-    result = result.resolve()
+    in_sample = [(digest_of(evidence), float(evidence.noise.sum())) for evidence, _ in sample.pieces]
+    plan = tiling.grid, tiling.side, tiling.overlap, settings.bit_price, earlier_error, learns_roughness
+    tag = repr((_WORK_LAYOUT, inputs, in_sample, plan))
     return Job(
         tiling=tiling,
         cameras=parts,
         earlier=earlier,
         earlier_error=earlier_error,
-        has_errors=sample.has_errors or bool(errors_of(earlier, earlier_error)),
+        has_errors=sample.has_errors or bool(earlier and errors_of(earlier.groups, earlier_error)),
         calibrations=calibrations,
         learns_roughness=learns_roughness,
         bit_price=settings.bit_price,
-        folder=result.parent / f".{result.name}.tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}",
+        at_once=tiles_at_once(tiling, needs, settings),
+        folder=beside(result, f"tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"),
     )
 
 
-def on_grid(earlier: Earlier, grid: Grid | None) -> Earlier:
-    """Return an earlier result as it is stored or, if the grid is another, joined and moved to that."""
-    return earlier if grid is None or same_cells(grid, earlier.grid) else regrid(belief_from(earlier), grid).knowledge
+def on_grid(earlier: Knowledge | StoredTiles, grid: Grid | None, gigabytes: float) -> Earlier:
+    """Return an earlier result on a grid. Its tiles are joined only if that has other cells."""
+    if grid is None or same_cells(grid, earlier.grid):
+        return earlier
+    if isinstance(earlier, StoredTiles):
+        grid, model = checked_grid(earlier.grid, grid), earlier.tiling.model
+        if pyramid := enlarged_pyramid(model.pyramid, earlier.grid, grid):
+            return EnlargedTiles(earlier, grid, Model(pyramid, model.power))
+        if not fits_in_memory(earlier.grid, Camera.bytes_per_cell, gigabytes):
+            needed = earlier.grid.size * Camera.bytes_per_cell / 1e9
+            warn(f"moving a tiled result to other cells joins its tiles, which takes about {needed:.0f} GB.")
+    return regrid(belief_from(earlier), grid).knowledge
 
 
 def earlier_on(tiling: Tiling, earlier: Earlier | None, error: SourceError | None, tile: Tile) -> Knowledge | None:
@@ -128,7 +183,10 @@ def earlier_on(tiling: Tiling, earlier: Earlier | None, error: SourceError | Non
     blank = tiling.blank(tile)
     if blank is None or earlier is None:
         return blank
-    known = carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.knowledge_of(tile)
+    if isinstance(earlier, StoredTiles):
+        known = earlier.knowledge_of(tile)
+    else:
+        known = carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.carried_to(blank)
     if known is None or error is None:
         return known or blank
     return doubted(replace(known, sources=earlier.sources), error)
@@ -167,11 +225,13 @@ def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[Sourc
     return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells)
 
 
-def _tile_earlier(earlier: Knowledge, needs: Needs, settings: Settings) -> Tiling:
-    require_untracked(earlier)
+def _tile_earlier(earlier: Knowledge | EnlargedTiles, needs: Needs, settings: Settings) -> Tiling:
+    if isinstance(earlier, Knowledge):
+        require_untracked(earlier)
+    known = earlier if isinstance(earlier, Knowledge) else earlier.stored.tiling
     model = Model(replace(earlier.model.pyramid, cuts=None), earlier.model.power)
     noise = min(source.noise for source in earlier.sources)
-    return cut_into_tiles(earlier.grid, earlier.prior, model, noise, needs, settings, learned=earlier.learned)
+    return cut_into_tiles(earlier.grid, known.prior, model, noise, needs, settings, learned=known.learned)
 
 
 def _tile_new_scene(

@@ -6,21 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._threads import thread_count
 from surfrec.camera import Camera
 from surfrec.engine.basis.model import Model
-from surfrec.engine.knowledge.groups import MOST_FIELDS
-from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.groups import MOST_FIELDS, Group
 from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.evidence import SourceError
 from surfrec.grid import Grid
-from surfrec.io.results.tiles import StoredTiles
 from surfrec.priors import Prior
 
 _BYTES_AT_REST = 4e8
 _BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error fields: peaks, rounded up
 _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
+_PLANNED_AT_ONCE = 2  # tiles. Their size must not follow the cores, as it leaves a trace in the result
+_SPARE = 1.2  # on the memory of a tile
 _TOLERANCE = 1e-3  # the share of the gain that may lie beyond the overlap
 
 
@@ -41,9 +40,9 @@ class Needs(NamedTuple):
     shift_cells: int
 
 
-def errors_of(earlier: Knowledge | StoredTiles | None, added: SourceError | None) -> list[SourceError]:
-    """Return the errors that an earlier result has, and the one that it is to get."""
-    return [group.stated for group in (earlier.groups if earlier else ())] + ([added] if added else [])
+def errors_of(groups: Sequence[Group], added: SourceError | None) -> list[SourceError]:
+    """Return the errors of an earlier result's groups, and the one that it is to get."""
+    return [group.stated for group in groups] + ([added] if added else [])
 
 
 def bytes_per_cell(cameras: Sequence[Camera], earlier_errors: Sequence[SourceError] = ()) -> float:
@@ -72,10 +71,18 @@ def cut_into_tiles(
     overlap = 4 * 2**level + max(2 * _gain_reach(prior, grid, noise), 16) + needs.shift_cells
     side = settings.side
     if not side:
-        bytes_per_thread = max(settings.gigabytes * 1e9 - _BYTES_AT_REST, 0) / thread_count()
-        largest_window = (bytes_per_thread / needs.cell_bytes / 1.2) ** 0.5
+        largest_window = (_cells_in_memory(needs, settings) / _PLANNED_AT_ONCE) ** 0.5
         side = int(np.clip(largest_window - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
     return Tiling(grid, prior, model, side, overlap, level, learned)
+
+
+def tiles_at_once(tiling: Tiling, needs: Needs, settings: Settings) -> int:
+    """Return how many tiles fit in memory together. Further cores stay idle."""
+    return max(int(_cells_in_memory(needs, settings) / tiling.window_cells + 0.01), 1)
+
+
+def _cells_in_memory(needs: Needs, settings: Settings) -> float:
+    return max(settings.gigabytes * 1e9 - _BYTES_AT_REST, 0) / needs.cell_bytes / _SPARE
 
 
 def _gain_reach(prior: Prior, grid: Grid, noise: float) -> int:

@@ -12,7 +12,7 @@ from surfrec.engine.knowledge.tiling import Tile
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.results.folder import check_replaceable, replacing, write_summary
+from surfrec.io.results.folder import check_replaceable, clear_abandoned_tiles, replacing, write_summary
 from surfrec.io.results.maps import Blanking
 from surfrec.io.results.result import read_stored
 from surfrec.priors import Auto, Prior
@@ -55,7 +55,8 @@ def reconstruct_in_tiles(
     resume : str, optional
         Any text that stands for these very inputs. A run that was cut short then keeps its finished tiles.
     bit_price : float, optional
-        As for `Surface.coarsen`.
+        As for `Surface.coarsen`. By default, a grid of over two million cells drops the nodes that its data say
+        next to nothing of, before they are solved. 0 keeps them all.
 
     Examples
     --------
@@ -69,8 +70,10 @@ def reconstruct_in_tiles(
     """
     folder = as_path(folder)
     check_replaceable(folder)
-    start = on_grid(read_stored(as_path(update)), grid) if update else choose_grid_and_prior(cameras, grid, prior)
+    stored = read_stored(as_path(update)) if update else None
+    start = on_grid(stored, grid, memory) if stored else choose_grid_and_prior(cameras, grid, prior)
     job = make_job(folder, cameras, start, Settings(tile, memory, bit_price, resume))
+    clear_abandoned_tiles(folder, job.folder)
     with tiles_solved(job, client, keep_on_failure=resume is not None), replacing(folder) as draft:
         write_summary(draft, gather_tiles(draft, job, Blanking()))
 
@@ -95,9 +98,9 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
 
 def _run_tiles(title: str, work: Callable[[Job, Tile], None], last_file: str, job: Job, client: Any) -> None:
     """Do the work for each tile that lacks its last file."""
-    tiles = [tile for tile in job.tiling.tiles() if not job.path(tile, last_file).exists()]
+    tiles = [tile for tile in job.tiles() if not job.path(tile, last_file).exists()]
     if client is None:
-        in_steps(title, partial(work, job), tiles)
+        in_steps(title, partial(work, job), tiles, job.at_once)
         return
     import dask
     from distributed import as_completed

@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from surfrec._arrays import FloatArray, map_npy
-from surfrec._threads import in_parallel
+from surfrec._progress import in_steps
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit, measured_places
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -28,8 +28,8 @@ _LEAST_OVERLAP = 8  # cells that must be left of it once a source has been shift
 
 def settle_scene(job: Job) -> None:
     """Write each tile's settled knowledge from its added one. That is kept, so an interrupted run can start again."""
-    headers = {tile.name: read_arrays(job.path(tile, "notes"), only_header=True)[0] for tile in job.tiling.tiles()}
-    tiles = [tile for tile in job.tiling.tiles() if headers[tile.name]]
+    headers = {tile.name: read_arrays(job.path(tile, "notes"), only_header=True)[0] for tile in job.tiles()}
+    tiles = [tile for tile in job.tiles() if headers[tile.name]]
     if not tiles:
         raise NothingSeenError
     keys = {tile.name: [Position(*key) for key in headers[tile.name]["groups"]] for tile in tiles}
@@ -58,10 +58,13 @@ class _TileFiles:
         return self._read(self._tiles[0]).knowledge.groups
 
     def each(self, work: Callable[[Part], T]) -> list[T]:
-        return in_parallel(lambda tile: work(self._read(tile)), self._tiles)
+        return in_steps("comparing tiles", lambda tile: work(self._read(tile)), self._tiles, self._job.at_once)
 
     def change(self, work: Callable[[Part], Knowledge]) -> None:
-        in_parallel(lambda tile: write_knowledge(self._job.path(tile, "settled"), work(self._read(tile))), self._tiles)
+        def rewrite(tile: Tile) -> None:
+            write_knowledge(self._job.path(tile, "settled"), work(self._read(tile)))
+
+        in_steps("correcting tiles", rewrite, self._tiles, self._job.at_once)
         self._stage = "settled"
 
     def keep(self, array: FloatArray) -> Callable[[], FloatArray]:

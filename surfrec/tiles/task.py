@@ -13,15 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import information_curve
-from surfrec.engine.learn.roughness import learn_roughness
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.budget import field_variance
-from surfrec.engine.posterior.sparse.solution import Solution
 from surfrec.engine.posterior.tiles.coarse import Arrays
-from surfrec.engine.posterior.tiles.posterior import solve_tile
+from surfrec.engine.posterior.tiles.tile import solve_tile
+from surfrec.engine.update.adaptive_basis import on_adaptive_basis
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
 from surfrec.errors import InputError, NothingSeenError
@@ -47,21 +45,25 @@ def run_tile(job: Job, tile: Tile) -> None:
     belief, notes = _settled_tile(job, tile) if job.has_errors else _update_tile(job, tile)
     answer: Arrays = {}
     if belief is not None:
-        if job.bit_price is not None:
+        if job.bit_price:
             belief = coarsen(belief, None, job.bit_price)
         knowledge = belief.knowledge
         _write_whole(job.knowledge_path(tile), lambda path: write_knowledge(path, knowledge))
-        share, answer = solve_tile(job.tiling, tile, belief)
+        share, answer, *_ = solve_tile(job.tiling, tile, belief)
         _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, share))
         notes |= _describe_core(job, tile, belief)
         if (from_fields := field_variance(belief)) is not None:
-            answer = {**answer, "field_variance": from_fields.astype(np.float32)}
+            answer = {**answer, "field_variance": from_fields[tile.inner].astype(np.float32)}
     _write_whole(job.path(tile, "answer"), lambda path: write_arrays(path, notes, answer))
 
 
 def _settled_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
     notes = read_arrays(job.path(tile, "notes"), only_header=True)[0]
-    return Belief(read_knowledge(job.path(tile, "settled"))) if notes else None, notes
+    if not notes:
+        return None, notes
+    knowledge = read_knowledge(job.path(tile, "settled"))
+    was_moved = any(group.moved.any() for group in knowledge.groups)  # which puts its data back on the cells
+    return Belief(on_adaptive_basis(knowledge) if job.is_adaptive and was_moved else knowledge), notes
 
 
 def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
@@ -72,7 +74,9 @@ def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
     tiling, earlier = job.tiling, earlier_on(job.tiling, job.earlier, job.earlier_error, tile)
     if earlier is None:
         return None, {}
-    belief = Belief(replace(earlier, sources=()))
+    # Levels whose nodes are wider than half a tile belong to the scene, and keep its roughness.
+    rough_levels = max(tiling.level, tiling.side.bit_length() - 1) if job.learns_roughness else 0
+    belief = Belief(replace(earlier, sources=(), open_roughness=rough_levels))
     in_core = np.zeros(earlier.grid.shape, bool)
     in_core[tile.inner] = True
     core_counts: dict[Position, int] = {}
@@ -97,17 +101,9 @@ def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
     sources = tuple(replace(source, measurements=core_counts[source.position]) for source in knowledge.sources)
     knowledge = replace(knowledge, sources=sources)
     notes = {"sources": [(source.position, source.to_record()) for source in sources], "groups": groups}
-    if job.learns_roughness:
-        return Belief(replace(knowledge, model=_with_fine_roughness(belief, tiling.level))), notes
+    if job.is_adaptive:
+        return Belief(on_adaptive_basis(knowledge)), notes
     return Belief(knowledge, None if knowledge.groups else belief.sparse), notes
-
-
-def _with_fine_roughness(belief: Belief, coarse_level: int) -> Model:
-    """The coarse levels belong to the scene, so their roughness stays. Of several groups, the largest teaches it."""
-    knowledge, model = belief.knowledge, belief.knowledge.model
-    largest = max(knowledge.all_data, key=lambda data: np.count_nonzero(data.informed()))
-    solution = Solution.of(model, largest) if knowledge.groups else belief.solution
-    return model.with_roughness(learn_roughness(solution).log_roughness * ~model.pyramid.from_level(coarse_level))
 
 
 def _describe_core(job: Job, tile: Tile, belief: Belief) -> Notes:

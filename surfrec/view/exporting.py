@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.tiles.posterior import TOO_LARGE_TO_SAMPLE, TiledBelief
 from surfrec.errors import InputError, warn
 from surfrec.io.exports.banded_formats import BANDED_WRITERS, Bands
 from surfrec.io.exports.formats import export
@@ -62,10 +63,16 @@ def export_result(
         export(maps_of(result, _cells_that_fit(result, path, most_cells, memory)), path)
     else:
         belief = result if isinstance(result, Belief) else belief_from(read_stored(result), memory)
-        memory -= belief.grid.size * _BYTES_TO_DRAW / 1e9
+        is_by_tile = isinstance(belief, TiledBelief) and not belief.tiles.fits_whole
+        memory -= 0 if is_by_tile else belief.grid.size * _BYTES_TO_DRAW / 1e9
         maps = maps_of(result, _cells_that_fit(result, path, most_cells, memory))
         for numbered in _numbered(path, samples):
-            export(maps.with_values(belief.draw_values(rng)[:: maps.stride, :: maps.stride].copy()), numbered)
+            if is_by_tile:  # so that no raster of full size is held
+                warn(TOO_LARGE_TO_SAMPLE)
+                values = maps.values + maps.sigma * belief.standard_errors(rng, 1, maps.stride)[0]
+            else:
+                values = belief.draw_values(rng)[:: maps.stride, :: maps.stride].copy()
+            export(maps.with_values(values), numbered)
 
 
 def _write_page(result: Shown, path: Path, most_cells: float, memory: float) -> None:

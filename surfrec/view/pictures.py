@@ -1,6 +1,5 @@
 """The pictures of a result folder."""
 
-import math
 from pathlib import Path
 
 from surfrec._progress import stage
@@ -8,13 +7,11 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.io.results.folder import read_summary
 from surfrec.io.results.maps import Maps
 from surfrec.solids.mesh import SolidMesh
-from surfrec.view.samples import Samples, draw_samples
+from surfrec.view.samples import draw_samples
 from surfrec.view.scenes.choosing import solid_or_field
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
 from surfrec.view.scenes.solid_scene import SolidScene
-
-_MOST_CELLS_SAMPLED = 30_000_000  # beyond, solving all tiles once more would take many minutes
 
 
 def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3.0) -> None:
@@ -36,9 +33,7 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
         else:
             assert maps is not None
             scene, in_page = MapScene(maps), MapScene(Maps.read(folder, MOST_VERTICES))
-            samples = Samples([], "This result is too large for samples here. `surfrec view` plays them.")
-            if math.prod(summary["grid"]["shape"]) <= _MOST_CELLS_SAMPLED:
-                samples = draw_samples(belief or folder, in_page, SAMPLES, memory)
+            samples = draw_samples(belief or folder, in_page, SAMPLES, memory)
 
         preview = preview_figure(scene)
         preview.savefig(folder / "preview.png")

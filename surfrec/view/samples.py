@@ -7,7 +7,8 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.tiles.posterior import BY_TILE, TiledBelief
+from surfrec.engine.posterior.tiles.posterior import TiledBelief
+from surfrec.estimate import value_per_state
 from surfrec.io.results.result import belief_from, read_stored
 from surfrec.io.results.stored_knowledge import STORE
 from surfrec.solids.errors import MeshErrors
@@ -15,6 +16,8 @@ from surfrec.solids.mesh import SolidMesh
 from surfrec.view.scenes.choosing import Shown
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
+
+_ROUGH = "This result is large, so its samples hold the broad errors as they are, and the fine ones as noise."
 
 
 class Samples(NamedTuple):
@@ -34,5 +37,8 @@ def draw_samples(shown: Shown, scene: Scene, count: int, memory: float = 3.0) ->
         return Samples([], "This result stores no surface to draw samples from.")
     assert isinstance(scene, MapScene)
     belief = shown if isinstance(shown, Belief) else belief_from(read_stored(shown), memory)
-    is_by_tile = isinstance(belief, TiledBelief) and not belief.fits_in_memory
-    return Samples(list(np.nan_to_num(belief.standard_errors(rng, count, scene.maps.stride))), BY_TILE * is_by_tile)
+    maps = scene.maps
+    if isinstance(belief, TiledBelief) and not belief.tiles.fits_whole:
+        sigma = np.maximum(maps.sigma / value_per_state(maps.values, maps.grid), 1e-30, dtype=float)
+        return Samples(list(np.nan_to_num(belief.posterior.overview_errors(rng, count, maps.stride, sigma))), _ROUGH)
+    return Samples(list(np.nan_to_num(belief.standard_errors(rng, count, maps.stride))))

@@ -9,7 +9,8 @@ nodes of level 1 that no cell needs stay out of the basis. That spares the solve
 
 import math
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
+from operator import matmul
 from typing import NamedTuple
 
 import numpy as np
@@ -207,6 +208,10 @@ class Pyramid:
     def subdivision(self, level: int) -> list[sparse.csr_array]:
         """Return, for the rows and for the columns, the matrix that interpolates the next level at this one."""
         return [_subdivision(self.axes[level][axis], self.axes[level + 1][axis], self.degree) for axis in range(2)]
+
+    def subdivision_from(self, level: int) -> list[sparse.csr_array]:
+        """Return the same for a level and the cells."""
+        return [reduce(matmul, steps) for steps in zip(*map(self.subdivision, range(level)), strict=True)]
 
     def _halved(self, axis: Axis) -> Axis:
         first = (axis.first + (self.degree == CUBIC)) // 2 + _START[self.degree]

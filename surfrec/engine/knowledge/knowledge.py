@@ -51,6 +51,7 @@ class Knowledge:
     base : a known raster, such as a forecast. The pyramid and the data are about the surface less this.
     variance_limit : what each cell's variance is known not to exceed.
     cosines : the prior once more, in a form that is exact while every cell is measured alike.
+    open_roughness : in so many of the finest levels, the next data are to teach the local roughness, as in a new tile.
     """
 
     grid: Grid
@@ -67,6 +68,7 @@ class Knowledge:
     variance_limit: FloatArray | None = None
     cosines: CosineModel | None = None
     groups: tuple[Group, ...] = ()
+    open_roughness: int = 0
 
     @classmethod
     def blank(cls, grid: Grid, prior: Prior, model: Model | None = None, *, learned: bool = False) -> "Knowledge":

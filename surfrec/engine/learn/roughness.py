@@ -18,10 +18,10 @@ _CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 20.0  # found power is clearly more than exp
 _MOST_RAISE = 30.0  # the factor on an octave's power, in one round
 
 
-def learn_roughness(solution: Solution, power: FloatArray | None = None) -> Model:
+def learn_roughness(solution: Solution, power: FloatArray | None = None, levels: int | None = None) -> Model:
     """Take found over expected power in a window and the finer levels, shrunk toward the parents' roughness.
 
-    A `power` in each level takes the place of the solution's own.
+    A `power` in each level takes the place of the solution's own. With `levels`, only so many of the finest keep it.
     """
     solved, pyramid = solution.model, solution.model.pyramid
     model = solved if power is None else replace(solved, power=power)
@@ -40,6 +40,8 @@ def learn_roughness(solution: Solution, power: FloatArray | None = None) -> Mode
         expected_here = _sum_in_window(pyramid.level(expected, level))
         roughness = (found_here + _LOYALTY * inherited) / (expected_here + _LOYALTY)
         pyramid.level(log_roughness, level)[:] = np.log(roughness).clip(-9, 9)
+    if levels is not None and levels < pyramid.depth:
+        log_roughness[pyramid.starts[levels] :] = 0
     return model.with_roughness(log_roughness)
 
 

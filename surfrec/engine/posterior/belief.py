@@ -14,6 +14,7 @@ from surfrec.engine.posterior.fourier import FourierPosterior
 from surfrec.engine.posterior.joint.exact_reference import on_exact_reference
 from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.lines import LinePosterior
+from surfrec.engine.posterior.regions import Question, Region, WholeRegion
 from surfrec.engine.posterior.shared_error import WithSharedError
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.posterior.sparse.solution import Solution
@@ -51,6 +52,14 @@ class Belief:
     @property
     def sources(self) -> tuple[Source, ...]:
         return self.knowledge.sources
+
+    @property
+    def is_relative(self) -> bool:
+        return self.knowledge.is_relative
+
+    def region(self, question: Question) -> Region:
+        """Return the posterior on some cells. Tiles solve no others."""
+        return WholeRegion(self.posterior, question)
 
     def rasters(
         self, make: Callable[[Knowledge, tuple[slice, slice]], Rasters], stride: int = 1

@@ -12,6 +12,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.knowledge.groups import BANDS, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.tiling import Window
 from surfrec.engine.posterior.belief import Belief
 
 _MOST_CELLS = 40_000  # so many, picked at random, give a share to about half a percent
@@ -65,8 +66,9 @@ def budget_of_window(
     effects: Sequence[FloatArray],
     from_fields: FloatArray | None,
     counted: BoolArray,
+    window: Window = np.s_[:, :],
 ) -> Budget:
-    """`effects` are what one sigma of each mode adds to the cells, once the modes before it are known."""
+    """The rasters are on a window. `effects` are what one sigma of each mode adds, once those before it are known."""
     cells, share_picked = _some_cells(counted & np.isfinite(variance))
     causes = _causes_of_modes(knowledge.groups)
     modes = [(cause, effect.flat[cells] ** 2) for cause, effect in zip(causes, effects, strict=True)]
@@ -75,10 +77,10 @@ def budget_of_window(
         names = tuple(name for group in knowledge.groups if group.has_field for name in group.names)
         fields.append((Cause("field", names), from_fields.flat[cells]))
     if knowledge.shared is not None:
-        fields.append((NEIGHBOURS, np.square(knowledge.shared.sigma.flat[cells], dtype=float)))
+        fields.append((NEIGHBOURS, np.square(knowledge.shared.sigma[window].flat[cells], dtype=float)))
 
     local = variance.flat[cells] - sum(part for _, part in modes)
-    parts = modes + with_noise_and_gaps(local, fields, knowledge.support.flat[cells] > 0)
+    parts = modes + with_noise_and_gaps(local, fields, knowledge.support[window].flat[cells] > 0)
     return shared_out(parts, 1 / share_picked)
 
 

@@ -13,7 +13,7 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.update.fit import Fit
-from surfrec.engine.update.open_priors import first_guess, learn_prior
+from surfrec.engine.update.open_priors import first_guess, learn_local_roughness, learn_prior
 from surfrec.engine.update.outliers import GROSS
 from surfrec.engine.update.recording import recorded, with_data, with_records
 from surfrec.errors import InputError, NothingSeenError, warn
@@ -58,7 +58,11 @@ def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool
     fit = Fit(grid, before.model, pieces, (Belief(before).without_errors if learns_offset else before).data)
     if not keep_basis and (by_lines := _finish_by_lines(before, fit)):
         return by_lines
-    fit.settle()
+    if before.open_roughness:
+        learn_local_roughness(fit, before.open_roughness)
+        before = replace(before, open_roughness=0)
+    else:
+        fit.settle()
     if keep_basis:
         return Belief(recorded(before, fit, before.basis))
     return _finish(before, fit)

@@ -53,6 +53,12 @@ def learn_prior(fit: Fit, prior: Prior | Auto, *, allow_cubic: bool = True) -> t
         return _learn_parameters(fit, prior, allow_cubic)
 
 
+def learn_local_roughness(fit: Fit, levels: int) -> None:
+    """Learn the roughness of so many levels, and the weights of outliers with it, where the octaves are known."""
+    fit.last_round = fit.solve(in_gaps=False)
+    _learn_roughness_and_tails(fit, levels)
+
+
 def _learn_parameters(fit: Fit, template: Prior, allow_cubic: bool) -> tuple[Prior, dict[str, float]]:
     family = Parametric.guessed(template, fit.model.pyramid, fit.grid, fit.model.power)
     family, _ = fit.converge(fit.start_on_windows(family), STRICT)
@@ -83,10 +89,10 @@ def _learn_octaves(fit: Fit, prior: Auto, allow_cubic: bool) -> Prior:
     return spectrum_of(fit.model.power, fit.model.pyramid, fit.grid.spacing, prior.aspect)
 
 
-def _learn_roughness_and_tails(fit: Fit) -> None:
+def _learn_roughness_and_tails(fit: Fit, levels: int | None = None) -> None:
     """The first round of these is the last one of learning the octaves."""
     assert fit.last_round is not None
-    fit.model = learn_roughness(fit.last_round, fit.model.power)
+    fit.model = learn_roughness(fit.last_round, fit.model.power, levels)
     has_outliers_to_find = any(term.is_robust for term in fit.terms)
     for done in range(1, _ROUGHNESS_ROUNDS + _TAIL_ROUNDS * has_outliers_to_find):
         fit.learns_tails = done >= _ROUGHNESS_ROUNDS
@@ -94,7 +100,7 @@ def _learn_roughness_and_tails(fit: Fit) -> None:
         if not fit.refine(solution) and fit.learns_tails:
             fit.solution = solution
             return
-        fit.model = learn_roughness(solution)
+        fit.model = learn_roughness(solution, levels=levels)
         del solution  # so that the next factor can take its memory
 
 

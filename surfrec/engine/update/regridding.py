@@ -28,17 +28,12 @@ from surfrec.source import Piece
 
 def regrid(belief: Belief, grid: Grid) -> Belief:
     """Return the same belief on another grid in its frame."""
-    knowledge, old = belief.knowledge, belief.knowledge.grid
-    if not (old.same_frame(grid) and old.same_crs(grid.crs)):
-        raise InputError("the new grid is in another frame or CRS than the surface. Use the surface's own.")
-    if conversion(old.unit, grid.unit) != 1:
-        raise InputError(f"the new grid's unit is {grid.unit}, but the surface's is {old.unit}. Leave its unit out.")
+    knowledge = belief.knowledge
+    grid = checked_grid(knowledge.grid, grid)
     require_untracked(knowledge)
-    frames = frame_of(old), frame_of(grid)  # the heights stay on their datum, whatever the new grid names
-    grid = in_frame(grid, MapFrame.joint(frames, frames, grid.unit or old.unit))
-    offset = old.offset_in(grid)
-    if offset is not None and min(offset) >= 0 and (np.add(offset, old.shape) <= grid.shape).all():
-        return Belief(_enlarge(knowledge, grid, offset))
+    if pyramid := enlarged_pyramid(knowledge.model.pyramid, knowledge.grid, grid):
+        blank = Knowledge.blank(grid, knowledge.prior, Model(pyramid, knowledge.model.power), learned=knowledge.learned)
+        return Belief(carry(knowledge, replace(blank, sources=knowledge.sources, prior_errors=knowledge.prior_errors)))
     # The images' error is given cell by cell, and goes to other cells as the whole surface's does.
     ungrouped = with_images_ungrouped(knowledge)
     return Belief(_resample(belief if ungrouped is knowledge else Belief(ungrouped), grid))
@@ -53,12 +48,23 @@ def require_untracked(knowledge: Knowledge) -> None:
         )
 
 
-def _enlarge(knowledge: Knowledge, grid: Grid, offset: tuple[int, int]) -> Knowledge:
-    """Add cells at the sides. The lattice stays where it is, so nothing is lost."""
-    old = knowledge.model.pyramid
-    pyramid = Pyramid(grid.shape, old.degree, old.skew, (old.corner[0] - offset[0], old.corner[1] - offset[1]))
-    blank = Knowledge.blank(grid, knowledge.prior, Model(pyramid, knowledge.model.power), learned=knowledge.learned)
-    return carry(knowledge, replace(blank, sources=knowledge.sources, prior_errors=knowledge.prior_errors))
+def checked_grid(old: Grid, grid: Grid) -> Grid:
+    """Refuse a grid that a surface cannot move to. Its heights stay on their datum, whatever the new grid names."""
+    if not (old.same_frame(grid) and old.same_crs(grid.crs)):
+        raise InputError("the new grid is in another frame or CRS than the surface. Use the surface's own.")
+    if conversion(old.unit, grid.unit) != 1:
+        raise InputError(f"the new grid's unit is {grid.unit}, but the surface's is {old.unit}. Leave its unit out.")
+    frames = frame_of(old), frame_of(grid)
+    return in_frame(grid, MapFrame.joint(frames, frames, grid.unit or old.unit))
+
+
+def enlarged_pyramid(pyramid: Pyramid, old: Grid, grid: Grid) -> Pyramid | None:
+    """Return the same lattice over a grid that only adds cells at the sides, on which nothing is lost; or None."""
+    offset = old.offset_in(grid)
+    if offset is None or min(offset) < 0 or (np.add(offset, old.shape) > grid.shape).any():
+        return None
+    corner = (pyramid.corner[0] - offset[0], pyramid.corner[1] - offset[1])
+    return Pyramid(grid.shape, pyramid.degree, pyramid.skew, corner)
 
 
 def _resample(belief: Belief, grid: Grid) -> Knowledge:

@@ -9,7 +9,7 @@ import numpy as np
 from surfrec.errors import InputError
 from surfrec.grid import Grid, frame_of
 from surfrec.io.exports.triangles import world_points
-from surfrec.io.rasters.gdal import opened, writing
+from surfrec.io.rasters.gdal import cloud_optimise, writing
 from surfrec.io.results.maps import Maps
 
 
@@ -25,17 +25,13 @@ class Bands(NamedTuple):
 
 
 def write_geotiff(bands: Bands, path: Path) -> None:
-    import rasterio.shutil
-
     plain, top = path.with_name("plain-" + path.name), 0
     with writing(plain, bands.grid, np.float32, 2, bands.grid.unit) as file:
         for maps in bands.each():
             rows, columns = maps.grid.shape
             file.write(np.array([maps.values, maps.sigma], np.float32), window=((top, top + rows), (0, columns)))
             file.descriptions, top = (maps.quantity, "sigma"), top + rows
-    with opened(plain) as file:
-        rasterio.shutil.copy(file, path, driver="COG", compress="deflate", predictor="yes", bigtiff="if_safer")
-    plain.unlink()
+    cloud_optimise(plain, path)
 
 
 def write_table(bands: Bands, path: Path) -> None:

@@ -48,14 +48,26 @@ def read_region(path: AnyPath, grid: Grid) -> BoolArray:
         crs = frame_of(grid).geographic
     with about(path):
         placed = [[_in_cells(ring, crs, grid) for ring in each] for each in polygons]
-    shapes = [{"type": "Polygon", "coordinates": [ring.tolist() for ring in each]} for each in placed]
-    inside = rasterize(shapes, grid.shape, dtype="uint8").astype(bool)
+    inside, corners = np.zeros(grid.shape, bool), np.concatenate([ring for each in placed for ring in each])
+    # Only the box around the polygons is drawn, as the rest of a large grid then takes no memory.
+    (left, top), (right, bottom) = np.clip([corners.min(axis=0), corners.max(axis=0) + 1], 0, grid.shape[::-1]).astype(
+        int
+    )
+    if left < right and top < bottom:
+        rings = ([(ring - [left, top]).tolist() for ring in each] for each in placed)
+        shapes = [{"type": "Polygon", "coordinates": each} for each in rings]
+        inside[top:bottom, left:right] = rasterize(shapes, (bottom - top, right - left), dtype="uint8")
     if not inside.any():
         raise InputError(
             f"{path}: its polygon holds no cell of the result. Check its CRS, and that longitude or x comes first."
         )
     used = f"{len(polygons)} polygon(s) in {MapFrame.of(crs).place if crs else 'the coordinates of the result'}"
-    tell(path, "GeoJSON", f"{used}, over {inside.sum():,} cells", left_out={"shapes that are no polygons": others})
+    tell(
+        path,
+        "GeoJSON",
+        f"{used}, over {np.count_nonzero(inside):,} cells",
+        left_out={"shapes that are no polygons": others},
+    )
     if (share := _share_beyond(placed, grid)) > _SLIVER:
         warn(f"{path}: {share:.0%} of its area lies beyond the result, so only the other part counts.")
     return inside

@@ -1,7 +1,7 @@
 """Open files through GDAL, and write GeoTIFFs."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ from surfrec.grid import Grid, frame_of
 from surfrec.io.files import require_file
 from surfrec.io.silencing import ignoring
 
+BLOCK = 256  # cells along each side, of the blocks in which a raster is compressed
 _CACHE_MEGABYTES = 64  # GDAL's default is 5% of the machine's memory
 
 # GeoTIFF has no keys for a map with heights above its ellipsoid. GDAL would move the whole CRS to a sidecar.
@@ -86,15 +87,56 @@ def writing(
         if is_ellipsoidal:
             file.update_tags(**ELLIPSOID_TAG)
         yield file
-    # GDAL reports no failure of its last flush, as on a full disk.
+    _require_whole(path)
+
+
+def writing_plain(
+    path: Path, grid: Grid, dtype: Any, bands: int = 1, unit: str | None = None
+) -> AbstractContextManager[Any]:
+    """`writing` for windows in any order, ahead of `cloud_optimise`. Blocks that get none take no space."""
+    return writing(path, grid, dtype, bands, unit, tiled=True, compress="none", sparse_ok=True)
+
+
+def cloud_optimise(plain: Path, path: Path) -> None:
+    """Turn a GeoTIFF into a cloud-optimised one, with nothing lost, and remove the first.
+
+    Overviews are averages, since GDAL's own cubic ones overshoot, and would make a sigma negative beside a gap.
+    Counts and codes take the nearest.
+    """
+    import rasterio.shutil
+
+    with opened(plain) as file:
+        is_code = np.dtype(file.dtypes[0]).kind != "f" and file.count == 1
+        options = {"compress": "deflate", "level": 1, "predictor": "yes", "blocksize": BLOCK, "bigtiff": "if_safer"}
+        with _reporting_failure(path), rasterio.Env(COG_TMP_COMPRESSION="NONE"):
+            resampling = "nearest" if is_code else "average"
+            rasterio.shutil.copy(file, path, driver="COG", overview_resampling=resampling, **options)
+    _require_whole(path)
+    plain.unlink()
+
+
+def write_raster(path: Path, values: np.ndarray, grid: Grid, unit: str | None = None) -> None:
+    """Write a cloud-optimised GeoTIFF."""
+    bands, plain = np.moveaxis(np.atleast_3d(values), -1, 0), path.with_name(f"plain-{path.name}")
+    with writing_plain(plain, grid, values.dtype, len(bands), unit) as file:
+        file.write(bands)
+    cloud_optimise(plain, path)
+
+
+@contextmanager
+def _reporting_failure(path: Path) -> Iterator[None]:
+    from rasterio._err import CPLE_BaseError
+
+    try:
+        yield
+    except CPLE_BaseError as error:
+        raise OSError(f"{path.name} could not be written ({error})") from None
+
+
+def _require_whole(path: Path) -> None:
+    """GDAL reports no failure of its last flush, as on a full disk."""
     try:
         with opened(path) as file:
             file.read(window=((file.height - 1, file.height), (0, file.width)))
     except InputError:
         raise OSError(f"{path.name} could not be written whole") from None
-
-
-def write_raster(path: Path, values: np.ndarray, grid: Grid, unit: str | None = None, **options: Any) -> None:
-    bands = np.moveaxis(np.atleast_3d(values), -1, 0)
-    with writing(path, grid, values.dtype, len(bands), unit, **options) as file:
-        file.write(bands)

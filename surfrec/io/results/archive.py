@@ -14,8 +14,9 @@ from surfrec._arrays import read_npy
 from surfrec.errors import InputError
 from surfrec.io.files import check_unpacked, require_file
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _MOST_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
+_PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 
 
 def check_version(path: Path, version: Any) -> None:
@@ -26,16 +27,20 @@ def check_version(path: Path, version: Any) -> None:
         )
 
 
-def write_arrays(path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> None:
-    """As `numpy.savez` would, but only integers are compressed: floats gain little and take long."""
+def write_arrays(
+    path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, compress_all: bool = False
+) -> None:
+    """As `numpy.savez` would. Floats gain little and take long, so only those that were rounded are compressed."""
     members = {
         "format_version": np.array(FORMAT_VERSION),
         "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
     }
     with zipfile.ZipFile(path, "w", compresslevel=1) as archive:
         for name, array in (members | dict(arrays)).items():
+            if _is_rounded_raster(array):
+                name, array = name + _PLANES, _as_planes(array)
             wide = array.dtype.kind == "f" and array.itemsize > 2
-            archive.compression = zipfile.ZIP_STORED if wide else zipfile.ZIP_DEFLATED
+            archive.compression = zipfile.ZIP_STORED if wide and not compress_all else zipfile.ZIP_DEFLATED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
@@ -47,7 +52,7 @@ def read_arrays(path: Path, *, only_header: bool = False) -> tuple[dict[str, Any
             members = archive.infolist()
             check_unpacked(path, sum(each.file_size for each in members), path.stat().st_size, _MOST_PACKING)
             check_version(path, int(_read_member(archive, archive.getinfo("format_version.npy"))))
-            names = {each.filename.removesuffix(".npy"): each for each in members}
+            names = {each.filename.removesuffix(".npy").removesuffix(_PLANES): each for each in members}
             arrays = {
                 name: _read_member(archive, each) for name, each in names.items() if name == "header" or not only_header
             }
@@ -75,4 +80,25 @@ def _damaged(path: Path, error: Exception) -> InputError:
 
 def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
     with archive.open(member) as file:
-        return read_npy(file, member.file_size)
+        array = read_npy(file, member.file_size)
+    return _from_planes(array) if member.filename.endswith(f"{_PLANES}.npy") else array
+
+
+def _is_rounded_raster(array: np.ndarray) -> bool:
+    """Tell whether it has single precision, and leaves the last byte of every number empty."""
+    is_raster = array.dtype == np.float32 and array.ndim > 1 and array.size > 0
+    return is_raster and not np.bitwise_or.reduce(array.view(np.uint32), axis=None) & 0xFF
+
+
+def _as_planes(raster: np.ndarray) -> np.ndarray:
+    """Return (3, ...): the upper bytes of each number, as they differ in bits from the one above. Nothing is lost."""
+    changes = np.array(raster, "<f4", order="C").view("<u4")
+    changes[1:] ^= raster.view(np.uint32)[:-1]
+    return np.ascontiguousarray(np.moveaxis(changes[..., None].view(np.uint8)[..., 1:], -1, 0))
+
+
+def _from_planes(planes: np.ndarray) -> np.ndarray:
+    changes = np.zeros((*planes.shape[1:], 4), np.uint8)
+    for byte, plane in enumerate(planes, 1):
+        changes[..., byte] = plane
+    return np.bitwise_xor.accumulate(changes.view("<u4")[..., 0]).view("<f4")

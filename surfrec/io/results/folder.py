@@ -80,6 +80,19 @@ def replacing_file(path: Path) -> Iterator[Path]:
             written.replace(path.parent / written.name)
 
 
+def beside(folder: Path, purpose: str) -> Path:
+    """Return the hidden folder in which work on a result waits."""
+    return folder.resolve().with_name(f".{folder.resolve().name}.{purpose}")
+
+
+def clear_abandoned_tiles(folder: Path, wanted: Path | None = None) -> None:
+    """Remove what runs with other inputs or options left of their tiles, since no later one can use that."""
+    prefix = beside(folder, "tiles-")
+    for path in prefix.parent.iterdir() if prefix.parent.is_dir() else ():
+        if path.name.startswith(prefix.name) and path != wanted:
+            shutil.rmtree(path, ignore_errors=True)
+
+
 def write_summary(folder: Path, summary: dict[str, Any]) -> None:
     (folder / SUMMARY).write_text(json.dumps(summary, indent=1, allow_nan=False) + "\n", encoding="utf-8")
 

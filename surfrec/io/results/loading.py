@@ -19,7 +19,7 @@ def load(folder: AnyPath, *, memory: float = 3.0) -> Surface:
     folder : path
         A folder that a command or `Surface.save` wrote, or its `surface.npz`.
     memory : float
-        A tiled result that would take more gigabytes as a whole is sampled tile by tile.
+        The gigabytes within which a tiled result is solved. One that would take more as a whole is sampled by tiles.
 
     Returns
     -------
@@ -36,7 +36,7 @@ def load(folder: AnyPath, *, memory: float = 3.0) -> Surface:
     [[1. 2.]
      [3. 4.]]
     """
-    return surface_of(belief_from(read_stored(as_path(folder)), memory))
+    return surface_of(belief_from(read_stored(as_path(folder)), memory, outlast=True))
 
 
 def read_grid(path: AnyPath) -> Grid:

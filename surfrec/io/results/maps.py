@@ -1,25 +1,29 @@
 """A result as plain rasters, which is all that pictures and most exports need."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, enclosed
+from surfrec._arrays import BoolArray, FloatArray, enclosed
+from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.knowledge.tiling import Window, bounding_window, part_of, window_over
 from surfrec.engine.learn.information import finest_levels
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import error_rasters
 from surfrec.engine.posterior.tiles.posterior import TiledPosterior
 from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
-from surfrec.io.rasters.gdal import opened
+from surfrec.io.rasters.gdal import BLOCK, opened
 from surfrec.io.results.archive import check_version
 from surfrec.io.results.folder import read_field_summary
 from surfrec.io.results.stored_knowledge import grid_from_data
 from surfrec.source import edge_in_meshes
+
+_BAND_ROWS = 4 * BLOCK
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,22 +78,35 @@ class Maps:
     @classmethod
     def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":
         grid = grid_of_result(folder)
-        return cls._read_rows(folder, range(grid.shape[0]), _stride(grid, most_cells))
+        return cls.read_window(folder, np.s_[0 : grid.shape[0], 0 : grid.shape[1]], most_cells)
 
     @classmethod
     def read_bands(cls, folder: Path, most_cells: float, cells_in_band: int) -> Iterator["Maps"]:
         """Give the same from top to bottom, in bands of whole rows."""
         grid = grid_of_result(folder)
         (rows, columns), stride = grid.shape, _stride(grid, most_cells)
-        height = max(cells_in_band * stride // columns, 1) * stride
-        return (cls._read_rows(folder, range(top, min(top + height, rows)), stride) for top in range(0, rows, height))
+        height = max(cells_in_band * stride // columns, 1)  # of the rows that are kept
+        at_once = math.ceil(BLOCK / (height * stride)) * height * stride  # so that few blocks are unpacked twice
+        for top in range(0, rows, at_once):
+            maps = cls._read(folder, np.s_[top : min(top + at_once, rows), 0:columns], stride)
+            for first in range(0, maps.grid.shape[0], height):
+                rasters = {name: raster[first : first + height] for name, raster in maps.rasters.items()}
+                yield replace(maps, grid=maps.grid.window(first, 0, *rasters["sigma"].shape), rasters=rasters)
 
     @classmethod
-    def _read_rows(cls, folder: Path, rows: range, stride: int) -> "Maps":
+    def read_window(
+        cls, folder: Path, window: Window, most_cells: float = math.inf, names: Collection[str] | None = None
+    ) -> "Maps":
+        """Read a part of the grid, and of the rasters only those that are named, if any are."""
+        return cls._read(folder, window, _stride(part_of(grid_of_result(folder), window), most_cells), names)
+
+    @classmethod
+    def _read(cls, folder: Path, window: Window, stride: int, names: Collection[str] | None = None) -> "Maps":
         summary = read_field_summary(folder)
-        grid = grid_from_data(summary["grid"])
-        grid = grid if len(rows) == grid.shape[0] else grid.window(rows.start, 0, len(rows), grid.shape[1])
-        rasters = {name: _read_thinned(folder / f"{name}.tif", rows, stride) for name in summary["rasters"]}
+        grid = part_of(grid_from_data(summary["grid"]), window)
+        names = names or summary["rasters"]
+        found = in_parallel(lambda name: _read_thinned(folder / f"{name}.tif", window, stride), names)
+        rasters = dict(zip(names, found, strict=True))
         if "texture" in rasters:
             rasters["texture"] = np.where(
                 rasters["texture"][..., 3:] > 0, rasters["texture"][..., :3] / np.float32(255), np.nan
@@ -154,6 +171,17 @@ def grid_of_result(folder: Path, most_cells: float = math.inf) -> Grid:
     return _thinned_grid(grid, _stride(grid, most_cells))
 
 
+def leave_out_blanks(folder: Path, grid: Grid, counted: BoolArray) -> None:
+    """Unmark the counted cells of a grid that a result leaves blank, or does not reach. It reads only around those."""
+    own, quantity = grid_of_result(folder), read_field_summary(folder)["quantity"]
+    for top in range(0, grid.shape[0], _BAND_ROWS):
+        if band := bounding_window(counted, np.s_[top : top + _BAND_ROWS, 0 : grid.shape[1]]):
+            part = part_of(grid, band)
+            window = window_over(own, *part.outline())
+            maps = window and Maps.read_window(folder, window, names=[quantity])
+            counted[band] &= part.nearest(maps.grid, np.isfinite(maps.values), False) if maps else False
+
+
 def _stride(grid: Grid, most_cells: float) -> int:
     stride = max(math.ceil((grid.size / most_cells) ** 0.5), 1)
     while math.prod(-(-size // stride) for size in grid.shape) > most_cells:
@@ -168,9 +196,10 @@ def _thinned_grid(grid: Grid, stride: int) -> Grid:
     return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
 
 
-def _read_thinned(path: Path, rows: range, stride: int) -> np.ndarray:
+def _read_thinned(path: Path, window: Window, stride: int) -> np.ndarray:
+    (rows, columns), height = window, math.ceil(BLOCK / stride) * stride
     with opened(path) as file:
-        tops = rows[:: 64 * stride]
-        windows = (((top, min(top + 64 * stride, rows.stop)), (0, file.width)) for top in tops)
+        tops = range(rows.start, rows.stop, height)
+        windows = (((top, min(top + height, rows.stop)), (columns.start, columns.stop)) for top in tops)
         bands = np.concatenate([file.read(window=each)[:, ::stride, ::stride].copy() for each in windows], axis=1)
     return bands[0] if len(bands) == 1 else np.moveaxis(bands, 0, -1)

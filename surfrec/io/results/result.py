@@ -17,7 +17,7 @@ from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.budget import budget_of, describe_budget
 from surfrec.engine.posterior.error_reports import describe_errors
-from surfrec.engine.posterior.tiles.posterior import TiledBelief
+from surfrec.engine.posterior.tiles.posterior import TiledBelief, TileSet
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.rasters.gdal import write_raster
@@ -40,12 +40,14 @@ def read_stored(path: Path) -> Knowledge | StoredTiles:
     return read_tiles(path) or read_knowledge(path)
 
 
-def belief_from(stored: Knowledge | StoredTiles, memory: float = 3.0) -> Belief:
-    """Tiles are sampled as one only if that fits in so many gigabytes."""
+def belief_from(stored: Knowledge | StoredTiles, memory: float = 3.0, *, outlast: bool = False) -> Belief:
+    """Tiles are solved within so many gigabytes. With `outlast`, the belief still works once its folder is gone."""
     if isinstance(stored, Knowledge):
         return Belief(stored)
-    fits_in_memory = stored.grid.size * Camera.bytes_per_cell <= memory * 1e9
-    return TiledBelief(stored.tiling, KeptTiles(stored), stored.sources, fits_in_memory)
+    tiling, parts = stored.tiling, KeptTiles(stored, outlast=outlast)
+    at_once = max(int(memory * 1e9 / (tiling.window_cells * Camera.bytes_per_cell)) - 1, 1)
+    fits_whole = tiling.grid.size * Camera.bytes_per_cell <= memory * 1e9
+    return TiledBelief(TileSet(tiling, parts, parts.read_shares, at_once, fits_whole), stored.sources)
 
 
 def save_result(folder: Path, belief: Belief, blanking: Blanking, add_files: Callable[[Path], None] | None) -> None:

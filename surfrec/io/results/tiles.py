@@ -3,9 +3,12 @@
 import shutil
 import tempfile
 import weakref
+from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.groups import Group
@@ -25,6 +28,8 @@ from surfrec.priors._spec import prior_to_data
 from surfrec.source import Source
 
 TILES = "tiles"
+SHARES = "scene.npz"  # among the tiles: what each adds to the coarse level, so that a question need not solve them all
+_SHARES_LAYOUT = 1  # those of another layout are passed over, and found again from the tiles
 
 
 class StoredTiles(NamedTuple):
@@ -50,15 +55,31 @@ class StoredTiles(NamedTuple):
 
 
 class KeptTiles(Mapping[str, Knowledge]):
-    """The tiles of a result by name, each read when it is asked for. They outlast the result's own folder."""
+    """The tiles of a result by name, each read when it is asked for.
 
-    def __init__(self, stored: StoredTiles) -> None:
-        self._folder, self._paths = Path(tempfile.mkdtemp(prefix="surfrec-")), {}
-        weakref.finalize(self, shutil.rmtree, self._folder, ignore_errors=True)
+    With `outlast`, they are linked or copied aside, and so outlast the result's own folder.
+    """
+
+    def __init__(self, stored: StoredTiles, *, outlast: bool) -> None:
+        self._paths, self._shares, aside = {}, stored.folder / SHARES, None
+        if outlast:
+            aside = Path(tempfile.mkdtemp(prefix="surfrec-"))
+            weakref.finalize(self, shutil.rmtree, aside, ignore_errors=True)
+            self._shares = link_or_copy(self._shares, aside) if self._shares.exists() else aside / SHARES
         for tile in stored.tiling.tiles():
             if (path := stored.folder / tile_file(tile)).exists():
                 read_arrays(path, only_header=True)  # so that one that is cut off is named now, and where it lies
-                self._paths[tile.name] = link_or_copy(path, self._folder)
+                self._paths[tile.name] = link_or_copy(path, aside) if aside else path
+
+    def read_shares(self) -> dict[str, dict[str, np.ndarray]] | None:
+        if not self._shares.exists():
+            return None
+        header, arrays = read_arrays(self._shares)
+        shares: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+        for member, array in arrays.items():
+            tile, _, name = member.partition("/")
+            shares[tile][name] = array
+        return shares if header.get("layout") == _SHARES_LAYOUT and shares.keys() >= self._paths.keys() else None
 
     def __getitem__(self, name: str) -> Knowledge:
         return read_knowledge(self._paths[name])
@@ -83,6 +104,12 @@ def link_or_copy(path: Path, folder: Path) -> Path:
 
 def tile_file(tile: Tile) -> str:
     return f"{tile.name}.npz"
+
+
+def write_shares(path: Path, shares: Mapping[str, Mapping[str, np.ndarray]]) -> None:
+    """`shares` are by the tiles' names. Most of their numbers are 0, since a tile owns only its core."""
+    arrays = {f"{tile}/{name}": array for tile, share in shares.items() for name, array in share.items()}
+    write_arrays(path, {"layout": _SHARES_LAYOUT}, arrays, compress_all=True)
 
 
 def write_tiling(path: Path, tiling: Tiling, sources: Sequence[Source], files: Sequence[str]) -> None:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec._lazy import cached_property
 from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.groups import Group, Modes
 from surfrec.engine.posterior.joint.responses import Mode, Response, Responses
@@ -46,34 +47,39 @@ class ModeSolution:
     ----------
     fit : of the free modes.
     nodes : the mean of the stack's nodes.
-    effects : for each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals.
     """
 
     def __init__(
         self, responses: Responses, free: Sequence[Mode], fixed_on: Callable[[FloatArray], Iterable[Mode]]
     ) -> None:
-        stack = responses.system.stack
+        self._responses, self._free, self._fixed_on = responses, free, fixed_on
+        self._stack = responses.system.stack
         to_modes = in_parallel(responses.to_mode, free)
-        follows = [response.nodes for response in to_modes]
-
-        def products_with(other: Response) -> FloatArray:
-            return np.array([responses.product(mode, nodes, other) for mode, nodes in zip(free, follows, strict=True)])
-
-        def less_modes(nodes: FloatArray, factors: FloatArray) -> FloatArray:
-            for factor, each, mode in zip(factors, follows, free, strict=True):
-                nodes = nodes - factor * (each + stack.from_surface(mode.shape) if mode.moves_prior else each)
-            return nodes
-
-        among = np.array([products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
+        self._follows = [response.nodes for response in to_modes]
+        among = np.array([self._products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
         to_data = responses.to_data()
-        self.fit = ModeFit(among, products_with(to_data))
-        self.nodes = responses.level * stack.on_surface + less_modes(to_data.nodes, self.fit.mean)
+        self.fit = ModeFit(among, self._products_with(to_data))
+        self.nodes = responses.level * self._stack.on_surface + self._less_modes(to_data.nodes, self.fit.mean)
 
-        nothing = np.zeros(stack.size)
-        self.effects = [
-            stack.of_surface(less_modes(nothing, each)) for each in np.linalg.cholesky(self.fit.covariance).T
+    @cached_property
+    def effects(self) -> list[FloatArray]:
+        """For each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals."""
+        stack, nothing = self._stack, np.zeros(self._stack.size)
+        effects = [
+            stack.of_surface(self._less_modes(nothing, each)) for each in np.linalg.cholesky(self.fit.covariance).T
         ]
-        for response in map(responses.to_mode, fixed_on(stack.of_surface(self.nodes))):
-            self.effects.append(
-                stack.of_surface(less_modes(response.nodes, self.fit.taken_up(products_with(response))))
-            )
+        for response in map(self._responses.to_mode, self._fixed_on(stack.of_surface(self.nodes))):
+            factors = self.fit.taken_up(self._products_with(response))
+            effects.append(stack.of_surface(self._less_modes(response.nodes, factors)))
+        return effects
+
+    def _products_with(self, other: Response) -> FloatArray:
+        return np.array([self._responses.product(*each, other) for each in zip(self._free, self._follows, strict=True)])
+
+    def _less_modes(self, nodes: FloatArray, factors: FloatArray) -> FloatArray:
+        for factor, follows, mode in zip(factors, self._follows, self._free, strict=True):
+            if factor:  # most are 0 where no other data show the modes
+                nodes = nodes - factor * (
+                    follows + self._stack.from_surface(mode.shape) if mode.moves_prior else follows
+                )
+        return nodes

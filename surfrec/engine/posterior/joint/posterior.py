@@ -75,6 +75,11 @@ class JointPosterior(Posterior):
             return self._as_raster(self._covariance.variance)
 
     @property
+    def given_modes(self) -> Covariance:
+        """The covariance of the stack's nodes, were the modes known."""
+        return self._covariance
+
+    @property
     def sideways_effects(self) -> list[FloatArray]:
         """What one sigma of each of the `shifts_of_the_whole` adds to every cell."""
         return self.effects[shifts_of_the_whole(self._knowledge.groups)]
@@ -110,14 +115,14 @@ class JointPosterior(Posterior):
     def all_responses(self) -> Iterator[Response]:
         """Give the response to the data, then to each free mode, and then to each fixed one."""
         yield self.responses.to_data()
-        yield from map(self.responses.to_mode, self.free_modes())
+        yield from map(self.responses.to_mode, self.free_modes)
         yield from map(self.responses.to_mode, self._fixed_modes(self._system.stack.of_surface(self._solution.nodes)))
 
     def readings(self) -> list[Reading]:
         """Return how the reference, and then each group, sits in the solution."""
         views, solution = self._system.views, self._solution
         seen = [view.sees @ solution.nodes for view in views]
-        for mode, factor in zip(self.free_modes(), solution.fit.mean, strict=True):
+        for mode, factor in zip(self.free_modes, solution.fit.mean, strict=True):
             seen[mode.view] += factor * mode.shape
         return [Reading(view.data, nodes, view.data.pull_at(nodes)) for view, nodes in zip(views, seen, strict=True)]
 
@@ -152,13 +157,14 @@ class JointPosterior(Posterior):
 
     @cached_property
     def _solution(self) -> ModeSolution:
-        return ModeSolution(self.responses, self.free_modes(), self._fixed_modes)
+        return ModeSolution(self.responses, self.free_modes, self._fixed_modes)
 
     @property
     def effects(self) -> list[FloatArray]:
         """What one sigma of each mode adds to every cell, the free ones first."""
         return [effect[: self._grid.size].reshape(self._grid.shape) for effect in self._solution.effects]
 
+    @cached_property
     def free_modes(self) -> list[Mode]:
         modes, groups = [], self._knowledge.groups
         for view, group in enumerate(groups, 1):

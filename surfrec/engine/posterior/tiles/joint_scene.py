@@ -21,9 +21,9 @@ from surfrec.engine.posterior.error_reports import describe_error, shape_sigma
 from surfrec.engine.posterior.joint.modes import ModeFit
 from surfrec.engine.posterior.joint.responses import Mode
 from surfrec.engine.posterior.joint.stack import Stack, field_model
-from surfrec.engine.posterior.tiles.coarse import Arrays, CoarseLevel, OnWindow, model_share
+from surfrec.engine.posterior.tiles.coarse import Arrays, CellCovariance, CoarseLevel, OnWindow, model_share
 from surfrec.engine.posterior.tiles.coupled import CoupledData
-from surfrec.engine.posterior.tiles.scene import Corrected, SolvedTile
+from surfrec.engine.posterior.tiles.scene import Corrected, Errors, SolvedTile
 
 _LEAST_LEFT = 0.02  # of a tile's own variance; the coarse level is too rough to take away more
 
@@ -51,9 +51,9 @@ class JointScene:
     """It serves as `Scene` does. Responses are to the data, then to the free modes, then to the fixed ones."""
 
     def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> None:
-        self._tiling, self._coarse, self.groups = tiling, CoarseLevel(tiling), groups
-        data, total = _added_up(self._coarse, shares)
-        model = self._coarse.model()
+        self._tiling, self.level, self.groups = tiling, CoarseLevel(tiling), groups
+        data, total = _added_up(self.level, shares)
+        model = self.level.model()
         fields = [field and field.above(tiling.level) for field in _fields(groups, tiling.model, tiling)]
         system = _CoarseSystem(model, fields, data)
 
@@ -63,7 +63,7 @@ class JointScene:
         nodes, pulls = map(np.array, zip(*map(system.solve, shifts), strict=True))
         nodes[0] += level * system.stack.on_surface
         self._responses = np.array([system.stack.by_pyramid(each) for each in nodes])
-        self._variance = system.covariance.variance[: model.pyramid.cells]
+        self.level_variance = system.covariance.variance[: model.pyramid.cells]
 
         views = [view for view, group in enumerate(groups, 1) for sigma in group.mode_sigmas().values() if sigma]
         modes = [
@@ -79,7 +79,9 @@ class JointScene:
 
         mean, together = self._to_mean @ self._responses[:, 0], data.together()
         shift = np.tensordot(self._to_mean, pulls, 1).sum(axis=0) + together.times(mean)
-        self.belief = self._coarse.belief(DataFactor(together.sums, together.links, shift))
+        self.belief = self.level.belief(DataFactor(together.sums, together.links, shift))
+        self.level_errors: Errors = CellCovariance(system.covariance, model.pyramid.shape)
+        self.level_effects = (self._to_effects @ self._responses[:, 0])[:, self.level.nodes]
         self._planes, self._with_planes, self._among_planes = self._plane_through_scene(system, model)
 
     @staticmethod
@@ -91,26 +93,33 @@ class JointScene:
         fields = _fields(knowledge.groups, model, tiling)
         pooled = CoupledData.pooled(knowledge.all_data, model, fields, level)
         coarse = _CoarseSystem(model.above(level), [field and field.above(level) for field in fields], pooled)
-        core, free, stack = pooled.only(owned[first:]), joint.free_modes(), joint.responses.system.stack
-        fine_shapes = [_finer_than_coarse(mode, model, is_fine) * owned for mode in free]
+        core, free, stack = pooled.only(owned[first:]), joint.free_modes, joint.responses.system.stack
+        has_data = np.array([data.informed().any() for data in knowledge.all_data])
+        fine_shapes = [
+            _finer_than_coarse(mode, model, is_fine) * owned if (mode.signs(len(has_data)) * has_data).any() else None
+            for mode in free
+        ]
 
         on_cells, on_coarse, shifts, products = [], [], [], []
         for index, (nodes, pulls) in enumerate(joint.all_responses()):
-            on_shapes = (
-                (mode, [pull @ shape for pull in pulls]) for mode, shape in zip(free, fine_shapes, strict=True)
+            products.append(
+                [
+                    0.0 if shape is None else mode.signs(len(pulls)) @ [pull @ shape for pull in pulls]
+                    for mode, shape in zip(free, fine_shapes, strict=True)
+                ]
             )
-            products.append([mode.signs(len(pulls)) @ each for mode, each in on_shapes])
-            by_pyramid, lifted = stack.by_pyramid(nodes), stack.by_pyramid(nodes)
+            lifted = stack.by_pyramid(nodes)
+            from_coarse_up = lifted[:, first:].copy()
             if 1 <= index <= len(free) and free[index - 1].moves_prior:
                 lifted[0] += free[index - 1].shape
-            on_cells.append(lifted[:, : pyramid.cells].reshape(-1, *pyramid.shape).astype(np.float32))
-            for each in (by_pyramid, lifted):
+            on_cells.append(lifted[:, : pyramid.cells].reshape(-1, *pyramid.shape)[:, *tile.inner].astype(np.float32))
+            for each in (from_coarse_up, lifted):
                 each[0] += joint.responses.level * (index == 0)
             on_coarse.append(lifted[:, first : pyramid.starts[level + 1]].copy())
             for pull in pulls:
                 pass_up(parts(pyramid.parents), is_fine, pull)
-            seen = coarse.seen(coarse.stack.from_pyramids(by_pyramid[:, first:]))
-            shifts.append(core.times(seen) + np.array(pulls)[:, first:] * owned[first:])
+            seen = coarse.seen(coarse.stack.from_pyramids(from_coarse_up))
+            shifts.append(core.times(seen) + np.array([pull[first:] for pull in pulls]) * owned[first:])
 
         share = model_share(tiling, tile, knowledge) | {"weights": core.weights, "shifts": np.array(shifts)}
         share["mode_shapes"] = np.array([(mode.shape * owned)[first:] for mode in free]).reshape(
@@ -120,18 +129,20 @@ class JointScene:
         for source, links in enumerate(each.tocoo() for each in core.links):
             share |= {f"pairs_{source}": np.array(links.coords), f"links_{source}": links.data}
         shape, shared = share["seen"].shape, knowledge.shared
+        variance = joint.variance_given_modes + (np.square(shared.sigma, dtype=float) if shared else 0)
         answer = {
             "level": np.array(joint.responses.level),
             "responses": np.array(on_cells),
-            "variance": joint.variance_given_modes + (np.square(shared.sigma, dtype=float) if shared else 0),
+            "variance": variance[tile.inner],
             "coarse_responses": np.reshape(on_coarse, (len(on_coarse), -1, *shape)),
             "coarse_variance": coarse.covariance.variance[: shape[0] * shape[1]].reshape(shape),
         }
-        return SolvedTile(share, answer)
+        errors = CellCovariance(joint.given_modes, pyramid.shape), CellCovariance(coarse.covariance, shape)
+        return SolvedTile(share, answer, *errors)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         """`own` is the tile's answer, or None if it has no data."""
-        window = OnWindow(self._tiling, self._coarse, tile, knowledge)
+        window = OnWindow(self._tiling, self.level, tile, knowledge)
 
         def mixed(factors: FloatArray, pyramid: int = 0) -> FloatArray:
             """Return a sum of the corrected responses, of the surface or of a field."""
@@ -139,12 +150,13 @@ class JointScene:
             if own is None:
                 return window.of_scene(in_scene)
             change = window.change(in_scene, np.tensordot(factors, own["coarse_responses"][:, pyramid], 1))
-            on_cells = np.tensordot(factors, own["responses"][:, pyramid], 1)
+            responses = zip(factors, own["responses"][:, pyramid], strict=True)
+            on_cells = sum(factor * response.astype(float) for factor, response in responses if factor)
             return on_cells + (change if pyramid else window.freedom * change + factors[0] * own["level"])
 
-        variance = window.of_scene(self._variance) + window.finer_variance
+        variance = window.of_scene(self.level_variance) + window.finer_variance
         if own is not None:
-            change = window.freedom * window.change(self._variance, own["coarse_variance"])
+            change = window.freedom * window.change(self.level_variance, own["coarse_variance"])
             variance = np.maximum(own["variance"] + change, _LEAST_LEFT * own["variance"])
         with_planes = np.array([window.freedom * window.of_scene(each) for each in self._with_planes])
         effects = [mixed(factors) for factors in self._to_effects]
@@ -173,7 +185,7 @@ class JointScene:
     def _plane_through_scene(self, system: _CoarseSystem, model: Model) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return planes that are orthonormal where data lie, the sparse covariance times each, and their covariance."""
         shape, cells = model.pyramid.shape, model.pyramid.cells
-        planes, seen = np.column_stack([np.ones(cells), *np.indices(shape).reshape(2, -1)]), self._coarse.seen[:cells]
+        planes, seen = np.column_stack([np.ones(cells), *np.indices(shape).reshape(2, -1)]), self.level.seen[:cells]
         planes = (planes @ np.linalg.pinv(np.linalg.qr(planes[seen], "r"))).T
         forces = np.pad(planes * seen, [(0, 0), (0, system.stack.size - cells)])
         with_planes = np.array([system.covariance.times(force)[:cells] for force in forces])

@@ -13,18 +13,37 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.tiles.coarse import Arrays, CoarseLevel, OnWindow, coarse_belief, model_share
+from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+from surfrec.engine.posterior.tiles.coarse import (
+    Arrays,
+    CellCovariance,
+    CoarseLevel,
+    OnWindow,
+    coarse_belief,
+    model_share,
+)
+
+Errors = SparsePosterior | CellCovariance  # each has `variance_of_sum` and `draw_error`
 
 
 class SolvedTile(NamedTuple):
-    """A tile, solved alone: what its core adds to the scene, and its own answer, which the scene then corrects."""
+    """A tile, solved alone.
+
+    Attributes
+    ----------
+    share : what its core adds to the scene.
+    answer : its own on the core, which the scene then corrects.
+    cells, coarse : the errors of its window and of its own coarse level, without the modes and the shared error.
+    """
 
     share: Arrays
     answer: Arrays
+    cells: Errors
+    coarse: Errors | None
 
 
 class Corrected(NamedTuple):
-    """The mean and the variance on a tile's window, the rasters of `error_rasters`, and the modes' effects."""
+    """The mean and the variance on a tile's core, the rasters of `error_rasters`, and the modes' effects."""
 
     mean: FloatArray
     variance: FloatArray
@@ -38,25 +57,30 @@ class Scene:
     Attributes
     ----------
     belief : about the coarse level, as a grid of its own.
+    level : that level.
+    level_errors, level_variance : its errors and each node's variance, were the modes known.
+    level_effects : what one sigma of each mode adds to it.
     groups, errors : the sources that share errors, and what `describe_errors` says of those. Here there are none.
     """
 
     def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]]) -> None:
-        self._tiling, self._coarse = tiling, CoarseLevel(tiling)
-        sums, shift = np.zeros((2, self._coarse.size))
+        self._tiling, self.level = tiling, CoarseLevel(tiling)
+        sums, shift = np.zeros((2, self.level.size))
         pairs, links = [], []
         for tile, share in shares:
-            place = self._coarse.add(tile, share)
+            place = self.level.add(tile, share)
             sums[place] += share["sums"]
             shift[place] += share["shift"]
             pairs.append(place[share["pairs"]])
             links.append(share["links"])
-        self.belief = self._coarse.belief(DataFactor(sums, self._coarse.links(pairs, links), shift))
+        self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
         self.groups: Sequence[Group] = ()
         self.errors: list[dict[str, Any]] = []
+        self.level_errors: Errors = self.belief.sparse
+        self.level_effects = np.empty((0, *self.level.nodes.shape))
 
         variance = _coarse_variance(self.belief)
-        self._variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
+        self.level_variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
         self._mean = self.belief.solution.mean + self.belief.sparse.pin
 
     @staticmethod
@@ -75,18 +99,19 @@ class Scene:
         share |= {"pairs": np.array(core.pairs), "links": core.links.data}
 
         seen = share["seen"]
-        coarse_variance = np.zeros(seen.shape)
-        if pooled.informed().any():
-            alone = coarse_belief(tiling, knowledge.model.above(level), pooled, seen)
-            coarse_variance = np.nan_to_num(_coarse_variance(alone))
-        answer = {"mean": belief.posterior.mean, "variance": belief.posterior.variance}
-        coarse_mean = mean[: seen.size].reshape(seen.shape) + belief.sparse.pin
-        return SolvedTile(share, answer | {"coarse_mean": coarse_mean, "coarse_variance": coarse_variance})
+        alone = coarse_belief(tiling, knowledge.model.above(level), pooled, seen) if pooled.informed().any() else None
+        answer = {
+            "mean": belief.posterior.mean[tile.inner],
+            "variance": belief.posterior.variance[tile.inner],
+            "coarse_mean": mean[: seen.size].reshape(seen.shape) + belief.sparse.pin,
+            "coarse_variance": np.nan_to_num(_coarse_variance(alone)) if alone else np.zeros(seen.shape),
+        }
+        return SolvedTile(share, answer, belief.sparse, alone and alone.sparse)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         """`own` is the tile's answer, or None if it has no data."""
-        window = OnWindow(self._tiling, self._coarse, tile, knowledge)
-        in_scene = window.of_scene(self._variance)
+        window = OnWindow(self._tiling, self.level, tile, knowledge)
+        in_scene = window.of_scene(self.level_variance)
         if own is None:
             return Corrected(window.of_scene(self._mean), in_scene + window.finer_variance, {})
 

@@ -203,11 +203,17 @@ def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, F
 
 def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
     """Mark the cells that lie among some data."""
-    pyramid = knowledge.model.pyramid
-    top = main_level(data, pyramid)
-    covered = enclosed(pyramid.level(data.sums, top) > 0)
-    for level in reversed(range(top)):
-        covered = covered[pyramid.stencil(level, 0).nearest][:, pyramid.stencil(level, 1).nearest]
+    pyramid, main = knowledge.model.pyramid, main_level(data, knowledge.model.pyramid)
+    # An adaptive basis holds heights on several levels. The other levels of points hold only their slopes.
+    levels = [main] if data.links.nnz else [k for k in range(pyramid.depth) if pyramid.level(data.sums, k).any()]
+    covered = pyramid.level(data.sums, levels[-1]) > 0
+    for level in reversed(range(levels[-1] + 1)):
+        if level < levels[-1]:
+            covered = covered[pyramid.stencil(level, 0).nearest][:, pyramid.stencil(level, 1).nearest]
+        if level in levels:
+            covered |= pyramid.level(data.sums, level) > 0
+        if level == levels[0]:
+            covered = enclosed(covered)
     return covered
 
 

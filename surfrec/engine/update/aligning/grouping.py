@@ -75,7 +75,9 @@ def add_in_groups(
             knowledge = _as_group(knowledge, evidence, knowledge.sources)
     if groups_images and _is_of_images(knowledge):
         knowledge = _as_images(knowledge, knowledge.reference_sources)
+    open_roughness, largest = knowledge.open_roughness, max(batches, key=_size, default=None)
     for batch in batches:
+        knowledge = replace(knowledge, open_roughness=open_roughness * (batch is largest))  # as the prior is
         if batch is plain:
             knowledge = add_evidence(knowledge, batch, keep_basis=keep_basis).knowledge
         else:

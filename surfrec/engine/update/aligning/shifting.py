@@ -4,7 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit
@@ -91,6 +92,9 @@ def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Kn
     pyramid, data, support = knowledge.model.pyramid, group.data, knowledge.support
     in_cells = cells_per_ground_unit(knowledge.grid) @ move
     pull = data.pull_at(mean)
+    if group.adds_to_sigma and not data.links.nnz:  # a camera's data may lie on an adaptive basis
+        sums, pull = (_spread_over_cells(each, pyramid, support > 0) for each in (data.sums, pull))
+        data = DataFactor(sums, data.links, pull)
     if data.is_on_cells(pyramid.cells) and not data.links.nnz:
         sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
         before, after = (pyramid.level(each, 0) > 0 for each in (data.sums, sums))
@@ -118,6 +122,18 @@ def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> 
         shared = replace(shared, sigma=sigma * knowledge.grid.inside, log_weight=moved(shared.log_weight), modes=())
     layers = {name: moved(layer, "constant") for name, layer in knowledge.layers.items()}
     return replace(knowledge, groups=tuple(groups), shared=shared, layers=layers)
+
+
+def _spread_over_cells(nodes: FloatArray, pyramid: Pyramid, is_measured: BoolArray) -> FloatArray:
+    """Share out what coarser nodes hold among the measured cells below them. Only cells can move by one cell."""
+    if not nodes[pyramid.cells :].any():
+        return nodes
+    is_cell, below = np.arange(pyramid.size) < pyramid.cells, np.zeros(pyramid.size)
+    below[is_cell] = is_measured.ravel()
+    pass_up(parts(pyramid.parents), np.ones(pyramid.size), below)
+    spread = np.divide(nodes, below, out=nodes * is_cell, where=below > 0)
+    pass_down(parts(pyramid.parents), 1.0 * (below > 0), spread)
+    return spread * is_cell
 
 
 def _interpolated(nodes: FloatArray, pyramid: Pyramid, in_cells: FloatArray, order: int) -> FloatArray:
