@@ -5,7 +5,7 @@ from dataclasses import replace
 from itertools import chain
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,7 +19,7 @@ from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.cameras.posed.survey import Glimpse
 from surfrec.cameras.views.backdrop import plain_backdrop
-from surfrec.cameras.views.photographs import Photographs
+from surfrec.cameras.views.photographs import Photographs, Sizing
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence
 from surfrec.geometry.pinhole import Pinhole
@@ -29,6 +29,23 @@ _BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
 _BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another thing
 _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
+_USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs
+_MOST_POINTS = 20_000  # that narrow the search
+
+
+class MatchingPoses(NamedTuple):
+    """The cameras with which photographs are matched, any sparse points in their frame, and whether its z is up."""
+
+    cameras: Sequence[Pinhole]
+    points: FloatArray | None
+    upright: bool
+
+    @classmethod
+    def of(cls, cameras: Sequence[Pinhole], points: ArrayLike | None, upright: bool) -> "MatchingPoses":
+        if points is None:
+            return cls(cameras, None, upright)
+        points = as_floats(points, "points").reshape(-1, 3)
+        return cls(cameras, points[:: max(len(points) // _MOST_POINTS, 1)], upright)
 
 
 class MultiView(PosedCamera):
@@ -52,8 +69,7 @@ class MultiView(PosedCamera):
     points : array_like, (count, 3), optional
         Sparse points on the subject. They narrow the search.
     megapixels : float, optional
-        Larger images are shrunk to about this size. By default those over 1.5 are matched at half their width,
-        which still gives a cell for every two pixels.
+        Larger images are shrunk to about this size, whatever the `quality`.
     names : sequence of str, optional
         What to call each image in reports.
     name : str
@@ -67,6 +83,9 @@ class MultiView(PosedCamera):
         frame, and their error follows from how the views disagree.
     work : path, optional
         A folder for the depth maps, which stay there, so that a later run resumes. By default it is a temporary one.
+    quality : str
+        `normal` matches images of over 1.5 megapixels at half their width, and gives a cell for every two pixels.
+        `draft` halves that width again. `high` matches them whole, up to 12.5 megapixels, and gives finer cells.
 
     Examples
     --------
@@ -97,22 +116,19 @@ class MultiView(PosedCamera):
         control: Points | None = None,
         pose_error: PoseError | None = None,
         work: str | PathLike[str] | None = None,
+        quality: str = "normal",
     ) -> None:
         if len(images) != len(cameras) or len(images) < 2:
             raise InputError(
                 f"{name}: {len(images)} image(s) came with {len(cameras)} pose(s). Two or more of each are needed."
             )
-        if megapixels is not None and not megapixels > 0:
-            raise InputError(f"megapixels must be positive, not {megapixels}.")
         if view is not None and not 0 <= view < len(images):
             raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
         super().__init__(len(images), crs, upright, unit, name)
         self._view, self._control = view, control
-        self._images, self._pixels = images, megapixels and megapixels * 1e6
+        self._images, self._sizing = images, Sizing(quality, megapixels).checked()
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
-        self._points = (
-            None if points is None else as_floats(points, "points").reshape(-1, 3)[:: max(np.size(points) // 60_000, 1)]
-        )
+        self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
         self._stated_error, self._store = pose_error, Store(None if work is None else Path(work))
 
     @cached_property
@@ -140,20 +156,24 @@ class MultiView(PosedCamera):
         """Measure the cells that the photographs see, and then any control points."""
         return chain(super().evidence(grid), [self._control.evidence(grid)] if self._control else [])
 
-    def match(self, client: Any = None) -> None:
+    def match(self, client: Any = None, *, memory: float = 3.0) -> None:
         """Find every photograph's depths now. Otherwise that happens on this machine, when they are first needed.
 
         Parameters
         ----------
         client : distributed.Client, optional
             Runs one task for each photograph on Dask. Its workers need no files.
+        memory : float
+            The gigabytes that limit how many photographs this machine matches at once.
         """
-        self._photographs.match(client)
+        self._photographs.match(client, memory)
 
     @cached_property
     def _photographs(self) -> Photographs:
-        photographs = Photographs(self._images, self._cameras, self._names, self._pixels, self._store)
-        photographs.find_neighbours(self._points, np.eye(3)[2] if self._upright else None, self._name)
+        cameras, points, upright = self._matched_with
+        adjusted = None if cameras is self._cameras else self._cameras
+        photographs = Photographs(self._images, cameras, self._names, self._sizing, self._store, adjusted)
+        photographs.find_neighbours(points, np.eye(3)[2] if upright else None, self._name)
         return photographs
 
     def _look_over(self) -> dict[int, Glimpse]:
@@ -187,7 +207,8 @@ class MultiView(PosedCamera):
         return 1.0 if self._upright else _DEEPEST_RECESS
 
     def _pixels_per_cell(self) -> float:
-        return max(2 / float(np.median([each.factor for each in self._photographs.prepared])), 1)
+        factor = float(np.median([each.factor for each in self._photographs.prepared]))
+        return max((_FINEST_CELL if self._sizing.quality == "high" else _USUAL_CELL) / factor, 1)
 
     @cached_property
     def _pose_error(self) -> PoseError:
@@ -210,6 +231,14 @@ class MultiView(PosedCamera):
         error = PoseError.about(self._points_seen(), np.eye(3)[2] if self._upright else self._own_plane()[:3, 2])
         size = _BROAD_SHARE * float(np.median([each.common for each in self._glimpses.values()]))
         return replace(error, sigmas=dict.fromkeys(_BROAD_MOVES, size))
+
+
+def match_with(camera: MultiView, poses: MatchingPoses) -> None:
+    """Have a new camera match with other poses than its own, such as those from before control adjusted them.
+
+    Its depth maps are then carried over, so other control needs no new ones.
+    """
+    camera._matched_with = poses  # noqa: SLF001
 
 
 def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) -> None:

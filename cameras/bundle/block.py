@@ -1,5 +1,6 @@
 """Photographs that tie points hold together."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -26,6 +27,16 @@ class Sightings(NamedTuple):
         taken = self.taken(kept[self.points])
         return taken._replace(points=(np.cumsum(kept) - 1)[taken.points])
 
+    def longest_tracks(self, per_view: int) -> BoolArray:
+        """Cut each photograph into about so many squares, and mark in each the point that most views share."""
+        side, lengths = int(per_view**0.5), np.bincount(self.points)
+        squares = (side * self.pixels / (self.pixels.max(axis=0) + 1)).astype(int).clip(0)
+        places = (self.views * side + squares[:, 0]) * side + squares[:, 1]
+        order = np.argsort(-lengths[self.points], kind="stable")
+        kept = np.zeros(len(lengths), bool)
+        kept[self.points[order[np.unique(places[order], return_index=True)[1]]]] = True
+        return kept
+
 
 @dataclass(frozen=True, eq=False)
 class Block:
@@ -36,6 +47,14 @@ class Block:
     lens_of: IntArray
     points: FloatArray
     sightings: Sightings
+
+    @classmethod
+    def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "Block":
+        poses, lenses, lens_of, points, *sightings = arrays
+        return cls(poses, lenses, lens_of, points, Sightings(*sightings))
+
+    def to_arrays(self) -> list[np.ndarray]:
+        return [self.poses, self.lenses, self.lens_of, self.points, *self.sightings]
 
     @property
     def centres(self) -> FloatArray:
@@ -51,13 +70,7 @@ class Block:
 
     def thinned(self, per_view: int) -> "Block":
         """Keep about so many points in each photograph, from all over it. Those that most views share come first."""
-        views, points, pixels = self.sightings
-        side = int(per_view**0.5)
-        squares = (side * pixels / (pixels.max(axis=0) + 1)).astype(int).clip(0)
-        places = (views * side + squares[:, 0]) * side + squares[:, 1]
-        order = np.argsort(-np.bincount(points)[points], kind="stable")
-        kept = np.zeros(len(self.points), bool)
-        kept[points[order[np.unique(places[order], return_index=True)[1]]]] = True
+        kept = self.sightings.longest_tracks(per_view)
         return replace(self, points=self.points[kept], sightings=self.sightings.of_points(kept))
 
 

@@ -12,7 +12,6 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
-_PROBES = 8  # cells, about, between the pixels that tell where a map lands
 
 Window = tuple[slice, slice]
 
@@ -28,11 +27,11 @@ class Draped(NamedTuple):
     lost: float
 
 
-def drape(view: DepthMap, grid: Grid) -> Draped | None:
-    """Each cell takes the map's triangle that is nearest the cameras. Return None if the map misses the grid."""
-    factor = pixels_per_cell(view, grid)
-    if (part := _part_on(view, grid, factor)) is None:
-        return None
+def drape(view: DepthMap, grid: Grid, part: Window, factor: int) -> Draped | None:
+    """Lay a `part` of a map, in squares of `factor` pixels, on a grid. Return None if it misses that.
+
+    Each cell takes the map's triangle that is nearest the cameras.
+    """
     known = np.isfinite(view.depth[part])
     share = shrink(known.astype(np.float32), factor)
     share[share < 0.45] = np.nan
@@ -45,7 +44,7 @@ def drape(view: DepthMap, grid: Grid) -> Draped | None:
     if grid.view is None and not any(camera.distortion):
         places, errors = _along_straight_rays(camera, grid, pixels, depth, sigma)
     else:
-        places, moved = (_on_grid(camera.unproject(*pixels, each), grid) for each in (depth, depth + sigma))
+        places, moved = (places_on(camera.unproject(*pixels, each), grid) for each in (depth, depth + sigma))
         errors = moved - places
     return lay_on(grid.shape, places, errors, common / sigma, np.log(depth), _STEEPEST / camera.matrix[0, 0])
 
@@ -55,7 +54,9 @@ def _along_straight_rays(
 ) -> tuple[FloatArray, FloatArray]:
     """Return places on a flat grid, and how one sigma moves them. A ray there is linear in its column and row."""
     far, side = float(np.nanmax(depth, initial=1e-9)), float(camera.matrix[0, 0])  # long steps lose no digits
-    centre, ahead, across, down = _on_grid(camera.unproject([0, 0, side, 0], [0, 0, 0, side], [0, far, far, far]), grid)
+    centre, ahead, across, down = places_on(
+        camera.unproject([0, 0, side, 0], [0, 0, 0, side], [0, far, far, far]), grid
+    )
     places, errors = np.empty((2, *depth.shape, 3))
     for axis in range(3):
         per_column, per_row = ((each[axis] - ahead[axis]) / (far * side) for each in (across, down))
@@ -91,33 +92,10 @@ def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Wi
     return (slice(first[0], stop[0]), slice(first[1], stop[1])) if (first < stop).all() else None
 
 
-def _part_on(view: DepthMap, grid: Grid, factor: int) -> Window | None:
-    """Return the pixels that may land on the grid, in whole squares of `factor`. A tile needs few of them."""
-    stride = _PROBES * factor
-    row, column = np.mgrid[: view.depth.shape[0] : stride, : view.depth.shape[1] : stride]
-    depth = np.fmin.reduceat(np.fmin.reduceat(view.depth, row[:, 0], 0), column[0], 1)
-    places = _on_grid(view.camera.unproject(column, row, depth), grid)[..., :2]
-    margin = 4 * _PROBES + 0.02 * max(grid.shape)
-    is_near = ((places > -margin) & (places < np.add(grid.shape, margin))).all(axis=-1)
-    squares = window_around(np.argwhere(is_near).astype(float), row.shape, 2)
-    return squares and (
-        slice(squares[0].start * stride, squares[0].stop * stride),
-        slice(squares[1].start * stride, squares[1].stop * stride),
-    )
-
-
-def _on_grid(points: FloatArray, grid: Grid) -> FloatArray:
-    """Row, column and state."""
+def places_on(points: FloatArray, grid: Grid) -> FloatArray:
+    """Return the row, the column and the state of points in the world."""
     x, y, value = grid.from_world(points)
     return np.stack([*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1)
-
-
-def pixels_per_cell(view: DepthMap, grid: Grid) -> int:
-    depth = np.nanmedian(view.depth[::4, ::4]) if np.isfinite(view.depth[::4, ::4]).any() else np.inf
-    cell = grid.cell[0] * (depth / grid.view.matrix[0, 0] if grid.view else 1)
-    return int(
-        np.clip(np.nan_to_num(cell * view.camera.matrix[0, 0] / depth) + 0.25, 1, max(min(view.depth.shape) // 16, 1))
-    )
 
 
 @kernel

@@ -9,7 +9,7 @@ from surfrec._arrays import FloatArray
 from surfrec._jit import kernel
 from surfrec.cameras._images import local_extreme, shrink
 from surfrec.cameras.posed.depth_maps import DepthMap
-from surfrec.cameras.posed.draping import Window, pixels_per_cell
+from surfrec.cameras.posed.draping import Window, window_around
 from surfrec.cameras.posed.survey import Glimpse, camera_of_colours
 from surfrec.grid import Grid
 
@@ -17,35 +17,55 @@ _COMPARED = 10  # nearest views, with which each one's exposure is compared
 _HIDING = 4.0  # pixels' widths, beyond three sigma, by which a nearer surface must stand before a cell to hide it
 _UNSURE, _HIDDEN = 0.02, 1e-7  # the weights of a view that has no depth there, and of one that sees something else
 _PREFERENCE = 6  # the power of the cosine by which views from straight above count more; they lean least
+_SAMPLE_STEP, _NEAR_VIEW = 8, 0.05  # cells between those that tell what a view sees, and a margin as a share of it
+_PART_MARGIN = 2  # pixels
 
 
 class Orthophoto:
     """`state` has no gaps, so that those get a colour too."""
 
     def __init__(self, grid: Grid, state: FloatArray) -> None:
-        state = np.where(grid.inside, 1 / state if grid.view else state, np.nan)
-        self._grid, self._world = grid, grid.world_points(*grid.centres(), state)
+        self._grid, self._world = grid, grid.world_points(*grid.centres(), 1 / state if grid.view else state)
+        self._sample = self._world[::_SAMPLE_STEP, ::_SAMPLE_STEP].copy()
+        self._world[~grid.inside] = np.nan
         self._sums = np.zeros((*grid.shape, 4), np.float32)
 
-    def share_of(self, view: DepthMap, window: Window, gains: FloatArray) -> tuple[Window, FloatArray]:
-        """Return the window, and for each of its cells the view's weighted colour and its weight."""
+    def share_of(
+        self, view: DepthMap, window: Window, gains: FloatArray, pixels_per_cell: int
+    ) -> tuple[Window, FloatArray] | None:
+        """Return the cells of a window that the view may see, and for each its weighted colour and its weight."""
         assert view.colours is not None
-        world = np.ascontiguousarray(self._world[window])
+        if (cells := self._in_sight(view, window)) is None:
+            return None
+        world = np.ascontiguousarray(self._world[cells])
         seen = view.camera.project(world)
-        sums = np.zeros((*world.shape[:2], 4), np.float32)
-        nearest, sigma = (
-            np.ascontiguousarray(each, np.float32) for each in (local_extreme(view.depth, 1, np.fmin), view.sigma)
-        )
-        _weigh(seen, nearest, sigma, view.camera.matrix[0, 0], sums)
+        if (part := window_around(seen[..., 1::-1], view.depth.shape, _PART_MARGIN)) is None:
+            return None
+        sums, corner = np.zeros((*world.shape[:2], 4), np.float32), (part[0].start, part[1].start)
+        nearest = local_extreme(view.depth[part], 1, np.fmin)
+        nearest, sigma = (np.ascontiguousarray(each, np.float32) for each in (nearest, view.sigma[part]))
+        _weigh(seen, view.depth.shape, corner, nearest, sigma, view.camera.matrix[0, 0], sums)
         frame, eye = self._grid.frame, self._grid.view
         above = np.append(eye.centre, 1) if eye else np.append(np.eye(3)[2] if frame is None else frame[:3, 2], 0)
         _prefer_from_above(world, view.camera.centre.copy(), above, sums)
 
-        fineness = camera_of_colours(view).matrix[0, 0] / view.camera.matrix[0, 0]
-        factor = max(int(pixels_per_cell(view, self._grid) * fineness), 1)
-        down, across = np.divide(view.colours.shape[:2], view.depth.shape) / factor
-        _paint(seen, across, down, shrink(view.colours.astype(np.float32), factor), gains / 255, sums)
-        return window, sums
+        factor = max(int(pixels_per_cell * camera_of_colours(view).matrix[0, 0] / view.camera.matrix[0, 0]), 1)
+        scales = np.divide(view.colours.shape[:2], view.depth.shape) / factor
+        down, across = (
+            slice(max(int(span.start * scale) - 1, 0) * factor, (int(span.stop * scale) + 2) * factor)
+            for span, scale in zip(part, scales, strict=True)
+        )
+        colours, first = shrink(view.colours[down, across], factor), np.array([down.start, across.start]) / factor
+        _paint(seen, scales, first, colours, gains / 255, sums)
+        return cells, sums
+
+    def _in_sight(self, view: DepthMap, window: Window) -> Window | None:
+        """Narrow a window, by a sample of its cells, to those that land in the view or near it."""
+        x, y, depth = np.moveaxis(view.camera.project(self._sample[tuple(map(_in_sample, window))]), -1, 0)
+        (rows, columns), margin = view.depth.shape, _NEAR_VIEW * max(view.depth.shape)
+        is_near = (depth > 0) & (x > -margin) & (y > -margin) & (x < columns + margin) & (y < rows + margin)
+        places = _SAMPLE_STEP * (np.argwhere(is_near) + [span.start // _SAMPLE_STEP for span in window])
+        return window_around(places.astype(float), self._grid.shape, _SAMPLE_STEP)
 
     def add(self, window: Window, sums: FloatArray) -> None:
         self._sums[window] += sums
@@ -54,16 +74,31 @@ class Orthophoto:
         return (self._sums[..., :3] / np.where(self._sums[..., 3:] > 0, self._sums[..., 3:], np.nan)).clip(0, 1)
 
 
+def _in_sample(span: slice) -> slice:
+    return slice(span.start // _SAMPLE_STEP, span.stop // _SAMPLE_STEP + 1)
+
+
 @kernel
-def _weigh(seen: FloatArray, nearest: FloatArray, sigma: FloatArray, focal: float, sums: FloatArray) -> None:
-    """Weigh each cell by whether the view shows it. `seen` is its column, row and depth there."""
-    rows, columns = nearest.shape
+def _weigh(
+    seen: FloatArray,
+    shape: tuple[int, ...],
+    corner: tuple[int, int],
+    nearest: FloatArray,
+    sigma: FloatArray,
+    focal: float,
+    sums: FloatArray,
+) -> None:
+    """Weigh each cell by whether the view shows it. `seen` is its column, row and depth there.
+
+    The view has this `shape`, and the two rasters are a part of it, from a `corner` on.
+    """
+    rows, columns = shape
     for i in range(seen.shape[0]):
         for j in range(seen.shape[1]):
             across, down, depth = (seen[i, j, 0] + 0.5) / columns, (seen[i, j, 1] + 0.5) / rows, seen[i, j, 2]
             if not (depth > 0 and 0 < across < 1 and 0 < down < 1):
                 continue
-            at = min(int(down * rows), rows - 1), min(int(across * columns), columns - 1)
+            at = min(int(down * rows), rows - 1) - corner[0], min(int(across * columns), columns - 1) - corner[1]
             allowance = (3 * sigma[at] if sigma[at] > 0 else 0.0) + 2 * _HIDING * depth / focal
             visibility = _HIDDEN if nearest[at] < depth - allowance else _UNSURE if np.isnan(nearest[at]) else 1.0
             fading = (16 * across * (1 - across) * down * (1 - down)) ** 2  # toward the edges, to hide seams
@@ -89,16 +124,16 @@ def _prefer_from_above(world: FloatArray, centre: FloatArray, above: FloatArray,
 
 @kernel
 def _paint(
-    seen: FloatArray, across: float, down: float, colours: FloatArray, gains: FloatArray, sums: FloatArray
+    seen: FloatArray, scales: FloatArray, first: FloatArray, colours: FloatArray, gains: FloatArray, sums: FloatArray
 ) -> None:
-    """The `colours` have so many pixels across and down for each of the depth map's."""
+    """The `colours` have `scales` pixels down and across for each of the depth map's, and start at `first`."""
     rows, columns, _ = colours.shape
     for i in range(seen.shape[0]):
         for j in range(seen.shape[1]):
             if not sums[i, j, 3]:
                 continue
-            x = min(max((seen[i, j, 0] + 0.5) * across - 0.5, 0.0), columns - 1.0)
-            y = min(max((seen[i, j, 1] + 0.5) * down - 0.5, 0.0), rows - 1.0)
+            x = min(max((seen[i, j, 0] + 0.5) * scales[1] - 0.5 - first[1], 0.0), columns - 1.0)
+            y = min(max((seen[i, j, 1] + 0.5) * scales[0] - 0.5 - first[0], 0.0), rows - 1.0)
             a, b = int(y), int(x)
             c, d = min(a + 1, rows - 1), min(b + 1, columns - 1)
             for band in range(3, -1, -1):

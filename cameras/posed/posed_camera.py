@@ -9,13 +9,12 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, enclosed
 from surfrec._lazy import cached_property
-from surfrec._progress import in_steps, steps
-from surfrec._threads import as_they_come
+from surfrec._progress import in_steps, streamed
 from surfrec.camera import Camera
 from surfrec.cameras.posed import gaps
 from surfrec.cameras.posed.consensus import Agreed, Consensus
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
-from surfrec.cameras.posed.draping import Window, drape
+from surfrec.cameras.posed.draping import Draped, Window, drape
 from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.posed.pose_error import PoseError
@@ -30,6 +29,8 @@ from surfrec.priors import Matern
 
 T = TypeVar("T")
 _MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at whole
+_OVERVIEW_CELLS = 500_000
+_STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
 _SHARED_LENGTH = 10.0  # cells
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
 _MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
@@ -113,10 +114,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         Grid
         """
         frame = beside.frame if beside else None if self._upright else self._own_plane()
-        x, y, _ = Grid((1, 1), frame=frame).from_world(self._points_seen())
-        x, y = extent_of(x), extent_of(y)
+        x, y = self._extent(frame)
         if beside is None:
-            cell = cell or max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / _MOST_CELLS) ** 0.5:.2g}"))
+            cell = cell or self._cell_for(_MOST_CELLS)
             grid = Grid.around(x, y, cell, crs=self._crs, unit=self._unit, frame=frame)
         else:
             grid = replace(beside.holding(x, y), mask=None)
@@ -131,6 +131,14 @@ class PosedCamera(Camera, GivesDepthMaps):
         (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
         mask = mask[top : bottom + 1, left : right + 1]
         return replace(grid.window(top, left, *mask.shape), mask=mask)
+
+    def _extent(self, frame: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+        x, y, _ = Grid((1, 1), frame=frame).from_world(self._points_seen())
+        return extent_of(x), extent_of(y)
+
+    def _cell_for(self, most_cells: int) -> float:
+        x, y = self._extent(None if self._upright else self._own_plane())
+        return max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / most_cells) ** 0.5:.2g}"))
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the steps in what the views agree on."""
@@ -189,8 +197,14 @@ class PosedCamera(Camera, GivesDepthMaps):
         last = self._last
         if last and (window := _window_within(last[0], grid)):
             return last[1].within(window)
+
+        def draped_on_grid(view: DepthMap, index: int, _: Window) -> Draped | None:
+            glimpse = self._glimpses[index]
+            part = glimpse.part_on(grid)
+            return part and drape(view, grid, part, glimpse.pixels_per_cell(grid))
+
         consensus = Consensus(grid.shape)
-        for draped in filter(None, self._each_on(grid, "comparing the views", lambda view, *_: drape(view, grid))):
+        for draped in filter(None, self._each_on(grid, "comparing the views", draped_on_grid)):
             consensus.add(draped)
         self._last = last = grid, consensus.nearest_side()
         return last[1]
@@ -199,9 +213,11 @@ class PosedCamera(Camera, GivesDepthMaps):
         if not (gains := self._gains):
             return None
         picture = Orthophoto(grid, state)
-        for share in self._each_on(
-            grid, "blending colours", lambda view, k, cells: picture.share_of(view, cells, gains[k])
-        ):
+
+        def share_of(view: DepthMap, index: int, cells: Window) -> tuple[Window, FloatArray] | None:
+            return picture.share_of(view, cells, gains[index], self._glimpses[index].pixels_per_cell(grid))
+
+        for share in filter(None, self._each_on(grid, "blending colours", share_of)):
             picture.add(*share)
         return picture.colours()
 
@@ -214,7 +230,7 @@ class PosedCamera(Camera, GivesDepthMaps):
             assert view is not None
             return work(view, index, windows[index])
 
-        return (result for _, result in zip(steps(doing, windows), as_they_come(on_view, windows), strict=True))
+        return streamed(doing, on_view, windows)
 
     @cached_property
     def _glimpses(self) -> dict[int, Glimpse]:
@@ -250,6 +266,17 @@ class PosedCamera(Camera, GivesDepthMaps):
 
     def _points_seen(self) -> FloatArray:
         return np.concatenate([each.points for each in self._glimpses.values()])
+
+
+def overview_cell(camera: PosedCamera) -> float:
+    """Return the cell of a height field that is solved in seconds, as the one beside a solid is."""
+    return camera._cell_for(_OVERVIEW_CELLS)  # noqa: SLF001
+
+
+def is_flight(camera: PosedCamera) -> bool:
+    """Tell whether the views look down on a map. Its heights are then the result, even beside a solid."""
+    downward = [-each.camera.pose[2, 2] for each in camera._glimpses.values()]  # noqa: SLF001
+    return camera._upright and bool(np.median(downward) > _STEEP_VIEW)  # noqa: SLF001
 
 
 def _window_within(whole: Grid, part: Grid) -> Window | None:

@@ -1,6 +1,6 @@
 """Take a set of photographs to their depth maps, a few at a time. Each step's result is named by what went into it."""
 
-import hashlib
+import math
 import warnings
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -13,20 +13,46 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import in_steps, steps
 from surfrec._threads import as_they_come
 from surfrec.cameras._images import as_bytes, as_image, shrink
-from surfrec.cameras._store import Store
+from surfrec.cameras._store import Store, fingerprint
 from surfrec.cameras.matching.costs import grey_of, standard_colours
 from surfrec.cameras.posed.depth_maps import DepthMap
 from surfrec.cameras.views.checking import checked
 from surfrec.cameras.views.dense import Depths, Matching, find_depths
 from surfrec.cameras.views.neighbours import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
 from surfrec.cameras.views.pictures import Picture, transfer
+from surfrec.cameras.views.reposing import reposed
 from surfrec.errors import InputError, warn
 from surfrec.geometry.lenses import Lens, straight_camera, straightened
 from surfrec.geometry.pinhole import Pinhole
 
+QUALITIES = ("draft", "normal", "high")
 _WHOLE_PIXELS, _HALVED_PIXELS = 1.5e6, 6e6  # the most that are matched of an image as it is, and once it is shrunk
+_DRAFT_PIXELS, _HIGH_PIXELS = 0.4e6, 12.5e6  # the most that a draft leaves as they are, and that are ever matched
+_BYTES_AT_REST, _BYTES_TO_MATCH = 0.5e9, 170  # the latter for a pixel
 _BLURRED = 0.6  # the sharpness of a view over that of its neighbours, below which it is left out
-_LAYOUT = b"2"  # of the stored arrays, so that a run never resumes from those of another release
+
+
+class Sizing(NamedTuple):
+    """At what size photographs are matched: by one of the `QUALITIES`, unless `megapixels` say."""
+
+    quality: str = "normal"
+    megapixels: float | None = None
+
+    def checked(self) -> "Sizing":
+        if self.quality not in QUALITIES:
+            raise InputError(f"quality must be one of {', '.join(QUALITIES)}, not {self.quality!r}.")
+        if self.megapixels is not None and not self.megapixels > 0:
+            raise InputError(f"megapixels must be positive, not {self.megapixels}.")
+        return self
+
+    def factor_for(self, pixels: int) -> int:
+        """Return by how much each side of an image is shrunk."""
+        if self.megapixels is not None:
+            return max(math.ceil((pixels / (1e6 * self.megapixels)) ** 0.5 - 0.25), 1)
+        if self.quality == "high":
+            return math.ceil((pixels / _HIGH_PIXELS) ** 0.5)
+        normal = 1 if pixels <= _WHOLE_PIXELS else max(math.ceil((pixels / _HALVED_PIXELS) ** 0.5), 2)
+        return 2 * normal if self.quality == "draft" and pixels > _DRAFT_PIXELS else normal
 
 
 class Prepared(NamedTuple):
@@ -41,17 +67,19 @@ class Prepared(NamedTuple):
 
 
 class Photographs:
-    """`pixels` is about how many of each are matched. By default all are, or a quarter of a large one's."""
+    """They are matched with their `cameras`. Their depth maps are given for the `adjusted` ones, if there are any."""
 
     def __init__(
         self,
         images: Sequence[ArrayLike],
         cameras: Sequence[Pinhole],
         names: Sequence[str],
-        pixels: float | None,
+        sizing: Sizing,
         store: Store,
+        adjusted: Sequence[Pinhole] | None = None,
     ) -> None:
-        self._images, self._cameras, self._names, self._pixels, self._store = images, cameras, names, pixels, store
+        self._images, self._cameras, self._names, self._sizing, self._store = images, cameras, names, sizing, store
+        self._adjusted = adjusted
         self.prepared = in_steps("reading", self._prepare, range(len(images)))
         self.near: dict[int, Neighbourhood] = {}
 
@@ -71,11 +99,13 @@ class Photographs:
                 "Take more between them."
             )
 
-    def match(self, client: Any) -> None:
+    def match(self, client: Any, gigabytes: float) -> None:
         """Find the depths that are not stored yet. Dask's workers are sent all that they need."""
         waiting = [k for k in self.near if not self._store.has(self._name_of("depths", k))]
         if client is None:
-            found = as_they_come(lambda k: find_depths(self._matching(k)), waiting)
+            each_needs = _BYTES_TO_MATCH * max(math.prod(each.shape) for each in self.prepared)
+            at_once = max((gigabytes * 1e9 - _BYTES_AT_REST) // each_needs, 1)
+            found = as_they_come(lambda k: find_depths(self._matching(k)), waiting, at_once)
         else:
             found = _on_cluster(client, map(self._matching, waiting))
         for index, depths in zip(steps("matching", waiting), found, strict=True):
@@ -92,31 +122,43 @@ class Photographs:
                 checked(self._depths(index), camera, [(self._depths(k), self.prepared[k].camera) for k in others])
             )
 
-        depth, sigma, common = self._store.recall(self._name_of("checked", index, *others), check)
-        return DepthMap(depth, sigma, common, camera, self._picture(index)[1])
+        name = self._name_of("checked", index, *others)
+        depth, sigma, common = self._store.recall(name, check, mapped=True)
+        view = DepthMap(depth, sigma, common, camera, self._picture(index)[1])
+        return view if self._adjusted is None else self._reposed(view, name, [index, *others], self._adjusted)
+
+    def _reposed(self, view: DepthMap, name: str, indices: list[int], adjusted: Sequence[Pinhole]) -> DepthMap:
+        """`indices` are those of the view and of its neighbours."""
+        before, after = (
+            [each[k].scaled(1 / self.prepared[k].factor) for k in indices] for each in (self._cameras, adjusted)
+        )
+        shapes = [self.prepared[k].shape for k in indices]
+        target = _straight(after[0], shapes[0])
+
+        def make() -> list[np.ndarray]:
+            colours = _grey_and_colours(self._shrunk(indices[0])[0], after[0])[1]
+            return [*reposed(view, shapes, before, after, target), colours]
+
+        key = fingerprint(name, *(part for each in after for part in (each.matrix, each.pose, each.distortion)))
+        depth, sigma, common, colours = self._store.recall(f"reposed-{key}", make, mapped=True)
+        return DepthMap(depth, sigma, common, target[0], colours)
 
     def _shrunk(self, index: int) -> tuple[FloatArray, Pinhole, int]:
         image = as_image(self._images[index], self._names[index], compact=True)
-        factor = self._factor_for(image.shape[0] * image.shape[1])
+        factor = self._sizing.factor_for(image.shape[0] * image.shape[1])
         return shrink(image, factor), self._cameras[index].scaled(1 / factor), factor
 
     def _prepare(self, index: int) -> Prepared:
         image, camera, factor = self._shrunk(index)
-        key = _digest(image, camera.matrix, camera.pose, camera.distortion)
+        key = fingerprint(image, camera.matrix, camera.pose, camera.distortion)
         grey = self._store.recall(f"picture-{key}", lambda: _grey_and_colours(image, camera))[0].astype(np.float32)
-        if any(camera.distortion):
-            camera = straight_camera(camera, Lens.of_opencv(camera.distortion), image.shape)[0]
+        camera = _straight(camera, image.shape)[0]
         thumbnail = Picture(grey, camera).shrunk(max(round((grey.size / THUMBNAIL_PIXELS) ** 0.5), 1))
         return Prepared(key, factor, (image.shape[0], image.shape[1]), camera, thumbnail, _sharpness(grey))
 
-    def _factor_for(self, pixels: int) -> int:
-        if self._pixels is not None:
-            return max(int(np.ceil((pixels / self._pixels) ** 0.5 - 0.25)), 1)
-        return 1 if pixels <= _WHOLE_PIXELS else max(int(np.ceil((pixels / _HALVED_PIXELS) ** 0.5)), 2)
-
     def _picture(self, index: int) -> list[np.ndarray]:
         name = f"picture-{self.prepared[index].key}"
-        return self._store.recall(name, lambda: _grey_and_colours(*self._shrunk(index)[:2]))
+        return self._store.recall(name, lambda: _grey_and_colours(*self._shrunk(index)[:2]), mapped=True)
 
     def _neighbourhoods(
         self, views: list[int], points: FloatArray | None, up: FloatArray | None
@@ -147,7 +189,13 @@ class Photographs:
 
     def _name_of(self, kind: str, *indices: int) -> str:
         keys = [self.prepared[k].key for index in indices for k in (index, *self.near[index].views)]
-        return f"{kind}-{_digest(np.array(keys), *(self.near[index].plane for index in indices))}"
+        return f"{kind}-{fingerprint(np.array(keys), *(self.near[index].plane for index in indices))}"
+
+
+def _straight(camera: Pinhole, shape: tuple[int, ...]) -> tuple[Pinhole, tuple[int, int]]:
+    if any(camera.distortion):
+        return straight_camera(camera, Lens.of_opencv(camera.distortion), shape)
+    return camera, (shape[0], shape[1])
 
 
 def _grey_and_colours(image: FloatArray, camera: Pinhole) -> list[np.ndarray]:
@@ -170,13 +218,6 @@ def _sharpness(grey: FloatArray) -> float:
     return min(
         contrast(down, across) / contrast(4 * down, 4 * across) for down, across in ((0, 1), (1, 0), (1, 1), (1, -1))
     )
-
-
-def _digest(*arrays: ArrayLike) -> str:
-    digest = hashlib.sha1(_LAYOUT, usedforsecurity=False)
-    for array in arrays:
-        digest.update(np.ascontiguousarray(array).tobytes())
-    return digest.hexdigest()[:20]
 
 
 def _on_cluster(client: Any, tasks: Iterator[Matching]) -> Iterator[Depths]:

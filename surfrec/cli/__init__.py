@@ -2,6 +2,7 @@
 
 import gc
 import os
+import signal
 import sys
 
 import typer
@@ -73,6 +74,7 @@ def launch() -> None:
     """The installed command. Collecting garbage while libraries load, and again at exit, takes half a second."""
     gc.set_threshold(200_000)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # its idle threads then spin for 2¹⁶ cycles, and not 2²⁸
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it ends as Ctrl-C does, and cleans up
     try:
         main()
     finally:

@@ -1,11 +1,12 @@
 """The files that went into a result, known by their content, so that none counts twice."""
 
 import hashlib
-from collections.abc import Sequence
+import os
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from surfrec.errors import InputError, warn
-from surfrec.io.files import about
+from surfrec.io.files import about, files_below
 from surfrec.io.rasters.layers import parts_of
 
 
@@ -47,6 +48,18 @@ class Inputs:
 
     def _nothing_new(self, path: Path) -> InputError:
         return InputError(f"{path}: it is already in {self._earlier}, so there is nothing to add.")
+
+
+def states_of_files(values: Iterable[object]) -> list[tuple[str, int, int]]:
+    """Return the size and the time of each file that the values of some options name, or that lies in such a folder.
+
+    Noise rasters, calibrations and masks are no measurements, so `Inputs` does not know them.
+    """
+    listed = [each for value in values for each in (value if isinstance(value, list) else [value])]
+    paths = [Path(each) for each in listed if isinstance(each, str | Path) and os.path.exists(each)]
+    files = [file for path in paths for file in (files_below(path, None) if path.is_dir() else parts_of(path))]
+    inputs = (file for file in files if file.suffix not in (".arrays", ".part"))  # and not a run's own work
+    return sorted((str(file), file.stat().st_size, file.stat().st_mtime_ns) for file in inputs)
 
 
 def _digest(path: Path) -> str:

@@ -12,17 +12,18 @@ from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cli.closing import closing_lines
 from surfrec.cli.cluster import connected
-from surfrec.cli.inputs import Inputs
+from surfrec.cli.inputs import Inputs, states_of_files
 from surfrec.cli.options import Options
 from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.update.adaptive_basis import is_adaptive, on_adaptive_basis
 from surfrec.errors import InputError, warn
 from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.describing import solid_in_words
-from surfrec.io.results.folder import check_replaceable, read_summary, replacing, write_summary
+from surfrec.io.results.folder import check_replaceable, clear_abandoned_tiles, read_summary, replacing, write_summary
 from surfrec.io.results.loading import read_grid
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import belief_from, read_stored, write_result
@@ -54,11 +55,14 @@ class Run:
         self._terminal, self._arguments = terminal, arguments
         self.folder = options.output or options.update or Path(f"surfrec-{command}")
         check_replaceable(self.folder)
+        if options.cell is not None:
+            Grid((1, 1), options.cell)  # refuses a size that is none, before any work
         self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None
         self.earlier_summary: Summary = read_summary(options.update) if options.update else {}
         self.inputs = Inputs(self.earlier_summary.get("inputs", []), options.update)
         self._earlier_error: SourceError | None = None
         self._belief: Belief | None = None  # of a solve that was made whole
+        self._is_adaptive = False
         self._solid: tuple[TemporaryDirectory[str], Summary] | None = None
 
     @cached_property
@@ -102,6 +106,10 @@ class Run:
         waiting = TemporaryDirectory(prefix="surfrec-")
         self._solid = waiting, write_solid(Path(waiting.name), solid)
 
+    @property
+    def has_solid(self) -> bool:
+        return self._solid is not None
+
     def reconstruct(
         self,
         camera: Camera,
@@ -117,8 +125,10 @@ class Run:
             raise InputError("these data suggest no grid. Give one with --like.")
         if options.update and self.prior is not None:
             warn(f"--prior is not used, as the prior of {options.update} carries over.")
-        cell_bytes = bytes_per_cell(camera.parts(), errors_of(self._stored, self._earlier_error))
+        earlier_groups = self._stored.groups if self._stored else ()
+        cell_bytes = bytes_per_cell(camera.parts(), errors_of(earlier_groups, self._earlier_error))
         is_tiled = options.tile or options.scheduler or not fits_in_memory(grid, cell_bytes, options.memory)
+        self._is_adaptive = is_adaptive(grid, options.bit_price) and options.max_nodes is None
         solving = self._solving_in_tiles if is_tiled else self._solving_whole
         with solving(camera, grid, blanking or Blanking()) as write, self.writing() as (draft, summary):
             summary |= write(draft)
@@ -143,8 +153,11 @@ class Run:
                 write_pictures(draft, self._belief, self.options.memory)
             seconds = time.perf_counter() - terminal.started
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
+        clear_abandoned_tiles(self.folder)
         rows, columns = summary["grid"]["shape"]
         say(f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s.")
+        if self._is_adaptive:
+            say(f"It keeps the {summary['nodes']:,} nodes that its data say enough of. --bit-price 0 keeps them all.")
         if "solid" in summary:
             say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.")
         for line in closing_lines(summary, self.folder):
@@ -180,7 +193,9 @@ class Run:
             surface = self.earlier.update(camera, grid=None if same_cells(grid, self.earlier.grid) else grid)
         if options.max_nodes is not None or options.bit_price is not None:
             surface = surface.coarsen(max_nodes=options.max_nodes, bit_price=options.bit_price)
-        self._belief = belief = belief_of(surface)
+        belief = belief_of(surface)
+        self._belief = belief = Belief(on_adaptive_basis(belief.knowledge)) if self._is_adaptive else belief
+        del surface  # and its factor with it
         yield lambda draft: write_result(draft, belief, blanking(Maps.of(belief)))
 
     @contextmanager
@@ -192,13 +207,14 @@ class Run:
         options = self.options
         if options.max_nodes is not None:
             raise InputError("--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory.")
-        start = on_grid(self._stored, grid) if self._stored else choose_grid_and_prior([camera], grid, self.prior)
+        stored = self._stored
+        start = on_grid(stored, grid, options.memory) if stored else choose_grid_and_prior([camera], grid, self.prior)
         # Finished tiles are reused only for the same files and settings.
-        resume = repr(
-            (self.inputs.records, self.command, self._arguments, options.prior, options.noise, options.update)
-        )
+        named = [*self._arguments.values(), options.prior, options.noise, options.like, options.update]
+        resume = repr((self.inputs.records, self.command, named, states_of_files(named)))
         settings = Settings(options.tile, options.memory, options.bit_price, resume)
         job = make_job(self.folder, [camera], start, settings, self._earlier_error)
+        clear_abandoned_tiles(self.folder, job.folder)
         with connected(options.scheduler) as client, tiles_solved(job, client, keep_on_failure=True):
             yield lambda draft: gather_tiles(draft, job, blanking)
 

@@ -40,14 +40,18 @@ class SolidWish(NamedTuple):
         return cls(Shape.solid if closed or voxel else shape, closed, voxel)
 
 
-def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_meant: bool = False) -> None:
-    """Give a run the solid that it should have. `is_field_meant` keeps `auto` from starting one."""
+def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_meant: bool = False) -> bool:
+    """Give a run the solid that it should have, and tell whether that is its main result.
+
+    `is_field_meant` keeps `auto` from starting one.
+    """
+    from surfrec.cameras.posed.posed_camera import is_flight
     from surfrec.io.solids.result import has_solid, load_solid
     from surfrec.solid import Solid
 
     update, memory = run.options.update, run.options.memory
     if wish.shape is Shape.field:
-        return
+        return False
     if update and has_solid(update):
         if wish.voxel:
             warn(f"--voxel is not used, as the voxels of {update} carry over.")
@@ -62,3 +66,4 @@ def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_me
             run.keep_solid(Solid(memory=memory).update(camera))
         except InputError as error:  # it was not asked for, so the height field is still written
             warn(f"no solid was made. {error}")
+    return run.has_solid and not (is_field_meant or is_flight(camera))

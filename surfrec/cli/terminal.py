@@ -53,7 +53,7 @@ class Terminal:
     def stage(self, name: str, steps: int | None) -> Iterator[None]:
         start, task = time.perf_counter(), self._bars.add_task(name, total=steps) if self._bars else None
         self._open.append({"name": name, "steps": steps, "done": 0, "task": task})
-        self._log(name)
+        self._log(name if steps is None else f"{name}: 0 of {steps}")
         try:
             yield
         finally:
@@ -68,7 +68,8 @@ class Terminal:
         current["done"] += 1
         if self._bars:
             self._bars.advance(current["task"])
-        self._log(f"{current['name']}: {current['done']} of {current['steps']}")
+        total = f" of {max(current['steps'], current['done'])}" if current["steps"] else ""
+        self._log(f"{current['name']}: {current['done']}{total}")
 
     def _log(self, line: str) -> None:
         if not (self._bars or self._quiet) and time.perf_counter() - self._spoke > self._PATIENCE:
@@ -105,6 +106,7 @@ def _bars() -> Any:
     columns = (
         progress.TextColumn("{task.description}", markup=False),
         progress.BarColumn(),
+        progress.TaskProgressColumn("{task.completed:.0f} of {task.total:.0f}"),
         progress.TimeElapsedColumn(),
     )
     return progress.Progress(*columns, console=console.Console(stderr=True), transient=True, redirect_stdout=False)

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.commands.results import AsJson, Plot, Result
-from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Positive, Stable, names, numbers
+from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Memory, Positive, Stable, names, numbers
 from surfrec.cli.shapes import ReadShape, Shape
 from surfrec.cli.terminal import Terminal, say
 from surfrec.errors import InputError, warn
@@ -34,16 +34,18 @@ def measure(
     as_json: AsJson = False,
     plot: Plot = None,
     stable: Stable = None,
+    memory: Memory = 3.0,
 ) -> None:
     """Heights, a profile, volumes and roughness, each with a 95% interval.
 
     With no option, it gives a solid's area, and its volume if it is closed.
     """
-    from surfrec import load
-    from surfrec import measure as gauge
+    from surfrec.gauge import DRAWS, Gauge
     from surfrec.grid import frame_of
     from surfrec.io import read_region
     from surfrec.io.solids.result import has_solid
+    from surfrec.measure import align
+    from surfrec.surface import belief_of
 
     if not result.exists():
         raise InputError(f"{result}: no such result folder. Check the path.")
@@ -58,7 +60,7 @@ def measure(
     if stable and not against:
         raise InputError("--stable aligns two results. Name the other with --against.")
     with Terminal(quiet=as_json).watching():
-        surface = load(result)
+        surface = _opened(result, memory)
         inside = read_region(polygon, surface.grid) if polygon else None
         if asks_for_volume or roughness:
             inside = _shown_part(inside, surface, [result, against] if against else [result])
@@ -69,18 +71,18 @@ def measure(
         if profile:
             found["profile"] = _profile(surface, numbers("--profile", profile), plot)
         if asks_for_volume:
-            base = _other_surface(against, surface, result) if against else above or 0.0
-            top = surface
-            if stable and not isinstance(base, float):
-                top = gauge.align(surface, base, read_region(stable, surface.grid))
+            top, base = surface, _other_surface(against, surface, result, memory, bool(stable)) if against else None
+            if stable and base:
+                top = align(surface, base, read_region(stable, surface.grid))
                 found["alignment"] = top.errors[-1]
             elif against:
                 found["note"] = WITHOUT_STABLE
-            volume_above, volume_below = gauge.cut_and_fill(top, base, inside)
-            found["volume_above"], found["volume_below"] = _interval(*volume_above), _interval(*volume_below)
-            found["net_volume"] = _interval(*gauge.volume(top, base, inside))
+            gauge = Gauge(belief_of(top), belief_of(base) if base else above or 0.0, inside, draws=DRAWS)
+            found["volume_above"], found["volume_below"] = (_interval(*each) for each in gauge.cut_and_fill())
+            found["net_volume"] = _interval(*gauge.net_volume())
         if roughness:
-            found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness(surface, inside))
+            gauge = Gauge(belief_of(surface), 0.0, inside, draws=DRAWS)
+            found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness())
     say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
 
 
@@ -103,26 +105,31 @@ def _measure_solid(result: Path, as_json: bool) -> None:
     say(json.dumps(found, indent=1) if as_json else "\n".join(lines))
 
 
+def _opened(folder: Path, memory: float) -> "Surface":
+    """Do as `load` does, without putting a tiled result's files aside."""
+    from surfrec.io.results.result import belief_from, read_stored
+    from surfrec.surface import surface_of
+
+    return surface_of(belief_from(read_stored(folder), memory))
+
+
 def _shown_part(region: "BoolArray | None", surface: "Surface", folders: list[Path]) -> "BoolArray":
     """Leave out the cells that the results' rasters leave blank, and those that they do not reach."""
     import numpy as np
 
-    from surfrec.io.results.maps import Maps
+    from surfrec.io.results.maps import grid_of_result, leave_out_blanks
 
     grid = surface.grid
-    counted = grid.inside if region is None else region
-    for folder in folders:
-        if not folder.is_dir():  # a bare surface.npz
-            continue
-        maps = Maps.read(folder)
-        if not (maps.grid.same_frame(grid) and maps.grid.same_crs(grid.crs)):
+    counted = grid.inside.copy() if region is None else region
+    for folder in filter(Path.is_dir, folders):  # and not a bare surface.npz
+        own, before = grid_of_result(folder), np.count_nonzero(counted)
+        if not (own.same_frame(grid) and own.same_crs(grid.crs)):
             raise InputError(f"{folder}: it is in another frame or CRS. Make it again with --like {folders[0]}.")
-        shown = counted & grid.nearest(maps.grid, np.isfinite(maps.values), False)
-        if not shown.any():
+        leave_out_blanks(folder, grid, counted)
+        if not counted.any():
             raise InputError(f"{folder}: it is blank in all of the region. Check the coordinates.")
-        if lost := 1 - shown.sum() / counted.sum():
+        if lost := 1 - np.count_nonzero(counted) / before:
             warn(f"{folder}: it is blank in {lost:.1%} of the region, so only the other part counts.")
-        counted = shown
     return counted
 
 
@@ -140,12 +147,19 @@ def _profile(surface: "Surface", corners: list[float], plot: Path | None) -> lis
     return _rows({"distance": distance, "x": places[:, 0], "y": places[:, 1]}, along)
 
 
-def _other_surface(folder: Path, surface: "Surface", result: Path) -> "Surface":
-    """Open the result to measure against, on the cells of the first. It keeps its own unit."""
-    from surfrec import load
+def _other_surface(folder: Path, surface: "Surface", result: Path, memory: float, is_aligned: bool) -> "Surface":
+    """Open the result to measure against, on the cells of the first. It keeps its own unit.
 
-    other = load(folder)
-    if other.grid.same_frame(surface.grid) and not other.grid.matches(surface.grid):
+    One that is too large for that stays on its own cells, and is interpolated as it is read.
+    """
+    from surfrec.camera import Camera
+    from surfrec.tiles.plan import fits_in_memory
+
+    other = _opened(folder, memory)
+    fits = all(fits_in_memory(each.grid, Camera.bytes_per_cell, memory) for each in (surface, other))
+    if is_aligned and not fits:
+        warn(f"--stable solves each result whole, which takes more than {memory:g} GB for these.")
+    if other.grid.same_frame(surface.grid) and not other.grid.matches(surface.grid) and (fits or is_aligned):
         other = other.regrid(replace(surface.grid, unit=other.grid.unit))
     if {source["digest"] for source in other.sources} & {source["digest"] for source in surface.sources}:
         warn(f"{result} and {folder} share data, so their errors are alike, and the interval is too wide.")
@@ -163,6 +177,7 @@ def compare(
     band: Band = None,
     positive: Positive = None,
     shape: ReadShape = Shape.auto,
+    memory: Memory = 3.0,
 ) -> None:
     """Errors against a reference, and whether sigma tells the truth about them."""
     from surfrec import measure as gauge
@@ -172,7 +187,8 @@ def compare(
     choices: dict[str, Any] = {"crs": crs, "columns": names(columns), "band": band, "positive": positive}
     with Terminal(quiet=as_json).watching(), about(reference):
         of_solid = _beside_solid(result, reference, shape, choices)
-        mean, sigma, truth, own = of_solid.paired() if of_solid else read_reference(reference, result, **choices)
+        paired = of_solid.paired() if of_solid else read_reference(reference, result, memory=memory, **choices)
+        mean, sigma, truth, own = paired
         found = gauge.compare(mean, sigma, truth, reference_sigma or own)
     if plot:
         from surfrec.view.figures.charts import calibration_figure

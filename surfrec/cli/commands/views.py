@@ -1,9 +1,7 @@
 """Commands that measure depth from several viewpoints."""
 
 import shutil
-from collections.abc import Iterator
-from contextlib import contextmanager
-from itertools import chain
+from enum import StrEnum
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,6 +10,7 @@ from typer import Argument, Option
 from surfrec.cli.declaring import with_options
 from surfrec.cli.options import Check, numbers
 from surfrec.cli.shapes import Closed, MadeShape, Shape, SolidWish, Voxel, add_solid
+from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
 if TYPE_CHECKING:
@@ -27,6 +26,10 @@ Convention = Annotated[
 CalibratedFor = Annotated[
     str | None, Option(metavar="WxH", help="The image size for which the intrinsics hold. [default: the images']")
 ]
+
+
+class Quality(StrEnum):
+    draft, normal, high = "draft", "normal", "high"
 
 
 @with_options
@@ -83,9 +86,7 @@ def multiview(
     view: Annotated[str | None, Option(metavar="NAME", help="Give depth in this photograph's view.")] = None,
     megapixels: Annotated[
         float | None,
-        Option(
-            metavar="SIZE", min=0.01, help="Match images at about this size. [default: whole, or at half the width]"
-        ),
+        Option(metavar="SIZE", min=0.01, help="Match images at about this size. [default: from --quality]"),
     ] = None,
     upright: Upright = False,
     poses: Convention = None,
@@ -97,14 +98,30 @@ def multiview(
     shape: MadeShape = Shape.auto,
     closed: Closed = False,
     voxel: Voxel = None,
+    quality: Annotated[
+        Quality,
+        Option(metavar="draft|normal|high", help="Time against detail. Each step takes three to four times as long."),
+    ] = Quality.normal,
+    work: Annotated[
+        Path | None,
+        Option(
+            metavar="FOLDER", help="Where features, poses and depth maps stay for later runs. [default: RESULT.work]"
+        ),
+    ] = None,
+    keep_work: Annotated[
+        bool, Option(" /--no-keep-work", show_default=False, help="Clear those once the result is written.")
+    ] = True,
 ) -> None:
     """A surface or a solid from overlapping photographs.
 
     --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
+    One with another --cell, --like or --control does not match the photographs again.
     """
     import tempfile
 
+    from surfrec.cameras.views.photographs import Sizing
     from surfrec.cli.cluster import connected
+    from surfrec.cli.work import Cost, work_folder
     from surfrec.io import read_multiview
     from surfrec.io.photographs.control import has_marks
     from surfrec.io.poses.models import find_poses
@@ -118,13 +135,21 @@ def multiview(
             raise InputError(
                 f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras."
             )
+        cost = Cost.of(fresh, Sizing(quality, megapixels), run.options.memory, kept, is_posed=not is_computed)
+        cost.require_disk(kept, run.folder)
+        if not run.options.quiet:
+            say(f"{len(fresh)} photographs at {quality} quality. {cost.in_words()}", error=True)
         return fresh
 
     if control is None:
         run.options.refuse("multiview", "noise")
     else:
         run.inputs.admit([control])
-    with _work_beside(run.folder) as work, tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
+    with (
+        work_folder(run.folder, work, keep=keep_work) as kept,
+        tempfile.TemporaryDirectory(prefix="surfrec-") as scratch,
+        connected(run.options.scheduler) as client,
+    ):
         computed_model = Path(scratch) / "colmap"
         camera = read_multiview(
             folder,
@@ -141,19 +166,18 @@ def multiview(
             check=check,
             control=control,
             control_noise=run.options.sigma,
-            work=work,
+            work=kept,
+            quality=quality.value,
         )
-        with connected(run.options.scheduler) as client:
-            camera.match(client)
+        camera.match(client, memory=run.options.memory)
 
         def keep_model(draft: Path) -> None:
             if computed_model.exists():
                 shutil.copytree(computed_model, draft / "colmap")
 
-        grid = None if view else _grid_for(run, camera, camera.finest_cell)
-        add_solid(
-            run, camera, wish, is_field_meant=bool(view or run.options.like or (control and not has_marks(control)))
-        )
+        is_field_meant = bool(view or run.options.like or (control and not has_marks(control)))
+        is_object = add_solid(run, camera, wish, is_field_meant=is_field_meant)
+        grid = None if view else _grid_for(run, camera, camera.finest_cell, is_object=is_object)
         run.reconstruct(camera, grid, add_files=keep_model)
 
 
@@ -229,27 +253,18 @@ def depth(
         calibrated_for=calibrated_for,
         check=check,
     )
-    grid = _grid_for(run, camera)
-    add_solid(run, camera, wish, is_field_meant=bool(run.options.like))
-    run.reconstruct(camera, grid)
+    is_object = add_solid(run, camera, wish, is_field_meant=bool(run.options.like))
+    run.reconstruct(camera, _grid_for(run, camera, is_object=is_object))
 
 
-@contextmanager
-def _work_beside(result: Path) -> Iterator[Path]:
-    """Give a folder for what a run can resume from. It stays if the run is cut short, or refused after real work."""
-    work = result.resolve().with_name(f".{result.resolve().name}.views")
-    try:
-        yield work
-    except InputError:
-        if not any(chain(work.glob("depths-*"), work.glob("poses-*/models/*"))):
-            shutil.rmtree(work, ignore_errors=True)
-        raise
-    shutil.rmtree(work, ignore_errors=True)
+def _grid_for(run: "Run", camera: "PosedCamera", cell: float | None = None, *, is_object: bool) -> "Grid":
+    """An earlier surface that was masked to what its views saw grows to hold what these see.
 
+    Where the solid is the result, the height field is only an overview, unless its cells are given.
+    """
+    from surfrec.cameras.posed.posed_camera import overview_cell
 
-def _grid_for(run: "Run", camera: "PosedCamera", cell: float | None = None) -> "Grid":
-    """An earlier surface that was masked to what its views saw grows to hold what these see."""
     earlier = run.earlier_grid
     if earlier and earlier.mask is not None and not (earlier.view or run.options.like or run.options.cell):
         return camera.grid_with(beside=earlier)
-    return run.given_grid or camera.grid_with(run.options.cell or cell)
+    return run.given_grid or camera.grid_with(run.options.cell or (overview_cell(camera) if is_object else cell))

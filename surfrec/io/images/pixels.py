@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, size_text
+from surfrec.cameras._images import as_bytes
 from surfrec.errors import InputError
 from surfrec.io.files import about, files_in, require_file
 from surfrec.io.rasters.gdal import opened
@@ -39,6 +40,19 @@ def read_image(path: Path, *, upright: bool = True, page: int = 0, alpha: bool =
         image = _read_by_pillow(path) if _is_for_pillow(path) else _read_by_gdal(path, page)
     image = image[..., : 4 if alpha else 3 if image.shape[2] >= 3 else 1]
     return turned(image, orientation(path)) if upright else image
+
+
+def read_grey(path: Path, shape: tuple[int, int]) -> np.ndarray:
+    """Return an image as it is stored, in 8-bit grey at another size. A JPEG is decoded no larger than that needs."""
+    from PIL import Image
+
+    if _start_of(path).startswith(b"\xff\xd8"):
+        with _pillow(path) as file:
+            _check_size(path, (file.height, file.width))
+            whole = (file.draft("L", shape[::-1]) or [None])[-1]  # the last pixels of a draft may reach beyond it
+            return np.asarray(file.convert("L").resize(shape[::-1], Image.Resampling.BICUBIC, whole))
+    grey = Image.fromarray(as_bytes(read_image(path, upright=False))).convert("L")
+    return np.asarray(grey.resize(shape[::-1], Image.Resampling.BICUBIC))
 
 
 class LazyImages(Sequence[np.ndarray]):

@@ -21,7 +21,7 @@ from surfrec.cameras.bundle.referencing import (
     without_stray_marks,
 )
 from surfrec.cameras.posed.pose_error import PoseError
-from surfrec.errors import InputError, warn
+from surfrec.errors import InputError, SurfrecWarning, warn
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
@@ -29,6 +29,7 @@ from surfrec.io.files import some_of
 from surfrec.io.photographs.control import read_marks
 from surfrec.io.photographs.tags import Tags
 from surfrec.io.poses.poses import Poses
+from surfrec.io.silencing import ignoring
 
 _FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
 _CENTRE_SIGMA = 0.007  # of the image's longer side
@@ -46,6 +47,24 @@ class Anchoring(NamedTuple):
     uses_gps: bool
     marks: Path | None
     mark_sigma: float | None
+
+
+def check_anchors(anchoring: Anchoring, bare_points: Path | None) -> None:
+    """Refuse control that no poses could make usable, before they are computed."""
+    has_gps = sum(each.place is not None for each in anchoring.tags) >= 3
+    if bare_points and not (has_gps and anchoring.uses_gps):
+        raise InputError(
+            f"{bare_points}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+        )
+    if (path := anchoring.marks) is None:
+        return
+    with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
+        marks, crs = read_marks(path, anchoring.paths, anchoring.mark_sigma)
+    usable = np.count_nonzero(np.bincount(marks.sightings.points) >= 2)
+    if not usable:
+        raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
+    if usable < 3 and not (has_gps and MapFrame.of(crs).is_on_map):
+        raise InputError(f"{path}: without GPS it takes three marked points that are not on a line.")
 
 
 def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str | None, PoseError]:

@@ -1,8 +1,6 @@
 """A folder of overlapping photographs, with poses that are given, found or computed."""
 
-import tempfile
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,7 +8,12 @@ import numpy as np
 
 from surfrec.cameras import MultiView
 from surfrec.cameras._images import as_image
-from surfrec.errors import InputError, warn
+from surfrec.cameras._multiview import MatchingPoses, match_with
+from surfrec.cameras._store import Store
+from surfrec.cameras.bundle.block import Block
+from surfrec.cameras.posed.pose_error import PoseError
+from surfrec.cameras.views.photographs import Sizing
+from surfrec.errors import InputError, SurfrecWarning, warn
 from surfrec.geometry.lenses import straight_camera, straightened
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
@@ -20,7 +23,7 @@ from surfrec.io.files import AnyPath, Select, as_path, files_below, optional_pat
 from surfrec.io.images.intrinsics import read_intrinsics, size_of
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, orientation, stored_shape, turned
 from surfrec.io.photographs.control import has_marks, read_control_points
-from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, moved_to_anchors
+from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, check_anchors, moved_to_anchors
 from surfrec.io.photographs.keeping import keep_as_model
 from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
 from surfrec.io.photographs.sfm import tie_together
@@ -29,14 +32,19 @@ from surfrec.io.poses.conventions import stated_parts
 from surfrec.io.poses.models import find_poses, read_poses
 from surfrec.io.poses.pairing import files_of, fitted
 from surfrec.io.poses.poses import Poses, Shot
+from surfrec.io.silencing import ignoring
 
 
 class _Posed(NamedTuple):
-    """A model, the shot of each photograph that is used, and what was left out."""
+    """A model, the shot of each photograph that is used, and what was left out.
+
+    If marks moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
+    """
 
     model: Poses
     shot_of: dict[Path, int]
     left_out: dict[str, int]
+    unmarked: Poses | None = None
 
 
 @with_accounts
@@ -57,6 +65,7 @@ def read_multiview(
     control: AnyPath | None = None,
     control_noise: float | None = None,
     work: AnyPath | None = None,
+    quality: str = "normal",
 ) -> MultiView:
     """Read overlapping photographs and their poses, as `surfrec multiview` does.
 
@@ -88,7 +97,9 @@ def read_multiview(
     control_noise : float, optional
         Their sigma. By default it is a table's own column, or else 2 cm.
     work : path, optional
-        A folder for features, poses and depth maps, which stay there, so that a later run resumes.
+        A folder for features, poses and depth maps, which stay there, so that a later run resumes or reuses them.
+    quality : str
+        As for `cameras.MultiView`.
 
     Returns
     -------
@@ -101,6 +112,7 @@ def read_multiview(
     (140, 160)
     """
     folder, stated = as_path(folder), stated_parts(poses)
+    Sizing(quality, megapixels).checked()
     base = folder / "images" if (folder / "images").is_dir() else folder
     paths, masks = apart_from_masks(files_below(base, IMAGE_SUFFIXES) or images_in(base), base, folder)
     if not paths:
@@ -113,8 +125,14 @@ def read_multiview(
         points = read_control_points(control, control_noise)
     anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
 
+    if view:
+        _index_of_view(view, paths, folder)
+
     if source is None:
-        posed = _computed(selected(nearest, select), masks, anchoring, work, optional_path(keep_model))
+        chosen = selected(nearest, select)
+        anchoring = anchoring._replace(paths=chosen, tags=[tags_of(path) for path in chosen])
+        check_anchors(anchoring, control if points and not upright else None)
+        posed = _computed(masks, anchoring, Store(work), optional_path(keep_model))
     else:
         lens = None if intrinsics is None else read_intrinsics(intrinsics)
         model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
@@ -133,29 +151,36 @@ def read_multiview(
     if masked := len(masks.keys() & shot_of):
         used += f", and {masked} masks"
     tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
-    viewed = files_of([str(as_path(view))], list(shot_of), folder) if view else {}
-    if view and not viewed:
-        raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
     if points and not (model.upright or upright):
         raise InputError(
             f"{control}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
         )
-    poses_used = (model.shots[index].camera.pose for index in shot_of.values())
-    return MultiView(
+    camera = MultiView(
         images,
-        [replace(camera, pose=pose) for camera, pose in zip(images.cameras, poses_used, strict=True)],
+        images.cameras_of(model),
         crs=frame.crs,
         upright=model.upright or upright,
         unit=frame.unit,
         points=model.points,
         megapixels=megapixels,
-        view=list(shot_of).index(min(viewed)) if viewed else None,
+        view=_index_of_view(view, list(shot_of), folder) if view else None,
         names=[path.relative_to(base).as_posix() for path in shot_of],
         name=str(folder),
         control=points,
         pose_error=model.error,
         work=work,
+        quality=quality,
     )
+    if unmarked := posed.unmarked:
+        is_upright = unmarked.upright or upright or bool(unmarked.crs)
+        match_with(camera, MatchingPoses.of(images.cameras_of(unmarked), unmarked.points, is_upright))
+    return camera
+
+
+def _index_of_view(view: AnyPath, paths: list[Path], folder: Path) -> int:
+    if not (viewed := files_of([str(as_path(view))], paths, folder)):
+        raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
+    return paths.index(min(viewed))
 
 
 class _PinholeImages(Sequence[np.ndarray]):
@@ -169,12 +194,16 @@ class _PinholeImages(Sequence[np.ndarray]):
         self._fitted, self._turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
         self._images, self._lenses = LazyImages(list(posed.shot_of), self._turned), [shot.lens for shot in shots]
         self._masks = [masks[path].absolute() if path in masks else None for path in posed.shot_of]
-        self.cameras: list[Pinhole] = [
-            straight_camera(camera, lens, stored_shape(path)[:: -1 if is_turned else 1])[0] if lens else camera
-            for path, camera, lens, is_turned in zip(
-                posed.shot_of, self._fitted, self._lenses, self._turned, strict=True
-            )
-        ]
+        self._shot_of = posed.shot_of
+        self.cameras = self.cameras_of(posed.model)
+
+    def cameras_of(self, model: Poses) -> list[Pinhole]:
+        """Return the cameras of these images in the model that they came with, or in one that was moved from it."""
+        cameras = []
+        for (path, index), lens, is_turned in zip(self._shot_of.items(), self._lenses, self._turned, strict=True):
+            camera, shape = fitted(path, model.shots[index])[0], stored_shape(path)[:: -1 if is_turned else 1]
+            cameras.append(straight_camera(camera, lens, shape)[0] if lens else camera)
+        return cameras
 
     @property
     def are_as_stored(self) -> bool:
@@ -191,20 +220,26 @@ class _PinholeImages(Sequence[np.ndarray]):
         return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
 
 
-def _computed(
-    paths: list[Path], masks: Mapping[Path, Path], anchoring: Anchoring, work: Path | None, keep: Path | None
-) -> _Posed:
-    tags = [tags_of(path) for path in paths]
-    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
-        views, block = tie_together(paths, tags, work or Path(scratch), masks)
-    used = [paths[view] for view in views]
-    block, crs, error = adjusted_to_anchors(block, anchoring._replace(paths=used, tags=[tags[view] for view in views]))
+def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: Store, keep: Path | None) -> _Posed:
+    count, (views, first_guess) = len(anchoring.paths), tie_together(anchoring.paths, anchoring.tags, store, masks)
+    used, tags = [anchoring.paths[view] for view in views], [anchoring.tags[view] for view in views]
+    anchoring = anchoring._replace(paths=used, tags=tags)
+
+    def model_of(block: Block, crs: str | None, error: PoseError) -> Poses:
+        shots = [
+            Shot(path.name, camera, each.shape) for path, camera, each in zip(used, block.cameras(), tags, strict=True)
+        ]
+        return Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
+
+    block, crs, error = adjusted_to_anchors(first_guess, anchoring)
     if keep is not None:
         keep_as_model(keep, block, used, crs, error)
-    shots = [Shot(paths[k].name, camera, tags[k].shape) for k, camera in zip(views, block.cameras(), strict=True)]
-    model = Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
-    left_out = {"photographs without a pose": len(paths) - len(used)}
-    return _Posed(model, {path: index for index, path in enumerate(used)}, left_out)
+    unmarked = None
+    if anchoring.marks:
+        with ignoring(SurfrecWarning):  # of what the marks mend
+            unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(marks=None)))
+    left_out = {"photographs without a pose": count - len(used)}
+    return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)
 
 
 def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring) -> _Posed:
@@ -216,7 +251,10 @@ def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring) -> _P
     paths = list(posed.shot_of)
     anchoring = anchoring._replace(paths=paths, tags=[tags_of(path) for path in paths])
     model = moved_to_anchors(posed.model, list(posed.shot_of.values()), images.cameras, anchoring)
-    return posed._replace(model=model)
+    if not anchoring.marks:
+        return posed._replace(model=model)
+    with ignoring(SurfrecWarning):
+        return posed._replace(model=model, unmarked=_anchored(posed, images, anchoring._replace(marks=None)).model)
 
 
 def _posed_files(

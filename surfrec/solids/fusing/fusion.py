@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from surfrec._arrays import IntArray
-from surfrec._progress import steps
-from surfrec._threads import as_they_come
+from surfrec._progress import streamed
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.errors import InputError
 from surfrec.solids.blocks import SIDE, blocks_around, distinct, places_of
@@ -73,10 +72,7 @@ def _each(maps: DepthMaps, doing: str, work: Callable[[DepthMap, int], T]) -> It
         view = maps.make(index)
         return None if view is None else work(view, index)
 
-    indices = range(maps.size)
-    for _, result in zip(steps(doing, indices), as_they_come(on_map, indices), strict=True):
-        if result is not None:
-            yield result
+    return (result for result in streamed(doing, on_map, range(maps.size)) if result is not None)
 
 
 def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> IntArray:
