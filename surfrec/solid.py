@@ -86,7 +86,7 @@ class Solid:
         """
         solid = self
         for maps in map(depth_maps_of, cameras):
-            earlier = None if solid._known is None else (solid._known, solid._seen.mesh)
+            earlier = None if solid._known is None else (solid._known, solid._seen_mesh)
             known = fuse(earlier, maps, self._voxel, Budget(self._memory, self.is_closed))
             solid = solid_of(known, closed=False, memory=self._memory)
         return solid.closed() if self.is_closed else solid
@@ -390,6 +390,10 @@ class Solid:
             raise InputError("this solid has no data yet. Use the one that `update` returns.")
         return self._known
 
+    @property
+    def _seen_mesh(self) -> SolidMesh:
+        return self._seen.mesh if self.is_closed else self._mesh
+
     @cached_property
     def _seen(self) -> Seen:
         return mesh_of_seen(self._knowledge)
@@ -399,10 +403,12 @@ class Solid:
         return close(self._knowledge, self._seen) if self.is_closed else self._seen.mesh
 
 
-def solid_of(known: SolidKnowledge, *, closed: bool, memory: float) -> Solid:
+def solid_of(known: SolidKnowledge, *, closed: bool, memory: float, mesh: SolidMesh | None = None) -> Solid:
     """Wrap knowledge for users. This, `knowledge_of` and `mesh_of` are no part of the public interface."""
     solid = Solid(memory=memory)
     solid._known, solid._is_closed = known, closed
+    if mesh is not None:
+        solid._mesh = mesh
     return solid
 
 

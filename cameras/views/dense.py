@@ -18,7 +18,7 @@ from surfrec.cameras.views.sweeping import BLOCK, SMOOTHING, Search, sweep
 # Depths are counted in steps of the sweep, each of which moves a match by about a pixel.
 _COARSEST_SIDE = 100  # pixels, at least, of the level where every depth is tried
 _MOST_LABELS = 2000
-_GUIDE_RADIUS = 3  # coarse pixels, within which any depth is tried again
+_GUIDE_RADIUS = 3  # coarse pixels, within which any depth that matched is tried again
 _LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
 _JUMP = 1.5  # steps between neighbours, beyond their common slant
 _MOST_VIEWS, _LEAST_GAIN = 4, 0.22  # for a block, and what one more must add, as a share of the first
@@ -159,8 +159,10 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], matching: Matching, ste
     leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)
     before_thin = min(_THIN_ROOM * matching.typical / step, _MOST_AHEAD)
     ahead = np.maximum(leeway, before_thin * _may_hide_something_thin(coarse))
-    lowest = np.floor(local_extreme(rest - leeway, _GUIDE_RADIUS, np.minimum))
-    highest = np.ceil(local_extreme(rest + ahead, _GUIDE_RADIUS, np.maximum))
+    is_guide, own = (coarse.grain == 1) | (ahead > leeway), _without_guesses(rest, coarse)
+    lowest = local_extreme(np.where(is_guide, rest - leeway, np.inf), _GUIDE_RADIUS, np.minimum)
+    highest = local_extreme(np.where(is_guide, rest + ahead, -np.inf), _GUIDE_RADIUS, np.maximum)
+    lowest, highest = np.floor(np.minimum(lowest, own - leeway)), np.ceil(np.maximum(highest, own + leeway))
     first = max(lowest.min(), np.median(lowest) - _MOST_LABELS // 2)
     lowest, highest = (
         enlarged((end - first).clip(0, _MOST_LABELS), 2, shape).astype(np.int16) for end in (lowest, highest)
@@ -170,6 +172,17 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], matching: Matching, ste
     return Search(
         (base * steps).astype(np.float32, "C"), steps, lowest, highest, _views_by_block(coarse, shape, matching.merits)
     )
+
+
+def _without_guesses(surface: FloatArray, coarse: _Level) -> FloatArray:
+    """Where texture matched on no level, as on water and leaves, the surface is random. Take the nearest match's."""
+    from scipy.ndimage import distance_transform_edt
+
+    is_kept = (coarse.grain > 0) | ~coarse.is_unexplained
+    is_kept &= box_mean(is_kept.astype(np.float32), 2) > 0.5
+    if not is_kept.any():
+        return surface
+    return surface[tuple(distance_transform_edt(~is_kept, return_distances=False, return_indices=True))]
 
 
 def _doubled(values: FloatArray) -> FloatArray:

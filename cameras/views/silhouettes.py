@@ -31,6 +31,7 @@ class _Outlines(NamedTuple):
 
     is_patch: BoolArray
     ground: FloatArray
+    kind: FloatArray  # 1 on a patch, 0 on ground, and NaN on anything else
     camera: Pinhole
 
     @classmethod
@@ -41,9 +42,9 @@ class _Outlines(NamedTuple):
             np.pad(shrink(1.0 * depths.is_unexplained, _SQUARE) > 0.5, 2, "edge"), iterations=2
         )
         is_patch = ndimage.binary_opening(ndimage.binary_fill_holes(is_patch), iterations=2)[2:-2, 2:-2]
-        return cls(
-            is_patch, shrink(np.where(depths.grain <= 2, depths.inverse, np.nan), _SQUARE), camera.scaled(1 / _SQUARE)
-        )
+        ground = shrink(np.where(depths.grain <= 2, depths.inverse, np.nan), _SQUARE)
+        kind = np.where(is_patch, 1, np.where(np.isfinite(ground), 0, np.nan))
+        return cls(is_patch, ground, kind, camera.scaled(1 / _SQUARE))
 
 
 def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray:
@@ -92,9 +93,8 @@ def _fits(
 
 
 def _landed(camera: Pinhole, other: _Outlines, squares: np.ndarray, depths: FloatArray) -> FloatArray:
-    """Return (depths, squares): 1 on a patch of the other view, 0 on its ground, and NaN on anything else."""
+    """Return (depths, squares): the `kind` on which they land in the other view."""
     from scipy.ndimage import map_coordinates
 
     x, y, *_ = landing(transfer(camera, other.camera), squares[:, 1], squares[:, 0], 1 / depths[:, None])
-    known = np.where(other.is_patch, 1, np.where(np.isfinite(other.ground), 0, np.nan))
-    return map_coordinates(known, np.nan_to_num([y, x], nan=-9), order=0, cval=np.nan)
+    return map_coordinates(other.kind, np.nan_to_num([y, x], nan=-9), order=0, cval=np.nan)

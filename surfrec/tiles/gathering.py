@@ -20,7 +20,7 @@ from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
 from surfrec.engine.update.recording import with_source
 from surfrec.errors import NothingSeenError
 from surfrec.io.rasters.gdal import cloud_optimise, writing_plain
-from surfrec.io.results.archive import read_arrays
+from surfrec.io.results.archive import read_arrays, read_header
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import describe_model, summary_head
 from surfrec.io.results.stored_knowledge import STORE, read_knowledge
@@ -32,7 +32,7 @@ from surfrec.tiles.job import Job, new_sources
 def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
     """Fill a draft folder, and return its summary."""
     tiling = job.tiling
-    notes = ((tile, read_arrays(job.path(tile, "answer"), only_header=True)[0]) for tile in job.tiles())
+    notes = ((tile, read_header(job.path(tile, "answer"))) for tile in job.tiles())
     solved = [(tile, header) for tile, header in notes if header]
     if not solved:
         raise NothingSeenError

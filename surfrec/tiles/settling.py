@@ -17,7 +17,7 @@ from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.update.aligning.parts import Part
 from surfrec.engine.update.aligning.settling import settle_errors
 from surfrec.errors import InputError, NothingSeenError
-from surfrec.io.results.archive import read_arrays
+from surfrec.io.results.archive import read_header
 from surfrec.io.results.stored_knowledge import read_knowledge, write_knowledge
 from surfrec.source import Position
 from surfrec.tiles.job import EARLIER, Job, new_sources
@@ -28,7 +28,7 @@ _LEAST_OVERLAP = 8  # cells that must be left of it once a source has been shift
 
 def settle_scene(job: Job) -> None:
     """Write each tile's settled knowledge from its added one. That is kept, so an interrupted run can start again."""
-    headers = {tile.name: read_arrays(job.path(tile, "notes"), only_header=True)[0] for tile in job.tiles()}
+    headers = {tile.name: read_header(job.path(tile, "notes")) for tile in job.tiles()}
     tiles = [tile for tile in job.tiles() if headers[tile.name]]
     if not tiles:
         raise NothingSeenError

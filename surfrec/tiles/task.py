@@ -23,7 +23,7 @@ from surfrec.engine.update.adaptive_basis import on_adaptive_basis
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
 from surfrec.errors import InputError, NothingSeenError
-from surfrec.io.results.archive import read_arrays, write_arrays
+from surfrec.io.results.archive import read_header, write_arrays
 from surfrec.io.results.stored_knowledge import read_knowledge, write_knowledge
 from surfrec.source import Piece, Position
 from surfrec.tiles.calibration import with_calibration
@@ -58,7 +58,7 @@ def run_tile(job: Job, tile: Tile) -> None:
 
 
 def _settled_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
-    notes = read_arrays(job.path(tile, "notes"), only_header=True)[0]
+    notes = read_header(job.path(tile, "notes"))
     if not notes:
         return None, notes
     knowledge = read_knowledge(job.path(tile, "settled"))

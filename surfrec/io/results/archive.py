@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,12 @@ def write_arrays(
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
 
-def read_arrays(path: Path, *, only_header: bool = False) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-    """Return the header and the arrays, among which is the `format_version`."""
+def read_header(path: Path) -> dict[str, Any]:
+    return read_arrays(path, only="header")[0]
+
+
+def read_arrays(path: Path, *, only: str = "") -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return the header, and the arrays whose names begin with `only`. The `format_version` is an array."""
     try:
         with zipfile.ZipFile(require_file(path)) as archive:
             members = archive.infolist()
@@ -54,7 +59,7 @@ def read_arrays(path: Path, *, only_header: bool = False) -> tuple[dict[str, Any
             check_version(path, int(_read_member(archive, archive.getinfo("format_version.npy"))))
             names = {each.filename.removesuffix(".npy").removesuffix(_PLANES): each for each in members}
             arrays = {
-                name: _read_member(archive, each) for name, each in names.items() if name == "header" or not only_header
+                name: _read_member(archive, each) for name, each in names.items() if name.startswith(("header", only))
             }
         return json.loads(arrays.pop("header").tobytes()), arrays
     except InputError:
@@ -101,4 +106,7 @@ def _from_planes(planes: np.ndarray) -> np.ndarray:
     changes = np.zeros((*planes.shape[1:], 4), np.uint8)
     for byte, plane in enumerate(planes, 1):
         changes[..., byte] = plane
-    return np.bitwise_xor.accumulate(changes.view("<u4")[..., 0]).view("<f4")
+    raster = changes.view("<u4")[..., 0]
+    for above, row in pairwise(raster):  # several times as fast as `accumulate`
+        row ^= above
+    return raster.view("<f4")

@@ -16,7 +16,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.errors import InputError
 from surfrec.grid import Grid
-from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.archive import read_arrays, read_header, understanding, write_arrays
 from surfrec.io.results.stored_knowledge import (
     grid_from_data,
     grid_to_data,
@@ -68,7 +68,7 @@ class KeptTiles(Mapping[str, Knowledge]):
             self._shares = link_or_copy(self._shares, aside) if self._shares.exists() else aside / SHARES
         for tile in stored.tiling.tiles():
             if (path := stored.folder / tile_file(tile)).exists():
-                read_arrays(path, only_header=True)  # so that one that is cut off is named now, and where it lies
+                read_header(path)  # so that one that is cut off is named now, and where it lies
                 self._paths[tile.name] = link_or_copy(path, aside) if aside else path
 
     def read_shares(self) -> dict[str, dict[str, np.ndarray]] | None:
@@ -127,7 +127,7 @@ def write_tiling(path: Path, tiling: Tiling, sources: Sequence[Source], files: S
 
 def read_tiles(path: Path) -> StoredTiles | None:
     """Open a `surface.npz`, or return None if it is not that of a tiled result."""
-    if "tiling" not in read_arrays(path, only_header=True)[0]:
+    if "tiling" not in read_header(path):
         return None
     header, arrays = read_arrays(path)
     folder = path.resolve().parent / TILES

@@ -14,8 +14,7 @@ from surfrec.io.files import require_file
 from surfrec.io.maps.opening import Choices, open_heights
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.points.records import read_ply
-from surfrec.io.solids.result import has_solid, load_solid
-from surfrec.solid import mesh_of
+from surfrec.io.solids.result import has_solid, load_mesh
 from surfrec.solids.measuring import nearest_on
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.meshing.net import area_vectors, dot
@@ -59,7 +58,7 @@ def _open(path: Path, mesh: SolidMesh, choices: Choices) -> Reference | None:
     if path.is_dir():
         if not has_solid(path):
             return None
-        other = mesh_of(load_solid(path))
+        other = load_mesh(path)
         factor = conversion(other.setting.unit, mesh.setting.unit)
         return Reference(factor * other.points, other.faces, factor * other.sigma)
     if _may_have_faces(require_file(path)) and (found := _read_mesh(path)):

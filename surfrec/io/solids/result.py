@@ -15,9 +15,10 @@ from surfrec.errors import InputError
 from surfrec.io.results.archive import FORMAT_VERSION, check_version
 from surfrec.io.results.folder import SUMMARY, read_summary, replacing, write_summary
 from surfrec.io.solids.exports import export_mesh
-from surfrec.io.solids.stored import SOLID_STORE, read_solid_knowledge, write_solid_knowledge
+from surfrec.io.solids.stored import SOLID_STORE, read_solid_store, read_stored_mesh, write_solid_store
 from surfrec.solid import Solid, knowledge_of, mesh_of, solid_of
 from surfrec.solids.errors import budget_of_mesh
+from surfrec.solids.mesh import SolidMesh
 
 SOLID_FILES = (SOLID_STORE, "mesh.ply")
 _PICTURES = ("preview.png", "report.html")
@@ -29,21 +30,31 @@ def has_solid(folder: Path) -> bool:
 
 def load_solid(path: Path, memory: float = 3.0, *, closed: bool = False) -> Solid:
     """With `closed` it is so, even if it was stored open."""
-    if path.suffix != ".npz" or path.is_dir():
-        check_version(path, read_summary(path)["format_version"])
-        if not has_solid(path):
-            raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
-        path /= SOLID_STORE
-    known, is_closed = read_solid_knowledge(path)
-    return solid_of(known, closed=is_closed or closed, memory=memory)
+    known, is_closed, mesh = read_solid_store(_store_of(path))
+    return solid_of(known, closed=is_closed or closed, memory=memory, mesh=None if closed and not is_closed else mesh)
+
+
+def load_mesh(path: Path) -> SolidMesh:
+    return read_stored_mesh(_store_of(path)) or mesh_of(load_solid(path))
+
+
+def _store_of(path: Path) -> Path:
+    if path.suffix == ".npz" and not path.is_dir():
+        return path
+    check_version(path, read_summary(path)["format_version"])
+    if not has_solid(path):
+        raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
+    return path / SOLID_STORE
 
 
 def write_solid(draft: Path, solid: Solid) -> dict[str, Any]:
     """Write the `SOLID_FILES`, and return what the summary says of them."""
-    with meanwhile(lambda: write_solid_knowledge(draft / SOLID_STORE, knowledge_of(solid), is_closed=solid.is_closed)):
-        mesh = mesh_of(solid)
-        with stage("writing the solid"):
-            export_mesh(mesh, draft / SOLID_FILES[1])
+    mesh = mesh_of(solid)
+    with (
+        stage("writing the solid"),
+        meanwhile(lambda: write_solid_store(draft / SOLID_STORE, knowledge_of(solid), mesh)),
+    ):
+        export_mesh(mesh, draft / SOLID_FILES[1])
     return {
         "voxel": solid.voxel,
         "unit": solid.unit,

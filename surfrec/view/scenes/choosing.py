@@ -4,8 +4,7 @@ from pathlib import Path
 
 from surfrec.engine.posterior.belief import Belief
 from surfrec.io.results.maps import Maps
-from surfrec.io.solids.result import has_solid, load_solid
-from surfrec.solid import mesh_of
+from surfrec.io.solids.result import has_solid, load_mesh
 from surfrec.solids.mesh import SolidMesh
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
@@ -16,7 +15,7 @@ Shown = Belief | SolidMesh | Path  # a folder stands for its height field
 
 def solid_or_field(folder: Path, shape: str = "auto") -> SolidMesh | Path:
     """Return a folder's solid if it has one or `shape` asks for it, and else the folder, for its height field."""
-    return mesh_of(load_solid(folder)) if shape == "solid" or (shape == "auto" and has_solid(folder)) else folder
+    return load_mesh(folder) if shape == "solid" or (shape == "auto" and has_solid(folder)) else folder
 
 
 def scene_of(result: Shown, most_cells: float) -> Scene:
