@@ -58,11 +58,28 @@ def _along_straight_rays(
         camera.unproject([0, 0, side, 0], [0, 0, 0, side], [0, far, far, far]), grid
     )
     places, errors = np.empty((2, *depth.shape, 3))
-    for axis in range(3):
-        per_column, per_row = ((each[axis] - ahead[axis]) / (far * side) for each in (across, down))
-        ray = (ahead[axis] - centre[axis]) / far + per_column * pixels[0] + per_row * pixels[1]
-        places[..., axis], errors[..., axis] = centre[axis] + ray * depth, ray * sigma
+    rays = np.array([(across - ahead) / side, (down - ahead) / side, ahead - centre]) / far
+    _follow_rays(centre, rays, pixels[0].ravel(), pixels[1].ravel(), depth, sigma, places, errors)
     return places, errors
+
+
+@kernel
+def _follow_rays(
+    centre: FloatArray,
+    rays: FloatArray,
+    columns: IntArray,
+    rows: IntArray,
+    depth: FloatArray,
+    sigma: FloatArray,
+    places: FloatArray,
+    errors: FloatArray,
+) -> None:
+    """`rays` hold what a column and a row add to a ray, and the ray of the first pixel."""
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            for axis in range(3):
+                ray = rays[0, axis] * columns[j] + rays[1, axis] * rows[i] + rays[2, axis]
+                places[i, j, axis], errors[i, j, axis] = centre[axis] + ray * depth[i, j], ray * sigma[i, j]
 
 
 def lay_on(
@@ -73,7 +90,7 @@ def lay_on(
     `places` is each point's row, column and state, and `errors` is how one sigma would move it. `common` is the error
     that all share, in such sigmas. Neighbours whose `levels` differ by over `jump` are not joined.
     """
-    if (window := window_around(places[..., :2], shape, 1)) is None:
+    if (window := window_around(places, shape, 1)) is None:
         return None
     corner = window[0].start, window[1].start
     rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
@@ -84,12 +101,21 @@ def lay_on(
 
 def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
     """Return the part of a raster that the box around some rows and columns covers, if any. NaN is passed over."""
-    axes = places[..., 0], places[..., 1]
-    least = np.array([np.fmin.reduce(each, axis=None, initial=np.inf) for each in axes])
-    most = np.array([np.fmax.reduce(each, axis=None, initial=-np.inf) for each in axes])
+    least, most = np.full(2, np.inf), np.full(2, -np.inf)
+    _widen_bounds(places.reshape(-1, places.shape[-1]), least, most)
     first = np.floor(least.clip(-1e9, 1e9) - margin).clip(0).astype(int)
     stop = np.ceil(most.clip(-1e9, 1e9) + margin + 1).clip(max=shape[:2]).astype(int)
     return (slice(first[0], stop[0]), slice(first[1], stop[1])) if (first < stop).all() else None
+
+
+@kernel
+def _widen_bounds(places: FloatArray, least: FloatArray, most: FloatArray) -> None:
+    for k in range(len(places)):
+        for axis in range(2):
+            if places[k, axis] < least[axis]:
+                least[axis] = places[k, axis]
+            if places[k, axis] > most[axis]:
+                most[axis] = places[k, axis]
 
 
 def places_on(points: FloatArray, grid: Grid) -> FloatArray:

@@ -34,7 +34,7 @@ _STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
 _SHARED_LENGTH = 10.0  # cells
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
 _MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
-_EDGE_ON, _MOST_EDGE_ON = 0.25, 0.07  # a cosine, and the share of the pixels that may be below it
+_EDGE_ON, _MOST_EDGE_ON = 0.25, 0.05  # a cosine, and the share of the pixels that may be below it
 _BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
 _TALLEST = 0.2  # of the range, the largest sigma of what a gap may hide
 
@@ -54,6 +54,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         self._crs, self._unit = crs, unit
         self._upright = upright or bool(crs)
         self._last: tuple[Grid, Agreed] | None = None
+        self._hidden: float | None = None  # of the whole subject; a single tree may fill a tile
 
     @abstractmethod
     def _depth_map(self, index: int) -> DepthMap | None:
@@ -121,7 +122,8 @@ class PosedCamera(Camera, GivesDepthMaps):
         else:
             grid = replace(beside.holding(x, y), mask=None)
         overview = _overview_of(grid)
-        seen = self._agreed(overview).views > 0
+        agreed = self._agreed(overview)
+        seen, self._hidden = agreed.views > 0, agreed.hidden
         if beside is None and not seen.any():
             raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
         seen = _bridged(seen, _BRIDGE * self._range / overview.cell[0]) if self._upright and seen.any() else seen
@@ -155,7 +157,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         return iter([self._evidence_of(agreed, grid)] if (agreed.views * grid.inside).any() else [])
 
     def _evidence_of(self, agreed: Agreed, grid: Grid) -> Evidence:
-        if agreed.hidden > _MOST_HIDDEN:
+        if (hidden := self._hidden or agreed.hidden) > _MOST_HIDDEN:
             warn(
                 f"{self._name}: the subject is not one height field, so the maps of height keep only its nearest "
                 "side. A solid holds all sides."
@@ -175,7 +177,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         variance += gaps.doubt_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
         variance += gaps.doubt_at_edges(filled) ** 2
         variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
-        texture, notes = self._orthophoto(grid, filled), {"share_hidden": agreed.hidden, "views": len(self._glimpses)}
+        texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._glimpses)}
         return Evidence.on_cells(
             grid,
             agreed.state,

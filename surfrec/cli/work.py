@@ -90,7 +90,7 @@ def work_folder(result: Path, given: Path | None, *, keep: bool) -> Iterator[Pat
     if size := _bytes_in(work):
         say(
             f"The features, poses and depth maps stay in {work} ({_size_text(size)}), so that another run is quick. "
-            "Delete that folder to free the space.",
+            f"Delete {'its .arrays files' if given else 'that folder'} to free the space.",
             error=True,
         )
 

@@ -40,7 +40,16 @@ from surfrec.tiles.calibration import (
     needs_calibration,
     take_sample,
 )
-from surfrec.tiles.plan import Needs, Settings, bytes_per_cell, cut_into_tiles, errors_of, fits_in_memory, tiles_at_once
+from surfrec.tiles.plan import (
+    Needs,
+    Settings,
+    bytes_per_cell,
+    cut_into_tiles,
+    errors_of,
+    fits_in_memory,
+    tiles_at_once,
+    tiles_in_memory,
+)
 
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
 _MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap
@@ -85,7 +94,8 @@ class Job:
     earlier_error : an error that the earlier data get, where they have none.
     has_errors : whether any source has one. The tiles then wait for each other, between adding and solving.
     learns_roughness : whether each tile learns its own.
-    at_once : how many tiles fit in one machine's memory together.
+    in_memory : how many tiles of the full basis fit in one machine's memory together.
+    at_once : how many are worked on together, unless their solve needs more.
     folder : where the tiles' files wait.
     """
 
@@ -97,6 +107,7 @@ class Job:
     calibrations: Calibrations
     learns_roughness: bool
     bit_price: float | None
+    in_memory: float
     at_once: int
     folder: Path
 
@@ -134,13 +145,15 @@ def make_job(
             start = with_images_ungrouped(start)
         if isinstance(start, Earlier):
             earlier, sample = start, take_sample(start.grid, parts)
-            needs = _needs(parts, sample, errors_of(earlier.groups, earlier_error))
+            needs = _needs(
+                parts, sample, errors_of(earlier.groups, earlier_error), is_adaptive(start.grid, settings.bit_price)
+            )
             tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, needs, settings)
         else:
             grid, prior = start
             learns_roughness = isinstance(prior, Auto) and prior.local
             sample = take_sample(grid, parts)
-            needs = _needs(parts, sample, [])
+            needs = _needs(parts, sample, [], is_adaptive(grid, settings.bit_price))
             tiling, calibrations = _tile_new_scene(grid, prior, sample, needs, settings)
         starts = partial(earlier_on, tiling, earlier, earlier_error)
         calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, starts)
@@ -150,6 +163,7 @@ def make_job(
     in_sample = [(digest_of(evidence), float(evidence.noise.sum())) for evidence, _ in sample.pieces]
     plan = tiling.grid, tiling.side, tiling.overlap, settings.bit_price, earlier_error, learns_roughness
     tag = repr((_WORK_LAYOUT, inputs, in_sample, plan))
+    in_memory = tiles_in_memory(tiling, needs, settings)
     return Job(
         tiling=tiling,
         cameras=parts,
@@ -159,7 +173,8 @@ def make_job(
         calibrations=calibrations,
         learns_roughness=learns_roughness,
         bit_price=settings.bit_price,
-        at_once=tiles_at_once(tiling, needs, settings),
+        in_memory=in_memory,
+        at_once=tiles_at_once(in_memory, 0 if needs.is_thinned_first else 1),
         folder=beside(result, f"tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"),
     )
 
@@ -213,7 +228,7 @@ def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position
     return sources
 
 
-def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[SourceError]) -> Needs:
+def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[SourceError], drops_nodes: bool) -> Needs:
     """Leave room for the shift that is searched, which is counted in a source's own cells."""
     reaches = [shift_reach(error, sample.grid.spacing[0]) for error in earlier_errors]
     most = _MOST_CAMERA_SHIFT if any(piece.evidence.shared for piece in sample.pieces) else math.inf
@@ -222,7 +237,8 @@ def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[Sourc
             width = (evidence.rows.nnz / len(evidence.values)) ** 0.5 * sample.grid.spacing[0]
             reaches.append(shift_reach(evidence.error, width))
     shift_cells = math.ceil(min(max(reaches, default=0) / min(sample.grid.spacing), most))
-    return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells)
+    is_thinned_first = drops_nodes and all(each.shared and each.has_error for each, _ in sample.pieces)
+    return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells, is_thinned_first)
 
 
 def _tile_earlier(earlier: Knowledge | EnlargedTiles, needs: Needs, settings: Settings) -> Tiling:

@@ -19,6 +19,7 @@ _BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error
 _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
 _PLANNED_AT_ONCE = 2  # tiles. Their size must not follow the cores, as it leaves a trace in the result
+_FOR_RASTERS = 0.3  # the share of a tile's memory that stays when its nodes go
 _SPARE = 1.2  # on the memory of a tile
 _TOLERANCE = 1e-3  # the share of the gain that may lie beyond the overlap
 
@@ -34,10 +35,14 @@ class Settings:
 
 
 class Needs(NamedTuple):
-    """What the data ask of a tile: memory for each cell, and room to be shifted in."""
+    """What the data ask of a tile: memory for each cell, and room to be shifted in.
+
+    `is_thinned_first` says that all tiles drop nodes before any is solved, and so tell what their solve will take.
+    """
 
     cell_bytes: float
     shift_cells: int
+    is_thinned_first: bool = False
 
 
 def errors_of(groups: Sequence[Group], added: SourceError | None) -> list[SourceError]:
@@ -71,14 +76,21 @@ def cut_into_tiles(
     overlap = 4 * 2**level + max(2 * _gain_reach(prior, grid, noise), 16) + needs.shift_cells
     side = settings.side
     if not side:
-        largest_window = (_cells_in_memory(needs, settings) / _PLANNED_AT_ONCE) ** 0.5
+        largest_window = (
+            _cells_in_memory(needs, settings) / (1 if needs.is_thinned_first else _PLANNED_AT_ONCE)
+        ) ** 0.5
         side = int(np.clip(largest_window - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
     return Tiling(grid, prior, model, side, overlap, level, learned)
 
 
-def tiles_at_once(tiling: Tiling, needs: Needs, settings: Settings) -> int:
-    """Return how many tiles fit in memory together. Further cores stay idle."""
-    return max(int(_cells_in_memory(needs, settings) / tiling.window_cells + 0.01), 1)
+def tiles_in_memory(tiling: Tiling, needs: Needs, settings: Settings) -> float:
+    """Return how many tiles fit in memory together, if they keep a node in every cell."""
+    return _cells_in_memory(needs, settings) / tiling.window_cells
+
+
+def tiles_at_once(in_memory: float, share_kept: float) -> int:
+    """Return how many fit that keep at most this share of their nodes. Further cores stay idle."""
+    return max(int(in_memory / (_FOR_RASTERS + (1 - _FOR_RASTERS) * min(share_kept, 1)) + 0.01), 1)
 
 
 def _cells_in_memory(needs: Needs, settings: Settings) -> float:

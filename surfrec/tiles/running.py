@@ -12,6 +12,7 @@ from surfrec.engine.knowledge.tiling import Tile
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
+from surfrec.io.results.archive import read_header
 from surfrec.io.results.folder import check_replaceable, clear_abandoned_tiles, replacing, write_summary
 from surfrec.io.results.maps import Blanking
 from surfrec.io.results.result import read_stored
@@ -19,7 +20,7 @@ from surfrec.priors import Auto, Prior
 from surfrec.surface import choose_grid_and_prior
 from surfrec.tiles.gathering import gather_tiles
 from surfrec.tiles.job import Job, make_job, on_grid
-from surfrec.tiles.plan import Settings
+from surfrec.tiles.plan import Settings, tiles_at_once
 from surfrec.tiles.settling import settle_scene
 from surfrec.tiles.task import add_to_tile, run_tile
 
@@ -85,10 +86,10 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
     keep = keep_on_failure
     try:
         if job.has_errors and not (done := job.folder / "settled").exists():
-            _run_tiles("adding to tiles", add_to_tile, "notes", job, client)
+            _run_tiles("adding to tiles", add_to_tile, "notes", job, client, job.at_once)
             settle_scene(job)
             done.touch()
-        _run_tiles("solving tiles", run_tile, "answer", job, client)
+        _run_tiles("solving tiles", run_tile, "answer", job, client, _solved_at_once(job))
         yield
         keep = False
     finally:
@@ -96,11 +97,21 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
             shutil.rmtree(job.folder, ignore_errors=True)
 
 
-def _run_tiles(title: str, work: Callable[[Job, Tile], None], last_file: str, job: Job, client: Any) -> None:
+def _solved_at_once(job: Job) -> int:
+    """Tiles that have taken in their data tell how many nodes they kept."""
+    if not job.has_errors:
+        return job.at_once
+    share_kept = max(read_header(job.path(tile, "notes")).get("share_kept", 0) for tile in job.tiles())
+    return min(job.at_once, tiles_at_once(job.in_memory, share_kept))
+
+
+def _run_tiles(
+    title: str, work: Callable[[Job, Tile], None], last_file: str, job: Job, client: Any, at_once: int
+) -> None:
     """Do the work for each tile that lacks its last file."""
     tiles = [tile for tile in job.tiles() if not job.path(tile, last_file).exists()]
     if client is None:
-        in_steps(title, partial(work, job), tiles, job.at_once)
+        in_steps(title, partial(work, job), tiles, at_once)
         return
     import dask
     from distributed import as_completed

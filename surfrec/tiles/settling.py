@@ -9,7 +9,7 @@ from typing import TypeVar
 import numpy as np
 
 from surfrec._arrays import FloatArray, map_npy
-from surfrec._progress import in_steps
+from surfrec._progress import in_steps, streamed
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit, measured_places
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -80,14 +80,20 @@ def _common_groups(job: Job, tiles: list[Tile], keys: Mapping[str, list[Position
     """Return each group that any tile has, in order. A new one tilts about the middle of all its data."""
     groups: dict[Position, Group] = {}
     sums: dict[Position, FloatArray] = {}
-    for tile in tiles:
-        knowledge, owned = read_knowledge(job.path(tile, "added")), job.tiling.owned(tile)
-        for key, group in zip(keys[tile.name], knowledge.groups, strict=True):
-            groups.setdefault(
-                key, replace(group, data=DataFactor.empty(0), modes=dict.fromkeys(group.modes, np.empty(0)))
-            )
+
+    def outlines(tile: Tile) -> list[tuple[Group, FloatArray]]:
+        """Return each group without its data, and the sums of x, y and 1 over their places."""
+        knowledge, owned, found = read_knowledge(job.path(tile, "added")), job.tiling.owned(tile), []
+        for group in knowledge.groups:
             places = measured_places(group.data, knowledge.grid, knowledge.model.pyramid, owned)
-            sums[key] = sums.get(key, 0) + np.append(places.sum(axis=0), len(places))
+            bare = replace(group, data=DataFactor.empty(0), modes=dict.fromkeys(group.modes, np.empty(0)))
+            found.append((bare, np.append(places.sum(axis=0), len(places))))
+        return found
+
+    for tile, found in zip(tiles, streamed("comparing tiles", outlines, tiles, job.at_once), strict=True):
+        for key, (group, of_tile) in zip(keys[tile.name], found, strict=True):
+            groups.setdefault(key, group)
+            sums[key] = sums.get(key, 0) + of_tile
     stored = len(job.earlier.groups) if job.earlier else 0
     for key, (x, y, count) in sums.items():
         if count and not (key.camera == EARLIER and key.repeat < stored):

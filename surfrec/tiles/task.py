@@ -36,6 +36,7 @@ def add_to_tile(job: Job, tile: Tile) -> None:
     """Do the first half. The notes are written last, and so mark it as done. They are empty for a tile without data."""
     belief, notes = _update_tile(job, tile)
     if belief is not None:
+        notes["share_kept"] = sum(data.informed().sum() for data in belief.knowledge.all_data) / job.tiling.window_cells
         _write_whole(job.path(tile, "added"), lambda path: write_knowledge(path, belief.knowledge))
     _write_whole(job.path(tile, "notes"), lambda path: write_arrays(path, notes, {}))
 

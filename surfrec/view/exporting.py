@@ -15,7 +15,8 @@ from surfrec.io.exports.formats import export
 from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.maps import Maps, grid_of_result
 from surfrec.io.results.result import belief_from, read_stored
-from surfrec.io.solids.exports import export_mesh, thinned
+from surfrec.io.solids.exports import export_mesh
+from surfrec.solids.decimating import decimated
 from surfrec.solids.errors import MeshErrors
 from surfrec.solids.mesh import SolidMesh
 from surfrec.view.figures.saving import FIGURE_SUFFIXES, save_figure
@@ -49,7 +50,7 @@ def export_result(
     elif path.suffix.lower() in FIGURE_SUFFIXES:
         _write_figure(result, path, most_cells)
     elif isinstance(result, SolidMesh):
-        mesh = thinned(result, most_cells)
+        mesh = decimated(result, most_cells)
         if not samples:
             export_mesh(mesh, path)
         errors = MeshErrors(mesh)
@@ -81,7 +82,7 @@ def _write_page(result: Shown, path: Path, most_cells: float, memory: float) -> 
     from surfrec.view.web.model import MOST_VERTICES
     from surfrec.view.web.page import SAMPLES, page_of
 
-    result = thinned(result, most_cells) if isinstance(result, SolidMesh) else result
+    result = decimated(result, most_cells) if isinstance(result, SolidMesh) else result
     scene = scene_of(result, min(most_cells, MOST_VERTICES))
     page = page_of(scene, draw_samples(result, scene, SAMPLES, memory))
     with replacing_file(path) as draft:

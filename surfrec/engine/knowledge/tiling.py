@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import pairwise, starmap
 from typing import NamedTuple
 
 import numpy as np
@@ -98,6 +98,13 @@ class Tiling:
             pyramid.level(owned, level)[:] = np.outer(*in_core)
         return owned
 
+    def narrowed(self, tile: Tile, knowledge: Knowledge, core: Window) -> tuple[Tile, Knowledge]:
+        """Return a smaller tile around a part of one's core, which costs less to solve, and its knowledge."""
+        down, across = (self._window_around(span, size) for span, size in zip(core, self.grid.shape, strict=True))
+        small = Tile(core, (down, across))
+        blank = None if small.window == tile.window else self.blank(small)
+        return small, knowledge if blank is None else carry(knowledge, blank)
+
     def join(self, parts: Mapping[str, Knowledge]) -> Knowledge:
         """Return the knowledge of the whole scene, from that of its tiles by name."""
         whole = Knowledge.blank(self.grid, self.prior, self.model, learned=self.learned)
@@ -109,10 +116,10 @@ class Tiling:
     def _spans(self, size: int) -> list[tuple[slice, slice]]:
         """Return the core and the window of each tile along one axis."""
         ends = np.linspace(0, size, math.ceil(size / self.side) + 1).round().astype(int).tolist()
-        return [
-            (slice(start, stop), slice(max(start - self.overlap, 0), min(stop + self.overlap, size)))
-            for start, stop in pairwise(ends)
-        ]
+        return [(core, self._window_around(core, size)) for core in starmap(slice, pairwise(ends))]
+
+    def _window_around(self, core: slice, size: int) -> slice:
+        return slice(max(core.start - self.overlap, 0), min(core.stop + self.overlap, size))
 
 
 def bounding_window(marked: BoolArray, within: Window | None = None) -> Window | None:

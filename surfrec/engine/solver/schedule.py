@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._threads import thread_count
 from surfrec.engine.solver.dissection import Dissection
@@ -17,20 +17,21 @@ def waves_of(fronts: Dissection, work: FloatArray, worth_a_thread: float) -> lis
     share = max(1.05 * in_subtree[-1] / thread_count(), worth_a_thread)
     waves: list[list[Span]] = [[]]
 
-    def add(front: int) -> int:
-        """Add a front and all below it, and return its wave."""
-        left, right = fronts.children[front].tolist()
-        if in_subtree[front] <= share or left < 0:
-            waves[0].append((int(fronts.first[front]), front + 1))
-            return 0
-        wave = max(add(left), add(right)) + 1
-        waves.extend([] for _ in range(wave + 1 - len(waves)))
-        waves[wave].append((front, front + 1))
-        return wave
-
-    add(len(work) - 1)
+    _add_front(len(work) - 1, fronts, in_subtree <= share, waves)
     waves[0].sort(key=lambda span: -in_subtree[span[1] - 1])
     return waves
+
+
+def _add_front(front: int, fronts: Dissection, is_small: BoolArray, waves: list[list[Span]]) -> int:
+    """Add a front and all below it, and return its wave. A small one's subtree makes one span."""
+    left, right = fronts.children[front].tolist()
+    if is_small[front] or left < 0:
+        waves[0].append((int(fronts.first[front]), front + 1))
+        return 0
+    wave = max(_add_front(child, fronts, is_small, waves) for child in (left, right)) + 1
+    waves.extend([] for _ in range(wave + 1 - len(waves)))
+    waves[wave].append((front, front + 1))
+    return wave
 
 
 def slots_of(children: IntArray, waves: list[list[Span]], kept: IntArray, passing: IntArray) -> tuple[IntArray, int]:

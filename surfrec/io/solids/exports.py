@@ -1,16 +1,14 @@
 """A solid's mesh in the formats of other programs."""
 
-from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from surfrec.errors import InputError, warn
+from surfrec.errors import InputError
 from surfrec.geometry.units import conversion
 from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
 from surfrec.io.results.folder import replacing_file
-from surfrec.solids.measuring import nearest_on
 from surfrec.solids.mesh import SolidMesh
 
 if TYPE_CHECKING:
@@ -54,24 +52,3 @@ def as_polydata(mesh: SolidMesh) -> "pyvista.PolyData":
         data.point_data[name] = values.copy()
     data.set_active_scalars("sigma")
     return data
-
-
-def thinned(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
-    """Drop vertices where the mesh is flattest. A closed one stays closed, and sigma grows by what is lost."""
-    import pyvista
-
-    if len(mesh.points) <= most_vertices:
-        return mesh
-    data = pyvista.PolyData.from_regular_faces(mesh.points - mesh.setting.origin, mesh.faces)
-    data.point_data["vertex"] = np.arange(len(mesh.points))
-    count = max(most_vertices, 4)
-    while True:
-        fewer = data.decimate_pro(max(1 - count / len(mesh.points), 0), splitting=False, preserve_topology=True)
-        if not mesh.is_closed or fewer.is_manifold or count >= len(mesh.points):
-            break
-        count *= 1.2  # VTK pinched two sides together, which no printer takes
-    thin = mesh.with_vertices(np.array(fewer["vertex"]), np.array(fewer.regular_faces, np.int32))
-    if count > 1.5 * most_vertices:
-        warn(f"the mesh keeps {len(thin.points):,} vertices, as with fewer it would not be watertight.")
-    lost = nearest_on(thin.points, thin.faces, mesh.points[:: len(mesh.points) // 2000 + 1]).distance
-    return replace(thin, local=np.hypot(thin.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))

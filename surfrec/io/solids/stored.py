@@ -9,6 +9,7 @@ import numpy as np
 
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.solids.packing import pack_colours, pack_sums, unpack_colours, unpack_sums
 from surfrec.solids.blocks import SIDE, VOXELS, keys_of, places_of
 from surfrec.solids.knowledge import COLOUR_SUMS, SEEN_THROUGH, WEIGHT, Setting, SolidKnowledge
 from surfrec.solids.mesh import SolidMesh
@@ -42,13 +43,13 @@ def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> Non
         "blocks": places_of(known.blocks).astype(np.int32),
         "directions": known.directions,
         "measured": np.packbits(is_measured, axis=1),
-        "sums": known.sums[..., :SEEN_THROUGH][is_measured],
         "seen_through": known.sums[..., SEEN_THROUGH].astype(np.uint32),
-        "colours": None if known.colours is None else known.colours[is_measured],
+        **pack_sums(known.sums, is_measured),
+        **({} if known.colours is None else pack_colours(known.colours, is_measured)),
         f"{_MESH}places": known.setting.in_voxels(mesh.points).astype(np.float32),
-        f"{_MESH}faces": mesh.faces,
+        f"{_MESH}face_steps": np.diff(mesh.faces.T, prepend=np.int32(0)),
     } | {_MESH + name: getattr(mesh, name) for name in _AT_VERTICES}
-    write_arrays(path, header, {name: array for name, array in arrays.items() if array is not None})
+    write_arrays(path, header, {name: array for name, array in arrays.items() if array is not None}, compress_all=True)
 
 
 def read_solid_store(path: Path) -> StoredSolid:
@@ -69,18 +70,27 @@ def _knowledge_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
     is_measured = np.unpackbits(arrays["measured"], axis=1).astype(bool)
     if is_measured.shape != (len(blocks), VOXELS) or (np.diff(blocks) <= 0).any():
         raise ValueError("its blocks do not fit together")
-    known = SolidKnowledge.empty(_setting_in(header)).enlarged(blocks, with_colours="colours" in arrays)
-    known.sums[..., :SEEN_THROUGH][is_measured] = arrays["sums"]
+    has_colours = "colours" in arrays or "colour_weight" in arrays
+    known = SolidKnowledge.empty(_setting_in(header)).enlarged(blocks, with_colours=has_colours)
     known.sums[..., SEEN_THROUGH], known.directions[:] = arrays["seen_through"], arrays["directions"]
-    if known.colours is not None:
-        known.colours[is_measured] = arrays["colours"].reshape(-1, COLOUR_SUMS)
+    if "sums" in arrays:  # formats 1 and 2 hold them as they are
+        known.sums[..., :SEEN_THROUGH][is_measured] = arrays["sums"]
+        if known.colours is not None:
+            known.colours[is_measured] = arrays["colours"].reshape(-1, COLOUR_SUMS)
+    else:
+        unpack_sums(arrays, known.sums, is_measured)
+        if known.colours is not None:
+            unpack_colours(arrays, known.colours, is_measured)
     return replace(known, sources=list(header["sources"]), pose_errors=_pose_errors_in(header))
 
 
 def _mesh_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SolidMesh | None:
     if (places := arrays.get(f"{_MESH}places")) is None:
         return None
-    setting, faces = _setting_in(header), arrays[f"{_MESH}faces"]
+    setting, faces = (
+        _setting_in(header),
+        np.ascontiguousarray(arrays[f"{_MESH}face_steps"].cumsum(axis=1, dtype=np.int32).T),
+    )
     at_vertices = {name: arrays[_MESH + name] for name in _AT_VERTICES if _MESH + name in arrays}
     if any(len(each) != len(places) for each in at_vertices.values()) or not 0 <= faces.min() <= faces.max() < len(
         places

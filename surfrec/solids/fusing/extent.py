@@ -12,15 +12,13 @@ _RECENT = 4096  # cells that are remembered, so that few are listed twice
 _LONGEST = 8  # cells, that one facet may span
 
 
-def cells_seen(facets: Facets, setting: Setting, worst_sigma: float) -> IntArray:
-    """Return the set of half-sized blocks that hold a facet. Those that are too far or too unsure do not count."""
+def cells_seen(facets: Facets, setting: Setting, coarsest: float, worst_sigma: float) -> IntArray:
+    """Return the set of half-sized blocks that hold a facet. Its pixels must be finer, and it surer, than these."""
     camera, cell = facets.camera, setting.voxel * SIDE / 2
     to_rays = camera.pose[:3, :3] @ np.linalg.inv(camera.matrix) / cell
     places = np.empty((2 * facets.table[..., DEPTH].size + _LONGEST**2, 3), np.int32)
     centre, width = (camera.centre - setting.origin) / cell, 1 / camera.matrix[0, 0] / cell
-    count = _list_cells(
-        facets.table, to_rays, centre, width, cell, facets.farthest(setting.coarsest), worst_sigma, places
-    )
+    count = _list_cells(facets.table, to_rays, centre, width, cell, facets.farthest(coarsest), worst_sigma, places)
     return distinct(keys_of(places[:count].astype(np.int64)))
 
 

@@ -38,7 +38,7 @@ def fuse(
     has_colours = any(each.facets.colours is not None for each in probes)
 
     if earlier:
-        known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale))
+        known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale).everything)
         if len(distinct(np.append(known.blocks, blocks))) > budget.most_blocks:
             raise InputError(
                 f"{maps.name}: with these views the solid would not fit in {budget.gigabytes:g} GB, and its "
@@ -75,19 +75,20 @@ def _each(maps: DepthMaps, doing: str, work: Callable[[DepthMap, int], T]) -> It
     return (result for result in streamed(doing, on_map, range(maps.size)) if result is not None)
 
 
-def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> IntArray:
-    """Return the half-sized blocks that the views see."""
+def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> sizing.SeenCells:
+    pixels = sizing.SUBJECT_RANGES * setting.distance / setting.focal, setting.coarsest
 
-    def seen_by(view: DepthMap, _: int) -> IntArray:
+    def seen_by(view: DepthMap, _: int) -> list[IntArray]:
         facets = facets_of(view._replace(colours=None), setting.voxel)
-        return cells_seen(facets, setting, WORST_SIGMA * setting.voxel / scale)
+        return [cells_seen(facets, setting, pixel, WORST_SIGMA * setting.voxel / scale) for pixel in pixels]
 
-    cells = [np.empty(0, np.int64)]
+    gathered = [[np.empty(0, np.int64)] for _ in pixels]
     for found in _each(maps, "surveying the views", seen_by):
-        cells.append(found)
-        if sum(map(len, cells[1:])) > len(cells[0]):
-            cells = [distinct(np.concatenate(cells))]
-    return distinct(np.concatenate(cells))
+        for cells, of_view in zip(gathered, found, strict=True):
+            cells.append(of_view)
+            if sum(map(len, cells[1:])) > len(cells[0]):
+                cells[:] = [distinct(np.concatenate(cells))]
+    return sizing.SeenCells(*(distinct(np.concatenate(cells)) for cells in gathered))
 
 
 def _fill(known: SolidKnowledge, maps: DepthMaps, scale: float) -> int:

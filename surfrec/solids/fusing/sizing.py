@@ -17,8 +17,16 @@ from surfrec.solids.knowledge import Setting
 
 _PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # a voxel's size, at least: finer ones hold nothing more
 _FEWEST_PIXELS, _MOST_PIXELS = 0.5, 4.0  # in one that was asked for, and in one that is chosen
-_BYTES_PER_BLOCK, _BYTES_IF_CLOSED = 10_000, 15_000  # with the work on its mesh, as measured on an open room
+_BYTES_PER_BLOCK, _BYTES_IF_CLOSED = 11_000, 17_000  # with the work on its mesh, as measured on an open room
+SUBJECT_RANGES = 2.0  # times the typical one; all that is further from every view is background
 _BYTES_BESIDE = 0.35e9  # for the program and a few views
+
+
+class SeenCells(NamedTuple):
+    """The half-sized blocks that views see: within the `SUBJECT_RANGES`, and with the background too."""
+
+    subject: IntArray
+    everything: IntArray
 
 
 class Budget(NamedTuple):
@@ -61,18 +69,27 @@ def choose_setting(maps: DepthMaps, probes: Sequence[Probe], noise_scale: float,
     )
 
 
-def coarsened_to_fit(setting: Setting, cells: IntArray, budget: Budget, name: str) -> tuple[Setting, IntArray]:
-    """Return a setting whose blocks fit in memory, and those blocks. `cells` are half-sized ones of the given one."""
-    voxel, blocks = setting.voxel, blocks_around(cells)
-    while len(blocks) > max(budget.most_blocks, 64):
-        voxel = _rounded(voxel * max(len(blocks) / budget.most_blocks, 1.2) ** 0.5)
-        places = np.floor((places_of(cells) + 0.5) * (setting.voxel / voxel)).astype(np.int64)
-        blocks = blocks_around(distinct(keys_of(places)))
+def coarsened_to_fit(setting: Setting, cells: SeenCells, budget: Budget, name: str) -> tuple[Setting, IntArray]:
+    """Return a setting in which the subject fits in memory, and the blocks. The background gets what is left."""
+
+    def blocks_of(half_blocks: IntArray) -> IntArray:
+        places = np.floor((places_of(half_blocks) + 0.5) * (setting.voxel / voxel)).astype(np.int64)
+        return blocks_around(distinct(keys_of(places)))
+
+    voxel, most = setting.voxel, max(budget.most_blocks, 64)
+    while len(blocks := blocks_of(cells.subject)) > most:
+        voxel = _rounded(voxel * max((len(blocks) / most) ** (1 / 3), 1.06))
     if voxel != setting.voxel:
         warn(
             f"{name}: voxels of {setting.voxel:g} would not fit in {budget.gigabytes:g} GB, so they were coarsened to "
             f"{voxel:g}. Raise --memory for finer ones."
         )
+    if len(with_background := blocks_of(cells.everything)) <= most:
+        return replace(setting, voxel=voxel), with_background
+    warn(
+        f"{name}: what was seen only from over {SUBJECT_RANGES:g} times the usual range was left out of the solid, as "
+        f"it would not fit in {budget.gigabytes:g} GB. Raise --memory to keep it."
+    )
     return replace(setting, voxel=voxel), blocks
 
 

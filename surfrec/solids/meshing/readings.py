@@ -57,7 +57,8 @@ def read_colours(known: SolidKnowledge, field: Extended, contour: Contour) -> Fl
         return None
     first, second = known.colours.reshape(-1, sums_of.COLOUR_SUMS).take(field.source[contour.ends.T], axis=0)
     sums = first + contour.share[:, None] * (second - first)
-    return (sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)).clip(0, 1)
+    colours = (sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)).clip(0, 1)
+    return np.rint(255 * colours) / 255  # as the views had them, which packs well
 
 
 @kernel

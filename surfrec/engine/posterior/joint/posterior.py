@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -116,7 +117,9 @@ class JointPosterior(Posterior):
         """Give the response to the data, then to each free mode, and then to each fixed one."""
         yield self.responses.to_data()
         yield from map(self.responses.to_mode, self.free_modes)
-        yield from map(self.responses.to_mode, self._fixed_modes(self._system.stack.of_surface(self._solution.nodes)))
+        yield from map(
+            self.responses.to_mode, _fixed_modes(self._knowledge, self._system.stack.of_surface(self._solution.nodes))
+        )
 
     def readings(self) -> list[Reading]:
         """Return how the reference, and then each group, sits in the solution."""
@@ -157,7 +160,8 @@ class JointPosterior(Posterior):
 
     @cached_property
     def _solution(self) -> ModeSolution:
-        return ModeSolution(self.responses, self.free_modes, self._fixed_modes)
+        # A bound method would make a cycle, and the factor would outlive its tile until garbage is collected.
+        return ModeSolution(self.responses, self.free_modes, partial(_fixed_modes, self._knowledge))
 
     @property
     def effects(self) -> list[FloatArray]:
@@ -173,24 +177,25 @@ class JointPosterior(Posterior):
             modes += [Mode(view, sigma * shapes[name], moves_prior) for name, sigma in sigmas if sigma]
         return modes
 
-    def _fixed_modes(self, surface: FloatArray) -> list[Mode]:
-        """Return the doubt in each group's place and in its relief, as changes of this surface."""
-        pyramid = self._pyramid
-        modes = []
-        for view, group in enumerate(self._knowledge.groups, 1):
-            if group.moved_covariance.any():
-                moves = cells_per_ground_unit(self._grid) @ np.linalg.cholesky(group.moved_covariance)
-                slopes = _slopes(pyramid, surface, reach=float(np.abs(moves).max()))
-                moves_all = view == 1 and is_placed_by_first(self._knowledge.groups)
-                # To move all groups one way is to move the reference and the prior the other.
-                modes += [Mode(0, -move @ slopes, True) if moves_all else Mode(view, move @ slopes) for move in moves.T]
-            if group.relief_covariance.any():
-                bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
-                modes += [Mode(view, band) for band in bands]
-        return modes
-
     def _as_raster(self, nodes: FloatArray) -> FloatArray:
         return np.where(self._grid.inside, nodes[: self._grid.size].reshape(self._grid.shape), np.nan)
+
+
+def _fixed_modes(knowledge: Knowledge, surface: FloatArray) -> list[Mode]:
+    """Return the doubt in each group's place and in its relief, as changes of this surface."""
+    pyramid = knowledge.model.pyramid
+    modes = []
+    for view, group in enumerate(knowledge.groups, 1):
+        if group.moved_covariance.any():
+            moves = cells_per_ground_unit(knowledge.grid) @ np.linalg.cholesky(group.moved_covariance)
+            slopes = _slopes(pyramid, surface, reach=float(np.abs(moves).max()))
+            moves_all = view == 1 and is_placed_by_first(knowledge.groups)
+            # To move all groups one way is to move the reference and the prior the other.
+            modes += [Mode(0, -move @ slopes, True) if moves_all else Mode(view, move @ slopes) for move in moves.T]
+        if group.relief_covariance.any():
+            bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
+            modes += [Mode(view, band) for band in bands]
+    return modes
 
 
 def _slopes(pyramid: Pyramid, surface: FloatArray, reach: float) -> FloatArray:

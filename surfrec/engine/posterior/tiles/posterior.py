@@ -172,7 +172,7 @@ class _Patch(NamedTuple):
 
 
 class TiledRegion:
-    """The `Region` of a tiled posterior. It has a window in each tile that holds a counted cell."""
+    """The `Region` of a tiled posterior. It solves a window around the counted cells of each tile."""
 
     def __init__(self, posterior: TiledPosterior, question: Question) -> None:
         self._posterior, self._question = posterior, question
@@ -201,12 +201,14 @@ class TiledRegion:
         tile, window = self._tiles[index], self.windows[index]
         knowledge = tiles.knowledge_of(tile)
         assert knowledge is not None
+        tile, knowledge = tiles.tiling.narrowed(tile, knowledge, window)
         posterior = TilePosterior(tiles.tiling, scene, tile, knowledge)
         self._shares[index] = posterior.share_of_sum(question.weights_on(tile.window))
         factors = np.random.default_rng(question.seed).standard_normal((question.draws, len(scene.level_effects)))
         errors = posterior.draws(np.random.default_rng([question.seed, 1 + index]), factors, window)
-        mean = posterior.corrected.mean[relative_to(window, tile.core)].copy()
-        return _Patch(mean, [error.astype(np.float32) for error in errors] if question.draws else [])
+        return _Patch(
+            posterior.corrected.mean, [error.astype(np.float32) for error in errors] if question.draws else []
+        )
 
     def _patches_on(self, window: Window) -> list[tuple[Window, _Patch]]:
         return [(box, self._patch(index)) for index, box in enumerate(self.windows) if overlap_of(box, window)]
