@@ -65,7 +65,7 @@ class Gauge:
             counted = self._counted[window]
             areas = self._areas(window)[counted]
             heights = (self._top.mean(window) - (base.mean(window) if isinstance(base, _Base) else base))[counted]
-            net += areas @ heights
+            net += float(areas @ heights)
             of_base = base.errors(window) if isinstance(base, _Base) else repeat(0)
             for draw, (own, others) in enumerate(zip(self._top.errors(window), of_base, strict=False)):
                 above = heights + (own - others)[counted]

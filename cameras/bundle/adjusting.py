@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from surfrec._arrays import FloatArray, robust_sigma
+from surfrec._progress import advance
 from surfrec.cameras.bundle.anchors import Fixes, Marks
 from surfrec.cameras.bundle.block import LENS, Block, Sightings, pinhole_of, triangulated
 from surfrec.cameras.posed.pose_error import MOVES, PoseError
@@ -109,6 +110,7 @@ def _minimised(block: Block, priors: Priors, noise: _Noise) -> Block:
     for _ in range(_MOST_ROUNDS):
         reduced, pull, follows, _, own_steps = _normal_equations(block, priors, noise, damping)
         step = _inverse(reduced) @ pull
+        advance()
         tried = _stepped(block, step, own_steps + (follows @ step).reshape(-1, 3))
         fall = misfit - _misfit(tried, priors, noise) if (tried.lenses[:, 0] > 0).all() else -np.inf
         if fall > 0:

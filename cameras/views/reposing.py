@@ -40,7 +40,8 @@ def reposed(
     depth = np.where(np.abs(between - depth) < _EDGE * sigma, between, depth)
 
     factors = _fitted_change(view, shapes, before, after)
-    inverse = sum(factor * term for factor, term in zip(factors, _terms(view, *places, depth), strict=True))
+    terms = _terms(view, places[0], places[1], depth)
+    inverse = sum(factor * term for factor, term in zip(factors, terms, strict=True))
     stretch = 1 / np.where(inverse > 0, inverse * depth, np.nan)
     return (np.array([depth, sigma, common]) * stretch).astype(np.float32)
 

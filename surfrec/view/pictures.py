@@ -2,7 +2,7 @@
 
 from pathlib import Path
 
-from surfrec._progress import stage
+from surfrec._progress import advance, stage
 from surfrec.engine.posterior.belief import Belief
 from surfrec.io.results.folder import read_summary
 from surfrec.io.results.maps import Maps
@@ -16,7 +16,7 @@ from surfrec.view.scenes.solid_scene import SolidScene
 
 def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3.0) -> None:
     """Write `preview.png` and `report.html`. With the folder's `belief`, samples need no second solve."""
-    with stage("drawing"):
+    with stage("drawing", 3):
         from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure
         from surfrec.view.report.page import report_page
         from surfrec.view.web import markup
@@ -34,9 +34,12 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
             assert maps is not None
             scene, in_page = MapScene(maps), MapScene(Maps.read(folder, MOST_VERTICES))
             samples = draw_samples(belief or folder, in_page, SAMPLES, memory)
+        advance()
 
         preview = preview_figure(scene)
         preview.savefig(folder / "preview.png")
         still = markup.figure(preview, "the surface and its sigma", "jpeg")
+        advance()
         page = report_page(summary, in_page, samples, maps, still)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
+        advance()

@@ -1,6 +1,7 @@
 """Tags, lens models, lists of marks, and the choice of pairs."""
 
 import json
+from types import SimpleNamespace
 
 import flights
 import numpy as np
@@ -13,7 +14,7 @@ from pyproj import Transformer
 import surfrec
 from surfrec import InputError, Pinhole, SurfrecWarning, io
 from surfrec.io.photographs.control import has_marks, read_marks
-from surfrec.io.photographs.sfm import pairs_to_match
+from surfrec.io.photographs.features import match_descriptors, pairs_to_match
 from surfrec.io.photographs.tags import Tags, tags_of
 from surfrec.io.poses import colmap
 from surfrec.io.poses.models import read_poses
@@ -58,9 +59,30 @@ def test_an_rtk_accuracy_comes_from_the_tags(tmp_path, xmp, accuracy):
 def test_pairs_come_from_gps_and_grow_as_the_photographs_do():
     places = np.random.default_rng(0).permutation(np.indices((20, 20)).reshape(2, -1).T)
     tags = [Tags((9, 9), (), None, (9 + 2e-4 * x, 1e-3 + 2e-4 * y, 50), (np.nan,) * 3, np.nan) for x, y in places]
-    pairs = pairs_to_match(tags)
+    pairs = pairs_to_match(tags, features=None)
     assert sum(np.abs(places[a] - places[b]).sum() == 1 for a, b in pairs) == 2 * 19 * 20  # every next-door pair
     assert len(pairs) < 12 * len(tags)
+
+
+def descriptors(rng, count):
+    values = rng.random((count, 128)) ** 4
+    return np.rint(512 * values / np.linalg.norm(values, axis=1, keepdims=True)).astype(np.uint8)
+
+
+def test_without_gps_pairs_come_from_what_photographs_share():
+    rng = np.random.default_rng(0)
+    scene, order = descriptors(rng, 60 * 20), rng.permutation(60)
+    features = [SimpleNamespace(descriptors=scene[20 * place : 20 * place + 60]) for place in order]
+    pairs = pairs_to_match([Tags((9, 9), (), None, None, (np.nan,) * 3, np.nan)] * 60, features)
+    assert sum(abs(order[a] - order[b]) == 1 for a, b in pairs) == 59
+    assert len(pairs) <= 12 * 60
+
+
+def test_features_match_as_a_search_of_all_pairs_finds():
+    rng = np.random.default_rng(0)
+    first = descriptors(rng, 700)
+    second = np.vstack([descriptors(rng, 300), first[600:99:-1], first[100:110]])  # ten are there twice
+    assert match_descriptors(first, second).tolist() == [[k, 900 - k] for k in range(110, 601)]
 
 
 @pytest.mark.parametrize("model", colmap._MODELS)

@@ -14,7 +14,9 @@ import surfrec
 from helpers import reconstruct_to, run, status_of
 from shapes import BALL_VOLUME, LENSES, PIXEL, ball, depths_of, plate, seen, write_frames
 from surfrec import InputError, Solid, io, measure
+from surfrec import solid as solids
 from surfrec.solid import mesh_of
+from surfrec.solids.decimating import _watertight
 from surfrec.view.graphics import can_draw
 from surfrec.view.scenes.solid_scene import SolidScene
 
@@ -201,3 +203,30 @@ def test_the_demo_holds_its_truth(tmp_path, capsys):
     reconstruct_to(tmp_path / "r", "demo", "object")
     assert "The 95% intervals hold 9" in capsys.readouterr().out
     assert as_json(capsys, "measure", tmp_path / "r")["volume"]["value"] == pytest.approx(136.6e-6, rel=0.03)
+
+
+def test_loading_finds_no_mesh_again(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(solids, "mesh_of_seen", lambda _: pytest.fail("it was meshed again"))
+    loaded = Solid.load(result)
+    assert_allclose(loaded.vertices, trimesh.load(result / "mesh.ply", process=False).vertices, atol=1e-6)
+    assert loaded.volume().mean == pytest.approx(BALL_VOLUME, rel=0.01)
+    run("export", result, tmp_path / "a.glb", "--max-cells", 500)
+
+
+def test_packed_sums_take_an_update_as_the_exact_ones_do(tmp_path):
+    (first := Solid().update(seen(ball, slice(0, None, 2)))).save(tmp_path / "r")
+    assert np.array_equal(Solid.load(tmp_path / "r").sigma, first.sigma)
+    exact, packed = (each.update(seen(ball, slice(1, None, 2))) for each in (first, Solid.load(tmp_path / "r")))
+    distance, sigma = exact.distance(packed.vertices[::20])
+    assert np.percentile(np.abs(distance) / sigma, 99) < 0.05
+    assert np.median(packed.sigma) == pytest.approx(np.median(exact.sigma), rel=0.004)  # as each sum is rounded
+
+
+def test_decimating_parts_the_sides_that_it_pinched():
+    """Two tetrahedra share one edge, and a fin stands on another."""
+    points = np.array([[0, 0, 0], [0, 0, 1], [1, 0, 0], [1, 1, 0], [-1, 0, 0], [-1, -1, 0], [2, 2, 2]], float)
+    faces = np.array([[0, 2, 1], [0, 1, 3], [0, 3, 2], [1, 2, 3]])
+    faces = np.vstack([faces, np.where(faces > 1, faces + 2, faces), [[2, 3, 6], [3, 2, 6]]])
+    parted = trimesh.Trimesh(*_watertight(points, faces))
+    assert parted.is_watertight
+    assert parted.volume == pytest.approx(trimesh.Trimesh(points, faces).volume, rel=0.1)

@@ -82,7 +82,8 @@ class FeatureStore:
             in_parallel(write_resized, indices)
             pycolmap.extract_features(database := Path(scratch) / "features.db", images, extraction_options=options)
             with pycolmap.Database.open(database) as opened:
-                numbers = [opened.read_image_with_name(f"{index}.pgm").image_id for index in indices]
+                by_name = {image.name: image.image_id for image in opened.read_all_images()}
+                numbers = [by_name[f"{index}.pgm"] for index in indices]
                 found = [(opened.read_keypoints(each), opened.read_descriptors(each).data.copy()) for each in numbers]
         return [self._on_subject(index, *each) for index, each in zip(indices, found, strict=True)]
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
-from surfrec._progress import stage
+from surfrec._progress import advance, stage
 from surfrec._threads import in_bands
 from surfrec.solids import blocks as space
 from surfrec.solids.blocks import SIDE, VOXELS, next_voxel
@@ -27,9 +27,10 @@ _FLAT_DOME, _PER_KINK = 0.06, 0.55
 
 
 def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
-    with stage("closing the mesh"):
+    with stage("closing the mesh", _SWEEPS + 2):
         blocks, distances, ends = _distances_everywhere(known, seen)
         whole = contour(blocks, distances)
+        advance()
         names = ends[:, 0].astype(np.int64) * 2**31 + ends[:, 1]
         order = np.argsort(names)
         place = space.find(names[order], whole.ends[:, 0].astype(np.int64) * 2**31 + whole.ends[:, 1])
@@ -55,6 +56,7 @@ def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, 
             for each in np.array_split(blocks, len(blocks) // 8192 + 1)
         ]
     )
+    advance()
 
     earlier = space.find(known.blocks, blocks)
     is_air = (known.sums[..., SEEN_THROUGH] > known.sums[..., SHARES])[earlier] & (earlier >= 0)[:, None]
@@ -65,6 +67,7 @@ def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, 
     for _ in range(_SWEEPS):
         in_bands(_relax, len(blocks), beside, is_free, is_air.ravel(), values, spare)
         values, spare = spare, values
+        advance()
     values[numbers] = seen.distances
     return blocks, values, numbers
 

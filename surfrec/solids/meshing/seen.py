@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec._progress import stage
+from surfrec._progress import advance, stage
 from surfrec.errors import InputError
 from surfrec.solids.knowledge import SolidKnowledge
 from surfrec.solids.mesh import SolidMesh
@@ -29,9 +29,11 @@ class Seen(NamedTuple):
 
 
 def mesh_of_seen(known: SolidKnowledge) -> Seen:
-    with stage("finding the mesh"):
+    with stage("finding the mesh", 3):
         field = extend(known.blocks, known.distances())
+        advance()
         whole = contour(known.blocks, field.distances)
+        advance()
         read = read_sums(known, field, whole)
         faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _LEAST_SHARE) < read.shares)
         if not len(faces):
@@ -42,6 +44,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         faces, among_kept = faces_among(faces, _is_no_stray(Net(faces, len(kept)), read.taken(kept)))
         kept = kept[among_kept]
         found, read = whole.with_vertices(kept, faces), read.taken(kept)
+        advance()
     with stage("filtering the mesh"):
         filtered = filter_vertices(Net(faces, len(kept)), found.points, read)
 

@@ -106,7 +106,7 @@ class Scene:
             "coarse_mean": mean[: seen.size].reshape(seen.shape) + belief.sparse.pin,
             "coarse_variance": np.nan_to_num(_coarse_variance(alone)) if alone else np.zeros(seen.shape),
         }
-        return SolvedTile(share, answer, belief.sparse, alone and alone.sparse)
+        return SolvedTile(share, answer, belief.sparse, alone.sparse if alone else None)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         """`own` is the tile's answer, or None if it has no data."""

@@ -114,8 +114,9 @@ class TilePosterior:
         wanted = (self.corrected.variance[in_core] - np.sum(effects**2, axis=0)).clip(0)
         errors = self._own.cells if self._own else self._belief.sparse
         own = self._own.answer["variance"][in_core] if self._own else self._belief.sparse.variance[in_window]
-        scale, shared = np.sqrt(wanted / own.clip(1e-300)), self._shared and self._shared.draws(rng, in_window)
-        for factors, from_shared in zip(mode_factors, shared or repeat(0), strict=False):
+        scale = np.sqrt(wanted / own.clip(1e-300))
+        shared = self._shared.draws(rng, in_window) if self._shared else repeat(np.zeros(shape))
+        for factors, from_shared in zip(mode_factors, shared, strict=False):
             yield scale * (errors.draw_error(rng)[in_window] + from_shared) + np.tensordot(factors, effects, 1)
 
     def _covariance_of_details(self, first: FloatArray, second: FloatArray) -> float:
