@@ -7,9 +7,10 @@ import pytest
 import rasterio
 
 import surfrec
-from helpers import Given, assert_honest, coverage, read_tif, reconstruct_to, rms, run, thinned, write_tif
-from surfrec import Evidence, Grid, SourceError, measure
+from helpers import assert_honest, coverage, read_tif, reconstruct_to, rms, run, thinned, write_tif
+from surfrec import Grid, SourceError, measure
 from surfrec.cameras import Heights
+from surfrec.engine.basis import model
 from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.tiles import posterior as tiled
@@ -18,12 +19,13 @@ from surfrec.priors import Exponential, Matern
 
 GRID, LAWN = Grid((200, 240)), Matern(2, 60, 1.5)
 TRUTH = LAWN.sample(GRID, seed=0)
-NOISY = thinned(TRUTH, 1, 1, 0.5)
+NOISY = thinned(TRUTH, 0.99, 1, 0.5)  # a complete raster would be solved line by line, and not on the pyramid
 
 
 @pytest.fixture
 def counts_as_large(monkeypatch):
     monkeypatch.setattr(adaptive_basis, "LARGE_CELLS", 10_000)
+    monkeypatch.setattr(model, "CUBIC_CELLS", 10_000)
 
 
 @pytest.fixture(scope="module")
@@ -42,8 +44,9 @@ def never_joined(monkeypatch):
 @pytest.mark.usefixtures("counts_as_large")
 @pytest.mark.parametrize("tiles", [[], ["--tile", 100]])
 def test_a_lawn_keeps_few_nodes_and_the_full_answer_at_the_full_cell_size(tmp_path, capsys, tiles):
-    words = ["fuse", write_tif(tmp_path / "a.tif", NOISY), "--noise", 0.5, *tiles]
-    words += ["--prior", "matern:sigma=2,length=60,smoothness=1.5"]
+    lawn = Exponential(0.5, 200).sample(GRID, seed=0)
+    words = ["fuse", write_tif(tmp_path / "a.tif", thinned(lawn, 0.99, 1, 0.5)), "--noise", 0.5, *tiles]
+    words += ["--prior", "exponential:sigma=0.5,length=200"]
     full, adaptive = reconstruct_to(tmp_path / "f", *words, "--bit-price", 0), reconstruct_to(tmp_path / "a", *words)
     assert "--bit-price 0 keeps them all" in capsys.readouterr().out
     stored = [sum(path.stat().st_size for path in folder.rglob("*.npz")) for folder in (full, adaptive)]
@@ -52,7 +55,7 @@ def test_a_lawn_keeps_few_nodes_and_the_full_answer_at_the_full_cell_size(tmp_pa
     # No node goes that would move by a third of its sigma, or lose a third of its variance.
     assert rms((read_tif(adaptive / "height.tif") - read_tif(full / "height.tif")) / sigma) < 1 / 3
     np.testing.assert_allclose(read_tif(adaptive / "sigma.tif") ** 2, sigma**2, rtol=1 / 3)
-    assert_honest(read_tif(adaptive / "height.tif") - TRUTH, read_tif(adaptive / "sigma.tif"), GRID.size / 10**2)
+    assert_honest(read_tif(adaptive / "height.tif") - lawn, read_tif(adaptive / "sigma.tif"), GRID.size / 10**2)
 
 
 @pytest.mark.usefixtures("counts_as_large")
@@ -101,7 +104,10 @@ def test_points_exports_and_comparisons_join_no_tiles(in_tiles, tmp_path):
 
 
 @pytest.mark.usefixtures("never_joined")
-def test_a_tiled_result_grows_at_its_side_tile_by_tile(tmp_path):
+def test_a_tiled_result_grows_at_its_side_tile_by_tile(tmp_path, monkeypatch):
+    monkeypatch.setattr(
+        model, "CUBIC_CELLS", 0
+    )  # so that one solve takes the tiles' spline, as that of a large grid does
     west, east = (Heights(NOISY[:, span], GRID.window(0, span.start, 200, 140), 0.5) for span in np.s_[0:140, 100:240])
     surfrec.reconstruct_in_tiles(tmp_path / "r", west, prior=LAWN, tile=70)
     surfrec.reconstruct_in_tiles(tmp_path / "r", east, update=tmp_path / "r", grid=GRID, tile=70)
@@ -123,13 +129,13 @@ def test_rough_ground_beside_smooth_is_covered_in_tiles(tmp_path):
 
 
 def test_a_solved_tile_is_freed_without_the_garbage_collector(tmp_path):
-    evidence = Evidence.on_cells(GRID, NOISY, 0.5, error=SourceError(offset=1, tilt=0.01))
+    cameras = Heights(NOISY, noise=0.5), Heights(NOISY + 1, noise=0.5, error=SourceError(offset=1, tilt=0.01))
     surfrec.reconstruct_in_tiles(tmp_path / "warm", Heights(NOISY[:40, :40], noise=0.5), prior=LAWN, tile=20)
     gc.collect()
     before = sum(isinstance(each, JointPosterior) for each in gc.get_objects())
     gc.disable()
     try:
-        surfrec.reconstruct_in_tiles(tmp_path / "r", Given(evidence), grid=GRID, prior=LAWN, tile=200)
+        surfrec.reconstruct_in_tiles(tmp_path / "r", *cameras, prior=LAWN, tile=200)
         assert sum(isinstance(each, JointPosterior) for each in gc.get_objects()) == before
     finally:
         gc.enable()

@@ -191,10 +191,10 @@ def test_a_far_wall_is_left_out_before_it_coarsens_the_subject():
     (depth,), lenses = frames_of(ball, slice(0, 1), noise=0)
     depth = np.where(np.isfinite(depth), depth, np.nan)
     with_wall = np.where(np.isnan(depth) & (np.indices(depth.shape)[0] < 0.1 * len(depth)), 8.0, depth)
-    alone = Solid(0.02).update(Depth([depth], lenses, noise=0.002, bias=0))
+    alone = Solid(0.02).update(Depth([depth], lenses, noise=0.0003, bias=0))
     memory = 1.05 * 4 * 11_000 * len(knowledge_of(alone).blocks) / 1e9
     with pytest.warns(SurfrecWarning, match="usual range was left out"):
-        solid = Solid(0.02, memory=memory).update(Depth([with_wall], lenses, noise=0.002, bias=0))
+        solid = Solid(0.02, memory=memory).update(Depth([with_wall], lenses, noise=0.0003, bias=0))
     assert solid.voxel == 0.02
     assert np.abs(ball(solid.vertices)).max() < solid.voxel
 

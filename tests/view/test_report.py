@@ -215,14 +215,14 @@ def test_every_kind_of_result_gets_its_pictures(words, tmp_path):
     assert (tmp_path / "r" / "preview.png").exists()
 
 
-def test_tiles_that_do_not_fit_in_memory_are_sampled_one_by_one_with_their_sigma(tmp_path):
+def test_tiles_that_do_not_fit_in_memory_are_sampled_with_their_sigma(tmp_path):
     """Under so rough a prior the cells' errors are independent."""
     words = ["--prior", "exponential:sigma=5,length=0.5", "--noise", 0.1, "--tile", 40]
     folder = reconstruct_to(tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", GROUND), *words)
     samples = draw_samples(folder, scene_of(folder, 1100), 4, memory=1e-3)
     assert np.shape(samples.errors) == (4, 32, 32)
     assert_honest(samples.errors, 1, 4 * 32 * 32)
-    assert "Each tile is drawn on its own" in samples.note
+    assert "the fine ones as noise" in samples.note
 
 
 def test_a_single_line_of_cells_gets_its_pictures(tmp_path):

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, IntArray
 from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.carrying import carry
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -71,6 +72,11 @@ class Tiling:
     def window_cells(self) -> int:
         """How many cells a tile is solved on, at most."""
         return math.prod(min(self.side + 2 * self.overlap, size) for size in self.grid.shape)
+
+    @property
+    def finer_variance(self) -> float:
+        """What the prior's levels below the coarse one add to a cell."""
+        return float(level_gains(self.model.pyramid)[: self.level] @ self.model.power[: self.level])
 
     def pyramid(self, tile: Tile) -> Pyramid:
         """Return the part of the scene's pyramid that lies over a tile's window."""

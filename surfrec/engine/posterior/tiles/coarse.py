@@ -10,7 +10,6 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.basis.model import Model
-from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.knowledge.carrying import common_nodes
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import on_nodes
@@ -103,12 +102,12 @@ class OnWindow:
     """
 
     def __init__(self, tiling: Tiling, coarse: CoarseLevel, tile: Tile, knowledge: Knowledge) -> None:
-        pyramid, model, level = tiling.pyramid(tile), knowledge.model, tiling.level
+        pyramid, level = tiling.pyramid(tile), tiling.level
         shape = pyramid.above(level).shape
         self.nodes = coarse.place(tile)[: shape[0] * shape[1]].reshape(shape)
         self._inner, self._inside = tile.inner, knowledge.grid.inside[tile.inner]
         self._down, self._across = pyramid.subdivision_from(level)
-        self.finer_variance = float(level_gains(pyramid)[:level] @ model.power[:level])
+        self.finer_variance = tiling.finer_variance
         self._freedom = 1 / (1 + _weight_of_cells(knowledge, level) * self.finer_variance)
         self.freedom = self._freedom[tile.inner]
 

@@ -142,8 +142,10 @@ class TiledPosterior(Posterior):
 
         effects = [on_cells(effect) for effect in scene.level_effects]
         left = (1 - sum((effect**2 for effect in effects), np.zeros(sigma.shape))).clip(0)
-        broad = np.array([on_cells(scene.level_errors.draw_error(rng)) for _ in range(count)])
-        of_broad = (on_cells(scene.level_variance[scene.level.nodes]) / sigma).clip(1e-300)
+        # A cell that is known better than the finer levels allow is held by its own data, and not by the coarse level.
+        freedom = np.minimum(sigma**2 / max(self.tiles.tiling.finer_variance, 1e-300), 1)
+        broad = freedom * np.array([on_cells(scene.level_errors.draw_error(rng)) for _ in range(count)])
+        of_broad = (freedom**2 * on_cells(scene.level_variance[scene.level.nodes]) / sigma).clip(1e-300)
         errors = broad * np.sqrt(np.minimum(left / of_broad, 1))
         errors += rng.standard_normal(errors.shape) * np.sqrt((left - of_broad).clip(0))
         return errors + sum(rng.standard_normal((count, 1, 1)) * effect for effect in effects)
