@@ -15,22 +15,23 @@ _SCATTER = np.array([0.4, 0.4, 0.4])
 _STATED_SCATTER = 2.0  # times the accuracy in an RTK tag, which leaves out the shutter's timing and the antenna's arm
 _OTHER_DATUM = np.array([5.0, 5.0, 100.0])  # beside control, whose heights may count from the geoid
 BETWEEN_FLIGHTS = 1200.0  # seconds
+_PAUSE = 60.0  # seconds; time enough to land and change a battery, which resets a barometer
 RTK = 0.3  # metres; a stated accuracy that is better is that of a corrected receiver
 
 
 class Fixes(NamedTuple):
-    """Where some cameras were, with (3, count, count) the covariance of that along each axis."""
+    """Where some cameras were, with (3, count, count) the covariance of that along each axis, and when, if known."""
 
     views: IntArray
     positions: FloatArray
     covariance: FloatArray
+    seconds: FloatArray | None = None
 
     @classmethod
     def of_gps(cls, views: Sequence[int], positions: FloatArray, seconds: FloatArray, stated: FloatArray) -> "Fixes":
         """`stated` is (count, 3), the accuracy in each one's tags, or NaN."""
         is_corrected = stated[:, :1].T < RTK
-        flights = flights_of(seconds)
-        drift = np.exp(-np.abs(seconds[:, None] - seconds) / _DRIFT_SECONDS)
+        flights, drift = flights_of(seconds), _drift(seconds)
         biases = np.where(is_corrected, stated.T, np.fmax(stated.T, _BIAS[:, None]))
         drifts = np.where(is_corrected, stated.T, _DRIFT[:, None])
         scatters = np.where(is_corrected, _STATED_SCATTER * stated.T, _SCATTER[:, None])
@@ -39,7 +40,7 @@ class Fixes(NamedTuple):
             np.outer(bias, bias) * is_alike + np.outer(wander, wander) * drift + np.diag(scatter**2)
             for bias, wander, scatter in zip(biases, drifts, scatters, strict=True)
         ]
-        return cls(np.array(views, int), positions, np.array(covariance))
+        return cls(np.array(views, int), positions, np.array(covariance), seconds)
 
     @classmethod
     def loosely_at(cls, centres: FloatArray, sigma: float) -> "Fixes":
@@ -49,7 +50,21 @@ class Fixes(NamedTuple):
         return self._replace(covariance=self.covariance + _OTHER_DATUM[:, None, None] ** 2)
 
     def taken(self, kept: np.ndarray) -> "Fixes":
-        return Fixes(self.views[kept], self.positions[kept], self.covariance[:, kept][:, :, kept])
+        seconds = None if self.seconds is None else self.seconds[kept]
+        return Fixes(self.views[kept], self.positions[kept], self.covariance[:, kept][:, :, kept], seconds)
+
+    def error_patterns(self) -> FloatArray:
+        """Return (patterns, count, count): covariances of about 1, for the ways in which a receiver may be worse.
+
+        They are scatter, drift, a steady trend, and a step at each pause. A trend offsets the whole flight too.
+        """
+        scatter = np.eye(len(self.views))
+        if self.seconds is None or not np.ptp(self.seconds):
+            return scatter[None]
+        legs = flights_of(self.seconds, _PAUSE)
+        is_one_leg = legs[:, None] == legs
+        time = self.seconds - is_one_leg @ self.seconds / is_one_leg.sum(axis=1)  # so that no trend passes for a step
+        return np.array([scatter, _drift(self.seconds), 1 + np.outer(time, time) / (time.var() or 1), is_one_leg])
 
     def strays(self, centres: FloatArray) -> FloatArray:
         """Return by how many sigmas each position differs from what the others make of these centres."""
@@ -75,7 +90,11 @@ NO_FIXES = Fixes(np.empty(0, int), np.empty((0, 3)), np.empty((3, 0, 0)))
 NO_MARKS = Marks([], np.empty((0, 3)), 1.0, Sightings(np.empty(0, int), np.empty(0, int), np.empty((0, 2))))
 
 
-def flights_of(seconds: FloatArray) -> IntArray:
+def _drift(seconds: FloatArray) -> FloatArray:
+    return np.exp(-np.abs(seconds[:, None] - seconds) / _DRIFT_SECONDS)
+
+
+def flights_of(seconds: FloatArray, pause: float = BETWEEN_FLIGHTS) -> IntArray:
     """Number the flights that long pauses set apart, and return each photograph's."""
     in_order = np.sort(seconds)
-    return np.searchsorted(in_order[1:][np.diff(in_order) > BETWEEN_FLIGHTS], seconds, side="right")
+    return np.searchsorted(in_order[1:][np.diff(in_order) > pause], seconds, side="right")

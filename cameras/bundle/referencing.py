@@ -9,7 +9,7 @@ from surfrec._arrays import FloatArray
 from surfrec.cameras.bundle.adjusting import Adjusted, Priors, adjust
 from surfrec.cameras.bundle.anchors import NO_MARKS, Fixes, Marks
 from surfrec.cameras.bundle.block import Block, moved_points, rays_of, triangulated
-from surfrec.cameras.bundle.placing import Placing, error_of_placing, place
+from surfrec.cameras.bundle.placing import Placing, error_of_placing, place, with_error_as_found
 from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.pose_error import RIGID, PoseError
 from surfrec.geometry.pinhole import Pinhole
@@ -17,6 +17,7 @@ from surfrec.geometry.pinhole import Pinhole
 _BLUNDER = 5.0  # sigmas; real errors have heavy tails, so three or four are common
 _STRAY_MARK = 0.01  # radians by which a mark's ray misses its point
 _MARK_ERROR, _BENT_MODEL = 1e-3, 0.01  # of the range: the least error of a mark in a model, and in one not yet adjusted
+LEVEL_FLIGHT = 0.03  # radians; the assumed sigma of the tilt of a flight whose altitudes are not known
 _TIE_POINTS = 400  # in each photograph
 
 
@@ -55,12 +56,24 @@ def without_stray_marks(cameras: list[Pinhole], marks: Marks) -> tuple[Marks, li
     return marks, strays
 
 
+def as_level_flight(cameras: list[Pinhole], fixes: Fixes) -> Fixes:
+    """Replace the altitudes by those of a flight that held its height, as drones do. Only their median stays."""
+    poses = np.array([cameras[view].pose for view in fixes.views])
+    flown, altitudes = poses[:, :3, 3] @ fitted_plane(poses[:, :3, 3], poses)[:3, :3], fixes.positions[:, 2]
+    flown -= np.median(flown, axis=0)
+    flown *= np.sqrt(fixes.positions[:, :2].var(axis=0).sum() / flown[:, :2].var(axis=0).sum())  # in metres
+    covariance = fixes.covariance.copy()
+    covariance[2] += altitudes.var() + LEVEL_FLIGHT**2 * flown[:, :2] @ flown[:, :2].T
+    positions = np.column_stack([fixes.positions[:, :2], np.median(altitudes) + flown[:, 2]])
+    return fixes._replace(positions=positions, covariance=covariance)
+
+
 def place_rigidly(
     cameras: list[Pinhole], subject: FloatArray, fixes: Fixes, marks: Marks, *, is_adjusted: bool = True
 ) -> Placed | None:
     """Keep a model's shape. `subject` is some points of it. Return None if the anchors cannot fix it."""
     centres = np.array([camera.centre for camera in cameras])
-    fixes = _without_stray_fixes(centres, fixes)
+    fixes = with_error_as_found(centres, _without_stray_fixes(centres, fixes))
     fixes, marked = fixes.beside_control() if marks.names else fixes, np.empty((0, 3))
     if marks.names:
         marked = triangulated(cameras, marks.sightings, len(marks.names))
@@ -166,12 +179,10 @@ def _distances(first: FloatArray, second: FloatArray) -> FloatArray:
 
 
 def _without_stray_fixes(centres: FloatArray, fixes: Fixes) -> Fixes:
-    """Leave out positions that jumped. If the rest scatter more than was assumed, widen their covariance."""
+    """Leave out positions that jumped."""
     while placing := place(centres, fixes):
         strays = fixes.strays(moved_points(centres, placing.similarity))
         if len(strays) < 5 or strays.max() < _BLUNDER * max(np.median(strays) / 1.5, 1):
-            excess = max(placing.misfit / placing.freedom, 1) - 1
-            scatter = np.median(1 / np.diagonal(np.linalg.inv(fixes.covariance), axis1=1, axis2=2), axis=1)
-            return fixes._replace(covariance=fixes.covariance + excess * scatter[:, None, None] * np.eye(len(strays)))
+            break
         fixes = fixes.taken(np.arange(len(strays)) != strays.argmax())
     return fixes

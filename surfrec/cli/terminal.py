@@ -53,7 +53,8 @@ class Terminal:
     def stage(self, name: str, steps: int | None) -> Iterator[None]:
         start, task = time.perf_counter(), self._bars.add_task(name, total=steps) if self._bars else None
         self._open.append({"name": name, "steps": steps, "done": 0, "task": task})
-        self._log(name if steps is None else f"{name}: 0 of {steps}")
+        if steps != 0:
+            self._log(name if steps is None else f"{name}: 0 of {steps}")
         try:
             yield
         finally:

@@ -4,16 +4,23 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from flights import FOCAL, HEIGHT, LENS, MIDDLE, height_at, sightings_of, true_block
+from flights import FOCAL, HEIGHT, LENS, MIDDLE, height_at, poses, sightings_of, true_block
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from helpers import assert_honest
+from surfrec import Pinhole
 from surfrec.cameras.bundle.adjusting import Priors, adjust
 from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, Fixes, Marks, flights_of
-from surfrec.cameras.bundle.block import moved_points
+from surfrec.cameras.bundle.block import moved_points, moved_poses
 from surfrec.cameras.bundle.placing import error_of_placing, place
-from surfrec.cameras.bundle.referencing import adjust_on_map, place_rigidly, without_stray_marks
+from surfrec.cameras.bundle.referencing import (
+    LEVEL_FLIGHT,
+    adjust_on_map,
+    as_level_flight,
+    place_rigidly,
+    without_stray_marks,
+)
 from surfrec.cameras.posed.pose_error import MOVES, PoseError
 
 LENS_SIGMAS = np.array([[0.03 * FOCAL, 2, 2, 0.05, 0.02, 1e-3, 1e-3, 0.01]])
@@ -130,3 +137,34 @@ def test_a_gps_jump_and_a_misplaced_mark_are_left_out():
     assert set(range(9)) - set(place_rigidly(block.cameras(), block.points, fixes, NO_MARKS).fixes.views) == {5}
     marks.sightings.pixels[7] += 25
     assert without_stray_marks(block.cameras(), marks)[1] == [(marks.sightings.points[7], marks.sightings.views[7])]
+
+
+def long_flight():
+    """Six strips of ten, 2 s apart."""
+    cameras = [Pinhole(np.eye(3), pose) for pose in poses(np.random.default_rng(0), 6, 10)]
+    return cameras, np.array([camera.centre for camera in cameras])
+
+
+@pytest.mark.parametrize("fault", ["trend", "step"])
+def test_altitudes_that_drift_or_jump_tilt_the_map_by_no_more_than_its_sigma(fault):
+    (cameras, centres), rng, tilts, sigmas = long_flight(), np.random.default_rng(5), [], []
+    is_late = np.arange(60) >= 30
+    for _ in range(12):
+        seconds = 3.0 * np.arange(60) + 300 * is_late * (fault == "step")
+        fixes = Fixes.of_gps(range(60), centres, seconds, np.full(centres.shape, np.nan))
+        errors = (np.linalg.cholesky(fixes.covariance) @ rng.normal(size=(3, 60, 1)))[..., 0].T
+        errors[:, 2] += 15 * is_late if fault == "step" else np.linspace(0, 40, 60)
+        placed = place_rigidly(cameras, centres, fixes._replace(positions=centres + errors), NO_MARKS)
+        tilts.append(placed.similarity[2, :2])
+        sigmas.append([placed.error.sigmas[name] / placed.error.radius for name in ("tilt_east", "tilt_north")])
+    assert_honest(np.array(tilts), np.array(sigmas), independent=12)  # both tilts follow the one drift in time
+
+
+def test_a_level_flight_needs_no_altitudes():
+    cameras, centres = long_flight()
+    fixes = gps(centres, np.random.default_rng(6))
+    fixes.positions[:, 2] = 0
+    model = [replace(camera, pose=moved_poses(camera.pose, SIMILARITY)) for camera in cameras]
+    placed = place_rigidly(model, moved_points(centres, SIMILARITY), as_level_flight(model, fixes), NO_MARKS)
+    assert np.abs((placed.similarity @ SIMILARITY)[2, :2]).max() < LEVEL_FLIGHT
+    assert placed.error.sigmas["tilt_east"] / placed.error.radius == pytest.approx(LEVEL_FLIGHT, rel=0.1)

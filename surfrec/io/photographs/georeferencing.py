@@ -11,12 +11,14 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.cameras.bundle.adjusting import Adjusted, Priors
 from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, RTK, Fixes, Marks, flights_of
-from surfrec.cameras.bundle.block import Block, triangulated
+from surfrec.cameras.bundle.block import Block, moved_points, triangulated
 from surfrec.cameras.bundle.referencing import (
+    LEVEL_FLIGHT,
     Placed,
     Residual,
     adjust_freely,
     adjust_on_map,
+    as_level_flight,
     place_rigidly,
     without_stray_marks,
 )
@@ -36,6 +38,7 @@ _CENTRE_SIGMA = 0.007  # of the image's longer side
 _DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
 _PARALLEL = 0.97  # the cosine between views below which they determine their focal length
 _USUAL_INTERVAL = 3.0  # seconds between photographs that tell no time
+_POOR_GPS = 5.0  # metres from where the photographs put the cameras; a sound receiver stays within one or two
 _GIVEN_SIGMA = 1.0  # metres, of the positions in a model that was on the map before control moved it
 
 
@@ -113,6 +116,12 @@ def _placed(
     else:
         fixes, crs = _gps_fixes(anchoring, crs) if anchoring.uses_gps or anchoring.marks else (NO_FIXES, crs)
     placed = place_rigidly(cameras, subject, fixes, marks, is_adjusted=is_adjusted)
+    if placed and _altitudes_cannot_level(cameras, placed):
+        warn(
+            f"the GPS altitudes drift by {_gps_misfit(cameras, placed)['altitudes']:.0f} m (RMS) during the flight, "
+            "and were left out. The flight is taken to be level, so the map may be tilted by a degree or two."
+        )
+        placed = place_rigidly(cameras, subject, as_level_flight(cameras, fixes), marks, is_adjusted=is_adjusted)
     if placed is None:
         if anchoring.marks:
             raise InputError(f"{anchoring.marks}: without GPS it takes three marked points that are not on a line.")
@@ -122,9 +131,28 @@ def _placed(
         return None, None
     if strays := [anchoring.paths[view].name for view in fixes.views if view not in placed.fixes.views]:
         warn(f"the GPS positions of {some_of(strays)} contradict the other photographs', and were not used.")
+    if poor := [f"{name} by {size:.0f} m" for name, size in _gps_misfit(cameras, placed).items() if size > _POOR_GPS]:
+        warn(
+            f"the GPS drifts or jumps during the flight, its {' and its '.join(poor)} (RMS). It counts for less, so "
+            "the map's place is less sure. Surveyed points (--control) would fix that."
+        )
     is_corrected = np.mean([each.accuracy[0] < RTK for each in anchoring.tags]) > 0.5
     basis = "control" if placed.marks.names else "RTK" if is_corrected else "GPS"
     return placed._replace(error=replace(placed.error, basis=basis)), crs
+
+
+def _gps_misfit(cameras: list[Pinhole], placed: Placed) -> dict[str, float]:
+    """Return how far the positions and the altitudes scatter about where the photographs put the cameras."""
+    if not len(views := placed.fixes.views):
+        return {"positions": 0.0, "altitudes": 0.0}
+    centres = moved_points(np.array([cameras[view].centre for view in views]), placed.similarity)
+    east, north, up = np.std(placed.fixes.positions - centres, axis=0)
+    return {"positions": np.hypot(east, north) / 2**0.5, "altitudes": up}
+
+
+def _altitudes_cannot_level(cameras: list[Pinhole], placed: Placed) -> bool:
+    tilt = max(placed.error.sigmas[name] for name in ("tilt_east", "tilt_north")) / placed.error.radius
+    return not placed.marks.names and tilt > LEVEL_FLIGHT and _gps_misfit(cameras, placed)["altitudes"] > _POOR_GPS
 
 
 def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, str | None]:
