@@ -18,8 +18,9 @@ from surfrec.cameras.views.sweeping import BLOCK, SMOOTHING, Search, sweep
 # Depths are counted in steps of the sweep, each of which moves a match by about a pixel.
 _COARSEST_SIDE = 100  # pixels, at least, of the level where every depth is tried
 _MOST_LABELS = 2000
-_GUIDE_RADIUS = 3  # coarse pixels, within which any depth that matched is tried again
+_GUIDE_RADIUS = 3  # coarse pixels, within which any depth is tried again
 _LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
+_FOR_GUESSES = 24  # steps. On water and leaves coarse depths are random, and would have every depth tried again
 _JUMP = 1.5  # steps between neighbours, beyond their common slant
 _MOST_VIEWS, _LEAST_GAIN = 4, 0.22  # for a block, and what one more must add, as a share of the first
 _LEAST_MARGIN = 0.05
@@ -160,9 +161,20 @@ def _search_near(coarse: _Level, shape: tuple[int, ...], matching: Matching, ste
     before_thin = min(_THIN_ROOM * matching.typical / step, _MOST_AHEAD)
     ahead = np.maximum(leeway, before_thin * _may_hide_something_thin(coarse))
     is_guide, own = (coarse.grain == 1) | (ahead > leeway), _without_guesses(rest, coarse)
-    lowest = local_extreme(np.where(is_guide, rest - leeway, np.inf), _GUIDE_RADIUS, np.minimum)
-    highest = local_extreme(np.where(is_guide, rest + ahead, -np.inf), _GUIDE_RADIUS, np.maximum)
-    lowest, highest = np.floor(np.minimum(lowest, own - leeway)), np.ceil(np.maximum(highest, own + leeway))
+
+    def farthest(sign: int, room: FloatArray) -> FloatArray:
+        """Every coarse depth nearby is tried again. But a guess may widen the search only so far beyond the matches."""
+        nearby = local_extreme(sign * rest + room, _GUIDE_RADIUS, np.maximum)
+        matched = local_extreme(np.where(is_guide, sign * rest + room, -np.inf), _GUIDE_RADIUS, np.maximum)
+        limit = np.maximum(matched, sign * own + leeway) + _FOR_GUESSES
+        return sign * np.ceil(np.clip(nearby, None, limit))
+
+    lowest, highest = farthest(-1, leeway), farthest(1, ahead)
+    is_lost = lowest >= highest  # all guesses nearby lie beyond that limit, on one side
+    lowest, highest = (
+        np.where(is_lost, np.floor(own - leeway), lowest),
+        np.where(is_lost, np.ceil(own + leeway), highest),
+    )
     first = max(lowest.min(), np.median(lowest) - _MOST_LABELS // 2)
     lowest, highest = (
         enlarged((end - first).clip(0, _MOST_LABELS), 2, shape).astype(np.int16) for end in (lowest, highest)

@@ -24,7 +24,7 @@ from surfrec.engine.update.adding import with_unit_of
 from surfrec.engine.update.aligning.grouping import doubted, with_images_ungrouped
 from surfrec.engine.update.aligning.shifting import shift_reach
 from surfrec.engine.update.regridding import checked_grid, enlarged_pyramid, regrid, require_untracked
-from surfrec.errors import InputError, warn
+from surfrec.errors import InputError
 from surfrec.evidence import SourceError
 from surfrec.grid import Grid, same_cells
 from surfrec.io.results.folder import beside
@@ -46,7 +46,6 @@ from surfrec.tiles.plan import (
     bytes_per_cell,
     cut_into_tiles,
     errors_of,
-    fits_in_memory,
     tiles_at_once,
     tiles_in_memory,
 )
@@ -187,10 +186,7 @@ def on_grid(earlier: Knowledge | StoredTiles, grid: Grid | None, gigabytes: floa
         grid, model = checked_grid(earlier.grid, grid), earlier.tiling.model
         if pyramid := enlarged_pyramid(model.pyramid, earlier.grid, grid):
             return EnlargedTiles(earlier, grid, Model(pyramid, model.power))
-        if not fits_in_memory(earlier.grid, Camera.bytes_per_cell, gigabytes):
-            needed = earlier.grid.size * Camera.bytes_per_cell / 1e9
-            warn(f"moving a tiled result to other cells joins its tiles, which takes about {needed:.0f} GB.")
-    return regrid(belief_from(earlier), grid).knowledge
+    return regrid(belief_from(earlier, gigabytes), grid).knowledge
 
 
 def earlier_on(tiling: Tiling, earlier: Earlier | None, error: SourceError | None, tile: Tile) -> Knowledge | None:
@@ -262,6 +258,8 @@ def _tile_new_scene(
     else:
         on_sample, calibrations = learn_on_sample(sample, prior)
         complete, model = on_sample.prior, Model(pyramid_for(grid, prior.aspect), on_sample.model.power)
+        if on_sample.model.pyramid.degree != QUADRATIC:  # its powers are those of another spline than the tiles'
+            model = Model.of(complete, grid, QUADRATIC)
         noises += [source.noise for source in on_sample.sources]
     tiling = cut_into_tiles(grid, complete, model, min(noises), needs, settings, learned=isinstance(prior, Auto))
     return tiling, calibrations

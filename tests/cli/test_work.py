@@ -105,5 +105,7 @@ def test_sigterm_while_pycolmap_is_loaded_ends_in_one_line(folder, tmp_path):
     words = [sys.executable, "-c", stop_in_matching, "multiview", folder, "-o", tmp_path / "r", "--quiet"]
     ended = subprocess.run(words, capture_output=True, text=True, check=False)
     assert ended.returncode == 1
-    assert ended.stderr.strip().splitlines() == ["error: interrupted. Any earlier result is unchanged."]
+    account, *rest = ended.stderr.strip().splitlines()
+    assert account.startswith("Read photographs")
+    assert rest == ["error: interrupted. Any earlier result is unchanged."]
     assert [path.name for path in tmp_path.iterdir()] == ["r.work"]

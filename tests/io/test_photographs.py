@@ -10,11 +10,15 @@ from flights import CAMERAS, CRS, HILLS, MIDDLE, photographs, save_tagged
 from numpy.testing import assert_allclose
 from PIL import ExifTags, Image
 from pyproj import Transformer
+from scipy import ndimage
+from scipy.spatial.transform import Rotation
 
 import surfrec
 from surfrec import InputError, Pinhole, SurfrecWarning, io
+from surfrec.cameras._store import Store
 from surfrec.io.photographs.control import has_marks, read_marks
 from surfrec.io.photographs.features import match_descriptors, pairs_to_match
+from surfrec.io.photographs.sfm import tie_together
 from surfrec.io.photographs.tags import Tags, tags_of
 from surfrec.io.poses import colmap
 from surfrec.io.poses.models import read_poses
@@ -201,3 +205,23 @@ def test_given_poses_that_gps_places_carry_its_error_and_two_flights_are_named(t
     assert np.nanmedian(np.abs(error)) < 0.07
     # Two biases of 4 m that are half alike leave 3.5 m, and drift and scatter add a little.
     assert surface.errors[0]["modes"]["offset"]["sigma"] == pytest.approx(4 * 0.75**0.5, rel=0.1)
+
+
+def test_a_subject_that_fills_little_of_the_frame_keeps_all_its_photographs(tmp_path):
+    """The lens's distortion then runs off in the mapper, unless it is held."""
+    pytest.importorskip("pycolmap")
+    rays = Pinhole([[500, 0, 159.5], [0, 500, 119.5], [0, 0, 1]]).rays(*np.indices((240, 320))[::-1])
+    rays /= np.linalg.norm(rays, axis=-1, keepdims=True)
+    inside = (5 * rays[..., 2]) ** 2 - 24  # of a ball of radius 1, at a distance of 5
+    points = rays * (5 * rays[..., 2] - np.sqrt(inside.clip(0)))[..., None] - [0, 0, 5]
+    grain, paths = ndimage.gaussian_filter(np.random.default_rng(0).normal(size=(100,) * 3), 1), []
+    for k in range(6):
+        turned = Rotation.from_euler("y", 10 * k, degrees=True).apply(points.reshape(-1, 3))
+        brightness = 128 + 300 * ndimage.map_coordinates(grain, 50 + 45 * turned.T, order=1).reshape(inside.shape)
+        paths.append(
+            save_tagged(
+                tmp_path / f"{k}.jpg", np.where(inside > 0, brightness.clip(0, 255), 20).astype(np.uint8), MIDDLE
+            )
+        )
+    tags = [tags_of(path)._replace(focal=500.0) for path in paths]
+    assert tie_together(paths, tags, Store(None), {})[0] == list(range(6))

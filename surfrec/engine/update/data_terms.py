@@ -15,6 +15,7 @@ from surfrec.source import RESIDUAL_EDGES, Piece, Source, digest_of
 _EXACT = 1e-8  # the variance of "exact" data, as a share of level 1's power
 _SETTLED = 0.03  # the mean change in the log weights of heavy-tailed data at which reweighting stops
 _REPORTED = 50_000  # measurements, at most, from which a source's figures are taken
+_LEAST_STARTING_TRUST = 0.2  # for tails so heavy that they have no finite variance
 
 
 class DataTerm:
@@ -78,6 +79,10 @@ class DataTerm:
         # A raster has no detail within its cells, so points have that added as noise.
         share = misfit.noise_share if self.evidence.shifts is None else 1.0
         return values + np.sqrt(share * misfit.given_variance) * rng.standard_normal(len(values))
+
+    def start_at_full_variance(self) -> None:
+        """Heavy tails have more variance than their scale says. At first that would pass for rough ground."""
+        self._trust = max(1 - 2 / self.tails, _LEAST_STARTING_TRUST)
 
     def reweight(self, misfit: Misfit, shape: tuple[int, int], *, learn_tails: bool) -> bool:
         """Do one round of robust weighting, and tell whether the weights changed enough to solve again."""

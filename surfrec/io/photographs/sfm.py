@@ -31,6 +31,8 @@ from surfrec.io.photographs.tags import Tags
 _USUAL_FOCAL = 1.2  # of the image's longer side, as COLMAP guesses one that is not tagged
 _FIRM_PAIR = 60  # matches; with fewer, the mapper seldom gets from one photograph to the other
 _TRACKS_IN_VIEW, _TRACKS_IN_PAIR = 400, 150  # at least. The mapper starts from a pair with a hundred
+_NEARLY_ALL = 0.92
+_STILL = 0.25  # of a typical pair's matches that move by under a pixel, from which a backdrop is suspected
 _LOOSE = -1  # in place of a model's number, for a photograph that is in none
 
 Geometries = dict[tuple[int, int], Any]  # pycolmap's `TwoViewGeometry` of each pair of photographs
@@ -50,8 +52,8 @@ def tie_together(
 
     def solve() -> list[np.ndarray]:
         with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
-            _write_matches(pycolmap, database := Path(scratch) / "matches.db", tags, features)
-            models = _largest_first(_incremental_models(pycolmap, database, tags))
+            tied = _write_matches(pycolmap, database := Path(scratch) / "matches.db", tags, features)
+            models = _largest_first(_incremental_models(pycolmap, database, tags, tied))
         if not models:
             raise InputError(
                 f"{folder}: no poses could be computed. The photographs must overlap, and be taken from different "
@@ -82,13 +84,18 @@ def _import_pycolmap(folder: Path) -> Any:
     return pycolmap
 
 
-def _write_matches(pycolmap: Any, path: Path, tags: Sequence[Tags], features: FeatureStore) -> None:
-    """Make COLMAP's database. Its images are numbered from 1, and have the size at which features were found."""
+def _write_matches(pycolmap: Any, path: Path, tags: Sequence[Tags], features: FeatureStore) -> int:
+    """Make COLMAP's database, and return how many photographs the largest firmly matched group has.
+
+    The images are numbered from 1, and have the size at which features were found.
+    """
     lenses = list(dict.fromkeys((each.lens, each.focal, each.shape) for each in tags))
     by_lens = [_camera(pycolmap, number, focal, shape) for number, (_, focal, shape) in enumerate(lenses, 1)]
     cameras = [by_lens[lenses.index((each.lens, each.focal, each.shape))] for each in tags]
     geometries = _verified_pairs(pycolmap, cameras, tags, features)
-    _keep_telling_tracks(geometries, [features[index].pixels for index in range(len(tags))])
+    pixels, tied = [features[index].pixels for index in range(len(tags))], _firm_groups(geometries, len(tags))
+    _warn_if_backdrop_stays(geometries, pixels)
+    _keep_telling_tracks(geometries, pixels)
     with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
         for camera in by_lens:
             database.write_camera(camera, use_camera_id=True)
@@ -98,6 +105,7 @@ def _write_matches(pycolmap: Any, path: Path, tags: Sequence[Tags], features: Fe
             database.write_keypoints(index + 1, features[index].pixels)
         for (first, second), geometry in geometries.items():
             database.write_two_view_geometry(first + 1, second + 1, geometry)
+    return int(np.bincount(tied).max())
 
 
 def _verified_pairs(pycolmap: Any, cameras: Sequence[Any], tags: Sequence[Tags], features: FeatureStore) -> Geometries:
@@ -113,10 +121,27 @@ def _verified_pairs(pycolmap: Any, cameras: Sequence[Any], tags: Sequence[Tags],
 
     pairs = pairs_to_match(tags, features)
     found = dict(zip(pairs, in_steps("matching features", verified, pairs), strict=True))
-    firm = [pair for pair, geometry in found.items() if len(geometry.inlier_matches) >= _FIRM_PAIR]
-    if pairs := bridging_pairs(_components(np.reshape(firm, (-1, 2)), len(tags)), found, features):
+    if pairs := bridging_pairs(_firm_groups(found, len(tags)), found, features):
         found |= zip(pairs, in_steps("matching features", verified, pairs), strict=True)
     return {pair: geometry for pair, geometry in found.items() if len(geometry.inlier_matches)}
+
+
+def _firm_groups(geometries: Geometries, count: int) -> IntArray:
+    firm = [pair for pair, geometry in geometries.items() if len(geometry.inlier_matches) >= _FIRM_PAIR]
+    return _components(np.reshape(firm, (-1, 2)), count)
+
+
+def _warn_if_backdrop_stays(geometries: Geometries, pixels: Sequence[FloatArray]) -> None:
+    def fraction_still(pair: tuple[int, int], matches: IntArray) -> float:
+        moves = pixels[pair[0]][matches[:, 0]] - pixels[pair[1]][matches[:, 1]]
+        return float(np.mean(np.linalg.norm(moves, axis=1) < 1))
+
+    fractions = [fraction_still(pair, geometry.inlier_matches) for pair, geometry in geometries.items()]
+    if fractions and np.median(fractions) > _STILL:
+        warn(
+            "much of the picture stays in place from one photograph to the next, as a backdrop does behind a "
+            "turntable. That misleads the poses. Give masks that keep only the subject."
+        )
 
 
 def _keep_telling_tracks(geometries: Geometries, pixels: Sequence[FloatArray]) -> None:
@@ -155,11 +180,11 @@ def _camera(pycolmap: Any, number: int, focal: float | None, shape: tuple[int, i
     )
 
 
-def _incremental_models(pycolmap: Any, database: Path, tags: Sequence[Tags]) -> list[Any]:
-    """Try in turn what of the lens may change. The adjustment refines all of it afterwards, within its priors.
+def _incremental_models(pycolmap: Any, database: Path, tags: Sequence[Tags], tied: int) -> list[Any]:
+    """Try in turn what of the lens may change, until a model holds nearly all the photographs that are `tied`.
 
-    A flat site lets the focal length run off, so a tagged one is held, unless it is wrong. A subject that fills
-    little of the frame lets the distortion run off.
+    The adjustment refines all of it afterwards, within its priors. A flat site lets the focal length run off, so
+    a tagged one is held, unless it is wrong. A subject that fills little of the frame lets the distortion run off.
     """
     options = pycolmap.IncrementalPipelineOptions(
         min_model_size=2, random_seed=0, extract_colors=False, num_threads=core_count()
@@ -179,8 +204,7 @@ def _incremental_models(pycolmap: Any, database: Path, tags: Sequence[Tags]) -> 
                 pycolmap.incremental_mapping(database, *folders, options, next_image_callback=advance).values()
             )
         best = max(best, found, key=lambda models: max((each.num_reg_images() for each in models), default=0))
-        sizes = [each.num_reg_images() for each in best]
-        if sum(size for size in sizes if size >= len(tags) / 4) >= 0.75 * len(tags):  # scraps are no success
+        if any(each.num_reg_images() >= _NEARLY_ALL * tied for each in best):
             break
     return best
 

@@ -236,6 +236,11 @@ class TiledBelief(Belief):
 
     @cached_property
     def knowledge(self) -> Knowledge:  # type: ignore[override]
+        if not self.tiles.fits_whole:
+            warn(
+                f"this joins the tiles of {self.grid.size:,} cells into one solve, which takes more memory than is "
+                "allowed. Tiles stay apart in `fuse --update` on the same cells, and in `measure` without --stable."
+            )
         return replace(self.tiles.tiling.join(self.tiles.parts), sources=self._sources)
 
     @cached_property
