@@ -28,6 +28,7 @@ _LEAST_CLARITY = 1.5  # times its lowest, that the sharpness of some patches mus
 _SOME_DISORDER, _DISORDER = 0.15, 0.7  # shares of the patches that come into focus twice
 _LEAST_MEASURED, _LEAST_BEYOND = 0.005, 0.01  # of the pixels. A smaller area beyond the ends is only a gap
 _MANY_AT_ENDS, _LEAST_WITHIN = 0.05, 0.1  # of the pixels; and the peaks within the stack for each at an end
+_MUCH_NEVER_SHARP = 0.2  # of the pixels
 _JUMP = 0.15  # widths of a peak, between neighbours
 _GUIDED = 3  # grains into a gap, for which the side of a jump is still known
 _SHARED_LENGTH = 4.0  # grains
@@ -95,7 +96,7 @@ class FocusStack(Camera):
     @cached_property
     def grid(self) -> Grid:
         """The frames' pixels, less those whose focus lies beyond the first or the last."""
-        is_beyond, within, at_ends = self._blocks.overview()
+        is_beyond, within, at_ends, never_sharp = self._blocks.overview()
         if within < max(_LEAST_MEASURED, _LEAST_WITHIN * at_ends):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
@@ -105,6 +106,11 @@ class FocusStack(Camera):
             warn(
                 f"{self._name}: {at_ends:.0%} of the view is sharpest in the first or the last frame, and may lie "
                 "beyond it. Its sigma is wider there. Take a longer stack."
+            )
+        if never_sharp > _MUCH_NEVER_SHARP:
+            warn(
+                f"{self._name}: {never_sharp:.0%} of the view is never sharp, so its heights are guesses. If it is not "
+                "blank, it lies far beyond the stack, and beyond its sigma. Take a longer stack."
             )
         if is_beyond.mean() < _LEAST_BEYOND:
             return self._pixels

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
 from surfrec.cameras._rounding import rounding_of_raster
-from surfrec.errors import InputError
+from surfrec.errors import LARGEST, InputError
 from surfrec.evidence import Evidence, SourceError
 from surfrec.grid import Grid, frame_of, heights_on
 
@@ -137,8 +137,8 @@ class Heights(Camera):
 
 def checked_noise(noise: Any, name: str) -> FloatArray:
     sigma = as_floats(1.0 if noise is None else noise, f"the noise of {name}")
-    if (sigma < 0).any() or np.isnan(sigma).all():
-        raise InputError(f"{name}: the noise must be a standard deviation of zero or more.")
+    if (sigma < 0).any() or not (sigma < LARGEST).any():
+        raise InputError(f"{name}: the noise must be a standard deviation of zero or more, below {LARGEST:g}.")
     return sigma
 
 

@@ -54,8 +54,13 @@ class Store:
 
     def recall(self, name: str, make: Callable[[], Sequence[Any]], *, mapped: bool = False) -> list[Any]:
         """Of arrays that are `mapped`, only the parts that are used are read."""
-        if not self.has(name):
-            self.keep(name, make())
+        if self.has(name):
+            with suppress(ValueError, EOFError):  # it is damaged, as by a power cut
+                return self._read(name, mapped)
+        self.keep(name, make())
+        return self._read(name, mapped)
+
+    def _read(self, name: str, mapped: bool) -> list[Any]:
         with self._path(name).open("rb") as file:
             return [read_npy(file, mapped=mapped)[()] for _ in range(read_npy(file))]
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.errors import LARGEST, InputError
 from surfrec.grid import Grid
 
 
@@ -63,8 +63,10 @@ class Prior(ABC):
     def __post_init__(self) -> None:
         for name in ("aspect", *self._parameters):
             value = getattr(self, name)
-            if value is not None and not 0 < value < np.inf:
-                raise InputError(f"the prior's {name} must be a positive number, not {value}.")
+            if value is not None and not 1 / LARGEST < value < LARGEST:
+                raise InputError(
+                    f"the prior's {name} must be a positive number, from {1 / LARGEST:g} to {LARGEST:g}, not {value}."
+                )
 
     @property
     def unknown(self) -> tuple[str, ...]:

@@ -1,9 +1,12 @@
 """Loops that are compiled on first use."""
 
+import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core.caching import FunctionCache
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -30,9 +33,24 @@ def subroutine(function: F) -> F:
     return cast(F, numba.njit(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
+class _Cache(FunctionCache):
+    """A cache only saves time. So one that is damaged, as by a power cut, is made anew, and a full disk is no fault."""
+
+    def load_overload(self, *arguments: Any) -> Any:
+        try:
+            return super().load_overload(*arguments)
+        except (EOFError, pickle.UnpicklingError, ValueError):
+            self.flush()
+            return None
+
+    def save_overload(self, *arguments: Any) -> None:
+        with suppress(OSError):
+            super().save_overload(*arguments)
+
+
 def _cached(function: F, **options: bool) -> F:
     """Compile on first use. The cache is beside the source, or in the user's cache folder."""
-    try:
-        return cast(F, numba.njit(cache=True, **_OPTIONS, **options)(function))
-    except RuntimeError:  # neither folder can be written
-        return cast(F, numba.njit(**_OPTIONS, **options)(function))
+    compiled = numba.njit(**_OPTIONS, **options)(function)
+    with suppress(RuntimeError):  # neither folder can be written
+        compiled._cache = _Cache(function)  # noqa: SLF001, which is all that numba's `cache=True` does
+    return cast(F, compiled)

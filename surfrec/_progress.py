@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Protocol, TypeVar
 
@@ -53,7 +53,9 @@ def steps(name: str, items: Collection[T]) -> Iterator[T]:
             advance()
 
 
-def streamed(name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf) -> Iterator[R]:
+def streamed(
+    name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf
+) -> Generator[R, None, None]:
     """`as_they_come`, as the steps of one stage."""
     return (result for _, result in zip(steps(name, items), as_they_come(work, items, most_at_once), strict=True))
 

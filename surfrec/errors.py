@@ -2,6 +2,8 @@
 
 import warnings
 
+LARGEST = 1e18  # of any length or noise that is given. The square of a larger one overflows single precision
+
 
 class InputError(ValueError):
     """Input that cannot be used. The message names the cause and the remedy."""

@@ -7,7 +7,7 @@ import pytest
 import rasterio
 
 import surfrec
-from helpers import assert_honest, coverage, read_tif, reconstruct_to, rms, run, thinned, write_tif
+from helpers import assert_honest, coverage, read_tif, reconstruct_to, rms, run, status_of, thinned, write_tif
 from surfrec import Grid, SourceError, measure
 from surfrec.cameras import Heights
 from surfrec.engine.basis import model
@@ -15,7 +15,9 @@ from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.tiles import posterior as tiled
 from surfrec.engine.update import adaptive_basis
+from surfrec.io.results.folder import read_summary
 from surfrec.priors import Exponential, Matern
+from surfrec.tiles import running
 
 GRID, LAWN = Grid((200, 240)), Matern(2, 60, 1.5)
 TRUTH = LAWN.sample(GRID, seed=0)
@@ -149,3 +151,42 @@ def test_the_number_of_cores_changes_neither_the_tiles_nor_the_result(tmp_path, 
     one, five = (sorted(path.name for path in (tmp_path / cores / "tiles").iterdir()) for cores in "15")
     assert one == five
     np.testing.assert_allclose(*(read_tif(tmp_path / cores / "height.tif") for cores in "15"), atol=1e-5)
+
+
+def test_the_coarse_nodes_are_counted_though_the_corner_tiles_are_empty(tmp_path):
+    surfrec.reconstruct_in_tiles(
+        tmp_path / "r", Heights(np.pad(NOISY[:30, :30], 100, constant_values=np.nan), noise=0.5), prior=LAWN, tile=40
+    )
+    assert min(level["nodes"] for level in read_summary(tmp_path / "r")["information"]) > 0
+
+
+def test_heavy_tails_give_the_same_sigma_in_tiles(tmp_path):
+    camera = Heights(TRUTH[:150, :150] + 0.3 * np.random.default_rng(0).standard_t(3, (150, 150)))
+    surfrec.reconstruct_in_tiles(tmp_path / "r", camera, tile=64)
+    whole, tiled = surfrec.reconstruct(camera), surfrec.load(tmp_path / "r")
+    assert tiled.sources[0]["tails"] == whole.sources[0]["tails"] < 10
+    assert rms(tiled.sigma) == pytest.approx(rms(whole.sigma), rel=0.03)  # each tile learns its own roughness
+
+
+def test_joining_tiles_beyond_the_memory_gets_a_warning(in_tiles):
+    with pytest.warns(surfrec.SurfrecWarning, match="joins the tiles of 48,000 cells"):
+        surfrec.load(in_tiles, memory=0.001).update(Heights(TRUTH, noise=5))
+
+
+def test_a_resumed_run_takes_no_tile_whose_noise_has_changed(tmp_path, monkeypatch):
+    noise, run_tile = write_tif(tmp_path / "noise.tif", np.full((64, 96), 0.05)), running.run_tile
+    words = ["fuse", write_tif(tmp_path / "a.tif", TRUTH[:64, :96]), "--noise", noise, "--tile", 32]
+
+    def interrupted(job, tile):
+        if tile.name == "32_64":
+            raise KeyboardInterrupt
+        run_tile(job, tile)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(running, "run_tile", interrupted)
+        assert status_of(*words, "-o", tmp_path / "r") == 1
+    assert list(tmp_path.glob(".r.tiles-*/*answer*"))
+    write_tif(noise, np.full((64, 96), 1.0))
+    resumed, fresh = (read_tif(reconstruct_to(tmp_path / name, *words) / "sigma.tif") for name in "rs")
+    np.testing.assert_allclose(resumed, fresh, rtol=1e-5)
+    assert not list(tmp_path.glob(".*"))

@@ -60,14 +60,21 @@ class Adjusted:
     def lens_sigmas(self) -> FloatArray:
         return np.sqrt(np.diag(self.covariance)[_POSE * len(self.block.poses) :]).reshape(-1, len(LENS))
 
+    def marks_as_adjusted(self) -> tuple[FloatArray, FloatArray]:
+        """Return (marks, 3) where each is less where it was surveyed, and the covariance of all those numbers."""
+        from scipy.linalg import block_diag
+
+        first = len(self.block.points) - len(self.priors.marks.names)
+        follows = self.follows[3 * first :].toarray()
+        covariance = block_diag(np.empty((0, 0)), *self.given_cameras[first:]) + follows @ self.covariance @ follows.T
+        return self.block.points[first:] - self.priors.marks.positions, covariance
+
     def marks_left_out(self) -> tuple[FloatArray, FloatArray]:
         """Return (marks, 3): where all the rest puts each less where it was surveyed; and the covariances of that."""
-        marks = self.priors.marks
-        first = len(self.block.points) - len(marks.names)
-        follows = self.follows[3 * first :].toarray().reshape(len(marks.names), 3, len(self.covariance))
-        covariance = self.given_cameras[first:] + follows @ self.covariance @ follows.transpose(0, 2, 1)
-        kept = np.linalg.inv(np.eye(3) - covariance / marks.sigma**2)
-        return (kept @ (self.block.points[first:] - marks.positions)[..., None])[..., 0], marks.sigma**2 * kept
+        (offsets, joint), variances = self.marks_as_adjusted(), self.priors.marks.sigmas[:, None] ** 2
+        covariance = np.einsum("kikj->kij", joint.reshape(*offsets.shape, *offsets.shape))
+        kept = np.linalg.inv(np.eye(3) - covariance / variances)
+        return (kept @ offsets[..., None])[..., 0], kept * variances
 
     def error(self, blank: PoseError) -> PoseError:
         """Fit the `MOVES` to the way in which the points follow the cameras, and give each its sigma."""
@@ -151,7 +158,7 @@ def _misfit(block: Block, priors: Priors, noise: _Noise) -> float:
     squared = np.sum(_residuals(block) ** 2, axis=1) / (_OUTLIER * noise.sigma) ** 2
     fixes, marks = priors.fixes, priors.marks
     off = (block.centres[fixes.views] - fixes.positions).T[..., None]
-    of_marks = (block.points[len(block.points) - len(marks.names) :] - marks.positions) / marks.sigma
+    of_marks = (block.points[len(block.points) - len(marks.names) :] - marks.positions) / marks.sigmas
     of_lenses = (block.lenses - priors.lenses) / priors.lens_sigmas
     of_priors = np.sum(off * np.linalg.solve(fixes.covariance, off)) + np.sum(of_marks**2) + np.sum(of_lenses**2)
     return float(np.sum(_OUTLIER**2 * np.log1p(squared) / noise.sharing) + of_priors)
@@ -191,8 +198,8 @@ def _normal_equations(
     precisions, point_pull = np.zeros((count, 3, 3)), (on_points.T @ residuals).reshape(count, 3)
     np.add.at(precisions, points, by_point.transpose(0, 2, 1) @ by_point)
     marks = slice(count - len(priors.marks.names), None)
-    precisions[marks] += np.eye(3) / priors.marks.sigma**2
-    point_pull[marks] += (priors.marks.positions - block.points[marks]) / priors.marks.sigma**2
+    precisions[marks] += np.eye(3) / priors.marks.sigmas[:, None] ** 2
+    point_pull[marks] += (priors.marks.positions - block.points[marks]) / priors.marks.sigmas**2
     sizes = np.trace(precisions, axis1=1, axis2=2)[:, None, None]
     given_cameras = np.linalg.inv(precisions + (damping + 1e-14) * sizes * np.eye(3))
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.bundle.block import Sightings
 
 # Sigmas in metres, to the east, to the north and upward, of a receiver without corrections. They are assumed.
@@ -16,6 +16,8 @@ _STATED_SCATTER = 2.0  # times the accuracy in an RTK tag, which leaves out the 
 _OTHER_DATUM = np.array([5.0, 5.0, 100.0])  # beside control, whose heights may count from the geoid
 BETWEEN_FLIGHTS = 1200.0  # seconds
 _PAUSE = 60.0  # seconds; time enough to land and change a battery, which resets a barometer
+_UNKNOWN_HEIGHT = 1e4  # the sigma of a height that was not surveyed
+ACROSS_AND_UP = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])  # sums over the axes that share a variance
 RTK = 0.3  # metres; a stated accuracy that is better is that of a corrected receiver
 
 
@@ -46,8 +48,8 @@ class Fixes(NamedTuple):
     def loosely_at(cls, centres: FloatArray, sigma: float) -> "Fixes":
         return cls(np.arange(len(centres)), centres, np.tile(sigma**2 * np.eye(len(centres)), (3, 1, 1)))
 
-    def beside_control(self) -> "Fixes":
-        return self._replace(covariance=self.covariance + _OTHER_DATUM[:, None, None] ** 2)
+    def beside_control(self, *, has_heights: bool = True) -> "Fixes":
+        return self._replace(covariance=self.covariance + (_OTHER_DATUM * [1, 1, has_heights])[:, None, None] ** 2)
 
     def taken(self, kept: np.ndarray) -> "Fixes":
         seconds = None if self.seconds is None else self.seconds[kept]
@@ -74,20 +76,36 @@ class Fixes(NamedTuple):
 
 
 class Marks(NamedTuple):
-    """Surveyed points with their sigma, and where they are in the photographs."""
+    """Surveyed points with their sigma along x, y and z, and where they are in the photographs.
+
+    A point that is not `is_surveyed` in height has a placeholder there, which carries no weight.
+    """
 
     names: list[str]
     positions: FloatArray
-    sigma: float
+    sigma: FloatArray
     sightings: Sightings
+    is_surveyed: BoolArray
+
+    @classmethod
+    def of(cls, names: list[str], positions: FloatArray, sigma: float, sightings: Sightings) -> "Marks":
+        """A height may be NaN."""
+        is_surveyed = np.isfinite(positions)
+        usual = np.median(positions[is_surveyed[:, 2], 2]) if is_surveyed[:, 2].any() else 0
+        return cls(names, np.where(is_surveyed, positions, usual), np.full(3, sigma), sightings, is_surveyed)
+
+    @property
+    def sigmas(self) -> FloatArray:
+        """Of each point's x, y and z."""
+        return np.where(self.is_surveyed, self.sigma, _UNKNOWN_HEIGHT)
 
     def taken(self, kept: np.ndarray) -> "Marks":
         names = [name for name, is_kept in zip(self.names, kept, strict=True) if is_kept]
-        return Marks(names, self.positions[kept], self.sigma, self.sightings.of_points(kept))
+        return Marks(names, self.positions[kept], self.sigma, self.sightings.of_points(kept), self.is_surveyed[kept])
 
 
 NO_FIXES = Fixes(np.empty(0, int), np.empty((0, 3)), np.empty((3, 0, 0)))
-NO_MARKS = Marks([], np.empty((0, 3)), 1.0, Sightings(np.empty(0, int), np.empty(0, int), np.empty((0, 2))))
+NO_MARKS = Marks.of([], np.empty((0, 3)), 1.0, Sightings(np.empty(0, int), np.empty(0, int), np.empty((0, 2))))
 
 
 def _drift(seconds: FloatArray) -> FloatArray:

@@ -6,14 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.cameras.bundle.anchors import Fixes
+from surfrec.cameras.bundle.anchors import ACROSS_AND_UP, Fixes
 from surfrec.cameras.bundle.block import moved_points
 from surfrec.cameras.posed.pose_error import RIGID, PoseError
 
 _MOST_TILT = 0.3  # radians, of sigma; with more, the anchors lie too nearly on a line to say which way is up
 
 _VARIANCE_ROUNDS = 20
-_ACROSS_AND_UP = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])  # sums over the axes that share a variance
 
 
 class Placing(NamedTuple):
@@ -59,7 +58,7 @@ def with_error_as_found(points: FloatArray, anchors: Fixes) -> Fixes:
         return anchors
     patterns, own, widened = anchors.error_patterns(), points[anchors.views], anchors
     off = anchors.positions - moved_points(own, placing.similarity)
-    variances = np.tile((_ACROSS_AND_UP @ off.var(axis=0))[:, None], len(patterns)) / len(patterns)  # (axes, patterns)
+    variances = np.tile((ACROSS_AND_UP @ off.var(axis=0))[:, None], len(patterns)) / len(patterns)  # (axes, patterns)
     for _ in range(_VARIANCE_ROUNDS):
         tried = anchors._replace(covariance=anchors.covariance + np.tensordot(variances, patterns, 1))
         if (placing := place(points, tried)) is None:
@@ -71,7 +70,7 @@ def with_error_as_found(points: FloatArray, anchors: Fixes) -> Fixes:
         normal = np.einsum("aik,ail->kl", moves, weighted_moves)
         of_residuals = precision - weighted_moves @ np.linalg.solve(normal, weighted_moves.transpose(0, 2, 1))
         found, expected = (
-            _ACROSS_AND_UP @ np.tensordot(each, patterns, ((1, 2), (1, 2)))
+            ACROSS_AND_UP @ np.tensordot(each, patterns, ((1, 2), (1, 2)))
             for each in (weighted_off * weighted_off.transpose(0, 2, 1), of_residuals)
         )
         is_seen = expected * variances > 1e-6  # a pattern that a similarity absorbs leaves no trace in the misfit

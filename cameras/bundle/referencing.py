@@ -7,22 +7,27 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras.bundle.adjusting import Adjusted, Priors, adjust
-from surfrec.cameras.bundle.anchors import NO_MARKS, Fixes, Marks
-from surfrec.cameras.bundle.block import Block, moved_points, rays_of, triangulated
+from surfrec.cameras.bundle.anchors import ACROSS_AND_UP, NO_MARKS, Fixes, Marks
+from surfrec.cameras.bundle.block import Block, moved_points, triangulated
+from surfrec.cameras.bundle.marks import MUCH_WORSE, ControlFit
 from surfrec.cameras.bundle.placing import Placing, error_of_placing, place, with_error_as_found
 from surfrec.cameras.posed.facing import fitted_plane
 from surfrec.cameras.posed.pose_error import RIGID, PoseError
 from surfrec.geometry.pinhole import Pinhole
 
 _BLUNDER = 5.0  # sigmas; real errors have heavy tails, so three or four are common
-_STRAY_MARK = 0.01  # radians by which a mark's ray misses its point
 _MARK_ERROR, _BENT_MODEL = 1e-3, 0.01  # of the range: the least error of a mark in a model, and in one not yet adjusted
 LEVEL_FLIGHT = 0.03  # radians; the assumed sigma of the tilt of a flight whose altitudes are not known
+_ALL_AXES = np.ones((3, 3))
+_TAKEN_BY_A_SIMILARITY = np.array([2, 2, 3])  # degrees of freedom along x, y and z, of points on the ground
 _TIE_POINTS = 400  # in each photograph
 
 
 class Residual(NamedTuple):
-    """Where all the other anchors put a surveyed point, less where it was surveyed, and the sigma of that."""
+    """Where all the other anchors put a surveyed point, less where it was surveyed, and the sigma of that.
+
+    A height that was not surveyed is NaN in the `position`, and its residual means nothing.
+    """
 
     name: str
     position: FloatArray
@@ -32,28 +37,17 @@ class Residual(NamedTuple):
 
 
 class Placed(NamedTuple):
-    """A model's similarity onto the map, the anchors that it rests on, and the verdict on every mark."""
+    """A model's similarity onto the map, the anchors that it rests on, and the verdict on every mark.
+
+    `misfit` is the marks' along x, y and z, as sigmas. It holds their own noise and the model's bending.
+    """
 
     similarity: FloatArray
     fixes: Fixes
     marks: Marks
     residuals: list[Residual]
     error: PoseError
-
-
-def without_stray_marks(cameras: list[Pinhole], marks: Marks) -> tuple[Marks, list[tuple[int, int]]]:
-    """Drop, worst first, the marks that miss their point's other rays. Return the point and the view of each."""
-    strays = []
-    while len((sightings := marks.sightings).views):
-        starts, directions = rays_of(cameras, sightings)
-        toward = triangulated(cameras, sightings, len(marks.names))[sightings.points] - starts
-        angles = np.linalg.norm(np.cross(toward, directions), axis=1) / (np.linalg.norm(toward, axis=1) + 1e-300)
-        angles[np.bincount(sightings.points)[sightings.points] < 2] = 0
-        if angles[worst := angles.argmax()] < _STRAY_MARK:
-            break
-        strays.append((int(sightings.points[worst]), int(sightings.views[worst])))
-        marks = marks._replace(sightings=sightings.taken(np.arange(len(angles)) != worst))
-    return marks, strays
+    misfit: FloatArray
 
 
 def as_level_flight(cameras: list[Pinhole], fixes: Fixes) -> Fixes:
@@ -74,8 +68,9 @@ def place_rigidly(
     """Keep a model's shape. `subject` is some points of it. Return None if the anchors cannot fix it."""
     centres = np.array([camera.centre for camera in cameras])
     fixes = with_error_as_found(centres, _without_stray_fixes(centres, fixes))
-    fixes, marked = fixes.beside_control() if marks.names else fixes, np.empty((0, 3))
+    marked = np.empty((0, 3))
     if marks.names:
+        fixes = fixes.beside_control(has_heights=bool(marks.is_surveyed[:, 2].any()))
         marked = triangulated(cameras, marks.sightings, len(marks.names))
     model = _Model(centres, marked, fixes, marks, _MARK_ERROR if is_adjusted else _BENT_MODEL)
 
@@ -88,23 +83,34 @@ def place_rigidly(
             break
         used[suspect], verdicts[suspect] = False, verdicts[suspect]._replace(is_used=False)
 
-    placing, anchors = model.fit(used)
+    placing, anchors, misfit = model.fit(used, ACROSS_AND_UP)
     if placing is None:
         return None
     blank = PoseError.about(moved_points(subject, placing.similarity), np.eye(3)[2])
     error = error_of_placing(moved_points(model.points, placing.similarity), anchors, blank)
-    return Placed(placing.similarity, fixes, marks.taken(used), [verdicts[k] for k in sorted(verdicts)], error)
+    return Placed(placing.similarity, fixes, marks.taken(used), [verdicts[k] for k in sorted(verdicts)], error, misfit)
 
 
-def adjust_on_map(block: Block, priors: Priors) -> tuple[Adjusted, PoseError, list[Residual]]:
-    """Adjust a block that has been placed, and judge each mark anew. Marks that fit badly widen the error."""
-    thinned = block.thinned(_TIE_POINTS)
+def adjust_on_map(
+    block: Block, priors: Priors, misfit: FloatArray | float = 0.0
+) -> tuple[Adjusted, PoseError, list[Residual]]:
+    """Adjust a block that has been placed, and judge each mark anew. Marks that fit badly widen the error.
+
+    Control that is much worse than it states would bend the block. So if its `misfit` in the placing is large, a first
+    adjustment holds it only that well, and tells its noise.
+    """
+    thinned, marks = block.thinned(_TIE_POINTS), priors.marks
+    if len(marks.names) > 3 and (misfit > MUCH_WORSE * marks.sigma).any():
+        loose = marks._replace(sigma=np.maximum(marks.sigma, misfit))
+        fit = ControlFit.of(*adjust(thinned, priors._replace(marks=loose)).marks_as_adjusted(), loose.sigmas, marks)
+        priors = priors._replace(marks=marks._replace(sigma=fit.sigma()))
     verdicts: list[Residual] = []
     while True:
         adjusted, marks = adjust(thinned, priors), priors.marks
         residuals, covariances = adjusted.marks_left_out()
         sigmas = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-        found = [Residual(*each, True) for each in zip(marks.names, marks.positions, residuals, sigmas, strict=True)]
+        surveyed = np.where(marks.is_surveyed, marks.positions, np.nan)
+        found = [Residual(*each, True) for each in zip(marks.names, surveyed, residuals, sigmas, strict=True)]
         sizes = np.sqrt(np.sum(residuals[..., None] * np.linalg.solve(covariances, residuals[..., None]), axis=(1, 2)))
         if len(sizes) < 4 or sizes.max() < _BLUNDER * max(np.median(sizes) / 3, 1):
             error = adjusted.error(PoseError.about(adjusted.block.points, np.eye(3)[2]))
@@ -136,32 +142,40 @@ class _Model(NamedTuple):
     def points(self) -> FloatArray:
         return np.vstack([self.centres, self.marked])
 
-    def fit(self, used: np.ndarray) -> tuple[Placing | None, Fixes]:
-        """The marks' error in the model is not known, so it is raised until it explains their misfit."""
-        count, fixes = int(used.sum()), self.fixes
-        sigma = np.hypot(self.marks.sigma, self.least_error * self._range())
+    def fit(self, used: np.ndarray, pooling: FloatArray = _ALL_AXES) -> tuple[Placing | None, Fixes, FloatArray]:
+        """The marks' error in the model is not known, so it is raised until it explains their misfit.
+
+        `pooling` sums over the axes that share one error. The misfit along each axis comes last.
+        """
+        marks, fixes, count = self.marks.taken(used), self.fixes, int(used.sum())
+        sigma, misfit = np.hypot(marks.sigma, self.least_error * self._range()), np.zeros(3)
+        freedom = pooling @ (marks.is_surveyed.sum(axis=0) - _TAKEN_BY_A_SIMILARITY)
         for _ in range(3 if count else 1):
-            covariance = np.pad(fixes.covariance, [(0, 0), (0, count), (0, count)])
-            covariance[:, len(fixes.views) :, len(fixes.views) :] = sigma**2 * np.eye(count)
+            covariance, own = np.pad(fixes.covariance, [(0, 0), (0, count), (0, count)]), len(fixes.views)
+            covariance[:, own:, own:] = marks._replace(sigma=sigma).sigmas.T[..., None] ** 2 * np.eye(count)
             indices = np.append(fixes.views, len(self.centres) + np.flatnonzero(used))
-            anchors = Fixes(indices, np.vstack([fixes.positions, self.marks.positions[used]]), covariance)
+            anchors = Fixes(indices, np.vstack([fixes.positions, marks.positions]), covariance)
             if (placing := place(self.points, anchors)) is None or count < 3:
                 break
-            off = moved_points(self.marked[used], placing.similarity) - self.marks.positions[used]
-            sigma = max(sigma, float(np.sqrt(np.sum(off**2) / (3 * count - 7))))
-        return placing, anchors
+            off = moved_points(self.marked[used], placing.similarity) - marks.positions
+            misfit = np.sqrt(pooling @ np.sum(off**2, axis=0, where=marks.is_surveyed) / freedom.clip(1))
+            sigma = np.maximum(sigma, misfit)
+        return placing, anchors, misfit
 
     def without(self, mark: int, used: np.ndarray) -> tuple[float, Residual] | None:
         """Return how badly the other anchors fit, and what they make of this mark."""
-        placing, anchors = self.fit(others := used & (np.arange(len(used)) != mark))
+        placing, anchors, _ = self.fit(others := used & (np.arange(len(used)) != mark))
         if placing is None or not others.any():
             return None
         points, surveyed = moved_points(self.points, placing.similarity), self.marks.positions[mark]
         at, variance = points[len(self.centres) + mark], anchors.covariance[0, -1, -1]
         error = error_of_placing(points, anchors, PoseError.about(points[len(self.centres) :], np.eye(3)[2]))
         doubt = sum((size * error.move(name, at)) ** 2 for name, size in error.sigmas.items())
-        residual = Residual(self.marks.names[mark], surveyed, at - surveyed, np.sqrt(variance + doubt), True)
-        return variance * max(placing.misfit, 1e-6), residual
+        sigma = np.sqrt(np.maximum(variance, self.marks.sigmas[mark] ** 2) + doubt)
+        position = np.where(self.marks.is_surveyed[mark], surveyed, np.nan)
+        return variance * max(placing.misfit, 1e-6), Residual(
+            self.marks.names[mark], position, at - surveyed, sigma, True
+        )
 
     def _range(self) -> float:
         """Return the typical distance from the cameras to the marks, on the map."""

@@ -32,11 +32,15 @@ class Found(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """The pixels that lie far beyond the stack's ends, and the shares with a peak within it and at an end."""
+    """The pixels that lie far beyond the stack's ends, and the shares with a peak within it and at an end.
+
+    `never_sharp` is the share in other wide areas that no frame shows sharp.
+    """
 
     is_beyond: BoolArray
     within: float
     at_ends: float
+    never_sharp: float
 
 
 class Blocks:
@@ -59,7 +63,8 @@ class Blocks:
             return np.sum([np.isfinite(found.noise) & ~found.is_at_end, found.is_at_end], axis=(1, 2))
 
         counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._windows))), axis=0)
-        return Overview(doubt.lies_beyond(unfocused), *(counts / unfocused.size).tolist())
+        is_beyond, (within, at_ends) = doubt.lies_beyond(unfocused), (counts / unfocused.size).tolist()
+        return Overview(is_beyond, within, at_ends, float(np.mean((unfocused > 0) & ~is_beyond)))
 
     def on(self, window: Window) -> Found:
         """Return the rasters on a window, which must lie within the frames."""

@@ -1,6 +1,7 @@
 """The `surfrec` command. Its modules import nothing heavy until a command runs."""
 
 import gc
+import io
 import os
 import signal
 import sys
@@ -8,6 +9,7 @@ import sys
 import typer
 
 from surfrec.cli.commands import demo, focus, fuse, light, numbers, results, scan, track, views
+from surfrec.cli.declaring import with_checked_numbers
 from surfrec.cli.terminal import say
 from surfrec.errors import InputError
 
@@ -38,7 +40,7 @@ for command in (
     numbers.compare,
     results.export,
 ):
-    app.command()(command)
+    app.command()(with_checked_numbers(command))
 
 
 def _print_version(asked: bool) -> None:
@@ -75,8 +77,19 @@ def launch() -> None:
     gc.set_threshold(200_000)
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # its idle threads then spin for 2¹⁶ cycles, and not 2²⁸
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it ends as Ctrl-C does, and cleans up
+    for stream in (sys.stdout, sys.stderr):  # a console without Unicode shows what it lacks as escapes
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace")
     try:
         main()
+    except Exception as error:
+        if os.environ.get("SURFREC_TRACEBACK"):
+            raise
+        _fail(
+            f"surfrec failed in a way that it did not foresee ({error!r}). Any earlier result is unchanged. "
+            "Please report it, with what SURFREC_TRACEBACK=1 then prints.",
+            1,
+        )
     finally:
         gc.freeze()
 

@@ -25,9 +25,12 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
     if placed_by and (control := control_of(summary)):
         yield "Control, each point left out in turn (the surface less the point):"
         yield from (f"  {name}: {size}" for name, size in control_rows(control)[:_MOST_ROWS])
-        heights = [np.ravel(each["residual"])[-1] for each in control if each["used"]]
-        rms = np.sqrt(np.mean(np.square(heights)))
-        yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
+        heights = [
+            np.ravel(each["residual"])[-1] for each in control if each["used"] and np.size(each["residual"]) != 2
+        ]
+        if heights:
+            rms = np.sqrt(np.mean(np.square(heights)))
+            yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
     elif placed_by and summary["command"] in ("multiview", "satellite"):
         yield _how_well_known(summary, Maps.read(folder, _MOST_CELLS), placed_by[-1], unit)
 

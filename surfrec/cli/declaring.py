@@ -1,4 +1,4 @@
-"""Turn a function of a `Run` into a command that takes the shared options."""
+"""Turn functions into commands: give them the shared options, and check their numbers."""
 
 import functools
 import inspect
@@ -7,6 +7,7 @@ from typing import Any
 
 from surfrec.cli.options import Options
 from surfrec.cli.terminal import Terminal
+from surfrec.errors import LARGEST, InputError
 
 
 def with_options(command: Callable[..., None]) -> Callable[..., None]:
@@ -18,10 +19,28 @@ def with_options(command: Callable[..., None]) -> Callable[..., None]:
         options = Options(**{each.name: given.pop(each.name) for each in shared})
         with Terminal(options.quiet).watching() as terminal:
             from surfrec.cli.run import Run
+            from surfrec.io.results.folder import owning
 
-            command(Run(command.__name__, options, terminal, given), **given)
+            with owning(options.folder_of(command.__name__)):
+                command(Run(command.__name__, options, terminal, given), **given)
 
     declared: Any = functools.wraps(command)(expanded)
     declared.__signature__ = inspect.Signature([*own, *shared])
     declared.__annotations__ = {each.name: each.annotation for each in [*own, *shared]}
     return declared
+
+
+def with_checked_numbers(command: Callable[..., None]) -> Callable[..., None]:
+    """Refuse what a script may pass for a number, and no option can use. A limit may be infinite, but not negative."""
+
+    @functools.wraps(command)
+    def checked(**given: Any) -> None:
+        for name, value in given.items():
+            if isinstance(value, float) and name != "nodata":
+                is_limit = name.startswith("max_") or name == "memory"
+                if not (value >= 0 if is_limit else abs(value) < LARGEST):
+                    wanted = "a number of zero or more" if is_limit else f"a number below {LARGEST:g} in size"
+                    raise InputError(f"--{name.replace('_', '-')} takes {wanted}, not {value:g}.")
+        command(**given)
+
+    return checked

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from surfrec.errors import InputError
+from surfrec.errors import LARGEST, InputError
 
 Stable = Annotated[
     Path | None, Option(metavar="GEOJSON", help="Ground that did not move, on which the surveys are aligned.")
@@ -85,6 +85,10 @@ class Options:
             raise InputError(f"--noise must be zero or more, not {sigma:g}.")
         return sigma
 
+    def folder_of(self, command: str) -> Path:
+        """Return where a command's result goes."""
+        return self.output or self.update or Path(f"surfrec-{command}")
+
     def refuse(self, command: str, *names: str) -> None:
         """An option that cannot apply must not be ignored."""
         for name in names:
@@ -97,12 +101,12 @@ def names(text: str | None) -> list[str]:
 
 
 def numbers(option: str, text: str, count: int | None = None) -> list[float]:
-    """An option's value as finite numbers between commas."""
+    """An option's value as numbers between commas."""
     try:
         values = [float(part) for part in (text.replace(",", ".", count == 1)).split(",")]
     except ValueError:
         values = []
-    if not values or len(values) != (count or len(values)) or not all(abs(value) < float("inf") for value in values):
+    if not values or len(values) != (count or len(values)) or not all(abs(value) < LARGEST for value in values):
         wanted = "a number" if count == 1 else f"{count or 'some'} numbers between commas"
-        raise InputError(f"{option} takes {wanted}, not {text!r}.")
+        raise InputError(f"{option} takes {wanted} below {LARGEST:g} in size, not {text!r}.")
     return values

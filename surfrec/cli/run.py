@@ -23,7 +23,14 @@ from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.describing import solid_in_words
-from surfrec.io.results.folder import check_replaceable, clear_abandoned_tiles, read_summary, replacing, write_summary
+from surfrec.io.results.folder import (
+    EPOCHS,
+    clear_abandoned_tiles,
+    copy_from_result,
+    read_summary,
+    replacing,
+    write_summary,
+)
 from surfrec.io.results.loading import read_grid
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.result import belief_from, read_stored, write_result
@@ -37,6 +44,7 @@ if TYPE_CHECKING:
     from surfrec.solid import Solid
 
 Summary = dict[str, Any]
+POSES = "colmap"  # the folder of a result that holds its computed poses
 
 
 class Run:
@@ -53,12 +61,16 @@ class Run:
     def __init__(self, command: str, options: Options, terminal: Terminal, arguments: dict[str, Any]) -> None:
         self.command, self.options = command, options
         self._terminal, self._arguments = terminal, arguments
-        self.folder = options.output or options.update or Path(f"surfrec-{command}")
-        check_replaceable(self.folder)
+        self.folder = options.folder_of(command)
         if options.cell is not None:
             Grid((1, 1), options.cell)  # refuses a size that is none, before any work
         self.prior: Prior | Auto | None = parse_prior(options.prior) if options.prior else None
         self.earlier_summary: Summary = read_summary(options.update) if options.update else {}
+        if EPOCHS in self.earlier_summary and command != "track" and not options.output:
+            raise InputError(
+                f"{options.update}: it is a track, which `surfrec {command}` would end. Use `surfrec track --update` "
+                "for a later survey, or -o to add these data to a copy of its last epoch."
+            )
         self.inputs = Inputs(self.earlier_summary.get("inputs", []), options.update)
         self._earlier_error: SourceError | None = None
         self._belief: Belief | None = None  # of a solve that was made whole
@@ -144,6 +156,8 @@ class Run:
         with replacing(self.folder) as draft:
             yield draft, summary
             summary |= self._add_solid(draft)
+            if self.options.update and not (draft / POSES).exists():
+                copy_from_result(self.options.update, draft, lambda name: name == POSES)
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
             summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)

@@ -1,5 +1,6 @@
 """What the commands print: progress, warnings and plain lines."""
 
+import json
 import re
 import sys
 import time
@@ -14,12 +15,18 @@ from surfrec.errors import SurfrecWarning
 from surfrec.io.accounts import Account, hearing, in_words
 
 
-def say(text: str, *, error: bool = False) -> None:
-    """Control characters in a user's text are shown, and never obeyed."""
+def say(*lines: str, error: bool = False) -> None:
+    """Control characters in a user's text are shown, and never obeyed. So a name cannot start a line of its own."""
     stream = sys.stderr if error else sys.stdout
-    text = re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda found: repr(found[0])[1:-1], text)
+    text = "\n".join(
+        re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]", lambda found: repr(found[0])[1:-1], line) for line in lines
+    )
     encoding = stream.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream, flush=True)
+
+
+def say_json(record: object) -> None:
+    say(*json.dumps(record, indent=1).split("\n"))
 
 
 class Terminal:

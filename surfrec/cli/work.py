@@ -74,11 +74,11 @@ def work_folder(result: Path, given: Path | None, *, keep: bool) -> Iterator[Pat
 
     After a run only what is costly stays. In the default folder, that is only what this run used.
     """
-    work, started = given or result.resolve().with_name(f"{result.resolve().name}.work"), time.time()
+    work, started = given or beside(result, "work", is_hidden=False), time.time()
     if work.exists() and not work.is_dir():
         raise InputError(f"{work}: this is a file, and the work needs a folder. Name another with --work.")
-    if work.resolve().is_relative_to(result.resolve()):
-        raise InputError(f"{work}: it lies in the result, which is replaced as a whole. Name another with --work.")
+    if given and given.resolve().is_relative_to(result.resolve()):
+        raise InputError(f"{work}: it lies in the result. Name another with --work.")
     shutil.rmtree(beside(result, "views"), ignore_errors=True)  # which the last release left if it was cut short
     try:
         yield work

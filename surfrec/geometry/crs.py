@@ -5,6 +5,7 @@ from functools import cache
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError, warn
@@ -30,8 +31,10 @@ def local_crs(unit: str | None) -> str | None:
     return f'LOCAL_CS["local",UNIT["{(unit or "").replace("µ", "u")}",{size!r}],{axes}]' if size else None
 
 
-def utm_zone(longitude: float, latitude: float) -> str:
-    return f"EPSG:{(32601 if latitude >= 0 else 32701) + int((longitude + 180) % 360 // 6)}"
+def utm_zone(longitude: ArrayLike, latitude: ArrayLike) -> str:
+    """Return that of a place, or of the median of several, which may lie on both sides of the antimeridian."""
+    middle = np.median(np.unwrap(np.ravel(longitude), period=360))
+    return f"EPSG:{(32601 if np.median(np.ravel(latitude)) >= 0 else 32701) + int((middle + 180) % 360 // 6)}"
 
 
 @cache

@@ -13,7 +13,7 @@ from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec.errors import InputError, warn
 from surfrec.geometry import vertical
-from surfrec.geometry.crs import WGS84, as_wkt, parts_of, transformed, transformer_between
+from surfrec.geometry.crs import WGS84, as_wkt, parts_of, transformed, transformer_between, utm_zone
 from surfrec.geometry.units import conversion, metres_in, unit_sized
 
 if TYPE_CHECKING:
@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _TRUE_TO_SCALE = 0.003  # UTM and national grids stay within this, and their users take a metre for a metre
 _EARTH = 6_378_137  # metres
+_UTM_LATITUDES = 84  # degrees
 _SAME_FOOT = 1e-5  # a header's "ft" does not say which foot, and the two differ by less than this
 
 
@@ -134,6 +135,28 @@ class MapFrame:
         east, north = np.multiply(transformer_between(self.horizontal_part, geodetic).transform(x, y), degrees)
         return MapFrame.of(ProjectedCRS(AzimuthalEquidistantConversion(north, east), geodetic_crs=geodetic).to_wkt())
 
+    def in_true_lengths(self, points: FloatArray, name: str) -> "tuple[FloatArray, MapFrame]":
+        """Return (count, 3) points in a frame whose x, y and z are true metres, as geometry needs, and that frame.
+
+        It is this map if that will do, and else their UTM zone. Heights keep their datum. A local frame stays.
+        """
+        x, y, z = points.T
+        if self.is_geocentric:
+            *degrees, z = transformer_between(
+                self.horizontal_part, MapFrame.of(WGS84).horizontal_part.to_3d()
+            ).transform(x, y, z)
+            return MapFrame.of(WGS84).above_ellipsoid().in_true_lengths(np.column_stack([*degrees, z]), name)
+        if not self.is_on_map:
+            return points, self
+        place, (longitude, latitude) = self, transformed(self.crs, self.geographic, x, y)
+        if not (np.abs(latitude) <= 90).all():
+            raise InputError(f"its coordinates lie outside {self.place}. Check the CRS, and that x comes before y.")
+        if self.is_in_degrees or self.ground_unit != "m" or (self.ground_steps(x, y) != 1).any():
+            is_earth = self.geographic == WGS84 and np.abs(latitude).max() < _UTM_LATITUDES
+            place = MapFrame.of(utm_zone(longitude, latitude)) if is_earth else self.around(x[0], y[0])
+        target = MapFrame.joint([place.upward()], [self.upward()], "m")
+        return np.column_stack([*self.positions_in(target, x, y), self.heights_in(target, x, y, z, name)]), target
+
     # Heights
 
     @cached_property
@@ -160,8 +183,10 @@ class MapFrame:
         return MapFrame.of(self.horizontal_part.to_3d().to_wkt()).with_unit(unit)
 
     def stating_unit(self) -> str | None:
-        """Return the CRS for a file that has no other place for the heights' unit."""
+        """Return the CRS for a file that has no other place for the heights' unit, and needs the WKT of 2001."""
         size = metres_in(self.unit)
+        if self.vertical_part and not self.vertical_part.is_vertical:
+            return vertical.above_ellipsoid_in_wkt1(self.horizontal_part, self.vertical_part)
         if self.crs is None or self.vertical_part or size is None or unit_sized(size) == self.ground_unit:
             return self.crs
         return as_wkt(vertical.combined(self.horizontal_part, vertical.with_axis(vertical.unknown(), size=size)))

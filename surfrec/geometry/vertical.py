@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.geometry.crs import transformer_between
+from surfrec.geometry.crs import as_wkt, transformer_between
 from surfrec.geometry.units import unit_sized
 
 if TYPE_CHECKING:
@@ -69,6 +69,14 @@ def combined(horizontal: "CRS", part: "CRS") -> str:
     if part.is_vertical:
         return CompoundCRS(f"{horizontal.name} + {part.name}", [horizontal, part]).to_wkt()
     return with_axis(horizontal.to_3d(), size=part.axis_info[-1].unit_conversion_factor).to_wkt()
+
+
+def above_ellipsoid_in_wkt1(horizontal: "CRS", part: "CRS") -> str:
+    """That syntax has no three-dimensional CRS. Its type 2002 of a vertical datum means the ellipsoid."""
+    axis = part.axis_info[-1]
+    unit, datum = f'UNIT["{axis.unit_name}",{axis.unit_conversion_factor!r}]', 'VERT_DATUM["Ellipsoid",2002]'
+    heights = f'VERT_CS["Ellipsoid ({axis.unit_name})",{datum},{unit},AXIS["Ellipsoidal height",UP]]'
+    return f'COMPD_CS["{horizontal.name} + Ellipsoid ({axis.unit_name})",{as_wkt(horizontal.to_wkt())},{heights}]'
 
 
 def datum_shift(source: "tuple[CRS, CRS]", target: "tuple[CRS, CRS]", x: ArrayLike, y: ArrayLike) -> FloatArray | None:

@@ -12,6 +12,7 @@ from surfrec.errors import InputError
 from surfrec.io.files import about, check_unpacked, require_file
 
 START = 2**20  # bytes, which are enough to tell a file's kind and layout
+PACKED_SUFFIXES = (".gz", ".bz2", ".xz", ".zip")
 _OPENERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 
 

@@ -121,7 +121,7 @@ def read_table(path: Path, least_numbers: int, *, only_start: bool = False) -> T
     """Read a table whose rows each hold at least so many numbers, below any title and header."""
     lines = read_text(path, only_start=only_start).split("\n")
     head = [k for k, line in enumerate(lines[: 10 * _SAMPLE]) if _is_content(line)][:_SAMPLE]
-    delimiter = max(_DELIMITERS, key=lambda each: sum(_merit(_split(lines[k], each)) for k in head[len(head) // 2 :]))
+    delimiter = _delimiter_of([lines[k] for k in head], least_numbers)
     layouts = {k: [to_number(field) is not None for field in _split(lines[k], delimiter)] for k in head}
     usual = Counter(tuple(layout) for layout in layouts.values() if sum(layout) >= least_numbers).most_common(1)
     if not usual:
@@ -163,6 +163,20 @@ def _split(line: str, delimiter: str | None) -> list[str]:
         except csv.Error:
             return [line]
     return [field.strip() for field in line.split(delimiter)]
+
+
+def _delimiter_of(lines: list[str], least_numbers: int) -> str | None:
+    """Spaces within the cells of a table with tabs part nothing, though that would give more numbers."""
+    rows = lines[len(lines) // 2 :]
+    best = max(_DELIMITERS, key=lambda each: sum(_merit(_split(row, each)) for row in rows))
+    if best is not None or not rows:
+        return best
+    by_tabs, header = [_split(row, "\t") for row in rows], _split(lines[0], "\t")
+    has_header = not any(map(to_number, header)) and len(header) == len(by_tabs[0]) > 1
+    cells = [[cell for cell in row if cell] for row in by_tabs]
+    has_text_with_spaces = any(" " in cell and re.search(r"[^\W\deE]", cell) for row in cells for cell in row)
+    counts = [sum(map(is_plain_number, row)) if has_header else _merit(row) for row in cells]
+    return "\t" if has_text_with_spaces and np.median(counts) >= least_numbers else None
 
 
 def _merit(fields: list[str]) -> float:

@@ -1,6 +1,5 @@
 """The one reader of text, for points, lights, poses and calibration, as people really save them."""
 
-import codecs
 import json
 import re
 from pathlib import Path
@@ -23,8 +22,10 @@ _STRING_OR_COMMA = re.compile(_STRING + r"|,(?=\s*[\]}])")
 
 def read_text(path: Path, *, only_start: bool = False) -> str:
     """Decompressed and decoded, with `\\n` as the only line end. The start is enough to tell a file's layout."""
+    from bs4.dammit import UnicodeDammit
+
     data = read_bytes(path, only_start=only_start)
-    text = _decode(data)
+    text = UnicodeDammit(data, user_encodings=[json.detect_encoding(data), "cp1252", "latin-1"]).unicode_markup or ""
     text = text[: max(text.rfind("\n"), text.rfind("\r"))] if only_start and len(data) == START else text
     text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a\0")
     if "\0" in text:
@@ -87,15 +88,3 @@ def read_matrix(path: Path, *shapes: tuple[int, int]) -> FloatArray:
         if len(numbers) == shape[0] * shape[1]:
             return np.reshape(numbers, shape)
     raise InputError(f"{path}: it holds {len(numbers)} numbers, but a {shapes[0][0]}×{shapes[0][1]} matrix is needed.")
-
-
-def _decode(data: bytes) -> str:
-    marks = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
-    encoding = next((name for mark, name in marks.items() if data.startswith(mark)), None)
-    even, odd = data[:400:2].count(0), data[1:400:2].count(0)
-    if encoding is None and max(even, odd) > 0.6 * len(data[:400:2]):
-        encoding = "utf-16-le" if odd > even else "utf-16-be"
-    try:
-        return data.decode(encoding or "utf-8-sig")
-    except UnicodeDecodeError:
-        return data.decode(encoding or "cp1252", errors="replace")

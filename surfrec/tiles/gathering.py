@@ -1,7 +1,7 @@
 """Gather finished tiles into a result folder, a window at a time."""
 
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from dataclasses import replace
 from functools import reduce
 from pathlib import Path
@@ -56,9 +56,17 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
 
 
 def _write_rasters(
-    draft: Path, job: Job, scene: Scene | JointScene, sources: tuple[Source, ...], blanking: Blanking
+    draft: Path,
+    job: Job,
+    scene: Scene | JointScene,
+    sources: tuple[Source, ...],
+    blanking: Blanking,
+    precision: type = np.float32,
 ) -> tuple[str, list[str], Budget]:
-    """Correct each tile by the scene, and write its core. Return the quantity, the rasters' names and the budget."""
+    """Correct each tile by the scene, and write its core. Return the quantity, the rasters' names and the budget.
+
+    If a tile's values need more than the `precision`, the writing starts again.
+    """
 
     def finish(tile: Tile) -> tuple[Maps, Budget] | None:
         has_data, arrays = read_arrays(job.path(tile, "answer"))
@@ -76,13 +84,18 @@ def _write_rasters(
     tiles, files, quantity = job.tiles(), {}, "height"
     budget: Budget = []
     with ExitStack() as stack:
-        for tile, finished in zip(tiles, streamed("writing tiles", finish, tiles, job.at_once), strict=True):
+        finishing = stack.enter_context(closing(streamed("writing tiles", finish, tiles, job.at_once)))
+        for tile, finished in zip(tiles, finishing, strict=True):
             if finished is None:
                 continue
             maps, quantity = finished[0], finished[0].quantity
             budget += finished[1]
+            if not np.can_cast(maps.precision, precision):
+                stack.close()
+                return _write_rasters(draft, job, scene, sources, blanking, maps.precision)
             for name in maps.rasters:
-                bands = np.moveaxis(np.atleast_3d(maps.stored(name)), -1, 0)
+                stored = maps.values.astype(precision) if name == quantity else maps.stored(name)
+                bands = np.moveaxis(np.atleast_3d(stored), -1, 0)
                 if name not in files:
                     plain = job.folder / f"{name}.tif"
                     files[name] = stack.enter_context(
@@ -96,10 +109,11 @@ def _write_rasters(
 def _information(job: Job, scene: Scene | JointScene, headers: Sequence[dict[str, Any]]) -> list[Level]:
     """Return the coarse solve's curve, and below it what the tiles add."""
     tiling = job.tiling
-    nodes = sum_from_top(np.sum([header["nodes"] for header in headers], axis=0)).tolist()
+    coarse = information_curve(scene.belief)[::-1]  # only the scene counts its nodes, whose owners may be empty tiles
+    finer_nodes = sum_from_top(np.sum([header["nodes"][: tiling.level] for header in headers], axis=0))
+    nodes = [*(finer_nodes + coarse[0].nodes).tolist(), *(level.nodes for level in coarse)]
     in_tiles = np.sum([header["bits"] for header in headers], axis=0)
-    coarse = [level.bits for level in reversed(information_curve(scene.belief))]
-    bits = [*(in_tiles[: tiling.level] - in_tiles[tiling.level] + coarse[0]), *coarse]
+    bits = [*(in_tiles[: tiling.level] - in_tiles[tiling.level] + coarse[0].bits), *(level.bits for level in coarse)]
     cells = tiling.model.pyramid.cell_sizes(tiling.grid.spacing[0])
     levels = zip(cells, nodes, bits, strict=True)
     return [Level(cell, count, BYTES_PER_NODE * count, float(learned)) for cell, count, learned in levels][::-1]

@@ -13,7 +13,7 @@ from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
 from surfrec.io.results.archive import read_header
-from surfrec.io.results.folder import check_replaceable, clear_abandoned_tiles, replacing, write_summary
+from surfrec.io.results.folder import clear_abandoned_tiles, owning, replacing, write_summary
 from surfrec.io.results.maps import Blanking
 from surfrec.io.results.result import read_stored
 from surfrec.priors import Auto, Prior
@@ -70,13 +70,13 @@ def reconstruct_in_tiles(
     3.0
     """
     folder = as_path(folder)
-    check_replaceable(folder)
-    stored = read_stored(as_path(update)) if update else None
-    start = on_grid(stored, grid, memory) if stored else choose_grid_and_prior(cameras, grid, prior)
-    job = make_job(folder, cameras, start, Settings(tile, memory, bit_price, resume))
-    clear_abandoned_tiles(folder, job.folder)
-    with tiles_solved(job, client, keep_on_failure=resume is not None), replacing(folder) as draft:
-        write_summary(draft, gather_tiles(draft, job, Blanking()))
+    with owning(folder):
+        stored = read_stored(as_path(update)) if update else None
+        start = on_grid(stored, grid, memory) if stored else choose_grid_and_prior(cameras, grid, prior)
+        job = make_job(folder, cameras, start, Settings(tile, memory, bit_price, resume))
+        clear_abandoned_tiles(folder, job.folder)
+        with tiles_solved(job, client, keep_on_failure=resume is not None), replacing(folder) as draft:
+            write_summary(draft, gather_tiles(draft, job, Blanking()))
 
 
 @contextmanager

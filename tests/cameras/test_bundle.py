@@ -13,13 +13,13 @@ from surfrec import Pinhole
 from surfrec.cameras.bundle.adjusting import Priors, adjust
 from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, Fixes, Marks, flights_of
 from surfrec.cameras.bundle.block import moved_points, moved_poses
+from surfrec.cameras.bundle.marks import without_stray_marks
 from surfrec.cameras.bundle.placing import error_of_placing, place
 from surfrec.cameras.bundle.referencing import (
     LEVEL_FLIGHT,
     adjust_on_map,
     as_level_flight,
     place_rigidly,
-    without_stray_marks,
 )
 from surfrec.cameras.posed.pose_error import MOVES, PoseError
 
@@ -38,7 +38,7 @@ def gps(centres, rng, accuracy=np.nan):
 def marks_in(block, rng):
     x, y = (np.ravel(each) for each in np.meshgrid(MIDDLE[0] + [-16, 0, 16], MIDDLE[1] + [-12, 0, 12]))
     points = np.column_stack([x, y, height_at(x, y)])
-    return Marks(
+    return Marks.of(
         [f"p{k}" for k in range(9)], rng.normal(points, 0.02), 0.02, sightings_of(block.cameras(), points, rng, 0.5)
     )
 
@@ -168,3 +168,12 @@ def test_a_level_flight_needs_no_altitudes():
     placed = place_rigidly(model, moved_points(centres, SIMILARITY), as_level_flight(model, fixes), NO_MARKS)
     assert np.abs((placed.similarity @ SIMILARITY)[2, :2]).max() < LEVEL_FLIGHT
     assert placed.error.sigmas["tilt_east"] / placed.error.radius == pytest.approx(LEVEL_FLIGHT, rel=0.1)
+
+
+def test_of_three_marks_the_two_that_meet_are_kept():
+    rng = np.random.default_rng(7)
+    block = true_block(rng)
+    marks = marks_in(block, rng).taken(np.arange(9) == 4)
+    three = marks.sightings.taken(np.isin(marks.sightings.views, [0, 1, 8]))
+    three.pixels[2] += [90, -60]  # the far view has most leverage on a fit to all three
+    assert without_stray_marks(block.cameras(), marks._replace(sightings=three))[1] == [(0, 8)]

@@ -7,6 +7,7 @@ import sys
 from types import SimpleNamespace
 
 import numpy as np
+import pyproj
 import pytest
 from PIL import Image
 from scipy.spatial.transform import Rotation
@@ -156,7 +157,7 @@ def test_an_unsupported_lens_is_named(tmp_path, capsys):
 def test_a_local_frame_reaches_utm():
     similarity, crs = local_to_map((15, 0.001, 40), np.zeros(3))  # on a central meridian, where the scale is 0.9996
     np.testing.assert_allclose(similarity @ [100, 0, 0, 1], [500_099.96, 110.53, 40, 1], atol=0.01)
-    assert crs == "EPSG:32633"
+    assert pyproj.CRS(crs).to_epsg() == 32633
 
 
 @pytest.mark.parametrize("kind", ["matrices", "trajectory"])

@@ -129,3 +129,17 @@ def test_no_overlap_and_no_pycolmap_are_plain_refusals(tmp_path, capsys, monkeyp
     assert status_of("multiview", tmp_path / "a", "-o", tmp_path / "r") == 2
     assert "`pip install pycolmap`" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["a"]
+
+
+def test_an_update_keeps_the_computed_poses(by_gps, tmp_path):
+    np.savetxt(tmp_path / "points.xyz", POINTS)
+    updated = reconstruct_to(tmp_path / "r", "fuse", tmp_path / "points.xyz", "--noise", 0.02, "--update", by_gps)
+    assert (updated / "colmap" / "images.bin").read_bytes() == (by_gps / "colmap" / "images.bin").read_bytes()
+
+
+def test_a_backdrop_that_stays_in_place_is_named(tmp_path, capsys):
+    backdrop = paint(5, (240, 320)).clip(0, 255).astype(np.uint8)
+    for k, image in enumerate(photographs()[:3]):
+        save_tagged(tmp_path / "in" / f"{k}.jpg", np.where(np.indices(image.shape)[1] < 200, backdrop, image), MIDDLE)
+    status_of("multiview", tmp_path / "in", "-o", tmp_path / "r", "--no-pictures")
+    assert "turntable" in capsys.readouterr().err

@@ -47,16 +47,25 @@ def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
     assert not list(site.parent.glob(".*"))
 
 
-def test_a_kill_between_the_two_steps_of_a_swap_loses_nothing(site):
+@pytest.mark.parametrize(("step", "sources"), [("rename", 2), ("replace", 2), ("write_text", 1)])
+def test_a_kill_at_any_step_of_a_commit_leaves_the_old_result_or_the_new(site, step, sources):
     code = (
-        "import os, sys, pathlib, surfrec.cli, surfrec.io.results.folder as f; f._exchange = lambda *_: False; "
-        "move = pathlib.Path.rename;"
-        "pathlib.Path.rename = lambda *paths: (move(*paths), os._exit(9)); surfrec.cli.main(sys.argv[1:])"
+        f"import os, sys, pathlib, surfrec.cli; step = pathlib.Path.{step};"
+        f"pathlib.Path.{step} = lambda *given, **more: (step(*given, **more), os._exit(9));"
+        "surfrec.cli.main(sys.argv[1:])"
     )
     assert subprocess.run([sys.executable, "-c", code, *update(site)], check=False).returncode == 9
+    kept = surfrec.load(site)
+    assert len(kept.sources) == len(folder.read_summary(site)["sources"]) == sources
+    np.testing.assert_allclose(read_tif(site / "height.tif"), kept.mean, atol=1e-4)
+    write_tif(site.parent / "c.tif", GROUND[:30, :30])
+    run(*update(site, "c.tif"))
+    assert not list(site.parent.rglob(".*"))
+
+
+def test_a_result_that_an_earlier_release_moved_aside_comes_back(site):
+    site.rename(site.with_name(".site.previous"))
     assert len(surfrec.load(site).sources) == 1
-    run(*update(site))
-    assert not list(site.parent.glob(".*"))
 
 
 def test_a_folder_that_is_no_result_is_never_replaced(site):

@@ -112,6 +112,11 @@ def test_what_lies_beyond_the_ends_is_left_blank():
     assert np.isfinite(surface.mean[truth < 18]).all()
 
 
+def test_a_floor_that_is_never_sharp_is_named():
+    with pytest.warns(SurfrecWarning, match="never sharp"):
+        surface_of(frames_of(SMOOTH, np.where(COLUMN < 64, PAINT, 0.5)))
+
+
 def test_many_frames_to_a_peak_are_averaged_without_moving_it():
     truth = 8 * SMOOTH
     camera = cameras.FocusStack(frames_of(truth, count=160, blur=0.6 / 8))

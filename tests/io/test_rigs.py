@@ -188,3 +188,44 @@ def test_another_matchers_map_is_kept_checked_and_given_a_sigma(tmp_path):
     assert_honest(surface.mean - truth, surface.sigma, independent=truth.size / 30**2)
     with pytest.raises(InputError, match=r"pass --disparity-scale -(2\.0|1\.9|2\.)"):
         surfrec.reconstruct(io.read_stereo(*paths, disparity=save(tmp_path / "a.npy", -given[::2, ::2] / 2)))
+
+
+def saved_pair(folder, fisheye=False, **entries):
+    lenses = {"M1": MATRICES[0], "M2": MATRICES[1], "D1": DISTORTION, "D2": DISTORTION, "R": TURN, "T": SHIFT}
+    np.savez(folder / "rig.npz", **{name: value for name, value in (lenses | entries).items() if value is not None})
+    return [save(folder / f"{k}.npy", image) for k, image in enumerate(raw_pair(fisheye=fisheye))], folder / "rig.npz"
+
+
+@pytest.mark.filterwarnings("error::surfrec.SurfrecWarning")
+@pytest.mark.parametrize(
+    "entries",
+    [
+        {"D1": None, "D2": None, "distCoeffL": DISTORTION, "distCoeffR": DISTORTION},
+        {"baseline": 0.2},
+        {"fisheye": True, "distortion_model": "fisheye"},
+        {"fisheye": True, "is_fisheye": True},
+    ],
+    ids=lambda entries: [*entries][-1],
+)
+def test_a_calibration_in_other_words_gives_the_wall(tmp_path, entries):
+    pair, calibration = saved_pair(tmp_path, **entries)
+    assert_is_wall(io.read_stereo(*pair, calib=calibration))
+
+
+def test_a_distortion_that_is_not_found_and_a_model_that_is_not_known_are_named(tmp_path):
+    with pytest.warns(SurfrecWarning, match="If warpa and warpb hold them"):
+        read_calibration(saved_pair(tmp_path, D1=None, D2=None, warpA=DISTORTION, warpB=DISTORTION)[1], in_colour=False)
+    with pytest.raises(InputError, match="omni is not supported"):
+        read_calibration(saved_pair(tmp_path, distortion_model="omni")[1], in_colour=False)
+
+
+@pytest.mark.parametrize(("order", "turn", "cause"), [(-1, TURN, "other order"), (1, TURN.T, "transposed")])
+def test_the_rows_show_a_swapped_pair_and_a_transposed_rotation(tmp_path, order, turn, cause):
+    pair, calibration = saved_pair(tmp_path, R=turn)
+    with pytest.warns(SurfrecWarning, match=cause):
+        assert_is_wall(io.read_stereo(*pair[::order], calib=calibration))
+
+
+def test_a_calibration_of_nothing_but_brackets_is_refused(tmp_path):
+    with pytest.raises(InputError, match="nested too deeply"):
+        read_calibration(save(tmp_path / "rig.yaml", "M1: " + "[" * 400_000 + "]" * 400_000), in_colour=False)

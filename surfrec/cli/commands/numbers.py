@@ -1,6 +1,5 @@
 """Commands that take numbers from a result."""
 
-import json
 import math
 from collections.abc import Iterator
 from dataclasses import replace
@@ -12,7 +11,7 @@ from typer import Argument, Option
 from surfrec.cli.commands.results import AsJson, Plot, Result
 from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Memory, Positive, Stable, names, numbers
 from surfrec.cli.shapes import ReadShape, Shape
-from surfrec.cli.terminal import Terminal, say
+from surfrec.cli.terminal import Terminal, say, say_json
 from surfrec.errors import InputError, warn
 
 if TYPE_CHECKING:
@@ -83,7 +82,10 @@ def measure(
         if roughness:
             gauge = Gauge(belief_of(surface), 0.0, inside, draws=DRAWS)
             found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness())
-    say(json.dumps(found, indent=1) if as_json else "\n".join(_lines(found)))
+    if as_json:
+        say_json(found)
+    else:
+        say(*_lines(found))
 
 
 def _measure_solid(result: Path, as_json: bool) -> None:
@@ -102,7 +104,10 @@ def _measure_solid(result: Path, as_json: bool) -> None:
         f"{share:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
     ]
     found |= {name: _interval(*size) for name, size in sizes.items()}
-    say(json.dumps(found, indent=1) if as_json else "\n".join(lines))
+    if as_json:
+        say_json(found)
+    else:
+        say(*lines)
 
 
 def _opened(folder: Path, memory: float) -> "Surface":
@@ -208,7 +213,10 @@ def compare(
     if of_solid:
         record["completeness"] = of_solid.completeness
         lines.append(f"Errors are along the normal. The solid reaches {of_solid.completeness:.1%} of the reference.")
-    say(json.dumps(record, indent=1) if as_json else "\n".join(lines))
+    if as_json:
+        say_json(record)
+    else:
+        say(*lines)
 
 
 def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str, Any]) -> "Distances | None":

@@ -1,6 +1,5 @@
 """Commands that show a result folder."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,7 +7,7 @@ from typer import Argument, Option
 
 from surfrec.cli.options import Memory
 from surfrec.cli.shapes import ReadShape, Shape
-from surfrec.cli.terminal import Terminal, say
+from surfrec.cli.terminal import Terminal, say, say_json
 from surfrec.errors import InputError
 from surfrec.io.accounts import in_words
 
@@ -82,7 +81,10 @@ def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
         if not summary.get("information"):
             raise InputError(f"{result}: it stores no basis, so it has no information curve to plot.")
         save_figure(information_figure(summary["information"], ground_unit_of(grid_of_result(result))), plot)
-    say(json.dumps(summary, indent=1) if as_json else "\n".join(_described(summary)))
+    if as_json:
+        say_json(summary)
+    else:
+        say(*_described(summary))
 
 
 def _described(summary: dict[str, Any]) -> list[str]:

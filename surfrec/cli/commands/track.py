@@ -9,9 +9,21 @@ from typing import TYPE_CHECKING, Annotated, Any
 from typer import Argument, Option
 
 from surfrec.cli.declaring import with_options
-from surfrec.cli.options import WITHOUT_STABLE, Align, Band, Columns, Crs, Errors, Positive, Reference, Stable, names
+from surfrec.cli.options import (
+    WITHOUT_STABLE,
+    Align,
+    Band,
+    Columns,
+    Crs,
+    Errors,
+    Options,
+    Positive,
+    Reference,
+    Stable,
+    names,
+)
 from surfrec.cli.terminal import say
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 
 if TYPE_CHECKING:
     from surfrec.camera import Camera
@@ -19,6 +31,7 @@ if TYPE_CHECKING:
     from surfrec.io.surveys import Surveys
     from surfrec.tracker import Tracker
 
+_BYTES_AT_REST, _BYTES_PER_CELL = 0.3e9, 1500  # as measured on surveys with gaps
 _FOUND_GROUND = (
     "The surveys were aligned on what seemed still, so a slight, broad change is lost. --stable prevents that."
 )
@@ -101,6 +114,7 @@ def track(
         )
         tracker = new_tracker()
 
+    _check_memory(tracker.grid.size, options)
     with run.writing() as (draft, summary):
         lines = copy_epochs(earlier, draft, track_of(tracker)[0]) if earlier else []
         for index in steps("tracking", range(len(surveys))):
@@ -119,6 +133,15 @@ def track(
             say(_FOUND_GROUND)
         elif not error:
             say(WITHOUT_STABLE)
+
+
+def _check_memory(cells: int, options: Options) -> None:
+    """A track has no tiles. Only a limit that was asked for refuses it, as the machine may well have more."""
+    if (needed := (_BYTES_AT_REST + _BYTES_PER_CELL * cells) / 1e9) > options.memory:
+        message = f"tracking {cells:,} cells takes up to {needed:.1f} GB of memory, and --memory is {options.memory:g}."
+        if options.memory != Options.memory:
+            raise InputError(f"{message} Raise it, or choose larger cells with --cell.")
+        warn(f"{message} Choose larger cells with --cell if the machine lacks that.")
 
 
 def _reference(surveys: "Surveys", named: Path | None) -> "Camera | None":

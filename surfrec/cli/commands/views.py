@@ -121,6 +121,7 @@ def multiview(
 
     from surfrec.cameras.views.photographs import Sizing
     from surfrec.cli.cluster import connected
+    from surfrec.cli.run import POSES
     from surfrec.cli.work import Cost, work_folder
     from surfrec.io import read_multiview
     from surfrec.io.photographs.control import has_marks
@@ -173,7 +174,7 @@ def multiview(
 
         def keep_model(draft: Path) -> None:
             if computed_model.exists():
-                shutil.copytree(computed_model, draft / "colmap")
+                shutil.copytree(computed_model, draft / POSES)
 
         is_field_meant = bool(view or run.options.like or (control and not has_marks(control)))
         is_object = add_solid(run, camera, wish, is_field_meant=is_field_meant)

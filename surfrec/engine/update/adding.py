@@ -38,7 +38,13 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
             "Give a complete one, as in --prior exponential:sigma=5,length=30."
         )
     fit = Fit(grid, first_guess(grid, prior.aspect, evidence), pieces)
-    complete, errors = learn_prior(fit, prior, allow_cubic=allow_cubic)
+    try:
+        complete, errors = learn_prior(fit, prior, allow_cubic=allow_cubic)
+    except np.linalg.LinAlgError:  # the noise and the fine relief both went to nothing
+        raise InputError(
+            f"{evidence[0].name}: the data are too exact and too even to learn a prior from, as a design's points "
+            "are. Give their --noise, or a complete prior, as in --prior exponential:sigma=5,length=30."
+        ) from None
     blank = Knowledge.blank(grid, complete, fit.model, learned=isinstance(prior, Auto))
     return _finish(replace(blank, prior_errors=errors), fit)
 

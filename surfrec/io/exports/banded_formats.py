@@ -1,6 +1,7 @@
 """The formats that are written a band of rows at a time, so that a result of any size takes little memory."""
 
 from collections.abc import Callable, Iterator
+from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -25,11 +26,13 @@ class Bands(NamedTuple):
 
 
 def write_geotiff(bands: Bands, path: Path) -> None:
-    plain, top = path.with_name("plain-" + path.name), 0
-    with writing(plain, bands.grid, np.float32, 2, bands.grid.unit) as file:
-        for maps in bands.each():
+    plain, top, rest = path.with_name("plain-" + path.name), 0, bands.each()
+    first = next(rest)  # of several, which come from a result's files, and have the type that all of them need
+    dtype = first.precision if first.grid.shape == bands.grid.shape else first.values.dtype
+    with writing(plain, bands.grid, dtype, 2, bands.grid.unit) as file:
+        for maps in chain([first], rest):
             rows, columns = maps.grid.shape
-            file.write(np.array([maps.values, maps.sigma], np.float32), window=((top, top + rows), (0, columns)))
+            file.write(np.array([maps.values, maps.sigma], dtype), window=((top, top + rows), (0, columns)))
             file.descriptions, top = (maps.quantity, "sigma"), top + rows
     cloud_optimise(plain, path)
 
@@ -40,7 +43,8 @@ def write_table(bands: Bands, path: Path) -> None:
         for maps in bands.each():
             points, inside = world_points(maps)
             table = np.column_stack([points, maps.sigma[inside], maps.rasters["support"][inside]])
-            np.savetxt(file, table, ["%.12g", "%.12g", "%.9g", "%.5g", "%d"], ",")
+            z_format = "%.9g" if maps.precision is np.float32 else "%.15g"
+            np.savetxt(file, table, ["%.12g", "%.12g", z_format, "%.5g", "%d"], ",")
 
 
 def write_las(bands: Bands, path: Path) -> None:
@@ -57,6 +61,8 @@ def write_las(bands: Bands, path: Path) -> None:
         highest = np.maximum(highest, points.max(axis=0, initial=-np.inf))
     header: Any = laspy.LasHeader(version="1.4", point_format=7 if has_colours else 6)
     header.add_extra_dim(laspy.ExtraBytesParams("sigma", np.float32, "standard deviation"))
+    for extra in header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs:  # laspy would state a wrong range
+        extra.options &= ~(extra.MIN_BIT_MASK | extra.MAX_BIT_MASK)
     header.offsets, header.scales = lowest, 10 ** np.ceil(np.log10((highest - lowest).clip(1e-9) / 2e9))
     header.global_encoding.wkt = True  # which these point formats require
     if crs := frame_of(bands.grid).stating_unit():

@@ -10,9 +10,8 @@ from surfrec.errors import InputError, warn
 from surfrec.geometry.units import metres_in
 from surfrec.grid import frame_of
 from surfrec.io.exports.banded_formats import BANDED_WRITERS, Bands
-from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
+from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours, write_vtp
 from surfrec.io.exports.triangles import true_mesh, world_mesh
-from surfrec.io.files import SIDECARS
 from surfrec.io.rasters.x3p import write_x3p
 from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.maps import Maps
@@ -31,9 +30,6 @@ def export(maps: Maps | Bands, path: Path) -> None:
             _WHOLE_WRITERS[suffix](maps, draft)
         else:
             BANDED_WRITERS[suffix](maps if isinstance(maps, Bands) else Bands.of(maps), draft)
-    if suffix in (".tif", ".tiff"):  # they describe the file that was replaced
-        for sidecar in SIDECARS:
-            path.with_name(path.name + sidecar).unlink(missing_ok=True)
     if suffix == ".csv" and (crs := frame_of(maps.grid).stating_unit()):
         _write_crs(path.with_suffix(".prj"), crs)
 
@@ -91,6 +87,6 @@ def _write_crs(path: Path, crs: str) -> None:
 
 _WHOLE_WRITERS: dict[str, Callable[[Maps, Path], None]] = {
     **dict.fromkeys(MESH_WRITERS, _write_mesh),
-    ".vtp": lambda maps, path: world_mesh(maps).save(path.with_suffix(".vtp")),
+    ".vtp": lambda maps, path: write_vtp(world_mesh(maps), path),
     ".x3p": _write_scan,
 }

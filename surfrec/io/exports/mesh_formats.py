@@ -55,6 +55,18 @@ def in_metres(path: Path) -> bool:
     return path.suffix.lower() in (".glb", ".gltf")
 
 
+def write_vtp(mesh: Any, path: Path) -> None:
+    """VTK only logs that it could not write a file, so Python writes it."""
+    from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
+
+    writer = vtkXMLPolyDataWriter()
+    writer.SetInputData(mesh)
+    writer.SetDataModeToBinary()
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    path.write_text(writer.GetOutputString(), encoding="utf-8")
+
+
 def _write_ply(mesh: PaintedMesh, path: Path) -> None:
     columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", mesh.points.T, strict=True)}
     columns["float sigma"] = mesh.sigma.astype("<f4")

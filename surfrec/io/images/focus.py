@@ -17,10 +17,8 @@ from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, as_path, require_file
 from surfrec.io.images.microscopes import Length, Scale, layout_of, unlisted_page
 from surfrec.io.images.numbering import in_numbered_order
-from surfrec.io.images.pixels import images_in, read_image
+from surfrec.io.images.pixels import TIFF_SUFFIXES, images_in, read_image
 from surfrec.io.text import to_number
-
-_TIFF = (".tif", ".tiff")
 
 
 @with_accounts
@@ -61,7 +59,7 @@ def read_focus(
     """
     path, given = as_path(path), (_length("step", step), _length("pixel", pixel))
     files = frame_files(path)
-    layout = layout_of(files[0]) if files[0].suffix.lower() in _TIFF else None
+    layout = layout_of(files[0], is_stack=len(files) == 1) if files[0].suffix.lower() in TIFF_SUFFIXES else None
     readers: list[Callable[[], np.ndarray]] = [partial(_read_pages, file.absolute(), [0]) for file in files]
     names = [file.name for file in files]
     if layout and len(files) == 1:

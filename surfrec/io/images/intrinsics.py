@@ -6,11 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, size_text
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.checks.mistakes import mistake_in_size
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.images.pixels import read_mask
 from surfrec.io.text import read_json, read_matrix, read_text
+
+_SAME_PROPORTIONS, _RESIZED = 0.03, 1.25
 
 
 def read_intrinsics(path: AnyPath) -> Pinhole:
@@ -24,6 +27,17 @@ def read_intrinsics(path: AnyPath) -> Pinhole:
             matrix = np.array([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
         matrix = matrix[:3, :3]
         return Pinhole(matrix.T if matrix[2, :2].any() and not matrix[:2, 2].any() else matrix)
+
+
+def read_intrinsics_for(path: AnyPath, shape: tuple[int, ...]) -> Pinhole:
+    """A lens's centre is near that of its images. One that is as far off along both sides was resized, not cropped."""
+    lens = read_intrinsics(path)
+    for mistake in mistake_in_size(lens, shape):
+        across, down = mistake.value
+        if abs(across / down - 1) < _SAME_PROPORTIONS and max(across, 1 / across) > _RESIZED:
+            warn(f"{path}: {mistake.cause}, and were scaled to {size_text(shape)}. A crop needs its own.")
+            return lens.scaled((across * down) ** 0.5)
+    return lens
 
 
 def size_of(size: str | tuple[int, int] | None) -> tuple[int, int] | None:

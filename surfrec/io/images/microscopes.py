@@ -1,6 +1,7 @@
 """What a TIFF from a microscope, or from ImageJ, says of its pages and of their scale."""
 
 import logging
+import math
 import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.geometry.units import unit_named
 
 _IN_A_PAGE = "YXS"  # tifffile's letters for the axes
@@ -40,7 +41,8 @@ class Layout(NamedTuple):
     is_unlisted: bool
 
 
-def layout_of(path: Path) -> Layout:
+def layout_of(path: Path, *, is_stack: bool = True) -> Layout:
+    """Of a file that is only one frame of a stack, just the scale counts."""
     import tifffile
 
     try:
@@ -48,16 +50,33 @@ def layout_of(path: Path) -> Layout:
             series, scale = file.series[0], _scale_of(file)
             is_unlisted = series.is_truncated
             axes = {axis: size for axis, size in zip(series.axes, series.shape, strict=True) if axis not in _IN_A_PAGE}
-            if len(file.series) > 1 and not axes:  # each page was written by itself
-                axes = {"I": sum(each.shape == series.shape for each in file.series)}
+            pages = _pages_of(file, axes, path) if is_stack else np.zeros(tuple(axes.values()), int)
+    except InputError:
+        raise
     except (tifffile.TiffFileError, IndexError, ValueError) as error:
         raise InputError(f"{path}: it cannot be read as a TIFF ({error}). It may be cut off: copy it again.") from None
     if len(axes.keys() - {"C"}) > 1:
         raise InputError(f"{path}: it holds several stacks, along the axes {''.join(axes)}. Save one by itself.")
-    pages = np.arange(np.prod(list(axes.values()), dtype=int)).reshape(tuple(axes.values()))
     if list(axes) == ["C"] or "C" not in axes:  # programs that know no better call a stack's pages channels
         return Layout(pages.reshape(-1, 1), scale, is_unlisted)
     return Layout(np.moveaxis(pages, list(axes).index("C"), -1), scale, is_unlisted)
+
+
+def _pages_of(file: Any, axes: dict[str, int], path: Path) -> np.ndarray:
+    """Return the numbers of the first stack's pages along its axes, in the order that the metadata give."""
+    series = file.series[0]
+    others = [each for each in file.series[1:] if not each.keyframe.is_reduced]  # which are thumbnails
+    if not axes:  # each page was written by itself
+        return np.array(
+            [page.index for page in file.pages if page.shape == series.keyframe.shape and not page.keyframe.is_reduced]
+        )
+    if others:
+        warn(f"{path}: only the first of its {len(others) + 1} images is used. Save any other by itself.")
+    if series.is_truncated:
+        return np.arange(math.prod(axes.values())).reshape(tuple(axes.values()))
+    if any(page is None for page in series):
+        raise InputError(f"{path}: some of its planes are missing, or lie in other files. Give the folder of those.")
+    return np.array([page.index for page in series]).reshape(tuple(axes.values()))
 
 
 @contextmanager
@@ -112,5 +131,5 @@ def _scale_in_ome(root: ElementTree.Element) -> Scale:
 
 
 def _unit(name: object) -> str | None:
-    """ImageJ escapes the µ."""
-    return unit_named([str(name).replace("\\u00B5", "µ")]) if name else None
+    """ImageJ escapes every letter beyond ASCII."""
+    return unit_named([re.sub(r"\\u([0-9A-Fa-f]{4})", lambda code: chr(int(code[1], 16)), str(name))]) if name else None

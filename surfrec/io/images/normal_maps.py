@@ -13,7 +13,7 @@ from surfrec.errors import InputError, warn
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.checks.normals import check_normal_axes, in_axes
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
+from surfrec.io.images.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.images.pixels import read_image
 
 _CURVED = "under an sRGB curve"
@@ -59,7 +59,7 @@ def read_normals(
     path = as_path(path)
     vectors, packing = _read_vectors(path)
     subject = read_mask_for(mask, vectors.shape) if mask is not None else None
-    lens = read_intrinsics(intrinsics) if intrinsics is not None else None
+    lens = read_intrinsics_for(intrinsics, vectors.shape) if intrinsics is not None else None
     if axes is not None:
         if np.size(axes) != 6:
             raise InputError("--axes takes six numbers: the image's right, and its up.")

@@ -14,7 +14,7 @@ from surfrec.cameras._store import ImageOnDisk, Store
 from surfrec.errors import InputError, warn
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
-from surfrec.io.images.intrinsics import read_intrinsics, read_mask_for
+from surfrec.io.images.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.images.lights import Frame, find_mask, read_lit_frames
 from surfrec.io.images.pixels import read_image, turned
 from surfrec.io.images.tags import Curve, common_orientations, curve_of, exposures_of
@@ -112,7 +112,7 @@ def read_photometric(
         subject,
         intensities=intensities,
         gamma=curve,
-        intrinsics=read_intrinsics(intrinsics) if intrinsics is not None else None,
+        intrinsics=read_intrinsics_for(intrinsics, images[0].shape) if intrinsics is not None else None,
         names=[frame.name for frame in frames],
         name=str(folder),
         pixel=pixel,

@@ -10,18 +10,20 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, size_text
+from surfrec._threads import ProcessSetting
 from surfrec.cameras._images import as_bytes
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.io.files import about, files_in, require_file
 from surfrec.io.rasters.gdal import opened
 from surfrec.io.rasters.matrices import read_array
-from surfrec.io.silencing import ignoring
 
-IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", ".tif", ".tiff", ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
+TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
+IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
+_MOST_LABELS = 32
 MAX_PIXELS = 400_000_000
 GPS_TAGS, CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
 _ORIENTATION = 274  # the EXIF tag
-_BY_PILLOW = re.compile(rb"\xff\xd8|BM|RIFF|P[fF]\s")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
+_BY_PILLOW = re.compile(rb"\xff\xd8|BM|RIFF|Pf\s")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
 
 
 def images_in(folder: Path) -> list[Path]:
@@ -55,6 +57,15 @@ def read_grey(path: Path, shape: tuple[int, int]) -> np.ndarray:
     return np.asarray(grey.resize(shape[::-1], Image.Resampling.BICUBIC))
 
 
+def check_whole(path: Path) -> None:
+    """Refuse an image that cannot be read. A JPEG or a PNG that ends with its closing mark is not decoded for this."""
+    _check_size(path, stored_shape(path))
+    with about(path), path.open("rb") as file:
+        file.seek(max(path.stat().st_size - 8, 0))
+        if not file.read().endswith((b"\xff\xd9", b"IEND\xaeB`\x82")):
+            read_grey(path, (8, 8))
+
+
 class LazyImages(Sequence[np.ndarray]):
     """Images that are read each time that they are asked for."""
 
@@ -70,17 +81,30 @@ class LazyImages(Sequence[np.ndarray]):
 
 
 def read_mask(path: Path) -> BoolArray:
-    """White, or opaque, is inside. Soft edges are cut at half."""
+    """White, or opaque, is inside, and so are a segmenter's labels. Soft edges are cut at half."""
+    from scipy.ndimage import binary_erosion
+
     image = np.nan_to_num(read_image(path, alpha=True))
     opacity = image.shape[2] in (2, 4) and image[..., -1].min() < image[..., -1].max()
     level = image[..., -1] if opacity else image[..., : 3 if image.shape[2] >= 3 else 1].max(axis=2)
     if not level.any():
         raise InputError(f"{path}: the mask is empty. Mark the subject in white.")
-    return level > level.max() / 2
+    is_bright, values = level > level.max() / 2, np.unique(level[::3, ::3])
+    faint = ~is_bright & (level > level.min())
+    if len(values) > _MOST_LABELS or not binary_erosion(faint, iterations=2).any():  # a soft edge is no region
+        return is_bright
+    warn(f"{path}: the mask has {len(values) - 1} labels, and all are kept. Make any that is not wanted black.")
+    return level > level.min()
+
+
+def resized(mask: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """Take the nearest pixels, as masks and maps with gaps need."""
+    rows, columns = (((np.arange(shape[k]) + 0.5) * mask.shape[k] / shape[k]).astype(int) for k in (0, 1))
+    return mask[rows][:, columns]
 
 
 def page_count(path: Path) -> int:
-    if path.suffix.lower() not in (".tif", ".tiff"):
+    if path.suffix.lower() not in TIFF_SUFFIXES:
         return 1
     with opened(path) as file:
         return max(len(file.subdatasets), 1)
@@ -162,7 +186,7 @@ def _start_of(path: Path) -> bytes:
 
 
 def _is_array(path: Path) -> bool:
-    return _start_of(path).startswith(b"\x93NUMPY")
+    return _start_of(path).startswith((b"\x93NUMPY", b"PF\n", b"PF\r", b"PF "))
 
 
 def _is_for_pillow(path: Path) -> bool:
@@ -171,11 +195,21 @@ def _is_for_pillow(path: Path) -> bool:
 
 def _read_array(path: Path) -> np.ndarray:
     """Networks put the channels first."""
-    array = np.atleast_3d(read_array(path))
+    array = _read_colour_pfm(path) if _start_of(path).startswith(b"PF") else np.atleast_3d(read_array(path))
     array = np.moveaxis(array, 0, -1) if array.shape[0] <= 4 < array.shape[2] else array
     if array.shape[2] > 4:
         raise InputError(f"{path}: its shape is {array.shape}. An image has rows, columns and up to four channels.")
     return np.array(array)
+
+
+def _read_colour_pfm(path: Path) -> np.ndarray:
+    """Neither Pillow nor GDAL reads it. Its rows run upward, and its scale is negative if it is little-endian."""
+    data = path.read_bytes()
+    header = re.match(rb"PF\s+(\d{1,9})\s+(\d{1,9})\s+(-?)\S+\s", data)
+    if header is None or len(data) - header.end() < (size := 12 * int(header[1]) * int(header[2])) or not size:
+        raise InputError(f"{path}: it cannot be read as a PFM. It may be cut off: copy it again.")
+    values = np.frombuffer(data[-size:], "<f4" if header[3] else ">f4")
+    return values.reshape(int(header[2]), int(header[1]), 3)[::-1].astype(np.float32)
 
 
 def _check_size(path: Path, shape: tuple[int, int], bands: int = 1) -> None:
@@ -186,16 +220,29 @@ def _check_size(path: Path, shape: tuple[int, int], bands: int = 1) -> None:
         )
 
 
+@ProcessSetting
+@contextmanager
+def _own_size_limit() -> Iterator[None]:
+    """Pillow refuses a phone's 200 megapixels. `_check_size` guards instead, before anything is decoded."""
+    from PIL import Image
+
+    limit, Image.MAX_IMAGE_PIXELS = Image.MAX_IMAGE_PIXELS, None
+    try:
+        yield
+    finally:
+        Image.MAX_IMAGE_PIXELS = limit
+
+
 @contextmanager
 def _pillow(path: Path) -> Iterator[Any]:
     from PIL import Image
 
     try:
-        with ignoring(Image.DecompressionBombWarning), Image.open(path) as file:
+        with _own_size_limit(), Image.open(path) as file:
             yield file
     except InputError:
         raise
-    except (OSError, ValueError, SyntaxError, Image.DecompressionBombError) as error:
+    except (OSError, ValueError, SyntaxError) as error:
         raise InputError(
             f"{path}: it cannot be read as an image ({error}). It may be cut off: copy it again."
         ) from None

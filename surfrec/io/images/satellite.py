@@ -1,6 +1,7 @@
 """Satellite images, with the RPC models in their tags or beside them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, size_text
 from surfrec.cameras import Heights, Satellite
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.grid import Grid
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.files import AnyPath, about, as_path, as_paths
@@ -87,6 +88,8 @@ class ImageFile:
             self.model: dict[str, str] = file.tags(ns="RPC")
             if not self.model:
                 raise InputError(_why_no_model(is_projected=bool(file.crs)))
+            self.model = _in_chip(self.model, file.tags())
+            _warn_of_another_size(path, self.model, self.shape)
             if not file.count or file.dtypes[0].startswith("complex"):
                 raise InputError("it holds no bands of brightness. Radar images cannot be used.")
             kinds = dict(zip(file.indexes, (each.name for each in file.colorinterp), strict=True))
@@ -106,6 +109,39 @@ class ImageFile:
             is_missing = [without_data(file, *band, part) for band in zip(self._bands, bands, strict=True)]
         bands[:, np.all(is_missing, axis=0) | ~np.isfinite(bands).all(axis=0)] = np.nan
         return np.moveaxis(bands, 0, -1) if len(bands) == 3 else bands.mean(axis=0)
+
+
+def _in_chip(model: dict[str, str], tags: dict[str, str]) -> dict[str, str]:
+    """A NITF chip keeps its full image's model, and its ICHIPB tells where its four corners lie in that."""
+    if "ICHIP_FI_ROW_11" not in tags:
+        return model
+    moved = dict(model)
+    for axis, name in (("ROW", "LINE"), ("COL", "SAMP")):
+        own, full = (
+            np.array([float(tags[f"ICHIP_{image}_{axis}_{corner}"]) - 0.5 for corner in (11, 12, 21, 22)])
+            for image in ("OP", "FI")
+        )
+        (scale, shift), *_ = np.linalg.lstsq(np.column_stack([full, np.ones(4)]), own)
+        if np.abs(scale * full + shift - own).max() > 0.1:
+            raise InputError("it is a chip that was turned against its RPC model. Use the full image, or a plain crop.")
+        offset, size = (float(model[f"{name}_{part}"].split()[0]) for part in ("OFF", "SCALE"))
+        moved |= {f"{name}_OFF": str(scale * offset + shift), f"{name}_SCALE": str(scale * size)}
+    return moved
+
+
+def _warn_of_another_size(path: Path, model: dict[str, str], shape: tuple[int, int]) -> None:
+    """A vendor's model has its offsets and its scales both at half the image. A proper crop moves the offsets."""
+    with suppress(KeyError, ValueError, IndexError):  # `Rpc` refuses such a model, and says why
+        offsets, scales = (
+            np.array([float(model[f"{name}_{part}"].split()[0]) for name in ("LINE", "SAMP")])
+            for part in ("OFF", "SCALE")
+        )
+        if np.allclose(offsets, scales, rtol=0.01, atol=2) and not np.allclose(2 * scales, shape, rtol=0.1):
+            warn(
+                f"{path}: it is {size_text(shape)}, and its RPCs are for an image of about "
+                f"{size_text(tuple(round(2 * each) for each in scales))}. Unless it is that one's top left corner, the "
+                "heights will be wrong. Crop or resize with gdal_translate, which updates them."
+            )
 
 
 def _why_no_model(*, is_projected: bool) -> str:

@@ -11,9 +11,10 @@ from surfrec.cameras.matching.pairs import share_matched
 from surfrec.cameras.stereo.rectifying import as_pair
 from surfrec.errors import InputError, warn
 from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.checks.rigs import as_rows_agree
 from surfrec.io.files import AnyPath, about, as_path, optional_path
 from surfrec.io.images.intrinsics import size_of
-from surfrec.io.images.pixels import images_in, read_image
+from surfrec.io.images.pixels import images_in, read_image, resized
 from surfrec.io.rigs.fitting import Calibration, find_calibration, fitted_to, read_calibration
 
 _CLEARLY_MORE = 1.1  # matches, with which a pair shows that it was rectified already
@@ -71,6 +72,8 @@ def read_stereo(
         found = read_calibration(calib, in_colour=bool(np.ptp(images[0][::4, ::4], axis=2).any()))
         with about(calib):
             calibration = _likeliest(fitted_to(images[0].shape, found, calib, size_of(calibrated_for)), *images)
+        if isinstance(calibration, StereoRig):
+            calibration, images = as_rows_agree(calib, calibration, images)
         state = "to be rectified" if isinstance(calibration, StereoRig) else "rectified"
         used += f", {state} by {calib.name} ({found.kind}), in {calibration.unit or 'its own unit'}"
     tell(left, "stereo pair", used)
@@ -109,8 +112,7 @@ def _read_disparity(path: Path, shape: tuple[int, ...], scale: float | None) -> 
         f"{size_text(stored.shape)} pixels, times {scale:.4g}",
         left_out={"blank": np.isnan(values).sum()},
     )
-    rows, columns = (((np.arange(shape[k]) + 0.5) * stored.shape[k] / shape[k]).astype(int) for k in (0, 1))
-    return values[rows][:, columns]
+    return resized(values, shape)
 
 
 def _halves(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -16,6 +16,7 @@ from surfrec.grid import Grid, frame_of, in_frame
 from surfrec.io.accounts import tell
 from surfrec.io.files import about, find_in
 from surfrec.io.maps.kinds import Kind, kind_of
+from surfrec.io.packing import PACKED_SUFFIXES
 from surfrec.io.points.cloud import Cloud, check_positions, on_a_map, without_placeholders
 from surfrec.io.points.las import read_las
 from surfrec.io.points.records import read_pcd, read_ply
@@ -85,7 +86,8 @@ def open_raster(path: Path, choices: Choices = NO_CHOICES) -> HeightRaster:
 
 
 def crs_beside(path: Path) -> str | None:
-    prj = find_in(path.absolute().parent, re.escape(path.stem) + r"\.prj")
+    unpacked = Path(path.stem).stem if path.suffix.lower() in PACKED_SUFFIXES else path.stem
+    prj = find_in(path.absolute().parent, *(re.escape(stem) + r"\.prj" for stem in (path.stem, unpacked)))
     return read_text(prj).strip() if prj else None
 
 

@@ -10,35 +10,34 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.cameras.bundle.adjusting import Adjusted, Priors
-from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, RTK, Fixes, Marks, flights_of
-from surfrec.cameras.bundle.block import Block, moved_points, triangulated
+from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, RTK, Fixes, Marks
+from surfrec.cameras.bundle.block import Block, triangulated
+from surfrec.cameras.bundle.marks import MUCH_WORSE, without_stray_marks
 from surfrec.cameras.bundle.referencing import (
-    LEVEL_FLIGHT,
     Placed,
     Residual,
     adjust_freely,
     adjust_on_map,
     as_level_flight,
     place_rigidly,
-    without_stray_marks,
 )
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.errors import InputError, SurfrecWarning, warn
-from surfrec.geometry.crs import WGS84, transformed, utm_zone
+from surfrec.geometry.crs import transformed
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.checks.marks import check_handedness, in_stored_pixels
 from surfrec.io.files import some_of
-from surfrec.io.photographs.control import read_marks
+from surfrec.io.photographs.control import SAME_SITE, read_marks
+from surfrec.io.photographs.positions import POOR_GPS, altitudes_cannot_level, gps_fixes, gps_misfit
 from surfrec.io.photographs.tags import Tags
 from surfrec.io.poses.poses import Poses
 from surfrec.io.silencing import ignoring
 
 _FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
-_CENTRE_SIGMA = 0.007  # of the image's longer side
+_CENTRE_SIGMA, _CROPPED_CENTRE_SIGMA = 0.007, 0.1  # of the image's longer side
 _DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
 _PARALLEL = 0.97  # the cosine between views below which they determine their focal length
-_USUAL_INTERVAL = 3.0  # seconds between photographs that tell no time
-_POOR_GPS = 5.0  # metres from where the photographs put the cameras; a sound receiver stays within one or two
 _GIVEN_SIGMA = 1.0  # metres, of the positions in a model that was on the map before control moved it
 
 
@@ -62,7 +61,7 @@ def check_anchors(anchoring: Anchoring, bare_points: Path | None) -> None:
     if (path := anchoring.marks) is None:
         return
     with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
-        marks, crs = read_marks(path, anchoring.paths, anchoring.mark_sigma)
+        marks, crs = _marks_of(path, anchoring)
     usable = np.count_nonzero(np.bincount(marks.sightings.points) >= 2)
     if not usable:
         raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
@@ -80,7 +79,9 @@ def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str 
             adjusted, error = adjust_freely(block, priors)
         else:
             block = block.moved(placed.similarity)
-            adjusted, error, residuals = adjust_on_map(block, priors._replace(fixes=placed.fixes, marks=placed.marks))
+            priors = priors._replace(fixes=placed.fixes, marks=placed.marks)
+            adjusted, error, residuals = adjust_on_map(block, priors, placed.misfit)
+            _warn_of_poor_control(anchoring, placed.marks, adjusted.priors.marks.sigma, crs, "")
             residuals += [each for each in placed.residuals if not each.is_used]
             error = replace(error, basis=placed.error.basis)
     block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
@@ -97,7 +98,9 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
     if placed is None or crs is None:
         return model
     model = model.moved(placed.similarity, crs)
-    if heights := [each.residual[2] for each in placed.residuals if each.is_used]:  # a model that is bent shows in them
+    _warn_of_poor_control(anchoring, placed.marks, placed.misfit, crs, ", or else the poses are bent")
+    heights = [each.residual[2] for each in placed.residuals if each.is_used and np.isfinite(each.position[2])]
+    if heights:  # a model that is bent shows in them
         error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
     else:
         error = _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
@@ -113,12 +116,17 @@ def _placed(
     elif own_crs:
         x, y, z = np.transpose([camera.centre for camera in cameras])
         fixes = Fixes.loosely_at(np.column_stack([*transformed(own_crs, crs, x, y), z]), _GIVEN_SIGMA)
+    elif anchoring.uses_gps or anchoring.marks:
+        fixes, crs = gps_fixes(anchoring.paths, anchoring.tags, cameras, crs)
     else:
-        fixes, crs = _gps_fixes(anchoring, crs) if anchoring.uses_gps or anchoring.marks else (NO_FIXES, crs)
+        fixes = NO_FIXES
+    if marks.names and len(fixes.views) and not _lie_together(fixes, marks):
+        warn("the photographs' own positions lie far from the control points, and were not used. Check both.")
+        fixes = NO_FIXES
     placed = place_rigidly(cameras, subject, fixes, marks, is_adjusted=is_adjusted)
-    if placed and _altitudes_cannot_level(cameras, placed):
+    if placed and altitudes_cannot_level(cameras, placed):
         warn(
-            f"the GPS altitudes drift by {_gps_misfit(cameras, placed)['altitudes']:.0f} m (RMS) during the flight, "
+            f"the GPS altitudes drift by {gps_misfit(cameras, placed)['altitudes']:.0f} m (RMS) during the flight, "
             "and were left out. The flight is taken to be level, so the map may be tilted by a degree or two."
         )
         placed = place_rigidly(cameras, subject, as_level_flight(cameras, fixes), marks, is_adjusted=is_adjusted)
@@ -131,7 +139,7 @@ def _placed(
         return None, None
     if strays := [anchoring.paths[view].name for view in fixes.views if view not in placed.fixes.views]:
         warn(f"the GPS positions of {some_of(strays)} contradict the other photographs', and were not used.")
-    if poor := [f"{name} by {size:.0f} m" for name, size in _gps_misfit(cameras, placed).items() if size > _POOR_GPS]:
+    if poor := [f"{name} by {size:.0f} m" for name, size in gps_misfit(cameras, placed).items() if size > POOR_GPS]:
         warn(
             f"the GPS drifts or jumps during the flight, its {' and its '.join(poor)} (RMS). It counts for less, so "
             "the map's place is less sure. Surveyed points (--control) would fix that."
@@ -141,25 +149,16 @@ def _placed(
     return placed._replace(error=replace(placed.error, basis=basis)), crs
 
 
-def _gps_misfit(cameras: list[Pinhole], placed: Placed) -> dict[str, float]:
-    """Return how far the positions and the altitudes scatter about where the photographs put the cameras."""
-    if not len(views := placed.fixes.views):
-        return {"positions": 0.0, "altitudes": 0.0}
-    centres = moved_points(np.array([cameras[view].centre for view in views]), placed.similarity)
-    east, north, up = np.std(placed.fixes.positions - centres, axis=0)
-    return {"positions": np.hypot(east, north) / 2**0.5, "altitudes": up}
-
-
-def _altitudes_cannot_level(cameras: list[Pinhole], placed: Placed) -> bool:
-    tilt = max(placed.error.sigmas[name] for name in ("tilt_east", "tilt_north")) / placed.error.radius
-    return not placed.marks.names and tilt > LEVEL_FLIGHT and _gps_misfit(cameras, placed)["altitudes"] > _POOR_GPS
+def _lie_together(fixes: Fixes, marks: Marks) -> bool:
+    apart = np.median(fixes.positions[:, :2], axis=0) - np.median(marks.positions[:, :2], axis=0)
+    return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(fixes.positions[:, :2], axis=0).max())
 
 
 def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, str | None]:
     if (path := anchoring.marks) is None:
         return NO_MARKS, None
-    marks, crs = read_marks(path, anchoring.paths, anchoring.mark_sigma)
-    marks, strays = without_stray_marks(cameras, marks)
+    marks, crs = _marks_of(path, anchoring)
+    marks, strays = without_stray_marks(cameras, in_stored_pixels(path, marks, anchoring.paths, cameras))
     for point, view in strays:
         warn(
             f"{path.name}: the mark of {marks.names[point]} in {anchoring.paths[view].name} "
@@ -175,25 +174,24 @@ def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, 
             f"{path.name}: left out, as a point needs two marks with equal coordinates: "
             f"{some_of(marks.taken(~has_two).names)}."
         )
+    check_handedness(path, marks.taken(has_two), cameras)
     return marks.taken(has_two), crs
 
 
-def _gps_fixes(anchoring: Anchoring, crs: str | None) -> tuple[Fixes, str | None]:
-    tags = anchoring.tags
-    if not (views := [view for view, each in enumerate(tags) if each.place]):
-        return NO_FIXES, crs
-    longitude, latitude, altitude = np.transpose([each.place for each in tags if each.place])
-    crs = crs or utm_zone(float(np.median(longitude)), float(np.median(latitude)))
-    seconds = np.array([tags[view].seconds for view in views])
-    seconds = seconds if np.isfinite(seconds).all() else _USUAL_INTERVAL * np.array(views)
-    if (flights := flights_of(seconds)).any():
-        firsts = [anchoring.paths[views[first]].name for first in np.unique(flights, return_index=True)[1]]
+def _marks_of(path: Path, anchoring: Anchoring) -> tuple[Marks, str]:
+    places = [each.place[:2] for each in anchoring.tags if each.place and not each.unsigned]
+    return read_marks(path, anchoring.paths, anchoring.mark_sigma, places[len(places) // 2] if places else None)
+
+
+def _warn_of_poor_control(
+    anchoring: Anchoring, marks: Marks, found: FloatArray, crs: str | None, otherwise: str
+) -> None:
+    if anchoring.marks and (found >= MUCH_WORSE * marks.sigma).any():
+        (across, _, up), unit = np.maximum(found, marks.sigma), MapFrame.of(crs).ground_unit
         warn(
-            f"these are {len(firsts)} flights, which start at {some_of(firsts)}. Each gets a GPS bias of its own. "
-            "If the ground changed between them, give each its own folder."
+            f"{anchoring.marks.name}: its points are much worse than their noise of {marks.sigma[0]:.2g} {unit}"
+            f"{otherwise}. They fit to {across:.2g} {unit} across and {up:.2g} {unit} in height, and are weighted so."
         )
-    positions = np.column_stack([*transformed(WGS84, crs, longitude, latitude), altitude])
-    return Fixes.of_gps(views, positions, seconds, np.array([tags[view].accuracy for view in views])), crs
 
 
 def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
@@ -201,8 +199,9 @@ def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
     for lens, each in zip(block.lenses, _tags_of_lenses(block, tags), strict=True):
         focal, (rows, columns) = each.focal or lens[0], each.shape
         means.append([focal, (columns - 1) / 2, (rows - 1) / 2, 0, 0, 0, 0, 0])
-        share = _FOCAL_SIGMA if each.focal else _UNTAGGED_SIGMA
-        sigmas.append([share * focal, *[_CENTRE_SIGMA * max(rows, columns)] * 2, *_DISTORTION_SIGMAS])
+        share = _FOCAL_SIGMA if each.focal and not each.is_cropped else _UNTAGGED_SIGMA
+        centre_sigma = (_CROPPED_CENTRE_SIGMA if each.is_cropped else _CENTRE_SIGMA) * max(rows, columns)
+        sigmas.append([share * focal, centre_sigma, centre_sigma, *_DISTORTION_SIGMAS])
     return Priors(np.array(means), np.array(sigmas), NO_FIXES, NO_MARKS)
 
 
@@ -232,14 +231,16 @@ def _control_notes(residuals: list[Residual], anchoring: Anchoring, crs: str | N
     unit = MapFrame.of(crs).ground_unit
     for each in residuals:
         if anchoring.marks and not each.is_used:
+            distance = np.linalg.norm(each.residual[np.isfinite(each.position)])
             warn(
-                f"{anchoring.marks.name}: {each.name} lies {np.linalg.norm(each.residual):.3g} {unit} from where the "
-                "other points put it, and was left out. Check its coordinates."
+                f"{anchoring.marks.name}: {each.name} lies {distance:.3g} {unit} "
+                "from where the other points put it, and was left out. Check its coordinates."
             )
-    records = [
-        {"name": name, "x": x, "y": y, "residual": off.tolist(), "sigma": sigma.tolist(), "used": is_used}
-        for name, (x, y, _), off, sigma, is_used in (
-            each._replace(position=each.position.tolist()) for each in residuals
-        )
-    ]
-    return {"control": records} if records else {}
+    return {"control": [_record_of(each) for each in residuals]} if residuals else {}
+
+
+def _record_of(point: Residual) -> dict[str, Any]:
+    """A point without a height has its residual only to the east and the north."""
+    (x, y, _), is_surveyed = point.position.tolist(), np.isfinite(point.position)
+    residual, sigma = point.residual[is_surveyed].tolist(), point.sigma[is_surveyed].tolist()
+    return {"name": point.name, "x": x, "y": y, "residual": residual, "sigma": sigma, "used": point.is_used}

@@ -19,15 +19,16 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.accounts import tell, with_accounts
 from surfrec.io.checks.photographs import check_photographs
-from surfrec.io.files import AnyPath, Select, as_path, files_below, optional_path, require_file, selected, some_of
+from surfrec.io.files import AnyPath, Select, as_path, optional_path, require_file, selected, some_of
 from surfrec.io.images.intrinsics import read_intrinsics, size_of
-from surfrec.io.images.pixels import IMAGE_SUFFIXES, LazyImages, images_in, orientation, stored_shape, turned
+from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
 from surfrec.io.photographs.control import has_marks, read_control_points
+from surfrec.io.photographs.finding import images_below, of_one_shoot, warn_of_other_folders, without_damaged
 from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, check_anchors, moved_to_anchors
 from surfrec.io.photographs.keeping import keep_as_model
 from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
+from surfrec.io.photographs.positions import corrected_tags
 from surfrec.io.photographs.sfm import tie_together
-from surfrec.io.photographs.tags import tags_of
 from surfrec.io.poses.conventions import stated_parts
 from surfrec.io.poses.models import find_poses, read_poses
 from surfrec.io.poses.pairing import files_of, fitted
@@ -72,7 +73,8 @@ def read_multiview(
     Parameters
     ----------
     folder : path
-        The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used.
+        The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used, and so is
+        a `geo.txt`. A damaged file is named and left out.
     cameras : path, optional
         A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
         one is looked for, and else the poses are computed, which needs pycolmap.
@@ -114,11 +116,12 @@ def read_multiview(
     folder, stated = as_path(folder), stated_parts(poses)
     Sizing(quality, megapixels).checked()
     base = folder / "images" if (folder / "images").is_dir() else folder
-    paths, masks = apart_from_masks(files_below(base, IMAGE_SUFFIXES) or images_in(base), base, folder)
+    paths, masks = apart_from_masks(images_below(base), base, folder)
     if not paths:
         raise InputError(f"{base}: it holds only masks. Name the folder of the photographs.")
     warn_if_inverted(list(masks.values()))
-    nearest = [path for path in paths if path.parent == base] or paths
+    nearest = of_one_shoot(paths, base)
+    projects = [folder, base, *[base.absolute().parent] * (base.absolute().name == "images")]
     source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
     points = None
     if control and not has_marks(require_file(control)):  # read first, so that a fault in it costs no time
@@ -129,8 +132,9 @@ def read_multiview(
         _index_of_view(view, paths, folder)
 
     if source is None:
-        chosen = selected(nearest, select)
-        anchoring = anchoring._replace(paths=chosen, tags=[tags_of(path) for path in chosen])
+        warn_of_other_folders(paths, nearest, base)
+        chosen = selected(without_damaged(nearest), select)
+        anchoring = anchoring._replace(paths=chosen, tags=corrected_tags(chosen, projects))
         check_anchors(anchoring, control if points and not upright else None)
         posed = _computed(masks, anchoring, Store(work), optional_path(keep_model))
     else:
@@ -139,11 +143,12 @@ def read_multiview(
         if size := size_of(calibrated_for):
             model = model._replace(shots=[shot._replace(shape=(size[1], size[0])) for shot in model.shots])
         posed = _Posed(model, *_posed_files(model, paths, source, select))
+        masks |= {path: mask for path, index in posed.shot_of.items() if (mask := model.shots[index].mask)}
     images, written = _PinholeImages(posed, masks), posed.model.written
     if check and source and written and posed.model.points is None:  # a model with points was made from these images
         check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
     if source is not None:
-        posed = _anchored(posed, images, anchoring)
+        posed = _anchored(posed, images, anchoring, projects)
 
     model, shot_of = posed.model, posed.shot_of
     frame = MapFrame.of_file(model.crs)
@@ -242,19 +247,21 @@ def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: Store, ke
     return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)
 
 
-def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring) -> _Posed:
+def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring, projects: Sequence[Path]) -> _Posed:
     """Move given poses onto their control, or by GPS if they are on no map."""
     if not anchoring.marks and (posed.model.upright or not anchoring.uses_gps):
         return posed
     if anchoring.marks and not images.are_as_stored:
         raise InputError(f"{anchoring.marks}: marks cannot be read through a fisheye. Give the points without them.")
     paths = list(posed.shot_of)
-    anchoring = anchoring._replace(paths=paths, tags=[tags_of(path) for path in paths])
+    anchoring = anchoring._replace(paths=paths, tags=anchoring.tags or corrected_tags(paths, projects))
     model = moved_to_anchors(posed.model, list(posed.shot_of.values()), images.cameras, anchoring)
     if not anchoring.marks:
         return posed._replace(model=model)
     with ignoring(SurfrecWarning):
-        return posed._replace(model=model, unmarked=_anchored(posed, images, anchoring._replace(marks=None)).model)
+        return posed._replace(
+            model=model, unmarked=_anchored(posed, images, anchoring._replace(marks=None), projects).model
+        )
 
 
 def _posed_files(
@@ -263,7 +270,7 @@ def _posed_files(
     """Return the shot of each photograph that is used, and how many of either lack the other."""
     shot_of = files_of([shot.name for shot in model.shots], paths, source)
     folders = {path.parent for path in shot_of}
-    chosen = selected([path for path in paths if path.parent in folders], select)
+    chosen = selected(without_damaged([path for path in paths if path.parent in folders]), select)
     posed = {path: shot_of[path] for path in chosen if path in shot_of}
     if len(posed) < 2:
         example = f", such as {model.shots[0].name}," if model.shots else ""

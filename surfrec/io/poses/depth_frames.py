@@ -16,9 +16,9 @@ from surfrec.io.checks.depths import check_depth_frames
 from surfrec.io.checks.mistakes import mistake_in_size
 from surfrec.io.files import AnyPath, Select, about, as_path, files_in, find_in, optional_path, selected
 from surfrec.io.images.intrinsics import read_intrinsics, size_of
-from surfrec.io.images.pixels import read_image, stored_shape
+from surfrec.io.images.pixels import read_image, resized, stored_shape
 from surfrec.io.poses.conventions import WrittenPoses, stated_parts
-from surfrec.io.poses.frame_files import images_by_kind, poses_in_files, poses_in_list
+from surfrec.io.poses.frame_files import images_by_kind, pose_files, poses_in_files, poses_in_list
 from surfrec.io.poses.lists import read_pose_list
 from surfrec.io.poses.models import TRANSFORMS, read_json_poses
 from surfrec.io.poses.nerf import DEPTH_KEYS
@@ -148,13 +148,16 @@ def read_depth(
 
 
 class _Images(Sequence[np.ndarray]):
-    """Images that are read when they are asked for. A missing one is all ones, of `shape`.
+    """Images that are read when they are asked for. They are resized to any `shape`, and a missing one is all ones.
 
     With `lenses`, distances along rays become depths.
     """
 
     def __init__(
-        self, paths: Sequence[Path | None], lenses: Sequence[Pinhole] | None = None, shape: tuple[int, int] = (1, 1)
+        self,
+        paths: Sequence[Path | None],
+        lenses: Sequence[Pinhole] | None = None,
+        shape: tuple[int, int] | None = None,
     ) -> None:
         self._paths = [path and path.absolute() for path in paths]  # a cluster's workers have other working folders
         self._lenses, self._shape = lenses, shape
@@ -164,7 +167,9 @@ class _Images(Sequence[np.ndarray]):
 
     def __getitem__(self, index: Any) -> Any:
         path = self._paths[index]
-        image = np.ones(self._shape) if path is None else read_image(path, upright=False)
+        image = np.ones(self._shape or ()) if path is None else read_image(path, upright=False)
+        if self._shape and abs(image.shape[0] * self._shape[1] / (image.shape[1] * self._shape[0]) - 1) < 0.02:
+            image = resized(image, self._shape)
         if self._lenses is None:
             return image
         lengths = np.linalg.norm(self._lenses[index].rays(*np.indices(image.shape[:2])[::-1]), axis=-1, keepdims=True)
@@ -181,15 +186,16 @@ def _from_folder(
 ) -> _Sequence:
     subfolders = sorted(each for each in folder.glob("*") if each.is_dir() and not each.name.startswith("."))
     files = [path for each in (folder, *subfolders) for path in files_in(each)]
-    images = images_by_kind(folder, files)
+    listed = read_pose_list(listing) if listing else None
+    images, cameras = images_by_kind(folder, files, map(Path, listed.names or ()) if listed else pose_files(files))
     depths = images["depth"] or images["other"]
     if not depths:
         raise InputError(f"{folder}: it holds no depth frames. They are PNG, TIFF, PGM or .npy, here or in depth/.")
     lens = _lens([folder, *subfolders], intrinsics, next(iter(depths.values())), calibrated, check=check)
-    listed = read_pose_list(listing) if listing else None
-    keys, poses = (
-        poses_in_list(list(depths), listed, listing) if listed and listing else poses_in_files(list(depths), files)
-    )
+    if listed and listing:
+        keys, poses = poses_in_list(list(depths), listed, listing, cameras)
+    else:
+        keys, poses = poses_in_files(list(depths), files, cameras)
     if poses is None:
         raise InputError(
             f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give --trajectory."
@@ -211,9 +217,14 @@ def _from_transforms(path: Path) -> _Sequence:
     frames = []
     for row, name in names.items():
         shot, colour = poses.shots[row], path.parent / poses.shots[row].name
+        if shot.lens:
+            kind = "a fisheye" if shot.lens.projection == "equidistant" else "a lens with a k4"
+            raise InputError(f"{path}: depth frames cannot be read through {kind}. Undistort them first.")
         down, across = np.divide(stored_shape(path.parent / name), shot.shape or 1)
         frames.append(
-            _Frame(path.parent / name, shot.camera.scaled(across, down), None, colour if colour.is_file() else None)
+            _Frame(
+                path.parent / name, shot.camera.scaled(across, down), shot.mask, colour if colour.is_file() else None
+            )
         )
     metres = data.get("integer_depth_scale") or data.get("depth_unit_scale_factor")
     unposed = [Path(shot.name) for row, shot in enumerate(poses.shots) if row not in names]

@@ -6,7 +6,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.geometry.crs import WGS84, transformed, utm_zone
+from surfrec.geometry.crs import WGS84
+from surfrec.geometry.map_frame import MapFrame
 
 
 def local_to_map(origin: Sequence[float], middle: FloatArray) -> tuple[FloatArray, str]:
@@ -21,15 +22,25 @@ def local_to_map(origin: Sequence[float], middle: FloatArray) -> tuple[FloatArra
         f"+proj=pipeline +step +inv +proj=topocentric +ellps=WGS84 +lon_0={longitude} +lat_0={latitude} "
         f"+h_0={altitude} +step +inv +proj=cart +ellps=WGS84"
     )
-    near = middle + np.vstack([np.zeros(3), np.eye(3)])
-    east, north, up = to_degrees.transform(*near.T)
-    crs = utm_zone(east[0], north[0])
-    mapped = np.column_stack([*transformed(WGS84, crs, east, north), up])
-    left, scales, right = np.linalg.svd((mapped[1:] - mapped[0]).T)
+    degrees = np.column_stack(to_degrees.transform(*_cross_at(middle).T))
+    return _similarity(middle, *MapFrame.of(WGS84).in_true_lengths(degrees, "the poses"))
+
+
+def geocentric_to_map(crs: str, middle: FloatArray) -> tuple[FloatArray, str]:
+    """Return the same from an Earth-centred CRS. Heights then count from the ellipsoid."""
+    return _similarity(middle, *MapFrame.of(crs).in_true_lengths(_cross_at(middle), "the poses"))
+
+
+def _cross_at(middle: FloatArray) -> FloatArray:
+    return middle + np.vstack([np.zeros(3), np.eye(3)])
+
+
+def _similarity(middle: FloatArray, mapped_cross: FloatArray, frame: MapFrame) -> tuple[FloatArray, str]:
+    left, scales, right = np.linalg.svd((mapped_cross[1:] - mapped_cross[0]).T)
     similarity = np.eye(4)
     similarity[:3, :3] = left @ right * np.median(scales)  # which is the map's
-    similarity[:3, 3] = mapped[0] - similarity[:3, :3] @ middle
-    return similarity, crs
+    similarity[:3, 3] = mapped_cross[0] - similarity[:3, :3] @ middle
+    return similarity, str(frame.crs)
 
 
 def crs_in_words(text: str) -> str:

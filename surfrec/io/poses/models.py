@@ -3,10 +3,14 @@
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
+import numpy as np
+
 from surfrec.errors import InputError
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import about, find_in
 from surfrec.io.poses.colmap import is_model, read_model
+from surfrec.io.poses.geodesy import geocentric_to_map
 from surfrec.io.poses.lists import read_pose_list
 from surfrec.io.poses.nerf import read_transforms
 from surfrec.io.poses.opensfm import read_reconstruction
@@ -34,12 +38,15 @@ def read_poses(
     """`stated` changes the file's convention. Poses without names go with the names `in_order`."""
     with about(path):
         poses = _as_its_format_says(path, lens, in_order)
-        if not stated:
-            return poses
-        if poses.written is None:
-            raise InputError(f"--poses does not apply to a model of {poses.kind}. Leave it out.")
-        reread = Poses.of(poses.shots, poses.written.read_as(**stated), poses.kind)
-    return reread._replace(left_out=poses.left_out)
+        if stated:
+            if poses.written is None:
+                raise InputError(f"--poses does not apply to a model of {poses.kind}. Leave it out.")
+            poses = Poses.of(poses.shots, poses.written.read_as(**stated), poses.kind)._replace(left_out=poses.left_out)
+        if poses.crs and poses.shots and MapFrame.of(poses.crs).is_geocentric:  # whose z is not up
+            return poses.moved(
+                *geocentric_to_map(poses.crs, np.mean([shot.camera.centre for shot in poses.shots], axis=0))
+            )
+    return poses
 
 
 def read_json_poses(path: Path) -> Poses:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Shot(NamedTuple):
     camera: Pinhole
     shape: tuple[int, int] | None
     lens: Lens | None = None
+    mask: Path | None = None
 
     @classmethod
     def through(cls, name: str, matrix: FloatArray, lens: Lens, shape: tuple[int, int] | None) -> "Shot":

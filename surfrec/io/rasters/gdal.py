@@ -1,5 +1,6 @@
 """Open files through GDAL, and write GeoTIFFs."""
 
+import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
@@ -32,13 +33,22 @@ def _quietly() -> Iterator[Any]:
         yield environment
 
 
+def _in_utf8(name: str) -> str:
+    """GDAL takes no other names. Python keeps a byte that is not UTF-8 as a lone surrogate."""
+    if re.search("[\udc80-\udcff]", name):
+        raise InputError(f"{name}: its name has a letter in another encoding than UTF-8. Rename it.")
+    return name
+
+
 def is_raster(name: str) -> bool:
     """Tell whether GDAL knows the format. A table of x, y and z does not count, though it may lie on a grid."""
     import rasterio
 
     with _quietly() as environment:
         try:
-            rasterio.io.DatasetReader(name, driver=[each for each in environment.drivers() if each != "XYZ"]).close()
+            rasterio.io.DatasetReader(
+                _in_utf8(name), driver=[each for each in environment.drivers() if each != "XYZ"]
+            ).close()
         except rasterio.errors.RasterioError:
             return False
     return True
@@ -51,7 +61,9 @@ def opened(path: Path, mode: str = "r", *, name: str | None = None, **profile: A
 
     with _quietly():
         try:
-            with rasterio.open(name or (require_file(path) if mode == "r" else path), mode, **profile) as file:
+            with rasterio.open(
+                _in_utf8(name or str(require_file(path) if mode == "r" else path)), mode, **profile
+            ) as file:
                 yield file
         except rasterio.errors.RasterioError as error:
             cause = str(error.__cause__ or error).rpartition(": ")[2].rstrip(".")
@@ -112,7 +124,7 @@ def cloud_optimise(plain: Path, path: Path) -> None:
             resampling = "nearest" if is_code else "average"
             rasterio.shutil.copy(file, path, driver="COG", overview_resampling=resampling, **options)
     _require_whole(path)
-    plain.unlink()
+    rasterio.shutil.delete(plain)  # with the sidecar that holds a CRS for which GeoTIFF has no keys
 
 
 def write_raster(path: Path, values: np.ndarray, grid: Grid, unit: str | None = None) -> None:

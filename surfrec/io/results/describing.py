@@ -68,7 +68,7 @@ def control_rows(verdicts: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]
     rows = []
     for each in verdicts:
         sizes = [each[key] if isinstance(each[key], list) else [each[key]] for key in ("residual", "sigma")]
-        axes = ("east", "north", "up")[-len(sizes[0]) :]
+        axes = ("up",) if len(sizes[0]) == 1 else ("east", "north", "up")[: len(sizes[0])]
         text = ", ".join(f"{off:+.3f} ± {sigma:.3f} {axis}" for off, sigma, axis in zip(*sizes, axes, strict=True))
         rows.append((each.get("name") or f"{each['x']:.9g}, {each['y']:.9g}", text + "; not used" * (not each["used"])))
     return rows

@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray, enclosed
+from surfrec._arrays import BoolArray, FloatArray, enclosed, size_text
+from surfrec._lazy import cached_property
 from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Window, bounding_window, part_of, window_over
@@ -15,10 +16,10 @@ from surfrec.engine.learn.information import finest_levels
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import error_rasters
 from surfrec.engine.posterior.tiles.posterior import TiledPosterior
+from surfrec.errors import InputError
 from surfrec.estimate import value_per_state, values_of
 from surfrec.grid import Grid
 from surfrec.io.rasters.gdal import BLOCK, opened
-from surfrec.io.results.archive import check_version
 from surfrec.io.results.folder import read_field_summary
 from surfrec.io.results.stored_knowledge import grid_from_data
 from surfrec.source import edge_in_meshes
@@ -103,9 +104,9 @@ class Maps:
     @classmethod
     def _read(cls, folder: Path, window: Window, stride: int, names: Collection[str] | None = None) -> "Maps":
         summary = read_field_summary(folder)
-        grid = part_of(grid_from_data(summary["grid"]), window)
-        names = names or summary["rasters"]
-        found = in_parallel(lambda name: _read_thinned(folder / f"{name}.tif", window, stride), names)
+        whole = grid_from_data(summary["grid"])
+        grid, names = part_of(whole, window), names or summary["rasters"]
+        found = in_parallel(lambda name: _read_thinned(folder / f"{name}.tif", whole, window, stride), names)
         rasters = dict(zip(names, found, strict=True))
         if "texture" in rasters:
             rasters["texture"] = np.where(
@@ -132,7 +133,16 @@ class Maps:
         if name == "texture":
             opacity = np.isfinite(raster[..., :1])
             return np.rint(255 * np.dstack([np.nan_to_num(raster), opacity])).astype(np.uint8)
-        return raster.astype(np.float32) if raster.dtype.kind == "f" else raster
+        return (
+            raster.astype(self.precision if name == self.quantity else np.float32)
+            if raster.dtype.kind == "f"
+            else raster
+        )
+
+    @cached_property
+    def precision(self) -> type[np.floating]:
+        """The type in which the values are stored."""
+        return precision_for(self.values, self.sigma)
 
     def unit_of(self, name: str) -> str | None:
         if name.startswith("disparity"):
@@ -163,11 +173,14 @@ class Blanking:
         return replace(maps, rasters=maps.rasters | changed)
 
 
+def precision_for(values: FloatArray, sigma: FloatArray) -> type[np.floating]:
+    """Return single precision, unless that would round a value by over half its sigma."""
+    return np.float64 if (np.abs(values - values.astype(np.float32)) > sigma / 2).any() else np.float32
+
+
 def grid_of_result(folder: Path, most_cells: float = math.inf) -> Grid:
     """Return the grid of the maps that are read of a folder."""
-    summary = read_field_summary(folder)
-    check_version(folder, summary["format_version"])
-    grid = grid_from_data(summary["grid"])
+    grid = grid_from_data(read_field_summary(folder)["grid"])
     return _thinned_grid(grid, _stride(grid, most_cells))
 
 
@@ -196,9 +209,14 @@ def _thinned_grid(grid: Grid, stride: int) -> Grid:
     return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
 
 
-def _read_thinned(path: Path, window: Window, stride: int) -> np.ndarray:
+def _read_thinned(path: Path, grid: Grid, window: Window, stride: int) -> np.ndarray:
     (rows, columns), height = window, math.ceil(BLOCK / stride) * stride
     with opened(path) as file:
+        if file.shape != grid.shape:
+            raise InputError(
+                f"{path}: it has {size_text(file.shape)} cells, and its result has {size_text(grid.shape)}. Another "
+                "program changed it. Restore it, or write it again with `surfrec.load(...).save(...)`."
+            )
         tops = range(rows.start, rows.stop, height)
         windows = (((top, min(top + height, rows.stop)), (columns.start, columns.stop)) for top in tops)
         bands = np.concatenate([file.read(window=each)[:, ::stride, ::stride].copy() for each in windows], axis=1)

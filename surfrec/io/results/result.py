@@ -21,7 +21,7 @@ from surfrec.engine.posterior.tiles.posterior import TiledBelief, TileSet
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.rasters.gdal import write_raster
-from surfrec.io.results.archive import FORMAT_VERSION, check_version
+from surfrec.io.results.archive import FORMAT_VERSION
 from surfrec.io.results.folder import read_field_summary, replacing, write_summary
 from surfrec.io.results.maps import Blanking, Maps
 from surfrec.io.results.stored_knowledge import STORE, grid_to_data, read_knowledge, write_knowledge
@@ -33,7 +33,7 @@ from surfrec.source import Source
 def read_stored(path: Path) -> Knowledge | StoredTiles:
     """Open a result folder, or its `surface.npz`. Tiles stay in their files."""
     if path.suffix != ".npz" or path.is_dir():
-        check_version(path, read_field_summary(path)["format_version"])
+        read_field_summary(path)  # which refuses what is no height field
         if not (path / STORE).exists():
             raise InputError(f"{path}: it has rasters but no {STORE}. Use its height.tif, with sigma.tif as the noise.")
         path /= STORE

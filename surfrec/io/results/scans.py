@@ -15,11 +15,12 @@ from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.strips import Strip, block_lines
 from surfrec.io.rasters.gdal import writing
 from surfrec.io.results.folder import replacing, write_summary
+from surfrec.io.results.maps import precision_for
 from surfrec.io.results.result import summary_head
 from surfrec.priors._spec import prior_to_data
 from surfrec.scanner import Scanner
 
-_TYPES = {"height": np.float32, "sigma": np.float32, "support": np.uint8}
+_TYPES = {"height": np.float64, "sigma": np.float32, "support": np.uint8}  # in the spools
 _BUDGET_STEP = 37  # cells; a prime, so that it does not fall in step with lines or with regular gaps
 
 
@@ -51,18 +52,20 @@ def fill_with_scan(draft: Path, strip: Strip, scanner: Scanner) -> dict[str, Any
     """Fill a draft folder, and return its summary. Lines are spooled, since a GeoTIFF must know its length."""
     noise_learned, lines, measurements = scanner.noise is None, 0, 0
     budget: Budget = []
+    stored_as = _TYPES | {"height": np.float32}
     with about(strip.name), stage("smoothing"):
         with ExitStack() as stack:
             spools = [stack.enter_context((draft / f"{name}.raw").open("wb")) for name in _TYPES]
             for block in _finished_blocks(strip, scanner):
                 budget += _budget_of(*block[1:])
+                stored_as["height"] = np.promote_types(stored_as["height"], precision_for(*block[:2])).type
                 lines += len(block[0])
                 measurements += int(block[2].sum())
                 for spool, part, kind in zip(spools, block, _TYPES.values(), strict=True):
                     spool.write(np.ascontiguousarray(part, kind).data)
         grid = replace(strip.grid, shape=(lines, strip.grid.shape[1]))
         for name in _TYPES:
-            _spool_to_raster(draft, name, grid, northward=strip.northward)
+            _spool_to_raster(draft, name, grid, stored_as[name], northward=strip.northward)
     source = {"name": strip.name, "measurements": measurements, "noise": scanner.noise}
     return summary_head(grid, "height", _TYPES) | {
         "path": "lines",
@@ -89,12 +92,12 @@ def _budget_of(sigma: np.ndarray, is_measured: np.ndarray) -> Budget:
     return shared_out(with_noise_and_gaps(sigma.flat[some] ** 2, [], is_measured.flat[some]))
 
 
-def _spool_to_raster(draft: Path, name: str, grid: Grid, *, northward: bool) -> None:
+def _spool_to_raster(draft: Path, name: str, grid: Grid, dtype: type, *, northward: bool) -> None:
     (rows, width), step = grid.shape, block_lines(grid)
     spool, unit = draft / f"{name}.raw", None if name == "support" else grid.unit
-    with spool.open("rb") as source, writing(draft / f"{name}.tif", grid, _TYPES[name], 1, unit) as file:
+    with spool.open("rb") as source, writing(draft / f"{name}.tif", grid, dtype, 1, unit) as file:
         for done in range(0, rows, step):
-            lines = np.fromfile(source, _TYPES[name], step * width).reshape(-1, width)
+            lines: np.ndarray = np.fromfile(source, _TYPES[name], step * width).reshape(-1, width).astype(dtype)
             top = rows - done - len(lines) if northward else done
             file.write(lines[::-1] if northward else lines, 1, window=((top, top + len(lines)), (0, width)))
     spool.unlink()

@@ -1,6 +1,5 @@
 """The files of a tracked surface: a folder for each epoch, and `track.npz` to go on from."""
 
-import shutil
 from dataclasses import asdict, fields, replace
 from pathlib import Path
 from typing import Any
@@ -16,13 +15,12 @@ from surfrec.errors import InputError
 from surfrec.estimate import Estimate
 from surfrec.evidence import SourceError
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
-from surfrec.io.results.folder import read_summary, replacing, write_summary
+from surfrec.io.results.folder import EPOCHS, copy_from_result, read_summary, replacing, write_summary
 from surfrec.io.results.maps import Maps
 from surfrec.io.results.result import belief_from, read_stored, summary_head, write_maps, write_result
 from surfrec.io.results.stored_knowledge import grid_from_data
 
 _STORE = "track.npz"
-_EPOCHS = "epochs"
 
 EpochLine = dict[str, Any]  # what the summary says of one epoch
 
@@ -42,15 +40,15 @@ def copy_epochs(folder: Path, draft: Path, track: Track) -> list[EpochLine]:
     if not grid_from_data(summary["grid"]).matches(track.knowledge.grid):
         return []
     lines = [line for line in summary.get("epochs", []) if line["time"] in track.times]
-    if len(lines) == len(summary.get("epochs", [])) and (folder / _EPOCHS).is_dir():
-        shutil.copytree(folder / _EPOCHS, draft / _EPOCHS)
+    if len(lines) == len(summary.get("epochs", [])) and (folder / EPOCHS).is_dir():
+        copy_from_result(folder, draft, lambda name: name == EPOCHS)
         return lines
     return []
 
 
 def write_epoch(draft: Path, track: Track, survey: str, suffix: str = "") -> EpochLine:
     """Write the folder of a track's last epoch, and return its line."""
-    line: EpochLine = {"folder": f"{_EPOCHS}/{len(track.times):04}{suffix}", "survey": survey, "time": track.times[-1]}
+    line: EpochLine = {"folder": f"{EPOCHS}/{len(track.times):04}{suffix}", "survey": survey, "time": track.times[-1]}
     if change := track.change:
         for name, volume in (("gained", change.gained), ("lost", change.lost), ("net", change.net)):
             line[name] = {"value": volume.mean, "sigma": volume.sigma}

@@ -37,7 +37,7 @@ def _parsed(path: Path) -> Any:
     if require_file(path).suffix.lower() == ".npz":
         with np.load(path, allow_pickle=False) as archive:
             check_unpacked(path, sum(each.file_size for each in archive.zip.infolist()), path.stat().st_size)
-            return {name: array.ravel().tolist() for name, array in archive.items() if array.size <= _LARGEST}
+            return {name: np.squeeze(array).tolist() for name, array in archive.items() if array.size <= _LARGEST}
     text = read_text(path).strip()
     if text.startswith("<"):
         return _from_xml(ElementTree.fromstring(text[text.index("?>") + 2 :] if text.startswith("<?") else text))
@@ -48,8 +48,11 @@ def _parsed(path: Path) -> Any:
         return {pair[0]: pair[1] for pair in pairs if len(pair) == 2}
     # OpenCV's first line and its tags are no valid YAML. Every value is read as text, so nothing is constructed.
     text = re.sub(r"(?m)^%YAML.*|!!\S+", "", text).expandtabs(4)
-    if any(isinstance(token, yaml.AliasToken) for token in yaml.scan(text)):
-        raise ValueError("it has aliases")
+    depth = 0
+    for event in yaml.parse(text, yaml.BaseLoader):  # either could take hours to load
+        depth += isinstance(event, yaml.CollectionStartEvent) - isinstance(event, yaml.CollectionEndEvent)
+        if isinstance(event, yaml.AliasEvent) or depth > 8 * _DEEPEST:
+            raise ValueError("it has aliases, or is nested too deeply")
     return yaml.load(text, yaml.BaseLoader)
 
 
@@ -65,5 +68,5 @@ def _flattened(data: Any, prefix: str = "") -> Iterator[tuple[str, FloatArray | 
             yield from _flattened(value, f"{name}/")
         elif numbers := numbers_in(str(value).replace("'", "")):
             yield name, np.array(numbers)
-        elif isinstance(value, str):
-            yield name, value.lower()
+        elif isinstance(value, str | bytes | bool):
+            yield name, (value.decode(errors="replace") if isinstance(value, bytes) else str(value)).lower()

@@ -8,12 +8,19 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import StereoCalibration, StereoRig
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
 from surfrec.io.rigs.entries import Entries
 
-_MATRIX, _DISTORTION = r"m|k|mtx|(camera|intrinsic)(matrix|s)?", r"d|dist(ortion)?(coeff?(icient)?s)?"
+_MATRIX, _DISTORTION = (
+    r"m|k|mtx|(camera|intrinsic)(matrix|s)?",
+    r"d|kc|(cam(era)?|lens)?dist(ortion)?(coeff?(icient)?|param(eter)?|vector)?s?",
+)
+_DISTORTION_SIZES = (4, 5, 8, 14)  # as OpenCV gives them
 _SIDES = (r"l|left", r"r|right")
-_FISHEYES, _PINHOLES = ("equidistant", "equi", "fisheye"), ("radtan", "radial-tangential", "plumb_bob", "none")
+_FISHEYES, _PINHOLES = (
+    ("equidistant", "equi", "fisheye", "opencv_fisheye", "kannala_brandt", "kannalabrandt8", "kb4"),
+    ("radtan", "radial-tangential", "plumb_bob", "brown_conrady", "opencv", "standard", "none"),
+)
 
 
 class Calibrated(NamedTuple):
@@ -37,7 +44,7 @@ def understood(files: Sequence[Entries], *, in_colour: bool) -> Calibrated:
     if "cam1/intrinsics" in merged:
         cameras = [{name[5:]: value for name, value in merged.items() if name[:5] == f"cam{k}/"} for k in (0, 1)]
         return _of_lenses("Kalibr", cameras, _numbers(merged, "cam1/tcncnm1", 16).reshape(4, 4))
-    if "cam0" in merged or "baseline" in merged:
+    if "cam0" in merged:
         return _of_middlebury(merged)
     if "prect00" in merged or "p0" in merged:
         return _of_kitti(merged, in_colour)
@@ -108,7 +115,7 @@ def _of_lenses(kind: str, cameras: Sequence[Entries], left_to_right: FloatArray)
     for each in cameras:
         fx, fy, cx, cy = _numbers(each, "intrinsics", 4)
         matrices.append([[fx, 0, cx], [0, fy, cy], [0, 0, 1]])
-    distortions = [_find(each, _DISTORTION) for each in cameras]
+    distortions = [_distortion(each, _DISTORTION) for each in cameras]
     rotation, translation = left_to_right[:3, :3], left_to_right[:3, 3]
     rig = StereoRig(np.array(matrices), distortions, rotation, translation, fisheye=fisheye, unit="m")
     return Calibrated(kind, rig, _size(cameras[0], "resolution"))
@@ -127,7 +134,7 @@ def _of_ros(left: Entries, right: Entries) -> Calibrated:
         for name in ("cameramatrix", "rectificationmatrix")
     )
     shift = np.append(projections[1][[3, 7]] / (projections[1][0] or 1), 0)
-    distortions, fisheye = [_find(each, _DISTORTION) for each in (left, right)], _is_fisheye((left, right))
+    distortions, fisheye = [_distortion(each, _DISTORTION) for each in (left, right)], _is_fisheye((left, right))
     rig = StereoRig(matrices, distortions, turns[1].T @ turns[0], turns[1].T @ shift, fisheye=fisheye, unit="m")
     size = _size(left, "imagewidth", "imageheight")
     return Calibrated("ROS", rig, size, _of_projections(projections[0], projections[1], "m"), size)
@@ -141,11 +148,13 @@ def _of_opencv(entries: Entries) -> Calibrated:
         rectified = _of_projections(_numbers(entries, "p1"), _numbers(entries, "p2"), None)
     first = 0 if len(_find(entries, rf"({_MATRIX})0")) else 1
 
-    def of_each(what: str) -> list[FloatArray]:
-        return [_find(entries, rf"({what})({first + k}|{side})|({side})/?({what})") for k, side in enumerate(_SIDES)]
+    def of_each(what: str) -> list[str]:
+        return [
+            rf"({what})({first + k}|{side})|({side}|cam(era)?{first + k})/?({what})" for k, side in enumerate(_SIDES)
+        ]
 
     matrices, rotation, translation = (
-        of_each(_MATRIX),
+        [_find(entries, names) for names in of_each(_MATRIX)],
         _find(entries, r"r|rot(ation)?(matrix)?"),
         _find(entries, r"t|trans(lation)?(vector)?"),
     )
@@ -160,9 +169,26 @@ def _of_opencv(entries: Entries) -> Calibrated:
 
     turn = rotation.reshape(3, 3) if len(rotation) == 9 else Rotation.from_rotvec(rotation).as_matrix()
     fisheye = any(isinstance(value, str) and value in _FISHEYES for value in entries.values())
-    fisheye |= bool(_find(entries, r"fisheye(model)?").any())
-    rig = StereoRig(np.reshape(matrices, (2, 3, 3)), of_each(_DISTORTION), turn, translation, fisheye=fisheye)
+    fisheye |= any(_is_set(value) for name, value in entries.items() if "fisheye" in name)
+    fisheye |= _is_fisheye([{name: value for name, value in entries.items() if name == "distortionmodel"}])
+    distortions = [_distortion(entries, names) for names in of_each(_DISTORTION)]
+    rig = StereoRig(np.reshape(matrices, (2, 3, 3)), distortions, turn, translation, fisheye=fisheye)
     return Calibrated("OpenCV", rig, size, rectified, size)
+
+
+def _is_set(flag: FloatArray | str) -> bool:
+    return flag in ("true", "yes", "on") if isinstance(flag, str) else bool(flag.any())
+
+
+def _distortion(entries: Entries, pattern: str) -> FloatArray:
+    """One that is not found is taken for none only if the file says so, or with a warning."""
+    if not len(found := _find(entries, pattern)) and entries.get("distortionmodel") != "none":
+        alike = [name for name, value in entries.items() if np.size(value) in _DISTORTION_SIZES]
+        remedy = (
+            f"If {' and '.join(alike[:2])} hold them, call those" if alike else "If the images are raw, add them as"
+        )
+        warn(f"the calibration names no distortion, so the lenses are taken to have none. {remedy} D1 and D2.")
+    return found
 
 
 def _find(entries: Entries, pattern: str) -> FloatArray:

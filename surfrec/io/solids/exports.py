@@ -7,7 +7,7 @@ import numpy as np
 
 from surfrec.errors import InputError
 from surfrec.geometry.units import conversion
-from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours
+from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours, write_vtp
 from surfrec.io.results.folder import replacing_file
 from surfrec.solids.mesh import SolidMesh
 
@@ -24,7 +24,7 @@ def export_mesh(mesh: SolidMesh, path: Path) -> None:
         raise InputError(f"{path}: a solid has no such format. Use one of {', '.join(SOLID_SUFFIXES)}.")
     with replacing_file(path) as draft:
         if suffix == ".vtp":
-            as_polydata(mesh).save(draft.with_suffix(suffix))
+            write_vtp(as_polydata(mesh), draft)
             return
         factor = conversion(mesh.setting.unit, "m") if in_metres(path) else 1
         has_colours = mesh.colours is not None

@@ -1,6 +1,5 @@
 """A solid in a result folder, alone or beside a height field."""
 
-import shutil
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -12,8 +11,8 @@ from surfrec._progress import stage
 from surfrec._threads import meanwhile
 from surfrec.engine.posterior.budget import describe_budget
 from surfrec.errors import InputError
-from surfrec.io.results.archive import FORMAT_VERSION, check_version
-from surfrec.io.results.folder import SUMMARY, read_summary, replacing, write_summary
+from surfrec.io.results.archive import FORMAT_VERSION
+from surfrec.io.results.folder import SUMMARY, copy_from_result, read_summary, replacing, write_summary
 from surfrec.io.solids.exports import export_mesh
 from surfrec.io.solids.stored import SOLID_STORE, read_solid_store, read_stored_mesh, write_solid_store
 from surfrec.solid import Solid, knowledge_of, mesh_of, solid_of
@@ -41,7 +40,7 @@ def load_mesh(path: Path) -> SolidMesh:
 def _store_of(path: Path) -> Path:
     if path.suffix == ".npz" and not path.is_dir():
         return path
-    check_version(path, read_summary(path)["format_version"])
+    read_summary(path)  # which refuses what is no result
     if not has_solid(path):
         raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
     return path / SOLID_STORE
@@ -72,12 +71,7 @@ def save_solid(folder: Path, solid: Solid, add_files: Callable[[Path], None] | N
     """A height field that is there stays. `add_files` may add to the draft, once the rest is in it."""
     with replacing(folder) as draft:
         summary = read_summary(folder) if (folder / SUMMARY).exists() else {}
-        check_version(folder, summary.get("format_version", FORMAT_VERSION))
-        for name in set(summary.get("files", [])) - {*SOLID_FILES, *_PICTURES}:
-            if (path := folder / Path(name).name).is_dir():
-                shutil.copytree(path, draft / path.name)
-            elif path.exists():
-                shutil.copy2(path, draft)
+        copy_from_result(folder, draft, lambda name: name not in (*SOLID_FILES, *_PICTURES))
         head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.unit}
         write_summary(draft, head | summary | {"solid": write_solid(draft, solid)})
         if add_files:
