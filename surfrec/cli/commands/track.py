@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from surfrec.io.surveys import Surveys
     from surfrec.tracker import Tracker
 
-_BYTES_AT_REST, _BYTES_PER_CELL = 0.3e9, 1500  # as measured on surveys with gaps
+_BYTES_AT_REST, _BYTES_PER_CELL = 0.3e9, 2000  # the latter as measured between 450² and 900² cells with gaps
 _FOUND_GROUND = (
     "The surveys were aligned on what seemed still, so a slight, broad change is lost. --stable prevents that."
 )
@@ -138,7 +138,7 @@ def track(
 def _check_memory(cells: int, options: Options) -> None:
     """A track has no tiles. Only a limit that was asked for refuses it, as the machine may well have more."""
     if (needed := (_BYTES_AT_REST + _BYTES_PER_CELL * cells) / 1e9) > options.memory:
-        message = f"tracking {cells:,} cells takes up to {needed:.1f} GB of memory, and --memory is {options.memory:g}."
+        message = f"tracking {cells:,} cells takes about {needed:.1f} GB of memory, and --memory is {options.memory:g}."
         if options.memory != Options.memory:
             raise InputError(f"{message} Raise it, or choose larger cells with --cell.")
         warn(f"{message} Choose larger cells with --cell if the machine lacks that.")
