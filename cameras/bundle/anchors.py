@@ -95,6 +95,11 @@ class Marks(NamedTuple):
         return cls(names, np.where(is_surveyed, positions, usual), np.full(3, sigma), sightings, is_surveyed)
 
     @property
+    def surveyed(self) -> FloatArray:
+        """The positions, with NaN in place of any placeholder."""
+        return np.where(self.is_surveyed, self.positions, np.nan)
+
+    @property
     def sigmas(self) -> FloatArray:
         """Of each point's x, y and z."""
         return np.where(self.is_surveyed, self.sigma, _UNKNOWN_HEIGHT)

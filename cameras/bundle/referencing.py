@@ -109,8 +109,7 @@ def adjust_on_map(
         adjusted, marks = adjust(thinned, priors), priors.marks
         residuals, covariances = adjusted.marks_left_out()
         sigmas = np.sqrt(np.diagonal(covariances, axis1=1, axis2=2))
-        surveyed = np.where(marks.is_surveyed, marks.positions, np.nan)
-        found = [Residual(*each, True) for each in zip(marks.names, surveyed, residuals, sigmas, strict=True)]
+        found = [Residual(*each, True) for each in zip(marks.names, marks.surveyed, residuals, sigmas, strict=True)]
         sizes = np.sqrt(np.sum(residuals[..., None] * np.linalg.solve(covariances, residuals[..., None]), axis=(1, 2)))
         if len(sizes) < 4 or sizes.max() < _BLUNDER * max(np.median(sizes) / 3, 1):
             error = adjusted.error(PoseError.about(adjusted.block.points, np.eye(3)[2]))
@@ -172,10 +171,8 @@ class _Model(NamedTuple):
         error = error_of_placing(points, anchors, PoseError.about(points[len(self.centres) :], np.eye(3)[2]))
         doubt = sum((size * error.move(name, at)) ** 2 for name, size in error.sigmas.items())
         sigma = np.sqrt(np.maximum(variance, self.marks.sigmas[mark] ** 2) + doubt)
-        position = np.where(self.marks.is_surveyed[mark], surveyed, np.nan)
-        return variance * max(placing.misfit, 1e-6), Residual(
-            self.marks.names[mark], position, at - surveyed, sigma, True
-        )
+        residual = Residual(self.marks.names[mark], self.marks.surveyed[mark], at - surveyed, sigma, True)
+        return variance * max(placing.misfit, 1e-6), residual
 
     def _range(self) -> float:
         """Return the typical distance from the cameras to the marks, on the map."""

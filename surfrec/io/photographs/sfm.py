@@ -31,7 +31,7 @@ from surfrec.io.photographs.tags import Tags
 _USUAL_FOCAL = 1.2  # of the image's longer side, as COLMAP guesses one that is not tagged
 _FIRM_PAIR = 60  # matches; with fewer, the mapper seldom gets from one photograph to the other
 _TRACKS_IN_VIEW, _TRACKS_IN_PAIR = 400, 150  # at least. The mapper starts from a pair with a hundred
-_NEARLY_ALL = 0.92
+_NEARLY_ALL = 0.92  # of the firmly matched photographs, so that a set of a dozen or fewer must keep them all
 _STILL = 0.25  # of a typical pair's matches that move by under a pixel, from which a backdrop is suspected
 _LOOSE = -1  # in place of a model's number, for a photograph that is in none
 
