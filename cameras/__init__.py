@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from surfrec.cameras._normals import Normals
     from surfrec.cameras._photometric import Photometric
     from surfrec.cameras._points import Points
+    from surfrec.cameras._relative_depth import RelativeDepth
     from surfrec.cameras._satellite import Satellite
     from surfrec.cameras._shading import Shading
     from surfrec.cameras._stereo import Stereo
@@ -26,6 +27,7 @@ __all__ = [
     "Normals",
     "Photometric",
     "Points",
+    "RelativeDepth",
     "Satellite",
     "Shading",
     "Stereo",
@@ -42,6 +44,7 @@ _HOMES = {
     "_normals": ["Normals"],
     "_photometric": ["Photometric"],
     "_points": ["Points"],
+    "_relative_depth": ["RelativeDepth"],
     "_satellite": ["Satellite"],
     "_shading": ["Shading"],
     "_stereo": ["Stereo"],

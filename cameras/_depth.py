@@ -10,6 +10,7 @@ from surfrec._arrays import as_floats, size_text
 from surfrec.cameras._images import as_bytes, as_image, box_mean, local_extreme
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.posed_camera import PosedCamera
+from surfrec.error_model import Terms
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 
@@ -39,6 +40,10 @@ class Depth(PosedCamera):
         An image for each frame, for the texture.
     crs, upright, names, name
         As for `MultiView`.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
+    sensor : str, optional
+        Names the sensor whose `bias` this is. By default, all frames that state the same bias share it.
 
     Examples
     --------
@@ -63,7 +68,10 @@ class Depth(PosedCamera):
         upright: bool = False,
         names: Sequence[str] | None = None,
         name: str = "depth frames",
+        error: Terms = None,
+        sensor: str | None = None,
     ) -> None:
+        self.error = error
         if not len(frames) or any(
             len(each) != len(frames) for each in (cameras, confidence, colours) if each is not None
         ):
@@ -77,6 +85,7 @@ class Depth(PosedCamera):
         self._frames, self._cameras, self._confidence, self._colours = frames, cameras, confidence, colours
         self._scale, self._noise, self._bias = scale, noise or _USUAL_NOISE, bias
         self._knows_noise = noise is not None
+        self._sensor = sensor or f"the depth sensor with a bias of {bias:g}"
         self._names = list(names or (f"frame {k}" for k in range(len(frames))))
 
     def _depth_map(self, index: int) -> DepthMap | None:

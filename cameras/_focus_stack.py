@@ -10,6 +10,7 @@ from surfrec._arrays import FloatArray, size_text
 from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cameras._images import as_image, local_extreme, resampled
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras._store import ImageOnDisk
 from surfrec.cameras.focus.blocks import Blocks, Found
 from surfrec.cameras.focus.edges import usual_step
@@ -17,8 +18,9 @@ from surfrec.cameras.focus.frames import Frame, Frames
 from surfrec.cameras.focus.optics import Optics
 from surfrec.cameras.posed.draping import window_around
 from surfrec.cameras.posed.relief import prior_from_steps
+from surfrec.error_model import Field, Terms
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.evidence import Evidence, Jumps
 from surfrec.geometry.crs import local_crs
 from surfrec.grid import Grid
 from surfrec.priors import Matern
@@ -58,6 +60,8 @@ class FocusStack(Camera):
         What to call the frames in messages.
     name : str
         What to call these data in reports.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -81,7 +85,9 @@ class FocusStack(Camera):
         check: bool = True,
         names: Sequence[str] | None = None,
         name: str = "focus stack",
+        error: Terms = None,
     ) -> None:
+        self.error = error
         self._names = list(names or (f"frame {number + 1}" for number in range(len(frames))))
         if len(frames) < 3:
             raise InputError(
@@ -144,9 +150,10 @@ class FocusStack(Camera):
             grid,
             np.where(np.isnan(noise), np.nan, heights),
             noise,
-            shared=SharedError(
-                np.nan_to_num(shared) * grid.inside, _SHARED_LENGTH * optics.grain * own.cell[0] / grid.cell[0]
-            ),
+            errors=[
+                Field(shared * grid.inside, _SHARED_LENGTH * optics.grain * own.spacing[0]),
+                *stated_errors(self, grid, lambda: heights),
+            ],
             jumps=Jumps(heights, size * self._jump * max(grid.cell[0] / own.cell[0], 1)),
             learn_offset=self._offset,
             tallest_wall=size * len(self._images),

@@ -9,8 +9,10 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
 from surfrec.cameras._rounding import rounding_of_raster
+from surfrec.cameras._stated_errors import stated_errors
+from surfrec.error_model import Terms
 from surfrec.errors import LARGEST, InputError
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import Evidence
 from surfrec.grid import Grid, frame_of, heights_on
 
 _WINDOW = 200  # cells a side, of each part in which rounding is sought
@@ -44,8 +46,8 @@ class Heights(Camera):
         Estimate a vertical offset against the other data.
     name : str
         What to call these data in reports.
-    error : SourceError, optional
-        An error that all of them share, such as a tilt or a shift.
+    error : SourceError, Field, Mode, or a sequence of those
+        Their systematic errors, such as a tilt or a shift. Rasters are on `grid`.
 
     Examples
     --------
@@ -65,7 +67,7 @@ class Heights(Camera):
         *,
         offset: bool = False,
         name: str = "heights",
-        error: SourceError | None = None,
+        error: Terms = None,
     ) -> None:
         self._values = values if isinstance(values, Windowed) else as_floats(values, name)
         self._noise = noise if isinstance(noise, Windowed) else checked_noise(noise, name)
@@ -76,7 +78,7 @@ class Heights(Camera):
             raise InputError(f"{name}: the noise has the shape {self._noise.shape}, the grid {self.grid.shape}.")
         self.name, self.crs, self.unit = name, self.grid.crs, self.grid.unit
         self.error = error
-        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit, "error": error}
+        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit}
         self._rounding = rounding_of_raster(self._windows(), self.grid.cell[0], name) if noise is None else None
         if self._rounding:
             self._noise = np.asarray(self._rounding.noise)
@@ -99,7 +101,8 @@ class Heights(Camera):
         if grid.view is not None:
             values = 1 / np.where(values > 0, values, np.nan)
             noise = noise * values**2
-        footprint, options = _footprint(part, grid), self._options
+        footprint = _footprint(part, grid)
+        options = self._options | {"errors": stated_errors(self, grid, lambda: grid.nearest(part, values))}
         if self._rounding:
             options = self._rounding.options(options, grid, footprint[0] / part.cell[0])
         if grid.same_crs(part.crs) and part.matches(grid):

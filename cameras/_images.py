@@ -197,11 +197,6 @@ def split_evenly(shape: tuple[int, ...], longest: float) -> list[tuple[slice, sl
     return [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
 
 
-def is_tile_of(grid: Grid, whole: Grid) -> bool:
-    """Tell whether a grid, in cells of any size, covers less than a camera's own."""
-    return grid.size < 0.99 * whole.with_cell(grid.cell).size
-
-
 def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
     """An image on another grid: averaged where that is coarser, and NaN beyond its edge."""
     if source.same_crs(target.crs) and target.offset_in(source) is not None:

@@ -20,6 +20,7 @@ from surfrec.cameras.posed.posed_camera import PosedCamera
 from surfrec.cameras.posed.survey import Glimpse
 from surfrec.cameras.views.backdrop import plain_backdrop
 from surfrec.cameras.views.photographs import Photographs, Sizing
+from surfrec.error_model import Terms
 from surfrec.errors import InputError, warn
 from surfrec.evidence import Evidence
 from surfrec.geometry.pinhole import Pinhole
@@ -86,6 +87,8 @@ class MultiView(PosedCamera):
     quality : str
         `normal` matches images of over 1.5 megapixels at half their width, and gives a cell for every two pixels.
         `draft` halves that width again. `high` matches them whole, up to 12.5 megapixels, and gives finer cells.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -117,7 +120,9 @@ class MultiView(PosedCamera):
         pose_error: PoseError | None = None,
         work: str | PathLike[str] | None = None,
         quality: str = "normal",
+        error: Terms = None,
     ) -> None:
+        self.error = error
         if len(images) != len(cameras) or len(images) < 2:
             raise InputError(
                 f"{name}: {len(images)} image(s) came with {len(cameras)} pose(s). Two or more of each are needed."

@@ -9,6 +9,7 @@ from surfrec._arrays import as_floats
 from surfrec.cameras._images import resampled
 from surfrec.cameras.slopes.normal_fields import NormalField, is_mirrored, unit_normals
 from surfrec.cameras.slopes.slope_camera import SlopeCamera
+from surfrec.error_model import Terms
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
@@ -31,6 +32,8 @@ class Normals(SlopeCamera):
         The normals' error in radians. By default it is estimated.
     name : str
         What to call these data in reports.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -49,7 +52,9 @@ class Normals(SlopeCamera):
         y: Literal["auto", "up", "down"] = "auto",
         noise: float | None = None,
         name: str = "normals",
+        error: Terms = None,
     ) -> None:
+        self.error = error
         vectors = as_floats(normals, name, np.float32)
         if vectors.ndim != 3 or vectors.shape[2] != 3 or min(vectors.shape) < 3:
             raise InputError(f"{name}: normals need the shape (rows, columns, 3), from 3 × 3 up, not {vectors.shape}.")

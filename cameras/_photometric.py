@@ -23,6 +23,7 @@ from surfrec.cameras.lighting.reflectance import Material, lambert_normals
 from surfrec.cameras.lighting.windows import fit_window
 from surfrec.cameras.slopes.normal_fields import NormalField, unit_normals
 from surfrec.cameras.slopes.slope_camera import SlopeCamera
+from surfrec.error_model import Terms
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid, same_cells
@@ -75,6 +76,8 @@ class Photometric(SlopeCamera):
         Estimated lights fit a relief and its mould alike. This takes the one that is hollow.
     check : bool
         Refuse lights in another order or other axes than the images', and mend a reversed y.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -104,7 +107,9 @@ class Photometric(SlopeCamera):
         ball: Sequence[float] | None = None,
         invert: bool = False,
         check: bool = True,
+        error: Terms = None,
     ) -> None:
+        self.error = error
         stored, count = [_as_stored(image, name) for image in images], len(images)
         self._names = list(names or (f"image {k}" for k in range(count)))
         shape = _checked_shape(stored, self._names, name)

@@ -11,10 +11,13 @@ from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cameras._heights import checked_noise, noise_options
 from surfrec.cameras._rounding import rounding_of_points
+from surfrec.cameras._stated_errors import stated_errors
+from surfrec.error_model import Terms
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import Evidence
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of
+from surfrec.rows import places_at
 
 _CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave most of theirs empty
 _STRAY = 50  # times the extent of the other points
@@ -56,7 +59,7 @@ class Points(Camera):
         offset: bool = False,
         name: str = "points",
         grid: Grid | None = None,
-        error: SourceError | None = None,
+        error: Terms = None,
     ) -> None:
         columns = [as_floats(each, name).ravel() for each in (x, y, z)]
         sigma = checked_noise(noise, name).ravel()
@@ -83,7 +86,6 @@ class Points(Camera):
             "learn_offset": offset,
             "name": name,
             "unit": unit,
-            "error": error,
         }
 
     @cached_property
@@ -140,7 +142,9 @@ class Points(Camera):
             noise = noise * z**2
         row, column = grid.indices(x, y)
         order = np.argsort(np.nan_to_num(row // 16 * grid.shape[1] + column))  # neighbours in memory
-        options = self._options
+        options: dict[str, Any] = self._options | {
+            "errors": stated_errors(self, grid, lambda: _on_nearest_cells(grid, x, y, z))
+        }
         if self._rounding:
             stretch = np.nanstd(x) / (np.std(self._x) or 1) if np.isfinite(x).any() else 1.0
             options = self._rounding.options(options, grid, float(stretch))
@@ -156,6 +160,14 @@ class Points(Camera):
                 f"{self.name}: the point at {x:.10g}, {y:.10g} lies far from the others, so the grid would be "
                 "nearly empty. Remove it, or give the grid (--like)."
             )
+
+
+def _on_nearest_cells(grid: Grid, x: FloatArray, y: FloatArray, z: FloatArray) -> FloatArray:
+    """Return a raster with each point's value in its cell, and NaN elsewhere."""
+    places, seen = places_at(grid, x, y, wanted=np.isfinite(z))
+    raster = np.full(grid.shape, np.nan)
+    raster.flat[places.rows.indices] = z[seen]
+    return raster
 
 
 def _without_wrap(longitudes: FloatArray) -> FloatArray:

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.error_model import Field
 from surfrec.errors import warn
-from surfrec.evidence import SharedError
 from surfrec.grid import Grid
 
 _UNIFORM = 12**-0.5  # the sigma of rounding, in steps; map standards allow a contour line as much
@@ -38,10 +38,11 @@ class Rounding(NamedTuple):
         Within a terrace the error is alike, and does not average away. An error that is estimated takes that in.
         """
         options = options | {"learn_noise": False, "tails": np.inf}
-        if self.terraced < _TERRACED or options["error"] or options["learn_offset"] or grid.view:
+        if self.terraced < _TERRACED or options["errors"] or options["learn_offset"] or grid.view:
             return options
         sigma = np.full(grid.shape, _SHARED * self.noise * self.terraced**2, np.float32)
-        return options | {"shared": SharedError(sigma, max(self.width * stretch / grid.cell[0] / 4, 0.5))}
+        cells = max(self.width * stretch / grid.cell[0] / 4, 0.5)
+        return options | {"errors": [Field(sigma, cells * grid.spacing[0])]}
 
 
 def rounding_of_raster(windows: list[FloatArray], cell: float, name: str) -> Rounding | None:

@@ -13,6 +13,7 @@ from surfrec._progress import in_steps
 from surfrec.camera import Camera
 from surfrec.cameras._heights import Heights, Windowed
 from surfrec.cameras._points import Points
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras.orbit import doubt
 from surfrec.cameras.orbit.blocks import Measured, measure
 from surfrec.cameras.orbit.footprint import area_of, overlap_grid
@@ -23,8 +24,9 @@ from surfrec.cameras.orbit.scene_image import Pixels, SceneImage
 from surfrec.cameras.orbit.sensor import Sensor, Site
 from surfrec.cameras.posed.gaps import nearest_filled
 from surfrec.cameras.posed.relief import prior_from_steps
+from surfrec.error_model import Field, SourceError, Terms, as_terms
 from surfrec.errors import InputError, NothingSeenError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError, SourceError
+from surfrec.evidence import Evidence, Jumps
 from surfrec.geometry import vertical
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
@@ -65,6 +67,8 @@ class Satellite(Camera):
         That of the default grid, in place of UTM. For another planet than the Earth, give this or `grid`.
     names : sequence of str, optional
         What to call the images in reports.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -78,7 +82,6 @@ class Satellite(Camera):
     """
 
     grid: Grid
-    error: SourceError
     bytes_per_cell = 1500
 
     def __init__(
@@ -92,6 +95,7 @@ class Satellite(Camera):
         cell: float | None = None,
         crs: Any = None,
         names: Sequence[str] | None = None,
+        error: Terms = None,
     ) -> None:
         labels = list(names or (f"image {number + 1}" for number in range(len(images))))
         if not len(images) == len(models) == len(labels):
@@ -117,7 +121,7 @@ class Satellite(Camera):
 
         frame = self._with_datum(frame)
         self.grid = in_cells_of(in_frame(grid, frame), cell) if grid else self._overlap(frame, cell)
-        self.error = self._error_on(self.grid)
+        self.error = self._error_on(self.grid) if error is None else [self._error_on(self.grid), *as_terms(error)]
         if control is not None:
             _require_on(self.grid, control)
 
@@ -140,7 +144,10 @@ class Satellite(Camera):
             raise InputError(f"{self._name}: satellite images measure a grid on a map, which this one is not.")
         control, measured = [self._control.evidence(grid)] if self._control else [], self._measured(grid)
         if np.isnan(measured.heights[grid.inside]).all():
-            return [Evidence.on_cells(grid, measured.heights, 1.0, error=self.error, name=self._name), *control]
+            return [
+                Evidence.on_cells(grid, measured.heights, 1.0, errors=self._error_on(grid), name=self._name),
+                *control,
+            ]
 
         cell, filled = ground_size(grid), nearest_filled(measured.heights)
         datum_shift, error = self._to_datum_of(grid)
@@ -148,8 +155,14 @@ class Satellite(Camera):
             grid,
             measured.heights + datum_shift,
             doubt.noise_of(measured, self._step, cell / self._pixel),
-            shared=SharedError(doubt.shared_sigma(measured, filled, cell, self._step) * grid.inside, _SHARED_LENGTH),
-            error=error,
+            errors=[
+                Field(
+                    doubt.shared_sigma(measured, filled, cell, self._step) * grid.inside,
+                    _SHARED_LENGTH * grid.spacing[0],
+                ),
+                error,
+                *stated_errors(self, grid, lambda: filled)[1:],  # the first is the pointing's, as above
+            ],
             jumps=Jumps(doubt.with_walls_standing(measured.heights), max(_JUMP * cell, self._step)),
             tallest_wall=self._span.high - self._span.low,
             support=(np.ceil(np.nan_to_num(measured.views)).astype(np.int32) * grid.inside).ravel(),

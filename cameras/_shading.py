@@ -9,18 +9,21 @@ from scipy import sparse
 
 from surfrec._arrays import FloatArray, as_floats, robust_sigma
 from surfrec.camera import Camera
-from surfrec.cameras._images import as_image, as_texture, is_tile_of, resampled
+from surfrec.cameras._images import as_image, as_texture, resampled
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras.sunlit.exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras.sunlit.shadowed import haze_in, shadow_rows, true_shadows
 from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
+from surfrec.error_model import Field, Mode, Term, Terms
 from surfrec.errors import InputError, warn
-from surfrec.evidence import MOST_CELLS_WITH_ERRORS, Evidence, SharedError
+from surfrec.evidence import Evidence
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of
 
 _DARK = 0.12  # of level ground's brightness; darker pixels are shadow
 _MODEL_ERROR = 0.01  # of the brightness; no reflectance law is better
 _BESIDE_MODES = 0.5  # the share of the exposure's doubt that stays in the detail once the broad relief is corrected
+_RELIEF_DOUBT = 0.3  # of the broad relief: as much as haze may be before it is fitted
 _TILT_DOUBT = 0.01  # the slope that a gain feigns if it is about a percent off
 _SLOPE_SPREAD = 0.3  # of the slopes about the mean's, when the albedo is estimated beside them
 
@@ -60,6 +63,8 @@ class Shading(Camera):
         Of the images' values. By default it is estimated.
     name : str
         What to call these data in reports.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -90,7 +95,9 @@ class Shading(Camera):
         albedo: tuple[ArrayLike, ArrayLike] | None = None,
         noise: float | None = None,
         name: str = "sun-lit images",
+        error: Terms = None,
     ) -> None:
+        self.error = error
         self._images = [as_image(image, name).mean(axis=2) for image in images]
         self._grids = [grid] * len(self._images) if isinstance(grid, Grid) else list(grid)
         angles = np.atleast_2d(as_floats(suns, "suns"))
@@ -144,34 +151,21 @@ class Shading(Camera):
         rows, values = zip(*measured, strict=True)
         seen = np.where(usable.any(axis=0), 1, np.nan)
         layers = {"albedo": albedo * (1 + change[..., 2]) * seen, "albedo_sigma": albedo * np.sqrt(variance) * seen}
-        detail = heights - smoothed(heights, (scale or max(grid.shape)) / 2)
-        modes = self._exposure_modes(heights - detail, grid, exposure.doubt)
-        doubt = (_BESIDE_MODES if modes else 1) * exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)) / 2)
         return Evidence(
             sparse.vstack(rows, format="csr"),
             np.concatenate(values),
             1.0,
             linearized=True,
-            shared=SharedError(np.linalg.norm([doubt, *modes], axis=0), (scale or max(grid.shape)) / 2),
-            shared_modes=modes,
+            errors=[
+                *_exposure_errors(heights, grid, scale, exposure.doubt),
+                *stated_errors(self, grid, lambda: heights),
+            ],
             support=usable.sum(axis=0).ravel(),
             layers=layers | {"texture": as_texture(layers["albedo"] if len(images) > 2 else images[0])},
             notes={"exposure": exposure.gain.tolist(), "haze": exposure.haze.tolist(), "image_noise": noise.tolist()},
             name=self._name,
             unit=unit,
         )
-
-    def _exposure_modes(self, heights: FloatArray, grid: Grid, doubt: float) -> list[FloatArray]:
-        """A wrong haze scales the relief, and wrong gains tilt it.
-
-        `heights` hold only the broad relief, as the prior would judge the scale of the rest by how smooth it is.
-        The modes are stated only where the other data can correct them. Elsewhere they would swamp sigma.
-        """
-        is_tile = is_tile_of(grid, self.grid)
-        if self._known_scale is None or is_tile or grid.size > MOST_CELLS_WITH_ERRORS:
-            return []
-        across = (np.indices(grid.shape).T * grid.spacing[::-1]).T
-        return [each - each.mean() for each in (doubt * heights, *(_TILT_DOUBT * across))]
 
     def _shade(self, heights: FloatArray, grid: Grid, blur: float) -> FloatArray:
         """(3, images, rows, columns): brightness and its derivatives."""
@@ -214,6 +208,24 @@ class Shading(Camera):
             return floor * max(robust_sigma(np.linalg.norm(left, axis=1)) / (len(images) - 3) ** 0.5, 1)
         finest = np.diff(np.diff(images, 2, axis=1), 2, axis=2) / 6
         return np.hypot([robust_sigma(each[np.isfinite(each)]) for each in finest], floor)
+
+
+def _exposure_errors(heights: FloatArray, grid: Grid, scale: float | None, doubt: float) -> list[Term]:
+    """A wrong haze scales the relief, and wrong gains tilt it. Other data correct that down to their `scale`, in cells.
+
+    Without such data there are no modes, which would swamp sigma.
+    """
+    reach = (scale or max(grid.shape)) / 2
+    broad = smoothed(heights, reach)
+    detail = heights - broad
+    sigma = doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)).clip(0) / 2)
+    if scale is None:
+        return [Field(sigma, reach * grid.spacing[0])]
+    return [
+        Field(_BESIDE_MODES * sigma, reach * grid.spacing[0]),
+        Mode("relief", broad, sigma=_RELIEF_DOUBT),  # not about its own mean, so that all tiles state the same
+        Mode("tilt", sigma=_TILT_DOUBT),
+    ]
 
 
 def _normal_equations(tangent: _Tangent, spread: FloatArray) -> tuple[FloatArray, FloatArray]:

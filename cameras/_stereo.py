@@ -12,6 +12,7 @@ from surfrec._progress import stage
 from surfrec._threads import in_parallel, one_blas_thread
 from surfrec.camera import Camera
 from surfrec.cameras._images import as_bytes, as_image, as_texture, enlarged, enlarged_between_edges, white_of
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras.matching import costs, pairs
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.stereo import quality
@@ -20,8 +21,9 @@ from surfrec.cameras.stereo.external import judged
 from surfrec.cameras.stereo.levels import Finest, match_levels
 from surfrec.cameras.stereo.rectifying import Pair, as_pair
 from surfrec.cameras.stereo.rows import RowError, measure_row_error
+from surfrec.error_model import Field, Mode, Terms
 from surfrec.errors import InputError, warn
-from surfrec.evidence import DisparityScale, Evidence, Jumps, SharedError, state_conversion
+from surfrec.evidence import DisparityScale, Evidence, Jumps, state_conversion
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
@@ -103,6 +105,8 @@ class Stereo(Camera, GivesDepthMaps):
         Where it is NaN, the camera's own match is used.
     pose : array_like, (4, 4), optional
         From the left camera to the world, so that pairs from several places add to one `Solid`.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
     Examples
     --------
@@ -125,7 +129,9 @@ class Stereo(Camera, GivesDepthMaps):
         name: str = "stereo pair",
         disparity: ArrayLike | None = None,
         pose: ArrayLike | None = None,
+        error: Terms = None,
     ) -> None:
+        self.error = error
         first, second = as_image(left, "the left image", compact=True), as_image(right, "the right image", compact=True)
         self._calibration, self._disparities, self._name = calibration, disparities, name
         shape = first.shape[:2]
@@ -169,8 +175,11 @@ class Stereo(Camera, GivesDepthMaps):
             grid,
             np.where(np.isnan(noise), np.nan, state),
             noise / self._scale,
-            shared=SharedError(sigma / self._scale, _SHARED_LENGTH / grid.cell[0]),
-            modes=self._modes(grid),
+            errors=[
+                Field(sigma / self._scale, _SHARED_LENGTH),
+                *(Mode(name, pattern, owner="the stereo rig") for name, pattern in self._modes(grid).items()),
+                *stated_errors(self, grid, lambda: state),
+            ],
             smoothed=self._given is None and max(grid.cell) <= 1,
             jumps=Jumps(state, _JUMP / self._scale),
             support=grid.nearest(self.grid, matched.valid, False).ravel(),
@@ -194,7 +203,7 @@ class Stereo(Camera, GivesDepthMaps):
         only = DepthMap(
             depth, matched.sigma * depth**2 / self._scale, of_rows * depth**2, view, as_bytes(self._pair.left)
         )
-        return DepthMaps(lambda _: only, 1, self._name, self.grid.unit, is_blurred=True)
+        return DepthMaps(lambda _: only, 1, self._name, self.grid.unit, is_blurred=True, error=self.error)
 
     @cached_property
     def _white(self) -> float:

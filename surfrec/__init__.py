@@ -9,8 +9,9 @@ if TYPE_CHECKING:
     from surfrec import cameras, dynamics, io, lines, measure, priors, view
     from surfrec.camera import Camera
     from surfrec.engine.posterior.dense import DenseFilter
+    from surfrec.error_model import Field, Mode, SharedError, SourceError
     from surfrec.estimate import Estimate
-    from surfrec.evidence import Evidence, Jumps, SharedError, SourceError
+    from surfrec.evidence import Evidence, Jumps
     from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
     from surfrec.io.results.loading import load
@@ -27,9 +28,11 @@ __all__ = [
     "Epoch",
     "Estimate",
     "Evidence",
+    "Field",
     "Grid",
     "InputError",
     "Jumps",
+    "Mode",
     "Pinhole",
     "Scanner",
     "SharedError",
@@ -55,7 +58,8 @@ _HOMES = {
     "camera": ["Camera"],
     "engine.posterior.dense": ["DenseFilter"],
     "estimate": ["Estimate"],
-    "evidence": ["Evidence", "Jumps", "SharedError", "SourceError"],
+    "error_model": ["Field", "Mode", "SharedError", "SourceError"],
+    "evidence": ["Evidence", "Jumps"],
     "geometry.pinhole": ["Pinhole"],
     "grid": ["Grid"],
     "io.results.loading": ["load"],

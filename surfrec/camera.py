@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
+from surfrec.error_model import Terms
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import Evidence
 from surfrec.grid import Grid
 
 if TYPE_CHECKING:
@@ -30,8 +31,8 @@ class Camera(ABC):
         True if the pieces of evidence are too many to hold. They then enter in turn, and are dropped.
     bytes_per_cell : float
         The memory that a solve with this evidence takes, from which tiles get their size.
-    error : SourceError or None
-        That of its evidence, if it has one. A solve then takes more memory.
+    error : SourceError, Field, Mode, a sequence of those, or None
+        What its user stated, and its evidence has among its `errors`. A solve then takes more memory.
     accounts : sequence of dict
         If it came from a reader, what that made of each file: its `kind`, what was `used`, the `unit` and the
         `frame`, and how much was `left_out` for each reason.
@@ -52,7 +53,7 @@ class Camera(ABC):
     knows_scale: bool = True
     streams: bool = False
     bytes_per_cell: float = 1300  # measured for heights
-    error: SourceError | None = None
+    error: Terms = None
     accounts: Sequence[dict[str, Any]] = ()
 
     @cached_property

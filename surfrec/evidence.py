@@ -1,7 +1,8 @@
 """The one language that cameras speak and the engine hears."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import KW_ONLY, asdict, dataclass, field, replace
+from copy import copy
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,95 +10,11 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, set_fields
+from surfrec.error_model import Field, Mode, SharedError, SourceError, Term, Terms, as_terms
 from surfrec.errors import InputError
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid
 from surfrec.rows import Places, pick_cells, places_at
-
-MOST_CELLS_WITH_ERRORS = 250_000  # in which heights correct a `SharedError`; beyond, that takes too much memory
-
-
-class SharedError(NamedTuple):
-    """Error that neighbouring data share, so that it does not average away within one image.
-
-    Parameters
-    ----------
-    sigma : ndarray
-        Its standard deviation in each cell of the grid.
-    length : float
-        The length of its exponential correlation, in cells.
-
-    Examples
-    --------
-    >>> doubt = SharedError(np.full((4, 4), 0.5), length=10)
-    >>> Evidence.on_cells(Grid((4, 4)), np.zeros((4, 4)), noise=0.1, shared=doubt).shared.length
-    10
-    """
-
-    sigma: FloatArray
-    length: float
-
-
-@dataclass(frozen=True, kw_only=True)
-class SourceError:
-    """An error that all of a source's data share. Better data then correct it, also far from where they lie.
-
-    Each part is a standard deviation. 0 means that the source has no such error. None has it found from the
-    reference, which is the data that have no `SourceError`.
-
-    Parameters
-    ----------
-    sigma : float or None
-        Of a smooth field. If this or its length is given, its correlation is exponential.
-    length : float or None
-        Of that field's correlation, in ground units.
-    offset : float or None
-        Of one height that is added to all.
-    tilt : float or None
-        Of a slope to the east and one to the north, in height per ground unit.
-    shift : float or None
-        Of a move to the east and one to the north, in ground units. None finds one of up to ten cells.
-
-    Examples
-    --------
-    >>> from surfrec import cameras, priors, reconstruct
-    >>> too_high = cameras.Heights(np.full((16, 16), 8.0), noise=0.1, error=SourceError(offset=10))
-    >>> surveyed = cameras.Points([3.5], [3.5], [5.0], noise=0.01)
-    >>> round(float(reconstruct(too_high, surveyed, prior=priors.Exponential(1, 10)).mean[2, 12]), 1)
-    5.0
-    """
-
-    sigma: float | None = 0.0
-    length: float | None = None
-    offset: float | None = 0.0
-    tilt: float | None = 0.0
-    shift: float | None = 0.0
-
-    def __post_init__(self) -> None:
-        for name, value in asdict(self).items():
-            if value is not None and not (0 <= value < np.inf and (value or name != "length")):
-                raise InputError(f"an error's {name} must be a positive number, not {value}.")
-
-    @classmethod
-    def unknown(cls) -> "SourceError":
-        """Leave every part open, as `--align` does.
-
-        Returns
-        -------
-        SourceError
-
-        Examples
-        --------
-        >>> SourceError.unknown().is_open
-        True
-        """
-        return cls(sigma=None, offset=None, tilt=None, shift=None)
-
-    @property
-    def is_open(self) -> bool:
-        """Whether it needs a comparison with the reference. A shift always does, whatever its size."""
-        has_open_field = self.sigma is None or bool(self.sigma and self.length is None)
-        return has_open_field or self.offset is None or self.tilt is None or self.shift != 0
 
 
 class Jumps(NamedTuple):
@@ -146,8 +63,8 @@ class Evidence:
         The degrees of freedom of Student's t for the noise. Infinite is Gaussian, and None is learned.
     learn_noise : bool
         The noise is known only up to a factor, which is learned.
-    learn_offset : bool
-        The values are known only up to a constant, which is learned from other data.
+    errors : sequence of Field, Mode or SourceError
+        The systematic errors of these data, which the filter estimates with the surface. Rasters are on the grid.
     screen : bool
         Set gross spikes aside.
     linearized : bool
@@ -159,8 +76,6 @@ class Evidence:
         The values hold no detail that is finer than four cells, but for their `jumps`. Solving is then much faster.
     shifts : ndarray, (measurements, 2), optional
         Rows and columns from a cell's centre, for points within single cells.
-    shared : SharedError, optional
-        Error that does not average away.
     jumps : Jumps, optional
         Where the surface may jump.
     tallest_wall : float, optional
@@ -177,12 +92,11 @@ class Evidence:
         The unit of length of the heights or depths. They are converted to the surface's.
     disparity : (float, float), optional
         A scale and an offset. The result then has rasters of the disparity `scale · state − offset`.
-    error : SourceError, optional
-        An error that all these data share, which the filter estimates with the surface.
-    modes : dict of ndarray
-        Further such errors by name, each as the height in every cell of the grid that one sigma of it adds.
-    shared_modes : sequence of ndarray
-        The parts of `shared` whose shape is known, given likewise. Only the rest of its sigma is then a random field.
+    learn_offset : bool
+        Add an offset of unknown size to the `errors`. Other data must then show it.
+    error, shared, modes, shared_modes : optional
+        Other ways to write `errors`: a `SourceError`; a `SharedError`; the patterns of modes by name; and patterns
+        whose variance is a part of `shared`.
 
     Examples
     --------
@@ -217,6 +131,7 @@ class Evidence:
     error: SourceError | None = None
     modes: Mapping[str, FloatArray] = field(default_factory=dict)
     shared_modes: Sequence[FloatArray] = ()
+    errors: Terms = ()
 
     def __post_init__(self) -> None:
         rows = sparse.csr_array(self.rows, dtype=float)
@@ -238,8 +153,8 @@ class Evidence:
 
     @property
     def has_error(self) -> bool:
-        """Whether it has an `error` or `modes`."""
-        return self.error is not None or bool(self.modes)
+        """Whether it states any systematic error."""
+        return bool(self.errors or self.error or self.shared or self.modes)
 
     @classmethod
     def on_cells(cls, grid: Grid, values: ArrayLike, noise: ArrayLike, **options: Any) -> "Evidence":
@@ -327,13 +242,21 @@ def less_surface(evidence: Evidence, raster: FloatArray) -> Evidence:
     return replace(evidence, values=evidence.values - places_of(evidence).read(raster))
 
 
-def with_modes_as_sigma(evidence: Evidence) -> Evidence:
-    """Put images' modes into their shared sigma. That is for a track, whose filter estimates no errors."""
-    if evidence.shared is None or not evidence.has_error:
-        return evidence
-    variance = evidence.shared.sigma**2 + sum(np.square(mode) for mode in evidence.modes.values())
-    offset = (evidence.error and evidence.error.offset) or 0.0
-    return replace(evidence, shared=evidence.shared._replace(sigma=np.sqrt(variance + offset**2)), error=None, modes={})
+def terms_of(evidence: Evidence, grid: Grid) -> list[Term]:
+    """Return the terms of its error, however they were written. An offset that is the only one is no term yet."""
+    terms = [*as_terms(evidence.errors), *as_terms(evidence.error)]
+    terms += [Mode(name, pattern) for name, pattern in evidence.modes.items()]
+    if shared := evidence.shared:
+        variance = np.square(shared.sigma) - sum(np.square(np.nan_to_num(each)) for each in evidence.shared_modes)
+        terms.append(Field(np.sqrt(variance.clip(0)), shared.length * grid.spacing[0]))
+        terms += [Mode(f"mode_{number}", pattern) for number, pattern in enumerate(evidence.shared_modes, 1)]
+    return terms + [Mode("offset", sigma=None)] * bool(terms and evidence.learn_offset)
+
+
+def without_terms(evidence: Evidence) -> Evidence:
+    bare = copy(evidence)  # `replace` would check and copy every array again
+    set_fields(bare, errors=(), error=None, shared=None, modes={}, shared_modes=())
+    return bare
 
 
 def state_conversion(unit: str | None, grid: Grid) -> float:
@@ -343,29 +266,20 @@ def state_conversion(unit: str | None, grid: Grid) -> float:
 
 
 def in_unit_of(grid: Grid, evidence: Evidence) -> Evidence:
-    """Return the evidence with every length in the grid's unit."""
+    """Return evidence `without_terms`, with every length in the grid's unit."""
     factor = state_conversion(evidence.unit, grid)
     if factor == 1:
         return evidence
-    shared, jumps, disparity = evidence.shared, evidence.jumps, evidence.disparity
+    jumps, disparity = evidence.jumps, evidence.disparity
     return replace(
         evidence,
         values=evidence.values * factor,
         noise=evidence.noise * factor,
-        shared=shared and SharedError(shared.sigma * factor, shared.length),
         jumps=jumps and Jumps(jumps.guide * factor, jumps.size * factor),
         tallest_wall=evidence.tallest_wall and evidence.tallest_wall * factor,
         disparity=disparity and DisparityScale(disparity.scale / factor, disparity.offset),
-        error=evidence.error and _scaled(evidence.error, factor),
-        modes={name: raster * factor for name, raster in evidence.modes.items()},
-        shared_modes=[raster * factor for raster in evidence.shared_modes],
         unit=grid.unit,
     )
-
-
-def _scaled(error: SourceError, factor: float) -> SourceError:
-    heights = {name: size * factor for name in ("sigma", "offset", "tilt") if (size := getattr(error, name))}
-    return replace(error, **heights)
 
 
 def _noise_where(noise: ArrayLike, seen: BoolArray) -> FloatArray:

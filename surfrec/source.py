@@ -10,8 +10,9 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.camera import Camera
+from surfrec.error_model import ErrorModel
 from surfrec.estimate import Estimate
-from surfrec.evidence import DisparityScale, Evidence
+from surfrec.evidence import DisparityScale, Evidence, in_unit_of, state_conversion, terms_of, without_terms
 from surfrec.grid import Grid
 
 RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # in sigmas, of the histogram of a source's residuals
@@ -30,10 +31,17 @@ class Position(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """One source's evidence, on its way into the filter."""
+    """One source's evidence on its way into the filter, with the terms of its error taken out as `errors`."""
 
     evidence: Evidence
     position: Position = Position()
+    errors: ErrorModel | None = None
+
+    def in_unit_of(self, grid: Grid) -> "Piece":
+        factor = state_conversion(self.evidence.unit, grid)
+        if factor == 1:
+            return self
+        return Piece(in_unit_of(grid, self.evidence), self.position, self.errors and self.errors.times(factor))
 
 
 def pieces_of(camera: Camera, number: int, grid: Grid, mean: FloatArray | None = None) -> Iterator[Piece]:
@@ -41,7 +49,8 @@ def pieces_of(camera: Camera, number: int, grid: Grid, mean: FloatArray | None =
     answer = camera.evidence(grid, mean)
     seen: Counter[str] = Counter()
     for evidence in [answer] if isinstance(answer, Evidence) else answer:
-        yield Piece(evidence, Position(number, evidence.name, seen[evidence.name]))
+        errors = ErrorModel.of(terms_of(evidence, grid), grid.shape, evidence.name)
+        yield Piece(without_terms(evidence), Position(number, evidence.name, seen[evidence.name]), errors)
         seen[evidence.name] += 1
 
 

@@ -24,9 +24,9 @@ from surfrec.engine.update.aligning.grouping import with_error
 from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
 from surfrec.engine.update.regridding import regrid
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate, value_per_state, values_of
-from surfrec.evidence import SourceError
 from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.rows import places_at

@@ -13,7 +13,7 @@ from surfrec._arrays import FloatArray
 from surfrec._threads import meanwhile
 from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.dynamics import Dynamics, RandomWalk
-from surfrec.dynamics._aligning import align_first_survey, align_next_survey, with_doubt_of
+from surfrec.dynamics._aligning import align_first_survey, align_next_survey, error_to_find, with_survey_error
 from surfrec.dynamics._change import (
     blend_gaps_with_survey,
     combine_both_ways,
@@ -25,12 +25,13 @@ from surfrec.dynamics._prediction import predict
 from surfrec.dynamics._track import Change, Motion, Track, revise_first_noise, start_track
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import with_unit_of
+from surfrec.error_model import ErrorModel, SourceError
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, in_unit_of, with_modes_as_sigma
+from surfrec.evidence import Evidence
 from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
-from surfrec.source import pieces_of
+from surfrec.source import Piece, pieces_of
 from surfrec.surface import Surface, belief_of, surface_of
 
 
@@ -154,8 +155,8 @@ class Tracker:
         Parameters
         ----------
         camera : Camera
-            One camera of heights, such as `Heights` or `Points`. A stated `SourceError` widens the sigmas of its
-            changes. One with open parts aligns it: on the `stable` ground, or else on what seems not to have moved.
+            One camera of heights, such as `Heights` or `Points`. Its stated errors widen the sigmas of the epoch and
+            of its changes. One with open parts aligns it: on the `stable` ground, or else on what seems still.
         time : float
             In any unit, and later than the last survey's.
 
@@ -181,10 +182,12 @@ class Tracker:
             track = self._first_track(grid, survey, time)
         else:
             if not time > self._track.times[-1]:
-                raise InputError(f"{survey.name}: its time is not after the last survey's. Give the surveys in order.")
+                raise InputError(
+                    f"{survey.evidence.name}: its time is not after the last survey's. Give the surveys in order."
+                )
             track = _next_track(self._track, survey, time, self._motion)
         self._track, self.grid = track, track.knowledge.grid
-        return Epoch(time, track.mean.copy(), track.sigma.copy(), surface_of(track.belief), track.change)
+        return Epoch(time, track.mean.copy(), track.sigma_with_error.copy(), surface_of(track.with_error), track.change)
 
     def save(self, folder: str | PathLike[str]) -> None:
         """Write a result folder, from which `Tracker.load` or `surfrec track --update` goes on.
@@ -252,29 +255,32 @@ class Tracker:
     def _motion(self) -> Motion:
         return Motion(self.dynamics, self._noise_length, self._stable)
 
-    def _first_track(self, grid: Grid, survey: Evidence, time: float) -> Track:
-        reference = None if self._reference is None else _survey_on(grid, self._reference)[1]
-        corrected, variance, volume_variance = align_first_survey(grid, survey, reference, self._stable)
-        track = start_track(grid, self._prior, corrected, time, self._motion)
-        return replace(track, alignment_variance=variance, volume_variance=volume_variance, first_error=survey.error)
+    def _first_track(self, grid: Grid, survey: Piece, time: float) -> Track:
+        reference = None if self._reference is None else _survey_on(grid, self._reference)[1].evidence
+        alignment = align_first_survey(grid, survey, reference, self._stable)
+        track = start_track(grid, self._prior, alignment.survey, time, self._motion)
+        return with_survey_error(
+            replace(track, first_error=error_to_find(survey.errors) if survey.errors else None), alignment, None
+        )
 
 
-def _survey_on(grid: Grid, camera: CameraLike) -> tuple[Grid, Evidence]:
+def _survey_on(grid: Grid, camera: CameraLike) -> tuple[Grid, Piece]:
     """Return the grid with its unit settled, and the camera's evidence in that unit."""
     pieces = [piece for part in as_cameras([camera]) for piece in pieces_of(part, 0, grid)]
     if len(pieces) != 1 or pieces[0].evidence.linearized:
         raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")
-    survey = with_modes_as_sigma(pieces[0].evidence)
-    if survey.modes:
-        raise InputError(f"{survey.name}: a tracker takes no named modes. Give the survey a `SourceError` instead.")
-    if not survey.rows.nnz:
-        raise NothingSeenError(survey.name)
-    grid = with_unit_of(grid, [survey])
-    return grid, in_unit_of(grid, survey)
+    (survey,) = pieces
+    if not survey.evidence.rows.nnz:
+        raise NothingSeenError(survey.evidence.name)
+    if survey.evidence.learn_offset:
+        errors = survey.errors or ErrorModel(SourceError(offset=None))
+        survey = Piece(replace(survey.evidence, learn_offset=False), survey.position, errors)
+    grid = with_unit_of(grid, [survey.evidence])
+    return grid, survey.in_unit_of(grid)
 
 
-def _next_track(last: Track, survey: Evidence, time: float, motion: Motion) -> Track:
-    alignment = align_next_survey(last, survey, motion.stable)
+def _next_track(last: Track, piece: Piece, time: float, motion: Motion) -> Track:
+    alignment = align_next_survey(last, piece, motion.stable)
     survey = alignment.survey
     forecast = predict(revise_first_noise(last, survey, motion), survey, time, motion)
     survey, is_learned = forecast.change.survey, motion.dynamics.rate is None
@@ -283,13 +289,8 @@ def _next_track(last: Track, survey: Evidence, time: float, motion: Motion) -> T
         volumes = measure_volumes(forecast, updated)
     if (alone := interpolating.result()) is not None:
         updated = blend_gaps_with_survey(updated, alone)
-    change = with_doubt_of(alignment, last, measure_change(forecast, updated, volumes))
-    return replace(
-        forecast.track_after(updated, change, motion),
-        alignment_variance=alignment.variance,
-        volume_variance=alignment.volume_variance,
-        first_error=last.first_error,
-    )
+    track = forecast.track_after(updated, measure_change(forecast, updated, volumes), motion)
+    return with_survey_error(replace(track, first_error=last.first_error), alignment, last)
 
 
 def track_of(tracker: Tracker) -> tuple[Track, Motion]:

@@ -12,7 +12,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras.orbit.sensor import Sensor
-from surfrec.evidence import SourceError
+from surfrec.error_model import SourceError
 
 _USUAL_BIAS, _LEAST_BIAS = 8.0, 3.0  # metres, and pixels, where a model states none
 _DRIFT = 1e-4  # metres of error for each metre across the scene: a pixel in 10,000

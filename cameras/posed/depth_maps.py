@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.error_model import Terms
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 
@@ -38,6 +39,8 @@ class DepthMaps(NamedTuple):
     is_blurred : a depth is that of a window, so all maps miss the same fine relief.
     gains : by index, the factors on red, green and blue that even out the exposures.
     pose_error : how the poses may be wrong as a whole.
+    error : what the user stated beyond that.
+    sensor : whose bias `common` is, if it is one sensor's.
     """
 
     make: Callable[[int], DepthMap | None]
@@ -50,6 +53,8 @@ class DepthMaps(NamedTuple):
     is_blurred: bool = False
     gains: Mapping[int, FloatArray] = {}
     pose_error: "PoseError | None" = None
+    error: Terms = None
+    sensor: str | None = None
 
 
 class GivesDepthMaps(ABC):

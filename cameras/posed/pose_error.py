@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras._images import box_mean
-from surfrec.evidence import SourceError
+from surfrec.error_model import Mode, SourceError, Term
 from surfrec.grid import Grid
 
 RIGID = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "turn", "scale")
@@ -89,21 +89,21 @@ class PoseError:
         }[name]()
         return np.stack(np.broadcast_arrays(*local, x)[:3], -1) @ self.frame[:3, :3].T
 
-    def on(self, grid: Grid, state: FloatArray, pixel: float) -> tuple[SourceError, dict[str, FloatArray]]:
+    def on(self, grid: Grid, state: FloatArray, pixel: float) -> list[Term]:
         """Return the error as the filter takes it, for a surface without gaps. `pixel` is the size of one there."""
         sigmas = {name: sigma for name, sigma in self.sigmas.items() if sigma > _NEGLIGIBLE * pixel}
         if grid.view is not None:  # it moves with the subject, so only a change of size or of shape shows
             stretch = np.hypot(sigmas.get("scale", 0), sigmas.get("relief", 0)) / self.radius
             bends = {name: sigma for name, sigma in sigmas.items() if name in BENDS}
-            return SourceError(), {"scale": (stretch * state).astype(np.float32), **self._changes(grid, state, bends)}
+            return [Mode("scale", (stretch * state).astype(np.float32)), *self._changes(grid, state, bends)]
         tilt, shift = (max(sigmas.pop(f"{name}_east", 0), sigmas.pop(f"{name}_north", 0)) for name in ("tilt", "shift"))
         error = SourceError(offset=sigmas.pop("offset", 0), tilt=tilt / self.radius, shift=shift)
-        return error, self._changes(grid, state, sigmas)
+        return [error, *self._changes(grid, state, sigmas)]
 
-    def _changes(self, grid: Grid, state: FloatArray, sigmas: Mapping[str, float]) -> dict[str, FloatArray]:
+    def _changes(self, grid: Grid, state: FloatArray, sigmas: Mapping[str, float]) -> list[Mode]:
         """Return what each move does to the state in a cell that stays where it is."""
         x, y = grid.centres()
-        points, changes = grid.world_points(x, y, 1 / state if grid.view else state), {}
+        points, changes = grid.world_points(x, y, 1 / state if grid.view else state), []
         for name, sigma in sigmas.items():
             moved_x, moved_y, value = grid.from_world(points + sigma * self.move(name, points))
             change = (1 / value if grid.view else value) - state
@@ -112,5 +112,5 @@ class PoseError:
             for axis, step in enumerate(np.subtract(grid.indices(moved_x, moved_y), np.indices(grid.shape))):
                 if grid.shape[axis] > 1:
                     change -= step * np.gradient(smooth, axis=axis)
-            changes[name] = change.astype(np.float32)
+            changes.append(Mode(name, change.astype(np.float32)))
         return changes

@@ -11,6 +11,8 @@ from surfrec._arrays import FloatArray, enclosed
 from surfrec._lazy import cached_property
 from surfrec._progress import in_steps, streamed
 from surfrec.camera import Camera
+from surfrec.cameras._images import box_mean
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras.posed import gaps
 from surfrec.cameras.posed.consensus import Agreed, Consensus
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
@@ -20,8 +22,9 @@ from surfrec.cameras.posed.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.relief import prior_from_steps
 from surfrec.cameras.posed.survey import Glimpse, extent_of
+from surfrec.error_model import Field, Mode, Term
 from surfrec.errors import InputError, warn
-from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.evidence import Evidence, Jumps
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
@@ -32,6 +35,7 @@ _MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at who
 _OVERVIEW_CELLS = 500_000
 _STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
 _SHARED_LENGTH = 10.0  # cells
+_BIAS_RADIUS = 4  # cells, over which the pattern of a sensor's bias is averaged
 _EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
 _MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
 _EDGE_ON, _MOST_EDGE_ON = 0.25, 0.05  # a cosine, and the share of the pixels that may be below it
@@ -44,6 +48,7 @@ class PosedCamera(Camera, GivesDepthMaps):
 
     streams = True  # its views pass through memory in turn
     bytes_per_cell = 1500
+    _sensor: str | None = None  # if the error that all views share is this sensor's bias in range
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
         if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
@@ -61,7 +66,16 @@ class PosedCamera(Camera, GivesDepthMaps):
         """Return one view's depths, or None if it has none."""
 
     def _depth_maps(self) -> DepthMaps:
-        return DepthMaps(self._depth_map, self._count, self._name, self._unit, self._crs, self._upright)
+        return DepthMaps(
+            self._depth_map,
+            self._count,
+            self._name,
+            self._unit,
+            self._crs,
+            self._upright,
+            error=self.error,
+            sensor=self._sensor,
+        )
 
     @cached_property
     def _pose_error(self) -> PoseError | None:
@@ -171,9 +185,15 @@ class PosedCamera(Camera, GivesDepthMaps):
             _TALLEST * self._range, gaps.TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf
         )
         pose_error = self._pose_error
-        error, modes = pose_error.on(grid, filled, self._pixel) if pose_error else (None, {})
+        modes: list[Term] = pose_error.on(grid, filled, self._pixel) if pose_error else []
 
-        variance = gaps.nearest_filled(agreed.sigma**2 + agreed.common**2)
+        variance = gaps.nearest_filled(agreed.sigma**2 + agreed.common**2 * (self._sensor is None))
+        if self._sensor and np.nanmax(agreed.common) > 0:
+            # Noise in the slopes makes the pattern rough, and data that lack that roughness would deny the bias.
+            common = gaps.nearest_filled(agreed.common)
+            pattern = box_mean(common, _BIAS_RADIUS)
+            modes.append(Mode("range_bias", -pattern, owner=self._sensor))
+            variance += box_mean((common - pattern) ** 2, _BIAS_RADIUS).clip(0)
         variance += gaps.doubt_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
         variance += gaps.doubt_at_edges(filled) ** 2
         variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
@@ -182,9 +202,11 @@ class PosedCamera(Camera, GivesDepthMaps):
             grid,
             agreed.state,
             agreed.sigma,
-            shared=SharedError(np.sqrt(variance) * grid.inside, _SHARED_LENGTH),
-            error=error,
-            modes=modes,
+            errors=[
+                Field(np.sqrt(variance) * grid.inside, _SHARED_LENGTH * grid.spacing[0]),
+                *modes,
+                *stated_errors(self, grid, lambda: filled),
+            ],
             jumps=Jumps(agreed.state, _EDGE * cell),
             tallest_wall=None if grid.view else self._wall_share() * self._range,
             support=(agreed.views * grid.inside).ravel(),

@@ -12,13 +12,15 @@ from surfrec._arrays import FloatArray, as_floats, robust_sigma, size_text
 from surfrec._lazy import cached_property
 from surfrec._progress import stage
 from surfrec.camera import Camera
-from surfrec.cameras._images import is_tile_of, resampled
+from surfrec.cameras._images import resampled
+from surfrec.cameras._stated_errors import stated_errors
 from surfrec.cameras.slopes.fitting import WholeFit, fit_part, fit_whole
 from surfrec.cameras.slopes.integration import Integrator
 from surfrec.cameras.slopes.normal_fields import NormalField
 from surfrec.cameras.slopes.steps import Steps
+from surfrec.error_model import Field, Mode
 from surfrec.errors import InputError
-from surfrec.evidence import Evidence, Jumps, SharedError
+from surfrec.evidence import Evidence, Jumps
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid, same_cells
 from surfrec.priors import Exponential
@@ -97,16 +99,18 @@ class SlopeCamera(Camera):
         state = _as_state(fitted, grid, mean, whole)
         per_step = (state.per_step[steps.first] + state.per_step[steps.second]) / 2
         doubt = np.nan_to_num(from_whole(whole.doubt.sigma), nan=ratio * whole.doubt.sigma.max())
-        is_tile = is_tile_of(grid, self.grid)
+        modes = [np.nan_to_num(steps.raster(from_whole(each) * state.per_step)) for each in whole.doubt.modes]
+        beside_modes = steps.raster(doubt * state.per_step) ** 2 - sum(mode**2 for mode in modes)
         return Evidence(
             steps.rows(),
             values * per_step,
             sigma * per_step,
             scale_free=grid.view is not None,
-            shared=SharedError(steps.raster(doubt * state.per_step), ratio * whole.fitted.steps.pixels**0.5 / 4),
-            shared_modes=[]
-            if is_tile
-            else [steps.raster(from_whole(each) * state.per_step) for each in whole.doubt.modes],
+            errors=[
+                Field(np.sqrt(beside_modes.clip(0)), ratio * whole.fitted.steps.pixels**0.5 / 4 * grid.spacing[0]),
+                *(Mode(f"mode_{number}", mode) for number, mode in enumerate(modes, 1)),
+                *stated_errors(self, grid, lambda: steps.raster(state.values)),
+            ],
             jumps=Jumps(steps.raster(state.values), _EDGE * float(np.median(state.per_step))),
             support=steps.inside.ravel(),
             layers={"normals": field.normals, **field.layers},

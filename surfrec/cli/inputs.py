@@ -8,6 +8,7 @@ from pathlib import Path
 from surfrec.errors import InputError, warn
 from surfrec.io.files import about, files_below
 from surfrec.io.rasters.layers import parts_of
+from surfrec.io.results.folder import read_summary
 
 
 class Inputs:
@@ -41,10 +42,21 @@ class Inputs:
             path = path / "height.tif"
         with about(path):
             digest = _digest(path)
+        if self._earlier and self._is_own_raster(path, digest):
+            return f"a part of {self._earlier} itself"
         twin = next((record["path"] for record in self.records if record["digest"] == digest), None)
         if twin is None:
             self.records.append({"path": str(path), "digest": digest})
         return twin
+
+    def _is_own_raster(self, path: Path, digest: str) -> bool:
+        """Tell whether a file is one of the earlier result's own rasters, or a copy of one."""
+        assert self._earlier is not None
+        rasters = (self._earlier / f"{name}.tif" for name in read_summary(self._earlier).get("rasters", []))
+        alike = (
+            each for each in rasters if path.is_file() and each.is_file() and each.stat().st_size == path.stat().st_size
+        )
+        return any(_digest(each) == digest for each in alike)
 
     def _nothing_new(self, path: Path) -> InputError:
         return InputError(f"{path}: it is already in {self._earlier}, so there is nothing to add.")

@@ -18,8 +18,8 @@ from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adaptive_basis import is_adaptive, on_adaptive_basis
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError, warn
-from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.describing import solid_in_words
@@ -38,7 +38,7 @@ from surfrec.io.results.tiles import StoredTiles
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
 from surfrec.surface import Surface, belief_of, choose_grid_and_prior, reconstruct, surface_of
-from surfrec.tiles.plan import Settings, bytes_per_cell, errors_of, fits_in_memory
+from surfrec.tiles.plan import Settings, bytes_per_cell, fits_in_memory
 
 if TYPE_CHECKING:
     from surfrec.solid import Solid
@@ -103,12 +103,7 @@ class Run:
     def doubt_earlier(self, error: SourceError) -> None:
         """Give an error to the data of `--update` that have none."""
         if self._stored is not None:
-            grouped = {
-                digest
-                for group in self._stored.groups
-                if not (group.shared or group.adds_to_sigma)
-                for digest in group.digests
-            }
+            grouped = {digest for group in self._stored.groups if not group.is_camera for digest in group.digests}
             self._earlier_error = error if {source.digest for source in self._stored.sources} - grouped else None
 
     def keep_solid(self, solid: "Solid") -> None:
@@ -138,7 +133,7 @@ class Run:
         if options.update and self.prior is not None:
             warn(f"--prior is not used, as the prior of {options.update} carries over.")
         earlier_groups = self._stored.groups if self._stored else ()
-        cell_bytes = bytes_per_cell(camera.parts(), errors_of(earlier_groups, self._earlier_error))
+        cell_bytes = bytes_per_cell(camera.parts(), earlier_groups, self._earlier_error)
         is_tiled = options.tile or options.scheduler or not fits_in_memory(grid, cell_bytes, options.memory)
         self._is_adaptive = is_adaptive(grid, options.bit_price) and options.max_nodes is None
         solving = self._solving_in_tiles if is_tiled else self._solving_whole

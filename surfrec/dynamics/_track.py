@@ -6,14 +6,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
+from surfrec._lazy import cached_property
 from surfrec.dynamics._cosines import Cosines, CosineState
 from surfrec.dynamics._models import Dynamics, state_size
 from surfrec.dynamics._survey import cell_averages
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_first_evidence
+from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import Evidence
 from surfrec.grid import Grid
 from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
@@ -62,13 +65,14 @@ class Track:
     Attributes
     ----------
     times : of all surveys so far.
-    belief : about the last surface.
-    mean, sigma : that belief's, as they were written.
+    belief : about the last surface, as the surveys see it.
+    mean, sigma : that belief's.
     state : the same surface by cosines, with the parts of its state that no survey sees, such as a velocity.
     power : the surface's own power in each octave.
     is_exact : whether the state's covariance is the true one, as it is while every cell is measured alike.
     change : since the survey before.
-    alignment_variance, volume_variance : what the last survey's error left, in each cell and in a volume.
+    alignment_variance, volume_variance : what aligning the last survey left, in each cell and in a volume.
+    error : the last survey's systematic error or, if that was aligned, the one of the frame that it was aligned to.
     first_error : that of the first survey, in whose frame the track stays.
     """
 
@@ -83,6 +87,16 @@ class Track:
     alignment_variance: FloatArray | float = 0.0
     volume_variance: float = 0.0
     first_error: SourceError | None = None
+    error: Group | None = None
+
+    @cached_property
+    def with_error(self) -> Belief:
+        return self.belief.with_error_of(self.error)
+
+    @property
+    def sigma_with_error(self) -> FloatArray:
+        added = self.with_error.added_error
+        return self.sigma if added is None else np.sqrt(self.sigma**2 + added.variance)
 
     @property
     def knowledge(self) -> Knowledge:

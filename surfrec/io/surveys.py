@@ -9,18 +9,15 @@ import numpy as np
 
 from surfrec._lazy import cached_property
 from surfrec.cameras import Heights, Points
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError, warn
-from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, ground_size, in_frame
-from surfrec.io.accounts import tell
 from surfrec.io.files import AnyPath, Select, as_paths, selected
 from surfrec.io.maps.dates import parse_times, time_in_name
 from surfrec.io.maps.heights import Noise, Reading, read_height_file
 from surfrec.io.maps.opening import Choices
 from surfrec.io.maps.source_errors import ErrorSpec, errors_of
-from surfrec.io.results.folder import SUMMARY
-from surfrec.io.results.maps import Maps
 
 
 @dataclass(frozen=True)
@@ -50,14 +47,14 @@ class Surveys:
         if isinstance(index, slice):
             return Surveys(self.paths[index], self.times[index], self.are_dated, reading, self.errors)
         path = self.paths[index]
-        return _read_survey(path, replace(reading, error=self.errors.get(path))), self.times[index]
+        return read_height_file(path, replace(reading, error=self.errors.get(path))), self.times[index]
 
     def __iter__(self) -> Iterator[tuple[Heights | Points, float]]:
         return (self[index] for index in range(len(self)))
 
     @cached_property
     def unit(self) -> str | None:
-        return self.reading.unit or _read_survey(self.paths[0], self.reading).unit
+        return self.reading.unit or read_height_file(self.paths[0], self.reading).unit
 
     @cached_property
     def grid(self) -> Grid:
@@ -90,7 +87,7 @@ def read_surveys(
     Parameters
     ----------
     paths : path or sequence of paths
-        Rasters, points or result folders. A result counts where it was measured, with its own sigma.
+        Rasters, points or result folders. A result counts where it was measured, with its own errors.
     times : sequence, optional
         A number or an ISO date for each. By default the dates are in the names. Dates become days.
     noise, unit
@@ -130,12 +127,3 @@ def read_surveys(
     choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
     reading, errors = Reading(noise, unit=unit, choices=choices), errors_of(paths, error, align and "all", None)
     return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, reading, errors)
-
-
-def _read_survey(path: Path, reading: Reading) -> Heights | Points:
-    if not (path / SUMMARY).exists():
-        return read_height_file(path, reading)
-    maps = Maps.read(path)
-    tell(path, "result", "the measured cells, with their sigma", frame_of(maps.grid))
-    measured = np.where(maps.rasters["support"] > 0, maps.values, np.nan)
-    return Heights(measured, maps.grid, maps.sigma, error=reading.error, name=path.name)

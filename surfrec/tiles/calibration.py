@@ -12,9 +12,8 @@ from surfrec.camera import Camera
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling, Window, window_of
 from surfrec.engine.update.aligning.grouping import add_in_groups
-from surfrec.engine.update.recording import offset_as_shared_error
+from surfrec.engine.update.recording import wide_offset
 from surfrec.errors import InputError, NothingSeenError
-from surfrec.evidence import Evidence, in_unit_of
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, Position, Source, pieces_of
@@ -42,7 +41,7 @@ def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
     best, best_merit, has_errors = None, (0, 0), False
     for tried, part in enumerate(filter(None, (window_of(grid, window) for window in windows))):
         pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number, empty=True)]
-        has_errors |= any(piece.evidence.has_error for piece in pieces)
+        has_errors |= any(piece.errors or piece.evidence.learn_offset for piece in pieces)
         pieces = [piece for piece in pieces if piece.evidence.rows.nnz]
         seeing = len({piece.position.camera for piece in pieces})
         measurements = sum(len(piece.evidence.values) for piece in pieces)
@@ -61,12 +60,14 @@ def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Cal
     has_fixed_source = not all(piece.evidence.learn_offset for piece in pieces)
     if not has_fixed_source:
         pieces[0] = pieces[0]._replace(evidence=replace(pieces[0].evidence, learn_offset=False))
-    knowledge = add_in_groups(sample.grid, prior, pieces, groups_images=False)
+    knowledge = add_in_groups(sample.grid, prior, pieces).knowledge
     return knowledge, {source.position: source for source in knowledge.sources} if has_fixed_source else {}
 
 
-def needs_calibration(evidence: Evidence) -> bool:
-    return evidence.learn_noise or evidence.learn_offset or evidence.tails is None
+def needs_calibration(piece: Piece) -> bool:
+    """An offset beside other terms is found with those, by the whole scene."""
+    evidence = piece.evidence
+    return evidence.learn_noise or (evidence.learn_offset and not piece.errors) or evidence.tails is None
 
 
 def calibrate_the_rest(
@@ -87,7 +88,7 @@ def calibrate_the_rest(
     while waiting := [number for number in range(len(cameras)) if number not in settled]:
         for number in waiting:
             starts = filter(None, map(earlier_on, tiles))
-            sources = _calibrate(number, starts, cameras, settled, found, max(tiling.grid.shape))
+            sources = _calibrate(number, starts, cameras, settled, found)
             if sources is not None:
                 found |= {source.position: source for source in sources}
                 settled.add(number)
@@ -98,21 +99,18 @@ def calibrate_the_rest(
     return found
 
 
-def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid, scene_extent: int) -> Piece:
-    """Return a piece with the noise, the tails and the offset of its source, and nothing left to learn."""
-    source = calibrations.get(piece.position)
-    if source is None:
-        return piece
-    evidence = in_unit_of(grid, piece.evidence)
-    if evidence.learn_noise:
+def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid) -> Piece:
+    """Return a piece with the noise, the tails and the offset of its source, and nothing left for a tile to learn."""
+    evidence, position, errors = piece.in_unit_of(grid)
+    source = calibrations.get(position)
+    if source and evidence.learn_noise:
         noise = evidence.noise * source.noise / np.median(evidence.noise)
         evidence = replace(evidence, noise=noise, learn_noise=False)
-    if evidence.tails is None:
+    if source and evidence.tails is None:
         evidence = replace(evidence, tails=source.tails or np.inf)
-    if source.offset is not None:
-        doubt = evidence.shared or offset_as_shared_error(source.offset.sigma, grid.shape, scene_extent)
-        evidence = replace(evidence, values=evidence.values - source.offset.mean, learn_offset=False, shared=doubt)
-    return piece._replace(evidence=evidence)
+    if source and source.offset is not None:  # the scene finds what is left of it
+        evidence, errors = replace(evidence, values=evidence.values - source.offset.mean), wide_offset(source.offset)
+    return Piece(replace(evidence, learn_offset=False) if evidence.learn_offset else evidence, position, errors)
 
 
 def _calibrate(
@@ -121,7 +119,6 @@ def _calibrate(
     cameras: Sequence[Camera],
     settled: set[int],
     found: Calibrations,
-    scene_extent: int,
 ) -> list[Source] | None:
     """Return a camera's sources as its best tile finds them, or None if its offset has nothing to rest on yet."""
     best, best_merit, tries, is_seen = None, -1, 0, False
@@ -132,10 +129,10 @@ def _calibrate(
             return []
         is_seen = True
         others = [piece for other in sorted(settled) for piece in _pieces_on(start.grid, cameras, other)]
-        others = [with_calibration(p, found, start.grid, scene_extent) for p in others if not p.evidence.linearized]
+        others = [with_calibration(p, found, start.grid) for p in others if not p.evidence.linearized]
         useful = _cells_of(own, start.grid)
         if all(piece.evidence.learn_offset for piece in own):
-            if not (others or start.data.sums.any()):
+            if not others and start.is_relative:
                 continue
             useful &= _cells_of(others, start.grid) | (start.support.ravel() > 0)
         merit = int(np.count_nonzero(useful))
@@ -146,12 +143,12 @@ def _calibrate(
             break
     if best is None:
         return None if is_seen else []
-    sources = add_in_groups(best[0].grid, replace(best[0], sources=()), best[1], groups_images=False).sources
+    sources = add_in_groups(best[0].grid, replace(best[0], sources=()), best[1]).sources
     return [source for source in sources if source.position.camera == number]
 
 
 def _is_open(piece: Piece, found: Calibrations) -> bool:
-    return needs_calibration(piece.evidence) and piece.position not in found
+    return needs_calibration(piece) and piece.position not in found
 
 
 def _pieces_on(grid: Grid, cameras: Sequence[Camera], number: int, *, empty: bool = False) -> list[Piece]:

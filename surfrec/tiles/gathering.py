@@ -12,11 +12,13 @@ import numpy as np
 from surfrec._progress import in_steps, stage, streamed
 from surfrec.engine.knowledge.tiling import Tile
 from surfrec.engine.learn.information import BYTES_PER_NODE, Level, information_curve, sum_from_top
+from surfrec.engine.posterior.added_error import lone_field_variance
 from surfrec.engine.posterior.budget import Budget, budget_of_window, describe_budget
 from surfrec.engine.posterior.tiles.joint_scene import JointScene
 from surfrec.engine.posterior.tiles.scene import Scene
 from surfrec.engine.posterior.tiles.tile import solve_scene
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
+from surfrec.engine.update.aligning.settling import with_offsets
 from surfrec.engine.update.recording import with_source
 from surfrec.errors import NothingSeenError
 from surfrec.io.rasters.gdal import cloud_optimise, writing_plain
@@ -42,6 +44,7 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
         groups = read_knowledge(job.knowledge_path(solved[0][0])).groups
         scene = solve_scene(tiling, ((tile, shares[tile.name]) for tile, _ in solved), groups)
     sources = reduce(with_source, new_sources(job, headers).values(), job.earlier.sources if job.earlier else ())
+    sources = with_offsets(sources, groups)
     warn_of_disagreement(sources[len(job.earlier.sources) if job.earlier else 0 :])
     quantity, rasters, budget = _write_rasters(draft, job, scene, sources, blanking)
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
@@ -79,6 +82,8 @@ def _write_rasters(
         maps = replace(maps, rasters={name: raster[tile.inner] for name, raster in maps.rasters.items()} | errors)
         with_groups = replace(knowledge, groups=tuple(scene.groups))  # a tile without data has none of its own
         from_fields, counted = arrays.get("field_variance"), np.isfinite(maps.values)
+        if knowledge.lone_group:
+            from_fields = lone_field_variance(knowledge)[tile.inner]
         return maps, budget_of_window(with_groups, variance, effects, from_fields, counted, tile.inner)
 
     tiles, files, quantity = job.tiles(), {}, "height"

@@ -21,11 +21,11 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling, overlap_of
 from surfrec.engine.update.adaptive_basis import is_adaptive
 from surfrec.engine.update.adding import with_unit_of
-from surfrec.engine.update.aligning.grouping import doubted, with_images_ungrouped
+from surfrec.engine.update.aligning.grouping import doubted
 from surfrec.engine.update.aligning.shifting import shift_reach
 from surfrec.engine.update.regridding import checked_grid, enlarged_pyramid, regrid, require_untracked
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError
-from surfrec.evidence import SourceError
 from surfrec.grid import Grid, same_cells
 from surfrec.io.results.folder import beside
 from surfrec.io.results.result import belief_from
@@ -45,18 +45,18 @@ from surfrec.tiles.plan import (
     Settings,
     bytes_per_cell,
     cut_into_tiles,
-    errors_of,
     tiles_at_once,
     tiles_in_memory,
 )
 
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
 _MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap
-_WORK_LAYOUT = 4  # of the files that tiles leave, so that a run never resumes from those of another release
+_LEAST_FIT = 0.8  # of a tile, in the memory; its estimate has that much to spare
+_WORK_LAYOUT = 5  # of the files that tiles leave, so that a run never resumes from those of another release
 
 
 class EnlargedTiles(NamedTuple):
-    """A tiled result on a grid with more cells at its sides. Each new tile is put together from the old ones."""
+    """A tiled result whose grid may have more cells at its sides. Each new tile is put together from the old ones."""
 
     stored: StoredTiles
     grid: Grid
@@ -140,26 +140,24 @@ def make_job(
     with stage("planning the tiles"):
         earlier, learns_roughness = None, False
         calibrations: Calibrations = {}
-        if isinstance(start, Knowledge):
-            start = with_images_ungrouped(start)
         if isinstance(start, Earlier):
             earlier, sample = start, take_sample(start.grid, parts)
-            needs = _needs(
-                parts, sample, errors_of(earlier.groups, earlier_error), is_adaptive(start.grid, settings.bit_price)
-            )
-            tiling = start.tiling if isinstance(start, StoredTiles) else _tile_earlier(start, needs, settings)
+            needs = _needs(parts, sample, start.groups, earlier_error, is_adaptive(start.grid, settings.bit_price))
+            if isinstance(start, StoredTiles) and tiles_in_memory(start.tiling, needs, settings) < _LEAST_FIT:
+                earlier = EnlargedTiles(start, start.grid, start.tiling.model)  # the new errors need smaller tiles
+            tiling = earlier.tiling if isinstance(earlier, StoredTiles) else _tile_earlier(earlier, needs, settings)
         else:
             grid, prior = start
             learns_roughness = isinstance(prior, Auto) and prior.local
             sample = take_sample(grid, parts)
-            needs = _needs(parts, sample, [], is_adaptive(grid, settings.bit_price))
+            needs = _needs(parts, sample, [], None, is_adaptive(grid, settings.bit_price))
             tiling, calibrations = _tile_new_scene(grid, prior, sample, needs, settings)
         starts = partial(earlier_on, tiling, earlier, earlier_error)
         calibrations = calibrate_the_rest(tiling, parts, sample, calibrations, starts)
 
     # Finished tiles are reused only for the same inputs, and only if those gave the same plan and the same sample.
     inputs = settings.resume or np.random.default_rng().bytes(8)
-    in_sample = [(digest_of(evidence), float(evidence.noise.sum())) for evidence, _ in sample.pieces]
+    in_sample = [(digest_of(evidence), float(evidence.noise.sum())) for evidence, *_ in sample.pieces]
     plan = tiling.grid, tiling.side, tiling.overlap, settings.bit_price, earlier_error, learns_roughness
     tag = repr((_WORK_LAYOUT, inputs, in_sample, plan))
     in_memory = tiles_in_memory(tiling, needs, settings)
@@ -168,7 +166,7 @@ def make_job(
         cameras=parts,
         earlier=earlier,
         earlier_error=earlier_error,
-        has_errors=sample.has_errors or bool(earlier and errors_of(earlier.groups, earlier_error)),
+        has_errors=sample.has_errors or bool(earlier and (earlier.groups or earlier_error)),
         calibrations=calibrations,
         learns_roughness=learns_roughness,
         bit_price=settings.bit_price,
@@ -224,17 +222,20 @@ def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position
     return sources
 
 
-def _needs(cameras: Sequence[Camera], sample: Sample, earlier_errors: list[SourceError], drops_nodes: bool) -> Needs:
+def _needs(
+    cameras: Sequence[Camera], sample: Sample, earlier: Sequence[Group], added: SourceError | None, drops_nodes: bool
+) -> Needs:
     """Leave room for the shift that is searched, which is counted in a source's own cells."""
-    reaches = [shift_reach(error, sample.grid.spacing[0]) for error in earlier_errors]
-    most = _MOST_CAMERA_SHIFT if any(piece.evidence.shared for piece in sample.pieces) else math.inf
-    for evidence, _ in sample.pieces:
-        if evidence.error:
-            width = (evidence.rows.nnz / len(evidence.values)) ** 0.5 * sample.grid.spacing[0]
-            reaches.append(shift_reach(evidence.error, width))
+    cell = sample.grid.spacing[0]
+    reaches = [shift_reach(error, cell) for error in (*(group.stated for group in earlier), added) if error]
+    for evidence, _, errors in sample.pieces:
+        if errors:
+            reaches.append(shift_reach(errors.stated, (evidence.rows.nnz / len(evidence.values)) ** 0.5 * cell))
+    of_cameras = [errors for *_, errors in sample.pieces if errors and errors.field_sigma is not None]
+    most = _MOST_CAMERA_SHIFT if of_cameras else math.inf
     shift_cells = math.ceil(min(max(reaches, default=0) / min(sample.grid.spacing), most))
-    is_thinned_first = drops_nodes and all(each.shared and each.has_error for each, _ in sample.pieces)
-    return Needs(bytes_per_cell(cameras, earlier_errors), shift_cells, is_thinned_first)
+    are_posed = len(of_cameras) == len(sample.pieces) and all(errors.stated.offset for errors in of_cameras)
+    return Needs(bytes_per_cell(cameras, earlier, added), shift_cells, drops_nodes and are_posed)
 
 
 def _tile_earlier(earlier: Knowledge | EnlargedTiles, needs: Needs, settings: Settings) -> Tiling:
@@ -253,7 +254,7 @@ def _tile_new_scene(
     grid = with_unit_of(grid, evidence)
     noises = [float(np.median(each.noise)) for each in evidence if not each.learn_noise]
     calibrations: Calibrations = {}
-    if isinstance(prior, Prior) and not prior.unknown and not any(map(needs_calibration, evidence)):
+    if isinstance(prior, Prior) and not prior.unknown and not any(map(needs_calibration, sample.pieces)):
         complete, model = prior, Model.of(prior, grid, QUADRATIC)
     else:
         on_sample, calibrations = learn_on_sample(sample, prior)

@@ -7,15 +7,17 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec.camera import Camera
+from surfrec.cameras import Heights, Points
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.groups import MOST_FIELDS, Group
 from surfrec.engine.knowledge.tiling import Tiling
-from surfrec.evidence import SourceError
+from surfrec.error_model import Field, SourceError, as_terms
 from surfrec.grid import Grid
 from surfrec.priors import Prior
 
 _BYTES_AT_REST = 4e8
 _BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error fields: peaks, rounded up
+_BYTES_BESIDE_POINTS, _FEW_POINTS = 1200, 10_000  # likewise, with a field that only so few points show
 _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
 _PLANNED_AT_ONCE = 2  # tiles. Their size must not follow the cores, as it leaves a trace in the result
@@ -45,15 +47,32 @@ class Needs(NamedTuple):
     is_thinned_first: bool = False
 
 
-def errors_of(groups: Sequence[Group], added: SourceError | None) -> list[SourceError]:
-    """Return the errors of an earlier result's groups, and the one that it is to get."""
-    return [group.stated for group in groups] + ([added] if added else [])
+def stated_of(camera: Camera) -> list[SourceError]:
+    """Return what a camera's `error` states, with a stand-in of the same cost for each `Field` and `Mode`."""
+    terms = as_terms(camera.error)
+    return [
+        term if isinstance(term, SourceError) else SourceError(sigma=1.0 * isinstance(term, Field)) for term in terms
+    ]
 
 
-def bytes_per_cell(cameras: Sequence[Camera], earlier_errors: Sequence[SourceError] = ()) -> float:
-    errors = [camera.error for camera in cameras if camera.error] + list(earlier_errors)
-    fields = min(sum(error.sigma != 0 for error in errors), MOST_FIELDS)
-    return max(camera.bytes_per_cell for camera in cameras) + (_BYTES_FOR_FIELDS[fields] if errors else 0)
+def bytes_per_cell(cameras: Sequence[Camera], earlier: Sequence[Group] = (), added: SourceError | None = None) -> float:
+    """Return what a solve takes with an earlier result's groups, and with an error that its data are to get.
+
+    An earlier camera's field costs little beside a few points, and nothing beside more images, which join its group.
+    """
+    errors = [error for camera in cameras for error in stated_of(camera)]
+    errors += [group.stated for group in earlier] + ([added] if added else [])
+    fields = sum(error.sigma != 0 for error in errors)
+    mapped = sum(group.field_sigma is not None for group in earlier)
+    if mapped > 1 or any(isinstance(camera, Heights) or _has_many_points(camera) for camera in cameras):
+        fields += mapped
+    least = _BYTES_BESIDE_POINTS if mapped and any(isinstance(camera, Points) for camera in cameras) else 0
+    of_errors = max(_BYTES_FOR_FIELDS[min(fields, MOST_FIELDS)], least) if errors else 0
+    return max(camera.bytes_per_cell for camera in cameras) + of_errors
+
+
+def _has_many_points(camera: Camera) -> bool:
+    return isinstance(camera, Points) and len(camera.positions[0]) > _FEW_POINTS
 
 
 def fits_in_memory(grid: Grid, cell_bytes: float, gigabytes: float) -> bool:

@@ -9,7 +9,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -24,12 +23,11 @@ from surfrec.engine.update.assimilation import assimilate
 from surfrec.engine.update.coarsening import coarsen
 from surfrec.errors import InputError, NothingSeenError
 from surfrec.io.results.archive import read_header, write_arrays
-from surfrec.io.results.stored_knowledge import read_knowledge, write_knowledge
+from surfrec.io.results.stored_knowledge import write_knowledge
 from surfrec.source import Piece, Position
 from surfrec.tiles.calibration import with_calibration
 from surfrec.tiles.job import EARLIER, Job, earlier_on
-
-Notes = dict[str, Any]
+from surfrec.tiles.settling import Notes, outline_of_groups, settled_knowledge
 
 
 def add_to_tile(job: Job, tile: Tile) -> None:
@@ -37,6 +35,7 @@ def add_to_tile(job: Job, tile: Tile) -> None:
     belief, notes = _update_tile(job, tile)
     if belief is not None:
         notes["share_kept"] = sum(data.informed().sum() for data in belief.knowledge.all_data) / job.tiling.window_cells
+        notes |= outline_of_groups(belief.knowledge, job.tiling.owned(tile))
         _write_whole(job.path(tile, "added"), lambda path: write_knowledge(path, belief.knowledge))
     _write_whole(job.path(tile, "notes"), lambda path: write_arrays(path, notes, {}))
 
@@ -53,7 +52,7 @@ def run_tile(job: Job, tile: Tile) -> None:
         share, answer, *_ = solve_tile(job.tiling, tile, belief)
         _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, share))
         notes |= _describe_core(job, tile, belief)
-        if (from_fields := field_variance(belief)) is not None:
+        if belief.joint and (from_fields := field_variance(belief)) is not None:
             answer = {**answer, "field_variance": from_fields[tile.inner].astype(np.float32)}
     _write_whole(job.path(tile, "answer"), lambda path: write_arrays(path, notes, answer))
 
@@ -62,7 +61,7 @@ def _settled_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
     notes = read_header(job.path(tile, "notes"))
     if not notes:
         return None, notes
-    knowledge = read_knowledge(job.path(tile, "settled"))
+    knowledge = settled_knowledge(job, tile)
     was_moved = any(group.moved.any() for group in knowledge.groups)  # which puts its data back on the cells
     return Belief(on_adaptive_basis(knowledge) if job.is_adaptive and was_moved else knowledge), notes
 
@@ -87,12 +86,13 @@ def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
         evidence, rows = piece.evidence, piece.evidence.rows
         if not rows.nnz:
             return None
-        if evidence.has_error and piece.position not in groups:
+        piece = with_calibration(piece, job.calibrations, earlier.grid)
+        if piece.errors and piece.position not in groups:
             if not job.has_errors:
                 raise InputError(f"{evidence.name}: it has an error on some windows only. Give it one on all or none.")
             groups.append(piece.position)
         core_counts[piece.position] = int(in_core.ravel()[rows.indices[rows.indptr[:-1]]].sum())
-        return with_calibration(piece, job.calibrations, earlier.grid, max(tiling.grid.shape))
+        return piece
 
     with suppress(NothingSeenError):
         belief = assimilate(earlier.grid, belief, job.cameras, prepare=prepare)

@@ -17,7 +17,7 @@ from surfrec.cameras import Heights
 from surfrec.dynamics import RandomWalk
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.dense import DensePosterior
-from surfrec.priors import Exponential
+from surfrec.priors import Exponential, Matern
 from surfrec.rows import differences, places_at
 from surfrec.surface import belief_of
 
@@ -98,9 +98,9 @@ def shared_error():
 
 
 def slopes_with_shared_error():
-    """The shared field is conditioned on an average of zero, and keeps its sigma in every cell."""
+    """The shared field is smooth, is conditioned on an average of zero, and keeps its sigma in every cell."""
     case = slopes(shared=SharedError(np.full(GRID.shape, SHARED.sigma), SHARED.length))
-    field = between(GRID, SHARED)
+    field = between(GRID, Matern(SHARED.sigma, SHARED.length, 1.5))
     with_sum = field[:, : GRID.size].sum(axis=1)
     field -= np.outer(with_sum, with_sum) / with_sum[: GRID.size].sum()
     scale = SHARED.sigma / np.sqrt(np.diag(field))

@@ -18,7 +18,7 @@ def fuse(
     run: "Run",
     files: Annotated[
         list[Path],
-        Argument(metavar="FILE...", help="Rasters, X3P scans, matrices, or points as text, LAS, PLY or PCD."),
+        Argument(metavar="FILE...", help="Rasters, X3P scans, matrices, results, or points as text, LAS, PLY or PCD."),
     ],
     offsets: Annotated[bool, Option("--offsets", help="Estimate each file's vertical offset from the first.")] = False,
     crs: Crs = None,
@@ -41,9 +41,9 @@ def fuse(
 
     --noise is a number, a raster or a column. Give it once for all files, or once for each, with
     `auto` for any that is to be estimated. So is --error, whose parts are sigma, length, offset,
-    tilt and shift.
+    tilt, shift and scale.
     """
-    from surfrec.evidence import SourceError
+    from surfrec.error_model import SourceError
     from surfrec.io import read_heights
     from surfrec.io.results.maps import Blanking
 

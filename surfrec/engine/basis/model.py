@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
@@ -61,6 +62,41 @@ class Model:
         if self.pyramid.cuts is not None:
             variance[self.pyramid.cuts & ORPHAN > 0] += (_ORPHAN_JUMPS * self.jump) ** 2
         return variance
+
+    @property
+    def broadest_variance(self) -> float:
+        """That of the octaves which are broader than the grid. A surface's root is free instead, but not a field's."""
+        return float(self.power[self.pyramid.depth :].sum() / 4)
+
+    def cell_variance(self) -> FloatArray:
+        """Return that of each cell. This and the next two methods are for a model without roughness or cuts."""
+        pyramid = self.pyramid
+        to_cells = [sparse.eye_array(size, format="csr") for size in pyramid.shape]
+        gains = [[np.ones(size)] for size in pyramid.shape]
+        for level in range(pyramid.depth - 1):
+            for axis, step in enumerate(pyramid.subdivision(level)):
+                to_cells[axis] = to_cells[axis] @ step
+                gains[axis].append(to_cells[axis].power(2).sum(axis=1))
+        return np.transpose(gains[0]) * self.power[: pyramid.depth] @ np.array(gains[1]) + self.broadest_variance
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        """Multiply a raster by the covariance of the cells."""
+        pyramid, levels = self.pyramid, [weights]
+        for level in range(pyramid.depth - 1):
+            levels.append(pyramid.to_parents(levels[-1], level))
+        details = [power * each for power, each in zip(self.power, levels, strict=False)]
+        return self._subdivided(details) + self.broadest_variance * weights.sum()
+
+    def draw_cells(self, rng: np.random.Generator) -> FloatArray:
+        shapes = ((down.size, across.size) for down, across in self.pyramid.axes)
+        details = [rng.normal(0, power**0.5, shape) for power, shape in zip(self.power, shapes, strict=False)]
+        return self._subdivided(details) + rng.normal(0, self.broadest_variance**0.5)
+
+    def _subdivided(self, details: list[FloatArray]) -> FloatArray:
+        total = details[-1]
+        for level in reversed(range(self.pyramid.depth - 1)):
+            total = details[level] + self.pyramid.from_parents(total, level)
+        return total
 
     def above(self, level: int) -> "Model":
         steps = None if self.roughness_steps is None else self.roughness_steps[self.pyramid.starts[level] :]

@@ -12,7 +12,6 @@ from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 
 
 def common_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
@@ -45,7 +44,6 @@ def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) 
         model=Model(pyramid, new.power, roughness, max(old.jump, new.jump)),
         data=target.data + move.data(source.data),
         support=move.cells(source.support, target.support, 0),
-        shared=move.shared(source.shared, target.shared),
         layers={**target.layers, **layers},
         groups=tuple(starmap(move.group, zip_longest(source.groups, target.groups))),
     )
@@ -85,20 +83,6 @@ class _Move:
         return DataFactor(self.nodes(data.sums), links, self.nodes(data.shift))
 
     def group(self, group: Group, beneath: Group | None) -> Group:
-        data, earlier_modes = self.data(group.data), beneath.modes if beneath else {}
-        return replace(
-            group,
-            data=data + beneath.data if beneath else data,
-            modes={
-                name: self.cells(np.asarray(mode), earlier_modes.get(name), 0) for name, mode in group.modes.items()
-            },
-            shared=self.shared(group.shared, None),
-        )
-
-    def shared(self, field: SharedField | None, beneath: SharedField | None) -> SharedField | None:
-        if field is None:
-            return beneath
-        sigma = self.cells(field.sigma, beneath.sigma if beneath else None, 0)
-        log_weight = self.cells(field.log_weight, beneath.log_weight if beneath else None, NO_WEIGHT)
-        modes = () if beneath else tuple(self.cells(mode, None, 0) for mode in field.modes)
-        return SharedField(sigma, log_weight, field.length, modes)
+        data, earlier = self.data(group.data), beneath.rasters if beneath else {}
+        moved = group.with_rasters(lambda name, raster: self.cells(raster, earlier.get(name), 0))
+        return replace(moved, data=data + beneath.data if beneath else data)

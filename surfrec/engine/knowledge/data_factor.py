@@ -50,6 +50,16 @@ class DataFactor:
         links.eliminate_zeros()
         return DataFactor(self.sums * owned, links, self.shift * owned)
 
+    def weighted(self, factor: FloatArray | float) -> "DataFactor":
+        """Multiply the data's weights. Only data without links may have a factor for each node."""
+        return DataFactor(
+            self.sums * factor, self.links * factor if self.links.nnz else self.links, self.shift * factor
+        )
+
+    def rescaled(self, gain: float, offset: float) -> "DataFactor":
+        """Return the factor of the same data, had they seen `gain · surface + offset`."""
+        return DataFactor(self.sums / gain**2, self.links / gain**2, (gain * self.shift + offset * self.sums) / gain**2)
+
     def without_datum_at(self, node: int) -> "DataFactor":
         """Integrate a node out. That undoes a datum which alone reads it, with all that it said of other nodes."""
         unit = np.arange(len(self.sums)) == node

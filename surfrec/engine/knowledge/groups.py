@@ -3,8 +3,9 @@
 Their data are stored apart from that error, which can therefore be learned when better data arrive.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from enum import StrEnum
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,18 +14,40 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.shared_field import SharedField
+from surfrec.error_model import PLANE, ErrorModel, SourceError, has_open_field
 from surfrec.estimate import Estimate
-from surfrec.evidence import SourceError
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 from surfrec.source import Source
 
 MOST_FIELDS, MOST_GROUPS = 2, 6  # a third field would double the work of a solve
-PLANE = ("offset", "tilt_east", "tilt_north")
 BANDS = 3  # of relief, each of two octaves, from a source's cells upward
+_FIELD = ""  # among a group's rasters, the name of its field's sigma
 
 Modes = Mapping[str, Estimate]  # the factor on each of a group's modes, by its name
+
+
+class Role(StrEnum):
+    """How a group's error stands to the prior.
+
+    A camera's prior is only scaled from its data, errors and all, and is far from true at their edges. Millions of
+    such misfits would pass for evidence of a tilt. So the prior holds for the surface as one camera sees it, and says
+    nothing of that camera's error. While there are no other data, the error then simply adds to the covariance.
+    """
+
+    OTHER = "other"
+    HOLDS_PRIOR = "holds_prior"
+    ALONE = "alone"  # it holds the prior, and the whole scene has no other data
+
+
+class Scaling(NamedTuple):
+    """What is known of the scale of a group's relief. The values are those after the correction."""
+
+    gain: float = 1.0  # by which the relief was multiplied
+    sigma: float = 0.0  # the uncertainty of the relief, as a fraction of it
+    level: float = 0.0  # its mean
+    spread: float = 0.0  # its standard deviation
+    lowered: float = 0.0  # the offset that was taken out with the scale
 
 
 class ErrorPrior(NamedTuple):
@@ -59,13 +82,17 @@ class Group:
     prior : the same with the open parts filled in, as far as there is a reference to learn from.
     pivot : x and y of the point about which they tilt.
     names, digests : of the sources. The digests say which they are.
-    modes : further named errors, each as a height in every cell that is one sigma of it.
-    shared : for the images of cameras, the error's sigma in each cell. Its modes are `modes`.
-    adds_to_sigma : they have a `SharedError` as well. It is not estimated, but is in the knowledge's `shared`.
+    patterns : further named modes, each as a height in every cell that is one sigma of it.
+    open_patterns : for those whose size was not stated, the wide sigma that they were given; 0 until then.
+    owners : the sensor of each mode that has one. Groups share the modes whose name and owner they share.
+    field_sigma, field_correlation : a field whose sigma is stated in each cell, beside any in `prior`.
+    taught_prior : the surface's prior was learned from these data, so it is corrected with them.
+    found : the modes as a comparison with other data last showed them.
     moved : how far east and north they were found to lie. That has been taken out of `data`.
     moved_covariance : the doubt in that.
     false_relief : the share of each band of their relief that the ground was found to lack. It is taken out too.
     relief_covariance : the doubt in what is left of each band, as a share of that.
+    scaling : likewise for the scale of all their relief.
     merged : the report on each group that went into this one, as it stood then.
     control : for a reference of a few points, each one's residual when it is left out, as JSON holds it.
     """
@@ -76,36 +103,95 @@ class Group:
     pivot: tuple[float, float]
     names: tuple[str, ...]
     digests: tuple[str, ...]
-    modes: Mapping[str, FloatArray] = field(default_factory=dict)
-    shared: SharedField | None = None
-    adds_to_sigma: bool = False
+    patterns: Mapping[str, FloatArray] = field(default_factory=dict)
+    open_patterns: Mapping[str, float] = field(default_factory=dict)
+    owners: Mapping[str, str] = field(default_factory=dict)
+    field_sigma: FloatArray | None = None
+    field_correlation: Matern | None = None
+    role: Role = Role.OTHER
+    taught_prior: bool = False
+    found: Modes = field(default_factory=dict)
     moved: FloatArray = field(default_factory=lambda: np.zeros(2))
     moved_covariance: FloatArray = field(default_factory=lambda: np.zeros((2, 2)))
     false_relief: FloatArray = field(default_factory=lambda: np.zeros(BANDS))
     relief_covariance: FloatArray = field(default_factory=lambda: np.zeros((BANDS, BANDS)))
+    scaling: Scaling = field(default_factory=Scaling)
     merged: tuple[Mapping[str, Any], ...] = ()
     control: tuple[Mapping[str, Any], ...] = ()
 
     @classmethod
     def of(
-        cls, data: DataFactor, stated: SourceError, sources: Sequence[Source], grid: Grid, pyramid: Pyramid
+        cls, data: DataFactor, errors: ErrorModel, sources: Sequence[Source], grid: Grid, pyramid: Pyramid
     ) -> "Group":
         """Return a new group, which tilts about the middle of its data."""
-        places = measured_places(data, grid, pyramid)
-        x, y = places.mean(axis=0).tolist() if len(places) else grid.origin
-        names, digests = tuple(source.name for source in sources), tuple(source.digest for source in sources)
-        doubt_in_place = (stated.shift or 0.0) ** 2 * np.eye(2)
-        return cls(data, stated, ErrorPrior.stated_by(stated), (x, y), names, digests, moved_covariance=doubt_in_place)
+        stated, correlation = errors.stated, None
+        places = measured_places(data, grid, pyramid) if stated != SourceError() else np.empty((0, 2))
+        if errors.field_sigma is not None:
+            # An error that was integrated from slopes is smooth. A rough one would be their noise once more.
+            correlation = Matern(1.0, errors.field_length, 0.5 if data.sums.any() else 1.5)
+        x, y = places.mean(axis=0).tolist() if len(places) else map(float, grid.coordinates(*np.divide(grid.shape, 2)))
+        return cls(
+            data=data,
+            stated=stated,
+            prior=ErrorPrior.stated_by(stated),
+            pivot=(x, y),
+            names=tuple(source.name for source in sources),
+            digests=tuple(source.digest for source in sources),
+            patterns=errors.patterns,
+            open_patterns=dict.fromkeys(errors.open_patterns, 0.0),
+            owners=errors.owners,
+            field_sigma=errors.field_sigma,
+            field_correlation=correlation,
+            moved_covariance=(stated.shift or 0.0) ** 2 * np.eye(2),
+            scaling=Scaling(sigma=stated.scale or 0.0),
+        )
+
+    @property
+    def has_even_field(self) -> bool:
+        """Whether it has a field of one size everywhere, which is stated or was learned."""
+        return bool(self.prior.sigma or self.prior.white)
 
     @property
     def has_field(self) -> bool:
-        return bool(self.prior.sigma or self.prior.white)
+        return self.has_even_field or self.field_sigma is not None
+
+    def field_variance(self) -> FloatArray | float:
+        """Return that of all its fields together: a raster if one is mapped."""
+        even = self.prior.sigma**2 + self.prior.white**2
+        return even if self.field_sigma is None else np.square(self.field_sigma, dtype=float) + even
+
+    @property
+    def field_length(self) -> float:
+        """That of its mapped field, or else of its even one."""
+        return float((self.field_correlation or self.prior).length)
+
+    @property
+    def is_camera(self) -> bool:
+        """Whether it states its field cell by cell, and leaves none to be learned."""
+        return self.field_sigma is not None and not has_open_field(self.stated)
+
+    @property
+    def holds_prior(self) -> bool:
+        return self.role != Role.OTHER
+
+    @property
+    def is_open(self) -> bool:
+        return self.stated.is_open or bool(self.open_patterns)
+
+    @property
+    def rasters(self) -> dict[str, FloatArray]:
+        return {**self.patterns, **({} if self.field_sigma is None else {_FIELD: self.field_sigma})}
+
+    def with_rasters(self, change: Callable[[str, FloatArray], FloatArray]) -> "Group":
+        """Change each of the `rasters`, which is given with its name."""
+        rasters = {name: change(name, raster) for name, raster in self.rasters.items()}
+        return replace(self, field_sigma=rasters.pop(_FIELD, None), patterns=rasters)
 
     def mode_shapes(self, grid: Grid, pyramid: Pyramid) -> dict[str, FloatArray]:
         """Return each possible mode as a value at every node: a unit offset and unit slopes, and the named ones."""
         east, north = ground_positions(grid, pyramid, self.pivot)
         plane = dict(zip(PLANE, (np.ones(pyramid.size), east, north), strict=True))
-        return plane | {name: on_nodes(raster, pyramid) for name, raster in self.modes.items()}
+        return plane | {name: on_nodes(raster, pyramid) for name, raster in self.patterns.items()}
 
     def without_modes(self, grid: Grid, pyramid: Pyramid, modes: Modes) -> "Group":
         """Take the modes' means out of the data."""
@@ -131,29 +217,26 @@ class Group:
     def mode_sigmas(self) -> dict[str, float]:
         """Return the prior's sigma for the factor on each of those."""
         plane = dict(zip(PLANE, (self.prior.offset, self.prior.tilt, self.prior.tilt), strict=True))
-        return plane | dict.fromkeys(self.modes, 1.0)
+        return plane | {name: self.open_patterns.get(name, 1.0) for name in self.patterns}
 
 
-def prior_view(groups: Sequence[Group]) -> int:
-    """Return the number, from 1, of the group whose modes move the prior with them, or 0.
-
-    It is the first that is made of images. Their prior is only scaled from them, and is far from true at their
-    edges. Millions of such misfits would pass for evidence of a tilt.
-    """
-    return next((view for view, group in enumerate(groups, 1) if group.adds_to_sigma), 0)
+def placing_group(groups: Sequence[Group]) -> int | None:
+    """Of cameras that all have an uncertain place, as from GPS, return the index of the best. The rest move with it."""
+    if not (groups and all(group.is_camera and group.moved_covariance.any() for group in groups)):
+        return None
+    return int(np.argmin([group.stated.shift or np.inf for group in groups]))
 
 
-def is_placed_by_first(groups: Sequence[Group]) -> bool:
-    """Tell whether all are cameras, of which the first has a doubtful place, as from its GPS. The rest move with it."""
-    return all(group.adds_to_sigma for group in groups) and bool(groups and groups[0].moved_covariance.any())
-
-
-def shifts_of_the_whole(groups: Sequence[Group]) -> slice:
-    """Return which modes, counting the free ones first, move the whole surface sideways and so leave its shape."""
-    if not is_placed_by_first(groups):
-        return slice(0)
-    free = sum(bool(sigma) for group in groups for sigma in group.mode_sigmas().values())
-    return slice(free, free + 2)
+def cell_weights(data: DataFactor, pyramid: Pyramid) -> FloatArray:
+    """Return the weight that data give each cell. That of an adaptive basis, or of averages, lies on higher levels."""
+    weights = data.sums.clip(0) if data.sums.any() else data.diagonal()
+    # Above their own level, points hold only their slopes.
+    top = main_level(data, pyramid) if data.links.nnz and data.sums.any() else pyramid.depth - 1
+    top = max((level for level in range(top + 1) if pyramid.level(weights, level).any()), default=0)
+    on_cells = pyramid.level(weights, top)
+    for level in reversed(range(top)):
+        on_cells = pyramid.level(weights, level) + pyramid.from_parents(on_cells, level) / 4
+    return on_cells
 
 
 def ground_positions(grid: Grid, pyramid: Pyramid, pivot: tuple[float, float]) -> FloatArray:

@@ -1,7 +1,7 @@
 """Wolf's knowledge representation: all that is known of a surface, and all that a result stores."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,8 +11,7 @@ from surfrec._lazy import cached_property
 from surfrec.engine.basis.ancestors import with_ancestors
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group
-from surfrec.engine.knowledge.shared_field import SharedField
+from surfrec.engine.knowledge.groups import Group, Role
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.priors import Prior
@@ -43,7 +42,6 @@ class Knowledge:
     data : what the measurements say of the pyramid's nodes, but for those in `groups`. They are the reference.
     groups : the measurements that share an error which the filter estimates.
     support : how many measurements fell in each cell.
-    shared : the error that neighbouring measurements share.
     layers : rasters that cameras left, such as a texture.
     sources : the inputs, in the order in which they were added.
     prior_errors : the standard error of each parameter of the prior that was learned.
@@ -59,7 +57,6 @@ class Knowledge:
     model: Model
     data: DataFactor
     support: IntArray
-    shared: SharedField | None = None
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)
     sources: tuple[Source, ...] = ()
     prior_errors: Mapping[str, float] = field(default_factory=dict)
@@ -88,6 +85,24 @@ class Knowledge:
         return [self.data, *(group.data for group in self.groups)]
 
     @property
+    def lone_group(self) -> Group | None:
+        """The group that holds all the data, and whose error therefore only adds to their covariance."""
+        is_alone = len(self.groups) == 1 and self.groups[0].role == Role.ALONE
+        return self.groups[0] if is_alone else None
+
+    @property
+    def as_seen(self) -> "Knowledge":
+        """The knowledge of the surface as a `lone_group` sees it, error included. Without one it is just this."""
+        return replace(self, data=self.lone_group.data, groups=()) if self.lone_group else self
+
+    def with_error_of(self, group: Group | None) -> "Knowledge":
+        """Undo `as_seen`."""
+        if group is None:
+            return self
+        lone = replace(group, data=self.data, role=Role.ALONE)
+        return replace(self, data=DataFactor.empty(len(self.data.sums)), groups=(lone,))
+
+    @property
     def reference_sources(self) -> tuple[Source, ...]:
         """The sources that are in no group."""
         grouped = {digest for group in self.groups for digest in group.digests}
@@ -101,7 +116,7 @@ class Knowledge:
     @property
     def is_forecast(self) -> bool:
         """Whether the model describes the error of a predicted surface, whose overall level is known too."""
-        return self.base is not None and bool(self.data.sums[-1] > 0)
+        return self.base is not None and any(data.sums[-1] > 0 for data in self.all_data)
 
     @property
     def is_stationary(self) -> bool:

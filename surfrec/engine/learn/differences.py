@@ -14,8 +14,8 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.groups import ErrorPrior
+from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
-from surfrec.evidence import SourceError
 
 _SMOOTHNESSES = (0.5, 1.5)
 _ODDS = (10.0, 1.0)  # between those two, since a field that is wrongly taken for smooth gets too small a sigma
@@ -44,7 +44,8 @@ class Differences:
     noise_variance : what the noise of both explains of each value.
     named_modes : (count, modes), one sigma of each named mode at those places.
     cell, extent : the size of the source's cells, and of the source.
-    extra_variance : what some values have beyond `noise_variance`. Only an error of stated sizes may have any.
+    known_covariance : what the values have beyond `noise_variance`: uneven noise, and the fields that cameras state.
+    usual_spread : the size of the field, if the places are too few to show any.
     spectra : each kernel's eigenvalues and eigenvectors, which other values at the same places reuse.
     """
 
@@ -54,7 +55,8 @@ class Differences:
     named_modes: FloatArray
     cell: float
     extent: float
-    extra_variance: FloatArray
+    known_covariance: FloatArray
+    usual_spread: float = 0.0
     spectra: dict[Kernel, tuple[FloatArray, FloatArray]] = field(default_factory=dict)
 
     @property
@@ -67,7 +69,9 @@ class Differences:
 
     def covariance_under(self, prior: ErrorPrior) -> FloatArray:
         modes = self.modes_under(prior)
-        covariance = modes @ modes.T + np.diag(self.noise_variance + self.extra_variance + prior.white**2)
+        covariance = (
+            modes @ modes.T + self.known_covariance + (self.noise_variance + prior.white**2) * np.eye(len(modes))
+        )
         return covariance + prior.sigma**2 * Kernel(prior.smoothness, prior.length).correlation(self.places)
 
     def modes_given(self, prior: ErrorPrior, sigmas: Mapping[str, float]) -> dict[str, Estimate]:
@@ -86,15 +90,15 @@ class Differences:
         return precision @ self.values / np.diag(precision), np.diag(precision) ** -0.5
 
     def taken(self, kept: np.ndarray) -> "Differences":
-        of_each = ("places", "values", "named_modes", "extra_variance")
-        return replace(self, spectra={}, **{name: getattr(self, name)[kept] for name in of_each})
+        of_each = {name: getattr(self, name)[kept] for name in ("places", "values", "named_modes")}
+        return replace(self, spectra={}, known_covariance=self.known_covariance[np.ix_(kept, kept)], **of_each)
 
 
 def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
     """Fill in what is open. Open modes get a wide prior, and an open field the size that the differences suggest."""
     typical = float(np.sqrt(np.mean(differences.values**2) + differences.noise_variance))
     prior = ErrorPrior.stated_by(stated)._replace(
-        offset=_WIDE_OFFSET * typical if stated.offset is None else stated.offset,
+        offset=_WIDE_OFFSET * typical if stated.offset is None or stated.scale != 0 else stated.offset,
         tilt=_WIDE_TILT * typical / (differences.extent / 2) if stated.tilt is None else stated.tilt,
     )
     if stated.sigma == 0 or (stated.sigma and stated.length):
@@ -133,7 +137,7 @@ def _spread_about_plane(differences: Differences) -> float:
     values, plane = differences.values, differences.plane
     freedom = len(values) - 3
     if freedom < 3:
-        return float(np.sqrt(np.mean(values**2) + differences.noise_variance)) / 3
+        return max(float(np.sqrt(np.mean(values**2) + differences.noise_variance)) / 3, differences.usual_spread)
     left = values - plane @ np.linalg.lstsq(plane, values)[0]
     return float(np.sqrt(max(float(left @ left) / freedom, differences.noise_variance)))
 
@@ -141,12 +145,13 @@ def _spread_about_plane(differences: Differences) -> float:
 def _log_likelihoods(
     differences: Differences, prior: ErrorPrior, kernel: Kernel, sigmas: FloatArray, whites: FloatArray
 ) -> FloatArray:
-    """Return (sigmas, whites). Along the kernel's eigenvectors, all but the modes is independent."""
+    """Return (sigmas, whites). Along the kernel's eigenvectors, all but the modes counts as independent."""
     if kernel not in differences.spectra:
         differences.spectra[kernel] = np.linalg.eigh(kernel.correlation(differences.places))
     powers, directions = differences.spectra[kernel]
     columns = directions.T @ np.column_stack([differences.modes_under(prior), differences.values])
-    variances = sigmas[:, None, None] ** 2 * powers.clip(0) + whites[:, None] ** 2 + differences.noise_variance
+    known = differences.noise_variance + np.median(np.diag(differences.known_covariance))
+    variances = sigmas[:, None, None] ** 2 * powers.clip(0) + whites[:, None] ** 2 + known
 
     products = np.tensordot(1 / variances, columns[:, :, None] * columns[:, None, :], 1)
     precision = products[..., :-1, :-1] + np.eye(columns.shape[1] - 1)

@@ -16,8 +16,8 @@ class Adjusted(Posterior):
     def __init__(self, inner: Posterior) -> None:
         self._inner = inner
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
-        return self._inner.variance_of_sum(weights * self._scale)
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        return self._scale * self._inner.covariance_times(weights * self._scale)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
         return self._scale * self._inner.draw_error(rng)

@@ -7,7 +7,9 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.added_error import AddedError, WithAddedError
 from surfrec.engine.posterior.adjusted import AboutBase
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.fourier import FourierPosterior
@@ -15,7 +17,6 @@ from surfrec.engine.posterior.joint.exact_reference import on_exact_reference
 from surfrec.engine.posterior.joint.posterior import JointPosterior
 from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.regions import Question, Region, WholeRegion
-from surfrec.engine.posterior.shared_error import WithSharedError
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.posterior.sparse.solution import Solution
 from surfrec.estimate import values_of
@@ -69,14 +70,14 @@ class Belief:
 
     @cached_property
     def posterior(self) -> Posterior:
-        """The surface: what the data and the prior give, with the shared error and the base added."""
+        """The surface: what the data and the prior give, with the sources' errors and the base."""
         return self._make_posterior()
 
     def _make_posterior(self) -> Posterior:
         knowledge = self.knowledge
         posterior = on_exact_reference(self.joint, knowledge) if self.joint else self.solved
-        if knowledge.shared is not None:
-            posterior = WithSharedError(posterior, knowledge.shared, knowledge.grid, is_relative=knowledge.is_relative)
+        if self.added_error:
+            posterior = WithAddedError(posterior, self.added_error)
         if knowledge.base is not None:
             hides_detail = knowledge.is_forecast and self.path == "pyramid"
             posterior = AboutBase(posterior, knowledge, knowledge.base, base_hides_detail=hides_detail)
@@ -84,20 +85,29 @@ class Belief:
 
     @cached_property
     def joint(self) -> JointPosterior | None:
-        """The surface together with its sources' errors, if any have one."""
-        return JointPosterior(self.knowledge) if self.knowledge.groups else None
+        """The surface together with its sources' errors, if any has one that other data or the prior can show."""
+        return JointPosterior(self.knowledge) if self.knowledge.groups and not self.knowledge.lone_group else None
+
+    @cached_property
+    def added_error(self) -> AddedError | None:
+        """The error of the only source, if it has one."""
+        if not self.knowledge.lone_group:
+            return None
+        sparse = self.sparse  # and not this belief, which would make a cycle that keeps the factor alive
+        return AddedError(self.knowledge, lambda: sparse.solution.mean, is_pinned=self.is_relative)
 
     @cached_property
     def without_errors(self) -> Knowledge:
         """The knowledge as if those errors were known. It is what `solved`, `sparse` and `solution` are about."""
-        return self.joint.without_errors() if self.joint else self.knowledge
+        return self.joint.without_errors() if self.joint else self.knowledge.as_seen
 
     @cached_property
     def solved(self) -> Solved:
         """What the data and the prior alone give. Complete, uniform data take a path with the true spectrum."""
         if self._given is not None and not isinstance(self._given, SparsePosterior):
             return self._given
-        return FourierPosterior.of(self.knowledge) or LinePosterior.of(self.knowledge) or self.sparse
+        seen = self.knowledge.as_seen
+        return FourierPosterior.of(seen) or LinePosterior.of(seen) or self.sparse
 
     @cached_property
     def sparse(self) -> SparsePosterior:
@@ -127,6 +137,10 @@ class Belief:
         thinned = np.s_[::stride, ::stride]
         draws = [self.posterior.draw_error(rng)[thinned].astype(np.float32) for _ in range(count)]
         return np.array(draws) / np.sqrt(self.posterior.variance[thinned].clip(1e-300))
+
+    def with_error_of(self, group: Group | None) -> "Belief":
+        """Return the belief that all these data have a group's error. What was solved stays so."""
+        return self if group is None else Belief(self.knowledge.with_error_of(group), self._given)
 
     def adjusted(self, mean: FloatArray, variance_limit: FloatArray) -> "Belief":
         """Return this belief moved to another mean, and with no variance above a limit."""

@@ -1,6 +1,5 @@
 """The surface between the centres of cells follows from the cells around and the prior (Wolf 1999, eq. 20)."""
 
-from abc import abstractmethod
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -77,18 +76,11 @@ def with_relief_within_cell(variance: FloatArray, relief: FloatArray | float, sh
 class StationaryPosterior(Posterior):
     """A posterior of the cells alone, whose errors are correlated alike everywhere but at the edges.
 
-    A subclass supplies `covariance_times`, and inherits sums and the reading between cells.
+    A subclass supplies `covariance_times`, and inherits the reading between cells.
     """
 
     def __init__(self, grid: Grid, prior: Prior) -> None:
         self._grid, self._prior = grid, prior
-
-    @abstractmethod
-    def covariance_times(self, weights: FloatArray) -> FloatArray:
-        """Multiply a raster by the covariance of the cells."""
-
-    def variance_of_sum(self, weights: FloatArray) -> float:
-        return max(float(np.sum(weights * self.covariance_times(weights))), 0.0)
 
     def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:
         sigma = np.sqrt(self.variance).ravel()

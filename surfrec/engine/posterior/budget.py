@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.engine.knowledge.groups import BANDS, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Window
+from surfrec.engine.posterior.added_error import lone_field_variance
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_terms import fixed_names, free_names
 
 _MOST_CELLS = 40_000  # so many, picked at random, give a share to about half a percent
 _CAP = 0.95  # the quantile of sigma that no cell counts above, or a few wild ones at a rim would decide all
@@ -22,6 +23,7 @@ _KINDS = {
     **dict.fromkeys(("shift_east", "shift_north"), "shift"),
     **dict.fromkeys(("bowl", "saddle", "twist"), "bend"),
     **dict.fromkeys(("rig_offset", "rig_tilt_across", "rig_tilt_down"), "rig"),
+    "range_bias": "bias",
 }
 
 
@@ -44,14 +46,17 @@ Budget = list[tuple[Cause, float]]  # sums of sigma. A cause may come more than 
 
 def budget_of(belief: Belief, counted: BoolArray) -> Budget:
     """Return the budget of the counted cells of a surface."""
-    effects = belief.joint.effects if belief.joint else []
+    with_errors = belief.joint or belief.added_error
+    effects = with_errors.effects if with_errors else []
     return budget_of_window(belief.knowledge, belief.posterior.variance, effects, field_variance(belief), counted)
 
 
 def field_variance(belief: Belief) -> FloatArray | None:
     """Return what the sources' smooth errors add to each cell, or None if they have none."""
-    if belief.joint is None or not any(group.has_field for group in belief.knowledge.groups):
+    if not any(group.has_field for group in belief.knowledge.groups):
         return None
+    if belief.joint is None:
+        return lone_field_variance(belief.knowledge)
     # A field's finest detail enters the solve as more noise, which lowers the data's weights.
     grid = belief.grid
     lowered = belief.without_errors.data.sums[: grid.size]
@@ -70,14 +75,13 @@ def budget_of_window(
 ) -> Budget:
     """The rasters are on a window. `effects` are what one sigma of each mode adds, once those before it are known."""
     cells, share_picked = _some_cells(counted & np.isfinite(variance))
-    causes = _causes_of_modes(knowledge.groups)
+    groups = knowledge.groups
+    causes = [Cause.of_mode(name, groups[view - 1].names) for view, name in free_names(groups) + fixed_names(groups)]
     modes = [(cause, effect.flat[cells] ** 2) for cause, effect in zip(causes, effects, strict=True)]
     fields = []
     if from_fields is not None:
-        names = tuple(name for group in knowledge.groups if group.has_field for name in group.names)
-        fields.append((Cause("field", names), from_fields.flat[cells]))
-    if knowledge.shared is not None:
-        fields.append((NEIGHBOURS, np.square(knowledge.shared.sigma[window].flat[cells], dtype=float)))
+        names = tuple(name for group in knowledge.groups if group.has_even_field for name in group.names)
+        fields.append((Cause("field", names) if names else NEIGHBOURS, from_fields.flat[cells]))
 
     local = variance.flat[cells] - sum(part for _, part in modes)
     parts = modes + with_noise_and_gaps(local, fields, knowledge.support[window].flat[cells] > 0)
@@ -113,19 +117,6 @@ def describe_budget(budget: Iterable[tuple[Cause, float]]) -> list[Mapping[str, 
     total = sum(sums.values())
     in_order = sorted(sums, key=lambda cause: -sums[cause]) if total else []
     return [{"cause": cause.kind, "sources": list(cause.sources), "share": sums[cause] / total} for cause in in_order]
-
-
-def _causes_of_modes(groups: Sequence[Group]) -> list[Cause]:
-    """List them as `JointPosterior` does: all that are estimated, and then those that only add their doubt."""
-    causes = [
-        Cause.of_mode(name, group.names) for group in groups for name, sigma in group.mode_sigmas().items() if sigma
-    ]
-    for group in groups:
-        if group.moved_covariance.any():
-            causes += [Cause("shift", group.names)] * 2
-        if group.relief_covariance.any():
-            causes += [Cause("false_relief", group.names)] * BANDS
-    return causes
 
 
 def _some_cells(counted: BoolArray) -> tuple[np.ndarray, float]:

@@ -32,9 +32,13 @@ class Posterior(ABC):
             return self.mean.ravel()[cells], self.variance.ravel()[cells]
         return self._read_between_centres(points, points.shifts)
 
-    @abstractmethod
     def variance_of_sum(self, weights: FloatArray) -> float:
         """Return the variance of the sum over cells of weight times state. Weights are 0 outside the mask."""
+        return max(float(np.sum(weights * self.covariance_times(weights))), 0.0)
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        """Multiply a raster by the covariance of the cells. A posterior supplies this, or else `variance_of_sum`."""
+        raise NotImplementedError
 
     @abstractmethod
     def draw_error(self, rng: np.random.Generator) -> FloatArray:

@@ -259,8 +259,8 @@ class DensePosterior(Posterior):
     def variance(self) -> FloatArray:
         return np.diag(self._covariance).reshape(self._grid.shape)
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
-        return float(weights.ravel() @ self._covariance @ weights.ravel())
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        return (self._covariance @ weights.ravel()).reshape(weights.shape)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
         return (self._root @ rng.standard_normal(self._grid.size)).reshape(self._grid.shape)

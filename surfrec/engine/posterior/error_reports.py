@@ -1,18 +1,24 @@
 """What users are told of the errors, and of the surface's shape apart from them."""
 
+from collections.abc import Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._threads import in_parallel
-from surfrec.engine.knowledge.groups import Group, Modes
+from surfrec.engine.knowledge.groups import Group, Modes, Role
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_terms import moves_whole_surface
+from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
+from surfrec.grid import Grid
 
 
 def describe_errors(belief: Belief) -> list[dict[str, Any]]:
-    found = belief.joint.errors() if belief.joint else []
+    with_errors = belief.joint or belief.added_error
+    found = with_errors.errors() if with_errors else []
     return [describe_error(group, each.modes) for group, each in zip(belief.knowledge.groups, found, strict=True)]
 
 
@@ -22,12 +28,17 @@ def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
     if group.moved_covariance.any():
         shifts = map(Estimate, group.moved, np.sqrt(np.diag(group.moved_covariance)))
         estimates |= zip(("shift_east", "shift_north"), shifts, strict=True)
+    if (scaling := group.scaling).sigma:
+        estimates["scale"] = Estimate(1 / scaling.gain - 1, scaling.sigma / scaling.gain)
+    if "offset" in estimates:
+        estimates["offset"] = Estimate(estimates["offset"].mean + scaling.lowered, estimates["offset"].sigma)
     field = {name: float(getattr(group.prior, name)) for name in ("sigma", "length", "smoothness", "white")}
     return {
         "sources": list(group.names),
         "pivot": list(group.pivot),
         "modes": {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()},
-        "field": field if group.has_field else None,
+        "field": field if group.has_even_field else None,
+        "mapped_field": group.field_correlation and {"length": group.field_correlation.length},
         "false_relief": group.false_relief.tolist(),
         "merged": list(group.merged),
         "control": list(group.control),
@@ -36,11 +47,12 @@ def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
 
 def error_rasters(belief: Belief) -> dict[str, FloatArray]:
     """Return the mean of each error field, and sigma once the surface's own offset and tilt are taken out."""
-    if belief.joint is None:
+    with_errors, groups = belief.joint or belief.added_error, belief.knowledge.groups
+    if with_errors is None:
         return {}
-    fields = enumerate((found.field for found in belief.joint.errors()), 1)
+    fields = enumerate((found.field for found in with_errors.errors()), 1)
     rasters = {f"field_{number}": field for number, field in fields if field is not None}
-    if belief.knowledge.grid.view is not None:
+    if not has_shape_sigma(groups, belief.grid, is_relative=belief.is_relative):
         return rasters
 
     inside = belief.knowledge.grid.inside
@@ -49,12 +61,19 @@ def error_rasters(belief: Belief) -> dict[str, FloatArray]:
     planes = _orthonormal_planes(fitted)
     weights = planes * fitted
     variance = belief.posterior.variance
-    with_planes = np.array(in_parallel(belief.joint.covariance_times, weights))
-    for effect in belief.joint.sideways_effects:
+    with_planes = np.array(in_parallel((belief.joint or belief.posterior).covariance_times, weights))
+    for effect in compress(with_errors.effects, moves_whole_surface(groups)):
         variance = variance - effect**2
         with_planes -= np.tensordot(weights, effect)[:, None, None] * effect
     among_planes = np.einsum("aij,bij->ab", weights, with_planes)
     return rasters | {"shape_sigma": shape_sigma(variance, planes, with_planes, among_planes)}
+
+
+def has_shape_sigma(groups: Sequence[Group], grid: Grid, *, is_relative: bool) -> bool:
+    """Tell whether an uncertain offset or tilt may hide how well the shape is known. A lone camera's field does not."""
+    if grid.view is not None or is_relative:
+        return False
+    return any(group.role != Role.ALONE or group.patterns or group.stated != SourceError() for group in groups)
 
 
 def _orthonormal_planes(fitted: BoolArray) -> FloatArray:

@@ -13,6 +13,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up, with_ancestors
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.learn.information import BYTES_PER_NODE, information_bits
@@ -25,7 +26,7 @@ _PRICE = 0.005
 _DROPPED_LEVELS = 3  # at most; the next has a 64th of the nodes
 _CYCLES = 3
 _SIGMA_BITS = 6  # that are kept of its mantissa, which holds a sigma to 0.8%
-_MODE_STEP, _COLOUR_STEP, _LOG_WEIGHT_STEP = 1 / 32, 1 / 256, 1 / 8  # of the typical shared sigma; of white; natural
+_MODE_STEP, _COLOUR_STEP = 1 / 32, 1 / 256  # of the typical sigma of a camera's field; and of white
 
 
 def is_adaptive(grid: Grid, bit_price: float | None) -> bool:
@@ -44,7 +45,7 @@ def on_adaptive_basis(knowledge: Knowledge) -> Knowledge:
     if not knowledge.groups:
         return _rounded(replace(knowledge, data=_with_fewer_nodes(knowledge.data, model)))
     groups = (
-        replace(group, data=_with_fewer_nodes(group.data, model)) if group.adds_to_sigma else group
+        replace(group, data=_with_fewer_nodes(group.data, model)) if group.is_camera else group
         for group in knowledge.groups
     )
     return _rounded(replace(knowledge, groups=tuple(groups)))
@@ -105,22 +106,21 @@ def _earning_nodes(model: Model, mean: FloatArray, damping: FloatArray) -> BoolA
 
 def _rounded(knowledge: Knowledge) -> Knowledge:
     """Rasters of errors and colours would outweigh the nodes. With their noisy digits gone, they pack well."""
-    shared, layers = knowledge.shared, dict(knowledge.layers)
+    layers = dict(knowledge.layers)
     if "texture" in layers:
         layers["texture"] = _to_step(layers["texture"], _COLOUR_STEP)
-    if shared is None or not shared.sigma.any():
-        return replace(knowledge, layers=layers)
-    step = 2 ** np.floor(np.log2(_MODE_STEP * np.median(shared.sigma[shared.sigma > 0])))
-    shared = replace(
-        shared, sigma=_to_bits(shared.sigma, _SIGMA_BITS), log_weight=_to_step(shared.log_weight, _LOG_WEIGHT_STEP)
-    )
-    groups = (
-        replace(group, modes={name: _to_step(mode, step) for name, mode in group.modes.items()})
-        if group.adds_to_sigma
-        else group
-        for group in knowledge.groups
-    )
-    return replace(knowledge, shared=shared, layers=layers, groups=tuple(groups))
+    return replace(knowledge, layers=layers, groups=tuple(map(_with_rounded_errors, knowledge.groups)))
+
+
+def _with_rounded_errors(group: Group) -> Group:
+    if (sigma := group.field_sigma) is None or not sigma.any():
+        return group
+    step = 2 ** np.floor(np.log2(_MODE_STEP * np.median(sigma[sigma > 0])))
+    patterns = {
+        name: pattern if name in group.open_patterns else _to_step(pattern, step)
+        for name, pattern in group.patterns.items()
+    }
+    return replace(group, field_sigma=_to_bits(sigma, _SIGMA_BITS), patterns=patterns)
 
 
 def _to_step(raster: FloatArray, step: float) -> FloatArray:

@@ -17,7 +17,7 @@ from surfrec.engine.update.open_priors import first_guess, learn_local_roughness
 from surfrec.engine.update.outliers import GROSS
 from surfrec.engine.update.recording import recorded, with_data, with_records
 from surfrec.errors import InputError, NothingSeenError, warn
-from surfrec.evidence import Evidence, in_unit_of, less_surface
+from surfrec.evidence import Evidence, less_surface
 from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
@@ -82,7 +82,7 @@ def with_unit_of(grid: Grid, evidence: Sequence[Evidence]) -> Grid:
 
 def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
     """Return the grid with its unit settled, and the pieces that hold any measurement, in that unit."""
-    for evidence, _ in pieces:
+    for evidence, *_ in pieces:
         if (width := evidence.rows.shape[1]) != grid.size:
             raise InputError(f"{evidence.name}: its rows span {width} cells, but the grid has {grid.size}.")
     usable = [piece for piece in pieces if piece.evidence.rows.nnz]
@@ -92,7 +92,7 @@ def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece
     if unseen.args:
         warn(str(unseen))
     grid = with_unit_of(grid, [piece.evidence for piece in usable])
-    return grid, [piece._replace(evidence=in_unit_of(grid, piece.evidence)) for piece in usable]
+    return grid, [piece.in_unit_of(grid) for piece in usable]
 
 
 def _as_fit_takes_it(evidence: Evidence, before: Knowledge, keep_basis: bool) -> Evidence:

@@ -11,11 +11,9 @@ from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.roughness import raise_weak_octaves
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.update.adding import add_evidence, add_first_evidence
-from surfrec.engine.update.aligning.grouping import add_in_groups, has_source_errors, mixes_images_and_heights
+from surfrec.engine.update.aligning.grouping import add_in_groups
 from surfrec.engine.update.aligning.settling import settled
 from surfrec.errors import InputError, NothingSeenError
-from surfrec.evidence import with_modes_as_sigma
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, pieces_of
@@ -83,7 +81,7 @@ class _Update:
                 tangents[number] = None
                 continue
             pieces = list(self._ask(number))
-            if any(evidence.linearized or (has_scale and evidence.scale_free) for evidence, _ in pieces):
+            if any(evidence.linearized or (has_scale and evidence.scale_free) for evidence, *_ in pieces):
                 tangents[number] = pieces
             else:
                 linear += pieces
@@ -100,18 +98,20 @@ class _Update:
                 tangents: list[Piece] = []
                 for number, without_mean in answered.items():
                     tangents += without_mean if without_mean and mean is None else self._ask(number, mean)
-                added_to, after = before, self._add(before, tangents, is_final=False)
                 if not any(piece.evidence.linearized for piece in tangents):
-                    break
+                    return self._add(before, tangents)
+                # Rounds only look for the tangent, for which the errors need not be estimated.
+                added_to = before
+                plain = Belief(before.without_errors) if isinstance(before, Belief) else before
+                after = self._add(plain, [piece._replace(errors=None) for piece in tangents])
                 if may_roughen and (rougher := raise_weak_octaves(after.solution)):
                     blank = Knowledge.blank(after.knowledge.grid, after.knowledge.prior, rougher, learned=True)
                     before = self._add(Belief(blank), linear)
-                elif mean is not None and _typical_move(mean, after) < _SETTLED:
+                elif mean is not None and _typical_move(mean, after, tangents) < _SETTLED:
                     break
                 mean = after.posterior.mean
-        known = added_to.knowledge if isinstance(added_to, Belief) else added_to
-        is_final = has_source_errors(known, tangents) or not mixes_images_and_heights(self.grid, known, tangents)
-        return after if is_final else self._add(added_to, tangents)
+        has_errors = any(piece.errors for piece in tangents) or (isinstance(before, Belief) and before.knowledge.groups)
+        return self._add(added_to, tangents) if has_errors else after
 
     def _starting_mean(self, before: Before, nonlinear: list[int]) -> FloatArray | None:
         """Return where to take the first tangent: what is known already, or else the answer in larger cells."""
@@ -130,27 +130,16 @@ class _Update:
         pieces = pieces_of(self.cameras[number], number, self.grid, mean)
         return pieces if self.prepare is None else filter(None, map(self.prepare, pieces))
 
-    def _add(self, before: Before, pieces: list[Piece], *, is_final: bool = True) -> Belief:
-        """Rounds that only find a tangent, and tiles, add the images' error instead of estimating it."""
+    def _add(self, before: Before, pieces: list[Piece]) -> Belief:
         known = before.knowledge if isinstance(before, Belief) else before
-        is_whole = self.prepare is None
-        if isinstance(known, Knowledge) and known.base is not None:
-            pieces = [piece._replace(evidence=with_modes_as_sigma(piece.evidence)) for piece in pieces]
-        if has_source_errors(known, pieces) or (
-            is_final and is_whole and mixes_images_and_heights(self.grid, known, pieces)
-        ):
-            grouped = add_in_groups(self.grid, known, pieces, keep_basis=self.keep_basis, groups_images=is_whole)
-            return Belief(settled(grouped) if is_whole else grouped)
-        if isinstance(known, Knowledge):
-            return add_evidence(known, pieces, keep_basis=self.keep_basis)
-        return add_first_evidence(self.grid, known, pieces)
+        after = add_in_groups(self.grid, known, pieces, keep_basis=self.keep_basis)
+        return settled(after) if self.prepare is None else after
 
 
-def _typical_move(mean: FloatArray, belief: Belief) -> float:
-    """Return how far a belief's mean is from an earlier one, in sigmas."""
-    # Modes are corrected only after the last round, and would dwarf every move.
-    shared = belief.knowledge.shared
-    variance = belief.posterior.variance - sum(
-        np.square(mode, dtype=float) for mode in (shared.modes if shared else ())
+def _typical_move(mean: FloatArray, belief: Belief, pieces: Sequence[Piece]) -> float:
+    """Return how far a belief's mean is from an earlier one, in sigmas without the modes, which would dwarf it."""
+    errors = (piece.in_unit_of(belief.grid).errors for piece in pieces)
+    variance = belief.posterior.variance + sum(
+        each.field_sigma**2 for each in errors if each and each.field_sigma is not None
     )
     return float(np.nanmedian(np.abs(belief.posterior.mean - mean) / np.sqrt(variance.clip(1e-300))))

@@ -22,7 +22,7 @@ from surfrec.errors import InputError
 def coarsen(belief: Belief, max_nodes: int | None, bit_price: float | None) -> Belief:
     """Return the belief on a smaller basis. The mean at the nodes that stay does not change."""
     with stage("choosing the basis"):
-        knowledge = belief.knowledge
+        knowledge = belief.knowledge.as_seen
         basis = _choose_basis(belief, max_nodes, bit_price)
         if np.array_equal(basis, knowledge.basis):
             return belief
@@ -40,12 +40,13 @@ def coarsen(belief: Belief, max_nodes: int | None, bit_price: float | None) -> B
         level = 0.0 if knowledge.is_relative else float(mean[-1])  # taken out, so that large heights lose no digits
         shift = detail_pull - parents.T @ detail_pull + data.times(mean - level) + level * data.sums
         # A limit on the variance held for the data that are now dropped.
-        return Belief(replace(knowledge, model=model, data=replace(data, shift=shift * basis), variance_limit=None))
+        knowledge = replace(knowledge, model=model, data=replace(data, shift=shift * basis), variance_limit=None)
+        return Belief(knowledge.with_error_of(belief.knowledge.lone_group))
 
 
 def _choose_basis(belief: Belief, max_nodes: int | None, bit_price: float | None) -> BoolArray:
     """A node is worth its own share of the bits, or its best descendant's."""
-    knowledge, solution = belief.knowledge, belief.solution
+    knowledge, solution = belief.knowledge.as_seen, belief.solution
     pyramid, basis = knowledge.model.pyramid, knowledge.basis.copy()
     worth = np.where(basis, information_bits(solution.detail_mean, solution.detail_variance), -1.0)
     worth[basis & pyramid.from_level(max(pyramid.depth - 2, 0))] = np.inf

@@ -30,7 +30,7 @@ class DataTerm:
     """
 
     def __init__(self, piece: Piece, model: Model) -> None:
-        self.evidence, self._position = piece
+        self.evidence, self._position = piece.evidence, piece.position
         self.learns_noise = self.evidence.learn_noise
         self.noise_factor = 1.0
         if self.learns_noise:

@@ -12,10 +12,8 @@ from surfrec.engine.basis.pyramid import QUADRATIC, Pyramid
 from surfrec.engine.knowledge.carrying import carry
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.shared_field import NO_WEIGHT, SharedField
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence
-from surfrec.engine.update.aligning.grouping import with_images_ungrouped
 from surfrec.engine.update.resampling import as_evidence
 from surfrec.errors import InputError
 from surfrec.evidence import Jumps
@@ -34,9 +32,7 @@ def regrid(belief: Belief, grid: Grid) -> Belief:
     if pyramid := enlarged_pyramid(knowledge.model.pyramid, knowledge.grid, grid):
         blank = Knowledge.blank(grid, knowledge.prior, Model(pyramid, knowledge.model.power), learned=knowledge.learned)
         return Belief(carry(knowledge, replace(blank, sources=knowledge.sources, prior_errors=knowledge.prior_errors)))
-    # The images' error is given cell by cell, and goes to other cells as the whole surface's does.
-    ungrouped = with_images_ungrouped(knowledge)
-    return Belief(_resample(belief if ungrouped is knowledge else Belief(ungrouped), grid))
+    return Belief(_resample(belief, grid))
 
 
 def require_untracked(knowledge: Knowledge) -> None:
@@ -80,16 +76,9 @@ def _resample(belief: Belief, grid: Grid) -> Knowledge:
     data, groups = moved(knowledge.data), []
     for group in knowledge.groups:
         if (own := moved(group.data)).informed().any():
-            modes = {name: grid.nearest(old, np.asarray(raster)) for name, raster in group.modes.items()}
-            groups.append(replace(group, data=own, modes=modes))
+            groups.append(replace(group.with_rasters(lambda _, raster: grid.nearest(old, raster, 0)), data=own))
     if not (groups or data.informed().any()):
         raise InputError("the new grid holds none of the surface's data. Check its origin and size.")
-    shared = knowledge.shared and SharedField(
-        grid.nearest(old, knowledge.shared.sigma, 0),
-        grid.nearest(old, knowledge.shared.log_weight, NO_WEIGHT),
-        knowledge.shared.length * old.cell[0] / grid.cell[0],
-        tuple(grid.nearest(old, mode, 0) for mode in knowledge.shared.modes),
-    )
     return replace(
         knowledge,
         grid=grid,
@@ -97,7 +86,6 @@ def _resample(belief: Belief, grid: Grid) -> Knowledge:
         data=data,
         groups=tuple(groups),
         support=_support_on(grid, knowledge),
-        shared=shared,
         layers={name: grid.nearest(old, layer, np.nan) for name, layer in knowledge.layers.items()},
     )
 

@@ -11,8 +11,8 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError, warn
-from surfrec.evidence import SourceError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion, metres_in, unit_named
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame
@@ -22,6 +22,7 @@ from surfrec.io.maps.opening import NO_CHOICES, Choices, HeightRaster, open_heig
 from surfrec.io.maps.source_errors import ErrorSpec, errors_of
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.rasters.raster import Raster
+from surfrec.io.results.as_camera import ResultHeights, is_result
 from surfrec.io.text import to_number
 
 Noise = float | AnyPath | None
@@ -52,7 +53,8 @@ def read_heights(
     Parameters
     ----------
     paths : path or sequence of paths
-        Rasters, scans and points in any of the formats of docs/formats.md.
+        Rasters, scans and points in any of the formats of docs/formats.md, or result folders. A result counts where
+        it was measured, with its own noise and systematic errors.
     noise : float, path or str, or a sequence of those
         A sigma, a raster of them, or the name of a column: one for all files, or one for each. None or
         "auto" has it estimated, unless a table has a column for it.
@@ -136,6 +138,8 @@ class Reading:
 @with_accounts
 def read_height_file(path: Path, reading: Reading) -> Heights | Points:
     sigma, noise_name = _number_or_name(reading.noise)
+    if is_result(path) and not (noise_name or reading.choices.band):
+        return ResultHeights(path, reading.unit, sigma, reading.offset, reading.error)
     with about(path):
         opened = open_heights(path, replace(reading.choices, sigma=noise_name))
         own = MapFrame.of(opened.crs, opened.unit) if isinstance(opened, Cloud) else frame_of(opened.grid)

@@ -4,8 +4,8 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 from pathlib import Path
 
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError
-from surfrec.evidence import SourceError
 from surfrec.io.files import AnyPath, as_path
 from surfrec.io.maps.kinds import holds_points
 from surfrec.io.text import to_number

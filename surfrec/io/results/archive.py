@@ -15,7 +15,7 @@ from surfrec._arrays import read_npy
 from surfrec.errors import InputError
 from surfrec.io.files import check_unpacked, require_file
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _MOST_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
 _PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 

@@ -8,9 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import BANDS, ErrorPrior, Group
-from surfrec.engine.knowledge.shared_field import SharedField
-from surfrec.evidence import SourceError
+from surfrec.engine.knowledge.groups import BANDS, ErrorPrior, Group, Role, Scaling
+from surfrec.error_model import SourceError
+from surfrec.estimate import Estimate
+from surfrec.priors import Matern
 
 Arrays = Mapping[str, np.ndarray]
 _CORRECTIONS = {
@@ -35,15 +36,21 @@ def groups_to_data(groups: Sequence[Group]) -> tuple[list[dict[str, Any]], dict[
                 "stated": {name: size and float(size) for name, size in asdict(group.stated).items()},
                 "prior": {name: float(size) for name, size in group.prior._asdict().items()},
                 "pivot": group.pivot,
-                "modes": list(group.modes),
-                "adds_to_sigma": group.adds_to_sigma,
-                "shared_length": group.shared.length if group.shared else None,
+                "modes": list(group.patterns),
+                "open_modes": dict(group.open_patterns),
+                "owners": dict(group.owners),
+                "field": (field := group.field_correlation)
+                and {"length": field.length, "smoothness": field.smoothness},
+                "role": group.role,
+                "taught_prior": group.taught_prior,
+                "found": {name: list(each) for name, each in group.found.items()},
+                "scaling": group.scaling._asdict(),
                 **{name: getattr(group, name).tolist() for name in _CORRECTIONS},
             }
         )
-        rasters = {f"mode_{number}": np.asarray(raster) for number, raster in enumerate(group.modes.values())}
-        if group.shared:
-            rasters |= {"shared_sigma": group.shared.sigma, "shared_log_weight": group.shared.log_weight}
+        rasters = {f"mode_{number}": raster for number, raster in enumerate(group.patterns.values())}
+        if group.field_sigma is not None:
+            rasters["field_sigma"] = group.field_sigma
         arrays |= {f"group_{index}_{name}": array for name, array in (data_to_arrays(group.data) | rasters).items()}
     return records, arrays
 
@@ -53,10 +60,6 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
     for index, record in enumerate(records):
         prefix = f"group_{index}_"
         own = {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
-        modes = {name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])}
-        shared = None
-        if length := record["shared_length"]:
-            shared = SharedField(own["shared_sigma"], own["shared_log_weight"], length, tuple(modes.values()))
         groups.append(
             Group(
                 data=data_from_arrays(own, size),
@@ -67,9 +70,15 @@ def groups_from_data(records: Sequence[Mapping[str, Any]], arrays: Arrays, size:
                 digests=tuple(record["digests"]),
                 merged=tuple(record["merged"]),
                 control=tuple(record.get("control", ())),
-                adds_to_sigma=record.get("adds_to_sigma", False),
-                modes=modes,
-                shared=shared,
+                patterns={name: own[f"mode_{number}"] for number, name in enumerate(record["modes"])},
+                open_patterns=record.get("open_modes", {}),
+                owners=record.get("owners", {}),
+                field_sigma=own.get("field_sigma"),
+                field_correlation=Matern(1.0, **record["field"]) if record.get("field") else None,
+                role=Role(record.get("role", Role.OTHER)),
+                taught_prior=record.get("taught_prior", False),
+                found={name: Estimate(*each) for name, each in record.get("found", {}).items()},
+                scaling=Scaling(**record.get("scaling", {})),
                 **{name: np.array(record[name], float).reshape(shape) for name, shape in _CORRECTIONS.items()},
             )
         )

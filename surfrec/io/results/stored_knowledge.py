@@ -9,10 +9,10 @@ import numpy as np
 from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
-from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid, frame_of
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.migration import FIRST_WITH_ERROR_TERMS, OlderScene, with_error_terms
 from surfrec.io.results.stored_groups import data_from_arrays, data_to_arrays, groups_from_data, groups_to_data
 from surfrec.priors import Prior
 from surfrec.priors._spec import prior_from_data, prior_to_data, stretched
@@ -22,7 +22,7 @@ STORE = "surface.npz"
 
 
 def write_knowledge(path: Path, knowledge: Knowledge) -> None:
-    model, shared, cosines = knowledge.model, knowledge.shared, knowledge.cosines
+    model, cosines = knowledge.model, knowledge.cosines
     groups, group_arrays = groups_to_data(knowledge.groups)
     header = {
         "grid": grid_to_data(knowledge.grid),
@@ -31,7 +31,6 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
         "learned": knowledge.learned,
         "pyramid": {name: getattr(model.pyramid, name) for name in ("degree", "skew", "corner", "levels")},
         "jump": model.jump,
-        "shared_length": shared.length if shared else None,
         "sources": [source.to_record() for source in knowledge.sources],
         "groups": groups,
     }
@@ -45,16 +44,13 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
     arrays = {"power": model.power, "support": knowledge.support} | data_to_arrays(knowledge.data) | group_arrays
     arrays |= {name: array for name, array in optional.items() if array is not None}
     arrays |= {f"layer_{name}": layer for name, layer in knowledge.layers.items()}
-    if shared:
-        arrays |= {"shared_sigma": shared.sigma, "shared_log_weight": shared.log_weight}
-    if shared and shared.modes:
-        arrays["shared_modes"] = np.array(shared.modes)
     if cosines:
         arrays |= {"cosine_variance": cosines.variance, "cosine_noise": cosines.noise_shape}
     write_arrays(path, header, arrays)
 
 
-def read_knowledge(path: Path) -> Knowledge:
+def read_knowledge(path: Path, scene: OlderScene | None = None) -> Knowledge:
+    """A tile of an older format needs its `scene`."""
     header, arrays = read_arrays(path)
     with understanding(path):
         grid = grid_from_data(header["grid"], arrays.get("mask"))
@@ -63,19 +59,15 @@ def read_knowledge(path: Path) -> Knowledge:
         pyramid = pyramid_from_data(header["pyramid"], grid, arrays.get("cuts"))
         if any(len(arrays[name]) != pyramid.size for name in ("cuts", "roughness_steps") if name in arrays):
             raise ValueError("its arrays do not fit each other")
-        shared = cosines = None
-        if header["shared_length"]:
-            modes = tuple(arrays.get("shared_modes", ()))
-            shared = SharedField(arrays["shared_sigma"], arrays["shared_log_weight"], header["shared_length"], modes)
+        version, cosines = int(arrays["format_version"]), None
         if "cosine_variance" in arrays:
             cosines = CosineModel(arrays["cosine_variance"], arrays["cosine_noise"])
-        return Knowledge(
+        knowledge = Knowledge(
             grid=grid,
-            prior=stored_prior(header["prior"], grid, int(arrays["format_version"])),
+            prior=stored_prior(header["prior"], grid, version),
             model=Model(pyramid, arrays["power"], arrays.get("roughness_steps"), header["jump"]),
             data=data_from_arrays(arrays, pyramid.size),
             support=arrays["support"],
-            shared=shared,
             layers={name.removeprefix("layer_"): layer for name, layer in arrays.items() if name.startswith("layer_")},
             sources=tuple(map(Source.from_record, header["sources"])),
             prior_errors=header["prior_errors"],
@@ -85,6 +77,7 @@ def read_knowledge(path: Path) -> Knowledge:
             cosines=cosines,
             groups=groups_from_data(header.get("groups", []), arrays, pyramid.size),  # format 1 has none
         )
+        return knowledge if version >= FIRST_WITH_ERROR_TERMS else with_error_terms(knowledge, header, arrays, scene)
 
 
 def stored_prior(data: dict[str, Any], grid: Grid, version: int) -> Prior:

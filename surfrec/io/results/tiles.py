@@ -17,6 +17,7 @@ from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.errors import InputError
 from surfrec.grid import Grid
 from surfrec.io.results.archive import read_arrays, read_header, understanding, write_arrays
+from surfrec.io.results.migration import FIRST_WITH_ERROR_TERMS, OlderScene
 from surfrec.io.results.stored_knowledge import (
     grid_from_data,
     grid_to_data,
@@ -29,7 +30,7 @@ from surfrec.source import Source
 
 TILES = "tiles"
 SHARES = "scene.npz"  # among the tiles: what each adds to the coarse level, so that a question need not solve them all
-_SHARES_LAYOUT = 1  # those of another layout are passed over, and found again from the tiles
+_SHARES_LAYOUT = 2  # those of another layout are passed over, and found again from the tiles
 
 
 class StoredTiles(NamedTuple):
@@ -38,6 +39,7 @@ class StoredTiles(NamedTuple):
     tiling: Tiling
     sources: tuple[Source, ...]
     folder: Path
+    older: OlderScene | None = None
 
     @property
     def grid(self) -> Grid:
@@ -51,7 +53,7 @@ class StoredTiles(NamedTuple):
     def knowledge_of(self, tile: Tile) -> Knowledge | None:
         """Return None for a tile that has no data."""
         path = self.folder / tile_file(tile)
-        return read_knowledge(path) if path.exists() else None
+        return read_knowledge(path, self.older) if path.exists() else None
 
 
 class KeptTiles(Mapping[str, Knowledge]):
@@ -62,6 +64,7 @@ class KeptTiles(Mapping[str, Knowledge]):
 
     def __init__(self, stored: StoredTiles, *, outlast: bool) -> None:
         self._paths, self._shares, aside = {}, stored.folder / SHARES, None
+        self._older = stored.older
         if outlast:
             aside = Path(tempfile.mkdtemp(prefix="surfrec-"))
             weakref.finalize(self, shutil.rmtree, aside, ignore_errors=True)
@@ -82,7 +85,7 @@ class KeptTiles(Mapping[str, Knowledge]):
         return shares if header.get("layout") == _SHARES_LAYOUT and shares.keys() >= self._paths.keys() else None
 
     def __getitem__(self, name: str) -> Knowledge:
-        return read_knowledge(self._paths[name])
+        return read_knowledge(self._paths[name], self._older)
 
     def __contains__(self, name: object) -> bool:
         return name in self._paths
@@ -136,6 +139,9 @@ def read_tiles(path: Path) -> StoredTiles | None:
             raise InputError(f"{path}: {TILES}/{absent[0]} is missing beside it. Restore the whole result folder.")
         grid = grid_from_data(header["grid"], arrays.get("mask"))
         model = Model(pyramid_from_data(header["pyramid"], grid), arrays["power"])
-        prior = stored_prior(header["prior"], grid, int(arrays["format_version"]))
-        tiling = Tiling(grid, prior, model, **header["tiling"])
-        return StoredTiles(tiling, tuple(map(Source.from_record, header["sources"])), folder)
+        version, sources = int(arrays["format_version"]), tuple(map(Source.from_record, header["sources"]))
+        tiling = Tiling(grid, stored_prior(header["prior"], grid, version), model, **header["tiling"])
+        if version >= FIRST_WITH_ERROR_TERMS:
+            return StoredTiles(tiling, sources, folder)
+        lengths = list(filter(None, (read_header(folder / name)["shared_length"] for name in header["tiles"])))
+        return StoredTiles(tiling, sources, folder, OlderScene(sources, float(np.median(lengths)) if lengths else None))

@@ -11,9 +11,10 @@ from surfrec.dynamics._change import combine_both_ways
 from surfrec.dynamics._cosines import CosineState
 from surfrec.dynamics._models import NAMED_DYNAMICS, state_size
 from surfrec.dynamics._track import Motion, Track
+from surfrec.engine.posterior.belief import Belief
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
-from surfrec.evidence import SourceError
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
 from surfrec.io.results.folder import EPOCHS, copy_from_result, read_summary, replacing, write_summary
 from surfrec.io.results.maps import Maps
@@ -90,7 +91,7 @@ def write_track(draft: Path, track: Track, motion: Motion, lines: list[EpochLine
     if motion.stable is not None:
         arrays["stable"] = motion.stable
     write_arrays(draft / _STORE, header, arrays | {"state": track.state.mean, "spread": track.state.spread})
-    return write_result(draft, track.belief, _epoch_maps(track)) | {"epochs": lines, "smoothed": False}
+    return write_result(draft, track.with_error, _epoch_maps(track)) | {"epochs": lines, "smoothed": False}
 
 
 def read_track(folder: Path, dynamics: Dynamics | None = None) -> tuple[Track, Motion]:
@@ -104,9 +105,11 @@ def read_track(folder: Path, dynamics: Dynamics | None = None) -> tuple[Track, M
         dynamics = dynamics or NAMED_DYNAMICS[header["kind"]](**header["settings"])
         if state_size(dynamics) != arrays["state"].shape[-1]:
             raise InputError(f"{folder}: its state is not that of {dynamics!r}. Give dynamics of the stored kind.")
+        knowledge = belief_from(read_stored(folder)).knowledge
         track = Track(
             times=tuple(header.get("times") or (line["time"] for line in summary["epochs"])),
-            belief=belief_from(read_stored(folder)),
+            belief=Belief(knowledge.as_seen),
+            error=knowledge.lone_group,
             mean=arrays["mean"],
             sigma=arrays["sigma"],
             state=CosineState(arrays["state"], arrays["spread"]),
@@ -120,7 +123,7 @@ def read_track(folder: Path, dynamics: Dynamics | None = None) -> tuple[Track, M
 
 
 def _epoch_maps(track: Track) -> Maps:
-    rasters = {"height": track.mean, "sigma": track.sigma, "support": track.knowledge.support}
+    rasters = {"height": track.mean, "sigma": track.sigma_with_error, "support": track.knowledge.support}
     if change := track.change:
         rasters["change"], rasters["change_sigma"] = change.difference
         rasters["significant"] = (np.sign(change.difference.mean) * change.significant).astype(np.int8)

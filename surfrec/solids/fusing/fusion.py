@@ -1,5 +1,6 @@
 """Take a camera's depth maps into a solid. They pass through memory twice: to be surveyed, and to be added."""
 
+import hashlib
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import TypeVar
@@ -9,13 +10,15 @@ import numpy as np
 from surfrec._arrays import IntArray
 from surfrec._progress import streamed
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
-from surfrec.errors import InputError
+from surfrec.errors import InputError, warn
+from surfrec.geometry.units import conversion
 from surfrec.solids.blocks import SIDE, blocks_around, distinct, places_of
 from surfrec.solids.fusing import sizing
 from surfrec.solids.fusing.adding import WORST_SIGMA, add_facets
 from surfrec.solids.fusing.extent import cells_seen
 from surfrec.solids.fusing.facets import Facets, facets_of
 from surfrec.solids.fusing.probing import EARLIER, Landmarks, noise_scale, probe, refuse_contradiction
+from surfrec.solids.fusing.source_errors import blend, correlation_of_biases, pose_error_of
 from surfrec.solids.knowledge import Setting, SolidKnowledge
 from surfrec.solids.mesh import SolidMesh
 
@@ -27,9 +30,13 @@ def fuse(
     earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, budget: sizing.Budget
 ) -> SolidKnowledge:
     """Return new knowledge. `voxel` is a wish for the first update."""
-    maps = sizing.in_frame_of(maps, earlier[0].setting) if earlier else maps
+    own_unit, maps = maps.unit, sizing.in_frame_of(maps, earlier[0].setting) if earlier else maps
     probes = probe(maps)
     landmarks = [each.landmarks for each in probes]
+    points = Landmarks.joined(landmarks).points
+    digest = hashlib.sha1(points.tobytes(), usedforsecurity=False).hexdigest()
+    if earlier and any(source.get("digest") == digest for source in earlier[0].sources):
+        warn(f"{maps.name}: these views were added before. Counted twice, they make sigma too small.")
     if earlier:
         landmarks.append(_landmarks_on(earlier[1]))
         refuse_contradiction(probes, landmarks[-1], maps.name)
@@ -53,10 +60,18 @@ def fuse(
             f"{maps.name}: these views are too far or too noisy for voxels of {known.setting.voxel:g}. "
             "Choose larger ones, or check the poses' unit."
         )
+    pose_error = pose_error_of(maps, points, known.setting.up, conversion(own_unit, known.setting.unit))
     known = known.enlarged(blocks, with_colours=has_colours)
-    source = {"name": maps.name, "views": _fill(known, maps, scale), "noise_scale": scale}
-    pose_errors = [*known.pose_errors, *filter(None, [maps.pose_error])]
-    return replace(known, sources=[*known.sources, source], pose_errors=pose_errors)
+    correlation, earlier_sums = correlation_of_biases(known.sources, maps.sensor), known.sums
+    if correlation is not None:
+        known = replace(known, sums=np.zeros_like(earlier_sums))
+    views = _fill(known, maps, scale)
+    if correlation is not None:
+        blend(earlier_sums, known.sums, correlation)
+    source = {"name": maps.name, "views": views, "noise_scale": scale, "sensor": maps.sensor, "digest": digest}
+    return replace(
+        known, sources=[*known.sources, source], pose_errors=[*known.pose_errors, *filter(None, [pose_error])]
+    )
 
 
 def _landmarks_on(mesh: SolidMesh) -> Landmarks:

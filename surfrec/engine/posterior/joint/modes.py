@@ -8,33 +8,36 @@ from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.groups import Group, Modes
-from surfrec.engine.posterior.joint.responses import Mode, Response, Responses
+from surfrec.engine.posterior.error_terms import ErrorMode, free_names
+from surfrec.engine.posterior.joint.responses import Response, Responses
 from surfrec.estimate import Estimate
 
 
 class ModeFit:
-    """The posterior of the free modes, in their prior's sigmas, from their products with each other and the data."""
+    """The posterior of the free modes, in their prior's sigmas, from their products with each other and the data.
 
-    def __init__(self, among: FloatArray, with_data: FloatArray) -> None:
-        self._precision = np.eye(len(among)) + among
+    Modes of one name and one owner are one unknown. `root` times standard normals has their covariance.
+    """
+
+    def __init__(self, groups: Sequence[Group], among: FloatArray, with_data: FloatArray) -> None:
+        self._groups, self._names = groups, free_names(groups)
+        keys = [(groups[view - 1].owners.get(name, view), name) for view, name in self._names]
+        self._of_unknowns = np.eye(len(keys))[[keys.index(key) for key in keys]]
+        self._precision = np.eye(len(keys)) + self._of_unknowns.T @ among @ self._of_unknowns
         self.mean = self.taken_up(with_data)
-        self.covariance = np.linalg.inv((self._precision + self._precision.T) / 2)
+        self.root = self._of_unknowns @ np.linalg.cholesky(np.linalg.inv((self._precision + self._precision.T) / 2))
 
     def taken_up(self, products: FloatArray) -> FloatArray:
         """Return the factors by which the free modes explain something with which they have these products."""
-        return np.linalg.solve(self._precision, products)
+        return self._of_unknowns @ np.linalg.solve(self._precision, self._of_unknowns.T @ products)
 
-    def by_group(self, groups: Sequence[Group]) -> list[Modes]:
+    def by_group(self) -> list[Modes]:
         """Return each group's modes in their own units."""
-        factors = iter(zip(self.mean, np.sqrt(np.diag(self.covariance)), strict=True))
-        return [
-            {
-                name: Estimate(*(float(sigma * each) for each in next(factors)))
-                for name, sigma in sigmas.items()
-                if sigma
-            }
-            for sigmas in (group.mode_sigmas() for group in groups)
-        ]
+        found: list[dict[str, Estimate]] = [{} for _ in self._groups]
+        for (view, name), mean, row in zip(self._names, self.mean, self.root, strict=True):
+            size = self._groups[view - 1].mode_sigmas()[name]
+            found[view - 1][name] = Estimate(float(size * mean), float(size * np.linalg.norm(row)))
+        return list(found)
 
 
 class ModeSolution:
@@ -46,11 +49,15 @@ class ModeSolution:
     Attributes
     ----------
     fit : of the free modes.
-    nodes : the mean of the stack's nodes.
+    nodes, surface : the mean of the stack's nodes, and of the true surface at each of the pyramid's.
     """
 
     def __init__(
-        self, responses: Responses, free: Sequence[Mode], fixed_on: Callable[[FloatArray], Iterable[Mode]]
+        self,
+        responses: Responses,
+        groups: Sequence[Group],
+        free: Sequence[ErrorMode],
+        fixed_on: Callable[[FloatArray], Iterable[ErrorMode]],
     ) -> None:
         self._responses, self._free, self._fixed_on = responses, free, fixed_on
         self._stack = responses.system.stack
@@ -58,19 +65,18 @@ class ModeSolution:
         self._follows = [response.nodes for response in to_modes]
         among = np.array([self._products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
         to_data = responses.to_data()
-        self.fit = ModeFit(among, self._products_with(to_data))
+        self.fit = ModeFit(groups, among, self._products_with(to_data))
         self.nodes = responses.level * self._stack.on_surface + self._less_modes(to_data.nodes, self.fit.mean)
+        self.surface = self._stack.surface_rows @ self.nodes
 
     @cached_property
     def effects(self) -> list[FloatArray]:
         """For each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals."""
-        stack, nothing = self._stack, np.zeros(self._stack.size)
-        effects = [
-            stack.of_surface(self._less_modes(nothing, each)) for each in np.linalg.cholesky(self.fit.covariance).T
-        ]
-        for response in map(self._responses.to_mode, self._fixed_on(stack.of_surface(self.nodes))):
+        on_surface, nothing = self._stack.surface_rows, np.zeros(self._stack.size)
+        effects = [on_surface @ self._less_modes(nothing, each) for each in self.fit.root.T]
+        for response in map(self._responses.to_mode, self._fixed_on(self.surface)):
             factors = self.fit.taken_up(self._products_with(response))
-            effects.append(stack.of_surface(self._less_modes(response.nodes, factors)))
+            effects.append(on_surface @ self._less_modes(response.nodes, factors))
         return effects
 
     def _products_with(self, other: Response) -> FloatArray:

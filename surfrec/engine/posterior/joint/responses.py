@@ -5,24 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.engine.posterior.error_terms import ErrorMode
 from surfrec.engine.posterior.joint.system import JointSystem
 from surfrec.engine.posterior.sparse.covariance import Covariance
-
-
-class Mode(NamedTuple):
-    """One sigma of an error, at each of the pyramid's nodes, in the data of one of the system's views.
-
-    If it `moves_prior`, the prior holds for the surface with this error in it, and so says nothing of the error. The
-    sparse unknowns are then that surface, and it is all other views that differ from it, by the opposite.
-    """
-
-    view: int
-    shape: FloatArray
-    moves_prior: bool = False
-
-    def signs(self, views: int) -> FloatArray:
-        """Return how much of the shape each view sees beyond the sparse unknowns."""
-        return (np.arange(views) == self.view) - float(self.moves_prior)
 
 
 class Response(NamedTuple):
@@ -49,7 +34,7 @@ class Responses:
         pulls = [shift - view.data.times(view.sees @ nodes) for view, shift in zip(views, shifts, strict=True)]
         return Response(nodes, pulls)
 
-    def to_mode(self, mode: Mode) -> Response:
+    def to_mode(self, mode: ErrorMode) -> Response:
         views = self.system.views
         if self._is_unseen(mode):
             return Response(np.zeros(self.system.stack.size), [np.zeros(len(mode.shape)) for _ in views])
@@ -61,7 +46,7 @@ class Responses:
         misfits = self._misfits(mode, nodes)
         return Response(nodes, [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)])
 
-    def product(self, mode: Mode, follows: FloatArray, other: Response) -> float:
+    def product(self, mode: ErrorMode, follows: FloatArray, other: Response) -> float:
         """Return how much of a mode, which the nodes `follows`, shows in what another response leaves over.
 
         It equals `mode.signs() @ other.pulls @ mode.shape`, but this form keeps its digits for very precise data.
@@ -71,11 +56,11 @@ class Responses:
         in_data = sum(misfit @ pull for misfit, pull in zip(self._misfits(mode, follows), other.pulls, strict=True))
         return float(in_data + self._details(follows) @ self._details(other.nodes))
 
-    def _is_unseen(self, mode: Mode) -> bool:
+    def _is_unseen(self, mode: ErrorMode) -> bool:
         """Tell whether no data can show a mode, as when it moves the only source and the prior together."""
         return not (mode.signs(len(self._has_data)) * self._has_data).any()
 
-    def _misfits(self, mode: Mode, nodes: FloatArray) -> list[FloatArray]:
+    def _misfits(self, mode: ErrorMode, nodes: FloatArray) -> list[FloatArray]:
         views = self.system.views
         return [sign * mode.shape - view.sees @ nodes for sign, view in zip(mode.signs(len(views)), views, strict=True)]
 

@@ -8,13 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from surfrec._arrays import BoolArray
-from surfrec.engine.basis.model import Model
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec._lazy import cached_property
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.joint.stack import Stack, field_of
+from surfrec.engine.posterior.error_terms import fields_of
+from surfrec.engine.posterior.joint.stack import Stack
 from surfrec.engine.posterior.sparse.covariance import Covariance
-from surfrec.engine.posterior.sparse.system import System
+from surfrec.engine.posterior.sparse.system import Queries, System
+
+_KEPT_LEVEL = 3  # from which a field's nodes go to the solver even without data, so that the cells' rows stay short
 
 
 class View(NamedTuple):
@@ -22,21 +25,52 @@ class View(NamedTuple):
 
     data: DataFactor
     sees: sparse.csr_array
-    field: int | None = None
 
 
 def factor_views(
-    stack: Stack, views: Sequence[View], wanted: BoolArray, queries: Sequence[sparse.csr_array] = ()
+    stack: Stack, views: Sequence[View], wanted: BoolArray, points: sparse.csr_array | None = None
 ) -> Covariance:
-    """The first blocks are the `queries`: rows over the surface's nodes, whose variance is wanted like the cells'."""
-    blocks = [stack.widened(rows) for rows in queries]
-    weights = [np.zeros(rows.shape[0]) for rows in queries]
-    for data, sees, _ in views:
+    """Factor the views' data. The variance will be asked of the `wanted` cells, or else of these rows over nodes."""
+    blocks, weights = [], []
+    for data, sees in views:
         measured, (first, second) = np.flatnonzero(data.sums), data.pairs
         blocks += [sees[measured], sees[second] - sees[first]]
         weights += [data.sums[measured], -data.links.data]
+    queries = None
+    if points is not None or stack.has_field_in_prior:
+        rows = stack.surface_rows[np.flatnonzero(wanted)] if points is None else points @ stack.surface_rows
+        queries = Queries(sparse.csr_array(rows), stack.fields_from_level(_KEPT_LEVEL))
     layout: Any = stack  # which has all that these two ask of a pyramid and of a model
-    return Covariance(System(layout, DataFactor.empty(stack.size), blocks, wanted), layout, weights)
+    return Covariance(System(layout, DataFactor.empty(stack.size), blocks, wanted, queries), layout, weights)
+
+
+class SurfaceCovariance:
+    """The covariance of a stack's nodes, as that of the surface's `wanted` cells."""
+
+    def __init__(self, stack: Stack, of_nodes: Covariance, wanted: BoolArray) -> None:
+        self._stack, self.of_nodes, self._wanted = stack, of_nodes, wanted
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        if not self._stack.has_field_in_prior:
+            return np.where(self._wanted, self._cells(self.of_nodes.variance), np.nan)
+        variance = np.full(self._wanted.shape, np.nan)
+        variance[self._wanted] = self.of_nodes.query_variance
+        return variance
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        rows = self._stack.surface_rows
+        force = rows.T @ np.pad(weights.ravel(), (0, rows.shape[0] - weights.size))
+        return self._cells(rows @ self.of_nodes.times(force))
+
+    def variance_of_sum(self, weights: FloatArray) -> float:
+        return float(np.sum(weights * self.covariance_times(weights)))
+
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        return self._cells(self._stack.surface_rows @ self.of_nodes.draw(rng))
+
+    def _cells(self, nodes: FloatArray) -> FloatArray:
+        return nodes[: self._wanted.size].reshape(self._wanted.shape)
 
 
 class JointSystem:
@@ -44,28 +78,24 @@ class JointSystem:
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge = knowledge
-        groups, model = knowledge.groups, knowledge.model
-        fields = [field_of(group, model, knowledge.grid) for group in groups if group.has_field]
-        self.stack, self.has_fields = Stack(model, fields), bool(fields)
-        surface = self.stack.rows_seeing()
-        self.views = [View(knowledge.data, surface)]
-        numbered = iter(enumerate(fields))
-        for group in groups:
-            plain = View(group.data, surface)
-            self.views.append(self._through_field(plain, *next(numbered)) if group.has_field else plain)
+        self.stack = Stack(knowledge.model, fields_of(knowledge))
+        self.views = [self._view(number, data) for number, data in enumerate(knowledge.all_data)]
 
-    def covariance(self, queries: Sequence[sparse.csr_array] = ()) -> Covariance:
-        if not (self.has_fields or queries):
-            knowledge = self._knowledge
-            system = System(knowledge.model.pyramid, reduce(add, knowledge.all_data), wanted=knowledge.grid.inside)
-            return Covariance(system, knowledge.model)
-        return factor_views(self.stack, self.views, self._knowledge.grid.inside, queries)
+    def covariance(self, points: sparse.csr_array | None = None) -> Covariance:
+        knowledge = self._knowledge
+        if self.stack.fields or points is not None:
+            return factor_views(self.stack, self.views, knowledge.grid.inside, points)
+        system = System(knowledge.model.pyramid, reduce(add, knowledge.all_data), wanted=knowledge.grid.inside)
+        return Covariance(system, knowledge.model)
 
-    def _through_field(self, plain: View, index: int, field: Model) -> View:
-        """Let data see a field too. Where a cell is measured on its own, the field's finest detail is just noise."""
-        data, pyramid = plain.data, field.pyramid
-        is_lone_cell = ~data.linked() & (np.arange(pyramid.size) < pyramid.cells)
-        kept = np.where(is_lone_cell, 1 / (1 + data.sums * field.variance), 1.0)
-        sees_field = sparse.diags_array(1.0 * ~is_lone_cell) + sparse.diags_array(1.0 * is_lone_cell) @ pyramid.parents
-        sees = plain.sees + self.stack.widened(sparse.csr_array(sees_field), index)
-        return View(DataFactor(data.sums * kept, data.links, data.shift * kept), sees, index)
+    def _view(self, number: int, data: DataFactor) -> View:
+        """Where a cell is measured on its own, the finest detail of a field that no other view sees is just noise."""
+        own = [field for field in self.stack.fields if field.view == number and not field.moves_prior]
+        if not own:
+            return View(data, self.stack.rows_seen_by(number))
+        is_lone_cell = ~data.linked() & (np.arange(len(data.sums)) < self.stack.cells)
+        white = sum(field.amplitudes() ** 2 * field.model.variance for field in own)
+        kept = np.where(is_lone_cell, 1 / (1 + data.sums * white), 1.0)
+        return View(
+            DataFactor(data.sums * kept, data.links, data.shift * kept), self.stack.rows_seen_by(number, is_lone_cell)
+        )

@@ -44,11 +44,11 @@ class Covariance:
         # A node outside the basis follows its parents by this share, and its own measurement by the rest.
         self._damping = 1 / (1 + own_weight * model.variance)
         self._damping[system.nodes] = 0
-        analysis, self._inherited = system.analyse(model.variance, self._damping)
+        analysis, self._inherited, self._of_queries = system.analyse(model.variance, self._damping)
         detail_weight = 1 / model.variance[system.nodes]
         detail_weight[-1] = self._pin_weight() if self.is_relative else 0.0
         pieces = [detail_weight, (own_weight * self._damping)[system.folded], own_weight[system.direct]]
-        pieces += [-system.data.links.data, *(weight for _, weight in linking)]
+        pieces += [-system.data.links.data, *(weight for _, weight in linking), np.zeros(len(self._of_queries))]
         self._piece_ends, row_weights = np.cumsum([len(piece) for piece in pieces])[:-1], np.concatenate(pieces)
         del pieces, own_weight  # the factor needs their memory
         self._factor = Factor(analysis, row_weights)
@@ -117,6 +117,11 @@ class Covariance:
         if is_single[index]:
             return self.variance[self.system.blocks[index].indices]
         return self._row_variances.blocks[is_single[:index].count(False)]
+
+    @property
+    def query_variance(self) -> FloatArray:
+        """The variance of what each of the system's queries reads."""
+        return self._row_variances.blocks[-1] + self._of_queries
 
     def log_determinant(self, *, folded: bool = True) -> float:
         """Return that of the posterior precision over the prior's, with or without the folded nodes."""

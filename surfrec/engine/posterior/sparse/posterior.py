@@ -54,12 +54,15 @@ class SparsePosterior(Posterior):
         wanted_average = 0.0 if self._grid.view is None else 1.0
         return wanted_average - float(self._averaging @ self.solution.mean)
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
         force = np.zeros(self._knowledge.model.pyramid.size)
         force[: weights.size] = weights.ravel()
         if self._knowledge.is_relative:
             force -= force.sum() * self._averaging
-        return max(float(force @ self.solution.covariance.times(force)), 0.0)
+        response = self.solution.covariance.times(force)
+        if self._knowledge.is_relative:
+            response -= self._averaging @ response
+        return response[: weights.size].reshape(weights.shape)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
         error = self.solution.covariance.draw(rng)

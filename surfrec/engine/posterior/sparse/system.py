@@ -24,6 +24,13 @@ from surfrec.rows import differences, pick_cells
 _SPARSE_SHARE = 0.25
 
 
+class Queries(NamedTuple):
+    """Rows over the nodes whose variance is wanted. They add no nodes to the basis, but for those that are `kept`."""
+
+    rows: sparse.csr_array
+    kept: BoolArray
+
+
 class System:
     """The structure of a problem, without its numbers. Rounds of reweighting and learning reuse it.
 
@@ -32,6 +39,7 @@ class System:
     data : what is stored already.
     blocks : rows over the nodes, for data that are not stored yet, or for queries.
     wanted : the cells whose variance will be asked for.
+    queries : further rows of which it will.
 
     Attributes
     ----------
@@ -46,8 +54,9 @@ class System:
         data: DataFactor,
         blocks: Sequence[sparse.csr_array] = (),
         wanted: BoolArray | None = None,
+        queries: Queries | None = None,
     ) -> None:
-        self.pyramid, self.data, self.blocks = pyramid, data, blocks
+        self.pyramid, self.data, self.blocks, self._queries = pyramid, data, blocks, queries
         self.reads_single_nodes = [_reads_single_nodes(rows) for rows in blocks]
         linked, measured = data.linked(), data.sums != 0
         for rows, is_single in zip(blocks, self.reads_single_nodes, strict=True):
@@ -61,19 +70,22 @@ class System:
         for_everything = for_data | with_ancestors(parents, asked & ~measured, strictly=True)
         self._is_sparse = np.count_nonzero(for_data) < _SPARSE_SHARE * np.count_nonzero(for_everything)
         self.basis = for_data if self._is_sparse else for_everything
+        if queries:
+            self.basis = self.basis | queries.kept
+            asked = measured
         self.nodes = np.flatnonzero(self.basis)
         self.folded = np.flatnonzero(asked & ~self.basis)
         self.direct = np.flatnonzero(asked & self.basis)
         self._analysis: Analysis | None = None
 
-    def analyse(self, variance: FloatArray, damping: FloatArray) -> tuple[Analysis, FloatArray | float]:
-        """Return the solver's analysis, and the variance that folded nodes inherit from folded parents.
+    def analyse(self, variance: FloatArray, damping: FloatArray) -> "Analysed":
+        """Return the solver's analysis, and the variance that its rows leave out.
 
         Its rows are, in order: the details of the basis, the folded nodes, the direct nodes, the stored
-        links, and the blocks that do not read single nodes.
+        links, the blocks that do not read single nodes, and the queries.
         """
         if self._analysis is not None and not self._is_sparse:
-            return self._analysis, 0.0
+            return Analysed(self._analysis, 0.0, np.empty(0))
         parents, size = self.pyramid.parents, self.pyramid.size
         folded = _Chosen(parents, self.folded)
         inherited: FloatArray | float = 0.0
@@ -82,9 +94,14 @@ class System:
             folded = _Chosen.all_of(lifted)
         others = [pick_cells(self.direct, size), differences(*self.data.pairs, size)]
         others += [rows for rows, is_single in zip(self.blocks, self.reads_single_nodes, strict=True) if not is_single]
+        of_queries = np.empty(0)
+        if self._queries:
+            lifted, of_queries = lift(self._queries.rows, parents, self.basis, variance * damping, damping)
+            others.append(lifted)
         pieces = [_Chosen(parents, self.nodes, less_own_node=True), folded, *map(_Chosen.all_of, others)]
-        self._analysis = Analysis(self._on_basis(pieces), self.pyramid.positions(self.nodes))
-        return self._analysis, inherited
+        analysis = Analysis(self._on_basis(pieces), self.pyramid.positions(self.nodes))
+        self._analysis = None if self._queries else analysis  # lifted rows depend on the weights
+        return Analysed(analysis, inherited, of_queries)
 
     def _on_basis(self, pieces: list["_Chosen"]) -> sparse.csr_array:
         """Stack some rows, with their nodes numbered within the basis."""
@@ -97,6 +114,14 @@ class System:
             in_bands(_copy_rows, len(chosen), parts(source), chosen, own, place, (indptr[row:], indices, data))
             row += len(chosen)
         return sparse.csr_array((data, indices, indptr), (row, len(self.nodes)))
+
+
+class Analysed(NamedTuple):
+    """With the variance that folded nodes, and queries, get from the nodes outside the basis that lie above them."""
+
+    analysis: Analysis
+    inherited: FloatArray | float
+    of_queries: FloatArray
 
 
 class _Chosen(NamedTuple):

@@ -1,9 +1,7 @@
 """The one coarse level on which a whole scene is solved, and where each tile lies in it."""
 
-import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -12,43 +10,43 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.carrying import common_nodes
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import on_nodes
+from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.shared_error import SharedCovariance
-from surfrec.engine.posterior.sparse.covariance import Covariance
+from surfrec.engine.posterior.error_reports import shape_sigma
+from surfrec.engine.posterior.error_terms import ErrorField, moves_whole_surface, unit_fields
 from surfrec.grid import Grid
 
 Arrays = Mapping[str, np.ndarray]  # what a tile hands on, as files hold it
+Times = Callable[[FloatArray], FloatArray]  # multiplies a raster by a covariance
 
 
-def model_share(tiling: Tiling, tile: Tile, knowledge: Knowledge) -> dict[str, np.ndarray]:
-    """Return what a tile's core knows of the coarse model and of the shared error, over its own coarse nodes."""
+def model_share(
+    tiling: Tiling, tile: Tile, knowledge: Knowledge, fields: Sequence[ErrorField]
+) -> dict[str, np.ndarray]:
+    """Return what a tile's core knows of the coarse model, over its own coarse nodes."""
     model, first = knowledge.model, knowledge.model.pyramid.starts[tiling.level]
-    owned, cuts, shared = tiling.owned(tile)[first:], model.pyramid.cuts, knowledge.shared
-    share = {
+    owned, cuts = tiling.owned(tile)[first:], model.pyramid.cuts
+    return {
         "cuts": np.zeros(len(owned), np.uint16) if cuts is None else cuts[first:] * owned,
         "log_roughness": model.log_roughness[first:] * owned,
         "seen": model.pyramid.level(knowledge.basis, tiling.level),
         "jump": np.array(model.jump),
+        "amplitudes": np.reshape([field.amplitudes()[first:] * owned for field in fields], (-1, len(owned))),
     }
-    if shared is None:
-        return share
-    sigma = on_nodes(shared.sigma * knowledge.grid.inside, model.pyramid)[first:] * owned
-    return share | {"shared_sigma": sigma, "shared_length": np.array(shared.length)}
 
 
 class CoarseLevel:
     """It is put together from the shares of the tiles."""
 
-    def __init__(self, tiling: Tiling) -> None:
+    def __init__(self, tiling: Tiling, groups: Sequence[Group]) -> None:
         self._tiling, self._plain = tiling, tiling.model.above(tiling.level)
+        self._fields = [field.above(tiling.level) for field in unit_fields(groups, tiling.model, tiling.grid)]
         self.size = self._plain.pyramid.size
         self._cuts, self.seen = np.zeros(self.size, np.uint16), np.zeros(self.size, bool)
-        self._log_roughness, self._shared_sigma = np.zeros((2, self.size))
-        self._jump = self._lengths_by_power = 0.0
+        self._log_roughness, self._jump = np.zeros(self.size), 0.0
+        self._amplitudes = np.zeros((len(self._fields), self.size))
 
     def add(self, tile: Tile, share: Arrays) -> IntArray:
         """Take in a tile's `model_share`, and return the places of its nodes."""
@@ -57,22 +55,18 @@ class CoarseLevel:
         self._log_roughness[place] += share["log_roughness"]
         self.seen[place[: share["seen"].size]] |= share["seen"].ravel()
         self._jump = max(self._jump, float(share["jump"]))
-        if "shared_sigma" in share:
-            self._shared_sigma[place] += share["shared_sigma"]
-            self._lengths_by_power += float(share["shared_length"] * np.sum(share["shared_sigma"] ** 2))
+        if self._fields:
+            self._amplitudes[:, place] += share["amplitudes"]
         return place
 
     def model(self) -> Model:
         model = Model(replace(self._plain.pyramid, cuts=self._cuts), self._plain.power, jump=self._jump)
         return model.with_roughness(self._log_roughness, finest=True) if self._log_roughness.any() else model
 
-    def shared_error(self, nodes: IntArray, *, is_relative: bool) -> SharedCovariance | None:
-        """Return that of a rectangle of nodes, if data share any. It carries what reaches beyond a tile's overlap."""
-        if not (sigma := self._shared_sigma[nodes]).any():
-            return None
-        length = self._lengths_by_power / np.sum(self._shared_sigma**2) / 2**self._tiling.level
-        field = SharedField(sigma, np.zeros(sigma.shape), float(length))
-        return SharedCovariance(field, Grid(sigma.shape), is_relative=is_relative)
+    def fields(self) -> list[ErrorField]:
+        """Return the groups' fields from this level upward."""
+        with_amplitudes = zip(self._fields, self._amplitudes, strict=True)
+        return [field._replace(amplitude=own) if field.is_mapped else field for field, own in with_amplitudes]
 
     @property
     def nodes(self) -> IntArray:
@@ -108,7 +102,7 @@ class OnWindow:
         self._inner, self._inside = tile.inner, knowledge.grid.inside[tile.inner]
         self._down, self._across = pyramid.subdivision_from(level)
         self.finer_variance = tiling.finer_variance
-        self._freedom = 1 / (1 + _weight_of_cells(knowledge, level) * self.finer_variance)
+        self._freedom = 1 / (1 + _weight_of_cells(knowledge.as_seen, level) * self.finer_variance)
         self.freedom = self._freedom[tile.inner]
 
     def of_scene(self, nodes: FloatArray) -> FloatArray:
@@ -138,18 +132,36 @@ def _weight_of_cells(knowledge: Knowledge, coarse_level: int) -> FloatArray:
     return weights.clip(0)
 
 
-class CellCovariance(NamedTuple):
-    """The covariance of a stack's nodes, as that of its first ones, which are the cells of a raster."""
+class ScenePlane:
+    """The plane through a whole scene, about which `shape_sigma` is taken.
 
-    covariance: Covariance
-    shape: tuple[int, int]
+    `held` multiplies a raster of the level by the covariance that a cell shares only as far as it is free, and `added`
+    by the covariance that every cell shares. `effects` are what one sigma of each mode adds to the level.
+    """
 
-    def variance_of_sum(self, weights: FloatArray) -> float:
-        force = np.pad(weights.ravel(), (0, self.covariance.system.pyramid.size - weights.size))
-        return float(force @ self.covariance.times(force))
+    def __init__(
+        self, level: CoarseLevel, groups: Sequence[Group], effects: FloatArray, held: Times, added: Sequence[Times] = ()
+    ) -> None:
+        shape, self._is_sideways = level.nodes.shape, moves_whole_surface(groups)
+        planes, seen = np.array([np.ones(shape), *np.indices(shape)]), level.seen[level.nodes]
+        self._planes = np.tensordot(np.linalg.pinv(np.linalg.qr(planes[:, seen].T, "r")).T, planes, 1)
+        weights = self._planes * seen  # the planes are orthonormal where data lie
+        self._held = np.array([held(each) for each in weights])
+        self._added = np.array([sum((times(each) for times in added), np.zeros(shape)) for each in weights])
+        self._of_modes = np.einsum("mij,pij->mp", effects, weights) * ~self._is_sideways[:, None]
+        self._among = np.einsum("aij,bij->ab", weights, self._held + self._added) + self._of_modes.T @ self._of_modes
 
-    def draw_error(self, rng: np.random.Generator) -> FloatArray:
-        return self.covariance.draw(rng)[: math.prod(self.shape)].reshape(self.shape)
+    def shape_sigma(self, window: OnWindow, variance: FloatArray, effects: Sequence[FloatArray]) -> FloatArray:
+        """Return it on a tile's core, which has this variance and these effects."""
+        planes, held, added = (
+            np.array([window.of_scene(each.ravel()) for each in rasters])
+            for rasters in (self._planes, self._held, self._added)
+        )
+        with_planes = window.freedom * held + added
+        for effect, on_planes, is_sideways in zip(effects, self._of_modes, self._is_sideways, strict=True):
+            with_planes += on_planes[:, None, None] * effect
+            variance = variance - effect**2 if is_sideways else variance
+        return shape_sigma(variance, planes, with_planes, self._among)
 
 
 def coarse_belief(tiling: Tiling, model: Model, data: DataFactor, seen: BoolArray) -> Belief:

@@ -15,9 +15,9 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.pooling import pool_links
+from surfrec.engine.posterior.error_terms import ErrorField
 from surfrec.engine.posterior.joint.stack import Stack
-from surfrec.engine.posterior.joint.system import View, factor_views
-from surfrec.engine.posterior.sparse.covariance import Covariance
+from surfrec.engine.posterior.joint.system import SurfaceCovariance, View, factor_views
 
 
 class CoupledData(NamedTuple):
@@ -28,16 +28,16 @@ class CoupledData(NamedTuple):
 
     @classmethod
     def pooled(
-        cls, sources: Sequence[DataFactor], model: Model, fields: Sequence[Model | None], level: int
+        cls, sources: Sequence[DataFactor], model: Model, fields: Sequence[ErrorField], level: int
     ) -> "CoupledData":
-        """Drop the levels below one. `fields` are the sources' own, or None."""
+        """Drop the levels below one."""
         pyramid = model.pyramid
         weights = _own_weights(sources, model, 0)
         for dropped in range(level):
             _hide_detail(weights, np.ones(len(sources)), pyramid.level(model.variance, dropped))
-            for only, field in zip(np.eye(len(sources)), fields, strict=True):
-                if field is not None:
-                    _hide_detail(weights, only, pyramid.level(field.variance, dropped))
+            for field in fields:
+                variance = field.model.power[dropped] * pyramid.level(field.amplitudes(), dropped) ** 2
+                _hide_detail(weights, field.signs(len(sources)), variance)
             passed = np.array([[pyramid.to_parents(each, dropped) for each in row] for row in weights])
             weights = passed + _own_weights(sources, model, dropped + 1)
         levels = [weights, *(_own_weights(sources, model, above) for above in range(level + 1, pyramid.depth))]
@@ -59,14 +59,15 @@ class CoupledData(NamedTuple):
         total = sum(factors[1:], factors[0])
         return DataFactor(total.sums.clip(0), total.links, total.shift)
 
-    def covariance(self, stack: Stack, sees: Sequence[sparse.csr_array]) -> Covariance:
+    def covariance(self, stack: Stack, sees: Sequence[sparse.csr_array], shape: tuple[int, int]) -> SurfaceCovariance:
         """Factor the problem. Any such matrix is a weight on each source, and one on the difference of each two."""
         views = [View(self._factor(source), rows) for source, rows in enumerate(sees)]
         for one, other in combinations(range(len(sees)), 2):
             if (difference := sees[one] - sees[other]).nnz:
                 weights = -self.weights[one, other]
                 views.append(View(DataFactor(weights, sparse.csr_array(self.links[0].shape), 0 * weights), difference))
-        return factor_views(stack, views, np.ones(stack.cells, bool))
+        wanted = np.ones(shape, bool)
+        return SurfaceCovariance(stack, factor_views(stack, views, wanted), wanted)
 
     def _factor(self, source: int) -> DataFactor:
         sums = self.weights[source].sum(axis=0)

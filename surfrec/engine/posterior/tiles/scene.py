@@ -1,7 +1,7 @@
 """Solve a whole scene on one coarse level, and correct each tile by what the others add."""
 
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,18 +12,22 @@ from surfrec.engine.knowledge.groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.knowledge.tiling import Tile, Tiling
+from surfrec.engine.posterior.added_error import FieldCovariance, lone_field_variance, stated_modes
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.error_reports import describe_error, has_shape_sigma
+from surfrec.engine.posterior.error_terms import fields_of, fixed_names, free_names
+from surfrec.engine.posterior.joint.system import SurfaceCovariance
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.posterior.tiles.coarse import (
     Arrays,
-    CellCovariance,
     CoarseLevel,
     OnWindow,
+    ScenePlane,
     coarse_belief,
     model_share,
 )
 
-Errors = SparsePosterior | CellCovariance  # each has `variance_of_sum` and `draw_error`
+Errors = SparsePosterior | SurfaceCovariance  # each has `variance_of_sum` and `draw_error`
 
 
 class SolvedTile(NamedTuple):
@@ -33,7 +37,7 @@ class SolvedTile(NamedTuple):
     ----------
     share : what its core adds to the scene.
     answer : its own on the core, which the scene then corrects.
-    cells, coarse : the errors of its window and of its own coarse level, without the modes and the shared error.
+    cells, coarse : the errors of its window and of its own coarse level, without the modes and any added error.
     """
 
     share: Arrays
@@ -52,7 +56,7 @@ class Corrected(NamedTuple):
 
 
 class Scene:
-    """The coarse level of a whole scene, solved from the shares of its tiles.
+    """The coarse level of a whole scene, solved from the shares of its tiles. A lone source's error is added to it.
 
     Attributes
     ----------
@@ -60,11 +64,13 @@ class Scene:
     level : that level.
     level_errors, level_variance : its errors and each node's variance, were the modes known.
     level_effects : what one sigma of each mode adds to it.
-    groups, errors : the sources that share errors, and what `describe_errors` says of those. Here there are none.
+    added_fields : the part of each of a lone source's fields that lies on that level and above.
+    groups, errors : the sources that have errors, and what `describe_errors` says of those.
     """
 
-    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]]) -> None:
-        self._tiling, self.level = tiling, CoarseLevel(tiling)
+    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> None:
+        self._tiling, self.level, self.groups = tiling, CoarseLevel(tiling, groups), groups
+        effects = np.zeros((len(free_names(groups) + fixed_names(groups)), self.level.size))
         sums, shift = np.zeros((2, self.level.size))
         pairs, links = [], []
         for tile, share in shares:
@@ -73,11 +79,19 @@ class Scene:
             shift[place] += share["shift"]
             pairs.append(place[share["pairs"]])
             links.append(share["links"])
+            effects[:, place] += share.get("mode_shapes", 0)
         self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
-        self.groups: Sequence[Group] = ()
-        self.errors: list[dict[str, Any]] = []
+        self.errors = [describe_error(group, stated_modes(group)) for group in groups]
         self.level_errors: Errors = self.belief.sparse
-        self.level_effects = np.empty((0, *self.level.nodes.shape))
+        self.level_effects, is_relative = effects[:, self.level.nodes], self.belief.is_relative
+        self.added_fields = [
+            FieldCovariance(field.model, field.amplitudes()[self.level.nodes], is_pinned=is_relative)
+            for field in self.level.fields()
+        ]
+        self._plane = None
+        if has_shape_sigma(groups, tiling.grid, is_relative=is_relative):
+            added = [field.times for field in self.added_fields]
+            self._plane = ScenePlane(self.level, groups, self.level_effects, self.belief.sparse.covariance_times, added)
 
         variance = _coarse_variance(self.belief)
         self.level_variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
@@ -86,7 +100,7 @@ class Scene:
     @staticmethod
     def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
         """The tile's Λ is pooled, which is approximate, and η keeps the data's pull exact at its mean."""
-        knowledge, level = belief.knowledge, tiling.level
+        knowledge, level = belief.without_errors, tiling.level
         pyramid = knowledge.model.pyramid
         first, coarse_nodes = pyramid.starts[level], pyramid.from_level(level)
         pull = knowledge.data.pull_at(belief.solution.mean)
@@ -94,33 +108,48 @@ class Scene:
         pooled = pool_data(knowledge.data, knowledge.model, coarse_nodes).from_node(first)
 
         mean, owned = belief.solution.mean[first:], tiling.owned(tile)[first:]
-        core, share = pooled.only(owned), model_share(tiling, tile, knowledge)
+        core, share = pooled.only(owned), model_share(tiling, tile, knowledge, fields_of(belief.knowledge))
         share |= {"sums": core.sums, "shift": core.times(mean) + pull[first:] * owned}
         share |= {"pairs": np.array(core.pairs), "links": core.links.data}
 
         seen = share["seen"]
         alone = coarse_belief(tiling, knowledge.model.above(level), pooled, seen) if pooled.informed().any() else None
         answer = {
-            "mean": belief.posterior.mean[tile.inner],
-            "variance": belief.posterior.variance[tile.inner],
+            "mean": belief.solved.mean[tile.inner],
+            "variance": belief.solved.variance[tile.inner],
             "coarse_mean": mean[: seen.size].reshape(seen.shape) + belief.sparse.pin,
             "coarse_variance": np.nan_to_num(_coarse_variance(alone)) if alone else np.zeros(seen.shape),
         }
+        if belief.added_error and (modes := belief.added_error.modes):
+            share["mode_shapes"] = np.array([mode.shape[first:] * owned for mode in modes])
+            answer["effects"] = np.array([pyramid.level(mode.shape, 0)[tile.inner] for mode in modes], np.float32)
         return SolvedTile(share, answer, belief.sparse, alone.sparse if alone else None)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         """`own` is the tile's answer, or None if it has no data."""
         window = OnWindow(self._tiling, self.level, tile, knowledge)
+        mean, variance = self._as_seen(window, own)
+        if own is None:
+            effects = [window.of_scene(effect.ravel()) for effect in self.level_effects]
+        else:
+            effects = list(np.asarray(own.get("effects", ()), float))
+            variance = variance + lone_field_variance(knowledge)[tile.inner] if self.groups else variance
+        variance = variance + sum(effect**2 for effect in effects)
+        errors = {"shape_sigma": self._plane.shape_sigma(window, variance, effects)} if self._plane else {}
+        return Corrected(mean, variance, errors, effects)
+
+    def _as_seen(self, window: OnWindow, own: Arrays | None) -> tuple[FloatArray, FloatArray]:
+        """Return the mean and the variance without the added error."""
         in_scene = window.of_scene(self.level_variance)
         if own is None:
-            return Corrected(window.of_scene(self._mean), in_scene + window.finer_variance, {})
+            return window.of_scene(self._mean), in_scene + window.finer_variance
 
         alone = window.of_tile(own["coarse_variance"])
         rise = in_scene - alone
         # A fall is taken in proportion, so that the variance stays positive.
         variance_change = np.where(rise > 0, rise, own["variance"] * rise / (alone + window.finer_variance))
         mean = own["mean"] + window.freedom * window.change(self._mean, own["coarse_mean"])
-        return Corrected(mean, own["variance"] + window.freedom * variance_change, {})
+        return mean, own["variance"] + window.freedom * variance_change
 
 
 def _coarse_variance(belief: Belief) -> FloatArray:

@@ -1,18 +1,18 @@
 """One tile's part of a scene's posterior: its own solve, and what the scene's coarse level changes of that."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from itertools import repeat
 from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_up
-from surfrec.engine.knowledge.groups import Group
+from surfrec.engine.basis.model import Model
+from surfrec.engine.knowledge.groups import Group, Role
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling, Window, relative_to
+from surfrec.engine.posterior.added_error import AddedError, FieldCovariance
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.shared_error import SharedCovariance
 from surfrec.engine.posterior.tiles.coarse import Arrays, OnWindow
 from surfrec.engine.posterior.tiles.joint_scene import JointScene
 from surfrec.engine.posterior.tiles.scene import Scene, SolvedTile
@@ -20,12 +20,13 @@ from surfrec.rows import Places
 
 
 def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
-    return (JointScene if belief.knowledge.groups else Scene).solve_tile(tiling, tile, belief)
+    return (JointScene if belief.joint else Scene).solve_tile(tiling, tile, belief)
 
 
 def solve_scene(tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> Scene | JointScene:
     """`groups` are those of any tile."""
-    return JointScene(tiling, shares, groups) if groups else Scene(tiling, shares)
+    is_joint = any(group.role != Role.ALONE for group in groups)
+    return (JointScene if is_joint else Scene)(tiling, shares, groups)
 
 
 class SumShare(NamedTuple):
@@ -34,26 +35,28 @@ class SumShare(NamedTuple):
     Attributes
     ----------
     local : what the tile's own solve finds of that variance, less what its own coarse level does.
-    nodes, on_level, on_shared : coarse nodes of the scene, with the weights on their errors and on the shared error.
+    nodes, on_level, on_fields : coarse nodes of the scene, with the weights on their errors and on each added field.
     on_modes : what one sigma of each mode adds to the sum.
     """
 
     local: float
     nodes: np.ndarray
     on_level: FloatArray
-    on_shared: FloatArray
+    on_fields: Sequence[FloatArray]
     on_modes: FloatArray
 
 
 def variance_from_shares(scene: Scene | JointScene, shares: Sequence[SumShare]) -> float:
     """The scene's coarse level takes the place of each tile's own, as it does in the variance of a cell."""
-    on_level, on_shared = np.zeros((2, scene.level.size))
+    on_level, on_fields = np.zeros(scene.level.size), np.zeros((len(scene.added_fields), scene.level.size))
     for share in shares:
         on_level[share.nodes] += share.on_level
-        on_shared[share.nodes] += share.on_shared
+        for total, own in zip(on_fields, share.on_fields, strict=False):  # a tile without data has none
+            total[share.nodes] += own
     variance = sum(share.local for share in shares) + scene.level_errors.variance_of_sum(on_level[scene.level.nodes])
-    if shared := scene.level.shared_error(scene.level.nodes, is_relative=scene.belief.knowledge.is_relative):
-        variance += shared.variance_of_sum(on_shared[scene.level.nodes])
+    for field, total in zip(scene.added_fields, on_fields, strict=True):
+        weights, amplitude = total[scene.level.nodes], field.stated_amplitude  # the weights hold the cells' amplitudes
+        variance += field.variance_of_sum(np.divide(weights, amplitude, out=0 * weights, where=amplitude > 0))
     return max(variance + float(np.sum(np.square(sum(share.on_modes for share in shares)))), 0.0)
 
 
@@ -66,9 +69,8 @@ class TilePosterior:
         has_data = any(data.informed().any() for data in knowledge.all_data)
         self._own = solve_tile(tiling, tile, self._belief) if has_data else None
         self.corrected = scene.correct(tile, knowledge, self._own and self._own.answer)
-        self._shared = knowledge.shared and SharedCovariance(
-            knowledge.shared, knowledge.grid, is_relative=scene.belief.knowledge.is_relative
-        )
+        as_seen = self._belief.sparse
+        self._added = AddedError(knowledge, lambda: as_seen.solution.mean) if knowledge.lone_group else None
 
     def read(self, points: Places) -> tuple[FloatArray, FloatArray]:
         """Read points in the core, which are given on the window. Between centres, the tile's own solve tells."""
@@ -88,20 +90,19 @@ class TilePosterior:
         tile, scene = self._tile, self._scene
         window, in_core = OnWindow(self._tiling, scene.level, tile, self._knowledge), np.zeros(weights.shape)
         in_core[tile.inner] = weights[tile.inner]
-        on_level, on_shared = (
-            [window.lifted(each, by_freedom=by_freedom) for each in (in_core, weights)] for by_freedom in (True, False)
-        )
+        on_level = [window.lifted(each, by_freedom=True) for each in (in_core, weights)]
         if self._own is None:
-            local = self._covariance_of_details(in_core, weights)
+            local = self._covariance_of_details(self._knowledge.model, in_core, weights)
         else:
             local = _covariance(self._own.cells.variance_of_sum, in_core, weights)
             local -= _covariance(self._own.coarse.variance_of_sum, *on_level) if self._own.coarse else 0
-        if self._shared:
-            local += _covariance(self._shared.variance_of_sum, in_core, weights)
-        if coarse := scene.level.shared_error(window.nodes, is_relative=scene.belief.knowledge.is_relative):
-            local -= _covariance(coarse.variance_of_sum, *on_shared)
+        on_fields = []
+        for field in self._fields:
+            amplitude = field.stated_amplitude
+            local += self._covariance_of_details(field.model, amplitude * in_core, amplitude * weights)
+            on_fields.append(window.lifted(amplitude * in_core, by_freedom=False))
         on_modes = np.array([np.nansum(effect * weights[tile.inner]) for effect in self.corrected.effects])
-        return SumShare(local, window.nodes, on_level[0], on_shared[0], on_modes)
+        return SumShare(local, window.nodes, on_level[0], on_fields, on_modes)
 
     def draws(self, rng: np.random.Generator, mode_factors: FloatArray, window: Window) -> Iterator[FloatArray]:
         """Draw the error on a part of the core, once for each row of factors, which all tiles share.
@@ -111,17 +112,21 @@ class TilePosterior:
         in_core, in_window = relative_to(window, self._tile.core), relative_to(window, self._tile.window)
         shape = self.corrected.mean[in_core].shape
         effects = np.reshape([effect[in_core] for effect in self.corrected.effects], (-1, *shape))
-        wanted = (self.corrected.variance[in_core] - np.sum(effects**2, axis=0)).clip(0)
+        added = self._added.field_variance[in_window] if self._added else 0
+        wanted = (self.corrected.variance[in_core] - np.sum(effects**2, axis=0) - added).clip(0)
         errors = self._own.cells if self._own else self._belief.sparse
         own = self._own.answer["variance"][in_core] if self._own else self._belief.sparse.variance[in_window]
         scale = np.sqrt(wanted / own.clip(1e-300))
-        shared = self._shared.draws(rng, in_window) if self._shared else repeat(np.zeros(shape))
-        for factors, from_shared in zip(mode_factors, shared, strict=False):
-            yield scale * (errors.draw_error(rng)[in_window] + from_shared) + np.tensordot(factors, effects, 1)
+        for factors in mode_factors:
+            from_fields = sum(field.draw(rng)[in_window] for field in self._fields)
+            yield scale * errors.draw_error(rng)[in_window] + from_fields + np.tensordot(factors, effects, 1)
 
-    def _covariance_of_details(self, first: FloatArray, second: FloatArray) -> float:
-        """Without data, all that lies below the coarse level is the prior's independent details."""
-        model = self._knowledge.model
+    @property
+    def _fields(self) -> list[FieldCovariance]:
+        return self._added.fields if self._added else []
+
+    def _covariance_of_details(self, model: Model, first: FloatArray, second: FloatArray) -> float:
+        """Where no data tell of it, all that lies below the coarse level is the model's independent details."""
         is_fine = 1.0 * ~model.pyramid.from_level(self._tiling.level)
         forces = [np.pad(weights.ravel(), (0, model.pyramid.size - weights.size)) for weights in (first, second)]
         for force in forces:

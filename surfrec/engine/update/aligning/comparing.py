@@ -2,6 +2,8 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
+from operator import add
 from typing import NamedTuple
 
 import numpy as np
@@ -10,13 +12,14 @@ from surfrec._arrays import FloatArray, IntArray, enclosed
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import Group, Modes, cells_per_ground_unit, ground_positions, main_level
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.learn.differences import Differences
+from surfrec.engine.learn.differences import Differences, Kernel
 from surfrec.engine.posterior.sparse.solution import Solution
 from surfrec.engine.update.aligning.parts import Part, Parts
 
-_MOST_PLACES = 600
+MOST_PLACES = 600
 _CLUSTER = 5  # neighbours that are kept together when a dense reference is thinned, to show the short lags
 _UNSURE = 25.0  # times the usual variance of a difference; such places lie in the source's voids
+_USUAL_FIELD = 0.05  # of the relief, in a map of unknown scale; single-image networks err by about as much
 
 Anchors = Mapping[int, Modes]  # groups that stand in for the reference, by their index
 
@@ -29,6 +32,7 @@ class _Places(NamedTuple):
     difference: FloatArray
     variance: FloatArray
     named_modes: FloatArray
+    field_sigmas: FloatArray  # of the mapped fields of the group, and of those that stand in for the reference
 
     def taken(self, which: np.ndarray | slice) -> "_Places":
         return _Places(*(array[which] for array in self))
@@ -56,17 +60,23 @@ class Comparison:
     is_complete : whether they are those of every such node, and not of a sample.
     """
 
-    def __init__(self, parts: Parts, alone: Sequence[_Alone], group: Group) -> None:
+    def __init__(self, parts: Parts, alone: Sequence[_Alone], group: Group, mapped: Sequence[Group]) -> None:
         self._parts, self._means = parts, {each.name: each.mean for each in alone}
         self._met = _thinned_across_parts([each for each in alone if each.place_count], _unsure(group))
         places = _Places(*map(np.concatenate, zip(*(each.places for each in self._met), strict=True)))
-        self.is_complete = sum(each.place_count for each in alone) <= _MOST_PLACES
-        usual = float(places.variance.min() if group.adds_to_sigma else places.variance.mean())
+        self.is_complete = sum(each.place_count for each in alone) <= MOST_PLACES
+        usual = float(places.variance.min() if mapped else places.variance.mean())
+        known = np.diag(places.variance - usual) * bool(mapped)
+        for each, sigma in zip(mapped, places.field_sigmas.T, strict=True):
+            assert each.field_correlation is not None
+            kernel = Kernel(each.field_correlation.smoothness, each.field_correlation.length)
+            known += np.outer(sigma, sigma) * kernel.correlation(places.ground)
         self.differences = Differences(
             places=places.ground,
             values=places.difference,
             noise_variance=usual,
-            extra_variance=(places.variance - usual) * group.adds_to_sigma,
+            known_covariance=known,
+            usual_spread=_USUAL_FIELD * group.scaling.spread * (group.stated.scale is None),
             named_modes=places.named_modes,
             cell=float(np.median([each.cell for each in alone])),
             extent=float(np.ptp(np.vstack([each.corners for each in alone]), axis=0).max()),
@@ -76,7 +86,9 @@ class Comparison:
     def of(cls, parts: Parts, index: int, anchors: Anchors | None = None) -> "Comparison | None":
         """Compare a group with the reference, or else with `anchors`. Return None if they do not overlap."""
         alone = list(filter(None, parts.each(lambda part: _solve_alone(parts, part, index, anchors))))
-        return cls(parts, alone, parts.groups[index]) if any(each.place_count for each in alone) else None
+        groups = parts.groups
+        mapped = [groups[each] for each in (index, *(anchors or ())) if groups[each].field_sigma is not None]
+        return cls(parts, alone, groups[index], mapped) if any(each.place_count for each in alone) else None
 
     def mean_in(self, part: Part) -> FloatArray | None:
         """Return the nodes of that surface, or None for a part without any of the group's heights."""
@@ -130,11 +142,8 @@ def _solve_alone(parts: Parts, part: Part, index: int, anchors: Anchors | None) 
     if not group.data.sums.any():
         return None
     alone, covered = Solution.of(knowledge.model, group.data, grid.inside), _footprint(knowledge, group.data)
-    reference = knowledge.data
-    if anchors:
-        stand_ins = (knowledge.groups[each].without_modes(grid, pyramid, modes) for each, modes in anchors.items())
-        reference = sum((each.data for each in stand_ins), DataFactor.empty(pyramid.size))
-    places = _shared_places(part, group, reference, alone, covered)
+    stand_ins = [knowledge.groups[each].without_modes(grid, pyramid, modes) for each, modes in (anchors or {}).items()]
+    places = _shared_places(part, group, stand_ins, alone, covered)
 
     half_cell = np.divide(grid.spacing, 2)
     on_ground = ground_positions(grid, pyramid, group.pivot)[:, : pyramid.cells][:, covered.ravel()]
@@ -150,45 +159,43 @@ def _solve_alone(parts: Parts, part: Part, index: int, anchors: Anchors | None) 
     )
 
 
-def _shared_places(part: Part, group: Group, reference: DataFactor, alone: Solution, covered: np.ndarray) -> _Places:
+def _shared_places(
+    part: Part, group: Group, stand_ins: Sequence[Group], alone: Solution, covered: np.ndarray
+) -> _Places:
     grid, pyramid = part.knowledge.grid, part.knowledge.model.pyramid
+    reference = reduce(add, (each.data for each in stand_ins)) if stand_ins else part.knowledge.data
     nodes, positions = _measured_nodes(part.knowledge, reference)
     cells = tuple(np.rint(positions).astype(int).clip(0, np.subtract(grid.shape, 1)).T)
     variance = 1 / reference.sums[nodes]
     is_shared = covered[cells] & part.owned[nodes]
     if is_shared.any():
         variance += pyramid.level(alone.covariance.variance, 0)[cells]
-        if group.adds_to_sigma:
-            variance += _added_variance(part.knowledge)[cells]
         is_shared &= np.isfinite(variance)
     if is_shared.any():
         is_shared &= variance <= _unsure(group) * np.median(variance[is_shared])
     nodes, shapes = nodes[is_shared], group.mode_shapes(grid, pyramid)
+    shares = [1.0, *(each.data.sums[nodes] / reference.sums[nodes] for each in stand_ins)]
+    field_sigmas = [
+        share * each.field_sigma[cells][is_shared]
+        for each, share in zip((group, *stand_ins), shares, strict=True)
+        if each.field_sigma is not None
+    ]
     return _Places(
         cells=positions[is_shared],
         ground=ground_positions(grid, pyramid, group.pivot)[:, nodes].T,
         difference=-reference.pull_at(alone.mean)[nodes] / reference.sums[nodes],
         variance=variance[is_shared],
-        named_modes=np.array([shapes[name][nodes] for name in group.modes]).reshape(len(group.modes), len(nodes)).T,
+        named_modes=np.array([shapes[name][nodes] for name in group.patterns])
+        .reshape(len(group.patterns), len(nodes))
+        .T
+        * [group.mode_sigmas()[name] for name in group.patterns],
+        field_sigmas=np.reshape(field_sigmas, (len(field_sigmas), len(nodes))).T,
     )
 
 
 def _unsure(group: Group) -> float:
     """A camera states each cell's sigma, so every one of its places is kept, with its own."""
-    return np.inf if group.adds_to_sigma else _UNSURE
-
-
-def _added_variance(knowledge: Knowledge) -> FloatArray:
-    """Return that of the images' own error. A point has averaged it away in its cell, so the neighbours tell.
-
-    The joint solve does not know of it. So a point that only a large one excuses, as on an edge, must not pass.
-    """
-    from scipy import ndimage
-
-    if knowledge.shared is None:
-        return np.zeros(knowledge.grid.shape)
-    sigma = ndimage.median_filter(knowledge.shared.sigma, 3)
-    return np.minimum(sigma, 2 * np.median(sigma[knowledge.support > 0])) ** 2
+    return np.inf if group.is_camera else _UNSURE
 
 
 def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, FloatArray]:
@@ -220,9 +227,9 @@ def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
 def _sample(count: int) -> IntArray:
     """Choose among so many places, in such an order that any first few are a sample too."""
     rng = np.random.default_rng(0)
-    if count <= 10 * _MOST_PLACES:
-        return rng.choice(count, min(count, _MOST_PLACES), replace=False)
-    firsts = rng.choice(count - 2**_CLUSTER, _MOST_PLACES // _CLUSTER, replace=False)
+    if count <= 10 * MOST_PLACES:
+        return rng.choice(count, min(count, MOST_PLACES), replace=False)
+    firsts = rng.choice(count - 2**_CLUSTER, MOST_PLACES // _CLUSTER, replace=False)
     in_clusters = (firsts[:, None] + 2 ** np.arange(_CLUSTER) - 1).ravel()
     return in_clusters[np.sort(np.unique(in_clusters, return_index=True)[1])]
 
@@ -230,7 +237,7 @@ def _sample(count: int) -> IntArray:
 def _thinned_across_parts(met: Sequence[_Alone], unsure: float) -> list[_Alone]:
     """Give each part its share of the places, and drop those that are far less sure than the scene's usual ones."""
     counts = np.cumsum([0] + [each.place_count for each in met])
-    shares = np.diff(np.rint(counts * min(_MOST_PLACES / counts[-1], 1))).astype(int)
+    shares = np.diff(np.rint(counts * min(MOST_PLACES / counts[-1], 1))).astype(int)
     chosen = [each.places.taken(slice(share)) for each, share in zip(met, shares, strict=True)]
     limit = unsure * np.median(np.concatenate([places.variance for places in chosen]))
     sure = (places.taken(places.variance <= limit) for places in chosen)

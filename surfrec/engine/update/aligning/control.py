@@ -49,19 +49,15 @@ def blunder_in(differences: Differences, prior: ErrorPrior, group: Group, grid: 
 
 
 def without_point(part: Part, verdict: Verdict) -> Knowledge:
-    """Take a point out of the reference. Its cell gets back the images' error, which the point had averaged away."""
+    """Take a point out of the reference."""
     knowledge = part.knowledge
-    grid, data, shared = knowledge.grid, knowledge.data, knowledge.shared
+    grid, data = knowledge.grid, knowledge.data
     row, column = (round(float(each)) for each in grid.indices(verdict["x"], verdict["y"]))
     if not (
         0 <= row < grid.shape[0] and 0 <= column < grid.shape[1] and data.sums[node := row * grid.shape[1] + column]
     ):
         return knowledge
-    if shared is not None:
-        sigma = shared.sigma.copy()
-        sigma[row, column] = sigma[max(row - 1, 0) : row + 2, max(column - 1, 0) : column + 2].max()
-        shared = replace(shared, sigma=sigma)
-    return replace(knowledge, data=data.without_datum_at(node), shared=shared)
+    return replace(knowledge, data=data.without_datum_at(node))
 
 
 def warn_of(blunders: Sequence[Verdict], differences: Differences, prior: ErrorPrior, group: Group) -> None:

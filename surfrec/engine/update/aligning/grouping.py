@@ -1,99 +1,75 @@
-"""Sort new evidence into the reference and the groups.
+"""Sort new evidence into the reference and the groups. Each source that states an error makes a group.
 
 Each is fitted without the others, since their errors would pass for noise and spikes. Only the solve is joint.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import ErrorPrior, Group
+from surfrec.engine.knowledge.groups import ErrorPrior, Group, Role
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.shared_field import SharedField
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_evidence, add_first_evidence, usable_pieces
+from surfrec.engine.update.aligning.scaling import roughly_scaled_to
 from surfrec.engine.update.aligning.settling import settled
+from surfrec.engine.update.aligning.shifting import with_shift_as_patterns
+from surfrec.error_model import ErrorModel, SourceError, combined, has_open_field
 from surfrec.errors import InputError
-from surfrec.evidence import MOST_CELLS_WITH_ERRORS, Evidence, SourceError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
-from surfrec.rows import row_sums
-from surfrec.source import Piece, Source
+from surfrec.source import Piece
 
-
-def has_source_errors(before: Knowledge | Prior | Auto, pieces: Sequence[Piece]) -> bool:
-    return any(piece.evidence.has_error for piece in pieces) or (isinstance(before, Knowledge) and bool(before.groups))
-
-
-def mixes_images_and_heights(grid: Grid, before: Knowledge | Prior | Auto, pieces: Sequence[Piece]) -> bool:
-    """Tell whether images with a `SharedError` meet heights without one, which can then correct them."""
-    evidence, known = [piece.evidence for piece in pieces], before if isinstance(before, Knowledge) else None
-    if (
-        grid.size > MOST_CELLS_WITH_ERRORS
-        or any(each.learn_offset for each in evidence)
-        or (known and known.base is not None)
-    ):
-        return False
-    has_images = any(each.shared for each in evidence)
-    has_heights = any(not each.shared and row_sums(each.rows).any() for each in evidence)
-    if known and _is_of_images(known):
-        has_images = True
-    elif known:
-        has_heights |= not known.is_relative
-    return has_images and has_heights
+Batch = list[Piece]  # one piece with an error, or all those without
 
 
 def add_in_groups(
-    grid: Grid,
-    before: Knowledge | Prior | Auto,
-    pieces: Sequence[Piece],
-    *,
-    keep_basis: bool = False,
-    groups_images: bool = True,
-) -> Knowledge:
-    """Return the knowledge after more data, with its errors not yet settled.
+    grid: Grid, before: Knowledge | Prior | Auto, pieces: Sequence[Piece], *, keep_basis: bool = False
+) -> Belief:
+    """Return the belief after more data, with its errors not yet settled.
 
-    Each piece with an error of its own makes a group, and new groups are in the order of their pieces if `before` is
-    knowledge. Without `groups_images`, images join the reference, and their error is added to sigma.
+    If `before` is knowledge, new groups are in the order of their pieces.
     """
-    grid, pieces = usable_pieces(grid, pieces)
-    pieces = [piece._replace(evidence=_with_offset_in_error(piece.evidence)) for piece in pieces]
-    groups_images &= not any(piece.evidence.learn_offset for piece in pieces)  # those are fitted with all the rest
-    others = [piece for piece in pieces if not piece.evidence.has_error]
-    images = [piece for piece in others if groups_images and piece.evidence.shared]
-    plain = [piece for piece in others if not (groups_images and piece.evidence.shared)]
-    batches = [[piece] for piece in pieces if piece.evidence.has_error] + [each for each in (images, plain) if each]
+    pieces = usable_pieces(grid, pieces)[1]
+    has_earlier_heights = isinstance(before, Knowledge) and not before.is_relative
+    if all(piece.evidence.learn_offset for piece in pieces) and not has_earlier_heights:
+        raise InputError("a vertical offset can be learned only against other data. Leave one source fixed.")
+    plain = [piece for piece in pieces if not piece.errors]
+    batches = [[_without_offset_flag(piece)] for piece in pieces if piece.errors] + [plain] * bool(plain)
 
     if isinstance(before, Knowledge):
-        knowledge, earlier_sources = before, len(before.sources)
+        belief, earlier_sources = Belief(before), len(before.sources)
     else:  # the prior is learned from the data that cover most
-        first, earlier_sources = batches.pop(int(np.argmax([_size(batch) for batch in batches]))), 0
-        knowledge = add_first_evidence(grid, before, first, allow_cubic=False).knowledge
-        if (evidence := first[0].evidence).has_error:
-            knowledge = _as_group(knowledge, evidence, knowledge.sources)
-    if groups_images and _is_of_images(knowledge):
-        knowledge = _as_images(knowledge, knowledge.reference_sources)
-    open_roughness, largest = knowledge.open_roughness, max(batches, key=_size, default=None)
+        first, earlier_sources = max(batches, key=_size), 0
+        batches = [batch for batch in batches if batch is not first]
+        belief = _from_prior(grid, before, first, is_all=not batches)
+    open_roughness, largest = belief.knowledge.open_roughness, max(batches, key=_size, default=None)
     for batch in batches:
-        knowledge = replace(knowledge, open_roughness=open_roughness * (batch is largest))  # as the prior is
+        knowledge = replace(_with_company(belief.knowledge), open_roughness=open_roughness * (batch is largest))
+        knowledge = roughly_scaled_to(knowledge, [piece.evidence for piece in batch])
         if batch is plain:
-            knowledge = add_evidence(knowledge, batch, keep_basis=keep_basis).knowledge
+            belief = add_evidence(knowledge, batch, keep_basis=keep_basis)
         else:
-            knowledge = _with_group_of(knowledge, batch, keep_basis)
+            belief = _with_group_of(knowledge, batch[0], keep_basis)
 
-    positions = [piece.position for piece in pieces]
-    in_order = sorted(knowledge.sources[earlier_sources:], key=lambda source: positions.index(source.position))
-    return replace(knowledge, sources=(*knowledge.sources[:earlier_sources], *in_order))
+    positions, sources = [piece.position for piece in pieces], belief.sources
+    new_sources = tuple(sorted(sources[earlier_sources:], key=lambda source: positions.index(source.position)))
+    if all(one is other for one, other in zip(new_sources, sources[earlier_sources:], strict=True)):
+        return belief
+    return Belief(replace(belief.knowledge, sources=sources[:earlier_sources] + new_sources))
 
 
 def with_error(knowledge: Knowledge, error: SourceError) -> Belief:
-    """Return the belief that the data which had no shared error so far have this one."""
-    knowledge = with_images_ungrouped(knowledge)
-    if knowledge.reference_sources or not any(group.adds_to_sigma for group in knowledge.groups):
-        _require_heights(knowledge, knowledge.reference_sources)
-    return Belief(settled(doubted(knowledge, error)))
+    """Return the belief that the data which had no error so far have this one."""
+    has_heights = knowledge.data.sums.any() or any(group.is_camera for group in knowledge.groups)
+    if knowledge.base is not None or knowledge.is_relative or not has_heights:
+        names = ", ".join(source.name for source in knowledge.reference_sources) or "the earlier data"
+        raise InputError(f"{names}: only measured heights without an error can be given one, not slopes or a track.")
+    return settled(Belief(doubted(knowledge, error)))
 
 
 def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
@@ -101,106 +77,93 @@ def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
     with_offsets = {source.digest for source in knowledge.sources if source.offset}
 
     def widened(group: Group) -> Group:
-        stated = replace(error, offset=None if error.offset is None else group.stated.offset)
-        if group.adds_to_sigma:  # it has a field of its own, and its GPS may be off by more than is searched by default
-            stated = replace(error, sigma=0.0, length=None, shift=error.shift or group.stated.shift or error.shift)
-        return replace(group, stated=stated, prior=ErrorPrior.stated_by(stated))
+        has_own_modes = group.is_camera and (group.patterns or group.stated != SourceError())
+        added = replace(error, sigma=0.0, length=None) if has_own_modes and has_open_field(error) else error
+        stated = combined(group.stated, added)
+        return replace(
+            group,
+            stated=stated,
+            prior=ErrorPrior.stated_by(stated),
+            moved_covariance=group.moved_covariance + np.eye(2) * (error.shift or 0.0) ** 2,
+            scaling=group.scaling._replace(sigma=math.hypot(group.scaling.sigma, error.scale or 0.0)),
+        )
 
     groups = [
-        widened(group) if group.adds_to_sigma or with_offsets >= set(group.digests) else group
-        for group in knowledge.groups
+        widened(group) if group.is_camera or with_offsets >= set(group.digests) else group
+        for group in _with_company(knowledge).groups
     ]
-    if not knowledge.reference_sources:
+    if not (sources := knowledge.reference_sources):
         return replace(knowledge, groups=tuple(groups))
-    new = Group.of(knowledge.data, error, knowledge.reference_sources, knowledge.grid, knowledge.model.pyramid)
+    new = Group.of(knowledge.data, ErrorModel(error), sources, knowledge.grid, knowledge.model.pyramid)
+    is_learned = knowledge.learned or bool(knowledge.prior_errors)
+    new = replace(new, taught_prior=is_learned and not any(group.taught_prior for group in groups))
     return replace(knowledge, data=DataFactor.empty(knowledge.model.pyramid.size), groups=(*groups, new))
 
 
-def with_images_ungrouped(knowledge: Knowledge) -> Knowledge:
-    """Return the knowledge with its images among the reference again, and their error added to sigma."""
-    images = next((group for group in knowledge.groups if group.shared), None)
-    if images is None or images.shared is None:
+def _size(batch: Batch) -> int:
+    """Data that all need others to show their offset cannot come first."""
+    return sum(piece.evidence.rows.nnz for piece in batch) * any(not piece.evidence.learn_offset for piece in batch)
+
+
+def _without_offset_flag(piece: Piece) -> Piece:
+    """Beside other terms, an unknown offset is one of them, and is not fitted with the reference."""
+    return (
+        piece._replace(evidence=replace(piece.evidence, learn_offset=False)) if piece.evidence.learn_offset else piece
+    )
+
+
+def _with_company(knowledge: Knowledge) -> Knowledge:
+    if knowledge.lone_group is None:
         return knowledge
-    shape = knowledge.grid.shape
-    weight = knowledge.data.diagonal()[: knowledge.grid.size].reshape(shape)
-    shared = (knowledge.shared or SharedField.of(np.zeros(shape), weight, 1.0)) + images.shared
-    others = tuple(group for group in knowledge.groups if group is not images)
-    return replace(knowledge, data=knowledge.data + images.data, shared=shared, groups=others)
+    return replace(knowledge, groups=(replace(knowledge.lone_group, role=Role.HOLDS_PRIOR),))
 
 
-def _size(batch: list[Piece]) -> int:
-    return sum(piece.evidence.rows.nnz for piece in batch)
+def _from_prior(grid: Grid, prior: Prior | Auto, batch: Batch, *, is_all: bool) -> Belief:
+    """The cubic spline would cost a joint solve too much."""
+    errors = batch[0].errors
+    is_plain_solve = is_all and (errors is None or errors.field_sigma is not None)
+    belief = add_first_evidence(grid, prior, batch, allow_cubic=is_plain_solve)
+    if errors is None:
+        return belief
+    group = _group_of(belief.knowledge, errors)
+    return _as_only_group(belief, replace(group, taught_prior=isinstance(prior, Auto) or bool(prior.unknown)))
 
 
-def _with_offset_in_error(evidence: Evidence) -> Evidence:
-    if not (evidence.learn_offset and evidence.has_error):
-        return evidence
-    return replace(evidence, learn_offset=False, error=replace(evidence.error or SourceError(), offset=None))
+def _with_group_of(knowledge: Knowledge, piece: Piece, keep_basis: bool) -> Belief:
+    (piece,), pyramid = usable_pieces(knowledge.grid, [piece])[1], knowledge.model.pyramid
+    errors = piece.errors
+    assert errors is not None
+    if knowledge.base is not None:
+        errors = _beside_forecast(errors, knowledge.grid, knowledge.base, piece.evidence.name)
+    if not knowledge.groups and not knowledge.data.informed().any():
+        belief = add_evidence(knowledge, [piece], keep_basis=keep_basis)
+        return _as_only_group(belief, _group_of(belief.knowledge, errors))
+
+    if pyramid.cuts is None:  # the earlier data keep their level 1
+        piece = piece._replace(evidence=replace(piece.evidence, smoothed=False))
+    # Evidence is always added to the reference, so that waits as a group meanwhile.
+    waiting = Group(knowledge.data, SourceError(), ErrorPrior(), knowledge.grid.origin, (), ())
+    own = replace(knowledge, data=DataFactor.empty(pyramid.size), groups=(*knowledge.groups, waiting))
+    own = add_evidence(own, [piece], keep_basis=keep_basis).knowledge
+    return Belief(replace(own, data=knowledge.data, groups=(*knowledge.groups, _group_of(own, errors))))
 
 
-def _with_group_of(knowledge: Knowledge, batch: list[Piece], keep_basis: bool) -> Knowledge:
-    """Add one source with an error as a new group, or images to the one group that all images make."""
-    evidence = batch[0].evidence
-    images = None if evidence.has_error else next((group for group in knowledge.groups if group.shared), None)
-    others = tuple(group for group in knowledge.groups if group is not images)
-
-    # Evidence is always added to the reference, so the two change places meanwhile.
-    reference = Group(knowledge.data, SourceError(), ErrorPrior(), knowledge.grid.origin, (), ())
-    data = images.data if images else DataFactor.empty(knowledge.model.pyramid.size)
-    adds_shared = (
-        evidence.has_error and evidence.shared is not None
-    )  # beside its estimated error, that is added to sigma
-    shared = _shared_of_all(knowledge) if adds_shared else images.shared if images else None
-    own = replace(knowledge, data=data, shared=shared, groups=(*others, reference))
-    own = replace(add_evidence(own, batch, keep_basis=keep_basis).knowledge, groups=others)
-
-    sources = own.sources[len(knowledge.sources) :]
-    if evidence.has_error:
-        own = _as_group(own, evidence, sources)
-    else:
-        earlier = [source for source in knowledge.sources if images and source.digest in images.digests]
-        own = _as_images(own, (*earlier, *sources))
-    return replace(own, data=knowledge.data, shared=own.shared if adds_shared else knowledge.shared)
+def _beside_forecast(errors: ErrorModel, grid: Grid, forecast: FloatArray, name: str) -> ErrorModel:
+    """A tracked surface holds only what differs from its forecast, which cannot be compared with a source."""
+    errors = with_shift_as_patterns(errors, grid, forecast)
+    if errors.stated.is_open or errors.open_patterns:
+        raise InputError(f"{name}: it cannot be aligned to a tracked surface. Use `track --update`.")
+    return errors
 
 
-def _shared_of_all(knowledge: Knowledge) -> SharedField:
-    """Return the error that is added to sigma so far, with the weight of the data that have none."""
-    grid = knowledge.grid
-    weight = np.sum([data.diagonal()[: grid.size] for data in knowledge.all_data], axis=0)
-    return knowledge.shared or SharedField.of(np.zeros(grid.shape), weight.reshape(grid.shape), 1.0)
+def _group_of(knowledge: Knowledge, errors: ErrorModel) -> Group:
+    """Make a group of the reference data, which are those of the last source."""
+    return Group.of(knowledge.data, errors, knowledge.sources[-1:], knowledge.grid, knowledge.model.pyramid)
 
 
-def _is_of_images(knowledge: Knowledge) -> bool:
-    """Tell whether the shared error is the reference data's own, and not a group's or the doubt in an offset."""
-    has_shared_error = knowledge.shared is not None and bool(knowledge.shared.sigma.any())
-    is_of_a_group = any(group.adds_to_sigma for group in knowledge.groups)
-    return has_shared_error and not is_of_a_group and not any(source.offset for source in knowledge.reference_sources)
-
-
-def _as_images(knowledge: Knowledge, sources: Sequence[Source]) -> Knowledge:
-    """Move the reference data into a group, with the error that their cameras gave them."""
-    shared, grid, pyramid = knowledge.shared, knowledge.grid, knowledge.model.pyramid
-    assert shared is not None
-    typical = float(np.sqrt(np.mean(np.square(shared.sigma[grid.inside], dtype=float))))
-    stated = SourceError(sigma=typical, length=shared.length * grid.spacing[0])
-    modes = {f"mode_{number}": mode for number, mode in enumerate(shared.modes, 1)}
-    group = replace(Group.of(knowledge.data, stated, sources, grid, pyramid), shared=shared, modes=modes)
-    return replace(knowledge, data=DataFactor.empty(pyramid.size), shared=None, groups=(*knowledge.groups, group))
-
-
-def _as_group(knowledge: Knowledge, evidence: Evidence, sources: Sequence[Source]) -> Knowledge:
-    """Move the reference data into a new group, with the error that this evidence declares."""
-    grid, pyramid = knowledge.grid, knowledge.model.pyramid
-    _require_heights(knowledge, sources)
-    for name, raster in evidence.modes.items():
-        if (shape := np.shape(raster)) != grid.shape:
-            raise InputError(f"{sources[0].name}: its mode {name!r} has the shape {shape}, the grid {grid.shape}.")
-    group = Group.of(knowledge.data, evidence.error or SourceError(), sources, grid, pyramid)
-    group = replace(group, modes=evidence.modes, adds_to_sigma=evidence.shared is not None)
-    return replace(knowledge, data=DataFactor.empty(pyramid.size), groups=(*knowledge.groups, group))
-
-
-def _require_heights(knowledge: Knowledge, sources: Sequence[Source]) -> None:
-    if knowledge.base is not None or not knowledge.data.sums.any():
-        names = ", ".join(source.name for source in sources) or "the earlier data"
-        raise InputError(f"{names}: only measured heights without an error can be given one, not slopes or a track.")
+def _as_only_group(belief: Belief, group: Group) -> Belief:
+    """A camera that is alone keeps the solve that its fit made."""
+    knowledge = belief.knowledge
+    if group.is_camera:
+        return belief.with_error_of(group)
+    return Belief(replace(knowledge, data=DataFactor.empty(knowledge.model.pyramid.size), groups=(group,)))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple, Protocol, TypeVar
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Part(NamedTuple):
     def with_group(self, index: int, group: Group) -> Knowledge:
         groups = self.knowledge.groups
         return replace(self.knowledge, groups=(*groups[:index], group, *groups[index + 1 :]))
+
+    def with_changed_group(self, index: int, **changes: Any) -> Knowledge:
+        return self.with_group(index, replace(self.knowledge.groups[index], **changes))
 
 
 class Parts(Protocol):

@@ -14,10 +14,10 @@ from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.knowledge.groups import ErrorPrior
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.differences import learn_error
-from surfrec.engine.posterior.joint.stack import field_model
+from surfrec.engine.posterior.error_terms import even_field_model
 from surfrec.engine.update.aligning.comparing import Comparison
 from surfrec.engine.update.aligning.parts import Part
-from surfrec.evidence import SourceError
+from surfrec.error_model import SourceError
 
 _SHARE_SIGMA = 0.6  # of the share of a band that is false, about 0
 _FEWEST_PLACES = 20
@@ -66,7 +66,7 @@ def without_false_relief(part: Part, index: int, comparison: Comparison, false: 
     in_all = 1 - (1 - group.false_relief) * kept
     group = replace(group, false_relief=in_all, relief_covariance=false.covariance / np.outer(kept, kept))
     knowledge = part.with_group(index, group)
-    if not (knowledge.learned and index == 0):
+    if not (knowledge.learned and group.taught_prior):
         return knowledge
     kept_in_levels = np.append(kept, 1)[group.band_of_levels(model.pyramid)]
     return _with_log_roughness(knowledge, model.log_roughness + 2 * np.log(model.pyramid.per_node(kept_in_levels)))
@@ -77,7 +77,7 @@ def with_room_for_lost_relief(knowledge: Knowledge, errors: list[ErrorPrior]) ->
     if not knowledge.learned:
         return knowledge
     model = knowledge.model
-    least = _WIDER * np.min([field_model(error, model, knowledge.grid).power for error in errors], axis=0)
+    least = _WIDER * np.min([even_field_model(error, model, knowledge.grid).power for error in errors], axis=0)
     return _with_log_roughness(
         knowledge, np.maximum(model.log_roughness, model.pyramid.per_node(np.log(least / model.power)))
     )
@@ -86,7 +86,7 @@ def with_room_for_lost_relief(knowledge: Knowledge, errors: list[ErrorPrior]) ->
 def _relief_of_field(knowledge: Knowledge, error: ErrorPrior, mean: FloatArray) -> FloatArray:
     """Return the part of a group's relief that its error field accounts for by itself, at each node."""
     model, pyramid = knowledge.model, knowledge.model.pyramid
-    share = np.minimum(field_model(error, model, knowledge.grid).variance / model.variance, 1)
+    share = np.minimum(even_field_model(error, model, knowledge.grid).variance / model.variance, 1)
     relief = share * np.append((mean - pyramid.parents @ mean)[:-1], 0)
     pass_down(parts(pyramid.parents), np.ones(pyramid.size), relief)
     return relief

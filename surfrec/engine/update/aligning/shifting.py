@@ -8,11 +8,13 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit
+from surfrec.engine.knowledge.groups import Group, cells_per_ground_unit, on_nodes
 from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.error_terms import shift_shapes
 from surfrec.engine.update.aligning.comparing import Comparison
 from surfrec.engine.update.aligning.parts import Part
-from surfrec.evidence import SourceError
+from surfrec.error_model import ErrorModel, SourceError
+from surfrec.grid import Grid
 
 _OPEN_SIGMA = 4.0  # of a shift that is left open, in the source's cells
 _REACH = 3.0  # sigmas that are searched
@@ -30,6 +32,18 @@ def shift_reach(error: SourceError, cell: float) -> float:
     return _REACH * shift_sigma(error, cell)
 
 
+def with_shift_as_patterns(errors: ErrorModel, grid: Grid, surface: FloatArray) -> ErrorModel:
+    """Turn a camera's uncertain place into what that does to a known surface, for where nothing can show the place."""
+    if not errors.stated.shift or errors.field_sigma is None:
+        return errors
+    pyramid = Pyramid(grid.shape)
+    shapes = shift_shapes(errors.stated.shift**2 * np.eye(2), grid, pyramid, on_nodes(surface, pyramid))
+    patterns = {
+        name: pyramid.level(shape, 0) for name, shape in zip(("shift_east", "shift_north"), shapes, strict=True)
+    }
+    return replace(errors, stated=replace(errors.stated, shift=0.0), patterns={**errors.patterns, **patterns})
+
+
 def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatArray]:
     """Return the mean and the covariance of the shift that is left in a group's data, east and north.
 
@@ -45,7 +59,7 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     middle, step, steps = -group.moved, _REACH * sigma / _STEPS, _STEPS
     for _ in range(1 + _FINER_SEARCHES):
         moves = middle + step * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T
-        misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MOST_STRAYS) * group.adds_to_sigma)
+        misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MOST_STRAYS) * group.is_camera)
         # The error's size is itself only estimated, which gives Student's t. A close fit by chance then counts little.
         logs = -(count + freedom) / 2 * np.log1p(misfit / freedom)
         logs -= np.sum((moves + group.moved) ** 2, axis=1) / (2 * sigma**2)
@@ -92,19 +106,19 @@ def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Kn
     pyramid, data, support = knowledge.model.pyramid, group.data, knowledge.support
     in_cells = cells_per_ground_unit(knowledge.grid) @ move
     pull = data.pull_at(mean)
-    if group.adds_to_sigma and not data.links.nnz:  # a camera's data may lie on an adaptive basis
+    if group.is_camera and not data.links.nnz:  # a camera's data may lie on an adaptive basis
         sums, pull = (_spread_over_cells(each, pyramid, support > 0) for each in (data.sums, pull))
         data = DataFactor(sums, data.links, pull)
     if data.is_on_cells(pyramid.cells) and not data.links.nnz:
         sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
         before, after = (pyramid.level(each, 0) > 0 for each in (data.sums, sums))
         support = (support - (before & (support > 0)) + after).astype(support.dtype)
-        if group.adds_to_sigma:  # a camera counts its views there
+        if group.is_camera:  # a camera counts its views there
             support = ndimage.shift(knowledge.support, -np.rint(in_cells), order=0)
         data = DataFactor(sums, data.links, pull)
     shift = pull + data.times(_interpolated(mean, pyramid, in_cells, order=3))
     moved = replace(part.with_group(index, replace(group, data=replace(data, shift=shift))), support=support)
-    return _with_rasters_moved(moved, index, np.rint(in_cells)) if group.adds_to_sigma else moved
+    return _with_rasters_moved(moved, index, np.rint(in_cells)) if group.is_camera else moved
 
 
 def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> Knowledge:
@@ -114,14 +128,12 @@ def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> 
     def moved(raster: FloatArray, edge: str = "nearest") -> FloatArray:
         return ndimage.shift(raster, [*-cells, 0][: raster.ndim], order=0, mode=edge, cval=np.nan)
 
-    groups, shared = list(knowledge.groups), knowledge.shared
-    groups[index] = replace(groups[index], modes={name: moved(mode) for name, mode in groups[index].modes.items()})
-    if shared is not None:
-        sigma = moved(shared.sigma)
-        sigma[sigma == 0] = shared.sigma.max()  # it came from beyond the mask, where nothing was seen
-        shared = replace(shared, sigma=sigma * knowledge.grid.inside, log_weight=moved(shared.log_weight), modes=())
+    group = knowledge.groups[index].with_rasters(lambda _, raster: moved(raster))
+    if group.field_sigma is not None:  # where it came from beyond the mask, nothing was seen
+        is_unseen = moved(1.0 * knowledge.grid.inside) == 0
+        group = replace(group, field_sigma=np.where(is_unseen, group.field_sigma.max(), group.field_sigma))
     layers = {name: moved(layer, "constant") for name, layer in knowledge.layers.items()}
-    return replace(knowledge, groups=tuple(groups), shared=shared, layers=layers)
+    return replace(knowledge, groups=(*knowledge.groups[:index], group, *knowledge.groups[index + 1 :]), layers=layers)
 
 
 def _spread_over_cells(nodes: FloatArray, pyramid: Pyramid, is_measured: BoolArray) -> FloatArray:

@@ -8,9 +8,10 @@ from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.aligning.grouping import add_in_groups, with_error
 from surfrec.engine.update.aligning.settling import settled
+from surfrec.error_model import SourceError
 from surfrec.errors import InputError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, SourceError
+from surfrec.evidence import Evidence
 from surfrec.source import Piece
 
 _MOVED = 4.0  # robust sigmas from the plane, which a smooth error seldom reaches
@@ -35,7 +36,7 @@ def aligned_on_stable_ground(
     if not len(reference.values):
         raise InputError("the stable ground holds no measured cell. Check its coordinates and CRS.")
     doubted = with_error(survey.without_errors, error or SourceError.unknown()).knowledge
-    return Belief(settled(add_in_groups(grid, doubted, [Piece(reference)])))
+    return settled(add_in_groups(grid, doubted, [Piece(reference)]))
 
 
 def find_stable_ground(survey: Belief, other: Estimate, error: SourceError) -> BoolArray:

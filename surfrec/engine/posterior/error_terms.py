@@ -1,0 +1,190 @@
+"""The groups' fields and modes on the pyramid, in the one order that every posterior and report uses.
+
+Data sets are called views. View 0 is the reference, which sees the surface itself, and view k is the k-th group.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import fit_octaves
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.knowledge.groups import (
+    BANDS,
+    ErrorPrior,
+    Group,
+    Modes,
+    cells_per_ground_unit,
+    on_nodes,
+    placing_group,
+)
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.grid import Grid
+from surfrec.priors import Matern
+
+
+class ErrorField(NamedTuple):
+    """A stationary field on a pyramid of its own, times an `amplitude` at each node, in the data of one view.
+
+    If it `moves_prior`, the prior holds for the surface with this error in it. The unknowns are then that surface,
+    and it is all other views that differ from it, by the opposite.
+    """
+
+    model: Model
+    view: int
+    moves_prior: bool
+    is_mapped: bool = False  # its sigma was stated cell by cell
+    amplitude: FloatArray | None = None  # None is 1 everywhere
+
+    def signs(self, views: int) -> FloatArray:
+        return _signs(self.view, self.moves_prior, views)
+
+    def amplitudes(self) -> FloatArray:
+        return np.ones(self.model.pyramid.size) if self.amplitude is None else self.amplitude
+
+    def above(self, level: int) -> "ErrorField":
+        amplitude = None if self.amplitude is None else self.amplitude[self.model.pyramid.starts[level] :]
+        return self._replace(model=self.model.above(level), amplitude=amplitude)
+
+
+class ErrorMode(NamedTuple):
+    """One sigma of a mode, at each of the pyramid's nodes, in the data of one view. `moves_prior` is as for a field."""
+
+    view: int
+    shape: FloatArray
+    moves_prior: bool = False
+
+    def signs(self, views: int) -> FloatArray:
+        """Return how much of the shape each view sees beyond the unknowns."""
+        return _signs(self.view, self.moves_prior, views)
+
+
+class FoundError(NamedTuple):
+    """What is known of one group's error: the factor on each mode, and the mean of its fields in each cell."""
+
+    modes: Modes
+    field: FloatArray | None
+
+
+def _signs(view: int, moves_prior: bool, views: int) -> FloatArray:
+    return (np.arange(views) == view) - float(moves_prior)
+
+
+def field_model(correlation: Matern | None, surface: Model, grid: Grid, white: float = 0.0) -> Model:
+    """Return an error field's pyramid. It has the surface's nodes, but none of its jumps."""
+    pyramid = replace(surface.pyramid, cuts=None)
+    power = np.zeros(len(surface.power)) if correlation is None else fit_octaves(correlation, pyramid, grid.spacing)
+    power[0] += white**2
+    return Model(pyramid, np.maximum(power, 1e-9 * power.max()))
+
+
+def even_field_model(prior: ErrorPrior, surface: Model, grid: Grid) -> Model:
+    return field_model(prior.field, surface, grid, prior.white)
+
+
+def unit_fields(groups: Sequence[Group], surface: Model, grid: Grid) -> list[ErrorField]:
+    """Return the groups' fields, without the amplitudes of those that are mapped."""
+    fields = []
+    for view, group in enumerate(groups, 1):
+        if group.field_sigma is not None:
+            fields.append(
+                ErrorField(field_model(group.field_correlation, surface, grid), view, group.holds_prior, True)
+            )
+        if group.has_even_field:
+            fields.append(ErrorField(even_field_model(group.prior, surface, grid), view, group.holds_prior))
+    return fields
+
+
+def fields_of(knowledge: Knowledge) -> list[ErrorField]:
+    """Return the groups' fields. A mapped one gives each cell just its stated sigma, wherever the nodes lie."""
+    fields = unit_fields(knowledge.groups, knowledge.model, knowledge.grid)
+    for index, field in enumerate(fields):
+        if field.is_mapped:
+            amplitude = _sigma_of(knowledge.groups, field.view) / np.sqrt(field.model.cell_variance())
+            fields[index] = field._replace(amplitude=on_nodes(amplitude, field.model.pyramid))
+    return fields
+
+
+def _sigma_of(groups: Sequence[Group], view: int) -> FloatArray:
+    """A camera's field also holds what its gaps may hide, which reaches sigma only through the prior.
+
+    So beyond its own data, the field that holds the prior goes on as the other cameras' do.
+    """
+    sigma = groups[view - 1].field_sigma
+    assert sigma is not None
+    for other in groups if groups[view - 1].holds_prior else ():
+        sigma = sigma if other.field_sigma is None else np.where(sigma > 0, sigma, other.field_sigma)
+    return sigma
+
+
+def free_names(groups: Sequence[Group]) -> list[tuple[int, str]]:
+    """Return the view and the name of each mode that the solve estimates."""
+    return [
+        (view, name) for view, group in enumerate(groups, 1) for name, sigma in group.mode_sigmas().items() if sigma
+    ]
+
+
+def fixed_names(groups: Sequence[Group]) -> list[tuple[int, str]]:
+    """Return the same of those that are made of the surface itself: a shift, false relief and a scale.
+
+    The prior would judge them by how smooth they leave it. So they are found by comparison and taken out of the data,
+    and only their uncertainty enters the solve.
+    """
+    names = []
+    for view, group in enumerate(groups, 1):
+        names += [(view, "shift")] * 2 * bool(group.moved_covariance.any())
+        names += [(view, "false_relief")] * BANDS * bool(group.relief_covariance.any())
+        names += [(view, "relief")] * 2 * bool(group.scaling.sigma)
+    return names
+
+
+def moves_whole_surface(groups: Sequence[Group]) -> BoolArray:
+    """Mark the modes, the free ones first, that move the whole surface sideways and so leave its shape."""
+    placing = placing_group(groups)
+    is_its_shift = [placing is not None and each == (placing + 1, "shift") for each in fixed_names(groups)]
+    return np.array([False] * len(free_names(groups)) + is_its_shift, bool)
+
+
+def free_modes(knowledge: Knowledge) -> list[ErrorMode]:
+    modes = []
+    for view, group in enumerate(knowledge.groups, 1):
+        if sigmas := {name: sigma for name, sigma in group.mode_sigmas().items() if sigma}:
+            shapes = group.mode_shapes(knowledge.grid, knowledge.model.pyramid)
+            modes += [ErrorMode(view, sigma * shapes[name], group.holds_prior) for name, sigma in sigmas.items()]
+    return modes
+
+
+def fixed_modes(knowledge: Knowledge, surface: FloatArray) -> list[ErrorMode]:
+    """Return the modes of `fixed_names`, as changes of a surface that is given at every node."""
+    pyramid, placing, modes = knowledge.model.pyramid, placing_group(knowledge.groups), []
+    for view, group in enumerate(knowledge.groups, 1):
+        if group.moved_covariance.any():
+            shapes = shift_shapes(group.moved_covariance, knowledge.grid, pyramid, surface)
+            # To move all groups one way is to move the reference and the prior the other.
+            modes += [ErrorMode(0, -shape, True) if view - 1 == placing else ErrorMode(view, shape) for shape in shapes]
+        if group.relief_covariance.any():
+            bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
+            modes += [ErrorMode(view, band) for band in bands]
+        if (scaling := group.scaling).sigma:  # the level about which it is scaled may lie anywhere in the relief
+            shapes = np.array([surface - scaling.level, np.full(len(surface), scaling.spread)])
+            modes += [ErrorMode(view, scaling.sigma * shape) for shape in shapes]
+    return modes
+
+
+def shift_shapes(covariance: FloatArray, grid: Grid, pyramid: Pyramid, surface: FloatArray) -> FloatArray:
+    """Return (2, nodes): how two independent moves change a surface. Slopes are averaged as far as those reach."""
+    from scipy.ndimage import uniform_filter
+
+    moves = cells_per_ground_unit(grid) @ np.linalg.cholesky(covariance)
+    reach, slopes = float(np.abs(moves).max()), np.zeros((2, pyramid.size))
+    for level, axes in enumerate(pyramid.axes):
+        widths = [2 * int(reach / 2**nodes.halvings) + 1 for nodes in axes]
+        heights = uniform_filter(pyramid.level(surface, level), widths, mode="nearest")
+        for axis, nodes in enumerate(axes):
+            if nodes.size > 1:
+                pyramid.level(slopes[axis], level)[:] = np.gradient(heights, 2.0**nodes.halvings, axis=axis)
+    return moves.T @ slopes
