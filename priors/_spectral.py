@@ -29,6 +29,8 @@ def _quadrature() -> tuple[FloatArray, FloatArray]:
 class _Spectral(Prior):
     def _radial_variogram(self, distance: FloatArray) -> FloatArray:
         """The Hankel transform (Wolf 1999, eq. 79) at a table of distances, interpolated."""
+        from scipy.interpolate import CubicSpline  # the kinks of straight pieces would swamp a smooth prior's detail
+
         apart = np.asarray(distance > 0)
         if not apart.any():
             return np.zeros_like(distance)
@@ -41,7 +43,7 @@ class _Spectral(Prior):
         power = self._radial_spectrum(u[0] * np.exp(_STEP * np.arange(len(u) + steps[-1]) - table[-1]))
         integrals = np.array([power[start : start + len(u)] @ weights for start in steps[::-1]])
         values = integrals / np.exp(2 * table)
-        return np.where(apart, np.exp(np.interp(logs, table, np.log(values))), 0.0)
+        return np.where(apart, np.exp(CubicSpline(table, np.log(values))(logs)), 0.0)
 
 
 @dataclass(frozen=True)

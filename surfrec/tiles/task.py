@@ -76,7 +76,7 @@ def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
         return None, {}
     # Levels whose nodes are wider than half a tile belong to the scene, and keep its roughness.
     rough_levels = max(tiling.level, tiling.side.bit_length() - 1) if job.learns_roughness else 0
-    belief = Belief(replace(earlier, sources=(), open_roughness=rough_levels))
+    belief = Belief(replace(earlier, sources=(), open_roughness=rough_levels, is_migrated=False))
     in_core = np.zeros(earlier.grid.shape, bool)
     in_core[tile.inner] = True
     core_counts: dict[Position, int] = {}

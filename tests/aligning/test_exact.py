@@ -82,13 +82,14 @@ def test_the_joint_solve_is_the_dense_filter_with_the_errors_as_unknowns(count):
     sources = mixed_sources()[:count]
     surface = surfrec.reconstruct(Given(*sources), grid=SMALL, prior=PRIOR)
     mean, covariance, (modes, mode_sigmas) = explicit(surface, sources)
-    assert_allclose(surface.mean.ravel(), mean, atol=1e-7, rtol=0)
-    assert_allclose(surface.sigma.ravel() ** 2, np.diag(covariance), rtol=1e-6)
+    joint, rng = belief_of(surface).joint, np.random.default_rng(0)
+    assert_allclose(joint.mean.ravel(), mean, atol=1e-7, rtol=0)
+    assert_allclose(joint.variance.ravel(), np.diag(covariance), rtol=1e-6)
     weights = np.random.default_rng(1).random(SMALL.size)
-    exact = weights @ mean, (weights @ covariance @ weights) ** 0.5
-    assert_allclose(surface.weighted_sum(weights.reshape(SMALL.shape)), exact, rtol=1e-6)
-    draws = surface.sample(2000, seed=0).reshape(2000, -1) - mean
-    assert_honest(draws @ weights, exact[1], independent=2000)
+    of_sum = weights @ covariance @ weights
+    assert_allclose(joint.variance_of_sum(weights.reshape(SMALL.shape)), of_sum, rtol=1e-6)
+    draws = np.array([joint.draw_error(rng).ravel() for _ in range(2000)])
+    assert_honest(draws @ weights, of_sum**0.5, independent=2000)
     assert_honest(draws[:, 77], covariance[77, 77] ** 0.5, independent=2000)
     offset = surface.errors[0]["modes"]["offset"]
     assert_allclose([offset["value"], offset["sigma"]], [3 * modes[0], 3 * mode_sigmas[0]], atol=1e-6)

@@ -47,8 +47,10 @@ def test_a_mask_hides_cells_and_their_data():
     mask = np.add.outer(np.arange(12), np.arange(15)) < 18
     surface, rows, values = surveyed(mask.shape, mask=mask)
     mean, spread = krige(dense_covariance(belief_of(surface).knowledge.model)[:180, :180], rows, values, 0.3)
-    assert_allclose(surface.mean, np.where(mask, mean.reshape(12, 15), np.nan), atol=1e-7)
-    assert_allclose(surface.sigma[mask] ** 2, np.diag(spread)[mask.ravel()], rtol=1e-6)
+    on_pyramid = belief_of(surface).sparse
+    assert_allclose(on_pyramid.mean, np.where(mask, mean.reshape(12, 15), np.nan), atol=1e-7)
+    assert (np.isfinite([surface.mean, surface.sigma]) == mask).all()
+    assert_allclose(on_pyramid.variance[mask], np.diag(spread)[mask.ravel()], rtol=1e-6)
 
 
 def test_slopes_alone_give_heights_relative_to_their_average():
@@ -62,7 +64,8 @@ def test_slopes_alone_give_heights_relative_to_their_average():
     prior = centring @ dense_covariance(belief_of(surface).knowledge.model)[:99, :99] @ centring
     gain = prior @ rows.T @ np.linalg.inv(rows @ prior @ rows.T + 0.04 * np.eye(len(rows)))
     assert surface.is_relative
-    assert_allclose(surface.mean.ravel(), gain @ values, atol=1e-6)
+    assert surface.mean.mean() == pytest.approx(0, abs=1e-12)
+    assert_allclose(belief_of(surface).sparse.mean.ravel(), gain @ values, atol=1e-6)
     assert_allclose(surface.sigma.ravel() ** 2, np.diag(prior - gain @ rows @ prior), rtol=1e-5)
 
 
@@ -71,8 +74,10 @@ def test_sums_and_samples_have_the_posterior_covariance():
     mean, spread = krige(dense_covariance(belief_of(surface).knowledge.model)[:120, :120], rows, values, 0.3)
     weights = np.random.default_rng(2).random(120)
     expected = weights @ mean, np.sqrt(weights @ spread @ weights)
-    assert_allclose(surface.weighted_sum(weights.reshape(10, 12)), expected, rtol=1e-6)
-    draws = surface.sample(3000, seed=0).reshape(3000, -1)
+    on_pyramid, rng = belief_of(surface).sparse, np.random.default_rng(0)
+    found = weights @ on_pyramid.mean.ravel(), on_pyramid.variance_of_sum(weights.reshape(10, 12)) ** 0.5
+    assert_allclose(found, expected, rtol=1e-6)
+    draws = np.array([on_pyramid.draw_error(rng).ravel() for _ in range(3000)])
     assert np.abs(np.cov(draws.T) - spread).max() < 0.12 * spread.max()
     assert np.std(draws @ weights) == pytest.approx(expected[1], rel=0.05)
 

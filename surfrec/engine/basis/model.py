@@ -38,8 +38,7 @@ class Model:
     @classmethod
     def of(cls, prior: Prior, grid: Grid, degree: int | None = None) -> "Model":
         if degree is None:
-            near, far = prior.variogram(grid.spacing[0] * np.array([1, 2]))
-            degree = suitable_degree(far / near, grid)
+            degree = suitable_degree(_growth_of(prior, grid), grid)
         pyramid = pyramid_for(grid, prior.aspect, degree)
         return cls(pyramid, fit_octaves(prior, pyramid, grid.spacing))
 
@@ -138,6 +137,15 @@ class Model:
 
     def with_jumps(self, jumps: Jumps) -> "Model":
         return replace(self, pyramid=cut_at_jumps(self.pyramid, jumps), jump=max(self.jump, jumps.size))
+
+
+def is_smooth(prior: Prior, grid: Grid) -> bool:
+    return _growth_of(prior, grid) > _SMOOTH
+
+
+def _growth_of(prior: Prior, grid: Grid) -> float:
+    near, far = prior.variogram(grid.spacing[0] * np.array([1, 2]))
+    return float(far / near)
 
 
 def suitable_degree(growth: float, grid: Grid) -> int:

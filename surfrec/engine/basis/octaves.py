@@ -47,6 +47,16 @@ def octave_variograms(degree: int, skew: int, rows: FloatArray, columns: FloatAr
     return np.column_stack(variograms)
 
 
+def stationary_variogram(pyramid: Pyramid, power: FloatArray, rows: FloatArray, columns: FloatArray) -> FloatArray:
+    """(rows, columns): the variogram averaged over the lattice's positions, at lags in whole cells from 0 on."""
+    down, across = (
+        np.array([_covariance(pyramid.degree, max(level - delay, 0), lags) for level in range(len(power))])
+        for delay, lags in zip(delays(pyramid.skew), (rows, columns), strict=True)
+    )
+    covariance = down.T * power @ across
+    return covariance[0, 0] - covariance
+
+
 def level_gains(pyramid: Pyramid) -> FloatArray:
     """The variance that unit power in each level gives a cell, on average."""
     return np.array(

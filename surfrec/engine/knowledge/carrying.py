@@ -46,6 +46,7 @@ def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) 
         support=move.cells(source.support, target.support, 0),
         layers={**target.layers, **layers},
         groups=tuple(starmap(move.group, zip_longest(source.groups, target.groups))),
+        is_migrated=source.is_migrated,
     )
 
 

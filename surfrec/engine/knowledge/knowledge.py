@@ -50,6 +50,7 @@ class Knowledge:
     variance_limit : what each cell's variance is known not to exceed.
     cosines : the prior once more, in a form that is exact while every cell is measured alike.
     open_roughness : in so many of the finest levels, the next data are to teach the local roughness, as in a new tile.
+    is_migrated : it was stored before format 4 and not updated since, and so is solved as it was then.
     """
 
     grid: Grid
@@ -66,6 +67,7 @@ class Knowledge:
     cosines: CosineModel | None = None
     groups: tuple[Group, ...] = ()
     open_roughness: int = 0
+    is_migrated: bool = False
 
     @classmethod
     def blank(cls, grid: Grid, prior: Prior, model: Model | None = None, *, learned: bool = False) -> "Knowledge":
@@ -121,9 +123,17 @@ class Knowledge:
     @property
     def is_stationary(self) -> bool:
         """Whether `prior` holds everywhere as it is stated, with no local roughness, cuts, tiles or groups."""
-        model = self.model
-        is_plain = model.roughness_steps is None and model.pyramid.cuts is None and model.pyramid.levels is None
-        return is_plain and not (self.learned or self.groups)
+        return self._has_stated_prior and self.model.pyramid.levels is None and not self.groups
+
+    @property
+    def follows_true_prior(self) -> bool:
+        """Whether the pyramid only stands in for `prior`, toward which its answers are to be corrected."""
+        knows_root = self.data.sums[-1] != 0  # as of a forecast's error
+        return self._has_stated_prior and not (self.groups or knows_root or self.is_migrated)
+
+    @property
+    def _has_stated_prior(self) -> bool:
+        return not self.learned and self.model.roughness_steps is None and self.model.pyramid.cuts is None
 
     def measured_cells(self) -> Estimate | None:
         """Return the measured value and its noise in each cell, NaN in gaps. None if data link the cells."""

@@ -19,13 +19,14 @@ from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.regions import Question, Region, WholeRegion
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.posterior.sparse.solution import Solution
+from surfrec.engine.posterior.true_prior import OnTruePrior
 from surfrec.estimate import values_of
 from surfrec.grid import Grid
 from surfrec.priors import Prior
 from surfrec.source import Source
 
 Rasters = Mapping[str, np.ndarray]
-Solved = SparsePosterior | LinePosterior | FourierPosterior
+Solved = SparsePosterior | OnTruePrior | LinePosterior | FourierPosterior
 
 
 class Belief:
@@ -107,13 +108,20 @@ class Belief:
         if self._given is not None and not isinstance(self._given, SparsePosterior):
             return self._given
         seen = self.knowledge.as_seen
-        return FourierPosterior.of(seen) or LinePosterior.of(seen) or self.sparse
+        return FourierPosterior.of(seen) or LinePosterior.of(seen) or self._on_pyramid
+
+    @property
+    def _on_pyramid(self) -> SparsePosterior | OnTruePrior:
+        seen = self.without_errors
+        return OnTruePrior(self.sparse, seen) if seen.follows_true_prior and not self.joint else self.sparse
 
     @cached_property
     def sparse(self) -> SparsePosterior:
         """The same on the pyramid, which takes any data."""
         if isinstance(self._given, SparsePosterior):
             return self._given
+        if isinstance(self._given, OnTruePrior):
+            return self._given.sparse
         solution = self.joint.solution_of(self.without_errors) if self.joint else None
         return SparsePosterior(self.without_errors, solution)
 

@@ -103,10 +103,19 @@ def fields_of(knowledge: Knowledge) -> list[ErrorField]:
     """Return the groups' fields. A mapped one gives each cell just its stated sigma, wherever the nodes lie."""
     fields = unit_fields(knowledge.groups, knowledge.model, knowledge.grid)
     for index, field in enumerate(fields):
-        if field.is_mapped:
+        if field.is_mapped and _scales_details(knowledge, field):
+            variance = on_nodes(np.square(_sigma_of(knowledge.groups, field.view), dtype=float), field.model.pyramid)
+            roughness = np.log(np.maximum(variance, 1e-6))
+            fields[index] = field._replace(model=field.model.with_roughness(roughness, finest=True))
+        elif field.is_mapped:
             amplitude = _sigma_of(knowledge.groups, field.view) / np.sqrt(field.model.cell_variance())
             fields[index] = field._replace(amplitude=on_nodes(amplitude, field.model.pyramid))
     return fields
+
+
+def _scales_details(knowledge: Knowledge, field: ErrorField) -> bool:
+    """Before format 4, the mapped sigma of images that heights corrected was that of their field's details."""
+    return knowledge.is_migrated and not field.moves_prior and knowledge.model.pyramid.levels is None
 
 
 def _sigma_of(groups: Sequence[Group], view: int) -> FloatArray:

@@ -44,11 +44,11 @@ class Factor:
         numbers = max(self._panels, key=len)
         return -2 * float(np.log(numbers[tree.panel_start[front] + column * stride], dtype=float).sum())
 
-    def solve(self, vector: FloatArray) -> FloatArray:
-        """Return `Q⁻¹ vector`."""
+    def solve(self, vector: FloatArray, *, refine: bool = True) -> FloatArray:
+        """Return `Q⁻¹ vector`. A factor in single precision needs to `refine` that, unless a few digits will do."""
         analysis, force = self._analysis, vector[self._analysis.order]
         ranked = self._coloured(self._whitened(force.copy()))
-        if (weights := self._weights_to_refine_with) is not None:
+        if refine and (weights := self._weights_to_refine_with) is not None:
             take_off_product(analysis.tree, analysis.rows, weights, ranked, force, np.empty(analysis.widest, np.int64))
             ranked += self._coloured(self._whitened(force))
         return self._by_node(ranked)

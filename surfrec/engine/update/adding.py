@@ -52,10 +52,9 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
 def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool = False) -> Belief:
     """Return the belief after more data. With `keep_basis`, they add no nodes."""
     grid, pieces = usable_pieces(before.grid, pieces)
-    if grid is not before.grid:
-        if before.sources:
-            warn(f"{pieces[0].evidence.name}: the earlier data name no unit, and are taken to be in {grid.unit} too.")
-        before = replace(before, grid=grid)
+    if grid is not before.grid and before.sources:
+        warn(f"{pieces[0].evidence.name}: the earlier data name no unit, and are taken to be in {grid.unit} too.")
+    before = replace(before, grid=grid, is_migrated=False)
     if any(piece.evidence.jumps is not None for piece in pieces) and not keep_basis:
         before = _on_quadratic_spline(before)
     pieces = [piece._replace(evidence=_as_fit_takes_it(piece.evidence, before, keep_basis)) for piece in pieces]

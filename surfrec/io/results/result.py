@@ -61,16 +61,12 @@ def save_result(folder: Path, belief: Belief, blanking: Blanking, add_files: Cal
 def write_result(draft: Path, belief: Belief, maps: Maps) -> dict[str, Any]:
     """Fill a draft folder, and return its summary."""
     knowledge = belief.knowledge
-
-    def write() -> None:
-        write_maps(draft, maps)
-        write_knowledge(draft / STORE, knowledge)
-
     release_freed_memory()
-    with meanwhile(write) as written:
+    with meanwhile(lambda: write_maps(draft, maps)) as written:
         with stage("measuring the information"):
             curve = information_curve(belief)
         with stage("writing"):
+            write_knowledge(draft / STORE, knowledge)
             written.result()
     summary = summary_head(maps.grid, maps.quantity, maps.rasters, maps.jump)
     summary |= {"path": belief.path, "relative": knowledge.is_relative, "errors": describe_errors(belief)}

@@ -33,6 +33,7 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
         "jump": model.jump,
         "sources": [source.to_record() for source in knowledge.sources],
         "groups": groups,
+        "migrated": knowledge.is_migrated,
     }
     optional = {
         "base": knowledge.base,
@@ -76,6 +77,7 @@ def read_knowledge(path: Path, scene: OlderScene | None = None) -> Knowledge:
             variance_limit=arrays.get("variance_limit"),
             cosines=cosines,
             groups=groups_from_data(header.get("groups", []), arrays, pyramid.size),  # format 1 has none
+            is_migrated=header.get("migrated", True),
         )
         return knowledge if version >= FIRST_WITH_ERROR_TERMS else with_error_terms(knowledge, header, arrays, scene)
 

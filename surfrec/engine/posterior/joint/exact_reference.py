@@ -1,7 +1,7 @@
-"""Keep the accuracy of the line-by-line smoother when sources with errors join a complete raster.
+"""Keep the accuracy that a stated prior gave the reference, when sources with errors join it.
 
-The joint solve needs the pyramid, which only approximates the prior. Alone it would answer a little worse than the
-smoother did, and new data would make sigma grow. So just what those sources add is taken from it.
+The joint solve needs the pyramid, which only approximates the prior. Alone it would answer a little worse than
+before, and new data would make sigma grow. So just what those sources add is taken from it.
 """
 
 from dataclasses import replace
@@ -15,24 +15,29 @@ from surfrec.engine.posterior.adjusted import Adjusted
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.lines import LinePosterior
 from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+from surfrec.engine.posterior.true_prior import OnTruePrior
 from surfrec.rows import Places
 
 Moments = tuple[FloatArray, FloatArray]  # means and variances
 
 
 def on_exact_reference(joint: Posterior, knowledge: Knowledge) -> Posterior:
-    """Return the joint posterior itself, unless the reference alone suits the smoother."""
+    """Return the joint posterior itself, unless the reference alone has an answer under the true prior."""
     reference = replace(knowledge, groups=())
-    exact = LinePosterior.of(reference)
-    return joint if exact is None else _OnExactReference(joint, exact, reference)
+    alone = SparsePosterior(reference)
+    if by_lines := LinePosterior.of(reference):
+        return _OnExactReference(joint, by_lines, alone)
+    if reference.follows_true_prior and reference.data.sums.any():
+        return _OnExactReference(joint, OnTruePrior(alone, reference), alone)
+    return joint
 
 
 class _OnExactReference(Adjusted):
     """In each cell, the precision that the joint solve has beyond the reference's is added to the exact one."""
 
-    def __init__(self, joint: Posterior, exact: Posterior, reference: Knowledge) -> None:
+    def __init__(self, joint: Posterior, exact: Posterior, alone: Posterior) -> None:
         super().__init__(joint)
-        self._exact, self._reference = exact, reference
+        self._exact, self._alone = exact, alone
 
     @property
     def mean(self) -> FloatArray:
@@ -50,13 +55,8 @@ class _OnExactReference(Adjusted):
         return 1 / (1 / exact + 1 / joint - 1 / alone) if exact and joint and alone else 0.0
 
     @cached_property
-    def _alone(self) -> Posterior:
-        return SparsePosterior(self._reference)
-
-    @cached_property
     def _cells(self) -> Moments:
-        alone = _moments(SparsePosterior(self._reference))  # its factor is not kept
-        return _combined(_moments(self._exact), _moments(self._inner), alone)
+        return _combined(_moments(self._exact), _moments(self._inner), _moments(self._alone))
 
 
 def _moments(posterior: Posterior) -> Moments:

@@ -53,12 +53,12 @@ class Covariance:
         del pieces, own_weight  # the factor needs their memory
         self._factor = Factor(analysis, row_weights)
 
-    def times(self, force: FloatArray) -> FloatArray:
-        """Multiply a vector over all nodes by the covariance."""
+    def times(self, force: FloatArray, *, refine: bool = True) -> FloatArray:
+        """Multiply a vector over all nodes by the covariance. `refine` is as for `Factor.solve`."""
         parents, nodes = parts(self.system.pyramid.parents), self.system.nodes
         response = force.copy()
         pass_up(parents, self._damping, response)
-        on_basis = self._factor.solve(response[nodes])
+        on_basis = self._factor.solve(response[nodes], refine=refine)
         response *= self.model.variance
         response *= self._damping
         response[nodes] = on_basis

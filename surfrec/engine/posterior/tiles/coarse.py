@@ -167,4 +167,4 @@ class ScenePlane:
 def coarse_belief(tiling: Tiling, model: Model, data: DataFactor, seen: BoolArray) -> Belief:
     """Take a coarse level as a grid of its own. Slopes alone are relative to the average of what was `seen`."""
     grid = Grid(model.pyramid.shape, view=tiling.grid.view, mask=None if data.sums.any() else seen)
-    return Belief(replace(Knowledge.blank(grid, tiling.prior, model), data=data))
+    return Belief(replace(Knowledge.blank(grid, tiling.prior, model, learned=True), data=data))

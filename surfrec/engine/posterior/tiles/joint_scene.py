@@ -20,6 +20,7 @@ from surfrec.engine.posterior.added_error import FieldCovariance
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_reports import describe_error
 from surfrec.engine.posterior.error_terms import ErrorField, ErrorMode, free_names
+from surfrec.engine.posterior.joint.exact_reference import on_exact_reference
 from surfrec.engine.posterior.joint.modes import ModeFit
 from surfrec.engine.posterior.joint.stack import Stack
 from surfrec.engine.posterior.tiles.coarse import Arrays, CoarseLevel, OnWindow, ScenePlane, model_share
@@ -132,6 +133,8 @@ class JointScene:
             "coarse_responses": np.reshape(on_coarse, (len(on_coarse), -1, *share["seen"].shape)),
             "coarse_variance": coarse.covariance.variance,
         }
+        if (exact := on_exact_reference(joint, knowledge)) is not joint:
+            answer["to_exact"] = np.array([exact.mean - joint.mean, exact.variance / joint.variance])[:, *tile.inner]
         return SolvedTile(share, answer, joint.given_modes, coarse.covariance)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
@@ -154,13 +157,15 @@ class JointScene:
             variance = np.maximum(own["variance"] + change, _LEAST_LEFT * own["variance"])
         effects = [mixed(factors) for factors in self._to_effects]
         variance += sum(effect**2 for effect in effects)
+        to_exact, factor = own["to_exact"] if own and "to_exact" in own else (0.0, 1.0)
+        variance *= factor
 
         errors: dict[str, FloatArray] = {}
         for pyramid, view in enumerate(self._field_views, 1):
             errors[f"field_{view}"] = mixed(self._to_mean, pyramid) + errors.get(f"field_{view}", 0)
         if knowledge.grid.view is None:
             errors["shape_sigma"] = self._plane.shape_sigma(window, variance, effects)
-        return Corrected(mixed(self._to_mean), variance, errors, effects)
+        return Corrected(mixed(self._to_mean) + to_exact, variance, errors, effects)
 
     def _mix_responses(self, products: FloatArray) -> ModeFit:
         """Fit the modes to (free modes, responses), and note which sums of responses are the mean and the effects."""

@@ -280,7 +280,7 @@ class TiledBelief(Belief):
 
     @cached_property
     def solved(self) -> Solved:
-        return self.sparse  # as each tile was, whatever the data
+        return self._on_pyramid  # as each tile was, whatever the data
 
 
 def _put_together(cores: Iterable[tuple[Tile, Rasters]], grid: Grid, stride: int = 1) -> dict[str, np.ndarray]:

@@ -14,10 +14,10 @@ from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.added_error import FieldCovariance, lone_field_variance, stated_modes
 from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.error_reports import describe_error, has_shape_sigma
 from surfrec.engine.posterior.error_terms import fields_of, fixed_names, free_names
 from surfrec.engine.posterior.joint.system import SurfaceCovariance
-from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 from surfrec.engine.posterior.tiles.coarse import (
     Arrays,
     CoarseLevel,
@@ -26,8 +26,9 @@ from surfrec.engine.posterior.tiles.coarse import (
     coarse_belief,
     model_share,
 )
+from surfrec.engine.posterior.true_prior import change_of_coarse_mean
 
-Errors = SparsePosterior | SurfaceCovariance  # each has `variance_of_sum` and `draw_error`
+Errors = Posterior | SurfaceCovariance  # each has `variance_of_sum` and `draw_error`
 
 
 class SolvedTile(NamedTuple):
@@ -72,7 +73,7 @@ class Scene:
         self._tiling, self.level, self.groups = tiling, CoarseLevel(tiling, groups), groups
         effects = np.zeros((len(free_names(groups) + fixed_names(groups)), self.level.size))
         sums, shift = np.zeros((2, self.level.size))
-        pairs, links = [], []
+        pairs, links, follows_true_prior = [], [], False
         for tile, share in shares:
             place = self.level.add(tile, share)
             sums[place] += share["sums"]
@@ -80,6 +81,7 @@ class Scene:
             pairs.append(place[share["pairs"]])
             links.append(share["links"])
             effects[:, place] += share.get("mode_shapes", 0)
+            follows_true_prior |= "follows_true_prior" in share
         self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
         self.errors = [describe_error(group, stated_modes(group)) for group in groups]
         self.level_errors: Errors = self.belief.sparse
@@ -96,6 +98,7 @@ class Scene:
         variance = _coarse_variance(self.belief)
         self.level_variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
         self._mean = self.belief.solution.mean + self.belief.sparse.pin
+        self._to_true_prior = _to_true_prior(self.belief, self._mean).ravel() if follows_true_prior else 0 * self._mean
 
     @staticmethod
     def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
@@ -120,10 +123,12 @@ class Scene:
             "coarse_mean": mean[: seen.size].reshape(seen.shape) + belief.sparse.pin,
             "coarse_variance": np.nan_to_num(_coarse_variance(alone)) if alone else np.zeros(seen.shape),
         }
+        if alone and knowledge.follows_true_prior and not knowledge.is_relative:
+            share["follows_true_prior"], answer["coarse_to_true_prior"] = np.array(True), _to_true_prior(alone, mean)
         if belief.added_error and (modes := belief.added_error.modes):
             share["mode_shapes"] = np.array([mode.shape[first:] * owned for mode in modes])
             answer["effects"] = np.array([pyramid.level(mode.shape, 0)[tile.inner] for mode in modes], np.float32)
-        return SolvedTile(share, answer, belief.sparse, alone.sparse if alone else None)
+        return SolvedTile(share, answer, belief.solved, alone.sparse if alone else None)
 
     def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         """`own` is the tile's answer, or None if it has no data."""
@@ -142,14 +147,20 @@ class Scene:
         """Return the mean and the variance without the added error."""
         in_scene = window.of_scene(self.level_variance)
         if own is None:
-            return window.of_scene(self._mean), in_scene + window.finer_variance
+            return window.of_scene(self._mean) + window.of_scene(self._to_true_prior), in_scene + window.finer_variance
 
         alone = window.of_tile(own["coarse_variance"])
         rise = in_scene - alone
         # A fall is taken in proportion, so that the variance stays positive.
         variance_change = np.where(rise > 0, rise, own["variance"] * rise / (alone + window.finer_variance))
         mean = own["mean"] + window.freedom * window.change(self._mean, own["coarse_mean"])
+        if "coarse_to_true_prior" in own:  # the tile's own correction knows nothing of the far side of a wide void
+            mean += window.freedom * window.change(self._to_true_prior, own["coarse_to_true_prior"])
         return mean, own["variance"] + window.freedom * variance_change
+
+
+def _to_true_prior(coarse: Belief, mean: FloatArray) -> FloatArray:
+    return change_of_coarse_mean(coarse.knowledge, coarse.solution.covariance, mean)
 
 
 def _coarse_variance(belief: Belief) -> FloatArray:

@@ -78,7 +78,7 @@ class TilePosterior:
         mean, variance = (self._tile.on_window(each) for each in self.corrected[:2])
         if points.shifts is None or self._own is None:
             return points.read(mean), centres.read(variance)
-        own = self._belief.sparse
+        own = self._belief.solved
         own_mean, own_variance = own.read(points)
         # Where the scene narrows a cell's variance, it narrows the difference to the point's too.
         narrowing = np.minimum(centres.read(variance) / centres.read(own.variance).clip(1e-300), 1)

@@ -1,0 +1,150 @@
+"""Correct the pyramid's posterior toward the stationary prior that it stands in for.
+
+The mean is found by conjugate gradients against the prior's true covariance, which is applied by circulant embedding.
+The pyramid's own factor is the preconditioner, so a few steps are enough. The variance is averaged over lattices.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy  # scipy.fft loads on first use
+
+from surfrec._arrays import FloatArray
+from surfrec._lazy import cached_property
+from surfrec._threads import at_once
+from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.octaves import stationary_variogram
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.groups import on_nodes
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.adjusted import Adjusted
+from surfrec.engine.posterior.sparse.covariance import Covariance
+from surfrec.engine.posterior.sparse.lattice import evening_factor
+from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+
+Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lags in rows, and a row of lags in columns
+
+_MOST_STEPS = 30
+_SETTLED = 0.1  # the residual, in sigmas, before a last plain step, which leaves about a fifth of it
+
+
+class OnTruePrior(Adjusted):
+    """It is for a knowledge that `follows_true_prior`. `sparse` is the pyramid's posterior."""
+
+    def __init__(self, sparse: SparsePosterior, knowledge: Knowledge) -> None:
+        super().__init__(sparse)
+        self.sparse, self._knowledge = sparse, knowledge
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        change = self._corrections[0]
+        if self._knowledge.is_relative:
+            change = change - change[self._knowledge.grid.inside].mean()
+        return self.sparse.mean + change
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        return self.sparse.variance * self._corrections[1]
+
+    @cached_property
+    def _corrections(self) -> list[FloatArray]:
+        knowledge, solution = self._knowledge, self.sparse.solution
+        width, height = knowledge.grid.spacing
+
+        def variogram(rows: FloatArray, columns: FloatArray) -> FloatArray:
+            return knowledge.prior.variogram(columns * width, rows * height)
+
+        return at_once(
+            lambda: _change_of_mean(knowledge.data, solution.covariance, solution.mean, variogram),
+            lambda: evening_factor(knowledge),
+        )
+
+
+def change_of_coarse_mean(coarse: Knowledge, covariance: Covariance, mean: FloatArray) -> FloatArray:
+    """Correct the level that joins tiles. Its nodes are no heights, so their true prior is the lattices' average."""
+    pyramid, power = coarse.model.pyramid, coarse.model.power
+
+    def variogram(rows: FloatArray, columns: FloatArray) -> FloatArray:
+        return stationary_variogram(pyramid, power, rows.ravel(), columns)
+
+    return _change_of_mean(coarse.data, covariance, mean, variogram)
+
+
+class _CovarianceError:
+    """The true covariance of the cells less the pyramid's. A coarser node stands for the average of its children."""
+
+    def __init__(self, model: Model, variogram: Variogram, *, is_on_cells: bool) -> None:
+        self._model, self._is_on_cells = model, is_on_cells
+        self._torus = [2 * scipy.fft.next_fast_len(size, real=True) for size in model.pyramid.shape]
+        rows, columns = (np.arange(size / 2 + 1) for size in self._torus)
+        # The forces sum to zero, so the variogram serves, and keeps the digits that a large variance would take.
+        half = -scipy.fft.dctn(variogram(rows[:, None], columns), type=1)
+        self._eigenvalues = np.vstack([half, half[-2:0:-1]])
+
+    def times(self, forces: FloatArray) -> FloatArray:
+        """Multiply a vector over the nodes."""
+        pyramid = self._model.pyramid
+        on_cells = pyramid.level(forces, 0) if self._is_on_cells else self._spread_on_cells(forces)
+        error = self._true_times(on_cells) - self._model.covariance_times(on_cells)
+        error -= error.mean()  # the surface's free mean takes any constant
+        return np.pad(error.ravel(), (0, pyramid.size - error.size)) if self._is_on_cells else on_nodes(error, pyramid)
+
+    def _true_times(self, raster: FloatArray) -> FloatArray:
+        """Rows of the torus that hold only padding are never transformed."""
+        (rows, columns), (height, width) = raster.shape, self._torus
+        waves = scipy.fft.fft(scipy.fft.rfft(raster, width), height, axis=0, overwrite_x=True)
+        waves *= self._eigenvalues
+        return scipy.fft.irfft(scipy.fft.ifft(waves, axis=0, overwrite_x=True)[:rows], width)[:, :columns]
+
+    def _spread_on_cells(self, forces: FloatArray) -> FloatArray:
+        """Apply the transpose of `on_nodes`."""
+        pyramid = self._model.pyramid
+        total = pyramid.level(forces, pyramid.depth - 1)
+        for level in reversed(range(pyramid.depth - 1)):
+            own = pyramid.level(forces, level)
+            weight = np.maximum(pyramid.to_parents(np.ones(own.shape), level), 1e-300)
+            total = own + pyramid.from_parents(total / weight, level)
+        return total
+
+
+def _change_of_mean(data: DataFactor, covariance: Covariance, mean: FloatArray, variogram: Variogram) -> FloatArray:
+    """Return the true posterior mean of the cells less the pyramid's, which is `mean`.
+
+    Kriging's dual weights are the data's forces on the mean. With K the data's covariance under the pyramid and E
+    its error, they solve (K + E) forces = values. The pyramid's solve gives K⁻¹, and K itself is never needed.
+    """
+    model = covariance.model
+    error = _CovarianceError(model, variogram, is_on_cells=data.is_on_cells(model.pyramid.cells))
+    parents, informed = model.pyramid.parents, data.informed()
+
+    def forces_on(nodes: FloatArray) -> FloatArray:
+        """The data's forces balance the prior's, which lose no digits where the data are exact."""
+        details = (nodes - parents @ nodes) / model.variance
+        details[-1] = 0.0
+        return (details - parents.T @ details) * informed
+
+    def fitted(values: FloatArray) -> FloatArray:
+        return covariance.times(data.times(values), refine=False)
+
+    residual = -error.times(forces_on(mean))
+    change, fit = -residual, fitted(residual)
+    direction, k_direction, fitted_direction = np.zeros((3, len(fit)))
+    product, enough = np.inf, _SETTLED**2 * np.count_nonzero(informed)
+    for _ in range(_MOST_STEPS):
+        preconditioned = forces_on(fit)
+        last_product, product = product, float(residual @ preconditioned)
+        if product <= enough:
+            break
+        kept = product / last_product
+        direction = preconditioned + kept * direction
+        k_direction = residual + kept * k_direction
+        fitted_direction = fit + kept * fitted_direction
+        e_direction = error.times(direction)
+        curvature = float(direction @ (k_direction + e_direction))
+        if curvature <= 0:  # coarse nodes only roughly stand for their cells
+            break
+        length = product / curvature
+        residual -= length * (k_direction + e_direction)
+        change += length * (fitted_direction + e_direction)
+        fit = fitted(residual)
+    return model.pyramid.level(change + fit, 0)
