@@ -31,17 +31,21 @@ class Position(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """One source's evidence on its way into the filter, with the terms of its error taken out as `errors`."""
+    """One source's evidence on its way into the filter, with the terms of its error taken out as `errors`.
+
+    `noise_is_estimate` says that its noise was learned elsewhere in the scene, and may differ here.
+    """
 
     evidence: Evidence
     position: Position = Position()
     errors: ErrorModel | None = None
+    noise_is_estimate: bool = False
 
     def in_unit_of(self, grid: Grid) -> "Piece":
         factor = state_conversion(self.evidence.unit, grid)
         if factor == 1:
             return self
-        return Piece(in_unit_of(grid, self.evidence), self.position, self.errors and self.errors.times(factor))
+        return self._replace(evidence=in_unit_of(grid, self.evidence), errors=self.errors and self.errors.times(factor))
 
 
 def pieces_of(camera: Camera, number: int, grid: Grid, mean: FloatArray | None = None) -> Iterator[Piece]:

@@ -101,7 +101,7 @@ def calibrate_the_rest(
 
 def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid) -> Piece:
     """Return a piece with the noise, the tails and the offset of its source, and nothing left for a tile to learn."""
-    evidence, position, errors = piece.in_unit_of(grid)
+    evidence, position, errors, _ = piece.in_unit_of(grid)
     source = calibrations.get(position)
     if source and evidence.learn_noise:
         noise = evidence.noise * source.noise / np.median(evidence.noise)
@@ -110,7 +110,8 @@ def with_calibration(piece: Piece, calibrations: Calibrations, grid: Grid) -> Pi
         evidence = replace(evidence, tails=source.tails or np.inf)
     if source and source.offset is not None:  # the scene finds what is left of it
         evidence, errors = replace(evidence, values=evidence.values - source.offset.mean), wide_offset(source.offset)
-    return Piece(replace(evidence, learn_offset=False) if evidence.learn_offset else evidence, position, errors)
+    evidence = replace(evidence, learn_offset=False) if evidence.learn_offset else evidence
+    return Piece(evidence, position, errors, noise_is_estimate=piece.evidence.learn_noise)
 
 
 def _calibrate(

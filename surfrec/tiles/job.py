@@ -228,7 +228,7 @@ def _needs(
     """Leave room for the shift that is searched, which is counted in a source's own cells."""
     cell = sample.grid.spacing[0]
     reaches = [shift_reach(error, cell) for error in (*(group.stated for group in earlier), added) if error]
-    for evidence, _, errors in sample.pieces:
+    for evidence, _, errors, _ in sample.pieces:
         if errors:
             reaches.append(shift_reach(errors.stated, (evidence.rows.nnz / len(evidence.values)) ** 0.5 * cell))
     of_cameras = [errors for *_, errors in sample.pieces if errors and errors.field_sigma is not None]

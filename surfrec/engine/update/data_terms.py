@@ -3,17 +3,25 @@
 import numpy as np
 from scipy import sparse
 
-from surfrec._arrays import BoolArray, FloatArray, robust_sigma
+from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
+from surfrec._lazy import cached_property
 from surfrec.engine.basis.attaching import attach
 from surfrec.engine.basis.model import Model
 from surfrec.engine.learn.misfit import Misfit
+from surfrec.engine.learn.newton import UnknownNoise
+from surfrec.engine.update.local_noise import first_variance, is_quiet, is_uneven, local_variance
+from surfrec.engine.update.neighbours import Neighbourhoods
 from surfrec.engine.update.outliers import GROSS, find_spikes, likeliest_tails
+from surfrec.engine.update.windows import usual_spacing
 from surfrec.estimate import Estimate
 from surfrec.evidence import places_of
 from surfrec.source import RESIDUAL_EDGES, Piece, Source, digest_of
 
 _EXACT = 1e-8  # the variance of "exact" data, as a share of level 1's power
 _SETTLED = 0.03  # the mean change in the log weights of heavy-tailed data at which reweighting stops
+_SETTLED_NOISE = 0.1  # the same for the log variance of uneven noise
+_CLEARLY_MORE = 2.0  # a factor on the noise that neighbours show
+_SET_ASIDE = 100.0  # a spike's variance, in squares of its size
 _REPORTED = 50_000  # measurements, at most, from which a source's figures are taken
 _LEAST_STARTING_TRUST = 0.2  # for tails so heavy that they have no finite variance
 
@@ -25,6 +33,7 @@ class DataTerm:
     ----------
     noise_factor : by which the evidence's noise is multiplied.
     learns_noise : whether that factor may still move.
+    may_be_uneven, is_noise_moving : whether it may differ from place to place, and whether the last round moved that.
     offset : what is taken off the values.
     tails : the degrees of freedom of the noise.
     """
@@ -39,7 +48,15 @@ class DataTerm:
         self.tails = np.inf if self.evidence.tails is None else self.evidence.tails
         self.is_robust = bool(self.evidence.noise.any()) and (self.evidence.screen or self.evidence.tails != np.inf)
         self._trust: FloatArray | float = 1.0  # the weight that heavy tails leave each measurement
-        self._spike_variance: FloatArray | float = 0.0
+        self.is_noise_moving, self.may_be_uneven = False, self.learns_noise or piece.noise_is_estimate
+        self._local_noise: FloatArray | None = None  # a further factor on each variance, once one is needed
+        self._is_quiet = np.ones(len(self.evidence.values), bool)
+        self._shape, self._lone, self._most_noise = model.pyramid.shape, np.zeros(len(self.evidence.values)), np.nan
+        if self.is_robust and self.evidence.screen and self.evidence.rows[:1].sum():  # slopes have no such neighbours
+            neighbours, noise = Neighbourhoods(self.evidence.values, self._cells, self._shape), self.evidence.noise
+            self._lone = neighbours.spike_sizes(noise * (not self.learns_noise)) * (noise > 0)
+            self._most_noise = neighbours.most_noise(self._lone) if self.learns_noise else np.nan
+        self._spike_variance = _SET_ASIDE * self._lone**2
         self.attach(model)
 
     def attach(self, model: Model) -> None:
@@ -57,11 +74,12 @@ class DataTerm:
     @property
     def noise_variance(self) -> FloatArray:
         """The variance of each measurement's noise, before any is down-weighted."""
-        return (self.noise_factor * self.evidence.noise) ** 2
+        variance = (self.noise_factor * self.evidence.noise) ** 2
+        return variance if self._local_noise is None else variance * self._local_noise
 
     @property
     def set_aside(self) -> BoolArray:
-        return np.broadcast_to((self._spike_variance > 0) | (self._trust < 0.1), self.evidence.values.shape)
+        return (self._spike_variance > 0) | (self._trust < 0.1)
 
     def variances(self, model: Model) -> tuple[FloatArray, FloatArray]:
         """Return what each row enters a solve with, and what it would were it not down-weighted."""
@@ -80,18 +98,46 @@ class DataTerm:
         share = misfit.noise_share if self.evidence.shifts is None else 1.0
         return values + np.sqrt(share * misfit.given_variance) * rng.standard_normal(len(values))
 
+    def unknown_noise(self, misfit: Misfit) -> UnknownNoise:
+        """Return what is learned together with the prior. Of uneven noise, that is where it could pass for relief."""
+        of_quiet = misfit._replace(noise_share=misfit.noise_share * self._is_quiet)
+        return UnknownNoise(self.rows, of_quiet, float(self.noise_variance[self._is_quiet].mean()))
+
+    def move_noise(self, factor: float) -> None:
+        """Take a step in learning that. Noise far beyond what neighbours show is that of walls, and is cut back."""
+        if self._local_noise is not None:
+            self._local_noise[self._is_quiet] *= factor**2
+            return
+        self.noise_factor *= factor
+        if factor > 1 and np.sqrt(self.noise_variance.mean()) > _CLEARLY_MORE * self._most_noise:
+            self.noise_factor *= self._most_noise / np.sqrt(self.noise_variance.mean())
+            self.learns_noise = False
+
+    def learn_local_noise(self, misfit: Misfit) -> None:
+        """Do one round of that, if the noise was not stated and turns out to be uneven."""
+        if self._local_noise is None:
+            if self.may_be_uneven and self._is_uneven(misfit):
+                self._local_noise = first_variance(misfit, self._places, ~self.set_aside) / self.noise_variance
+                self._is_quiet, self.is_noise_moving = is_quiet(self._local_noise), True
+            return
+        log_change = np.log(local_variance(self._local_noise, misfit, self._places) / self._local_noise)
+        if self.learns_noise:  # `move_noise` moves their level, and two steps from one misfit would overshoot
+            log_change[self._is_quiet] -= np.median(log_change[self._is_quiet])
+        self._local_noise *= np.exp(log_change)
+        self.is_noise_moving = bool(np.mean(np.abs(log_change)) > _SETTLED_NOISE)
+
     def start_at_full_variance(self) -> None:
         """Heavy tails have more variance than their scale says. At first that would pass for rough ground."""
         self._trust = max(1 - 2 / self.tails, _LEAST_STARTING_TRUST)
 
-    def reweight(self, misfit: Misfit, shape: tuple[int, int], *, learn_tails: bool) -> bool:
+    def reweight(self, misfit: Misfit, *, learn_tails: bool) -> bool:
         """Do one round of robust weighting, and tell whether the weights changed enough to solve again."""
         if not self.is_robust:
             return False
         residual, sigma = misfit.left_out()
-        spikes_changed = self.evidence.screen and self._screen(residual, residual / sigma, shape)
-        if self.evidence.tails is None and learn_tails:
-            before, self.tails = self.tails, likeliest_tails(residual / sigma)
+        spikes_changed = self.evidence.screen and self._screen(residual, residual / sigma)
+        if self.evidence.tails is None and learn_tails and not self.is_noise_moving:  # which would pass for tails
+            before, self.tails = self.tails, likeliest_tails((residual / sigma)[self._lone == 0])
             if self.learns_noise:  # the noise keeps its variance
                 self.noise_factor *= ((1 - 2 / self.tails) / (1 - 2 / before)) ** 0.5
         trust = self._trust_under_tails(misfit) if self.tails < np.inf else 1.0
@@ -108,7 +154,7 @@ class DataTerm:
             position=self._position,
             digest=digest_of(evidence),
             measurements=len(evidence.values),
-            noise=self.noise_factor * float(np.median(evidence.noise[sample])),
+            noise=float(np.median(np.sqrt(self.noise_variance[sample]))),
             noise_learned=evidence.learn_noise,
             tails=None if self.tails == np.inf else self.tails,
             set_aside=int(np.count_nonzero(self.set_aside)),
@@ -127,15 +173,31 @@ class DataTerm:
         trust = (self.tails + 1) / (self.tails + expected_square / np.maximum(self.noise_variance, 1e-300))
         return np.where(self.evidence.noise > 0, trust, 1.0)
 
-    def _screen(self, residual: FloatArray, z: FloatArray, shape: tuple[int, int]) -> bool:
+    @cached_property
+    def _cells(self) -> IntArray:
+        """The cell in the middle of each measurement."""
+        rows = self.evidence.rows
+        return rows.indices[((rows.indptr[:-1] + rows.indptr[1:]) // 2).clip(max=rows.nnz - 1)]
+
+    @cached_property
+    def _places(self) -> FloatArray:
+        """The row and column of each, in bins that hold about one."""
+        cells, shifts = np.array(np.divmod(self._cells, self._shape[1])), self.evidence.shifts
+        return (cells + 0.5 + (0 if shifts is None else shifts.T)).clip(0) / max(round(usual_spacing(*cells)), 1)
+
+    def _is_uneven(self, misfit: Misfit) -> bool:
+        kept, z = ~self.set_aside, np.divide(*misfit.left_out())
+        heights, places = self.evidence.values[kept], self._places[:, kept]
+        return is_uneven(heights, places, z[kept], is_level_known=not self.learns_noise)
+
+    def _screen(self, residual: FloatArray, z: FloatArray) -> bool:
         """Set spikes aside, and tell whether they are other ones than before."""
-        before = np.broadcast_to(self._spike_variance > 0, z.shape)
+        before = self._spike_variance > 0
         if np.abs(z).max() < GROSS and not before.any():
             return False
-        rows = self.evidence.rows
-        middle_cells = rows.indices[(rows.indptr[:-1] + rows.indptr[1:]) // 2]
-        spikes = find_spikes(z, middle_cells, shape, before) & (self.evidence.noise > 0)
-        self._spike_variance = np.where(spikes, 100 * residual**2, 0.0)
+        is_lone = (self._lone > 0) & (np.abs(residual) > self._lone / 2)  # unless other data bear it out
+        spikes = is_lone | (find_spikes(z, self._cells, self._shape, before) & (self.evidence.noise > 0))
+        self._spike_variance = np.where(spikes, _SET_ASIDE * residual**2, 0.0)
         return bool(np.count_nonzero(spikes != before) > 0.05 * np.count_nonzero(spikes))
 
 

@@ -12,7 +12,7 @@ from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.learn.families import Family
 from surfrec.engine.learn.misfit import Misfit
-from surfrec.engine.learn.newton import UnknownNoise, newton_step
+from surfrec.engine.learn.newton import newton_step
 from surfrec.engine.posterior.sparse.covariance import Covariance
 from surfrec.engine.posterior.sparse.solution import Solution
 from surfrec.engine.posterior.sparse.system import System
@@ -95,10 +95,18 @@ class Fit:
         elif any(term.is_robust or term.evidence.learn_offset for term in self.terms):
             with stage("solving"):
                 for _ in range(_REWEIGHTING_ROUNDS):
-                    solution = self.solve()
+                    solution = self.solve_with_local_noise()
                     if not self.refine(solution):
                         self.solution = solution
                         break
+
+    def solve_with_local_noise(self, *, in_gaps: bool = True) -> Solution:
+        """Solve again and again, for as long as an uneven noise is being learned."""
+        for _ in range(_MOST_ROUNDS):
+            solution = self.solve(in_gaps=in_gaps)
+            if not self.learn_local_noise():
+                break
+        return solution
 
     def refine(self, solution: Solution) -> bool:
         """Move the offsets or else the weights, and tell whether they moved enough to solve again."""
@@ -113,9 +121,10 @@ class Fit:
         trial.learns_tails = False
         for own, in_trial in zip(self.terms, trial.terms, strict=True):
             in_trial.noise_factor, in_trial.learns_noise = own.noise_factor, own.learns_noise
+            in_trial.may_be_uneven = False
         family = trial.converge(family)[0]
         for own, in_trial in zip(self.terms, trial.terms, strict=True):
-            own.noise_factor = in_trial.noise_factor
+            own.noise_factor, own.learns_noise = in_trial.noise_factor, in_trial.learns_noise
         self._take_power_of(family)
         return family
 
@@ -130,16 +139,16 @@ class Fit:
             if self._move_offsets(self.last_round) and done == 0:
                 continue  # the residuals were those of unaligned data
             noisy = [(term, misfit) for term, misfit in zip(self.terms, self.misfits, strict=True) if term.learns_noise]
-            noises = [UnknownNoise(term.rows, misfit, float(term.noise_variance.mean())) for term, misfit in noisy]
-            step = newton_step(self.last_round, family, noises)
+            step = newton_step(self.last_round, family, [term.unknown_noise(misfit) for term, misfit in noisy])
 
             if family is not None:
                 family = family.moved(step.parameter_change)
             self._take_power_of(family)
             for (term, _), factor in zip(noisy, step.noise_factors, strict=True):
-                term.noise_factor *= float(factor)
+                term.move_noise(float(factor))
+            is_noise_moving = self.learn_local_noise() or step.is_noise_moving
             is_reweighting = self._reweight() and done < reweighting_rounds
-            if step.gain < enough and not (is_reweighting or step.is_noise_moving):
+            if step.gain < enough and not (is_reweighting or is_noise_moving):
                 break
         return family, step.errors
 
@@ -174,9 +183,15 @@ class Fit:
         if family is not None:
             self.model = replace(self.model, power=family.power())
 
+    def learn_local_noise(self) -> bool:
+        """Move each uneven noise by the last solve, and tell whether one moved noticeably."""
+        for term, misfit in zip(self.terms, self.misfits, strict=True):
+            term.learn_local_noise(misfit)
+        return any(term.is_noise_moving for term in self.terms)
+
     def _reweight(self) -> bool:
         changes = [
-            term.reweight(misfit, self.grid.shape, learn_tails=self.learns_tails)
+            term.reweight(misfit, learn_tails=self.learns_tails)
             for term, misfit in zip(self.terms, self.misfits, strict=True)
         ]
         return any(changes)

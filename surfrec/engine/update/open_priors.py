@@ -57,7 +57,7 @@ def learn_local_roughness(fit: Fit, levels: int) -> None:
     """Learn the roughness of so many levels, and the weights of outliers with it, where the octaves are known."""
     for term in fit.terms:
         term.start_at_full_variance()
-    fit.last_round = fit.solve(in_gaps=False)
+    fit.last_round = fit.solve_with_local_noise(in_gaps=False)
     _learn_roughness_and_tails(fit, levels)
 
 
@@ -99,6 +99,7 @@ def _learn_roughness_and_tails(fit: Fit, levels: int | None = None) -> None:
     for done in range(1, _ROUGHNESS_ROUNDS + _TAIL_ROUNDS * has_outliers_to_find):
         fit.learns_tails = done >= _ROUGHNESS_ROUNDS
         solution = fit.solve(in_gaps=fit.learns_tails)
+        fit.learn_local_noise()
         if not fit.refine(solution) and fit.learns_tails:
             fit.solution = solution
             return
