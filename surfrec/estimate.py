@@ -82,16 +82,3 @@ def values_of(state: FloatArray, grid: Grid, mean_state: FloatArray) -> FloatArr
 def value_per_state(values: FloatArray, grid: Grid) -> FloatArray | float:
     """Return how far a value moves for a unit change in the state, which is what scales its sigma."""
     return 1.0 if grid.view is None else values**2
-
-
-def steadied(draws: FloatArray, net_draws: FloatArray, net: Estimate) -> Estimate:
-    """Sum up draws of a volume, with the part that follows the net volume taken from its exact figures.
-
-    That spares most of the chance in so few draws, and makes gained less lost equal to net.
-    """
-    if not net_draws.var():
-        return Estimate(float(draws.mean()), float(draws.std(ddof=1)))
-    slope = np.cov(draws, net_draws)[0, 1] / net_draws.var(ddof=1)
-    rest = draws - slope * net_draws
-    mean = max(rest.mean() + slope * net.mean, 0)
-    return Estimate(float(mean), float(np.hypot(rest.std(ddof=2), slope * net.sigma)))

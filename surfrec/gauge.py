@@ -13,9 +13,10 @@ from surfrec.engine.knowledge.tiling import Window, bounding_window, part_of, wi
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.regions import Question
 from surfrec.errors import InputError
-from surfrec.estimate import Estimate, steadied
+from surfrec.estimate import Estimate
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, cell_areas, frame_of, heights_on, in_frame
+from surfrec.unresolved import allowing_for, unresolved_sizes, volumes_either_side
 
 DRAWS = 60  # which give a sigma to 9%, where no exact part steadies it
 
@@ -40,8 +41,8 @@ class Gauge:
         return Estimate(net, variance**0.5)
 
     def cut_and_fill(self) -> tuple[Estimate, Estimate]:
-        (_, (above, below)), net = self._volumes, self.net_volume()
-        return steadied(above, above - below, net), steadied(below, above - below, net)
+        _, sides, unresolved = self._volumes
+        return volumes_either_side(sides, self.net_volume(), unresolved)
 
     def roughness(self) -> tuple[Estimate, Estimate]:
         """Return Sa and Sq. A first pass finds each draw's own plane."""
@@ -50,27 +51,38 @@ class Gauge:
             normal += terms @ terms.T
             products += [terms @ heights for heights in drawn]
         planes, sums = np.linalg.lstsq(normal, products.T)[0].T, np.zeros((self._draws, 2))
+        unresolved = np.zeros(2)
         for terms, drawn in self._drawn_heights("measuring"):
-            relief = (heights - plane @ terms for plane, heights in zip(planes, drawn, strict=True))
-            sums += [(np.abs(each).sum(), each @ each) for each in relief]
+            mean, mean_square = np.zeros((2, terms.shape[1]))
+            for draw, (plane, heights) in enumerate(zip(planes, drawn, strict=True)):
+                relief = heights - plane @ terms
+                sums[draw] += np.abs(relief).sum(), relief @ relief
+                mean, mean_square = mean + relief / self._draws, mean_square + relief**2 / self._draws
+            sigma = np.sqrt((mean_square - mean**2).clip(0))
+            unresolved += [unresolved_sizes(mean, sigma, power).sum() for power in (1, 2)]
+
         count = np.count_nonzero(self._counted)
-        sa, sq = sums[:, 0] / count, np.sqrt(sums[:, 1] / count)
-        return Estimate(float(sa.mean()), float(sa.std(ddof=1))), Estimate(float(sq.mean()), float(sq.std(ddof=1)))
+        means, resolved = sums / count, (sums - unresolved.clip(0)).clip(0) / count
+        return _over_draws(means[:, 0], resolved[:, 0]), _over_draws(np.sqrt(means[:, 1]), np.sqrt(resolved[:, 1]))
 
     @cached_property
-    def _volumes(self) -> tuple[float, FloatArray]:
-        """The net volume of the mean, and (2, draws) the volumes above and below in each draw."""
-        net, sides, base = 0.0, np.zeros((2, self._draws)), self._base
+    def _volumes(self) -> tuple[float, FloatArray, float]:
+        """The net volume of the mean, (2, draws) the volumes above and below, and the unresolved part of their sum."""
+        net, sides, unresolved, base = 0.0, np.zeros((2, self._draws)), 0.0, self._base
         for window in steps("measuring", self._top.windows):
             counted = self._counted[window]
             areas = self._areas(window)[counted]
             heights = (self._top.mean(window) - (base.mean(window) if isinstance(base, _Base) else base))[counted]
             net += float(areas @ heights)
-            of_base = base.errors(window) if isinstance(base, _Base) else repeat(0)
+            if not self._draws:
+                continue
+            of_base, variance = base.errors(window) if isinstance(base, _Base) else repeat(0), np.zeros(len(areas))
             for draw, (own, others) in enumerate(zip(self._top.errors(window), of_base, strict=False)):
-                above = heights + (own - others)[counted]
-                sides[:, draw] += areas @ above.clip(0), areas @ (-above).clip(0)
-        return net, sides
+                error = (own - others)[counted]
+                sides[:, draw] += areas @ (heights + error).clip(0), areas @ (-heights - error).clip(0)
+                variance += error**2 / self._draws
+            unresolved += float(areas @ unresolved_sizes(heights, np.sqrt(variance)))
+        return net, sides, unresolved
 
     def _drawn_heights(self, doing: str) -> Iterator[tuple[FloatArray, Iterator[FloatArray]]]:
         """Give, for the counted cells of each window, the terms of a plane and every draw of the heights."""
@@ -157,6 +169,10 @@ class _Base:
             for each in (np.nan_to_num(values), 1.0 * np.isfinite(values))
         )
         return total / np.where(weight > 0, weight, np.nan)
+
+
+def _over_draws(whole: FloatArray, resolved: FloatArray) -> Estimate:
+    return allowing_for(Estimate(float(whole.mean()), float(whole.std(ddof=1))), float(np.mean(whole - resolved)))
 
 
 def _counted_cells(grid: Grid, base: float | Belief, inside: ArrayLike | None) -> BoolArray:

@@ -2,17 +2,19 @@
 
 import numpy as np
 
+from surfrec._arrays import FloatArray
 from surfrec._threads import as_they_come
 from surfrec.dynamics._prediction import Forecast
 from surfrec.dynamics._survey import cell_averages
 from surfrec.dynamics._track import Change
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adding import add_first_evidence
-from surfrec.estimate import Estimate, steadied
+from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence
 from surfrec.grid import Grid, cell_areas
 from surfrec.priors import Auto
 from surfrec.source import Piece
+from surfrec.unresolved import unresolved_sizes, volumes_either_side
 
 _DRAWS = 30
 
@@ -58,12 +60,15 @@ def measure_volumes(forecast: Forecast, updated: Belief) -> list[Estimate]:
     areas = np.where(counted, cell_areas(grid), 0.0)
     net = forecast.sum_of_change(updated, areas)
 
-    def drawn(rng: np.random.Generator) -> tuple[float, float]:
-        change = (areas * forecast.draw_change(updated, rng))[counted]
-        return change.clip(0).sum(), (-change).clip(0).sum()
+    def drawn(rng: np.random.Generator) -> FloatArray:
+        return (areas * forecast.draw_change(updated, rng))[counted]
 
-    gained, lost = np.transpose(list(as_they_come(drawn, np.random.default_rng(0).spawn(_DRAWS))))
-    return [steadied(volume, gained - lost, net) for volume in (gained, lost)] + [net]
+    sides, (mean, mean_square) = [], np.zeros((2, np.count_nonzero(counted)))
+    for volumes in as_they_come(drawn, np.random.default_rng(0).spawn(_DRAWS)):
+        sides.append((volumes.clip(0).sum(), (-volumes).clip(0).sum()))
+        mean, mean_square = mean + volumes / _DRAWS, mean_square + volumes**2 / _DRAWS
+    unresolved = unresolved_sizes(mean, np.sqrt((mean_square - mean**2).clip(0))).sum()
+    return [*volumes_either_side(np.transpose(sides), net, float(unresolved)), net]
 
 
 def combine_both_ways(forward: Estimate, backward: Estimate, alone: Estimate) -> Estimate:
