@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, size_text
+from surfrec.cameras.checks.mistakes import mistake_in_size
 from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.checks.mistakes import mistake_in_size
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.images.pixels import read_mask
 from surfrec.io.text import read_json, read_matrix, read_text

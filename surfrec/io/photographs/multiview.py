@@ -11,14 +11,15 @@ from surfrec.cameras._images import as_image
 from surfrec.cameras._multiview import MatchingPoses, match_with
 from surfrec.cameras._store import Store
 from surfrec.cameras.bundle.block import Block
+from surfrec.cameras.checks.photographs import check_photographs
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.views.photographs import Sizing
 from surfrec.errors import InputError, SurfrecWarning, warn
 from surfrec.geometry.lenses import straight_camera, straightened
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.pose_conventions import stated_parts
 from surfrec.io.accounts import tell, with_accounts
-from surfrec.io.checks.photographs import check_photographs
 from surfrec.io.files import AnyPath, Select, as_path, optional_path, require_file, selected, some_of
 from surfrec.io.images.intrinsics import read_intrinsics, size_of
 from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
@@ -29,7 +30,6 @@ from surfrec.io.photographs.keeping import keep_as_model
 from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
 from surfrec.io.photographs.positions import corrected_tags
 from surfrec.io.photographs.sfm import tie_together
-from surfrec.io.poses.conventions import stated_parts
 from surfrec.io.poses.models import find_poses, read_poses
 from surfrec.io.poses.pairing import files_of, fitted
 from surfrec.io.poses.poses import Poses, Shot

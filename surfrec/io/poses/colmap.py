@@ -11,8 +11,8 @@ import numpy as np
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.errors import InputError
 from surfrec.geometry.lenses import Lens, Projection
+from surfrec.geometry.pose_conventions import Convention, WrittenPoses
 from surfrec.io.files import about, find_in
-from surfrec.io.poses.conventions import Convention, WrittenPoses
 from surfrec.io.poses.poses import Poses, Shot
 from surfrec.io.text import numbers_in, read_json, read_lines, read_text
 

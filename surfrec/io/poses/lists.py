@@ -10,10 +10,10 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.errors import InputError
 from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.pose_conventions import WORDS, Convention, WrittenPoses
 from surfrec.geometry.units import unit_named
 from surfrec.io.maps.opening import crs_beside
 from surfrec.io.points.tables import LATITUDE, LONGITUDE
-from surfrec.io.poses.conventions import WORDS, Convention, WrittenPoses
 from surfrec.io.tables import Table, read_table
 from surfrec.io.text import numbers_in, read_lines, read_matrix
 

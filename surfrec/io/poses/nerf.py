@@ -8,9 +8,9 @@ import numpy as np
 
 from surfrec.errors import InputError, warn
 from surfrec.geometry.lenses import Lens
+from surfrec.geometry.pose_conventions import Convention, WrittenPoses
 from surfrec.io.files import files_in, match_name, require_file
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, stored_shape
-from surfrec.io.poses.conventions import Convention, WrittenPoses
 from surfrec.io.poses.poses import Poses, Shot
 
 DEPTH_KEYS = ("depth_file_path", "depth_path")

@@ -12,7 +12,7 @@ from surfrec.cameras.bundle.block import moved_points, moved_poses
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.geometry.lenses import Lens
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.poses.conventions import WrittenPoses
+from surfrec.geometry.pose_conventions import WrittenPoses
 
 
 class Shot(NamedTuple):

@@ -7,10 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
-from surfrec.geometry.pinhole import Pinhole
-from surfrec.geometry.units import conversion
-from surfrec.io.checks.mistakes import (
+from surfrec.cameras.checks.mistakes import (
     Changes,
     Mistake,
     find_mistakes,
@@ -20,7 +17,10 @@ from surfrec.io.checks.mistakes import (
     read_with,
     some_neighbours,
 )
-from surfrec.io.poses.conventions import WrittenPoses
+from surfrec.errors import InputError
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.pose_conventions import WrittenPoses
+from surfrec.geometry.units import conversion
 
 _POINTS = 300  # of each frame
 _TOLERANCES = np.array([0.003, 0.01, 0.03])  # of the depth; from a clean sensor's noise to a poor tracker's drift

@@ -11,9 +11,7 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import in_parallel
 from surfrec.cameras._images import as_image, shrink
-from surfrec.errors import InputError, warn
-from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.checks.mistakes import (
+from surfrec.cameras.checks.mistakes import (
     Changes,
     find_mistakes,
     in_words,
@@ -22,7 +20,9 @@ from surfrec.io.checks.mistakes import (
     read_with,
     some_neighbours,
 )
-from surfrec.io.poses.conventions import WrittenPoses
+from surfrec.errors import InputError, warn
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.pose_conventions import WrittenPoses
 
 _SIDE = 500  # pixels, about, of the images in which features are found
 _TOLERANCES = np.array([0.003, 0.01])  # radians by which two rays may miss each other: about one and four such pixels

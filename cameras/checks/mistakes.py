@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.poses.conventions import WORDS, WrittenPoses
+from surfrec.geometry.pose_conventions import WORDS, WrittenPoses
 
 Changes = Mapping[str, Any]
 _MOST_AT_ONCE = 3

@@ -1,0 +1,1 @@
+"""Tests of posed data against one another, which name the usual mistakes in poses."""
