@@ -8,8 +8,11 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats, size_text
 from surfrec.cameras._images import as_bytes, as_image, box_mean, local_extreme
+from surfrec.cameras.checks.depths import check_depth_frames
+from surfrec.cameras.checks.mistakes import poses_of
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.posed_camera import PosedCamera
+from surfrec.cameras.posed.survey import Glimpse
 from surfrec.error_model import Terms
 from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
@@ -44,6 +47,8 @@ class Depth(PosedCamera):
         Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
     sensor : str, optional
         Names the sensor whose `bias` this is. By default, all frames that state the same bias share it.
+    check : bool
+        Warn if some of the frames contradict each other, and name the mistake in the poses that explains it.
 
     Examples
     --------
@@ -70,6 +75,7 @@ class Depth(PosedCamera):
         name: str = "depth frames",
         error: Terms = None,
         sensor: str | None = None,
+        check: bool = True,
     ) -> None:
         self.error = error
         if not len(frames) or any(
@@ -87,6 +93,17 @@ class Depth(PosedCamera):
         self._knows_noise = noise is not None
         self._sensor = sensor or f"the depth sensor with a bias of {bias:g}"
         self._names = list(names or (f"frame {k}" for k in range(len(frames))))
+        self._needs_check = check
+
+    def _check_poses(self) -> None:
+        if self._needs_check:
+            self._needs_check = False
+            check_depth_frames(self._name, self._frames, self._cameras, poses_of(self._cameras), self._scale, None)
+
+    def _look_over(self) -> dict[int, Glimpse]:
+        glimpses = super()._look_over()
+        self._check_poses()
+        return glimpses
 
     def _depth_map(self, index: int) -> DepthMap | None:
         """Sigma grows with obliquity, so that a slanted view has little say in a cell's height."""
@@ -98,6 +115,7 @@ class Depth(PosedCamera):
         return view._replace(sigma=(view.sigma * obliquity).astype(np.float32))
 
     def _depth_maps(self) -> DepthMaps:
+        self._check_poses()
         gains = {} if self._colours is None else self._gains
         return super()._depth_maps()._replace(make=self._along_rays, knows_noise=self._knows_noise, gains=gains)
 

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.camera import Camera
+from surfrec.cameras._labelled import has_coordinates, on_own_grid
 from surfrec.cameras._rounding import rounding_of_raster
 from surfrec.cameras._stated_errors import stated_errors
 from surfrec.error_model import Terms
@@ -35,7 +36,8 @@ class Heights(Camera):
     Parameters
     ----------
     values : array_like, (rows, columns)
-        On a grid with a `view` they are depths.
+        On a grid with a `view` they are depths. An `xarray.DataArray` brings its own grid: its coordinates are the
+        cells' centres, and its attributes may hold a `crs` and `units`.
     grid : Grid, optional
         Theirs, which need not be the surface's, or have its CRS or its unit. By default cells have size 1.
     noise : float or array_like, optional
@@ -69,6 +71,8 @@ class Heights(Camera):
         name: str = "heights",
         error: Terms = None,
     ) -> None:
+        if grid is None and has_coordinates(values):
+            values, noise, grid = on_own_grid(values, noise, name)
         self._values = values if isinstance(values, Windowed) else as_floats(values, name)
         self._noise = noise if isinstance(noise, Windowed) else checked_noise(noise, name)
         self.grid = grid or Grid(self._values.shape)

@@ -14,6 +14,8 @@ from surfrec._arrays import FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.cameras._points import Points
 from surfrec.cameras._store import Store
+from surfrec.cameras.checks.mistakes import poses_of
+from surfrec.cameras.checks.photographs import check_photographs
 from surfrec.cameras.posed.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.posed.pose_error import PoseError
 from surfrec.cameras.posed.posed_camera import PosedCamera
@@ -89,6 +91,8 @@ class MultiView(PosedCamera):
         `draft` halves that width again. `high` matches them whole, up to 12.5 megapixels, and gives finer cells.
     error : SourceError, Field, Mode, or a sequence of those
         Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
+    check : bool
+        Warn if features in some of the images contradict the poses. With `points`, the poses are taken to fit.
 
     Examples
     --------
@@ -121,6 +125,7 @@ class MultiView(PosedCamera):
         work: str | PathLike[str] | None = None,
         quality: str = "normal",
         error: Terms = None,
+        check: bool = True,
     ) -> None:
         self.error = error
         if len(images) != len(cameras) or len(images) < 2:
@@ -130,7 +135,7 @@ class MultiView(PosedCamera):
         if view is not None and not 0 <= view < len(images):
             raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
         super().__init__(len(images), crs, upright, unit, name)
-        self._view, self._control = view, control
+        self._view, self._control, self._needs_check = view, control, check and points is None
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
@@ -178,6 +183,8 @@ class MultiView(PosedCamera):
         cameras, points, upright = self._matched_with
         adjusted = None if cameras is self._cameras else self._cameras
         photographs = Photographs(self._images, cameras, self._names, self._sizing, self._store, adjusted)
+        if self._needs_check:
+            check_photographs(self._name, self._images, cameras, poses_of(cameras), None)
         photographs.find_neighbours(points, np.eye(3)[2] if upright else None, self._name)
         return photographs
 

@@ -1,6 +1,5 @@
-"""The contract of a stationary prior: supply two radial functions, and inherit the rest."""
+"""The contract of a stationary prior: supply its spectrum or its covariance, and inherit the rest."""
 
-from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,6 +9,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray
 from surfrec.errors import LARGEST, InputError
 from surfrec.grid import Grid
+from surfrec.priors._hankel import spectrum_of, variance_of, variogram_of
 
 
 @dataclass(frozen=True)
@@ -39,10 +39,12 @@ class Auto:
 
 
 @dataclass(frozen=True, eq=False)
-class Prior(ABC):
+class Prior:
     """A stationary Gaussian surface about an unknown mean. Distances are in ground units.
 
-    A parameter that is None is learned from the first data.
+    A parameter that is None is learned from the first data. Two priors can be added, as for hills with boulders.
+    For a prior of your own, override `spectrum` or `covariance`, or both. Each follows from the other. They must be
+    the same in every direction, but for `aspect`. A result stores such a prior as a table of its spectrum.
 
     Parameters
     ----------
@@ -55,6 +57,12 @@ class Prior(ABC):
     >>> prior = Exponential(sigma=1, length=10, aspect=3)
     >>> bool(prior.covariance(5, 0) == prior.covariance(0, 15))
     True
+    >>> class Spherical(Prior):
+    ...     def covariance(self, dx, dy=0.0):
+    ...         reach = np.minimum(np.hypot(dx, dy) / 20, 1)
+    ...         return 1 - 1.5 * reach + 0.5 * reach**3
+    >>> float((Spherical() + Exponential(sigma=2, length=100)).covariance(0))
+    5.0
     """
 
     aspect: float = field(default=1.0, kw_only=True)
@@ -67,6 +75,10 @@ class Prior(ABC):
                 raise InputError(
                     f"the prior's {name} must be a positive number, from {1 / LARGEST:g} to {LARGEST:g}, not {value}."
                 )
+
+    def __add__(self, other: "Prior") -> "Prior":
+        """Return the prior of the sum of two independent surfaces."""
+        return PriorSum((self, other), aspect=self.aspect) if isinstance(other, Prior) else NotImplemented
 
     @property
     def unknown(self) -> tuple[str, ...]:
@@ -163,11 +175,45 @@ class Prior(ABC):
         if self.unknown:
             raise InputError(f"this needs a value for the prior's {' and '.join(self.unknown)}.")
 
-    @abstractmethod
-    def _variance(self) -> float: ...
+    def _variance(self) -> float:
+        return float(self.covariance(0.0, 0.0)) if self._overrides("covariance") else variance_of(self._radial_spectrum)
 
-    @abstractmethod
-    def _radial_variogram(self, distance: FloatArray) -> FloatArray: ...
+    def _radial_variogram(self, distance: FloatArray) -> FloatArray:
+        if self._overrides("covariance"):
+            return self._variance() - self.covariance(distance, 0.0)
+        return variogram_of(self._radial_spectrum, distance)
 
-    @abstractmethod
-    def _radial_spectrum(self, wavenumber: FloatArray) -> FloatArray: ...
+    def _radial_spectrum(self, wavenumber: FloatArray) -> FloatArray:
+        if self._overrides("spectrum"):
+            return self.spectrum(wavenumber, 0.0) / self.aspect
+        if self._overrides("covariance"):
+            return spectrum_of(lambda distance: self.covariance(distance, 0.0), wavenumber)
+        raise TypeError(f"{type(self).__name__} must define `spectrum` or `covariance`.")
+
+    def _overrides(self, method: str) -> bool:
+        return getattr(type(self), method) is not getattr(Prior, method)
+
+
+@dataclass(frozen=True, repr=False)
+class PriorSum(Prior):
+    """What `prior + prior` gives."""
+
+    parts: tuple[Prior, ...]
+
+    def __post_init__(self) -> None:
+        if unknown := [name for part in self.parts for name in part.unknown]:
+            raise InputError(f"only complete priors can be added. Give the {unknown[0]}, or let `Auto` learn the sum.")
+        if not all(np.isclose(part.aspect, self.aspect) for part in self.parts):
+            raise InputError("only priors of the same aspect can be added.")
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+    def _variance(self) -> float:
+        return sum(float(part.covariance(0.0, 0.0)) for part in self.parts)
+
+    def _radial_variogram(self, distance: FloatArray) -> FloatArray:
+        return np.sum([part.variogram(distance, 0.0) for part in self.parts], axis=0)
+
+    def _radial_spectrum(self, wavenumber: FloatArray) -> FloatArray:
+        return np.sum([part.spectrum(wavenumber, 0.0) for part in self.parts], axis=0) / self.aspect

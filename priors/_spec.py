@@ -7,6 +7,7 @@ import numpy as np
 
 from surfrec.errors import InputError
 from surfrec.priors import Auto, Exponential, Matern, Prior, SelfAffine, Spectrum
+from surfrec.priors._base import PriorSum
 
 _KINDS: dict[str, Any] = {
     "auto": Auto,
@@ -42,22 +43,28 @@ def parse_spec(text: str, kinds: dict[str, Any], what: str) -> Any:
 
 
 def prior_to_data(prior: Prior | Auto) -> dict[str, Any]:
+    if isinstance(prior, PriorSum):
+        return {"kind": "sum", "aspect": prior.aspect, "parts": [prior_to_data(part) for part in prior.parts]}
     kind = next((name for name, known in _KINDS.items() if type(prior) is known), None)
     if kind is None:  # a user's own class is kept as its spectrum
         assert isinstance(prior, Prior)
-        radial = Spectrum.from_function(lambda k: prior.spectrum(k) / prior.aspect, aspect=prior.aspect)
+        radial = Spectrum.from_function(lambda k: prior.spectrum(k, 0.0) / prior.aspect, aspect=prior.aspect)
         return prior_to_data(radial)
     return {"kind": kind} | {item.name: np.asarray(getattr(prior, item.name)).tolist() for item in fields(prior)}
 
 
 def prior_from_data(data: dict[str, Any]) -> Prior:
     """Undo `prior_to_data` for a stored prior, which is always complete."""
+    if data["kind"] == "sum":
+        return PriorSum(tuple(map(prior_from_data, data["parts"])), aspect=data["aspect"])
     return _KINDS[data["kind"]](**{name: value for name, value in data.items() if name != "kind"})
 
 
 def stretched(prior: Prior, east: float, north: float) -> Prior:
     """Return a stored prior for distances that are measured so many times as long."""
     changes: dict[str, Any] = {"aspect": prior.aspect * north / east}
+    if isinstance(prior, PriorSum):
+        return replace(prior, parts=tuple(stretched(part, east, north) for part in prior.parts), **changes)
     if isinstance(prior, Spectrum):
         return replace(prior, wavenumbers=prior.wavenumbers / east, power=prior.power * east**2, **changes)
     return replace(prior, **changes | {"length": prior_to_data(prior)["length"] * east})

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any
 
 import numpy as np
@@ -10,44 +9,11 @@ import numpy as np
 from surfrec._arrays import FloatArray, as_floats, set_fields
 from surfrec.errors import InputError
 from surfrec.priors._base import Prior
-
-_STEP = 0.004  # in log wavenumber; it resolves the Bessel function's first hundred lobes
-_STRIDE = 10  # steps between the distances of a table, which are then 4% apart
-
-
-@cache
-def _quadrature() -> tuple[FloatArray, FloatArray]:
-    """Nodes `u = k r` and weights for `∫ S(k) (1 − J₀(k r)) k dk / 2π`."""
-    from scipy.special import j0
-
-    u = np.exp(np.arange(-21, 30, _STEP))
-    bessel = j0(u) * np.exp(-((u * _STEP) ** 4))  # faded out before its lobes would alias
-    return u, np.where(u < 1e-3, u**2 / 4, 1 - bessel) * u**2 * _STEP / (2 * np.pi)
-
-
-@dataclass(frozen=True, eq=False)
-class _Spectral(Prior):
-    def _radial_variogram(self, distance: FloatArray) -> FloatArray:
-        """The Hankel transform (Wolf 1999, eq. 79) at a table of distances, interpolated."""
-        from scipy.interpolate import CubicSpline  # the kinks of straight pieces would swamp a smooth prior's detail
-
-        apart = np.asarray(distance > 0)
-        if not apart.any():
-            return np.zeros_like(distance)
-        logs = np.log(np.where(apart, distance, np.max(distance)))
-        steps = _STRIDE * np.arange(int(np.ptp(logs) / (_STRIDE * _STEP)) + 2)
-        table = logs.min() + _STEP * steps
-
-        # Each distance needs the wavenumbers of the next, moved by whole steps. So one spectrum serves them all.
-        u, weights = _quadrature()
-        power = self._radial_spectrum(u[0] * np.exp(_STEP * np.arange(len(u) + steps[-1]) - table[-1]))
-        integrals = np.array([power[start : start + len(u)] @ weights for start in steps[::-1]])
-        values = integrals / np.exp(2 * table)
-        return np.where(apart, np.exp(CubicSpline(table, np.log(values))(logs)), 0.0)
+from surfrec.priors._hankel import variance_of
 
 
 @dataclass(frozen=True)
-class SelfAffine(_Spectral):
+class SelfAffine(Prior):
     """Power that falls as `k^(−2 − 2 hurst)`, and is level at long wavelengths.
 
     Parameters
@@ -82,7 +48,7 @@ class SelfAffine(_Spectral):
 
 
 @dataclass(frozen=True, eq=False)
-class Spectrum(_Spectral):
+class Spectrum(Prior):
     """Any radial spectrum, as a table whose integral over the plane of wavenumbers is `4π² sigma²`.
 
     Parameters
@@ -139,11 +105,7 @@ class Spectrum(_Spectral):
         return f"Spectrum({len(self.power)} wavenumbers, sigma={self._variance() ** 0.5:.4g})"
 
     def _variance(self) -> float:
-        first, last = np.log(self.wavenumbers[[0, -1]])
-        logs = np.linspace(first, last, int((last - first) / _STEP) + 2)
-        k = np.minimum(np.exp(logs), self.wavenumbers[-1])
-        below = self.power[0] * self.wavenumbers[0] ** 2 / 2
-        return float(below + np.trapezoid(self._radial_spectrum(k) * k**2, logs)) / (2 * np.pi)
+        return variance_of(self._radial_spectrum, *self.wavenumbers[[0, -1]])
 
     def _radial_spectrum(self, wavenumber: FloatArray) -> FloatArray:
         logs = np.log(np.maximum(wavenumber, self.wavenumbers[0]))

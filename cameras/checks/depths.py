@@ -1,23 +1,25 @@
 """Whether depth frames see the same surface from their poses."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
+from surfrec.cameras._images import as_image
 from surfrec.cameras.checks.mistakes import (
     Changes,
     Mistake,
+    Stated,
     find_mistakes,
-    in_words,
     mistake_in_size,
     mistakes_in_poses,
+    object_to,
     read_with,
     some_neighbours,
 )
-from surfrec.errors import InputError
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WrittenPoses
 from surfrec.geometry.units import conversion
@@ -31,34 +33,32 @@ _PLAUSIBLE = (0.05, 100)  # metres, of a frame's median depth
 
 
 def check_depth_frames(
-    folder: Path,
-    frames: Sequence[np.ndarray],
+    source: Path | str,
+    frames: Sequence[ArrayLike],
     lenses: Sequence[Pinhole],
     poses: WrittenPoses,
     scale: float,
-    stated: Mapping[str, str],
+    stated: Stated,
 ) -> None:
-    """Refuse frames that contradict each other."""
+    """Object to frames that contradict each other."""
     chosen = some_neighbours(len(frames), groups=3)
     trial = _Trial([frames[k] for k in chosen], [lenses[k] for k in chosen], poses.taken(chosen), scale)
     if len(chosen) < 2 or not trial.has_depths:
         return
     if found := find_mistakes(trial.agreement, list(trial.mistakes())):
-        raise InputError(f"{folder}: its frames contradict each other. {in_words(found, stated)}")
+        object_to(f"{source}: its frames contradict each other.", found, stated)
+        return
     agreeing, judged = trial.counts({})
-    if judged[-1] > 10 * _FEWEST and agreeing[-1] < _CONTRADICTED * judged[-1]:
-        raise InputError(
-            f"{folder}: its frames contradict each other, as only {agreeing[-1] / judged[-1]:.0%} of their depths "
-            "agree, and no usual mistake explains that. Check the poses, intrinsics and --scale, or pass --no-check."
-        )
+    if judged[-1] > 10 * _FEWEST and (share := agreeing[-1] / judged[-1]) < _CONTRADICTED:
+        object_to(f"{source}: its frames contradict each other, as only {share:.0%} of their depths agree.", [], stated)
 
 
 class _Trial:
     """A few frames, which can be laid over one another under any reading."""
 
-    def __init__(self, frames: list[np.ndarray], lenses: list[Pinhole], poses: WrittenPoses, scale: float) -> None:
+    def __init__(self, frames: list[ArrayLike], lenses: list[Pinhole], poses: WrittenPoses, scale: float) -> None:
         self._lenses, self._poses, self._scale = lenses, poses, scale
-        stored = [np.atleast_3d(frame)[..., 0].astype(np.float32) for frame in frames]
+        stored = [as_image(frame, "a depth frame")[..., 0] for frame in frames]
         self._frames = [np.where((each > 0) & (each != 65535) & (each < np.inf), each, np.nan) for each in stored]
         rng, self._pixels = np.random.default_rng(0), []
         for frame in self._frames:

@@ -6,10 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from surfrec.errors import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WORDS, WrittenPoses
 
 Changes = Mapping[str, Any]
+Stated = Mapping[str, str] | None  # what --poses said of a file; None for poses that came as arrays
 _MOST_AT_ONCE = 3
 _FITS = 0.4  # the least agreement of a reading that is right, since real data are noisy
 _BETTER = 0.15  # by which each mistake must raise the agreement
@@ -86,13 +88,24 @@ def find_mistakes(agreement: Callable[[Changes], float], mistakes: Sequence[Mist
     return list(best)
 
 
-def in_words(found: Sequence[Mistake], stated: Mapping[str, str]) -> str:
-    """Say what fits, and what to pass. `stated` is what --poses said already."""
+def object_to(problem: str, found: Sequence[Mistake], stated: Stated) -> None:
+    """Refuse a file, and say what to pass. Poses that a program made may be meant, and only get a warning."""
+    causes = ", and ".join(each.cause for each in found)
+    problem += f" They agree if {causes}." if found else " No usual mistake explains that."
+    if stated is None:
+        warn(f"{problem} A Pinhole's pose is camera-to-world, with OpenCV's axes. Correct them, or pass check=False.")
+        return
+    if not found:
+        raise InputError(f"{problem} Check the poses, intrinsics and --scale, or pass --no-check.")
     words = {**stated, **{each.part: each.value for each in found if each.part in WORDS}}
     options = [each.option for each in found if each.part not in WORDS]
     options += [f"--poses {','.join(words.values())}"] * (len(options) < len(found))
-    causes = ", and ".join(each.cause for each in found)
-    return f"They agree if {causes}. Pass {' '.join(options)}, or --no-check to keep them as they are."
+    raise InputError(f"{problem} Pass {' '.join(options)}, or --no-check to keep them as they are.")
+
+
+def poses_of(cameras: Sequence[Pinhole]) -> WrittenPoses:
+    poses = np.array([camera.pose for camera in cameras])
+    return WrittenPoses(poses[:, :3, 3], poses[:, :3, :3])
 
 
 def some_neighbours(count: int, groups: int) -> list[int]:

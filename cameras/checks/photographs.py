@@ -1,11 +1,12 @@
 """Whether the features that photographs share lie on rays that meet, as their poses say."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
@@ -13,10 +14,11 @@ from surfrec._threads import in_parallel
 from surfrec.cameras._images import as_image, shrink
 from surfrec.cameras.checks.mistakes import (
     Changes,
+    Stated,
     find_mistakes,
-    in_words,
     mistake_in_size,
     mistakes_in_poses,
+    object_to,
     read_with,
     some_neighbours,
 )
@@ -39,16 +41,16 @@ class _Features(NamedTuple):
 
 
 def check_photographs(
-    source: Path,
-    images: Sequence[np.ndarray],
+    source: Path | str,
+    images: Sequence[ArrayLike],
     lenses: Sequence[Pinhole],
     poses: WrittenPoses,
-    stated: Mapping[str, str],
+    stated: Stated,
 ) -> None:
-    """Refuse poses that a usual mistake explains. Features can mislead, so other disagreement only gets a warning."""
+    """Object to poses that a usual mistake explains. Features can mislead, so other disagreement is a warning."""
     from skimage.feature import match_descriptors
 
-    if "positions" not in stated:
+    if stated is not None and "positions" not in stated:
         _refuse_degrees(source, poses)
     chosen = some_neighbours(len(images), groups=2)
     lenses, poses, matches = [lenses[k] for k in chosen], poses.taken(chosen), {}
@@ -74,12 +76,12 @@ def check_photographs(
     mistakes = [*mistakes_in_poses(poses), *mistake_in_size(lenses[0], features[0].shape)]
     share, count = agreement({}), sum(len(pixels) for pixels, _ in matches.values())
     if (count >= _PLENTY or share < _MOSTLY) and (found := find_mistakes(agreement, mistakes)):
-        raise InputError(f"{source}: the photographs contradict these poses. {in_words(found, stated)}")
-    if share < _CONTRADICTED:
+        object_to(f"{source}: the photographs contradict these poses.", found, stated)
+    elif share < _CONTRADICTED:
         warn(f"{source}: only {share:.0%} of the features that photographs share fit these poses and intrinsics.")
 
 
-def _refuse_degrees(source: Path, poses: WrittenPoses) -> None:
+def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
     """On a level flight, degrees that are taken for metres only shrink the baselines, which no feature shows."""
     places = poses.places
     extent, farthest = np.ptp(places[:, :2], axis=0).max(), np.abs(places[:, :2]).max(axis=0)
@@ -91,11 +93,12 @@ def _refuse_degrees(source: Path, poses: WrittenPoses) -> None:
         )
 
 
-def _features(image: np.ndarray) -> _Features:
+def _features(photograph: ArrayLike) -> _Features:
     from skimage.feature import SIFT
 
-    factor = max(round(max(image.shape) / _SIDE), 1)
-    grey = np.nan_to_num(shrink(as_image(image, "a photograph"), factor)).mean(axis=2)
+    image = as_image(photograph, "a photograph")
+    factor = max(round(max(image.shape[:2]) / _SIDE), 1)
+    grey = np.nan_to_num(shrink(image, factor)).mean(axis=2)
     sift = SIFT(upsampling=2 if max(grey.shape) < _SIDE / 2 else 1)
     try:
         sift.detect_and_extract((grey - grey.min()) / (np.ptp(grey) or 1))

@@ -231,7 +231,7 @@ def _needs(
     for evidence, _, errors, _ in sample.pieces:
         if errors:
             reaches.append(shift_reach(errors.stated, (evidence.rows.nnz / len(evidence.values)) ** 0.5 * cell))
-    of_cameras = [errors for *_, errors in sample.pieces if errors and errors.field_sigma is not None]
+    of_cameras = [errors for _, _, errors, _ in sample.pieces if errors and errors.field_sigma is not None]
     most = _MOST_CAMERA_SHIFT if of_cameras else math.inf
     shift_cells = math.ceil(min(max(reaches, default=0) / min(sample.grid.spacing), most))
     are_posed = len(of_cameras) == len(sample.pieces) and all(errors.stated.offset for errors in of_cameras)

@@ -136,9 +136,18 @@ def test_an_images_shared_error_is_a_field_that_heights_correct(order, tmp_path)
     for index in order:
         surface.update(Given(sources[index])).save(tmp_path)
         surface = surfrec.load(tmp_path)
-    as_field = replace(sources[0], shared=None, error=SourceError(sigma=0.7, length=10))
-    expected = surfrec.reconstruct(Given(as_field, sources[1]), grid=SMALL, prior=PRIOR)
-    assert_allclose([surface.mean, surface.sigma], [expected.mean, expected.sigma], atol=1e-5)
+    # The prior holds for the surface as the image shows it, so the heights read that less the field.
+    x, y = (each.ravel() - each.ravel()[:, None] for each in SMALL.centres())
+    covariance = linalg.block_diag(PRIOR.covariance(x, y), Exponential(0.7, 10).covariance(x, y))
+    covariance[: SMALL.size, : SMALL.size] += 1e6  # its level is unknown
+    image, heights = (each.rows.toarray() for each in sources)
+    rows, surface_of_both = np.block([[image, 0 * image], [heights, -heights]]), np.kron([1, -1], np.eye(SMALL.size))
+    noise = np.diag(np.concatenate([each.noise**2 for each in sources]))
+    gain = np.linalg.solve(rows @ covariance @ rows.T + noise, rows @ covariance).T
+    mean = surface_of_both @ gain @ np.concatenate([each.values for each in sources])
+    sigma = np.diag(surface_of_both @ (covariance - gain @ rows @ covariance) @ surface_of_both.T) ** 0.5
+    assert rms((surface.mean.ravel() - mean) / sigma) < 0.3  # the pyramid's cost, which docs/accuracy.md states
+    assert np.median(surface.sigma.ravel() / sigma) == pytest.approx(1, abs=0.12)
     assert (surface.sigma < surfrec.reconstruct(Given(sources[1]), grid=SMALL, prior=PRIOR).sigma).all()
 
 

@@ -157,7 +157,7 @@ def test_the_command_refuses_a_quaternions_order_and_takes_the_remedy(tmp_path, 
 def test_frames_that_no_mistake_explains_are_refused(tmp_path):
     poses = POSES.copy()
     poses[:, 2, 3] += [0, 0.4, -0.3, 0.9]
-    with pytest.raises(InputError, match="no usual mistake"):
+    with pytest.raises(InputError, match="No usual mistake"):
         io.read_depth(depth_folder(tmp_path, poses))
 
 

@@ -40,15 +40,16 @@ def to_xarray(maps: Maps) -> "xarray.Dataset":
     except ImportError:
         raise ImportError("this needs xarray. Install it with `pip install xarray`.") from None
     x, y = maps.grid.coordinates(np.arange(maps.grid.shape[0]), np.arange(maps.grid.shape[1]))
+    crs = {"crs": maps.grid.crs} if maps.grid.crs else {}
     variables = {
         name: (
             ("y", "x", "band")[: raster.ndim],
             np.array(raster),
-            {"units": unit} if (unit := maps.unit_of(name)) else {},
+            crs | ({"units": unit} if (unit := maps.unit_of(name)) else {}),
         )
         for name, raster in maps.rasters.items()
     }
-    return xarray.Dataset(variables, {"x": x, "y": y}, {"crs": maps.grid.crs} if maps.grid.crs else {})
+    return xarray.Dataset(variables, {"x": x, "y": y}, crs)
 
 
 def _write_mesh(maps: Maps, path: Path) -> None:

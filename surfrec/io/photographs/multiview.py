@@ -175,6 +175,7 @@ def read_multiview(
         pose_error=model.error,
         work=work,
         quality=quality,
+        check=False,
     )
     if unmarked := posed.unmarked:
         is_upright = unmarked.upright or upright or bool(unmarked.crs)

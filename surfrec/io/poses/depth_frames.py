@@ -144,6 +144,7 @@ def read_depth(
         upright=upright,
         names=[path.name for path in paths],
         name=str(folder),
+        check=False,
     )
 
 
