@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 import surfrec
 from helpers import read_tif, reconstruct_to, run, thinned, write_tif
-from surfrec import Grid, measure
+from surfrec import Estimate, Grid, measure, reconstruct
 from surfrec.cameras import Heights
 from surfrec.io.rasters.x3p import X3p
 from surfrec.priors import Exponential
@@ -123,3 +123,34 @@ def test_rasters_solids_and_samples_survive_export(ramp, tmp_path):
     )
     pytest.importorskip("xarray")
     assert float(surfrec.load(ramp).to_xarray().height.sel(x=500_015, y=4_100_015)) == pytest.approx(1.5, abs=0.01)
+
+
+@pytest.mark.parametrize("noise", [0.1, None])
+def test_the_noise_of_a_floor_is_not_counted_as_volume_for_certain(noise):
+    """The truth is one of two cases that the data cannot tell apart, and so lies about one sigma off."""
+    x, y = Grid((64, 64)).centres()
+    heap = np.clip(8 - 0.45 * np.hypot(x - 32, y - 32), 0, None)
+    surface = reconstruct(Heights(np.random.default_rng(0).normal(heap, 0.1), noise=noise))
+    above, below = measure.cut_and_fill(surface)
+    assert 0.5 < (above.mean - heap.sum()) / above.sigma < 1.5
+    assert 0.5 < below.mean / below.sigma < 1.5
+    assert above.mean - below.mean == pytest.approx(measure.volume(surface).mean)
+
+
+def test_a_slope_through_the_base_leaves_nothing_unresolved():
+    slope = 0.05 * (Grid((64, 64)).centres()[0] - 32)
+    surface = reconstruct(Heights(np.random.default_rng(0).normal(slope, 0.1), noise=0.1))
+    above, net = measure.cut_and_fill(surface)[0], measure.volume(surface)
+    assert abs(above.mean - slope.clip(0).sum()) < 3 * above.sigma < 3 * net.sigma
+
+
+def test_the_roughness_of_a_flat_may_be_none():
+    surface = reconstruct(Heights(np.random.default_rng(0).normal(0, 0.1, (64, 64)), noise=0.1))
+    assert all(0.5 < each.mean / each.sigma < 1.96 for each in measure.roughness(surface))
+
+
+def test_an_estimate_is_a_quantity_that_unpacks():
+    mean, sigma = 1 - 2 * Estimate(3.0, 0.5) / 4 + 1
+    assert (mean, sigma) == (0.5, 0.25)
+    with pytest.raises(TypeError, match="may go together"):
+        Estimate(1, 1) + Estimate(2, 1)

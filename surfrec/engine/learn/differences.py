@@ -109,7 +109,9 @@ def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
     whites = spread * _WHITES if stated.sigma is None else np.zeros(1)
     lengths = np.geomspace(2 * differences.cell, max(differences.extent / 2, 4 * differences.cell), _LENGTHS)
     lengths = np.array([stated.length]) if stated.length else lengths
-    smoothnesses = _SMOOTHNESSES[:1] if stated.length or stated.sigma else _SMOOTHNESSES  # as `SourceError` says
+    # A stated field is rough, as `SourceError` says. So is one whose roughness a camera's own field would hide.
+    is_rough = stated.length or stated.sigma or differences.known_covariance.any()
+    smoothnesses = _SMOOTHNESSES[:1] if is_rough else _SMOOTHNESSES
 
     logs = np.array(
         [

@@ -74,6 +74,7 @@ class Scene:
         effects = np.zeros((len(free_names(groups) + fixed_names(groups)), self.level.size))
         sums, shift = np.zeros((2, self.level.size))
         pairs, links, follows_true_prior = [], [], False
+        cells_under, sum_of_detail = np.zeros(self.level.size), 0.0
         for tile, share in shares:
             place = self.level.add(tile, share)
             sums[place] += share["sums"]
@@ -81,6 +82,8 @@ class Scene:
             pairs.append(place[share["pairs"]])
             links.append(share["links"])
             effects[:, place] += share.get("mode_shapes", 0)
+            cells_under[place] += share.get("cells_under", 0)
+            sum_of_detail += float(share.get("sum_of_detail", 0))
             follows_true_prior |= "follows_true_prior" in share
         self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
         self.errors = [describe_error(group, stated_modes(group)) for group in groups]
@@ -98,6 +101,9 @@ class Scene:
         variance = _coarse_variance(self.belief)
         self.level_variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
         self._mean = self.belief.solution.mean + self.belief.sparse.pin
+        if is_relative and cells_under.any():  # it is the cells' average that is pinned, and not the coarse nodes'
+            wanted = float(np.nanmean(self.belief.posterior.mean))
+            self._mean += wanted - (cells_under @ self._mean + sum_of_detail) / cells_under.sum()
         self._to_true_prior = _to_true_prior(self.belief, self._mean).ravel() if follows_true_prior else 0 * self._mean
 
     @staticmethod
@@ -125,6 +131,12 @@ class Scene:
         }
         if alone and knowledge.follows_true_prior and not knowledge.is_relative:
             share["follows_true_prior"], answer["coarse_to_true_prior"] = np.array(True), _to_true_prior(alone, mean)
+        if knowledge.is_relative:
+            inside = knowledge.grid.inside[tile.inner]
+            counted = owned & np.pad(seen.ravel(), (0, len(owned) - seen.size))
+            share["cells_under"] = counted * np.count_nonzero(inside) / max(np.count_nonzero(counted), 1)
+            of_nodes = share["cells_under"] @ (mean + belief.sparse.pin)
+            share["sum_of_detail"] = np.array(answer["mean"][inside].sum() - of_nodes if counted.any() else 0.0)
         if belief.added_error and (modes := belief.added_error.modes):
             share["mode_shapes"] = np.array([mode.shape[first:] * owned for mode in modes])
             answer["effects"] = np.array([pyramid.level(mode.shape, 0)[tile.inner] for mode in modes], np.float32)

@@ -58,6 +58,7 @@ class Comparison:
     ----------
     differences : that surface less the reference.
     is_complete : whether they are those of every such node, and not of a sample.
+    is_blurred : whether the other data are from images. Matching blurs fine relief, so they cannot judge that.
     """
 
     def __init__(self, parts: Parts, alone: Sequence[_Alone], group: Group, mapped: Sequence[Group]) -> None:
@@ -65,6 +66,7 @@ class Comparison:
         self._met = _thinned_across_parts([each for each in alone if each.place_count], _unsure(group))
         places = _Places(*map(np.concatenate, zip(*(each.places for each in self._met), strict=True)))
         self.is_complete = sum(each.place_count for each in alone) <= MOST_PLACES
+        self.is_blurred = any(each is not group for each in mapped)
         usual = float(places.variance.min() if mapped else places.variance.mean())
         known = np.diag(places.variance - usual) * bool(mapped)
         for each, sigma in zip(mapped, places.field_sigmas.T, strict=True):

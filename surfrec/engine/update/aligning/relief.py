@@ -40,7 +40,7 @@ def false_shares(
     error field explains is no reason, as the joint solve sees to that.
     """
     differences = comparison.differences_if_moved(move)
-    if len(differences.values) < _FEWEST_PLACES:
+    if len(differences.values) < _FEWEST_PLACES or comparison.is_blurred:
         return None
 
     def bands_and_field(knowledge: Knowledge, mean: FloatArray) -> FloatArray:

@@ -127,7 +127,13 @@ def _excess_relief(
         values=differences.values - expected * relief,
         named_modes=np.column_stack([differences.named_modes, spread * relief]),
     )
-    weights = np.linalg.solve(differences.covariance_under(learn_error(with_scale, group.stated)), relief)
+    covariance = differences.covariance_under(learn_error(with_scale, group.stated))
+    if comparison.is_blurred:  # plain weighted least squares goes by the broad relief, and not by the fine
+        plain = 1 / (differences.noise_variance + np.diag(differences.known_covariance))
+        weights = plain * (relief - np.average(relief, weights=plain))
+        weights *= (weights @ relief) / (weights @ covariance @ weights)
+    else:
+        weights = np.linalg.solve(covariance, relief)
     precision = weights @ relief + spread**-2
     excess = expected + weights @ with_scale.values / precision
     return float(excess), float(precision**-0.5), float(np.mean(differences.values - excess * relief))
