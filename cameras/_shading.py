@@ -24,6 +24,7 @@ _DARK = 0.12  # of level ground's brightness; darker pixels are shadow
 _MODEL_ERROR = 0.01  # of the brightness; no reflectance law is better
 _BESIDE_MODES = 0.5  # the share of the exposure's doubt that stays in the detail once the broad relief is corrected
 _RELIEF_DOUBT = 0.3  # of the broad relief: as much as haze may be before it is fitted
+_LEAST_EXPLAINED = 0.05  # of an image's variance, by the relief; below that it adds little
 _TILT_DOUBT = 0.01  # the slope that a gain feigns if it is about a percent off
 _SLOPE_SPREAD = 0.3  # of the slopes about the mean's, when the albedo is estimated beside them
 
@@ -134,7 +135,7 @@ class Shading(Camera):
         shadowed = np.array([haze_in(*each) for each in zip(images, shadows, strict=True)])
         scale = self._known_scale and max(self._known_scale / grid.spacing[0], 2)
         exposure = fit_exposure(np.where(usable, images, np.nan), shade[0], scale, np.array(self._suns), shadowed)
-        if mean is not None and exposure.explained.max() < 0.05:
+        if mean is not None and exposure.explained.max() < _LEAST_EXPLAINED:
             warn(f"{self._name}: their brightness hardly follows the relief, so they add little. Check the suns.")
         albedo, spread = self._albedo_prior(exposure, grid)
         gain = exposure.gain[:, None, None] * albedo
@@ -157,7 +158,7 @@ class Shading(Camera):
             1.0,
             linearized=True,
             errors=[
-                *_exposure_errors(heights, grid, scale, exposure.doubt),
+                *_exposure_errors(heights, grid, scale, exposure),
                 *stated_errors(self, grid, lambda: heights),
             ],
             support=usable.sum(axis=0).ravel(),
@@ -210,7 +211,7 @@ class Shading(Camera):
         return np.hypot([robust_sigma(each[np.isfinite(each)]) for each in finest], floor)
 
 
-def _exposure_errors(heights: FloatArray, grid: Grid, scale: float | None, doubt: float) -> list[Term]:
+def _exposure_errors(heights: FloatArray, grid: Grid, scale: float | None, exposure: Exposure) -> list[Term]:
     """A wrong haze scales the relief, and wrong gains tilt it. Other data correct that down to their `scale`, in cells.
 
     Without such data there are no modes, which would swamp sigma.
@@ -218,12 +219,14 @@ def _exposure_errors(heights: FloatArray, grid: Grid, scale: float | None, doubt
     reach = (scale or max(grid.shape)) / 2
     broad = smoothed(heights, reach)
     detail = heights - broad
-    sigma = doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)).clip(0) / 2)
+    sigma = exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)).clip(0) / 2)
     if scale is None:
         return [Field(sigma, reach * grid.spacing[0])]
+    # If the images say nothing of the relief, only the prior would judge its scale, and that prefers none.
+    says_something = exposure.explained.max() >= _LEAST_EXPLAINED
     return [
         Field(_BESIDE_MODES * sigma, reach * grid.spacing[0]),
-        Mode("relief", broad, sigma=_RELIEF_DOUBT),  # not about its own mean, so that all tiles state the same
+        Mode("relief", broad * says_something, sigma=_RELIEF_DOUBT),  # not about its mean, which differs by tile
         Mode("tilt", sigma=_TILT_DOUBT),
     ]
 

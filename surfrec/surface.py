@@ -16,7 +16,7 @@ from surfrec._lazy import cached_property
 from surfrec.camera import CameraLike, with_contract
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_reports import describe_errors, error_rasters
+from surfrec.engine.posterior.error_reports import by_source, describe_errors, error_rasters
 from surfrec.engine.posterior.regions import Question
 from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
@@ -232,7 +232,8 @@ class Surface:
     def errors(self) -> list[dict[str, Any]]:
         """A report on each error that sources share: their names, each mode's value and sigma, and the field's size."""
         belief = self._belief
-        return deepcopy(belief.posterior.scene.errors) if isinstance(belief, TiledBelief) else describe_errors(belief)
+        reports = belief.posterior.scene.errors if isinstance(belief, TiledBelief) else describe_errors(belief)
+        return deepcopy(by_source(reports))
 
     @property
     def nodes(self) -> int:

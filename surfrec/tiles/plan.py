@@ -12,6 +12,7 @@ from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.groups import MOST_FIELDS, Group
 from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.error_model import Field, SourceError, as_terms
+from surfrec.errors import warn
 from surfrec.grid import Grid
 from surfrec.priors import Prior
 
@@ -99,7 +100,14 @@ def cut_into_tiles(
             _cells_in_memory(needs, settings) / (1 if needs.is_thinned_first else _PLANNED_AT_ONCE)
         ) ** 0.5
         side = int(np.clip(largest_window - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
-    return Tiling(grid, prior, model, side, overlap, level, learned)
+    tiling = Tiling(grid, prior, model, side, overlap, level, learned)
+    needed = (tiling.window_cells * needs.cell_bytes + _BYTES_AT_REST) / 1e9
+    if not settings.side and needed > settings.gigabytes:
+        warn(
+            f"the smallest tile that estimates these data and their errors needs about {needed:.2g} GB, which is more "
+            f"than the {settings.gigabytes:g} GB of --memory. It is used all the same. Larger cells would need less."
+        )
+    return tiling
 
 
 def tiles_in_memory(tiling: Tiling, needs: Needs, settings: Settings) -> float:

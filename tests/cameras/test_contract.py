@@ -22,6 +22,7 @@ MAKERS = {
     "Heights": lambda: cameras.Heights(GROUND, SITE, 0.1),
     "Points": lambda: cameras.Points(*SITE.centres(), GROUND, 0.1),
     "Stereo": lambda: cameras.Stereo(*stereo_scene()[:2], cameras.StereoCalibration(200, 0.1, unit="m")),
+    "RelativeDepth": lambda: cameras.RelativeDepth(GROUND, LENS),
     "Normals": lambda: cameras.Normals(render.normals(GROUND), intrinsics=LENS),
     "Photometric": lambda: cameras.Photometric([render.lit(GROUND / 2, light) for light in LIGHTS], LIGHTS),
     "Shading": lambda: cameras.Shading([render.sunlit(GROUND, SITE, sun) for sun in SUNS], SUNS, SITE),

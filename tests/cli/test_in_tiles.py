@@ -33,7 +33,7 @@ COMMANDS = {
 
 def test_no_camera_is_left_out():
     public = {name.lower() for name in surfrec.cameras.__all__ if hasattr(getattr(surfrec.cameras, name), "evidence")}
-    assert public == COMMANDS.keys() - {"focus"} | {"focusstack"}
+    assert public == COMMANDS.keys() - {"focus"} | {"focusstack", "relativedepth"}  # which has no command
 
 
 @pytest.mark.parametrize("name", COMMANDS)

@@ -180,3 +180,10 @@ def test_photographs_with_opengl_poses_get_a_warning():
     turned = [Pinhole(lens.matrix, lens.pose @ np.diag([1, -1, -1, 1])) for lens in lenses]
     with pytest.raises(SurfrecWarning, match="OpenGL's axes"):
         MultiView(images, turned).match()
+
+
+def test_too_little_memory_drops_no_error(tmp_path):
+    data = survey(["mapped field", "offset"], 1, seed=1), survey([], 0.1, seed=2)
+    with pytest.warns(SurfrecWarning, match="more than the 0.1 GB"):
+        surfrec.reconstruct_in_tiles(tmp_path / "tiled", *data, prior=PRIOR, memory=0.1)
+    assert_allclose(surfrec.load(tmp_path / "tiled").sigma, reconstruct(*data, prior=PRIOR).sigma, rtol=0.01)

@@ -56,6 +56,8 @@ class _Direction(NamedTuple):
 
 def newton_step(solution: Solution, family: Family | None, noises: Sequence[UnknownNoise] = ()) -> Step:
     """Return the step for the family's parameters, if there is a family, and for the noises."""
+    if not (family or noises):
+        return Step(np.zeros(0), np.zeros(0), 0.0, np.zeros(0), is_noise_moving=False)
     jacobian = family.jacobian() if family else np.zeros((len(solution.model.power), 0))
     count = jacobian.shape[1]
     directions = _octave_directions(solution, jacobian) + [_noise_direction(solution, noise) for noise in noises]

@@ -19,7 +19,20 @@ from surfrec.grid import Grid
 def describe_errors(belief: Belief) -> list[dict[str, Any]]:
     with_errors = belief.joint or belief.added_error
     found = with_errors.errors() if with_errors else []
-    return [describe_error(group, each.modes) for group, each in zip(belief.knowledge.groups, found, strict=True)]
+    return describe_groups(belief.knowledge.groups, [each.modes for each in found])
+
+
+def describe_groups(groups: Sequence[Group], modes: Sequence[Modes]) -> list[dict[str, Any]]:
+    """A camera that is alone and has only its own field has nothing to report beyond its sigma."""
+    reports = [describe_error(group, found) for group, found in zip(groups, modes, strict=True)]
+    is_bare = len(groups) == 1 and groups[0].role == Role.ALONE and not reports[0]["modes"]
+    return [] if is_bare and not (reports[0]["field"] or reports[0]["merged"]) else reports
+
+
+def by_source(reports: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Give each of some merged cameras the place that it had, and put the report of their group last."""
+    pooled = [each for each in reports if each.get("mapped_field") and each["merged"]]
+    return [one for each in reports for one in (each["merged"] if each in pooled else [each])] + pooled
 
 
 def describe_error(group: Group, modes: Modes) -> dict[str, Any]:

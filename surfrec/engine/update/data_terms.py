@@ -103,13 +103,16 @@ class DataTerm:
         of_quiet = misfit._replace(noise_share=misfit.noise_share * self._is_quiet)
         return UnknownNoise(self.rows, of_quiet, float(self.noise_variance[self._is_quiet].mean()))
 
-    def move_noise(self, factor: float) -> None:
-        """Take a step in learning that. Noise far beyond what neighbours show is that of walls, and is cut back."""
+    def move_noise(self, factor: float, *, is_alone: bool) -> None:
+        """Take a step in learning that.
+
+        Noise far beyond what neighbours show is cut back. It is that of walls, unless other data disagree with these.
+        """
         if self._local_noise is not None:
             self._local_noise[self._is_quiet] *= factor**2
             return
         self.noise_factor *= factor
-        if factor > 1 and np.sqrt(self.noise_variance.mean()) > _CLEARLY_MORE * self._most_noise:
+        if is_alone and factor > 1 and np.sqrt(self.noise_variance.mean()) > _CLEARLY_MORE * self._most_noise:
             self.noise_factor *= self._most_noise / np.sqrt(self.noise_variance.mean())
             self.learns_noise = False
 

@@ -132,6 +132,7 @@ class Fit:
         """Learn a family's parameters and any unknown noise. Return the best member, and its standard errors."""
         count = sum(len(term.evidence.values) for term in self.terms)
         enough = max(tolerance.in_all, tolerance.per_datum * count)
+        is_alone = len(self.terms) == 1 and not self._stored.informed().any()
         reweighting_rounds = _REWEIGHTING_ROUNDS if self.learns_tails else 2
         self._take_power_of(family)
         for done in range(_MOST_ROUNDS):
@@ -145,7 +146,7 @@ class Fit:
                 family = family.moved(step.parameter_change)
             self._take_power_of(family)
             for (term, _), factor in zip(noisy, step.noise_factors, strict=True):
-                term.move_noise(float(factor))
+                term.move_noise(float(factor), is_alone=is_alone)
             is_noise_moving = self.learn_local_noise() or step.is_noise_moving
             is_reweighting = self._reweight() and done < reweighting_rounds
             if step.gain < enough and not (is_reweighting or is_noise_moving):

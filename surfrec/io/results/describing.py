@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-_MODES_WITH_UNITS = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north")  # others are in prior sigmas
+_MODES_WITH_UNITS = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "scale")  # others: prior sigmas
 
 
 def to_digits(value: float, digits: int = 2) -> str:

@@ -15,7 +15,7 @@ from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.added_error import FieldCovariance, lone_field_variance, stated_modes
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.error_reports import describe_error, has_shape_sigma
+from surfrec.engine.posterior.error_reports import describe_groups, has_shape_sigma
 from surfrec.engine.posterior.error_terms import fields_of, fixed_names, free_names
 from surfrec.engine.posterior.joint.system import SurfaceCovariance
 from surfrec.engine.posterior.tiles.coarse import (
@@ -86,7 +86,7 @@ class Scene:
             sum_of_detail += float(share.get("sum_of_detail", 0))
             follows_true_prior |= "follows_true_prior" in share
         self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
-        self.errors = [describe_error(group, stated_modes(group)) for group in groups]
+        self.errors = describe_groups(groups, [stated_modes(group) for group in groups])
         self.level_errors: Errors = self.belief.sparse
         self.level_effects, is_relative = effects[:, self.level.nodes], self.belief.is_relative
         self.added_fields = [
@@ -131,7 +131,7 @@ class Scene:
         }
         if alone and knowledge.follows_true_prior and not knowledge.is_relative:
             share["follows_true_prior"], answer["coarse_to_true_prior"] = np.array(True), _to_true_prior(alone, mean)
-        if knowledge.is_relative:
+        if knowledge.is_relative and not knowledge.is_migrated:
             inside = knowledge.grid.inside[tile.inner]
             counted = owned & np.pad(seen.ravel(), (0, len(owned) - seen.size))
             share["cells_under"] = counted * np.count_nonzero(inside) / max(np.count_nonzero(counted), 1)
