@@ -1,5 +1,6 @@
 """The `surfrec` command. Its modules import nothing heavy until a command runs."""
 
+import ctypes
 import gc
 import io
 import os
@@ -74,7 +75,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 def launch() -> None:
     """The installed command. Collecting garbage while libraries load, and again at exit, takes half a second."""
-    gc.set_threshold(200_000)
+    gc.set_threshold(500_000)  # more objects than the libraries make
+    _reuse_freed_memory()
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")  # its idle threads then spin for 2¹⁶ cycles, and not 2²⁸
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it ends as Ctrl-C does, and cleans up
     for stream in (sys.stdout, sys.stderr):  # a console without Unicode shows what it lacks as escapes
@@ -92,6 +94,14 @@ def launch() -> None:
         )
     finally:
         gc.freeze()
+
+
+def _reuse_freed_memory() -> None:
+    """Have glibc keep freed rasters for the next ones. Taking fresh pages each time costs a twentieth of a run."""
+    if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
+        trim_threshold, mmap_threshold = -1, -3  # as in malloc.h
+        configure(trim_threshold, 128 << 20)
+        configure(mmap_threshold, 32 << 20)
 
 
 def _fail(message: str, status: int) -> None:

@@ -23,6 +23,7 @@ from surfrec.source import Source
 MOST_FIELDS, MOST_GROUPS = 2, 6  # a third field would double the work of a solve
 BANDS = 3  # of relief, each of two octaves, from a source's cells upward
 _FIELD = ""  # among a group's rasters, the name of its field's sigma
+_AS_WELL_PLACED = 1.1  # times the least sigma of a shift. A result is not moved for so small a gain
 
 Modes = Mapping[str, Estimate]  # the factor on each of a group's modes, by its name
 
@@ -224,7 +225,8 @@ def placing_group(groups: Sequence[Group]) -> int | None:
     """Of cameras that all have an uncertain place, as from GPS, return the index of the best. The rest move with it."""
     if not (groups and all(group.is_camera and group.moved_covariance.any() for group in groups)):
         return None
-    return int(np.argmin([group.stated.shift or np.inf for group in groups]))
+    sigmas = np.array([group.stated.shift or np.inf for group in groups])
+    return int(np.argmax(sigmas <= _AS_WELL_PLACED * sigmas.min()))
 
 
 def cell_weights(data: DataFactor, pyramid: Pyramid) -> FloatArray:

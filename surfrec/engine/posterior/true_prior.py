@@ -12,9 +12,8 @@ import scipy  # scipy.fft loads on first use
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec._threads import at_once
-from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.model import Model, is_smooth
 from surfrec.engine.basis.octaves import stationary_variogram
-from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.groups import on_nodes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.adjusted import Adjusted
@@ -25,7 +24,9 @@ from surfrec.engine.posterior.sparse.posterior import SparsePosterior
 Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lags in rows, and a row of lags in columns
 
 _MOST_STEPS = 30
-_SETTLED = 0.1  # the residual, in sigmas, before a last plain step, which leaves about a fifth of it
+# The residual, in sigmas, before a last plain step. That leaves a quarter of it under a rough prior, and about all of
+# it under a smooth one, which the pyramid follows less well. A broad sum errs by up to five times what is left.
+_SETTLED_IF_ROUGH, _SETTLED_IF_SMOOTH = 0.07, 0.015
 
 
 class OnTruePrior(Adjusted):
@@ -55,7 +56,7 @@ class OnTruePrior(Adjusted):
             return knowledge.prior.variogram(columns * width, rows * height)
 
         return at_once(
-            lambda: _change_of_mean(knowledge.data, solution.covariance, solution.mean, variogram),
+            lambda: _change_of_mean(knowledge, solution.covariance, solution.mean, variogram),
             lambda: evening_factor(knowledge),
         )
 
@@ -67,7 +68,7 @@ def change_of_coarse_mean(coarse: Knowledge, covariance: Covariance, mean: Float
     def variogram(rows: FloatArray, columns: FloatArray) -> FloatArray:
         return stationary_variogram(pyramid, power, rows.ravel(), columns)
 
-    return _change_of_mean(coarse.data, covariance, mean, variogram)
+    return _change_of_mean(coarse, covariance, mean, variogram)
 
 
 class _CovarianceError:
@@ -107,13 +108,14 @@ class _CovarianceError:
         return total
 
 
-def _change_of_mean(data: DataFactor, covariance: Covariance, mean: FloatArray, variogram: Variogram) -> FloatArray:
+def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArray, variogram: Variogram) -> FloatArray:
     """Return the true posterior mean of the cells less the pyramid's, which is `mean`.
 
     Kriging's dual weights are the data's forces on the mean. With K the data's covariance under the pyramid and E
     its error, they solve (K + E) forces = values. The pyramid's solve gives K⁻¹, and K itself is never needed.
     """
-    model = covariance.model
+    model, data = covariance.model, knowledge.data
+    settled = _SETTLED_IF_SMOOTH if is_smooth(knowledge.prior, knowledge.grid) else _SETTLED_IF_ROUGH
     error = _CovarianceError(model, variogram, is_on_cells=data.is_on_cells(model.pyramid.cells))
     parents, informed = model.pyramid.parents, data.informed()
 
@@ -129,7 +131,7 @@ def _change_of_mean(data: DataFactor, covariance: Covariance, mean: FloatArray, 
     residual = -error.times(forces_on(mean))
     change, fit = -residual, fitted(residual)
     direction, k_direction, fitted_direction = np.zeros((3, len(fit)))
-    product, enough = np.inf, _SETTLED**2 * np.count_nonzero(informed)
+    product, enough = np.inf, settled**2 * np.count_nonzero(informed)
     for _ in range(_MOST_STEPS):
         preconditioned = forces_on(fit)
         last_product, product = product, float(residual @ preconditioned)

@@ -8,6 +8,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
+from surfrec._threads import meanwhile
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.learn.families import Family
@@ -60,7 +61,8 @@ class Fit:
             if piece.evidence.jumps is not None:
                 model = model.with_jumps(piece.evidence.jumps)
         self.grid, self.model = grid, model
-        self.terms = [DataTerm(piece, model) for piece in pieces]
+        with meanwhile(lambda: model.pyramid.parents):
+            self.terms = [DataTerm(piece, model) for piece in pieces]
         self.misfits: list[Misfit] = []
         self.mean: FloatArray | None = None
         self.solution: Solution | None = None
@@ -80,9 +82,11 @@ class Fit:
         variances = [term.variances(self.model) for term in self.terms]
         covariance = Covariance(system, self.model, [1 / given for given, _ in variances])
         solution = Solution(covariance, [term.values for term in self.terms])
+        with meanwhile(lambda: solution.mean):  # each of the two leaves a core idle at times
+            of_rows = [covariance.block_variance(index) for index in range(len(self.terms))]
         self.mean = solution.mean
         self.misfits = [
-            term.misfit(solution.block_mean(index), covariance.block_variance(index), *variances[index])
+            term.misfit(solution.block_mean(index), of_rows[index], *variances[index])
             for index, term in enumerate(self.terms)
         ]
         return solution

@@ -10,7 +10,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.engine.basis.model import Model
 from surfrec.engine.knowledge.carrying import common_nodes
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group
+from surfrec.engine.knowledge.groups import Group, Role
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.knowledge.tiling import Tile, Tiling
 from surfrec.engine.posterior.belief import Belief
@@ -18,6 +18,7 @@ from surfrec.engine.posterior.error_reports import shape_sigma
 from surfrec.engine.posterior.error_terms import ErrorField, moves_whole_surface, unit_fields
 from surfrec.grid import Grid
 
+_POORLY_KNOWN = 4.0  # times the median variance
 Arrays = Mapping[str, np.ndarray]  # what a tile hands on, as files hold it
 Times = Callable[[FloatArray], FloatArray]  # multiplies a raster by a covariance
 
@@ -135,29 +136,34 @@ def _weight_of_cells(knowledge: Knowledge, coarse_level: int) -> FloatArray:
 class ScenePlane:
     """The plane through a whole scene, about which `shape_sigma` is taken.
 
-    `held` multiplies a raster of the level by the covariance that a cell shares only as far as it is free, and `added`
-    by the covariance that every cell shares. `effects` are what one sigma of each mode adds to the level.
+    `held` multiplies a raster of the level by the covariance that a cell shares only as far as it is free, and
+    `variance` is its diagonal. `effects` are what one sigma of each mode adds to the level.
+
+    The level smears a field's sigma in gaps over the cells that were measured. So the nodes that are poorly known do
+    not decide the plane, and a lone camera's field, which is short, counts as shape in full.
     """
 
     def __init__(
-        self, level: CoarseLevel, groups: Sequence[Group], effects: FloatArray, held: Times, added: Sequence[Times] = ()
+        self, level: CoarseLevel, groups: Sequence[Group], effects: FloatArray, held: Times, variance: FloatArray
     ) -> None:
-        shape, self._is_sideways = level.nodes.shape, moves_whole_surface(groups)
+        shape, self._is_sideways, self._variance = level.nodes.shape, moves_whole_surface(groups), variance
         planes, seen = np.array([np.ones(shape), *np.indices(shape)]), level.seen[level.nodes]
+        if any(group.field_sigma is not None and group.role != Role.ALONE for group in groups):
+            seen = seen & (variance.reshape(shape) <= _POORLY_KNOWN * np.median(variance[seen.ravel()]))
         self._planes = np.tensordot(np.linalg.pinv(np.linalg.qr(planes[:, seen].T, "r")).T, planes, 1)
         weights = self._planes * seen  # the planes are orthonormal where data lie
         self._held = np.array([held(each) for each in weights])
-        self._added = np.array([sum((times(each) for times in added), np.zeros(shape)) for each in weights])
         self._of_modes = np.einsum("mij,pij->mp", effects, weights) * ~self._is_sideways[:, None]
-        self._among = np.einsum("aij,bij->ab", weights, self._held + self._added) + self._of_modes.T @ self._of_modes
+        self._among = np.einsum("aij,bij->ab", weights, self._held) + self._of_modes.T @ self._of_modes
 
     def shape_sigma(self, window: OnWindow, variance: FloatArray, effects: Sequence[FloatArray]) -> FloatArray:
         """Return it on a tile's core, which has this variance and these effects."""
-        planes, held, added = (
-            np.array([window.of_scene(each.ravel()) for each in rasters])
-            for rasters in (self._planes, self._held, self._added)
+        planes, held = (
+            np.array([window.of_scene(each.ravel()) for each in rasters]) for rasters in (self._planes, self._held)
         )
-        with_planes = window.freedom * held + added
+        # A cell that is known better than its coarse nodes, as a surveyed one is, shares that much less with them.
+        given_modes = (variance - sum(effect**2 for effect in effects)).clip(0)
+        with_planes = held * np.minimum(window.freedom, given_modes / window.of_scene(self._variance).clip(1e-300))
         for effect, on_planes, is_sideways in zip(effects, self._of_modes, self._is_sideways, strict=True):
             with_planes += on_planes[:, None, None] * effect
             variance = variance - effect**2 if is_sideways else variance

@@ -81,7 +81,8 @@ class JointScene:
         self.level_errors: Errors = system.covariance
         self.level_effects = (self._to_effects @ self._responses[:, 0])[:, self.level.nodes]
         self.added_fields: Sequence[FieldCovariance] = ()
-        self._plane = ScenePlane(self.level, groups, self.level_effects, system.covariance.covariance_times)
+        held = system.covariance.covariance_times
+        self._plane = ScenePlane(self.level, groups, self.level_effects, held, self.level_variance)
 
     @staticmethod
     def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:

@@ -93,13 +93,12 @@ class Scene:
             FieldCovariance(field.model, field.amplitudes()[self.level.nodes], is_pinned=is_relative)
             for field in self.level.fields()
         ]
-        self._plane = None
-        if has_shape_sigma(groups, tiling.grid, is_relative=is_relative):
-            added = [field.times for field in self.added_fields]
-            self._plane = ScenePlane(self.level, groups, self.level_effects, self.belief.sparse.covariance_times, added)
-
         variance = _coarse_variance(self.belief)
         self.level_variance = np.nan_to_num(variance, nan=np.nanmax(variance)).ravel()
+        self._plane = None
+        if has_shape_sigma(groups, tiling.grid, is_relative=is_relative):
+            held = self.belief.sparse.covariance_times
+            self._plane = ScenePlane(self.level, groups, self.level_effects, held, self.level_variance)
         self._mean = self.belief.solution.mean + self.belief.sparse.pin
         if is_relative and cells_under.any():  # it is the cells' average that is pinned, and not the coarse nodes'
             wanted = float(np.nanmean(self.belief.posterior.mean))
