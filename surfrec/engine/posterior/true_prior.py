@@ -138,13 +138,14 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
         if product <= enough:
             break
         kept = product / last_product
-        direction = preconditioned + kept * direction
-        k_direction = residual + kept * k_direction
-        fitted_direction = fit + kept * fitted_direction
+        for old, new in ((direction, preconditioned), (k_direction, residual), (fitted_direction, fit)):
+            old *= kept
+            old += new
+        del preconditioned, fit  # the transforms need their memory
         e_direction = error.times(direction)
         curvature = float(direction @ (k_direction + e_direction))
         if curvature <= 0:  # coarse nodes only roughly stand for their cells
-            break
+            return model.pyramid.level(change + fitted(residual), 0)
         length = product / curvature
         residual -= length * (k_direction + e_direction)
         change += length * (fitted_direction + e_direction)

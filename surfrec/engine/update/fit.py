@@ -82,11 +82,9 @@ class Fit:
         variances = [term.variances(self.model) for term in self.terms]
         covariance = Covariance(system, self.model, [1 / given for given, _ in variances])
         solution = Solution(covariance, [term.values for term in self.terms])
-        with meanwhile(lambda: solution.mean):  # each of the two leaves a core idle at times
-            of_rows = [covariance.block_variance(index) for index in range(len(self.terms))]
         self.mean = solution.mean
         self.misfits = [
-            term.misfit(solution.block_mean(index), of_rows[index], *variances[index])
+            term.misfit(solution.block_mean(index), covariance.block_variance(index), *variances[index])
             for index, term in enumerate(self.terms)
         ]
         return solution
