@@ -52,6 +52,7 @@ def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
         "modes": {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()},
         "field": field if group.has_even_field else None,
         "mapped_field": group.field_correlation and {"length": group.field_correlation.length},
+        "rescaled": bool(scaling.sigma),
         "false_relief": group.false_relief.tolist(),
         "merged": list(group.merged),
         "control": list(group.control),

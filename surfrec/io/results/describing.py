@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
-_MODES_WITH_UNITS = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "scale")  # others: prior sigmas
+_MODES_WITH_UNITS = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north")  # others are in prior sigmas
 
 
 def to_digits(value: float, digits: int = 2) -> str:
@@ -40,7 +40,8 @@ def error_rows(error: Mapping[str, Any]) -> list[tuple[str, str]]:
     """Return the name and the size of each part of one group's error."""
     rows = []
     for name, mode in error["modes"].items():
-        unit = "" if name in _MODES_WITH_UNITS else " of what was expected"
+        is_fraction = name == "scale" and error.get("rescaled")  # photographs have a mode of that name too
+        unit = "" if name in _MODES_WITH_UNITS or is_fraction else " of what was expected"
         rows.append((name.replace("_", " "), f"{mode['value']:.3g} ± {mode['sigma']:.2g}{unit}"))
     if field := error["field"]:
         rows.append(("smooth field", f"sigma {field['sigma']:.2g} over a length of {field['length']:.3g}"))
