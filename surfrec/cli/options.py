@@ -30,7 +30,7 @@ Positive = Annotated[
     str | None, Option(metavar="up|down", help="Whether values are heights or depths. [default: as the files say]")
 ]
 Check = Annotated[bool, Option(" /--no-check", show_default=False, help="Use data that seem to contradict each other.")]
-WITHOUT_STABLE = "The intervals leave out the surveys' misalignment and correlated error. --stable would include them."
+WITHOUT_STABLE = "The intervals hold only the errors that the surveys state. --stable would find any others."
 
 
 @dataclass(frozen=True)

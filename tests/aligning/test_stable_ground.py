@@ -67,7 +67,7 @@ def test_the_commands_take_stable_ground_and_say_what_is_left_out_without_it(tmp
     for more in ([], ["--stable", stable]):
         reconstruct_to(tmp_path / "t", "track", *surveys, "--times", "0,1", "--noise", 0.05, *more)
         run("measure", after, "--against", before, *more)
-        assert capsys.readouterr().out.count("--stable would include them") == (0 if more else 2)
+        assert capsys.readouterr().out.count("--stable would find any others") == (0 if more else 2)
     run("measure", after, "--against", before, "--stable", stable, "--json")
     tracked = json.loads((tmp_path / "t" / "summary.json").read_text())["epochs"][-1]["net"]
     for net in (json.loads(capsys.readouterr().out)["net_volume"], tracked):

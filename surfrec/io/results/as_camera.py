@@ -90,15 +90,15 @@ class _StoredResult:
     def _on(self, top: int, bottom: int, left: int, right: int) -> Rasters:
         window = np.s_[top:bottom, left:right]
         maps = Maps.read_window(self._folder, window, names=[self._quantity, "sigma", "support"])
-        sigma = maps.sigma.astype(float)
-        rasters = self._errors_on(window) if self._groups else {}
-        noise = np.minimum(rasters.pop(_NOISE, sigma), sigma)
+        sigma, rasters = maps.sigma, self._errors_on(window) if self._groups else {}
+        noise, kept = np.minimum(rasters.pop(_NOISE, sigma), sigma), np.float32(1)
         if rasters and not self._lone:
             total = np.sqrt(sum(each**2 for each in rasters.values()))
-            kept = np.minimum(np.divide(sigma, total, out=np.ones(sigma.shape), where=total > 0), 1)
-            rasters = {name: each * np.nan_to_num(kept) for name, each in rasters.items()}
-        rasters |= {_VALUES: np.where(maps.rasters["support"] > 0, maps.values.astype(float), np.nan), _NOISE: noise}
-        return {name: each * self._factor for name, each in rasters.items()}
+            kept = np.nan_to_num(np.minimum(np.divide(sigma, total, out=np.ones_like(total), where=total > 0), 1))
+        for raster in rasters.values():  # in place, as a flight has a dozen of them
+            raster *= kept * self._factor
+        values = np.where(maps.rasters["support"] > 0, maps.values.astype(float), np.nan)
+        return rasters | {_VALUES: values * self._factor, _NOISE: noise.astype(float) * self._factor}
 
     def _errors_on(self, window: Window) -> Rasters:
         shape = [span.stop - span.start for span in window]
