@@ -91,7 +91,7 @@ class _StoredResult:
         window = np.s_[top:bottom, left:right]
         maps = Maps.read_window(self._folder, window, names=[self._quantity, "sigma", "support"])
         sigma, rasters = maps.sigma, self._errors_on(window) if self._groups else {}
-        noise, kept = np.minimum(rasters.pop(_NOISE, sigma), sigma), np.float32(1)
+        noise, kept = np.minimum(rasters.pop(_NOISE, sigma), sigma), np.ones((), np.float32)
         if rasters and not self._lone:
             total = np.sqrt(sum(each**2 for each in rasters.values()))
             kept = np.nan_to_num(np.minimum(np.divide(sigma, total, out=np.ones_like(total), where=total > 0), 1))
