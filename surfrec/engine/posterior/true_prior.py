@@ -141,11 +141,11 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
         for old, new in ((direction, preconditioned), (k_direction, residual), (fitted_direction, fit)):
             old *= kept
             old += new
-        del preconditioned, fit  # the transforms need their memory
+        del preconditioned  # the transforms need its memory
         e_direction = error.times(direction)
         curvature = float(direction @ (k_direction + e_direction))
         if curvature <= 0:  # coarse nodes only roughly stand for their cells
-            return model.pyramid.level(change + fitted(residual), 0)
+            break
         length = product / curvature
         residual -= length * (k_direction + e_direction)
         change += length * (fitted_direction + e_direction)

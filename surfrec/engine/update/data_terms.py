@@ -53,7 +53,8 @@ class DataTerm:
         self._is_quiet = np.ones(len(self.evidence.values), bool)
         self._shape, self._lone, self._most_noise = model.pyramid.shape, np.zeros(len(self.evidence.values)), np.nan
         if self.is_robust and self.evidence.screen and self.evidence.rows[:1].sum():  # slopes have no such neighbours
-            neighbours, noise = Neighbourhoods(self.evidence.values, self._cells, self._shape), self.evidence.noise
+            neighbours = Neighbourhoods(self.evidence.values, self._cells, self._shape, self._bin_side)
+            noise = self.evidence.noise
             self._lone = neighbours.spike_sizes(noise * (not self.learns_noise)) * (noise > 0)
             self._most_noise = neighbours.most_noise(self._lone) if self.learns_noise else np.nan
         self._spike_variance = _SET_ASIDE * self._lone**2
@@ -183,10 +184,15 @@ class DataTerm:
         return rows.indices[((rows.indptr[:-1] + rows.indptr[1:]) // 2).clip(max=rows.nnz - 1)]
 
     @cached_property
+    def _bin_side(self) -> int:
+        """The cells along a bin that holds about one measurement."""
+        return max(round(usual_spacing(*np.divmod(self._cells, self._shape[1]))), 1)
+
+    @cached_property
     def _places(self) -> FloatArray:
-        """The row and column of each, in bins that hold about one."""
+        """The row and column of each, in such bins."""
         cells, shifts = np.array(np.divmod(self._cells, self._shape[1])), self.evidence.shifts
-        return (cells + 0.5 + (0 if shifts is None else shifts.T)).clip(0) / max(round(usual_spacing(*cells)), 1)
+        return (cells + 0.5 + (0 if shifts is None else shifts.T)).clip(0) / self._bin_side
 
     def _is_uneven(self, misfit: Misfit) -> bool:
         kept, z = ~self.set_aside, np.divide(*misfit.left_out())

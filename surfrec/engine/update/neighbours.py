@@ -7,7 +7,6 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec.engine.update.outliers import GROSS
-from surfrec.engine.update.windows import usual_spacing
 
 _REACH = 2  # bins, within which neighbours are looked for
 _NEAREST, _FEWEST, _SUPPORTING = 8, 4, 2  # neighbours: those used, those needed, and those that bear a height out
@@ -17,11 +16,11 @@ _APART_IN_NOISE = 0.63  # sigmas: the root mean square of the second least of ei
 
 
 class Neighbourhoods:
-    """Heights in bins of about their own spacing. One height stands for each bin."""
+    """Heights in bins whose `side`, in cells, is about their spacing. One height stands for each bin."""
 
-    def __init__(self, heights: FloatArray, cells: IntArray, shape: tuple[int, int]) -> None:
+    def __init__(self, heights: FloatArray, cells: IntArray, shape: tuple[int, int], side: int) -> None:
         row, column = np.divmod(cells, shape[1])
-        side, margin = max(round(usual_spacing(row, column)), 1), 2 * _REACH
+        margin = 2 * _REACH
         height, width = (size // side + 2 * margin + 1 for size in shape)
         self._heights, self._bins = heights, (row // side + margin) * width + column // side + margin
         self._binned = np.full(height * width, np.nan)
