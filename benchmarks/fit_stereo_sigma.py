@@ -19,8 +19,8 @@ import numpy as np
 from PIL import Image
 
 import surfrec
-from surfrec.cameras.matching.costs import grey_of
-from surfrec.cameras.stereo.quality import NETWORK_FILE, Network, Signs
+from surfrec.cameras.mvs.costs import grey_of
+from surfrec.cameras.uncertainty.stereo_sigma import NETWORK_FILE, Network, Signs
 
 LEVEL = 0.9  # the quantile that is fitted. Higher ones rank the errors less well in scenes that are left out
 COVERAGE = 0.96  # to which sigma is then scaled; those scenes lose about 1% of it

@@ -15,8 +15,8 @@ from scipy import ndimage
 from towns import town
 
 import surfrec
-from surfrec.cameras.orbit import doubt
-from surfrec.cameras.posed.gaps import nearest_filled
+from surfrec.cameras.uncertainty import satellite_sigma as doubt
+from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
 
 KINDS = [(2, True), (3, True), (5, True), (2, False), (3, False)]  # how many views, and whether of several dates
 BORDER = 16  # metres, which not all views see

@@ -21,7 +21,7 @@ from timing import MOTORCYCLE, best, command, opencv_seconds
 import surfrec
 from surfrec import Grid, cameras, priors
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.sparse.system import System
+from surfrec.engine.posterior.sparse_system import System
 from surfrec.engine.solver import Analysis, Factor
 from surfrec.io.rasters.gdal import write_raster, writing
 from surfrec.io.rasters.raster import Raster

@@ -16,9 +16,9 @@ from scipy import ndimage
 
 from surfrec import Grid, SurfrecWarning, io, reconstruct
 from surfrec.cameras import FocusStack, render
-from surfrec.cameras.focus import doubt
-from surfrec.cameras.focus.curves import curves_of
-from surfrec.cameras.focus.peaks import find_peaks
+from surfrec.cameras.defocus.focus_curves_curves import curves_of
+from surfrec.cameras.defocus.peaks import find_peaks
+from surfrec.cameras.uncertainty import focus_sigma as doubt
 from surfrec.priors import Exponential, Matern
 
 COVERAGE = 0.94  # less than 95%, since the truth of a rendered stack errs too

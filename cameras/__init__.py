@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 from surfrec._lazy import find_public_name
 
 if TYPE_CHECKING:
-    from surfrec.cameras._depth import Depth
-    from surfrec.cameras._focus_stack import FocusStack
-    from surfrec.cameras._heights import Heights
-    from surfrec.cameras._multiview import MultiView
-    from surfrec.cameras._normals import Normals
-    from surfrec.cameras._photometric import Photometric
-    from surfrec.cameras._points import Points
-    from surfrec.cameras._relative_depth import RelativeDepth
-    from surfrec.cameras._satellite import Satellite
-    from surfrec.cameras._shading import Shading
-    from surfrec.cameras._stereo import Stereo
-    from surfrec.cameras.lighting.directions.chrome import lights_from_ball
-    from surfrec.cameras.stereo.calibration import StereoCalibration, StereoRig
+    from surfrec.cameras.depth import Depth
+    from surfrec.cameras.focus import FocusStack
+    from surfrec.cameras.heights import Heights
+    from surfrec.cameras.multiview import MultiView
+    from surfrec.cameras.mvs.rectification import StereoCalibration, StereoRig
+    from surfrec.cameras.normals import Normals
+    from surfrec.cameras.photometric import Photometric
+    from surfrec.cameras.points import Points
+    from surfrec.cameras.reflectance.mirror_ball_chrome import lights_from_ball
+    from surfrec.cameras.relative_depth import RelativeDepth
+    from surfrec.cameras.satellite import Satellite
+    from surfrec.cameras.shading import Shading
+    from surfrec.cameras.stereo import Stereo
 
 __all__ = [
     "Depth",
@@ -37,19 +37,19 @@ __all__ = [
 ]
 
 _HOMES = {
-    "_depth": ["Depth"],
-    "_focus_stack": ["FocusStack"],
-    "_heights": ["Heights"],
-    "_multiview": ["MultiView"],
-    "_normals": ["Normals"],
-    "_photometric": ["Photometric"],
-    "_points": ["Points"],
-    "_relative_depth": ["RelativeDepth"],
-    "_satellite": ["Satellite"],
-    "_shading": ["Shading"],
-    "_stereo": ["Stereo"],
-    "stereo.calibration": ["StereoCalibration", "StereoRig"],
-    "lighting.directions.chrome": ["lights_from_ball"],
+    "depth": ["Depth"],
+    "focus": ["FocusStack"],
+    "heights": ["Heights"],
+    "multiview": ["MultiView"],
+    "normals": ["Normals"],
+    "photometric": ["Photometric"],
+    "points": ["Points"],
+    "relative_depth": ["RelativeDepth"],
+    "satellite": ["Satellite"],
+    "shading": ["Shading"],
+    "stereo": ["Stereo"],
+    "mvs.rectification": ["StereoCalibration", "StereoRig"],
+    "reflectance.mirror_ball_chrome": ["lights_from_ball"],
 }
 
 

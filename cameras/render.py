@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, sun_vector
-from surfrec.errors import InputError
+from surfrec.cameras.reflectance.sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.exceptions import InputError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.rpc import fitted_tags

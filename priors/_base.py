@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import LARGEST, InputError
+from surfrec.exceptions import LARGEST, InputError
 from surfrec.grid import Grid
 from surfrec.priors._hankel import spectrum_of, variance_of, variogram_of
 
@@ -167,7 +167,7 @@ class Prior:
         >>> Exponential(sigma=1, length=10).sample(Grid((8, 12)), seed=0).shape
         (8, 12)
         """
-        from surfrec.priors._sampling import sample_fields
+        from surfrec.priors._realizations import sample_fields
 
         return next(sample_fields(self.covariance, grid.shape, grid.spacing, np.random.default_rng(seed)))
 

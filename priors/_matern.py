@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.priors._base import Prior
 
 MAX_SMOOTHNESS = 20.0  # beyond this the Bessel function overflows, and nothing changes

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.priors import Auto, Exponential, Matern, Prior, SelfAffine, Spectrum
 from surfrec.priors._base import PriorSum
 

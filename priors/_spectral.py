@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray, as_floats, set_fields
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.priors._base import Prior
 from surfrec.priors._hankel import variance_of
 

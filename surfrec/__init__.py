@@ -3,7 +3,7 @@
 from typing import TYPE_CHECKING, Any
 
 from surfrec._lazy import find_public_name
-from surfrec.errors import InputError, SurfrecWarning
+from surfrec.exceptions import InputError, SurfrecWarning
 
 if TYPE_CHECKING:
     from surfrec import cameras, dynamics, io, lines, measure, priors, view
@@ -14,11 +14,11 @@ if TYPE_CHECKING:
     from surfrec.evidence import Evidence, Jumps
     from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
-    from surfrec.io.results.loading import load
+    from surfrec.io.results.surface_result_loading import load
     from surfrec.scanner import Scanner
     from surfrec.solid import Solid
     from surfrec.surface import Surface, reconstruct
-    from surfrec.tiles.running import reconstruct_in_tiles
+    from surfrec.tiles.scheduler import reconstruct_in_tiles
     from surfrec.tracker import Epoch, Tracker
 
 __version__ = "0.1.0"
@@ -62,11 +62,11 @@ _HOMES = {
     "evidence": ["Evidence", "Jumps"],
     "geometry.pinhole": ["Pinhole"],
     "grid": ["Grid"],
-    "io.results.loading": ["load"],
+    "io.results.surface_result_loading": ["load"],
     "scanner": ["Scanner"],
     "solid": ["Solid"],
     "surface": ["Surface", "reconstruct"],
-    "tiles.running": ["reconstruct_in_tiles"],
+    "tiles.scheduler": ["reconstruct_in_tiles"],
     "tracker": ["Epoch", "Tracker"],
 }
 

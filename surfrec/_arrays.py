@@ -10,7 +10,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 # The names say what an array holds. NumPy's stubs lose track of that through most arithmetic.
 FloatArray = NDArray[Any]

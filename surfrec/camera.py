@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, Protocol
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec.error_model import Terms
-from surfrec.errors import InputError
 from surfrec.evidence import Evidence
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid
 
 if TYPE_CHECKING:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 STANDARD_MODES = ("offset", "tilt", "shift", "scale")  # whose patterns follow from the grid, or from the data
 PLANE = ("offset", "tilt_east", "tilt_north")

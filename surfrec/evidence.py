@@ -11,10 +11,10 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, set_fields
 from surfrec.error_model import Field, Mode, SharedError, SourceError, Term, Terms, as_terms
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid
-from surfrec.rows import Places, pick_cells, places_at
+from surfrec.observation_rows import Places, pick_cells, places_at
 
 
 class Jumps(NamedTuple):

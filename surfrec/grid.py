@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, set_fields, size_text
 from surfrec._lazy import cached_property
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.crs import as_wkt
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole

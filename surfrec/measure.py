@@ -6,13 +6,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma
+from surfrec.engine.coregistration.stable_ground import aligned_on_stable_ground
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.update.aligning.stable import aligned_on_stable_ground
-from surfrec.errors import InputError
 from surfrec.estimate import Estimate
-from surfrec.gauge import DRAWS, Gauge, require_heights
+from surfrec.exceptions import InputError
 from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of, heights_on
+from surfrec.region_sums import DRAWS, Gauge, require_heights
 from surfrec.surface import Surface, belief_of, surface_of
 
 __all__ = ["Comparison", "align", "compare", "cut_and_fill", "profile", "roughness", "volume"]

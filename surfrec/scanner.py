@@ -8,8 +8,8 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.engine.update.dropouts import CONTEXT, DropoutFiller, plausibly_filled
-from surfrec.errors import InputError
 from surfrec.estimate import Estimate
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid
 from surfrec.lines._smoother import LineSmoother
 from surfrec.lines._spectra import Sensor

@@ -11,18 +11,18 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, read_only
 from surfrec._lazy import cached_property
 from surfrec.camera import Camera
-from surfrec.cameras.posed.depth_maps import depth_maps_of
-from surfrec.errors import InputError, warn
+from surfrec.cameras.mvs.depth_maps import depth_maps_of
 from surfrec.estimate import Estimate
-from surfrec.solids.errors import MeshErrors
-from surfrec.solids.fusing.fusion import fuse
-from surfrec.solids.fusing.sizing import Budget
-from surfrec.solids.knowledge import SolidKnowledge
-from surfrec.solids.measuring import area_of, distances_from, volume_of
+from surfrec.exceptions import InputError, warn
+from surfrec.solids.extraction.open_mesh_seen import Seen, mesh_of_seen
+from surfrec.solids.extraction.watertight import close
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.meshing.closing import close
-from surfrec.solids.meshing.seen import Seen, mesh_of_seen
-from surfrec.solids.viewpoints import Viewpoint, best_viewpoints
+from surfrec.solids.mesh_measures import MeshErrors
+from surfrec.solids.mesh_measures_measuring import area_of, distances_from, volume_of
+from surfrec.solids.next_views import Viewpoint, best_viewpoints
+from surfrec.solids.tsdf.fusion import fuse
+from surfrec.solids.tsdf.voxel_size import Budget
+from surfrec.solids.voxel_sums import SolidKnowledge
 
 if TYPE_CHECKING:
     import pyvista
@@ -297,7 +297,7 @@ class Solid:
         ...     print(Solid.load(folder).unit)
         m
         """
-        from surfrec.io.solids.result import save_solid
+        from surfrec.io.results.solid_result import save_solid
         from surfrec.view.pictures import write_pictures
 
         save_solid(Path(folder), self, write_pictures if pictures else None)
@@ -317,7 +317,7 @@ class Solid:
         -------
         Solid
         """
-        from surfrec.io.solids.result import load_solid
+        from surfrec.io.results.solid_result import load_solid
 
         return load_solid(Path(folder), memory)
 
@@ -345,7 +345,7 @@ class Solid:
         >>> with tempfile.TemporaryDirectory() as folder:
         ...     Solid().update(io.read_depth("examples/ring")).closed().export(Path(folder, "ring.stl"))
         """
-        from surfrec.view.exporting import export_result
+        from surfrec.view.result_export import export_result
 
         export_result(self._mesh, Path(path), samples=samples, seed=seed, max_cells=max_cells)
 
@@ -380,7 +380,7 @@ class Solid:
         >>> Solid().update(io.read_depth("examples/ring")).to_pyvista().array_names
         ['sigma', 'support']
         """
-        from surfrec.io.solids.exports import as_polydata
+        from surfrec.io.exports.solid_export import as_polydata
 
         return as_polydata(self._mesh)
 

@@ -14,22 +14,22 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, IntArray, as_floats, read_only
 from surfrec._lazy import cached_property
 from surfrec.camera import CameraLike, with_contract
+from surfrec.engine.assimilation import assimilate
+from surfrec.engine.coregistration.new_groups import with_error
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_reports import by_source, describe_errors, error_rasters
-from surfrec.engine.posterior.regions import Question
-from surfrec.engine.posterior.tiles.posterior import TiledBelief
-from surfrec.engine.update.aligning.disagreement import warn_of_disagreement
-from surfrec.engine.update.aligning.grouping import with_error
-from surfrec.engine.update.assimilation import assimilate
-from surfrec.engine.update.coarsening import coarsen
-from surfrec.engine.update.regridding import regrid
+from surfrec.engine.posterior.contract_regions import Question
+from surfrec.engine.posterior.error_budget_error_reports import by_source, describe_errors, error_rasters
+from surfrec.engine.update.adaptive_basis_coarsening import coarsen
+from surfrec.engine.update.disagreement import warn_of_disagreement
+from surfrec.engine.update.regrid import regrid
 from surfrec.error_model import SourceError
-from surfrec.errors import InputError
 from surfrec.estimate import Estimate, value_per_state, values_of
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid, require_grid
+from surfrec.observation_rows import places_at
 from surfrec.priors import Auto, Prior
-from surfrec.rows import places_at
+from surfrec.tiles.tiled_posterior import TiledBelief
 
 if TYPE_CHECKING:
     import pyvista
@@ -373,8 +373,8 @@ class Surface:
         ...     print(Path(folder, "sigma.tif").exists())
         True
         """
-        from surfrec.io.results.maps import Blanking
-        from surfrec.io.results.result import save_result
+        from surfrec.io.results.result_maps import Blanking
+        from surfrec.io.results.surface_result import save_result
         from surfrec.view.pictures import write_pictures
 
         add_files = partial(write_pictures, belief=self._belief) if pictures else None
@@ -406,7 +406,7 @@ class Surface:
         ...     print(Path(folder, "site.csv").read_text().split()[0])
         x,y,z,sigma,support
         """
-        from surfrec.view.exporting import export_result
+        from surfrec.view.result_export import export_result
 
         export_result(self._belief, Path(path), samples=samples, seed=seed, max_cells=max_cells)
 
@@ -446,8 +446,8 @@ class Surface:
         >>> reconstruct(Heights(np.eye(8), noise=0.1)).to_pyvista()["sigma"].shape
         (64,)
         """
-        from surfrec.io.exports.triangles import world_mesh
-        from surfrec.io.results.maps import Maps
+        from surfrec.io.exports.mesh_formats_triangles import world_mesh
+        from surfrec.io.results.result_maps import Maps
 
         return world_mesh(Maps.of(self._belief))
 
@@ -464,8 +464,8 @@ class Surface:
         >>> sorted(reconstruct(Heights(np.eye(8), noise=0.1)).to_xarray())
         ['height', 'level', 'sigma', 'support']
         """
-        from surfrec.io.exports.formats import to_xarray
-        from surfrec.io.results.maps import Maps
+        from surfrec.io.exports.surface_export import to_xarray
+        from surfrec.io.results.result_maps import Maps
 
         return to_xarray(Maps.of(self._belief))
 

@@ -13,7 +13,6 @@ from surfrec._arrays import FloatArray
 from surfrec._threads import meanwhile
 from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.dynamics import Dynamics, RandomWalk
-from surfrec.dynamics._aligning import align_first_survey, align_next_survey, error_to_find, with_survey_error
 from surfrec.dynamics._change import (
     blend_gaps_with_survey,
     combine_both_ways,
@@ -22,13 +21,14 @@ from surfrec.dynamics._change import (
     measure_volumes,
 )
 from surfrec.dynamics._prediction import predict
+from surfrec.dynamics._survey_error import align_first_survey, align_next_survey, error_to_find, with_survey_error
 from surfrec.dynamics._track import Change, Motion, Track, revise_first_noise, start_track
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.update.adding import with_unit_of
+from surfrec.engine.update.kalman_update import with_unit_of
 from surfrec.error_model import ErrorModel, SourceError
-from surfrec.errors import InputError, NothingSeenError
 from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence
+from surfrec.exceptions import InputError, NothingSeenError
 from surfrec.grid import Grid, require_grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, pieces_of
@@ -212,7 +212,7 @@ class Tracker:
         ...     print(Path(folder, "epochs/0001/height.tif").exists())
         True
         """
-        from surfrec.io.results.tracks import save_track
+        from surfrec.io.results.track_result import save_track
 
         save_track(Path(folder), *track_of(self))
 
@@ -244,7 +244,7 @@ class Tracker:
         ...     print(Tracker.load(folder).dynamics)
         RandomWalk(rate=0.5, length=5)
         """
-        from surfrec.io.results.tracks import read_track
+        from surfrec.io.results.track_result import read_track
 
         track, motion = read_track(Path(folder), dynamics)
         tracker = cls(track.knowledge.grid, motion.dynamics, noise_length=motion.noise_length, stable=motion.stable)

@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from surfrec import Grid, Pinhole
 from surfrec.cameras import render
-from surfrec.cameras.bundle.block import Block, Sightings, pinhole_of
+from surfrec.cameras.adjustment.image_block import Block, Sightings, pinhole_of
 from surfrec.priors import Matern
 
 CRS, MIDDLE = "EPSG:32632", np.array([500_000.0, 5_000_000.0, 0])

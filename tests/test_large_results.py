@@ -10,14 +10,14 @@ import surfrec
 from helpers import assert_honest, coverage, read_tif, reconstruct_to, rms, run, status_of, thinned, write_tif
 from surfrec import Grid, SourceError, measure
 from surfrec.cameras import Heights
-from surfrec.engine.basis import model
-from surfrec.engine.knowledge.tiling import Tiling
-from surfrec.engine.posterior.joint.posterior import JointPosterior
-from surfrec.engine.posterior.tiles import posterior as tiled
+from surfrec.engine.basis import pyramid_prior as model
+from surfrec.engine.posterior.joint import JointPosterior
 from surfrec.engine.update import adaptive_basis
 from surfrec.io.results.folder import read_summary
 from surfrec.priors import Exponential, Matern
-from surfrec.tiles import running
+from surfrec.tiles import scheduler as running
+from surfrec.tiles import tiled_posterior as tiled
+from surfrec.tiles.layout import Tiling
 
 GRID, LAWN = Grid((200, 240)), Matern(2, 60, 1.5)
 TRUTH = LAWN.sample(GRID, seed=0)

@@ -33,4 +33,4 @@ def test_no_files_import_each_other_in_a_circle(tmp_path, monkeypatch):
         for module in graph.modules
     }
     order = list(TopologicalSorter(imports).static_order())  # which raises an error that names any circle
-    assert order.index("surfrec.cameras.matching.pairs") < order.index("surfrec.cameras._stereo")
+    assert order.index("surfrec.cameras.mvs.rectified") < order.index("surfrec.cameras.stereo")

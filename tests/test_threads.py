@@ -11,7 +11,8 @@ from helpers import flight, stereo_scene, thinned
 from surfrec import Grid
 from surfrec._lazy import cached_property
 from surfrec._threads import as_they_come, in_parallel, meanwhile, thread_count
-from surfrec.cameras import Heights, MultiView, Stereo, _images
+from surfrec.cameras import Heights, MultiView, Stereo
+from surfrec.cameras import image_filters as _images
 from surfrec.priors import Exponential
 
 

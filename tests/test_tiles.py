@@ -8,7 +8,7 @@ from helpers import coverage, read_tif, stereo_scene, thinned
 from surfrec import Grid
 from surfrec.cameras import Heights, Stereo
 from surfrec.priors import Exponential
-from surfrec.tiles import running
+from surfrec.tiles import scheduler as running
 
 GRID, PRIOR = Grid((200, 240)), Exponential(5, 30)
 TRUTH = PRIOR.sample(GRID, seed=0)

@@ -9,10 +9,18 @@ import sys
 
 import typer
 
-from surfrec.cli.commands import demo, focus, fuse, light, numbers, results, scan, track, views
-from surfrec.cli.declaring import with_checked_numbers
+from surfrec.cli.command_wrappers import with_checked_numbers
+from surfrec.cli.commands.demo import demo
+from surfrec.cli.commands.fuse import fuse
+from surfrec.cli.commands.fuse_scan import scan
+from surfrec.cli.commands.inspection import export, info, view
+from surfrec.cli.commands.measurements import compare, measure
+from surfrec.cli.commands.photogrammetry import depth, multiview, satellite, stereo
+from surfrec.cli.commands.shape_from_x import normals, photometric, shading
+from surfrec.cli.commands.shape_from_x_focus import focus
+from surfrec.cli.commands.track import track
 from surfrec.cli.terminal import say
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 app = typer.Typer(
     help="Surfaces from images, with an honest uncertainty at every point.",
@@ -23,23 +31,23 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 for command in (
-    demo.demo,
-    views.stereo,
-    views.multiview,
-    views.satellite,
-    views.depth,
-    light.photometric,
-    light.normals,
-    light.shading,
-    focus.focus,
-    fuse.fuse,
-    scan.scan,
-    track.track,
-    results.view,
-    results.info,
-    numbers.measure,
-    numbers.compare,
-    results.export,
+    demo,
+    stereo,
+    multiview,
+    satellite,
+    depth,
+    photometric,
+    normals,
+    shading,
+    focus,
+    fuse,
+    scan,
+    track,
+    view,
+    info,
+    measure,
+    compare,
+    export,
 ):
     app.command()(with_checked_numbers(command))
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 
 _PATIENCE = 10  # seconds, for the scheduler to answer
 _WORKER_PATIENCE = 20  # seconds, for a cluster that starts its workers on demand

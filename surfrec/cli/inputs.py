@@ -5,9 +5,9 @@ import os
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.io.files import about, files_below
-from surfrec.io.rasters.layers import parts_of
+from surfrec.io.rasters.subdatasets import parts_of
 from surfrec.io.results.folder import read_summary
 
 

@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Option
 
-from surfrec.errors import LARGEST, InputError
+from surfrec.exceptions import LARGEST, InputError
 
 Stable = Annotated[
     Path | None, Option(metavar="GEOJSON", help="Ground that did not move, on which the surveys are aligned.")

@@ -10,19 +10,18 @@ from typing import TYPE_CHECKING, Any
 
 from surfrec._lazy import cached_property
 from surfrec.camera import Camera
-from surfrec.cli.closing import closing_lines
 from surfrec.cli.cluster import connected
 from surfrec.cli.inputs import Inputs, states_of_files
 from surfrec.cli.options import Options
+from surfrec.cli.run_closing import closing_lines
 from surfrec.cli.terminal import Terminal, say
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.adaptive_basis import is_adaptive, on_adaptive_basis
 from surfrec.error_model import SourceError
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
-from surfrec.io.results.describing import solid_in_words
 from surfrec.io.results.folder import (
     EPOCHS,
     clear_abandoned_tiles,
@@ -31,14 +30,15 @@ from surfrec.io.results.folder import (
     replacing,
     write_summary,
 )
-from surfrec.io.results.loading import read_grid
-from surfrec.io.results.maps import Blanking, Maps
-from surfrec.io.results.result import belief_from, read_stored, write_result
-from surfrec.io.results.tiles import StoredTiles
+from surfrec.io.results.result_maps import Blanking, Maps
+from surfrec.io.results.summary_text import solid_in_words
+from surfrec.io.results.surface_result import belief_from, read_stored, write_result
+from surfrec.io.results.surface_result_loading import read_grid
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
 from surfrec.surface import Surface, belief_of, choose_grid_and_prior, reconstruct, surface_of
 from surfrec.tiles.plan import Settings, bytes_per_cell, fits_in_memory
+from surfrec.tiles.store import StoredTiles
 
 if TYPE_CHECKING:
     from surfrec.solid import Solid
@@ -108,7 +108,7 @@ class Run:
 
     def keep_solid(self, solid: "Solid") -> None:
         """Have the result hold a solid. It waits in files, so that its memory is free for the height field."""
-        from surfrec.io.solids.result import write_solid
+        from surfrec.io.results.solid_result import write_solid
 
         waiting = TemporaryDirectory(prefix="surfrec-")
         self._solid = waiting, write_solid(Path(waiting.name), solid)
@@ -180,7 +180,7 @@ class Run:
                     shutil.move(path, draft)
             return {"solid": self._solid[1]}
         if self.options.update and "solid" in self.earlier_summary:
-            from surfrec.io.solids.result import load_solid, write_solid
+            from surfrec.io.results.solid_result import load_solid, write_solid
 
             warn(f"the solid of {self.options.update} stays as it was. These data went into the height field alone.")
             return {"solid": write_solid(draft, load_solid(self.options.update))}
@@ -209,9 +209,9 @@ class Run:
 
     @contextmanager
     def _solving_in_tiles(self, camera: Camera, grid: Grid, blanking: Blanking) -> Iterator[Callable[[Path], Summary]]:
-        from surfrec.tiles.gathering import gather_tiles
         from surfrec.tiles.job import make_job, on_grid
-        from surfrec.tiles.running import tiles_solved
+        from surfrec.tiles.mosaic import gather_tiles
+        from surfrec.tiles.scheduler import tiles_solved
 
         options = self.options
         if options.max_nodes is not None:

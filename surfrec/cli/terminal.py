@@ -11,8 +11,8 @@ from typing import Any
 
 from surfrec._progress import listening
 from surfrec._threads import core_count, start_python
-from surfrec.errors import SurfrecWarning
-from surfrec.io.accounts import Account, hearing, in_words
+from surfrec.exceptions import SurfrecWarning
+from surfrec.io.read_notes import Account, hearing, in_words
 
 
 def say(*lines: str, error: bool = False) -> None:
@@ -103,7 +103,7 @@ class Terminal:
         if not self._quiet:
             say("Compiling for this machine. This takes up to half a minute, once for each kind of work.", error=True)
         if core_count() > 1:  # numba compiles on one core, so another process fills its cache with the solver
-            helper = start_python("from surfrec.engine.solver.compiling import compile_solver; compile_solver()")
+            helper = start_python("from surfrec.engine.solver.precompile import compile_solver; compile_solver()")
             stack.enter_context(helper)
             stack.callback(helper.kill)
 

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
-from surfrec.dynamics._cosines import Cosines, CosineState
+from surfrec.dynamics._fourier_cosines import Cosines, CosineState
 from surfrec.dynamics._models import Dynamics, state_size
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.lines._spectra import cell_variance
 
 

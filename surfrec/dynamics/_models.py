@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.lines._toeplitz import carry_spread
 
 _SMALL_STEP = 1e-3  # the largest change of the state in the step that a Taylor series is taken over

@@ -11,14 +11,14 @@ import numpy as np
 from scipy import fft
 
 from surfrec._arrays import FloatArray
-from surfrec.dynamics._change_model import ChangeModel, learn_change
-from surfrec.dynamics._cosines import CosineState
-from surfrec.dynamics._survey import cell_averages
+from surfrec.dynamics._fourier_cosines import CosineState
+from surfrec.dynamics._prediction_change_model import ChangeModel, learn_change
 from surfrec.dynamics._track import Change, Motion, Track
+from surfrec.dynamics._track_survey import cell_averages
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
-from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.estimate import Estimate

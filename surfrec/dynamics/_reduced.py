@@ -10,7 +10,7 @@ from scipy import linalg
 
 from surfrec._arrays import FloatArray, as_floats, set_fields
 from surfrec.engine.basis.pyramid import Pyramid
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.lines._toeplitz import best_gain, carry_spread, spread_after
 
 _NEGLIGIBLE = 1e-11  # of the largest variance, in a pseudo-inverse

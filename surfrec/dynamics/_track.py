@@ -7,13 +7,13 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec._lazy import cached_property
-from surfrec.dynamics._cosines import Cosines, CosineState
+from surfrec.dynamics._fourier_cosines import Cosines, CosineState
 from surfrec.dynamics._models import Dynamics, state_size
-from surfrec.dynamics._survey import cell_averages
-from surfrec.engine.knowledge.groups import Group
+from surfrec.dynamics._track_survey import cell_averages
+from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.update.adding import add_first_evidence
+from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import metres_in
 
 if TYPE_CHECKING:

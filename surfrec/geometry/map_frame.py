@@ -11,10 +11,19 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
-from surfrec.errors import InputError, warn
-from surfrec.geometry import vertical
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.crs import WGS84, as_wkt, parts_of, transformed, transformer_between, utm_zone
 from surfrec.geometry.units import conversion, metres_in, unit_sized
+from surfrec.geometry.vertical_datum import (
+    above_ellipsoid_in_wkt1,
+    combined,
+    datum_of,
+    datum_shift,
+    same_datum,
+    unit_of,
+    unknown,
+    with_axis,
+)
 
 if TYPE_CHECKING:
     import pyproj
@@ -43,7 +52,7 @@ class MapFrame:
     def of_file(crs: Any, unit: str | None = None) -> "MapFrame":
         """Heights that name no unit have that of the vertical CRS, or else of the map. Degrees imply metres."""
         frame = MapFrame.of(crs)
-        implied = vertical.unit_of(frame.vertical_part) if frame.vertical_part else frame.ground_unit
+        implied = unit_of(frame.vertical_part) if frame.vertical_part else frame.ground_unit
         return frame.with_unit(unit or implied)
 
     @staticmethod
@@ -55,7 +64,7 @@ class MapFrame:
         part = next((each.vertical_part for each in heights if each.vertical_part), None)
         if part is None or part == placed.vertical_part or not placed.is_on_map:
             return placed.with_unit(unit)
-        return MapFrame.of(vertical.combined(placed.horizontal_part, part)).with_unit(unit)
+        return MapFrame.of(combined(placed.horizontal_part, part)).with_unit(unit)
 
     # Positions
 
@@ -162,7 +171,7 @@ class MapFrame:
     @cached_property
     def datum(self) -> str | None:
         """What heights count from."""
-        return vertical.datum_of(self.vertical_part) if self.vertical_part else None
+        return datum_of(self.vertical_part) if self.vertical_part else None
 
     @cached_property
     def is_down(self) -> bool:
@@ -172,11 +181,9 @@ class MapFrame:
     def with_unit(self, unit: str | None) -> "MapFrame":
         """Return the frame with another unit of heights, of which the CRS then says the same."""
         size = metres_in(unit)
-        if self.vertical_part is None or size is None or vertical.unit_of(self.vertical_part) == unit_sized(size):
+        if self.vertical_part is None or size is None or unit_of(self.vertical_part) == unit_sized(size):
             return MapFrame.of(self.crs, unit)
-        return MapFrame.of(
-            vertical.combined(self.horizontal_part, vertical.with_axis(self.vertical_part, size=size)), unit
-        )
+        return MapFrame.of(combined(self.horizontal_part, with_axis(self.vertical_part, size=size)), unit)
 
     def above_ellipsoid(self, unit: str = "m") -> "MapFrame":
         """Return the same map with heights that count from its ellipsoid."""
@@ -186,18 +193,16 @@ class MapFrame:
         """Return the CRS for a file that has no other place for the heights' unit, and needs the WKT of 2001."""
         size = metres_in(self.unit)
         if self.vertical_part and not self.vertical_part.is_vertical:
-            return vertical.above_ellipsoid_in_wkt1(self.horizontal_part, self.vertical_part)
+            return above_ellipsoid_in_wkt1(self.horizontal_part, self.vertical_part)
         if self.crs is None or self.vertical_part or size is None or unit_sized(size) == self.ground_unit:
             return self.crs
-        return as_wkt(vertical.combined(self.horizontal_part, vertical.with_axis(vertical.unknown(), size=size)))
+        return as_wkt(combined(self.horizontal_part, with_axis(unknown(), size=size)))
 
     def upward(self) -> "MapFrame":
         """Return the frame of these values once depths have been negated."""
         if self.vertical_part is None or not self.is_down:
             return self
-        return MapFrame.of(
-            vertical.combined(self.horizontal_part, vertical.with_axis(self.vertical_part, up=True)), self.unit
-        )
+        return MapFrame.of(combined(self.horizontal_part, with_axis(self.vertical_part, up=True)), self.unit)
 
     def heights_in(
         self, target: "MapFrame", x: ArrayLike, y: ArrayLike, z: FloatArray, name: str, *, keep_unit: bool = False
@@ -216,9 +221,7 @@ class MapFrame:
 
     def differs_in_datum(self, other: "MapFrame") -> bool:
         return bool(
-            self.vertical_part
-            and other.vertical_part
-            and not vertical.same_datum(self.vertical_part, other.vertical_part)
+            self.vertical_part and other.vertical_part and not same_datum(self.vertical_part, other.vertical_part)
         )
 
     @property
@@ -236,7 +239,7 @@ class MapFrame:
         assert self.vertical_part is not None
         assert target.vertical_part is not None
         ends = (self.horizontal_part, self.vertical_part), (target.horizontal_part, target.vertical_part)
-        if (shift := vertical.datum_shift(*ends, x, y)) is None:
+        if (shift := datum_shift(*ends, x, y)) is None:
             warn(
                 f"{name}: its vertical datum is {self.datum}, not {target.datum}, and no model of their difference is "
                 "installed. It stays in the result, unless --offsets, --align or --stable estimates it."

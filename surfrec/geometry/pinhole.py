@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats, set_fields
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 
 @dataclass(frozen=True, eq=False)

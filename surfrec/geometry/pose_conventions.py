@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import metres_in

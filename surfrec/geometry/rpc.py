@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 # The powers of longitude, latitude and height in each of the twenty terms, in the standard's order.
 POWERS = np.array(

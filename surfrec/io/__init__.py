@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 from surfrec._lazy import find_public_name
 
 if TYPE_CHECKING:
-    from surfrec.io.images.focus import read_focus
+    from surfrec.io.images.focus_files import read_focus
     from surfrec.io.images.normal_maps import read_normals
-    from surfrec.io.images.photometric import read_photometric
-    from surfrec.io.images.satellite import read_satellite
-    from surfrec.io.images.shading import read_shading
-    from surfrec.io.images.stereo import read_stereo
-    from surfrec.io.maps.heights import read_heights
-    from surfrec.io.maps.regions import read_region
+    from surfrec.io.images.photometric_files import read_photometric
+    from surfrec.io.images.satellite_files import read_satellite
+    from surfrec.io.images.shading_files import read_shading
+    from surfrec.io.images.stereo_files import read_stereo
+    from surfrec.io.maps.height_files import read_heights
+    from surfrec.io.maps.polygons import read_region
     from surfrec.io.maps.strips import read_strip
-    from surfrec.io.photographs.multiview import read_multiview
+    from surfrec.io.maps.surveys import read_surveys
+    from surfrec.io.photographs.multiview_files import read_multiview
     from surfrec.io.poses.depth_frames import read_depth
     from surfrec.io.references import read_reference
-    from surfrec.io.results.loading import read_grid
-    from surfrec.io.results.scans import write_scan
-    from surfrec.io.surveys import read_surveys
+    from surfrec.io.results.scan_result import write_scan
+    from surfrec.io.results.surface_result_loading import read_grid
 
 __all__ = [
     "read_depth",
@@ -44,21 +44,21 @@ __all__ = [
 ]
 
 _HOMES = {
-    "images.focus": ["read_focus"],
+    "images.focus_files": ["read_focus"],
     "images.normal_maps": ["read_normals"],
-    "images.photometric": ["read_photometric"],
-    "images.satellite": ["read_satellite"],
-    "images.shading": ["read_shading"],
-    "images.stereo": ["read_stereo"],
-    "maps.heights": ["read_heights"],
-    "maps.regions": ["read_region"],
+    "images.photometric_files": ["read_photometric"],
+    "images.satellite_files": ["read_satellite"],
+    "images.shading_files": ["read_shading"],
+    "images.stereo_files": ["read_stereo"],
+    "maps.height_files": ["read_heights"],
+    "maps.polygons": ["read_region"],
     "maps.strips": ["read_strip"],
     "poses.depth_frames": ["read_depth"],
-    "photographs.multiview": ["read_multiview"],
+    "photographs.multiview_files": ["read_multiview"],
     "references": ["read_reference"],
-    "results.loading": ["read_grid"],
-    "results.scans": ["write_scan"],
-    "surveys": ["read_surveys"],
+    "results.surface_result_loading": ["read_grid"],
+    "results.scan_result": ["write_scan"],
+    "maps.surveys": ["read_surveys"],
 }
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 SIDECARS = (".aux.xml", ".ovr", ".msk", ".aux")  # which GDAL trusts over the raster that they lie beside
 MAX_UNPACKED_BYTES = 16 * 2**30

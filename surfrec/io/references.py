@@ -9,24 +9,24 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import steps
-from surfrec.cameras._images import resampled
-from surfrec.engine.knowledge.tiling import Window, part_of, window_over
-from surfrec.errors import warn
+from surfrec.cameras.image_filters import resampled
 from surfrec.estimate import Estimate
+from surfrec.exceptions import warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of, ground_size, heights_on
 from surfrec.io.files import AnyPath, about, as_path
-from surfrec.io.maps.opening import Choices, HeightRaster, open_heights
+from surfrec.io.maps.format_detection import Choices, HeightRaster, open_heights
+from surfrec.io.mesh_references import distances_between
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.rasters.raster import Raster
 from surfrec.io.results.folder import SUMMARY, read_field_summary
-from surfrec.io.results.maps import Maps, grid_of_result
-from surfrec.io.results.result import belief_from, read_stored
-from surfrec.io.results.stored_knowledge import STORE
-from surfrec.io.solids.references import distances_between
+from surfrec.io.results.result_maps import Maps, grid_of_result
+from surfrec.io.results.surface_npz import STORE
+from surfrec.io.results.surface_result import belief_from, read_stored
 from surfrec.solid import Solid, mesh_of
 from surfrec.surface import Surface, belief_of, surface_of
+from surfrec.windows import Window, part_of, window_over
 
 _BYTES_PER_CELL = 200  # to pair it, and for the statistics
 _BAND_CELLS = 2_000_000

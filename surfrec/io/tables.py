@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.io.text import COMMENT_MARKS, is_plain_number, read_text, to_number
 
 _DELIMITERS = (";", "\t", ",", "|", None)  # None is any run of spaces

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
-from surfrec.io.packing import START, read_bytes
+from surfrec.exceptions import InputError
+from surfrec.io.text_packing import START, read_bytes
 
 COMMENT_MARKS = ("#", "//", "%")
 _NUMBER = re.compile(r"[+-]?([0-9]+([.,][0-9]+|\.)?|[.,][0-9]+)([eE][+-]?[0-9]+)?")

@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.lines._autoregression import autoregression
 from surfrec.lines._toeplitz import GainStep
 from surfrec.lines._two_filters import TwoFilters

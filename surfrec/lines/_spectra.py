@@ -6,7 +6,7 @@ import numpy as np
 import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.priors import Prior
 
 _ALIASES = 3  # on each side, beyond which the spectrum is summed as a smooth tail

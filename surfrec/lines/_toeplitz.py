@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 Taps = Mapping[int, ArrayLike]
 

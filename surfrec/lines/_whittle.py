@@ -12,7 +12,7 @@ import numpy as np
 from scipy import fft
 
 from surfrec._arrays import FloatArray, IntArray, robust_sigma
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.lines._spectra import Sensor, cell_power, frequencies
 from surfrec.priors import Auto, Matern, Prior
 

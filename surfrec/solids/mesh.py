@@ -7,9 +7,9 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
-from surfrec.cameras.posed.pose_error import PoseError
-from surfrec.solids.knowledge import Setting
-from surfrec.solids.meshing.net import area_vectors, dot
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.solids.topology import area_vectors, dot
+from surfrec.solids.voxel_sums import Setting
 
 
 @dataclass(frozen=True, eq=False)

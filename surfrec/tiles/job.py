@@ -13,33 +13,24 @@ import numpy as np
 
 from surfrec._progress import stage
 from surfrec.camera import Camera, CameraLike, as_cameras
-from surfrec.engine.basis.model import Model, pyramid_for
 from surfrec.engine.basis.pyramid import QUADRATIC
-from surfrec.engine.knowledge.carrying import carry
-from surfrec.engine.knowledge.groups import Group
+from surfrec.engine.basis.pyramid_prior import Model, pyramid_for
+from surfrec.engine.coregistration.horizontal_shift import shift_reach
+from surfrec.engine.coregistration.new_groups import doubted
+from surfrec.engine.knowledge.basis_change import carry
+from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.tiling import Tile, Tiling, overlap_of
 from surfrec.engine.update.adaptive_basis import is_adaptive
-from surfrec.engine.update.adding import with_unit_of
-from surfrec.engine.update.aligning.grouping import doubted
-from surfrec.engine.update.aligning.shifting import shift_reach
-from surfrec.engine.update.regridding import checked_grid, enlarged_pyramid, regrid, require_untracked
+from surfrec.engine.update.kalman_update import with_unit_of
+from surfrec.engine.update.regrid import checked_grid, enlarged_pyramid, regrid, require_untracked
 from surfrec.error_model import SourceError
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid, same_cells
 from surfrec.io.results.folder import beside
-from surfrec.io.results.result import belief_from
-from surfrec.io.results.tiles import StoredTiles, tile_file
+from surfrec.io.results.surface_result import belief_from
 from surfrec.priors import Auto, Prior
 from surfrec.source import Position, Source, digest_of
-from surfrec.tiles.calibration import (
-    Calibrations,
-    Sample,
-    calibrate_the_rest,
-    learn_on_sample,
-    needs_calibration,
-    take_sample,
-)
+from surfrec.tiles.layout import Tile, Tiling
 from surfrec.tiles.plan import (
     Needs,
     Settings,
@@ -48,6 +39,16 @@ from surfrec.tiles.plan import (
     tiles_at_once,
     tiles_in_memory,
 )
+from surfrec.tiles.shared_prior import (
+    Calibrations,
+    Sample,
+    calibrate_the_rest,
+    learn_on_sample,
+    needs_calibration,
+    take_sample,
+)
+from surfrec.tiles.store import StoredTiles, tile_file
+from surfrec.windows import overlap_of
 
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
 _MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap

@@ -8,13 +8,13 @@ import numpy as np
 
 from surfrec.camera import Camera
 from surfrec.cameras import Heights, Points
-from surfrec.engine.basis.model import Model
-from surfrec.engine.knowledge.groups import MOST_FIELDS, Group
-from surfrec.engine.knowledge.tiling import Tiling
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.error_groups import MOST_FIELDS, Group
 from surfrec.error_model import Field, SourceError, as_terms
-from surfrec.errors import warn
+from surfrec.exceptions import warn
 from surfrec.grid import Grid
 from surfrec.priors import Prior
+from surfrec.tiles.layout import Tiling
 
 _BYTES_AT_REST = 4e8
 _BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error fields: peaks, rounded up

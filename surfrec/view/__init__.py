@@ -1,5 +1,5 @@
 """See a surface and its uncertainty. pyvista and matplotlib are imported on first use."""
 
-from surfrec.view.showing import show
+from surfrec.view.entry import show
 
 __all__ = ["show"]

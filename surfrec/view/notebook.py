@@ -3,19 +3,19 @@
 from html import escape
 
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_reports import describe_errors
-from surfrec.io.results.maps import Maps
+from surfrec.engine.posterior.error_budget_error_reports import describe_errors
+from surfrec.io.results.result_maps import Maps
 from surfrec.solids.mesh import SolidMesh
 from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure
 from surfrec.view.report.headline import Records, field_headline, solid_headline
 from surfrec.view.samples import draw_samples
-from surfrec.view.scenes.choosing import Shown, scene_of
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.scene_choice import Shown, scene_of
 from surfrec.view.scenes.solid_scene import SolidScene
 from surfrec.view.web import markup
-from surfrec.view.web.model import MOST_VERTICES
-from surfrec.view.web.page import SAMPLES, Start, page_of
+from surfrec.view.web.html_page import SAMPLES, Start, page_of
+from surfrec.view.web.scene_json import MOST_VERTICES
 
 _FRAME_HEIGHT = 720  # pixels
 

@@ -5,12 +5,12 @@ from pathlib import Path
 from surfrec._progress import advance, stage
 from surfrec.engine.posterior.belief import Belief
 from surfrec.io.results.folder import read_summary
-from surfrec.io.results.maps import Maps
+from surfrec.io.results.result_maps import Maps
 from surfrec.solids.mesh import SolidMesh
 from surfrec.view.samples import draw_samples
-from surfrec.view.scenes.choosing import solid_or_field
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.scene_choice import solid_or_field
 from surfrec.view.scenes.solid_scene import SolidScene
 
 
@@ -18,10 +18,10 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
     """Write `preview.png` and `report.html`. With the folder's `belief`, samples need no second solve."""
     with stage("drawing", 3):
         from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure
-        from surfrec.view.report.page import report_page
+        from surfrec.view.report.sections_page import report_page
         from surfrec.view.web import markup
-        from surfrec.view.web.model import MOST_VERTICES
-        from surfrec.view.web.page import SAMPLES
+        from surfrec.view.web.html_page import SAMPLES
+        from surfrec.view.web.scene_json import MOST_VERTICES
 
         summary, shown = read_summary(folder), solid_or_field(folder)
         maps = Maps.read(folder, PREVIEW_CELLS) if "grid" in summary else None

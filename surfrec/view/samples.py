@@ -7,15 +7,15 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.tiles.posterior import TiledBelief
 from surfrec.estimate import value_per_state
-from surfrec.io.results.result import belief_from, read_stored
-from surfrec.io.results.stored_knowledge import STORE
-from surfrec.solids.errors import MeshErrors
+from surfrec.io.results.surface_npz import STORE
+from surfrec.io.results.surface_result import belief_from, read_stored
 from surfrec.solids.mesh import SolidMesh
-from surfrec.view.scenes.choosing import Shown
+from surfrec.solids.mesh_measures import MeshErrors
+from surfrec.tiles.tiled_posterior import TiledBelief
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.scene_choice import Shown
 
 _ROUGH = "This result is large, so its samples hold the broad errors as they are, and the fine ones as noise."
 

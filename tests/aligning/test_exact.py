@@ -18,7 +18,7 @@ from helpers import (
 )
 from surfrec import Evidence, Grid, SharedError, SourceError, Surface
 from surfrec.cameras import Heights
-from surfrec.engine.basis.attaching import attach
+from surfrec.engine.basis.node_rows import attach
 from surfrec.engine.posterior.error_terms import even_field_model
 from surfrec.evidence import places_of
 from surfrec.priors import Exponential, Matern

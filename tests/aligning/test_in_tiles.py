@@ -20,7 +20,7 @@ from helpers import (
 from surfrec import Evidence, SourceError
 from surfrec.cameras import Heights
 from surfrec.priors import Matern
-from surfrec.tiles import running
+from surfrec.tiles import scheduler as running
 
 PRIOR = Matern(8, 30, 1.3)
 STATED = SourceError(sigma=0.5, length=10, offset=3, tilt=0.02)

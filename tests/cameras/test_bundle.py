@@ -10,18 +10,18 @@ from scipy.spatial.transform import Rotation
 
 from helpers import assert_honest
 from surfrec import Pinhole
-from surfrec.cameras.bundle.adjusting import Priors, adjust
-from surfrec.cameras.bundle.anchors import NO_FIXES, NO_MARKS, Fixes, Marks, flights_of
-from surfrec.cameras.bundle.block import moved_points, moved_poses
-from surfrec.cameras.bundle.marks import without_stray_marks
-from surfrec.cameras.bundle.placing import error_of_placing, place
-from surfrec.cameras.bundle.referencing import (
+from surfrec.cameras.adjustment.bundle import Priors, adjust
+from surfrec.cameras.adjustment.georeference import (
     LEVEL_FLIGHT,
     adjust_on_map,
     as_level_flight,
     place_rigidly,
 )
-from surfrec.cameras.posed.pose_error import MOVES, PoseError
+from surfrec.cameras.adjustment.gnss import NO_FIXES, NO_MARKS, Fixes, Marks, flights_of
+from surfrec.cameras.adjustment.ground_control import without_stray_marks
+from surfrec.cameras.adjustment.image_block import moved_points, moved_poses
+from surfrec.cameras.adjustment.pose_error import MOVES, PoseError
+from surfrec.cameras.adjustment.similarity import error_of_placing, place
 
 LENS_SIGMAS = np.array([[0.03 * FOCAL, 2, 2, 0.05, 0.02, 1e-3, 1e-3, 0.01]])
 UP = np.eye(3)[2]

@@ -15,7 +15,7 @@ import surfrec
 from helpers import coverage
 from surfrec import InputError, SurfrecWarning
 from surfrec.cameras import MultiView, Points
-from surfrec.cameras.views import photographs as views
+from surfrec.cameras.mvs import image_set as views
 
 CENTRE = FIELD.window(120, 120, 160, 160)  # which every view sees
 FROM_MIDDLE = np.hypot(*(FIELD.centres() - MIDDLE[:2, None, None]))

@@ -8,8 +8,8 @@ import surfrec
 from helpers import assert_honest, coverage, rms, texture
 from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights, Shading, render
-from surfrec.cameras.sunlit.shadowed import true_shadows
-from surfrec.cameras.sunlit.sunlight import cast_shadows, reflectance, sun_vector
+from surfrec.cameras.reflectance.shadows_shadowed import true_shadows
+from surfrec.cameras.reflectance.sunlight import cast_shadows, reflectance, sun_vector
 from surfrec.priors import Matern
 
 
@@ -98,6 +98,6 @@ def test_under_a_low_sun_shadows_lower_the_error(monkeypatch):
     start = surfrec.reconstruct(START, grid=MAP)
     camera = Shading([render.sunlit(TERRAIN, MAP, (100, 10), albedo=0.5) + 0.03], [(100, 10)], MAP, known_scale=80)
     with_shadows = start.update(camera)
-    monkeypatch.setattr("surfrec.cameras._shading.true_shadows", lambda is_dark, *_: is_dark & False)
+    monkeypatch.setattr("surfrec.cameras.shading.true_shadows", lambda is_dark, *_: is_dark & False)
     assert rms(with_shadows.mean - TERRAIN) < rms(start.update(camera).mean - TERRAIN)
     assert 0.5 < rms((with_shadows.mean - TERRAIN) / with_shadows.sigma) < 1.5

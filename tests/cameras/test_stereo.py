@@ -6,9 +6,9 @@ from scipy import ndimage
 import surfrec
 from helpers import coverage, stereo_scene, texture
 from surfrec.cameras import Stereo, StereoCalibration
-from surfrec.cameras._images import box_mean, local_range
-from surfrec.cameras.matching import pairs
-from surfrec.cameras.stereo import levels
+from surfrec.cameras.image_filters import box_mean, local_range
+from surfrec.cameras.mvs import disparity_estimation_levels as levels
+from surfrec.cameras.mvs import rectified as pairs
 
 LEFT, RIGHT, TRUTH = stereo_scene()
 

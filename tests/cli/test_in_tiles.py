@@ -12,9 +12,9 @@ import surfrec
 from helpers import assert_honest, read_tif, reconstruct_to, rms, run, thinned
 from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights
-from surfrec.engine.knowledge.tiling import Tiling
 from surfrec.priors import Exponential, Matern
-from surfrec.view import exporting
+from surfrec.tiles.layout import Tiling
+from surfrec.view import result_export as exporting
 
 STATED = "--prior matern:sigma=6,length=70,smoothness=1"  # so that tiles, which learn on a window, have the same
 COMMANDS = {

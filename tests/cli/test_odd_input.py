@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from helpers import GROUND, reconstruct_to, status_of, write_tif
-from surfrec.cameras._store import Store
+from surfrec.cameras.disk_cache import Store
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it has no such names or limits")
 
@@ -80,7 +80,9 @@ def test_help_is_printed_on_a_console_without_unicode():
 
 
 def test_damaged_caches_are_made_anew(tmp_path):
-    code = "import numpy as np; from surfrec.cameras._images import shrink; print(shrink(np.ones((4, 4)), 2).sum())"
+    code = (
+        "import numpy as np; from surfrec.cameras.image_filters import shrink; print(shrink(np.ones((4, 4)), 2).sum())"
+    )
     for _ in range(2):
         printed = subprocess.check_output(
             [sys.executable, "-c", code], env=os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}

@@ -7,7 +7,8 @@ import pytest
 
 import surfrec
 from helpers import GROUND, read_tif, reconstruct_to, run, status_of, thinned, write_tif
-from surfrec.io.results import archive, folder, result
+from surfrec.io.results import archive, folder
+from surfrec.io.results import surface_result as result
 
 FIXED = ("--prior", "exponential:sigma=5,length=30", "--noise", 0.1)
 

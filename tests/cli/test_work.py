@@ -13,8 +13,8 @@ from flights import CAMERAS, CRS, MIDDLE, height_at, photographs, save_tagged
 
 import surfrec
 from helpers import coverage, reconstruct_to, run, status_of
-from surfrec.cameras.views import photographs as matching
-from surfrec.cameras.views.photographs import Sizing
+from surfrec.cameras.mvs import image_set as matching
+from surfrec.cameras.mvs.image_set import Sizing
 from surfrec.io.photographs import features, sfm
 
 pytest.importorskip("pycolmap")

@@ -17,8 +17,8 @@ import surfrec
 from helpers import Given, assert_honest, coverage, rms, thinned
 from surfrec import Evidence, Grid, Jumps, Surface
 from surfrec.cameras import Heights, Points
+from surfrec.observation_rows import differences
 from surfrec.priors import Exponential, Matern
-from surfrec.rows import differences
 from surfrec.surface import belief_of
 
 PRIOR, GRID = Exponential(3, 20), Grid((96, 96))

@@ -5,7 +5,7 @@ import surfrec
 from helpers import assert_honest, rms, thinned
 from surfrec import Grid
 from surfrec.cameras import Heights, Points
-from surfrec.engine.update import windows
+from surfrec.engine.update import sample_windows as windows
 from surfrec.engine.update.fit import Fit
 from surfrec.priors import Auto, Exponential, Matern, SelfAffine
 

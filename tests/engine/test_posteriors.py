@@ -17,8 +17,8 @@ from surfrec.cameras import Heights
 from surfrec.dynamics import RandomWalk
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.dense import DensePosterior
+from surfrec.observation_rows import differences, places_at
 from surfrec.priors import Exponential, Matern
-from surfrec.rows import differences, places_at
 from surfrec.surface import belief_of
 
 PRIOR, CHANGE, SHARED = Exponential(2, 12), Exponential(0.5, 6), Exponential(0.4, 5)

@@ -12,8 +12,8 @@ from surfrec import DenseFilter, Evidence, Grid, Jumps, Surface
 from surfrec.cameras import Heights, Points
 from surfrec.engine.basis.cuts import hung_from_level_two
 from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.observation_rows import differences
 from surfrec.priors import Exponential, Matern
-from surfrec.rows import differences
 from surfrec.surface import belief_of
 
 PRIOR = Exponential(2, 8)

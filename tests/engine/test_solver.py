@@ -9,7 +9,7 @@ from scipy import sparse
 
 from surfrec.engine.solver import Analysis, Factor, fronts, panels, substitution
 from surfrec.engine.solver import analysis as analysing
-from surfrec.engine.solver.compiling import compile_solver
+from surfrec.engine.solver.precompile import compile_solver
 
 
 def problem(side, reach, seed):

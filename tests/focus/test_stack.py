@@ -9,8 +9,8 @@ import surfrec
 from helpers import read_tif, rms, texture
 from surfrec import Grid, InputError, SurfrecWarning, cameras, measure
 from surfrec.cameras import render
-from surfrec.cameras.focus import blocks
-from surfrec.cameras.focus.frames import Frames
+from surfrec.cameras.defocus import height_map as blocks
+from surfrec.cameras.defocus.frames import Frames
 from surfrec.priors import Matern
 
 SHAPE = (128, 128)

@@ -14,11 +14,16 @@ from surfrec import InputError, SurfrecWarning
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.io.images.pixels import turned
-from surfrec.io.photographs.control import read_marks
-from surfrec.io.photographs.finding import images_below, of_one_shoot, warn_of_other_folders, without_damaged
-from surfrec.io.photographs.georeferencing import Anchoring, adjusted_to_anchors, check_anchors
-from surfrec.io.photographs.positions import corrected_tags
-from surfrec.io.photographs.tags import tags_of
+from surfrec.io.photographs.exif import corrected_tags
+from surfrec.io.photographs.exif_tags import tags_of
+from surfrec.io.photographs.gcp_files import read_marks
+from surfrec.io.photographs.geolocation import Anchoring, adjusted_to_anchors, check_anchors
+from surfrec.io.photographs.image_folders_finding import (
+    images_below,
+    of_one_shoot,
+    warn_of_other_folders,
+    without_damaged,
+)
 
 BLOCK, BLANK = true_block(np.random.default_rng(0), noise=0.1), np.zeros(SHAPE, np.uint8)
 INTO_MODEL = np.eye(4)

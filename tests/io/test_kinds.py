@@ -40,7 +40,7 @@ from map_files import (
 )
 from surfrec import Grid, InputError, SurfrecWarning, io
 from surfrec.cli.inputs import Inputs
-from surfrec.io.maps.opening import Choices, open_heights
+from surfrec.io.maps.format_detection import Choices, open_heights
 
 pytestmark = pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
 PATCH = np.hypot(X - WEST - 15, Y - SOUTH - 12) < 4

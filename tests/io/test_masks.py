@@ -9,7 +9,7 @@ import shapes
 from helpers import texture
 from surfrec import InputError, Pinhole, Solid, SurfrecWarning, io
 from surfrec.cameras import render
-from surfrec.io.photographs.masks import apart_from_masks, stored_mask, warn_if_inverted
+from surfrec.io.photographs.image_folders import apart_from_masks, stored_mask, warn_if_inverted
 
 
 @pytest.mark.parametrize(

@@ -15,14 +15,14 @@ import surfrec
 from helpers import texture
 from posed_files import MATRIX, OPENGL, depth_folder, millimetres, quaternions, room_depths, room_poses, rows_of, save
 from surfrec import InputError, SurfrecWarning, io
-from surfrec.io.images.focus import read_focus
-from surfrec.io.images.intrinsics import read_intrinsics_for
+from surfrec.io.calibration.intrinsics import read_intrinsics_for
+from surfrec.io.images.focus_files import read_focus
 from surfrec.io.images.microscopes import layout_of
 from surfrec.io.images.pixels import read_grey, read_image, read_mask, stored_shape
-from surfrec.io.images.satellite import _in_chip, _warn_of_another_size
-from surfrec.io.maps.opening import open_heights
-from surfrec.io.photographs.masks import apart_from_masks, stored_mask
-from surfrec.io.poses.models import read_poses
+from surfrec.io.images.satellite_files import _in_chip, _warn_of_another_size
+from surfrec.io.maps.format_detection import open_heights
+from surfrec.io.photographs.image_folders import apart_from_masks, stored_mask
+from surfrec.io.poses.pose_files import read_poses
 
 STACK = (60_000 * np.array([texture((40, 48), seed) for seed in range(5)])).astype(np.uint16)
 

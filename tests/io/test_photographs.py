@@ -15,13 +15,13 @@ from scipy.spatial.transform import Rotation
 
 import surfrec
 from surfrec import InputError, Pinhole, SurfrecWarning, io
-from surfrec.cameras._store import Store
-from surfrec.io.photographs.control import has_marks, read_marks
+from surfrec.cameras.disk_cache import Store
+from surfrec.io.photographs.exif_tags import Tags, tags_of
 from surfrec.io.photographs.features import match_descriptors, pairs_to_match
+from surfrec.io.photographs.gcp_files import has_marks, read_marks
 from surfrec.io.photographs.sfm import tie_together
-from surfrec.io.photographs.tags import Tags, tags_of
 from surfrec.io.poses import colmap
-from surfrec.io.poses.models import read_poses
+from surfrec.io.poses.pose_files import read_poses
 
 BLANK = np.zeros((90, 120), np.uint8)
 

@@ -18,7 +18,7 @@ from surfrec import Grid, InputError
 from surfrec.cameras import Heights
 from surfrec.io.files import files_in
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, page_count, read_image
-from surfrec.io.maps.opening import open_raster
+from surfrec.io.maps.format_detection import open_raster
 from surfrec.io.rasters.x3p import X3p, write_x3p
 from surfrec.priors import Exponential
 

@@ -11,7 +11,7 @@ from helpers import assert_honest, stereo_scene, texture
 from posed_files import save
 from surfrec import InputError, Pinhole, SurfrecWarning, io
 from surfrec.cameras import Stereo, StereoRig
-from surfrec.io.rigs.fitting import read_calibration
+from surfrec.io.calibration.rig_files import read_calibration
 
 SHAPE, PAINT = (120, 160), texture((600, 600), 3)
 MATRICES = np.array([[[170, 0, 81], [0, 171, 58], [0, 0, 1]], [[175, 0, 77], [0, 175, 62], [0, 0, 1]]], float)

@@ -9,14 +9,14 @@ from numpy.testing import assert_allclose
 from pyproj import CRS
 
 from surfrec import Grid, InputError, SurfrecWarning
-from surfrec.io.images.intrinsics import read_intrinsics
-from surfrec.io.images.lights import read_lights
-from surfrec.io.maps.dates import date_text, parse_times, time_in_name
-from surfrec.io.maps.opening import Choices, open_heights
-from surfrec.io.maps.regions import read_region
+from surfrec.io.calibration.intrinsics import read_intrinsics
+from surfrec.io.calibration.rig_files import fitted_to, read_calibration
+from surfrec.io.images.light_files import read_lights
+from surfrec.io.maps.format_detection import Choices, open_heights
+from surfrec.io.maps.polygons import read_region
+from surfrec.io.maps.surveys_dates import date_text, parse_times, time_in_name
 from surfrec.io.poses.colmap import read_model
-from surfrec.io.poses.models import read_poses
-from surfrec.io.rigs.fitting import fitted_to, read_calibration
+from surfrec.io.poses.pose_files import read_poses
 
 ENCODINGS = st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
 ENDS = st.sampled_from(["\n", "\r\n", "\r"])

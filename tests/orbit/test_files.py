@@ -12,7 +12,7 @@ from helpers import read_tif, reconstruct_to, rms, run, status_of, write_tif
 from orbiting import CELLS, HILLS, STEP, on_cells, views_of, write_view
 from surfrec import io
 from surfrec.grid import frame_of
-from surfrec.io.images import satellite
+from surfrec.io.images import satellite_files as satellite
 
 IMAGES, MODELS = views_of(HILLS)
 TRUTH = on_cells(HILLS)

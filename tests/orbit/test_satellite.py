@@ -12,7 +12,7 @@ from helpers import coverage, read_tif, rms, texture
 from orbiting import CELLS, FORE_AND_AFT, HILLS, PAINT, SITE, STEP, on_cells, views_of
 from surfrec import Grid, InputError, SurfrecWarning, cameras
 from surfrec.cameras import render
-from surfrec.cameras.orbit import blocks
+from surfrec.cameras.satellite_stereo import dsm as blocks
 from surfrec.geometry.rpc import Rpc, fitted_tags
 from surfrec.grid import frame_of
 

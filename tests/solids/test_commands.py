@@ -16,8 +16,8 @@ from shapes import BALL_VOLUME, LENSES, PIXEL, ball, depths_of, plate, seen, wri
 from surfrec import InputError, Solid, io, measure
 from surfrec import solid as solids
 from surfrec.solid import mesh_of
-from surfrec.solids.decimating import _watertight
-from surfrec.view.graphics import can_draw
+from surfrec.solids.decimation import _watertight
+from surfrec.view.interactive.opengl import can_draw
 from surfrec.view.scenes.solid_scene import SolidScene
 
 

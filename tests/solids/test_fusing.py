@@ -12,7 +12,7 @@ from helpers import coverage, rms, stereo_scene
 from shapes import LENSES, MATRIX, PIXEL, SHAPE, TURN, ball, cube, frames_of, plate, ring, seen
 from surfrec import InputError, Pinhole, Solid, SurfrecWarning
 from surfrec.cameras import Depth, Heights, MultiView, Stereo, StereoCalibration, render
-from surfrec.cameras.posed.pose_error import PoseError
+from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.solid import knowledge_of
 
 

@@ -14,13 +14,13 @@ from skimage.color import deltaE_cie76, rgb2lab
 
 from helpers import GROUND, reconstruct_to, run, thinned, write_tif
 from surfrec import Grid
-from surfrec.io.results.maps import Maps
-from surfrec.view.colouring import BOTH, colouring, layer_names, sigma_colouring
+from surfrec.io.results.result_maps import Maps
+from surfrec.view.colour_maps import BOTH, colouring, layer_names, sigma_colouring
 from surfrec.view.figures import charts
-from surfrec.view.figures.legends import legend_figure
-from surfrec.view.figures.maps import maps_figure, north_of
+from surfrec.view.figures.colour_bars import legend_figure
+from surfrec.view.figures.map_figures import maps_figure, north_of
 from surfrec.view.figures.preview import preview_figure
-from surfrec.view.figures.rasterising import draw_mesh
+from surfrec.view.figures.preview_rasterising import draw_mesh
 from surfrec.view.scenes.map_scene import MapScene
 
 UTM = Grid((96, 96), 2, origin=(500_000, 4_100_192), crs="EPSG:32633", unit="m")

@@ -11,7 +11,7 @@ from nbclient import NotebookClient
 from PIL import Image
 
 from browsing import changed_share, filled_share, needs_browser, opened, picture, wait_until_ready
-from surfrec.view.graphics import can_draw
+from surfrec.view.interactive.opengl import can_draw
 
 CELLS = {
     "start": "import sys, surfrec; from surfrec import cameras, io, priors; grid = surfrec.Grid((40, 40), unit='m')",

@@ -11,7 +11,7 @@ from PIL import Image
 import surfrec
 from helpers import GROUND, reconstruct_to, run, stereo_scene, thinned, write_tif
 from surfrec.cameras import Stereo
-from surfrec.view.graphics import can_draw
+from surfrec.view.interactive.opengl import can_draw
 
 needs_opengl = pytest.mark.skipif(not can_draw(), reason="VTK cannot draw: OpenGL is not installed")
 

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument
 
-from surfrec.cli.declaring import with_options
+from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.terminal import say
 
 if TYPE_CHECKING:
@@ -31,7 +31,7 @@ def _stereo(run: "Run") -> str:
     from skimage.data import stereo_motorcycle
 
     from surfrec.cameras import Stereo, StereoCalibration
-    from surfrec.io.results.maps import Maps
+    from surfrec.io.results.result_maps import Maps
 
     left, right, truth = stereo_motorcycle()
     calibration = StereoCalibration(994.978, 193.001, (311.193, 254.877), 31.086, unit="mm")  # from its docstring
@@ -134,7 +134,7 @@ def _mug(points: Any) -> Any:
 def _against(run: "Run", truth: Any, unit: str) -> str:
     import numpy as np
 
-    from surfrec.io.results.maps import Maps
+    from surfrec.io.results.result_maps import Maps
 
     maps = Maps.read(run.folder)
     error, sigma = (each[np.isfinite(maps.values)] for each in (maps.values - truth, maps.sigma))

@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
-from surfrec.cli.declaring import with_options
+from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.options import Align, Band, Columns, Crs, Errors, Positive, Reference, names, numbers
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
@@ -45,7 +45,7 @@ def fuse(
     """
     from surfrec.error_model import SourceError
     from surfrec.io import read_heights
-    from surfrec.io.results.maps import Blanking
+    from surfrec.io.results.result_maps import Blanking
 
     earlier = run.earlier_grid
     if unit and earlier:
@@ -80,7 +80,7 @@ def fuse(
 
 def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None) -> bool:
     """Tell whether the result of --update holds the reference, by the rule that chooses among files."""
-    from surfrec.io.maps.kinds import holds_points
+    from surfrec.io.maps.format_detection_kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
     if reference is not None:
@@ -90,7 +90,7 @@ def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None)
 
 def _earlier_has_reference(run: "Run") -> bool:
     """Tell whether that result was aligned already, or is made of points alone. New points then join those."""
-    from surfrec.io.maps.kinds import holds_points
+    from surfrec.io.maps.format_detection_kinds import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
     errors, sources = (run.earlier_summary.get(key, []) for key in ("errors", "sources"))

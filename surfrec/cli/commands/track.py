@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from surfrec.cli.declaring import with_options
+from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.options import (
     WITHOUT_STABLE,
     Align,
@@ -23,12 +23,12 @@ from surfrec.cli.options import (
     names,
 )
 from surfrec.cli.terminal import say
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 
 if TYPE_CHECKING:
     from surfrec.camera import Camera
     from surfrec.cli.run import Run
-    from surfrec.io.surveys import Surveys
+    from surfrec.io.maps.surveys import Surveys
     from surfrec.tracker import Tracker
 
 _BYTES_AT_REST, _BYTES_PER_CELL = 0.3e9, 2000  # the latter as measured between 450² and 900² cells with gaps
@@ -74,8 +74,8 @@ def track(
     from surfrec.dynamics._models import NAMED_DYNAMICS
     from surfrec.grid import in_cells_of
     from surfrec.io import read_region, read_surveys
-    from surfrec.io.maps.dates import date_text
-    from surfrec.io.results.tracks import copy_epochs, write_epoch, write_track
+    from surfrec.io.maps.surveys_dates import date_text
+    from surfrec.io.results.track_result import copy_epochs, write_epoch, write_track
     from surfrec.priors._spec import parse_spec
     from surfrec.tracker import Tracker, track_of
 
@@ -147,7 +147,7 @@ def _check_memory(cells: int, options: Options) -> None:
 def _reference(surveys: "Surveys", named: Path | None) -> "Camera | None":
     """Return the survey or the file that is named, or else the first survey of points. None stands for the first."""
     from surfrec.io import read_heights
-    from surfrec.io.maps.source_errors import references_among
+    from surfrec.io.maps.height_files_source_errors import references_among
 
     if named and named.resolve() not in {path.resolve() for path in surveys.paths}:
         return read_heights(named, unit=surveys.unit)
@@ -159,7 +159,7 @@ def _smooth(new_tracker: "Callable[[], Tracker]", surveys: "Surveys", folders: l
     """Run back in time, and add what that tells to each epoch's folder, as `Epoch.smoothed` does."""
     from surfrec._progress import steps
     from surfrec.estimate import Estimate
-    from surfrec.io.results.tracks import smooth_epoch
+    from surfrec.io.results.track_result import smooth_epoch
 
     backward = new_tracker()
     for index in steps("smoothing", range(len(surveys))[::-1]):

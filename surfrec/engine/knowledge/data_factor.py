@@ -9,7 +9,7 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._threads import in_parallel
-from surfrec.rows import row_sums
+from surfrec.observation_rows import row_sums
 
 _NODES_IN_BAND = 100_000
 

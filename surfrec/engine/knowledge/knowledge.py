@@ -9,9 +9,9 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
 from surfrec.engine.basis.ancestors import with_ancestors
-from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group, Role
+from surfrec.engine.knowledge.error_groups import Group, Role
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.priors import Prior

@@ -6,8 +6,8 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
-from surfrec.engine.basis.model import Model
-from surfrec.engine.knowledge.groups import Group, Modes
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.error_groups import Group, Modes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.error_terms import (
@@ -20,7 +20,7 @@ from surfrec.engine.posterior.error_terms import (
     free_modes,
 )
 from surfrec.estimate import Estimate
-from surfrec.rows import Places
+from surfrec.observation_rows import Places
 
 _MOST_ROUNDS, _SETTLED = 60, 1e-4  # in the search for the amplitude of a field without an average
 

@@ -5,9 +5,9 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.between_cells import Interpolator, with_relief_within_cell
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.rows import Places
+from surfrec.engine.posterior.stationary import Interpolator, with_relief_within_cell
+from surfrec.observation_rows import Places
 
 
 class Adjusted(Posterior):

@@ -7,19 +7,19 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
-from surfrec.engine.knowledge.groups import Group
+from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import AddedError, WithAddedError
 from surfrec.engine.posterior.adjusted import AboutBase
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.fourier import FourierPosterior
-from surfrec.engine.posterior.joint.exact_reference import on_exact_reference
-from surfrec.engine.posterior.joint.posterior import JointPosterior
-from surfrec.engine.posterior.lines import LinePosterior
-from surfrec.engine.posterior.regions import Question, Region, WholeRegion
-from surfrec.engine.posterior.sparse.posterior import SparsePosterior
-from surfrec.engine.posterior.sparse.solution import Solution
+from surfrec.engine.posterior.contract_regions import Question, Region, WholeRegion
+from surfrec.engine.posterior.joint import JointPosterior
+from surfrec.engine.posterior.sparse import SparsePosterior
+from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.posterior.stationary_fourier import FourierPosterior
+from surfrec.engine.posterior.stationary_lines import LinePosterior
 from surfrec.engine.posterior.true_prior import OnTruePrior
+from surfrec.engine.posterior.true_prior_exact_reference import on_exact_reference
 from surfrec.estimate import values_of
 from surfrec.grid import Grid
 from surfrec.priors import Prior

@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.rows import Places
+from surfrec.observation_rows import Places
 
 
 class Posterior(ABC):

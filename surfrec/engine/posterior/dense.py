@@ -13,10 +13,10 @@ from scipy import linalg
 from surfrec._arrays import FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid
+from surfrec.observation_rows import Places
 from surfrec.priors import Prior
-from surfrec.rows import Places
 
 
 class DenseFilter:

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.engine.basis.model import Model
 from surfrec.engine.basis.octaves import fit_octaves
 from surfrec.engine.basis.pyramid import Pyramid
-from surfrec.engine.knowledge.groups import (
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.error_groups import (
     BANDS,
     ErrorPrior,
     Group,

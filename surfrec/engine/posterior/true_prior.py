@@ -12,14 +12,14 @@ import scipy  # scipy.fft loads on first use
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec._threads import at_once
-from surfrec.engine.basis.model import Model, is_smooth
 from surfrec.engine.basis.octaves import stationary_variogram
-from surfrec.engine.knowledge.groups import on_nodes
+from surfrec.engine.basis.pyramid_prior import Model, is_smooth
+from surfrec.engine.knowledge.error_groups import on_nodes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.adjusted import Adjusted
-from surfrec.engine.posterior.sparse.covariance import Covariance
-from surfrec.engine.posterior.sparse.lattice import evening_factor
-from surfrec.engine.posterior.sparse.posterior import SparsePosterior
+from surfrec.engine.posterior.sparse import SparsePosterior
+from surfrec.engine.posterior.sparse_lattice import evening_factor
+from surfrec.engine.posterior.sparse_system_covariance import Covariance
 
 Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lags in rows, and a row of lags in columns
 

@@ -11,11 +11,11 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up, with_ancestors
-from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.basis_change_pooling import pool_data
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group
+from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.pooling import pool_data
 from surfrec.engine.learn.information import BYTES_PER_NODE, information_bits
 from surfrec.grid import Grid
 

@@ -5,14 +5,14 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
 from surfrec._lazy import cached_property
-from surfrec.engine.basis.attaching import attach
-from surfrec.engine.basis.model import Model
-from surfrec.engine.learn.misfit import Misfit
-from surfrec.engine.learn.newton import UnknownNoise
+from surfrec.engine.basis.node_rows import attach
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.learn.reml import UnknownNoise
+from surfrec.engine.learn.reml_misfit import Misfit
 from surfrec.engine.update.local_noise import first_variance, is_quiet, is_uneven, local_variance
-from surfrec.engine.update.neighbours import Neighbourhoods
 from surfrec.engine.update.outliers import GROSS, find_spikes, likeliest_tails
-from surfrec.engine.update.windows import usual_spacing
+from surfrec.engine.update.outliers_neighbours import Neighbourhoods
+from surfrec.engine.update.sample_windows import usual_spacing
 from surfrec.estimate import Estimate
 from surfrec.evidence import places_of
 from surfrec.source import RESIDUAL_EDGES, Piece, Source, digest_of

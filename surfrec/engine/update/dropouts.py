@@ -7,7 +7,7 @@ would be that of complete lines, so the pyramid's sigma around the gaps is kept 
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.update.adding import add_first_evidence
+from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.evidence import Evidence
 from surfrec.grid import Grid
 from surfrec.lines._spectra import Sensor

@@ -9,18 +9,18 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import meanwhile
-from surfrec.engine.basis.model import Model
+from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.learn.families import Family
-from surfrec.engine.learn.misfit import Misfit
-from surfrec.engine.learn.newton import newton_step
-from surfrec.engine.posterior.sparse.covariance import Covariance
-from surfrec.engine.posterior.sparse.solution import Solution
-from surfrec.engine.posterior.sparse.system import System
+from surfrec.engine.learn.reml import newton_step
+from surfrec.engine.learn.reml_misfit import Misfit
+from surfrec.engine.learn.spectrum_families import Family
+from surfrec.engine.posterior.sparse_system import System
+from surfrec.engine.posterior.sparse_system_covariance import Covariance
+from surfrec.engine.posterior.sparse_system_solution import Solution
 from surfrec.engine.update.data_terms import DataTerm
-from surfrec.engine.update.windows import in_windows
-from surfrec.errors import InputError
+from surfrec.engine.update.sample_windows import in_windows
 from surfrec.estimate import Estimate
+from surfrec.exceptions import InputError
 from surfrec.grid import Grid
 from surfrec.source import Piece
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
-from surfrec.engine.update.windows import usual_spacing
+from surfrec.engine.update.sample_windows import usual_spacing
 
 GROSS = 7.0  # sigmas; Gaussian noise passes this less than once in 10¹¹ data
 _ISOLATED = 1.5  # a spike exceeds its neighbours of the other sign by this factor; a cliff does not

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 
 
 class PaintedMesh(NamedTuple):

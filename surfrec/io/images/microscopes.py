@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import unit_named
 
 _IN_A_PAGE = "YXS"  # tifffile's letters for the axes

@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.cameras import Normals
-from surfrec.errors import InputError, warn
-from surfrec.io.accounts import tell, with_accounts
-from surfrec.io.checks.normals import check_normal_axes, in_axes
+from surfrec.exceptions import InputError, warn
+from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.images.intrinsics import read_intrinsics_for, read_mask_for
+from surfrec.io.images.normal_maps_normals import check_normal_axes, in_axes
 from surfrec.io.images.pixels import read_image
+from surfrec.io.read_notes import tell, with_accounts
 
 _CURVED = "under an sRGB curve"
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, size_text
 from surfrec._threads import ProcessSetting
-from surfrec.cameras._images import as_bytes
-from surfrec.errors import InputError, warn
+from surfrec.cameras.image_filters import as_bytes
+from surfrec.exceptions import InputError, warn
 from surfrec.io.files import about, files_in, require_file
 from surfrec.io.rasters.gdal import opened
 from surfrec.io.rasters.matrices import read_array

@@ -6,14 +6,14 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, size_text
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.grid import Grid, frame_of
-from surfrec.io.accounts import tell
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.maps.kinds import Kind, kind_of
-from surfrec.io.maps.opening import Choices, open_raster
-from surfrec.io.rasters.fill import HUGE
+from surfrec.io.maps.format_detection import Choices, open_raster
+from surfrec.io.maps.format_detection_kinds import Kind, kind_of
+from surfrec.io.rasters.raster_fill import HUGE
 from surfrec.io.rasters.x3p import X3p
+from surfrec.io.read_notes import tell
 
 _BLOCK_CELLS = 2**18
 

@@ -15,10 +15,11 @@ from scipy import sparse
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._progress import advance, in_steps, stage
 from surfrec._threads import core_count
-from surfrec.cameras._store import Store, fingerprint
-from surfrec.cameras.bundle.block import LENS, Block, Sightings
-from surfrec.errors import InputError, warn
+from surfrec.cameras.adjustment.image_block import LENS, Block, Sightings
+from surfrec.cameras.disk_cache import Store, fingerprint
+from surfrec.exceptions import InputError, warn
 from surfrec.io.files import some_of
+from surfrec.io.photographs.exif_tags import Tags
 from surfrec.io.photographs.features import (
     FeatureStore,
     bridging_pairs,
@@ -26,7 +27,6 @@ from surfrec.io.photographs.features import (
     match_descriptors,
     pairs_to_match,
 )
-from surfrec.io.photographs.tags import Tags
 
 _USUAL_FOCAL = 1.2  # of the image's longer side, as COLMAP guesses one that is not tagged
 _FIRM_PAIR = 60  # matches; with fewer, the mapper seldom gets from one photograph to the other

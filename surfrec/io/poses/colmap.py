@@ -8,12 +8,12 @@ from typing import BinaryIO
 
 import numpy as np
 
-from surfrec.cameras.posed.pose_error import PoseError
-from surfrec.errors import InputError
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.exceptions import InputError
 from surfrec.geometry.lenses import Lens, Projection
 from surfrec.geometry.pose_conventions import Convention, WrittenPoses
 from surfrec.io.files import about, find_in
-from surfrec.io.poses.poses import Poses, Shot
+from surfrec.io.poses.shots import Poses, Shot
 from surfrec.io.text import numbers_in, read_json, read_lines, read_text
 
 # In the order of their numbers, with their projections and their parameters after the focal lengths and the centre.

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec.cameras import Depth
-from surfrec.cameras.checks.depths import check_depth_frames
-from surfrec.cameras.checks.mistakes import mistake_in_size
-from surfrec.errors import InputError, warn
+from surfrec.cameras.adjustment.pose_checks import mistake_in_size
+from surfrec.cameras.adjustment.pose_checks_depths import check_depth_frames
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WrittenPoses, stated_parts
-from surfrec.io.accounts import tell, with_accounts
+from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
 from surfrec.io.files import AnyPath, Select, about, as_path, files_in, find_in, optional_path, selected
-from surfrec.io.images.intrinsics import read_intrinsics, size_of
 from surfrec.io.images.pixels import read_image, resized, stored_shape
 from surfrec.io.poses.frame_files import images_by_kind, pose_files, poses_in_files, poses_in_list
-from surfrec.io.poses.lists import read_pose_list
-from surfrec.io.poses.models import TRANSFORMS, read_json_poses
 from surfrec.io.poses.nerf import DEPTH_KEYS
+from surfrec.io.poses.pose_files import TRANSFORMS, read_json_poses
+from surfrec.io.poses.pose_lists import read_pose_list
+from surfrec.io.read_notes import tell, with_accounts
 from surfrec.io.text import read_json
 
 _TRAJECTORIES = (r"groundtruth\.txt", r".*traj.*\.txt")

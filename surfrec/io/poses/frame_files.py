@@ -8,10 +8,10 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pose_conventions import WrittenPoses
 from surfrec.io.images.pixels import IMAGE_SUFFIXES
-from surfrec.io.poses.lists import PoseList, read_pose
+from surfrec.io.poses.pose_lists import PoseList, read_pose
 
 Key = tuple[str, ...]  # the numbers in a name that tell its frame, after any words that tell its camera
 _KINDS = {"confidence": r"conf(idences?)?|masks?", "colour": r"colou?rs?|rgb", "depth": r"depths?"}

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.geometry.lenses import Lens
 from surfrec.geometry.pose_conventions import Convention, WrittenPoses
 from surfrec.io.files import files_in, match_name, require_file
 from surfrec.io.images.pixels import IMAGE_SUFFIXES, stored_shape
-from surfrec.io.poses.poses import Poses, Shot
+from surfrec.io.poses.shots import Poses, Shot
 
 DEPTH_KEYS = ("depth_file_path", "depth_path")
 _TERMS = ("k1", "k2", "k3", "k4", "p1", "p2")  # in the order of Nerfstudio's `distortion_params`

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray, map_npy
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.crs import local_crs
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.grid import Grid

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid
 from surfrec.io.files import about, check_unpacked
-from surfrec.io.rasters.fill import HUGE, untagged_fill
 from surfrec.io.rasters.gdal import opened
-from surfrec.io.rasters.layers import Layer, datasets_in, find_layer
-from surfrec.io.rasters.placing import frame_of_band, placement
+from surfrec.io.rasters.raster_fill import HUGE, untagged_fill
+from surfrec.io.rasters.raster_placing import frame_of_band, placement
+from surfrec.io.rasters.subdatasets import Layer, datasets_in, find_layer
 
 _SURVEY_SIDE = 1200  # cells a side of the overview in which fill values are sought
 _MOST_PACKING = 20_000  # a raster that is nearly all nodata shrinks a thousandfold

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.crs import local_crs
 from surfrec.grid import Grid
 from surfrec.io.files import about, check_unpacked, require_file

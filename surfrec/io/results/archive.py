@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import read_npy
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.io.files import check_unpacked, require_file
 
 FORMAT_VERSION = 4

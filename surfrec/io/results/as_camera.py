@@ -9,18 +9,18 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import Heights
-from surfrec.engine.knowledge.groups import Role, cell_weights
+from surfrec.engine.knowledge.error_groups import Role, cell_weights
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.knowledge.tiling import Window, overlap_of, relative_to
 from surfrec.error_model import PLANE, Field, Mode, SourceError, Term, Terms, as_terms, in_other_unit
-from surfrec.errors import InputError
+from surfrec.exceptions import InputError
 from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of, in_frame
-from surfrec.io.accounts import tell
+from surfrec.io.read_notes import tell
 from surfrec.io.results.folder import SUMMARY, read_field_summary
-from surfrec.io.results.maps import Maps, grid_of_result
-from surfrec.io.results.result import read_stored
-from surfrec.io.results.stored_knowledge import STORE
+from surfrec.io.results.result_maps import Maps, grid_of_result
+from surfrec.io.results.surface_npz import STORE
+from surfrec.io.results.surface_result import read_stored
+from surfrec.windows import Window, overlap_of, relative_to
 
 Rasters = dict[str, FloatArray]
 _VALUES, _NOISE, _FIELD = "values", "noise", "field"

@@ -16,7 +16,7 @@ from itertools import count
 from pathlib import Path
 from typing import Any
 
-from surfrec.errors import InputError, warn
+from surfrec.exceptions import InputError, warn
 from surfrec.io.files import SIDECARS
 from surfrec.io.results.archive import check_version
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.groups import Group, Role, cell_weights
+from surfrec.engine.knowledge.error_groups import Group, Role, cell_weights
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.error_model import ErrorModel, SourceError
 from surfrec.priors import Matern

@@ -8,9 +8,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
 from surfrec.grid import Grid
-from surfrec.io.results.describing import to_digits
-from surfrec.view.colouring import ground_unit_of, height_unit_of
-from surfrec.view.figures.legends import plain_numbers
+from surfrec.io.results.summary_text import to_digits
+from surfrec.view.colour_maps import ground_unit_of, height_unit_of
+from surfrec.view.figures.colour_bars import plain_numbers
 
 _BLUE, _RED = "#1f5fa8", "#c0392b"
 _LABELS_ALONG_AXIS = 6  # at most

@@ -9,10 +9,10 @@ from matplotlib.figure import Figure
 from matplotlib.patches import FancyArrowPatch
 
 from surfrec._arrays import FloatArray
-from surfrec.solids.meshing.net import area_vectors, dot, unit
-from surfrec.view.colouring import Colouring
-from surfrec.view.figures.legends import LEGEND_HEIGHT, add_legend
-from surfrec.view.figures.rasterising import draw_mesh
+from surfrec.solids.topology import area_vectors, dot, unit
+from surfrec.view.colour_maps import Colouring
+from surfrec.view.figures.colour_bars import LEGEND_HEIGHT, add_legend
+from surfrec.view.figures.preview_rasterising import draw_mesh
 from surfrec.view.scenes.scene import ADVICE_COLOUR, Eye, Scene
 
 PREVIEW_CELLS = 400_000

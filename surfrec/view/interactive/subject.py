@@ -6,11 +6,11 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
-from surfrec.io.results.maps import Maps
+from surfrec.io.results.result_maps import Maps
 from surfrec.view.samples import Samples, draw_samples
-from surfrec.view.scenes.choosing import Shown, scene_of
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.scene_choice import Shown, scene_of
 
 _CELLS = 500_000  # more would make the window lag
 _SAMPLES = 4

@@ -5,11 +5,11 @@ from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from surfrec.errors import InputError
-from surfrec.view.graphics import NO_OPENGL, can_draw, has_display, in_notebook
+from surfrec.exceptions import InputError
+from surfrec.view.interactive.opengl import NO_OPENGL, can_draw, has_display, in_notebook
 
 if TYPE_CHECKING:
-    from surfrec.view.scenes.choosing import Shown
+    from surfrec.view.scenes.scene_choice import Shown
 
 _FRAMES = 36
 
@@ -33,7 +33,7 @@ def open_viewer(
     to_file = bool(screenshot or movie)
     if in_notebook() and not to_file and not (find_spec("trame_vtk") and can_draw()):
         from surfrec.view.notebook import InlineView
-        from surfrec.view.web.page import Start
+        from surfrec.view.web.html_page import Start
 
         return InlineView(result, Start(layer, max_sigma, envelope), exaggeration, memory)
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.view.colouring import robust_limits
-from surfrec.view.graphics import in_notebook, new_plotter
-from surfrec.view.interactive import staging
-from surfrec.view.interactive.probing import Probe
+from surfrec.view.colour_maps import robust_limits
+from surfrec.view.interactive.opengl import in_notebook, new_plotter
+from surfrec.view.interactive.picker import Probe
 from surfrec.view.interactive.subject import Subject
+from surfrec.view.interactive.window_staging import advise, aim, light, mesh_of, paint
 
 _SIZE = (1280, 860)
 _TICK = 60  # milliseconds between frames of the samples
@@ -37,8 +37,8 @@ class Window:
         self.plotter.disable_anti_aliasing()
         self.probe, self._interactive = Probe(self), interactive
         self._rebuild()
-        staging.light(self.plotter, self.scene)
-        self.advice = staging.advise(self.plotter, self.scene)
+        light(self.plotter, self.scene)
+        self.advice = advise(self.plotter, self.scene)
         self._aim(0)
         if interactive:
             self._add_controls()
@@ -88,18 +88,18 @@ class Window:
         return self.picture()
 
     def _aim(self, turn: float) -> None:
-        staging.aim(self.plotter, self.scene, _SIZE[0] / _SIZE[1], turn)
+        aim(self.plotter, self.scene, _SIZE[0] / _SIZE[1], turn)
 
     def _reset_view(self) -> None:
         self._aim(0)
         self.plotter.render()
 
     def _rebuild(self) -> None:
-        self.mesh = staging.mesh_of(self.scene, shown := self.scene.sigma <= self.max_sigma)
+        self.mesh = mesh_of(self.scene, shown := self.scene.sigma <= self.max_sigma)
         for side in (-1, 1):
             self.plotter.remove_actor(f"shell {side}", render=False)
             if self.envelope and self.mesh.n_cells:
-                shell = staging.mesh_of(self.scene, shown, self.scene.values + side * 1.96 * self.scene.sigma)
+                shell = mesh_of(self.scene, shown, self.scene.values + side * 1.96 * self.scene.sigma)
                 self.plotter.add_mesh(
                     shell, name=f"shell {side}", color="#7fa8d8", opacity=0.3, pickable=False, reset_camera=False
                 )
@@ -112,7 +112,7 @@ class Window:
             self.plotter.remove_scalar_bar(title, render=False)
         layer = self.layer if self.layer in self.scene.layers else self.scene.layers[0]
         if self.mesh.n_cells:
-            staging.paint(self.plotter, self.scene, self.mesh, layer)
+            paint(self.plotter, self.scene, self.mesh, layer)
         else:
             self.plotter.remove_actor("surface")
         self.plotter.render()

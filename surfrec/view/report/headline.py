@@ -8,10 +8,10 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.grid import frame_of
-from surfrec.io.results.describing import to_digits
-from surfrec.io.results.maps import Maps
+from surfrec.io.results.result_maps import Maps
+from surfrec.io.results.summary_text import to_digits
 from surfrec.solids.mesh import SolidMesh
-from surfrec.view.colouring import NO_UNIT, ground_unit_of, height_unit_of, readable_unit
+from surfrec.view.colour_maps import NO_UNIT, ground_unit_of, height_unit_of, readable_unit
 
 Records = Sequence[Mapping[str, Any]]
 

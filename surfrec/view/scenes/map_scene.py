@@ -6,9 +6,9 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
 from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of
-from surfrec.io.exports.triangles import triangles
-from surfrec.io.results.maps import Maps
-from surfrec.view.colouring import (
+from surfrec.io.exports.mesh_formats_triangles import triangles
+from surfrec.io.results.result_maps import Maps
+from surfrec.view.colour_maps import (
     BOTH,
     Colouring,
     colouring,

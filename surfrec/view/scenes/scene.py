@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.errors import InputError
-from surfrec.view.colouring import Colouring
+from surfrec.exceptions import InputError
+from surfrec.view.colour_maps import Colouring
 
 ADVICE_COLOUR = "#0a9a4a"
 _PLAIN = (217, 212, 199)

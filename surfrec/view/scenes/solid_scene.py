@@ -4,10 +4,10 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
-from surfrec.io.solids.exports import vertex_layers
+from surfrec.io.exports.solid_export import vertex_layers
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.viewpoints import Viewpoint, best_viewpoints
-from surfrec.view.colouring import (
+from surfrec.solids.next_views import Viewpoint, best_viewpoints
+from surfrec.view.colour_maps import (
     BOTH,
     NO_UNIT,
     Colouring,

@@ -1,0 +1,1 @@
+"""Bundle adjustment and georeferencing, with the covariance of the poses that they give."""

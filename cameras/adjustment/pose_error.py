@@ -1,0 +1,116 @@
+"""The error that a set of poses gives the whole surface, as a few ways in which it can move and bend."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras.image_filters import box_mean
+from surfrec.error_model import Mode, SourceError, Term
+from surfrec.grid import Grid
+
+RIGID = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "turn", "scale")
+BENDS = ("bowl", "saddle", "twist")
+MOVES = (*RIGID, "relief", *BENDS)
+_NEGLIGIBLE = 0.05  # pixels on the subject
+_SLOPE_RADIUS = 2  # cells, at least, over which slopes are averaged; a single step is mostly noise
+
+
+@dataclass(frozen=True, eq=False)
+class PoseError:
+    """Each of the `MOVES` is independent of the others.
+
+    Attributes
+    ----------
+    frame : 4×4, from the subject's axes to the world. They stand in its middle, with z toward the cameras.
+    radius : the root mean square distance of the subject from that middle.
+    sigmas : of each move, as the length by which it takes a point at that radius.
+    rest : the sigma along z that these moves do not hold.
+    basis : what places the poses: `control`, `RTK`, `GPS`, or `poses` if nothing but they themselves.
+    notes : facts for the report, as JSON holds them.
+    """
+
+    frame: FloatArray
+    radius: float
+    sigmas: Mapping[str, float]
+    rest: float = 0.0
+    basis: str = "poses"
+    notes: Mapping[str, Any] = field(default_factory=dict)
+
+    @classmethod
+    def about(cls, points: FloatArray, up: FloatArray) -> "PoseError":
+        """Return no error, in a frame that suits these points."""
+        east = np.cross(np.eye(3)[1 if abs(up[1]) < 0.9 else 2], up)
+        east /= np.linalg.norm(east)
+        frame = np.eye(4)
+        frame[:3] = np.column_stack([east, np.cross(up, east), up, points.mean(axis=0)])
+        across = (points - frame[:3, 3]) @ frame[:3, :2]
+        return cls(frame, float(np.sqrt(np.mean(np.sum(across**2, axis=1)))), {})
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> "PoseError":
+        sigmas = {name: float(record["sigmas"][name]) for name in MOVES if name in record["sigmas"]}
+        frame = np.array(record["frame"], float).reshape(4, 4)
+        return cls(
+            frame, float(record["radius"]), sigmas, float(record["rest"]), str(record["basis"]), dict(record["notes"])
+        )
+
+    def to_record(self) -> dict[str, Any]:
+        return vars(self) | {"frame": self.frame.tolist(), "sigmas": dict(self.sigmas)}
+
+    def times(self, factor: float) -> "PoseError":
+        return replace(
+            self, sigmas={name: factor * size for name, size in self.sigmas.items()}, rest=factor * self.rest
+        )
+
+    def in_unit(self, factor: float) -> "PoseError":
+        """Return the same error in a world whose lengths are all so many times as large."""
+        frame = self.frame.copy()
+        frame[:3, 3] *= factor
+        return replace(self.times(factor), frame=frame, radius=factor * self.radius)
+
+    def move(self, name: str, points: FloatArray) -> FloatArray:
+        """Return (..., 3): how one unit of a move displaces points of the world."""
+        x, y, z = np.moveaxis((points - self.frame[:3, 3]) @ self.frame[:3, :3] / self.radius, -1, 0)
+        local = {
+            "offset": lambda: (0, 0, 1),
+            "tilt_east": lambda: (-z, 0, x),
+            "tilt_north": lambda: (0, -z, y),
+            "shift_east": lambda: (1, 0, 0),
+            "shift_north": lambda: (0, 1, 0),
+            "turn": lambda: (-y, x, 0),
+            "scale": lambda: (x, y, z),
+            "relief": lambda: (0, 0, z),  # as from a wrong focal length
+            "bowl": lambda: (0, 0, x * x + y * y - 1),  # as from a wrong radial distortion
+            "saddle": lambda: (0, 0, x * x - y * y),
+            "twist": lambda: (0, 0, 2 * x * y),
+        }[name]()
+        return np.stack(np.broadcast_arrays(*local, x)[:3], -1) @ self.frame[:3, :3].T
+
+    def on(self, grid: Grid, state: FloatArray, pixel: float) -> list[Term]:
+        """Return the error as the filter takes it, for a surface without gaps. `pixel` is the size of one there."""
+        sigmas = {name: sigma for name, sigma in self.sigmas.items() if sigma > _NEGLIGIBLE * pixel}
+        if grid.view is not None:  # it moves with the subject, so only a change of size or of shape shows
+            stretch = np.hypot(sigmas.get("scale", 0), sigmas.get("relief", 0)) / self.radius
+            bends = {name: sigma for name, sigma in sigmas.items() if name in BENDS}
+            return [Mode("scale", (stretch * state).astype(np.float32)), *self._changes(grid, state, bends)]
+        tilt, shift = (max(sigmas.pop(f"{name}_east", 0), sigmas.pop(f"{name}_north", 0)) for name in ("tilt", "shift"))
+        error = SourceError(offset=sigmas.pop("offset", 0), tilt=tilt / self.radius, shift=shift)
+        return [error, *self._changes(grid, state, sigmas)]
+
+    def _changes(self, grid: Grid, state: FloatArray, sigmas: Mapping[str, float]) -> list[Mode]:
+        """Return what each move does to the state in a cell that stays where it is."""
+        x, y = grid.centres()
+        points, changes = grid.world_points(x, y, 1 / state if grid.view else state), []
+        for name, sigma in sigmas.items():
+            moved_x, moved_y, value = grid.from_world(points + sigma * self.move(name, points))
+            change = (1 / value if grid.view else value) - state
+            # A slope holds only as far as the move reaches. The width must not depend on the tile.
+            smooth = box_mean(state, max(round(sigma / grid.cell[0]) if grid.view is None else 0, _SLOPE_RADIUS))
+            for axis, step in enumerate(np.subtract(grid.indices(moved_x, moved_y), np.indices(grid.shape))):
+                if grid.shape[axis] > 1:
+                    change -= step * np.gradient(smooth, axis=axis)
+            changes.append(Mode(name, change.astype(np.float32)))
+        return changes

@@ -1,0 +1,111 @@
+"""Move, turn and scale a model as a whole onto its anchors."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.cameras.adjustment.gnss import ACROSS_AND_UP, Fixes
+from surfrec.cameras.adjustment.image_block import moved_points
+from surfrec.cameras.adjustment.pose_error import RIGID, PoseError
+
+_MOST_TILT = 0.3  # radians, of sigma; with more, the anchors lie too nearly on a line to say which way is up
+
+_VARIANCE_ROUNDS = 20
+
+
+class Placing(NamedTuple):
+    """The 4×4 similarity onto the map, and the squared misfit in sigmas that is left, with its degrees of freedom."""
+
+    similarity: FloatArray
+    misfit: float
+    freedom: int
+
+
+def place(points: FloatArray, anchors: Fixes) -> Placing | None:
+    """Fit by generalised least squares. `anchors.views` index the points. Return None if they cannot fix a model."""
+    from scipy.spatial.transform import Rotation
+
+    if len(anchors.views) < 3:
+        return None
+    own = points[anchors.views]
+    similarity, whiten = _rough_similarity(own, anchors), _whitener(anchors)
+    for _ in range(6):
+        moved = moved_points(own, similarity)
+        middle = moved.mean(axis=0)
+        design, off = (
+            (whiten @ _moves(moved)).reshape(-1, 7),
+            (whiten @ (anchors.positions - moved).T[..., None]).ravel(),
+        )
+        step = np.linalg.lstsq(design, off)[0]
+        change = np.eye(4)
+        change[:3, :3] = np.exp(step[3].clip(-1, 1)) * Rotation.from_rotvec(step[:3]).as_matrix()
+        change[:3, 3] = middle + step[4:] - change[:3, :3] @ middle
+        similarity = change @ similarity
+    doubt = np.diag(np.linalg.inv(design.T @ design + 1e-9 * np.eye(7)))
+    is_fixed = doubt[:4].max() < _MOST_TILT**2
+    return Placing(similarity, float(np.sum((off - design @ step) ** 2)), len(off) - 7) if is_fixed else None
+
+
+def with_error_as_found(points: FloatArray, anchors: Fixes) -> Fixes:
+    """Widen the anchors' covariance until it explains their misfit, across and in height apart.
+
+    Each of their `error_patterns` gets the variance of greatest restricted likelihood (Helmert's iteration). Taken for
+    scatter alone, an altitude that drifts while a flight crosses a site would tilt the map.
+    """
+    if (placing := place(points, anchors)) is None or placing.misfit <= placing.freedom:
+        return anchors
+    patterns, own, widened = anchors.error_patterns(), points[anchors.views], anchors
+    off = anchors.positions - moved_points(own, placing.similarity)
+    variances = np.tile((ACROSS_AND_UP @ off.var(axis=0))[:, None], len(patterns)) / len(patterns)  # (axes, patterns)
+    for _ in range(_VARIANCE_ROUNDS):
+        tried = anchors._replace(covariance=anchors.covariance + np.tensordot(variances, patterns, 1))
+        if (placing := place(points, tried)) is None:
+            variances /= 2
+            continue
+        widened, moved = tried, moved_points(own, placing.similarity)
+        precision, moves = np.linalg.inv(widened.covariance), _moves(moved)
+        weighted_off, weighted_moves = precision @ (anchors.positions - moved).T[..., None], precision @ moves
+        normal = np.einsum("aik,ail->kl", moves, weighted_moves)
+        of_residuals = precision - weighted_moves @ np.linalg.solve(normal, weighted_moves.transpose(0, 2, 1))
+        found, expected = (
+            ACROSS_AND_UP @ np.tensordot(each, patterns, ((1, 2), (1, 2)))
+            for each in (weighted_off * weighted_off.transpose(0, 2, 1), of_residuals)
+        )
+        is_seen = expected * variances > 1e-6  # a pattern that a similarity absorbs leaves no trace in the misfit
+        variances = variances * is_seen * found / np.where(is_seen, expected, 1)
+    return widened
+
+
+def error_of_placing(points: FloatArray, anchors: Fixes, blank: PoseError) -> PoseError:
+    """Return the doubt that is left in where a model lies. `points` are on the map."""
+    moves = np.stack([blank.move(name, points[anchors.views]) for name in RIGID], -1)
+    design = (_whitener(anchors) @ moves.transpose(1, 0, 2)).reshape(-1, len(RIGID))
+    sigmas = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
+    return replace(blank, sigmas=dict(zip(RIGID, sigmas.tolist(), strict=True)))
+
+
+def _moves(points: FloatArray) -> FloatArray:
+    """Return (3, points, 7): how each coordinate follows three turns, a scale and three shifts."""
+    arms = points - points.mean(axis=0)
+    turns, shifts = (
+        [np.cross(axis, arms) for axis in np.eye(3)],
+        [np.broadcast_to(axis, arms.shape) for axis in np.eye(3)],
+    )
+    return np.stack([*turns, arms, *shifts], -1).transpose(1, 0, 2)
+
+
+def _whitener(anchors: Fixes) -> FloatArray:
+    return np.linalg.inv(np.linalg.cholesky(anchors.covariance))
+
+
+def _rough_similarity(own: FloatArray, anchors: Fixes) -> FloatArray:
+    """Fit without regard to the covariance (Umeyama 1991)."""
+    source, wanted = own - own.mean(axis=0), anchors.positions - anchors.positions.mean(axis=0)
+    left, strengths, right = np.linalg.svd(wanted.T @ source)
+    signs = np.array([1, 1, np.linalg.det(left @ right)])
+    similarity = np.eye(4)
+    similarity[:3, :3] = left * signs @ right * (strengths @ signs) / max(np.sum(source**2), 1e-300)
+    similarity[:3, 3] = anchors.positions.mean(axis=0) - similarity[:3, :3] @ own.mean(axis=0)
+    return similarity

@@ -1,1 +1,0 @@
-"""Put poses on the map, adjust them to tags and control, and say how wrong they may still be."""

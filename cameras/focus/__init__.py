@@ -1,1 +1,0 @@
-"""The parts of the focus-stack camera: alignment, sharpness, and the peak of each pixel's curve."""

@@ -1,0 +1,217 @@
+"""Small operations on images that several cameras share."""
+
+import math
+from collections.abc import Callable
+from functools import partial, reduce
+from itertools import pairwise, product
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import BoolArray, FloatArray, as_floats
+from surfrec._jit import kernel
+from surfrec._threads import in_parallel
+from surfrec.exceptions import InputError
+from surfrec.grid import Grid
+
+_SHORT_RADIUS = 8  # pixels
+_BAND_PIXELS = 200_000  # so that what is made of a band stays in the processor's cache
+
+
+def as_image(image: ArrayLike, name: str, *, compact: bool = False) -> FloatArray:
+    """Return a copy as (rows, columns, 1 or 3), without alpha. It has single precision or, if `compact`, its bytes."""
+    if compact and type(image) is np.ndarray and image.dtype in (np.uint8, np.uint16):
+        array = image.copy()
+    else:
+        array = as_floats(image, name, np.float32)
+    if array.ndim not in (2, 3) or not array.size or np.atleast_3d(array).shape[2] > 4:
+        raise InputError(f"{name} must have the shape (rows, columns) or (rows, columns, 3), not {array.shape}.")
+    array = np.atleast_3d(array)
+    return array[..., : 3 if array.shape[2] >= 3 else 1]
+
+
+def white_of(image: FloatArray) -> float:
+    """Return the level that counts as white, whatever the bit depth."""
+    sample = image[:: max(len(image) // 150, 1), :: max(image.shape[1] // 300, 1)].astype(np.float32)
+    sample = sample[np.isfinite(sample)]
+    white = float(np.percentile(sample, 99.8)) if sample.size else 0.0
+    return white if white > 0 else 1.0
+
+
+def as_texture(image: FloatArray, white: float | None = None) -> FloatArray:
+    """Return colours from 0 to 1. NaN stays. A window of an image takes the `white_of` the whole."""
+    scaled = np.divide(np.atleast_3d(image), np.float32(white or white_of(image)), dtype=np.float32)
+    return np.broadcast_to(np.clip(scaled, 0, 1, out=scaled), (*scaled.shape[:2], 3))
+
+
+def as_bytes(image: FloatArray) -> np.ndarray:
+    """Return `as_texture` in 8 bits, with a fourth channel that is 0 where the image is NaN."""
+    texture, packed = as_texture(image), np.empty((*image.shape[:2], 4), np.uint8)
+    for band in range(3):
+        packed[..., band] = np.rint(255 * np.fmax(texture[..., band], 0))
+    packed[..., 3] = np.isfinite(texture[..., 0]) * np.uint8(255)
+    return packed
+
+
+def shrink(image: FloatArray, factor: int) -> FloatArray:
+    """Averages over squares. Rows and columns that fill no square are dropped."""
+    rows, columns = image.shape[0] // factor, image.shape[1] // factor
+    if factor == 1:
+        return image.astype(np.result_type(image, np.float32), "C")
+    add, channels = partial(np.add, dtype=np.result_type(image, np.float32), order="C"), math.prod(image.shape[2:])
+    bands = reduce(add, (image[k : rows * factor : factor, : columns * factor] for k in range(factor)))
+    squares = np.empty((rows, columns * channels), bands.dtype)
+    _shrink_across(bands.reshape(rows, columns * factor * channels), factor, channels, squares)
+    return squares.reshape(rows, columns, *image.shape[2:])
+
+
+@kernel
+def _shrink_across(bands: FloatArray, factor: int, channels: int, squares: FloatArray) -> None:
+    for i in range(len(bands)):
+        band, row = bands[i], squares[i]
+        for j in range(len(row) // channels):
+            for channel in range(channels):
+                first = np.uint64(j * factor * channels + channel)
+                total = band[first]
+                for k in range(1, factor):
+                    total += band[first + np.uint64(k * channels)]
+                row[np.uint64(j * channels + channel)] = total / factor**2
+
+
+def by_rows(work: Callable[..., Any], reach: int, *rasters: np.ndarray) -> Any:
+    """Return `work(*rasters)`, done in bands on all cores. It may look so many rows away.
+
+    It returns a raster or a tuple of them. The last two axes of each are its rows and columns.
+    """
+    rows, columns = rasters[0].shape[-2:]
+    count = min(math.ceil(rows * columns / _BAND_PIXELS), rows // (8 * reach + 8))
+    if count < 2:
+        return work(*rasters)
+
+    def on_band(band: int) -> Any:
+        top, bottom = rows * band // count, rows * (band + 1) // count
+        above = min(reach, top)
+        found = work(*(raster[..., top - above : bottom + reach, :] for raster in rasters))
+        inner = np.s_[..., above : above + bottom - top, :]
+        return tuple(each[inner] for each in found) if isinstance(found, tuple) else found[inner]
+
+    bands = in_parallel(on_band, range(count))
+    if isinstance(bands[0], tuple):
+        return tuple(np.concatenate(parts, axis=-2) for parts in zip(*bands, strict=True))
+    return np.concatenate(bands, axis=-2)
+
+
+def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...], rows: slice = slice(None)) -> FloatArray:
+    """Undo `shrink` to this shape, or to some of its rows. The last squares reach to the edge."""
+    down = np.minimum(np.arange(shape[0])[rows] // factor, len(values) - 1)
+    widths = np.full(values.shape[1], factor)
+    widths[-1] += shape[1] - widths.sum()
+    return values[down].repeat(widths, axis=1)
+
+
+def enlarged_between_edges(values: FloatArray, factor: int, shape: tuple[int, ...], jump: float) -> FloatArray:
+    """Do as `enlarged` does, but let each square slant as its neighbours do. A step of over `jump` stays one."""
+    large = enlarged(values, factor, shape)
+    within = (np.arange(factor, dtype=np.float32) + 0.5) / factor - 0.5
+    squares = large[: len(values) * factor, : values.shape[1] * factor].reshape(len(values), factor, -1, factor)
+    for axis, offsets in enumerate((within[:, None, None], within)):
+        steps = np.diff(values, axis=axis, prepend=np.float32(np.inf), append=np.float32(np.inf))
+        is_slant = np.abs(steps) < jump
+        total, count = (
+            np.delete(each, 0, axis) + np.delete(each, -1, axis)
+            for each in (np.where(is_slant, steps, 0), 1 * is_slant)
+        )
+        squares += (total / count.clip(1)).astype(np.float32)[:, None, :, None] * offsets
+    return large
+
+
+def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:
+    """`np.maximum` or `np.minimum` over the square around each pixel, in steps that double."""
+    found, covered = np.pad(values, radius, "edge"), 1
+    while covered <= 2 * radius:
+        step = min(covered, 2 * radius + 1 - covered)
+        found = choose(found[step:], found[:-step])
+        found, covered = choose(found[:, step:], found[:, :-step]), covered + step
+    return found
+
+
+def local_range(values: FloatArray, radius: int) -> FloatArray:
+    return local_extreme(values, radius, np.maximum) - local_extreme(values, radius, np.minimum)
+
+
+def box_mean(values: FloatArray, radius: int) -> FloatArray:
+    """The mean over the square around each pixel, with the edge continued."""
+    mean, padded = np.empty(values.shape, values.dtype), values.shape[1] + 2 * radius
+    _slide_box(np.ascontiguousarray(values), radius, np.zeros(values.shape[1]), np.empty(padded, values.dtype), mean)
+    return mean
+
+
+def mean_where(counts: np.ndarray, values: FloatArray, radius: int) -> FloatArray:
+    """The `box_mean` of only the pixels that count, and 0 where there are none."""
+    share = box_mean(counts.astype(values.dtype), radius)
+    return box_mean(np.where(counts, values, 0), radius) * (share > 1e-3) / share.clip(1e-3)
+
+
+@kernel
+def _slide_box(values: FloatArray, radius: int, sums: FloatArray, padded: FloatArray, mean: FloatArray) -> None:
+    """`sums` slide down the columns. Across, a short window is summed anew, since that vectorises."""
+    (rows, columns), side = values.shape, 2 * radius + 1
+    for i in range(-2 * radius, rows):
+        entering, leaving = values[min(max(i + radius, 0), rows - 1)], values[max(i - radius - 1, 0)]
+        for j in range(columns):
+            sums[j] += np.float64(entering[j]) - (leaving[j] if i > 0 else 0.0)
+        if i < 0:
+            continue
+        row, middle = mean[i], padded[radius:]
+        for j in range(columns):
+            middle[j] = sums[j] / side**2
+        for j in range(radius):
+            padded[j], middle[columns + j] = middle[0], middle[columns - 1]
+        if radius > _SHORT_RADIUS:
+            total = 0.0
+            for j in range(side - 1):
+                total += padded[j]
+            for j in range(columns):
+                row[j] = total + padded[np.uint64(j + side - 1)]
+                total += np.float64(padded[np.uint64(j + side - 1)]) - padded[j]
+            continue
+        for j in range(columns):
+            row[j] = padded[j]
+        for k in range(1, side, 2):
+            one, other = padded[k:], padded[k + 1 :]
+            for j in range(columns):
+                row[j] += one[j] + other[j]
+
+
+def as_raster(values: FloatArray, inside: BoolArray, dtype: type = float) -> FloatArray:
+    """Put one value, or one vector, at each cell inside, and NaN elsewhere."""
+    raster = np.full((*inside.shape, *values.shape[1:]), np.nan, dtype)
+    raster[inside] = values
+    return raster
+
+
+def split_evenly(shape: tuple[int, ...], longest: float) -> list[tuple[slice, slice]]:
+    """Return windows of about one size that cover a raster, and have no side longer than this."""
+    down, across = (np.linspace(0, size, math.ceil(size / longest) + 1, dtype=int).tolist() for size in shape)
+    return [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
+
+
+def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
+    """An image on another grid: averaged where that is coarser, and NaN beyond its edge."""
+    if source.same_crs(target.crs) and target.offset_in(source) is not None:
+        return target.nearest(source, values, np.nan)
+    from scipy import ndimage
+
+    places = np.array(source.indices(*source.from_crs(target.crs, *target.centres())))
+    ratio = np.sqrt(np.ptp(places[0]) * np.ptp(places[1]) / target.size)
+    blur, bands = (max(ratio**2 - 1, 0) / 12) ** 0.5, []  # a box of that width has this spread
+    for band in np.moveaxis(np.atleast_3d(values), -1, 0):
+        parts = (
+            ndimage.gaussian_filter(part, blur) for part in (np.nan_to_num(band), np.isfinite(band).astype(band.dtype))
+        )
+        total, weight = (ndimage.map_coordinates(part, places, order=1, mode="nearest") for part in parts)
+        bands.append(total / np.where(weight > 0.5, weight, np.nan))
+    taken = np.stack(bands, -1)
+    taken[((places < -0.5) | (places > np.reshape(source.shape, (2, 1, 1)) - 0.5)).any(axis=0)] = np.nan
+    return taken.reshape(target.shape + values.shape[2:])

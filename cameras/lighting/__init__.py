@@ -1,1 +1,0 @@
-"""From photographs under many lamps to normals."""

@@ -1,1 +1,0 @@
-"""Dense matching of images, shared by the stereo and multi-view cameras."""

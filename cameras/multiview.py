@@ -1,0 +1,271 @@
+"""Overlapping photographs with known poses."""
+
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import replace
+from itertools import chain
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray, as_floats
+from surfrec._lazy import cached_property
+from surfrec.cameras.adjustment.pose_checks import poses_of
+from surfrec.cameras.adjustment.pose_checks_photographs import check_photographs
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.multiview_backdrop import plain_backdrop
+from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
+from surfrec.cameras.mvs.image_set import Photographs, Sizing
+from surfrec.cameras.mvs.posed_camera import PosedCamera
+from surfrec.cameras.mvs.view_summary import Glimpse
+from surfrec.cameras.points import Points
+from surfrec.error_model import Terms
+from surfrec.evidence import Evidence
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid
+
+_BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
+_BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
+_DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another thing
+_LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
+_USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs
+_MOST_POINTS = 20_000  # that narrow the search
+
+
+class MatchingPoses(NamedTuple):
+    """The cameras with which photographs are matched, any sparse points in their frame, and whether its z is up."""
+
+    cameras: Sequence[Pinhole]
+    points: FloatArray | None
+    upright: bool
+
+    @classmethod
+    def of(cls, cameras: Sequence[Pinhole], points: ArrayLike | None, upright: bool) -> "MatchingPoses":
+        if points is None:
+            return cls(cameras, None, upright)
+        points = as_floats(points, "points").reshape(-1, 3)
+        return cls(cameras, points[:: max(len(points) // _MOST_POINTS, 1)], upright)
+
+
+class MultiView(PosedCamera):
+    """Posed photographs: of terrain, a facade or a relief for a `Surface`, and of anything for a `Solid`.
+
+    Each is matched against its best neighbours, and its depths are kept where theirs agree.
+    Depth maps wait in a folder, so memory does not grow with their number.
+
+    Parameters
+    ----------
+    images : sequence of array_like
+        A sequence that reads each image when asked keeps them out of memory. Pixels that are NaN or masked are ignored.
+    cameras : sequence of Pinhole
+        One for each, at the image's size.
+    crs : optional
+        That of the poses.
+    upright : bool
+        With this, or with a CRS, z is up and the surface lives on the map.
+    unit : str, optional
+        That of the poses.
+    points : array_like, (count, 3), optional
+        Sparse points on the subject. They narrow the search.
+    megapixels : float, optional
+        Larger images are shrunk to about this size, whatever the `quality`.
+    names : sequence of str, optional
+        What to call each image in reports.
+    name : str
+        What to call these data in reports.
+    view : int, optional
+        Suggest depth in this photograph's view as the grid.
+    control : Points, optional
+        Surveyed points, which correct the surface's height, tilt, place and bowl.
+    pose_error : optional
+        What an adjustment knows of the poses' error, as `io.read_multiview` finds it. Without it the poses define the
+        frame, and their error follows from how the views disagree.
+    work : path, optional
+        A folder for the depth maps, which stay there, so that a later run resumes. By default it is a temporary one.
+    quality : str
+        `normal` matches images of over 1.5 megapixels at half their width, and gives a cell for every two pixels.
+        `draft` halves that width again. `high` matches them whole, up to 12.5 megapixels, and gives finer cells.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
+    check : bool
+        Warn if features in some of the images contradict the poses. With `points`, the poses are taken to fit.
+
+    Examples
+    --------
+    >>> wall, lens = np.random.default_rng(0).random((96, 140)), [[100, 0, 60], [0, 100, 48], [0, 0, 1]]
+    >>> moved = np.eye(4)
+    >>> moved[0, 3] = 0.4
+    >>> pair = MultiView([wall[:, :-20], wall[:, 20:]], [Pinhole(lens), Pinhole(lens, moved)], view=0)
+    >>> from surfrec import reconstruct
+    >>> round(float(np.median(reconstruct(pair).mean)), 1)
+    2.0
+    """
+
+    bytes_per_cell = 2200  # with the modes of its poses' error
+
+    def __init__(
+        self,
+        images: Sequence[ArrayLike],
+        cameras: Sequence[Pinhole],
+        *,
+        crs: Any = None,
+        upright: bool = False,
+        unit: str | None = None,
+        points: ArrayLike | None = None,
+        megapixels: float | None = None,
+        names: Sequence[str] | None = None,
+        name: str = "photographs",
+        view: int | None = None,
+        control: Points | None = None,
+        pose_error: PoseError | None = None,
+        work: str | PathLike[str] | None = None,
+        quality: str = "normal",
+        error: Terms = None,
+        check: bool = True,
+    ) -> None:
+        self.error = error
+        if len(images) != len(cameras) or len(images) < 2:
+            raise InputError(
+                f"{name}: {len(images)} image(s) came with {len(cameras)} pose(s). Two or more of each are needed."
+            )
+        if view is not None and not 0 <= view < len(images):
+            raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
+        super().__init__(len(images), crs, upright, unit, name)
+        self._view, self._control, self._needs_check = view, control, check and points is None
+        self._images, self._sizing = images, Sizing(quality, megapixels).checked()
+        self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
+        self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
+        self._stated_error, self._store = pose_error, Store(None if work is None else Path(work))
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The chosen photograph's view. Without one it lies on the map, or on a plane fitted to the subject."""
+        return self.grid_with() if self._view is None else self.view_grid(self._view)
+
+    def view_grid(self, index: int) -> Grid:
+        """Make the grid of one photograph's own view, without its distortion, at the size at which it is matched.
+
+        Parameters
+        ----------
+        index : int
+            Which photograph.
+
+        Returns
+        -------
+        Grid
+        """
+        prepared = self._photographs.prepared[index]
+        view = replace(self._cameras[index].scaled(1 / prepared.factor), distortion=())
+        return Grid(prepared.shape, view=view, unit=self._unit)
+
+    def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
+        """Measure the cells that the photographs see, and then any control points."""
+        return chain(super().evidence(grid), [self._control.evidence(grid)] if self._control else [])
+
+    def match(self, client: Any = None, *, memory: float = 3.0) -> None:
+        """Find every photograph's depths now. Otherwise that happens on this machine, when they are first needed.
+
+        Parameters
+        ----------
+        client : distributed.Client, optional
+            Runs one task for each photograph on Dask. Its workers need no files.
+        memory : float
+            The gigabytes that limit how many photographs this machine matches at once.
+        """
+        self._photographs.match(client, memory)
+
+    @cached_property
+    def _photographs(self) -> Photographs:
+        cameras, points, upright = self._matched_with
+        adjusted = None if cameras is self._cameras else self._cameras
+        photographs = Photographs(self._images, cameras, self._names, self._sizing, self._store, adjusted)
+        if self._needs_check:
+            check_photographs(self._name, self._images, cameras, poses_of(cameras), None)
+        photographs.find_neighbours(points, np.eye(3)[2] if upright else None, self._name)
+        return photographs
+
+    def _look_over(self) -> dict[int, Glimpse]:
+        self.match()
+        glimpses = super()._look_over()
+        if self._control is not None:
+            _warn_of_unseen(self._control, glimpses.values(), self._crs)
+        return glimpses
+
+    def _depth_map(self, index: int) -> DepthMap | None:
+        return self._photographs.depth_map(index)
+
+    def _depth_maps(self) -> DepthMaps:
+        if self._control is not None:
+            warn(f"{self._control.name}: bare points correct the height field, and not the solid. Give a gcp_list.txt.")
+        return (
+            super()
+            ._depth_maps()
+            ._replace(make=self._for_solid, is_blurred=True, gains=self._gains, pose_error=self._stated_error)
+        )
+
+    def _for_solid(self, index: int) -> DepthMap | None:
+        """Leave out a plain backdrop. Most of the poses' error shows in how the maps disagree, so less is common."""
+        view = self._depth_map(index)
+        if view is None or view.colours is None:
+            return view
+        is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth))
+        return view._replace(depth=np.where(is_backdrop, np.nan, view.depth), common=_BROAD_SHARE * view.common)
+
+    def _wall_share(self) -> float:
+        return 1.0 if self._upright else _DEEPEST_RECESS
+
+    def _pixels_per_cell(self) -> float:
+        factor = float(np.median([each.factor for each in self._photographs.prepared]))
+        return max((_FINEST_CELL if self._sizing.quality == "high" else _USUAL_CELL) / factor, 1)
+
+    @cached_property
+    def _pose_error(self) -> PoseError:
+        error = self._stated_error or self._error_from_disagreement()
+        if self._control is None or error.basis == "control":
+            return error
+        # The points may count from another datum than the poses do, so they decide.
+        loose = {
+            "offset": error.radius,
+            "tilt_east": _LOOSE_TILT * error.radius,
+            "shift_east": _LOOSE_SHIFT * self._pixel,
+        }
+        return replace(
+            error,
+            sigmas={**error.sigmas, **{name: max(size, error.sigmas.get(name, 0)) for name, size in loose.items()}},
+        )
+
+    def _error_from_disagreement(self) -> PoseError:
+        """Views that disagree bend the whole surface too, by a share of what one of them errs."""
+        error = PoseError.about(self._points_seen(), np.eye(3)[2] if self._upright else self._own_plane()[:3, 2])
+        size = _BROAD_SHARE * float(np.median([each.common for each in self._glimpses.values()]))
+        return replace(error, sigmas=dict.fromkeys(_BROAD_MOVES, size))
+
+
+def match_with(camera: MultiView, poses: MatchingPoses) -> None:
+    """Have a new camera match with other poses than its own, such as those from before control adjusted them.
+
+    Its depth maps are then carried over, so other control needs no new ones.
+    """
+    camera._matched_with = poses  # noqa: SLF001
+
+
+def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) -> None:
+    """Name the points that lie far from all that was seen, as one with a typing error does."""
+    from scipy.spatial import KDTree
+
+    places, seen = (
+        np.column_stack(Grid((1, 1), crs=crs).from_crs(control.crs, *control.positions)),
+        np.vstack([each.points[:, :2] for each in glimpses]),
+    )
+    unseen = places[KDTree(seen).query(np.nan_to_num(places))[0] > 0.1 * np.median([each.depth for each in glimpses])]
+    if len(unseen) == len(places):
+        raise InputError(
+            f"{control.name}: no point lies on what the photographs see. Check its CRS, and that x is east."
+        )
+    if len(unseen):
+        listed = "; ".join(f"{x:.9g}, {y:.9g}" for x, y in unseen[:8])
+        warn(f"{control.name}: {len(unseen)} point(s) lie where the photographs see nothing: {listed}. Check them.")

@@ -1,0 +1,135 @@
+"""How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure."""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba.extending import intrinsic
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel, subroutine
+from surfrec.cameras.mvs.costs_volume import Volume
+from surfrec.cameras.mvs.simd import LANES, counting, differing_bits, distance, full, load, store
+
+SCALE = 16  # a volume holds costs times this, so that smoothing them loses little
+_LEAN_WIDTH = 2.5  # labels, over which the favour for a guide fades
+WORST = 120  # the cost of two pixels that have nothing in common
+CENSUS_WEIGHT, CENSUS_LIMIT = 6, 66
+GRADIENT_GAIN, GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
+UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
+CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
+
+
+class Features(NamedTuple):
+    census: IntArray
+    gradient: IntArray
+
+    def mirrored(self) -> "Features":
+        return Features(*(np.ascontiguousarray(part[:, ::-1]) for part in self))
+
+
+def standard_colours(image: FloatArray) -> FloatArray:
+    """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
+    image = np.atleast_3d(image)[..., :3]
+    colours = (image if image.shape[2] == 3 else image[..., [0] * 3]).astype(np.result_type(image, np.float32), "C")
+    if image.dtype.kind == "f" and not np.isfinite(colours.sum()):
+        colours = np.nan_to_num(colours, nan=np.nanmean(colours) if np.isfinite(colours).any() else 0)
+    return to_standard_contrast(colours).astype(np.float32, copy=False)
+
+
+def to_standard_contrast(colours: FloatArray) -> FloatArray:
+    """Scale some finite colours in place."""
+    spread = float(colours[::3, ::3].copy().std())
+    colours *= CONTRAST / spread if spread else 0
+    return colours
+
+
+def grey_of(colours: FloatArray) -> FloatArray:
+    """Return the mean of the channels, in single precision unless they have more."""
+    add = partial(np.add, dtype=np.result_type(colours, np.float32))
+    return reduce(add, np.moveaxis(colours, -1, 0)) / np.float32(colours.shape[-1])
+
+
+def features_of(grey: FloatArray, gain: float) -> Features:
+    """`gain` multiplies the gradients."""
+    features = Features(np.zeros(grey.shape, np.uint32), np.empty(grey.shape, np.int16))
+    _describe_rows(np.pad(grey, 2, "edge").ravel(), gain, *features)
+    return features
+
+
+@kernel
+def _describe_rows(padded: FloatArray, gain: float, census: IntArray, gradient: IntArray) -> None:
+    width = census.shape[1] + 4
+    for i in range(len(census)):
+        _describe_run(padded, width, i * width, gain, census[i], gradient[i])
+
+
+@subroutine
+def _describe_run(image: FloatArray, width: int, start: int, gain: float, census: IntArray, gradient: IntArray) -> None:
+    """Describe a run of pixels of a flat image. The first one's window of 5 × 5 has its corner at `start`."""
+    middle = start + 2 * width + 2
+    centre = image[middle:]
+    for a in range(5):
+        for b in range(5):
+            other = image[start + a * width + b :]
+            for j in range(len(census)):
+                census[j] = np.uint32(census[j] << 1 & 0x1FFFFFF) | np.uint32(other[j] < centre[j])
+    after, before = image[middle + 1 :], image[middle - 1 :]
+    after_one, before_one = image[middle + 1 - width :], image[middle - 1 - width :]
+    after_other, before_other = image[middle + 1 + width :], image[middle - 1 + width :]
+    scale, limit = np.float32(gain * GRADIENT_GAIN / 8), np.float32(16000)
+    for j in range(len(census)):
+        step = np.float32(2) * (after[j] - before[j]) + after_one[j] - before_one[j] + after_other[j] - before_other[j]
+        gradient[j] = max(min(step * scale, limit), -limit) if step == step else limit
+
+
+@intrinsic
+def _count_bits(_typing: Any, value: Any) -> Any:
+    return value(value), lambda _context, builder, _signature, values: builder.ctpop(values[0])
+
+
+@kernel
+def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> Any:
+    unlike = np.int32(_count_bits(np.uint32(census ^ other_census)) * CENSUS_WEIGHT)
+    step = np.int32(abs(np.int32(gradient - other_gradient)))
+    return min(unlike, np.int32(CENSUS_LIMIT)) + min(step, np.int32(GRADIENT_LIMIT))
+
+
+@kernel
+def fill_row_costs(own: Features, mirrored: Features, top: int, lowest: int, volume: Volume) -> None:
+    """Fill in the rows of `own` from `top`, where label 0 is the disparity `lowest`.
+
+    The other image is mirrored, so that rising disparities are neighbours in memory.
+    """
+    first, stop, origin, costs = volume
+    width = first.shape[1]
+    for i in range(len(first)):
+        row = top + i
+        for j in range(width):
+            census, gradient = own.census[row, j], own.gradient[row, j]
+            for label in range(first[i, j], stop[i, j], LANES):
+                column = width - 1 - j + lowest + label
+                if 0 <= column <= width - LANES:
+                    unlike = differing_bits(census, mirrored.census, row * width + column) * full(CENSUS_WEIGHT)
+                    step = distance(load(mirrored.gradient, row * width + column), full(gradient))
+                    cost = min(unlike, full(CENSUS_LIMIT)) + min(step, full(GRADIENT_LIMIT))
+                    store(costs, origin[i, j] + label, cost * full(SCALE))
+                    continue
+                store(costs, origin[i, j] + label, full(UNSEEN * SCALE))
+                for k in range(max(column, 0), min(column + LANES, width)):
+                    seen = pixel_cost(census, gradient, mirrored.census[row, k], mirrored.gradient[row, k])
+                    costs[origin[i, j] + label + k - column] = seen * SCALE
+
+
+@kernel
+def lean_toward(volume: Volume, guide: FloatArray, strength: FloatArray) -> None:
+    """Make labels that are far from the `guide` cost more, by up to the `strength` in each pixel."""
+    first, stop, origin, costs = volume
+    for i in range(first.shape[0]):
+        for j in range(first.shape[1]):
+            per_label = np.float32(SCALE / _LEAN_WIDTH) * strength[i, j]
+            for label in range(first[i, j], stop[i, j], LANES):
+                offset = min(max(label - guide[i, j], np.float32(-2 * LANES)), np.float32(LANES))
+                away = distance(counting() * full(per_label), full(-np.int16(per_label) * offset))
+                extra = min(away, full(SCALE * strength[i, j]))
+                store(costs, origin[i, j] + label, load(costs, origin[i, j] + label) + extra)

@@ -1,0 +1,170 @@
+"""Lay a depth map onto a surface's grid."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel
+from surfrec.cameras.image_filters import shrink
+from surfrec.cameras.mvs.depth_maps import DepthMap
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid
+
+_STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
+
+Window = tuple[slice, slice]
+
+
+class Draped(NamedTuple):
+    """Rasters on a window of a grid, in the unit of its state, and the share of the map that faced away."""
+
+    window: Window
+    state: FloatArray
+    sigma: FloatArray
+    common: FloatArray
+    slope: FloatArray  # per cell
+    lost: float
+
+
+def drape(view: DepthMap, grid: Grid, part: Window, factor: int) -> Draped | None:
+    """Lay a `part` of a map, in squares of `factor` pixels, on a grid. Return None if it misses that.
+
+    Each cell takes the map's triangle that is nearest the cameras.
+    """
+    known = np.isfinite(view.depth[part])
+    share = shrink(known.astype(np.float32), factor)
+    share[share < 0.45] = np.nan
+    inverse, sigma, common = (
+        shrink(np.where(known, each, 0), factor) / share
+        for each in (1 / view.depth[part], view.sigma[part], view.common[part])
+    )
+    camera, (row, column) = view.camera.scaled(1 / factor), np.ogrid[: share.shape[0], : share.shape[1]]
+    pixels, depth = (column + part[1].start // factor, row + part[0].start // factor), 1 / inverse.astype(float)
+    if grid.view is None and not any(camera.distortion):
+        places, errors = _along_straight_rays(camera, grid, pixels, depth, sigma)
+    else:
+        places, moved = (places_on(camera.unproject(*pixels, each), grid) for each in (depth, depth + sigma))
+        errors = moved - places
+    return lay_on(grid.shape, places, errors, common / sigma, np.log(depth), _STEEPEST / camera.matrix[0, 0])
+
+
+def _along_straight_rays(
+    camera: Pinhole, grid: Grid, pixels: tuple[IntArray, IntArray], depth: FloatArray, sigma: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return places on a flat grid, and how one sigma moves them. A ray there is linear in its column and row."""
+    far, side = float(np.nanmax(depth, initial=1e-9)), float(camera.matrix[0, 0])  # long steps lose no digits
+    centre, ahead, across, down = places_on(
+        camera.unproject([0, 0, side, 0], [0, 0, 0, side], [0, far, far, far]), grid
+    )
+    places, errors = np.empty((2, *depth.shape, 3))
+    rays = np.array([(across - ahead) / side, (down - ahead) / side, ahead - centre]) / far
+    _follow_rays(centre, rays, pixels[0].ravel(), pixels[1].ravel(), depth, sigma, places, errors)
+    return places, errors
+
+
+@kernel
+def _follow_rays(
+    centre: FloatArray,
+    rays: FloatArray,
+    columns: IntArray,
+    rows: IntArray,
+    depth: FloatArray,
+    sigma: FloatArray,
+    places: FloatArray,
+    errors: FloatArray,
+) -> None:
+    """`rays` hold what a column and a row add to a ray, and the ray of the first pixel."""
+    for i in range(len(rows)):
+        for j in range(len(columns)):
+            for axis in range(3):
+                ray = rays[0, axis] * columns[j] + rays[1, axis] * rows[i] + rays[2, axis]
+                places[i, j, axis], errors[i, j, axis] = centre[axis] + ray * depth[i, j], ray * sigma[i, j]
+
+
+def lay_on(
+    shape: tuple[int, int], places: FloatArray, errors: FloatArray, common: FloatArray, levels: FloatArray, jump: float
+) -> Draped | None:
+    """Join the points of an image's pixels into triangles, and lay those on a raster.
+
+    `places` is each point's row, column and state, and `errors` is how one sigma would move it. `common` is the error
+    that all share, in such sigmas. Neighbours whose `levels` differ by over `jump` are not joined.
+    """
+    if (window := window_around(places, shape, 1)) is None:
+        return None
+    corner = window[0].start, window[1].start
+    rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
+    _rasterize(np.ascontiguousarray(places), corner, errors, levels, common.astype(float), jump, rasters, areas)
+    state, sigma, common, slope = rasters
+    return Draped(window, state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
+
+
+def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
+    """Return the part of a raster that the box around some rows and columns covers, if any. NaN is passed over."""
+    least, most = np.full(2, np.inf), np.full(2, -np.inf)
+    _widen_bounds(places.reshape(-1, places.shape[-1]), least, most)
+    first = np.floor(least.clip(-1e9, 1e9) - margin).clip(0).astype(int)
+    stop = np.ceil(most.clip(-1e9, 1e9) + margin + 1).clip(max=shape[:2]).astype(int)
+    return (slice(first[0], stop[0]), slice(first[1], stop[1])) if (first < stop).all() else None
+
+
+@kernel
+def _widen_bounds(places: FloatArray, least: FloatArray, most: FloatArray) -> None:
+    for k in range(len(places)):
+        for axis in range(2):
+            if places[k, axis] < least[axis]:
+                least[axis] = places[k, axis]
+            if places[k, axis] > most[axis]:
+                most[axis] = places[k, axis]
+
+
+def places_on(points: FloatArray, grid: Grid) -> FloatArray:
+    """Return the row, the column and the state of points in the world."""
+    x, y, value = grid.from_world(points)
+    return np.stack([*grid.indices(x, y), value if grid.view is None else 1 / np.where(value > 0, value, np.nan)], -1)
+
+
+@kernel
+def _rasterize(
+    places: FloatArray,
+    corner: tuple[int, int],
+    errors: FloatArray,
+    levels: FloatArray,
+    ratio: FloatArray,
+    limit: float,
+    out: FloatArray,
+    areas: FloatArray,
+) -> None:
+    """`errors` is where one sigma of depth would move each point. `areas` counts triangles kept and lost."""
+    for i in range(places.shape[0] - 1):
+        for j in range(places.shape[1] - 1):
+            for half in range(2):
+                p, q, r, s, t, u = i + half, j + half, i + half, j + 1 - half, i + 1 - half, j + half
+                if not (abs(levels[r, s] - levels[p, q]) < limit and abs(levels[t, u] - levels[p, q]) < limit):
+                    continue
+                y, x, z = places[p, q, 0], places[p, q, 1], places[p, q, 2]
+                y1, x1, z1 = places[r, s, 0] - y, places[r, s, 1] - x, places[r, s, 2] - z
+                y2, x2, z2 = places[t, u, 0] - y, places[t, u, 1] - x, places[t, u, 2] - z
+                area, y, x = x1 * y2 - x2 * y1, y - corner[0], x - corner[1]
+                if not (-9 < y < out.shape[1] + 8 and -9 < x < out.shape[2] + 8 and np.isfinite(z1 + z2)):
+                    continue
+                areas[0 if area > 0 else 1] += 1
+                if not 0 < area < 1e4:  # it faces away
+                    continue
+                across, down = (z1 * y2 - z2 * y1) / area, (z2 * x1 - z1 * x2) / area
+                off = errors[p, q, 2] - across * errors[p, q, 1] - down * errors[p, q, 0]
+                sigma = np.sqrt(off**2 + (0.3 * errors[p, q, 2]) ** 2)
+                top, bottom = (
+                    max(int(np.ceil(y + min(0.0, y1, y2))), 0),
+                    min(int(y + max(0.0, y1, y2)), out.shape[1] - 1),
+                )
+                left, right = (
+                    max(int(np.ceil(x + min(0.0, x1, x2))), 0),
+                    min(int(x + max(0.0, x1, x2)), out.shape[2] - 1),
+                )
+                for a in range(top, bottom + 1):
+                    for b in range(left, right + 1):
+                        v, w = ((b - x) * y2 - (a - y) * x2) / area, ((a - y) * x1 - (b - x) * y1) / area
+                        if min(v, w) >= -1e-6 and v + w <= 1 + 1e-6 and not z + v * z1 + w * z2 <= out[0, a, b]:
+                            out[0, a, b], out[1, a, b] = z + v * z1 + w * z2, sigma
+                            out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.sqrt(across**2 + down**2)

@@ -1,0 +1,72 @@
+"""Posed depth maps: what a camera must give to add to a solid, or to be draped on a grid."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.error_model import Terms
+from surfrec.exceptions import InputError
+from surfrec.geometry.pinhole import Pinhole
+
+if TYPE_CHECKING:
+    from surfrec.cameras.adjustment.pose_error import PoseError
+
+
+class DepthMap(NamedTuple):
+    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share.
+
+    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 where they show nothing.
+    """
+
+    depth: FloatArray
+    sigma: FloatArray
+    common: FloatArray
+    camera: Pinhole
+    colours: np.ndarray | None
+
+
+class DepthMaps(NamedTuple):
+    """All the maps of one camera. Each is made when it is asked for, so that they need not fit in memory.
+
+    Attributes
+    ----------
+    make : takes an index, and returns that map or None.
+    upright : whether the world's z is up.
+    knows_noise : if not, the maps' sigmas are a guess, which shrinks if the maps agree better.
+    is_blurred : a depth is that of a window, so all maps miss the same fine relief.
+    gains : by index, the factors on red, green and blue that even out the exposures.
+    pose_error : how the poses may be wrong as a whole.
+    error : what the user stated beyond that.
+    sensor : whose bias `common` is, if it is one sensor's.
+    """
+
+    make: Callable[[int], DepthMap | None]
+    size: int
+    name: str
+    unit: str | None
+    crs: Any = None
+    upright: bool = False
+    knows_noise: bool = True
+    is_blurred: bool = False
+    gains: Mapping[int, FloatArray] = {}
+    pose_error: "PoseError | None" = None
+    error: Terms = None
+    sensor: str | None = None
+
+
+class GivesDepthMaps(ABC):
+    @abstractmethod
+    def _depth_maps(self) -> DepthMaps:
+        """Return this camera's maps."""
+
+
+def depth_maps_of(camera: object) -> DepthMaps:
+    if not isinstance(camera, GivesDepthMaps):
+        raise InputError(
+            f"{type(camera).__name__} gives no posed depths, so it cannot add to a solid. "
+            "Use cameras.MultiView, Depth or Stereo."
+        )
+    return camera._depth_maps()  # noqa: SLF001

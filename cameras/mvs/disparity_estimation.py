@@ -1,0 +1,135 @@
+"""From matches to a surface, at one size. How much each match is smoothed follows from the pair's own noise."""
+
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec._jit import kernel
+from surfrec._threads import at_once, in_bands, in_parallel
+from surfrec.cameras.image_filters import box_mean, by_rows, local_range
+from surfrec.cameras.mvs.costs import grey_of
+from surfrec.cameras.mvs.disparity_filters import fill_from_like_colours, palette_of, vote
+from surfrec.cameras.mvs.disparity_filters_filling import fill_from_background
+from surfrec.cameras.mvs.local_planes import SLANT_RADIUS, barriers_of, fit_planes
+from surfrec.cameras.mvs.rectified import Matches, Shown, match_pair
+
+# Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
+_TRUST = 0.35  # the power of a match's signal over its noise that is its weight; errors are shared, so it is under 1
+_USUAL_MARGIN = 0.3
+_LEAST_WEIGHT = 0.1  # around a match, below which it is taken for noise
+_GUESS_WEIGHT = 3e-5
+_COLOUR_EDGE = 51.0  # grey levels of a step that parts neighbours by a factor of e
+_FIRST_EDGE, _LATER_EDGE = 2.0, 0.22  # pixels of disparity that do so: between raw matches, and between planes
+_SLANTED_SHARE = 0.7  # of the match along the surface, in a pixel's final one
+_FIRST_REACHES, _LATER_REACHES = (40.0, 4.0), (40.0, 8.0, 2.0)  # pixels, of the planes
+
+
+class Refined(NamedTuple):
+    """The surface of the left view, in pixels of disparity.
+
+    Attributes
+    ----------
+    valid : where a match passed every check.
+    measured : where the best match lies on it, though it may have been too weak to pass by itself.
+    matched : where the two views agreed, however faint the texture.
+    best, margin : each pixel's own match, and how clearly that beat its rivals.
+    weights : how much each match counted.
+    spread : how far the neighbours of like colour lay from their median.
+    doubt : how far it lies from the surface at half the size.
+    """
+
+    disparity: FloatArray
+    valid: BoolArray
+    measured: BoolArray
+    matched: BoolArray
+    best: FloatArray
+    margin: FloatArray
+    weights: FloatArray
+    spread: FloatArray
+    doubt: FloatArray
+
+
+def refine(
+    left: FloatArray, right: FloatArray, disparities: tuple[int, int], shown: Shown, guide: FloatArray | None
+) -> Refined:
+    """Both are `standard_colours`. The `guide` is the surface at half the size, enlarged."""
+    matches = match_pair(left, right, disparities, shown, guide)
+    best, _, margin = matches.labels
+    own, other = in_parallel(lambda colours: np.gradient(grey_of(colours), axis=1), (left, right))
+
+    at_match = _warped(other, best)
+    usual_misfit = np.median((own[::4, ::4] - at_match[::4, ::4]) ** 2)
+    weights, valid = by_rows(partial(_weighed, usual_misfit), 8, own, at_match, margin, matches.valid)
+    voted, spread = _filled(matches, valid, left)
+    valid &= np.abs(voted - best) < 1
+    weights = np.where(valid, weights, np.float32(_GUESS_WEIGHT))
+
+    by_colour = matches.steps / np.float32(_COLOUR_EDGE)
+    barriers = by_rows(partial(barriers_of, edge=_FIRST_EDGE), 1, by_colour, voted)
+    surface = fit_planes(voted, weights, barriers, _FIRST_REACHES)
+    values, trust = by_rows(_matched_along, 2, surface, voted, valid, weights, own, other)
+    barriers = by_rows(partial(barriers_of, edge=_LATER_EDGE, allows_slant=True), SLANT_RADIUS + 1, by_colour, surface)
+    surface = fit_planes(values, trust, barriers, _LATER_REACHES).clip(*disparities)
+    measured = valid | (np.abs(best - surface) < 1) & matches.in_view
+    doubt = np.abs(surface - (surface if guide is None else guide))
+    return Refined(surface, valid, measured, matches.valid, best, margin, weights, spread, doubt)
+
+
+def _weighed(
+    usual_misfit: float, own: FloatArray, other: FloatArray, margin: FloatArray, matched: BoolArray
+) -> tuple[FloatArray, BoolArray]:
+    """Return each match's weight, and which ones stand out of the noise.
+
+    Texture is what the two images' gradients share at the match, and noise is what they do not.
+    """
+    noise = box_mean((own - other) ** 2, 2) + usual_misfit + np.float32(0.05)
+    texture = box_mean((own - box_mean(own, 3)) * (other - box_mean(other, 3)), 2)  # an even gradient fits anywhere
+    clarity = np.exp(np.float32(_TRUST) * np.log(texture.clip(0) / noise + np.float32(2.5e-4)))
+    weights = clarity * np.sqrt(margin.clip(0) / np.float32(_USUAL_MARGIN))
+    return weights, matched & (box_mean(weights * matched, 3) > _LEAST_WEIGHT)
+
+
+def _filled(matches: Matches, valid: BoolArray, colours: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return a disparity for every pixel, and the spread of the vote on it."""
+    (along_rows, gaps, is_hidden), palette = at_once(
+        lambda: _gaps(matches.labels.best, valid), lambda: palette_of(colours)
+    )
+    filled = fill_from_like_colours(along_rows, valid, is_hidden, palette, matches.behind)
+    return vote(filled, valid, palette, gaps)
+
+
+def _gaps(best: FloatArray, valid: BoolArray) -> tuple[FloatArray, BoolArray, BoolArray]:
+    """Return the matches filled along their rows, the gaps that are no mere pinholes, and those that may be hidden."""
+    along_rows = fill_from_background(best, valid)
+    is_pinhole = (box_mean(valid.astype(np.float32), 2) > 0.3) & (local_range(along_rows, 2) < 1.5)
+    gaps = ~valid & ~is_pinhole
+    is_beyond = np.arange(valid.shape[1], dtype=np.float32) < along_rows + 5  # and so not hidden: its row just goes on
+    return along_rows, gaps, gaps & ~is_beyond
+
+
+def _matched_along(
+    surface: FloatArray, voted: FloatArray, valid: BoolArray, weights: FloatArray, own: FloatArray, other: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """Return better matches and their weights, by one Lucas-Kanade step whose windows slant with the surface."""
+    other = _warped(other, surface)
+    slope = np.gradient(own + other, axis=1) / 2
+    shift = (box_mean(slope * (other - own), 2) / (box_mean(slope * slope, 2) + np.float32(0.02))).clip(-1, 1)
+    values = voted + (valid & (np.abs(voted - surface) < 1)) * np.float32(_SLANTED_SHARE) * (surface + shift - voted)
+    return values, weights / (1 + (values - surface) ** 2)
+
+
+def _warped(image: FloatArray, disparity: FloatArray) -> FloatArray:
+    warped = np.empty_like(image)
+    in_bands(_warp_rows, len(image), image, disparity, warped)
+    return warped
+
+
+@kernel
+def _warp_rows(start: int, stop: int, image: FloatArray, disparity: FloatArray, warped: FloatArray) -> None:
+    for i in range(start, stop):
+        for j in range(image.shape[1]):
+            place = min(max(j - disparity[i, j], 0), image.shape[1] - 1.001)
+            whole = int(place)
+            warped[i, j] = image[i, whole] + (place - whole) * (image[i, whole + 1] - image[i, whole])

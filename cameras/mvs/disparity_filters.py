@@ -1,0 +1,225 @@
+"""Let neighbours of like colour vote on a pixel's disparity. Where the colour is alike, the surface mostly is too."""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import allocating_kernel, subroutine
+from surfrec._threads import at_once, in_bands
+from surfrec.cameras.image_filters import local_range
+from surfrec.cameras.mvs.simd import (
+    LANES,
+    counting,
+    distance,
+    full,
+    least,
+    load,
+    store,
+    sum_of,
+    times_share,
+    where_above,
+)
+
+_STEPS = 32000  # whole numbers in which disparities are held
+_COLOUR_STEPS = 4  # to a grey level
+_RADIUS = 10  # pixels, an even number; every other row and column within it votes
+_UNLIKE = 45  # grey levels, summed over the channels, at which a neighbour has no vote left
+_VOTES = (_RADIUS + 1) * LANES
+_MATCH_VOTE, _GUESS_VOTE = 2500, 1000
+
+_RAYS, _HITS = LANES, 3  # along which matches are sought for a gap, and how many each gives
+_RADII = np.geomspace(2, 300, 20)  # pixels
+_FADING = 0.3  # the power of the radius by which a match counts less
+_RAY_LIKENESS = 15.0  # grey levels over which it counts less by e
+_FARTHER = 0.25  # the quantile that is taken, since what is hidden is the background
+_HIDING = 1.5  # pixels of disparity
+
+
+class _Voters(NamedTuple):
+    """`planes` are int16: the vote, the disparity less `lowest` times `scale`, and the three of the palette."""
+
+    planes: list[IntArray]
+    lowest: float
+    scale: float
+
+    @classmethod
+    def of(cls, values: FloatArray, votes: IntArray, palette: IntArray) -> "_Voters":
+        lowest = float(values.min())
+        scale = min(_STEPS / (float(values.max()) - lowest + 1), 32.0)
+        return cls([votes, ((values - lowest) * scale + 0.5).astype(np.int16), *palette], lowest, scale)
+
+
+def palette_of(colours: FloatArray) -> IntArray:
+    """Return (3, rows, columns): the colours in the whole numbers that votes compare."""
+    whole = (colours * np.float32(_COLOUR_STEPS)).clip(-5000, 5000).astype(np.int16)
+    return np.ascontiguousarray(np.broadcast_to(np.moveaxis(whole, -1, 0), (3, *colours.shape[:2])))
+
+
+def vote(
+    values: FloatArray, valid: BoolArray, palette: IntArray, gaps: BoolArray | None = None
+) -> tuple[FloatArray, FloatArray]:
+    """Return the median of neighbours of like colour, and their mean distance from it.
+
+    It moves the edges of objects, which matching fattens, back to the edges in the image. Away from those, only the
+    `gaps` are voted on: by default all that are not valid.
+    """
+    median, spread = values.copy(), np.zeros_like(values)
+    voters = _Voters.of(values, _GUESS_VOTE + valid * np.int16(_MATCH_VOTE - _GUESS_VOTE), palette)
+    is_edge, alternate = at_once(lambda: local_range(values, 3) > 1.5, lambda: _alternate_columns(voters.planes))
+    doubtful = is_edge | (~valid if gaps is None else gaps)
+    in_bands(_vote_rows, len(values), alternate, voters.lowest, voters.scale, doubtful, median, spread, each=8)
+    return median, spread
+
+
+def _alternate_columns(planes: list[IntArray]) -> IntArray:
+    """Return (2, planes, rows, columns): the even columns and the odd ones, within a rim of zeros."""
+    rows, columns = planes[0].shape
+    alternate = np.zeros((2, len(planes), rows + 2 * _RADIUS, (columns + _RADIUS + 1) // 2 + LANES), np.int16)
+    for odd, (k, plane) in product(range(2), enumerate(planes)):
+        half = plane[:, odd::2]
+        alternate[odd, k, _RADIUS:-_RADIUS, _RADIUS // 2 : _RADIUS // 2 + half.shape[1]] = half
+    return alternate
+
+
+@allocating_kernel
+def _vote_rows(
+    start: int,
+    stop: int,
+    alternate: IntArray,
+    lowest: float,
+    scale: float,
+    doubtful: BoolArray,
+    median: FloatArray,
+    spread: FloatArray,
+) -> None:
+    rows, columns = alternate.shape[2:]
+    plane, within = rows * columns, where_above(full(_RADIUS + 1), counting(), full(1))
+    values, weights = np.empty(_VOTES, np.int16), np.empty(_VOTES, np.int16)
+    for i in range(start, stop):
+        for j in range(doubtful.shape[1]):
+            if not doubtful[i, j]:
+                continue
+            own = alternate[j & 1, :, i + _RADIUS, (j + _RADIUS) >> 1]
+            red, green, blue = full(own[2]), full(own[3]), full(own[4])
+            for k in range(_RADIUS + 1):
+                at = (j & 1) * 5 * plane + (i + 2 * k) * columns + (j >> 1)
+                unlike = distance(load(alternate, at + 2 * plane), red) + distance(
+                    load(alternate, at + 3 * plane), green
+                )
+                unlike = unlike + distance(load(alternate, at + 4 * plane), blue)
+                like = max(full(_UNLIKE * _COLOUR_STEPS) - unlike, full(0)) * full(32767 // (_UNLIKE * _COLOUR_STEPS))
+                like = times_share(like, like) * full(2)
+                like = times_share(like, like) * full(2)  # the fourth power, which is near an exponential
+                store(weights, k * LANES, times_share(load(alternate, at) * within, like))
+                store(values, k * LANES, load(alternate, at + plane))
+            centre = int(own[1])
+            if own[0] != _MATCH_VOTE or not _is_near_median(values, weights, centre, scale):
+                centre = _quantile(values, weights, _VOTES, 0.5, scale / 4)
+                median[i, j] = lowest + centre / scale
+            spread[i, j] = _mean_distance(values, weights, centre) / scale
+
+
+@subroutine
+def _is_near_median(values: IntArray, weights: IntArray, value: int, tolerance: float) -> bool:
+    above, below, total = full(0), full(0), full(0)
+    for at in range(0, _VOTES, LANES):
+        others, weight = load(values, at), load(weights, at)
+        above = above + where_above(others, full(value + tolerance), weight)
+        below = below + where_above(full(value - tolerance), others, weight)
+        total = total + weight
+    return 2 * max(sum_of(above), sum_of(below)) <= sum_of(total)
+
+
+@subroutine
+def _quantile(values: IntArray, weights: IntArray, count: int, share: float, tolerance: float) -> int:
+    """Find it by halving the range. No lane's weights may add up to over 32,767."""
+    lowest, highest, total = full(32767), full(32767), full(0)
+    for at in range(0, count, LANES):
+        weight, value = load(weights, at), load(values, at)
+        unless_voting = where_above(full(1), weight, full(32767))
+        lowest, highest = min(lowest, max(value, unless_voting)), min(highest, max(full(32767) - value, unless_voting))
+        total = total + weight
+    low, high, most_above = int(least(lowest)), 32767 - least(highest), (1 - share) * sum_of(total)
+    while high - low > tolerance:
+        middle, above = (low + high) // 2, full(0)
+        for at in range(0, count, LANES):
+            above = above + where_above(load(values, at), full(middle), load(weights, at))
+        is_higher = sum_of(above) > most_above
+        low, high = middle + 1 if is_higher else low, high if is_higher else middle
+    return (low + high) // 2
+
+
+@subroutine
+def _mean_distance(values: IntArray, weights: IntArray, centre: int) -> float:
+    moment, total = np.float32(0), np.float32(0)
+    for k in range(_VOTES):
+        moment += np.float32(weights[k]) * abs(np.float32(values[k]) - np.float32(centre))
+        total += np.float32(weights[k])
+    return float(moment / total)
+
+
+def fill_from_like_colours(
+    values: FloatArray, valid: BoolArray, gaps: BoolArray, palette: IntArray, behind: FloatArray
+) -> FloatArray:
+    """Give each gap the disparity of matches around it that have its colour, leaning to the farther ones.
+
+    `behind` is the other view's disparity, with NaN where that is unknown. A value is ruled out if it would
+    have hidden what the other view saw. Gaps without any such match keep their value.
+    """
+    filled, voters = values.copy(), _Voters.of(values, valid, palette)
+    angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
+    steps = np.rint(_RADII[:, None] * np.stack([np.sin(angles), np.cos(angles)], 1)[:, None]).astype(np.int32)
+    alike = np.exp(-np.arange(256) / _RAY_LIKENESS) + 2e-4
+    weights = np.ceil(32767 // _HITS * (_RADII[:, None] / _RADII[0]) ** -_FADING * alike * 0.99).astype(np.int16)
+    by_pixel = np.stack([np.where(valid, voters.planes[1], np.int16(-1)), *voters.planes[2:]], axis=-1)
+    in_bands(
+        _fill_by_rays, (len(values) + 1) // 2, (by_pixel, *voters[1:]), gaps, behind, steps, weights, filled, each=8
+    )
+    return filled
+
+
+@allocating_kernel
+def _fill_by_rays(
+    start: int,
+    stop: int,
+    voters: tuple[IntArray, float, float],
+    gaps: BoolArray,
+    behind: FloatArray,
+    steps: IntArray,
+    weight_of: IntArray,
+    filled: FloatArray,
+) -> None:
+    (rows, columns), (pixels, lowest, scale) = gaps.shape, voters
+    values, weights = np.zeros(_HITS * _RAYS, np.int16), np.zeros(_HITS * _RAYS, np.int16)
+    for i in range(2 * start, min(2 * stop, rows)):
+        for j in range(columns):
+            if not gaps[i, j]:
+                continue
+            if j % 2 and gaps[i, j - 1]:  # one in four is enough, since a vote follows
+                filled[i, j] = filled[i, j - 1]
+                continue
+            if i % 2 and gaps[i - 1, j]:
+                filled[i, j] = filled[i - 1, j]
+                continue
+            weights[:], count = 0, 0
+            for ray in range(_RAYS):
+                last = count + _HITS
+                for k in range(steps.shape[1]):
+                    a, b = np.uint64(i + steps[ray, k, 0]), np.uint64(j + steps[ray, k, 1])
+                    if count == last or a >= np.uint64(rows) or b >= np.uint64(columns):
+                        break
+                    if pixels[a, b, 0] < 0:
+                        continue
+                    value = lowest + pixels[a, b, 0] / scale
+                    landing = int(j - value + 0.5)
+                    if 0 <= landing < columns and behind[i, landing] < value - _HIDING:
+                        continue
+                    unlike = 0
+                    for channel in range(1, 4):
+                        unlike += abs(pixels[a, b, channel] - pixels[i, j, channel])
+                    values[count], weights[count] = pixels[a, b, 0], weight_of[k, min(unlike // _COLOUR_STEPS, 255)]
+                    count += 1
+            if count:
+                filled[i, j] = lowest + _quantile(values, weights, _HITS * _RAYS, _FARTHER, scale / 4) / scale

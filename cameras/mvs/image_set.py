@@ -1,0 +1,232 @@
+"""Take a set of photographs to their depth maps, a few at a time. Each step's result is named by what went into it."""
+
+import math
+import warnings
+from collections import deque
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray
+from surfrec._progress import in_steps, steps
+from surfrec._threads import as_they_come
+from surfrec.cameras.disk_cache import Store, fingerprint
+from surfrec.cameras.image_filters import as_bytes, as_image, shrink
+from surfrec.cameras.mvs.consistency import checked
+from surfrec.cameras.mvs.costs import grey_of, standard_colours
+from surfrec.cameras.mvs.depth_estimation import Depths, Matching, find_depths
+from surfrec.cameras.mvs.depth_maps import DepthMap
+from surfrec.cameras.mvs.image_set_reposing import reposed
+from surfrec.cameras.mvs.view_selection import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
+from surfrec.cameras.mvs.warp import Picture, transfer
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.lenses import Lens, straight_camera, straightened
+from surfrec.geometry.pinhole import Pinhole
+
+QUALITIES = ("draft", "normal", "high")
+_WHOLE_PIXELS, _HALVED_PIXELS = 1.5e6, 6e6  # the most that are matched of an image as it is, and once it is shrunk
+_DRAFT_PIXELS, _HIGH_PIXELS = 0.4e6, 12.5e6  # the most that a draft leaves as they are, and that are ever matched
+_BYTES_AT_REST, _BYTES_TO_MATCH = 0.5e9, 170  # the latter for a pixel
+_BLURRED = 0.6  # the sharpness of a view over that of its neighbours, below which it is left out
+
+
+class Sizing(NamedTuple):
+    """At what size photographs are matched: by one of the `QUALITIES`, unless `megapixels` say."""
+
+    quality: str = "normal"
+    megapixels: float | None = None
+
+    def checked(self) -> "Sizing":
+        if self.quality not in QUALITIES:
+            raise InputError(f"quality must be one of {', '.join(QUALITIES)}, not {self.quality!r}.")
+        if self.megapixels is not None and not self.megapixels > 0:
+            raise InputError(f"megapixels must be positive, not {self.megapixels}.")
+        return self
+
+    def factor_for(self, pixels: int) -> int:
+        """Return by how much each side of an image is shrunk."""
+        if self.megapixels is not None:
+            return max(math.ceil((pixels / (1e6 * self.megapixels)) ** 0.5 - 0.25), 1)
+        if self.quality == "high":
+            return math.ceil((pixels / _HIGH_PIXELS) ** 0.5)
+        normal = 1 if pixels <= _WHOLE_PIXELS else max(math.ceil((pixels / _HALVED_PIXELS) ** 0.5), 2)
+        return 2 * normal if self.quality == "draft" and pixels > _DRAFT_PIXELS else normal
+
+
+class Prepared(NamedTuple):
+    """A photograph as it is matched: shrunk by a factor, and then seen by a camera without distortion."""
+
+    key: str
+    factor: int
+    shape: tuple[int, int]  # before it was straightened
+    camera: Pinhole
+    thumbnail: Picture
+    sharpness: float
+
+
+class Photographs:
+    """They are matched with their `cameras`. Their depth maps are given for the `adjusted` ones, if there are any."""
+
+    def __init__(
+        self,
+        images: Sequence[ArrayLike],
+        cameras: Sequence[Pinhole],
+        names: Sequence[str],
+        sizing: Sizing,
+        store: Store,
+        adjusted: Sequence[Pinhole] | None = None,
+    ) -> None:
+        self._images, self._cameras, self._names, self._sizing, self._store = images, cameras, names, sizing, store
+        self._adjusted = adjusted
+        self.prepared = in_steps("reading", self._prepare, range(len(images)))
+        self.near: dict[int, Neighbourhood] = {}
+
+    def find_neighbours(self, points: FloatArray | None, up: FloatArray | None, name: str) -> None:
+        """Leave out, with a warning, the views that have none and those that are blurred."""
+        self.near = self._neighbourhoods(list(range(len(self.prepared))), points, up)
+        if blurred := [k for k in range(len(self.prepared)) if self._is_blurred(k)]:
+            warn(f"left out, as they are blurred: {', '.join(self._names[k] for k in blurred)}.")
+            self.near = self._neighbourhoods([k for k in self.near if k not in blurred], points, up)
+        if not self.near:
+            raise InputError(
+                f"{name}: no two views overlap with a usable baseline. Check the poses and the intrinsics."
+            )
+        if alone := [name for k, name in enumerate(self._names) if k not in self.near and k not in blurred]:
+            warn(
+                f"left out, as no other view overlaps them with a usable baseline: {', '.join(alone)}. "
+                "Take more between them."
+            )
+
+    def match(self, client: Any, gigabytes: float) -> None:
+        """Find the depths that are not stored yet. Dask's workers are sent all that they need."""
+        waiting = [k for k in self.near if not self._store.has(self._name_of("depths", k))]
+        if client is None:
+            each_needs = _BYTES_TO_MATCH * max(math.prod(each.shape) for each in self.prepared)
+            at_once = max((gigabytes * 1e9 - _BYTES_AT_REST) // each_needs, 1)
+            found = as_they_come(lambda k: find_depths(self._matching(k)), waiting, at_once)
+        else:
+            found = _on_cluster(client, map(self._matching, waiting))
+        for index, depths in zip(steps("matching", waiting), found, strict=True):
+            self._store.keep(self._name_of("depths", index), depths)
+
+    def depth_map(self, index: int) -> DepthMap | None:
+        if index not in self.near:
+            return None
+        others = [k for k in self.near[index].views if k in self.near]
+        camera = self.prepared[index].camera
+
+        def check() -> list[FloatArray]:
+            return list(
+                checked(self._depths(index), camera, [(self._depths(k), self.prepared[k].camera) for k in others])
+            )
+
+        name = self._name_of("checked", index, *others)
+        depth, sigma, common = self._store.recall(name, check, mapped=True)
+        view = DepthMap(depth, sigma, common, camera, self._picture(index)[1])
+        return view if self._adjusted is None else self._reposed(view, name, [index, *others], self._adjusted)
+
+    def _reposed(self, view: DepthMap, name: str, indices: list[int], adjusted: Sequence[Pinhole]) -> DepthMap:
+        """`indices` are those of the view and of its neighbours."""
+        before, after = (
+            [each[k].scaled(1 / self.prepared[k].factor) for k in indices] for each in (self._cameras, adjusted)
+        )
+        shapes = [self.prepared[k].shape for k in indices]
+        target = _straight(after[0], shapes[0])
+
+        def make() -> list[np.ndarray]:
+            colours = _grey_and_colours(self._shrunk(indices[0])[0], after[0])[1]
+            return [*reposed(view, shapes, before, after, target), colours]
+
+        key = fingerprint(name, *(part for each in after for part in (each.matrix, each.pose, each.distortion)))
+        depth, sigma, common, colours = self._store.recall(f"reposed-{key}", make, mapped=True)
+        return DepthMap(depth, sigma, common, target[0], colours)
+
+    def _shrunk(self, index: int) -> tuple[FloatArray, Pinhole, int]:
+        image = as_image(self._images[index], self._names[index], compact=True)
+        factor = self._sizing.factor_for(image.shape[0] * image.shape[1])
+        return shrink(image, factor), self._cameras[index].scaled(1 / factor), factor
+
+    def _prepare(self, index: int) -> Prepared:
+        image, camera, factor = self._shrunk(index)
+        key = fingerprint(image, camera.matrix, camera.pose, camera.distortion)
+        grey = self._store.recall(f"picture-{key}", lambda: _grey_and_colours(image, camera))[0].astype(np.float32)
+        camera = _straight(camera, image.shape)[0]
+        thumbnail = Picture(grey, camera).shrunk(max(round((grey.size / THUMBNAIL_PIXELS) ** 0.5), 1))
+        return Prepared(key, factor, (image.shape[0], image.shape[1]), camera, thumbnail, _sharpness(grey))
+
+    def _picture(self, index: int) -> list[np.ndarray]:
+        name = f"picture-{self.prepared[index].key}"
+        return self._store.recall(name, lambda: _grey_and_colours(*self._shrunk(index)[:2]), mapped=True)
+
+    def _neighbourhoods(
+        self, views: list[int], points: FloatArray | None, up: FloatArray | None
+    ) -> dict[int, Neighbourhood]:
+        thumbnails = [self.prepared[k].thumbnail for k in views]
+        found = in_steps("finding neighbours", lambda k: find_neighbours(k, thumbnails, points, up), range(len(views)))
+        return {
+            index: near._replace(views=[views[k] for k in near.views])
+            for index, near in zip(views, found, strict=True)
+            if near
+        }
+
+    def _is_blurred(self, index: int) -> bool:
+        others = [self.prepared[k].sharpness for k in (self.near[index].views if index in self.near else self.near)]
+        return len(others) > 1 and self.prepared[index].sharpness < _BLURRED * float(np.percentile(others, 25))
+
+    def _matching(self, index: int) -> Matching:
+        (grey, colours), near = self._picture(index), self.near[index]
+        camera, others = self.prepared[index].camera, [self._picture(k)[0] for k in near.views]
+        transfers = [transfer(camera, self.prepared[k].camera) for k in near.views]
+        plane = near.plane @ np.linalg.inv(camera.matrix)
+        return Matching(
+            grey, colours[..., :3], others, transfers, near.merits, plane, near.low, near.high, near.typical
+        )
+
+    def _depths(self, index: int) -> Depths:
+        return Depths(*self._store.recall(self._name_of("depths", index), lambda: find_depths(self._matching(index))))
+
+    def _name_of(self, kind: str, *indices: int) -> str:
+        keys = [self.prepared[k].key for index in indices for k in (index, *self.near[index].views)]
+        return f"{kind}-{fingerprint(np.array(keys), *(self.near[index].plane for index in indices))}"
+
+
+def _straight(camera: Pinhole, shape: tuple[int, ...]) -> tuple[Pinhole, tuple[int, int]]:
+    if any(camera.distortion):
+        return straight_camera(camera, Lens.of_opencv(camera.distortion), shape)
+    return camera, (shape[0], shape[1])
+
+
+def _grey_and_colours(image: FloatArray, camera: Pinhole) -> list[np.ndarray]:
+    if any(camera.distortion):
+        image = straightened(image, camera, Lens.of_opencv(camera.distortion))
+    grey = grey_of(standard_colours(image))
+    return [np.where(np.isnan(image[..., 0]), np.nan, grey - grey.mean()).astype(np.float16), as_bytes(image)]
+
+
+def _sharpness(grey: FloatArray) -> float:
+    """Return the contrast over one pixel as a share of that over four, in the direction where it is least."""
+
+    def contrast(down: int, across: int) -> float:
+        middle, (rows, columns) = grey[4:-4:3, 4:-4:3], grey.shape
+        before, after = (
+            grey[4 + k * down : rows - 4 + k * down : 3, 4 + k * across : columns - 4 + k * across : 3] for k in (-1, 1)
+        )
+        return float(np.nansum((before + after - 2 * middle) ** 2)) ** 0.5 + 1e-9
+
+    return min(
+        contrast(down, across) / contrast(4 * down, 4 * across) for down, across in ((0, 1), (1, 0), (1, 1), (1, -1))
+    )
+
+
+def _on_cluster(client: Any, tasks: Iterator[Matching]) -> Iterator[Depths]:
+    """Give the results in order, with only enough tasks under way to keep every worker busy."""
+    under_way: deque[Any] = deque()
+    for task in tasks:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")  # in the graph, the images outlive any worker
+            under_way.append(client.submit(find_depths, task, pure=False, retries=2))
+        if len(under_way) > 2 * sum(client.nthreads().values()):
+            yield under_way.popleft().result()
+    yield from (future.result() for future in under_way)

@@ -1,0 +1,216 @@
+"""Match one view against several at once, by sweeping a surface through inverse depth.
+
+The others are warped onto each surface, so windows slant with it. Costs and their aggregation are stereo's.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import allocating_kernel, subroutine
+from surfrec.cameras.mvs.costs import (
+    CENSUS_LIMIT,
+    CENSUS_WEIGHT,
+    GRADIENT_GAIN,
+    GRADIENT_LIMIT,
+    SCALE,
+    UNSEEN,
+    WORST,
+)
+from surfrec.cameras.mvs.costs_volume import Volume
+from surfrec.cameras.mvs.sgm import Labels, Smoothing, choose_labels
+from surfrec.cameras.mvs.simd import LANES, bits_in, distance, full, load, store, times_share, where_above
+from surfrec.cameras.mvs.warp import NOTHING, STEPS_PER_LEVEL, Others, Room, in_steps, read_run, room_to_read
+
+BLOCK = 32  # pixels a side, which share their neighbours and their range
+_PADDED = BLOCK + 4  # with the census's window
+_RUN = BLOCK * _PADDED  # a block is held flat with its rim, so that each step is one long loop
+_CENTRE = 2 * _PADDED + 2  # of a window, from its corner
+_HIDDEN = 255
+_GAIN = 2.0  # on gradients. It is less than a rig's, since these views differ in exposure and angle
+_MOST_DISSENT = 40  # that the second-best view may add to the best one's cost; it may not see the point
+_COST_PER_STEP = _GAIN * GRADIENT_GAIN / 8 / STEPS_PER_LEVEL  # of Sobel's sum
+SMOOTHING = Smoothing(reach=1.0, edge=22, step=14, jump=120, jump_edge=12)
+
+
+class Search(NamedTuple):
+    """The surfaces `base + label · step` that are tried, in inverse depth.
+
+    Attributes
+    ----------
+    base, step : (rows, columns).
+    lowest, highest : (rows, columns); the labels of each pixel, which are not negative.
+    views : (blocks down, blocks across, others); which ones each block is compared with.
+    """
+
+    base: FloatArray
+    step: FloatArray
+    lowest: IntArray
+    highest: IntArray
+    views: BoolArray
+
+    @classmethod
+    def everywhere(cls, base: FloatArray, step: FloatArray | float, count: int, others: int) -> "Search":
+        """Try so many labels in every pixel, against all the others."""
+        steps, (down, across) = np.full(base.shape, step, np.float32), -(-np.array(base.shape) // BLOCK)
+        lowest, highest = (np.full(base.shape, label, np.int16) for label in (0, count - 1))
+        return cls(base.astype(np.float32), steps, lowest, highest, np.ones((down, across, others), bool))
+
+
+def sweep(
+    grey: FloatArray, edges: FloatArray, others: Others, search: Search, smoothing: Smoothing = SMOOTHING
+) -> Labels:
+    """Return each pixel's best label. One at the end of its range has no margin. `edges` are `colour_steps`."""
+    volume = Volume.spanning(search.lowest, search.highest)
+    rim = [(2, 2 + -size % BLOCK) for size in grey.shape]
+    own, base, step = (np.pad(each, rim, "edge") for each in (in_steps(np.nan_to_num(grey)), search.base, search.step))
+    _fill_costs(own, others, search._replace(base=base, step=step), room_to_read(_PADDED**2), volume)
+    labels = choose_labels(volume, edges, smoothing)
+    is_within = (labels.best > search.lowest + 0.5) & (labels.best < search.highest - 0.5) & np.isfinite(grey)
+    return labels._replace(margin=labels.margin * is_within)
+
+
+@allocating_kernel
+def _fill_costs(own: IntArray, others: Others, search: Search, room: Room, volume: Volume) -> None:
+    base, step, inverse = (
+        np.empty(_PADDED**2, np.float32),
+        np.empty(_PADDED**2, np.float32),
+        np.empty(_PADDED**2, np.float32),
+    )
+    pixels, described = np.zeros(_PADDED**2 + 2 * LANES, np.int16), np.empty((4, _RUN), np.int16)
+    ranked, ends = np.empty((2, _RUN), np.int16), np.empty((2, BLOCK), np.int64)
+    by_label = np.empty((volume.stop.max(), _RUN + LANES), np.int16)
+    for top in range(0, len(search.lowest), BLOCK):
+        for left in range(0, search.lowest.shape[1], BLOCK):
+            for i in range(_PADDED):
+                for j in range(_PADDED):
+                    k, row, column = i * _PADDED + j, top + i, left + j
+                    pixels[k], base[k], step[k] = own[row, column], search.base[row, column], search.step[row, column]
+                    room.pixels[0, k], room.pixels[1, k] = column - 2, row - 2
+            _describe(pixels, described)
+            lowest, highest = _find_ends(search, top, left, ends)
+            for label in range(lowest, highest + 1):
+                start, stop = _run_with(label, ends)
+                wider = min(stop + 4 * _PADDED, _PADDED**2)
+                for k in range(np.uint64(start), np.uint64(wider)):
+                    inverse[k] = base[k] + np.float32(label) * step[k]
+                ranked[:] = _HIDDEN
+                for view in range(len(others.matrices)):
+                    if search.views[top // BLOCK, left // BLOCK, view]:
+                        read_run(others.quads[view], others.matrices[view], inverse, start, wider, room, pixels)
+                        _rank(
+                            described,
+                            pixels,
+                            _matches_move_downward(others.matrices[view], top, left),
+                            start,
+                            stop,
+                            ranked,
+                        )
+                _combine(ranked, start, stop, by_label[label - lowest])
+            _store(by_label, lowest, top, left, search, volume)
+
+
+@subroutine
+def _find_ends(search: Search, top: int, left: int, ends: IntArray) -> tuple[int, int]:
+    """Note the lowest and the highest label in each row of a block, and return those of it all."""
+    (rows, columns), lowest, highest = search.lowest.shape, 2**15, -1
+    for i in range(BLOCK):
+        low, high = 2**15, -1
+        for j in range(left, min(left + BLOCK, columns) if top + i < rows else 0):
+            low, high = min(low, search.lowest[top + i, j]), max(high, search.highest[top + i, j])
+        ends[0, i], ends[1, i], lowest, highest = low, high, min(lowest, low), max(highest, high)
+    return lowest, highest
+
+
+@subroutine
+def _run_with(label: int, ends: IntArray) -> tuple[int, int]:
+    """Return the part of a flat block from the first row that has a label to the last."""
+    first, last = 0, BLOCK - 1
+    while first <= last and not ends[0, first] <= label <= ends[1, first]:
+        first += 1
+    while first <= last and not ends[0, last] <= label <= ends[1, last]:
+        last -= 1
+    return first * _PADDED // LANES * LANES, (last + 1) * _PADDED
+
+
+@subroutine
+def _matches_move_downward(matrix: FloatArray, row: int, column: int) -> bool:
+    """Tell whether the line to the epipole is steep here. Only a gradient along that line says anything of depth."""
+    x, y, w = matrix[0], matrix[1], matrix[2]
+    across = _determinant(x, y, w, 3, 1, 2) - column * _determinant(x, y, w, 0, 1, 3)
+    down = _determinant(x, y, w, 0, 3, 2) - row * _determinant(x, y, w, 0, 1, 3)
+    return abs(down) > abs(across)
+
+
+@subroutine
+def _determinant(x: FloatArray, y: FloatArray, w: FloatArray, a: int, b: int, c: int) -> float:
+    return x[a] * (y[b] * w[c] - y[c] * w[b]) + x[b] * (y[c] * w[a] - y[a] * w[c]) + x[c] * (y[a] * w[b] - y[b] * w[a])
+
+
+@subroutine
+def _census(pixels: IntArray, corner: int, side: int) -> Any:
+    """Return the bits of the twelve pixels of some windows that come after their centre, or with −1 before it."""
+    centre, bits = load(pixels, corner + _CENTRE), full(0)
+    for k in range(13, 25):
+        other = load(pixels, corner + _CENTRE + side * (k // 5 * _PADDED + k % 5 - _CENTRE))
+        bits = bits + bits + where_above(centre, other, full(1))
+    return bits
+
+
+@subroutine
+def _gradient(pixels: IntArray, corner: int, along: int, beside: int) -> Any:
+    """Return Sobel's sum. It may wrap around, which the difference of two undoes."""
+    after, before = corner + _CENTRE + along, corner + _CENTRE - along
+    middle = load(pixels, after) - load(pixels, before)
+    sides = load(pixels, after - beside) + load(pixels, after + beside)
+    return middle + middle + sides - load(pixels, before - beside) - load(pixels, before + beside)
+
+
+@subroutine
+def _describe(pixels: IntArray, described: IntArray) -> None:
+    """Fill in the two halves of a block's census, and its gradients across and down."""
+    for at in range(0, _RUN, LANES):
+        store(described, at, _census(pixels, at, -1))
+        store(described, _RUN + at, _census(pixels, at, 1))
+        store(described, 2 * _RUN + at, _gradient(pixels, at, 1, _PADDED))
+        store(described, 3 * _RUN + at, _gradient(pixels, at, _PADDED, 1))
+
+
+@subroutine
+def _rank(described: IntArray, warped: IntArray, is_downward: bool, start: int, stop: int, ranked: IntArray) -> None:
+    """Keep each pixel's two lowest costs, with those of one more view."""
+    along, beside, gradients = (_PADDED, 1, 3 * _RUN) if is_downward else (1, _PADDED, 2 * _RUN)
+    largest = full(GRADIENT_LIMIT / _COST_PER_STEP + 1)
+    for at in range(start, stop, LANES):
+        unlike = bits_in(load(described, at) ^ _census(warped, at, -1))
+        unlike = unlike + bits_in(load(described, _RUN + at) ^ _census(warped, at, 1))
+        difference = load(described, gradients + at) - _gradient(warped, at, along, beside)
+        size = distance(max(min(difference, largest), full(0) - largest), full(0))
+        cost = min(unlike * full(CENSUS_WEIGHT), full(CENSUS_LIMIT)) + times_share(size, full(_COST_PER_STEP * 2**16))
+        cost = max(cost, where_above(full(NOTHING + 1), load(warped, at + _CENTRE), full(_HIDDEN)))
+        best = load(ranked, at)
+        store(ranked, _RUN + at, min(load(ranked, _RUN + at), max(best, cost)))
+        store(ranked, at, min(best, cost))
+
+
+@subroutine
+def _combine(ranked: IntArray, start: int, stop: int, costs: IntArray) -> None:
+    """Average the two best views, where there are two."""
+    for at in range(start, stop, LANES):
+        best, second = load(ranked, at), load(ranked, _RUN + at)
+        dissent = where_above(full(_HIDDEN), second, min(second - best, full(_MOST_DISSENT)))
+        twice = best + best + dissent - where_above(best, full(_HIDDEN - 1), full(2 * (_HIDDEN - UNSEEN)))
+        store(costs, at, twice * full(SCALE // 2))
+
+
+@subroutine
+def _store(by_label: IntArray, lowest: int, top: int, left: int, search: Search, volume: Volume) -> None:
+    rows, columns = search.lowest.shape
+    for i in range(top, min(top + BLOCK, rows)):
+        for j in range(left, min(left + BLOCK, columns)):
+            k, origin = np.uint64((i - top) * _PADDED + j - left), volume.origin[i, j]
+            for label in range(volume.first[i, j], volume.stop[i, j], LANES):
+                store(volume.costs, origin + label, full(WORST * SCALE))
+            for label in range(search.lowest[i, j], search.highest[i, j] + 1):
+                volume.costs[np.uint64(origin + label)] = by_label[np.uint64(label - lowest), k]

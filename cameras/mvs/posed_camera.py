@@ -1,0 +1,333 @@
+"""What multi-view and depth cameras share: posed depth maps are averaged on the grid, and become its evidence."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, enclosed
+from surfrec._lazy import cached_property
+from surfrec._progress import in_steps, streamed
+from surfrec.camera import Camera
+from surfrec.cameras.adjustment.dominant_plane import fitted_plane
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.image_filters import box_mean
+from surfrec.cameras.mvs.depth_fusion import Draped, Window, drape
+from surfrec.cameras.mvs.depth_fusion_consensus import Agreed, Consensus
+from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
+from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
+from surfrec.cameras.mvs.view_summary import Glimpse, extent_of
+from surfrec.cameras.uncertainty.gap_sigma import TALLEST_TREE, doubt_at_edges, doubt_in_gaps, nearest_filled
+from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
+from surfrec.cameras.uncertainty.stated_errors import stated_errors
+from surfrec.error_model import Field, Mode, Term
+from surfrec.evidence import Evidence, Jumps
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.units import metres_in
+from surfrec.grid import Grid, frame_of
+from surfrec.priors import Matern
+
+T = TypeVar("T")
+_MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at whole
+_OVERVIEW_CELLS = 500_000
+_STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
+_SHARED_LENGTH = 10.0  # cells
+_BIAS_RADIUS = 4  # cells, over which the pattern of a sensor's bias is averaged
+_EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
+_MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
+_EDGE_ON, _MOST_EDGE_ON = 0.25, 0.05  # a cosine, and the share of the pixels that may be below it
+_BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
+_TALLEST = 0.2  # of the range, the largest sigma of what a gap may hide
+
+
+class PosedCamera(Camera, GivesDepthMaps):
+    """`crs` or `upright` says that the world's z is up, so that the surface lives on the map."""
+
+    streams = True  # its views pass through memory in turn
+    bytes_per_cell = 1500
+    _sensor: str | None = None  # if the error that all views share is this sensor's bias in range
+
+    def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
+        if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
+            raise InputError(
+                f"{name}: poses must be lengths with z up, which they are not in {frame.place}. Project them."
+            )
+        self._count, self._name = count, name
+        self._crs, self._unit = crs, unit
+        self._upright = upright or bool(crs)
+        self._last: tuple[Grid, Agreed] | None = None
+        self._hidden: float | None = None  # of the whole subject; a single tree may fill a tile
+
+    @abstractmethod
+    def _depth_map(self, index: int) -> DepthMap | None:
+        """Return one view's depths, or None if it has none."""
+
+    def _depth_maps(self) -> DepthMaps:
+        return DepthMaps(
+            self._depth_map,
+            self._count,
+            self._name,
+            self._unit,
+            self._crs,
+            self._upright,
+            error=self.error,
+            sensor=self._sensor,
+        )
+
+    @cached_property
+    def _pose_error(self) -> PoseError | None:
+        """The error that the poses give the whole surface, if that is known."""
+        return None
+
+    def _wall_share(self) -> float:
+        """Return the tallest step that is taken for a wall, as a share of the range."""
+        return 0.0
+
+    def _pixels_per_cell(self) -> float:
+        """Return the width of the finest cell that is worth having, in pixels of the depth maps."""
+        return 1.4
+
+    @cached_property
+    def grid(self) -> Grid:
+        """On the map, or on a plane fitted to the subject, and masked to what was seen."""
+        return self.grid_with()
+
+    @property
+    def finest_cell(self) -> float:
+        """The cell that holds all that the views resolve. `grid` has it too, unless that takes over 1.5 million."""
+        return float(f"{self._pixels_per_cell() * self._pixel:.2g}")
+
+    @property
+    def needs_solid(self) -> bool:
+        """Whether one height field would drop much of what was seen: what it hides, and on a fitted plane its walls."""
+        grid, agreed = self._last or (self.grid_with(), None)
+        if (agreed or self._agreed(_overview_of(grid))).hidden > _MOST_HIDDEN:
+            return True
+        return not self._upright and self._share_edge_on() > _MOST_EDGE_ON
+
+    def _share_edge_on(self) -> float:
+        """Return the share of the pixels that see something at a right angle to the fitted plane, or nearly."""
+        cosines = np.concatenate([each.normals for each in self._glimpses.values()]) @ self._own_plane()[:3, 2]
+        cosines = cosines[np.isfinite(cosines)]
+        return np.count_nonzero(cosines < _EDGE_ON) / max(len(cosines), 1)
+
+    def grid_with(self, cell: float | None = None, beside: Grid | None = None) -> Grid:
+        """Suggest a grid with another cell, or beside an earlier one.
+
+        Parameters
+        ----------
+        cell : float, optional
+            By default that of `grid`.
+        beside : Grid, optional
+            An earlier grid, which is enlarged to hold what these views see.
+
+        Returns
+        -------
+        Grid
+        """
+        frame = beside.frame if beside else None if self._upright else self._own_plane()
+        x, y = self._extent(frame)
+        if beside is None:
+            cell = cell or self._cell_for(_MOST_CELLS)
+            grid = Grid.around(x, y, cell, crs=self._crs, unit=self._unit, frame=frame)
+        else:
+            grid = replace(beside.holding(x, y), mask=None)
+        overview = _overview_of(grid)
+        agreed = self._agreed(overview)
+        seen, self._hidden = agreed.views > 0, agreed.hidden
+        if beside is None and not seen.any():
+            raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
+        seen = _bridged(seen, _BRIDGE * self._range / overview.cell[0]) if self._upright and seen.any() else seen
+        mask = grid.nearest(overview, _without_islands(enclosed(seen)), False)
+        if beside:
+            return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
+        (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
+        mask = mask[top : bottom + 1, left : right + 1]
+        return replace(grid.window(top, left, *mask.shape), mask=mask)
+
+    def _extent(self, frame: FloatArray | None) -> tuple[FloatArray, FloatArray]:
+        x, y, _ = Grid((1, 1), frame=frame).from_world(self._points_seen())
+        return extent_of(x), extent_of(y)
+
+    def _cell_for(self, most_cells: int) -> float:
+        x, y = self._extent(None if self._upright else self._own_plane())
+        return max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / most_cells) ** 0.5:.2g}"))
+
+    def prior_on(self, grid: Grid) -> Matern:
+        """Scale a prior from the steps in what the views agree on."""
+        grid = _overview_of(grid)
+        return prior_from_steps([self._agreed(grid).state], grid, self._unit)
+
+    def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
+        """Measure the cells that the views see. They make one piece, since the errors of their poses are tied."""
+        if not grid.same_crs(self._crs):
+            raise InputError(f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs.")
+        if (own := MapFrame.of(self._crs)).differs_in_datum(frame_of(grid)):
+            warn(f"{self._name}: the poses' vertical datum is {own.datum}, not the grid's. The difference stays.")
+        agreed = self._agreed(grid)
+        return iter([self._evidence_of(agreed, grid)] if (agreed.views * grid.inside).any() else [])
+
+    def _evidence_of(self, agreed: Agreed, grid: Grid) -> Evidence:
+        if (hidden := self._hidden or agreed.hidden) > _MOST_HIDDEN:
+            warn(
+                f"{self._name}: the subject is not one height field, so the maps of height keep only its nearest "
+                "side. A solid holds all sides."
+            )
+        filled, is_gap = nearest_filled(agreed.state), agreed.views == 0
+        inverse = float(np.median(agreed.state[~is_gap]))  # in a view, where the state is inverse depth
+        per_length, cell = (
+            (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
+        )
+        tallest = min(_TALLEST * self._range, TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
+        pose_error = self._pose_error
+        modes: list[Term] = pose_error.on(grid, filled, self._pixel) if pose_error else []
+
+        variance = nearest_filled(agreed.sigma**2 + agreed.common**2 * (self._sensor is None))
+        if self._sensor and np.nanmax(agreed.common) > 0:
+            # Noise in the slopes makes the pattern rough, and data that lack that roughness would deny the bias.
+            common = nearest_filled(agreed.common)
+            pattern = box_mean(common, _BIAS_RADIUS)
+            modes.append(Mode("range_bias", -pattern, owner=self._sensor))
+            variance += box_mean((common - pattern) ** 2, _BIAS_RADIUS).clip(0)
+        variance += doubt_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
+        variance += doubt_at_edges(filled) ** 2
+        variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
+        texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._glimpses)}
+        return Evidence.on_cells(
+            grid,
+            agreed.state,
+            agreed.sigma,
+            errors=[
+                Field(np.sqrt(variance) * grid.inside, _SHARED_LENGTH * grid.spacing[0]),
+                *modes,
+                *stated_errors(self, grid, lambda: filled),
+            ],
+            jumps=Jumps(agreed.state, _EDGE * cell),
+            tallest_wall=None if grid.view else self._wall_share() * self._range,
+            support=(agreed.views * grid.inside).ravel(),
+            layers={} if texture is None else {"texture": texture},
+            notes=notes | ({"placed_by": pose_error.basis, **pose_error.notes} if pose_error else {}),
+            name=self._name,
+            unit=self._unit,
+        )
+
+    def _agreed(self, grid: Grid) -> Agreed:
+        """Return what the views agree on. A grid within the last one is cut out of that."""
+        last = self._last
+        if last and (window := _window_within(last[0], grid)):
+            return last[1].within(window)
+
+        def draped_on_grid(view: DepthMap, index: int, _: Window) -> Draped | None:
+            glimpse = self._glimpses[index]
+            part = glimpse.part_on(grid)
+            return part and drape(view, grid, part, glimpse.pixels_per_cell(grid))
+
+        consensus = Consensus(grid.shape)
+        for draped in filter(None, self._each_on(grid, "comparing the views", draped_on_grid)):
+            consensus.add(draped)
+        self._last = last = grid, consensus.nearest_side()
+        return last[1]
+
+    def _orthophoto(self, grid: Grid, state: FloatArray) -> FloatArray | None:
+        if not (gains := self._gains):
+            return None
+        picture = Orthophoto(grid, state)
+
+        def share_of(view: DepthMap, index: int, cells: Window) -> tuple[Window, FloatArray] | None:
+            return picture.share_of(view, cells, gains[index], self._glimpses[index].pixels_per_cell(grid))
+
+        for share in filter(None, self._each_on(grid, "blending colours", share_of)):
+            picture.add(*share)
+        return picture.colours()
+
+    def _each_on(self, grid: Grid, doing: str, work: Callable[[DepthMap, int, Window], T]) -> Iterator[T]:
+        """Do some work on each view that may see a grid, with its index and the cells that it may see."""
+        windows = {index: window for index, each in self._glimpses.items() if (window := each.window_on(grid))}
+
+        def on_view(index: int) -> T:
+            view = self._depth_map(index)
+            assert view is not None
+            return work(view, index, windows[index])
+
+        return streamed(doing, on_view, windows)
+
+    @cached_property
+    def _glimpses(self) -> dict[int, Glimpse]:
+        """Those of the views that have any depth."""
+        return self._look_over()
+
+    def _look_over(self) -> dict[int, Glimpse]:
+        most_points = max(100_000 // self._count, 300)
+        found = in_steps(
+            "looking over the views", lambda k: Glimpse.of(self._depth_map(k), most_points), range(self._count)
+        )
+        if not any(found):
+            raise InputError(f"{self._name}: no depth was found in any view. Check the poses and the intrinsics.")
+        return {index: glimpse for index, glimpse in enumerate(found) if glimpse}
+
+    @cached_property
+    def _gains(self) -> dict[int, FloatArray]:
+        has_colours = all(each.thumbnail is not None for each in self._glimpses.values())
+        return exposure_gains(self._glimpses) if has_colours else {}
+
+    @property
+    def _pixel(self) -> float:
+        return float(np.median([each.pixel for each in self._glimpses.values()]))
+
+    @property
+    def _range(self) -> float:
+        return float(np.median([each.depth for each in self._glimpses.values()]))
+
+    def _own_plane(self) -> FloatArray:
+        glimpses = self._glimpses.values()
+        normals = np.concatenate([each.normals for each in glimpses])
+        return fitted_plane(self._points_seen(), (each.camera.pose for each in glimpses), normals)
+
+    def _points_seen(self) -> FloatArray:
+        return np.concatenate([each.points for each in self._glimpses.values()])
+
+
+def overview_cell(camera: PosedCamera) -> float:
+    """Return the cell of a height field that is solved in seconds, as the one beside a solid is."""
+    return camera._cell_for(_OVERVIEW_CELLS)  # noqa: SLF001
+
+
+def is_flight(camera: PosedCamera) -> bool:
+    """Tell whether the views look down on a map. Its heights are then the result, even beside a solid."""
+    downward = [-each.camera.pose[2, 2] for each in camera._glimpses.values()]  # noqa: SLF001
+    return camera._upright and bool(np.median(downward) > _STEEP_VIEW)  # noqa: SLF001
+
+
+def _window_within(whole: Grid, part: Grid) -> Window | None:
+    if not whole.same_frame(part) or (corner := part.offset_in(whole)) is None:
+        return None
+    (top, left), (bottom, right) = corner, np.add(corner, part.shape)
+    is_within = min(corner) >= 0 and bottom <= whole.shape[0] and right <= whole.shape[1]
+    return (slice(top, bottom), slice(left, right)) if is_within else None
+
+
+def _overview_of(grid: Grid) -> Grid:
+    """Return a grid itself, or in larger cells if it is too large to look at whole."""
+    if grid.size <= 1.1 * _MOST_CELLS:
+        return grid
+    factor = int(np.ceil((grid.size / _MOST_CELLS) ** 0.5))
+    return grid.with_cell((factor * grid.cell[0], factor * grid.cell[1]))
+
+
+def _bridged(mask: np.ndarray, radius: float) -> np.ndarray:
+    from scipy.ndimage import distance_transform_edt
+
+    rim = min(int(radius), max(mask.shape)) + 2
+    grown = distance_transform_edt(~np.pad(mask, rim)) <= rim - 2
+    return mask | (distance_transform_edt(grown) > rim - 2)[rim:-rim, rim:-rim]
+
+
+def _without_islands(mask: np.ndarray) -> np.ndarray:
+    from scipy import ndimage
+
+    labels = ndimage.label(mask)[0]
+    sizes = np.bincount(labels[mask], minlength=1)
+    return mask & (sizes >= 0.01 * sizes.max())[labels]

@@ -1,1 +1,0 @@
-"""What the cameras with posed depth maps share."""

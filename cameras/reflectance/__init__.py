@@ -1,0 +1,1 @@
+"""Shape from light: photometric stereo, normal integration, and shape from shading and shadows."""

@@ -1,0 +1,162 @@
+"""Correct the lamps, find the material and take out bounced light, on an overview of the whole subject.
+
+Each needs the others, and the last two need the shape. So they are found in turn.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray
+from surfrec.cameras.image_filters import as_raster
+from surfrec.cameras.reflectance.brdf import Material, PixelFit, Shots, fit_pixels
+from surfrec.cameras.reflectance.brdf_material import FoundMaterial, find_material
+from surfrec.cameras.reflectance.interreflection import albedo_scale, incoming_light, without_bounce
+from surfrec.cameras.reflectance.light_refinement import LAMPS_TO_REFINE, refine_lamps
+from surfrec.cameras.reflectance.light_refinement_distortion import find_distortion
+from surfrec.cameras.reflectance.lights import FLAT, Lamps, flatness
+from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
+from surfrec.cameras.reflectance.shadows import Shadows, find_shadows
+from surfrec.cameras.reflectance.slope_camera_fitting import rough_heights
+from surfrec.grid import Grid
+
+SAMPLE = 1200  # pixels on which the lamps and the material are judged
+_ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4
+_LEAST_SLANT = 0.2  # a lamp that is nearer the camera casts shadows too short to measure
+# Lamps that are taken for distant may be this many of the subject's widths away, unless that fits worse by this share.
+_NEAR, _UNSEEN = 10.0, 0.05
+_FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
+_HALF_DOUBT = 0.35  # of what each half of the lamps would change
+_BOUNCE_DOUBT = 0.5  # of the correction
+
+
+class Calibration:
+    """`colours` is (cells inside the grid, lamps, 3).
+
+    Attributes
+    ----------
+    grid, lamps, material : as they were found.
+    fit, field : of each cell, without bounced light.
+    """
+
+    def __init__(self, colours: FloatArray, grid: Grid, given: Lamps, material: Material) -> None:
+        self.grid, self._given, self.lamps = grid, given, given
+        self._cells, self._grey = np.flatnonzero(grid.inside), colours.mean(axis=2)
+        self._some = slice(None, None, len(self._cells) // SAMPLE + 1)
+        self._bounced_light = np.zeros_like(self._grey)
+        self.material = FoundMaterial(material, [])
+        is_near = given.distances is not None
+        self.fit = fit_pixels(self._shots(), self.material.likeliest)
+        for turn in range(_ROUNDS_FOR_NEAR_LAMPS if is_near else _ROUNDS):
+            heights = np.where(grid.inside, np.nan_to_num(rough_heights(self._field(), grid)), np.nan)
+            in_pixels = np.nan_to_num(heights) * grid.cell[0] / given.grid.cell[0]
+            self.lamps = replace(self.lamps, heights=(grid, in_pixels))
+            if turn or not is_near:  # the first heights took the subject for flat, and near lamps would get the blame
+                self._bounced_light = self._find_bounced_light(colours, heights)
+                self._correct_lamps_and_material()
+            self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
+        distortion, self._distortions = find_distortion(given, self.lamps, self.raster(self.fit.normals))
+        self.lamps = self.lamps.mapped(np.linalg.inv(distortion).T)
+        self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
+        self.field = self._field()
+
+    def _field(self) -> NormalField:
+        normals = self.raster(self.fit.normals)
+        normals[self.raster(self.fit.albedo) < 1e-20] = np.nan
+        return NormalField(normals, self.raster(self.fit.sigma), shadows=self._shadows(normals), blurred=True)
+
+    def variants(self, distortions: FloatArray) -> Iterator[FloatArray]:
+        """Give the normals after one sigma of each cause of error. `distortions` are further ones, as matrices."""
+        shots, material, normals = self._shots(), self.material.likeliest, self.fit.normals
+
+        def toward(other: Shots, of: Material, share: float) -> FloatArray:
+            return self.raster(unit_normals(normals + share * (fit_pixels(other, of, normals).normals - normals)))
+
+        for distortion in (*self._distortions, *distortions):
+            yield self.raster(unit_normals(normals + normals @ distortion.T))
+        for rival in self.material.rivals:
+            yield toward(shots, rival, 1.0)
+        yield toward(self.lamps.shine_on(self._grey, self.grid, self._cells), material, _BOUNCE_DOUBT)
+        yield self.raster(unit_normals(normals * (1 + _FLATTENING * (1 - normals[:, 2:]) * [1, 1, 0])))
+        if self.lamps.distances is None:
+            yield from (self.raster(unit_normals(normals + change)) for change in self._changes_if_lamps_are_near())
+        # Whatever of gloss and shadow the model misses, it misses differently on the two sides of the rig.
+        halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(self.lamps.directions[:, axis]), 2)]
+        for half in halves:
+            if flatness(self.lamps.directions[half]) > FLAT:
+                yield toward(shots.only(half), material, _HALF_DOUBT)
+
+    def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
+        """Return (cells, lamps): the share of the albedo that bounced light adds, at some cells of another grid."""
+        number = np.where(self.grid.inside, np.cumsum(self.grid.inside).reshape(self.grid.shape) - 1, -1)
+        nearest = grid.nearest(self.grid, number)[inside]
+        return self._bounced_light[nearest] * ((nearest >= 0) / self.fit.albedo[nearest]).astype(np.float32)[:, None]
+
+    def raster(self, values: FloatArray) -> FloatArray:
+        return as_raster(values, self.grid.inside, np.float32)
+
+    def _changes_if_lamps_are_near(self) -> list[FloatArray]:
+        """Near lamps leave a bowl, and a tilt as well unless their directions were taken at the subject's middle."""
+        width = len(self._cells) ** 0.5 * self.grid.cell[0] / self.lamps.grid.cell[0]
+        near = replace(self.lamps, distances=np.full(len(self.lamps.powers), _NEAR * width))
+        fit = fit_pixels(
+            near.shine_on(self._direct(), self.grid, self._cells), self.material.likeliest, self.fit.normals
+        )
+        worse = np.nanmean(fit.loss) / (np.nanmean(self.fit.loss) + 1e-9) - 1
+        bowl = (fit.normals - self.fit.normals) / max(worse / _UNSEEN, 1) ** 0.5
+        tilt = np.nanmedian(np.abs(bowl[:, :2]))
+        return [bowl, *(tilt * self.fit.normals[:, 2:] * axis for axis in np.eye(2, 3))]
+
+    def _direct(self, some: slice = slice(None)) -> FloatArray:
+        return without_bounce(self._grey[some], self._bounced_light[some])
+
+    def _shots(self, some: slice = slice(None)) -> Shots:
+        return self.lamps.shine_on(self._direct(some), self.grid, self._cells[some])
+
+    def _correct_lamps_and_material(self) -> None:
+        some = self._some
+        if len(self.lamps.powers) >= LAMPS_TO_REFINE:
+            material = self.material.likeliest
+            self.lamps = refine_lamps(
+                self._given, self.lamps, self._direct(some), self.grid, self._cells[some], material
+            )
+        self.material = find_material(self._shots(some), self.material.likeliest)
+
+    def _lit_shares(self, shots: Shots) -> tuple[FloatArray, FloatArray]:
+        """Return (cells, lamps): the cosine of the incidence, and the brightness over what that would give."""
+        material = self.material.likeliest
+        cosine = (shots.lights @ self.fit.normals[..., None])[..., 0].astype(np.float32)
+        seen = shots.brightness / self.fit.albedo[:, None].astype(np.float32) - material.ambient
+        return cosine, np.where(cosine > 0.05, np.nan_to_num(seen / cosine.clip(0.05) ** material.exponent, nan=1), 0)
+
+    def _find_bounced_light(self, colours: FloatArray, heights: FloatArray) -> FloatArray:
+        fit = self.fit
+        albedo = tinted(fit, colours).astype(np.float32)
+        bounced = np.einsum("plc,pc->pl", incoming_light(colours, heights, self.raster(fit.normals)), albedo / 3)
+        cosine, lit = self._lit_shares(self._shots())
+        least = 0.02 * fit.albedo[:, None] * np.percentile(fit.albedo, 90)
+        telling: BoolArray = (
+            ((cosine < -0.1) | ((cosine > 0.2) & (lit < 0.3))) & (bounced > least) & np.isfinite(self._grey)
+        )
+        unlit = self._grey - max(self.material.likeliest.ambient, 0) * fit.albedo[:, None]
+        return albedo_scale(fit.albedo, unlit[telling], bounced[telling]) * bounced
+
+    def _shadows(self, normals: FloatArray) -> Shadows:
+        from scipy.ndimage import median_filter
+
+        shots, found = self._shots(), []
+        cosines, shares = self._lit_shares(shots)
+        sight = shots.sights.mean(axis=0)
+        for light, cosine, lit in zip(self.lamps.directions, cosines.T, shares.T, strict=True):
+            toward = np.append(light[:2] - light[2] * sight[:2] / sight[2], light[2])
+            if np.hypot(*toward[:2]) > _LEAST_SLANT and np.any((lit < 0.25) & (cosine > 0.2)):
+                smoothed = median_filter(np.nan_to_num(self.raster(lit), nan=1), 3)
+                found.append(find_shadows(smoothed, toward, normals, self.raster(cosine) + 0 * normals[..., 0]))
+        return Shadows.joined(found)
+
+
+def tinted(fit: PixelFit, colours: FloatArray) -> FloatArray:
+    """Return (pixels, 3): the albedo in the colour of the values that the fit explains."""
+    tint = np.einsum("pl,plc->pc", np.nan_to_num(np.hypot(0.1, fit.residuals) ** -2), np.nan_to_num(colours)) + 1e-30
+    return fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)

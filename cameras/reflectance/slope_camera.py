@@ -1,0 +1,163 @@
+"""What normal maps and photometric stereo share: a field of normals becomes steps between cells."""
+
+import math
+from abc import abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from surfrec._arrays import FloatArray, as_floats, robust_sigma, size_text
+from surfrec._lazy import cached_property
+from surfrec._progress import stage
+from surfrec.camera import Camera
+from surfrec.cameras.image_filters import resampled
+from surfrec.cameras.reflectance.normal_fields import NormalField
+from surfrec.cameras.reflectance.normal_fields_steps import Steps
+from surfrec.cameras.reflectance.normal_integration import Integrator
+from surfrec.cameras.reflectance.slope_camera_fitting import WholeFit, fit_part, fit_whole
+from surfrec.cameras.uncertainty.stated_errors import stated_errors
+from surfrec.error_model import Field, Mode
+from surfrec.evidence import Evidence, Jumps
+from surfrec.exceptions import InputError
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.grid import Grid, same_cells
+from surfrec.priors import Exponential
+
+_PRIOR_STEP = 15.0  # pixels between neighbours
+_EDGE = 7.0  # pixels; the prior is cut at larger steps
+_LEAST_NOISE = 1e-3  # radians
+_OPENED = 0.3  # the share of a step's misfit that is doubt in it
+
+
+class _State(NamedTuple):
+    """At each pixel inside: the filter's state, and how far that moves for a step of 1."""
+
+    values: FloatArray
+    per_step: FloatArray
+
+
+class SlopeCamera(Camera):
+    """A subclass supplies `_field`.
+
+    Jumps and doubt are found once for the whole subject, on at most `_overview_cells`. Finer grids and tiles follow.
+    """
+
+    grid: Grid
+    bytes_per_cell = 5000
+    _overview_cells = 400_000
+
+    def __init__(
+        self,
+        shape: tuple[int, ...],
+        mask: ArrayLike | None,
+        intrinsics: ArrayLike | Pinhole | None,
+        name: str,
+        pixel: float | None = None,
+    ) -> None:
+        if mask is not None and np.shape(mask) != shape[:2]:
+            raise InputError(f"{name}: the mask is {size_text(np.shape(mask))}, but the images are {size_text(shape)}.")
+        view = intrinsics if isinstance(intrinsics, Pinhole | None) else Pinhole(as_floats(intrinsics, "intrinsics"))
+        if view or pixel is None:
+            self.grid = Grid(shape[:2], mask=mask, view=view, unit=None if view else "px")
+        else:
+            self.grid = Grid(shape[:2], pixel, mask=mask)
+        self.knows_scale = view is None
+        self._name = name
+
+    @abstractmethod
+    def _field(self, grid: Grid) -> NormalField:
+        """Return the normals on a grid."""
+
+    def prior_on(self, grid: Grid) -> Exponential:
+        """Suggest a wide prior. Slopes in every cell leave it little to say, and it must not close the jumps."""
+        own, pixels = self.grid, float(max(self.grid.shape))
+        pixel_size = own.cell[0] / own.view.matrix[0, 0] if own.view else own.spacing[0]
+        return Exponential(sigma=_PRIOR_STEP * pixel_size * (pixels / 2) ** 0.5, length=pixels * own.spacing[0])
+
+    def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
+        """Measure the step between each two neighbouring cells. Those that may cross a jump count for little."""
+        if not grid.same_frame(self.grid):
+            raise InputError(f"{self._name}: it is not seen from the surface's view. Give the same intrinsics.")
+        field, whole = self._field(grid), self._whole
+        steps = Steps(field.normals, grid)
+        if whole is None or not len(steps.values):
+            return Evidence(sparse.csr_array((0, grid.size)), np.zeros(0), 1.0, name=self._name)
+        ratio = whole.grid.cell[0] / grid.cell[0]
+
+        def from_whole(values: FloatArray) -> FloatArray:
+            return ratio * resampled(whole.fitted.steps.raster(values), whole.grid, grid)[steps.inside]
+
+        if same_cells(grid, whole.grid) and np.array_equal(steps.inside, whole.fitted.steps.inside):
+            fitted, noise = whole.fitted, whole.errors.white
+        else:
+            fitted = fit_part(field, steps, from_whole(whole.fitted.surface), whole, ratio)
+            # Integration absorbs half of the variance of white noise, and the misfit is the other half.
+            noise = 2**0.5 * robust_sigma(fitted.misfit / fitted.expected.per_radian)
+        values, sigma = _as_measurements(fitted, max(noise, _LEAST_NOISE))
+        state = _as_state(fitted, grid, mean, whole)
+        per_step = (state.per_step[steps.first] + state.per_step[steps.second]) / 2
+        doubt = np.nan_to_num(from_whole(whole.doubt.sigma), nan=ratio * whole.doubt.sigma.max())
+        modes = [np.nan_to_num(steps.raster(from_whole(each) * state.per_step)) for each in whole.doubt.modes]
+        beside_modes = steps.raster(doubt * state.per_step) ** 2 - sum(mode**2 for mode in modes)
+        return Evidence(
+            steps.rows(),
+            values * per_step,
+            sigma * per_step,
+            scale_free=grid.view is not None,
+            errors=[
+                Field(np.sqrt(beside_modes.clip(0)), ratio * whole.fitted.steps.pixels**0.5 / 4 * grid.spacing[0]),
+                *(Mode(f"mode_{number}", mode) for number, mode in enumerate(modes, 1)),
+                *stated_errors(self, grid, lambda: steps.raster(state.values)),
+            ],
+            jumps=Jumps(steps.raster(state.values), _EDGE * float(np.median(state.per_step))),
+            support=steps.inside.ravel(),
+            layers={"normals": field.normals, **field.layers},
+            notes={
+                **field.notes,
+                "normal_noise_degrees": math.degrees(noise),
+                "smooth_error_degrees": math.degrees(whole.errors.smooth),
+            },
+            name=self._name,
+        )
+
+    def __getstate__(self) -> dict[str, object]:
+        """A factor cannot be copied to another process, which finds it again."""
+        return {name: value for name, value in vars(self).items() if name != "_whole"}
+
+    @cached_property
+    def _overview(self) -> Grid:
+        """The whole subject, in cells of a whole number of pixels."""
+        factor = math.ceil((np.count_nonzero(self.grid.inside) / self._overview_cells) ** 0.5)
+        return self.grid if factor <= 1 else self.grid.with_cell(np.multiply(self.grid.cell, factor).tolist())
+
+    @cached_property
+    def _whole(self) -> WholeFit | None:
+        """None if no two neighbours have a normal."""
+        field = self._field(self._overview)
+        steps = Steps(field.normals, self._overview)
+        with stage("finding depth jumps"):
+            return fit_whole(field, steps, self._overview) if len(steps.values) else None
+
+
+def _as_measurements(fitted: Integrator, noise: float) -> tuple[FloatArray, FloatArray]:
+    """Return steps and their sigmas, in pixels, from which plain least squares gives the fitted surface.
+
+    They keep as much of their misfit as is white noise, so that the filter's own checks can see it.
+    """
+    expected, white = fitted.expected, noise * fitted.expected.per_radian
+    variance = white**2 + fitted.edge_sigma**2 + expected.jump**2 + (_OPENED * fitted.misfit) ** 2
+    kept = fitted.curl_of(fitted.misfit.clip(-3 * white, 3 * white), variance)
+    return fitted.steps.rises(fitted.surface) - kept, np.sqrt(variance)
+
+
+def _as_state(fitted: Integrator, grid: Grid, mean: FloatArray | None, whole: WholeFit) -> _State:
+    """Turn a surface into heights, or into inverse depths at the scale of `mean`, or else of the whole subject."""
+    steps, surface = fitted.steps, fitted.surface
+    if grid.view is None:
+        return _State(surface * grid.spacing[0], np.full(len(surface), grid.spacing[0]))
+    inverse_depth, of_whole = (np.exp((each.surface / each.steps.focal).clip(-5, 5)) for each in (fitted, whole.fitted))
+    scale = np.nan if mean is None else np.nanmedian(mean[steps.inside] / inverse_depth)
+    inverse_depth *= scale if scale > 0 else 1 / of_whole.mean()
+    return _State(inverse_depth, inverse_depth / steps.focal)

@@ -1,0 +1,259 @@
+"""Satellite images with RPC models."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from surfrec._arrays import FloatArray, as_floats, size_text
+from surfrec._lazy import cached_property
+from surfrec._progress import in_steps
+from surfrec.camera import Camera
+from surfrec.cameras.heights import Heights, Windowed
+from surfrec.cameras.points import Points
+from surfrec.cameras.satellite_orthophoto import orthophoto
+from surfrec.cameras.satellite_stereo.dsm import Measured, measure
+from surfrec.cameras.satellite_stereo.rpc_image import Pixels, SceneImage
+from surfrec.cameras.satellite_stereo.rpc_image_sensor import Sensor, Site
+from surfrec.cameras.satellite_stereo.search_volume import Span
+from surfrec.cameras.satellite_stereo.search_volume_footprint import area_of, overlap_grid
+from surfrec.cameras.satellite_stereo.tie_points_linking import heights_of_models, link, widest_parallax
+from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
+from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
+from surfrec.cameras.uncertainty.satellite_sigma import noise_of, shared_sigma, with_walls_standing
+from surfrec.cameras.uncertainty.stated_errors import stated_errors
+from surfrec.error_model import Field, SourceError, Terms, as_terms
+from surfrec.evidence import Evidence, Jumps
+from surfrec.exceptions import InputError, NothingSeenError, warn
+from surfrec.geometry.crs import utm_zone
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.rpc import Rpc
+from surfrec.geometry.units import conversion
+from surfrec.geometry.vertical_datum import datum_shift
+from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame, same_cells
+from surfrec.priors import Matern
+
+_SMALLEST = 96  # pixels a side
+_JUMP = 1.2  # cells of height between neighbours, and at least one pixel of parallax, that make a wall
+_SHARED_LENGTH = 10.0  # cells
+_ROOM = 1.1  # in the prior. It is small since walls and gaps have a sigma of their own
+_MOST_CELLS, _SAMPLES, _SAMPLE_SIDE = 1_200_000, 6, 160  # of a grid that is looked at whole; or else its windows
+_FEW_MATCHED = 0.25  # of the cells
+_GEOID = 30.0  # metres, the sigma of sea level about the ellipsoid
+
+
+class Satellite(Camera):
+    """Two or more satellite images of one place, each with its RPC model. They may be of different dates.
+
+    Their pointing is corrected against one another at once. The heights are matched when they are first needed.
+
+    Parameters
+    ----------
+    images : sequence of array_like
+        Grey or with bands, of any numeric type. NaN, masked values and areas of 0 are no data.
+    models : sequence
+        For each, rasterio's `RPC`, or a dict of its fields or of GDAL's tags.
+    start : Heights, optional
+        An elevation model that gives the range of heights to search. It does not enter the surface.
+    control : Points, optional
+        Surveyed points, which correct the surface's offset, tilt and shift. Its heights then have their datum.
+    grid : Grid, optional
+        The surface's. By default it covers the overlap.
+    cell : float, optional
+        A size for its cells. By default it is about two pixels.
+    crs : optional
+        That of the default grid, in place of UTM. For another planet than the Earth, give this or `grid`.
+    names : sequence of str, optional
+        What to call the images in reports.
+    error : SourceError, Field, Mode, or a sequence of those
+        Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
+
+    Examples
+    --------
+    >>> from surfrec import reconstruct
+    >>> from surfrec.cameras.render import from_orbit
+    >>> site = Grid((160, 160), origin=(500_000, 4_000_000), crs="EPSG:32633")
+    >>> paint = 1 + np.random.default_rng(0).random(site.shape)
+    >>> views = [from_orbit(np.full(site.shape, 800.0), site, paint, (azimuth, 75), pixel=1) for azimuth in (0, 180)]
+    >>> round(float(np.nanmedian(reconstruct(Satellite(*zip(*views))).mean)))
+    800
+    """
+
+    grid: Grid
+    bytes_per_cell = 1500
+
+    def __init__(
+        self,
+        images: Sequence[ArrayLike | Windowed],
+        models: Sequence[Any],
+        *,
+        start: Heights | None = None,
+        control: Points | None = None,
+        grid: Grid | None = None,
+        cell: float | None = None,
+        crs: Any = None,
+        names: Sequence[str] | None = None,
+        error: Terms = None,
+    ) -> None:
+        labels = list(names or (f"image {number + 1}" for number in range(len(images))))
+        if not len(images) == len(models) == len(labels):
+            raise InputError(f"{len(images)} images came with {len(models)} models and {len(labels)} names.")
+        if len(images) < 2:
+            raise InputError(f"{', '.join(labels) or 'images'}: heights need two or more images. Add another view.")
+        rpcs = [Rpc.of(model, label) for model, label in zip(models, labels, strict=True)]
+        longitude, latitude, _ = rpcs[0].ground_offset.tolist()
+        frame = frame_of(grid) if grid else MapFrame.of(crs or utm_zone(longitude, latitude))
+        if frame.geographic is None:
+            raise InputError("a satellite's grid must lie on a map, but this one has no such CRS. Give it one.")
+        self._site = Site.at(longitude, latitude, frame.geographic)
+
+        def look_over(k: int) -> SceneImage:
+            return SceneImage.of(labels[k], _as_pixels(images[k], labels[k]), Sensor(rpcs[k], self._site))
+
+        unlinked = in_steps("reading", look_over, range(len(images)))
+        self._images, self._pointing = link(unlinked, _span_under(unlinked, start) if start else None)
+        self._start, self._control, self._name = start, control, ", ".join(image.name for image in self._images)
+        self._pixel = sorted(image.pixel for image in self._images)[len(self._images) // 2]
+        self._step = self._pixel / widest_parallax(self._images)
+        self._last: tuple[Grid, Measured] | None = None
+
+        frame = self._with_datum(frame)
+        self.grid = in_cells_of(in_frame(grid, frame), cell) if grid else self._overlap(frame, cell)
+        self.error = self._error_on(self.grid) if error is None else [self._error_on(self.grid), *as_terms(error)]
+        if control is not None:
+            _require_on(self.grid, control)
+
+    def prior_on(self, grid: Grid) -> Matern:
+        """Scale a prior from the steps between matches: all of them or, on a large grid, those around tie points."""
+        samples = self._samples_of(grid)
+        heights = [self._measured(window).heights for window in samples]
+        if not any(np.isfinite(each).any() for each in heights):
+            raise NothingSeenError(self._name)
+        share = np.mean(
+            [np.isfinite(each)[window.inside].mean() for each, window in zip(heights, samples, strict=True)]
+        )
+        if share < _FEW_MATCHED:
+            warn(f"{self._name}: only {share:.0%} of the grid was matched. The rest is cloud, water, change or unseen.")
+        return prior_from_steps(heights, grid, "m", _ROOM)
+
+    def evidence(self, grid: Grid, mean: FloatArray | None = None) -> list[Evidence]:
+        """Measure the cells that match, and then any control points."""
+        if not frame_of(grid).is_on_map or grid.view is not None or grid.frame is not None:
+            raise InputError(f"{self._name}: satellite images measure a grid on a map, which this one is not.")
+        control, measured = [self._control.evidence(grid)] if self._control else [], self._measured(grid)
+        if np.isnan(measured.heights[grid.inside]).all():
+            return [
+                Evidence.on_cells(grid, measured.heights, 1.0, errors=self._error_on(grid), name=self._name),
+                *control,
+            ]
+
+        cell, filled = ground_size(grid), nearest_filled(measured.heights)
+        to_datum, error = self._to_datum_of(grid)
+        own = Evidence.on_cells(
+            grid,
+            measured.heights + to_datum,
+            noise_of(measured, self._step, cell / self._pixel),
+            errors=[
+                Field(
+                    shared_sigma(measured, filled, cell, self._step) * grid.inside,
+                    _SHARED_LENGTH * grid.spacing[0],
+                ),
+                error,
+                *stated_errors(self, grid, lambda: filled)[1:],  # the first is the pointing's, as above
+            ],
+            jumps=Jumps(with_walls_standing(measured.heights), max(_JUMP * cell, self._step)),
+            tallest_wall=self._span.high - self._span.low,
+            support=(np.ceil(np.nan_to_num(measured.views)).astype(np.int32) * grid.inside).ravel(),
+            layers={"texture": orthophoto(self._images, grid, filled)},
+            notes=self._notes,
+            name=self._name,
+            unit="m",
+        )
+        return [own, *control]
+
+    @cached_property
+    def _span(self) -> Span:
+        return Span.around(self._pointing.points[:, 2], strays=2)
+
+    @property
+    def _notes(self) -> dict[str, Any]:
+        corrections = {image.name: image.sensor.correction[0].round(2).tolist() for image in self._images}
+        ties = {"tie_points": len(self._pointing.points), "tie_residual": round(self._pointing.residual, 3)}
+        return {"placed_by": "RPCs", "pointing_corrections": corrections, **ties}
+
+    def _measured(self, grid: Grid) -> Measured:
+        """The prior and the evidence both ask, so the last answer is kept."""
+        last = self._last
+        if last is None or not same_cells(last[0], grid):
+            self._last = last = grid, measure(self._images, grid, self._span_of, self._pixel)
+        return last[1]
+
+    def _span_of(self, block: Grid) -> Span:
+        return (self._start and Span.of_model(self._start, block)) or self._span
+
+    def _samples_of(self, grid: Grid) -> list[Grid]:
+        if grid.size <= _MOST_CELLS:
+            return [grid]
+        places = self._site.on_grid(grid, self._pointing.points)
+        places = places[((places > 0) & (places < grid.shape)).all(axis=1)][:_SAMPLES]
+        corners = (places if len(places) else np.divide([grid.shape], 2)).astype(int) - _SAMPLE_SIDE // 2
+        return [grid.window(top, left, _SAMPLE_SIDE, _SAMPLE_SIDE) for top, left in corners.tolist()]
+
+    def _overlap(self, frame: MapFrame, cell: float | None) -> Grid:
+        if cell is None:
+            two_pixels_apart = self._pointing.points[0] + [[0, 0, 0], [0, 2 * self._pixel, 0]]
+            start, end = self._site.on_grid(Grid((1, 1), crs=frame.crs), two_pixels_apart)
+            cell = float(f"{np.linalg.norm(end - start):.1g}")  # in the unit of the CRS, to one digit
+        return overlap_grid(self._images, self._pointing.points, frame, cell)
+
+    def _with_datum(self, frame: MapFrame) -> MapFrame:
+        """Heights count from the grid's own datum, or else from the control's, or else from the ellipsoid."""
+        given = MapFrame.of(self._control.crs) if self._control else frame.above_ellipsoid()
+        return MapFrame.joint([frame], [frame, given], frame.unit or "m")
+
+    def _error_on(self, grid: Grid) -> SourceError:
+        error, per_metre = self._pointing.error, conversion("m", frame_of(grid).ground_unit)
+        return replace(error, tilt=(error.tilt or 0) / per_metre, shift=(error.shift or 0) * per_metre)
+
+    def _to_datum_of(self, grid: Grid) -> tuple[FloatArray | float, SourceError]:
+        """Return the metres to add to the heights, and their error. That holds the geoid if it cannot be added."""
+        target, own = frame_of(grid), frame_of(grid).above_ellipsoid()
+        error = self._error_on(grid)
+        loose = replace(error, offset=float(np.hypot(error.offset or 0, _GEOID)))
+        if own.vertical_part is None or target.vertical_part is None or not own.differs_in_datum(target):
+            return 0.0, loose if self._control and target.datum is None else error
+        ends = (own.horizontal_part, own.vertical_part), (target.horizontal_part, target.vertical_part)
+        if (shift := datum_shift(*ends, *grid.centres())) is not None:
+            return shift, error
+        if self._control is None:
+            warn(
+                f"{self._name}: its heights are above the ellipsoid, not {target.datum}, and no model of their "
+                f"difference is installed. Sigma allows {_GEOID:g} m for it, which --control or other data remove."
+            )
+        return 0.0, loose
+
+
+def _as_pixels(image: ArrayLike | Windowed, name: str) -> Pixels:
+    pixels = image if isinstance(image, Windowed) else as_floats(image, name, np.float32)
+    if isinstance(pixels, np.ndarray) and pixels.ndim == 3 and len(pixels) < _SMALLEST <= pixels.shape[2]:
+        pixels = np.moveaxis(pixels, 0, -1)  # as rasterio reads them
+    if len(pixels.shape) not in (2, 3):
+        raise InputError(f"{name} must have the shape (rows, columns) or (rows, columns, bands), not {pixels.shape}.")
+    if min(pixels.shape[:2]) < _SMALLEST:
+        raise InputError(f"{name}: {size_text(pixels.shape)} pixels are too few. It needs {_SMALLEST} a side.")
+    return pixels
+
+
+def _span_under(images: Sequence[SceneImage], start: Heights) -> Span:
+    area = area_of(images, heights_of_models(images), images[0].sensor.site.geographic)
+    if (span := Span.of_model(start, area)) is None:
+        raise InputError(f"{start.name}: it has no heights under the images. Check its CRS, or leave it out.")
+    return span
+
+
+def _require_on(grid: Grid, control: Points) -> None:
+    places = np.transpose(grid.indices(*grid.from_crs(control.crs, *control.positions)))
+    if not ((places > -0.5) & (places < np.subtract(grid.shape, 0.5))).all(axis=1).any():
+        raise InputError(f"{control.name}: no point lies on what the images show. Check its CRS, and that x is east.")

@@ -1,1 +1,0 @@
-"""From normals to a surface: steps, jumps, and the doubt in both."""

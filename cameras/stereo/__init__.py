@@ -1,1 +1,0 @@
-"""What the stereo camera is made of, besides the matcher."""

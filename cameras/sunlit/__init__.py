@@ -1,1 +1,0 @@
-"""Terrain under the sun: its brightness, and how images of it were exposed."""

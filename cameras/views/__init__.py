@@ -1,1 +1,0 @@
-"""Find the depths that one photograph sees, from its neighbours."""

@@ -1,0 +1,269 @@
+"""Commands that take numbers from a result."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+from surfrec.cli.commands.inspection import AsJson, Plot, Result
+from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Memory, Positive, Stable, names, numbers
+from surfrec.cli.solid_options import ReadShape, Shape
+from surfrec.cli.terminal import Terminal, say, say_json
+from surfrec.exceptions import InputError, warn
+
+if TYPE_CHECKING:
+    from surfrec._arrays import BoolArray
+    from surfrec.io.mesh_references import Distances
+    from surfrec.surface import Surface
+
+_GUESSWORK = 0.4  # of a closed solid's area; a ball of which half was seen has a third
+
+
+def measure(
+    result: Result,
+    at: Annotated[list[str] | None, Option(metavar="X,Y", help="The height at a point. Repeat it for more.")] = None,
+    profile: Annotated[str | None, Option(metavar="X,Y,X,Y,...", help="The heights along a line.")] = None,
+    above: Annotated[float | None, Option(metavar="LEVEL", help="The volume above a level.")] = None,
+    against: Annotated[Path | None, Option(metavar="RESULT", help="The volume above another result.")] = None,
+    roughness: Annotated[bool, Option("--roughness", help="Sa and Sq about the best plane.")] = False,
+    polygon: Annotated[Path | None, Option(metavar="GEOJSON", help="The region for volume and roughness.")] = None,
+    as_json: AsJson = False,
+    plot: Plot = None,
+    stable: Stable = None,
+    memory: Memory = 3.0,
+) -> None:
+    """Heights, a profile, volumes and roughness, each with a 95% interval.
+
+    With no option, it gives a solid's area, and its volume if it is closed.
+    """
+    from surfrec.grid import frame_of
+    from surfrec.io import read_region
+    from surfrec.io.results.solid_result import has_solid
+    from surfrec.measure import align
+    from surfrec.region_sums import DRAWS, Gauge
+    from surfrec.surface import belief_of
+
+    if not result.exists():
+        raise InputError(f"{result}: no such result folder. Check the path.")
+    if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, above is not None)):
+        return _measure_solid(result, as_json)
+    asks_for_volume = against is not None or above is not None
+    is_unclear = (against and above is not None) or (plot and not profile)
+    if is_unclear or not (at or profile or roughness or asks_for_volume):
+        raise InputError(
+            "say what to measure: --at, --profile (with any --plot), --roughness, and --above or --against."
+        )
+    if stable and not against:
+        raise InputError("--stable aligns two results. Name the other with --against.")
+    with Terminal(quiet=as_json).watching():
+        surface = _opened(result, memory)
+        inside = read_region(polygon, surface.grid) if polygon else None
+        if asks_for_volume or roughness:
+            inside = _shown_part(inside, surface, [result, against] if against else [result])
+        found: dict[str, Any] = {"unit": surface.grid.unit, "ground_unit": frame_of(surface.grid).ground_unit}
+        if at:
+            x, y = zip(*(numbers("--at", each, 2) for each in at), strict=True)
+            found["points"] = _rows({"x": x, "y": y}, surface.at(x, y))
+        if profile:
+            found["profile"] = _profile(surface, numbers("--profile", profile), plot)
+        if asks_for_volume:
+            top, base = surface, _other_surface(against, surface, result, memory, bool(stable)) if against else None
+            if stable and base:
+                top = align(surface, base, read_region(stable, surface.grid))
+                found["alignment"] = top.errors[-1]
+            elif against:
+                found["note"] = WITHOUT_STABLE
+            gauge = Gauge(belief_of(top), belief_of(base) if base else above or 0.0, inside, draws=DRAWS)
+            found["volume_above"], found["volume_below"] = (_interval(*each) for each in gauge.cut_and_fill())
+            found["net_volume"] = _interval(*gauge.net_volume())
+        if roughness:
+            gauge = Gauge(belief_of(surface), 0.0, inside, draws=DRAWS)
+            found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness())
+    if as_json:
+        say_json(found)
+    else:
+        say(*_lines(found))
+
+
+def _measure_solid(result: Path, as_json: bool) -> None:
+    from surfrec.io.results.summary_text import interval_text
+    from surfrec.solid import Solid, mesh_of
+
+    with Terminal(quiet=as_json).watching():
+        solid = Solid.load(result)
+        sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
+        if (share := mesh_of(solid).inferred_share) > _GUESSWORK:
+            warn(f"{result}: {share:.0%} of it is invented, so the truth may lie outside these intervals.")
+    found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": share}
+    lines = [
+        f"Lengths are in {solid.unit or 'the unit of the poses'}.",
+        *(f"{name}: {interval_text(*size)}" for name, size in sizes.items()),
+        f"{share:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
+    ]
+    found |= {name: _interval(*size) for name, size in sizes.items()}
+    if as_json:
+        say_json(found)
+    else:
+        say(*lines)
+
+
+def _opened(folder: Path, memory: float) -> "Surface":
+    """Do as `load` does, without putting a tiled result's files aside."""
+    from surfrec.io.results.surface_result import belief_from, read_stored
+    from surfrec.surface import surface_of
+
+    return surface_of(belief_from(read_stored(folder), memory))
+
+
+def _shown_part(region: "BoolArray | None", surface: "Surface", folders: list[Path]) -> "BoolArray":
+    """Leave out the cells that the results' rasters leave blank, and those that they do not reach."""
+    import numpy as np
+
+    from surfrec.io.results.result_maps import grid_of_result, leave_out_blanks
+
+    grid = surface.grid
+    counted = grid.inside.copy() if region is None else region
+    for folder in filter(Path.is_dir, folders):  # and not a bare surface.npz
+        own, before = grid_of_result(folder), np.count_nonzero(counted)
+        if not (own.same_frame(grid) and own.same_crs(grid.crs)):
+            raise InputError(f"{folder}: it is in another frame or CRS. Make it again with --like {folders[0]}.")
+        leave_out_blanks(folder, grid, counted)
+        if not counted.any():
+            raise InputError(f"{folder}: it is blank in all of the region. Check the coordinates.")
+        if lost := 1 - np.count_nonzero(counted) / before:
+            warn(f"{folder}: it is blank in {lost:.1%} of the region, so only the other part counts.")
+    return counted
+
+
+def _profile(surface: "Surface", corners: list[float], plot: Path | None) -> list[dict[str, Any]]:
+    from surfrec.measure import profile
+
+    if len(corners) % 2:
+        raise InputError("--profile takes an x and a y for each corner.")
+    distance, places, along = profile(surface, list(zip(corners[::2], corners[1::2], strict=True)))
+    if plot:
+        from surfrec.view.figures.charts import profile_figure
+        from surfrec.view.figures.colour_bars_saving import save_figure
+
+        save_figure(profile_figure(distance, *along, surface.grid), plot)
+    return _rows({"distance": distance, "x": places[:, 0], "y": places[:, 1]}, along)
+
+
+def _other_surface(folder: Path, surface: "Surface", result: Path, memory: float, is_aligned: bool) -> "Surface":
+    """Open the result to measure against, on the cells of the first. It keeps its own unit.
+
+    One that is too large for that stays on its own cells, and is interpolated as it is read.
+    """
+    from surfrec.camera import Camera
+    from surfrec.tiles.plan import fits_in_memory
+
+    other = _opened(folder, memory)
+    fits = all(fits_in_memory(each.grid, Camera.bytes_per_cell, memory) for each in (surface, other))
+    if is_aligned and not fits:
+        warn(f"--stable solves each result whole, which takes more than {memory:g} GB for these.")
+    if other.grid.same_frame(surface.grid) and not other.grid.matches(surface.grid) and (fits or is_aligned):
+        other = other.regrid(replace(surface.grid, unit=other.grid.unit))
+    if {source["digest"] for source in other.sources} & {source["digest"] for source in surface.sources}:
+        warn(f"{result} and {folder} share data, so their errors are alike, and the interval is too wide.")
+    return other
+
+
+def compare(
+    result: Result,
+    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, points, or a mesh.")],
+    reference_sigma: Annotated[float, Option(metavar="SIGMA", min=0, help="The reference's own error.")] = 0.0,
+    as_json: AsJson = False,
+    plot: Plot = None,
+    crs: Crs = None,
+    columns: Columns = None,
+    band: Band = None,
+    positive: Positive = None,
+    shape: ReadShape = Shape.auto,
+    memory: Memory = 3.0,
+) -> None:
+    """Errors against a reference, and whether sigma tells the truth about them."""
+    from surfrec import measure as gauge
+    from surfrec.io import read_reference
+    from surfrec.io.files import about
+
+    choices: dict[str, Any] = {"crs": crs, "columns": names(columns), "band": band, "positive": positive}
+    with Terminal(quiet=as_json).watching(), about(reference):
+        of_solid = _beside_solid(result, reference, shape, choices)
+        paired = of_solid.paired() if of_solid else read_reference(reference, result, memory=memory, **choices)
+        mean, sigma, truth, own = paired
+        found = gauge.compare(mean, sigma, truth, reference_sigma or own)
+    if plot:
+        from surfrec.view.figures.charts import calibration_figure
+        from surfrec.view.figures.colour_bars_saving import save_figure
+
+        save_figure(calibration_figure(*zip(*found.calibration, strict=True)), plot)
+    lines = [
+        f"{name.upper() if name != 'bias' else name:9}{getattr(found, name):.4g}"
+        for name in ("bias", "rmse", "nmad", "le90", "crps")
+    ]
+    lines = [
+        f"{found.points:,} places compared",
+        *lines,
+        f"The 95% intervals hold {found.coverage:.1%} of the reference.",
+    ]
+    record = found._asdict()
+    if of_solid:
+        record["completeness"] = of_solid.completeness
+        lines.append(f"Errors are along the normal. The solid reaches {of_solid.completeness:.1%} of the reference.")
+    if as_json:
+        say_json(record)
+    else:
+        say(*lines)
+
+
+def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str, Any]) -> "Distances | None":
+    """Return None if it is the height field that should be compared."""
+    from surfrec.io.maps.format_detection import Choices
+    from surfrec.io.mesh_references import distances_between
+    from surfrec.view.scenes.scene_choice import solid_or_field
+
+    if isinstance(mesh := solid_or_field(result, shape), Path):
+        return None
+    found = distances_between(mesh, reference, Choices.of(**choices), is_required=shape is Shape.solid)
+    if found is None:
+        warn(f"{reference} is a raster, so it is compared with the height field of {result}, and not with its solid.")
+    return found
+
+
+def _interval(mean: float, sigma: float) -> dict[str, float | None]:
+    values = {"value": mean, "sigma": sigma, "low": mean - 1.96 * sigma, "high": mean + 1.96 * sigma}
+    return {name: None if math.isnan(value) else float(value) for name, value in values.items()}
+
+
+def _rows(columns: dict[str, Any], estimate: Any) -> list[dict[str, Any]]:
+    return [
+        {name: float(each[k]) for name, each in columns.items()} | _interval(*pair)
+        for k, pair in enumerate(zip(*estimate, strict=True))
+    ]
+
+
+def _lines(found: dict[str, Any]) -> Iterator[str]:
+    from surfrec.geometry.units import metres_in
+    from surfrec.io.results.summary_text import error_rows, interval_text
+
+    unit, ground = found["unit"], found["ground_unit"]
+    if metres_in(unit) and ground:
+        yield f"Heights are in {unit}, distances in {ground}, and volumes in {unit}³."
+    else:
+        yield f"Heights are in {unit or 'the unit of the data'}, and volumes in that times ground area."
+    for name, value in found.items():
+        if name == "note":
+            yield value
+        if name == "alignment":
+            yield from (f"alignment, {part}: {size}" for part, size in error_rows(value))
+            continue
+        for row in value if isinstance(value, list) else [value] * isinstance(value, dict):
+            label = f"at {row['x']:.9g}, {row['y']:.9g}" if "x" in row else name.replace("_", " ")
+            if row["value"] is None:
+                yield f"{label}: off the surface"
+                continue
+            least = 0.0 if name in ("volume_above", "volume_below") else -math.inf
+            yield f"{label}: {interval_text(row['value'], row['sigma'], least)}"

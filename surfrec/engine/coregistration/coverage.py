@@ -1,0 +1,98 @@
+"""How much of a scene each source measured, and from that the one for which the prior holds."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.coregistration.coverage_parts import Part, Parts
+from surfrec.engine.knowledge.error_groups import Role, cell_weights
+
+_MUCH = 0.25  # of a camera's cells
+
+
+class Extent(NamedTuple):
+    """For the reference and then each group: the nodes with a measured height, and those that links join."""
+
+    heights: np.ndarray
+    links: np.ndarray
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Extent":
+        def count(part: Part) -> list[tuple[int, int]]:
+            return [(int(np.count_nonzero(data.sums > 0)), data.links.nnz) for data in part.knowledge.all_data]
+
+        return cls(*np.sum(parts.each(count), axis=0).T)
+
+
+class Coverage(NamedTuple):
+    """For each group, over the cells that it measured.
+
+    Attributes
+    ----------
+    cells : how many there are.
+    with_heights : the share of them that sources other than cameras measured too.
+    field_sigma : the geometric mean of its mapped field's sigma.
+    noise_share : that of the share which noise has in the variance of a cell's error.
+    field_share : the mean share of that field in it.
+    """
+
+    cells: FloatArray
+    with_heights: FloatArray
+    field_sigma: FloatArray
+    noise_share: FloatArray
+    field_share: FloatArray
+
+    @classmethod
+    def of(cls, parts: Parts) -> "Coverage":
+        cells, *sums = np.sum(parts.each(_sums_over_cells), axis=0).T
+        with_heights, log_sigma, log_noise_share, field_share = np.divide(sums, np.maximum(cells, 1))
+        return cls(cells, with_heights, np.exp(log_sigma), np.exp(log_noise_share), field_share)
+
+
+def assign_roles(parts: Parts) -> None:
+    """The choice rests on the data alone, so that it does not depend on their order."""
+    groups = parts.groups
+    roles, extent = [Role.OTHER] * len(groups), Extent.of(parts)
+    cameras = [index for index, group in enumerate(groups) if group.is_camera]
+    if len(groups) == 1 and not (extent.heights[0] or extent.links[0]) and (cameras or not extent.heights[1]):
+        roles = [Role.ALONE]
+    elif cameras and (holder := _holder_among(cameras, extent, Coverage.of(parts))) is not None:
+        roles[holder] = Role.HOLDS_PRIOR
+
+    if roles != [group.role for group in groups]:
+        parts.change(
+            lambda part: replace(
+                part.knowledge,
+                groups=tuple(
+                    replace(group, role=role) for group, role in zip(part.knowledge.groups, roles, strict=True)
+                ),
+            )
+        )
+
+
+def _holder_among(cameras: list[int], extent: Extent, coverage: Coverage) -> int | None:
+    """Slopes hold the finest detail, so they come first. Beside dense heights, the prior holds for those."""
+
+    def merit(index: int) -> tuple[bool, float, float]:
+        return not extent.heights[1 + index], coverage.cells[index], -coverage.field_sigma[index]
+
+    best = max(cameras, key=merit)
+    return best if merit(best)[0] or coverage.with_heights[best] < _MUCH else None
+
+
+def _sums_over_cells(part: Part) -> FloatArray:
+    knowledge, pyramid = part.knowledge, part.knowledge.model.pyramid
+    others = [knowledge.data, *(group.data for group in knowledge.groups if not group.is_camera)]
+    has_height = np.any([pyramid.level(data.sums, 0) > 0 for data in others], axis=0)
+    sums = []
+    for group in knowledge.groups:
+        weights = cell_weights(group.data, pyramid)
+        counted = (weights > 0) & pyramid.level(part.owned, 0)
+        variance = np.broadcast_to(group.field_variance(), counted.shape)[counted]
+        noise_share = 1 / (1 + weights[counted] * variance)
+        log_sigma = np.log(variance + 1e-300) / 2
+        per_cell = (np.ones(len(noise_share)), has_height[counted], log_sigma, np.log(noise_share), 1 - noise_share)
+        sums.append(np.sum(per_cell, axis=1))
+    return np.array(sums)

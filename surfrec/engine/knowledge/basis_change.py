@@ -1,0 +1,89 @@
+"""Carry knowledge between pyramids that lie on one lattice: a grid and a larger one, or a scene and a tile."""
+
+from dataclasses import replace
+from itertools import starmap, zip_longest
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import BoolArray, IntArray
+from surfrec.engine.basis.pyramid import Pyramid
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.error_groups import Group
+from surfrec.engine.knowledge.knowledge import Knowledge
+
+
+def common_nodes(source: Pyramid, target: Pyramid) -> tuple[IntArray, IntArray]:
+    """Return the numbers, in each pyramid, of the nodes that both have."""
+    in_source: list[IntArray] = []
+    in_target: list[IntArray] = []
+    for level in range(min(source.depth, target.depth)):
+        pairs = zip(source.axes[level], target.axes[level], strict=True)
+        down, across = (np.intersect1d(one.indices, other.indices, assume_unique=True) for one, other in pairs)
+        for pyramid, numbers in ((source, in_source), (target, in_target)):
+            rows, columns = pyramid.axes[level]
+            within_level = (down[:, None] - rows.first) * columns.size + across - columns.first
+            numbers.append(pyramid.starts[level] + within_level.ravel())
+    return np.concatenate(in_source), np.concatenate(in_target)
+
+
+def carry(source: Knowledge, target: Knowledge, owned: BoolArray | None = None) -> Knowledge:
+    """Add the source's knowledge to the target's, on the nodes that both have.
+
+    Nothing is lost if the target has them all. `owned` limits it to some of the source's nodes. The target
+    has no groups, or the same ones as the source.
+    """
+    old, new = source.model, target.model
+    move = _Move(old.pyramid, new.pyramid, owned)
+    pyramid = replace(new.pyramid, cuts=move.optional_nodes(old.pyramid.cuts, new.pyramid.cuts))
+    roughness = move.optional_nodes(old.roughness_steps, new.roughness_steps)
+    layers = {name: move.cells(layer, target.layers.get(name), np.nan) for name, layer in source.layers.items()}
+    return replace(
+        target,
+        model=Model(pyramid, new.power, roughness, max(old.jump, new.jump)),
+        data=target.data + move.data(source.data),
+        support=move.cells(source.support, target.support, 0),
+        layers={**target.layers, **layers},
+        groups=tuple(starmap(move.group, zip_longest(source.groups, target.groups))),
+        is_migrated=source.is_migrated,
+    )
+
+
+class _Move:
+    """Writes values over a source pyramid into their places in a target, over what the target has there."""
+
+    def __init__(self, source: Pyramid, target: Pyramid, owned: BoolArray | None) -> None:
+        self._source, self._target = source, target
+        self._owned = np.ones(source.size, bool) if owned is None else owned
+        in_source, in_target = common_nodes(source, target)
+        self._place = np.full(source.size, -1)
+        self._place[in_source] = in_target
+        self._moved = in_source[self._owned[in_source]]
+
+    def nodes(self, values: np.ndarray, beneath: np.ndarray | None = None) -> np.ndarray:
+        merged = np.zeros(self._target.size, values.dtype) if beneath is None else beneath.copy()
+        merged[self._place[self._moved]] = values[self._moved]
+        return merged
+
+    def optional_nodes(self, values: np.ndarray | None, beneath: np.ndarray | None) -> np.ndarray | None:
+        return beneath if values is None else self.nodes(values, beneath)
+
+    def cells(self, raster: np.ndarray, beneath: np.ndarray | None, empty: float) -> np.ndarray:
+        shape = (*self._target.shape, *raster.shape[2:])
+        merged = np.full(shape, empty, raster.dtype) if beneath is None else beneath.copy()
+        cells = self._moved[self._moved < self._source.cells]
+        merged.reshape(self._target.cells, -1)[self._place[cells]] = raster.reshape(self._source.cells, -1)[cells]
+        return merged
+
+    def data(self, data: DataFactor) -> DataFactor:
+        first, second = data.pairs
+        kept = (self._place[first] >= 0) & (self._place[second] >= 0) & self._owned[first]
+        ends = (self._place[first[kept]], self._place[second[kept]])
+        links = sparse.csr_array((data.links.data[kept], ends), (self._target.size,) * 2)
+        return DataFactor(self.nodes(data.sums), links, self.nodes(data.shift))
+
+    def group(self, group: Group, beneath: Group | None) -> Group:
+        data, earlier = self.data(group.data), beneath.rasters if beneath else {}
+        moved = group.with_rasters(lambda name, raster: self.cells(raster, earlier.get(name), 0))
+        return replace(moved, data=data + beneath.data if beneath else data)

@@ -1,0 +1,175 @@
+"""One Newton step toward the most likely spectrum and noise, by restricted maximum likelihood.
+
+Take each detail's posterior mean m and variance v, in units of its prior. If an octave's power is right,
+the power that is *found* there, Σm², equals the power that is *expected* to be found, Σ(1 − v). Half of
+their difference is the slope of the log likelihood in that octave's log power, and the same holds for a
+noise and its residuals. The curvature is taken as the average information matrix, which costs half a
+solve for each octave.
+"""
+
+from collections.abc import Sequence
+from itertools import chain
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import FloatArray
+from surfrec.engine.basis.ancestors import parts
+from surfrec.engine.learn.reml_misfit import Misfit
+from surfrec.engine.learn.spectrum_families import Family
+from surfrec.engine.posterior.sparse_system_solution import Solution
+
+_LONGEST_STEP = 2.0  # in log variance
+# The spread of log noise variance about level 0's log power, above it and below it. In one raster both are
+# white and cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
+_NOISE_SPREAD_ABOVE, _NOISE_SPREAD_BELOW = 3.0, 0.15
+_HELD_RATIO = 0.05  # that of their logarithms, up to which the lesser spread holds
+_SETTLED_NOISE = 0.3  # a step in log variance, after which a Newton step leaves a few percent
+
+
+class UnknownNoise(NamedTuple):
+    """Measurements whose noise is known only up to a factor. `variance` is their mean noise variance so far."""
+
+    rows: sparse.csr_array
+    misfit: Misfit
+    variance: float
+
+
+class Step(NamedTuple):
+    parameter_change: FloatArray
+    noise_factors: FloatArray  # by which each unknown noise's sigma is to be multiplied
+    gain: float  # the log likelihood that the step is expected to add
+    errors: FloatArray  # the standard errors of the family's parameters
+    is_noise_moving: bool  # noise and level 0 look so alike that a step may gain little, and still be far from the end
+
+
+class _Direction(NamedTuple):
+    """How the likelihood answers to one parameter."""
+
+    slope: float
+    curvature_factor: float
+    octave_effect: FloatArray  # on each level's log power; zero for a noise
+    noise_force: FloatArray | None = None  # on the nodes
+    noise_information: float = 0.0  # were the surface known
+
+
+def newton_step(solution: Solution, family: Family | None, noises: Sequence[UnknownNoise] = ()) -> Step:
+    """Return the step for the family's parameters, if there is a family, and for the noises."""
+    if not (family or noises):
+        return Step(np.zeros(0), np.zeros(0), 0.0, np.zeros(0), is_noise_moving=False)
+    jacobian = family.jacobian() if family else np.zeros((len(solution.model.power), 0))
+    count = jacobian.shape[1]
+    directions = _octave_directions(solution, jacobian) + [_noise_direction(solution, noise) for noise in noises]
+    slope = np.array([direction.slope for direction in directions])
+    factors = np.array([direction.curvature_factor for direction in directions])
+    curvature = _average_information(solution, directions) * np.sqrt(np.outer(factors, factors))
+
+    if family:
+        pull, firmness = family.expectation()
+        # An octave that the data push toward zero is held by the expectation, which the average information misses.
+        held = np.minimum(-slope[:count], pull).clip(0)
+        slope[:count] += pull
+        curvature[:count, :count] += firmness + np.diag(held)
+
+    held_noises = []
+    for index, noise in enumerate(noises, count):
+        log_ratio = np.log(noise.variance / solution.model.power[0])
+        ratio_effect = np.zeros(len(slope))
+        ratio_effect[:count], ratio_effect[index] = -jacobian[0], 1
+        spread = _NOISE_SPREAD_ABOVE
+        if family and log_ratio < _HELD_RATIO:
+            spread = _NOISE_SPREAD_BELOW
+            held_noises.append((log_ratio, ratio_effect))
+        slope -= log_ratio * ratio_effect / spread**2
+        curvature += np.outer(ratio_effect, ratio_effect) / spread**2
+
+    curvature += 1e-6 * np.eye(len(slope))  # constant data fix no scale
+    step = _solve_with_bounded_steps(curvature, slope)
+    errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
+    breaks_free = any(log_ratio + effect @ step >= _HELD_RATIO for log_ratio, effect in held_noises)
+    # Between points, the detail within a cell may dwarf the noise, which then wanders without changing anything.
+    shares = np.array([noise.misfit.noise_share.mean() for noise in noises])
+    is_noise_moving = breaks_free or bool((shares * np.abs(step[count:]) > _SETTLED_NOISE).any())
+    return Step(step[:count], np.exp(step[count:] / 2), float(step @ slope) / 2, errors[:count], is_noise_moving)
+
+
+def found_and_expected_power(solution: Solution) -> tuple[FloatArray, FloatArray]:
+    """Return Σm² and Σ(1 − v) in each level."""
+    starts = solution.model.pyramid.starts[:-1]
+    return np.add.reduceat(solution.detail_mean**2, starts), np.add.reduceat(1 - solution.detail_variance, starts)
+
+
+def _octave_directions(solution: Solution, jacobian: FloatArray) -> list[_Direction]:
+    if not jacobian.size:
+        return []
+    found, expected = found_and_expected_power(solution)
+    directions = []
+    for effect in jacobian[: len(found)].T:
+        slope = effect @ (found - expected) / 2
+        directions.append(_Direction(slope, _curvature_factor(effect**2 @ found, effect**2 @ expected), effect))
+    return directions
+
+
+def _noise_direction(solution: Solution, noise: UnknownNoise) -> _Direction:
+    misfit = noise.misfit
+    own_residual = misfit.noise_share * misfit.residual
+    weighted = own_residual / misfit.given_variance
+    found = float(weighted @ misfit.residual)
+    expected = float(misfit.noise_share @ misfit.freedom)
+    return _Direction(
+        slope=(found - expected) / 2,
+        curvature_factor=_curvature_factor(found, expected),
+        octave_effect=np.zeros(solution.model.pyramid.depth),
+        noise_force=-(noise.rows.T @ weighted),
+        noise_information=float(weighted @ own_residual),
+    )
+
+
+def _curvature_factor(found: float, expected: float) -> float:
+    """Return the factor on the curvature with which a step, far from the optimum, is `log(found / expected)`."""
+    ratio = np.clip(expected / max(found, 1e-300), 1e-12, 1e12)
+    return 1.0 if abs(ratio - 1) < 1e-6 else float((ratio - 1) / np.log(ratio))
+
+
+def _average_information(solution: Solution, directions: list[_Direction]) -> FloatArray:
+    """Return what a known surface would tell of the parameters, less what the doubt in the surface takes back."""
+    pyramid = solution.model.pyramid
+    effects = np.array([direction.octave_effect for direction in directions])
+    found = np.add.reduceat(solution.detail_mean**2, pyramid.starts[:-1])
+    information = effects * found @ effects.T + np.diag([direction.noise_information for direction in directions])
+
+    # Each direction is a sum of forces: one for each level, and one for each noise.
+    noise_forces = {k: each.noise_force for k, each in enumerate(directions) if each.noise_force is not None}
+    levels = np.flatnonzero(effects.any(axis=0)).tolist()
+    shares = np.hstack([effects[:, levels], np.eye(len(directions))[:, list(noise_forces)]])
+    forces = chain((_force_of_level(solution, level) for level in levels), noise_forces.values())
+    information -= shares @ solution.covariance.between(forces, shares.shape[1]) @ shares.T
+
+    symmetric = (information + information.T) / 2
+    values, vectors = np.linalg.eigh(symmetric / 2)
+    return vectors * values.clip(0) @ vectors.T
+
+
+def _force_of_level(solution: Solution, level: int) -> FloatArray:
+    """Return how the prior of a level's details pulls on the nodes, from that level on."""
+    pyramid = solution.model.pyramid
+    (first, stop), (indptr, indices, weights) = pyramid.starts[level : level + 2], parts(pyramid.parents)
+    pull = solution.detail_mean[first:stop] / np.sqrt(solution.model.variance[first:stop])
+    entries = slice(indptr[first], indptr[stop])
+    to_parents = sparse.csc_array(
+        (weights[entries], indices[entries], indptr[first : stop + 1] - indptr[first]), (pyramid.size, len(pull))
+    )
+    return np.append(pull, -(to_parents @ pull)[stop:])
+
+
+def _solve_with_bounded_steps(curvature: FloatArray, slope: FloatArray) -> FloatArray:
+    """Apply Levenberg's damping to each parameter whose step is too long, until none is."""
+    damping = np.zeros(len(slope))
+    for _ in range(200):
+        step = np.linalg.solve(curvature + np.diag(damping), slope)
+        too_long = np.abs(step) > _LONGEST_STEP
+        if not too_long.any():
+            break
+        damping[too_long] = 1.5 * damping[too_long] + 1e-4 * np.diag(curvature)[too_long]
+    return step

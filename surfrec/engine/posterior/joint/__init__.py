@@ -1,1 +1,0 @@
-"""The surface and the errors that groups of sources share, solved together."""

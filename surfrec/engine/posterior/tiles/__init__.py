@@ -1,1 +1,0 @@
-"""The posterior of a scene that is solved tile by tile. docs/scale.md explains the method."""

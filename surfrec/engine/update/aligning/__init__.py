@@ -1,1 +1,0 @@
-"""Add sources whose data share an error, and learn that error from the reference."""

@@ -1,0 +1,135 @@
+"""Add evidence to a prior, or to what is known already."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from surfrec.engine.basis.octaves import fit_octaves
+from surfrec.engine.basis.pyramid import QUADRATIC
+from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.knowledge import Knowledge
+from surfrec.engine.posterior.belief import Belief
+from surfrec.engine.posterior.sparse import SparsePosterior
+from surfrec.engine.posterior.stationary_lines import LinePosterior
+from surfrec.engine.update.fit import Fit
+from surfrec.engine.update.kalman_update_recording import recorded, with_data, with_records
+from surfrec.engine.update.outliers import GROSS
+from surfrec.engine.update.prior_estimation import first_guess, learn_local_roughness, learn_prior
+from surfrec.evidence import Evidence, less_surface
+from surfrec.exceptions import InputError, NothingSeenError, warn
+from surfrec.geometry.units import unit_named
+from surfrec.grid import Grid
+from surfrec.priors import Auto, Prior
+from surfrec.source import Piece
+
+
+def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece], *, allow_cubic: bool = True) -> Belief:
+    """Return the belief after the first data, from which an open prior is learned."""
+    if isinstance(prior, Prior) and not prior.unknown:
+        allow_cubic &= all(piece.evidence.jumps is None for piece in pieces)
+        model = Model.of(prior, grid, None if allow_cubic else QUADRATIC)
+        return add_evidence(Knowledge.blank(grid, prior, model), pieces)
+    grid, pieces = usable_pieces(grid, pieces)
+    evidence = [piece.evidence for piece in pieces]
+    if (count := sum(len(each.values) for each in evidence)) < 3:
+        raise InputError(
+            f"{evidence[0].name}: {count} measurement(s) are too few to learn a prior from. "
+            "Give a complete one, as in --prior exponential:sigma=5,length=30."
+        )
+    fit = Fit(grid, first_guess(grid, prior.aspect, evidence), pieces)
+    try:
+        complete, errors = learn_prior(fit, prior, allow_cubic=allow_cubic)
+    except np.linalg.LinAlgError:  # the noise and the fine relief both went to nothing
+        raise InputError(
+            f"{evidence[0].name}: the data are too exact and too even to learn a prior from, as a design's points "
+            "are. Give their --noise, or a complete prior, as in --prior exponential:sigma=5,length=30."
+        ) from None
+    blank = Knowledge.blank(grid, complete, fit.model, learned=isinstance(prior, Auto))
+    return _finish(replace(blank, prior_errors=errors), fit)
+
+
+def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool = False) -> Belief:
+    """Return the belief after more data. With `keep_basis`, they add no nodes."""
+    grid, pieces = usable_pieces(before.grid, pieces)
+    if grid is not before.grid and before.sources:
+        warn(f"{pieces[0].evidence.name}: the earlier data name no unit, and are taken to be in {grid.unit} too.")
+    before = replace(before, grid=grid, is_migrated=False)
+    if any(piece.evidence.jumps is not None for piece in pieces) and not keep_basis:
+        before = _on_quadratic_spline(before)
+    pieces = [piece._replace(evidence=_as_fit_takes_it(piece.evidence, before, keep_basis)) for piece in pieces]
+
+    learns_offset = any(piece.evidence.learn_offset for piece in pieces)  # against all the data, and not only some
+    fit = Fit(grid, before.model, pieces, (Belief(before).without_errors if learns_offset else before).data)
+    if not keep_basis and (by_lines := _finish_by_lines(before, fit)):
+        return by_lines
+    if before.open_roughness:
+        learn_local_roughness(fit, before.open_roughness)
+        before = replace(before, open_roughness=0)
+    else:
+        fit.settle()
+    if keep_basis:
+        return Belief(recorded(before, fit, before.basis))
+    return _finish(before, fit)
+
+
+def with_unit_of(grid: Grid, evidence: Sequence[Evidence]) -> Grid:
+    """Give a grid that names no unit that of the first data that do, so that all others are converted to it."""
+    unit = unit_named(each.unit for each in evidence)
+    return grid if grid.unit or not unit else replace(grid, unit=unit)
+
+
+def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
+    """Return the grid with its unit settled, and the pieces that hold any measurement, in that unit."""
+    for evidence, *_ in pieces:
+        if (width := evidence.rows.shape[1]) != grid.size:
+            raise InputError(f"{evidence.name}: its rows span {width} cells, but the grid has {grid.size}.")
+    usable = [piece for piece in pieces if piece.evidence.rows.nnz]
+    unseen = NothingSeenError(*(piece.evidence.name for piece in pieces if not piece.evidence.rows.nnz))
+    if not usable:
+        raise unseen
+    if unseen.args:
+        warn(str(unseen))
+    grid = with_unit_of(grid, [piece.evidence for piece in usable])
+    return grid, [piece.in_unit_of(grid) for piece in usable]
+
+
+def _as_fit_takes_it(evidence: Evidence, before: Knowledge, keep_basis: bool) -> Evidence:
+    if before.base is not None:
+        evidence = less_surface(evidence, before.base)
+    if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
+        evidence = replace(evidence, screen=False)
+    return evidence
+
+
+def _on_quadratic_spline(knowledge: Knowledge) -> Knowledge:
+    """Surfaces with jumps take the cheaper spline. Earlier data move to it, so that their order does not matter."""
+    pyramid = knowledge.model.pyramid
+    if pyramid.degree == QUADRATIC or not (knowledge.is_stationary and knowledge.data.is_on_cells(pyramid.cells)):
+        return knowledge
+    pyramid = replace(pyramid, degree=QUADRATIC)
+    model = Model(pyramid, fit_octaves(knowledge.prior, pyramid, knowledge.grid.spacing))
+    return replace(knowledge, model=model, data=knowledge.data.for_other_pyramid(pyramid.cells, pyramid.size))
+
+
+def _finish(before: Knowledge, fit: Fit) -> Belief:
+    knowledge = recorded(before, fit)
+    return Belief(knowledge, None if knowledge.groups else SparsePosterior(knowledge, fit.solution))
+
+
+def _finish_by_lines(before: Knowledge, fit: Fit) -> Belief | None:
+    """Spare solving the pyramid, if the line-by-line smoother suits the data and sees no spike in them."""
+    if not before.is_stationary or before.cosines is not None or fit.model.pyramid.cuts is not None:
+        return None
+    if not all(_is_complete_and_known(term.evidence, before.grid) for term in fit.terms):
+        return None
+    updated = with_data(before, fit)
+    lines = LinePosterior.of(updated)
+    if lines is None or (any(term.is_robust for term in fit.terms) and np.abs(lines.residuals()).max() >= GROSS):
+        return None
+    return Belief(with_records(updated, before, fit), lines)
+
+
+def _is_complete_and_known(evidence: Evidence, grid: Grid) -> bool:
+    has_nothing_to_learn = evidence.tails == np.inf and not (evidence.learn_noise or evidence.learn_offset)
+    return has_nothing_to_learn and evidence.rows.nnz == len(evidence.values) == grid.size

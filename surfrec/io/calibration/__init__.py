@@ -1,0 +1,1 @@
+"""Camera and stereo-rig calibrations, as the usual programs write them."""

@@ -1,0 +1,88 @@
+"""The formats that are written a band of rows at a time, so that a result of any size takes little memory."""
+
+from collections.abc import Callable, Iterator
+from itertools import chain
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec.exceptions import InputError
+from surfrec.grid import Grid, frame_of
+from surfrec.io.exports.mesh_formats_triangles import world_points
+from surfrec.io.rasters.gdal import cloud_optimise, writing
+from surfrec.io.results.result_maps import Maps
+
+
+class Bands(NamedTuple):
+    """A result's whole grid, and a function that gives its maps from the top band to the bottom one."""
+
+    grid: Grid
+    each: Callable[[], Iterator[Maps]]
+
+    @classmethod
+    def of(cls, maps: Maps) -> "Bands":
+        return cls(maps.grid, lambda: iter([maps]))
+
+
+def write_geotiff(bands: Bands, path: Path) -> None:
+    plain, top, rest = path.with_name("plain-" + path.name), 0, bands.each()
+    first = next(rest)  # of several, which come from a result's files, and have the type that all of them need
+    dtype = first.precision if first.grid.shape == bands.grid.shape else first.values.dtype
+    with writing(plain, bands.grid, dtype, 2, bands.grid.unit) as file:
+        for maps in chain([first], rest):
+            rows, columns = maps.grid.shape
+            file.write(np.array([maps.values, maps.sigma], dtype), window=((top, top + rows), (0, columns)))
+            file.descriptions, top = (maps.quantity, "sigma"), top + rows
+    cloud_optimise(plain, path)
+
+
+def write_table(bands: Bands, path: Path) -> None:
+    with path.open("w", encoding="utf-8") as file:
+        file.write("x,y,z,sigma,support\n")
+        for maps in bands.each():
+            points, inside = world_points(maps)
+            table = np.column_stack([points, maps.sigma[inside], maps.rasters["support"][inside]])
+            z_format = "%.9g" if maps.precision is np.float32 else "%.15g"
+            np.savetxt(file, table, ["%.12g", "%.12g", z_format, "%.5g", "%d"], ",")
+
+
+def write_las(bands: Bands, path: Path) -> None:
+    try:
+        import laspy
+    except ImportError:
+        raise InputError(
+            f"{path.name}: writing LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`."
+        ) from None
+    has_colours, lowest, highest = False, np.full(3, np.inf), np.full(3, -np.inf)
+    for maps in bands.each():  # the header needs the extent of all points
+        points, has_colours = world_points(maps)[0], "texture" in maps.rasters
+        lowest = np.minimum(lowest, points.min(axis=0, initial=np.inf))
+        highest = np.maximum(highest, points.max(axis=0, initial=-np.inf))
+    header: Any = laspy.LasHeader(version="1.4", point_format=7 if has_colours else 6)
+    header.add_extra_dim(laspy.ExtraBytesParams("sigma", np.float32, "standard deviation"))
+    for extra in header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs:  # laspy would state a wrong range
+        extra.options &= ~(extra.MIN_BIT_MASK | extra.MAX_BIT_MASK)
+    header.offsets, header.scales = lowest, 10 ** np.ceil(np.log10((highest - lowest).clip(1e-9) / 2e9))
+    header.global_encoding.wkt = True  # which these point formats require
+    if crs := frame_of(bands.grid).stating_unit():
+        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs))
+
+    with laspy.open(path, "w", header=header) as file:
+        for maps in bands.each():
+            points, inside = world_points(maps)
+            cloud: Any = laspy.ScaleAwarePointRecord.zeros(len(points), header=header)
+            (cloud.x, cloud.y, cloud.z), cloud.sigma = points.T, maps.sigma[inside]
+            cloud.return_number = cloud.number_of_returns = np.ones(len(points), np.uint8)
+            if has_colours:
+                cloud.red, cloud.green, cloud.blue = maps.stored("texture")[inside][:, :3].T * np.uint16(257)
+            file.write_points(cloud)
+
+
+BANDED_WRITERS: dict[str, Callable[[Bands, Path], None]] = {
+    ".tif": write_geotiff,
+    ".tiff": write_geotiff,
+    ".las": write_las,
+    ".laz": write_las,
+    ".csv": write_table,
+}

@@ -1,0 +1,219 @@
+"""Any files of heights as a camera."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec.camera import Camera, CameraGroup
+from surfrec.cameras import Heights, Points
+from surfrec.error_model import SourceError
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.units import conversion, metres_in, unit_named
+from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame
+from surfrec.io.files import AnyPath, Select, about, as_paths, selected
+from surfrec.io.maps.format_detection import NO_CHOICES, Choices, HeightRaster, open_heights, open_raster
+from surfrec.io.maps.height_files_source_errors import ErrorSpec, errors_of
+from surfrec.io.points.cloud import Cloud
+from surfrec.io.rasters.raster import Raster
+from surfrec.io.read_notes import with_accounts
+from surfrec.io.results.as_camera import ResultHeights, is_result
+from surfrec.io.text import to_number
+
+Noise = float | AnyPath | None
+
+
+@with_accounts
+def read_heights(
+    paths: AnyPath | Sequence[AnyPath],
+    *,
+    noise: Noise | Sequence[Noise] = None,
+    offsets: bool | str = False,
+    crs: str | None = None,
+    unit: str | None = None,
+    columns: Sequence[str | int] = (),
+    classes: Sequence[int] = (),
+    grid: Grid | None = None,
+    cell: float | None = None,
+    grow: bool = False,
+    select: Select | None = None,
+    align: bool | str = False,
+    reference: AnyPath | None = None,
+    error: ErrorSpec | Sequence[ErrorSpec] = None,
+    band: str | int | None = None,
+    positive: str | None = None,
+) -> Camera:
+    """Read rasters, scans and points, as `surfrec fuse` does.
+
+    Parameters
+    ----------
+    paths : path or sequence of paths
+        Rasters, scans and points in any of the formats of docs/formats.md, or result folders. A result counts where
+        it was measured, with its own noise and systematic errors.
+    noise : float, path or str, or a sequence of those
+        A sigma, a raster of them, or the name of a column: one for all files, or one for each. None or
+        "auto" has it estimated, unless a table has a column for it.
+    offsets : bool or "all"
+        Estimate each file's vertical offset from the first. "all" estimates the first one's too, for
+        files that are added to an earlier surface.
+    crs : str, optional
+        The CRS of files that name none.
+    unit : str, optional
+        The unit that the heights are converted to, and that a sigma is given in. By default it is the first
+        that a file names.
+    columns : sequence of str or int
+        The names or numbers, from 1, of a table's x, y and z. By default they are found.
+    classes : sequence of int
+        The LAS classes to use. By default it is the ground, if that is marked.
+    grid, cell : optional
+        The surface's grid, and a size for its cells. By default it is the finest raster's, or else one that
+        holds all the points.
+    grow : bool
+        Enlarge the grid to hold all the data.
+    select : callable, optional
+        Takes the list of paths, and returns those to use.
+    align : bool or "all"
+        Every file but the reference may be shifted, tilted and smoothly wrong. With "all" none of them is the
+        reference, for files that are added to an earlier surface.
+    reference : path, optional
+        One of the files. By default it is the points, if there are any, and else the first.
+    error : SourceError or str, or a sequence of those
+        A known error, as in "sigma=0.5,length=30,offset=2": one for all files, or one for each, with None or
+        "none" for a file that has none. With `align`, what a text leaves out is estimated.
+    band : str or int, optional
+        The name, or the number from 1, of the band, variable, layer or member that holds the heights.
+    positive : "up" or "down", optional
+        Whether the values are heights or depths. By default the files tell.
+
+    Returns
+    -------
+    Camera
+        `cameras.Heights` or `cameras.Points` for one file on its own grid, and else a camera whose `parts` are those.
+
+    Examples
+    --------
+    >>> import surfrec
+    >>> camera = read_heights(["examples/2024-03-15.tif", "examples/points.csv"], noise=[0.05, 0.01])
+    >>> [source["name"] for source in surfrec.reconstruct(camera).sources]
+    ['2024-03-15.tif', 'points.csv']
+    """
+    paths = as_paths(paths)
+    noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
+    error_of = errors_of(paths, error, align, reference)
+    choices = Choices.of(crs=crs, columns=columns, classes=classes, band=band, positive=positive)
+    datum_of_grid = [frame_of(grid)] if grid and unit else []  # that is an earlier surface's, whose heights count
+    unit = unit_named([unit]) or unit
+    cameras: list[Heights | Points] = []
+    for path in selected(paths, select):
+        offset = offsets == "all" or bool(offsets and cameras)
+        cameras.append(read_height_file(path, Reading(noise_of[path], offset, unit, error_of[path], choices)))
+        unit = cameras[-1].unit
+    frames = [MapFrame.of(camera.crs, camera.unit) for camera in cameras]
+    _warn_of_missing_crs(cameras, frames)
+
+    if len(cameras) == 1 and grid is None and cell is None:
+        return cameras[0]
+    grid = _covering(in_cells_of(grid or _suggested_grid(cameras, cell), cell), cameras, grow=grow)
+    positions = [each for each in (frame_of(grid), *frames) if grid.same_crs(each.crs)]
+    frame = MapFrame.joint(positions, [*datum_of_grid, *frames, frame_of(grid)], unit or grid.unit)
+    return CameraGroup(cameras, in_frame(grid, frame))
+
+
+@dataclass(frozen=True)
+class Reading:
+    """How to make a camera of one file. The fields are those of `read_heights`."""
+
+    noise: Noise = None
+    offset: bool = False
+    unit: str | None = None
+    error: SourceError | None = None
+    choices: Choices = NO_CHOICES
+
+
+@with_accounts
+def read_height_file(path: Path, reading: Reading) -> Heights | Points:
+    sigma, noise_name = _number_or_name(reading.noise)
+    if is_result(path) and not (noise_name or reading.choices.band):
+        return ResultHeights(path, reading.unit, sigma, reading.offset, reading.error)
+    with about(path):
+        opened = open_heights(path, replace(reading.choices, sigma=noise_name))
+        own = MapFrame.of(opened.crs, opened.unit) if isinstance(opened, Cloud) else frame_of(opened.grid)
+        if metres_in(own.unit) and reading.unit and not metres_in(reading.unit):
+            raise InputError(f"its heights are in {own.unit}, which cannot be converted to {reading.unit!r}.")
+        if own.unit and not metres_in(own.unit) and metres_in(reading.unit):
+            warn(f"{path}: its unit, {own.unit!r}, is no known length, and is taken for {reading.unit}.")
+        frame, factor = own.with_unit(reading.unit or own.unit), conversion(own.unit, reading.unit)
+        options: dict[str, Any] = {"offset": reading.offset, "error": reading.error, "name": path.name}
+        if isinstance(opened, Cloud):
+            noise = sigma if sigma is not None or opened.sigma is None else opened.sigma * factor
+            return Points(opened.x, opened.y, opened.z * factor, noise, crs=frame.crs, unit=frame.unit, **options)
+        noises = sigma if noise_name is None else _noise_raster(noise_name, own, frame)
+        return _raster_camera(HeightRaster(opened.values * factor, in_frame(opened.grid, frame)), noises, options)
+
+
+def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
+    if isinstance(noise, np.ndarray) and noise.ndim > 1:
+        raise InputError("a reader takes a raster of noise as a path. Arrays go to `cameras.Heights`.")
+    noises = list(noise) if isinstance(noise, Sequence | np.ndarray) and not isinstance(noise, str) else [noise]
+    if len(noises) not in (1, count):
+        raise InputError(f"--noise was given {len(noises)} times for {count} files. Give it once, or once for each.")
+    return noises * count if len(noises) == 1 else noises
+
+
+def _number_or_name(noise: Noise) -> tuple[float | None, str | None]:
+    """Return a noise as a sigma, or else as the name of a column or a file. It is neither if it is to be found."""
+    if not isinstance(noise, str | PathLike):
+        return noise, None
+    number = to_number(str(noise))
+    return number, str(noise) if number is None and noise != "auto" else None
+
+
+def _noise_raster(name: str, own: MapFrame, frame: MapFrame) -> Raster | FloatArray:
+    """It is in the unit of its heights' file, unless it names another."""
+    if not Path(name).exists():
+        raise InputError(f"the noise {name!r} is neither a number nor a raster's file.")
+    sigmas, grid = open_raster(Path(name), Choices(positive="up"))
+    is_named = grid.unit != MapFrame.of_file(grid.crs).unit
+    return sigmas * conversion(grid.unit if is_named else own.unit, frame.unit)
+
+
+def _raster_camera(raster: HeightRaster, noise: Any, options: dict[str, Any]) -> Heights | Points:
+    values, grid = raster
+    if not (isinstance(values, Raster) and values.is_rotated):
+        return Heights(values, grid, noise, **options)
+    noise = noise.read() if isinstance(noise, Raster) else noise
+    return Points(*values.points(), noise, crs=grid.crs, unit=grid.unit, grid=grid, **options)
+
+
+def _suggested_grid(cameras: Sequence[Heights | Points], cell: float | None) -> Grid:
+    """Return the finest raster's own grid, or else one that holds all the points."""
+    if rasters := [camera.grid for camera in cameras if isinstance(camera, Heights)]:
+        return min(rasters, key=ground_size)
+    clouds = [camera for camera in cameras if isinstance(camera, Points)]
+    grids = (cloud.grid if cell is None else cloud.grid_with(cell) for cloud in clouds)
+    return _covering(min(grids, key=ground_size), cameras, grow=True)
+
+
+def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) -> Grid:
+    """Grow the grid, or warn of data that lie well beyond it."""
+    if grid.view is not None or grid.frame is not None:
+        return grid
+    for camera in cameras:
+        with about(camera.name):
+            larger = grid.holding(*grid.from_crs(camera.crs, *camera.outline()))
+        if grow:
+            grid = larger
+        elif larger.size > 1.1 * grid.size:
+            warn(f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it.")
+    return grid
+
+
+def _warn_of_missing_crs(cameras: Sequence[Heights | Points], frames: list[MapFrame]) -> None:
+    bare = [camera.name for camera, frame in zip(cameras, frames, strict=True) if not frame.is_on_map]
+    if bare and len(bare) < len(cameras):
+        warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")

@@ -1,0 +1,129 @@
+"""Surveys of a changing surface, with their times."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import overload
+
+import numpy as np
+
+from surfrec._lazy import cached_property
+from surfrec.cameras import Heights, Points
+from surfrec.error_model import SourceError
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.grid import Grid, frame_of, ground_size, in_frame
+from surfrec.io.files import AnyPath, Select, as_paths, selected
+from surfrec.io.maps.format_detection import Choices
+from surfrec.io.maps.height_files import Noise, Reading, read_height_file
+from surfrec.io.maps.height_files_source_errors import ErrorSpec, errors_of
+from surfrec.io.maps.surveys_dates import parse_times, time_in_name
+
+
+@dataclass(frozen=True)
+class Surveys:
+    """Pairs of a camera and its time, in order. Each file is read when its turn comes, so few are held at once.
+
+    With `are_dated`, the times are days since 1970.
+    """
+
+    paths: list[Path]
+    times: list[float]
+    are_dated: bool
+    reading: Reading
+    errors: Mapping[Path, SourceError | None] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.paths)
+
+    @overload
+    def __getitem__(self, index: int) -> tuple[Heights | Points, float]: ...
+
+    @overload
+    def __getitem__(self, index: slice) -> "Surveys": ...
+
+    def __getitem__(self, index: int | slice) -> "tuple[Heights | Points, float] | Surveys":
+        reading = replace(self.reading, unit=self.unit)
+        if isinstance(index, slice):
+            return Surveys(self.paths[index], self.times[index], self.are_dated, reading, self.errors)
+        path = self.paths[index]
+        return read_height_file(path, replace(reading, error=self.errors.get(path))), self.times[index]
+
+    def __iter__(self) -> Iterator[tuple[Heights | Points, float]]:
+        return (self[index] for index in range(len(self)))
+
+    @cached_property
+    def unit(self) -> str | None:
+        return self.reading.unit or read_height_file(self.paths[0], self.reading).unit
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The finest survey's grid, or the latest of those that are as fine, enlarged to hold them all."""
+        grids, outlines = zip(*((camera.grid, (camera.crs, *camera.outline())) for camera, _ in self), strict=True)
+        grid = min(reversed(grids), key=lambda each: round(ground_size(each) / ground_size(grids[-1]), 1))
+        for outline in outlines:
+            grid = grid.holding(*grid.from_crs(*outline))
+        frames = [frame_of(each) for each in grids]
+        positions = [each for each in (frame_of(grid), *frames) if grid.same_crs(each.crs)]
+        return in_frame(grid, MapFrame.joint(positions, frames, self.unit or grid.unit))
+
+
+def read_surveys(
+    paths: AnyPath | Sequence[AnyPath],
+    *,
+    times: float | str | Sequence[float | str] | None = None,
+    noise: Noise = None,
+    unit: str | None = None,
+    select: Select | None = None,
+    align: bool = False,
+    error: ErrorSpec | Sequence[ErrorSpec] = None,
+    crs: str | None = None,
+    columns: Sequence[str | int] = (),
+    band: str | int | None = None,
+    positive: str | None = None,
+) -> Surveys:
+    """Read surveys for `surfrec.Tracker`, as `surfrec track` does.
+
+    Parameters
+    ----------
+    paths : path or sequence of paths
+        Rasters, points or result folders. A result counts where it was measured, with its own errors.
+    times : sequence, optional
+        A number or an ISO date for each. By default the dates are in the names. Dates become days.
+    noise, unit
+        As for `read_heights`.
+    select : callable, optional
+        Takes the list of paths, and returns those to use.
+    align : bool
+        Leave each survey's error open, so that a tracker aligns it.
+    error, crs, columns, band, positive : optional
+        As for `read_heights`.
+
+    Returns
+    -------
+    Surveys
+        A sequence of (camera, time) in time order, with a `grid` that holds them all.
+
+    Examples
+    --------
+    >>> import surfrec
+    >>> surveys = read_surveys(["examples/2024-03-15.tif", "examples/2024-06-15.tif"], noise=0.05)
+    >>> tracker = surfrec.Tracker(surveys.grid)
+    >>> epochs = [tracker.update(camera, time) for camera, time in surveys]
+    >>> epochs[1].time - epochs[0].time
+    92.0
+    """
+    paths = as_paths(paths)
+    if times is None:
+        moments, are_dated = [time_in_name(path) for path in paths], True
+    else:
+        moments, are_dated = parse_times(",".join(map(str, np.atleast_1d(times))))
+    if len(moments) != len(paths):
+        raise InputError(f"--times has {len(moments)} times for {len(paths)} surveys. Give one for each.")
+    if moments != sorted(moments):
+        warn("the surveys were not in time order, and were sorted.")
+    chosen = set(selected(paths, select))
+    ordered = sorted((time, path) for time, path in zip(moments, paths, strict=True) if path in chosen)
+    choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
+    reading, errors = Reading(noise, unit=unit, choices=choices), errors_of(paths, error, align and "all", None)
+    return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, reading, errors)

@@ -1,0 +1,246 @@
+"""Put a model on the map by GPS and control, with the error that is left. A computed one is adjusted to them too."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray
+from surfrec._progress import stage
+from surfrec.cameras.adjustment.bundle import Adjusted, Priors
+from surfrec.cameras.adjustment.georeference import (
+    Placed,
+    Residual,
+    adjust_freely,
+    adjust_on_map,
+    as_level_flight,
+    place_rigidly,
+)
+from surfrec.cameras.adjustment.gnss import NO_FIXES, NO_MARKS, RTK, Fixes, Marks
+from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, without_stray_marks
+from surfrec.cameras.adjustment.image_block import Block, triangulated
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.exceptions import InputError, SurfrecWarning, warn
+from surfrec.geometry.crs import transformed
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.io.files import some_of
+from surfrec.io.files_silencing import ignoring
+from surfrec.io.photographs.exif import POOR_GPS, altitudes_cannot_level, gps_fixes, gps_misfit
+from surfrec.io.photographs.exif_tags import Tags
+from surfrec.io.photographs.gcp_files import SAME_SITE, read_marks
+from surfrec.io.photographs.gcp_files_marks import check_handedness, in_stored_pixels
+from surfrec.io.poses.shots import Poses
+
+_FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
+_CENTRE_SIGMA, _CROPPED_CENTRE_SIGMA = 0.007, 0.1  # of the image's longer side
+_DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
+_PARALLEL = 0.97  # the cosine between views below which they determine their focal length
+_GIVEN_SIGMA = 1.0  # metres, of the positions in a model that was on the map before control moved it
+
+
+class Anchoring(NamedTuple):
+    """What may hold some photographs to the map."""
+
+    paths: Sequence[Path]
+    tags: Sequence[Tags]
+    uses_gps: bool
+    marks: Path | None
+    mark_sigma: float | None
+
+
+def check_anchors(anchoring: Anchoring, bare_points: Path | None) -> None:
+    """Refuse control that no poses could make usable, before they are computed."""
+    has_gps = sum(each.place is not None for each in anchoring.tags) >= 3
+    if bare_points and not (has_gps and anchoring.uses_gps):
+        raise InputError(
+            f"{bare_points}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+        )
+    if (path := anchoring.marks) is None:
+        return
+    with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
+        marks, crs = _marks_of(path, anchoring)
+    usable = np.count_nonzero(np.bincount(marks.sightings.points) >= 2)
+    if not usable:
+        raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
+    if usable < 3 and not (has_gps and MapFrame.of(crs).is_on_map):
+        raise InputError(f"{path}: without GPS it takes three marked points that are not on a line.")
+
+
+def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str | None, PoseError]:
+    """Return a computed block adjusted, its CRS and its error. Without anchors it keeps its own frame."""
+    placed, crs = _placed(block.cameras(), block.points, anchoring, None, is_adjusted=False)
+    priors = _lens_priors(block, anchoring.tags)
+    residuals: list[Residual] = []
+    with stage("adjusting the poses"):
+        if placed is None:
+            adjusted, error = adjust_freely(block, priors)
+        else:
+            block = block.moved(placed.similarity)
+            priors = priors._replace(fixes=placed.fixes, marks=placed.marks)
+            adjusted, error, residuals = adjust_on_map(block, priors, placed.misfit)
+            _warn_of_poor_control(anchoring, placed.marks, adjusted.priors.marks.sigma, crs, "")
+            residuals += [each for each in placed.residuals if not each.is_used]
+            error = replace(error, basis=placed.error.basis)
+    block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
+    block = replace(block, points=triangulated(block.cameras(), block.sightings, len(block.points)))
+    notes = {"lenses": _lens_notes(adjusted, anchoring.tags), **_control_notes(residuals, anchoring, crs)}
+    return block, crs, replace(error, notes=notes)
+
+
+def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole], anchoring: Anchoring) -> Poses:
+    """Return given poses, moved as a whole. `cameras` are those of these `shots`."""
+    centres = np.array([camera.centre for camera in cameras])
+    subject = centres if model.points is None else model.points
+    placed, crs = _placed(cameras, subject, anchoring, model.crs, is_adjusted=True)
+    if placed is None or crs is None:
+        return model
+    model = model.moved(placed.similarity, crs)
+    _warn_of_poor_control(anchoring, placed.marks, placed.misfit, crs, ", or else the poses are bent")
+    heights = [each.residual[2] for each in placed.residuals if each.is_used and np.isfinite(each.position[2])]
+    if heights:  # a model that is bent shows in them
+        error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
+    else:
+        error = _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
+    return model._replace(error=replace(error, notes=_control_notes(placed.residuals, anchoring, crs)))
+
+
+def _placed(
+    cameras: list[Pinhole], subject: FloatArray, anchoring: Anchoring, own_crs: str | None, *, is_adjusted: bool
+) -> tuple[Placed | None, str | None]:
+    marks, crs = _usable_marks(cameras, anchoring)
+    if marks.names and not MapFrame.of(crs).is_on_map:  # GPS says nothing of a frame of one's own
+        fixes = NO_FIXES
+    elif own_crs:
+        x, y, z = np.transpose([camera.centre for camera in cameras])
+        fixes = Fixes.loosely_at(np.column_stack([*transformed(own_crs, crs, x, y), z]), _GIVEN_SIGMA)
+    elif anchoring.uses_gps or anchoring.marks:
+        fixes, crs = gps_fixes(anchoring.paths, anchoring.tags, cameras, crs)
+    else:
+        fixes = NO_FIXES
+    if marks.names and len(fixes.views) and not _lie_together(fixes, marks):
+        warn("the photographs' own positions lie far from the control points, and were not used. Check both.")
+        fixes = NO_FIXES
+    placed = place_rigidly(cameras, subject, fixes, marks, is_adjusted=is_adjusted)
+    if placed and altitudes_cannot_level(cameras, placed):
+        warn(
+            f"the GPS altitudes drift by {gps_misfit(cameras, placed)['altitudes']:.0f} m (RMS) during the flight, "
+            "and were left out. The flight is taken to be level, so the map may be tilted by a degree or two."
+        )
+        placed = place_rigidly(cameras, subject, as_level_flight(cameras, fixes), marks, is_adjusted=is_adjusted)
+    if placed is None:
+        if anchoring.marks:
+            raise InputError(f"{anchoring.marks}: without GPS it takes three marked points that are not on a line.")
+        if anchoring.uses_gps:
+            cause = "lie too nearly on a line or a point" if len(fixes.views) >= 3 else "are missing"
+            warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
+        return None, None
+    if strays := [anchoring.paths[view].name for view in fixes.views if view not in placed.fixes.views]:
+        warn(f"the GPS positions of {some_of(strays)} contradict the other photographs', and were not used.")
+    if poor := [f"{name} by {size:.0f} m" for name, size in gps_misfit(cameras, placed).items() if size > POOR_GPS]:
+        warn(
+            f"the GPS drifts or jumps during the flight, its {' and its '.join(poor)} (RMS). It counts for less, so "
+            "the map's place is less sure. Surveyed points (--control) would fix that."
+        )
+    is_corrected = np.mean([each.accuracy[0] < RTK for each in anchoring.tags]) > 0.5
+    basis = "control" if placed.marks.names else "RTK" if is_corrected else "GPS"
+    return placed._replace(error=replace(placed.error, basis=basis)), crs
+
+
+def _lie_together(fixes: Fixes, marks: Marks) -> bool:
+    apart = np.median(fixes.positions[:, :2], axis=0) - np.median(marks.positions[:, :2], axis=0)
+    return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(fixes.positions[:, :2], axis=0).max())
+
+
+def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, str | None]:
+    if (path := anchoring.marks) is None:
+        return NO_MARKS, None
+    marks, crs = _marks_of(path, anchoring)
+    marks, strays = without_stray_marks(cameras, in_stored_pixels(path, marks, anchoring.paths, cameras))
+    for point, view in strays:
+        warn(
+            f"{path.name}: the mark of {marks.names[point]} in {anchoring.paths[view].name} "
+            "misses that point's other marks, and was left out."
+        )
+    has_two = np.bincount(marks.sightings.points, minlength=len(marks.names)) >= 2
+    if not has_two.any():
+        raise InputError(
+            f"{path}: no point has marks that meet in two posed photographs. Check the names and the pixels."
+        )
+    if not has_two.all():
+        warn(
+            f"{path.name}: left out, as a point needs two marks with equal coordinates: "
+            f"{some_of(marks.taken(~has_two).names)}."
+        )
+    check_handedness(path, marks.taken(has_two), cameras)
+    return marks.taken(has_two), crs
+
+
+def _marks_of(path: Path, anchoring: Anchoring) -> tuple[Marks, str]:
+    places = [each.place[:2] for each in anchoring.tags if each.place and not each.unsigned]
+    return read_marks(path, anchoring.paths, anchoring.mark_sigma, places[len(places) // 2] if places else None)
+
+
+def _warn_of_poor_control(
+    anchoring: Anchoring, marks: Marks, found: FloatArray, crs: str | None, otherwise: str
+) -> None:
+    if anchoring.marks and (found >= MUCH_WORSE * marks.sigma).any():
+        (across, _, up), unit = np.maximum(found, marks.sigma), MapFrame.of(crs).ground_unit
+        warn(
+            f"{anchoring.marks.name}: its points are much worse than their noise of {marks.sigma[0]:.2g} {unit}"
+            f"{otherwise}. They fit to {across:.2g} {unit} across and {up:.2g} {unit} in height, and are weighted so."
+        )
+
+
+def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
+    means, sigmas = [], []
+    for lens, each in zip(block.lenses, _tags_of_lenses(block, tags), strict=True):
+        focal, (rows, columns) = each.focal or lens[0], each.shape
+        means.append([focal, (columns - 1) / 2, (rows - 1) / 2, 0, 0, 0, 0, 0])
+        share = _FOCAL_SIGMA if each.focal and not each.is_cropped else _UNTAGGED_SIGMA
+        centre_sigma = (_CROPPED_CENTRE_SIGMA if each.is_cropped else _CENTRE_SIGMA) * max(rows, columns)
+        sigmas.append([share * focal, centre_sigma, centre_sigma, *_DISTORTION_SIGMAS])
+    return Priors(np.array(means), np.array(sigmas), NO_FIXES, NO_MARKS)
+
+
+def _tags_of_lenses(block: Block, tags: Sequence[Tags]) -> list[Tags]:
+    return [tags[view] for view in np.unique(block.lens_of, return_index=True)[1]]
+
+
+def _lens_notes(adjusted: Adjusted, tags: Sequence[Tags]) -> list[dict[str, Any]]:
+    found = zip(adjusted.block.lenses, adjusted.lens_sigmas, _tags_of_lenses(adjusted.block, tags), strict=True)
+    return [{"focal": float(lens[0]), "sigma": float(sigmas[0]), "tagged": each.focal} for lens, sigmas, each in found]
+
+
+def _with_doubt_in_focal(
+    error: PoseError, model: Poses, shots: Sequence[int], cameras: list[Pinhole], tags: Sequence[Tags]
+) -> PoseError:
+    """Views that all look one way cannot have told their focal length, and each range is wrong by as much as it is."""
+    axes, centres = (np.array([model.shots[k].camera.pose[:3, column] for k in shots]) for column in (2, 3))
+    if model.points is None or np.linalg.norm(axes.mean(axis=0)) < _PARALLEL:
+        return error
+    off = [abs(camera.matrix[0, 0] / each.focal - 1) for camera, each in zip(cameras, tags, strict=True) if each.focal]
+    share = float(np.hypot(_FOCAL_SIGMA, np.median(off) if off else _FOCAL_SIGMA))
+    offset = np.hypot(error.sigmas["offset"], share * (centres[:, 2].mean() - error.frame[2, 3]))
+    return replace(error, sigmas={**error.sigmas, "offset": float(offset), "relief": share * error.radius})
+
+
+def _control_notes(residuals: list[Residual], anchoring: Anchoring, crs: str | None) -> dict[str, Any]:
+    unit = MapFrame.of(crs).ground_unit
+    for each in residuals:
+        if anchoring.marks and not each.is_used:
+            distance = np.linalg.norm(each.residual[np.isfinite(each.position)])
+            warn(
+                f"{anchoring.marks.name}: {each.name} lies {distance:.3g} {unit} "
+                "from where the other points put it, and was left out. Check its coordinates."
+            )
+    return {"control": [_record_of(each) for each in residuals]} if residuals else {}
+
+
+def _record_of(point: Residual) -> dict[str, Any]:
+    """A point without a height has its residual only to the east and the north."""
+    (x, y, _), is_surveyed = point.position.tolist(), np.isfinite(point.position)
+    residual, sigma = point.residual[is_surveyed].tolist(), point.sigma[is_surveyed].tolist()
+    return {"name": point.name, "x": x, "y": y, "residual": residual, "sigma": sigma, "used": point.is_used}

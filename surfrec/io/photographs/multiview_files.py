@@ -1,0 +1,291 @@
+"""A folder of overlapping photographs, with poses that are given, found or computed."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec.cameras import MultiView
+from surfrec.cameras.adjustment.image_block import Block
+from surfrec.cameras.adjustment.pose_checks_photographs import check_photographs
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.image_filters import as_image
+from surfrec.cameras.multiview import MatchingPoses, match_with
+from surfrec.cameras.mvs.image_set import Sizing
+from surfrec.exceptions import InputError, SurfrecWarning, warn
+from surfrec.geometry.lenses import straight_camera, straightened
+from surfrec.geometry.map_frame import MapFrame
+from surfrec.geometry.pinhole import Pinhole
+from surfrec.geometry.pose_conventions import stated_parts
+from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
+from surfrec.io.files import AnyPath, Select, as_path, optional_path, require_file, selected, some_of
+from surfrec.io.files_silencing import ignoring
+from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
+from surfrec.io.photographs.exif import corrected_tags
+from surfrec.io.photographs.gcp_files import has_marks, read_control_points
+from surfrec.io.photographs.geolocation import Anchoring, adjusted_to_anchors, check_anchors, moved_to_anchors
+from surfrec.io.photographs.geolocation_keeping import keep_as_model
+from surfrec.io.photographs.image_folders import apart_from_masks, stored_mask, warn_if_inverted
+from surfrec.io.photographs.image_folders_finding import (
+    images_below,
+    of_one_shoot,
+    warn_of_other_folders,
+    without_damaged,
+)
+from surfrec.io.photographs.sfm import tie_together
+from surfrec.io.poses.pose_files import find_poses, read_poses
+from surfrec.io.poses.shots import Poses, Shot
+from surfrec.io.poses.shots_pairing import files_of, fitted
+from surfrec.io.read_notes import tell, with_accounts
+
+
+class _Posed(NamedTuple):
+    """A model, the shot of each photograph that is used, and what was left out.
+
+    If marks moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
+    """
+
+    model: Poses
+    shot_of: dict[Path, int]
+    left_out: dict[str, int]
+    unmarked: Poses | None = None
+
+
+@with_accounts
+def read_multiview(
+    folder: AnyPath,
+    *,
+    cameras: AnyPath | None = None,
+    intrinsics: AnyPath | None = None,
+    view: AnyPath | None = None,
+    megapixels: float | None = None,
+    upright: bool = False,
+    gps: bool = True,
+    keep_model: AnyPath | None = None,
+    select: Select | None = None,
+    poses: str | None = None,
+    calibrated_for: str | tuple[int, int] | None = None,
+    check: bool = True,
+    control: AnyPath | None = None,
+    control_noise: float | None = None,
+    work: AnyPath | None = None,
+    quality: str = "normal",
+) -> MultiView:
+    """Read overlapping photographs and their poses, as `surfrec multiview` does.
+
+    Parameters
+    ----------
+    folder : path
+        The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used, and so is
+        a `geo.txt`. A damaged file is named and left out.
+    cameras : path, optional
+        A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
+        one is looked for, and else the poses are computed, which needs pycolmap.
+    intrinsics : path, optional
+        The 3×3 camera matrix, for a table of poses.
+    view : str, optional
+        The name of a photograph. The camera then suggests depth in that view.
+    megapixels, upright
+        As for `cameras.MultiView`.
+    gps : bool
+        Put poses that are not on a map onto one, by the photographs' GPS. Turn it off to stay in their frame.
+    keep_model : path, optional
+        A new folder for the COLMAP model, if the poses have to be computed.
+    select : callable, optional
+        Takes the list of the photographs' paths, and returns those to use.
+    poses, calibrated_for
+        As for `read_depth`.
+    check : bool
+        Refuse poses that the photographs contradict.
+    control : path, optional
+        Surveyed points, or OpenDroneMap's `gcp_list.txt`, which marks them in the photographs too.
+    control_noise : float, optional
+        Their sigma. By default it is a table's own column, or else 2 cm.
+    work : path, optional
+        A folder for features, poses and depth maps, which stay there, so that a later run resumes or reuses them.
+    quality : str
+        As for `cameras.MultiView`.
+
+    Returns
+    -------
+    cameras.MultiView
+
+    Examples
+    --------
+    >>> poses, lens = "examples/flight/poses.csv", "examples/flight/K.txt"
+    >>> read_multiview("examples/flight", cameras=poses, intrinsics=lens, view="1.png").grid.shape
+    (140, 160)
+    """
+    folder, stated = as_path(folder), stated_parts(poses)
+    Sizing(quality, megapixels).checked()
+    base = folder / "images" if (folder / "images").is_dir() else folder
+    paths, masks = apart_from_masks(images_below(base), base, folder)
+    if not paths:
+        raise InputError(f"{base}: it holds only masks. Name the folder of the photographs.")
+    warn_if_inverted(list(masks.values()))
+    nearest = of_one_shoot(paths, base)
+    projects = [folder, base, *[base.absolute().parent] * (base.absolute().name == "images")]
+    source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
+    points = None
+    if control and not has_marks(require_file(control)):  # read first, so that a fault in it costs no time
+        points = read_control_points(control, control_noise)
+    anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
+
+    if view:
+        _index_of_view(view, paths, folder)
+
+    if source is None:
+        warn_of_other_folders(paths, nearest, base)
+        chosen = selected(without_damaged(nearest), select)
+        anchoring = anchoring._replace(paths=chosen, tags=corrected_tags(chosen, projects))
+        check_anchors(anchoring, control if points and not upright else None)
+        posed = _computed(masks, anchoring, Store(work), optional_path(keep_model))
+    else:
+        lens = None if intrinsics is None else read_intrinsics(intrinsics)
+        model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
+        if size := size_of(calibrated_for):
+            model = model._replace(shots=[shot._replace(shape=(size[1], size[0])) for shot in model.shots])
+        posed = _Posed(model, *_posed_files(model, paths, source, select))
+        masks |= {path: mask for path, index in posed.shot_of.items() if (mask := model.shots[index].mask)}
+    images, written = _PinholeImages(posed, masks), posed.model.written
+    if check and source and written and posed.model.points is None:  # a model with points was made from these images
+        check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
+    if source is not None:
+        posed = _anchored(posed, images, anchoring, projects)
+
+    model, shot_of = posed.model, posed.shot_of
+    frame = MapFrame.of_file(model.crs)
+    used = f"{len(images)} photographs" + (f", with poses as {written.describe()}" if written else "")
+    if masked := len(masks.keys() & shot_of):
+        used += f", and {masked} masks"
+    tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
+    if points and not (model.upright or upright):
+        raise InputError(
+            f"{control}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+        )
+    camera = MultiView(
+        images,
+        images.cameras_of(model),
+        crs=frame.crs,
+        upright=model.upright or upright,
+        unit=frame.unit,
+        points=model.points,
+        megapixels=megapixels,
+        view=_index_of_view(view, list(shot_of), folder) if view else None,
+        names=[path.relative_to(base).as_posix() for path in shot_of],
+        name=str(folder),
+        control=points,
+        pose_error=model.error,
+        work=work,
+        quality=quality,
+        check=False,
+    )
+    if unmarked := posed.unmarked:
+        is_upright = unmarked.upright or upright or bool(unmarked.crs)
+        match_with(camera, MatchingPoses.of(images.cameras_of(unmarked), unmarked.points, is_upright))
+    return camera
+
+
+def _index_of_view(view: AnyPath, paths: list[Path], folder: Path) -> int:
+    if not (viewed := files_of([str(as_path(view))], paths, folder)):
+        raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
+    return paths.index(min(viewed))
+
+
+class _PinholeImages(Sequence[np.ndarray]):
+    """The posed photographs, each read when it is asked for, with NaN outside any mask.
+
+    One whose lens is no `Pinhole` is straightened.
+    """
+
+    def __init__(self, posed: _Posed, masks: Mapping[Path, Path]) -> None:
+        shots = [posed.model.shots[index] for index in posed.shot_of.values()]
+        self._fitted, self._turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
+        self._images, self._lenses = LazyImages(list(posed.shot_of), self._turned), [shot.lens for shot in shots]
+        self._masks = [masks[path].absolute() if path in masks else None for path in posed.shot_of]
+        self._shot_of = posed.shot_of
+        self.cameras = self.cameras_of(posed.model)
+
+    def cameras_of(self, model: Poses) -> list[Pinhole]:
+        """Return the cameras of these images in the model that they came with, or in one that was moved from it."""
+        cameras = []
+        for (path, index), lens, is_turned in zip(self._shot_of.items(), self._lenses, self._turned, strict=True):
+            camera, shape = fitted(path, model.shots[index])[0], stored_shape(path)[:: -1 if is_turned else 1]
+            cameras.append(straight_camera(camera, lens, shape)[0] if lens else camera)
+        return cameras
+
+    @property
+    def are_as_stored(self) -> bool:
+        return not any(self._lenses)
+
+    def __len__(self) -> int:
+        return len(self._images)
+
+    def __getitem__(self, index: Any) -> Any:
+        image, lens, path = self._images[index], self._lenses[index], self._images.paths[index]
+        if (inside := stored_mask(path, self._masks[index])) is not None:
+            inside = turned(inside, orientation(path)) if self._turned[index] else inside
+            image = np.where(inside[..., None], image, np.float32(np.nan))
+        return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
+
+
+def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: Store, keep: Path | None) -> _Posed:
+    count, (views, first_guess) = len(anchoring.paths), tie_together(anchoring.paths, anchoring.tags, store, masks)
+    used, tags = [anchoring.paths[view] for view in views], [anchoring.tags[view] for view in views]
+    anchoring = anchoring._replace(paths=used, tags=tags)
+
+    def model_of(block: Block, crs: str | None, error: PoseError) -> Poses:
+        shots = [
+            Shot(path.name, camera, each.shape) for path, camera, each in zip(used, block.cameras(), tags, strict=True)
+        ]
+        return Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
+
+    block, crs, error = adjusted_to_anchors(first_guess, anchoring)
+    if keep is not None:
+        keep_as_model(keep, block, used, crs, error)
+    unmarked = None
+    if anchoring.marks:
+        with ignoring(SurfrecWarning):  # of what the marks mend
+            unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(marks=None)))
+    left_out = {"photographs without a pose": count - len(used)}
+    return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)
+
+
+def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring, projects: Sequence[Path]) -> _Posed:
+    """Move given poses onto their control, or by GPS if they are on no map."""
+    if not anchoring.marks and (posed.model.upright or not anchoring.uses_gps):
+        return posed
+    if anchoring.marks and not images.are_as_stored:
+        raise InputError(f"{anchoring.marks}: marks cannot be read through a fisheye. Give the points without them.")
+    paths = list(posed.shot_of)
+    anchoring = anchoring._replace(paths=paths, tags=anchoring.tags or corrected_tags(paths, projects))
+    model = moved_to_anchors(posed.model, list(posed.shot_of.values()), images.cameras, anchoring)
+    if not anchoring.marks:
+        return posed._replace(model=model)
+    with ignoring(SurfrecWarning):
+        return posed._replace(
+            model=model, unmarked=_anchored(posed, images, anchoring._replace(marks=None), projects).model
+        )
+
+
+def _posed_files(
+    model: Poses, paths: list[Path], source: Path, select: Select | None
+) -> tuple[dict[Path, int], dict[str, int]]:
+    """Return the shot of each photograph that is used, and how many of either lack the other."""
+    shot_of = files_of([shot.name for shot in model.shots], paths, source)
+    folders = {path.parent for path in shot_of}
+    chosen = selected(without_damaged([path for path in paths if path.parent in folders]), select)
+    posed = {path: shot_of[path] for path in chosen if path in shot_of}
+    if len(posed) < 2:
+        example = f", such as {model.shots[0].name}," if model.shots else ""
+        raise InputError(
+            f"{source}: {len(posed)} of its images{example} are in {paths[0].parent}. Two or more are needed."
+        )
+    if unposed := [path.name for path in chosen if path not in shot_of]:
+        warn(f"left out, as {source.name} has no pose for them: {some_of(unposed)}.")
+    found = set(shot_of.values())
+    if absent := [shot.name for index, shot in enumerate(model.shots) if index not in found]:
+        warn(f"{source.name} has poses for images that are not in {paths[0].parent}: {some_of(absent)}.")
+    return posed, {"photographs without a pose": len(unposed), "poses without a photograph": len(absent)}

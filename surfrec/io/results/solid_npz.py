@@ -1,0 +1,119 @@
+"""`solid.npz`: what a solid knows, and the mesh that was found from that."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.solid_npz_packing import pack_colours, pack_sums, unpack_colours, unpack_sums
+from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.voxel_blocks import SIDE, VOXELS, keys_of, places_of
+from surfrec.solids.voxel_sums import COLOUR_SUMS, SEEN_THROUGH, WEIGHT, Setting, SolidKnowledge
+
+SOLID_STORE = "solid.npz"
+_VECTORS = ("origin", "up", "front", "stations")
+_MESH = "mesh_"  # begins the names of its arrays
+_AT_VERTICES = ("normals", "local", "broad", "common", "guessed", "patch", "support", "colours")
+
+
+class StoredSolid(NamedTuple):
+    """Formats 1 and 2 hold no `mesh`."""
+
+    known: SolidKnowledge
+    is_closed: bool
+    mesh: SolidMesh | None
+
+
+def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> None:
+    """Only the voxels that were measured have their sums stored."""
+    is_measured = known.sums[..., WEIGHT] > 0
+    header = {
+        "setting": vars(known.setting) | {name: getattr(known.setting, name).tolist() for name in _VECTORS},
+        "block_side": SIDE,
+        "closed": mesh.is_closed,
+        "hollow": mesh.is_hollow,
+        "sources": list(known.sources),
+        "pose_errors": [each.to_record() for each in known.pose_errors],
+    }
+    arrays = {
+        "blocks": places_of(known.blocks).astype(np.int32),
+        "directions": known.directions,
+        "measured": np.packbits(is_measured, axis=1),
+        "seen_through": known.sums[..., SEEN_THROUGH].astype(np.uint32),
+        **pack_sums(known.sums, is_measured),
+        **({} if known.colours is None else pack_colours(known.colours, is_measured)),
+        f"{_MESH}places": known.setting.in_voxels(mesh.points).astype(np.float32),
+        f"{_MESH}face_steps": np.diff(mesh.faces.T, prepend=np.int32(0)),
+    } | {_MESH + name: getattr(mesh, name) for name in _AT_VERTICES}
+    write_arrays(path, header, {name: array for name, array in arrays.items() if array is not None}, compress_all=True)
+
+
+def read_solid_store(path: Path) -> StoredSolid:
+    header, arrays = read_arrays(path)
+    with understanding(path):
+        return StoredSolid(_knowledge_in(header, arrays), bool(header["closed"]), _mesh_in(header, arrays))
+
+
+def read_stored_mesh(path: Path) -> SolidMesh | None:
+    """Read the mesh alone, which is the smaller part."""
+    header, arrays = read_arrays(path, only=_MESH)
+    with understanding(path):
+        return _mesh_in(header, arrays)
+
+
+def _knowledge_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SolidKnowledge:
+    blocks = keys_of(arrays["blocks"].astype(np.int64))
+    is_measured = np.unpackbits(arrays["measured"], axis=1).astype(bool)
+    if is_measured.shape != (len(blocks), VOXELS) or (np.diff(blocks) <= 0).any():
+        raise ValueError("its blocks do not fit together")
+    has_colours = "colours" in arrays or "colour_weight" in arrays
+    known = SolidKnowledge.empty(_setting_in(header)).enlarged(blocks, with_colours=has_colours)
+    known.sums[..., SEEN_THROUGH], known.directions[:] = arrays["seen_through"], arrays["directions"]
+    if "sums" in arrays:  # formats 1 and 2 hold them as they are
+        known.sums[..., :SEEN_THROUGH][is_measured] = arrays["sums"]
+        if known.colours is not None:
+            known.colours[is_measured] = arrays["colours"].reshape(-1, COLOUR_SUMS)
+    else:
+        unpack_sums(arrays, known.sums, is_measured)
+        if known.colours is not None:
+            unpack_colours(arrays, known.colours, is_measured)
+    return replace(known, sources=list(header["sources"]), pose_errors=_pose_errors_in(header))
+
+
+def _mesh_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SolidMesh | None:
+    if (places := arrays.get(f"{_MESH}places")) is None:
+        return None
+    setting, faces = (
+        _setting_in(header),
+        np.ascontiguousarray(arrays[f"{_MESH}face_steps"].cumsum(axis=1, dtype=np.int32).T),
+    )
+    at_vertices = {name: arrays[_MESH + name] for name in _AT_VERTICES if _MESH + name in arrays}
+    if any(len(each) != len(places) for each in at_vertices.values()) or not 0 <= faces.min() <= faces.max() < len(
+        places
+    ):
+        raise ValueError("its vertices and faces do not fit together")
+    return SolidMesh(
+        setting,
+        setting.in_world(places),
+        faces,
+        colours=at_vertices.pop("colours", None),
+        pose_errors=_pose_errors_in(header),
+        is_closed=bool(header["closed"]),
+        is_hollow=bool(header["hollow"]),
+        **at_vertices,
+    )
+
+
+def _setting_in(header: Mapping[str, Any]) -> Setting:
+    written = header["setting"]
+    if not written["voxel"] > 0:
+        raise ValueError("its voxels have no size")
+    return Setting(**written | {name: np.array(written[name], float) for name in _VECTORS})
+
+
+def _pose_errors_in(header: Mapping[str, Any]) -> list[PoseError]:
+    return [PoseError.from_record(each) for each in header["pose_errors"]]

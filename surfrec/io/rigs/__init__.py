@@ -1,1 +1,0 @@
-"""Stereo calibrations, as the usual programs write them."""

@@ -1,1 +1,0 @@
-"""Solids in files: stored, exported, and beside a reference."""

@@ -1,0 +1,76 @@
+"""A mesh with fewer vertices, by collapsing the edges that change it least (Garland and Heckbert 1997)."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._progress import stage
+from surfrec.exceptions import warn
+from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.mesh_measures_measuring import nearest_on
+from surfrec.solids.topology import Net, faces_among
+
+_PARTING = 0.02  # of the way to its neighbours, by which each copy of a pinched vertex moves
+_TRIES = 20  # at parting the sides
+
+
+def decimated(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
+    """A closed mesh stays closed, and sigma grows by what is lost. All else is that of the nearest old vertex."""
+    if len(mesh.points) <= most_vertices:
+        return mesh
+    from fast_simplification import simplify
+    from scipy.spatial import KDTree
+
+    old, count = mesh.setting.in_voxels(mesh.points), max(most_vertices, 4)
+    with stage("thinning the mesh"):
+        while True:
+            points, faces = simplify(old, mesh.faces, target_count=round(len(mesh.faces) * count / len(old)))
+            if found := _watertight(points, faces) if mesh.is_closed else (points, faces):
+                break
+            if (count := 1.5 * count) >= len(old):
+                found = old, mesh.faces
+                break
+        points, faces = found
+        if count > 1.5 * most_vertices:
+            warn(f"the mesh keeps {len(points):,} vertices, as with fewer it would not be watertight.")
+        nearest = KDTree(old, balanced_tree=False).query(points)[1]
+        thin = replace(mesh.with_vertices(nearest, faces.astype(np.int32)), points=mesh.setting.in_world(points))
+        lost = nearest_on(thin.points, thin.faces, mesh.points[:: len(old) // 2000 + 1]).distance
+    return replace(thin, local=np.hypot(thin.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))
+
+
+def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArray] | None:
+    """Part the sides that a collapse pinched into one edge, which no printer takes. Return None if that fails.
+
+    Each side of an edge is paired with one that runs the other way. The corners that these pairs join around a
+    vertex make one copy of it. An edge that is still doubled then gets other pairs.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    starts, ends = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel().astype(np.int64)
+    following = np.roll(np.arange(faces.size).reshape(-1, 3), -1, axis=1).ravel()
+    rng, order = np.random.default_rng(0), np.zeros(faces.size)
+    for _ in range(_TRIES):
+        forward, backward = np.lexsort((order, ends, starts)), np.lexsort((order, starts, ends))
+        if not np.array_equal(starts[forward], ends[backward]):
+            return None
+        joined = sparse.coo_array((np.ones(faces.size), (forward, following[backward])), (faces.size,) * 2)
+        count, copies = connected_components(joined, directed=False)
+        _, edge, uses = np.unique(copies * np.int64(count) + copies[following], return_inverse=True, return_counts=True)
+        if not (is_doubled := uses[edge] > 1).any():
+            return _moved_apart(points, starts, copies)
+        order[is_doubled] = rng.normal(size=is_doubled.sum())
+    return None
+
+
+def _moved_apart(points: FloatArray, vertices: IntArray, copies: IntArray) -> tuple[FloatArray, IntArray] | None:
+    """Each corner has a vertex and a copy. Two faces that lie back to back hold nothing, and go."""
+    original = np.zeros(copies.max() + 1, int)
+    original[copies] = vertices
+    faces, kept = faces_among(copies.reshape(-1, 3), np.bincount(copies) > 2)
+    if not len(faces):
+        return None
+    points, is_copy = points[original[kept]], (np.bincount(original[kept]) > 1)[original[kept]]
+    return points + _PARTING * is_copy[:, None] * (Net(faces, len(kept)).blurred(points, 1) - points), faces

@@ -1,0 +1,77 @@
+"""The triangles on which a distance in sparse blocks is zero, by scikit-image's marching cubes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._threads import as_they_come
+from surfrec.solids.voxel_blocks import SIDE, VOXELS, WITHIN, places_of, with_rim
+
+_BATCH = 4096  # blocks; more would leave too few digits in the vertices, which come in single precision
+_LEAST_VALUE = 0.05  # of those handed over, so that no vertex rounds onto a voxel and loses its edge
+_LEAST_SHARE = 0.02  # of an edge, on either side of its vertex, so that no triangle is without area
+
+
+class Contour(NamedTuple):
+    """Each vertex lies between two voxels, which are its `ends`, a `share` of the way. Faces look outward."""
+
+    points: FloatArray
+    faces: IntArray
+    ends: IntArray
+    share: FloatArray
+
+    def with_vertices(self, chosen: IntArray, faces: IntArray) -> "Contour":
+        return Contour(self.points[chosen], faces, self.ends[chosen], self.share[chosen])
+
+
+def contour(blocks: IntArray, distances: FloatArray) -> Contour:
+    """Only cubes whose eight corners are known get triangles. Points are in voxels."""
+    flat = np.append(distances, np.full(VOXELS, np.nan, np.float32))  # which the numbers of missing blocks index
+    names, faces, count = [np.empty(0, np.int64)], [np.empty((0, 3), np.int32)], 0
+    batches = [slice(start, start + _BATCH) for start in range(0, len(blocks), _BATCH)]
+    for found in as_they_come(lambda batch: _march(flat, with_rim(blocks, batch, 0, SIDE + 1)), batches):
+        if found:
+            names.append(found[0])
+            faces.append(found[1] + count)
+            count += len(found[0])
+    edges, vertex_of = np.unique(np.concatenate(names), return_inverse=True)  # neighbouring blocks share vertices
+
+    ends = np.column_stack(np.divmod(edges, 2**31)).astype(np.int32)
+    first, second = flat[ends.T]
+    with np.errstate(all="ignore"):
+        share = np.where((first < 0) != (second < 0), first / (first - second), np.float32(0.5))
+    share = share.clip(_LEAST_SHARE, 1 - _LEAST_SHARE)
+    firsts = (SIDE * places_of(blocks)).astype(np.float32)
+    start, stop = (
+        firsts.take(each // VOXELS, axis=0) + WITHIN.astype(np.float32).take(each % VOXELS, axis=0) for each in ends.T
+    )
+    return Contour(
+        start + share[:, None] * (stop - start), vertex_of.astype(np.int32)[np.concatenate(faces)], ends, share
+    )
+
+
+def _march(distances: FloatArray, numbers: IntArray) -> tuple[IntArray, IntArray] | None:
+    """March through some blocks with their rims, laid end to end. Each vertex is named by its two voxels."""
+    from skimage.measure import marching_cubes
+
+    values = distances[numbers]
+    is_crossed = _in_any_corner(values < 0) & _in_any_corner(values >= 0) & ~_in_any_corner(np.isnan(values))
+    if not (has_any := is_crossed.any(axis=(1, 2, 3))).any():
+        return None
+    values, numbers = values[has_any], numbers[has_any]
+    mask = np.zeros(values.shape, bool)
+    mask[:, 1:, 1:, 1:] = is_crossed[has_any]  # a cube is known by its last corner
+    sizes = np.fmin(np.abs(values), np.float32(1)).clip(_LEAST_VALUE)
+    shape = (-1, SIDE + 1, SIDE + 1)
+    volume = np.where(values < 0, -sizes, sizes).reshape(shape)
+    points, faces, *_ = marching_cubes(volume, 0, mask=mask.reshape(shape))
+    strides = np.array([(SIDE + 1) ** 2, SIDE + 1, 1], np.float32)
+    first, second = (numbers.ravel()[(rounded(points) @ strides).astype(np.int32)] for rounded in (np.floor, np.ceil))
+    return first.astype(np.int64) * 2**31 + second, faces
+
+
+def _in_any_corner(marked: np.ndarray) -> np.ndarray:
+    marked = marked[:, 1:] | marked[:, :-1]
+    marked = marked[:, :, 1:] | marked[:, :, :-1]
+    return marked[..., 1:] | marked[..., :-1]

@@ -1,0 +1,151 @@
+"""A watertight mesh. What was seen stays as it is, and the distance is solved for in the other voxels."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import kernel
+from surfrec._progress import advance, stage
+from surfrec._threads import in_bands
+from surfrec.solids.extraction.marching_cubes import Contour, contour
+from surfrec.solids.extraction.open_mesh_seen import Seen
+from surfrec.solids.extraction.watertight_winding import winding_of
+from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.topology import Net, area_vectors, dot, faces_among, unit
+from surfrec.solids.voxel_blocks import (
+    CORNERS,
+    SIDE,
+    VOXELS,
+    WITHIN,
+    blocks_around,
+    blocks_beside,
+    distinct,
+    find,
+    keys_of,
+    next_voxel,
+    places_of,
+    step_of,
+    voxel_places,
+)
+from surfrec.solids.voxel_sums import SEEN_THROUGH, SHARES, SolidKnowledge
+
+_SWEEPS = 30  # they need only reach from a rim into the coarse solution
+_IN_THE_AIR = 0.02  # the least value of a voxel that was seen through
+_LEAST_SEEN = 0.05  # of a piece's vertices; else it is a bubble
+_FAIRING = 6  # rounds of smoothing for the new vertices
+# A patch's sigma is a dome over it. Its height, over the patch's radius, grows with the kink at the rim. These hold
+# a sphere's missing cap within two sigmas, up to a hemisphere, and so they do holes that are cut into real scans.
+_FLAT_DOME, _PER_KINK = 0.06, 0.55
+
+
+def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
+    with stage("closing the mesh", _SWEEPS + 2):
+        blocks, distances, ends = _distances_everywhere(known, seen)
+        whole = contour(blocks, distances)
+        advance()
+        names = ends[:, 0].astype(np.int64) * 2**31 + ends[:, 1]
+        order = np.argsort(names)
+        place = find(names[order], whole.ends[:, 0].astype(np.int64) * 2**31 + whole.ends[:, 1])
+        twin = np.where(place < 0, -1, order[place])
+
+        pieces = Net(whole.faces, len(twin)).pieces()
+        share_seen = np.bincount(pieces, twin >= 0) / np.bincount(pieces)
+        faces, kept = faces_among(whole.faces, (share_seen >= min(_LEAST_SEEN, share_seen.max()))[pieces])
+        return _turned_outward(_with_patches(seen.mesh, whole.with_vertices(kept, faces), twin[kept]))
+
+
+def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, FloatArray, IntArray]:
+    """Return blocks that hold the whole closed surface, its field in them, and the seen vertices' ends in them."""
+    points = known.setting.in_voxels(seen.mesh.points)
+    winding = winding_of(points, area_vectors(points, seen.mesh.faces), known.setting.in_voxels(known.setting.stations))
+    ends = SIDE * places_of(known.blocks)[seen.ends // VOXELS] + WITHIN[seen.ends % VOXELS]
+    near_seen = blocks_around(distinct(keys_of(ends // (SIDE // 2))))
+    near_crossing = winding.crossed_blocks()[:, None] + step_of(CORNERS)
+    blocks = distinct(np.append(near_seen, near_crossing))
+    values = np.concatenate(
+        [winding.at(voxel_places(each).reshape(-1, 3)) for each in np.array_split(blocks, len(blocks) // 8192 + 1)]
+    )
+    advance()
+
+    earlier = find(known.blocks, blocks)
+    is_air = (known.sums[..., SEEN_THROUGH] > known.sums[..., SHARES])[earlier] & (earlier >= 0)[:, None]
+    is_free = ~_is_outermost(blocks).ravel()  # those keep the coarse sign, so no surface runs off the blocks
+    numbers = find(blocks, known.blocks).astype(np.int32)[seen.ends // VOXELS] * VOXELS + seen.ends % VOXELS
+    values[numbers], is_free[numbers] = np.where(seen.distances < 0, -0.5, 0.5), False
+    beside, spare = blocks_beside(blocks), values.copy()
+    for _ in range(_SWEEPS):
+        in_bands(_relax, len(blocks), beside, is_free, is_air.ravel(), values, spare)
+        values, spare = spare, values
+        advance()
+    values[numbers] = seen.distances
+    return blocks, values, numbers
+
+
+def _is_outermost(blocks: IntArray) -> BoolArray:
+    """Mark (blocks, VOXELS) that touch a missing block, even at a corner."""
+    marked = np.zeros((len(blocks), VOXELS), bool)
+    for way in np.indices((3, 3, 3)).reshape(3, -1).T - 1:
+        touches = ((WITHIN + way) // SIDE == way).all(axis=1)
+        marked[np.ix_(find(blocks, blocks + step_of(way)) < 0, touches)] = True
+    return marked
+
+
+@kernel
+def _relax(
+    start: int, stop: int, beside: IntArray, is_free: BoolArray, is_air: BoolArray, values: FloatArray, out: FloatArray
+) -> None:
+    """Take one of Jacobi's sweeps toward Laplace's equation."""
+    for number in range(start * VOXELS, stop * VOXELS):
+        if is_free[number]:
+            total = values[number]
+            for way in range(6):
+                total += values[next_voxel(beside, number, way)]
+            out[number] = max(total / 7, _IN_THE_AIR) if is_air[number] else total / 7
+
+
+def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh:
+    """`twin` is each vertex's index in the mesh that was seen, or −1. A new one is like the nearest of those."""
+    from scipy.spatial import KDTree
+
+    setting, net, is_new = seen.setting, Net(closed.faces, len(twin)), twin < 0
+    points = np.where(is_new[:, None], closed.points, setting.in_voxels(seen.points[twin])).astype(np.float32)
+    for _ in range(_FAIRING):
+        points[is_new] = net.blurred(points, 1)[is_new]
+    normals = np.where(is_new[:, None], unit(area_vectors(net.blurred(points, 1), closed.faces)), seen.normals[twin])
+    source, (guessed, patch) = twin.copy(), (np.zeros(len(twin), np.float32), np.zeros(len(twin), np.int32))
+
+    if is_new.any():
+        border = np.setdiff1d(closed.faces[is_new[closed.faces].any(axis=1)], np.flatnonzero(is_new))
+        border = border if len(border) else np.flatnonzero(~is_new)
+        gap, nearest = KDTree(points[border]).query(points[is_new], eps=0.1)
+        source[is_new] = twin[border[nearest]]
+        patch[is_new] = 1 + net.pieces(is_new)[is_new]
+        kink = 1 - dot(normals[is_new], normals[border[nearest]]).clip(0, 1) ** 2
+        guessed[is_new] = setting.voxel * _domes(gap, kink, patch[is_new])
+
+    mesh = seen.with_vertices(source, closed.faces)
+    return replace(
+        mesh,
+        points=np.where(is_new[:, None], setting.in_world(points), mesh.points),
+        normals=normals,
+        guessed=guessed,
+        patch=patch,
+        support=mesh.support * ~is_new,
+        is_closed=True,
+    )
+
+
+def _domes(gap: FloatArray, kink: FloatArray, patch: IntArray) -> FloatArray:
+    """Return the sigma of new vertices, from their distances to the rim and the squared sine of their angles to it."""
+    radius = np.zeros(patch.max() + 1)
+    np.maximum.at(radius, patch, gap)
+    typical_kink = np.bincount(patch, kink) / np.bincount(patch).clip(1)
+    return (_FLAT_DOME + _PER_KINK * typical_kink[patch]) * np.sqrt(gap * (2 * radius[patch] - gap))
+
+
+def _turned_outward(mesh: SolidMesh) -> SolidMesh:
+    """A room's faces look inward, and enclose its air. Printers and volumes need them the other way round."""
+    if np.vdot(mesh.volume_gradient(), mesh.points - mesh.setting.origin) > 0:
+        return mesh
+    return replace(mesh, faces=np.ascontiguousarray(mesh.faces[:, ::-1]), normals=-mesh.normals, is_hollow=True)

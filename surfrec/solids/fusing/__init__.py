@@ -1,1 +1,0 @@
-"""From depth maps to what a solid knows."""

@@ -1,1 +1,0 @@
-"""From what a solid knows to a mesh with sigma."""

@@ -1,0 +1,194 @@
+"""Add one view's facets to the voxels."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from surfrec._arrays import FloatArray, IntArray, Single
+from surfrec._jit import allocating_kernel, subroutine
+from surfrec._threads import in_bands
+from surfrec.solids.tsdf.facets import CLEAR, COMMON, COSINE, DEPTH, NORMAL, OFFSET, SIGMA, Facets
+from surfrec.solids.voxel_blocks import SIDE, VOXELS
+from surfrec.solids.voxel_sums import (
+    BLURRED,
+    COLOUR_SUMS,
+    DISTANCE,
+    NOISE,
+    SEEN_THROUGH,
+    SHARES,
+    SIGNED_DISTANCE,
+    SIGNED_WEIGHT,
+    SQUARES,
+    VIEWS,
+    WEIGHT,
+    SolidKnowledge,
+)
+from surfrec.solids.voxel_sums import COMMON as COMMON_SUM
+
+# A facet counts less with distance, as a bell does, so that it does not reach the far side of a thin part.
+_WIDTH_PER_SIGMA = 3.0
+_NARROWEST, _WIDEST = 0.8, 2.5  # voxels
+_CLEAR_SIGMAS, _CLEAR_VOXELS = 2.5, 2.0  # by which a voxel must lie before a facet, to have been seen through
+_CUT = 2.7  # widths
+_SIDEWAYS = 2.0  # widths, of the bell along the facet's plane
+_HIDDEN = 4 * _CUT * _WIDEST  # voxels along a ray; not even a slanted facet reaches further behind itself
+_LEAST_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
+WORST_SIGMA = 3.0  # voxels; a facet that is less sure than that tells nothing of this grid
+_NO_COLOURS = np.empty((0, 0, COLOUR_SUMS), np.float32)
+
+
+class _View(NamedTuple):
+    """One view as the kernel takes it. Lengths in `table` are the world's, and all others are in voxels."""
+
+    table: FloatArray
+    colours: FloatArray
+    centre: FloatArray
+    to_pixels: FloatArray
+    per_length: float  # voxels
+    noise_scale: float
+    farthest: float
+    pose_angle: float
+    is_blurred: bool
+    sign: float
+
+
+def add_facets(
+    known: SolidKnowledge, firsts: IntArray, facets: Facets, noise_scale: float, is_blurred: bool, number: int
+) -> None:
+    """Change `known` in place. `firsts` are the places of its blocks' first voxels, and `number` counts the views."""
+    setting, camera = known.setting, facets.camera
+    view = _View(
+        facets.table,
+        _NO_COLOURS if facets.colours is None else facets.colours,
+        setting.in_voxels(camera.centre),
+        (camera.matrix @ np.linalg.inv(camera.pose[:3, :3])).astype(np.float32),
+        1 / setting.voxel,
+        noise_scale,
+        facets.farthest(setting.coarsest) / setting.voxel,
+        _LEAST_POSE_ERROR / setting.focal,
+        is_blurred,
+        _sign_of(number),
+    )
+    colours = _NO_COLOURS if known.colours is None else known.colours
+    in_bands(_add, len(firsts), view, firsts, known.sums, colours, known.directions)
+
+
+def _sign_of(number: int) -> float:
+    """The first two views differ, so that a pair shows its noise. The others are random, so that a drift does too."""
+    return (-1.0) ** (number if number <= 2 else int(np.random.default_rng(number).integers(2)))
+
+
+@allocating_kernel
+def _add(
+    start: int, stop: int, view: _View, firsts: IntArray, sums: FloatArray, colours: FloatArray, directions: IntArray
+) -> None:
+    """Project each voxel into the view, and hold it against the plane of the facet there."""
+    rows, columns = view.table.shape[:2]
+    m, middle = view.to_pixels, np.float32(SIDE - 1) / 2
+    pixel_row, pixel_column = np.empty(VOXELS, np.float32), np.empty(VOXELS, np.float32)
+    depths = np.empty(VOXELS, np.float32)
+    for block in range(start, stop):
+        x0 = np.float32(firsts[block, 0] - view.centre[0])
+        y0 = np.float32(firsts[block, 1] - view.centre[1])
+        z0 = np.float32(firsts[block, 2] - view.centre[2])
+        if not _is_in_view(m, x0 + middle, y0 + middle, z0 + middle, rows, columns):
+            continue
+        for voxel in range(VOXELS):
+            x, y, z = _place(x0, y0, z0, voxel)
+            depths[voxel] = depth = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z
+            pixel_column[voxel] = (m[0, 0] * x + m[0, 1] * y + m[0, 2] * z) / depth + np.float32(0.5)
+            pixel_row[voxel] = (m[1, 0] * x + m[1, 1] * y + m[1, 2] * z) / depth + np.float32(0.5)
+
+        is_measured = False
+        for voxel in range(VOXELS):
+            if not (depths[voxel] > 0 and 0 <= pixel_row[voxel] < rows and 0 <= pixel_column[voxel] < columns):
+                continue
+            i, j = np.uint32(pixel_row[voxel]), np.uint32(pixel_column[voxel])
+            clear = view.table[i, j, CLEAR] * view.per_length - depths[voxel]
+            if not clear > -_HIDDEN:  # or the view knows nothing here
+                continue
+
+            depth, cosine = view.table[i, j, DEPTH] * view.per_length, view.table[i, j, COSINE]
+            sigma = view.table[i, j, SIGMA] * view.per_length * view.noise_scale
+            least = view.pose_angle * depth
+            width = max(_WIDTH_PER_SIGMA * sigma, _NARROWEST)
+            x, y, z = _place(x0, y0, z0, voxel)
+            distance = view.table[i, j, OFFSET] * view.per_length
+            distance += (
+                view.table[i, j, NORMAL] * x + view.table[i, j, NORMAL + 1] * y + view.table[i, j, NORMAL + 2] * z
+            )
+            if min(distance, clear) > max(_CLEAR_SIGMAS * sigma, _CLEAR_VOXELS):
+                sums[block, voxel, SEEN_THROUGH] += 1
+
+            width = min(width, _WIDEST)
+            sideways = distance**2 * (1 / cosine**2 - 1)  # squared, from the voxel's foot to where its ray meets
+            away = (distance**2 + sideways / _SIDEWAYS**2) / width**2
+            if away > _CUT**2 or sigma > WORST_SIGMA or depth > view.farthest:
+                continue
+            share = _bell(away)
+            common = max(view.table[i, j, COMMON] * view.per_length, least)
+            _sum_up(sums, block, voxel, distance, sigma**2 + least**2, common, share, view.sign, view.is_blurred)
+            is_measured = True
+            if len(view.colours) and view.colours[i, j, 3] > 0.99:
+                for band in range(COLOUR_SUMS):
+                    colours[block, voxel, band] += share * cosine**4 * view.colours[i, j, band]
+        if is_measured:
+            directions[block] |= 1 << _direction(x0, y0, z0)
+
+
+@subroutine
+def _sum_up(
+    sums: FloatArray,
+    block: int,
+    voxel: int,
+    distance: float,
+    variance: float,
+    common: float,
+    share: float,
+    sign: float,
+    is_blurred: bool,
+) -> None:
+    weight = share / variance
+    sums[block, voxel, WEIGHT] += weight
+    sums[block, voxel, DISTANCE] += weight * distance
+    sums[block, voxel, SQUARES] += weight * distance**2
+    sums[block, voxel, SHARES] += share
+    sums[block, voxel, NOISE] += weight * share
+    sums[block, voxel, SIGNED_WEIGHT] += sign * weight
+    sums[block, voxel, SIGNED_DISTANCE] += sign * weight * distance
+    sums[block, voxel, COMMON_SUM] += weight * common
+    sums[block, voxel, BLURRED] += weight * is_blurred
+    sums[block, voxel, VIEWS] += 1
+
+
+@subroutine
+def _place(x0: Single, y0: Single, z0: Single, voxel: int) -> tuple[Single, Single, Single]:
+    return x0 + np.float32(voxel // SIDE**2), y0 + np.float32(voxel // SIDE % SIDE), z0 + np.float32(voxel % SIDE)
+
+
+@subroutine
+def _bell(squared: float) -> float:
+    """Return nearly `exp(−squared / 2)`, in a fraction of its time."""
+    return (1 - squared / 16) ** 8
+
+
+@subroutine
+def _is_in_view(m: FloatArray, x: Single, y: Single, z: Single, rows: int, columns: int) -> bool:
+    """Tell whether any of a block with this middle may be seen."""
+    depth = m[2, 0] * x + m[2, 1] * y + m[2, 2] * z
+    across, down = m[0, 0] * x + m[0, 1] * y + m[0, 2] * z, m[1, 0] * x + m[1, 1] * y + m[1, 2] * z
+    margin = SIDE * (abs(m[0, 0]) + abs(m[0, 1]) + abs(m[0, 2]) + columns)
+    return depth > 0 and -margin < across < columns * depth + margin and -margin < down < rows * depth + margin
+
+
+@subroutine
+def _direction(x: Single, y: Single, z: Single) -> int:
+    """Number 54 directions, about 30° apart: nine on each face of a cube."""
+    face = 0
+    if abs(y) > max(abs(x), abs(z)):
+        face, x, y = 1, y, x
+    elif abs(z) > abs(x):
+        face, x, z = 2, z, x
+    edge = 0.27 * abs(x)  # the tangent of 15°
+    row, column = int(y > -edge) + int(y > edge), int(z > -edge) + int(z > edge)
+    return 18 * face + 9 * int(x > 0) + 3 * row + column

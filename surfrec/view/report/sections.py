@@ -1,0 +1,120 @@
+"""What the report says of a height field."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from surfrec.io.results.result_maps import Maps
+from surfrec.io.results.summary_text import control_of, control_rows, titled_errors
+from surfrec.source import RESIDUAL_EDGES
+from surfrec.view.colour_maps import ground_unit_of, height_unit_of, layer_names
+from surfrec.view.figures import charts
+from surfrec.view.figures.map_figures import maps_figure
+from surfrec.view.web import markup
+
+
+def maps_sections(maps: Maps, summary: Mapping[str, Any]) -> list[str]:
+    legend = "White is blank. Support counts the measurements in a cell, and where it is 0 the surface is inferred."
+    if "level" in maps.rasters:
+        legend += " The level of the basis is 0 where every cell is stored, and each level above halves the detail."
+    return [
+        markup.heading("Maps"),
+        markup.text(legend),
+        _gallery(maps, [name for name in layer_names(maps) if name != "shape_sigma"]),
+        *_errors(maps, summary.get("errors", [])),
+        *_control(control_of(summary)),
+        *_learning(maps, summary),
+        *_residuals(summary.get("sources", [])),
+        markup.heading("Inputs"),
+        markup.table(
+            ["Data", "Values", f"Noise ({_state_unit(maps)})", "Set aside"],
+            map(_source_row, summary.get("sources", [])),
+        ),
+        markup.table(["File"], ([each["path"]] for each in summary.get("inputs", []))),
+    ]
+
+
+def _gallery(maps: Maps, layers: Sequence[str]) -> str:
+    return markup.gallery(markup.figure(maps_figure(maps, [name]), f"a map of {name}", "jpeg") for name in layers)
+
+
+def _control(verdicts: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not verdicts:
+        return []
+    how = "Each point was left out in turn. Its residual is the surface that the others give, less the point."
+    return [
+        markup.heading("Control"),
+        markup.text(how),
+        markup.table(["Point", "Residual ± sigma"], control_rows(verdicts)),
+    ]
+
+
+def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:
+    if not errors:
+        return []
+    parts = [
+        markup.heading("Errors that sources share"),
+        markup.text(
+            "Each was taken out of its source, and the doubt that is left of it is in sigma. Offsets and shifts are "
+            "lengths, and tilts are slopes. Any other error is given in multiples of the size that was expected of "
+            "it, so 0 ± 1 means that no other data have corrected it."
+        ),
+    ]
+    parts += [markup.table([title, "Value ± sigma"], rows) for title, rows in titled_errors(errors)]
+    if layers := [name for name in maps.rasters if name.startswith("field_") or name == "shape_sigma"]:
+        parts.append(
+            markup.text(
+                "Shape sigma is sigma without the doubt in the surface's overall height and tilt."
+                + " Each map of a field shows the smooth error of the group with its number."
+                * (layers != ["shape_sigma"])
+            )
+        )
+        parts.append(_gallery(maps, layers))
+    return parts
+
+
+def _learning(maps: Maps, summary: Mapping[str, Any]) -> Iterable[str]:
+    if curve := summary.get("information"):
+        yield markup.heading("Information learned")
+        yield markup.text(
+            f"The data taught {curve[-1]['bits']:,.0f} bits, stored in {curve[-1]['nodes']:,} nodes. Where the "
+            "curve flattens, finer levels add little, and --max-nodes or --bit-price can drop them. "
+            "A node is one stored number."
+        )
+        yield markup.figure(charts.information_figure(curve, ground_unit_of(maps.grid)), "bits learned against nodes")
+    if octaves := summary.get("octaves"):
+        how = (
+            "learned from the data"
+            if summary["prior"]["kind"] == "auto"
+            else f"that of the {summary['prior']['kind']} prior"
+        )
+        yield markup.heading("Spectrum") + markup.text(f"How much relief is expected at each scale. It is {how}.")
+        unit = _state_unit(maps)
+        yield markup.figure(charts.spectrum_figure(octaves, ground_unit_of(maps.grid), unit), "amplitude against scale")
+
+
+def _residuals(sources: Sequence[Mapping[str, Any]]) -> Iterable[str]:
+    yield markup.heading("Is sigma the right size?")
+    checks = [source["residuals"] for source in sources if "residuals" in source]
+    if not checks:
+        yield markup.text("No residuals were kept for these data. Use surfrec compare with independent check points.")
+        return
+    counts = np.sum([check["histogram"] for check in checks], axis=0)
+    within = np.average([check["within95"] for check in checks], weights=[sum(check["histogram"]) for check in checks])
+    verdict = "too small" if within < 0.9 else "on the large side" if within > 0.985 else "about right"
+    yield markup.text(
+        f"Each measurement was predicted from all the others, and {within:.1%} fell within the 95% interval. "
+        f"By this check sigma is {verdict}. It cannot see error that neighbouring measurements share."
+    )
+    yield markup.figure(charts.residual_figure(RESIDUAL_EDGES, counts), "residuals in sigmas")
+
+
+def _state_unit(maps: Maps) -> str:
+    """In a view, the filter works on inverse depth."""
+    return ("1/" if maps.grid.view else "") + height_unit_of(maps.grid)
+
+
+def _source_row(source: Mapping[str, Any]) -> list[str]:
+    noise = f"{source['noise']:.3g}" + " (estimated)" * source["noise_learned"]
+    return [source["name"], f"{source['measurements']:,}", noise, f"{source['set_aside']:,}"]
