@@ -29,7 +29,7 @@ from timing import MOTORCYCLE, best, command, opencv_seconds
 import surfrec
 from surfrec import Grid, cameras, priors
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.posterior.sparse_system import Solution
 from surfrec.io.rasters.gdal import write_raster
 
 PRIOR, SPEC = priors.Exponential(5, 30), ("--prior", "exponential:sigma=5,length=30", "--noise", "1")

@@ -16,7 +16,7 @@ from scipy import ndimage
 
 from surfrec import Grid, SurfrecWarning, io, reconstruct
 from surfrec.cameras import FocusStack, render
-from surfrec.cameras.defocus.focus_curves_curves import curves_of
+from surfrec.cameras.defocus.focus_curves import curves_of
 from surfrec.cameras.defocus.peaks import find_peaks
 from surfrec.cameras.uncertainty import focus_sigma as doubt
 from surfrec.priors import Exponential, Matern

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from surfrec.cameras.normals import Normals
     from surfrec.cameras.photometric import Photometric
     from surfrec.cameras.points import Points
-    from surfrec.cameras.reflectance.mirror_ball_chrome import lights_from_ball
+    from surfrec.cameras.reflectance.mirror_ball import lights_from_ball
     from surfrec.cameras.relative_depth import RelativeDepth
     from surfrec.cameras.satellite import Satellite
     from surfrec.cameras.shading import Shading
@@ -49,7 +49,7 @@ _HOMES = {
     "shading": ["Shading"],
     "stereo": ["Stereo"],
     "mvs.rectification": ["StereoCalibration", "StereoRig"],
-    "reflectance.mirror_ball_chrome": ["lights_from_ball"],
+    "reflectance.mirror_ball": ["lights_from_ball"],
 }
 
 

@@ -7,8 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import as_floats, size_text
-from surfrec.cameras.adjustment.pose_checks import poses_of
-from surfrec.cameras.adjustment.pose_checks_depths import check_depth_frames
+from surfrec.cameras.adjustment.pose_checks import check_depth_frames, poses_of
 from surfrec.cameras.image_filters import as_bytes, as_image, box_mean, local_extreme
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.mvs.posed_camera import PosedCamera

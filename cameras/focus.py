@@ -12,7 +12,7 @@ from surfrec.camera import Camera
 from surfrec.cameras.defocus.focus_curves import Optics
 from surfrec.cameras.defocus.frames import Frame, Frames
 from surfrec.cameras.defocus.height_map import Blocks, Found
-from surfrec.cameras.defocus.peaks_edges import usual_step
+from surfrec.cameras.defocus.peaks import usual_step
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import as_image, local_extreme, resampled
 from surfrec.cameras.mvs.depth_fusion import window_around

@@ -1,7 +1,13 @@
-"""Overlapping photographs with known poses."""
+"""Overlapping photographs with known poses.
+
+Find a plain backdrop in a photograph: sky, or a studio's cloth.
+
+Beside the subject's outline, a window of it matches at the outline's depth. That would give a solid a fringe.
+"""
 
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from functools import reduce
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -10,13 +16,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec._lazy import cached_property
-from surfrec.cameras.adjustment.pose_checks import poses_of
-from surfrec.cameras.adjustment.pose_checks_photographs import check_photographs
+from surfrec.cameras.adjustment.pose_checks import check_photographs, poses_of
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.disk_cache import Store
-from surfrec.cameras.multiview_backdrop import plain_backdrop
+from surfrec.cameras.image_filters import box_mean, enlarged, local_extreme, local_range, shrink
+from surfrec.cameras.mvs.costs import grey_of
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.mvs.image_set import Photographs, Sizing
 from surfrec.cameras.mvs.posed_camera import PosedCamera
@@ -34,6 +40,12 @@ _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is a
 _LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
 _USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs
 _MOST_POINTS = 20_000  # that narrow the search
+
+_SQUARE = 4  # pixels a side, in which the backdrop's colour is followed
+_PLAIN = 6.0  # levels of 255 within five pixels, once noise is averaged
+_ALIKE = 20.0  # levels from the backdrop's colour
+_LEAST_SHARE = 0.02  # of the photograph, for a plain region that reaches its edge
+_FRINGE = 4  # pixels between what is plain and the outline
 
 
 class MatchingPoses(NamedTuple):
@@ -269,3 +281,23 @@ def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) ->
     if len(unseen):
         listed = "; ".join(f"{x:.9g}, {y:.9g}" for x, y in unseen[:8])
         warn(f"{control.name}: {len(unseen)} point(s) lie where the photographs see nothing: {listed}. Check them.")
+
+
+def plain_backdrop(colours: np.ndarray, has_depth: BoolArray) -> BoolArray:
+    """Mark what is plain, and has the colour of a large unmatched region at the edge. So are holes in the subject."""
+    from scipy import ndimage
+
+    is_shown, colours = colours[..., 3] > 0, colours[..., :3]
+    is_plain = is_shown & (local_range(box_mean(grey_of(colours), 1), 2) < _PLAIN)
+    labels = ndimage.label(shrink((is_plain & ~has_depth).astype(np.float32), _SQUARE) > 0.9)[0]
+    at_edge = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
+    is_large = np.bincount(labels.ravel()) > _LEAST_SHARE * labels.size
+    is_sure = np.isin(labels, at_edge[(at_edge > 0) & is_large[at_edge]])
+    if not is_sure.any():
+        return np.zeros(has_depth.shape, bool)
+
+    colours = colours.astype(np.float32)
+    nearest = ndimage.distance_transform_edt(~is_sure, return_distances=False, return_indices=True)
+    expected = enlarged(shrink(colours, _SQUARE)[*nearest], _SQUARE, has_depth.shape)
+    is_alike = reduce(np.maximum, np.moveaxis(np.abs(colours - expected), -1, 0)) < _ALIKE
+    return is_alike & local_extreme(is_alike & is_plain, _FRINGE, np.maximum)

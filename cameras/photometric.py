@@ -12,15 +12,12 @@ from surfrec._lazy import cached_property
 from surfrec._progress import stage
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import as_raster
-from surfrec.cameras.reflectance.brdf import Material, lambert_normals
-from surfrec.cameras.reflectance.brdf_material import find_material
+from surfrec.cameras.reflectance.brdf import Material, find_material, lambert_normals
 from surfrec.cameras.reflectance.light_checks import check_order, check_spread, sound_frames, with_y_up
 from surfrec.cameras.reflectance.lights import Lamps
-from surfrec.cameras.reflectance.mirror_ball import find_ball, lights_from_shading, lights_on
-from surfrec.cameras.reflectance.mirror_ball_ball import Ball
+from surfrec.cameras.reflectance.mirror_ball import Ball, find_ball, lights_from_shading, lights_on
 from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
-from surfrec.cameras.reflectance.photometric_stereo import SAMPLE, Calibration, tinted
-from surfrec.cameras.reflectance.photometric_stereo_windows import fit_window
+from surfrec.cameras.reflectance.photometric_stereo import SAMPLE, Calibration, fit_window, tinted
 from surfrec.cameras.reflectance.radiometry import Photographs, white_of
 from surfrec.cameras.reflectance.slope_camera import SlopeCamera
 from surfrec.error_model import Terms

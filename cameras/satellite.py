@@ -1,4 +1,7 @@
-"""Satellite images with RPC models."""
+"""Satellite images with RPC models.
+
+The images as seen from straight above.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -13,13 +16,11 @@ from surfrec._progress import in_steps
 from surfrec.camera import Camera
 from surfrec.cameras.heights import Heights, Windowed
 from surfrec.cameras.points import Points
-from surfrec.cameras.satellite_orthophoto import orthophoto
-from surfrec.cameras.satellite_stereo.dsm import Measured, measure
-from surfrec.cameras.satellite_stereo.rpc_image import Pixels, SceneImage
-from surfrec.cameras.satellite_stereo.rpc_image_sensor import Sensor, Site
-from surfrec.cameras.satellite_stereo.search_volume import Span
-from surfrec.cameras.satellite_stereo.search_volume_footprint import area_of, overlap_grid
-from surfrec.cameras.satellite_stereo.tie_points_linking import heights_of_models, link, widest_parallax
+from surfrec.cameras.reflectance.sunlight import cast_shadows
+from surfrec.cameras.satellite_stereo.dsm import Measured, Polynomial, lattice_over, measure
+from surfrec.cameras.satellite_stereo.rpc_image import Pixels, SceneImage, Sensor, Site
+from surfrec.cameras.satellite_stereo.search_volume import Span, area_of, overlap_grid
+from surfrec.cameras.satellite_stereo.tie_points import heights_of_models, link, widest_parallax
 from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
 from surfrec.cameras.uncertainty.satellite_sigma import noise_of, shared_sigma, with_walls_standing
@@ -257,3 +258,37 @@ def _require_on(grid: Grid, control: Points) -> None:
     places = np.transpose(grid.indices(*grid.from_crs(control.crs, *control.positions)))
     if not ((places > -0.5) & (places < np.subtract(grid.shape, 0.5))).all(axis=1).any():
         raise InputError(f"{control.name}: no point lies on what the images show. Check its CRS, and that x is east.")
+
+
+def orthophoto(images: Sequence[SceneImage], grid: Grid, heights: FloatArray) -> FloatArray:
+    """Return colours from 0 to 1. Each cell has those of the first image that sees it, since dates do not blend."""
+    colours, is_wanted = np.full((*grid.shape, 3), np.nan, np.float32), grid.inside.copy()
+    in_ground_unit = heights * conversion("m", frame_of(grid).ground_unit)
+    for image in images:
+        if not is_wanted.any():
+            break
+        seen = _as_seen(image, grid, heights, is_wanted)
+        is_clear = np.isfinite(seen[..., 0]) & ~cast_shadows(in_ground_unit, grid, np.append(image.lean, 1))
+        colours = np.where(is_clear[..., None] | np.isnan(colours), seen, colours)
+        is_wanted &= ~is_clear
+    return colours
+
+
+def _as_seen(image: SceneImage, grid: Grid, heights: FloatArray, is_wanted: np.ndarray) -> FloatArray:
+    from scipy import ndimage
+
+    colours, places = (
+        np.full((*grid.shape, 3), np.nan, np.float32),
+        lattice_over(grid.shape, heights.min(), heights.max()),
+    )
+    points, factor = image.sensor.site.from_grid(grid, *places.T), max(int(ground_size(grid) / image.pixel), 1)
+    window = image.window_on(points, factor)
+    if window is None or min(span.stop - span.start for span in window) < factor:
+        return colours
+    corner = np.array([span.start for span in window]) + (factor - 1) / 2
+    to_image = Polynomial.through(places, (image.sensor.project(points)[:, ::-1] - corner) / factor)
+    pixels, bands = to_image.of_raster(heights)[:, is_wanted], image.bands(window, factor) / image.tone.white
+    bands = bands if bands.shape[2] == 3 else bands.mean(axis=2, keepdims=True)
+    taken = [ndimage.map_coordinates(band, pixels, order=1, cval=np.nan) for band in np.moveaxis(bands, -1, 0)]
+    colours[is_wanted] = np.column_stack(taken).clip(0, 1)
+    return colours

@@ -11,7 +11,7 @@ from surfrec._arrays import FloatArray, as_floats, robust_sigma
 from surfrec.camera import Camera
 from surfrec.cameras.image_filters import as_image, as_texture, resampled
 from surfrec.cameras.reflectance.exposure import Exposure, fit_exposure, smoothed
-from surfrec.cameras.reflectance.shadows_shadowed import haze_in, shadow_rows, true_shadows
+from surfrec.cameras.reflectance.shadows import haze_in, shadow_rows, true_shadows
 from surfrec.cameras.reflectance.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Mode, Term, Terms

@@ -14,14 +14,12 @@ from surfrec.camera import Camera
 from surfrec.cameras.image_filters import as_bytes, as_image, as_texture, enlarged, enlarged_between_edges, white_of
 from surfrec.cameras.mvs.costs import grey_of, standard_colours, to_standard_contrast
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
-from surfrec.cameras.mvs.disparity_estimation_levels import Finest, match_levels
-from surfrec.cameras.mvs.rectification import StereoCalibration, StereoRig
-from surfrec.cameras.mvs.rectification_rectifying import Pair, as_pair
+from surfrec.cameras.mvs.disparity_estimation import Finest, match_levels
+from surfrec.cameras.mvs.rectification import Pair, StereoCalibration, StereoRig, as_pair
 from surfrec.cameras.mvs.rectified import Shown, match_at_low_resolution, range_of
 from surfrec.cameras.mvs.vertical_parallax import RowError, measure_row_error
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
-from surfrec.cameras.uncertainty.stereo_sigma import match_sigma
-from surfrec.cameras.uncertainty.stereo_sigma_external import judged
+from surfrec.cameras.uncertainty.stereo_sigma import judged, match_sigma
 from surfrec.error_model import Field, Mode, Terms
 from surfrec.evidence import DisparityScale, Evidence, Jumps, state_conversion
 from surfrec.exceptions import InputError, warn

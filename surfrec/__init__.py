@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from surfrec.evidence import Evidence, Jumps
     from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
-    from surfrec.io.results.surface_result_loading import load
+    from surfrec.io.results.surface_result import load
     from surfrec.scanner import Scanner
     from surfrec.solid import Solid
     from surfrec.surface import Surface, reconstruct
@@ -62,7 +62,7 @@ _HOMES = {
     "evidence": ["Evidence", "Jumps"],
     "geometry.pinhole": ["Pinhole"],
     "grid": ["Grid"],
-    "io.results.surface_result_loading": ["load"],
+    "io.results.surface_result": ["load"],
     "scanner": ["Scanner"],
     "solid": ["Solid"],
     "surface": ["Surface", "reconstruct"],

@@ -11,7 +11,7 @@ from surfrec._lazy import cached_property
 from surfrec._progress import steps
 from surfrec.cut_and_fill import allowing_for, unresolved_sizes, volumes_either_side
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.contract_regions import Question
+from surfrec.engine.posterior.contract import Question
 from surfrec.estimate import Estimate
 from surfrec.exceptions import InputError
 from surfrec.geometry.units import conversion

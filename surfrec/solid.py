@@ -14,11 +14,10 @@ from surfrec.camera import Camera
 from surfrec.cameras.mvs.depth_maps import depth_maps_of
 from surfrec.estimate import Estimate
 from surfrec.exceptions import InputError, warn
-from surfrec.solids.extraction.open_mesh_seen import Seen, mesh_of_seen
+from surfrec.solids.extraction.open_mesh import Seen, mesh_of_seen
 from surfrec.solids.extraction.watertight import close
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.mesh_measures import MeshErrors
-from surfrec.solids.mesh_measures_measuring import area_of, distances_from, volume_of
+from surfrec.solids.mesh_measures import MeshErrors, area_of, distances_from, volume_of
 from surfrec.solids.next_views import Viewpoint, best_viewpoints
 from surfrec.solids.tsdf.fusion import fuse
 from surfrec.solids.tsdf.voxel_size import Budget

@@ -18,9 +18,9 @@ from surfrec.engine.assimilation import assimilate
 from surfrec.engine.coregistration.new_groups import with_error
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.contract_regions import Question
-from surfrec.engine.posterior.error_budget_error_reports import by_source, describe_errors, error_rasters
-from surfrec.engine.update.adaptive_basis_coarsening import coarsen
+from surfrec.engine.posterior.contract import Question
+from surfrec.engine.posterior.error_budget import by_source, describe_errors, error_rasters
+from surfrec.engine.update.adaptive_basis import coarsen
 from surfrec.engine.update.disagreement import warn_of_disagreement
 from surfrec.engine.update.regrid import regrid
 from surfrec.error_model import SourceError
@@ -446,7 +446,7 @@ class Surface:
         >>> reconstruct(Heights(np.eye(8), noise=0.1)).to_pyvista()["sigma"].shape
         (64,)
         """
-        from surfrec.io.exports.mesh_formats_triangles import world_mesh
+        from surfrec.io.exports.mesh_formats import world_mesh
         from surfrec.io.results.result_maps import Maps
 
         return world_mesh(Maps.of(self._belief))

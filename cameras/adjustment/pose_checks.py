@@ -1,14 +1,27 @@
-"""Search the usual mistakes for those under which some data agree with one another."""
+"""Search the usual mistakes for those under which some data agree with one another.
+
+Whether depth frames see the same surface from their poses.
+
+Whether the features that photographs share lie on rays that meet, as their poses say.
+"""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from surfrec._arrays import FloatArray
+from surfrec._progress import stage
+from surfrec._threads import in_parallel
+from surfrec.cameras.image_filters import as_image, shrink
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WORDS, WrittenPoses
+from surfrec.geometry.units import conversion
 
 Changes = Mapping[str, Any]
 Stated = Mapping[str, str] | None  # what --poses said of a file; None for poses that came as arrays
@@ -33,6 +46,22 @@ _CAUSES = {
     "lonlat": "the positions are longitude and latitude",
     "latlon": "the positions are latitude and longitude",
 }
+
+_POINTS = 300  # of each frame
+_TOLERANCES = np.array([0.003, 0.01, 0.03])  # of the depth; from a clean sensor's noise to a poor tracker's drift
+_FEWEST = 60  # points that meet another frame; with fewer, agreement may be chance
+_CONTRADICTED = 0.25  # agreement at the widest tolerance
+_SCALES = (1000, 5000, 4000, 10000, 6553.5, 2000, 256, 100, 1)  # values per metre, of common sensors and data sets
+_PLAUSIBLE = (0.05, 100)  # metres, of a frame's median depth
+
+_SIDE = 500  # pixels, about, of the images in which features are found
+_PHOTOGRAPHS_TOLERANCES = np.array(
+    [0.003, 0.01]
+)  # radians by which two rays may miss each other: about one and four such pixels
+_PHOTOGRAPHS_FEWEST = 20  # matches of a pair; fewer come by chance
+_PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit such a share of them may be beaten by chance
+_PHOTOGRAPHS_CONTRADICTED = 0.1
+_TINY_FLIGHT = 0.005  # extent over altitude, which only degrees give
 
 
 class Mistake(NamedTuple):
@@ -115,3 +144,176 @@ def some_neighbours(count: int, groups: int) -> list[int]:
     gap = min(max(count // 20, 1), 10)
     starts = np.linspace(0, count - 1 - 2 * gap, groups + 2)[1:-1].astype(int)
     return sorted({int(start + k * gap) for start in starts for k in range(3)})
+
+
+def check_depth_frames(
+    source: Path | str,
+    frames: Sequence[ArrayLike],
+    lenses: Sequence[Pinhole],
+    poses: WrittenPoses,
+    scale: float,
+    stated: Stated,
+) -> None:
+    """Object to frames that contradict each other."""
+    chosen = some_neighbours(len(frames), groups=3)
+    trial = _Trial([frames[k] for k in chosen], [lenses[k] for k in chosen], poses.taken(chosen), scale)
+    if len(chosen) < 2 or not trial.has_depths:
+        return
+    if found := find_mistakes(trial.agreement, list(trial.mistakes())):
+        object_to(f"{source}: its frames contradict each other.", found, stated)
+        return
+    agreeing, judged = trial.counts({})
+    if judged[-1] > 10 * _FEWEST and (share := agreeing[-1] / judged[-1]) < _CONTRADICTED:
+        object_to(f"{source}: its frames contradict each other, as only {share:.0%} of their depths agree.", [], stated)
+
+
+class _Trial:
+    """A few frames, which can be laid over one another under any reading."""
+
+    def __init__(self, frames: list[ArrayLike], lenses: list[Pinhole], poses: WrittenPoses, scale: float) -> None:
+        self._lenses, self._poses, self._scale = lenses, poses, scale
+        stored = [as_image(frame, "a depth frame")[..., 0] for frame in frames]
+        self._frames = [np.where((each > 0) & (each != 65535) & (each < np.inf), each, np.nan) for each in stored]
+        rng, self._pixels = np.random.default_rng(0), []
+        for frame in self._frames:
+            seen = np.argwhere(np.isfinite(frame))
+            self._pixels.append(seen[rng.choice(len(seen), min(len(seen), _POINTS), replace=False)].T)
+        self._values = [frame[*pixels] for frame, pixels in zip(self._frames, self._pixels, strict=True)]
+        self.has_depths = any(map(len, self._values))
+
+    def mistakes(self) -> Iterator[Mistake]:
+        """The data cannot tell the poses' unit from the depths', so only plausible ranges are tried."""
+        typical = float(np.median(np.concatenate(self._values)))
+        plausible = [each for each in (*_SCALES, self._scale) if _PLAUSIBLE[0] < typical / each < _PLAUSIBLE[1]]
+        yield from mistakes_in_poses(self._poses, with_units=self._scale in plausible)
+        for scale in (each for each in plausible if each != self._scale):
+            yield Mistake("scale", scale, f"the depths' scale is {scale:g} values per metre", f"--scale {scale:g}")
+        yield Mistake("along_rays", True, "depths are distances along each ray, not the optical axis", "--along-rays")
+        yield from mistake_in_size(self._lenses[0], self._frames[0].shape)
+
+    def agreement(self, changes: Changes) -> float:
+        """Frames of a flat floor also agree if the camera never moved, which a smaller unit must not profit from."""
+        share = self._share(changes)
+        unit = conversion(changes.get("unit"), self._poses.convention.unit)
+        if unit * changes.get("scale", self._scale) < self._scale and share:
+            return share * (self._share({**changes, "still": True}) < share / 2)
+        return share
+
+    def counts(self, changes: Changes) -> tuple[FloatArray, FloatArray]:
+        """Return, for each tolerance, how many points agree with another frame, and how many could.
+
+        A point behind another frame's surface may be hidden from it. One before that surface would have been seen.
+        """
+        from scipy.ndimage import map_coordinates
+
+        poses = read_with(self._poses, changes).matrices()
+        poses[:, :3, 3] *= changes.get("scale", self._scale) * ("still" not in changes)
+        resized = (lens.scaled(*changes["resized"]) if "resized" in changes else lens for lens in self._lenses)
+        cameras = [replace(lens, pose=pose) for lens, pose in zip(resized, poses, strict=True)]
+
+        def on_axis(camera: Pinhole, column: FloatArray, row: FloatArray, values: FloatArray) -> FloatArray:
+            return values / np.linalg.norm(camera.rays(column, row), axis=-1) if "along_rays" in changes else values
+
+        points = [
+            camera.unproject(column, row, on_axis(camera, column, row, values))
+            for camera, (row, column), values in zip(cameras, self._pixels, self._values, strict=True)
+        ]
+        gaps = []
+        for index, (camera, frame) in enumerate(zip(cameras, self._frames, strict=True)):
+            with np.errstate(all="ignore"):
+                seen = camera.project(np.concatenate(points[:index] + points[index + 1 :]))
+            column, row, depth = seen[((seen >= 0) & (seen <= [*frame.shape[::-1], np.inf])).all(axis=1)].T
+            measured = on_axis(camera, column, row, map_coordinates(frame, (row, column), order=1, cval=np.nan))
+            gaps.append(depth / measured - 1)
+        gap = np.concatenate(gaps)[:, None]
+        return np.sum(np.abs(gap) < _TOLERANCES, axis=0), np.sum(gap < _TOLERANCES, axis=0)
+
+    def _share(self, changes: Changes) -> float:
+        agreeing, judged = self.counts(changes)
+        return float(np.mean(agreeing / (judged + _FEWEST)))
+
+
+class _Features(NamedTuple):
+    pixels: FloatArray  # columns and rows at the full size
+    descriptors: np.ndarray
+    shape: tuple[int, ...]
+
+
+def check_photographs(
+    source: Path | str,
+    images: Sequence[ArrayLike],
+    lenses: Sequence[Pinhole],
+    poses: WrittenPoses,
+    stated: Stated,
+) -> None:
+    """Object to poses that a usual mistake explains. Features can mislead, so other disagreement is a warning."""
+    from skimage.feature import match_descriptors
+
+    if stated is not None and "positions" not in stated:
+        _refuse_degrees(source, poses)
+    chosen = some_neighbours(len(images), groups=2)
+    lenses, poses, matches = [lenses[k] for k in chosen], poses.taken(chosen), {}
+    with stage("checking the poses"):
+        features = in_parallel(lambda index: _features(images[index]), chosen)
+        for (first, own), (second, other) in combinations(enumerate(features), 2):
+            if min(len(own.pixels), len(other.pixels)) >= _PHOTOGRAPHS_FEWEST:
+                pairs = match_descriptors(own.descriptors, other.descriptors, max_ratio=0.7)
+                if len(pairs) >= _PHOTOGRAPHS_FEWEST:
+                    matches[first, second] = own.pixels[pairs[:, 0]], other.pixels[pairs[:, 1]]
+    if not matches:
+        return
+
+    def agreement(changes: Changes) -> float:
+        matrices = read_with(poses, changes).matrices()
+        used = [lens.scaled(*changes["resized"]) if "resized" in changes else lens for lens in lenses]
+        meeting = []
+        for pair, pixels in matches.items():
+            rays = [used[k].rays(*each.T) @ matrices[k, :3, :3].T for k, each in zip(pair, pixels, strict=True)]
+            meeting.append(_meet(rays[0], rays[1], matrices[pair[1], :3, 3] - matrices[pair[0], :3, 3]))
+        return float(np.concatenate(meeting).mean())
+
+    mistakes = [*mistakes_in_poses(poses), *mistake_in_size(lenses[0], features[0].shape)]
+    share, count = agreement({}), sum(len(pixels) for pixels, _ in matches.values())
+    if (count >= _PLENTY or share < _MOSTLY) and (found := find_mistakes(agreement, mistakes)):
+        object_to(f"{source}: the photographs contradict these poses.", found, stated)
+    elif share < _PHOTOGRAPHS_CONTRADICTED:
+        warn(f"{source}: only {share:.0%} of the features that photographs share fit these poses and intrinsics.")
+
+
+def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
+    """On a level flight, degrees that are taken for metres only shrink the baselines, which no feature shows."""
+    places = poses.places
+    extent, farthest = np.ptp(places[:, :2], axis=0).max(), np.abs(places[:, :2]).max(axis=0)
+    is_tiny = 0 < extent < _TINY_FLIGHT * min(np.abs(places[:, 2]).min(), farthest.min() * 10, 100)
+    if poses.turns.shape[1:] == (3,) and not poses.are_in_degrees and is_tiny and farthest.max() <= 360:
+        raise InputError(
+            f"{source}: its positions look like longitude and latitude, not metres. Pass --poses lonlat or latlon, "
+            "by their order, or --poses xy to keep them."
+        )
+
+
+def _features(photograph: ArrayLike) -> _Features:
+    from skimage.feature import SIFT
+
+    image = as_image(photograph, "a photograph")
+    factor = max(round(max(image.shape[:2]) / _SIDE), 1)
+    grey = np.nan_to_num(shrink(image, factor)).mean(axis=2)
+    sift = SIFT(upsampling=2 if max(grey.shape) < _SIDE / 2 else 1)
+    try:
+        sift.detect_and_extract((grey - grey.min()) / (np.ptp(grey) or 1))
+    except (RuntimeError, IndexError):  # it found none
+        return _Features(np.empty((0, 2)), np.empty((0, 0)), image.shape)
+    return _Features((sift.positions[:, ::-1] + 0.5) * factor - 0.5, sift.descriptors, image.shape)
+
+
+def _meet(first: FloatArray, second: FloatArray, baseline: FloatArray) -> np.ndarray:
+    """Tell, for each pair of rays and each tolerance, whether they meet before both cameras."""
+    first, second = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (first, second))
+    along = baseline / (np.linalg.norm(baseline) or 1)
+    normals = np.cross(along, first), np.cross(along, second)
+    sines = [np.linalg.norm(each, axis=1) + 1e-12 for each in normals]
+    off_plane = np.linalg.norm(normals[0] / sines[0][:, None] - normals[1] / sines[1][:, None], axis=1) * np.minimum(
+        *sines
+    )
+    diverging = np.arctan2(sines[0], first @ along) - np.arctan2(sines[1], second @ along)
+    return np.maximum(off_plane, diverging)[:, None] < _PHOTOGRAPHS_TOLERANCES

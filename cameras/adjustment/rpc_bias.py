@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.cameras.satellite_stereo.rpc_image_sensor import Sensor
+from surfrec.cameras.satellite_stereo.rpc_image import Sensor
 from surfrec.error_model import SourceError
 
 _USUAL_BIAS, _LEAST_BIAS = 8.0, 3.0  # metres, and pixels, where a model states none

@@ -1,4 +1,7 @@
-"""A stack's frames, read one window at a time, and brought into line with one another."""
+"""A stack's frames, read one window at a time, and brought into line with one another.
+
+How sharp an image is around each pixel.
+"""
 
 import math
 from collections.abc import Iterator, Sequence
@@ -7,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
+from surfrec._jit import kernel
 from surfrec._lazy import cached_property
 from surfrec._progress import in_steps
-from surfrec.cameras.defocus.frames_sharpness import sharpness
 from surfrec.cameras.defocus.registration import Motion, believed, motion_between, places_after, taken_at
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import shrink
@@ -81,3 +84,22 @@ class Frames:
 
 def _white_of(images: Sequence[Frame]) -> float:
     return 255.0 if images[0].dtype == np.uint8 else max(float(image.max()) for image in images) or 1.0
+
+
+def sharpness(grey: FloatArray, softness: float) -> FloatArray:
+    """Return the modified Laplacian (Nayar and Nakagawa 1994), after a blur of so many pixels that tames noise."""
+    from scipy import ndimage
+
+    smooth = ndimage.gaussian_filter(grey, softness, truncate=3) if softness else grey
+    found = np.empty(grey.shape, np.float32)
+    _second_differences(np.pad(smooth, 1, "reflect"), found)
+    return found
+
+
+@kernel
+def _second_differences(padded: FloatArray, found: FloatArray) -> None:
+    for i in range(found.shape[0]):
+        above, row, below = padded[i], padded[i + 1], padded[i + 2]
+        for j in range(found.shape[1]):
+            twice = row[j + 1] + row[j + 1]
+            found[i, j] = abs(row[j] + row[j + 2] - twice) + abs(above[j + 1] + below[j + 1] - twice)

@@ -6,8 +6,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._progress import in_steps
-from surfrec.cameras.defocus.focus_curves import Optics
-from surfrec.cameras.defocus.focus_curves_curves import curves_of, stride_of
+from surfrec.cameras.defocus.focus_curves import Optics, curves_of, stride_of
 from surfrec.cameras.defocus.frames import Frames
 from surfrec.cameras.defocus.peaks import find_peaks
 from surfrec.cameras.disk_cache import Store

@@ -9,7 +9,7 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import box_mean, mean_where
 from surfrec.cameras.mvs.depth_estimation import Depths
-from surfrec.cameras.mvs.disparity_filters_filling import without_specks
+from surfrec.cameras.mvs.disparity_filters import without_specks
 from surfrec.cameras.mvs.tree_crowns import crowns
 from surfrec.cameras.mvs.warp import transfer
 from surfrec.geometry.pinhole import Pinhole

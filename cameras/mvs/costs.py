@@ -1,4 +1,7 @@
-"""How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure."""
+"""How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure.
+
+Matching costs for only those labels that each pixel may have, so that time and memory do not grow with the range.
+"""
 
 from functools import partial, reduce
 from typing import Any, NamedTuple
@@ -8,8 +11,7 @@ from numba.extending import intrinsic
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
-from surfrec.cameras.mvs.costs_volume import Volume
-from surfrec.cameras.mvs.simd import LANES, counting, differing_bits, distance, full, load, store
+from surfrec.cameras.mvs.simd import LANES, counting, differing_bits, distance, empty_lanes, full, load, store
 
 SCALE = 16  # a volume holds costs times this, so that smoothing them loses little
 _LEAN_WIDTH = 2.5  # labels, over which the favour for a guide fades
@@ -18,6 +20,29 @@ CENSUS_WEIGHT, CENSUS_LIMIT = 6, 66
 GRADIENT_GAIN, GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
 UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
 CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
+
+
+class Volume(NamedTuple):
+    """A label is a disparity, or a step in depth. They come in whole runs of `LANES`.
+
+    Attributes
+    ----------
+    first, stop : (rows, columns); each pixel's lowest label, and one past its highest.
+    origin : (rows, columns); the cost of a pixel's label is at `costs[origin + label]`.
+    costs : int16, flat.
+    """
+
+    first: IntArray
+    stop: IntArray
+    origin: IntArray
+    costs: IntArray
+
+    @classmethod
+    def spanning(cls, lowest: IntArray, highest: IntArray) -> "Volume":
+        """Make room for at least these labels, which are not negative."""
+        first, stop = (np.int16(LANES) * (end.astype(np.int16) // LANES) for end in (lowest, highest + LANES))
+        ends = np.cumsum(stop - first, dtype=np.int32).reshape(first.shape)
+        return cls(first, stop, ends - stop, empty_lanes(ends[-1, -1]))
 
 
 class Features(NamedTuple):

@@ -1,5 +1,9 @@
-"""From matches to a surface, at one size. How much each match is smoothed follows from the pair's own noise."""
+"""From matches to a surface, at one size. How much each match is smoothed follows from the pair's own noise.
 
+Match a pair from coarse to fine. A large one is taken in strips, and only as finely as its pictures allow.
+"""
+
+import math
 from functools import partial
 from typing import NamedTuple
 
@@ -7,13 +11,12 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._jit import kernel
-from surfrec._threads import at_once, in_bands, in_parallel
-from surfrec.cameras.image_filters import box_mean, by_rows, local_range
+from surfrec._threads import as_they_come, at_once, in_bands, in_parallel
+from surfrec.cameras.image_filters import box_mean, by_rows, enlarged, local_range, shrink
 from surfrec.cameras.mvs.costs import grey_of
-from surfrec.cameras.mvs.disparity_filters import fill_from_like_colours, palette_of, vote
-from surfrec.cameras.mvs.disparity_filters_filling import fill_from_background
+from surfrec.cameras.mvs.disparity_filters import fill_from_background, fill_from_like_colours, palette_of, vote
 from surfrec.cameras.mvs.local_planes import SLANT_RADIUS, barriers_of, fit_planes
-from surfrec.cameras.mvs.rectified import Matches, Shown, match_pair
+from surfrec.cameras.mvs.rectified import Matches, Shown, match_pair, shown_at
 
 # Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
 _TRUST = 0.35  # the power of a match's signal over its noise that is its weight; errors are shared, so it is under 1
@@ -24,6 +27,12 @@ _COLOUR_EDGE = 51.0  # grey levels of a step that parts neighbours by a factor o
 _FIRST_EDGE, _LATER_EDGE = 2.0, 0.22  # pixels of disparity that do so: between raw matches, and between planes
 _SLANTED_SHARE = 0.7  # of the match along the surface, in a pixel's final one
 _FIRST_REACHES, _LATER_REACHES = (40.0, 4.0), (40.0, 8.0, 2.0)  # pixels, of the planes
+
+_COARSEST = 250  # pixels of width, below which no coarser match is made once there are two
+_WHOLE_PIXELS = 2_000_000  # the most that are matched at once, at some 200 bytes each
+_STRIP_MARGIN = 40  # rows, over which the match forgets the edge of a strip
+_TRIAL_ROWS, _TRIALS = 48, 4
+_WORTH_ANOTHER_LEVEL = 0.8  # the share of its pixels that match, over that of the level before
 
 
 class Refined(NamedTuple):
@@ -133,3 +142,68 @@ def _warp_rows(start: int, stop: int, image: FloatArray, disparity: FloatArray, 
             place = min(max(j - disparity[i, j], 0), image.shape[1] - 1.001)
             whole = int(place)
             warped[i, j] = image[i, whole] + (place - whole) * (image[i, whole + 1] - image[i, whole])
+
+
+class Finest(NamedTuple):
+    """The match at the finest size that was worth it, which is smaller than the pair by a `factor`."""
+
+    refined: Refined
+    colours: FloatArray  # of the left image, at that size
+    factor: int
+
+
+class _Level(NamedTuple):
+    left: FloatArray
+    right: FloatArray
+    disparities: tuple[int, int]
+    shown: Shown
+
+    def halved(self) -> "_Level":
+        left, right = in_parallel(lambda image: shrink(image, 2), (self.left, self.right))
+        return _Level(left, right, (self.disparities[0] // 2, self.disparities[1] // 2 + 1), shown_at(self.shown, 2))
+
+    def refined(self, coarse: Refined | None, rows: slice = slice(None)) -> Refined:
+        guide = None if coarse is None else 2 * enlarged(coarse.disparity, 2, self.left.shape, rows)
+        shown = self.shown and (self.shown[0][rows], self.shown[1][rows])
+        return refine(self.left[rows], self.right[rows], self.disparities, shown, guide)
+
+
+def match_levels(left: FloatArray, right: FloatArray, disparities: tuple[int, int], shown: Shown = None) -> Finest:
+    """Both are `standard_colours`. Halving the size halves the noise, and leaves fewer stripes to confuse."""
+    levels = [_Level(left, right, disparities, shown)]
+    while min(shape := levels[-1].left.shape[:2]) >= 48 and (len(levels) < 3 or shape[1] > _COARSEST):
+        levels.append(levels[-1].halved())
+    level = levels.pop()
+    refined = level.refined(None)
+    while levels and (math.prod(levels[-1].left.shape[:2]) <= _WHOLE_PIXELS or _is_worth_it(levels[-1], refined)):
+        level = levels.pop()
+        refined = _in_strips(level, refined)
+    return Finest(refined, level.left, 2 ** len(levels))
+
+
+def _is_worth_it(level: _Level, coarse: Refined) -> bool:
+    """Try some rows. Where a lens or noise hides the detail of single pixels, matching them only adds errors."""
+    tops = (np.arange(_TRIALS) + 0.5) / _TRIALS * (len(level.left) - _TRIAL_ROWS)
+    trials = [slice(top, top + _TRIAL_ROWS) for top in tops.astype(int)]
+    matched = np.mean(in_parallel(lambda rows: level.refined(coarse, rows).valid.mean(), trials))
+    before = np.mean([enlarged(coarse.valid, 2, level.left.shape, rows).mean() for rows in trials])
+    return bool(matched >= _WORTH_ANOTHER_LEVEL * before)
+
+
+def _in_strips(level: _Level, coarse: Refined) -> Refined:
+    rows, columns = level.left.shape[:2]
+    if rows * columns <= _WHOLE_PIXELS:
+        return level.refined(coarse)
+    count = 2 * math.ceil(rows / max(_WHOLE_PIXELS // columns - 2 * _STRIP_MARGIN, 4 * _STRIP_MARGIN) / 2)
+    strips = [slice(rows * k // count, rows * (k + 1) // count) for k in range(count)]
+
+    def refined(strip: slice) -> list[np.ndarray]:
+        top = max(strip.start - _STRIP_MARGIN, 0)
+        wider = level.refined(coarse, slice(top, strip.stop + _STRIP_MARGIN))
+        return [raster[strip.start - top : strip.stop - top] for raster in wider]
+
+    whole = Refined(*(np.empty((rows, columns), raster.dtype) for raster in coarse))
+    for strip, parts in zip(strips, as_they_come(refined, strips), strict=True):
+        for raster, part in zip(whole, parts, strict=True):
+            raster[strip] = part
+    return whole

@@ -1,4 +1,10 @@
-"""Take a set of photographs to their depth maps, a few at a time. Each step's result is named by what went into it."""
+"""Take a set of photographs to their depth maps, a few at a time. Each step's result is named by what went into it.
+
+Carry a depth map over to poses and lenses that were adjusted after it was matched.
+
+Depths stand for matches between photographs, and those hold whatever the cameras are. So a sample of them is
+triangulated again, and the smooth change that this gives is applied to the whole map.
+"""
 
 import math
 import warnings
@@ -12,13 +18,13 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray
 from surfrec._progress import in_steps, steps
 from surfrec._threads import as_they_come
+from surfrec.cameras.adjustment.image_block import Sightings, triangulated
 from surfrec.cameras.disk_cache import Store, fingerprint
 from surfrec.cameras.image_filters import as_bytes, as_image, shrink
 from surfrec.cameras.mvs.consistency import checked
 from surfrec.cameras.mvs.costs import grey_of, standard_colours
 from surfrec.cameras.mvs.depth_estimation import Depths, Matching, find_depths
 from surfrec.cameras.mvs.depth_maps import DepthMap
-from surfrec.cameras.mvs.image_set_reposing import reposed
 from surfrec.cameras.mvs.view_selection import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
 from surfrec.cameras.mvs.warp import Picture, transfer
 from surfrec.exceptions import InputError, warn
@@ -30,6 +36,9 @@ _WHOLE_PIXELS, _HALVED_PIXELS = 1.5e6, 6e6  # the most that are matched of an im
 _DRAFT_PIXELS, _HIGH_PIXELS = 0.4e6, 12.5e6  # the most that a draft leaves as they are, and that are ever matched
 _BYTES_AT_REST, _BYTES_TO_MATCH = 0.5e9, 170  # the latter for a pixel
 _BLURRED = 0.6  # the sharpness of a view over that of its neighbours, below which it is left out
+
+_SAMPLE = 3000  # pixels, which the sixteen terms of the change are fitted to
+_EDGE = 3.0  # sigmas between a pixel's own depth and the interpolated one, beyond which it lies on an edge
 
 
 class Sizing(NamedTuple):
@@ -230,3 +239,70 @@ def _on_cluster(client: Any, tasks: Iterator[Matching]) -> Iterator[Depths]:
         if len(under_way) > 2 * sum(client.nthreads().values()):
             yield under_way.popleft().result()
     yield from (future.result() for future in under_way)
+
+
+def reposed(
+    view: DepthMap,
+    shapes: Sequence[tuple[int, int]],
+    before: Sequence[Pinhole],
+    after: Sequence[Pinhole],
+    target: tuple[Pinhole, tuple[int, int]],
+) -> FloatArray:
+    """Return (3, rows, columns): depth, sigma and the common sigma in the `target`, which is a camera and a shape.
+
+    The lists have the shape and the cameras of the photograph, and then of its neighbours, with their distortion.
+    The view's own camera and the target's are without it.
+    """
+    from scipy.ndimage import map_coordinates
+
+    row, column = np.indices(target[1])
+    in_photograph = Lens.of_opencv(after[0].distortion).pixels_of(target[0].rays(column, row), after[0].matrix)
+    places = np.nan_to_num(_without_distortion(in_photograph, before[0], view.camera, shapes[0]), nan=-9)
+    depth, sigma, common = (map_coordinates(each, places, order=0, cval=np.nan) for each in view[:3])
+    between = map_coordinates(view.depth, places, order=1, cval=np.nan)
+    depth = np.where(np.abs(between - depth) < _EDGE * sigma, between, depth)
+
+    factors = _fitted_change(view, shapes, before, after)
+    terms = _terms(view, places[0], places[1], depth)
+    inverse = sum(factor * term for factor, term in zip(factors, terms, strict=True))
+    stretch = 1 / np.where(inverse > 0, inverse * depth, np.nan)
+    return (np.array([depth, sigma, common]) * stretch).astype(np.float32)
+
+
+def _without_distortion(pixels: FloatArray, lens: Pinhole, straight: Pinhole, shape: tuple[int, int]) -> FloatArray:
+    """Take (2, ...) rows and columns of a photograph to its straightened picture, through a coarse table."""
+    from scipy.ndimage import map_coordinates
+
+    count, ends = 257, np.reshape(shape, (2, 1, 1))
+    row, column = np.mgrid[0 : 1 : count * 1j, 0 : 1 : count * 1j] * ends - 0.5
+    table = (lens.rays(column, row) @ straight.matrix.T)[..., 1::-1]
+    at = np.nan_to_num((pixels + 0.5) / ends * (count - 1), nan=-9)
+    return np.array([map_coordinates(table[..., axis], at, order=1, cval=np.nan) for axis in range(2)])
+
+
+def _fitted_change(
+    view: DepthMap, shapes: Sequence[tuple[int, int]], before: Sequence[Pinhole], after: Sequence[Pinhole]
+) -> FloatArray:
+    """Return the factors on the `_terms` that give the new inverse depth."""
+    known = np.flatnonzero(np.isfinite(view.depth))
+    row, column = np.unravel_index(known[:: len(known) // _SAMPLE + 1], view.depth.shape)
+    depth = view.depth[row, column]
+    points, seen = view.camera.unproject(column, row, depth), []
+    for number, (camera, shape) in enumerate(zip(before, shapes, strict=True)):
+        rays = (points - camera.centre) @ camera.pose[:3, :3]
+        pixels = Lens.of_opencv(camera.distortion).pixels_of(rays, camera.matrix).T
+        inside = np.flatnonzero(((pixels > -1) & (pixels < shape)).all(axis=1))
+        seen.append((np.full(len(inside), number), inside, pixels[inside, ::-1]))
+    sightings = Sightings(*map(np.concatenate, zip(*seen, strict=True)))
+    new_depth = after[0].project(triangulated(list(after), sightings, len(points)))[:, 2]
+    used = (np.bincount(sightings.points, minlength=len(points)) > 1) & (new_depth > 0)
+    terms = np.column_stack(_terms(view, row[used], column[used], depth[used]))
+    sizes = np.linalg.norm(terms, axis=0) + 1e-300
+    return np.linalg.lstsq(terms / sizes, 1 / new_depth[used], rcond=1e-6)[0] / sizes
+
+
+def _terms(view: DepthMap, row: FloatArray, column: FloatArray, depth: FloatArray) -> list[FloatArray]:
+    """A changed distortion adds a cubic to the parallax, and a changed baseline or focal length scales it."""
+    x, y = 2 * column / view.depth.shape[1] - 1, 2 * row / view.depth.shape[0] - 1
+    plain = [np.ones(x.shape), x, y, x * x, x * y, y * y]
+    return [*plain, *(x * each for each in plain[3:]), y * plain[5], *(each / depth for each in plain)]

@@ -17,8 +17,8 @@ from surfrec.cameras.mvs.costs import (
     SCALE,
     UNSEEN,
     WORST,
+    Volume,
 )
-from surfrec.cameras.mvs.costs_volume import Volume
 from surfrec.cameras.mvs.sgm import Labels, Smoothing, choose_labels
 from surfrec.cameras.mvs.simd import LANES, bits_in, distance, full, load, store, times_share, where_above
 from surfrec.cameras.mvs.warp import NOTHING, STEPS_PER_LEVEL, Others, Room, in_steps, read_run, room_to_read

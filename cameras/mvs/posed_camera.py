@@ -14,8 +14,7 @@ from surfrec.camera import Camera
 from surfrec.cameras.adjustment.dominant_plane import fitted_plane
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.mvs.depth_fusion import Draped, Window, drape
-from surfrec.cameras.mvs.depth_fusion_consensus import Agreed, Consensus
+from surfrec.cameras.mvs.depth_fusion import Agreed, Consensus, Draped, Window, drape
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.mvs.view_summary import Glimpse, extent_of

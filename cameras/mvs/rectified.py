@@ -9,9 +9,16 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._threads import at_once, in_parallel
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range, shrink
-from surfrec.cameras.mvs.costs import Features, features_of, fill_row_costs, grey_of, lean_toward, standard_colours
-from surfrec.cameras.mvs.costs_volume import Volume
-from surfrec.cameras.mvs.disparity_filters_filling import fill_from_background, without_specks
+from surfrec.cameras.mvs.costs import (
+    Features,
+    Volume,
+    features_of,
+    fill_row_costs,
+    grey_of,
+    lean_toward,
+    standard_colours,
+)
+from surfrec.cameras.mvs.disparity_filters import fill_from_background, without_specks
 from surfrec.cameras.mvs.sgm import Labels, Smoothing, choose_labels, colour_steps
 from surfrec.cameras.mvs.simd import LANES
 

@@ -7,8 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.mvs.costs import SCALE
-from surfrec.cameras.mvs.costs_volume import Volume
+from surfrec.cameras.mvs.costs import SCALE, Volume
 from surfrec.cameras.mvs.simd import (
     LANES,
     counting,

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.cameras.mvs.disparity_filters_filling import without_specks
+from surfrec.cameras.mvs.disparity_filters import without_specks
 from surfrec.cameras.mvs.plane_sweep import Search, sweep
 from surfrec.cameras.mvs.sgm import colour_steps
 from surfrec.cameras.mvs.warp import Others, Picture, pixel_rate, transfer

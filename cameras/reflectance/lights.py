@@ -6,8 +6,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.reflectance.brdf import Shots
-from surfrec.cameras.reflectance.normal_fields import unit_normals
-from surfrec.cameras.reflectance.normal_fields_steps import lines_of_sight
+from surfrec.cameras.reflectance.normal_fields import lines_of_sight, unit_normals
 from surfrec.grid import Grid
 
 FLAT = 0.02  # the `flatness` below which lights leave a slope unseen

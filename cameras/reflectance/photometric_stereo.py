@@ -1,24 +1,34 @@
 """Correct the lamps, find the material and take out bounced light, on an overview of the whole subject.
 
 Each needs the others, and the last two need the shape. So they are found in turn.
+
+Normals on any grid, under the lamps and the material that an overview gave. Only the pixels there are read.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.cameras.image_filters import as_raster
-from surfrec.cameras.reflectance.brdf import Material, PixelFit, Shots, fit_pixels
-from surfrec.cameras.reflectance.brdf_material import FoundMaterial, find_material
+from surfrec.cameras.image_filters import as_raster, resampled
+from surfrec.cameras.reflectance.brdf import (
+    FoundMaterial,
+    Material,
+    PixelFit,
+    Shots,
+    find_material,
+    fit_pixels,
+    lambert_normals,
+)
 from surfrec.cameras.reflectance.interreflection import albedo_scale, incoming_light, without_bounce
-from surfrec.cameras.reflectance.light_refinement import LAMPS_TO_REFINE, refine_lamps
-from surfrec.cameras.reflectance.light_refinement_distortion import find_distortion
+from surfrec.cameras.reflectance.light_refinement import LAMPS_TO_REFINE, find_distortion, refine_lamps
 from surfrec.cameras.reflectance.lights import FLAT, Lamps, flatness
 from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
+from surfrec.cameras.reflectance.radiometry import Photographs
 from surfrec.cameras.reflectance.shadows import Shadows, find_shadows
-from surfrec.cameras.reflectance.slope_camera_fitting import rough_heights
+from surfrec.cameras.reflectance.slope_camera import rough_heights
 from surfrec.grid import Grid
 
 SAMPLE = 1200  # pixels on which the lamps and the material are judged
@@ -29,6 +39,8 @@ _NEAR, _UNSEEN = 10.0, 0.05
 _FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
 _HALF_DOUBT = 0.35  # of what each half of the lamps would change
 _BOUNCE_DOUBT = 0.5  # of the correction
+
+_VALUES_AT_ONCE = 3_000_000
 
 
 class Calibration:
@@ -160,3 +172,46 @@ def tinted(fit: PixelFit, colours: FloatArray) -> FloatArray:
     """Return (pixels, 3): the albedo in the colour of the values that the fit explains."""
     tint = np.einsum("pl,plc->pc", np.nan_to_num(np.hypot(0.1, fit.residuals) ** -2), np.nan_to_num(colours)) + 1e-30
     return fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
+
+
+class Fitted(NamedTuple):
+    """Rasters, with NaN where nothing is seen."""
+
+    normals: FloatArray
+    sigma: FloatArray
+    albedo: FloatArray
+
+
+def fit_window(photographs: Photographs, calibration: Calibration, pixels: Grid, target: Grid) -> Fitted:
+    """`pixels` is the photographs' own grid."""
+    factor = max(int(target.cell[0] / pixels.cell[0] + 1e-6), 1)
+    squares = pixels if factor == 1 else pixels.with_cell(np.multiply(pixels.cell, factor).tolist())
+    (top, bottom), (left, right) = (
+        np.clip([np.floor(places.min() + 0.5), np.ceil(places.max() + 0.5)], 0, size).astype(int).tolist()
+        for places, size in zip(np.round(squares.indices(*target.outline()), 3), squares.shape, strict=True)
+    )
+    if top == bottom or left == right:
+        nothing = np.full((*target.shape, 3), np.nan)
+        return Fitted(nothing, nothing[..., 0], nothing)
+    found = np.full((bottom - top, right - left, 7), np.nan, np.float32)
+    rows_at_once = max(_VALUES_AT_ONCE // (len(photographs.images) * (right - left)), 1)
+    for first in range(top, bottom, rows_at_once):
+        inside = squares.inside[first : min(first + rows_at_once, bottom), left:right]
+        if inside.any():
+            rows, columns = slice(factor * first, factor * (first + len(inside))), slice(factor * left, factor * right)
+            band = squares.window(first, left, *inside.shape)
+            colours = photographs.colours(rows, columns, factor, inside)
+            found[first - top : first - top + len(inside)][inside] = _fit(colours, band, inside, calibration)
+    found = resampled(found, squares.window(top, left, *found.shape[:2]), target)
+    return Fitted(unit_normals(found[..., :3]), np.nan_to_num(found[..., 3], nan=1.0), found[..., 4:])
+
+
+def _fit(colours: FloatArray, grid: Grid, inside: np.ndarray, calibration: Calibration) -> FloatArray:
+    """Return (cells, 7): the normal, its sigma and the albedo. Bounced light is taken from the overview's cells."""
+    cells, grey, material = np.flatnonzero(inside), colours.mean(axis=2), calibration.material.likeliest
+    shots = calibration.lamps.shine_on(grey, grid, cells)
+    fit = fit_pixels(shots, material, lambert_normals(shots))
+    direct = without_bounce(grey, fit.albedo[:, None].astype(np.float32) * calibration.bounced_at(grid, inside))
+    fit = fit_pixels(calibration.lamps.shine_on(direct, grid, cells), material, fit.normals)
+    fit.normals[~(fit.albedo > 1e-20)] = np.nan
+    return np.column_stack([fit.normals, fit.sigma, tinted(fit, colours)])

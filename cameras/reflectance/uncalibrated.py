@@ -11,7 +11,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, robust_sigma
 from surfrec.cameras.image_filters import as_raster
-from surfrec.cameras.reflectance.brdf_material import curvature_of
+from surfrec.cameras.reflectance.brdf import curvature_of
 from surfrec.cameras.reflectance.normal_fields import misfit_of_axes, turns_of, unit_normals
 from surfrec.grid import Grid
 

@@ -1,20 +1,62 @@
-"""The heights between which the ground is sought, from tie points or from an elevation model."""
+"""The heights between which the ground is sought, from tie points or from an elevation model.
 
+The ground that two or more images show.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, IntArray
 from surfrec.cameras.heights import Heights
+from surfrec.cameras.satellite_stereo.rpc_image import SceneImage
 from surfrec.exceptions import InputError
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of
+
+_SIDE = 400  # cells, of the grid on which the overlap is found
+_NEAREST_TIES = 7  # whose median is the ground's height at a place
 
 _UNDER_CLOUDS, _LEAST_GROUND = 300.0, 0.2  # metres of clear air, and the share of the heights that must lie below
 _ROOM = 0.25  # of the relief, for peaks and pits that were missed
 _PIT, _TOWER = 60.0, 300.0  # metres, that tie points and elevation models may miss
 _GEOID = 110.0  # metres, by which a model's sea level may differ from the ellipsoid
 _SAMPLES = 32  # along each side of an area, at which a model is read
+
+
+def area_of(images: Sequence[SceneImage], heights: Sequence[float], crs: str | None) -> Grid:
+    """Return a coarse grid that holds all that the images may show, between two heights."""
+    plain, shares = Grid((1, 1), crs=crs), np.array([[0, 0], [0, 1], [1, 0], [1, 1]])[:, None]
+    corners = np.array([image.sensor.locate(shares * image.size, heights) for image in images])
+    x, y = plain.coordinates(*np.moveaxis(images[0].sensor.site.on_grid(plain, corners), -1, 0))
+    return Grid.around(x, y, max(np.ptp(x), np.ptp(y)) / _SIDE, crs=crs)
+
+
+def overlap_grid(images: Sequence[SceneImage], ties: FloatArray, frame: MapFrame, cell: float) -> Grid:
+    """Return the least grid that holds the overlap, with a mask of it."""
+    from scipy import ndimage
+
+    coarse = area_of(images, np.percentile(ties[:, 2], [5, 95]).tolist(), frame.crs)
+    is_shared = ndimage.binary_fill_holes(_views_of(coarse, images, ties) >= 2)
+    x, y = (each[is_shared] for each in coarse.centres())
+    grid = Grid.around(x, y, cell, crs=frame.crs, unit=frame.unit)
+    if min(grid.shape) < 3:
+        raise InputError(f"cells of {cell:g} are too large for the overlap. Give their size in the unit of the CRS.")
+    return replace(grid, mask=grid.nearest(coarse, is_shared, False))
+
+
+def _views_of(grid: Grid, images: Sequence[SceneImage], ties: FloatArray) -> IntArray:
+    """Count the images that show each cell, at about the height of the tie points near it."""
+    from scipy.spatial import KDTree
+
+    row, column = np.indices(grid.shape)
+    points = images[0].sensor.site.from_grid(grid, row, column, 0.0)
+    nearest = KDTree(ties[:, :2]).query(points[..., :2], range(1, min(_NEAREST_TIES, len(ties)) + 1))[1]
+    points[..., 2] = np.median(ties[nearest, 2], axis=-1)
+    return np.sum([image.shows(points) for image in images], axis=0)
 
 
 class Span(NamedTuple):

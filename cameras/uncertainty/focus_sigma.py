@@ -3,8 +3,7 @@
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.cameras.defocus.peaks import Peaks
-from surfrec.cameras.defocus.peaks_edges import usual_step
+from surfrec.cameras.defocus.peaks import Peaks, usual_step
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range
 
 # Rises of a curve, in units of its noise.

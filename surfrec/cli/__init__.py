@@ -11,13 +11,11 @@ import typer
 
 from surfrec.cli.command_wrappers import with_checked_numbers
 from surfrec.cli.commands.demo import demo
-from surfrec.cli.commands.fuse import fuse
-from surfrec.cli.commands.fuse_scan import scan
+from surfrec.cli.commands.fuse import fuse, scan
 from surfrec.cli.commands.inspection import export, info, view
 from surfrec.cli.commands.measurements import compare, measure
 from surfrec.cli.commands.photogrammetry import depth, multiview, satellite, stereo
-from surfrec.cli.commands.shape_from_x import normals, photometric, shading
-from surfrec.cli.commands.shape_from_x_focus import focus
+from surfrec.cli.commands.shape_from_x import focus, normals, photometric, shading
 from surfrec.cli.commands.track import track
 from surfrec.cli.terminal import say
 from surfrec.exceptions import InputError

@@ -6,8 +6,7 @@ from surfrec._arrays import FloatArray
 from surfrec._threads import as_they_come
 from surfrec.cut_and_fill import unresolved_sizes, volumes_either_side
 from surfrec.dynamics._prediction import Forecast
-from surfrec.dynamics._track import Change
-from surfrec.dynamics._track_survey import cell_averages
+from surfrec.dynamics._track import Change, cell_averages
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.estimate import Estimate

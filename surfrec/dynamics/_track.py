@@ -1,4 +1,7 @@
-"""What a tracker carries from one survey to the next, and how the first survey starts it."""
+"""What a tracker carries from one survey to the next, and how the first survey starts it.
+
+A survey as a raster, for comparing it with another.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -7,16 +10,15 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec._lazy import cached_property
-from surfrec.dynamics._fourier_cosines import Cosines, CosineState
+from surfrec.dynamics._fourier import Cosines, CosineState
 from surfrec.dynamics._models import Dynamics, state_size
-from surfrec.dynamics._track_survey import cell_averages
 from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence
+from surfrec.evidence import Evidence, less_surface
 from surfrec.grid import Grid
 from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
@@ -159,3 +161,22 @@ def _reopened(knowledge: Knowledge) -> Prior:
     """Return the prior without the parameters that were learned."""
     left_open: dict[str, Any] = dict.fromkeys(knowledge.prior_errors)
     return replace(knowledge.prior, **left_open)
+
+
+def cell_averages(survey: Evidence, grid: Grid, about: FloatArray | None = None) -> Estimate:
+    """Return the weighted mean of the measurements in each cell and its noise, with NaN in gaps.
+
+    With `about`, they are measurements less that raster. Points then lose the slope within their cells too.
+    """
+    values = survey.values if about is None else less_surface(survey, about).values
+    variance = np.maximum(survey.noise**2, 1e-60)
+    weights = variance.min() / variance
+    into_cells = survey.rows.T
+
+    total_weight = into_cells @ weights
+    total_weight[total_weight == 0] = np.nan
+    mean = into_cells @ (weights * values) / total_weight
+    # A measurement that is wider than a cell gives it only a share of a weight, yet its own noise and no more.
+    typical_weight = into_cells @ weights**2 / total_weight
+    noise_variance = into_cells @ (weights**2 * variance) / total_weight / np.maximum(total_weight, typical_weight)
+    return Estimate(mean.reshape(grid.shape), np.sqrt(noise_variance).reshape(grid.shape))

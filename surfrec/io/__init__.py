@@ -23,7 +23,7 @@ if TYPE_CHECKING:
     from surfrec.io.poses.depth_frames import read_depth
     from surfrec.io.references import read_reference
     from surfrec.io.results.scan_result import write_scan
-    from surfrec.io.results.surface_result_loading import read_grid
+    from surfrec.io.results.surface_result import read_grid
 
 __all__ = [
     "read_depth",
@@ -56,7 +56,7 @@ _HOMES = {
     "poses.depth_frames": ["read_depth"],
     "photographs.multiview_files": ["read_multiview"],
     "references": ["read_reference"],
-    "results.surface_result_loading": ["read_grid"],
+    "results.surface_result": ["read_grid"],
     "results.scan_result": ["write_scan"],
     "maps.surveys": ["read_surveys"],
 }

@@ -1,12 +1,17 @@
-"""Finding files, and refusing them plainly."""
+"""Finding files, and refusing them plainly.
+
+Silence a library's warnings while files are read, on any number of threads.
+"""
 
 import re
 import unicodedata
+import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 
+from surfrec._threads import ProcessSetting
 from surfrec.exceptions import InputError
 
 SIDECARS = (".aux.xml", ".ovr", ".msk", ".aux")  # which GDAL trusts over the raster that they lie beside
@@ -16,6 +21,8 @@ _LARGE = 2**28  # bytes
 
 AnyPath = str | PathLike[str]
 Select = Callable[[list[Path]], Sequence[AnyPath]]  # takes the files that were found, and returns those to use
+
+_own_filters = ProcessSetting(warnings.catch_warnings)
 
 
 def as_path(path: AnyPath) -> Path:
@@ -123,3 +130,10 @@ def about(path: Path | str) -> Iterator[None]:
         raise InputError(f"{path}: {error}") from None
     except PermissionError:
         raise InputError(f"{path}: permission denied. Check who may read it.") from None
+
+
+@contextmanager
+def ignoring(category: type[Warning]) -> Iterator[None]:
+    with _own_filters():
+        warnings.simplefilter("ignore", category)
+        yield

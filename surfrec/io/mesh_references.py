@@ -16,7 +16,7 @@ from surfrec.io.points.cloud import Cloud
 from surfrec.io.points.cloud_formats import read_ply
 from surfrec.io.results.solid_result import has_solid, load_mesh
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.mesh_measures_measuring import nearest_on
+from surfrec.solids.mesh_measures import nearest_on
 from surfrec.solids.topology import area_vectors, dot
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off", ".vtp")

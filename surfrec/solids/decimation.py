@@ -9,7 +9,7 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec._progress import stage
 from surfrec.exceptions import warn
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.mesh_measures_measuring import nearest_on
+from surfrec.solids.mesh_measures import nearest_on
 from surfrec.solids.topology import Net, faces_among
 
 _PARTING = 0.02  # of the way to its neighbours, by which each copy of a pinched vertex moves

@@ -15,7 +15,7 @@ from surfrec.engine.learn.information import BYTES_PER_NODE, Level, information_
 from surfrec.engine.posterior.added_error import lone_field_variance
 from surfrec.engine.posterior.error_budget import Budget, budget_of_window, describe_budget
 from surfrec.engine.update.disagreement import warn_of_disagreement
-from surfrec.engine.update.kalman_update_recording import with_source
+from surfrec.engine.update.kalman_update import with_source
 from surfrec.exceptions import NothingSeenError
 from surfrec.io.rasters.gdal import cloud_optimise, writing_plain
 from surfrec.io.results.archive import read_arrays, read_header
@@ -23,8 +23,7 @@ from surfrec.io.results.result_maps import Blanking, Maps
 from surfrec.io.results.surface_npz import STORE, read_knowledge
 from surfrec.io.results.surface_result import describe_model, summary_head
 from surfrec.source import Source, edge_in_meshes
-from surfrec.tiles.coarse_solve import JointScene
-from surfrec.tiles.coarse_solve_scene import Scene
+from surfrec.tiles.coarse_solve import JointScene, Scene
 from surfrec.tiles.job import Job, new_sources
 from surfrec.tiles.layout import Tile
 from surfrec.tiles.store import SHARES, TILES, link_or_copy, write_shares, write_tiling

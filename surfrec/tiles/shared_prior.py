@@ -11,7 +11,7 @@ import numpy as np
 from surfrec.camera import Camera
 from surfrec.engine.coregistration.new_groups import add_in_groups
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.update.kalman_update_recording import wide_offset
+from surfrec.engine.update.kalman_update import wide_offset
 from surfrec.exceptions import InputError, NothingSeenError
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior

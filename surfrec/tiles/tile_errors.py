@@ -12,7 +12,7 @@ from surfrec._arrays import BoolArray, FloatArray, map_npy
 from surfrec._progress import in_steps
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.basis.pyramid_prior import Model
-from surfrec.engine.coregistration.coverage_parts import Part
+from surfrec.engine.coregistration.coverage import Part
 from surfrec.engine.coregistration.error_estimation import settle_errors
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.error_groups import Group, Role, cells_per_ground_unit, measured_places

@@ -14,8 +14,7 @@ from surfrec.engine.posterior.added_error import AddedError, FieldCovariance
 from surfrec.engine.posterior.belief import Belief
 from surfrec.observation_rows import Places
 from surfrec.tiles.coarse_level import Arrays, OnWindow
-from surfrec.tiles.coarse_solve import JointScene
-from surfrec.tiles.coarse_solve_scene import Scene, SolvedTile
+from surfrec.tiles.coarse_solve import JointScene, Scene, SolvedTile
 from surfrec.tiles.layout import Tile, Tiling
 from surfrec.windows import Window, relative_to
 

@@ -12,16 +12,14 @@ from surfrec._lazy import cached_property
 from surfrec._progress import steps, streamed
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief, Rasters, Solved
-from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.contract_regions import Question, Region
+from surfrec.engine.posterior.contract import Posterior, Question, Region
 from surfrec.exceptions import warn
 from surfrec.grid import Grid
 from surfrec.observation_rows import Places, pick_cells
 from surfrec.priors import Prior
 from surfrec.source import Source
 from surfrec.tiles.coarse_level import Arrays
-from surfrec.tiles.coarse_solve import JointScene
-from surfrec.tiles.coarse_solve_scene import Scene
+from surfrec.tiles.coarse_solve import JointScene, Scene
 from surfrec.tiles.layout import Tile, Tiling
 from surfrec.tiles.tile_solve import SumShare, TilePosterior, solve_scene, solve_tile, variance_from_shares
 from surfrec.windows import Window, bounding_window, overlap_of, relative_to

@@ -3,7 +3,7 @@
 from html import escape
 
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_budget_error_reports import describe_errors
+from surfrec.engine.posterior.error_budget import describe_errors
 from surfrec.io.results.result_maps import Maps
 from surfrec.solids.mesh import SolidMesh
 from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure

@@ -18,7 +18,7 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
     """Write `preview.png` and `report.html`. With the folder's `belief`, samples need no second solve."""
     with stage("drawing", 3):
         from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure
-        from surfrec.view.report.sections_page import report_page
+        from surfrec.view.report.sections import report_page
         from surfrec.view.web import markup
         from surfrec.view.web.html_page import SAMPLES
         from surfrec.view.web.scene_json import MOST_VERTICES

@@ -19,7 +19,7 @@ from surfrec.solids.decimation import decimated
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import MeshErrors
 from surfrec.tiles.tiled_posterior import TOO_LARGE_TO_SAMPLE, TiledBelief
-from surfrec.view.figures.colour_bars_saving import FIGURE_SUFFIXES, save_figure
+from surfrec.view.figures.colour_bars import FIGURE_SUFFIXES, save_figure
 from surfrec.view.scenes.scene_choice import Shown, maps_of, scene_of
 
 _BAND_CELLS = 500_000

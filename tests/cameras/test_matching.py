@@ -6,7 +6,7 @@ from surfrec.cameras import image_filters as _images
 from surfrec.cameras.mvs import costs
 from surfrec.cameras.mvs import disparity_filters as voting
 from surfrec.cameras.mvs import sgm as aggregation
-from surfrec.cameras.mvs.costs_volume import Volume
+from surfrec.cameras.mvs.costs import Volume
 from surfrec.cameras.mvs.local_planes import fit_planes
 from surfrec.cameras.mvs.warp import STEPS_PER_LEVEL, Others
 from surfrec.geometry.lenses import seen_through

@@ -8,7 +8,7 @@ import surfrec
 from helpers import assert_honest, coverage, rms, texture
 from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights, Shading, render
-from surfrec.cameras.reflectance.shadows_shadowed import true_shadows
+from surfrec.cameras.reflectance.shadows import true_shadows
 from surfrec.cameras.reflectance.sunlight import cast_shadows, reflectance, sun_vector
 from surfrec.priors import Matern
 

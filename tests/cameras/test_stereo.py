@@ -7,7 +7,7 @@ import surfrec
 from helpers import coverage, stereo_scene, texture
 from surfrec.cameras import Stereo, StereoCalibration
 from surfrec.cameras.image_filters import box_mean, local_range
-from surfrec.cameras.mvs import disparity_estimation_levels as levels
+from surfrec.cameras.mvs import disparity_estimation as levels
 from surfrec.cameras.mvs import rectified as pairs
 
 LEFT, RIGHT, TRUTH = stereo_scene()

@@ -26,7 +26,7 @@ from helpers import (
     write_tif,
 )
 from surfrec.cameras import render
-from surfrec.io.poses.shots_geodesy import local_to_map
+from surfrec.io.poses.shots import local_to_map
 
 CAMERAS, IMAGES, DEPTHS = flight()
 

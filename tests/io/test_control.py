@@ -14,11 +14,10 @@ from surfrec import InputError, SurfrecWarning
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.io.images.pixels import turned
-from surfrec.io.photographs.exif import corrected_tags
-from surfrec.io.photographs.exif_tags import tags_of
+from surfrec.io.photographs.exif import corrected_tags, tags_of
 from surfrec.io.photographs.gcp_files import read_marks
 from surfrec.io.photographs.geolocation import Anchoring, adjusted_to_anchors, check_anchors
-from surfrec.io.photographs.image_folders_finding import (
+from surfrec.io.photographs.image_folders import (
     images_below,
     of_one_shoot,
     warn_of_other_folders,

@@ -16,7 +16,7 @@ from scipy.spatial.transform import Rotation
 import surfrec
 from surfrec import InputError, Pinhole, SurfrecWarning, io
 from surfrec.cameras.disk_cache import Store
-from surfrec.io.photographs.exif_tags import Tags, tags_of
+from surfrec.io.photographs.exif import Tags, tags_of
 from surfrec.io.photographs.features import match_descriptors, pairs_to_match
 from surfrec.io.photographs.gcp_files import has_marks, read_marks
 from surfrec.io.photographs.sfm import tie_together

@@ -14,7 +14,7 @@ from surfrec.io.calibration.rig_files import fitted_to, read_calibration
 from surfrec.io.images.light_files import read_lights
 from surfrec.io.maps.format_detection import Choices, open_heights
 from surfrec.io.maps.polygons import read_region
-from surfrec.io.maps.surveys_dates import date_text, parse_times, time_in_name
+from surfrec.io.maps.surveys import date_text, parse_times, time_in_name
 from surfrec.io.poses.colmap import read_model
 from surfrec.io.poses.pose_files import read_poses
 

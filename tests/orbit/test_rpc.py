@@ -8,7 +8,7 @@ from rasterio.transform import RPCTransformer
 
 from orbiting import HILLS, STEP, views_of
 from surfrec import InputError, cameras
-from surfrec.cameras.satellite_stereo.rpc_image_sensor import Sensor, Site
+from surfrec.cameras.satellite_stereo.rpc_image import Sensor, Site
 from surfrec.geometry.rpc import Rpc
 
 IMAGES, MODELS = views_of(HILLS)

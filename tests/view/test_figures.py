@@ -19,8 +19,7 @@ from surfrec.view.colour_maps import BOTH, colouring, layer_names, sigma_colouri
 from surfrec.view.figures import charts
 from surfrec.view.figures.colour_bars import legend_figure
 from surfrec.view.figures.map_figures import maps_figure, north_of
-from surfrec.view.figures.preview import preview_figure
-from surfrec.view.figures.preview_rasterising import draw_mesh
+from surfrec.view.figures.preview import draw_mesh, preview_figure
 from surfrec.view.scenes.map_scene import MapScene
 
 UTM = Grid((96, 96), 2, origin=(500_000, 4_100_192), crs="EPSG:32633", unit="m")

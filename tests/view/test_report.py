@@ -13,7 +13,7 @@ from surfrec import Evidence, Grid, Solid, SourceError, priors
 from surfrec.cameras import Heights, Normals, render
 from surfrec.view.samples import draw_samples
 from surfrec.view.scenes.scene_choice import scene_of
-from surfrec.view.web.scene_json_simplifying import simplified
+from surfrec.view.web.scene_json import simplified
 
 HOSTILE = "<img src=x onerror=document.write(6*7*1001)> [b]$x$.tif"
 IN_VOID = np.hypot(*(np.indices(GROUND.shape) - 47.5)) < 18

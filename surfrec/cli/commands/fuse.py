@@ -1,5 +1,9 @@
-"""`surfrec fuse`."""
+"""`surfrec fuse`.
 
+`surfrec scan`.
+"""
+
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -8,6 +12,9 @@ from typer import Argument, Option
 from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.options import Align, Band, Columns, Crs, Errors, Positive, Reference, names, numbers
 from surfrec.exceptions import InputError
+
+if TYPE_CHECKING:
+    from surfrec.cli.run import Run
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
@@ -80,7 +87,7 @@ def fuse(
 
 def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None) -> bool:
     """Tell whether the result of --update holds the reference, by the rule that chooses among files."""
-    from surfrec.io.maps.format_detection_kinds import holds_points
+    from surfrec.io.maps.format_detection import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
     if reference is not None:
@@ -90,10 +97,55 @@ def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None)
 
 def _earlier_has_reference(run: "Run") -> bool:
     """Tell whether that result was aligned already, or is made of points alone. New points then join those."""
-    from surfrec.io.maps.format_detection_kinds import holds_points
+    from surfrec.io.maps.format_detection import holds_points
 
     stored = [Path(record["path"]) for record in run.inputs.records]
     errors, sources = (run.earlier_summary.get(key, []) for key in ("errors", "sources"))
     has_gps = any("placed_by" in source for source in sources)  # which gives a shift without any reference
     was_aligned = any(error.get("control") or ("shift_east" in error["modes"] and not has_gps) for error in errors)
     return was_aligned or (bool(stored) and all(map(holds_points, stored)))
+
+
+@with_options
+def scan(
+    run: "Run",
+    file: Annotated[
+        Path, Argument(metavar="FILE", help="A raster, an X3P scan, or - for raw lines on standard input.")
+    ],
+    width: Annotated[int | None, Option(metavar="CELLS", min=1, max=10**6, help="Of a raw line.")] = None,
+    dtype: Annotated[str, Option(metavar="TYPE", help="Of raw values, as NumPy names it.")] = "float32",
+    nodata: Annotated[float | None, Option(metavar="VALUE", help="The raw value of a dropout, besides NaN.")] = None,
+    line_offsets: Annotated[bool, Option("--line-offsets", help="Remove an offset from each line.")] = False,
+    blur: Annotated[float, Option(metavar="CELLS", min=0, max=3, help="The sigma of a Gaussian blur to undo.")] = 0.0,
+    noise_length: Annotated[
+        float, Option(metavar="CELLS", min=0, help="Of the noise's correlation along a line.")
+    ] = 0.0,
+    tolerance: Annotated[float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")] = 1e-4,
+    band: Band = None,
+) -> None:
+    """Smooth a long strip line by line, in constant memory. --cell is that of raw lines."""
+    from surfrec.grid import Grid
+    from surfrec.io.maps.strips import read_stream, read_strip
+    from surfrec.io.results.scan_result import fill_with_scan
+    from surfrec.scanner import Scanner
+
+    run.options.refuse("scan", "update", "like", "max_nodes", "bit_price", "tile", "scheduler")
+    if str(file) != "-":
+        run.options.refuse("scan FILE", "cell")
+        strip = read_strip(run.inputs.admit([file])[0], band=band)
+    elif width is None:
+        raise InputError("raw lines on standard input need --width, the number of values in a line.")
+    else:
+        strip = read_stream(sys.stdin.buffer, Grid((1, width), run.options.cell or 1, origin=(0, 0)), dtype, nodata)
+    scanner = Scanner(
+        strip.grid.shape[1],
+        strip.grid.spacing,
+        prior=run.prior,
+        noise=run.options.sigma,
+        blur=blur,
+        noise_length=noise_length,
+        line_offsets=line_offsets,
+        tolerance=tolerance,
+    )
+    with run.writing() as (draft, summary):
+        summary |= fill_with_scan(draft, strip, scanner)

@@ -76,7 +76,7 @@ def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
         from surfrec.io.results.result_maps import grid_of_result
         from surfrec.view.colour_maps import ground_unit_of
         from surfrec.view.figures.charts import information_figure
-        from surfrec.view.figures.colour_bars_saving import save_figure
+        from surfrec.view.figures.colour_bars import save_figure
 
         if not summary.get("information"):
             raise InputError(f"{result}: it stores no basis, so it has no information curve to plot.")
@@ -135,7 +135,7 @@ def _described(summary: dict[str, Any]) -> list[str]:
 
 def _budget_lines(holder: dict[str, Any]) -> list[str]:
     """Results from before the budget was kept have none."""
-    from surfrec.io.results.summary_text_budget_words import best_remedy, budget_rows
+    from surfrec.io.results.summary_text import best_remedy, budget_rows
 
     if not (budget := holder.get("error_budget")):
         return []

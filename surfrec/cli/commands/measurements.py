@@ -146,7 +146,7 @@ def _profile(surface: "Surface", corners: list[float], plot: Path | None) -> lis
     distance, places, along = profile(surface, list(zip(corners[::2], corners[1::2], strict=True)))
     if plot:
         from surfrec.view.figures.charts import profile_figure
-        from surfrec.view.figures.colour_bars_saving import save_figure
+        from surfrec.view.figures.colour_bars import save_figure
 
         save_figure(profile_figure(distance, *along, surface.grid), plot)
     return _rows({"distance": distance, "x": places[:, 0], "y": places[:, 1]}, along)
@@ -197,7 +197,7 @@ def compare(
         found = gauge.compare(mean, sigma, truth, reference_sigma or own)
     if plot:
         from surfrec.view.figures.charts import calibration_figure
-        from surfrec.view.figures.colour_bars_saving import save_figure
+        from surfrec.view.figures.colour_bars import save_figure
 
         save_figure(calibration_figure(*zip(*found.calibration, strict=True)), plot)
     lines = [

@@ -1,4 +1,7 @@
-"""Commands that see slopes in light and shade."""
+"""Commands that see slopes in light and shade.
+
+The command that measures height from focus.
+"""
 
 from enum import StrEnum
 from pathlib import Path
@@ -15,6 +18,9 @@ if TYPE_CHECKING:
 
 Mask = Annotated[Path | None, Option(metavar="FILE", help="White on the subject.")]
 Intrinsics = Annotated[Path | None, Option(metavar="FILE", help="A 3×3 camera matrix. [default: orthographic]")]
+
+if TYPE_CHECKING:
+    from surfrec.cli.run import Run
 
 
 class Direction(StrEnum):
@@ -146,3 +152,29 @@ def shading(
         check=check,
     )
     run.reconstruct(camera, camera.grid)
+
+
+@with_options
+def focus(
+    run: "Run",
+    folder: Annotated[
+        Path, Argument(metavar="FOLDER", help="Frames in the order of their focus, or one TIFF of them.")
+    ],
+    step: Annotated[
+        str | None, Option(metavar="SIZE", help="The height that each frame adds, as in 2.5um. [default: found, or 1]")
+    ] = None,
+    pixel: Annotated[
+        str | None, Option(metavar="SIZE", help="The size of one on the subject. [default: found, or 1]")
+    ] = None,
+    align: Annotated[
+        bool, Option(" /--no-align", show_default=False, help="Take the frames to be still, and of one magnification.")
+    ] = True,
+    check: Check = True,
+) -> None:
+    """Heights and a sharp picture from a focus stack."""
+    from surfrec.io.images.focus_files import frame_files, read_focus
+
+    run.options.refuse("focus", "noise")
+    run.inputs.admit_together(frame_files(folder))
+    unit, is_later = run.given_grid.unit if run.given_grid else None, run.earlier_grid is not None
+    run.reconstruct(read_focus(folder, step=step, pixel=pixel, unit=unit, offset=is_later, align=align, check=check))

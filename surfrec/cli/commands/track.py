@@ -74,7 +74,7 @@ def track(
     from surfrec.dynamics._models import NAMED_DYNAMICS
     from surfrec.grid import in_cells_of
     from surfrec.io import read_region, read_surveys
-    from surfrec.io.maps.surveys_dates import date_text
+    from surfrec.io.maps.surveys import date_text
     from surfrec.io.results.track_result import copy_epochs, write_epoch, write_track
     from surfrec.priors._spec import parse_spec
     from surfrec.tracker import Tracker, track_of
@@ -147,7 +147,7 @@ def _check_memory(cells: int, options: Options) -> None:
 def _reference(surveys: "Surveys", named: Path | None) -> "Camera | None":
     """Return the survey or the file that is named, or else the first survey of points. None stands for the first."""
     from surfrec.io import read_heights
-    from surfrec.io.maps.height_files_source_errors import references_among
+    from surfrec.io.maps.height_files import references_among
 
     if named and named.resolve() not in {path.resolve() for path in surveys.paths}:
         return read_heights(named, unit=surveys.unit)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray, robust_sigma
-from surfrec.engine.coregistration.coverage_parts import Part
+from surfrec.engine.coregistration.coverage import Part
 from surfrec.engine.knowledge.error_groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.error_covariance import Differences

@@ -19,13 +19,13 @@ from surfrec.engine.coregistration.control_points import (
     warn_of,
     without_point,
 )
-from surfrec.engine.coregistration.coverage import Extent, assign_roles
-from surfrec.engine.coregistration.coverage_parts import Part, Parts, Whole
+from surfrec.engine.coregistration.coverage import Extent, Part, Parts, Whole, assign_roles
 from surfrec.engine.coregistration.group_merge import merge_groups
 from surfrec.engine.coregistration.horizontal_shift import find_shift, moved_back, shift_sigma
-from surfrec.engine.coregistration.vertical_scale import find_scale, measure_reliefs
-from surfrec.engine.coregistration.vertical_scale_relief import (
+from surfrec.engine.coregistration.vertical_scale import (
     false_shares,
+    find_scale,
+    measure_reliefs,
     with_room_for_lost_relief,
     without_false_relief,
 )

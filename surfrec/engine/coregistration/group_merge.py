@@ -13,9 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.coregistration.comparison_mode_differences import ModeDifferences
-from surfrec.engine.coregistration.coverage import Coverage, Extent
-from surfrec.engine.coregistration.coverage_parts import Part, Parts
+from surfrec.engine.coregistration.comparison import ModeDifferences
+from surfrec.engine.coregistration.coverage import Coverage, Extent, Part, Parts
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.error_groups import (
     MOST_FIELDS,
@@ -27,7 +26,7 @@ from surfrec.engine.knowledge.error_groups import (
     on_nodes,
 )
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.engine.posterior.error_budget_error_reports import describe_error
+from surfrec.engine.posterior.error_budget import describe_error
 from surfrec.error_model import PLANE, ErrorModel, SourceError, has_open_field
 from surfrec.exceptions import warn
 

@@ -8,7 +8,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.coregistration.comparison import Comparison
-from surfrec.engine.coregistration.coverage_parts import Part
+from surfrec.engine.coregistration.coverage import Part
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.error_groups import Group, cells_per_ground_unit, on_nodes
 from surfrec.engine.knowledge.knowledge import Knowledge

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.knowledge.basis_change_pooling import pool_data
+from surfrec.engine.knowledge.basis_change import pool_data
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.sparse_system_solution import Solution
-from surfrec.engine.posterior.stationary_lines import LinePosterior
+from surfrec.engine.posterior.sparse_system import Solution
+from surfrec.engine.posterior.stationary import LinePosterior
 from surfrec.lines._spectra import cosine_power
 
 BYTES_PER_NODE = 16  # a node's entries in Λ and η

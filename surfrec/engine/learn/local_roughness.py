@@ -7,7 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.learn.reml import found_and_expected_power
-from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.posterior.sparse_system import Solution
 
 _WINDOW = 2.0  # the sigma of the pooling window, in nodes
 _LOYALTY = 3.0  # degrees of freedom that a node's parents count for

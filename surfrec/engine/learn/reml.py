@@ -5,10 +5,18 @@ the power that is *found* there, Σm², equals the power that is *expected* to b
 their difference is the slope of the log likelihood in that octave's log power, and the same holds for a
 noise and its residuals. The curvature is taken as the average information matrix, which costs half a
 solve for each octave.
+
+How measurements sit in a solution.
+
+Take the pyramid's bias out of a prior's learned parameters, by indirect inference.
+
+The pyramid only approximates a stationary prior, and reads smooth surfaces as a little rougher than
+they are. So the parameters that are reported are those whose exact samples, measured as the data
+were, lead the pyramid to the same fit.
 """
 
-from collections.abc import Sequence
-from itertools import chain
+from collections.abc import Callable, Sequence
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -16,9 +24,10 @@ from scipy import sparse
 
 from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts
-from surfrec.engine.learn.reml_misfit import Misfit
-from surfrec.engine.learn.spectrum_families import Family
-from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.learn.spectrum_families import Family, Parametric
+from surfrec.engine.posterior.sparse_system import Covariance, Solution
+from surfrec.grid import Grid
+from surfrec.priors._realizations import sample_fields
 
 _LONGEST_STEP = 2.0  # in log variance
 # The spread of log noise variance about level 0's log power, above it and below it. In one raster both are
@@ -26,6 +35,31 @@ _LONGEST_STEP = 2.0  # in log variance
 _NOISE_SPREAD_ABOVE, _NOISE_SPREAD_BELOW = 3.0, 0.15
 _HELD_RATIO = 0.05  # that of their logarithms, up to which the lesser spread holds
 _SETTLED_NOISE = 0.3  # a step in log variance, after which a Newton step leaves a few percent
+
+_ROUNDS = 3
+_MOST_SAMPLES, _ENOUGH_FOR_SCATTER = 30, 6
+_SIMULATED_CELLS = 10**6  # in each round, over all its samples
+
+Measure = Callable[[FloatArray, np.random.Generator], Sequence[FloatArray]]
+
+
+class Misfit(NamedTuple):
+    """Each field has one value for each measurement."""
+
+    residual: FloatArray  # the value, less what the solution's mean reads there
+    variance: FloatArray  # the solution's, of what is read there
+    given_variance: FloatArray  # what the measurement entered the solve with
+    noise_share: FloatArray  # the part of that which is its own noise
+    ordinary_variance: FloatArray  # what it would have entered with, were it not down-weighted
+
+    @property
+    def freedom(self) -> FloatArray:
+        """One less the leverage: how far the solution is free not to follow each measurement."""
+        return np.maximum(1 - self.variance / self.given_variance, 1e-9)
+
+    def left_out(self) -> tuple[FloatArray, FloatArray]:
+        """Return each residual against all other data, and its sigma were it an ordinary measurement."""
+        return self.residual / self.freedom, np.sqrt(np.abs(self.variance) / self.freedom + self.ordinary_variance)
 
 
 class UnknownNoise(NamedTuple):
@@ -173,3 +207,23 @@ def _solve_with_bounded_steps(curvature: FloatArray, slope: FloatArray) -> Float
             break
         damping[too_long] = 1.5 * damping[too_long] + 1e-4 * np.diag(curvature)[too_long]
     return step
+
+
+def debias(
+    fitted: Parametric, errors: FloatArray, grid: Grid, covariance: Covariance, measure: Measure
+) -> tuple[Parametric, FloatArray]:
+    """Return the corrected family, and the standard errors of its parameters.
+
+    `errors` are the fit's own, which hold if the pyramid is the truth. The fits to the samples scatter more
+    where it is not. `measure` gives what the covariance's blocks would read of a surface, with their noise.
+    """
+    count = int(np.clip(_SIMULATED_CELLS // grid.size, 1, _MOST_SAMPLES))
+    corrected = fitted
+    for _ in range(_ROUNDS):
+        rng = np.random.default_rng(grid.size)  # the same in each round, so that the rounds settle
+        truths = islice(sample_fields(corrected.prior().covariance, grid.shape, grid.spacing, rng), count)
+        drifts = [newton_step(Solution(covariance, measure(truth, rng)), fitted).parameter_change for truth in truths]
+        corrected = corrected.moved(-np.mean(drifts, axis=0).clip(-0.5, 0.5))
+    if count >= _ENOUGH_FOR_SCATTER:
+        errors = np.maximum(errors, np.std(drifts, axis=0, ddof=1))
+    return corrected, errors * (1 + 1 / count) ** 0.5  # the correction has an error of its own

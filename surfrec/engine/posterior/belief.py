@@ -11,15 +11,12 @@ from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import AddedError, WithAddedError
 from surfrec.engine.posterior.adjusted import AboutBase
-from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.contract_regions import Question, Region, WholeRegion
+from surfrec.engine.posterior.contract import Posterior, Question, Region, WholeRegion
 from surfrec.engine.posterior.joint import JointPosterior
 from surfrec.engine.posterior.sparse import SparsePosterior
-from surfrec.engine.posterior.sparse_system_solution import Solution
-from surfrec.engine.posterior.stationary_fourier import FourierPosterior
-from surfrec.engine.posterior.stationary_lines import LinePosterior
-from surfrec.engine.posterior.true_prior import OnTruePrior
-from surfrec.engine.posterior.true_prior_exact_reference import on_exact_reference
+from surfrec.engine.posterior.sparse_system import Solution
+from surfrec.engine.posterior.stationary import FourierPosterior, LinePosterior
+from surfrec.engine.posterior.true_prior import OnTruePrior, on_exact_reference
 from surfrec.estimate import values_of
 from surfrec.grid import Grid
 from surfrec.priors import Prior

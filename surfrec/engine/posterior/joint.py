@@ -1,6 +1,11 @@
-"""The posterior of a surface whose sources have systematic errors. It is exact for its model."""
+"""The posterior of a surface whose sources have systematic errors. It is exact for its model.
 
-from collections.abc import Iterator
+How the sparse unknowns follow the data, or one mode in the data, while all modes are held at zero.
+
+The modes of all groups, as a correction of low rank to the sparse solution.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -10,17 +15,155 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec._progress import stage
+from surfrec._threads import in_parallel
 from surfrec.engine.basis.node_rows import attach
 from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.error_groups import Group, Modes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.contract import Posterior
-from surfrec.engine.posterior.error_terms import ErrorMode, FoundError, fixed_modes, free_modes
-from surfrec.engine.posterior.joint_modes import ModeSolution
-from surfrec.engine.posterior.joint_responses import Response, Responses
-from surfrec.engine.posterior.joint_system_system import JointSystem, SurfaceCovariance
-from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.posterior.error_terms import ErrorMode, FoundError, fixed_modes, free_modes, free_names
+from surfrec.engine.posterior.joint_system import JointSystem, SurfaceCovariance
+from surfrec.engine.posterior.sparse_system import Covariance, Solution
 from surfrec.engine.posterior.stationary import with_relief_within_cell
+from surfrec.estimate import Estimate
 from surfrec.observation_rows import Places
+
+
+class Response(NamedTuple):
+    """The stack's nodes once they have followed something, and the pull that each view's data still have."""
+
+    nodes: FloatArray
+    pulls: list[FloatArray]
+
+
+class Responses:
+    """Those to the data are about their `level`, so that large heights lose no digits."""
+
+    def __init__(self, system: JointSystem, covariance: Covariance) -> None:
+        self.system, self._covariance = system, covariance
+        self._has_data = np.array([view.data.informed().any() for view in system.views])
+        weight = sum(view.data.sums.sum() for view in system.views)
+        self.level = float(sum(view.data.shift.sum() for view in system.views) / weight) if weight else 0.0
+
+    def to_data(self) -> Response:
+        views = self.system.views
+        shifts = [view.data.shift - self.level * view.data.sums for view in views]
+        forces = [view.sees.T @ shift for view, shift in zip(views, shifts, strict=True)]
+        nodes = self._covariance.times(np.sum(forces, axis=0))
+        pulls = [shift - view.data.times(view.sees @ nodes) for view, shift in zip(views, shifts, strict=True)]
+        return Response(nodes, pulls)
+
+    def to_mode(self, mode: ErrorMode) -> Response:
+        views = self.system.views
+        if self._is_unseen(mode):
+            return Response(np.zeros(self.system.stack.size), [np.zeros(len(mode.shape)) for _ in views])
+        signs, force = mode.signs(len(views)), np.zeros(self.system.stack.size)
+        for sign, view in zip(signs, views, strict=True):
+            if sign:
+                force += view.sees.T @ view.data.times(sign * mode.shape)
+        nodes = self._covariance.times(force)
+        misfits = self._misfits(mode, nodes)
+        return Response(nodes, [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)])
+
+    def product(self, mode: ErrorMode, follows: FloatArray, other: Response) -> float:
+        """Return how much of a mode, which the nodes `follows`, shows in what another response leaves over.
+
+        It equals `mode.signs() @ other.pulls @ mode.shape`, but this form keeps its digits for very precise data.
+        """
+        if self._is_unseen(mode):
+            return 0.0
+        in_data = sum(misfit @ pull for misfit, pull in zip(self._misfits(mode, follows), other.pulls, strict=True))
+        return float(in_data + self._details(follows) @ self._details(other.nodes))
+
+    def _is_unseen(self, mode: ErrorMode) -> bool:
+        """Tell whether no data can show a mode, as when it moves the only source and the prior together."""
+        return not (mode.signs(len(self._has_data)) * self._has_data).any()
+
+    def _misfits(self, mode: ErrorMode, nodes: FloatArray) -> list[FloatArray]:
+        views = self.system.views
+        return [sign * mode.shape - view.sees @ nodes for sign, view in zip(mode.signs(len(views)), views, strict=True)]
+
+    def _details(self, nodes: FloatArray) -> FloatArray:
+        stack = self.system.stack
+        return ((nodes - stack.parents @ nodes) / np.sqrt(stack.variance))[:-1]
+
+
+class ModeFit:
+    """The posterior of the free modes, in their prior's sigmas, from their products with each other and the data.
+
+    Modes of one name and one owner are one unknown. `root` times standard normals has their covariance.
+    """
+
+    def __init__(self, groups: Sequence[Group], among: FloatArray, with_data: FloatArray) -> None:
+        self._groups, self._names = groups, free_names(groups)
+        keys = [(groups[view - 1].owners.get(name, view), name) for view, name in self._names]
+        self._of_unknowns = np.eye(len(keys))[[keys.index(key) for key in keys]]
+        self._precision = np.eye(len(keys)) + self._of_unknowns.T @ among @ self._of_unknowns
+        self.mean = self.taken_up(with_data)
+        self.root = self._of_unknowns @ np.linalg.cholesky(np.linalg.inv((self._precision + self._precision.T) / 2))
+
+    def taken_up(self, products: FloatArray) -> FloatArray:
+        """Return the factors by which the free modes explain something with which they have these products."""
+        return self._of_unknowns @ np.linalg.solve(self._precision, self._of_unknowns.T @ products)
+
+    def by_group(self) -> list[Modes]:
+        """Return each group's modes in their own units."""
+        found: list[dict[str, Estimate]] = [{} for _ in self._groups]
+        for (view, name), mean, row in zip(self._names, self.mean, self.root, strict=True):
+            size = self._groups[view - 1].mode_sigmas()[name]
+            found[view - 1][name] = Estimate(float(size * mean), float(size * np.linalg.norm(row)))
+        return list(found)
+
+
+class ModeSolution:
+    """The modes' posterior, and its effect on the stack's nodes.
+
+    `free` modes are estimated. Those that `fixed_on` makes of the surface's mean stay at zero, and only add
+    their doubt.
+
+    Attributes
+    ----------
+    fit : of the free modes.
+    nodes, surface : the mean of the stack's nodes, and of the true surface at each of the pyramid's.
+    """
+
+    def __init__(
+        self,
+        responses: Responses,
+        groups: Sequence[Group],
+        free: Sequence[ErrorMode],
+        fixed_on: Callable[[FloatArray], Iterable[ErrorMode]],
+    ) -> None:
+        self._responses, self._free, self._fixed_on = responses, free, fixed_on
+        self._stack = responses.system.stack
+        to_modes = in_parallel(responses.to_mode, free)
+        self._follows = [response.nodes for response in to_modes]
+        among = np.array([self._products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
+        to_data = responses.to_data()
+        self.fit = ModeFit(groups, among, self._products_with(to_data))
+        self.nodes = responses.level * self._stack.on_surface + self._less_modes(to_data.nodes, self.fit.mean)
+        self.surface = self._stack.surface_rows @ self.nodes
+
+    @cached_property
+    def effects(self) -> list[FloatArray]:
+        """For each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals."""
+        on_surface, nothing = self._stack.surface_rows, np.zeros(self._stack.size)
+        effects = [on_surface @ self._less_modes(nothing, each) for each in self.fit.root.T]
+        for response in map(self._responses.to_mode, self._fixed_on(self.surface)):
+            factors = self.fit.taken_up(self._products_with(response))
+            effects.append(on_surface @ self._less_modes(response.nodes, factors))
+        return effects
+
+    def _products_with(self, other: Response) -> FloatArray:
+        return np.array([self._responses.product(*each, other) for each in zip(self._free, self._follows, strict=True)])
+
+    def _less_modes(self, nodes: FloatArray, factors: FloatArray) -> FloatArray:
+        for factor, follows, mode in zip(factors, self._follows, self._free, strict=True):
+            if factor:  # most are 0 where no other data show the modes
+                nodes = nodes - factor * (
+                    follows + self._stack.from_surface(mode.shape) if mode.moves_prior else follows
+                )
+        return nodes
 
 
 class Reading(NamedTuple):

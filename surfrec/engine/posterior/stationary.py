@@ -1,19 +1,34 @@
-"""The surface between the centres of cells follows from the cells around and the prior (Wolf 1999, eq. 20)."""
+"""The surface between the centres of cells follows from the cells around and the prior (Wolf 1999, eq. 20).
+
+The posterior of a complete raster with uniform noise under a stationary prior, by the line-by-line smoother.
+
+The posterior of a complete raster whose prior and noise are independent from one cosine to the next.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._lazy import cached_property
+from surfrec.engine.knowledge.knowledge import CosineModel, Knowledge
 from surfrec.engine.posterior.contract import Posterior
+from surfrec.estimate import Estimate
 from surfrec.grid import Grid
+from surfrec.lines._smoother import RasterSmoother
+from surfrec.lines._spectra import cell_variance
 from surfrec.observation_rows import Places
 from surfrec.priors import Prior
 
 _SIDE = 4  # cells along each side of the window that a point is interpolated from
 _POINTS_AT_ONCE = 100_000
+
+_SMALLEST = 64  # cells a side; in smaller grids too many lie at the sides, where this path is approximate
+_ORDER = 5  # of the autoregression from line to line
+_EDGE = 3  # cells at the sides, whose residuals are not judged
+_LEAST_SHARE = 1e-4  # of the level in a cell; the smoother resolves no less
 
 
 class Interpolation(NamedTuple):
@@ -106,3 +121,93 @@ class StationaryPosterior(Posterior):
         window = self._interpolator.window
         down, across = np.moveaxis(np.abs(window[:, None] - window), -1, 0)
         return correlation[row + down, column + across]
+
+
+class LinePosterior(StationaryPosterior):
+    """The smoother takes the surface's overall level as known, so that is estimated beside it."""
+
+    def __init__(self, grid: Grid, prior: Prior, values: FloatArray, noise: float) -> None:
+        super().__init__(grid, prior)
+        self.values, self.noise = values, noise
+        self._smoother = RasterSmoother(grid.shape, grid.spacing, prior, noise, _ORDER)
+
+    @classmethod
+    def of(cls, knowledge: Knowledge) -> "LinePosterior | None":
+        """Return None unless this path suits the knowledge."""
+        grid = knowledge.grid
+        if not knowledge.is_stationary or min(grid.shape) < _SMALLEST or grid.mask is not None:
+            return None
+        measured = knowledge.uniform_measurement()
+        return None if measured is None else cls(grid, knowledge.prior, *measured)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        level = np.average(self.values.mean(axis=1), weights=self._level_weights)
+        return level + self._smoother.smooth(self.values - level)
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        return self._smoother.sigma() ** 2 + self._level_share**2 * self._level_variance
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        share = self._level_share
+        return self._smoother.covariance_times(weights) + share * self._level_variance * np.sum(share * weights)
+
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        level_error = rng.normal(0, self._level_variance**0.5)
+        return self._smoother.draw_error(rng) + self._level_share * level_error
+
+    def residuals(self) -> FloatArray:
+        """Return each cell's residual against all the others, in sigmas. Those at the sides are left out."""
+        spread = np.sqrt(np.maximum(self.noise**2 - self.variance, 1e-9 * self.noise**2))
+        return ((self.values - self.mean) / spread)[_EDGE:-_EDGE, _EDGE:-_EDGE]
+
+    @cached_property
+    def _level_share(self) -> FloatArray:
+        """(lines, 1): the share of the level in each estimate, which is what smoothing takes off a constant."""
+        return 1 - self._smoother.smooth(np.ones(self._grid.shape))[:, :1].copy()
+
+    @property
+    def _level_weights(self) -> FloatArray:
+        """The weight of each line in the level, by generalized least squares."""
+        return np.maximum(self._level_share[:, 0], _LEAST_SHARE)
+
+    @property
+    def _level_variance(self) -> float:
+        return self.noise**2 / float(self._level_weights.sum() * self._grid.shape[1])
+
+
+class FourierPosterior(StationaryPosterior):
+    """One scalar Kalman update for each cosine of the grid (Wall et al., section III)."""
+
+    def __init__(self, knowledge: Knowledge, model: CosineModel, measured: Estimate) -> None:
+        super().__init__(knowledge.grid, knowledge.prior)
+        self._values = measured.mean
+        self._noise_variance = measured.sigma**2 * model.noise_shape
+        self._cosine_variance = 1 / (1 / model.variance + 1 / self._noise_variance)
+
+    @classmethod
+    def of(cls, knowledge: Knowledge) -> "FourierPosterior | None":
+        """Return None unless this path suits the knowledge."""
+        if knowledge.cosines is None or knowledge.model.pyramid.cuts is not None:
+            return None
+        measured = knowledge.uniform_measurement()
+        return None if measured is None else cls(knowledge, knowledge.cosines, measured)
+
+    @cached_property
+    def mean(self) -> FloatArray:
+        return _filter(self._values, self._cosine_variance / self._noise_variance)
+
+    @cached_property
+    def variance(self) -> FloatArray:
+        return cell_variance(self._cosine_variance)
+
+    def covariance_times(self, weights: FloatArray) -> FloatArray:
+        return _filter(weights, self._cosine_variance)
+
+    def draw_error(self, rng: np.random.Generator) -> FloatArray:
+        return scipy.fft.idctn(rng.normal(0, np.sqrt(self._cosine_variance)), norm="ortho")
+
+
+def _filter(raster: FloatArray, gain: FloatArray) -> FloatArray:
+    return scipy.fft.idctn(gain * scipy.fft.dctn(raster, norm="ortho"), norm="ortho")

@@ -2,12 +2,18 @@
 
 The mean is found by conjugate gradients against the prior's true covariance, which is applied by circulant embedding.
 The pyramid's own factor is the preconditioner, so a few steps are enough. The variance is averaged over lattices.
+
+Keep the accuracy that a stated prior gave the reference, when sources with errors join it.
+
+The joint solve needs the pyramid, which only approximates the prior. Alone it would answer a little worse than
+before, and new data would make sigma grow. So just what those sources add is taken from it.
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import scipy  # scipy.fft loads on first use
+import scipy
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
@@ -17,9 +23,11 @@ from surfrec.engine.basis.pyramid_prior import Model, is_smooth
 from surfrec.engine.knowledge.error_groups import on_nodes
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.adjusted import Adjusted
-from surfrec.engine.posterior.sparse import SparsePosterior
-from surfrec.engine.posterior.sparse_lattice import evening_factor
-from surfrec.engine.posterior.sparse_system_covariance import Covariance
+from surfrec.engine.posterior.contract import Posterior
+from surfrec.engine.posterior.sparse import SparsePosterior, evening_factor
+from surfrec.engine.posterior.sparse_system import Covariance
+from surfrec.engine.posterior.stationary import LinePosterior
+from surfrec.observation_rows import Places
 
 Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lags in rows, and a row of lags in columns
 
@@ -27,6 +35,8 @@ _MOST_STEPS = 30
 # The residual, in sigmas, before a last plain step. That leaves a quarter of it under a rough prior, and about all of
 # it under a smooth one, which the pyramid follows less well. A broad sum errs by up to five times what is left.
 _SETTLED_IF_ROUGH, _SETTLED_IF_SMOOTH = 0.07, 0.015
+
+Moments = tuple[FloatArray, FloatArray]  # means and variances
 
 
 class OnTruePrior(Adjusted):
@@ -151,3 +161,53 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
         change += length * (fitted_direction + e_direction)
         fit = fitted(residual)
     return model.pyramid.level(change + fit, 0)
+
+
+def on_exact_reference(joint: Posterior, knowledge: Knowledge) -> Posterior:
+    """Return the joint posterior itself, unless the reference alone has an answer under the true prior."""
+    reference = replace(knowledge, groups=())
+    alone = SparsePosterior(reference)
+    if by_lines := LinePosterior.of(reference):
+        return _OnExactReference(joint, by_lines, alone)
+    if reference.follows_true_prior and reference.data.sums.any():
+        return _OnExactReference(joint, OnTruePrior(alone, reference), alone)
+    return joint
+
+
+class _OnExactReference(Adjusted):
+    """In each cell, the precision that the joint solve has beyond the reference's is added to the exact one."""
+
+    def __init__(self, joint: Posterior, exact: Posterior, alone: Posterior) -> None:
+        super().__init__(joint)
+        self._exact, self._alone = exact, alone
+
+    @property
+    def mean(self) -> FloatArray:
+        return self._cells[0]
+
+    @property
+    def variance(self) -> FloatArray:
+        return self._cells[1]
+
+    def read(self, places: Places) -> Moments:
+        return _combined(self._exact.read(places), self._inner.read(places), self._alone.read(places))
+
+    def variance_of_sum(self, weights: FloatArray) -> float:
+        exact, joint, alone = (each.variance_of_sum(weights) for each in (self._exact, self._inner, self._alone))
+        return 1 / (1 / exact + 1 / joint - 1 / alone) if exact and joint and alone else 0.0
+
+    @cached_property
+    def _cells(self) -> Moments:
+        return _combined(_moments(self._exact), _moments(self._inner), _moments(self._alone))
+
+
+def _moments(posterior: Posterior) -> Moments:
+    return posterior.mean, posterior.variance
+
+
+def _combined(exact: Moments, joint: Moments, alone: Moments) -> Moments:
+    """Multiply the first two Gaussians, and divide by the third."""
+    (exact_mean, exact_variance), (joint_mean, joint_variance), (alone_mean, alone_variance) = exact, joint, alone
+    variance = 1 / (1 / exact_variance + np.maximum(1 / joint_variance - 1 / alone_variance, 0))
+    pull = (exact_mean - joint_mean) / exact_variance - (alone_mean - joint_mean) / alone_variance
+    return joint_mean + variance * pull, variance

@@ -7,11 +7,9 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
 from surfrec._lazy import cached_property
 from surfrec.engine.basis.node_rows import attach
 from surfrec.engine.basis.pyramid_prior import Model
-from surfrec.engine.learn.reml import UnknownNoise
-from surfrec.engine.learn.reml_misfit import Misfit
+from surfrec.engine.learn.reml import Misfit, UnknownNoise
 from surfrec.engine.update.local_noise import first_variance, is_quiet, is_uneven, local_variance
-from surfrec.engine.update.outliers import GROSS, find_spikes, likeliest_tails
-from surfrec.engine.update.outliers_neighbours import Neighbourhoods
+from surfrec.engine.update.outliers import GROSS, Neighbourhoods, find_spikes, likeliest_tails
 from surfrec.engine.update.sample_windows import usual_spacing
 from surfrec.estimate import Estimate
 from surfrec.evidence import places_of

@@ -11,12 +11,9 @@ from surfrec._progress import stage
 from surfrec._threads import meanwhile
 from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.learn.reml import newton_step
-from surfrec.engine.learn.reml_misfit import Misfit
+from surfrec.engine.learn.reml import Misfit, newton_step
 from surfrec.engine.learn.spectrum_families import Family
-from surfrec.engine.posterior.sparse_system import System
-from surfrec.engine.posterior.sparse_system_covariance import Covariance
-from surfrec.engine.posterior.sparse_system_solution import Solution
+from surfrec.engine.posterior.sparse_system import Covariance, Solution, System
 from surfrec.engine.update.data_terms import DataTerm
 from surfrec.engine.update.sample_windows import in_windows
 from surfrec.estimate import Estimate

@@ -1,27 +1,40 @@
-"""Add evidence to a prior, or to what is known already."""
+"""Add evidence to a prior, or to what is known already.
+
+The last step of an update: what the fit found goes into the knowledge, and the evidence is dropped.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from surfrec._arrays import BoolArray
+from surfrec._threads import at_once
+from surfrec.engine.basis.node_rows import pool_on_basis
 from surfrec.engine.basis.octaves import fit_octaves
 from surfrec.engine.basis.pyramid import QUADRATIC
 from surfrec.engine.basis.pyramid_prior import Model
+from surfrec.engine.knowledge.data_factor import DataFactor
+from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.sparse import SparsePosterior
-from surfrec.engine.posterior.stationary_lines import LinePosterior
+from surfrec.engine.posterior.stationary import LinePosterior
+from surfrec.engine.update.data_terms import DataTerm
+from surfrec.engine.update.disagreement import disagreements
 from surfrec.engine.update.fit import Fit
-from surfrec.engine.update.kalman_update_recording import recorded, with_data, with_records
 from surfrec.engine.update.outliers import GROSS
 from surfrec.engine.update.prior_estimation import first_guess, learn_local_roughness, learn_prior
+from surfrec.error_model import ErrorModel, SourceError
+from surfrec.estimate import Estimate
 from surfrec.evidence import Evidence, less_surface
 from surfrec.exceptions import InputError, NothingSeenError, warn
 from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
-from surfrec.source import Piece
+from surfrec.source import Piece, Source
+
+_WIDE_OFFSET = 1000.0  # times the offset that was found: a prior so wide that it pulls by a millionth at most
 
 
 def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece], *, allow_cubic: bool = True) -> Belief:
@@ -133,3 +146,64 @@ def _finish_by_lines(before: Knowledge, fit: Fit) -> Belief | None:
 def _is_complete_and_known(evidence: Evidence, grid: Grid) -> bool:
     has_nothing_to_learn = evidence.tails == np.inf and not (evidence.learn_noise or evidence.learn_offset)
     return has_nothing_to_learn and evidence.rows.nnz == len(evidence.values) == grid.size
+
+
+def recorded(before: Knowledge, fit: Fit, basis: BoolArray | None = None) -> Knowledge:
+    """Return the knowledge `with_data` and `with_records`."""
+    noted, updated, _ = at_once(
+        lambda: with_records(before, before, fit),
+        lambda: with_data(before, fit, basis),
+        lambda: fit.model.pyramid.parents,  # which any solve needs next
+    )
+    return replace(noted, model=updated.model, data=updated.data, groups=updated.groups)
+
+
+def with_data(knowledge: Knowledge, fit: Fit, basis: BoolArray | None = None) -> Knowledge:
+    """Add the fit's terms to Λ and η, which is the Generalized Kalman Filter's update. A `basis` is kept to."""
+    data, groups = knowledge.data, knowledge.groups
+    for term, weights in zip(fit.terms, fit.weights(), strict=True):
+        measurements = (term.rows, term.evidence.values, weights)
+        own = DataFactor.of(*(measurements if basis is None else pool_on_basis(*measurements, fit.model, basis)))
+        if term.evidence.learn_offset:  # it stays open to later data, as the one mode of a group
+            group = Group.of(own, wide_offset(term.offset), [term.to_source(None)], knowledge.grid, fit.model.pyramid)
+            groups += (replace(group, found={"offset": term.offset}),)
+        else:
+            data += own
+    return replace(knowledge, model=fit.model, data=data, groups=groups)
+
+
+def with_records(updated: Knowledge, before: Knowledge, fit: Fit) -> Knowledge:
+    """Add all else that the fit's terms leave: their support, layers and sources."""
+    support, layers, sources = before.support, dict(before.layers), before.sources
+    for index, (term, disagreement) in enumerate(zip(fit.terms, disagreements(fit, before), strict=True)):
+        support = support + _support(term).reshape(support.shape)
+        for name, layer in term.evidence.layers.items():
+            layers[name] = _overlay(layer, layers.get(name))
+        source = term.to_source(fit.misfits[index] if fit.misfits else None)
+        sources = with_source(sources, replace(source, disagreement=disagreement))
+    return replace(updated, support=support, layers=layers, sources=sources)
+
+
+def with_source(sources: tuple[Source, ...], new: Source) -> tuple[Source, ...]:
+    """Append a source, with a warning if the same data are there already."""
+    if {source.digest for source in sources} & {new.digest, *new.notes.get("made_of", ())}:
+        warn(f"{new.name}: these data were added before. Counted twice, they make sigma too small.")
+    return (*sources, new)
+
+
+def wide_offset(found: Estimate) -> ErrorModel:
+    return ErrorModel(SourceError(offset=_WIDE_OFFSET * (abs(found.mean) + found.sigma)))
+
+
+def _support(term: DataTerm) -> np.ndarray:
+    evidence = term.evidence
+    if evidence.support is not None:
+        return np.asarray(evidence.support, np.uint32)
+    counted = np.repeat(~term.set_aside, np.diff(evidence.rows.indptr))
+    return np.bincount(evidence.rows.indices[counted], minlength=evidence.rows.shape[1]).astype(np.uint32)
+
+
+def _overlay(new: np.ndarray, old: np.ndarray | None) -> np.ndarray:
+    """Return a new layer, with the old one showing where it is NaN."""
+    new = np.asarray(new, np.float32)
+    return new if old is None or old.shape != new.shape else np.where(np.isnan(new), old, new)

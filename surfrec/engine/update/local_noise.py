@@ -3,7 +3,7 @@
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
-from surfrec.engine.learn.reml_misfit import Misfit
+from surfrec.engine.learn.reml import Misfit
 
 _BLOCK, _FEWEST = 10, 50  # spacings along the side of a block, whose median residual is known to 12%; and its data
 _UNLIKE = 1.7  # the factor by which a block's residuals are clearly too large or too small: 4.5 times their error

@@ -11,7 +11,7 @@ from surfrec.engine.basis.octaves import LEVELS, spectrum_of
 from surfrec.engine.basis.pyramid import CUBIC
 from surfrec.engine.basis.pyramid_prior import Model, pyramid_for, suitable_degree
 from surfrec.engine.learn.local_roughness import learn_roughness
-from surfrec.engine.learn.reml_debiasing import debias
+from surfrec.engine.learn.reml import debias
 from surfrec.engine.learn.spectrum_families import FreeOctaves, Parametric
 from surfrec.engine.update.fit import LOOSE, STRICT, USUAL, Fit
 from surfrec.evidence import Evidence

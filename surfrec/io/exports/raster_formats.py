@@ -9,7 +9,7 @@ import numpy as np
 
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid, frame_of
-from surfrec.io.exports.mesh_formats_triangles import world_points
+from surfrec.io.exports.mesh_formats import world_points
 from surfrec.io.rasters.gdal import cloud_optimise, writing
 from surfrec.io.results.result_maps import Maps
 

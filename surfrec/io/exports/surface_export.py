@@ -9,8 +9,16 @@ import numpy as np
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import metres_in
 from surfrec.grid import frame_of
-from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours, write_vtp
-from surfrec.io.exports.mesh_formats_triangles import true_mesh, world_mesh
+from surfrec.io.exports.mesh_formats import (
+    MESH_WRITERS,
+    PaintedMesh,
+    as_bytes,
+    in_metres,
+    sigma_colours,
+    true_mesh,
+    world_mesh,
+    write_vtp,
+)
 from surfrec.io.exports.raster_formats import BANDED_WRITERS, Bands
 from surfrec.io.rasters.x3p import write_x3p
 from surfrec.io.results.folder import replacing_file

@@ -1,4 +1,7 @@
-"""Map-projected, sun-lit images, and the elevation model that they sharpen."""
+"""Map-projected, sun-lit images, and the elevation model that they sharpen.
+
+Whether an image is lit from where its sun is said to be, as an elevation model shows.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -12,12 +15,12 @@ from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Shading
 from surfrec.cameras.heights import average_in_squares
+from surfrec.cameras.image_filters import resampled
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame
 from surfrec.io.files import AnyPath, as_path, as_paths
-from surfrec.io.images.shading_files_suns import check_sun
 from surfrec.io.maps.format_detection import open_raster
 from surfrec.io.rasters.raster import Raster
 from surfrec.io.read_notes import tell, with_accounts
@@ -27,6 +30,10 @@ if TYPE_CHECKING:
 
 _FINEST_START = 4  # pixels; a start in finer cells is averaged, so that the images have something to add
 _INTERPOLATED = 3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
+
+_WRONG, _DOUBTFUL = 60, 20  # degrees; vegetation that follows the slopes' aspect turns the fit by less
+_LEAST_EXPLAINED = 0.3  # of the broad brightness
+_FEWEST = 12  # cells
 
 
 @with_accounts
@@ -160,3 +167,45 @@ def _bend(heights: FloatArray, lag: int) -> float:
     """Return the typical second difference."""
     bends = np.abs(heights[2 * lag :] - 2 * heights[lag:-lag] + heights[: -2 * lag])
     return float(np.nanmedian(bends)) if np.isfinite(bends).any() else 0.0
+
+
+def check_sun(path: Path, image: FloatArray, own: Grid, sun: FloatArray, heights: FloatArray, grid: Grid) -> None:
+    """Slopes that face the sun are the bright ones. `heights` is on `grid`, in any unit."""
+    if min(grid.shape) < 3:
+        return
+    south, east = np.gradient(heights, *grid.spacing[::-1])
+    brightness = resampled(image, own, grid)
+    seen = np.isfinite(brightness + south + east)
+    if seen.sum() < _FEWEST:
+        return
+    facing, shown = np.column_stack([-east[seen], south[seen]]), brightness[seen] - brightness[seen].mean()
+    facing -= facing.mean(axis=0)
+    toward, _, rank, _ = np.linalg.lstsq(facing, shown)
+    unexplained = np.var(shown - facing @ toward)
+    if rank < 2 or not unexplained < (1 - _LEAST_EXPLAINED) * np.var(shown):
+        return
+    # Neighbouring cells are alike, so only about a quarter of them count.
+    sideways = np.array([toward[1], -toward[0]]) / (toward @ toward)
+    sigma = np.degrees(np.sqrt(4 * unexplained * sideways @ np.linalg.solve(facing.T @ facing, sideways)))
+    azimuth, elevation = sun
+    found = np.degrees(np.arctan2(*toward)) % 360
+    if (miss := _apart(found, azimuth)) < max(_DOUBTFUL, 2 * sigma):
+        return
+    seen_as = f"{path}: it is lit from an azimuth of about {found:.0f}°, not {azimuth:g}°, by the elevation model."
+    if miss < max(_WRONG, 3 * sigma):
+        warn(f"{seen_as} If that azimuth counts from true north, and not the grid's, pass --north true.")
+        return
+    usual = {
+        azimuth + 180: "That azimuth is where the light goes, and not where the sun is",
+        -azimuth: "That azimuth is counted anticlockwise",
+        90 - azimuth: "That azimuth is counted anticlockwise from east",
+    }
+    nearest = min(usual, key=lambda each: _apart(each, found))
+    cause, remedy = (
+        (usual[nearest], nearest % 360) if _apart(nearest, found) < _DOUBTFUL else ("Check the sun", round(found))
+    )
+    raise InputError(f"{seen_as} {cause}: pass --sun {remedy:g},{elevation:g}, or --no-check to keep it.")
+
+
+def _apart(first: float, second: float) -> float:
+    return abs((first - second + 180) % 360 - 180)

@@ -7,12 +7,11 @@ import numpy as np
 from surfrec._arrays import size_text
 from surfrec.cameras import Stereo, StereoRig
 from surfrec.cameras.image_filters import as_image
-from surfrec.cameras.mvs.rectification_rectifying import as_pair
+from surfrec.cameras.mvs.rectification import as_pair
 from surfrec.cameras.mvs.rectified import share_matched
 from surfrec.exceptions import InputError, warn
 from surfrec.io.calibration.intrinsics import size_of
-from surfrec.io.calibration.rig_files import Calibration, find_calibration, fitted_to, read_calibration
-from surfrec.io.calibration.rig_files_rigs import as_rows_agree
+from surfrec.io.calibration.rig_files import Calibration, as_rows_agree, find_calibration, fitted_to, read_calibration
 from surfrec.io.files import AnyPath, about, as_path, optional_path
 from surfrec.io.images.pixels import images_in, read_image, resized
 from surfrec.io.read_notes import tell, with_accounts

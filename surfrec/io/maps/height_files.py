@@ -1,7 +1,10 @@
-"""Any files of heights as a camera."""
+"""Any files of heights as a camera.
+
+Which files are the reference, and which error each of the others has.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -16,9 +19,8 @@ from surfrec.exceptions import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion, metres_in, unit_named
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame
-from surfrec.io.files import AnyPath, Select, about, as_paths, selected
-from surfrec.io.maps.format_detection import NO_CHOICES, Choices, HeightRaster, open_heights, open_raster
-from surfrec.io.maps.height_files_source_errors import ErrorSpec, errors_of
+from surfrec.io.files import AnyPath, Select, about, as_path, as_paths, selected
+from surfrec.io.maps.format_detection import NO_CHOICES, Choices, HeightRaster, holds_points, open_heights, open_raster
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.rasters.raster import Raster
 from surfrec.io.read_notes import with_accounts
@@ -26,6 +28,8 @@ from surfrec.io.results.as_camera import ResultHeights, is_result
 from surfrec.io.text import to_number
 
 Noise = float | AnyPath | None
+
+ErrorSpec = SourceError | str | None
 
 
 @with_accounts
@@ -217,3 +221,52 @@ def _warn_of_missing_crs(cameras: Sequence[Heights | Points], frames: list[MapFr
     bare = [camera.name for camera, frame in zip(cameras, frames, strict=True) if not frame.is_on_map]
     if bare and len(bare) < len(cameras):
         warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")
+
+
+def errors_of(
+    paths: list[Path], error: ErrorSpec | Sequence[ErrorSpec], align: bool | str, reference: AnyPath | None
+) -> dict[Path, SourceError | None]:
+    """Return each file's error. The arguments are those of `read_heights`."""
+    specs = [error] if isinstance(error, SourceError | str | None) else list(error)
+    if len(specs) not in (1, len(paths)):
+        raise InputError(
+            f"--error was given {len(specs)} times for {len(paths)} files. Give it once, or once for each."
+        )
+    if reference is not None and not align:
+        raise InputError("--reference says what to align to. Add --align, or leave it out.")
+    trusted = references_among(paths, reference) if align and align != "all" else []
+    errors = {}
+    for index, path in enumerate(paths):
+        spec = specs[index] if len(specs) == len(paths) else None if path in trusted else specs[0]
+        errors[path] = _parsed(spec, SourceError.unknown() if align and path not in trusted else None)
+    return errors
+
+
+def references_among(paths: list[Path], reference: AnyPath | None) -> list[Path]:
+    """Return the file that is named, or else those of points, or else the first."""
+    if reference is None:
+        return [path for path in paths if holds_points(path)] or paths[:1]
+    named = [path for path in paths if path.resolve() == as_path(reference).resolve()]
+    if not named:
+        raise InputError(f"{reference}: the reference is not among the files. Give it as one of them too.")
+    return named
+
+
+def _parsed(spec: ErrorSpec, unstated: SourceError | None) -> SourceError | None:
+    """Read `name=size,name=size`. What it leaves out is as in `unstated`."""
+    if isinstance(spec, SourceError):
+        return spec
+    if spec is None or spec.strip().lower() == "none":
+        return unstated
+    names, sizes = [field.name for field in fields(SourceError)], {}
+    for setting in spec.lower().split(","):
+        name, _, text = (part.strip() for part in setting.partition("="))
+        if name not in names or (to_number(text) is None and text != "auto"):
+            raise InputError(
+                f"--error {spec}: {setting.strip()!r} is not understood. "
+                f"Give any of {', '.join(names)} a number or auto, as in sigma=0.5,length=30,offset=2."
+            )
+        sizes[name] = to_number(text)
+    if "length" in sizes and "sigma" not in sizes:
+        sizes["sigma"] = None
+    return replace(unstated or SourceError(), **sizes)

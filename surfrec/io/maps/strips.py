@@ -9,9 +9,8 @@ from surfrec._arrays import FloatArray, size_text
 from surfrec.exceptions import InputError, warn
 from surfrec.grid import Grid, frame_of
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.maps.format_detection import Choices, open_raster
-from surfrec.io.maps.format_detection_kinds import Kind, kind_of
-from surfrec.io.rasters.raster_fill import HUGE
+from surfrec.io.maps.format_detection import Choices, Kind, kind_of, open_raster
+from surfrec.io.rasters.raster import HUGE
 from surfrec.io.rasters.x3p import X3p
 from surfrec.io.read_notes import tell
 

@@ -15,7 +15,7 @@ from surfrec._threads import core_count, in_parallel
 from surfrec.cameras.disk_cache import Store, fingerprint
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.io.images.pixels import read_grey, stored_shape
-from surfrec.io.photographs.exif_tags import Tags
+from surfrec.io.photographs.exif import Tags
 from surfrec.io.photographs.image_folders import stored_mask
 
 _SIDE = 2000  # pixels, of the images in which features are found. Twice that takes three times as long

@@ -1,6 +1,12 @@
-"""Put a model on the map by GPS and control, with the error that is left. A computed one is adjusted to them too."""
+"""Put a model on the map by GPS and control, with the error that is left. A computed one is adjusted to them too.
 
-from collections.abc import Sequence
+Keep computed poses as a COLMAP model, with their CRS and their error, so that they can be given again.
+"""
+
+import json
+import os
+import tempfile
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -23,15 +29,14 @@ from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, without_stray_
 from surfrec.cameras.adjustment.image_block import Block, triangulated
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.exceptions import InputError, SurfrecWarning, warn
-from surfrec.geometry.crs import transformed
+from surfrec.geometry.crs import as_wkt, transformed
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.files import some_of
-from surfrec.io.files_silencing import ignoring
-from surfrec.io.photographs.exif import POOR_GPS, altitudes_cannot_level, gps_fixes, gps_misfit
-from surfrec.io.photographs.exif_tags import Tags
-from surfrec.io.photographs.gcp_files import SAME_SITE, read_marks
-from surfrec.io.photographs.gcp_files_marks import check_handedness, in_stored_pixels
+from surfrec.io.files import ignoring, some_of
+from surfrec.io.images.pixels import stored_shape
+from surfrec.io.photographs.exif import POOR_GPS, Tags, altitudes_cannot_level, gps_fixes, gps_misfit
+from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_stored_pixels, read_marks
+from surfrec.io.poses.colmap import ERROR_FILE
 from surfrec.io.poses.shots import Poses
 
 _FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
@@ -244,3 +249,65 @@ def _record_of(point: Residual) -> dict[str, Any]:
     (x, y, _), is_surveyed = point.position.tolist(), np.isfinite(point.position)
     residual, sigma = point.residual[is_surveyed].tolist(), point.sigma[is_surveyed].tolist()
     return {"name": point.name, "x": x, "y": y, "residual": residual, "sigma": sigma, "used": point.is_used}
+
+
+def keep_as_model(folder: Path, block: Block, paths: Sequence[Path], crs: str | None, error: PoseError) -> None:
+    """`folder` is new. pycolmap takes the model as text, adds the points' colours, and writes it."""
+    import pycolmap
+
+    base = Path(os.path.commonpath([path.parent for path in paths]))
+    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
+        for name, rows in (
+            ("cameras", _cameras(block, paths)),
+            ("images", _images(block)),
+            ("points3D", _points(block)),
+        ):
+            (Path(scratch) / f"{name}.txt").write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
+        model = pycolmap.Reconstruction(scratch)
+    for number, path in enumerate(paths, 1):
+        model.images[number].name = path.relative_to(base).as_posix()
+    model.extract_colors_for_all_images(base)
+    model.update_point_3d_errors()
+    folder.mkdir()
+    model.write(folder)
+    (folder / ERROR_FILE).write_text(json.dumps(error.to_record(), indent=1))
+    if wkt := as_wkt(crs):
+        (folder / "crs.prj").write_text(wkt, encoding="utf-8")
+
+
+def _cameras(block: Block, paths: Sequence[Path]) -> Iterator[list[object]]:
+    firsts = np.unique(block.lens_of, return_index=True)[1]
+    for number, ((focal, x, y, *distortion), view) in enumerate(zip(block.lenses, firsts, strict=True), 1):
+        yield [
+            number,
+            "FULL_OPENCV",
+            *stored_shape(paths[view])[::-1],
+            focal,
+            focal,
+            x + 0.5,
+            y + 0.5,
+            *distortion,
+            0,
+            0,
+            0,
+        ]
+
+
+def _images(block: Block) -> Iterator[list[object]]:
+    from scipy.spatial.transform import Rotation
+
+    views, points, pixels = block.sightings
+    for view, to_camera in enumerate(np.linalg.inv(block.poses)):
+        turn = Rotation.from_matrix(to_camera[:3, :3]).as_quat(scalar_first=True)
+        yield [view + 1, *turn, *to_camera[:3, 3], block.lens_of[view] + 1, view]
+        seen = zip(pixels[views == view] + 0.5, points[views == view] + 1, strict=True)
+        yield [value for pixel, point in seen for value in (*pixel, point)]
+
+
+def _points(block: Block) -> Iterator[list[object]]:
+    """A track names each image, and the place of the sighting in its list. Sightings are sorted by view."""
+    views, points, _ = block.sightings
+    entries = np.column_stack([views + 1, np.arange(len(views)) - np.searchsorted(views, views)])
+    tracks = np.split(entries[np.argsort(points, kind="stable")], np.cumsum(np.bincount(points))[:-1])
+    for number, (position, track) in enumerate(zip(block.points, tracks, strict=True), 1):
+        yield [number, *position, 0, 0, 0, 0, *track.ravel()]

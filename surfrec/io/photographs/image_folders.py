@@ -1,4 +1,7 @@
-"""Find the mask that goes with each photograph."""
+"""Find the mask that goes with each photograph.
+
+Find the photographs in a folder as a memory card or a user leaves it.
+"""
 
 import re
 from collections.abc import Sequence
@@ -7,11 +10,14 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import BoolArray, size_text
+from surfrec._threads import in_parallel
 from surfrec.exceptions import InputError, warn
-from surfrec.io.files import files_below
+from surfrec.io.files import files_below, some_of
 from surfrec.io.images.pixels import (
     IMAGE_SUFFIXES,
+    check_whole,
     has_transparency,
+    images_in,
     orientation,
     read_grey,
     read_image,
@@ -20,11 +26,53 @@ from surfrec.io.images.pixels import (
     stored_shape,
     turned,
 )
+from surfrec.io.results.folder import SUMMARY
+
+_CARD_FOLDER = re.compile(r"\d{3}\w{5}")  # as 101MEDIA or 100CANON: a camera starts the next when one is full
 
 _MARK = re.compile(r"[._-]mask$|^mask[._-]", re.I)  # in a file's stem
 _FOLDERS = ("masks", "mask")
 _THUMBNAIL, _CLEARLY = 400, 1.2  # pixels; and how many times stronger the edges are along the right outline
 _UNDO = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
+
+
+def images_below(base: Path) -> list[Path]:
+    """Return the images in a folder and its subfolders, apart from those of results that were written there."""
+    found = files_below(base, IMAGE_SUFFIXES)
+    results = {folder for folder in {path.parent for path in found} - {base} if (folder / SUMMARY).exists()}
+    return [path for path in found if results.isdisjoint(path.parents)] or images_in(base)
+
+
+def of_one_shoot(paths: Sequence[Path], base: Path) -> list[Path]:
+    """Beside photographs in the folder itself, a subfolder counts only if a camera made it."""
+    if all(path.parent != base for path in paths):
+        return list(paths)
+    return [path for path in paths if path.parent == base or _CARD_FOLDER.fullmatch(path.parent.name)]
+
+
+def warn_of_other_folders(paths: Sequence[Path], used: Sequence[Path], base: Path) -> None:
+    if others := sorted({path.parent for path in paths} - {path.parent for path in used}):
+        names = some_of([folder.relative_to(base).as_posix() for folder in others])
+        warn(f"{base}: the images in its subfolders are left out: {names}. Move them beside the rest to use them.")
+
+
+def without_damaged(paths: Sequence[Path]) -> list[Path]:
+    """Name and leave out the files that cannot be read, as long as two others can."""
+
+    def fault_of(path: Path) -> InputError | None:
+        try:
+            check_whole(path)
+        except InputError as fault:
+            return fault
+        return None
+
+    faults = in_parallel(fault_of, paths)
+    whole = [path for path, fault in zip(paths, faults, strict=True) if fault is None]
+    for fault in filter(None, faults):
+        if len(whole) < 2:
+            raise fault
+        warn(f"{fault} It is left out.")
+    return whole
 
 
 def apart_from_masks(paths: Sequence[Path], base: Path, project: Path) -> tuple[list[Path], dict[Path, Path]]:

@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec.cameras import MultiView
 from surfrec.cameras.adjustment.image_block import Block
-from surfrec.cameras.adjustment.pose_checks_photographs import check_photographs
+from surfrec.cameras.adjustment.pose_checks import check_photographs
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.disk_cache import Store
 from surfrec.cameras.image_filters import as_image
@@ -20,24 +20,29 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import stated_parts
 from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
-from surfrec.io.files import AnyPath, Select, as_path, optional_path, require_file, selected, some_of
-from surfrec.io.files_silencing import ignoring
+from surfrec.io.files import AnyPath, Select, as_path, ignoring, optional_path, require_file, selected, some_of
 from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
 from surfrec.io.photographs.exif import corrected_tags
 from surfrec.io.photographs.gcp_files import has_marks, read_control_points
-from surfrec.io.photographs.geolocation import Anchoring, adjusted_to_anchors, check_anchors, moved_to_anchors
-from surfrec.io.photographs.geolocation_keeping import keep_as_model
-from surfrec.io.photographs.image_folders import apart_from_masks, stored_mask, warn_if_inverted
-from surfrec.io.photographs.image_folders_finding import (
+from surfrec.io.photographs.geolocation import (
+    Anchoring,
+    adjusted_to_anchors,
+    check_anchors,
+    keep_as_model,
+    moved_to_anchors,
+)
+from surfrec.io.photographs.image_folders import (
+    apart_from_masks,
     images_below,
     of_one_shoot,
+    stored_mask,
+    warn_if_inverted,
     warn_of_other_folders,
     without_damaged,
 )
 from surfrec.io.photographs.sfm import tie_together
 from surfrec.io.poses.pose_files import find_poses, read_poses
-from surfrec.io.poses.shots import Poses, Shot
-from surfrec.io.poses.shots_pairing import files_of, fitted
+from surfrec.io.poses.shots import Poses, Shot, files_of, fitted
 from surfrec.io.read_notes import tell, with_accounts
 
 

@@ -19,7 +19,7 @@ from surfrec.cameras.adjustment.image_block import LENS, Block, Sightings
 from surfrec.cameras.disk_cache import Store, fingerprint
 from surfrec.exceptions import InputError, warn
 from surfrec.io.files import some_of
-from surfrec.io.photographs.exif_tags import Tags
+from surfrec.io.photographs.exif import Tags
 from surfrec.io.photographs.features import (
     FeatureStore,
     bridging_pairs,

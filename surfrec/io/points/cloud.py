@@ -11,7 +11,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.crs import transformer_between, utm_zone
 from surfrec.geometry.map_frame import MapFrame
-from surfrec.io.rasters.raster_fill import untagged_fill
+from surfrec.io.rasters.raster import untagged_fill
 
 _STEEP = 30  # relief over extent, which no ground has but every survey whose degrees are taken for metres
 

@@ -14,7 +14,7 @@ from surfrec.geometry.crs import as_wkt
 from surfrec.geometry.units import unit_sized
 from surfrec.io.files import check_unpacked
 from surfrec.io.points.cloud import Cloud
-from surfrec.io.text_packing import read_bytes
+from surfrec.io.text import read_bytes
 
 _GROUND, _NOISE = 2, (7, 18)  # classes
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737  # records

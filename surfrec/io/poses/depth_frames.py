@@ -9,8 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec.cameras import Depth
-from surfrec.cameras.adjustment.pose_checks import mistake_in_size
-from surfrec.cameras.adjustment.pose_checks_depths import check_depth_frames
+from surfrec.cameras.adjustment.pose_checks import check_depth_frames, mistake_in_size
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WrittenPoses, stated_parts

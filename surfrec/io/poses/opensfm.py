@@ -9,8 +9,7 @@ from surfrec.cameras.adjustment.image_block import moved_points
 from surfrec.exceptions import InputError
 from surfrec.geometry.crs import WGS84, transformed
 from surfrec.geometry.lenses import Lens
-from surfrec.io.poses.shots import Poses, Shot
-from surfrec.io.poses.shots_geodesy import crs_in_words, local_to_map
+from surfrec.io.poses.shots import Poses, Shot, crs_in_words, local_to_map
 from surfrec.io.text import numbers_in, read_json, read_lines
 
 

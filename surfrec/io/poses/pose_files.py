@@ -13,8 +13,7 @@ from surfrec.io.poses.colmap import is_model, read_model
 from surfrec.io.poses.nerf import read_transforms
 from surfrec.io.poses.opensfm import read_reconstruction
 from surfrec.io.poses.pose_lists import read_pose_list
-from surfrec.io.poses.shots import Poses, Shot
-from surfrec.io.poses.shots_geodesy import geocentric_to_map
+from surfrec.io.poses.shots import Poses, Shot, geocentric_to_map
 from surfrec.io.text import read_json, read_text
 
 _USUAL = ("sparse/0", "sparse", "opensfm/reconstruction.json", "reconstruction.json", "colmap/sparse/0")

@@ -1,18 +1,30 @@
-"""The cameras of a set of photographs, whichever file they came from."""
+"""The cameras of a set of photographs, whichever file they came from.
 
-from collections.abc import Mapping
+Find the photograph that each pose means, and fit its camera to the file's size and orientation.
+
+From local frames to UTM.
+"""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, size_text
 from surfrec.cameras.adjustment.image_block import moved_points, moved_poses
 from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.exceptions import InputError, warn
+from surfrec.geometry.crs import WGS84
 from surfrec.geometry.lenses import Lens
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WrittenPoses
+from surfrec.io.files import match_name, plain_text
+from surfrec.io.images.pixels import orientation, stored_shape
 
 
 class Shot(NamedTuple):
@@ -64,3 +76,93 @@ class Poses(NamedTuple):
         shots = [shot.at(moved_poses(shot.camera.pose, similarity)) for shot in self.shots]
         points = None if self.points is None else moved_points(self.points, similarity)
         return self._replace(shots=shots, crs=crs, upright=True, points=points, written=None)
+
+
+def files_of(names: Sequence[str], paths: Sequence[Path], source: Path) -> dict[Path, int]:
+    """Return the index of each file's name. Folders in a name tell files of the same name apart."""
+    by_stem = defaultdict(list)
+    for path in paths:
+        by_stem[plain_text(path.name.partition(".")[0])].append(path)
+    claims = defaultdict(list)
+    for index, whole in enumerate(names):
+        *folders, name = re.split(r"[\\/]+", plain_text(whole.strip()))
+        alike = [path for path in by_stem[name.partition(".")[0]] if match_name(name, [path])]
+        ranks = {path: (_common_folders(folders, path), -len(path.parts)) for path in alike}
+        if meant := match_name(whole, [path for path in alike if ranks[path] == max(ranks.values())]):
+            claims[meant].append((ranks[meant], index))
+    for path, ((rank, index), *others) in ((path, sorted(each, reverse=True)) for path, each in claims.items()):
+        if others and others[0][0] == rank:
+            raise InputError(f"{source}: {names[others[0][1]]} and {names[index]} both mean {path}. Rename one.")
+    return {path: max(each)[1] for path, each in claims.items()}
+
+
+def fitted(path: Path, shot: Shot) -> tuple[Pinhole, bool]:
+    """Return the camera, and whether to turn the image by its EXIF, which is done only if its shape demands that.
+
+    Most tools pose an image as it is stored.
+    """
+    stored, matrix = stored_shape(path), shot.camera.matrix
+    wanted = np.array(shot.shape or 2 * matrix[1::-1, 2] + 1)
+    for shape, upright in [(stored, False)] + [(stored[::-1], True)] * (orientation(path) > 4):
+        down, across = shape / wanted
+        if shot.shape is None and max(abs(down - 1), abs(across - 1)) < 0.2:
+            return shot.camera, upright
+        if shot.shape and abs(down - across) * max(wanted) <= 2 * max(across, 1):
+            if shape != shot.shape:
+                warn(
+                    f"the images are {size_text(shape)}, not the {size_text(shot.shape)} of their calibration, "
+                    "which was scaled."
+                )
+            return shot.camera.scaled(across, down), upright
+    rows, columns = wanted.round().astype(int)
+    remedy = (
+        "Use the original, or calibrate again" if shot.shape else f"If resized, give --calibrated-for {columns}x{rows}"
+    )
+    raise InputError(
+        f"{path}: its size is {size_text(stored)}, but its calibration suits {size_text((rows, columns))}. "
+        f"It was cropped, turned or resized since. {remedy}."
+    )
+
+
+def _common_folders(folders: list[str], path: Path) -> int:
+    pairs = zip(reversed(folders), map(plain_text, reversed(path.parent.parts)), strict=False)
+    return next((count for count, (one, other) in enumerate([*pairs, ("", None)]) if one != other), 0)
+
+
+def local_to_map(origin: Sequence[float], middle: FloatArray) -> tuple[FloatArray, str]:
+    """Return the similarity from east, north and up to UTM that is exact at the `middle` of a model, and the CRS.
+
+    `origin` is the longitude, the latitude and the altitude of the model's origin.
+    """
+    from pyproj import Transformer
+
+    longitude, latitude, altitude = origin
+    to_degrees = Transformer.from_pipeline(
+        f"+proj=pipeline +step +inv +proj=topocentric +ellps=WGS84 +lon_0={longitude} +lat_0={latitude} "
+        f"+h_0={altitude} +step +inv +proj=cart +ellps=WGS84"
+    )
+    degrees = np.column_stack(to_degrees.transform(*_cross_at(middle).T))
+    return _similarity(middle, *MapFrame.of(WGS84).in_true_lengths(degrees, "the poses"))
+
+
+def geocentric_to_map(crs: str, middle: FloatArray) -> tuple[FloatArray, str]:
+    """Return the same from an Earth-centred CRS. Heights then count from the ellipsoid."""
+    return _similarity(middle, *MapFrame.of(crs).in_true_lengths(_cross_at(middle), "the poses"))
+
+
+def _cross_at(middle: FloatArray) -> FloatArray:
+    return middle + np.vstack([np.zeros(3), np.eye(3)])
+
+
+def _similarity(middle: FloatArray, mapped_cross: FloatArray, frame: MapFrame) -> tuple[FloatArray, str]:
+    left, scales, right = np.linalg.svd((mapped_cross[1:] - mapped_cross[0]).T)
+    similarity = np.eye(4)
+    similarity[:3, :3] = left @ right * np.median(scales)  # which is the map's
+    similarity[:3, 3] = mapped_cross[0] - similarity[:3, :3] @ middle
+    return similarity, str(frame.crs)
+
+
+def crs_in_words(text: str) -> str:
+    """Understand OpenDroneMap's `WGS84 UTM 32N`. Anything else is left as it is."""
+    zone = re.fullmatch(r"WGS ?84[ ,;\t]+UTM[ ,;\t]+(\d+) ?([NS])", text := text.strip('" '), re.I)
+    return f"EPSG:{(32600 if zone[2].upper() == 'N' else 32700) + int(zone[1])}" if zone else text

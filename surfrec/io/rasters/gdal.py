@@ -10,8 +10,7 @@ import numpy as np
 
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid, frame_of
-from surfrec.io.files import require_file
-from surfrec.io.files_silencing import ignoring
+from surfrec.io.files import ignoring, require_file
 
 BLOCK = 256  # cells along each side, of the blocks in which a raster is compressed
 _CACHE_MEGABYTES = 64  # GDAL's default is 5% of the machine's memory

@@ -13,7 +13,7 @@ from surfrec._threads import in_parallel
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import finest_levels
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_budget_error_reports import error_rasters
+from surfrec.engine.posterior.error_budget import error_rasters
 from surfrec.estimate import value_per_state, values_of
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid

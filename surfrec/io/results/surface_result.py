@@ -1,4 +1,7 @@
-"""The result folder: its rasters, its stored knowledge and its summary."""
+"""The result folder: its rasters, its stored knowledge and its summary.
+
+What users open of a result.
+"""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -14,17 +17,20 @@ from surfrec.camera import Camera
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import Level, information_curve
 from surfrec.engine.posterior.belief import Belief
-from surfrec.engine.posterior.error_budget import budget_of, describe_budget
-from surfrec.engine.posterior.error_budget_error_reports import describe_errors
+from surfrec.engine.posterior.error_budget import budget_of, describe_budget, describe_errors
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid
+from surfrec.io.files import AnyPath, as_path
+from surfrec.io.maps.format_detection import Kind, kind_of, open_raster
 from surfrec.io.rasters.gdal import write_raster
+from surfrec.io.rasters.raster import Raster
 from surfrec.io.results.archive import FORMAT_VERSION
-from surfrec.io.results.folder import read_field_summary, replacing, write_summary
+from surfrec.io.results.folder import SUMMARY, read_field_summary, replacing, write_summary
 from surfrec.io.results.result_maps import Blanking, Maps
-from surfrec.io.results.surface_npz import STORE, grid_to_data, read_knowledge, write_knowledge
+from surfrec.io.results.surface_npz import STORE, grid_from_data, grid_to_data, read_knowledge, write_knowledge
 from surfrec.priors._spec import prior_to_data
 from surfrec.source import Source
+from surfrec.surface import Surface, surface_of
 from surfrec.tiles.layout import Tiling
 from surfrec.tiles.store import KeptTiles, StoredTiles, read_tiles
 from surfrec.tiles.tiled_posterior import TiledBelief, TileSet
@@ -109,3 +115,55 @@ def describe_model(
         "nodes": curve[-1].nodes,
         "information": [level._asdict() for level in curve],
     }
+
+
+def load(folder: AnyPath, *, memory: float = 3.0) -> Surface:
+    """Open a result, to read it, measure it or add to it.
+
+    Parameters
+    ----------
+    folder : path
+        A folder that a command or `Surface.save` wrote, or its `surface.npz`.
+    memory : float
+        The gigabytes within which a tiled result is solved. One that would take more as a whole is sampled by tiles.
+
+    Returns
+    -------
+    Surface
+        With the mean and the sigma that were written, also in cells that the rasters leave blank.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from surfrec import cameras, reconstruct
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.001)).save(folder)
+    ...     print(load(folder).mean.round(2))
+    [[1. 2.]
+     [3. 4.]]
+    """
+    return surface_of(belief_from(read_stored(as_path(folder)), memory, outlast=True))
+
+
+def read_grid(path: AnyPath) -> Grid:
+    """Read the grid of a raster or of a result, as `--like` does.
+
+    Parameters
+    ----------
+    path : path
+        A raster, or a result folder.
+
+    Returns
+    -------
+    Grid
+        Without a mask.
+
+    Examples
+    --------
+    >>> read_grid("examples/coarse.tif").cell
+    (16.0, 16.0)
+    """
+    path = as_path(path)
+    if (path / SUMMARY).exists():
+        return grid_from_data(read_field_summary(path)["grid"])
+    return Raster(path, heights=False).grid if kind_of(path) is Kind.RASTER else open_raster(path).grid

@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec.dynamics import Dynamics
 from surfrec.dynamics._change import combine_both_ways
-from surfrec.dynamics._fourier_cosines import CosineState
+from surfrec.dynamics._fourier import CosineState
 from surfrec.dynamics._models import NAMED_DYNAMICS, state_size
 from surfrec.dynamics._track import Motion, Track
 from surfrec.engine.posterior.belief import Belief

@@ -1,16 +1,26 @@
-"""The triangles on which a distance in sparse blocks is zero, by scikit-image's marching cubes."""
+"""The triangles on which a distance in sparse blocks is zero, by scikit-image's marching cubes.
+
+Continue the distance a little beyond the voxels that were measured.
+
+A triangle needs all eight corners of its cube, and a facet needs neighbours, so each rim would lose a voxel or two.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
-from surfrec._threads import as_they_come
-from surfrec.solids.voxel_blocks import SIDE, VOXELS, WITHIN, places_of, with_rim
+from surfrec._jit import kernel
+from surfrec._threads import as_they_come, in_bands
+from surfrec.solids.voxel_blocks import SIDE, VOXELS, WITHIN, blocks_beside, next_voxel, places_of, with_rim
 
 _BATCH = 4096  # blocks; more would leave too few digits in the vertices, which come in single precision
 _LEAST_VALUE = 0.05  # of those handed over, so that no vertex rounds onto a voxel and loses its edge
 _LEAST_SHARE = 0.02  # of an edge, on either side of its vertex, so that no triangle is without area
+
+_STEPS = 2
+_NEAR = 2.5  # voxels from the surface; what is further cannot reach it
+_STEEPEST = 1.2  # between neighbours. A true distance changes by 1 at most
 
 
 class Contour(NamedTuple):
@@ -75,3 +85,39 @@ def _in_any_corner(marked: np.ndarray) -> np.ndarray:
     marked = marked[:, 1:] | marked[:, :-1]
     marked = marked[:, :, 1:] | marked[:, :, :-1]
     return marked[..., 1:] | marked[..., :-1]
+
+
+class Extended(NamedTuple):
+    """For every voxel: its distance or NaN, the measured voxel that this comes from, and by how many steps."""
+
+    distances: FloatArray
+    source: IntArray
+    steps: IntArray
+
+
+def extend(blocks: IntArray, distances: FloatArray) -> Extended:
+    beside, values = blocks_beside(blocks), distances.ravel()
+    source, steps = np.arange(values.size, dtype=np.int32), np.zeros(values.size, np.uint8)
+    for _ in range(_STEPS):
+        grown = Extended(values.copy(), source, steps)
+        in_bands(_extend, len(blocks), beside, values, grown)
+        values = grown.distances
+    return Extended(values, source, steps)
+
+
+@kernel
+def _extend(start: int, stop: int, beside: IntArray, values: FloatArray, grown: Extended) -> None:
+    """Each voxel near the surface and the one before it predict the one after."""
+    for number in range(start * VOXELS, stop * VOXELS):
+        if not np.isnan(values[number]):
+            continue
+        total, count = 0.0, 0
+        for way in range(6):
+            first = next_voxel(beside, number, way)
+            if first >= 0 and abs(values[first]) < _NEAR:
+                second = next_voxel(beside, first, way)
+                if second >= 0 and abs(values[first] - values[second]) < _STEEPEST:
+                    total, count = total + 2 * values[first] - values[second], count + 1
+                    grown.source[number], grown.steps[number] = grown.source[first], grown.steps[first] + 1
+        if count:
+            grown.distances[number] = total / count

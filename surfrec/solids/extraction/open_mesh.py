@@ -3,6 +3,10 @@
 The prior is that of a height field: detail in each octave is independent, with a power that varies from place to
 place. Where every vertex has data, the filter's gain in an octave is `signal / (signal + noise)`. So flat parts are
 smoothed, and edges stay. The noise in each octave is measured, from the difference between two halves of the views.
+
+The mesh of what was seen.
+
+What the views' sums say at each vertex of the contour.
 """
 
 from collections.abc import Iterator
@@ -10,9 +14,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
-from surfrec.solids.extraction.open_mesh_readings import Readings
-from surfrec.solids.topology import Net, area_vectors, dot, unit
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._jit import kernel
+from surfrec._progress import advance, stage
+from surfrec._threads import in_bands
+from surfrec.exceptions import InputError
+from surfrec.solids.extraction.marching_cubes import Contour, Extended, contour, extend
+from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.topology import Net, area_vectors, dot, faces_among, unit
+from surfrec.solids.voxel_blocks import VOXELS
+from surfrec.solids.voxel_sums import (
+    BLURRED,
+    COLOUR_SUMS,
+    COMMON,
+    DISTANCE,
+    NOISE,
+    SEEN_THROUGH,
+    SHARES,
+    SIGNED_DISTANCE,
+    SIGNED_WEIGHT,
+    SQUARES,
+    SUMS,
+    VIEWS,
+    WEIGHT,
+    SolidKnowledge,
+)
+
+_LEAST_PIECE = 100  # vertices that are as sure as usual; a piece that is worth less is a stray
+_MOST_WORTH = 4.0  # of a vertex that is surer
+_LEAST_SHARE = 0.5  # of a view. With less, a vertex is where grazing facets would meet if they went on
 
 _OCTAVES = (1, 2, 5, 10)  # steps of blurring that lead from each to the next
 _POOLING = 3  # steps, over which the views' scatter and an octave's power are averaged
@@ -25,6 +55,80 @@ _MARGIN = 2.0  # on the noise. A power that is pooled over few vertices often ex
 _PER_BROAD, _LEAST_BROAD = 1.6, 0.06  # of the variance, if none or all of the error's sample lies in those octaves
 _MISSED = 1.5  # the relief that matching misses, over the last octave's power. From the photographs of docs/accuracy.md
 _PER_STEP = 0.5  # voxels of sigma, for each step by which the distance was continued
+
+
+class Readings(NamedTuple):
+    """One number for each vertex. Lengths are in voxels.
+
+    Attributes
+    ----------
+    variance : of the views' mean, if their sigmas are right and their errors independent.
+    scatter, freedom : the views' weighted sum of squares about that mean, and what it should be.
+    error : half the difference between the means of two halves of the views, which is a sample of the mean's error.
+    common : the sigma that all views share.
+    blurred : the share of the weight that comes from matching windows.
+    views, shares, seen_through : as the sums of those names.
+    directions : from how many, about 30° apart, the views came.
+    continued : the steps by which it lies beyond what was measured.
+    """
+
+    variance: FloatArray
+    scatter: FloatArray
+    freedom: FloatArray
+    error: FloatArray
+    common: FloatArray
+    blurred: FloatArray
+    views: FloatArray
+    shares: FloatArray
+    seen_through: FloatArray
+    directions: FloatArray
+    continued: FloatArray
+
+    def taken(self, vertices: IntArray) -> "Readings":
+        return Readings(*(each.take(vertices) for each in self))
+
+
+def read_sums(known: SolidKnowledge, field: Extended, contour: Contour) -> Readings:
+    table = np.zeros((len(Readings._fields), len(contour.share)), np.float32)
+    sums, directions = known.sums.reshape(-1, SUMS), np.bitwise_count(known.directions)
+    in_bands(_read, len(contour.share), sums, directions, field, contour, table)
+    return Readings(*table)
+
+
+def read_colours(known: SolidKnowledge, field: Extended, contour: Contour) -> FloatArray | None:
+    if known.colours is None:
+        return None
+    first, second = known.colours.reshape(-1, COLOUR_SUMS).take(field.source[contour.ends.T], axis=0)
+    sums = first + contour.share[:, None] * (second - first)
+    colours = (sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)).clip(0, 1)
+    return np.rint(255 * colours) / 255  # as the views had them, which packs well
+
+
+@kernel
+def _read(
+    start: int, stop: int, sums: FloatArray, directions: IntArray, field: Extended, contour: Contour, table: FloatArray
+) -> None:
+    for vertex in range(start, stop):
+        for side in range(2):
+            end, part = contour.ends[vertex, side], contour.share[vertex] if side else 1 - contour.share[vertex]
+            voxel = field.source[end]
+            weight = sums[voxel, WEIGHT]
+            mean, noise = sums[voxel, DISTANCE] / weight, sums[voxel, NOISE] / weight
+            readings = (
+                noise / weight,
+                sums[voxel, SQUARES] - weight * mean * mean,
+                sums[voxel, SHARES] - noise,
+                (sums[voxel, SIGNED_DISTANCE] - sums[voxel, SIGNED_WEIGHT] * mean) / weight,
+                sums[voxel, COMMON] / weight,
+                sums[voxel, BLURRED] / weight,
+                sums[voxel, VIEWS],
+                sums[voxel, SHARES],
+                sums[end, SEEN_THROUGH],
+                np.float32(directions[voxel // VOXELS]),
+                np.float32(field.steps[end]),
+            )
+            for row in range(len(readings)):
+                table[row, vertex] += part * readings[row]
 
 
 class Filtered(NamedTuple):
@@ -96,3 +200,55 @@ def _broad_share(fine_share: float, error: FloatArray) -> float:
     if len(error) < _FEWEST:
         return 1.0
     return max(_PER_BROAD * (1 - fine_share / (float(np.mean(error**2)) + 1e-6)), _LEAST_BROAD)
+
+
+class Seen(NamedTuple):
+    """The mesh, with the two voxels between which each vertex lies, and their distances."""
+
+    mesh: SolidMesh
+    ends: IntArray
+    distances: FloatArray
+
+
+def mesh_of_seen(known: SolidKnowledge) -> Seen:
+    with stage("finding the mesh", 3):
+        field = extend(known.blocks, known.distances())
+        advance()
+        whole = contour(known.blocks, field.distances)
+        advance()
+        read = read_sums(known, field, whole)
+        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _LEAST_SHARE) < read.shares)
+        if not len(faces):
+            raise InputError(
+                f"{known.sources[-1]['name']}: the views agree on no surface at voxels of {known.setting.voxel:g}. "
+                "Check the poses, or choose another size."
+            )
+        faces, among_kept = faces_among(faces, _is_no_stray(Net(faces, len(kept)), read.taken(kept)))
+        kept = kept[among_kept]
+        found, read = whole.with_vertices(kept, faces), read.taken(kept)
+        advance()
+    with stage("filtering the mesh"):
+        filtered = filter_vertices(Net(faces, len(kept)), found.points, read)
+
+    voxel = np.float32(known.setting.voxel)
+    mesh = SolidMesh(
+        known.setting,
+        points=known.setting.in_world(filtered.points),
+        faces=faces,
+        normals=filtered.normals,
+        local=voxel * filtered.local,
+        broad=voxel * filtered.broad,
+        common=voxel * read.common,
+        guessed=np.zeros(len(kept), np.float32),
+        patch=np.zeros(len(kept), np.int32),
+        support=np.rint(read.views).astype(np.int32),
+        colours=read_colours(known, field, found),
+        pose_errors=known.pose_errors,
+    )
+    return Seen(mesh, found.ends, field.distances[found.ends])
+
+
+def _is_no_stray(net: Net, read: Readings) -> BoolArray:
+    pieces = net.pieces()
+    worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, _MOST_WORTH))
+    return (worth >= min(_LEAST_PIECE, worth.max()))[pieces]

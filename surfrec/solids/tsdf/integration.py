@@ -1,4 +1,7 @@
-"""Add one view's facets to the voxels."""
+"""Add one view's facets to the voxels.
+
+Which blocks a view's surface passes through.
+"""
 
 from typing import NamedTuple
 
@@ -8,7 +11,7 @@ from surfrec._arrays import FloatArray, IntArray, Single
 from surfrec._jit import allocating_kernel, subroutine
 from surfrec._threads import in_bands
 from surfrec.solids.tsdf.facets import CLEAR, COMMON, COSINE, DEPTH, NORMAL, OFFSET, SIGMA, Facets
-from surfrec.solids.voxel_blocks import SIDE, VOXELS
+from surfrec.solids.voxel_blocks import SIDE, VOXELS, distinct, keys_of
 from surfrec.solids.voxel_sums import (
     BLURRED,
     COLOUR_SUMS,
@@ -21,6 +24,7 @@ from surfrec.solids.voxel_sums import (
     SQUARES,
     VIEWS,
     WEIGHT,
+    Setting,
     SolidKnowledge,
 )
 from surfrec.solids.voxel_sums import COMMON as COMMON_SUM
@@ -35,6 +39,9 @@ _HIDDEN = 4 * _CUT * _WIDEST  # voxels along a ray; not even a slanted facet rea
 _LEAST_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
 WORST_SIGMA = 3.0  # voxels; a facet that is less sure than that tells nothing of this grid
 _NO_COLOURS = np.empty((0, 0, COLOUR_SUMS), np.float32)
+
+_RECENT = 4096  # cells that are remembered, so that few are listed twice
+_LONGEST = 8  # cells, that one facet may span
 
 
 class _View(NamedTuple):
@@ -192,3 +199,45 @@ def _direction(x: Single, y: Single, z: Single) -> int:
     edge = 0.27 * abs(x)  # the tangent of 15°
     row, column = int(y > -edge) + int(y > edge), int(z > -edge) + int(z > edge)
     return 18 * face + 9 * int(x > 0) + 3 * row + column
+
+
+def cells_seen(facets: Facets, setting: Setting, coarsest: float, worst_sigma: float) -> IntArray:
+    """Return the set of half-sized blocks that hold a facet. Its pixels must be finer, and it surer, than these."""
+    camera, cell = facets.camera, setting.voxel * SIDE / 2
+    to_rays = camera.pose[:3, :3] @ np.linalg.inv(camera.matrix) / cell
+    places = np.empty((2 * facets.table[..., DEPTH].size + _LONGEST**2, 3), np.int32)
+    centre, width = (camera.centre - setting.origin) / cell, 1 / camera.matrix[0, 0] / cell
+    count = _list_cells(facets.table, to_rays, centre, width, cell, facets.farthest(coarsest), worst_sigma, places)
+    return distinct(keys_of(places[:count].astype(np.int64)))
+
+
+@allocating_kernel
+def _list_cells(
+    table: FloatArray,
+    to_rays: FloatArray,
+    centre: FloatArray,
+    width: float,
+    cell: float,
+    farthest: float,
+    worst_sigma: float,
+    places: IntArray,
+) -> int:
+    """A facet that is seen at a slant is long, so points are taken all along its ray."""
+    recent, count, place = np.full(_RECENT, -1, np.int64), 0, np.empty(3, np.int64)
+    for i in range(table.shape[0]):
+        for j in range(table.shape[1]):
+            if not (table[i, j, DEPTH] < farthest and table[i, j, SIGMA] < worst_sigma):
+                continue
+            length = min(width * table[i, j, DEPTH] / table[i, j, COSINE], _LONGEST)
+            steps = int(length / 2) + 1
+            for step in range(steps):
+                depth = table[i, j, DEPTH] + ((step + 0.5) / steps - 0.5) * length * cell
+                for axis in range(3):
+                    ray = j * to_rays[axis, 0] + i * to_rays[axis, 1] + to_rays[axis, 2]
+                    place[axis] = np.floor(centre[axis] + depth * ray)
+                mixed = (place[0] * 73856093 + place[1] * 19349663 + place[2] * 83492791) & (2**62 - 1)
+                if recent[mixed % _RECENT] != mixed and count < len(places):
+                    recent[mixed % _RECENT] = mixed
+                    places[count, 0], places[count, 1], places[count, 2] = place[0], place[1], place[2]
+                    count += 1
+    return count

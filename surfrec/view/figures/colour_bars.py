@@ -1,18 +1,30 @@
-"""Colour scales, with ticks that suit their values."""
+"""Colour scales, with ticks that suit their values.
 
-from typing import Any
+A figure as a file.
+"""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Polygon
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
+from surfrec.exceptions import InputError
+from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.summary_text import to_digits
 from surfrec.view.colour_maps import Colouring, digits_for
 
 LEGEND_HEIGHT = 0.95  # inches, with its labels
 _BAR, _FADING_BAR, _BELOW_BAR = 0.14, 0.42, 0.48  # inches
 _CHARACTERS_PER_INCH = 11
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_PRINT_DPI = 300
 
 
 def legend_figure(look: Colouring) -> Figure:
@@ -79,3 +91,10 @@ def _ticks(look: Colouring, length: float) -> tuple[np.ndarray, list[str]]:
     if look.are_counts and high <= 12:  # in the middle of each step
         places = (values + 0.5) / (high + 1)
     return places, labels
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    if path.suffix.lower() not in FIGURE_SUFFIXES:
+        raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg.")
+    with replacing_file(path) as draft:
+        figure.savefig(draft, dpi=_PRINT_DPI)

@@ -1,4 +1,11 @@
-"""What the report says of a height field."""
+"""What the report says of a height field.
+
+The report as a whole: its headline and its warnings, the 3D view, and the sections below that.
+
+What the report says of where sigma comes from.
+
+What the report says of a solid.
+"""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -6,12 +13,58 @@ from typing import Any
 import numpy as np
 
 from surfrec.io.results.result_maps import Maps
-from surfrec.io.results.summary_text import control_of, control_rows, titled_errors
+from surfrec.io.results.summary_text import (
+    best_remedy,
+    budget_rows,
+    control_of,
+    control_rows,
+    interval_text,
+    titled_errors,
+)
+from surfrec.solids.mesh_measures import area_of, volume_of
 from surfrec.source import RESIDUAL_EDGES
-from surfrec.view.colour_maps import ground_unit_of, height_unit_of, layer_names
+from surfrec.view.colour_maps import digits_for, ground_unit_of, height_unit_of, layer_names, readable_unit
 from surfrec.view.figures import charts
 from surfrec.view.figures.map_figures import maps_figure
+from surfrec.view.report.headline import field_headline, solid_headline
+from surfrec.view.samples import Samples
+from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.solid_scene import SolidScene
 from surfrec.view.web import markup
+from surfrec.view.web.html_page import page_of
+
+
+def report_page(summary: Mapping[str, Any], scene: Scene, samples: Samples, maps: Maps | None, still: str) -> str:
+    """A result with a solid and a height field opens on the solid, and has the maps further down."""
+    headlines, sections = [], []
+    if isinstance(scene, SolidScene):
+        headlines.append(solid_headline(scene.solid, summary["solid"]["sources"]))
+        sections += [*budget_section(summary["solid"]), *solid_sections(scene)]
+    if maps is not None:
+        sources, errors = summary.get("sources", []), summary.get("errors", [])
+        headline = field_headline(maps, sources, errors, is_relative=summary.get("relative", False))
+        if headlines:
+            sections += [markup.heading("The height field"), markup.text(headline)]
+            sections += budget_section(summary, "Where the height field's sigma comes from")
+        else:
+            headlines.append(headline)
+            sections += budget_section(summary)
+        sections += maps_sections(maps, summary)
+
+    warnings = [markup.text(f"Warning: {each}", "warning") for each in summary.get("warnings", [])]
+    above = ["<h1>Reconstructed surface</h1>", markup.text(headlines[0], "headline"), *warnings]
+    return page_of(scene, samples, above="\n".join(above), below="\n".join(sections), still=still)
+
+
+def budget_section(holder: Mapping[str, Any], title: str = "Where sigma comes from") -> list[str]:
+    """`holder` is a summary, or its part on a solid."""
+    if not (budget := holder.get("error_budget")):
+        return []
+    return [
+        markup.heading(title),
+        markup.text(f"These are the causes of the average sigma. {best_remedy(budget)}"),
+        markup.bars(budget_rows(budget)),
+    ]
 
 
 def maps_sections(maps: Maps, summary: Mapping[str, Any]) -> list[str]:
@@ -118,3 +171,33 @@ def _state_unit(maps: Maps) -> str:
 def _source_row(source: Mapping[str, Any]) -> list[str]:
     noise = f"{source['noise']:.3g}" + " (estimated)" * source["noise_learned"]
     return [source["name"], f"{source['measurements']:,}", noise, f"{source['set_aside']:,}"]
+
+
+def solid_sections(scene: SolidScene) -> list[str]:
+    solid, unit = scene.solid, scene.solid.setting.unit
+    sizes = [("Area" + f" ({unit}²)" * bool(unit), interval_text(*area_of(solid)))]
+    if solid.is_closed:
+        sizes.append(("Volume" + f" ({unit}³)" * bool(unit), interval_text(*volume_of(solid))))
+    closure = (
+        f"The mesh is watertight. {solid.inferred_share:.1%} of its area was not seen, and is inferred."
+        if solid.is_closed
+        else "The mesh holds only what was seen. --closed makes it watertight, and gives its volume."
+    )
+    digits = digits_for(solid.setting.distance / 10)
+    views = [
+        (str(number), *(", ".join(f"{x:.{digits}f}" for x in place) for place in view[:2]), f"{view.bits:,.0f}")
+        for number, view in enumerate(scene.viewpoints, 1)
+    ]
+    factor, shown = readable_unit(unit, float(np.median(scene.sigma)))
+    return [
+        markup.heading("The solid"),
+        markup.text(closure),
+        markup.table(["Size", "Value ± sigma"], sizes),
+        markup.figure(charts.spread_figure(factor * scene.sigma, solid.areas, f"sigma ({shown})"), "area by sigma"),
+        markup.heading("Where to look next"),
+        markup.text(
+            "These viewpoints would teach most, each after those before it. The 3D view shows each line "
+            "of sight. Not all may be within reach, and a photograph needs a neighbour to be matched with."
+        ),
+        markup.table(["View", "Stand at", "Look at", "Bits, about"], views),
+    ]

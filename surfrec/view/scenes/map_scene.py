@@ -6,7 +6,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
 from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of
-from surfrec.io.exports.mesh_formats_triangles import triangles
+from surfrec.io.exports.mesh_formats import triangles
 from surfrec.io.results.result_maps import Maps
 from surfrec.view.colour_maps import (
     BOTH,
