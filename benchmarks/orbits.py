@@ -1,7 +1,7 @@
 """Accuracy and coverage of `Satellite` on generated towns.
 
 python benchmarks/orbits.py         # on towns that no constant has seen
-python benchmarks/orbits.py --fit   # the factors of cameras/orbit/doubt.py, from other towns
+python benchmarks/orbits.py --fit   # the factors of cameras/orbit/satellite_sigma.py, from other towns
 """
 
 import sys
@@ -15,7 +15,7 @@ from scipy import ndimage
 from towns import town
 
 import surfrec
-from surfrec.cameras.uncertainty import satellite_sigma as doubt
+from surfrec.cameras.uncertainty import satellite_sigma
 from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
 
 KINDS = [(2, True), (3, True), (5, True), (2, False), (3, False)]  # how many views, and whether of several dates
@@ -43,9 +43,9 @@ def judged(seed: int) -> dict[str, np.ndarray]:
             (shift + step for step in product(steps, repeat=2)), key=lambda s: abs(error_at(s, 9)).clip(0, 3).mean()
         )
     moved = tuple(np.rint(cells + shift[:, None]).astype(int))
-    signs = doubt.signs_of_error(measured, nearest_filled(measured.heights), cell, camera._step)[:, *moved]
+    signs = satellite_sigma.signs_of_error(measured, nearest_filled(measured.heights), cell, camera._step)[:, *moved]
     sigma = surface.shape_sigma[moved]
-    rest = (sigma**2 - doubt.SIGN_FACTORS**2 @ signs**2).clip(1e-4)
+    rest = (sigma**2 - satellite_sigma.SIGN_FACTORS**2 @ signs**2).clip(1e-4)
     return {
         "error": abs(error_at(shift)),
         "sigma": sigma,

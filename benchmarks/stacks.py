@@ -1,7 +1,7 @@
 """Generated focus stacks: rough and stepped surfaces with blank patches, under several lenses and sensors.
 
 python benchmarks/stacks.py                  # accuracy and coverage, on stacks that no constant has seen
-python benchmarks/stacks.py --fit FOLDER...  # the factors of cameras/focus/doubt.py
+python benchmarks/stacks.py --fit FOLDER...  # the factors of cameras/focus/focus_sigma.py
 
 The fit takes other generated stacks, and folders of frames with their true heights, in frames, in `heights.npy`.
 It also prints each folder's coverage when that one is left out.
@@ -18,7 +18,7 @@ from surfrec import Grid, SurfrecWarning, io, reconstruct
 from surfrec.cameras import FocusStack, render
 from surfrec.cameras.defocus.focus_curves import curves_of
 from surfrec.cameras.defocus.peaks import find_peaks
-from surfrec.cameras.uncertainty import focus_sigma as doubt
+from surfrec.cameras.uncertainty import focus_sigma
 from surfrec.priors import Exponential, Matern
 
 COVERAGE = 0.94  # less than 95%, since the truth of a rendered stack errs too
@@ -53,9 +53,9 @@ def judged(camera: FocusStack, truth: np.ndarray) -> dict[str, np.ndarray]:
     inside = surface.grid.inside & (truth >= 1) & (truth <= len(camera._images) - 2)
     curves = curves_of(camera._frames, optics, np.s_[0 : truth.shape[0], 0 : truth.shape[1]])
     peaks, stride = find_peaks(curves, optics), curves.stride
-    signs = doubt.signs_of_error(peaks, optics.relief / stride, round(optics.grain))
+    signs = focus_sigma.signs_of_error(peaks, optics.relief / stride, round(optics.grain))
     signs, sigma = stride * signs[:, inside], surface.sigma[inside]
-    rest = (sigma**2 - doubt.SIGN_FACTORS**2 @ signs**2).clip(1e-6)
+    rest = (sigma**2 - focus_sigma.SIGN_FACTORS**2 @ signs**2).clip(1e-6)
     return {"error": abs(surface.mean - truth)[inside], "sigma": sigma, "signs": signs, "rest": rest}
 
 

@@ -7,7 +7,7 @@ import rasterio
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import read_tif, reconstruct_to, run, thinned, write_tif
+from support.helpers import read_tif, reconstruct_to, run, thinned, write_tif
 from surfrec import Estimate, Grid, measure, reconstruct
 from surfrec.cameras import Heights
 from surfrec.io.rasters.x3p import X3p

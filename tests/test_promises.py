@@ -10,7 +10,7 @@ import trimesh
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import read_tif, run, write_tif
+from support.helpers import read_tif, run, write_tif
 from surfrec import cameras, priors
 
 STORED = Path(__file__).with_name("stored")

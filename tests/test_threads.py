@@ -7,12 +7,11 @@ import numpy as np
 import pytest
 
 import surfrec
-from helpers import flight, stereo_scene, thinned
+from support.helpers import flight, stereo_scene, thinned
 from surfrec import Grid
 from surfrec._lazy import cached_property
 from surfrec._threads import as_they_come, in_parallel, meanwhile, thread_count
-from surfrec.cameras import Heights, MultiView, Stereo
-from surfrec.cameras import image_filters as _images
+from surfrec.cameras import Heights, MultiView, Stereo, image_filters
 from surfrec.priors import Exponential
 
 
@@ -71,7 +70,7 @@ def photographs():
 
 @pytest.mark.parametrize("make", [learned_heights, lambda: Stereo(*stereo_scene((260, 160))[:2]), photographs])
 def test_the_number_of_threads_changes_nothing_beyond_rounding(make, monkeypatch):
-    monkeypatch.setattr(_images, "_BAND_PIXELS", 10_000)
+    monkeypatch.setattr(image_filters, "_BAND_PIXELS", 10_000)
     several = surfrec.reconstruct(make())
     expected = several.mean, several.sigma
     monkeypatch.setenv("SURFREC_THREADS", "1")

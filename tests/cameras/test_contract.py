@@ -8,8 +8,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import GROUND, SITE, Given, flight, rms, stereo_scene, texture
-from orbiting import HILLS, views_of
+from support.helpers import GROUND, SITE, Given, flight, rms, stereo_scene, texture
+from support.satellite_site import HILLS, views_of
 from surfrec import Camera, Evidence, Grid, InputError, Pinhole, cameras
 from surfrec.cameras import render
 from surfrec.priors import Exponential, Prior

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import ndimage
 
 import surfrec
-from helpers import assert_honest, rms
+from support.helpers import assert_honest, rms
 from surfrec import Grid, Pinhole, SurfrecWarning
 from surfrec.cameras import Heights, Normals, render
 from surfrec.priors import Matern

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import rms, texture
+from support.helpers import rms, texture
 from surfrec import Grid, InputError, SurfrecWarning
 from surfrec.cameras import Photometric, lights_from_ball, render
 from surfrec.priors import Matern

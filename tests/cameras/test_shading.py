@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage.transform import downscale_local_mean
 
 import surfrec
-from helpers import assert_honest, coverage, rms, texture
+from support.helpers import assert_honest, coverage, rms, texture
 from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights, Shading, render
 from surfrec.cameras.reflectance.shadows import true_shadows

@@ -4,11 +4,10 @@ import rasterio
 from scipy import ndimage
 
 import surfrec
-from helpers import coverage, stereo_scene, texture
+from support.helpers import coverage, stereo_scene, texture
 from surfrec.cameras import Stereo, StereoCalibration
 from surfrec.cameras.image_filters import box_mean, local_range
-from surfrec.cameras.mvs import disparity_estimation as levels
-from surfrec.cameras.mvs import rectified as pairs
+from surfrec.cameras.mvs import disparity_estimation, rectified
 
 LEFT, RIGHT, TRUTH = stereo_scene()
 
@@ -45,7 +44,7 @@ def test_depth_follows_from_the_calibration():
 
 def test_matching_in_blocks_gives_the_same_surface(monkeypatch):
     whole = surfrec.reconstruct(Stereo(LEFT, RIGHT)).mean
-    monkeypatch.setattr(pairs, "_BLOCK_COSTS", 2e5)
+    monkeypatch.setattr(rectified, "_BLOCK_COSTS", 2e5)
     assert np.mean(np.abs(surfrec.reconstruct(Stereo(LEFT, RIGHT)).mean - whole) > 0.3) < 0.005
 
 
@@ -128,7 +127,7 @@ def test_a_misaligned_pair_can_be_tracked():
 def test_strips_give_the_match_of_the_whole(monkeypatch):
     left, right, truth = stereo_scene((400, 160))
     whole = surfrec.reconstruct(Stereo(left, right))
-    monkeypatch.setattr(levels, "_WHOLE_PIXELS", 30_000)
+    monkeypatch.setattr(disparity_estimation, "_WHOLE_PIXELS", 30_000)
     in_strips = surfrec.reconstruct(Stereo(left, right))
     assert "shrunk_by" not in in_strips.sources[0]
     assert np.percentile(np.abs(in_strips.mean - whole.mean) / whole.sigma, 99) < 1 / 3
@@ -141,7 +140,7 @@ def test_a_large_pair_without_fine_detail_is_matched_at_a_smaller_size(monkeypat
     left, right = (
         rng.normal(ndimage.zoom(image, 4, order=3, grid_mode=True, mode="reflect"), 0.03) for image in (LEFT, RIGHT)
     )
-    monkeypatch.setattr(levels, "_WHOLE_PIXELS", 30_000)
+    monkeypatch.setattr(disparity_estimation, "_WHOLE_PIXELS", 30_000)
     surface = surfrec.reconstruct(Stereo(left, right))
     error = np.abs(surface.mean - 4 * TRUTH.repeat(4, 0).repeat(4, 1))
     assert surface.sources[0]["shrunk_by"] > 1

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from helpers import read_tif, reconstruct_to, rms, status_of, write_tif
+from support.helpers import read_tif, reconstruct_to, rms, status_of, write_tif
 from surfrec.cli import cluster
 
 distributed = pytest.importorskip("distributed")

@@ -6,10 +6,10 @@ import sys
 
 import numpy as np
 import pytest
-from flights import CAMERAS, CRS, MIDDLE, height_at, paint, photograph, photographs, save_tagged
 
 import surfrec
-from helpers import coverage, read_tif, reconstruct_to, status_of
+from support.flights import CAMERAS, CRS, MIDDLE, height_at, paint, photograph, photographs, save_tagged
+from support.helpers import coverage, read_tif, reconstruct_to, status_of
 
 pytest.importorskip("pycolmap")
 GPS_BIAS = np.array([0.8, -0.6, 3.0])

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import surfrec
-from helpers import GROUND, reconstruct_to, run, status_of, thinned, write_tif
+from support.helpers import GROUND, reconstruct_to, run, status_of, thinned, write_tif
 from surfrec import SurfrecWarning
 from surfrec.io.results import folder
 

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from helpers import write_tif
-from map_files import POINTS, las, table
+from support.helpers import write_tif
+from support.map_files import POINTS, las, table
 
 resource = pytest.importorskip("resource")
 CAP = 2**30  # bytes of data; every file here asks for several times that

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 import pytest
 
-from helpers import GROUND, reconstruct_to, status_of, write_tif
+from support.helpers import GROUND, reconstruct_to, status_of, write_tif
 from surfrec.cameras.disk_cache import Store
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it has no such names or limits")

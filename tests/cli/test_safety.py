@@ -6,9 +6,8 @@ import numpy as np
 import pytest
 
 import surfrec
-from helpers import GROUND, read_tif, reconstruct_to, run, status_of, thinned, write_tif
-from surfrec.io.results import archive, folder
-from surfrec.io.results import surface_result as result
+from support.helpers import GROUND, read_tif, reconstruct_to, run, status_of, thinned, write_tif
+from surfrec.io.results import archive, folder, surface_result
 
 FIXED = ("--prior", "exponential:sigma=5,length=30", "--noise", 0.1)
 
@@ -42,7 +41,7 @@ def test_a_failure_leaves_the_earlier_result_whole(site, monkeypatch, failure):
     def fail(*_):
         raise failure
 
-    monkeypatch.setattr(result, "write_knowledge", fail)
+    monkeypatch.setattr(surface_result, "write_knowledge", fail)
     assert status_of(*update(site)) == 1
     assert len(surfrec.load(site).sources) == 1
     assert not list(site.parent.glob(".*"))

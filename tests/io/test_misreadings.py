@@ -12,8 +12,18 @@ from PIL import Image
 from scipy.spatial.transform import Rotation
 
 import surfrec
-from helpers import texture
-from posed_files import MATRIX, OPENGL, depth_folder, millimetres, quaternions, room_depths, room_poses, rows_of, save
+from support.helpers import texture
+from support.posed_files import (
+    MATRIX,
+    OPENGL,
+    depth_folder,
+    millimetres,
+    quaternions,
+    room_depths,
+    room_poses,
+    rows_of,
+    save,
+)
 from surfrec import InputError, SurfrecWarning, io
 from surfrec.io.calibration.intrinsics import read_intrinsics_for
 from surfrec.io.images.focus_files import read_focus

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import read_tif, reconstruct_to, rms, run
+from support.helpers import read_tif, reconstruct_to, rms, run
 from surfrec import InputError, Scanner, Tracker, io
 from surfrec.dynamics import DampedWave, Symbol
 

@@ -5,11 +5,11 @@ Two solves may differ by what the pyramid costs, as docs/accuracy.md states it: 
 
 import numpy as np
 import pytest
-from every_camera import SCENES, camera_of, surface_of
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import rms
+from support.every_camera import SCENES, camera_of, surface_of
+from support.helpers import rms
 from surfrec import Mode, SourceError
 from surfrec.cameras import Heights
 

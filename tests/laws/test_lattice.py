@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from helpers import krige, rms, thinned
+from support.helpers import krige, rms, thinned
 from surfrec import Grid, reconstruct
 from surfrec.cameras import Heights
 from surfrec.priors import Exponential, Matern

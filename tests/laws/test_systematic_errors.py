@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-import shapes
 import surfrec
-from helpers import assert_honest, flight, read_tif, rms, run, status_of, thinned, write_tif
+from support import shapes
+from support.helpers import assert_honest, flight, read_tif, rms, run, status_of, thinned, write_tif
 from surfrec import Field, Grid, Mode, Pinhole, Solid, SourceError, SurfrecWarning, Tracker, measure, reconstruct
 from surfrec.cameras import Depth, Heights, MultiView
 from surfrec.dynamics import RandomWalk

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import surfrec
-from helpers import thinned
+from support.helpers import thinned
 from surfrec import Grid, InputError, reconstruct
 from surfrec.cameras import Heights
 from surfrec.priors import Exponential, Matern, Prior

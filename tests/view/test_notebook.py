@@ -10,7 +10,7 @@ import pytest
 from nbclient import NotebookClient
 from PIL import Image
 
-from browsing import changed_share, filled_share, needs_browser, opened, picture, wait_until_ready
+from support.browser import changed_share, filled_share, needs_browser, opened, picture, wait_until_ready
 from surfrec.view.interactive.opengl import can_draw
 
 CELLS = {

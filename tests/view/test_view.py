@@ -9,7 +9,7 @@ import pytest
 from PIL import Image
 
 import surfrec
-from helpers import GROUND, reconstruct_to, run, stereo_scene, thinned, write_tif
+from support.helpers import GROUND, reconstruct_to, run, stereo_scene, thinned, write_tif
 from surfrec.cameras import Stereo
 from surfrec.view.interactive.opengl import can_draw
 
@@ -56,7 +56,12 @@ def test_the_preview_a_screenshot_and_a_movie_need_no_display(tracked, tmp_path)
 
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
 def test_keys_buttons_sliders_and_picks_in_the_real_window(tracked, tmp_path):
-    driver = [sys.executable, Path(__file__).with_name("drive_window.py"), tracked, tmp_path / "window.png"]
+    driver = [
+        sys.executable,
+        Path(__file__).parents[1] / "support" / "drive_window.py",
+        tracked,
+        tmp_path / "window.png",
+    ]
     done = subprocess.run(
         ["xvfb-run", "-a", "-s", "-screen 0 1400x1000x24", *driver],
         capture_output=True,

@@ -1,0 +1,230 @@
+"""The report, in a real browser."""
+
+import re
+
+import numpy as np
+import pytest
+
+import surfrec
+from support.browser import changed_share, filled_share, needs_browser, opened, picture, wait_until_ready
+from support.helpers import GROUND, SITE, assert_honest, read_tif, reconstruct_to, run, texture, write_tif
+from support.shapes import PIXEL, ball, seen
+from surfrec import Evidence, Grid, Solid, SourceError, priors
+from surfrec.cameras import Heights, Normals, render
+from surfrec.view.samples import draw_samples
+from surfrec.view.scenes.scene_choice import scene_of
+from surfrec.view.web.scene_json import simplified
+
+HOSTILE = "<img src=x onerror=document.write(6*7*1001)> [b]$x$.tif"
+IN_VOID = np.hypot(*(np.indices(GROUND.shape) - 47.5)) < 18
+NUMBER = r"(-?[\d.]+)"
+
+
+@pytest.fixture(scope="module")
+def result(tmp_path_factory):
+    """Noisy hills with a spike, a void in their middle, and a name that looks like markup."""
+    folder = tmp_path_factory.mktemp("report")
+    heights = np.where(IN_VOID, np.nan, np.random.default_rng(0).normal(GROUND, 0.05))
+    heights[5, 5] += 500
+    write_tif(folder / HOSTILE, heights, 2, (500_000, 4_100_000), crs="EPSG:32633")
+    run("fuse", folder / HOSTILE, "--noise", 0.05, "-o", folder / "r", "--quiet")
+    return folder / "r"
+
+
+def middle_of(page):
+    page.locator("#plot").scroll_into_view_if_needed()
+    box = page.locator("#plot").bounding_box()
+    return np.array([box["x"] + box["width"] / 2, box["y"] + box["height"] / 2])
+
+
+def reading_of(page, awaited=" ± "):
+    page.locator("#reading", has_text=awaited).wait_for()
+    return page.locator("#reading").inner_text()
+
+
+def assert_reads_the_rasters(words, result):
+    height, sigma, x, y = map(float, re.match(f"height {NUMBER} ± {NUMBER} m at {NUMBER}, {NUMBER}", words).groups())
+    cell = tuple(np.rint(SITE.indices(x, y)).astype(int))
+    assert sigma == pytest.approx(read_tif(result / "sigma.tif")[cell], rel=0.051)  # it has two digits
+    assert height == pytest.approx(read_tif(result / "height.tif")[cell], abs=0.051 * sigma)
+    assert words.endswith("inferred" if IN_VOID[cell] else "measured")
+
+
+@needs_browser
+@pytest.mark.slow
+def test_the_view_turns_zooms_and_reads_under_the_pointer(result):
+    with opened(result / "report.html") as page:
+        wait_until_ready(page)
+        middle, first = middle_of(page), picture(page)
+        assert filled_share(first) > 0.2
+        page.mouse.move(*middle + np.array([0, -60]), steps=2)
+        assert_reads_the_rasters(reading_of(page, "; inferred"), result)
+        page.mouse.move(*middle + np.array([170, 60]), steps=2)
+        assert_reads_the_rasters(reading_of(page, "; measured"), result)
+
+        page.mouse.down()
+        page.mouse.move(*middle, steps=5)
+        page.mouse.up()
+        assert changed_share(first, turned := picture(page)) > 0.15
+        page.mouse.wheel(0, 400)
+        assert changed_share(turned, zoomed := picture(page)) > 0.05
+        assert filled_share(zoomed) < filled_share(turned)
+        page.click("#reset")
+        assert changed_share(first, picture(page)) < 0.01
+        page.click("#zoom-out")
+        assert filled_share(picture(page)) == pytest.approx(filled_share(first) / 1.3**2, rel=0.15)
+
+
+@needs_browser
+@pytest.mark.slow
+def test_it_switches_colours_hides_doubt_and_plays_samples(result):
+    with opened(result / "report.html") as page:
+        wait_until_ready(page)
+        heights = picture(page)
+        page.get_by_role("button", name="sigma", exact=True).click()
+        sigmas = picture(page)
+        assert changed_share(heights, sigmas) > 0.9 * filled_share(heights)
+
+        page.locator("#limit").click()  # its middle
+        limit, hidden = map(float, re.findall(r"[\d.]+", page.locator("#limit-text").inner_text()))
+        assert hidden / 100 == pytest.approx(np.mean(read_tif(result / "sigma.tif") > limit), abs=0.02)
+        assert 0.8 < filled_share(picture(page)) / filled_share(sigmas) < 0.97
+        page.locator("#limit").press("End")
+        page.click("#envelope")
+        assert changed_share(sigmas, picture(page)) > 0.05
+        page.click("#envelope")
+
+        shown = "() => Array.from(document.getElementById('plot').data[0].z)"
+        assert changed_share(sigmas, picture(page)) == 0
+        mean = np.array(page.evaluate(shown))
+        page.click("#play")
+        picture(page)
+        moves = np.abs(page.evaluate(shown) - mean).reshape(GROUND.shape)
+        assert moves[IN_VOID].mean() > 3 * moves[~IN_VOID].mean() > 0
+        page.click("#play")
+        assert changed_share(sigmas, picture(page)) == 0
+
+
+@needs_browser
+def test_on_a_phone_nothing_overflows_and_fingers_turn_zoom_and_read(result):
+    with opened(result / "report.html", width=360, height=740, is_mobile=True, has_touch=True) as page:
+        wait_until_ready(page)
+        assert page.evaluate("document.documentElement.scrollWidth") == 360
+        (x, y), touches = middle_of(page), page.context.new_cdp_session(page)
+
+        def swipe(*paths):
+            for step, places in enumerate(zip(*paths, strict=True)):
+                fingers = [{"x": x + along, "y": y} for along in places]
+                kind = "touchMove" if step else "touchStart"
+                touches.send("Input.dispatchTouchEvent", {"type": kind, "touchPoints": fingers})
+            touches.send("Input.dispatchTouchEvent", {"type": "touchEnd", "touchPoints": []})
+            return picture(page)
+
+        first = picture(page)
+        page.touchscreen.tap(x, y)
+        assert_reads_the_rasters(reading_of(page), result)
+        pinched = swipe(range(-80, -39, 10), range(80, 39, -10))
+        assert filled_share(pinched) < filled_share(first) / 2
+        assert changed_share(pinched, swipe(range(0, 80, 15))) > filled_share(pinched) / 3
+
+
+@needs_browser
+def test_without_webgl_a_still_stands_in_and_a_files_name_stays_text(result):
+    with opened(result / "report.html", has_webgl=False) as page:
+        page.locator('#viewer[data-state="failed"]').wait_for()
+        assert page.locator("#still img").is_visible()
+        assert HOSTILE in page.locator(".headline").inner_text()
+        assert f"{HOSTILE}: 1 of" in page.locator(".warning").inner_text()
+        assert "42042" not in page.locator("body").inner_text()
+
+
+@needs_browser
+@pytest.mark.slow
+def test_an_exported_solid_reads_its_vertices(tmp_path):
+    Solid().update(seen(ball, slice(0, 6))).export(tmp_path / "ball.html")
+    with opened(tmp_path / "ball.html") as page:
+        wait_until_ready(page)
+        page.mouse.move(*middle_of(page) + np.array([0, -20]), steps=2)
+        place = re.search(f"along the normal.* at {NUMBER}, {NUMBER}, {NUMBER}", reading_of(page)).groups()
+    assert np.linalg.norm(np.array(place, float)) == pytest.approx(0.5, abs=PIXEL)
+
+
+def headline_of(folder):
+    return re.search('<p class="headline">(.*?)</p>', (folder / "report.html").read_text(encoding="utf-8"))[1]
+
+
+def test_the_headline_is_four_sentences_with_the_rasters_figures(result):
+    made, shape, position, inferred = headline_of(result).split(". ")
+    assert "map of height in cells of 2 m" in made
+    assert f"±{np.median(read_tif(result / 'sigma.tif')):.2g} m" in shape
+    assert "as given" in position
+    assert inferred.startswith(f"{IN_VOID.mean():.0%} of its cells")
+
+
+@pytest.mark.parametrize(
+    ("camera", "words"),
+    [
+        (
+            Heights(GROUND[:24, :24], Grid((24, 24), unit="m"), 0.1, error=SourceError(offset=3)),
+            "known to ±3 m in height",
+        ),
+        (Normals(render.normals(GROUND[:24, :24]), noise=0.01), "overall height is unknown"),
+    ],
+)
+def test_the_headline_says_how_well_the_position_is_known(camera, words, tmp_path):
+    surfrec.reconstruct(camera).save(tmp_path / "r", pictures=True)
+    assert words in headline_of(tmp_path / "r")
+
+
+def test_a_surface_of_pure_noise_stays_under_15_megabytes(tmp_path):
+    """Nothing packs worse, and this one has just as many cells as the view would take."""
+    rng, grid = np.random.default_rng(0), Grid((374, 374))
+
+    class Noise:
+        def evidence(self, grid, mean):
+            heights, noise, layers = rng.normal(size=grid.shape), rng.uniform(0.1, 1, grid.shape), {}
+            layers["texture"] = rng.random((*grid.shape, 3))
+            return Evidence.on_cells(grid, heights, noise, layers=layers, error=SourceError(offset=1, tilt=0.01))
+
+    surfrec.reconstruct(Noise(), grid=grid, prior=priors.Exponential(1, 1)).save(tmp_path / "r", pictures=True)
+    assert 5e6 < (tmp_path / "r" / "report.html").stat().st_size < 15e6
+
+
+def test_a_thinned_mesh_keeps_its_area_and_its_own_vertices():
+    solid = Solid().update(seen(ball))
+    faces, kept = simplified(solid.vertices, solid.faces, 1500)
+    first, second, third = solid.vertices[kept][faces.T]
+    assert 750 < len(kept) <= 1500
+    # Uneven triangles wrinkle a little, and cut corners a little.
+    assert np.linalg.norm(np.cross(second - first, third - first), axis=1).sum() / 2 == pytest.approx(np.pi, rel=0.1)
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        ["fuse", "--tile", 40],
+        ["fuse", "--max-sigma", 1e-9],
+        ["scan"],
+        ["track", "--times", "0"],
+    ],
+)
+def test_every_kind_of_result_gets_its_pictures(words, tmp_path):
+    heights = write_tif(tmp_path / "a.tif", GROUND + 0.2 * texture(GROUND.shape))
+    run(words[0], heights, *words[1:], "--noise", 0.1, "-o", tmp_path / "r", "--quiet")
+    assert "a.tif" in headline_of(tmp_path / "r")
+    assert (tmp_path / "r" / "preview.png").exists()
+
+
+def test_tiles_that_do_not_fit_in_memory_are_sampled_with_their_sigma(tmp_path):
+    """Under so rough a prior the cells' errors are independent."""
+    words = ["--prior", "exponential:sigma=5,length=0.5", "--noise", 0.1, "--tile", 40]
+    folder = reconstruct_to(tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", GROUND), *words)
+    samples = draw_samples(folder, scene_of(folder, 1100), 4, memory=1e-3)
+    assert np.shape(samples.errors) == (4, 32, 32)
+    assert_honest(samples.errors, 1, 4 * 32 * 32)
+    assert "the fine ones as noise" in samples.note
+
+
+def test_a_single_line_of_cells_gets_its_pictures(tmp_path):
+    surfrec.reconstruct(Heights(GROUND[:1], noise=0.1)).save(tmp_path / "r", pictures=True)
+    assert "96 measurements" in headline_of(tmp_path / "r")
