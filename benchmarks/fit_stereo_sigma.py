@@ -20,7 +20,7 @@ from PIL import Image
 
 import surfrec
 from surfrec.cameras.mvs.costs import grey_of
-from surfrec.cameras.uncertainty.stereo_sigma import NETWORK_FILE, Network, Signs
+from surfrec.cameras.uncertainty.stereo_sigma import NETWORK_FILE, ConfidenceFeatures, Network
 
 LEVEL = 0.9  # the quantile that is fitted. Higher ones rank the errors less well in scenes that are left out
 COVERAGE = 0.96  # to which sigma is then scaled; those scenes lose about 1% of it
@@ -57,7 +57,7 @@ def sample_pixels(left: np.ndarray, right: np.ndarray, truth: np.ndarray, count:
     camera._match = lambda: match  # so that it is not matched twice
     surface = surfrec.reconstruct(camera)
     pick = np.random.default_rng(0).choice(np.flatnonzero(np.isfinite(truth)), count)
-    signs = Signs(match.finest.refined, grey_of(match.finest.colours))
+    signs = ConfidenceFeatures(match.finest.refined, grey_of(match.finest.colours))
     rest = (surface.sigma**2 - camera._matched.sigma**2).clip(0)
     signs = np.hstack([signs.in_rows(rows) for rows in signs.bands])
     return Pixels(signs[:, pick], np.abs(surface.mean - truth).ravel()[pick], rest.ravel()[pick])

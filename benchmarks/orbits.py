@@ -43,9 +43,11 @@ def judged(seed: int) -> dict[str, np.ndarray]:
             (shift + step for step in product(steps, repeat=2)), key=lambda s: abs(error_at(s, 9)).clip(0, 3).mean()
         )
     moved = tuple(np.rint(cells + shift[:, None]).astype(int))
-    signs = satellite_sigma.signs_of_error(measured, nearest_filled(measured.heights), cell, camera._step)[:, *moved]
+    signs = satellite_sigma.confidence_features(measured, nearest_filled(measured.heights), cell, camera._step)[
+        :, *moved
+    ]
     sigma = surface.shape_sigma[moved]
-    rest = (sigma**2 - satellite_sigma.SIGN_FACTORS**2 @ signs**2).clip(1e-4)
+    rest = (sigma**2 - satellite_sigma.FEATURE_WEIGHTS**2 @ signs**2).clip(1e-4)
     return {
         "error": abs(error_at(shift)),
         "sigma": sigma,

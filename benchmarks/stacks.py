@@ -53,9 +53,9 @@ def judged(camera: FocusStack, truth: np.ndarray) -> dict[str, np.ndarray]:
     inside = surface.grid.inside & (truth >= 1) & (truth <= len(camera._images) - 2)
     curves = curves_of(camera._frames, optics, np.s_[0 : truth.shape[0], 0 : truth.shape[1]])
     peaks, stride = find_peaks(curves, optics), curves.stride
-    signs = focus_sigma.signs_of_error(peaks, optics.relief / stride, round(optics.grain))
+    signs = focus_sigma.confidence_features(peaks, optics.relief / stride, round(optics.detail))
     signs, sigma = stride * signs[:, inside], surface.sigma[inside]
-    rest = (sigma**2 - focus_sigma.SIGN_FACTORS**2 @ signs**2).clip(1e-6)
+    rest = (sigma**2 - focus_sigma.FEATURE_WEIGHTS**2 @ signs**2).clip(1e-6)
     return {"error": abs(surface.mean - truth)[inside], "sigma": sigma, "signs": signs, "rest": rest}
 
 

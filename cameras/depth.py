@@ -1,4 +1,4 @@
-"""Posed frames of a depth camera."""
+"""Posed frames of a depth camera (RGB-D), whose noise grows with the square of the range and with obliquity."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,13 +11,18 @@ from surfrec.cameras.adjustment.pose_checks import check_depth_frames, poses_of
 from surfrec.cameras.image_filters import as_bytes, as_image, box_mean, local_extreme
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.mvs.posed_camera import PosedCamera
-from surfrec.cameras.mvs.view_summary import Glimpse
+from surfrec.cameras.mvs.view_summary import ViewSummary
 from surfrec.error_model import Terms
 from surfrec.exceptions import InputError
 from surfrec.geometry.pinhole import Pinhole
 
+# Set by hand.
 _USUAL_NOISE = 0.002  # metres at 1 m
-_EDGE = 1.1275  # the ratio of the depths on either side of a pixel; sensors smear depth across such a step
+_MIN_NOISE_RANGE = 0.5  # metres, within which the noise no longer falls
+_EDGE = 1.1275  # the ratio of the depths around a pixel at which it is dropped; sensors give flying pixels there
+_SLOPE_RADIUS = 2  # pixels, over which slopes are averaged for the obliquity
+_MAX_SLOPE = 5  # along each axis
+_MIN_CONFIDENCE = 1e-3  # of the highest
 
 
 class Depth(PosedCamera):
@@ -35,7 +40,7 @@ class Depth(PosedCamera):
         The sigma in metres at 1 m, seen squarely. It grows with the square of the range, and with obliquity.
         By default it is 2 mm, but a `Solid` takes it from how well the frames agree.
     bias : float
-        The sensor's own error as a share of the range. No number of frames averages it away.
+        The sensor's own error as a fraction of the range. No number of frames averages it away.
     confidence : sequence of array_like, optional
         A map for each frame, on any scale. Noise grows as it falls, and 0 is left out.
     colours : sequence of array_like, optional
@@ -99,18 +104,18 @@ class Depth(PosedCamera):
             self._needs_check = False
             check_depth_frames(self._name, self._frames, self._cameras, poses_of(self._cameras), self._scale, None)
 
-    def _look_over(self) -> dict[int, Glimpse]:
-        glimpses = super()._look_over()
+    def _summarize_views(self) -> dict[int, ViewSummary]:
+        summaries = super()._summarize_views()
         self._check_poses()
-        return glimpses
+        return summaries
 
     def _depth_map(self, index: int) -> DepthMap | None:
-        """Sigma grows with obliquity, so that a slanted view has little say in a cell's height."""
+        """Return a frame whose sigma grows with obliquity, so that a slanted view has little weight."""
         if (view := self._along_rays(index)) is None:
             return None
         logs, focal = np.log(view.depth), view.camera.matrix[0, 0]
-        slopes = (box_mean(np.nan_to_num(each), 2) * focal for each in np.gradient(logs))
-        obliquity = np.sqrt(1 + sum(np.minimum(each**2, 25) for each in slopes))  # one over the cosine
+        slopes = (box_mean(np.nan_to_num(each), _SLOPE_RADIUS) * focal for each in np.gradient(logs))
+        obliquity = np.sqrt(1 + sum(np.minimum(each**2, _MAX_SLOPE**2) for each in slopes))  # one over the cosine
         return view._replace(sigma=(view.sigma * obliquity).astype(np.float32))
 
     def _depth_maps(self) -> DepthMaps:
@@ -125,19 +130,21 @@ class Depth(PosedCamera):
         if image.shape[2] != 1:
             raise InputError(f"{name}: it is a colour picture, not depth. Give the 16-bit frames.")
         values, saturated = image[..., 0], 65535 if np.asarray(stored).dtype == np.uint16 else np.inf
-        trust = self._trust(index, values.shape)
+        relative_confidence = self._relative_confidence(index, values.shape)
         values[~(values > 0) | (values >= saturated)] = 0
         valid = local_extreme(values, 1, np.maximum) < _EDGE * local_extreme(values, 1, np.minimum)
         if self._confidence is not None:
-            valid &= trust > 0
+            valid &= relative_confidence > 0
         if not valid.any():
             return None
         depth = np.where(valid, values / np.float32(self._scale), np.float32(np.nan))
-        sigma = np.maximum(depth, 0.5) ** 2 * (np.float32(self._noise) / np.sqrt(np.maximum(trust, 1e-3)))
+        sigma = np.maximum(depth, _MIN_NOISE_RANGE) ** 2 * (
+            np.float32(self._noise) / np.sqrt(np.maximum(relative_confidence, _MIN_CONFIDENCE))
+        )
         colours = None if self._colours is None else as_bytes(as_image(self._colours[index], name))
         return DepthMap(depth, sigma, self._bias * depth, self._cameras[index], colours)
 
-    def _trust(self, index: int, shape: tuple[int, ...]) -> Any:
+    def _relative_confidence(self, index: int, shape: tuple[int, ...]) -> Any:
         if self._confidence is None:
             return np.float32(1)
         confidence = np.nan_to_num(np.atleast_3d(as_floats(self._confidence[index], "confidence", np.float32))[..., 0])

@@ -1,4 +1,4 @@
-"""Arrays that wait in a folder, so that memory does not grow with the number of images."""
+"""A cache of arrays on disk, so that memory does not grow with the number of images."""
 
 import hashlib
 import os
@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import map_npy, read_npy
 
-_LAYOUT = b"3"  # of the stored arrays, so that a run never takes those of another release
+_LAYOUT = b"3"  # the version of the cached arrays; it enters every key, so that another release's are not reused
 
 
 def fingerprint(*parts: ArrayLike) -> str:
@@ -26,10 +26,10 @@ def fingerprint(*parts: ArrayLike) -> str:
     return digest.hexdigest()[:20]
 
 
-class Store:
-    """What is missing is made again, so a copy on a machine that lacks the folder still works.
+class DiskCache:
+    """A folder of cached arrays. Missing entries are recomputed, so it still works on a machine that lacks the folder.
 
-    Without a `folder` it is a temporary one, which goes with the original.
+    Without a `folder` it is temporary, and is deleted with this object.
     """
 
     def __init__(self, folder: Path | None) -> None:
@@ -38,13 +38,13 @@ class Store:
             weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
 
     def has(self, name: str) -> bool:
-        """Asking marks it as used now, so that what no run asks for any more can be told by its age."""
+        """Tell whether an entry exists, and touch it, so that entries which no run uses can be found by their age."""
         with suppress(OSError):
             os.utime(self._path(name))
         return self._path(name).exists()
 
     def keep(self, name: str, arrays: Sequence[Any]) -> None:
-        """They are written one after another. An archive's checksums would take longer than the reading."""
+        """Store arrays one after another in one file. A zip archive's checksums would take longer than the reading."""
 
         def write(file: Any) -> None:
             for each in (len(arrays), *arrays):
@@ -53,7 +53,7 @@ class Store:
         _write_whole(self._path(name), write)
 
     def recall(self, name: str, make: Callable[[], Sequence[Any]], *, mapped: bool = False) -> list[Any]:
-        """Of arrays that are `mapped`, only the parts that are used are read."""
+        """Return an entry's arrays, calling `make` if it is missing. With `mapped` they are memory-mapped."""
         if self.has(name):
             with suppress(ValueError, EOFError):  # it is damaged, as by a power cut
                 return self._read(name, mapped)
@@ -69,9 +69,12 @@ class Store:
 
 
 class ImageOnDisk:
-    """An image that waits decoded in a file, so that many large ones need little memory. `read` makes it anew."""
+    """A decoded image in a cache file, so that many large ones need little memory.
 
-    def __init__(self, store: Store, name: str, read: Callable[[], np.ndarray]) -> None:
+    `read` decodes it again if needed.
+    """
+
+    def __init__(self, store: DiskCache, name: str, read: Callable[[], np.ndarray]) -> None:
         self._store, self._path, self._read = store, store.folder / f"{name}.npy", read
         image = self._written()
         self.shape, self.dtype, self._max = image.shape, image.dtype, image.max()
@@ -89,7 +92,7 @@ class ImageOnDisk:
 
 
 def _write_whole(path: Path, write: Callable[[Any], None]) -> None:
-    """Tiles may write side by side, and any of them may be killed."""
+    """Write a file atomically, since tiles may write at the same time and any of them may be killed."""
     path.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.NamedTemporaryFile(dir=path.parent, suffix=".part", delete=False) as file:
         write(file.file)

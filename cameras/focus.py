@@ -1,4 +1,7 @@
-"""A focus stack."""
+"""Shape from focus (Nayar and Nakagawa 1994): in a focus stack, a pixel's height is where it is sharpest.
+
+The method is in `defocus/`, and its sigma in `uncertainty/focus_sigma.py`.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,7 +14,7 @@ from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cameras.defocus.focus_curves import Optics
 from surfrec.cameras.defocus.frames import Frame, Frames
-from surfrec.cameras.defocus.height_map import Blocks, Found
+from surfrec.cameras.defocus.height_map import Blocks, FocusHeights
 from surfrec.cameras.defocus.peaks import usual_step
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import as_image, local_extreme, resampled
@@ -20,21 +23,26 @@ from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Terms
 from surfrec.evidence import Evidence, Jumps
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import local_crs
 from surfrec.grid import Grid
 from surfrec.priors import Matern
+from surfrec.windows import spread_windows
 
-_SMALLEST = 32  # pixels a side
-_LEAST_CLARITY = 1.5  # times its lowest, that the sharpness of some patches must become
-_SOME_DISORDER, _DISORDER = 0.15, 0.7  # shares of the patches that come into focus twice
-_LEAST_MEASURED, _LEAST_BEYOND = 0.005, 0.01  # of the pixels. A smaller area beyond the ends is only a gap
-_MANY_AT_ENDS, _LEAST_WITHIN = 0.05, 0.1  # of the pixels; and the peaks within the stack for each at an end
-_MUCH_NEVER_SHARP = 0.2  # of the pixels
-_JUMP = 0.15  # widths of a peak, between neighbours
-_GUIDED = 3  # grains into a gap, for which the side of a jump is still known
-_SHARED_LENGTH = 4.0  # grains
-_SAMPLES, _SAMPLE_SIDE = 3, 256  # windows along each side of a large stack, from which the prior is scaled
+# Checks of the input, set by hand. Fractions are of the pixels.
+_MIN_SIDE = 32  # pixels
+_MIN_CLARITY = 1.5  # the highest sharpness over the lowest, which some patches must reach
+_SOME_DISORDER, _DISORDER = 0.15, 0.7  # fractions that come into focus twice: for a warning, and for a refusal
+_MIN_MEASURED = 0.005  # the fraction with a peak within the stack
+_MIN_WITHIN = 0.1  # peaks within the stack, for each one at an end
+_MIN_BEYOND = 0.01  # the fraction beyond the stack's ends that is masked; a smaller area is only a gap
+_MANY_AT_ENDS, _MUCH_NEVER_SHARP = 0.05, 0.2  # fractions from which there is a warning
+
+# The error model, set by hand. A detail is the finest that counts: `Optics.detail` pixels.
+_JUMP = 0.15  # widths of a peak, between neighbours, that make a discontinuity
+_GUIDED = 3  # details into a gap, for which the side of a discontinuity is still known
+_CORRELATION_LENGTH = 4.0  # details
+_SAMPLES, _SAMPLE_SIDE = 3, 256  # windows along each side from which the prior is scaled, and their pixels
 
 
 class FocusStack(Camera):
@@ -53,7 +61,7 @@ class FocusStack(Camera):
     offset : bool
         Estimate the first frame's height against the other data, as a second stack of one subject needs.
     align : bool
-        Take out the frames' drift and their change of magnification. The result is then in the middle frame's pixels.
+        Register the frames for drift and magnification. The result is then in the middle frame's pixels.
     check : bool
         Refuse frames that seem to be out of order, or spoilt.
     names : sequence of str, optional
@@ -101,9 +109,9 @@ class FocusStack(Camera):
 
     @cached_property
     def grid(self) -> Grid:
-        """The frames' pixels, less those whose focus lies beyond the first or the last."""
+        """The frames' pixels, without those whose focus lies beyond the first or the last."""
         is_beyond, within, at_ends, never_sharp = self._blocks.overview()
-        if within < max(_LEAST_MEASURED, _LEAST_WITHIN * at_ends):
+        if within < max(_MIN_MEASURED, _MIN_WITHIN * at_ends):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
                 "the first or the last frame. Take a longer stack."
@@ -118,7 +126,7 @@ class FocusStack(Camera):
                 f"{self._name}: {never_sharp:.0%} of the view is never sharp, so its heights are guesses. If it is not "
                 "blank, it lies far beyond the stack, and beyond its sigma. Take a longer stack."
             )
-        if is_beyond.mean() < _LEAST_BEYOND:
+        if is_beyond.mean() < _MIN_BEYOND:
             return self._pixels
         warn(
             f"{self._name}: {is_beyond.mean():.1%} of the view is still coming into focus where the stack ends, "
@@ -141,17 +149,18 @@ class FocusStack(Camera):
             return Evidence.on_cells(grid, np.full(grid.shape, np.nan), 1.0, **options)
         found, optics, size = self._blocks.on(window), self._optics, abs(self._step)
         part = own.window(window[0].start, window[1].start, *found.heights.shape)
-        is_guide = local_extreme(np.isfinite(found.noise), round(_GUIDED * optics.grain), np.maximum)
+        is_guide = local_extreme(np.isfinite(found.noise), round(_GUIDED * optics.detail), np.maximum)
         heights = self._step * np.where(is_guide, found.heights.astype(float), np.nan)
-        heights, noise, shared, colours = (
-            resampled(each, part, grid) for each in (heights, size * found.noise, size * found.shared, found.colours)
+        heights, noise, correlated, colours = (
+            resampled(each, part, grid)
+            for each in (heights, size * found.noise, size * found.correlated, found.colours)
         )
         return Evidence.on_cells(
             grid,
             np.where(np.isnan(noise), np.nan, heights),
             noise,
             errors=[
-                Field(shared * grid.inside, _SHARED_LENGTH * optics.grain * own.spacing[0]),
+                Field(correlated * grid.inside, _CORRELATION_LENGTH * optics.detail * own.spacing[0]),
                 *stated_errors(self, grid, lambda: heights),
             ],
             jumps=Jumps(heights, size * self._jump * max(grid.cell[0] / own.cell[0], 1)),
@@ -168,26 +177,26 @@ class FocusStack(Camera):
         if self._check and frames.is_spoilt.any():
             raise InputError(
                 f"{self._name}: {self._names[frames.is_spoilt.argmax()]} is blank, or far darker or brighter than the "
-                "frames beside it. Put a copy of one of those in its place, or pass --no-check."
+                f"frames beside it. Put a copy of one of those in its place, or pass {option('check', False)}."
             )
         return frames
 
     @cached_property
     def _optics(self) -> Optics:
         optics = Optics.of(self._frames)
-        if optics.clarity < _LEAST_CLARITY:
+        if optics.clarity < _MIN_CLARITY:
             raise InputError(
                 f"{self._name}: all frames are about as sharp as one another. The subject is blank or far out of "
                 "focus, or the focus did not move. Take a stack that passes through it."
             )
-        share, frame = optics.disorder()
+        fraction, frame = optics.disorder()
         complaint = (
-            f"{self._name}: {share:.0%} of the view goes out of focus and comes back, most of all at "
+            f"{self._name}: {fraction:.0%} of the view goes out of focus and comes back, most of all at "
             f"{self._names[frame]}. The frames are out of order, that one is shaken, or the subject has layers."
         )
-        if self._check and share > _DISORDER:
-            raise InputError(f"{complaint} Number them in the order of their focus, or pass --no-check.")
-        if share > _SOME_DISORDER:
+        if self._check and fraction > _DISORDER:
+            raise InputError(f"{complaint} Number them in the order of their focus, or pass {option('check', False)}.")
+        if fraction > _SOME_DISORDER:
             warn(complaint)
         return optics
 
@@ -196,20 +205,13 @@ class FocusStack(Camera):
         return Blocks(self._frames, self._optics)
 
     @cached_property
-    def _samples(self) -> list[Found]:
+    def _samples(self) -> list[FocusHeights]:
         """Windows that are spread over the frames, and cover them if they are small."""
-        down, across = (
-            [
-                slice(start, min(start + _SAMPLE_SIDE, size))
-                for start in range(0, size, max(size // _SAMPLES + 1, _SAMPLE_SIDE))
-            ]
-            for size in self.grid.shape
-        )
-        return [self._blocks.on((rows, columns)) for rows in down for columns in across]
+        return [self._blocks.on(window) for window in spread_windows(self.grid.shape, _SAMPLE_SIDE, _SAMPLES)]
 
     @cached_property
     def _jump(self) -> float:
-        """The least step between neighbours that is one, in frames."""
+        """The smallest step between neighbours that counts as a discontinuity, in frames."""
         rough = float(np.median([usual_step(each.heights) for each in self._samples]))
         return max(_JUMP * self._optics.width, self._blocks.stride) + 2 * rough
 
@@ -225,7 +227,7 @@ class FocusStack(Camera):
 
 
 def _as_frame(frame: ArrayLike | ImageOnDisk, name: str) -> Frame:
-    """Integers stay as they are, since a copy of every frame would fill the memory."""
+    """Return a frame with an axis for its channels. Integers are not copied, since that would fill the memory."""
     if isinstance(frame, ImageOnDisk):
         return frame
     is_plain = type(frame) is np.ndarray and frame.dtype.kind == "u" and frame.ndim > 1
@@ -242,8 +244,8 @@ def _common_shape(frames: Sequence[Frame], names: Sequence[str]) -> tuple[int, .
                 f"{name}: it is {size_text(frame.shape)} in {frame.shape[2]} channel(s), but {names[0]} is "
                 f"{size_text(first)} in {first[2]}. Keep only the frames of one stack."
             )
-    if min(first[:2]) < _SMALLEST:
+    if min(first[:2]) < _MIN_SIDE:
         raise InputError(
-            f"{names[0]}: frames of {size_text(first)} are too small. They need {_SMALLEST} pixels a side."
+            f"{names[0]}: frames of {size_text(first)} are too small. They need {_MIN_SIDE} pixels a side."
         )
     return first[:2]

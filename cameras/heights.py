@@ -1,7 +1,4 @@
-"""A raster of heights.
-
-Rasters that carry their own coordinates, as xarray's do. xarray itself is not imported.
-"""
+"""A raster of heights, such as a digital elevation model (DEM), from an array, a file or an xarray."""
 
 from dataclasses import replace
 from typing import Any, Protocol, runtime_checkable
@@ -18,11 +15,14 @@ from surfrec.evidence import Evidence
 from surfrec.exceptions import LARGEST, InputError
 from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid, frame_of, heights_on
+from surfrec.windows import spread_windows
 
-_EASTWARD = ("x", "lon", "longitude", "easting")
-_UNEVEN = 0.01  # cells by which a coordinate may be off, beyond its own rounding
+_EASTWARD = ("x", "lon", "longitude", "easting")  # names of an xarray's horizontal dimension
 
-_WINDOW = 200  # cells a side, of each part in which rounding is sought
+# Set by hand.
+_UNEVEN = 0.01  # cells by which an xarray's coordinate may be off, beyond its own rounding
+_WINDOW, _WINDOWS = 200, 3  # cells a side, and their number along each axis, in which quantization is sought
+_MIN_MEASURED = 1 / 3  # the fraction of a square of cells that an average needs, unless data are that sparse all over
 
 
 def has_coordinates(values: object) -> bool:
@@ -162,14 +162,10 @@ class Heights(Camera):
 
     def _windows(self) -> list[FloatArray]:
         """Return up to nine windows, spread over the raster."""
-        rows, columns = (
-            [slice(start, start + _WINDOW) for start in range(0, size, max(size // 3 + 1, _WINDOW))]
-            for size in self.grid.shape
-        )
-        return [self._values[down, across] for down in rows for across in columns]
+        return [self._values[window] for window in spread_windows(self.grid.shape, _WINDOW, _WINDOWS)]
 
     def _near(self, grid: Grid) -> tuple[Grid, FloatArray, FloatArray]:
-        """The window that covers another grid, with its heights and their noise."""
+        """Return the window that covers another grid, with its heights and their noise."""
         x, y = self.grid.from_crs(grid.crs, *grid.outline())
         spans = []
         for places, size in zip(self.grid.indices(x, y), self.grid.shape, strict=True):
@@ -196,7 +192,7 @@ def noise_options(noise: object) -> dict[str, Any]:
 
 
 def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
-    """The width and height of a source cell, in the target's unit."""
+    """Return the width and height of a source cell, in the target's unit."""
     if target.same_crs(source.crs):
         return source.cell
     middle = np.divide(source.shape, 2)
@@ -207,7 +203,7 @@ def _footprint(source: Grid, target: Grid) -> tuple[float, float]:
 def average_in_squares(
     grid: Grid, values: FloatArray, noise: FloatArray, factor: int
 ) -> tuple[Grid, FloatArray, FloatArray]:
-    """Averages over squares of cells, where at least a third of them were measured."""
+    """Return the coarser grid, the averages over squares of cells, and their noise. Sparse squares are NaN."""
 
     def total(array: np.ndarray) -> FloatArray:
         rows = np.add.reduceat(array, np.arange(0, array.shape[0], factor), 0, dtype=float)
@@ -216,7 +212,7 @@ def average_in_squares(
     seen = ~np.isnan(values)
     count = total(seen)
     usual_count = np.median(count[count > 0]) if count.any() else 2
-    count[count < min(factor**2 / 3, usual_count / 2)] = np.nan
+    count[count < min(_MIN_MEASURED * factor**2, usual_count / 2)] = np.nan
     coarse = replace(grid, shape=count.shape, cell=(grid.cell[0] * factor, grid.cell[1] * factor))
     mean = total(np.where(seen, values, 0)) / count
     sigma = np.sqrt(total(np.where(seen, noise**2, 0))) / count

@@ -1,9 +1,8 @@
-"""Small operations on images that several cameras share."""
+"""Image filters and resampling that several cameras use: box means, local extremes, and changes of resolution."""
 
 import math
 from collections.abc import Callable
 from functools import partial, reduce
-from itertools import pairwise, product
 from typing import Any
 
 import numpy as np
@@ -14,13 +13,20 @@ from surfrec._jit import kernel
 from surfrec._threads import in_parallel
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid
+from surfrec.windows import Band, equal_bands
 
-_SHORT_RADIUS = 8  # pixels
-_BAND_PIXELS = 200_000  # so that what is made of a band stays in the processor's cache
+# Chosen for speed. They change no result beyond rounding.
+_SHORT_RADIUS = 8  # pixels, up to which a box is summed directly, and beyond which by a running sum
+_BAND_PIXELS = 200_000  # so that the work on one band stays in the processor's cache
+
+# Set by hand.
+WHITE_PERCENTILE = 99.8  # of an image's values; the few above it are highlights
+_WHITE_SAMPLE_ROWS, _WHITE_SAMPLE_COLUMNS = 150, 300  # about so many are read to find it
+_EMPTY_BOX = 1e-3  # the fraction of a box's pixels that is only rounding error
 
 
 def as_image(image: ArrayLike, name: str, *, compact: bool = False) -> FloatArray:
-    """Return a copy as (rows, columns, 1 or 3), without alpha. It has single precision or, if `compact`, its bytes."""
+    """Return a copy as (rows, columns, 1 or 3) in single precision, without alpha. `compact` keeps 8 or 16 bits."""
     if compact and type(image) is np.ndarray and image.dtype in (np.uint8, np.uint16):
         array = image.copy()
     else:
@@ -33,14 +39,16 @@ def as_image(image: ArrayLike, name: str, *, compact: bool = False) -> FloatArra
 
 def white_of(image: FloatArray) -> float:
     """Return the level that counts as white, whatever the bit depth."""
-    sample = image[:: max(len(image) // 150, 1), :: max(image.shape[1] // 300, 1)].astype(np.float32)
+    sample = image[
+        :: max(len(image) // _WHITE_SAMPLE_ROWS, 1), :: max(image.shape[1] // _WHITE_SAMPLE_COLUMNS, 1)
+    ].astype(np.float32)
     sample = sample[np.isfinite(sample)]
-    white = float(np.percentile(sample, 99.8)) if sample.size else 0.0
+    white = float(np.percentile(sample, WHITE_PERCENTILE)) if sample.size else 0.0
     return white if white > 0 else 1.0
 
 
 def as_texture(image: FloatArray, white: float | None = None) -> FloatArray:
-    """Return colours from 0 to 1. NaN stays. A window of an image takes the `white_of` the whole."""
+    """Return colours from 0 to 1, keeping NaN. For a window of an image, pass the whole image's `white_of`."""
     scaled = np.divide(np.atleast_3d(image), np.float32(white or white_of(image)), dtype=np.float32)
     return np.broadcast_to(np.clip(scaled, 0, 1, out=scaled), (*scaled.shape[:2], 3))
 
@@ -55,7 +63,7 @@ def as_bytes(image: FloatArray) -> np.ndarray:
 
 
 def shrink(image: FloatArray, factor: int) -> FloatArray:
-    """Averages over squares. Rows and columns that fill no square are dropped."""
+    """Downsample by averaging squares of `factor` pixels. Rows and columns that fill no square are dropped."""
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
     if factor == 1:
         return image.astype(np.result_type(image, np.float32), "C")
@@ -80,30 +88,29 @@ def _shrink_across(bands: FloatArray, factor: int, channels: int, squares: Float
 
 
 def by_rows(work: Callable[..., Any], reach: int, *rasters: np.ndarray) -> Any:
-    """Return `work(*rasters)`, done in bands on all cores. It may look so many rows away.
+    """Return `work(*rasters)`, computed in bands of rows on all cores.
 
-    It returns a raster or a tuple of them. The last two axes of each are its rows and columns.
+    `work` may read up to `reach` rows away. It returns a raster or a tuple of them, whose last two axes are rows and
+    columns.
     """
     rows, columns = rasters[0].shape[-2:]
     count = min(math.ceil(rows * columns / _BAND_PIXELS), rows // (8 * reach + 8))
     if count < 2:
         return work(*rasters)
 
-    def on_band(band: int) -> Any:
-        top, bottom = rows * band // count, rows * (band + 1) // count
-        above = min(reach, top)
-        found = work(*(raster[..., top - above : bottom + reach, :] for raster in rasters))
-        inner = np.s_[..., above : above + bottom - top, :]
+    def on_band(band: Band) -> Any:
+        found = work(*(raster[..., band.window, :] for raster in rasters))
+        inner = np.s_[..., band.inner, :]
         return tuple(each[inner] for each in found) if isinstance(found, tuple) else found[inner]
 
-    bands = in_parallel(on_band, range(count))
+    bands = in_parallel(on_band, equal_bands(rows, count, reach))
     if isinstance(bands[0], tuple):
         return tuple(np.concatenate(parts, axis=-2) for parts in zip(*bands, strict=True))
     return np.concatenate(bands, axis=-2)
 
 
 def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...], rows: slice = slice(None)) -> FloatArray:
-    """Undo `shrink` to this shape, or to some of its rows. The last squares reach to the edge."""
+    """Upsample by repeating pixels, to this shape or to some of its rows. The last squares reach to the edge."""
     down = np.minimum(np.arange(shape[0])[rows] // factor, len(values) - 1)
     widths = np.full(values.shape[1], factor)
     widths[-1] += shape[1] - widths.sum()
@@ -111,7 +118,7 @@ def enlarged(values: FloatArray, factor: int, shape: tuple[int, ...], rows: slic
 
 
 def enlarged_between_edges(values: FloatArray, factor: int, shape: tuple[int, ...], jump: float) -> FloatArray:
-    """Do as `enlarged` does, but let each square slant as its neighbours do. A step of over `jump` stays one."""
+    """Upsample linearly within smooth areas, but keep steps of over `jump` sharp."""
     large = enlarged(values, factor, shape)
     within = (np.arange(factor, dtype=np.float32) + 0.5) / factor - 0.5
     squares = large[: len(values) * factor, : values.shape[1] * factor].reshape(len(values), factor, -1, factor)
@@ -127,7 +134,7 @@ def enlarged_between_edges(values: FloatArray, factor: int, shape: tuple[int, ..
 
 
 def local_extreme(values: FloatArray, radius: int, choose: np.ufunc) -> FloatArray:
-    """`np.maximum` or `np.minimum` over the square around each pixel, in steps that double."""
+    """Return the maximum or the minimum filter over a square. `choose` is `np.maximum` or `np.minimum`."""
     found, covered = np.pad(values, radius, "edge"), 1
     while covered <= 2 * radius:
         step = min(covered, 2 * radius + 1 - covered)
@@ -141,21 +148,21 @@ def local_range(values: FloatArray, radius: int) -> FloatArray:
 
 
 def box_mean(values: FloatArray, radius: int) -> FloatArray:
-    """The mean over the square around each pixel, with the edge continued."""
+    """Return the mean over the square around each pixel. Edge pixels are repeated beyond the image."""
     mean, padded = np.empty(values.shape, values.dtype), values.shape[1] + 2 * radius
     _slide_box(np.ascontiguousarray(values), radius, np.zeros(values.shape[1]), np.empty(padded, values.dtype), mean)
     return mean
 
 
 def mean_where(counts: np.ndarray, values: FloatArray, radius: int) -> FloatArray:
-    """The `box_mean` of only the pixels that count, and 0 where there are none."""
-    share = box_mean(counts.astype(values.dtype), radius)
-    return box_mean(np.where(counts, values, 0), radius) * (share > 1e-3) / share.clip(1e-3)
+    """Return the `box_mean` of only the pixels marked in `counts`, and 0 where a box has none."""
+    fraction = box_mean(counts.astype(values.dtype), radius)
+    return box_mean(np.where(counts, values, 0), radius) * (fraction > _EMPTY_BOX) / fraction.clip(_EMPTY_BOX)
 
 
 @kernel
 def _slide_box(values: FloatArray, radius: int, sums: FloatArray, padded: FloatArray, mean: FloatArray) -> None:
-    """`sums` slide down the columns. Across, a short window is summed anew, since that vectorises."""
+    """Apply a box filter with running column `sums`. Across, a short box is summed directly, which vectorises."""
     (rows, columns), side = values.shape, 2 * radius + 1
     for i in range(-2 * radius, rows):
         entering, leaving = values[min(max(i + radius, 0), rows - 1)], values[max(i - radius - 1, 0)]
@@ -191,21 +198,16 @@ def as_raster(values: FloatArray, inside: BoolArray, dtype: type = float) -> Flo
     return raster
 
 
-def split_evenly(shape: tuple[int, ...], longest: float) -> list[tuple[slice, slice]]:
-    """Return windows of about one size that cover a raster, and have no side longer than this."""
-    down, across = (np.linspace(0, size, math.ceil(size / longest) + 1, dtype=int).tolist() for size in shape)
-    return [(slice(*rows), slice(*columns)) for rows, columns in product(pairwise(down), pairwise(across))]
-
-
 def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
-    """An image on another grid: averaged where that is coarser, and NaN beyond its edge."""
+    """Return an image on another grid: averaged where that is coarser, and NaN beyond the image's edge."""
     if source.same_crs(target.crs) and target.offset_in(source) is not None:
         return target.nearest(source, values, np.nan)
     from scipy import ndimage
 
     places = np.array(source.indices(*source.from_crs(target.crs, *target.centres())))
     ratio = np.sqrt(np.ptp(places[0]) * np.ptp(places[1]) / target.size)
-    blur, bands = (max(ratio**2 - 1, 0) / 12) ** 0.5, []  # a box of that width has this spread
+    # the sigma of a Gaussian that blurs as a box of that width does
+    blur, bands = (max(ratio**2 - 1, 0) / 12) ** 0.5, []
     for band in np.moveaxis(np.atleast_3d(values), -1, 0):
         parts = (
             ndimage.gaussian_filter(part, blur) for part in (np.nan_to_num(band), np.isfinite(band).astype(band.dtype))

@@ -1,8 +1,8 @@
-"""Overlapping photographs with known poses.
+"""Multi-view stereo (MVS): overlapping photographs with known poses.
 
-Find a plain backdrop in a photograph: sky, or a studio's cloth.
-
-Beside the subject's outline, a window of it matches at the outline's depth. That would give a solid a fringe.
+`mvs/image_set.py` estimates a depth map for each photograph, and `mvs/posed_camera.py` fuses those on the grid. The
+sigma of a depth comes from `uncertainty/multiview_sigma.py`, and the error of the poses from
+`adjustment/pose_error.py`.
 """
 
 from collections.abc import Collection, Iterator, Sequence
@@ -20,13 +20,13 @@ from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.cameras.adjustment.pose_checks import check_photographs, poses_of
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.image_filters import box_mean, enlarged, local_extreme, local_range, shrink
 from surfrec.cameras.mvs.costs import grey_of
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
-from surfrec.cameras.mvs.image_set import Photographs, Sizing
+from surfrec.cameras.mvs.image_set import ImageSet, Sizing
 from surfrec.cameras.mvs.posed_camera import PosedCamera
-from surfrec.cameras.mvs.view_summary import Glimpse
+from surfrec.cameras.mvs.view_summary import ViewSummary
 from surfrec.cameras.points import Points
 from surfrec.error_model import Terms
 from surfrec.evidence import Evidence
@@ -34,18 +34,25 @@ from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
-_BROAD_MOVES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
-_BROAD_SHARE = 0.4  # of the error that the views' disagreement implies, in each of those
-_DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another thing
-_LOOSE_TILT, _LOOSE_SHIFT = 0.01, 4.0  # sigmas beside control: a slope, and pixels
-_USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs
-_MOST_POINTS = 20_000  # that narrow the search
+# The error model, set by hand.
+_BROAD_MODES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
+_BROAD_FRACTION = 0.4  # of the pose error that the views' disagreement implies, in each of those modes
+_LOOSE_TILT = 0.01  # the sigma of the slope, when control points are there to correct it
+_LOOSE_SHIFT = 4.0  # the same for the horizontal position, in pixels on the ground
 
+# Set by hand. The range is the typical distance from the cameras to the subject.
+_DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another object
+_USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs: by default, and with high quality
+_MAX_POINTS = 20_000  # of the sparse cloud, that are used to narrow the search
+_UNSEEN_DISTANCE = 0.1  # of the range, from a control point to the nearest point that was seen
+
+# The search for a plain backdrop, set by hand. Levels are out of 255.
 _SQUARE = 4  # pixels a side, in which the backdrop's colour is followed
-_PLAIN = 6.0  # levels of 255 within five pixels, once noise is averaged
-_ALIKE = 20.0  # levels from the backdrop's colour
-_LEAST_SHARE = 0.02  # of the photograph, for a plain region that reaches its edge
-_FRINGE = 4  # pixels between what is plain and the outline
+_PLAIN = 6.0  # levels within five pixels, once noise is averaged
+_MOSTLY_PLAIN = 0.9  # of a square's pixels
+_COLOUR_TOLERANCE = 20.0  # levels from the backdrop's colour
+_MIN_BACKDROP = 0.02  # of the photograph, for a plain region that reaches its edge
+_FRINGE = 4  # pixels between what is plain and the subject's silhouette
 
 
 class MatchingPoses(NamedTuple):
@@ -60,7 +67,7 @@ class MatchingPoses(NamedTuple):
         if points is None:
             return cls(cameras, None, upright)
         points = as_floats(points, "points").reshape(-1, 3)
-        return cls(cameras, points[:: max(len(points) // _MOST_POINTS, 1)], upright)
+        return cls(cameras, points[:: max(len(points) // _MAX_POINTS, 1)], upright)
 
 
 class MultiView(PosedCamera):
@@ -92,7 +99,7 @@ class MultiView(PosedCamera):
     view : int, optional
         Suggest depth in this photograph's view as the grid.
     control : Points, optional
-        Surveyed points, which correct the surface's height, tilt, place and bowl.
+        Surveyed points, which correct the surface's height, tilt, position and doming.
     pose_error : optional
         What an adjustment knows of the poses' error, as `io.read_multiview` finds it. Without it the poses define the
         frame, and their error follows from how the views disagree.
@@ -151,7 +158,7 @@ class MultiView(PosedCamera):
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
-        self._stated_error, self._store = pose_error, Store(None if work is None else Path(work))
+        self._stated_error, self._store = pose_error, DiskCache(None if work is None else Path(work))
 
     @cached_property
     def grid(self) -> Grid:
@@ -191,28 +198,31 @@ class MultiView(PosedCamera):
         self._photographs.match(client, memory)
 
     @cached_property
-    def _photographs(self) -> Photographs:
+    def _photographs(self) -> ImageSet:
         cameras, points, upright = self._matched_with
         adjusted = None if cameras is self._cameras else self._cameras
-        photographs = Photographs(self._images, cameras, self._names, self._sizing, self._store, adjusted)
+        photographs = ImageSet(self._images, cameras, self._names, self._sizing, self._store, adjusted)
         if self._needs_check:
             check_photographs(self._name, self._images, cameras, poses_of(cameras), None)
         photographs.find_neighbours(points, np.eye(3)[2] if upright else None, self._name)
         return photographs
 
-    def _look_over(self) -> dict[int, Glimpse]:
+    def _summarize_views(self) -> dict[int, ViewSummary]:
         self.match()
-        glimpses = super()._look_over()
+        summaries = super()._summarize_views()
         if self._control is not None:
-            _warn_of_unseen(self._control, glimpses.values(), self._crs)
-        return glimpses
+            _warn_of_unseen(self._control, summaries.values(), self._crs)
+        return summaries
 
     def _depth_map(self, index: int) -> DepthMap | None:
         return self._photographs.depth_map(index)
 
     def _depth_maps(self) -> DepthMaps:
         if self._control is not None:
-            warn(f"{self._control.name}: bare points correct the height field, and not the solid. Give a gcp_list.txt.")
+            warn(
+                f"{self._control.name}: unmarked control points correct the height field, and not the solid. Give a "
+                "gcp_list.txt."
+            )
         return (
             super()
             ._depth_maps()
@@ -220,14 +230,19 @@ class MultiView(PosedCamera):
         )
 
     def _for_solid(self, index: int) -> DepthMap | None:
-        """Leave out a plain backdrop. Most of the poses' error shows in how the maps disagree, so less is common."""
+        """Return a depth map without its plain backdrop.
+
+        In a solid most of the pose error shows as disagreement between the maps, so less of it is stated as correlated.
+        """
         view = self._depth_map(index)
         if view is None or view.colours is None:
             return view
         is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth))
-        return view._replace(depth=np.where(is_backdrop, np.nan, view.depth), common=_BROAD_SHARE * view.common)
+        return view._replace(
+            depth=np.where(is_backdrop, np.nan, view.depth), correlated=_BROAD_FRACTION * view.correlated
+        )
 
-    def _wall_share(self) -> float:
+    def _wall_fraction(self) -> float:
         return 1.0 if self._upright else _DEEPEST_RECESS
 
     def _pixels_per_cell(self) -> float:
@@ -239,7 +254,7 @@ class MultiView(PosedCamera):
         error = self._stated_error or self._error_from_disagreement()
         if self._control is None or error.basis == "control":
             return error
-        # The points may count from another datum than the poses do, so they decide.
+        # The control points may have another datum than the poses, so the offset, tilt and shift are left to them.
         loose = {
             "offset": error.radius,
             "tilt_east": _LOOSE_TILT * error.radius,
@@ -251,29 +266,31 @@ class MultiView(PosedCamera):
         )
 
     def _error_from_disagreement(self) -> PoseError:
-        """Views that disagree bend the whole surface too, by a share of what one of them errs."""
+        """Estimate the pose error without an adjustment: poses that make views disagree also bend the whole surface."""
         error = PoseError.about(self._points_seen(), np.eye(3)[2] if self._upright else self._own_plane()[:3, 2])
-        size = _BROAD_SHARE * float(np.median([each.common for each in self._glimpses.values()]))
-        return replace(error, sigmas=dict.fromkeys(_BROAD_MOVES, size))
+        size = _BROAD_FRACTION * float(np.median([each.correlated for each in self._summaries.values()]))
+        return replace(error, sigmas=dict.fromkeys(_BROAD_MODES, size))
 
 
 def match_with(camera: MultiView, poses: MatchingPoses) -> None:
-    """Have a new camera match with other poses than its own, such as those from before control adjusted them.
+    """Have a new camera match with other poses than its own, such as those from before an adjustment to control.
 
-    Its depth maps are then carried over, so other control needs no new ones.
+    Its depth maps are then re-triangulated, so that other control points need no new matching.
     """
     camera._matched_with = poses  # noqa: SLF001
 
 
-def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) -> None:
+def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: Any) -> None:
     """Name the points that lie far from all that was seen, as one with a typing error does."""
     from scipy.spatial import KDTree
 
     places, seen = (
         np.column_stack(Grid((1, 1), crs=crs).from_crs(control.crs, *control.positions)),
-        np.vstack([each.points[:, :2] for each in glimpses]),
+        np.vstack([each.points[:, :2] for each in summaries]),
     )
-    unseen = places[KDTree(seen).query(np.nan_to_num(places))[0] > 0.1 * np.median([each.depth for each in glimpses])]
+    unseen = places[
+        KDTree(seen).query(np.nan_to_num(places))[0] > _UNSEEN_DISTANCE * np.median([each.depth for each in summaries])
+    ]
     if len(unseen) == len(places):
         raise InputError(
             f"{control.name}: no point lies on what the photographs see. Check its CRS, and that x is east."
@@ -284,20 +301,24 @@ def _warn_of_unseen(control: Points, glimpses: Collection[Glimpse], crs: Any) ->
 
 
 def plain_backdrop(colours: np.ndarray, has_depth: BoolArray) -> BoolArray:
-    """Mark what is plain, and has the colour of a large unmatched region at the edge. So are holes in the subject."""
+    """Mark a plain backdrop, such as sky or a studio's cloth. It would give a solid a fringe at the subject's depth.
+
+    The backdrop is whatever is plain and has the colour of a large unmatched region at the image's edge. That includes
+    what shows through holes in the subject.
+    """
     from scipy import ndimage
 
     is_shown, colours = colours[..., 3] > 0, colours[..., :3]
     is_plain = is_shown & (local_range(box_mean(grey_of(colours), 1), 2) < _PLAIN)
-    labels = ndimage.label(shrink((is_plain & ~has_depth).astype(np.float32), _SQUARE) > 0.9)[0]
+    labels = ndimage.label(shrink((is_plain & ~has_depth).astype(np.float32), _SQUARE) > _MOSTLY_PLAIN)[0]
     at_edge = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
-    is_large = np.bincount(labels.ravel()) > _LEAST_SHARE * labels.size
-    is_sure = np.isin(labels, at_edge[(at_edge > 0) & is_large[at_edge]])
-    if not is_sure.any():
+    is_large = np.bincount(labels.ravel()) > _MIN_BACKDROP * labels.size
+    is_backdrop = np.isin(labels, at_edge[(at_edge > 0) & is_large[at_edge]])
+    if not is_backdrop.any():
         return np.zeros(has_depth.shape, bool)
 
     colours = colours.astype(np.float32)
-    nearest = ndimage.distance_transform_edt(~is_sure, return_distances=False, return_indices=True)
+    nearest = ndimage.distance_transform_edt(~is_backdrop, return_distances=False, return_indices=True)
     expected = enlarged(shrink(colours, _SQUARE)[*nearest], _SQUARE, has_depth.shape)
-    is_alike = reduce(np.maximum, np.moveaxis(np.abs(colours - expected), -1, 0)) < _ALIKE
+    is_alike = reduce(np.maximum, np.moveaxis(np.abs(colours - expected), -1, 0)) < _COLOUR_TOLERANCE
     return is_alike & local_extreme(is_alike & is_plain, _FRINGE, np.maximum)

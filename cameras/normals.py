@@ -1,4 +1,4 @@
-"""A normal map."""
+"""Normal integration: a normal map gives a surface. The method is in `reflectance/normal_integration.py`."""
 
 from typing import Literal
 
@@ -10,9 +10,13 @@ from surfrec.cameras.image_filters import resampled
 from surfrec.cameras.reflectance.normal_fields import NormalField, is_mirrored, unit_normals
 from surfrec.cameras.reflectance.slope_camera import SlopeCamera
 from surfrec.error_model import Terms
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
+
+# Set by hand. Each is the z of a unit normal.
+_BEYOND_HORIZON = -0.3  # below which a normal is a gap; noise tips a grazing one a little past the horizon
+_FACING_AWAY, _MANY_FACING_AWAY = -0.1, 0.3  # and the fraction of the normals below it that shows a reversed z
 
 
 class Normals(SlopeCamera):
@@ -61,21 +65,24 @@ class Normals(SlopeCamera):
         if y not in ("auto", "up", "down"):
             raise InputError(f"y must be auto, up or down, not {y!r}.")
         vectors = unit_normals(vectors)
-        is_visible = vectors[..., 2] > -0.3  # noise tips a grazing normal a little past the horizon
+        is_visible = vectors[..., 2] > _BEYOND_HORIZON
         if mask is None and is_visible.any() and not is_visible.all():
             super().__init__(vectors.shape, is_visible, intrinsics, name)
         else:
             super().__init__(vectors.shape, mask, intrinsics, name)
 
         on_subject = vectors if mask is None else vectors[self.grid.inside]
-        if np.mean(on_subject[..., 2] < -0.1) > 0.3:
+        if np.mean(on_subject[..., 2] < _FACING_AWAY) > _MANY_FACING_AWAY:
             raise InputError(f"{name}: many normals point away from the camera. Make z point toward it.")
         if not (is_visible & self.grid.inside).any():
             raise InputError(f"{name}: it holds no normal inside the mask.")
         vectors[~(is_visible & self.grid.inside)] = np.nan
 
         if y == "auto" and is_mirrored(vectors):
-            warn(f"{name}: the normals integrate only with y pointing down, so they were read so. --y overrides.")
+            warn(
+                f"{name}: the normals integrate only with y pointing down, so they were read so. {option('y')} "
+                "overrides."
+            )
             y = "down"
         if y == "down":
             vectors[..., 1] *= -1

@@ -1,4 +1,7 @@
-"""Photometric stereo: one viewpoint under many lights."""
+"""Photometric stereo (Woodham 1980): photographs from one viewpoint, each under one light, give normals.
+
+`reflectance/photometric_stereo.py` fits them, and `reflectance/slope_camera.py` integrates them.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -11,28 +14,31 @@ from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec._lazy import cached_property
 from surfrec._progress import stage
 from surfrec.cameras.disk_cache import ImageOnDisk
-from surfrec.cameras.image_filters import as_raster
+from surfrec.cameras.image_filters import WHITE_PERCENTILE, as_raster
 from surfrec.cameras.reflectance.brdf import Material, find_material, lambert_normals
 from surfrec.cameras.reflectance.light_checks import check_order, check_spread, sound_frames, with_y_up
 from surfrec.cameras.reflectance.lights import Lamps
 from surfrec.cameras.reflectance.mirror_ball import Ball, find_ball, lights_from_shading, lights_on
 from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
 from surfrec.cameras.reflectance.photometric_stereo import SAMPLE, Calibration, fit_window, tinted
-from surfrec.cameras.reflectance.radiometry import Photographs, white_of
+from surfrec.cameras.reflectance.radiometry import LitImages, white_of
 from surfrec.cameras.reflectance.slope_camera import SlopeCamera
 from surfrec.error_model import Terms
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid, same_cells
 
-_BESIDE_BALL = 1.1  # radii, within which its blurred rim lies
-_MATERIALS_BEND = (0.62, 1.6)  # exponents of the cosine. Beyond these it is the camera's curve that bends brightness
+# Set by hand.
+_BESIDE_BALL = 1.1  # radii, within which a mirror ball's blurred rim lies
+_MATERIAL_EXPONENTS = (0.62, 1.6)  # of the cosine. Beyond these, the camera's response must be nonlinear
+_MIN_DOME = 0.25  # of the view's width; a nearer lamp shows that two units were mixed
+_DISPLAY_GAMMA = 2.2  # of the texture
 
 
 class _Overview(NamedTuple):
-    """What was found on the whole subject. `photographs` are the sound ones, and `lights` those of all."""
+    """What was found on the whole subject. `photographs` are those that were kept, and `lights` those of all."""
 
-    photographs: Photographs
+    photographs: LitImages
     calibration: Calibration
     albedo: FloatArray
     lights: FloatArray
@@ -43,7 +49,7 @@ class _Overview(NamedTuple):
 class Photometric(SlopeCamera):
     """Photographs from one viewpoint, each under one light.
 
-    Lamps, gloss, ambient and bounced light are refined from the images. Corrupt frames are set aside.
+    Lamps, gloss, ambient light and interreflections are refined from the images. Corrupt frames are set aside.
 
     Parameters
     ----------
@@ -72,7 +78,7 @@ class Photometric(SlopeCamera):
     invert : bool
         Estimated lights fit a relief and its mould alike. This takes the one that is hollow.
     check : bool
-        Refuse lights in another order or other axes than the images', and mend a reversed y.
+        Refuse lights in another order or other axes than the images', and fix a reversed y.
     error : SourceError, Field, Mode, or a sequence of those
         Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
 
@@ -112,7 +118,7 @@ class Photometric(SlopeCamera):
         shape = _checked_shape(stored, self._names, name)
         if gamma != "srgb" and not 0 < float(gamma) < np.inf:
             raise InputError(f"gamma must be a positive number or srgb, not {gamma}.")
-        self._photographs = Photographs(stored, _checked_intensities(intensities, count, name), gamma, white_of(stored))
+        self._photographs = LitImages(stored, _checked_intensities(intensities, count, name), gamma, white_of(stored))
         self._distances = _checked_distances(dome, pixel, count, shape, name)
         self._invert, self._check = invert, check
         super().__init__(shape, mask, intrinsics, name, pixel)
@@ -123,7 +129,8 @@ class Photometric(SlopeCamera):
         elif lights is None and (found := find_ball(self._photographs, self._names, self.grid.mask)):
             disc, lights = found
             warn(
-                f"{name}: the lights are from the ball at {','.join(f'{each:.1f}' for each in disc)}. --ball overrides."
+                f"{name}: the lights are from the ball at {','.join(f'{each:.1f}' for each in disc)}. "
+                f"{option('ball')} overrides."
             )
         if disc is not None and (subject := self.grid.inside & ~disc.covers(shape, _BESIDE_BALL)).any():
             self.grid = replace(self.grid, mask=subject)
@@ -154,8 +161,10 @@ class Photometric(SlopeCamera):
             "lights_estimated": self._stated is None,
             "frames_set_aside": found.set_aside,
         }
-        white = np.nanpercentile(found.albedo[:: len(found.albedo) // 100 + 1], 99.8)  # the same for all tiles
-        texture = (albedo / white).clip(0, 1) ** (1 / 2.2)
+        white = np.nanpercentile(
+            found.albedo[:: len(found.albedo) // 100 + 1], WHITE_PERCENTILE
+        )  # the same for all tiles
+        texture = (albedo / white).clip(0, 1) ** (1 / _DISPLAY_GAMMA)
         return replace(field, layers={"albedo": albedo, "texture": texture}, notes=notes)
 
     @cached_property
@@ -163,7 +172,7 @@ class Photometric(SlopeCamera):
         with stage("fitting normals"):
             return self._calibrate(self._photographs)
 
-    def _calibrate(self, photographs: Photographs) -> _Overview:
+    def _calibrate(self, photographs: LitImages) -> _Overview:
         grid, (rows, columns) = self._overview, self.grid.shape
         colours = photographs.colours(
             slice(0, rows), slice(0, columns), round(grid.cell[0] / self.grid.cell[0]), grid.inside
@@ -180,20 +189,20 @@ class Photometric(SlopeCamera):
             check_spread(lamps.directions[sound], self._name)
 
         calibration = Calibration(colours[:, sound], grid, lamps.only(sound), material)
-        bend = calibration.material.likeliest.exponent
-        if photographs.power == 1 and not _MATERIALS_BEND[0] < bend < _MATERIALS_BEND[1]:
+        exponent = calibration.material.likeliest.exponent
+        if photographs.power == 1 and not _MATERIAL_EXPONENTS[0] < exponent < _MATERIAL_EXPONENTS[1]:
             warn(
-                f"{self._name}: brightness goes as the light to the power {bend:.2f}, which is allowed for. "
-                "Either --gamma is wrong, or the subject is far from matte."
+                f"{self._name}: brightness goes as the light to the power {exponent:.2f}, which is allowed for. "
+                f"Either {option('gamma')} is wrong, or the subject is far from matte."
             )
-            if bend < 1:  # gloss cannot feign that
-                return self._calibrate(replace(photographs, power=1 / bend))
+            if exponent < 1:  # gloss only raises the exponent, so this is the camera's curve
+                return self._calibrate(replace(photographs, power=1 / exponent))
         set_aside = [name for name, kept in zip(self._names, sound, strict=True) if not kept]
         albedo = calibration.raster(tinted(calibration.fit, colours[:, sound]))
         return _Overview(photographs.only(sound), calibration, albedo, lamps.directions, distortions, set_aside)
 
     def _first_lamps(self, grey: FloatArray) -> tuple[Lamps, FloatArray]:
-        """Return the lamps before they are refined, and the distortions that estimating them leaves open."""
+        """Return the lamps before they are refined, and the ambiguities that estimating them leaves."""
         grid = self._overview
         if self._stated is None:
             guess = lights_from_shading(grey, grid, self._name, invert=self._invert)
@@ -244,14 +253,14 @@ def _checked_distances(
         return None
     if pixel is None:
         raise InputError(
-            f"{name}: the dome's radius needs the size of a pixel on the subject. Give that too (--pixel)."
+            f"{name}: the dome's radius needs the size of a pixel on the subject. Give {option('pixel')} too."
         )
     distances = as_floats(dome, "the dome's radius") / pixel
     if distances.shape not in ((), (count,)) or not (distances > 0).all():
         raise InputError(
             f"{name}: the dome's radius must be one positive length, or one for each of the {count} lamps."
         )
-    if distances.min() < max(shape) / 4:
+    if distances.min() < _MIN_DOME * max(shape):
         raise InputError(
             f"{name}: the view is {max(shape) * pixel:g} wide, but a lamp is only {distances.min() * pixel:g} away. "
             "Give the dome's radius and the pixel's size in one unit."

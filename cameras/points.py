@@ -1,4 +1,4 @@
-"""Scattered heights."""
+"""Scattered heights: a point cloud, soundings or check points."""
 
 import math
 from typing import Any
@@ -14,13 +14,18 @@ from surfrec.cameras.uncertainty.quantization import rounding_of_points
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Terms
 from surfrec.evidence import Evidence
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of
 from surfrec.observation_rows import places_at
 
+# Set by hand.
 _CELLS_PER_POINT = 8  # at most, in a suggested grid; points along tracks leave most of theirs empty
-_STRAY = 50  # times the extent of the other points
+_CELL_PER_SPACING = 0.7  # the suggested cell over the points' spacing where they are
+_OCCUPANCY_SQUARE = 3  # mean spacings a side, of the squares that tell where that is
+_STRAY = 50  # times the extent of the central points, beyond which one is refused
+_CENTRAL, _MIN_POINTS_FOR_STRAYS = (0.1, 0.9), 10  # the quantiles of that extent, and the points that it needs
+_ROWS_IN_BAND = 16  # points are sorted within such bands, so that neighbours are close in memory
 
 
 class Points(Camera):
@@ -141,7 +146,7 @@ class Points(Camera):
             z = 1 / np.where(z > 0, z, np.nan)
             noise = noise * z**2
         row, column = grid.indices(x, y)
-        order = np.argsort(np.nan_to_num(row // 16 * grid.shape[1] + column))  # neighbours in memory
+        order = np.argsort(np.nan_to_num(row // _ROWS_IN_BAND * grid.shape[1] + column))
         options: dict[str, Any] = self._options | {
             "errors": stated_errors(self, grid, lambda: _on_nearest_cells(grid, x, y, z))
         }
@@ -152,13 +157,13 @@ class Points(Camera):
 
     def _refuse_strays(self) -> None:
         places = np.column_stack([self._x, self._y])
-        low, high = np.quantile(places[:: max(len(places) // 10**5, 1)], [0.1, 0.9], axis=0, method="nearest")
+        low, high = np.quantile(places[:: max(len(places) // 10**5, 1)], _CENTRAL, axis=0, method="nearest")
         beyond = np.maximum(low - places, places - high).max(axis=1)
-        if len(places) >= 10 and beyond.max() > _STRAY * (high - low).max() > 0:
+        if len(places) >= _MIN_POINTS_FOR_STRAYS and beyond.max() > _STRAY * (high - low).max() > 0:
             x, y = places[beyond.argmax()]
             raise InputError(
                 f"{self.name}: the point at {x:.10g}, {y:.10g} lies far from the others, so the grid would be "
-                "nearly empty. Remove it, or give the grid (--like)."
+                f"nearly empty. Remove it, or give the grid with {option('grid', flag='--like')}."
             )
 
 
@@ -181,13 +186,13 @@ def _without_wrap(longitudes: FloatArray) -> FloatArray:
 
 
 def suitable_cell(x: FloatArray, y: FloatArray) -> float:
-    """1, 2 or 5 times a power of ten."""
+    """Return a cell near the points' spacing: 1, 2 or 5 times a power of ten."""
     width, height, count = float(np.ptp(x)), float(np.ptp(y)), len(x)
     even = max((width * height / count) ** 0.5, max(width, height) / count)
     if even == 0:
         return 1.0
-    column, row = ((each - each.min()) // (3 * even) for each in (x, y))
+    column, row = ((each - each.min()) // (_OCCUPANCY_SQUARE * even) for each in (x, y))
     occupied = len(np.unique(row * (column.max() + 1) + column))
-    wanted = max(0.7 * 3 * even * (occupied / count) ** 0.5, even / _CELLS_PER_POINT**0.5)
+    wanted = max(_CELL_PER_SPACING * _OCCUPANCY_SQUARE * even * (occupied / count) ** 0.5, even / _CELLS_PER_POINT**0.5)
     decade = 10.0 ** math.floor(math.log10(wanted))
     return decade * min((1, 2, 5, 10), key=lambda step: abs(math.log(step * decade / wanted)))

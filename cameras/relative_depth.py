@@ -1,4 +1,4 @@
-"""Depth up to a scale and an offset, as a network infers it from a single image."""
+"""Monocular depth: inverse depth up to a scale and an offset, as a network infers it from a single image."""
 
 from typing import Literal
 
@@ -15,6 +15,7 @@ from surfrec.exceptions import InputError
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
+# Set by hand.
 _NEAREST, _FARTHEST = 1.0, 0.2  # inverse depths that the map spans until other data show its scale
 _NOISE = 0.002  # of that span. Networks give smooth maps, whose error is nearly all in the field
 

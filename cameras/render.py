@@ -17,7 +17,8 @@ from surfrec.grid import Grid, frame_of
 
 __all__ = ["around", "depth", "focused", "from_orbit", "lit", "normals", "photograph", "sunlit"]
 
-_MOST_STEPS, _FARTHEST = 200, 30  # of a ray; the latter in distances from the camera to the solid
+_MOST_STEPS, _FARTHEST = 200, 30  # limits of a ray: its steps, and its length in distances from the camera to the solid
+_GLOSS_EXPONENT = 60  # of the Blinn-Phong highlight
 _ORBIT = 600_000  # metres
 _BLUR_STEP = 0.2  # in the logarithm of 1 + sigma, between the blurs that are drawn
 
@@ -77,7 +78,7 @@ def lit(
     heights, toward = (as_floats(heights, "heights"), np.divide(light, np.linalg.norm(as_floats(light, "light"))))
     facing, half = normals(heights), toward + np.array([0, 0, 1])
     visible = np.maximum(facing @ toward, 0) * ~(shadows & cast_shadows(heights, Grid(heights.shape), toward))
-    highlight = gloss * np.maximum(facing @ half / np.linalg.norm(half), 0) ** 60
+    highlight = gloss * np.maximum(facing @ half / np.linalg.norm(half), 0) ** _GLOSS_EXPONENT
     return (visible.T * (np.asarray(albedo).T + highlight.T)).T
 
 
@@ -172,11 +173,11 @@ def photograph(
         depth = np.where(is_below(near + k * step), near + k * step, depth)
     for k in range(1, 14):
         depth = np.where(is_below(depth - step / 2**k), depth - step / 2**k, depth)
-    share = (place(depth) + 0.5) / np.reshape(grid.shape, (2, 1, 1))
+    fraction = (place(depth) + 0.5) / np.reshape(grid.shape, (2, 1, 1))
     image = ndimage.map_coordinates(
-        texture, share * np.reshape(texture.shape, (2, 1, 1)) - 0.5, order=3, mode="nearest"
+        texture, fraction * np.reshape(texture.shape, (2, 1, 1)) - 0.5, order=3, mode="nearest"
     )
-    off = ((share < 0) | (share > 1)).any(axis=0)
+    off = ((fraction < 0) | (fraction > 1)).any(axis=0)
     return np.where(off, np.nan, image), np.where(off, np.nan, depth)
 
 
@@ -257,9 +258,9 @@ def focused(heights: ArrayLike, texture: ArrayLike, focus: float, blur: float) -
     level = np.log1p(blur * np.abs(heights - focus)) / _BLUR_STEP
     light, weight = np.zeros((2, *heights.shape))
     for whole in range(int(level.min()), int(level.max()) + 2):
-        share, sigma = (1 - np.abs(level - whole)).clip(0), np.expm1(whole * _BLUR_STEP)
-        light += ndimage.gaussian_filter(share * texture, sigma)
-        weight += ndimage.gaussian_filter(share, sigma)
+        fraction, sigma = (1 - np.abs(level - whole)).clip(0), np.expm1(whole * _BLUR_STEP)
+        light += ndimage.gaussian_filter(fraction * texture, sigma)
+        weight += ndimage.gaussian_filter(fraction, sigma)
     return light / weight
 
 
@@ -323,9 +324,9 @@ def around(matrix: ArrayLike, count: int, distance: float) -> list[Pinhole]:
     """
     cameras = []
     for index in range(count):
-        height, turn = 1 - (2 * index + 1) / count, index * np.pi * (3 - 5**0.5)  # the golden angle
-        outward = np.append((1 - height**2) ** 0.5 * np.array([np.cos(turn), np.sin(turn)]), height)
-        right, pose = np.array([-np.sin(turn), np.cos(turn), 0]), np.eye(4)
+        height, azimuth = 1 - (2 * index + 1) / count, index * np.pi * (3 - 5**0.5)  # the golden angle
+        outward = np.append((1 - height**2) ** 0.5 * np.array([np.cos(azimuth), np.sin(azimuth)]), height)
+        right, pose = np.array([-np.sin(azimuth), np.cos(azimuth), 0]), np.eye(4)
         pose[:3] = np.column_stack([right, np.cross(right, outward), -outward, distance * outward])
         cameras.append(Pinhole(np.array(matrix), pose))
     return cameras

@@ -1,6 +1,7 @@
-"""Satellite images with RPC models.
+"""Satellite stereo: two or more images with rational polynomial coefficient (RPC) models give a DSM.
 
-The images as seen from straight above.
+Tie points (`satellite_stereo/tie_points.py`) correct the models' bias (`adjustment/rpc_bias.py`). The images are then
+matched block by block (`satellite_stereo/dsm.py`). `uncertainty/satellite_sigma.py` gives each cell its sigma.
 """
 
 from collections.abc import Sequence
@@ -17,17 +18,17 @@ from surfrec.camera import Camera
 from surfrec.cameras.heights import Heights, Windowed
 from surfrec.cameras.points import Points
 from surfrec.cameras.reflectance.sunlight import cast_shadows
-from surfrec.cameras.satellite_stereo.dsm import Measured, Polynomial, lattice_over, measure
+from surfrec.cameras.satellite_stereo.dsm import MedianFusion, Polynomial, lattice_over, match_on_grid
 from surfrec.cameras.satellite_stereo.rpc_image import Pixels, SceneImage, Sensor, Site
-from surfrec.cameras.satellite_stereo.search_volume import Span, area_of, overlap_grid
+from surfrec.cameras.satellite_stereo.search_volume import HeightRange, area_of, overlap_grid
 from surfrec.cameras.satellite_stereo.tie_points import heights_of_models, link, widest_parallax
 from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
-from surfrec.cameras.uncertainty.satellite_sigma import noise_of, shared_sigma, with_walls_standing
+from surfrec.cameras.uncertainty.satellite_sigma import correlated_sigma, noise_of, with_walls_standing
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, SourceError, Terms, as_terms
 from surfrec.evidence import Evidence, Jumps
-from surfrec.exceptions import InputError, NothingSeenError, warn
+from surfrec.exceptions import InputError, NothingSeenError, option, warn
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.rpc import Rpc
@@ -36,13 +37,18 @@ from surfrec.geometry.vertical_datum import datum_shift
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame, same_cells
 from surfrec.priors import Matern
 
-_SMALLEST = 96  # pixels a side
-_JUMP = 1.2  # cells of height between neighbours, and at least one pixel of parallax, that make a wall
-_SHARED_LENGTH = 10.0  # cells
-_ROOM = 1.1  # in the prior. It is small since walls and gaps have a sigma of their own
-_MOST_CELLS, _SAMPLES, _SAMPLE_SIDE = 1_200_000, 6, 160  # of a grid that is looked at whole; or else its windows
-_FEW_MATCHED = 0.25  # of the cells
-_GEOID = 30.0  # metres, the sigma of sea level about the ellipsoid
+# The error model, set by hand.
+_JUMP = 1.2  # cell widths of height between neighbours, and at least one pixel of parallax, that make a wall
+_CORRELATION_LENGTH = 10.0  # cells, of the matching errors
+_PRIOR_HEADROOM = 1.1  # the prior's step over the typical one; small, since walls and gaps have their own sigma
+_GEOID = 30.0  # metres: the sigma of sea level about the ellipsoid
+
+# Set by hand.
+_MIN_SIDE = 96  # pixels, of an image
+_MAX_CELLS = 1_200_000  # of a grid that is matched whole to scale the prior
+_SAMPLES, _SAMPLE_SIDE = 6, 160  # the number of windows that stand in for a larger one, and their side in cells
+_FEW_MATCHED = 0.25  # the fraction of the cells, below which there is a warning
+_STRAY_TIES = 2  # percent of the tie points' heights at each end, which may be wrong
 
 
 class Satellite(Camera):
@@ -110,15 +116,15 @@ class Satellite(Camera):
             raise InputError("a satellite's grid must lie on a map, but this one has no such CRS. Give it one.")
         self._site = Site.at(longitude, latitude, frame.geographic)
 
-        def look_over(k: int) -> SceneImage:
+        def opened(k: int) -> SceneImage:
             return SceneImage.of(labels[k], _as_pixels(images[k], labels[k]), Sensor(rpcs[k], self._site))
 
-        unlinked = in_steps("reading", look_over, range(len(images)))
+        unlinked = in_steps("reading", opened, range(len(images)))
         self._images, self._pointing = link(unlinked, _span_under(unlinked, start) if start else None)
         self._start, self._control, self._name = start, control, ", ".join(image.name for image in self._images)
         self._pixel = sorted(image.pixel for image in self._images)[len(self._images) // 2]
         self._step = self._pixel / widest_parallax(self._images)
-        self._last: tuple[Grid, Measured] | None = None
+        self._last: tuple[Grid, MedianFusion] | None = None
 
         frame = self._with_datum(frame)
         self.grid = in_cells_of(in_frame(grid, frame), cell) if grid else self._overlap(frame, cell)
@@ -132,12 +138,15 @@ class Satellite(Camera):
         heights = [self._measured(window).heights for window in samples]
         if not any(np.isfinite(each).any() for each in heights):
             raise NothingSeenError(self._name)
-        share = np.mean(
+        matched_fraction = np.mean(
             [np.isfinite(each)[window.inside].mean() for each, window in zip(heights, samples, strict=True)]
         )
-        if share < _FEW_MATCHED:
-            warn(f"{self._name}: only {share:.0%} of the grid was matched. The rest is cloud, water, change or unseen.")
-        return prior_from_steps(heights, grid, "m", _ROOM)
+        if matched_fraction < _FEW_MATCHED:
+            warn(
+                f"{self._name}: only {matched_fraction:.0%} of the grid was matched. The rest is cloud, water, change "
+                "or unseen."
+            )
+        return prior_from_steps(heights, grid, "m", _PRIOR_HEADROOM)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> list[Evidence]:
         """Measure the cells that match, and then any control points."""
@@ -158,8 +167,8 @@ class Satellite(Camera):
             noise_of(measured, self._step, cell / self._pixel),
             errors=[
                 Field(
-                    shared_sigma(measured, filled, cell, self._step) * grid.inside,
-                    _SHARED_LENGTH * grid.spacing[0],
+                    correlated_sigma(measured, filled, cell, self._step) * grid.inside,
+                    _CORRELATION_LENGTH * grid.spacing[0],
                 ),
                 error,
                 *stated_errors(self, grid, lambda: filled)[1:],  # the first is the pointing's, as above
@@ -175,8 +184,8 @@ class Satellite(Camera):
         return [own, *control]
 
     @cached_property
-    def _span(self) -> Span:
-        return Span.around(self._pointing.points[:, 2], strays=2)
+    def _span(self) -> HeightRange:
+        return HeightRange.around(self._pointing.points[:, 2], strays=_STRAY_TIES)
 
     @property
     def _notes(self) -> dict[str, Any]:
@@ -184,18 +193,18 @@ class Satellite(Camera):
         ties = {"tie_points": len(self._pointing.points), "tie_residual": round(self._pointing.residual, 3)}
         return {"placed_by": "RPCs", "pointing_corrections": corrections, **ties}
 
-    def _measured(self, grid: Grid) -> Measured:
-        """The prior and the evidence both ask, so the last answer is kept."""
+    def _measured(self, grid: Grid) -> MedianFusion:
+        """Match the images on a grid. The prior and the evidence both need that, so the last result is kept."""
         last = self._last
         if last is None or not same_cells(last[0], grid):
-            self._last = last = grid, measure(self._images, grid, self._span_of, self._pixel)
+            self._last = last = grid, match_on_grid(self._images, grid, self._span_of, self._pixel)
         return last[1]
 
-    def _span_of(self, block: Grid) -> Span:
-        return (self._start and Span.of_model(self._start, block)) or self._span
+    def _span_of(self, block: Grid) -> HeightRange:
+        return (self._start and HeightRange.of_model(self._start, block)) or self._span
 
     def _samples_of(self, grid: Grid) -> list[Grid]:
-        if grid.size <= _MOST_CELLS:
+        if grid.size <= _MAX_CELLS:
             return [grid]
         places = self._site.on_grid(grid, self._pointing.points)
         places = places[((places > 0) & (places < grid.shape)).all(axis=1)][:_SAMPLES]
@@ -210,7 +219,7 @@ class Satellite(Camera):
         return overlap_grid(self._images, self._pointing.points, frame, cell)
 
     def _with_datum(self, frame: MapFrame) -> MapFrame:
-        """Heights count from the grid's own datum, or else from the control's, or else from the ellipsoid."""
+        """Give a frame its vertical datum: the grid's own, or else the control points', or else the ellipsoid."""
         given = MapFrame.of(self._control.crs) if self._control else frame.above_ellipsoid()
         return MapFrame.joint([frame], [frame, given], frame.unit or "m")
 
@@ -231,25 +240,26 @@ class Satellite(Camera):
         if self._control is None:
             warn(
                 f"{self._name}: its heights are above the ellipsoid, not {target.datum}, and no model of their "
-                f"difference is installed. Sigma allows {_GEOID:g} m for it, which --control or other data remove."
+                f"difference is installed. Sigma allows {_GEOID:g} m for it, which {option('control')} or other "
+                "data remove."
             )
         return 0.0, loose
 
 
 def _as_pixels(image: ArrayLike | Windowed, name: str) -> Pixels:
     pixels = image if isinstance(image, Windowed) else as_floats(image, name, np.float32)
-    if isinstance(pixels, np.ndarray) and pixels.ndim == 3 and len(pixels) < _SMALLEST <= pixels.shape[2]:
+    if isinstance(pixels, np.ndarray) and pixels.ndim == 3 and len(pixels) < _MIN_SIDE <= pixels.shape[2]:
         pixels = np.moveaxis(pixels, 0, -1)  # as rasterio reads them
     if len(pixels.shape) not in (2, 3):
         raise InputError(f"{name} must have the shape (rows, columns) or (rows, columns, bands), not {pixels.shape}.")
-    if min(pixels.shape[:2]) < _SMALLEST:
-        raise InputError(f"{name}: {size_text(pixels.shape)} pixels are too few. It needs {_SMALLEST} a side.")
+    if min(pixels.shape[:2]) < _MIN_SIDE:
+        raise InputError(f"{name}: {size_text(pixels.shape)} pixels are too few. It needs {_MIN_SIDE} a side.")
     return pixels
 
 
-def _span_under(images: Sequence[SceneImage], start: Heights) -> Span:
+def _span_under(images: Sequence[SceneImage], start: Heights) -> HeightRange:
     area = area_of(images, heights_of_models(images), images[0].sensor.site.geographic)
-    if (span := Span.of_model(start, area)) is None:
+    if (span := HeightRange.of_model(start, area)) is None:
         raise InputError(f"{start.name}: it has no heights under the images. Check its CRS, or leave it out.")
     return span
 
@@ -261,7 +271,10 @@ def _require_on(grid: Grid, control: Points) -> None:
 
 
 def orthophoto(images: Sequence[SceneImage], grid: Grid, heights: FloatArray) -> FloatArray:
-    """Return colours from 0 to 1. Each cell has those of the first image that sees it, since dates do not blend."""
+    """Return the orthophoto, from 0 to 1.
+
+    Each cell is taken from the first image that sees it, as dates do not blend.
+    """
     colours, is_wanted = np.full((*grid.shape, 3), np.nan, np.float32), grid.inside.copy()
     in_ground_unit = heights * conversion("m", frame_of(grid).ground_unit)
     for image in images:

@@ -1,4 +1,8 @@
-"""Shape from shading: map-projected images under known suns."""
+"""Shape from shading (photoclinometry): map-projected images under known suns measure the terrain's slopes.
+
+The lunar-Lambert law is linearized about the current mean (Wolf 1999, eq. 12.10), and the albedo is eliminated cell by
+cell (his eq. 4). `reflectance/exposure.py` fits each image's gain and haze.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,6 +17,7 @@ from surfrec.cameras.image_filters import as_image, as_texture, resampled
 from surfrec.cameras.reflectance.exposure import Exposure, fit_exposure, smoothed
 from surfrec.cameras.reflectance.shadows import haze_in, shadow_rows, true_shadows
 from surfrec.cameras.reflectance.sunlight import cast_shadows, reflectance, slope_operators, sun_vector
+from surfrec.cameras.robust import cauchy_weights
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Mode, Term, Terms
 from surfrec.evidence import Evidence
@@ -20,17 +25,31 @@ from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of
 
+# Shadows, set by hand.
 _DARK = 0.12  # of level ground's brightness; darker pixels are shadow
+_DIM = 3 * _DARK  # the same where the surface casts a shadow
+_LEVEL_PERCENTILES = (0.5, 80)  # of an image: its black, and level ground
+_SOME_SHADOW = 0.005  # the fraction of the cells in cast shadow, from which that black is taken for haze
+
+# The error model, set by hand.
 _MODEL_ERROR = 0.01  # of the brightness; no reflectance law is better
-_BESIDE_MODES = 0.5  # the share of the exposure's doubt that stays in the detail once the broad relief is corrected
-_RELIEF_DOUBT = 0.3  # of the broad relief: as much as haze may be before it is fitted
-_LEAST_EXPLAINED = 0.05  # of an image's variance, by the relief; below that it adds little
-_TILT_DOUBT = 0.01  # the slope that a gain feigns if it is about a percent off
-_SLOPE_SPREAD = 0.3  # of the slopes about the mean's, when the albedo is estimated beside them
+_OUTLIER = 3  # sigmas, at which a pixel counts half
+_SLOPE_SPREAD = 0.3  # the sigma of the slopes about the mean's, when the albedo is estimated beside them
+_BESIDE_MODES = 0.5  # the fraction of the exposure's error that stays in the detail once the broad relief is corrected
+_DETAIL_REACH = 8  # cells, over which the size of the detail is averaged
+_RELIEF_SIGMA = 0.3  # of the broad relief: as much as haze may be before it is fitted
+_TILT_SIGMA = 0.01  # the slope that a gain feigns if it is about a percent off
+_MIN_EXPLAINED = 0.05  # the fraction of an image's variance that the relief explains; below that it adds little
+_MIN_NOISE_CELLS, _NOISE_CELLS = 100, 5000  # from which the images' noise is estimated: at least, and about
+
+# The sampling, set by hand.
+_MIN_SIDE = 8  # cells
+_COARSE_PIXEL, _PIXEL_BLUR = 1.2, 0.3  # a pixel of over so many cells adds a blur of this fraction of its width
+_ROWS_APART = 1.7  # sigmas of the blur between the cells that get a row, so that their noise is nearly independent
 
 
 class _Tangent(NamedTuple):
-    """Per image and cell: `residual = slopes · (change of slope) + shade · (relative albedo) + noise`."""
+    """The linearized model of each image and cell: `residual = design · (change of slopes and albedo) + noise`."""
 
     residual: FloatArray
     design: FloatArray  # (3, images, rows, columns): by the slope east, the slope north, and the albedo
@@ -115,13 +134,13 @@ class Shading(Camera):
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         """Measure slopes by how the images differ from the shading of `mean`, which is flat if it is not given."""
-        if grid.view is not None or min(grid.shape) < 8:
-            raise InputError(f"{self._name}: shading needs a map of at least 8 × 8 cells.")
+        if grid.view is not None or min(grid.shape) < _MIN_SIDE:
+            raise InputError(f"{self._name}: shading needs a map of at least {_MIN_SIDE} × {_MIN_SIDE} cells.")
         heights = np.zeros(grid.shape) if mean is None else np.where(np.isnan(mean), np.nanmean(mean), mean)
         unit = frame_of(grid).ground_unit  # slopes need the heights in it
         heights = heights * conversion(grid.unit, unit)
         pixel = self.grid.spacing[0] / grid.spacing[0]
-        blur = float(np.hypot(self._blur * pixel, 0.3 * pixel if pixel > 1.2 else 0))
+        blur = float(np.hypot(self._blur * pixel, _PIXEL_BLUR * pixel if pixel > _COARSE_PIXEL else 0))
         images = np.array([resampled(*each, grid) for each in zip(self._images, self._grids, strict=True)], float)
         images[:, ~grid.inside] = np.nan
         if not (images > 0).any():
@@ -135,7 +154,7 @@ class Shading(Camera):
         shadowed = np.array([haze_in(*each) for each in zip(images, shadows, strict=True)])
         scale = self._known_scale and max(self._known_scale / grid.spacing[0], 2)
         exposure = fit_exposure(np.where(usable, images, np.nan), shade[0], scale, np.array(self._suns), shadowed)
-        if mean is not None and exposure.explained.max() < _LEAST_EXPLAINED:
+        if mean is not None and exposure.explained.max() < _MIN_EXPLAINED:
             warn(f"{self._name}: their brightness hardly follows the relief, so they add little. Check the suns.")
         albedo, spread = self._albedo_prior(exposure, grid)
         gain = exposure.gain[:, None, None] * albedo
@@ -143,10 +162,10 @@ class Shading(Camera):
         tangent = _Tangent(residual, gain * shade[[1, 2, 0]], usable * 1.0)
         noise = self._image_noise(tangent, images, exposure)
         tangent = tangent._replace(weight=usable / noise[:, None, None] ** 2)
-        normal, pull = _normal_equations(_without_outliers(tangent, spread), spread)
-        change, variance = _local_solution(normal, pull)
-        stride = max(round(1.7 * blur), 1)
-        measured = [_slope_rows(normal, pull, heights, grid, blur, stride)]
+        normal, gradient = _normal_equations(_without_outliers(tangent, spread), spread)
+        change, variance = _local_solution(normal, gradient)
+        stride = max(round(_ROWS_APART * blur), 1)
+        measured = [_slope_rows(normal, gradient, heights, grid, blur, stride)]
         for shadow, kept, sun in zip(shadows, usable, self._suns, strict=True):
             measured.append(shadow_rows(shadow, shadow | kept, heights, grid, sun))
         rows, values = zip(*measured, strict=True)
@@ -169,23 +188,29 @@ class Shading(Camera):
         )
 
     def _shade(self, heights: FloatArray, grid: Grid, blur: float) -> FloatArray:
-        """(3, images, rows, columns): brightness and its derivatives."""
+        """Return (3, images, rows, columns): the brightness, and its derivatives by the two slopes."""
         east, north = (np.reshape(rows @ heights.ravel(), grid.shape) for rows in slope_operators(grid, blur))
         return np.stack([reflectance(east, north, sun, self._lunar) for sun in self._suns], axis=1)
 
     def _usable(self, images: FloatArray, shade: FloatArray, heights: FloatArray, grid: Grid) -> np.ndarray:
-        """A pixel is in shadow if it is dark, or if it is dim where the surface casts one."""
+        """Mark the pixels that are lit.
+
+        One is in shadow if it is dark, or if it is dim where the surface casts a shadow.
+        """
         usable = np.isfinite(images)
         for image, own, sun, kept in zip(images, shade, self._suns, usable, strict=True):
             if kept.any():
-                floor, bright = np.percentile(image[kept], [0.5, 80])
+                floor, bright = np.percentile(image[kept], _LEVEL_PERCENTILES)
                 hidden = cast_shadows(heights, grid, sun) | (own <= 0)
-                level = (image - (floor if hidden.mean() > 0.005 else 0)) / max(bright, 1e-300)
-                kept &= level > np.where(hidden, 3 * _DARK, _DARK)
+                level = (image - (floor if hidden.mean() > _SOME_SHADOW else 0)) / max(bright, 1e-300)
+                kept &= level > np.where(hidden, _DIM, _DARK)
         return usable
 
     def _albedo_prior(self, exposure: Exposure, grid: Grid) -> tuple[FloatArray, FloatArray]:
-        """Its mean and relative sigma. An earlier estimate lends its detail, since its scale is not this exposure's."""
+        """Return the albedo's mean and relative sigma.
+
+        An earlier estimate lends only its detail, as its scale differs.
+        """
         albedo, spread = exposure.albedo, exposure.albedo_spread
         if self._albedo is None or np.shape(self._albedo[0]) != grid.shape:
             return albedo, spread
@@ -195,39 +220,41 @@ class Shading(Camera):
         return albedo * np.where(known, detail, 1), np.where(known, sigma / earlier, spread)
 
     def _image_noise(self, tangent: _Tangent, images: FloatArray, exposure: Exposure) -> FloatArray:
-        """From what no slope and albedo explain, with four images or more; else from the finest detail."""
+        """Estimate each image's noise: from the residuals with four images or more, and else from the finest detail."""
         floor = _MODEL_ERROR * np.abs(
             np.nanmedian(np.where(tangent.weight > 0, images, np.nan).reshape(len(images), -1), 1) - exposure.haze
         )
         if self._noise is not None:
             return np.hypot(self._noise, floor)
         whole = tangent.weight.all(axis=0)
-        if len(images) > 3 and whole.sum() > 100:
-            design = (tangent.design[:, :, whole] / floor[:, None]).T[:: max(whole.sum() // 5000, 1)]
-            residual = (tangent.residual[:, whole] / floor[:, None]).T[:: max(whole.sum() // 5000, 1), :, None]
-            left = residual - design @ (np.linalg.pinv(design) @ residual)
-            return floor * max(robust_sigma(np.linalg.norm(left, axis=1)) / (len(images) - 3) ** 0.5, 1)
+        if len(images) > 3 and whole.sum() > _MIN_NOISE_CELLS:
+            design = (tangent.design[:, :, whole] / floor[:, None]).T[:: max(whole.sum() // _NOISE_CELLS, 1)]
+            residual = (tangent.residual[:, whole] / floor[:, None]).T[:: max(whole.sum() // _NOISE_CELLS, 1), :, None]
+            residuals = residual - design @ (np.linalg.pinv(design) @ residual)
+            return floor * max(robust_sigma(np.linalg.norm(residuals, axis=1)) / (len(images) - 3) ** 0.5, 1)
         finest = np.diff(np.diff(images, 2, axis=1), 2, axis=2) / 6
         return np.hypot([robust_sigma(each[np.isfinite(each)]) for each in finest], floor)
 
 
 def _exposure_errors(heights: FloatArray, grid: Grid, scale: float | None, exposure: Exposure) -> list[Term]:
-    """A wrong haze scales the relief, and wrong gains tilt it. Other data correct that down to their `scale`, in cells.
+    """Return the systematic errors: a wrong haze scales the relief, and wrong gains tilt it.
 
-    Without such data there are no modes, which would swamp sigma.
+    Other data correct that down to their `scale`, in cells. Without such data there are no modes, which would swamp
+    sigma.
     """
     reach = (scale or max(grid.shape)) / 2
     broad = smoothed(heights, reach)
     detail = heights - broad
-    sigma = exposure.doubt * np.sqrt((detail**2 + smoothed(detail**2, 8)).clip(0) / 2)
+    sigma = exposure.slope_error * np.sqrt((detail**2 + smoothed(detail**2, _DETAIL_REACH)).clip(0) / 2)
     if scale is None:
         return [Field(sigma, reach * grid.spacing[0])]
-    # If the images say nothing of the relief, only the prior would judge its scale, and that prefers none.
-    says_something = exposure.explained.max() >= _LEAST_EXPLAINED
+    # If the images do not show the relief, only the prior would judge this mode, and it would flatten the surface.
+    says_something = exposure.explained.max() >= _MIN_EXPLAINED
     return [
         Field(_BESIDE_MODES * sigma, reach * grid.spacing[0]),
-        Mode("relief", broad * says_something, sigma=_RELIEF_DOUBT),  # not about its mean, which differs by tile
-        Mode("tilt", sigma=_TILT_DOUBT),
+        # its mean is not subtracted, since that differs by tile
+        Mode("relief", broad * says_something, sigma=_RELIEF_SIGMA),
+        Mode("tilt", sigma=_TILT_SIGMA),
     ]
 
 
@@ -238,27 +265,27 @@ def _normal_equations(tangent: _Tangent, spread: FloatArray) -> tuple[FloatArray
     return normal, np.einsum("akij,kij->ija", weighted, tangent.residual)
 
 
-def _local_solution(normal: FloatArray, pull: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Each cell's change of slopes and albedo on its own, and the albedo's variance."""
+def _local_solution(normal: FloatArray, gradient: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return each cell's change of slopes and albedo, solved on its own, and the albedo's variance."""
     inverse = np.linalg.inv(normal + np.diag([1, 1, 0]) / _SLOPE_SPREAD**2)
-    return (inverse @ pull[..., None])[..., 0], inverse[..., 2, 2]
+    return (inverse @ gradient[..., None])[..., 0], inverse[..., 2, 2]
 
 
 def _without_outliers(tangent: _Tangent, spread: FloatArray) -> _Tangent:
-    """Cauchy weights against what the cell's other images allow, for clouds and missed shadows."""
+    """Apply Cauchy weights to the residuals of each cell's own solution, against clouds and missed shadows."""
     change = _local_solution(*_normal_equations(tangent, spread))[0]
-    left = tangent.residual - np.einsum("akij,ija->kij", tangent.design, change)
-    return tangent._replace(weight=tangent.weight / (1 + tangent.weight * left**2 / 9))
+    residuals = tangent.residual - np.einsum("akij,ija->kij", tangent.design, change)
+    return tangent._replace(weight=tangent.weight * cauchy_weights(np.sqrt(tangent.weight) * residuals, _OUTLIER))
 
 
 def _slope_rows(
-    normal: FloatArray, pull: FloatArray, heights: FloatArray, grid: Grid, blur: float, stride: int
+    normal: FloatArray, gradient: FloatArray, heights: FloatArray, grid: Grid, blur: float, stride: int
 ) -> tuple[sparse.csr_array, FloatArray]:
-    """The albedo is eliminated cell by cell (Wolf 1999, eq. 4), which leaves two rows of unit noise."""
-    normal, pull = normal[::stride, ::stride].reshape(-1, 3, 3), pull[::stride, ::stride].reshape(-1, 3)
-    share = normal[:, :2, 2] / normal[:, 2:, 2]
-    strength, axes = np.linalg.eigh(normal[:, :2, :2] - share[:, :, None] * normal[:, None, 2, :2])
-    along = np.einsum("nab,na->nb", axes, pull[:, :2] - share * pull[:, 2:])
+    """Eliminate the albedo in each cell (Wolf 1999, eq. 4), and return the two rows of unit noise that are left."""
+    normal, gradient = normal[::stride, ::stride].reshape(-1, 3, 3), gradient[::stride, ::stride].reshape(-1, 3)
+    by_albedo = normal[:, :2, 2] / normal[:, 2:, 2]
+    strength, axes = np.linalg.eigh(normal[:, :2, :2] - by_albedo[:, :, None] * normal[:, None, 2, :2])
+    along = np.einsum("nab,na->nb", axes, gradient[:, :2] - by_albedo * gradient[:, 2:])
     cell, which = np.nonzero(strength > np.maximum(1e-6 * strength[:, 1:], 1e-9))
     root, (east, north) = np.sqrt(strength[cell, which]), slope_operators(grid, blur, stride)
     rows = sum(

@@ -1,4 +1,8 @@
-"""A stereo pair."""
+"""Binocular stereo: a pair of images gives disparity, and with a calibration depth, in the left view.
+
+The pair is rectified (`mvs/rectification.py`), its vertical parallax is removed (`mvs/vertical_parallax.py`), and it is
+matched from coarse to fine (`mvs/disparity_estimation.py`). `uncertainty/stereo_sigma.py` predicts each match's sigma.
+"""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -16,41 +20,58 @@ from surfrec.cameras.mvs.costs import grey_of, standard_colours, to_standard_con
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.disparity_estimation import Finest, match_levels
 from surfrec.cameras.mvs.rectification import Pair, StereoCalibration, StereoRig, as_pair
-from surfrec.cameras.mvs.rectified import Shown, match_at_low_resolution, range_of
-from surfrec.cameras.mvs.vertical_parallax import RowError, measure_row_error
+from surfrec.cameras.mvs.rectified import MIN_SIDE, Shown, match_at_low_resolution, range_of
+from surfrec.cameras.mvs.vertical_parallax import VerticalParallax, measure_vertical_parallax
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
-from surfrec.cameras.uncertainty.stereo_sigma import judged, match_sigma
+from surfrec.cameras.uncertainty.stereo_sigma import external_sigma, match_sigma
 from surfrec.error_model import Field, Mode, Terms
 from surfrec.evidence import DisparityScale, Evidence, Jumps, state_conversion
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
-_JUMP = 1.0  # pixels of disparity; a larger step between neighbours is an edge
-_NOISE = 0.15  # pixels, of a match with a weight of 1. The matcher has smoothed them, so most of their error is shared
-_WEIGHTS = (0.25, 2.0)  # the range within which a match's weight sets its noise
-_RELIEF, _LENGTH = 14.0, 200.0  # the prior's sigma in typical steps, and its length in pixels
-_STEPS_FOR_PRIOR = 1_000_000  # pixels, about, of which it is scaled
-_SHARED_LENGTH = 8.0  # pixels over which mismatches are alike
-_TONE = 0.8
-_CLEARLY_ROWS = 0.3  # the share of the pixels that match, from which no other direction is tried
-_LEAST_SURE = 0.03  # the share of the pixels at low resolution that must match
+# The error model, set by hand.
+_JUMP = 1.0  # pixels of disparity; a larger step between neighbours is a depth discontinuity
+_NOISE = 0.15  # pixels: the independent noise of a match with a weight of 1. Most of its error is correlated instead
+_WEIGHT_RANGE = (0.25, 2.0)  # to which a match's weight is clipped before it scales that noise
+_CORRELATION_LENGTH = 8.0  # pixels, of the matching errors
+
+# The suggested prior, set by hand.
+_PRIOR_SIGMA = 14.0  # in typical steps of disparity over `_PRIOR_LAG`
+_PRIOR_LENGTH = 200.0  # pixels
+_PRIOR_LAG = 8  # pixels
+_MIN_PRIOR_STEP = 0.5  # pixels of disparity
+_PRIOR_SAMPLE = 1_000_000  # pixels, beyond which rows are skipped in finding the typical step
+
+# The tone curve before matching, set by hand.
+_GAMMA = 0.8
+_BLACK_LEVEL = 5  # grey levels added first, so that noise in the darkest pixels is not magnified
+
+# Checks of the input, set by hand. Fractions are of the image's pixels.
+_MAX_DISPARITY_RANGE = 4000  # pixels
+_CLEARLY_HORIZONTAL = 0.3  # the fraction that matches along rows, above which a vertical baseline is not tried
+_VERTICAL_ADVANTAGE = 1.5  # times as many pixels must match along columns for the baseline to count as vertical
+_MIN_COARSE_MATCHED = 0.03  # the fraction that must match at low resolution
+_MIN_MATCHED, _FEW_MATCHED = 0.15, 0.45  # the fractions below which the pair is refused, and gets a warning
+_LARGE_VERTICAL_PARALLAX = 3  # pixels, above which it gets that warning too
+_MOSTLY_NEGATIVE = 0.8  # the fraction of the matches with negative disparity that shows swapped images
+_MANY_BEHIND = 0.2  # the same for matches that the calibration puts behind the cameras
 
 
 class _Matched(NamedTuple):
-    """Rasters in pixels. Where nothing matched, `noise` is NaN, and `disparity` only tells the side of an edge."""
+    """The matcher's rasters, in pixels. Where nothing matched, `noise` is NaN and `disparity` only locates edges."""
 
     disparity: FloatArray
     noise: FloatArray
     valid: BoolArray
     sigma: FloatArray
-    row_error: RowError
+    parallax: VerticalParallax
     notes: dict[str, Any]
 
 
-class _Level(NamedTuple):
-    """A pair that is turned so that its baseline is level, with its match at low resolution."""
+class _Oriented(NamedTuple):
+    """A pair that is rotated so that its baseline is horizontal, with its match at low resolution."""
 
     left: FloatArray
     right: FloatArray
@@ -60,29 +81,29 @@ class _Level(NamedTuple):
     quarter_turns: int
 
     @property
-    def share(self) -> float:
+    def matched_fraction(self) -> float:
         return float(np.isfinite(self.coarse).mean())
 
 
 class _Match(NamedTuple):
     quarter_turns: int
-    row_error: RowError
+    parallax: VerticalParallax
     disparities: tuple[int, int]
     finest: Finest
 
 
-def _level_pair(pair: Pair, turns: int) -> _Level:
+def _oriented_pair(pair: Pair, turns: int) -> _Oriented:
     left, right = in_parallel(lambda image: _toned(np.rot90(image, turns)), (pair.left, pair.right))
     shown = pair.shown and (np.rot90(pair.shown[0], turns), np.rot90(pair.shown[1], turns))
-    return _Level(left, right, shown, *match_at_low_resolution(left, right, shown), turns)
+    return _Oriented(left, right, shown, *match_at_low_resolution(left, right, shown), turns)
 
 
 def _toned(image: FloatArray) -> FloatArray:
-    """Lift the shadows a little, so that edges count in them too."""
+    """Apply a gamma that lifts the shadows a little, so that edges count in them too."""
     colours = standard_colours(image)
-    colours += np.float32(5 - min(colours.min(), 0))
+    colours += np.float32(_BLACK_LEVEL - min(colours.min(), 0))
     np.log(colours, out=colours)  # a power is several times slower
-    colours *= np.float32(_TONE)
+    colours *= np.float32(_GAMMA)
     return to_standard_contrast(np.exp(colours, out=colours))
 
 
@@ -139,10 +160,14 @@ class Stereo(Camera, GivesDepthMaps):
                 f"{name}: the left image is {size_text(shape)} and the right is {size_text(second.shape)}. "
                 "A rectified pair has one size."
             )
-        if min(shape) < 16:
-            raise InputError(f"{name}: images of {size_text(shape)} are too small. They need 16 pixels a side.")
-        if disparities and not -shape[1] < disparities[0] < disparities[1] < min(shape[1], disparities[0] + 4000):
-            raise InputError(f"{name}: the disparities must rise, lie within the width and span under 4000.")
+        if min(shape) < MIN_SIDE:
+            raise InputError(f"{name}: images of {size_text(shape)} are too small. They need {MIN_SIDE} pixels a side.")
+        if disparities and not -shape[1] < disparities[0] < disparities[1] < min(
+            shape[1], disparities[0] + _MAX_DISPARITY_RANGE
+        ):
+            raise InputError(
+                f"{name}: the disparities must rise, lie within the width and span under {_MAX_DISPARITY_RANGE}."
+            )
         self._pair = as_pair(first, second, calibration)
         self.grid, self._scale, self._offset = self._pair.grid, self._pair.scale, self._pair.offset
         if pose is not None:
@@ -154,13 +179,14 @@ class Stereo(Camera, GivesDepthMaps):
             raise InputError(f"{name}: the disparity map is {size_text(self._given.shape)}, not {size_text(shape)}.")
 
     def prior_on(self, grid: Grid) -> Matern:
-        """Scale a prior from the matches' steps over 8 pixels. Learning would take their shared errors for relief."""
+        """Scale a prior from the typical step in disparity. A learned one would take correlated errors for relief."""
         disparity = self._matched.disparity
-        every = 3 * max(disparity.size // _STEPS_FOR_PRIOR, 1)
-        down, across = disparity[8::every] - disparity[:-8:every], disparity[::every, 8:] - disparity[::every, :-8]
+        every = 3 * max(disparity.size // _PRIOR_SAMPLE, 1)
+        down = disparity[_PRIOR_LAG::every] - disparity[:-_PRIOR_LAG:every]
+        across = disparity[::every, _PRIOR_LAG:] - disparity[::every, :-_PRIOR_LAG]
         steps = np.concatenate([down.ravel(), across.ravel()])
-        sigma = _RELIEF * max(robust_sigma(steps), 0.5) / self._scale
-        return Matern(sigma * state_conversion(self.grid.unit, grid), _LENGTH, smoothness=1)
+        sigma = _PRIOR_SIGMA * max(robust_sigma(steps), _MIN_PRIOR_STEP) / self._scale
+        return Matern(sigma * state_conversion(self.grid.unit, grid), _PRIOR_LENGTH, smoothness=1)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         """Measure inverse depth, or disparity, in the pixels of the left view that match. The prior fills the rest."""
@@ -175,7 +201,7 @@ class Stereo(Camera, GivesDepthMaps):
             np.where(np.isnan(noise), np.nan, state),
             noise / self._scale,
             errors=[
-                Field(sigma / self._scale, _SHARED_LENGTH),
+                Field(sigma / self._scale, _CORRELATION_LENGTH),
                 *(Mode(name, pattern, owner="the stereo rig") for name, pattern in self._modes(grid).items()),
                 *stated_errors(self, grid, lambda: state),
             ],
@@ -198,9 +224,9 @@ class Stereo(Camera, GivesDepthMaps):
         view, matched = self._view(), self._matched
         shifted = matched.disparity + self._offset
         depth = self._scale / np.where(matched.valid & (shifted > 0), shifted, np.nan)
-        of_rows = np.sqrt(sum(mode**2 for mode in self._modes(self.grid).values()))
+        from_calibration = np.sqrt(sum(mode**2 for mode in self._modes(self.grid).values()))
         only = DepthMap(
-            depth, matched.sigma * depth**2 / self._scale, of_rows * depth**2, view, as_bytes(self._pair.left)
+            depth, matched.sigma * depth**2 / self._scale, from_calibration * depth**2, view, as_bytes(self._pair.left)
         )
         return DepthMaps(lambda _: only, 1, self._name, self.grid.unit, is_blurred=True, error=self.error)
 
@@ -216,14 +242,14 @@ class Stereo(Camera, GivesDepthMaps):
     def _modes(self, grid: Grid) -> dict[str, FloatArray]:
         row, column = self.grid.indices(*grid.coordinates(*np.ogrid[: grid.shape[0], : grid.shape[1]]))
         x, y = np.broadcast_arrays(2 * column / self.grid.shape[1] - 1, 2 * row / self.grid.shape[0] - 1)
-        modes = self._matched.row_error.modes_along_rows(x, y)
+        modes = self._matched.parallax.modes_along_rows(x, y)
         return {name: (mode / self._scale).astype(np.float32) for name, mode in modes.items()}
 
     @cached_property
     def _matched(self) -> _Matched:
-        turns, row_error, disparities, (refined, colours, factor) = self._match()
+        turns, parallax, disparities, (refined, colours, factor) = self._match()
         sigma = match_sigma(refined, grey_of(colours))
-        noise = np.where(refined.measured, np.float32(_NOISE) / np.sqrt(refined.weights.clip(*_WEIGHTS)), np.nan)
+        noise = np.where(refined.measured, np.float32(_NOISE) / np.sqrt(refined.weights.clip(*_WEIGHT_RANGE)), np.nan)
         disparity, valid, shape = refined.disparity, refined.valid, np.rot90(self._pair.left, turns).shape[:2]
         if factor > 1:
             disparity = factor * enlarged_between_edges(disparity, factor, shape, _JUMP)
@@ -231,56 +257,64 @@ class Stereo(Camera, GivesDepthMaps):
         disparity, noise, valid, sigma = (np.rot90(each, -turns) for each in (disparity, noise, valid, sigma))
         if self._given is not None:
             is_given = np.isfinite(self._given)
-            sigma = np.where(is_given, judged(self._given, disparity, valid, sigma, self._name), sigma)
+            sigma = np.where(is_given, external_sigma(self._given, disparity, valid, sigma, self._name), sigma)
             disparity, noise = np.where(is_given, self._given, disparity), np.where(is_given, _NOISE, noise)
         notes = {
             "disparities": [int(end) for end in disparities],
-            "row_error": row_error.largest,
+            "row_error": parallax.largest,
             "matched": float(valid.mean()),
         } | ({"shrunk_by": factor} if factor > 1 else {})
-        return _Matched(disparity, noise, valid, sigma, row_error, notes)
+        return _Matched(disparity, noise, valid, sigma, parallax, notes)
 
-    def _level(self) -> _Level:
-        """Without a calibration, a pair whose rows do not match may stand one above the other."""
-        level = _level_pair(self._pair, self._pair.quarter_turns)
-        if self._calibration or self._disparities or level.share > _CLEARLY_ROWS:
-            return level
-        turned = _level_pair(self._pair, 1)
-        return turned if turned.share > 1.5 * level.share else level
+    def _oriented(self) -> _Oriented:
+        """Rotate the pair so that its baseline is horizontal. Without a calibration, a vertical one is tried too."""
+        oriented = _oriented_pair(self._pair, self._pair.quarter_turns)
+        if self._calibration or self._disparities or oriented.matched_fraction > _CLEARLY_HORIZONTAL:
+            return oriented
+        turned = _oriented_pair(self._pair, 1)
+        return turned if turned.matched_fraction > _VERTICAL_ADVANTAGE * oriented.matched_fraction else oriented
 
     def _match(self) -> _Match:
         with stage("matching"), one_blas_thread():
-            left, right, shown, coarse, factor, turns = self._level()
+            left, right, shown, coarse, factor, turns = self._oriented()
             if self._disparities is None:
                 self._check(coarse, factor)
             disparities = self._disparities or range_of(coarse, factor)
-            row_error = measure_row_error(left, right, coarse, factor)
-            right = row_error.taken_out_of(right)
+            parallax = measure_vertical_parallax(left, right, coarse, factor)
+            right = parallax.removed_from(right)
             finest = match_levels(left, right, disparities, shown)
         matched = finest.refined.matched[:, max(disparities[0], 0) // finest.factor :]
-        self._check_matches(float(matched.mean() / self.grid.inside.mean()), row_error.largest / finest.factor)
-        return _Match(turns, row_error, disparities, finest)
+        self._check_matches(float(matched.mean() / self.grid.inside.mean()), parallax.largest / finest.factor)
+        return _Match(turns, parallax, disparities, finest)
 
     def _check(self, coarse: FloatArray, factor: int) -> None:
         sure = coarse[np.isfinite(coarse)]
-        if sure.size < _LEAST_SURE * coarse.size:
+        if sure.size < _MIN_COARSE_MATCHED * coarse.size:
             raise self._unmatched()
         behind = np.mean(sure + self._offset < -1 - factor / 2)
-        is_negative = np.mean(sure < -factor / 2) > 0.8 and not isinstance(self._calibration, StereoRig)
-        if is_negative or (self._calibration and behind > 0.2):
+        is_negative = np.mean(sure < -factor / 2) > _MOSTLY_NEGATIVE and not isinstance(self._calibration, StereoRig)
+        if is_negative or (self._calibration and behind > _MANY_BEHIND):
             raise InputError(
                 f"{self._name}: the disparities are negative, so left and right look swapped. Give the left "
-                "image first or, if the cameras converge, give the range (--disparities)."
+                f"image first or, if the cameras converge, give the range with {option('disparities')}."
             )
 
-    def _check_matches(self, share: float, row_error: float) -> None:
-        if share < 0.15:
+    def _check_matches(self, matched_fraction: float, parallax: float) -> None:
+        if matched_fraction < _MIN_MATCHED:
             raise self._unmatched()
-        if share < 0.45 or row_error > 3:
-            warn(f"{self._name}: {share:.0%} of the pixels match. If the pair is not rectified, give its --calib.")
+        if matched_fraction < _FEW_MATCHED or parallax > _LARGE_VERTICAL_PARALLAX:
+            warn(
+                f"{self._name}: {matched_fraction:.0%} of the pixels match. If the pair is not rectified, give its "
+                f"{_calibration_option()}."
+            )
 
     def _unmatched(self) -> InputError:
         return InputError(
-            f"{self._name}: almost nothing matches along the rows. The images are blank, show different things, "
-            "or are not rectified. For those, give their --calib, or use `surfrec multiview`."
+            f"{self._name}: almost nothing matches along the rows (the epipolar lines). The images are blank, show "
+            "different things, "
+            f"or are not rectified. For those, give their {_calibration_option()}, or use `surfrec multiview`."
         )
+
+
+def _calibration_option() -> str:
+    return option("calibration", flag="--calib")

@@ -1,8 +1,10 @@
-"""What surfrec raises and warns with."""
+"""What surfrec raises and warns with, and how those messages name an option."""
 
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-LARGEST = 1e18  # of any length or noise that is given. The square of a larger one overflows single precision
+LARGEST = 1e18  # the limit on any given length or noise; the square of a larger one overflows single precision
 
 
 class InputError(ValueError):
@@ -24,3 +26,36 @@ class SurfrecWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, SurfrecWarning, stacklevel=3)
+
+
+_commands_running: list[None] = []  # one entry for each, on any thread
+
+
+@contextmanager
+def naming_flags(is_command: bool = True) -> Iterator[None]:
+    """Have messages name a command's flags, in place of Python's arguments, until the block ends."""
+    if is_command:
+        _commands_running.append(None)
+    try:
+        yield
+    finally:
+        if is_command:
+            _commands_running.pop()
+
+
+def names_flags() -> bool:
+    """Tell whether a command is running, so that its user types flags."""
+    return bool(_commands_running)
+
+
+def option(argument: str, value: object = None, *, flag: str | None = None) -> str:
+    """Spell an option as the user would type it: `check=False` in Python, and `--no-check` in a command.
+
+    Without a `value` it is only named. Give the `flag` where it does not follow from the argument's name.
+    """
+    if not names_flags():
+        return f"`{argument}`" if value is None else f"`{argument}={value!r}`"
+    flag = flag or ("--no-" if value is False else "--") + argument.replace("_", "-")
+    if value is None or isinstance(value, bool):
+        return flag
+    return f"{flag} {value:g}" if isinstance(value, float) else f"{flag} {value}"

@@ -1,6 +1,13 @@
-"""Rectangular windows of a raster."""
+"""Rectangular windows of a raster, and the one way in which a raster is cut into overlapping pieces.
 
+A piece has a `core`, which it is responsible for, and a larger `window`, which it is computed on so that its edge
+leaves no trace. `inner` crops a result on the window back to the core.
+"""
+
+import math
 from dataclasses import replace
+from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,8 +18,64 @@ from surfrec.grid import Grid
 Window = tuple[slice, slice]
 
 
+class Band(NamedTuple):
+    """A piece along one axis, most often some whole rows."""
+
+    core: slice
+    window: slice
+
+    @classmethod
+    def around(cls, core: slice, margin: int, size: int) -> "Band":
+        """Add a margin on both sides, as far as an axis of this `size` reaches."""
+        return cls(core, slice(max(core.start - margin, 0), min(core.stop + margin, size)))
+
+    @property
+    def inner(self) -> slice:
+        return slice(self.core.start - self.window.start, self.core.stop - self.window.start)
+
+
+class Block(NamedTuple):
+    """A piece along both axes."""
+
+    core: Window
+    window: Window
+
+    @classmethod
+    def crossing(cls, down: Band, across: Band) -> "Block":
+        return cls((down.core, across.core), (down.window, across.window))
+
+    @property
+    def inner(self) -> Window:
+        return relative_to(self.core, self.window)
+
+
+def bands_of_height(size: int, height: int, margin: int = 0) -> list[Band]:
+    """Cut an axis into bands of this height. The last has what is left."""
+    return [Band.around(slice(top, min(top + height, size)), margin, size) for top in range(0, size, height)]
+
+
+def equal_bands(size: int, count: int, margin: int = 0) -> list[Band]:
+    """Cut an axis into so many bands, whose heights differ by one at most."""
+    return [Band.around(slice(size * k // count, size * (k + 1) // count), margin, size) for k in range(count)]
+
+
+def equal_blocks(shape: tuple[int, ...], longest: float, margin: int = 0) -> list[Block]:
+    """Cut a raster into blocks of about one size, row by row. No core has a side longer than `longest`."""
+    down, across = (equal_bands(size, math.ceil(size / longest), margin) for size in shape)
+    return [Block.crossing(*bands) for bands in product(down, across)]
+
+
+def spread_windows(shape: tuple[int, ...], side: int, per_axis: int) -> list[Window]:
+    """Return square windows that sample a raster, up to `per_axis` along each axis. They cover a small one."""
+    down, across = (
+        [slice(start, min(start + side, size)) for start in range(0, size, max(size // per_axis + 1, side))]
+        for size in shape
+    )
+    return list(product(down, across))
+
+
 def bounding_window(marked: BoolArray, within: Window | None = None) -> Window | None:
-    """Return the least window that holds the marked cells, or those `within` another. Without any it is None."""
+    """Return the smallest window that holds the marked cells, or those `within` another window; None if none is."""
     part, corner = (marked, (0, 0)) if within is None else (marked[within], (within[0].start, within[1].start))
     if not (rows := np.flatnonzero(part.any(axis=1))).size:
         return None
@@ -30,6 +93,7 @@ def relative_to(window: Window, other: Window) -> Window:
 
 
 def overlap_of(first: Window, second: Window) -> Window | None:
+    """Return the cells that two windows have in common, or None."""
     down, across = (slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(first, second, strict=True))
     return (down, across) if down.start < down.stop and across.start < across.stop else None
 

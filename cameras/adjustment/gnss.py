@@ -1,28 +1,36 @@
-"""What holds a model to the map: the positions of its cameras, and surveyed points that are marked in them."""
+"""Known positions with their covariance, and the error model of the GNSS positions in photographs' tags.
+
+A receiver's error has three parts: a bias for each flight, a slow drift, and scatter.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.cameras.adjustment.image_block import Sightings
+from surfrec._arrays import FloatArray, IntArray
 
-# Sigmas in metres, to the east, to the north and upward, of a receiver without corrections. They are assumed.
-_BIAS = np.array([2.0, 2.0, 4.0])  # which a whole flight shares, so that no adjustment can see it
-_DRIFT, _DRIFT_SECONDS = np.array([0.4, 0.4, 0.6]), 120.0
+# Assumed sigmas in metres, to the east, to the north and upward, of a receiver without corrections.
+_BIAS = np.array([2.0, 2.0, 4.0])  # which a whole flight has in common, so that no adjustment can see it
+_DRIFT, _DRIFT_SECONDS = np.array([0.4, 0.4, 0.6]), 120.0  # and its correlation time
 _SCATTER = np.array([0.4, 0.4, 0.4])
-_STATED_SCATTER = 2.0  # times the accuracy in an RTK tag, which leaves out the shutter's timing and the antenna's arm
-_OTHER_DATUM = np.array([5.0, 5.0, 100.0])  # beside control, whose heights may count from the geoid
+_OTHER_DATUM = np.array([5.0, 5.0, 100.0])  # against control points, whose heights may count from the geoid
+
+# Set by hand.
+_BIAS_CORRELATION = 0.5  # between two flights
+RTK = 0.3  # metres; a stated accuracy that is better is that of a corrected receiver
+_STATED_SCATTER = 2.0  # times the accuracy in an RTK tag, which leaves out the shutter's timing and the lever arm
 BETWEEN_FLIGHTS = 1200.0  # seconds
 _PAUSE = 60.0  # seconds; time enough to land and change a battery, which resets a barometer
-_UNKNOWN_HEIGHT = 1e4  # the sigma of a height that was not surveyed
-ACROSS_AND_UP = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])  # sums over the axes that share a variance
-RTK = 0.3  # metres; a stated accuracy that is better is that of a corrected receiver
+
+ACROSS_AND_UP = np.array([[1, 1, 0], [1, 1, 0], [0, 0, 1]])  # sums over the axes that have one variance
 
 
-class Fixes(NamedTuple):
-    """Where some cameras were, with (3, count, count) the covariance of that along each axis, and when, if known."""
+class KnownPositions(NamedTuple):
+    """The measured positions of some cameras, or of other points of a model, and their times if known.
+
+    `covariance` is (3, count, count), along each axis.
+    """
 
     views: IntArray
     positions: FloatArray
@@ -30,14 +38,16 @@ class Fixes(NamedTuple):
     seconds: FloatArray | None = None
 
     @classmethod
-    def of_gps(cls, views: Sequence[int], positions: FloatArray, seconds: FloatArray, stated: FloatArray) -> "Fixes":
-        """`stated` is (count, 3), the accuracy in each one's tags, or NaN."""
+    def of_gps(
+        cls, views: Sequence[int], positions: FloatArray, seconds: FloatArray, stated: FloatArray
+    ) -> "KnownPositions":
+        """Give GNSS positions their covariance. `stated` is (count, 3): the accuracy in each one's tags, or NaN."""
         is_corrected = stated[:, :1].T < RTK
         flights, drift = flights_of(seconds), _drift(seconds)
         biases = np.where(is_corrected, stated.T, np.fmax(stated.T, _BIAS[:, None]))
         drifts = np.where(is_corrected, stated.T, _DRIFT[:, None])
         scatters = np.where(is_corrected, _STATED_SCATTER * stated.T, _SCATTER[:, None])
-        is_alike = (is_corrected == is_corrected.T) * np.where(flights[:, None] == flights, 1, 0.5)
+        is_alike = (is_corrected == is_corrected.T) * np.where(flights[:, None] == flights, 1, _BIAS_CORRELATION)
         covariance = [
             np.outer(bias, bias) * is_alike + np.outer(wander, wander) * drift + np.diag(scatter**2)
             for bias, wander, scatter in zip(biases, drifts, scatters, strict=True)
@@ -45,15 +55,16 @@ class Fixes(NamedTuple):
         return cls(np.array(views, int), positions, np.array(covariance), seconds)
 
     @classmethod
-    def loosely_at(cls, centres: FloatArray, sigma: float) -> "Fixes":
+    def loosely_at(cls, centres: FloatArray, sigma: float) -> "KnownPositions":
         return cls(np.arange(len(centres)), centres, np.tile(sigma**2 * np.eye(len(centres)), (3, 1, 1)))
 
-    def beside_control(self, *, has_heights: bool = True) -> "Fixes":
+    def beside_control(self, *, has_heights: bool = True) -> "KnownPositions":
+        """Add the error of a datum that may differ from the control points'."""
         return self._replace(covariance=self.covariance + (_OTHER_DATUM * [1, 1, has_heights])[:, None, None] ** 2)
 
-    def taken(self, kept: np.ndarray) -> "Fixes":
+    def taken(self, kept: np.ndarray) -> "KnownPositions":
         seconds = None if self.seconds is None else self.seconds[kept]
-        return Fixes(self.views[kept], self.positions[kept], self.covariance[:, kept][:, :, kept], seconds)
+        return KnownPositions(self.views[kept], self.positions[kept], self.covariance[:, kept][:, :, kept], seconds)
 
     def error_patterns(self) -> FloatArray:
         """Return (patterns, count, count): covariances of about 1, for the ways in which a receiver may be worse.
@@ -69,48 +80,13 @@ class Fixes(NamedTuple):
         return np.array([scatter, _drift(self.seconds), 1 + np.outer(time, time) / (time.var() or 1), is_one_leg])
 
     def strays(self, centres: FloatArray) -> FloatArray:
-        """Return by how many sigmas each position differs from what the others make of these centres."""
+        """Return each position's standardized leave-one-out residual, against these projection centres."""
         precision = np.linalg.inv(self.covariance)
         pull = np.einsum("aij,ja->ai", precision, centres[self.views] - self.positions)
         return np.sqrt(np.sum(pull**2 / np.diagonal(precision, axis1=1, axis2=2), axis=0))
 
 
-class Marks(NamedTuple):
-    """Surveyed points with their sigma along x, y and z, and where they are in the photographs.
-
-    A point that is not `is_surveyed` in height has a placeholder there, which carries no weight.
-    """
-
-    names: list[str]
-    positions: FloatArray
-    sigma: FloatArray
-    sightings: Sightings
-    is_surveyed: BoolArray
-
-    @classmethod
-    def of(cls, names: list[str], positions: FloatArray, sigma: float, sightings: Sightings) -> "Marks":
-        """A height may be NaN."""
-        is_surveyed = np.isfinite(positions)
-        usual = np.median(positions[is_surveyed[:, 2], 2]) if is_surveyed[:, 2].any() else 0
-        return cls(names, np.where(is_surveyed, positions, usual), np.full(3, sigma), sightings, is_surveyed)
-
-    @property
-    def surveyed(self) -> FloatArray:
-        """The positions, with NaN in place of any placeholder."""
-        return np.where(self.is_surveyed, self.positions, np.nan)
-
-    @property
-    def sigmas(self) -> FloatArray:
-        """Of each point's x, y and z."""
-        return np.where(self.is_surveyed, self.sigma, _UNKNOWN_HEIGHT)
-
-    def taken(self, kept: np.ndarray) -> "Marks":
-        names = [name for name, is_kept in zip(self.names, kept, strict=True) if is_kept]
-        return Marks(names, self.positions[kept], self.sigma, self.sightings.of_points(kept), self.is_surveyed[kept])
-
-
-NO_FIXES = Fixes(np.empty(0, int), np.empty((0, 3)), np.empty((3, 0, 0)))
-NO_MARKS = Marks.of([], np.empty((0, 3)), 1.0, Sightings(np.empty(0, int), np.empty(0, int), np.empty((0, 2))))
+NO_GNSS = KnownPositions(np.empty(0, int), np.empty((0, 3)), np.empty((3, 0, 0)))
 
 
 def _drift(seconds: FloatArray) -> FloatArray:

@@ -1,4 +1,4 @@
-"""Photographs that tie points hold together."""
+"""A photogrammetric block: the poses and lenses of some photographs, and the tie points that hold them together."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -12,18 +12,18 @@ from surfrec.geometry.pinhole import Pinhole
 LENS = ("focal", "centre_x", "centre_y", "k1", "k2", "p1", "p2", "k3")
 
 
-class Sightings(NamedTuple):
-    """Each is one point in one photograph."""
+class Observations(NamedTuple):
+    """Image observations. Each is the pixel of one point in one photograph."""
 
     views: IntArray
     points: IntArray
     pixels: FloatArray
 
-    def taken(self, which: np.ndarray) -> "Sightings":
-        return Sightings(*(each[which] for each in self))
+    def taken(self, which: np.ndarray) -> "Observations":
+        return Observations(*(each[which] for each in self))
 
-    def of_points(self, kept: BoolArray) -> "Sightings":
-        """Return those of some points, which are numbered anew."""
+    def of_points(self, kept: BoolArray) -> "Observations":
+        """Return the observations of some points, which are numbered anew."""
         taken = self.taken(kept[self.points])
         return taken._replace(points=(np.cumsum(kept) - 1)[taken.points])
 
@@ -39,22 +39,25 @@ class Sightings(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
-    """`poses` is (views, 4, 4). `lenses` has a row of `LENS` for each real lens, and `lens_of` says whose it is."""
+class ImageBlock:
+    """The unknowns and the observations of a bundle adjustment.
+
+    `poses` is (views, 4, 4). `lenses` has a row of `LENS` for each physical lens, and `lens_of` gives each view's row.
+    """
 
     poses: FloatArray
     lenses: FloatArray
     lens_of: IntArray
     points: FloatArray
-    sightings: Sightings
+    observations: Observations
 
     @classmethod
-    def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "Block":
-        poses, lenses, lens_of, points, *sightings = arrays
-        return cls(poses, lenses, lens_of, points, Sightings(*sightings))
+    def from_arrays(cls, arrays: Sequence[np.ndarray]) -> "ImageBlock":
+        poses, lenses, lens_of, points, *observations = arrays
+        return cls(poses, lenses, lens_of, points, Observations(*observations))
 
     def to_arrays(self) -> list[np.ndarray]:
-        return [self.poses, self.lenses, self.lens_of, self.points, *self.sightings]
+        return [self.poses, self.lenses, self.lens_of, self.points, *self.observations]
 
     @property
     def centres(self) -> FloatArray:
@@ -65,13 +68,13 @@ class Block:
             replace(pinhole_of(self.lenses[k]), pose=pose) for k, pose in zip(self.lens_of, self.poses, strict=True)
         ]
 
-    def moved(self, similarity: FloatArray) -> "Block":
+    def moved(self, similarity: FloatArray) -> "ImageBlock":
         return replace(self, poses=moved_poses(self.poses, similarity), points=moved_points(self.points, similarity))
 
-    def thinned(self, per_view: int) -> "Block":
-        """Keep about so many points in each photograph, from all over it. Those that most views share come first."""
-        kept = self.sightings.longest_tracks(per_view)
-        return replace(self, points=self.points[kept], sightings=self.sightings.of_points(kept))
+    def decimated(self, per_view: int) -> "ImageBlock":
+        """Keep about so many points in each photograph, from all over it, preferring the longest tracks."""
+        kept = self.observations.longest_tracks(per_view)
+        return replace(self, points=self.points[kept], observations=self.observations.of_points(kept))
 
 
 def pinhole_of(lens: FloatArray) -> Pinhole:
@@ -89,20 +92,20 @@ def moved_poses(poses: FloatArray, similarity: FloatArray) -> FloatArray:
     return moved
 
 
-def rays_of(cameras: list[Pinhole], sightings: Sightings) -> tuple[FloatArray, FloatArray]:
+def rays_of(cameras: list[Pinhole], observations: Observations) -> tuple[FloatArray, FloatArray]:
     """Return the start and the unit direction of each sighting's ray."""
-    starts, directions = np.empty((2, len(sightings.views), 3))
+    starts, directions = np.empty((2, len(observations.views), 3))
     for view, camera in enumerate(cameras):
-        own = sightings.views == view
-        starts[own], directions[own] = camera.centre, camera.rays(*sightings.pixels[own].T) @ camera.pose[:3, :3].T
+        own = observations.views == view
+        starts[own], directions[own] = camera.centre, camera.rays(*observations.pixels[own].T) @ camera.pose[:3, :3].T
     return starts, directions / np.linalg.norm(directions, axis=1, keepdims=True)
 
 
-def triangulated(cameras: list[Pinhole], sightings: Sightings, count: int) -> FloatArray:
-    """Return the point that is nearest to each one's rays."""
-    starts, directions = rays_of(cameras, sightings)
+def triangulated(cameras: list[Pinhole], observations: Observations, count: int) -> FloatArray:
+    """Intersect each point's rays by least squares (the midpoint method)."""
+    starts, directions = rays_of(cameras, observations)
     middle, across = cameras[0].centre, np.eye(3) - directions[:, :, None] * directions[:, None]
-    normal, pull = np.tile(1e-12 * np.eye(3), (count, 1, 1)), np.zeros((count, 3, 1))
-    np.add.at(normal, sightings.points, across)
-    np.add.at(pull, sightings.points, across @ (starts - middle)[..., None])
-    return middle + np.linalg.solve(normal, pull)[..., 0]
+    normal, right_side = np.tile(1e-12 * np.eye(3), (count, 1, 1)), np.zeros((count, 3, 1))
+    np.add.at(normal, observations.points, across)
+    np.add.at(right_side, observations.points, across @ (starts - middle)[..., None])
+    return middle + np.linalg.solve(normal, right_side)[..., 0]

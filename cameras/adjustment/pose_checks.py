@@ -1,8 +1,7 @@
-"""Search the usual mistakes for those under which some data agree with one another.
+"""Checks that posed data agree with their poses, and a search for the usual mistake that explains it if they do not.
 
-Whether depth frames see the same surface from their poses.
-
-Whether the features that photographs share lie on rays that meet, as their poses say.
+Depth frames must see the same surface. The features that photographs have in common must satisfy the epipolar
+constraint. Each usual mistake, such as inverted poses or OpenGL's axes, is tried alone and with others.
 """
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -18,17 +17,19 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import in_parallel
 from surfrec.cameras.image_filters import as_image, shrink
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WORDS, WrittenPoses
 from surfrec.geometry.units import conversion
 
 Changes = Mapping[str, Any]
-Stated = Mapping[str, str] | None  # what --poses said of a file; None for poses that came as arrays
-_MOST_AT_ONCE = 3
-_FITS = 0.4  # the least agreement of a reading that is right, since real data are noisy
+Stated = Mapping[str, str] | None  # what the `poses` option said of a file; None for poses that came as arrays
+# The search, set by hand. Agreement is a fraction from 0 to 1.
+_MAX_AT_ONCE = 3  # mistakes
+_FITS = 0.4  # the least agreement of a correct interpretation, since real data are noisy
 _BETTER = 0.15  # by which each mistake must raise the agreement
-_OFF_CENTRE = 0.08  # of an image's size; a lens is mounted far better than that
+_OFF_CENTRE = 0.08  # of an image's size; a real principal point is far nearer the centre than that
+_FRAMES_PER_GAP, _MAX_GAP = 20, 10  # the frames of a group are one apart for each so many in all, up to this gap
 _CAUSES = {
     "camera-to-world": "the poses are camera-to-world, the inverse of what their format has",
     "world-to-camera": "the poses are world-to-camera, the inverse of what is expected",
@@ -47,25 +48,29 @@ _CAUSES = {
     "latlon": "the positions are latitude and longitude",
 }
 
+# Depth frames, set by hand.
+_MIN_JUDGED = 600  # points that meet another frame, before a contradiction without a known cause is reported
 _POINTS = 300  # of each frame
-_TOLERANCES = np.array([0.003, 0.01, 0.03])  # of the depth; from a clean sensor's noise to a poor tracker's drift
-_FEWEST = 60  # points that meet another frame; with fewer, agreement may be chance
+_DEPTH_TOLERANCES = np.array([0.003, 0.01, 0.03])  # of the depth; from a clean sensor's noise to a poor tracker's drift
+_MIN_POINTS = 60  # points that meet another frame; with fewer, agreement may be chance
 _CONTRADICTED = 0.25  # agreement at the widest tolerance
 _SCALES = (1000, 5000, 4000, 10000, 6553.5, 2000, 256, 100, 1)  # values per metre, of common sensors and data sets
 _PLAUSIBLE = (0.05, 100)  # metres, of a frame's median depth
 
+# Photographs, set by hand.
+_RATIO_TEST = 0.7  # a match's distance over that of the second best, at most (Lowe 2004)
 _SIDE = 500  # pixels, about, of the images in which features are found
-_PHOTOGRAPHS_TOLERANCES = np.array(
+_RAY_TOLERANCES = np.array(
     [0.003, 0.01]
 )  # radians by which two rays may miss each other: about one and four such pixels
-_PHOTOGRAPHS_FEWEST = 20  # matches of a pair; fewer come by chance
-_PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit such a share of them may be beaten by chance
-_PHOTOGRAPHS_CONTRADICTED = 0.1
+_MIN_MATCHES = 20  # matches of a pair; fewer come by chance
+_PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit this fraction may be beaten by chance
+_FEW_MATCHES_FIT = 0.1  # agreement, below which there is a warning
 _TINY_FLIGHT = 0.005  # extent over altitude, which only degrees give
 
 
 class Mistake(NamedTuple):
-    """Setting one `part` of the reading to a `value` would mend it, and `option` does that."""
+    """Setting one `part` of the interpretation to a `value` would fix it, and `option` is how the user does that."""
 
     part: str
     value: Any
@@ -86,17 +91,17 @@ def mistakes_in_poses(poses: WrittenPoses, *, with_units: bool = False) -> Itera
     for part in parts:
         for word in WORDS[part]:
             if word != getattr(poses.convention, part) and np.all(could_be_degrees.get(word, True)):
-                yield Mistake(part, word, _CAUSES.get(word, f"the positions' unit is {word}"), f"--poses {word}")
+                yield Mistake(part, word, _CAUSES.get(word, f"the positions' unit is {word}"), option("poses", word))
 
 
 def mistake_in_size(lens: Pinhole, shape: tuple[int, ...]) -> Iterator[Mistake]:
-    """A lens's centre is near that of the image for which it was calibrated."""
+    """Suggest another image size, if the principal point is far from this image's centre."""
     columns, rows = 2 * lens.matrix[:2, 2] + 1
     across, down = shape[1] / columns, shape[0] / rows
     if min(abs(across - 1), abs(down - 1)) > _OFF_CENTRE and min(across, down) > 0:
         size = f"{round(columns)}x{round(rows)}"
         cause = f"the intrinsics are for another image size, about {size}"
-        yield Mistake("resized", (across, down), cause, f"--calibrated-for {size}")
+        yield Mistake("resized", (across, down), cause, option("calibrated_for", size))
 
 
 def read_with(poses: WrittenPoses, changes: Changes) -> WrittenPoses:
@@ -104,10 +109,10 @@ def read_with(poses: WrittenPoses, changes: Changes) -> WrittenPoses:
 
 
 def find_mistakes(agreement: Callable[[Changes], float], mistakes: Sequence[Mistake]) -> list[Mistake]:
-    """Return the fewest that make the data agree much better, or none. `agreement` is a share from 0 to 1."""
+    """Return the fewest mistakes that make the data agree much better, or none."""
     best: tuple[Mistake, ...] = ()
     score = agreement({})
-    for count in range(1, _MOST_AT_ONCE + 1):
+    for count in range(1, _MAX_AT_ONCE + 1):
         if score > 1 - _BETTER or (score >= _FITS and count > len(best) + 1):
             break
         sets = [each for each in combinations(mistakes, count) if len({one.part for one in each}) == count]
@@ -122,14 +127,16 @@ def object_to(problem: str, found: Sequence[Mistake], stated: Stated) -> None:
     causes = ", and ".join(each.cause for each in found)
     problem += f" They agree if {causes}." if found else " No usual mistake explains that."
     if stated is None:
-        warn(f"{problem} A Pinhole's pose is camera-to-world, with OpenCV's axes. Correct them, or pass check=False.")
+        warn(f"{problem} A Pinhole's pose is camera-to-world, with OpenCV's axes. Correct them, or pass `check=False`.")
         return
     if not found:
-        raise InputError(f"{problem} Check the poses, intrinsics and --scale, or pass --no-check.")
+        raise InputError(
+            f"{problem} Check the poses, intrinsics and {option('scale')}, or pass {option('check', False)}."
+        )
     words = {**stated, **{each.part: each.value for each in found if each.part in WORDS}}
     options = [each.option for each in found if each.part not in WORDS]
-    options += [f"--poses {','.join(words.values())}"] * (len(options) < len(found))
-    raise InputError(f"{problem} Pass {' '.join(options)}, or --no-check to keep them as they are.")
+    options += [option("poses", ",".join(words.values()))] * (len(options) < len(found))
+    raise InputError(f"{problem} Pass {' '.join(options)}, or {option('check', False)} to keep them as they are.")
 
 
 def poses_of(cameras: Sequence[Pinhole]) -> WrittenPoses:
@@ -141,7 +148,7 @@ def some_neighbours(count: int, groups: int) -> list[int]:
     """Choose groups of three among so many frames. In a video they are some way apart, so that the camera has moved."""
     if count <= 3 * groups:
         return list(range(count))
-    gap = min(max(count // 20, 1), 10)
+    gap = min(max(count // _FRAMES_PER_GAP, 1), _MAX_GAP)
     starts = np.linspace(0, count - 1 - 2 * gap, groups + 2)[1:-1].astype(int)
     return sorted({int(start + k * gap) for start in starts for k in range(3)})
 
@@ -163,12 +170,14 @@ def check_depth_frames(
         object_to(f"{source}: its frames contradict each other.", found, stated)
         return
     agreeing, judged = trial.counts({})
-    if judged[-1] > 10 * _FEWEST and (share := agreeing[-1] / judged[-1]) < _CONTRADICTED:
-        object_to(f"{source}: its frames contradict each other, as only {share:.0%} of their depths agree.", [], stated)
+    if judged[-1] > _MIN_JUDGED and (fraction := agreeing[-1] / judged[-1]) < _CONTRADICTED:
+        object_to(
+            f"{source}: its frames contradict each other, as only {fraction:.0%} of their depths agree.", [], stated
+        )
 
 
 class _Trial:
-    """A few frames, which can be laid over one another under any reading."""
+    """A few depth frames, which can be compared under any interpretation of their poses."""
 
     def __init__(self, frames: list[ArrayLike], lenses: list[Pinhole], poses: WrittenPoses, scale: float) -> None:
         self._lenses, self._poses, self._scale = lenses, poses, scale
@@ -182,22 +191,27 @@ class _Trial:
         self.has_depths = any(map(len, self._values))
 
     def mistakes(self) -> Iterator[Mistake]:
-        """The data cannot tell the poses' unit from the depths', so only plausible ranges are tried."""
+        """Give the mistakes to try. The poses' unit cannot be told from the depths', so only plausible ranges are."""
         typical = float(np.median(np.concatenate(self._values)))
         plausible = [each for each in (*_SCALES, self._scale) if _PLAUSIBLE[0] < typical / each < _PLAUSIBLE[1]]
         yield from mistakes_in_poses(self._poses, with_units=self._scale in plausible)
         for scale in (each for each in plausible if each != self._scale):
-            yield Mistake("scale", scale, f"the depths' scale is {scale:g} values per metre", f"--scale {scale:g}")
-        yield Mistake("along_rays", True, "depths are distances along each ray, not the optical axis", "--along-rays")
+            yield Mistake("scale", scale, f"the depths' scale is {scale:g} values per metre", option("scale", scale))
+        yield Mistake(
+            "along_rays", True, "depths are distances along each ray, not the optical axis", option("along_rays", True)
+        )
         yield from mistake_in_size(self._lenses[0], self._frames[0].shape)
 
     def agreement(self, changes: Changes) -> float:
-        """Frames of a flat floor also agree if the camera never moved, which a smaller unit must not profit from."""
-        share = self._share(changes)
+        """Return the agreement under some changes.
+
+        Frames of a flat floor also agree if the camera never moved. A smaller unit must not gain from that.
+        """
+        fraction = self._fraction_agreeing(changes)
         unit = conversion(changes.get("unit"), self._poses.convention.unit)
-        if unit * changes.get("scale", self._scale) < self._scale and share:
-            return share * (self._share({**changes, "still": True}) < share / 2)
-        return share
+        if unit * changes.get("scale", self._scale) < self._scale and fraction:
+            return fraction * (self._fraction_agreeing({**changes, "still": True}) < fraction / 2)
+        return fraction
 
     def counts(self, changes: Changes) -> tuple[FloatArray, FloatArray]:
         """Return, for each tolerance, how many points agree with another frame, and how many could.
@@ -226,11 +240,11 @@ class _Trial:
             measured = on_axis(camera, column, row, map_coordinates(frame, (row, column), order=1, cval=np.nan))
             gaps.append(depth / measured - 1)
         gap = np.concatenate(gaps)[:, None]
-        return np.sum(np.abs(gap) < _TOLERANCES, axis=0), np.sum(gap < _TOLERANCES, axis=0)
+        return np.sum(np.abs(gap) < _DEPTH_TOLERANCES, axis=0), np.sum(gap < _DEPTH_TOLERANCES, axis=0)
 
-    def _share(self, changes: Changes) -> float:
+    def _fraction_agreeing(self, changes: Changes) -> float:
         agreeing, judged = self.counts(changes)
-        return float(np.mean(agreeing / (judged + _FEWEST)))
+        return float(np.mean(agreeing / (judged + _MIN_POINTS)))
 
 
 class _Features(NamedTuple):
@@ -256,9 +270,9 @@ def check_photographs(
     with stage("checking the poses"):
         features = in_parallel(lambda index: _features(images[index]), chosen)
         for (first, own), (second, other) in combinations(enumerate(features), 2):
-            if min(len(own.pixels), len(other.pixels)) >= _PHOTOGRAPHS_FEWEST:
-                pairs = match_descriptors(own.descriptors, other.descriptors, max_ratio=0.7)
-                if len(pairs) >= _PHOTOGRAPHS_FEWEST:
+            if min(len(own.pixels), len(other.pixels)) >= _MIN_MATCHES:
+                pairs = match_descriptors(own.descriptors, other.descriptors, max_ratio=_RATIO_TEST)
+                if len(pairs) >= _MIN_MATCHES:
                     matches[first, second] = own.pixels[pairs[:, 0]], other.pixels[pairs[:, 1]]
     if not matches:
         return
@@ -273,22 +287,26 @@ def check_photographs(
         return float(np.concatenate(meeting).mean())
 
     mistakes = [*mistakes_in_poses(poses), *mistake_in_size(lenses[0], features[0].shape)]
-    share, count = agreement({}), sum(len(pixels) for pixels, _ in matches.values())
-    if (count >= _PLENTY or share < _MOSTLY) and (found := find_mistakes(agreement, mistakes)):
+    fraction, count = agreement({}), sum(len(pixels) for pixels, _ in matches.values())
+    if (count >= _PLENTY or fraction < _MOSTLY) and (found := find_mistakes(agreement, mistakes)):
         object_to(f"{source}: the photographs contradict these poses.", found, stated)
-    elif share < _PHOTOGRAPHS_CONTRADICTED:
-        warn(f"{source}: only {share:.0%} of the features that photographs share fit these poses and intrinsics.")
+    elif fraction < _FEW_MATCHES_FIT:
+        warn(f"{source}: only {fraction:.0%} of the features that photographs share fit these poses and intrinsics.")
 
 
 def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
-    """On a level flight, degrees that are taken for metres only shrink the baselines, which no feature shows."""
+    """Refuse longitudes and latitudes that were read as metres.
+
+    On a level flight they only shrink the baselines, which the features cannot show.
+    """
     places = poses.places
     extent, farthest = np.ptp(places[:, :2], axis=0).max(), np.abs(places[:, :2]).max(axis=0)
     is_tiny = 0 < extent < _TINY_FLIGHT * min(np.abs(places[:, 2]).min(), farthest.min() * 10, 100)
     if poses.turns.shape[1:] == (3,) and not poses.are_in_degrees and is_tiny and farthest.max() <= 360:
         raise InputError(
-            f"{source}: its positions look like longitude and latitude, not metres. Pass --poses lonlat or latlon, "
-            "by their order, or --poses xy to keep them."
+            f"{source}: its positions look like longitude and latitude, not metres. Pass {option('poses', 'lonlat')} "
+            "or latlon, "
+            f"by their order, or {option('poses', 'xy')} to keep them."
         )
 
 
@@ -307,7 +325,7 @@ def _features(photograph: ArrayLike) -> _Features:
 
 
 def _meet(first: FloatArray, second: FloatArray, baseline: FloatArray) -> np.ndarray:
-    """Tell, for each pair of rays and each tolerance, whether they meet before both cameras."""
+    """Tell, for each pair of rays and each tolerance, whether they intersect in front of both cameras."""
     first, second = (rays / np.linalg.norm(rays, axis=1, keepdims=True) for rays in (first, second))
     along = baseline / (np.linalg.norm(baseline) or 1)
     normals = np.cross(along, first), np.cross(along, second)
@@ -316,4 +334,4 @@ def _meet(first: FloatArray, second: FloatArray, baseline: FloatArray) -> np.nda
         *sines
     )
     diverging = np.arctan2(sines[0], first @ along) - np.arctan2(sines[1], second @ along)
-    return np.maximum(off_plane, diverging)[:, None] < _PHOTOGRAPHS_TOLERANCES
+    return np.maximum(off_plane, diverging)[:, None] < _RAY_TOLERANCES

@@ -1,4 +1,4 @@
-"""The error that a set of poses gives the whole surface, as a few ways in which it can move and bend."""
+"""The systematic error that a set of poses gives the whole surface, as a few modes of displacement and deformation."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,24 +11,27 @@ from surfrec.cameras.image_filters import box_mean
 from surfrec.error_model import Mode, SourceError, Term
 from surfrec.grid import Grid
 
+# Results store these names. "turn" is the yaw, and "bowl" is the doming that a wrong radial distortion causes.
 RIGID = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "turn", "scale")
-BENDS = ("bowl", "saddle", "twist")
-MOVES = (*RIGID, "relief", *BENDS)
-_NEGLIGIBLE = 0.05  # pixels on the subject
+DEFORMATIONS = ("bowl", "saddle", "twist")
+POSE_MODES = (*RIGID, "relief", *DEFORMATIONS)
+
+# Set by hand.
+_NEGLIGIBLE = 0.05  # pixels on the subject; a smaller mode is dropped
 _SLOPE_RADIUS = 2  # cells, at least, over which slopes are averaged; a single step is mostly noise
 
 
 @dataclass(frozen=True, eq=False)
 class PoseError:
-    """Each of the `MOVES` is independent of the others.
+    """A sigma for each of the `POSE_MODES`, which are independent of one another.
 
     Attributes
     ----------
     frame : 4×4, from the subject's axes to the world. They stand in its middle, with z toward the cameras.
     radius : the root mean square distance of the subject from that middle.
-    sigmas : of each move, as the length by which it takes a point at that radius.
-    rest : the sigma along z that these moves do not hold.
-    basis : what places the poses: `control`, `RTK`, `GPS`, or `poses` if nothing but they themselves.
+    sigmas : of each mode, as the distance by which it displaces a point at that radius.
+    rest : the sigma along z that these modes do not explain.
+    basis : what georeferences the poses: `control`, `RTK`, `GPS`, or `poses` if nothing but they themselves.
     notes : facts for the report, as JSON holds them.
     """
 
@@ -51,7 +54,7 @@ class PoseError:
 
     @classmethod
     def from_record(cls, record: Mapping[str, Any]) -> "PoseError":
-        sigmas = {name: float(record["sigmas"][name]) for name in MOVES if name in record["sigmas"]}
+        sigmas = {name: float(record["sigmas"][name]) for name in POSE_MODES if name in record["sigmas"]}
         frame = np.array(record["frame"], float).reshape(4, 4)
         return cls(
             frame, float(record["radius"]), sigmas, float(record["rest"]), str(record["basis"]), dict(record["notes"])
@@ -72,7 +75,7 @@ class PoseError:
         return replace(self.times(factor), frame=frame, radius=factor * self.radius)
 
     def move(self, name: str, points: FloatArray) -> FloatArray:
-        """Return (..., 3): how one unit of a move displaces points of the world."""
+        """Return (..., 3): how one unit of a mode displaces points of the world."""
         x, y, z = np.moveaxis((points - self.frame[:3, 3]) @ self.frame[:3, :3] / self.radius, -1, 0)
         local = {
             "offset": lambda: (0, 0, 1),
@@ -92,22 +95,22 @@ class PoseError:
     def on(self, grid: Grid, state: FloatArray, pixel: float) -> list[Term]:
         """Return the error as the filter takes it, for a surface without gaps. `pixel` is the size of one there."""
         sigmas = {name: sigma for name, sigma in self.sigmas.items() if sigma > _NEGLIGIBLE * pixel}
-        if grid.view is not None:  # it moves with the subject, so only a change of size or of shape shows
+        if grid.view is not None:  # a view moves with the subject, so only a change of size or of shape shows
             stretch = np.hypot(sigmas.get("scale", 0), sigmas.get("relief", 0)) / self.radius
-            bends = {name: sigma for name, sigma in sigmas.items() if name in BENDS}
-            return [Mode("scale", (stretch * state).astype(np.float32)), *self._changes(grid, state, bends)]
+            deformations = {name: sigma for name, sigma in sigmas.items() if name in DEFORMATIONS}
+            return [Mode("scale", (stretch * state).astype(np.float32)), *self._changes(grid, state, deformations)]
         tilt, shift = (max(sigmas.pop(f"{name}_east", 0), sigmas.pop(f"{name}_north", 0)) for name in ("tilt", "shift"))
         error = SourceError(offset=sigmas.pop("offset", 0), tilt=tilt / self.radius, shift=shift)
         return [error, *self._changes(grid, state, sigmas)]
 
     def _changes(self, grid: Grid, state: FloatArray, sigmas: Mapping[str, float]) -> list[Mode]:
-        """Return what each move does to the state in a cell that stays where it is."""
+        """Return each mode's change of the state, in a cell that stays where it is."""
         x, y = grid.centres()
         points, changes = grid.world_points(x, y, 1 / state if grid.view else state), []
         for name, sigma in sigmas.items():
             moved_x, moved_y, value = grid.from_world(points + sigma * self.move(name, points))
             change = (1 / value if grid.view else value) - state
-            # A slope holds only as far as the move reaches. The width must not depend on the tile.
+            # The slope is averaged as far as the displacement reaches. That width must not depend on the tile.
             smooth = box_mean(state, max(round(sigma / grid.cell[0]) if grid.view is None else 0, _SLOPE_RADIUS))
             for axis, step in enumerate(np.subtract(grid.indices(moved_x, moved_y), np.indices(grid.shape))):
                 if grid.shape[axis] > 1:

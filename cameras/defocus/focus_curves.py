@@ -1,6 +1,6 @@
-"""What a stack's lens and sensor are like, from the sharpness of some patches in every frame.
+"""Focus curves: each pixel's sharpness against the frame, and the all-in-focus image.
 
-Pass a window of every frame through memory, and keep each pixel's sharpness curve and its sharp colour.
+The blur, the noise and the width of a peak are first estimated for the whole stack, from some patches.
 """
 
 import math
@@ -14,20 +14,31 @@ from surfrec.cameras.defocus.frames import Frames, sharpness
 from surfrec.cameras.defocus.registration import places_after
 from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.costs import grey_of
-from surfrec.cameras.mvs.depth_fusion import Window
+from surfrec.windows import Window
 
-_SOFTNESSES = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8)  # pixels
-_PATCHES, _SIDE, _RIM = 9, 20, 10  # along each side of a frame; their pixels, and those that a blur reaches
+# The estimate of the optics, set by hand.
+_SOFTNESSES = (0.0, 0.7, 1.0, 1.4, 2.0, 2.8)  # pixels: the Gaussian blurs that are tried
+_SOFTNESS_PER_DETAIL = 0.8  # the blur over the size of the finest detail that it leaves
+_PATCHES = 9  # along each side of a frame
+_SIDE, _RIM = 20, 10  # pixels: of a patch, and around it for the blur
+_FLOOR_PERCENTILE = 25  # of a curve, which is its out-of-focus level
+_SUBJECT_PERCENTILE, _BEST_PERCENTILE = 70, 90  # of the patches; the subject may fill only part of the frame
+_CLEAR, _NEARLY = 6.0, 0.9  # a blur is enough if peaks reach so many times their floor, or this fraction of the best
+_QUIET_PERCENTILE = 5  # of the curves' minima, which is the noise
+_MIN_NOISE_OF_MEDIAN, _MIN_NOISE_OF_CONTRAST = 1 / 3, 1e-4  # since clipped black or white shows no noise
+_MIN_RELIEF = 0.25  # of the stack's length
 _DIP = 0.3  # of a curve's height, between two peaks
-_CLEAR, _NEARLY = 6.0, 0.9  # a peak over its curve's floor that is enough, or the share of the best that is
 
-_SAMPLES_ACROSS = 6  # of a peak; more frames than that are averaged in runs
-_SMOOTHING = 0.12  # of a peak's width
-_BLENDING = 2  # grains, over which a frame's sharpness sets its weight in the colour: the fourth power, less the noise
+# The curves, set by hand.
+_SAMPLES_ACROSS = 6  # a peak; more frames than that are averaged in runs
+_MIN_SAMPLES = 8  # in a curve of such runs
+_CURVE_BLUR = 0.12  # of a peak's width
+_BLENDING = 2  # details, over which sharpness is averaged for a frame's weight in the all-in-focus image
+_MIN_BLEND_SHARPNESS = 1.2  # times the noise. The weight is the fourth power of sharpness minus noise
 
 
 class Optics(NamedTuple):
-    """The same for a whole stack, so that its blocks agree.
+    """What holds for a whole stack, so that its blocks agree.
 
     Attributes
     ----------
@@ -46,10 +57,10 @@ class Optics(NamedTuple):
 
     @classmethod
     def of(cls, frames: Frames) -> "Optics":
-        looks = in_steps("looking over the frames", lambda index: _look_at(frames, index), range(len(frames.images)))
+        looks = in_steps("estimating blur and noise", lambda index: _look_at(frames, index), range(len(frames.images)))
         curves = np.array([each[0] for each in looks]) + 1e-9  # (frames, softnesses, patches)
-        floors = np.percentile(curves, 25, axis=0)
-        clarity = np.percentile(curves.max(axis=0) / floors, 70, axis=1)  # the subject may fill only part of the frame
+        floors = np.percentile(curves, _FLOOR_PERCENTILE, axis=0)
+        clarity = np.percentile(curves.max(axis=0) / floors, _SUBJECT_PERCENTILE, axis=1)
         chosen = int(np.argmax(clarity >= min(_CLEAR, _NEARLY * clarity.max())))
 
         curves, floors = curves[:, chosen], floors[chosen]
@@ -57,19 +68,19 @@ class Optics(NamedTuple):
         is_clear = peaks / floors >= np.median(peaks / floors)
         width = np.median(np.count_nonzero(curves > (peaks + floors) / 2, axis=0)[is_clear])
         contrast = max(each[1] for each in looks)
-        quietest, usual = np.percentile(curves.min(axis=0), [5, 50]).tolist()  # black and white may be cut off
-        noise = max(quietest, usual / 3, 1e-4 * contrast, 1e-9)
+        quietest, usual = np.percentile(curves.min(axis=0), [_QUIET_PERCENTILE, 50]).tolist()
+        noise = max(quietest, _MIN_NOISE_OF_MEDIAN * usual, _MIN_NOISE_OF_CONTRAST * contrast, 1e-9)
         return cls(_SOFTNESSES[chosen], max(float(width), 1), noise, contrast, curves[:, is_clear])
 
     @property
-    def grain(self) -> float:
+    def detail(self) -> float:
         """The size in pixels of the finest detail that counts."""
-        return max(self.softness / 0.8, 1)
+        return max(self.softness / _SOFTNESS_PER_DETAIL, 1)
 
     @property
     def clarity(self) -> float:
         """How many times its lowest the sharpness of a patch becomes, at best."""
-        return float(np.percentile(self.curves.max(axis=0) / self.curves.min(axis=0), 90))
+        return float(np.percentile(self.curves.max(axis=0) / self.curves.min(axis=0), _BEST_PERCENTILE))
 
     @property
     def rise(self) -> float:
@@ -79,7 +90,7 @@ class Optics(NamedTuple):
     @property
     def relief(self) -> float:
         """The frames over which the patches' peaks are spread, or more."""
-        return max(float(np.ptp(self.curves.argmax(axis=0))), self.width, len(self.curves) / 4)
+        return max(float(np.ptp(self.curves.argmax(axis=0))), self.width, _MIN_RELIEF * len(self.curves))
 
     def disorder(self) -> tuple[float, int]:
         """Return the share of the patches that go out of focus and come back, and the frame where most do so."""
@@ -115,10 +126,11 @@ class Curves(NamedTuple):
 
 
 def stride_of(optics: Optics, count: int) -> int:
-    return max(min(int(optics.width / _SAMPLES_ACROSS), count // 8), 1)
+    return max(min(int(optics.width / _SAMPLES_ACROSS), count // _MIN_SAMPLES), 1)
 
 
 def curves_of(frames: Frames, optics: Optics, window: Window) -> Curves:
+    """Pass one window of every frame through memory, and keep its focus curves and its all-in-focus colours."""
     count, shape = len(frames.images), [span.stop - span.start for span in window]
     stride = stride_of(optics, count)
     sharpness = np.zeros((-(-count // stride), *shape), np.float32)
@@ -127,17 +139,19 @@ def curves_of(frames: Frames, optics: Optics, window: Window) -> Curves:
         sharp /= np.float32(optics.noise)
         first = index - index % stride
         sharpness[index // stride] += sharp / min(stride, count - first)
-        weight = np.square(np.square(box_mean(sharp, round(_BLENDING * optics.grain)).clip(1.2) - 1))[..., None]
+        weight = np.square(np.square(box_mean(sharp, round(_BLENDING * optics.detail)).clip(_MIN_BLEND_SHARPNESS) - 1))[
+            ..., None
+        ]
         colours += weight * seen
         total += weight
-    _smooth_along(sharpness, share=min((_SMOOTHING * optics.width / stride) ** 2 / 2, 0.25))
+    _smooth_along(sharpness, fraction=min((_CURVE_BLUR * optics.width / stride) ** 2 / 2, 0.25))
     return Curves(sharpness, colours / total, stride, optics.width / stride)
 
 
-def _smooth_along(curves: FloatArray, share: float) -> None:
-    """Give a share of each sample to both of its neighbours, in place."""
+def _smooth_along(curves: FloatArray, fraction: float) -> None:
+    """Smooth the curves in place, by giving a fraction of each sample to both of its neighbours."""
     before = curves[0].copy()
     for index, sample in enumerate(curves):
         change = before + curves[min(index + 1, len(curves) - 1)] - 2 * sample
         before[:] = sample
-        sample += np.float32(share) * change
+        sample += np.float32(fraction) * change

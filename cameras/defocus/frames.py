@@ -1,6 +1,6 @@
-"""A stack's frames, read one window at a time, and brought into line with one another.
+"""A stack's registered frames, read a window at a time, and their focus measure.
 
-How sharp an image is around each pixel.
+The focus measure, or sharpness, is the modified Laplacian of Nayar and Nakagawa (1994).
 """
 
 import math
@@ -13,22 +13,24 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec._jit import kernel
 from surfrec._lazy import cached_property
 from surfrec._progress import in_steps
-from surfrec.cameras.defocus.registration import Motion, believed, motion_between, places_after, taken_at
+from surfrec.cameras.defocus.registration import Motion, motion_between, places_after, significant_motions, taken_at
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import shrink
 from surfrec.cameras.mvs.costs import grey_of
-from surfrec.cameras.mvs.depth_fusion import Window
+from surfrec.windows import Window
 
-_THUMBNAIL_PIXELS = 250_000  # at most, on which frames are aligned
-_FLICKER = 5  # frames, against whose median brightness each is set
-_MOST_FLICKER, _BLANK = 3.0, 0.03  # times the brightness of those, and their contrast
+# Set by hand.
+_THUMBNAIL_PIXELS = 250_000  # at most, on which frames are registered
+_FLICKER = 5  # frames, whose median brightness and contrast each is compared with
+_MAX_FLICKER = 3.0  # times that brightness, beyond which a frame is spoilt
+_BLANK = 0.03  # times that contrast, below which it is blank
 
 Frame = np.ndarray | ImageOnDisk
 
 
 @dataclass(frozen=True, eq=False)
 class Frames:
-    """Each has an axis for its channels.
+    """The frames of a stack, each with an axis for its channels.
 
     Attributes
     ----------
@@ -56,19 +58,21 @@ class Frames:
             small = thumbnail(index)
             return [small.mean(), small.std()], motion_between(thumbnail(index - 1), small) if align and index else None
 
-        tones, steps = zip(*in_steps("aligning", look, range(len(images))), strict=True)
+        tones, steps = zip(*in_steps("registering frames", look, range(len(images))), strict=True)
         usual = ndimage.median_filter(tones, (_FLICKER, 1), mode="mirror")
         brightness, contrast = np.divide(tones, usual, out=np.ones(usual.shape), where=usual > 0).T
-        is_spoilt = (contrast < _BLANK) | (brightness * _MOST_FLICKER < 1) | (brightness > _MOST_FLICKER)
+        is_spoilt = (contrast < _BLANK) | (brightness * _MAX_FLICKER < 1) | (brightness > _MAX_FLICKER)
         gains = 1 / (np.where(is_spoilt, 1, brightness) * _white_of(images))
-        return cls(images, factor * believed(steps[1:]) if align else np.zeros((len(images), 3)), gains, is_spoilt)
+        return cls(
+            images, factor * significant_motions(steps[1:]) if align else np.zeros((len(images), 3)), gains, is_spoilt
+        )
 
     @cached_property
     def shape(self) -> tuple[int, int]:
         return self.images[0].shape[0], self.images[0].shape[1]
 
     def windows(self, window: Window, softness: float) -> Iterator[tuple[FloatArray, FloatArray]]:
-        """Give each frame's colours and its sharpness. That is found first, since moving a frame blurs it."""
+        """Give each frame's registered colours and sharpness. Sharpness is found first, since resampling blurs."""
         rim = math.ceil(3 * softness) + 2
         for image, motion, gain in zip(self.images, self.motions, self.gains, strict=True):
             places = [
@@ -87,7 +91,7 @@ def _white_of(images: Sequence[Frame]) -> float:
 
 
 def sharpness(grey: FloatArray, softness: float) -> FloatArray:
-    """Return the modified Laplacian (Nayar and Nakagawa 1994), after a blur of so many pixels that tames noise."""
+    """Return the modified Laplacian, after a Gaussian blur of `softness` pixels that reduces noise."""
     from scipy import ndimage
 
     smooth = ndimage.gaussian_filter(grey, softness, truncate=3) if softness else grey

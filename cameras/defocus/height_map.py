@@ -1,4 +1,4 @@
-"""A stack's heights, found one block at a time. More frames make smaller blocks, so memory stays the same."""
+"""A focus stack's height map, found one block at a time. More frames make smaller blocks, so memory stays the same."""
 
 from typing import NamedTuple
 
@@ -9,22 +9,28 @@ from surfrec._progress import in_steps
 from surfrec.cameras.defocus.focus_curves import Optics, curves_of, stride_of
 from surfrec.cameras.defocus.frames import Frames
 from surfrec.cameras.defocus.peaks import find_peaks
-from surfrec.cameras.disk_cache import Store
-from surfrec.cameras.image_filters import split_evenly
-from surfrec.cameras.mvs.depth_fusion import Window
-from surfrec.cameras.uncertainty.focus_sigma import is_measured, lies_beyond, noise_of, shared_sigma, unfocused_areas
+from surfrec.cameras.disk_cache import DiskCache
+from surfrec.cameras.uncertainty.focus_sigma import (
+    correlated_sigma,
+    is_measured,
+    lies_beyond,
+    noise_of,
+    unfocused_areas,
+)
+from surfrec.windows import Block, Window, equal_blocks, overlap_of, relative_to
 
-_MOST_SAMPLES = 12_000_000  # of all curves in one block, which take about 14 bytes each
-_SMALLEST, _LARGEST = 64, 700  # pixels a side
-_MARGIN = 16  # grains, over which a block forgets its edge
+# Chosen for memory.
+_MAX_SAMPLES = 12_000_000  # of all curves in one block, which take about 14 bytes each
+_MIN_SIDE, _MAX_SIDE = 64, 700  # pixels, of a block
+_MARGIN = 16  # times `Optics.detail`, beyond which a block's edge no longer affects the result
 
 
-class Found(NamedTuple):
-    """Rasters, with heights in frames. `noise` is NaN where a height is no measurement, and only a guide."""
+class FocusHeights(NamedTuple):
+    """Rasters, with heights in frames. `noise` is NaN where a height is no measurement, and only locates edges."""
 
     heights: FloatArray
     noise: FloatArray
-    shared: FloatArray
+    correlated: FloatArray
     is_at_end: BoolArray
     unfocused: IntArray
     colours: FloatArray
@@ -43,65 +49,56 @@ class Overview(NamedTuple):
 
 
 class Blocks:
-    """They wait in files, and are read back for any window."""
+    """The blocks of a height map. They are cached in files, and read back for any window."""
 
     def __init__(self, frames: Frames, optics: Optics) -> None:
-        self._frames, self._optics, self._store = frames, optics, Store(None)
+        self._frames, self._optics, self._store = frames, optics, DiskCache(None)
         self.stride = stride_of(optics, len(frames.images))
-        self._margin = round(_MARGIN * optics.grain)
-        side = (_MOST_SAMPLES * self.stride / len(frames.images)) ** 0.5 - 2 * self._margin
-        self._windows = split_evenly(frames.shape, float(np.clip(side, _SMALLEST, _LARGEST)))
+        margin = round(_MARGIN * optics.detail)
+        side = (_MAX_SAMPLES * self.stride / len(frames.images)) ** 0.5 - 2 * margin
+        self._blocks = equal_blocks(frames.shape, float(np.clip(side, _MIN_SIDE, _MAX_SIDE)), margin)
 
     def overview(self) -> Overview:
-        """Find every block."""
+        """Compute every block, and return what the stack's checks need."""
         unfocused = np.zeros(self._frames.shape, np.uint8)
 
         def note(index: int) -> IntArray:
             found = self._recall(index)
-            unfocused[self._windows[index]] = found.unfocused
+            unfocused[self._blocks[index].core] = found.unfocused
             return np.sum([np.isfinite(found.noise) & ~found.is_at_end, found.is_at_end], axis=(1, 2))
 
-        counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._windows))), axis=0)
+        counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._blocks))), axis=0)
         is_beyond, (within, at_ends) = lies_beyond(unfocused), (counts / unfocused.size).tolist()
         return Overview(is_beyond, within, at_ends, float(np.mean((unfocused > 0) & ~is_beyond)))
 
-    def on(self, window: Window) -> Found:
+    def on(self, window: Window) -> FocusHeights:
         """Return the rasters on a window, which must lie within the frames."""
         rasters: list[np.ndarray] = []
-        for index, block in enumerate(self._windows):
-            both = [slice(max(a.start, b.start), min(a.stop, b.stop)) for a, b in zip(window, block, strict=True)]
-            if all(span.start < span.stop for span in both):
+        for index, block in enumerate(self._blocks):
+            if both := overlap_of(window, block.core):
                 found = self._recall(index)
                 shape = [span.stop - span.start for span in window]
                 rasters = rasters or [np.empty((*shape, *each.shape[2:]), each.dtype) for each in found]
                 for raster, part in zip(rasters, found, strict=True):
-                    raster[_within(both, window)] = part[_within(both, block)]
-        return Found(*rasters)
+                    raster[relative_to(both, window)] = part[relative_to(both, block.core)]
+        return FocusHeights(*rasters)
 
-    def _recall(self, index: int) -> Found:
-        return Found(*self._store.recall(str(index), lambda: self._find(self._windows[index])))
+    def _recall(self, index: int) -> FocusHeights:
+        return FocusHeights(*self._store.recall(str(index), lambda: self._find(self._blocks[index])))
 
-    def _find(self, block: Window) -> Found:
-        rows, columns = (
-            slice(max(span.start - self._margin, 0), min(span.stop + self._margin, size))
-            for span, size in zip(block, self._frames.shape, strict=True)
-        )
-        optics, stride, grain = self._optics, self.stride, round(self._optics.grain)
-        curves = curves_of(self._frames, optics, (rows, columns))
+    def _find(self, block: Block) -> FocusHeights:
+        optics, stride, detail = self._optics, self.stride, round(self._optics.detail)
+        curves = curves_of(self._frames, optics, block.window)
         peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
-        measured = is_measured(peaks, optics.rise, grain)
-        noise = np.where(measured, noise_of(peaks, curves.width, grain), np.nan)
-        shared = shared_sigma(peaks, samples, curves.width, optics.relief / stride, optics.rise, grain)
-        found = Found(
+        measured = is_measured(peaks, optics.rise, detail)
+        noise = np.where(measured, noise_of(peaks, curves.width, detail), np.nan)
+        correlated = correlated_sigma(peaks, samples, curves.width, optics.relief / stride, optics.rise, detail)
+        found = FocusHeights(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,
-            shared=stride * shared.astype(np.float32),
+            correlated=stride * correlated.astype(np.float32),
             is_at_end=measured & peaks.is_at_end,
-            unfocused=unfocused_areas(peaks, measured, optics.rise, grain),
+            unfocused=unfocused_areas(peaks, measured, optics.rise, detail),
             colours=curves.colours,
         )
-        return Found(*(raster[_within(block, (rows, columns))] for raster in found))
-
-
-def _within(part: Window | list[slice], whole: Window) -> tuple[slice, ...]:
-    return tuple(slice(a.start - b.start, a.stop - b.start) for a, b in zip(part, whole, strict=True))
+        return FocusHeights(*(raster[block.inner] for raster in found))

@@ -1,9 +1,10 @@
-"""Find the peak of each pixel's sharpness curve.
+"""The peak of each pixel's focus curve.
 
-One pixel's curve is mostly noise, so like neighbours first agree on a sample, as they do on a disparity in stereo.
-The peak is then fitted between the samples of their common curve.
+One pixel's curve is mostly noise. So the curves become a cost volume, and SGM (`mvs/sgm.py`) chooses a sample as it
+chooses a disparity in stereo. A Lorentzian is then fitted to the aggregated curve. Last, a colour-weighted median moves
+the jumps in height back to the edges in the image, since a sharp edge lends its height to both of its sides.
 
-Move the jumps in height back to the edges in the picture. A sharp edge lends its height to both of its sides.
+Heights are counted in samples of the curves. A detail is the finest that counts: `Optics.detail` pixels.
 """
 
 from typing import NamedTuple
@@ -14,20 +15,23 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import allocating_kernel
 from surfrec.cameras.defocus.focus_curves import Curves, Optics
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range
-from surfrec.cameras.mvs.costs import CONTRAST, SCALE, Volume
-from surfrec.cameras.mvs.sgm import Smoothing, choose_labels, edges_of
+from surfrec.cameras.mvs.costs import CONTRAST, COST_SCALE, CostVolume
+from surfrec.cameras.mvs.sgm import SgmParameters, choose_labels, edges_of
 
 # Chosen on the stacks of docs/accuracy.md. benchmarks/stacks.py judges a change.
-_SMOOTHING = Smoothing(reach=5, edge=20, step=6, jump=150, jump_edge=8)
-_BLURRED = 100  # the cost of no sharpness at all, for a pixel that counts fully
-_HALO, _HALO_RADIUS = 0.75, 1.6  # how much less a pixel counts for each time that one so many grains away is as sharp
-_BUSY = 12.0  # grey levels between neighbours, on average, above which steps are texture and no edges
+_SGM = SgmParameters(reach=5, edge=20, step=6, jump=150, jump_edge=8)
+_BLURRED_COST = 100  # of no sharpness at all, for a pixel that counts fully
+_HALO = 0.75  # the weight of the sharpest curve nearby in a curve's normalization, which suppresses halos
+_HALO_RADIUS = 1.6  # details, within which that is sought
+_BUSY = 12.0  # grey levels between neighbours on average, above which steps are texture and not edges
 
-# Heights are counted in samples of the sharpness curve.
-_RADIUS, _REACH = 6, 3.5  # grains: of the neighbours that vote, and over which their votes fade by e
-_LIKENESS = 8.0  # grey levels of difference that quarter a vote
-_JUMP, _STEP = 1.5, 0.7  # between neighbours, that calls for a vote; and that halves a voter's weight
-_EDGE_WEIGHT = 3.0  # by which a voter counts less if it is sharper than its surroundings
+# The weighted median, set by hand.
+_RADIUS, _REACH = 6, 3.5  # details: of the neighbours that vote, and over which their weights fall by e
+_COLOUR_SCALE = 8.0  # grey levels of difference, at which a weight is quartered
+_JUMP = 1.5  # samples of height nearby, beyond the usual roughness, from which the filter runs
+_STEP = 0.7  # samples between neighbours, at which a weight is halved
+_EDGE_WEIGHT = 3.0  # by which a pixel counts less if it is sharper than its surroundings,
+_EDGE_RADIUS = 5  # within so many details
 
 
 class Peaks(NamedTuple):
@@ -37,7 +41,7 @@ class Peaks(NamedTuple):
     ----------
     is_at_end : where the curve still rises half a sample beyond the first or the last. Heights stop at those.
     scatter : by how much the peak of a small window's curve differs.
-    spread : how far like neighbours lie from it, near a jump.
+    spread : how far neighbours of similar colour lie from it, near a jump.
     rise : how far the small window's curve stands above its mean there.
     rival : the most that it does at another peak, times the distance to that.
     """
@@ -51,17 +55,17 @@ class Peaks(NamedTuple):
 
 
 def find_peaks(curves: Curves, optics: Optics) -> Peaks:
-    """The curves are overwritten."""
-    sharpness, grain, top = curves.sharpness, round(optics.grain), curves.sharpness.max(axis=0)
+    """Find each pixel's peak, and the features that tell how reliable it is. The curves are overwritten."""
+    sharpness, detail, top = curves.sharpness, round(optics.detail), curves.sharpness.max(axis=0)
     colours = _standard_colours(curves.colours, optics)
-    sample, common = _agree(sharpness, top, colours, optics.grain)
+    sample, aggregated = _aggregated(sharpness, top, colours, optics.detail)
     span = min(max(round(curves.width / 3), 1), (len(sharpness) - 1) // 2)
-    heights = _vertex(common, sample, span)
+    heights = _vertex(aggregated, sample, span)
 
     for each in sharpness:
-        each[:] = box_mean(each, grain)
+        each[:] = box_mean(each, detail)
     scatter, mean = _vertex(sharpness, sample, span) - heights, sharpness.mean(axis=0)
-    heights, spread = with_edges_in_place(heights, top, colours, grain)
+    heights, spread = with_edges_in_place(heights, top, colours, detail)
     rise = _at(sharpness, np.rint(heights).astype(int).clip(0, len(sharpness) - 1)) - mean
     is_at_end = (heights <= -0.5) | (heights >= len(sharpness) - 0.5)
     return Peaks(
@@ -82,20 +86,25 @@ def _standard_colours(colours: FloatArray, optics: Optics) -> FloatArray:
     return np.ascontiguousarray(np.broadcast_to(smooth, (*colours.shape[:2], 3)))
 
 
-def _agree(sharpness: FloatArray, top: FloatArray, colours: FloatArray, grain: float) -> tuple[IntArray, IntArray]:
-    """Return each pixel's sample, and the curve that it shares with its like neighbours.
+def _aggregated(
+    sharpness: FloatArray, top: FloatArray, colours: FloatArray, detail: float
+) -> tuple[IntArray, IntArray]:
+    """Return each pixel's sample by SGM, and its curve after the edge-aware aggregation.
 
-    Each curve counts alike, however faint, unless it is only noise or the halo of a much sharper one.
+    Each curve counts equally, however faint, unless it is only noise or the halo of a much sharper one.
     """
-    nearby = box_mean(local_extreme(top, round(_HALO_RADIUS * grain), np.maximum), 1)
-    count, per_sharpness = len(sharpness), np.float32(_BLURRED * SCALE) / (top + np.float32(_HALO) * nearby + 1)
-    volume = Volume.spanning(np.zeros(top.shape, int), np.full(top.shape, count))
+    nearby = box_mean(local_extreme(top, round(_HALO_RADIUS * detail), np.maximum), 1)
+    count, per_sharpness = (
+        len(sharpness),
+        np.float32(_BLURRED_COST * COST_SCALE) / (top + np.float32(_HALO) * nearby + 1),
+    )
+    volume = CostVolume.spanning(np.zeros(top.shape, int), np.full(top.shape, count))
     costs = np.moveaxis(volume.costs.reshape(*top.shape, -1), -1, 0)
     costs[count:] = top * per_sharpness  # labels beyond the samples stand for no sharpness
     costs[:count] = (top - sharpness) * per_sharpness
 
-    smoothing = _SMOOTHING._replace(reach=_SMOOTHING.reach * grain)
-    best = choose_labels(volume, edges_of(colours, _BUSY), smoothing).best
+    sgm_parameters = _SGM._replace(reach=_SGM.reach * detail)
+    best = choose_labels(volume, edges_of(colours, _BUSY), sgm_parameters).best
     return np.rint(best).astype(int).clip(0, count - 1), costs[count] - costs[:count]
 
 
@@ -112,7 +121,10 @@ def _at(curves: np.ndarray, sample: IntArray) -> np.ndarray:
 
 
 def _rival(curves: FloatArray, mean: FloatArray, heights: FloatArray, width: float) -> FloatArray:
-    """A halo rises slowly, and a peak sharply, so a rival must stand above the samples on both of its sides."""
+    """Return the strength of each curve's second peak, times its distance.
+
+    A halo rises slowly and a peak sharply, so a second peak must stand above the samples on both of its sides.
+    """
     rival, span = np.zeros_like(mean), max(round(width / 2), 1)
     for index in range(0, len(curves), max(span // 2, 1)):
         sides = np.maximum(curves[max(index - span, 0)], curves[min(index + span, len(curves) - 1)])
@@ -127,23 +139,23 @@ def usual_step(heights: FloatArray) -> float:
 
 
 def with_edges_in_place(
-    heights: FloatArray, peaks: FloatArray, colours: FloatArray, grain: int
+    heights: FloatArray, peaks: FloatArray, colours: FloatArray, detail: int
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the median of the neighbours of like colour, near jumps, and their mean distance from it."""
+    """Return the colour-weighted median of the heights near jumps, and their mean distance from it."""
     rough = usual_step(heights)  # a surface that steps everywhere is rough, and has no jumps to move
     on_jump = (local_range(heights, 1) / np.float32(_STEP + rough)) ** 2
-    on_edge = _EDGE_WEIGHT * (peaks / box_mean(peaks, 5 * grain).clip(1e-3)) ** 2
+    on_edge = _EDGE_WEIGHT * (peaks / box_mean(peaks, _EDGE_RADIUS * detail).clip(1e-3)) ** 2
     offsets = np.argwhere(np.hypot(*np.ogrid[-_RADIUS : _RADIUS + 1, -_RADIUS : _RADIUS + 1]) <= _RADIUS) - _RADIUS
     fading = np.exp(-np.hypot(*offsets.T) / _REACH).astype(np.float32)
-    is_near_jump = local_range(heights, 2 * grain) > _JUMP + 4 * grain * rough
+    is_near_jump = local_range(heights, 2 * detail) > _JUMP + 4 * detail * rough
     lowest, weights = np.floor(heights.min()), 1 / ((1 + on_jump) * (1 + on_edge))
     voted, spread = heights - lowest, np.zeros_like(heights)
-    _vote(heights - lowest, weights, colours, grain * offsets, fading, is_near_jump, voted, spread)
+    _weighted_median(heights - lowest, weights, colours, detail * offsets, fading, is_near_jump, voted, spread)
     return voted + lowest, spread
 
 
 @allocating_kernel
-def _vote(
+def _weighted_median(
     heights: FloatArray,
     weights: FloatArray,
     colours: FloatArray,
@@ -153,7 +165,7 @@ def _vote(
     voted: FloatArray,
     spread: FloatArray,
 ) -> None:
-    """Sort the votes into whole samples, and take the mean of those in the median's."""
+    """Find the median from a histogram over whole samples, as the mean of the heights in the median's bin."""
     (rows, columns), count = heights.shape, int(heights.max()) + 1
     votes, sums = np.zeros(count, np.float32), np.zeros(count, np.float32)
     for i in range(rows):
@@ -163,10 +175,14 @@ def _vote(
             votes[:], sums[:] = 0, 0
             for k in range(len(offsets)):
                 a, b = min(max(i + offsets[k, 0], 0), rows - 1), min(max(j + offsets[k, 1], 0), columns - 1)
-                unlike = np.float32(0)
+                colour_distance = np.float32(0)
                 for channel in range(3):
-                    unlike += abs(colours[a, b, channel] - colours[i, j, channel])
-                vote = weights[a, b] * fading[k] / (np.float32(1) + (unlike * np.float32(1 / 3 / _LIKENESS)) ** 2) ** 2
+                    colour_distance += abs(colours[a, b, channel] - colours[i, j, channel])
+                vote = (
+                    weights[a, b]
+                    * fading[k]
+                    / (np.float32(1) + (colour_distance * np.float32(1 / 3 / _COLOUR_SCALE)) ** 2) ** 2
+                )
                 votes[int(heights[a, b])] += vote
                 sums[int(heights[a, b])] += vote * heights[a, b]
             total, below, middle = votes.sum(), votes[0], 0

@@ -1,6 +1,7 @@
-"""How unlike two pixels are: a census transform plus a gradient, neither of which minds exposure.
+"""The matching cost: the Hamming distance of 5 × 5 census transforms, plus the difference of the gradients.
 
-Matching costs for only those labels that each pixel may have, so that time and memory do not grow with the range.
+The census transform is that of Zabih and Woodfill (1994). Both terms are truncated, and neither depends on exposure.
+`fill_row_costs` fills the cost volume of a rectified pair, and `plane_sweep.py` that of several views.
 """
 
 from functools import partial, reduce
@@ -13,17 +14,23 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
 from surfrec.cameras.mvs.simd import LANES, counting, differing_bits, distance, empty_lanes, full, load, store
 
-SCALE = 16  # a volume holds costs times this, so that smoothing them loses little
-_LEAN_WIDTH = 2.5  # labels, over which the favour for a guide fades
-WORST = 120  # the cost of two pixels that have nothing in common
-CENSUS_WEIGHT, CENSUS_LIMIT = 6, 66
-GRADIENT_GAIN, GRADIENT_LIMIT = 14.0, 54  # per grey level, at an image's standard contrast
-UNSEEN = 95  # the cost beyond the other image's edge: worse than a match, better than a mismatch
-CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are brought
+COST_SCALE = 16  # a volume holds costs times this, so that integer smoothing loses little
+CONTRAST = 50.0  # the standard deviation, in grey levels, to which images are normalized. It defines a grey level
+
+# The cost, set by hand.
+CENSUS_WEIGHT = 6  # for each bit that differs
+CENSUS_LIMIT = 66  # at which that term is truncated
+GRADIENT_GAIN = 14.0  # for each grey level a pixel by which the gradients differ
+GRADIENT_LIMIT = 54  # at which that term is truncated
+MAX_COST = 120  # the sum of the two limits
+UNSEEN_COST = 95  # beyond the other image's edge: worse than a match, better than a mismatch
+_GUIDE_WIDTH = 2.5  # labels from a guide, at which its penalty is full
 
 
-class Volume(NamedTuple):
-    """A label is a disparity, or a step in depth. They come in whole runs of `LANES`.
+class CostVolume(NamedTuple):
+    """A cost volume that holds only each pixel's own range of labels, so that its size does not grow with the scene's.
+
+    A label is a disparity, or a step in inverse depth. Ranges are rounded out to whole SIMD vectors of `LANES`.
 
     Attributes
     ----------
@@ -38,7 +45,7 @@ class Volume(NamedTuple):
     costs: IntArray
 
     @classmethod
-    def spanning(cls, lowest: IntArray, highest: IntArray) -> "Volume":
+    def spanning(cls, lowest: IntArray, highest: IntArray) -> "CostVolume":
         """Make room for at least these labels, which are not negative."""
         first, stop = (np.int16(LANES) * (end.astype(np.int16) // LANES) for end in (lowest, highest + LANES))
         ends = np.cumsum(stop - first, dtype=np.int32).reshape(first.shape)
@@ -46,6 +53,8 @@ class Volume(NamedTuple):
 
 
 class Features(NamedTuple):
+    """Each pixel's census bits, and its scaled horizontal gradient."""
+
     census: IntArray
     gradient: IntArray
 
@@ -54,7 +63,7 @@ class Features(NamedTuple):
 
 
 def standard_colours(image: FloatArray) -> FloatArray:
-    """(rows, columns, 3) at a standard contrast, so that bit depth and exposure do not matter."""
+    """Return (rows, columns, 3) at the standard `CONTRAST`, so that bit depth and exposure do not matter."""
     image = np.atleast_3d(image)[..., :3]
     colours = (image if image.shape[2] == 3 else image[..., [0] * 3]).astype(np.result_type(image, np.float32), "C")
     if image.dtype.kind == "f" and not np.isfinite(colours.sum()):
@@ -63,7 +72,7 @@ def standard_colours(image: FloatArray) -> FloatArray:
 
 
 def to_standard_contrast(colours: FloatArray) -> FloatArray:
-    """Scale some finite colours in place."""
+    """Scale finite colours to the standard `CONTRAST`, in place."""
     spread = float(colours[::3, ::3].copy().std())
     colours *= CONTRAST / spread if spread else 0
     return colours
@@ -76,7 +85,7 @@ def grey_of(colours: FloatArray) -> FloatArray:
 
 
 def features_of(grey: FloatArray, gain: float) -> Features:
-    """`gain` multiplies the gradients."""
+    """Return an image's census transform and its Sobel gradient, which `gain` multiplies."""
     features = Features(np.zeros(grey.shape, np.uint32), np.empty(grey.shape, np.int16))
     _describe_rows(np.pad(grey, 2, "edge").ravel(), gain, *features)
     return features
@@ -115,14 +124,15 @@ def _count_bits(_typing: Any, value: Any) -> Any:
 
 @kernel
 def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> Any:
-    unlike = np.int32(_count_bits(np.uint32(census ^ other_census)) * CENSUS_WEIGHT)
+    """Return the matching cost of two pixels."""
+    hamming = np.int32(_count_bits(np.uint32(census ^ other_census)) * CENSUS_WEIGHT)
     step = np.int32(abs(np.int32(gradient - other_gradient)))
-    return min(unlike, np.int32(CENSUS_LIMIT)) + min(step, np.int32(GRADIENT_LIMIT))
+    return min(hamming, np.int32(CENSUS_LIMIT)) + min(step, np.int32(GRADIENT_LIMIT))
 
 
 @kernel
-def fill_row_costs(own: Features, mirrored: Features, top: int, lowest: int, volume: Volume) -> None:
-    """Fill in the rows of `own` from `top`, where label 0 is the disparity `lowest`.
+def fill_row_costs(reference: Features, mirrored: Features, top: int, lowest: int, volume: CostVolume) -> None:
+    """Fill the cost volume of a rectified pair, for the rows from `top` on. Label 0 is the disparity `lowest`.
 
     The other image is mirrored, so that rising disparities are neighbours in memory.
     """
@@ -131,30 +141,30 @@ def fill_row_costs(own: Features, mirrored: Features, top: int, lowest: int, vol
     for i in range(len(first)):
         row = top + i
         for j in range(width):
-            census, gradient = own.census[row, j], own.gradient[row, j]
+            census, gradient = reference.census[row, j], reference.gradient[row, j]
             for label in range(first[i, j], stop[i, j], LANES):
                 column = width - 1 - j + lowest + label
                 if 0 <= column <= width - LANES:
-                    unlike = differing_bits(census, mirrored.census, row * width + column) * full(CENSUS_WEIGHT)
+                    hamming = differing_bits(census, mirrored.census, row * width + column) * full(CENSUS_WEIGHT)
                     step = distance(load(mirrored.gradient, row * width + column), full(gradient))
-                    cost = min(unlike, full(CENSUS_LIMIT)) + min(step, full(GRADIENT_LIMIT))
-                    store(costs, origin[i, j] + label, cost * full(SCALE))
+                    cost = min(hamming, full(CENSUS_LIMIT)) + min(step, full(GRADIENT_LIMIT))
+                    store(costs, origin[i, j] + label, cost * full(COST_SCALE))
                     continue
-                store(costs, origin[i, j] + label, full(UNSEEN * SCALE))
+                store(costs, origin[i, j] + label, full(UNSEEN_COST * COST_SCALE))
                 for k in range(max(column, 0), min(column + LANES, width)):
                     seen = pixel_cost(census, gradient, mirrored.census[row, k], mirrored.gradient[row, k])
-                    costs[origin[i, j] + label + k - column] = seen * SCALE
+                    costs[origin[i, j] + label + k - column] = seen * COST_SCALE
 
 
 @kernel
-def lean_toward(volume: Volume, guide: FloatArray, strength: FloatArray) -> None:
-    """Make labels that are far from the `guide` cost more, by up to the `strength` in each pixel."""
+def add_guide_penalty(volume: CostVolume, guide: FloatArray, strength: FloatArray) -> None:
+    """Add a truncated linear penalty, of up to `strength`, on each label's distance from the `guide`."""
     first, stop, origin, costs = volume
     for i in range(first.shape[0]):
         for j in range(first.shape[1]):
-            per_label = np.float32(SCALE / _LEAN_WIDTH) * strength[i, j]
+            per_label = np.float32(COST_SCALE / _GUIDE_WIDTH) * strength[i, j]
             for label in range(first[i, j], stop[i, j], LANES):
                 offset = min(max(label - guide[i, j], np.float32(-2 * LANES)), np.float32(LANES))
                 away = distance(counting() * full(per_label), full(-np.int16(per_label) * offset))
-                extra = min(away, full(SCALE * strength[i, j]))
+                extra = min(away, full(COST_SCALE * strength[i, j]))
                 store(costs, origin[i, j] + label, load(costs, origin[i, j] + label) + extra)

@@ -1,6 +1,8 @@
-"""Lay a depth map onto a surface's grid.
+"""Depth-map fusion on a grid: each map is rasterized as a triangle mesh with a z-buffer, and the maps are averaged.
 
-Average draped depth maps, on the side of the subject that they agree on.
+The average is weighted by inverse variance, over the maps that agree. `LayeredFusion` finds those by clustering, one
+map at a time, and so suits any number of views. `fuse_about_median` takes a few satellite maps at once. A whole object
+has no grid, and is fused in voxels by `solids/tsdf/`.
 """
 
 from typing import NamedTuple
@@ -14,53 +16,64 @@ from surfrec.cameras.image_filters import mean_where, shrink
 from surfrec.cameras.mvs.depth_maps import DepthMap
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
+from surfrec.windows import Window
 
-_STEEPEST = 8.0  # depth per width between neighbouring pixels; more is a jump
+# The rasterization, set by hand.
+_MAX_SLOPE = 8.0  # depth over width between neighbouring pixels; more is a discontinuity
+_MIN_COVERAGE = 0.45  # the fraction of a square of pixels that must have a depth, when a map is downsampled
+_MAX_TRIANGLE = 1e4  # twice its area, in cells
+_SLOPE_ERROR = 0.3  # of a depth's error in height, which stays even where the error runs along the surface
 
-Window = tuple[slice, slice]
+# The clustering, set by hand.
+_LAYERS = 3  # surfaces that a cell keeps apart, such as a roof and the ground under its eaves
+_AGREEMENT = 3.0  # sigmas, within which a height joins a layer
+_MAX_CORRELATED, _MAX_SLOPE_ALLOWANCE = 3, 6  # own sigmas, up to which those two widen that tolerance
+_MIN_LAYER_FRACTION = 0.3  # of the maps in a cell's fullest layer; a layer with fewer is an outlier
+_EXCESS_RADIUS = 3  # cells, over which scatter beyond the stated sigmas is averaged
+_MEDIAN_AGREEMENT = 6.0  # times the correlated error, which makes about a pixel
 
-_LAYERS = 3  # sides of the subject that a cell keeps track of
-_AGREEMENT = 3.0  # sigmas
-_COUNT, _WEIGHT, _MEAN, _SCATTER, _TOLERANCE, _COMMON = range(6)  # what a layer holds
+_COUNT, _WEIGHT, _MEAN, _SCATTER, _TOLERANCE, _CORRELATED = range(6)  # what a layer holds
 
 
-class Draped(NamedTuple):
-    """Rasters on a window of a grid, in the unit of its state, and the share of the map that faced away."""
+class RasterizedMap(NamedTuple):
+    """One depth map on a window of a grid, in the unit of its state. `lost` is the fraction that faced away."""
 
     window: Window
     state: FloatArray
     sigma: FloatArray
-    common: FloatArray
+    correlated: FloatArray
     slope: FloatArray  # per cell
     lost: float
 
 
-def drape(view: DepthMap, grid: Grid, part: Window, factor: int) -> Draped | None:
-    """Lay a `part` of a map, in squares of `factor` pixels, on a grid. Return None if it misses that.
+def rasterize_depth_map(view: DepthMap, grid: Grid, part: Window, factor: int) -> RasterizedMap | None:
+    """Rasterize a `part` of a depth map, downsampled by `factor`, on a grid. Return None if it misses the grid.
 
-    Each cell takes the map's triangle that is nearest the cameras.
+    Each cell takes the triangle that is nearest the cameras.
     """
     known = np.isfinite(view.depth[part])
-    share = shrink(known.astype(np.float32), factor)
-    share[share < 0.45] = np.nan
-    inverse, sigma, common = (
-        shrink(np.where(known, each, 0), factor) / share
-        for each in (1 / view.depth[part], view.sigma[part], view.common[part])
+    coverage = shrink(known.astype(np.float32), factor)
+    coverage[coverage < _MIN_COVERAGE] = np.nan
+    inverse, sigma, correlated = (
+        shrink(np.where(known, each, 0), factor) / coverage
+        for each in (1 / view.depth[part], view.sigma[part], view.correlated[part])
     )
-    camera, (row, column) = view.camera.scaled(1 / factor), np.ogrid[: share.shape[0], : share.shape[1]]
+    camera, (row, column) = view.camera.scaled(1 / factor), np.ogrid[: coverage.shape[0], : coverage.shape[1]]
     pixels, depth = (column + part[1].start // factor, row + part[0].start // factor), 1 / inverse.astype(float)
     if grid.view is None and not any(camera.distortion):
         places, errors = _along_straight_rays(camera, grid, pixels, depth, sigma)
     else:
         places, moved = (places_on(camera.unproject(*pixels, each), grid) for each in (depth, depth + sigma))
         errors = moved - places
-    return lay_on(grid.shape, places, errors, common / sigma, np.log(depth), _STEEPEST / camera.matrix[0, 0])
+    return rasterize_points(
+        grid.shape, places, errors, correlated / sigma, np.log(depth), _MAX_SLOPE / camera.matrix[0, 0]
+    )
 
 
 def _along_straight_rays(
     camera: Pinhole, grid: Grid, pixels: tuple[IntArray, IntArray], depth: FloatArray, sigma: FloatArray
 ) -> tuple[FloatArray, FloatArray]:
-    """Return places on a flat grid, and how one sigma moves them. A ray there is linear in its column and row."""
+    """Return the pixels' places on a flat grid, and how one sigma moves them. Without distortion, rays are linear."""
     far, side = float(np.nanmax(depth, initial=1e-9)), float(camera.matrix[0, 0])  # long steps lose no digits
     centre, ahead, across, down = places_on(
         camera.unproject([0, 0, side, 0], [0, 0, 0, side], [0, far, far, far]), grid
@@ -82,7 +95,10 @@ def _follow_rays(
     places: FloatArray,
     errors: FloatArray,
 ) -> None:
-    """`rays` hold what a column and a row add to a ray, and the ray of the first pixel."""
+    """Fill in the places and their errors.
+
+    `rays` holds a ray's change per column and per row, and the first pixel's ray.
+    """
     for i in range(len(rows)):
         for j in range(len(columns)):
             for axis in range(3):
@@ -90,21 +106,26 @@ def _follow_rays(
                 places[i, j, axis], errors[i, j, axis] = centre[axis] + ray * depth[i, j], ray * sigma[i, j]
 
 
-def lay_on(
-    shape: tuple[int, int], places: FloatArray, errors: FloatArray, common: FloatArray, levels: FloatArray, jump: float
-) -> Draped | None:
-    """Join the points of an image's pixels into triangles, and lay those on a raster.
+def rasterize_points(
+    shape: tuple[int, int],
+    places: FloatArray,
+    errors: FloatArray,
+    correlated: FloatArray,
+    levels: FloatArray,
+    jump: float,
+) -> RasterizedMap | None:
+    """Join the points of an image's pixels into triangles, and rasterize those.
 
-    `places` is each point's row, column and state, and `errors` is how one sigma would move it. `common` is the error
-    that all share, in such sigmas. Neighbours whose `levels` differ by over `jump` are not joined.
+    `places` is each point's row, column and state, and `errors` is how one sigma would move it. `correlated` is the
+    correlated error, in such sigmas. Neighbours whose `levels` differ by over `jump` are not joined.
     """
     if (window := window_around(places, shape, 1)) is None:
         return None
     corner = window[0].start, window[1].start
     rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
-    _rasterize(np.ascontiguousarray(places), corner, errors, levels, common.astype(float), jump, rasters, areas)
-    state, sigma, common, slope = rasters
-    return Draped(window, state, sigma, common, slope, lost=float(areas[1] / max(areas.sum(), 1)))
+    _rasterize(np.ascontiguousarray(places), corner, errors, levels, correlated.astype(float), jump, rasters, areas)
+    state, sigma, correlated, slope = rasters
+    return RasterizedMap(window, state, sigma, correlated, slope, lost=float(areas[1] / max(areas.sum(), 1)))
 
 
 def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
@@ -143,7 +164,7 @@ def _rasterize(
     out: FloatArray,
     areas: FloatArray,
 ) -> None:
-    """`errors` is where one sigma of depth would move each point. `areas` counts triangles kept and lost."""
+    """Draw the triangles into `out` with a z-buffer. `areas` counts those that are kept, and those that face away."""
     for i in range(places.shape[0] - 1):
         for j in range(places.shape[1] - 1):
             for half in range(2):
@@ -157,11 +178,11 @@ def _rasterize(
                 if not (-9 < y < out.shape[1] + 8 and -9 < x < out.shape[2] + 8 and np.isfinite(z1 + z2)):
                     continue
                 areas[0 if area > 0 else 1] += 1
-                if not 0 < area < 1e4:  # it faces away
+                if not 0 < area < _MAX_TRIANGLE:  # it faces away, or is stretched beyond use
                     continue
                 across, down = (z1 * y2 - z2 * y1) / area, (z2 * x1 - z1 * x2) / area
                 off = errors[p, q, 2] - across * errors[p, q, 1] - down * errors[p, q, 0]
-                sigma = np.sqrt(off**2 + (0.3 * errors[p, q, 2]) ** 2)
+                sigma = np.sqrt(off**2 + (_SLOPE_ERROR * errors[p, q, 2]) ** 2)
                 top, bottom = (
                     max(int(np.ceil(y + min(0.0, y1, y2))), 0),
                     min(int(y + max(0.0, y1, y2)), out.shape[1] - 1),
@@ -178,63 +199,69 @@ def _rasterize(
                             out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.sqrt(across**2 + down**2)
 
 
-class Agreed(NamedTuple):
-    """The average in each cell, or NaN.
+class FusedSurface(NamedTuple):
+    """The fused surface in each cell, or NaN.
 
     Attributes
     ----------
     views : how many maps went into it.
     sigma : of that average, with whatever spread between the maps their own sigmas do not explain.
-    common : the error that they all share.
-    hidden : the share of all depths that faced away, or lay behind this side.
+    correlated : the systematic error of those maps.
+    hidden : the fraction of all depths that faced away, or lay behind this surface.
     """
 
     state: FloatArray
     views: IntArray
     sigma: FloatArray
-    common: FloatArray
+    correlated: FloatArray
     hidden: float
 
-    def within(self, window: Window) -> "Agreed":
-        return Agreed(self.state[window], self.views[window], self.sigma[window], self.common[window], self.hidden)
+    def within(self, window: Window) -> "FusedSurface":
+        return FusedSurface(
+            self.state[window], self.views[window], self.sigma[window], self.correlated[window], self.hidden
+        )
 
 
-class Consensus:
-    """Per cell, the few heights that maps have proposed. Its size does not depend on their number."""
+class LayeredFusion:
+    """Clusters the maps' heights into a few layers in each cell. Its memory does not grow with the number of maps."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
         self._layers = np.zeros((*shape, _LAYERS, 6))
         self._offered = 0.0
 
-    def add(self, draped: Draped) -> None:
-        apart = np.hypot(draped.sigma, np.minimum(draped.common, 3 * draped.sigma))  # most of `common` moves all alike
-        tolerance = _AGREEMENT * apart + np.minimum(draped.slope, 6 * draped.sigma)
-        top, left = (span.start for span in draped.window)
-        _vote(draped.state, draped.sigma, draped.common, tolerance, top, left, self._layers)
-        self._offered += np.count_nonzero(draped.sigma > 0) / max(1 - draped.lost, 0.01)
+    def add(self, rasterized: RasterizedMap) -> None:
+        # Most of the correlated error moves all maps together, so only a part of it can separate them.
+        apart = np.hypot(rasterized.sigma, np.minimum(rasterized.correlated, _MAX_CORRELATED * rasterized.sigma))
+        tolerance = _AGREEMENT * apart + np.minimum(rasterized.slope, _MAX_SLOPE_ALLOWANCE * rasterized.sigma)
+        top, left = (span.start for span in rasterized.window)
+        _add_to_layers(rasterized.state, rasterized.sigma, rasterized.correlated, tolerance, top, left, self._layers)
+        self._offered += np.count_nonzero(rasterized.sigma > 0) / max(1 - rasterized.lost, 0.01)
 
-    def nearest_side(self) -> Agreed:
-        """Take the highest layer that is not a stray."""
+    def top_layer(self) -> FusedSurface:
+        """Return the highest layer in each cell that is not an outlier."""
         chosen = np.empty((self._layers.shape[3], *self._layers.shape[:2]))
         in_bands(_choose_layers, len(self._layers), self._layers, chosen)
-        count, weight, mean, scatter, _, common = chosen
+        count, weight, mean, scatter, _, correlated = chosen
         weight = np.where(count > 0, weight, np.nan)
         excess = (scatter / np.maximum(count - 1, 1) - 1) * count / weight  # the variance of one map, beyond its own
-        sigma = np.sqrt(1 / weight + mean_where(count > 1, excess, 3).clip(0) / np.maximum(count, 1))
+        sigma = np.sqrt(1 / weight + mean_where(count > 1, excess, _EXCESS_RADIUS).clip(0) / np.maximum(count, 1))
         hidden = 1 - count.sum() / self._offered if self._offered else 0.0
-        return Agreed(np.where(count > 0, mean, np.nan), count.astype(np.int32), sigma, common / weight, float(hidden))
+        return FusedSurface(
+            np.where(count > 0, mean, np.nan), count.astype(np.int32), sigma, correlated / weight, float(hidden)
+        )
 
 
 @kernel
-def _vote(
+def _add_to_layers(
     state: FloatArray,
     sigma: FloatArray,
-    common: FloatArray,
+    correlated: FloatArray,
     tolerance: FloatArray,
     top: int,
     left: int,
     layers: FloatArray,
 ) -> None:
+    """Add each height to the fullest layer that it agrees with, or else start one in place of a lone height."""
     for i in range(state.shape[0]):
         for j in range(state.shape[1]):
             if not sigma[i, j] > 0:
@@ -256,7 +283,7 @@ def _vote(
             layer[_COUNT], layer[_WEIGHT] = layer[_COUNT] + 1, total
             layer[_MEAN] += step * weight / total
             layer[_TOLERANCE] = min(layer[_TOLERANCE], tolerance[i, j])
-            layer[_COMMON] += weight * common[i, j]
+            layer[_CORRELATED] += weight * correlated[i, j]
 
 
 @kernel
@@ -267,7 +294,42 @@ def _choose_layers(start: int, stop: int, layers: FloatArray, chosen: FloatArray
             for k in range(_LAYERS):
                 most = max(most, cell[k, _COUNT])
             for k in range(_LAYERS):
-                if cell[k, _COUNT] >= max(min(most, 2), 0.3 * most, 1) and cell[k, _MEAN] > highest:
+                if cell[k, _COUNT] >= max(min(most, 2), _MIN_LAYER_FRACTION * most, 1) and cell[k, _MEAN] > highest:
                     best, highest = k, cell[k, _MEAN]
             for field in range(len(chosen)):
                 chosen[field, i, j] = cell[best, field]
+
+
+class MedianFusion(NamedTuple):
+    """The fusion of a few height maps, with NaN where none has a height.
+
+    Attributes
+    ----------
+    views : how many maps agree.
+    sigma : of their average, by their own sigmas.
+    correlated : their systematic error.
+    spread : the RMS distance of all the maps from it, including those that disagree.
+    """
+
+    heights: FloatArray
+    views: FloatArray
+    sigma: FloatArray
+    correlated: FloatArray
+    spread: FloatArray
+
+
+def fuse_about_median(heights: FloatArray, sigma: FloatArray, correlated: FloatArray) -> MedianFusion:
+    """Average the maps that agree with their median. Each argument is (maps, rows, columns).
+
+    Of two middle values the median is the lower, since matching fattens roofs.
+    """
+    count = np.isfinite(heights).sum(axis=0)
+    median = np.take_along_axis(np.sort(heights, axis=0), ((count - 1) // 2).clip(0)[None], axis=0)[0]
+    away = heights - median
+    agrees = np.abs(away) < _MEDIAN_AGREEMENT * correlated
+    weights = np.where(agrees, sigma**-2, 0)
+    total = np.where(count > 0, weights.sum(axis=0), np.nan)
+    shift = np.nansum(weights * away, axis=0) / total
+    spread = np.sqrt(np.nansum((away - shift) ** 2, axis=0) / np.where(count > 0, count, np.nan))
+    views = np.where(count > 0, agrees.sum(axis=0), np.nan)
+    return MedianFusion(median + shift, views, total**-0.5, np.nansum(weights * correlated, axis=0) / total, spread)

@@ -1,4 +1,4 @@
-"""Posed depth maps: what a camera must give to add to a solid, or to be draped on a grid."""
+"""Posed depth maps: what a camera must give to be fused into a solid, or onto a grid."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
@@ -16,14 +16,15 @@ if TYPE_CHECKING:
 
 
 class DepthMap(NamedTuple):
-    """NaN where unknown. `sigma` is this map's own error, and `common` the error that all maps share.
+    """One view's depths, with NaN where unknown.
 
-    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 where they show nothing.
+    `sigma` is the error that is independent between maps, and `correlated` the systematic error that all maps have.
+    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 for no data.
     """
 
     depth: FloatArray
     sigma: FloatArray
-    common: FloatArray
+    correlated: FloatArray
     camera: Pinhole
     colours: np.ndarray | None
 
@@ -36,11 +37,11 @@ class DepthMaps(NamedTuple):
     make : takes an index, and returns that map or None.
     upright : whether the world's z is up.
     knows_noise : if not, the maps' sigmas are a guess, which shrinks if the maps agree better.
-    is_blurred : a depth is that of a window, so all maps miss the same fine relief.
+    is_blurred : each depth is an average over a matching window, so all maps miss the same fine relief.
     gains : by index, the factors on red, green and blue that even out the exposures.
     pose_error : how the poses may be wrong as a whole.
     error : what the user stated beyond that.
-    sensor : whose bias `common` is, if it is one sensor's.
+    sensor : whose bias `correlated` is, if it is one sensor's.
     """
 
     make: Callable[[int], DepthMap | None]

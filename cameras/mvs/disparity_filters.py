@@ -1,6 +1,6 @@
-"""Let neighbours of like colour vote on a pixel's disparity. Where the colour is alike, the surface mostly is too.
+"""Post-processing of a disparity map: speckle removal, the filling of occlusions, and a weighted median filter.
 
-What to believe where a match failed its checks.
+The median is weighted by similarity of colour, since neighbours of one colour mostly lie on one surface.
 """
 
 from itertools import product
@@ -21,34 +21,41 @@ from surfrec.cameras.mvs.simd import (
     load,
     store,
     sum_of,
-    times_share,
+    times_fraction,
     where_above,
 )
 
-_STEPS = 32000  # whole numbers in which disparities are held
-_COLOUR_STEPS = 4  # to a grey level
+# The fixed-point formats of the 16-bit kernels.
+_DISPARITY_STEPS = 32000  # integers that span the range of disparities
+_COLOUR_STEPS = 4  # integers to a grey level
+
+# The weighted median, set by hand.
 _RADIUS = 10  # pixels, an even number; every other row and column within it votes
-_UNLIKE = 45  # grey levels, summed over the channels, at which a neighbour has no vote left
 _VOTES = (_RADIUS + 1) * LANES
-_MATCH_VOTE, _GUESS_VOTE = 2500, 1000
+_MAX_COLOUR_DISTANCE = 45  # grey levels, summed over the channels, at which a neighbour's weight reaches 0
+_MATCH_VOTE, _FILLED_VOTE = 2500, 1000  # the weights of a valid match, and of a filled pixel
+_EDGE_RADIUS = 3  # pixels; the filter runs where disparity varies within them by over `_EDGE_RANGE`
+_EDGE_RANGE = 1.5  # pixels of disparity
 
-_RAYS, _HITS = LANES, 3  # along which matches are sought for a gap, and how many each gives
-_RADII = np.geomspace(2, 300, 20)  # pixels
-_FADING = 0.3  # the power of the radius by which a match counts less
-_RAY_LIKENESS = 15.0  # grey levels over which it counts less by e
-_FARTHER = 0.25  # the quantile that is taken, since what is hidden is the background
-_HIDING = 1.5  # pixels of disparity
+# The filling of occlusions, set by hand.
+_RAYS, _HITS = LANES, 3  # the directions in which valid matches are sought, and how many are taken from each
+_RADII = np.geomspace(2, 300, 20)  # pixels, at which each ray is sampled
+_DISTANCE_POWER = 0.3  # a match's weight falls as this power of its distance
+_RAY_COLOUR_SCALE = 15.0  # grey levels of difference, over which it falls by e
+_MIN_COLOUR_WEIGHT = 2e-4  # so that a gap is filled even if no colour is near its own
+_BACKGROUND_QUANTILE = 0.25  # of the disparities found, since what is occluded is the background
+_OCCLUSION_TOLERANCE = 1.5  # pixels of disparity
 
 
-def without_specks(values: FloatArray, valid: BoolArray, smallest: int, step: float = 1.0) -> BoolArray:
-    """`valid` less the patches of fewer than `smallest` pixels that steps part from the rest."""
+def without_speckles(values: FloatArray, valid: BoolArray, smallest: int, step: float = 1.0) -> BoolArray:
+    """Return `valid` without speckles: connected patches of under `smallest` pixels, bounded by jumps over `step`."""
     kept = valid.copy()
-    _drop_specks(values.ravel(), kept.ravel(), values.shape[1], smallest, step, np.empty(values.size, np.int32))
+    _drop_speckles(values.ravel(), kept.ravel(), values.shape[1], smallest, step, np.empty(values.size, np.int32))
     return kept
 
 
 @allocating_kernel
-def _drop_specks(
+def _drop_speckles(
     values: FloatArray, kept: BoolArray, width: int, smallest: int, step: float, queue: np.ndarray
 ) -> None:
     waiting = kept.copy()
@@ -67,7 +74,7 @@ def _drop_specks(
 
 
 def fill_from_background(disparity: FloatArray, valid: BoolArray) -> FloatArray:
-    """Each gap in a row takes its farther end, as an occlusion would."""
+    """Fill each gap in a row with the smaller disparity at its two ends, as suits an occlusion."""
     filled = disparity.copy()
     _fill_rows(filled, valid)
     return filled
@@ -90,7 +97,7 @@ def _fill_rows(values: FloatArray, valid: BoolArray) -> None:
 
 
 class _Voters(NamedTuple):
-    """`planes` are int16: the vote, the disparity less `lowest` times `scale`, and the three of the palette."""
+    """The filter's inputs as int16 `planes`: the weight, `(disparity − lowest) · scale`, and the three colours."""
 
     planes: list[IntArray]
     lowest: float
@@ -99,29 +106,31 @@ class _Voters(NamedTuple):
     @classmethod
     def of(cls, values: FloatArray, votes: IntArray, palette: IntArray) -> "_Voters":
         lowest = float(values.min())
-        scale = min(_STEPS / (float(values.max()) - lowest + 1), 32.0)
+        scale = min(_DISPARITY_STEPS / (float(values.max()) - lowest + 1), 32.0)
         return cls([votes, ((values - lowest) * scale + 0.5).astype(np.int16), *palette], lowest, scale)
 
 
 def palette_of(colours: FloatArray) -> IntArray:
-    """Return (3, rows, columns): the colours in the whole numbers that votes compare."""
+    """Return (3, rows, columns): the colours in the fixed-point format that the filters compare."""
     whole = (colours * np.float32(_COLOUR_STEPS)).clip(-5000, 5000).astype(np.int16)
     return np.ascontiguousarray(np.broadcast_to(np.moveaxis(whole, -1, 0), (3, *colours.shape[:2])))
 
 
-def vote(
+def weighted_median(
     values: FloatArray, valid: BoolArray, palette: IntArray, gaps: BoolArray | None = None
 ) -> tuple[FloatArray, FloatArray]:
-    """Return the median of neighbours of like colour, and their mean distance from it.
+    """Return the colour-weighted median of the disparities, and their weighted mean distance from it.
 
-    It moves the edges of objects, which matching fattens, back to the edges in the image. Away from those, only the
-    `gaps` are voted on: by default all that are not valid.
+    This undoes foreground fattening: it moves the edges in disparity back to those in the image. Away from edges, only
+    the `gaps` are filtered, which by default are all invalid pixels.
     """
     median, spread = values.copy(), np.zeros_like(values)
-    voters = _Voters.of(values, _GUESS_VOTE + valid * np.int16(_MATCH_VOTE - _GUESS_VOTE), palette)
-    is_edge, alternate = at_once(lambda: local_range(values, 3) > 1.5, lambda: _alternate_columns(voters.planes))
-    doubtful = is_edge | (~valid if gaps is None else gaps)
-    in_bands(_vote_rows, len(values), alternate, voters.lowest, voters.scale, doubtful, median, spread, each=8)
+    voters = _Voters.of(values, _FILLED_VOTE + valid * np.int16(_MATCH_VOTE - _FILLED_VOTE), palette)
+    is_edge, alternate = at_once(
+        lambda: local_range(values, _EDGE_RADIUS) > _EDGE_RANGE, lambda: _alternate_columns(voters.planes)
+    )
+    is_filtered = is_edge | (~valid if gaps is None else gaps)
+    in_bands(_vote_rows, len(values), alternate, voters.lowest, voters.scale, is_filtered, median, spread, each=8)
     return median, spread
 
 
@@ -142,7 +151,7 @@ def _vote_rows(
     alternate: IntArray,
     lowest: float,
     scale: float,
-    doubtful: BoolArray,
+    is_filtered: BoolArray,
     median: FloatArray,
     spread: FloatArray,
 ) -> None:
@@ -150,21 +159,25 @@ def _vote_rows(
     plane, within = rows * columns, where_above(full(_RADIUS + 1), counting(), full(1))
     values, weights = np.empty(_VOTES, np.int16), np.empty(_VOTES, np.int16)
     for i in range(start, stop):
-        for j in range(doubtful.shape[1]):
-            if not doubtful[i, j]:
+        for j in range(is_filtered.shape[1]):
+            if not is_filtered[i, j]:
                 continue
             own = alternate[j & 1, :, i + _RADIUS, (j + _RADIUS) >> 1]
             red, green, blue = full(own[2]), full(own[3]), full(own[4])
             for k in range(_RADIUS + 1):
                 at = (j & 1) * 5 * plane + (i + 2 * k) * columns + (j >> 1)
-                unlike = distance(load(alternate, at + 2 * plane), red) + distance(
+                colour_distance = distance(load(alternate, at + 2 * plane), red) + distance(
                     load(alternate, at + 3 * plane), green
                 )
-                unlike = unlike + distance(load(alternate, at + 4 * plane), blue)
-                like = max(full(_UNLIKE * _COLOUR_STEPS) - unlike, full(0)) * full(32767 // (_UNLIKE * _COLOUR_STEPS))
-                like = times_share(like, like) * full(2)
-                like = times_share(like, like) * full(2)  # the fourth power, which is near an exponential
-                store(weights, k * LANES, times_share(load(alternate, at) * within, like))
+                colour_distance = colour_distance + distance(load(alternate, at + 4 * plane), blue)
+                similarity = max(full(_MAX_COLOUR_DISTANCE * _COLOUR_STEPS) - colour_distance, full(0)) * full(
+                    32767 // (_MAX_COLOUR_DISTANCE * _COLOUR_STEPS)
+                )
+                similarity = times_fraction(similarity, similarity) * full(2)
+                similarity = times_fraction(similarity, similarity) * full(
+                    2
+                )  # the fourth power, which is near an exponential
+                store(weights, k * LANES, times_fraction(load(alternate, at) * within, similarity))
                 store(values, k * LANES, load(alternate, at + plane))
             centre = int(own[1])
             if own[0] != _MATCH_VOTE or not _is_near_median(values, weights, centre, scale):
@@ -185,15 +198,15 @@ def _is_near_median(values: IntArray, weights: IntArray, value: int, tolerance: 
 
 
 @subroutine
-def _quantile(values: IntArray, weights: IntArray, count: int, share: float, tolerance: float) -> int:
-    """Find it by halving the range. No lane's weights may add up to over 32,767."""
+def _quantile(values: IntArray, weights: IntArray, count: int, fraction: float, tolerance: float) -> int:
+    """Return a weighted quantile, by bisection. No lane's weights may add up to over 32,767."""
     lowest, highest, total = full(32767), full(32767), full(0)
     for at in range(0, count, LANES):
         weight, value = load(weights, at), load(values, at)
         unless_voting = where_above(full(1), weight, full(32767))
         lowest, highest = min(lowest, max(value, unless_voting)), min(highest, max(full(32767) - value, unless_voting))
         total = total + weight
-    low, high, most_above = int(least(lowest)), 32767 - least(highest), (1 - share) * sum_of(total)
+    low, high, most_above = int(least(lowest)), 32767 - least(highest), (1 - fraction) * sum_of(total)
     while high - low > tolerance:
         middle, above = (low + high) // 2, full(0)
         for at in range(0, count, LANES):
@@ -212,19 +225,21 @@ def _mean_distance(values: IntArray, weights: IntArray, centre: int) -> float:
     return float(moment / total)
 
 
-def fill_from_like_colours(
+def fill_occlusions(
     values: FloatArray, valid: BoolArray, gaps: BoolArray, palette: IntArray, behind: FloatArray
 ) -> FloatArray:
-    """Give each gap the disparity of matches around it that have its colour, leaning to the farther ones.
+    """Fill each gap from valid matches of similar colour around it, preferring the background.
 
-    `behind` is the other view's disparity, with NaN where that is unknown. A value is ruled out if it would
-    have hidden what the other view saw. Gaps without any such match keep their value.
+    `behind` is the right view's disparity, with NaN where that is unknown. A value is ruled out if it would have
+    occluded what the right view saw. Gaps that find no match keep their value.
     """
     filled, voters = values.copy(), _Voters.of(values, valid, palette)
     angles = np.linspace(0, 2 * np.pi, _RAYS, endpoint=False)
     steps = np.rint(_RADII[:, None] * np.stack([np.sin(angles), np.cos(angles)], 1)[:, None]).astype(np.int32)
-    alike = np.exp(-np.arange(256) / _RAY_LIKENESS) + 2e-4
-    weights = np.ceil(32767 // _HITS * (_RADII[:, None] / _RADII[0]) ** -_FADING * alike * 0.99).astype(np.int16)
+    by_colour = np.exp(-np.arange(256) / _RAY_COLOUR_SCALE) + _MIN_COLOUR_WEIGHT
+    weights = np.ceil(32767 // _HITS * (_RADII[:, None] / _RADII[0]) ** -_DISTANCE_POWER * by_colour * 0.99).astype(
+        np.int16
+    )
     by_pixel = np.stack([np.where(valid, voters.planes[1], np.int16(-1)), *voters.planes[2:]], axis=-1)
     in_bands(
         _fill_by_rays, (len(values) + 1) // 2, (by_pixel, *voters[1:]), gaps, behind, steps, weights, filled, each=8
@@ -249,7 +264,7 @@ def _fill_by_rays(
         for j in range(columns):
             if not gaps[i, j]:
                 continue
-            if j % 2 and gaps[i, j - 1]:  # one in four is enough, since a vote follows
+            if j % 2 and gaps[i, j - 1]:  # one pixel in four is enough, since the median filter follows
                 filled[i, j] = filled[i, j - 1]
                 continue
             if i % 2 and gaps[i - 1, j]:
@@ -266,12 +281,17 @@ def _fill_by_rays(
                         continue
                     value = lowest + pixels[a, b, 0] / scale
                     landing = int(j - value + 0.5)
-                    if 0 <= landing < columns and behind[i, landing] < value - _HIDING:
+                    if 0 <= landing < columns and behind[i, landing] < value - _OCCLUSION_TOLERANCE:
                         continue
-                    unlike = 0
+                    colour_distance = 0
                     for channel in range(1, 4):
-                        unlike += abs(pixels[a, b, channel] - pixels[i, j, channel])
-                    values[count], weights[count] = pixels[a, b, 0], weight_of[k, min(unlike // _COLOUR_STEPS, 255)]
+                        colour_distance += abs(pixels[a, b, channel] - pixels[i, j, channel])
+                    values[count], weights[count] = (
+                        pixels[a, b, 0],
+                        weight_of[k, min(colour_distance // _COLOUR_STEPS, 255)],
+                    )
                     count += 1
             if count:
-                filled[i, j] = lowest + _quantile(values, weights, _HITS * _RAYS, _FARTHER, scale / 4) / scale
+                filled[i, j] = (
+                    lowest + _quantile(values, weights, _HITS * _RAYS, _BACKGROUND_QUANTILE, scale / 4) / scale
+                )

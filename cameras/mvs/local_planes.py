@@ -1,7 +1,8 @@
-"""Local planes through weighted matches. Planes in the world are planes in disparity.
+"""Edge-aware smoothing of a disparity map by weighted local plane fits (moving least squares).
 
-Each pixel takes the smallest neighbourhood that holds enough information, so sharp texture keeps its detail, and
-blank ground is continued from afar. Neighbourhoods end at edges.
+A plane in the world is a plane in disparity. The fits' sums are spread by recursive filters that stop at edges, as in
+Gastal and Oliveira (2011). Each pixel takes the smallest neighbourhood that holds enough weight, so sharp texture keeps
+its detail, and blank areas are extrapolated from afar.
 """
 
 import numpy as np
@@ -10,12 +11,19 @@ from surfrec._arrays import FloatArray, Single
 from surfrec._jit import kernel, subroutine
 from surfrec._threads import in_parallel
 from surfrec.cameras.image_filters import box_mean
+from surfrec.windows import Band, bands_of_height
 
-_STEEPEST, SLANT_RADIUS = 0.8, 12  # pixels: the largest step of a slant, and over which slants are averaged
-_ENOUGH = 72.0  # the sum of weights with which a neighbourhood counts as much as the next larger one
-_RIDGE = 3e-4  # of the squared reach; more would flatten the planes that are continued
+# Set by hand.
+_MAX_SLANT = 0.8  # disparity per pixel; a larger step is an edge
+SLANT_RADIUS = 12  # pixels, over which the slant is averaged
+_ENOUGH_WEIGHT = 72.0  # the sum of weights at which a neighbourhood counts as much as the next larger one
+_RIDGE = 3e-4  # of the squared reach; more would flatten the planes that are extrapolated
+_MIN_RIDGE = 0.5  # square pixels
+_MARGIN = 3  # reaches, at which a pixel's weight has fallen to 5%
+
+# Chosen for speed.
 _BAND_PIXELS = 500_000
-_MOST_BARRIER = 30  # beyond this nothing passes anyway, and tiny numbers slow some processors
+_MAX_BARRIER = 30  # beyond this nothing passes anyway, and subnormal numbers slow some processors
 
 # The weighted sums that a plane needs. x and y count from the pixel at hand, so that single precision suffices.
 _ONE, _X, _XX, _D, _XD, _Y, _XY, _YY, _YD = range(9)
@@ -23,12 +31,15 @@ _IN_ROW, _MOMENTS = 5, 9
 
 
 def barriers_of(by_colour: FloatArray, disparity: FloatArray, edge: float, *, allows_slant: bool = False) -> FloatArray:
-    """Add the steps in disparity to those in colour. A step of `edge` parts neighbours by a factor of e."""
+    """Return the edge strengths between neighbours: the steps in colour, plus the squared steps in disparity.
+
+    A step of `edge` weakens their link by a factor of e. With `allows_slant`, the local slant is subtracted first.
+    """
     barriers = by_colour.copy()
     for axis, later in ((1, np.s_[0, :, 1:]), (0, np.s_[1, 1:])):
         steps = np.diff(disparity, axis=axis)
         if allows_slant:
-            steps -= box_mean(steps * (np.abs(steps) < _STEEPEST), SLANT_RADIUS)
+            steps -= box_mean(steps * (np.abs(steps) < _MAX_SLANT), SLANT_RADIUS)
         barriers[later] += np.square(steps / np.float32(edge))
     return barriers
 
@@ -36,32 +47,27 @@ def barriers_of(by_colour: FloatArray, disparity: FloatArray, edge: float, *, al
 def fit_planes(values: FloatArray, weights: FloatArray, barriers: FloatArray, reaches: tuple[float, ...]) -> FloatArray:
     """Return the values on their planes. `reaches` are the neighbourhoods' sizes in pixels, from the largest.
 
-    `barriers` is (2, rows, columns): how much parts each pixel from the one to its left, and from the one above.
+    `barriers` is (2, rows, columns): the edge strength toward the pixel to the left, and toward the one above.
     """
     level = np.float32(np.mean(values[::4, ::4]))
     values, weights = np.asarray(values - level, np.float32), np.ascontiguousarray(weights, np.float32)
     fitted, (rows, columns) = values.copy(), values.shape
     height = max(min(max(_BAND_PIXELS // columns, 12 * int(reaches[0])), -(-rows // 2)), 1)
 
-    def fit_band(top: int) -> None:
-        first = max(top - int(3 * reaches[0]), 0)
-        passing = np.exp(
-            -np.minimum(barriers[:, first : top + height + int(3 * reaches[0])], _MOST_BARRIER), dtype="f4"
-        )
+    def fit_band(widest: Band) -> None:
+        passing = np.exp(-np.minimum(barriers[:, widest.window], _MAX_BARRIER), dtype="f4")
         room, sums = np.empty((passing.shape[1], _MOMENTS, columns), "f4"), np.empty((_MOMENTS, columns), "f4")
         for reach in reaches:
-            span = slice(max(top - int(3 * reach), 0), top + height + int(3 * reach))
-            across, down = passing[:, span.start - first : span.stop - first]
+            band = Band.around(widest.core, int(_MARGIN * reach), rows)
+            across, down = passing[:, Band(band.window, widest.window).inner]
             moments, fading = room[: len(down)], np.float32(np.exp(-1 / reach))
-            _spread_down(values[span], weights[span], across, down, fading, sums, moments)
-            ridge, enough = (
-                np.float32(_RIDGE * reach**2 + 0.5),
-                np.float32(_ENOUGH * (1e-6 if reach == reaches[0] else 1)),
-            )
-            _spread_up(moments, down, fading, top - span.start, ridge, enough, sums, fitted[top : top + height])
+            _spread_down(values[band.window], weights[band.window], across, down, fading, sums, moments)
+            ridge = np.float32(_RIDGE * reach**2 + _MIN_RIDGE)
+            enough = np.float32(_ENOUGH_WEIGHT * (1e-6 if reach == reaches[0] else 1))  # the largest always counts
+            _spread_up(moments, down, fading, band.inner.start, ridge, enough, sums, fitted[band.core])
 
-    # Bands do not depend on the number of threads, since their margins leave a trace.
-    in_parallel(fit_band, range(0, rows, height))
+    # The margins of the bands change the result slightly, so the bands must not depend on the number of threads.
+    in_parallel(fit_band, bands_of_height(rows, height, int(_MARGIN * reaches[0])))
     return fitted + level
 
 
@@ -77,7 +83,7 @@ def _spread_down(
 ) -> None:
     """Sum each pixel's neighbours along its row and from the rows above.
 
-    At every step they fade, and only a share passes: `across` from the left, and `down` from above.
+    At every step the sums fade, and only a fraction passes the edge: `across` from the left, and `down` from above.
     """
     for y in range(len(moments)):
         own = moments[y]
@@ -98,23 +104,24 @@ def _sum_along_row(
 ) -> None:
     one = x = xx = d = xd = np.float32(0)
     for j in range(len(values)):
-        share = fading * passing[j]
-        xx, x, xd = share * (xx - x - x + one), share * (x - one), share * (xd - d)
-        one, d = share * one + weights[j], share * d + weights[j] * values[j]
+        fraction = fading * passing[j]
+        xx, x, xd = fraction * (xx - x - x + one), fraction * (x - one), fraction * (xd - d)
+        one, d = fraction * one + weights[j], fraction * d + weights[j] * values[j]
         sums[_ONE, j], sums[_X, j], sums[_XX, j], sums[_D, j], sums[_XD, j] = one, x, xx, d, xd
-    share = np.float32(0)
+    fraction = np.float32(0)
     for step in range(len(values)):
-        k, own = np.uint64(len(values) - 1 - step), np.float32(1) - share * share  # the rest came back from the right
-        xx, x = own * sums[_XX, k] + share * (xx + x + x + one), own * sums[_X, k] + share * (x + one)
-        xd = own * sums[_XD, k] + share * (xd + d)
-        one, d = own * sums[_ONE, k] + share * one, own * sums[_D, k] + share * d
+        # the rest of this pixel's sums is already in those from the right
+        k, own = np.uint64(len(values) - 1 - step), np.float32(1) - fraction * fraction
+        xx, x = own * sums[_XX, k] + fraction * (xx + x + x + one), own * sums[_X, k] + fraction * (x + one)
+        xd = own * sums[_XD, k] + fraction * (xd + d)
+        one, d = own * sums[_ONE, k] + fraction * one, own * sums[_D, k] + fraction * d
         sums[_ONE, k], sums[_X, k], sums[_XX, k], sums[_D, k], sums[_XD, k] = one, x, xx, d, xd
-        share = fading * passing[k]
+        fraction = fading * passing[k]
 
 
 @subroutine
 def _move_by_a_row(sums: FloatArray, step: Single, moved: FloatArray) -> None:
-    """Copy the sums of a row as the next one sees them, for which every y is greater by the `step` of 1 or −1."""
+    """Shift the origin of a row's sums to the next row, for which every y is greater by the `step` of 1 or −1."""
     columns = sums.shape[1]
     for k in range(_IN_ROW):
         for x in range(columns):
@@ -145,15 +152,18 @@ def _spread_up(
             passing = down[y + 1]
             for k in range(_MOMENTS):
                 for x in range(own.shape[1]):
-                    share = fading * passing[x]
-                    own[k, x] = (np.float32(1) - share * share) * own[k, x] + share * sums[k, x]
+                    fraction = fading * passing[x]
+                    own[k, x] = (np.float32(1) - fraction * fraction) * own[k, x] + fraction * sums[k, x]
         if y < margin + len(fitted):
             _move_toward_planes(own, ridge, enough, fitted[y - margin])
 
 
 @subroutine
 def _move_toward_planes(m: FloatArray, ridge: Single, enough: Single, fitted: FloatArray) -> None:
-    """`ridge` levels a plane whose points lie on a line."""
+    """Blend each value with its fitted plane, by that plane's weight.
+
+    `ridge` levels a plane through collinear points.
+    """
     for j in range(len(fitted)):
         scale = np.float32(1) / max(m[_ONE, j], np.float32(1e-30))
         x, y, d = m[_X, j] * scale, m[_Y, j] * scale, m[_D, j] * scale

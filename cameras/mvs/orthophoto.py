@@ -1,4 +1,8 @@
-"""The colour of each cell, blended from the views that see it, with their exposures evened out."""
+"""A true orthophoto: each cell's colour is a weighted blend of the views that see it.
+
+Occlusion is tested against each view's depth map. Exposures are balanced by a gain for each view and channel, fitted to
+the views' overlaps (Brown and Lowe 2007).
+"""
 
 from collections.abc import Mapping
 
@@ -8,21 +12,30 @@ from scipy import sparse
 from surfrec._arrays import FloatArray
 from surfrec._jit import kernel
 from surfrec.cameras.image_filters import local_extreme, shrink
-from surfrec.cameras.mvs.depth_fusion import Window, window_around
+from surfrec.cameras.mvs.depth_fusion import window_around
 from surfrec.cameras.mvs.depth_maps import DepthMap
-from surfrec.cameras.mvs.view_summary import Glimpse, camera_of_colours
+from surfrec.cameras.mvs.view_summary import ViewSummary, camera_of_colours
 from surfrec.grid import Grid
+from surfrec.windows import Window
 
-_COMPARED = 10  # nearest views, with which each one's exposure is compared
-_HIDING = 4.0  # pixels' widths, beyond three sigma, by which a nearer surface must stand before a cell to hide it
-_UNSURE, _HIDDEN = 0.02, 1e-7  # the weights of a view that has no depth there, and of one that sees something else
-_PREFERENCE = 6  # the power of the cosine by which views from straight above count more; they lean least
-_SAMPLE_STEP, _NEAR_VIEW = 8, 0.05  # cells between those that tell what a view sees, and a margin as a share of it
+# The blend, set by hand.
+_OCCLUSION_DISTANCE = 8.0  # pixel widths, beyond three sigma, by which a surface must stand before a cell to hide it
+_UNKNOWN_WEIGHT, _OCCLUDED_WEIGHT = 0.02, 1e-7  # of a view that has no depth there, and of one that is occluded
+_NADIR_POWER = 6  # a view's weight is this power of the cosine from straight above, where things lean least
+_MIN_COSINE = 0.1
+_SAMPLE_STEP = 8  # cells between those that are projected to find what a view sees
+_NEAR_VIEW = 0.05  # the margin around the view in that test, as a fraction of its size
 _PART_MARGIN = 2  # pixels
+
+# The gains, set by hand.
+_COMPARED = 10  # nearest views, with which each one's exposure is compared
+_MIN_COMMON_POINTS = 20
+_GAIN_DAMPING = 0.03  # draws the log gains toward 0, which fixes their mean
+_BLACK_LEVEL = 0.01  # added to colours from 0 to 1 before their logarithm
 
 
 class Orthophoto:
-    """`state` has no gaps, so that those get a colour too."""
+    """The running blend on a grid. The surface `state` must have no gaps, so that those get a colour too."""
 
     def __init__(self, grid: Grid, state: FloatArray) -> None:
         self._grid, self._world = grid, grid.world_points(*grid.centres(), 1 / state if grid.view else state)
@@ -30,7 +43,7 @@ class Orthophoto:
         self._world[~grid.inside] = np.nan
         self._sums = np.zeros((*grid.shape, 4), np.float32)
 
-    def share_of(
+    def contribution_of(
         self, view: DepthMap, window: Window, gains: FloatArray, pixels_per_cell: int
     ) -> tuple[Window, FloatArray] | None:
         """Return the cells of a window that the view may see, and for each its weighted colour and its weight."""
@@ -60,7 +73,7 @@ class Orthophoto:
         return cells, sums
 
     def _in_sight(self, view: DepthMap, window: Window) -> Window | None:
-        """Narrow a window, by a sample of its cells, to those that land in the view or near it."""
+        """Narrow a window, by a sample of its cells, to those that project into the view or near it."""
         x, y, depth = np.moveaxis(view.camera.project(self._sample[tuple(map(_in_sample, window))]), -1, 0)
         (rows, columns), margin = view.depth.shape, _NEAR_VIEW * max(view.depth.shape)
         is_near = (depth > 0) & (x > -margin) & (y > -margin) & (x < columns + margin) & (y < rows + margin)
@@ -88,9 +101,9 @@ def _weigh(
     focal: float,
     sums: FloatArray,
 ) -> None:
-    """Weigh each cell by whether the view shows it. `seen` is its column, row and depth there.
+    """Weigh each cell by whether the view sees it. `seen` is its column, row and depth in that view.
 
-    The view has this `shape`, and the two rasters are a part of it, from a `corner` on.
+    The view has this `shape`. `nearest` and `sigma` are a part of its depth map, from a `corner` on.
     """
     rows, columns = shape
     for i in range(seen.shape[0]):
@@ -99,15 +112,24 @@ def _weigh(
             if not (depth > 0 and 0 < across < 1 and 0 < down < 1):
                 continue
             at = min(int(down * rows), rows - 1) - corner[0], min(int(across * columns), columns - 1) - corner[1]
-            allowance = (3 * sigma[at] if sigma[at] > 0 else 0.0) + 2 * _HIDING * depth / focal
-            visibility = _HIDDEN if nearest[at] < depth - allowance else _UNSURE if np.isnan(nearest[at]) else 1.0
-            fading = (16 * across * (1 - across) * down * (1 - down)) ** 2  # toward the edges, to hide seams
+            allowance = (3 * sigma[at] if sigma[at] > 0 else 0.0) + _OCCLUSION_DISTANCE * depth / focal
+            visibility = (
+                _OCCLUDED_WEIGHT
+                if nearest[at] < depth - allowance
+                else _UNKNOWN_WEIGHT
+                if np.isnan(nearest[at])
+                else 1.0
+            )
+            fading = (16 * across * (1 - across) * down * (1 - down)) ** 2  # feathering, which hides seams
             sums[i, j, 3] = visibility * fading
 
 
 @kernel
 def _prefer_from_above(world: FloatArray, centre: FloatArray, above: FloatArray, sums: FloatArray) -> None:
-    """`above` is a direction followed by 0, or the centre of the grid's own view followed by 1."""
+    """Raise the weight of views that look straight at the grid.
+
+    `above` is homogeneous: a direction followed by 0, or the centre of the grid's own view followed by 1.
+    """
     for i in range(world.shape[0]):
         for j in range(world.shape[1]):
             if sums[i, j, 3]:
@@ -119,14 +141,17 @@ def _prefer_from_above(world: FloatArray, centre: FloatArray, above: FloatArray,
                         toward_squared + toward**2,
                         up_squared + up**2,
                     )
-                sums[i, j, 3] *= max(product / np.sqrt(toward_squared * up_squared), 0.1) ** _PREFERENCE
+                sums[i, j, 3] *= max(product / np.sqrt(toward_squared * up_squared), _MIN_COSINE) ** _NADIR_POWER
 
 
 @kernel
 def _paint(
     seen: FloatArray, scales: FloatArray, first: FloatArray, colours: FloatArray, gains: FloatArray, sums: FloatArray
 ) -> None:
-    """The `colours` have `scales` pixels down and across for each of the depth map's, and start at `first`."""
+    """Add the view's colours, times their weights.
+
+    The `colours` have `scales` pixels down and across for each of the depth map's, and start at `first`.
+    """
     rows, columns, _ = colours.shape
     for i in range(seen.shape[0]):
         for j in range(seen.shape[1]):
@@ -143,12 +168,12 @@ def _paint(
                 sums[i, j, band] = sums[i, j, 3] * (level * gains[band] if band < 3 else level > 0.999 * 255)
 
 
-def exposure_gains(glimpses: Mapping[int, Glimpse]) -> dict[int, FloatArray]:
+def exposure_gains(summaries: Mapping[int, ViewSummary]) -> dict[int, FloatArray]:
     """Return a factor on each view's red, green and blue, with which the same points look alike in all."""
     from scipy.sparse.linalg import lsqr
     from scipy.spatial import KDTree
 
-    views = list(glimpses.values())
+    views = list(summaries.values())
     middles = np.array([view.points.mean(axis=0) for view in views])
     pairs, ratios = [], []
     for own, nearest in enumerate(KDTree(middles).query(middles, range(1, min(_COMPARED, len(views)) + 1))[1]):
@@ -156,22 +181,22 @@ def exposure_gains(glimpses: Mapping[int, Glimpse]) -> dict[int, FloatArray]:
         for other in nearest[nearest != own]:
             ratio = _log_colours(views[other], views[own].points) - colours
             faces_away = np.sum(views[own].normals * (views[other].camera.centre - views[own].points), axis=1) < 0
-            if len(shared := ratio[np.isfinite(ratio).all(axis=1) & ~faces_away]) >= 20:
+            if len(in_both := ratio[np.isfinite(ratio).all(axis=1) & ~faces_away]) >= _MIN_COMMON_POINTS:
                 pairs.append((own, other))
-                ratios.append(np.median(shared, axis=0))
+                ratios.append(np.median(in_both, axis=0))
     logs = np.zeros((len(views), 3))
     if pairs:
         entries = np.tile([1.0, -1.0], len(pairs)), (np.repeat(np.arange(len(pairs)), 2), np.ravel(pairs))
         differences = sparse.csr_array(entries, (len(pairs), len(views)))
-        logs = np.column_stack([lsqr(differences, channel, damp=0.03)[0] for channel in np.transpose(ratios)])
-    return dict(zip(glimpses, np.exp(logs), strict=True))
+        logs = np.column_stack([lsqr(differences, channel, damp=_GAIN_DAMPING)[0] for channel in np.transpose(ratios)])
+    return dict(zip(summaries, np.exp(logs), strict=True))
 
 
-def _log_colours(view: Glimpse, points: FloatArray) -> FloatArray:
+def _log_colours(view: ViewSummary, points: FloatArray) -> FloatArray:
     from scipy.ndimage import map_coordinates
 
     assert view.thumbnail is not None
     x, y, depth = view.camera.project(points).T
     at = np.where(depth > 0, [y, x], -9)
     colours = [map_coordinates(band, at, order=1, cval=np.nan) for band in np.moveaxis(view.thumbnail, -1, 0)]
-    return np.log(np.transpose(colours) + 0.01)
+    return np.log(np.transpose(colours) + _BLACK_LEVEL)

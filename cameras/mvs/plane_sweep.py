@@ -1,6 +1,8 @@
-"""Match one view against several at once, by sweeping a surface through inverse depth.
+"""Plane-sweep stereo (Collins 1996): match a reference view against several source views at once.
 
-The others are warped onto each surface, so windows slant with it. Costs and their aggregation are stereo's.
+A surface is swept through inverse depth, and the source views are warped onto it, so that windows slant with it. Each
+pixel's cost is the mean over its two best views, which allows for occlusion. The census cost (`costs.py`) and SGM
+(`sgm.py`) are those of binocular stereo.
 """
 
 from typing import Any, NamedTuple
@@ -12,26 +14,28 @@ from surfrec._jit import allocating_kernel, subroutine
 from surfrec.cameras.mvs.costs import (
     CENSUS_LIMIT,
     CENSUS_WEIGHT,
+    COST_SCALE,
     GRADIENT_GAIN,
     GRADIENT_LIMIT,
-    SCALE,
-    UNSEEN,
-    WORST,
-    Volume,
+    MAX_COST,
+    UNSEEN_COST,
+    CostVolume,
 )
-from surfrec.cameras.mvs.sgm import Labels, Smoothing, choose_labels
-from surfrec.cameras.mvs.simd import LANES, bits_in, distance, full, load, store, times_share, where_above
-from surfrec.cameras.mvs.warp import NOTHING, STEPS_PER_LEVEL, Others, Room, in_steps, read_run, room_to_read
+from surfrec.cameras.mvs.sgm import Labels, SgmParameters, choose_labels
+from surfrec.cameras.mvs.simd import LANES, bits_in, distance, full, load, store, times_fraction, where_above
+from surfrec.cameras.mvs.warp import NO_DATA, STEPS_PER_LEVEL, Scratch, SourceViews, fixed_point, read_run, scratch_for
 
-BLOCK = 32  # pixels a side, which share their neighbours and their range
-_PADDED = BLOCK + 4  # with the census's window
-_RUN = BLOCK * _PADDED  # a block is held flat with its rim, so that each step is one long loop
-_CENTRE = 2 * _PADDED + 2  # of a window, from its corner
-_HIDDEN = 255
-_GAIN = 2.0  # on gradients. It is less than a rig's, since these views differ in exposure and angle
-_MOST_DISSENT = 40  # that the second-best view may add to the best one's cost; it may not see the point
-_COST_PER_STEP = _GAIN * GRADIENT_GAIN / 8 / STEPS_PER_LEVEL  # of Sobel's sum
-SMOOTHING = Smoothing(reach=1.0, edge=22, step=14, jump=120, jump_edge=12)
+BLOCK = 32  # pixels a side, which share their source views and their range of depths
+_PADDED = BLOCK + 4  # with the rim that the census window needs
+_RUN = BLOCK * _PADDED  # a block is flattened with its rim, so that each step is one long loop
+_CENTRE = 2 * _PADDED + 2  # the offset of a window's centre from its corner
+_HIDDEN = 255  # the cost that marks a view without data
+
+# Set by hand.
+_GAIN = 2.0  # on gradients. It is less than a stereo rig's, since these views differ in exposure and angle
+_MAX_SECOND_EXCESS = 40  # by which the second-best view's cost may exceed the best one's, as it may be occluded
+_COST_PER_STEP = _GAIN * GRADIENT_GAIN / 8 / STEPS_PER_LEVEL  # for one fixed-point step of Sobel's sum
+SWEEP_SGM = SgmParameters(reach=1.0, edge=22, step=14, jump=120, jump_edge=12)
 
 
 class Search(NamedTuple):
@@ -41,7 +45,7 @@ class Search(NamedTuple):
     ----------
     base, step : (rows, columns).
     lowest, highest : (rows, columns); the labels of each pixel, which are not negative.
-    views : (blocks down, blocks across, others); which ones each block is compared with.
+    views : (blocks down, blocks across, source views); which ones each block is compared with.
     """
 
     base: FloatArray
@@ -51,28 +55,33 @@ class Search(NamedTuple):
     views: BoolArray
 
     @classmethod
-    def everywhere(cls, base: FloatArray, step: FloatArray | float, count: int, others: int) -> "Search":
-        """Try so many labels in every pixel, against all the others."""
+    def everywhere(cls, base: FloatArray, step: FloatArray | float, count: int, sources: int) -> "Search":
+        """Try so many labels in every pixel, against all source views."""
         steps, (down, across) = np.full(base.shape, step, np.float32), -(-np.array(base.shape) // BLOCK)
         lowest, highest = (np.full(base.shape, label, np.int16) for label in (0, count - 1))
-        return cls(base.astype(np.float32), steps, lowest, highest, np.ones((down, across, others), bool))
+        return cls(base.astype(np.float32), steps, lowest, highest, np.ones((down, across, sources), bool))
 
 
 def sweep(
-    grey: FloatArray, edges: FloatArray, others: Others, search: Search, smoothing: Smoothing = SMOOTHING
+    grey: FloatArray, edges: FloatArray, sources: SourceViews, search: Search, sgm_parameters: SgmParameters = SWEEP_SGM
 ) -> Labels:
-    """Return each pixel's best label. One at the end of its range has no margin. `edges` are `colour_steps`."""
-    volume = Volume.spanning(search.lowest, search.highest)
+    """Return each pixel's best label, with a uniqueness of 0 at the ends of its range. `edges` are `colour_steps`."""
+    volume = CostVolume.spanning(search.lowest, search.highest)
     rim = [(2, 2 + -size % BLOCK) for size in grey.shape]
-    own, base, step = (np.pad(each, rim, "edge") for each in (in_steps(np.nan_to_num(grey)), search.base, search.step))
-    _fill_costs(own, others, search._replace(base=base, step=step), room_to_read(_PADDED**2), volume)
-    labels = choose_labels(volume, edges, smoothing)
+    reference, base, step = (
+        np.pad(each, rim, "edge") for each in (fixed_point(np.nan_to_num(grey)), search.base, search.step)
+    )
+    _fill_costs(reference, sources, search._replace(base=base, step=step), scratch_for(_PADDED**2), volume)
+    labels = choose_labels(volume, edges, sgm_parameters)
     is_within = (labels.best > search.lowest + 0.5) & (labels.best < search.highest - 0.5) & np.isfinite(grey)
     return labels._replace(margin=labels.margin * is_within)
 
 
 @allocating_kernel
-def _fill_costs(own: IntArray, others: Others, search: Search, room: Room, volume: Volume) -> None:
+def _fill_costs(
+    reference: IntArray, sources: SourceViews, search: Search, scratch: Scratch, volume: CostVolume
+) -> None:
+    """Fill the cost volume, block by block and label by label."""
     base, step, inverse = (
         np.empty(_PADDED**2, np.float32),
         np.empty(_PADDED**2, np.float32),
@@ -86,8 +95,12 @@ def _fill_costs(own: IntArray, others: Others, search: Search, room: Room, volum
             for i in range(_PADDED):
                 for j in range(_PADDED):
                     k, row, column = i * _PADDED + j, top + i, left + j
-                    pixels[k], base[k], step[k] = own[row, column], search.base[row, column], search.step[row, column]
-                    room.pixels[0, k], room.pixels[1, k] = column - 2, row - 2
+                    pixels[k], base[k], step[k] = (
+                        reference[row, column],
+                        search.base[row, column],
+                        search.step[row, column],
+                    )
+                    scratch.pixels[0, k], scratch.pixels[1, k] = column - 2, row - 2
             _describe(pixels, described)
             lowest, highest = _find_ends(search, top, left, ends)
             for label in range(lowest, highest + 1):
@@ -96,13 +109,13 @@ def _fill_costs(own: IntArray, others: Others, search: Search, room: Room, volum
                 for k in range(np.uint64(start), np.uint64(wider)):
                     inverse[k] = base[k] + np.float32(label) * step[k]
                 ranked[:] = _HIDDEN
-                for view in range(len(others.matrices)):
+                for view in range(len(sources.matrices)):
                     if search.views[top // BLOCK, left // BLOCK, view]:
-                        read_run(others.quads[view], others.matrices[view], inverse, start, wider, room, pixels)
+                        read_run(sources.quads[view], sources.matrices[view], inverse, start, wider, scratch, pixels)
                         _rank(
                             described,
                             pixels,
-                            _matches_move_downward(others.matrices[view], top, left),
+                            _matches_move_downward(sources.matrices[view], top, left),
                             start,
                             stop,
                             ranked,
@@ -136,7 +149,7 @@ def _run_with(label: int, ends: IntArray) -> tuple[int, int]:
 
 @subroutine
 def _matches_move_downward(matrix: FloatArray, row: int, column: int) -> bool:
-    """Tell whether the line to the epipole is steep here. Only a gradient along that line says anything of depth."""
+    """Tell whether the epipolar line is steep here. Only the gradient along that line says anything about depth."""
     x, y, w = matrix[0], matrix[1], matrix[2]
     across = _determinant(x, y, w, 3, 1, 2) - column * _determinant(x, y, w, 0, 1, 3)
     down = _determinant(x, y, w, 0, 3, 2) - row * _determinant(x, y, w, 0, 1, 3)
@@ -150,7 +163,7 @@ def _determinant(x: FloatArray, y: FloatArray, w: FloatArray, a: int, b: int, c:
 
 @subroutine
 def _census(pixels: IntArray, corner: int, side: int) -> Any:
-    """Return the bits of the twelve pixels of some windows that come after their centre, or with −1 before it."""
+    """Return half of some windows' census: the twelve pixels after the centre or, with a `side` of −1, before it."""
     centre, bits = load(pixels, corner + _CENTRE), full(0)
     for k in range(13, 25):
         other = load(pixels, corner + _CENTRE + side * (k // 5 * _PADDED + k % 5 - _CENTRE))
@@ -160,7 +173,7 @@ def _census(pixels: IntArray, corner: int, side: int) -> Any:
 
 @subroutine
 def _gradient(pixels: IntArray, corner: int, along: int, beside: int) -> Any:
-    """Return Sobel's sum. It may wrap around, which the difference of two undoes."""
+    """Return Sobel's sum. It may overflow 16 bits, which cancels in the difference of two."""
     after, before = corner + _CENTRE + along, corner + _CENTRE - along
     middle = load(pixels, after) - load(pixels, before)
     sides = load(pixels, after - beside) + load(pixels, after + beside)
@@ -179,16 +192,18 @@ def _describe(pixels: IntArray, described: IntArray) -> None:
 
 @subroutine
 def _rank(described: IntArray, warped: IntArray, is_downward: bool, start: int, stop: int, ranked: IntArray) -> None:
-    """Keep each pixel's two lowest costs, with those of one more view."""
+    """Compute one more view's costs, and keep each pixel's two lowest."""
     along, beside, gradients = (_PADDED, 1, 3 * _RUN) if is_downward else (1, _PADDED, 2 * _RUN)
     largest = full(GRADIENT_LIMIT / _COST_PER_STEP + 1)
     for at in range(start, stop, LANES):
-        unlike = bits_in(load(described, at) ^ _census(warped, at, -1))
-        unlike = unlike + bits_in(load(described, _RUN + at) ^ _census(warped, at, 1))
+        hamming = bits_in(load(described, at) ^ _census(warped, at, -1))
+        hamming = hamming + bits_in(load(described, _RUN + at) ^ _census(warped, at, 1))
         difference = load(described, gradients + at) - _gradient(warped, at, along, beside)
         size = distance(max(min(difference, largest), full(0) - largest), full(0))
-        cost = min(unlike * full(CENSUS_WEIGHT), full(CENSUS_LIMIT)) + times_share(size, full(_COST_PER_STEP * 2**16))
-        cost = max(cost, where_above(full(NOTHING + 1), load(warped, at + _CENTRE), full(_HIDDEN)))
+        cost = min(hamming * full(CENSUS_WEIGHT), full(CENSUS_LIMIT)) + times_fraction(
+            size, full(_COST_PER_STEP * 2**16)
+        )
+        cost = max(cost, where_above(full(NO_DATA + 1), load(warped, at + _CENTRE), full(_HIDDEN)))
         best = load(ranked, at)
         store(ranked, _RUN + at, min(load(ranked, _RUN + at), max(best, cost)))
         store(ranked, at, min(best, cost))
@@ -199,18 +214,18 @@ def _combine(ranked: IntArray, start: int, stop: int, costs: IntArray) -> None:
     """Average the two best views, where there are two."""
     for at in range(start, stop, LANES):
         best, second = load(ranked, at), load(ranked, _RUN + at)
-        dissent = where_above(full(_HIDDEN), second, min(second - best, full(_MOST_DISSENT)))
-        twice = best + best + dissent - where_above(best, full(_HIDDEN - 1), full(2 * (_HIDDEN - UNSEEN)))
-        store(costs, at, twice * full(SCALE // 2))
+        excess = where_above(full(_HIDDEN), second, min(second - best, full(_MAX_SECOND_EXCESS)))
+        twice = best + best + excess - where_above(best, full(_HIDDEN - 1), full(2 * (_HIDDEN - UNSEEN_COST)))
+        store(costs, at, twice * full(COST_SCALE // 2))
 
 
 @subroutine
-def _store(by_label: IntArray, lowest: int, top: int, left: int, search: Search, volume: Volume) -> None:
+def _store(by_label: IntArray, lowest: int, top: int, left: int, search: Search, volume: CostVolume) -> None:
     rows, columns = search.lowest.shape
     for i in range(top, min(top + BLOCK, rows)):
         for j in range(left, min(left + BLOCK, columns)):
             k, origin = np.uint64((i - top) * _PADDED + j - left), volume.origin[i, j]
             for label in range(volume.first[i, j], volume.stop[i, j], LANES):
-                store(volume.costs, origin + label, full(WORST * SCALE))
+                store(volume.costs, origin + label, full(MAX_COST * COST_SCALE))
             for label in range(search.lowest[i, j], search.highest[i, j] + 1):
                 volume.costs[np.uint64(origin + label)] = by_label[np.uint64(label - lowest), k]

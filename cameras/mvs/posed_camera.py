@@ -1,4 +1,4 @@
-"""What multi-view and depth cameras share: posed depth maps are averaged on the grid, and become its evidence."""
+"""The base of the multi-view and depth cameras: their posed depth maps are fused on the grid, and become evidence."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
@@ -14,11 +14,11 @@ from surfrec.camera import Camera
 from surfrec.cameras.adjustment.dominant_plane import fitted_plane
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.mvs.depth_fusion import Agreed, Consensus, Draped, Window, drape
+from surfrec.cameras.mvs.depth_fusion import FusedSurface, LayeredFusion, RasterizedMap, rasterize_depth_map
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
-from surfrec.cameras.mvs.view_summary import Glimpse, extent_of
-from surfrec.cameras.uncertainty.gap_sigma import TALLEST_TREE, doubt_at_edges, doubt_in_gaps, nearest_filled
+from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
+from surfrec.cameras.uncertainty.gap_sigma import TALLEST_TREE, nearest_filled, sigma_at_edges, sigma_in_gaps
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Mode, Term
@@ -28,26 +28,38 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
 from surfrec.priors import Matern
+from surfrec.windows import Window
 
 T = TypeVar("T")
-_MOST_CELLS = 1_500_000  # in a suggested grid, and in one that is looked at whole
-_OVERVIEW_CELLS = 500_000
-_STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
-_SHARED_LENGTH = 10.0  # cells
+
+# Chosen for speed and memory.
+_MAX_CELLS = 1_500_000  # in a suggested grid, and in one that is fused whole to find its outline and its prior
+_OVERVIEW_CELLS = 500_000  # in the height field beside a solid
+_SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 100_000, 300  # that are kept of all views together, and of each at least
+
+# The error model, set by hand. The range is the typical distance from the cameras to the subject.
+_CORRELATION_LENGTH = 10.0  # cells, of the matching errors
 _BIAS_RADIUS = 4  # cells, over which the pattern of a sensor's bias is averaged
-_EDGE = 12.0  # cells of height between neighbours, above which the surface jumps
-_MOST_HIDDEN = 0.1  # of the depths, that may lie behind the surface without a warning; trees and eaves hide less
-_EDGE_ON, _MOST_EDGE_ON = 0.25, 0.05  # a cosine, and the share of the pixels that may be below it
-_BRIDGE = 0.12  # of the range: the radius of the bays that a map's outline closes, as between the crowns of a wood
-_TALLEST = 0.2  # of the range, the largest sigma of what a gap may hide
+_JUMP = 12.0  # cell widths of height between neighbours, above which the surface has a discontinuity
+_MAX_GAP_SIGMA = 0.2  # of the range, for what a gap may hide
+
+# The grid and its outline, set by hand.
+_PIXELS_PER_CELL = 1.4  # of the depth maps, in the finest cell that is worth having
+_BRIDGE = 0.12  # of the range: the radius of the bays that the outline closes, as between the crowns of a wood
+_MIN_ISLAND = 0.01  # of the largest connected area
+
+# When a height field will not do, set by hand.
+_STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
+_MAX_HIDDEN = 0.1  # the fraction of the depths that may lie behind the surface; trees and eaves hide less
+_EDGE_ON, _MAX_EDGE_ON = 0.25, 0.05  # a cosine to the grid's normal, and the fraction of the pixels allowed below it
 
 
 class PosedCamera(Camera, GivesDepthMaps):
-    """`crs` or `upright` says that the world's z is up, so that the surface lives on the map."""
+    """A camera that gives posed depth maps. With `crs` or `upright` the world's z is up, and the surface is a map."""
 
     streams = True  # its views pass through memory in turn
     bytes_per_cell = 1500
-    _sensor: str | None = None  # if the error that all views share is this sensor's bias in range
+    _sensor: str | None = None  # the sensor's name, if the maps' systematic error is its range bias
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
         if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
@@ -57,8 +69,8 @@ class PosedCamera(Camera, GivesDepthMaps):
         self._count, self._name = count, name
         self._crs, self._unit = crs, unit
         self._upright = upright or bool(crs)
-        self._last: tuple[Grid, Agreed] | None = None
-        self._hidden: float | None = None  # of the whole subject; a single tree may fill a tile
+        self._last: tuple[Grid, FusedSurface] | None = None
+        self._hidden: float | None = None  # the hidden fraction of the whole subject; one tile's may be far larger
 
     @abstractmethod
     def _depth_map(self, index: int) -> DepthMap | None:
@@ -81,13 +93,13 @@ class PosedCamera(Camera, GivesDepthMaps):
         """The error that the poses give the whole surface, if that is known."""
         return None
 
-    def _wall_share(self) -> float:
+    def _wall_fraction(self) -> float:
         """Return the tallest step that is taken for a wall, as a share of the range."""
         return 0.0
 
     def _pixels_per_cell(self) -> float:
         """Return the width of the finest cell that is worth having, in pixels of the depth maps."""
-        return 1.4
+        return _PIXELS_PER_CELL
 
     @cached_property
     def grid(self) -> Grid:
@@ -102,14 +114,14 @@ class PosedCamera(Camera, GivesDepthMaps):
     @property
     def needs_solid(self) -> bool:
         """Whether one height field would drop much of what was seen: what it hides, and on a fitted plane its walls."""
-        grid, agreed = self._last or (self.grid_with(), None)
-        if (agreed or self._agreed(_overview_of(grid))).hidden > _MOST_HIDDEN:
+        grid, fused = self._last or (self.grid_with(), None)
+        if (fused or self._fused(_overview_of(grid))).hidden > _MAX_HIDDEN:
             return True
-        return not self._upright and self._share_edge_on() > _MOST_EDGE_ON
+        return not self._upright and self._fraction_edge_on() > _MAX_EDGE_ON
 
-    def _share_edge_on(self) -> float:
+    def _fraction_edge_on(self) -> float:
         """Return the share of the pixels that see something at a right angle to the fitted plane, or nearly."""
-        cosines = np.concatenate([each.normals for each in self._glimpses.values()]) @ self._own_plane()[:3, 2]
+        cosines = np.concatenate([each.normals for each in self._summaries.values()]) @ self._own_plane()[:3, 2]
         cosines = cosines[np.isfinite(cosines)]
         return np.count_nonzero(cosines < _EDGE_ON) / max(len(cosines), 1)
 
@@ -130,13 +142,13 @@ class PosedCamera(Camera, GivesDepthMaps):
         frame = beside.frame if beside else None if self._upright else self._own_plane()
         x, y = self._extent(frame)
         if beside is None:
-            cell = cell or self._cell_for(_MOST_CELLS)
+            cell = cell or self._cell_for(_MAX_CELLS)
             grid = Grid.around(x, y, cell, crs=self._crs, unit=self._unit, frame=frame)
         else:
             grid = replace(beside.holding(x, y), mask=None)
         overview = _overview_of(grid)
-        agreed = self._agreed(overview)
-        seen, self._hidden = agreed.views > 0, agreed.hidden
+        fused = self._fused(overview)
+        seen, self._hidden = fused.views > 0, fused.hidden
         if beside is None and not seen.any():
             raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
         seen = _bridged(seen, _BRIDGE * self._range / overview.cell[0]) if self._upright and seen.any() else seen
@@ -156,78 +168,84 @@ class PosedCamera(Camera, GivesDepthMaps):
         return max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / most_cells) ** 0.5:.2g}"))
 
     def prior_on(self, grid: Grid) -> Matern:
-        """Scale a prior from the steps in what the views agree on."""
+        """Scale a prior from the typical steps in the fused surface."""
         grid = _overview_of(grid)
-        return prior_from_steps([self._agreed(grid).state], grid, self._unit)
+        return prior_from_steps([self._fused(grid).state], grid, self._unit)
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Iterator[Evidence]:
-        """Measure the cells that the views see. They make one piece, since the errors of their poses are tied."""
+        """Measure the cells that the views see.
+
+        They make one piece of evidence, since their pose errors are correlated.
+        """
         if not grid.same_crs(self._crs):
             raise InputError(f"{self._name}: the poses are in another CRS than the grid. Give a grid in theirs.")
         if (own := MapFrame.of(self._crs)).differs_in_datum(frame_of(grid)):
             warn(f"{self._name}: the poses' vertical datum is {own.datum}, not the grid's. The difference stays.")
-        agreed = self._agreed(grid)
-        return iter([self._evidence_of(agreed, grid)] if (agreed.views * grid.inside).any() else [])
+        fused = self._fused(grid)
+        return iter([self._evidence_of(fused, grid)] if (fused.views * grid.inside).any() else [])
 
-    def _evidence_of(self, agreed: Agreed, grid: Grid) -> Evidence:
-        if (hidden := self._hidden or agreed.hidden) > _MOST_HIDDEN:
+    def _evidence_of(self, fused: FusedSurface, grid: Grid) -> Evidence:
+        if (hidden := self._hidden or fused.hidden) > _MAX_HIDDEN:
             warn(
-                f"{self._name}: the subject is not one height field, so the maps of height keep only its nearest "
+                f"{self._name}: the subject is not one height field, so the height maps keep only its nearest "
                 "side. A solid holds all sides."
             )
-        filled, is_gap = nearest_filled(agreed.state), agreed.views == 0
-        inverse = float(np.median(agreed.state[~is_gap]))  # in a view, where the state is inverse depth
+        filled, is_gap = nearest_filled(fused.state), fused.views == 0
+        inverse = float(np.median(fused.state[~is_gap]))  # in a view, where the state is inverse depth
         per_length, cell = (
             (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
         )
-        tallest = min(_TALLEST * self._range, TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf)
+        tallest = min(
+            _MAX_GAP_SIGMA * self._range, TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf
+        )
         pose_error = self._pose_error
         modes: list[Term] = pose_error.on(grid, filled, self._pixel) if pose_error else []
 
-        variance = nearest_filled(agreed.sigma**2 + agreed.common**2 * (self._sensor is None))
-        if self._sensor and np.nanmax(agreed.common) > 0:
-            # Noise in the slopes makes the pattern rough, and data that lack that roughness would deny the bias.
-            common = nearest_filled(agreed.common)
-            pattern = box_mean(common, _BIAS_RADIUS)
+        variance = nearest_filled(fused.sigma**2 + fused.correlated**2 * (self._sensor is None))
+        if self._sensor and np.nanmax(fused.correlated) > 0:
+            # The pattern is smoothed. Noise in the slopes makes it rough, and other data, lacking that roughness, would
+            # wrongly show that there is no bias.
+            correlated = nearest_filled(fused.correlated)
+            pattern = box_mean(correlated, _BIAS_RADIUS)
             modes.append(Mode("range_bias", -pattern, owner=self._sensor))
-            variance += box_mean((common - pattern) ** 2, _BIAS_RADIUS).clip(0)
-        variance += doubt_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
-        variance += doubt_at_edges(filled) ** 2
+            variance += box_mean((correlated - pattern) ** 2, _BIAS_RADIUS).clip(0)
+        variance += sigma_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
+        variance += sigma_at_edges(filled) ** 2
         variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
-        texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._glimpses)}
+        texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._summaries)}
         return Evidence.on_cells(
             grid,
-            agreed.state,
-            agreed.sigma,
+            fused.state,
+            fused.sigma,
             errors=[
-                Field(np.sqrt(variance) * grid.inside, _SHARED_LENGTH * grid.spacing[0]),
+                Field(np.sqrt(variance) * grid.inside, _CORRELATION_LENGTH * grid.spacing[0]),
                 *modes,
                 *stated_errors(self, grid, lambda: filled),
             ],
-            jumps=Jumps(agreed.state, _EDGE * cell),
-            tallest_wall=None if grid.view else self._wall_share() * self._range,
-            support=(agreed.views * grid.inside).ravel(),
+            jumps=Jumps(fused.state, _JUMP * cell),
+            tallest_wall=None if grid.view else self._wall_fraction() * self._range,
+            support=(fused.views * grid.inside).ravel(),
             layers={} if texture is None else {"texture": texture},
             notes=notes | ({"placed_by": pose_error.basis, **pose_error.notes} if pose_error else {}),
             name=self._name,
             unit=self._unit,
         )
 
-    def _agreed(self, grid: Grid) -> Agreed:
-        """Return what the views agree on. A grid within the last one is cut out of that."""
+    def _fused(self, grid: Grid) -> FusedSurface:
+        """Return the fused depth maps on a grid. If it lies within the last one, that result is cropped."""
         last = self._last
         if last and (window := _window_within(last[0], grid)):
             return last[1].within(window)
 
-        def draped_on_grid(view: DepthMap, index: int, _: Window) -> Draped | None:
-            glimpse = self._glimpses[index]
-            part = glimpse.part_on(grid)
-            return part and drape(view, grid, part, glimpse.pixels_per_cell(grid))
+        def rasterized_on_grid(view: DepthMap, index: int, _: Window) -> RasterizedMap | None:
+            view_summary = self._summaries[index]
+            part = view_summary.part_on(grid)
+            return part and rasterize_depth_map(view, grid, part, view_summary.pixels_per_cell(grid))
 
-        consensus = Consensus(grid.shape)
-        for draped in filter(None, self._each_on(grid, "comparing the views", draped_on_grid)):
-            consensus.add(draped)
-        self._last = last = grid, consensus.nearest_side()
+        fusion = LayeredFusion(grid.shape)
+        for rasterized in filter(None, self._each_on(grid, "fusing depth maps", rasterized_on_grid)):
+            fusion.add(rasterized)
+        self._last = last = grid, fusion.top_layer()
         return last[1]
 
     def _orthophoto(self, grid: Grid, state: FloatArray) -> FloatArray | None:
@@ -235,16 +253,16 @@ class PosedCamera(Camera, GivesDepthMaps):
             return None
         picture = Orthophoto(grid, state)
 
-        def share_of(view: DepthMap, index: int, cells: Window) -> tuple[Window, FloatArray] | None:
-            return picture.share_of(view, cells, gains[index], self._glimpses[index].pixels_per_cell(grid))
+        def contribution_of(view: DepthMap, index: int, cells: Window) -> tuple[Window, FloatArray] | None:
+            return picture.contribution_of(view, cells, gains[index], self._summaries[index].pixels_per_cell(grid))
 
-        for share in filter(None, self._each_on(grid, "blending colours", share_of)):
-            picture.add(*share)
+        for contribution in filter(None, self._each_on(grid, "blending the orthophoto", contribution_of)):
+            picture.add(*contribution)
         return picture.colours()
 
     def _each_on(self, grid: Grid, doing: str, work: Callable[[DepthMap, int, Window], T]) -> Iterator[T]:
         """Do some work on each view that may see a grid, with its index and the cells that it may see."""
-        windows = {index: window for index, each in self._glimpses.items() if (window := each.window_on(grid))}
+        windows = {index: window for index, each in self._summaries.items() if (window := each.window_on(grid))}
 
         def on_view(index: int) -> T:
             view = self._depth_map(index)
@@ -254,39 +272,39 @@ class PosedCamera(Camera, GivesDepthMaps):
         return streamed(doing, on_view, windows)
 
     @cached_property
-    def _glimpses(self) -> dict[int, Glimpse]:
-        """Those of the views that have any depth."""
-        return self._look_over()
+    def _summaries(self) -> dict[int, ViewSummary]:
+        """The summaries of the views that have any depth."""
+        return self._summarize_views()
 
-    def _look_over(self) -> dict[int, Glimpse]:
-        most_points = max(100_000 // self._count, 300)
+    def _summarize_views(self) -> dict[int, ViewSummary]:
+        most_points = max(_SAMPLE_POINTS // self._count, _MIN_SAMPLE_POINTS)
         found = in_steps(
-            "looking over the views", lambda k: Glimpse.of(self._depth_map(k), most_points), range(self._count)
+            "checking depth maps", lambda k: ViewSummary.of(self._depth_map(k), most_points), range(self._count)
         )
         if not any(found):
             raise InputError(f"{self._name}: no depth was found in any view. Check the poses and the intrinsics.")
-        return {index: glimpse for index, glimpse in enumerate(found) if glimpse}
+        return {index: view_summary for index, view_summary in enumerate(found) if view_summary}
 
     @cached_property
     def _gains(self) -> dict[int, FloatArray]:
-        has_colours = all(each.thumbnail is not None for each in self._glimpses.values())
-        return exposure_gains(self._glimpses) if has_colours else {}
+        has_colours = all(each.thumbnail is not None for each in self._summaries.values())
+        return exposure_gains(self._summaries) if has_colours else {}
 
     @property
     def _pixel(self) -> float:
-        return float(np.median([each.pixel for each in self._glimpses.values()]))
+        return float(np.median([each.pixel for each in self._summaries.values()]))
 
     @property
     def _range(self) -> float:
-        return float(np.median([each.depth for each in self._glimpses.values()]))
+        return float(np.median([each.depth for each in self._summaries.values()]))
 
     def _own_plane(self) -> FloatArray:
-        glimpses = self._glimpses.values()
-        normals = np.concatenate([each.normals for each in glimpses])
-        return fitted_plane(self._points_seen(), (each.camera.pose for each in glimpses), normals)
+        summaries = self._summaries.values()
+        normals = np.concatenate([each.normals for each in summaries])
+        return fitted_plane(self._points_seen(), (each.camera.pose for each in summaries), normals)
 
     def _points_seen(self) -> FloatArray:
-        return np.concatenate([each.points for each in self._glimpses.values()])
+        return np.concatenate([each.points for each in self._summaries.values()])
 
 
 def overview_cell(camera: PosedCamera) -> float:
@@ -296,7 +314,7 @@ def overview_cell(camera: PosedCamera) -> float:
 
 def is_flight(camera: PosedCamera) -> bool:
     """Tell whether the views look down on a map. Its heights are then the result, even beside a solid."""
-    downward = [-each.camera.pose[2, 2] for each in camera._glimpses.values()]  # noqa: SLF001
+    downward = [-each.camera.pose[2, 2] for each in camera._summaries.values()]  # noqa: SLF001
     return camera._upright and bool(np.median(downward) > _STEEP_VIEW)  # noqa: SLF001
 
 
@@ -310,13 +328,14 @@ def _window_within(whole: Grid, part: Grid) -> Window | None:
 
 def _overview_of(grid: Grid) -> Grid:
     """Return a grid itself, or in larger cells if it is too large to look at whole."""
-    if grid.size <= 1.1 * _MOST_CELLS:
+    if grid.size <= 1.1 * _MAX_CELLS:
         return grid
-    factor = int(np.ceil((grid.size / _MOST_CELLS) ** 0.5))
+    factor = int(np.ceil((grid.size / _MAX_CELLS) ** 0.5))
     return grid.with_cell((factor * grid.cell[0], factor * grid.cell[1]))
 
 
 def _bridged(mask: np.ndarray, radius: float) -> np.ndarray:
+    """Return the morphological closing of a mask by a disc."""
     from scipy.ndimage import distance_transform_edt
 
     rim = min(int(radius), max(mask.shape)) + 2
@@ -329,4 +348,4 @@ def _without_islands(mask: np.ndarray) -> np.ndarray:
 
     labels = ndimage.label(mask)[0]
     sizes = np.bincount(labels[mask], minlength=1)
-    return mask & (sizes >= 0.01 * sizes.max())[labels]
+    return mask & (sizes >= _MIN_ISLAND * sizes.max())[labels]

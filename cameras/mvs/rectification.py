@@ -1,6 +1,7 @@
-"""How two cameras stand to each other: rectified, or as they were calibrated.
+"""Stereo calibrations, and epipolar rectification: both images are rotated so that matches lie in the same row.
 
-Bring a pair to the form that the matcher takes: equal rows, and a right camera that stands to the right.
+The right camera then stands to the right, as the matcher expects. Both views are given one orientation along the
+baseline, as in Fusiello, Trucco and Verri (2000).
 """
 
 from collections.abc import Sequence
@@ -18,9 +19,11 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 _COEFFICIENTS = 12  # k1, k2, p1, p2, k3 to k6, and s1 to s4
-
 _SIDES = np.array([(1, 0), (0, 1), (-1, 0), (0, -1)])  # where the second camera may stand, by `quarter_turns`
-_LEAST_SIDEWAYS = 0.7  # of the baseline; a camera that moved mostly forward cannot be rectified onto a plane
+
+# Set by hand.
+_MIN_SIDEWAYS = 0.7  # of the baseline; a camera that moved mostly forward cannot be rectified onto a plane
+_CONVERGING_OFFSET = 0.1  # of the image's width: the offset between principal points that shows converging axes
 
 
 @dataclass(frozen=True)
@@ -36,7 +39,7 @@ class StereoCalibration:
     centre : (float, float), optional
         The column and row of the left principal point. By default it is the middle.
     offset : float
-        The right principal point's column less the left one's.
+        The right principal point's column minus the left one's.
     unit : str, optional
         That of the baseline.
 
@@ -128,7 +131,7 @@ class Pair(NamedTuple):
 
     Attributes
     ----------
-    shown : which pixels of the left and of the right image hold a picture.
+    shown : which pixels of the left and of the right image hold data.
     quarter_turns : of `numpy.rot90`, which put the second camera to the right of the first.
     """
 
@@ -154,34 +157,34 @@ def as_pair(left: FloatArray, right: FloatArray, calibration: StereoCalibration 
 
 
 def _rectified(left: FloatArray, right: FloatArray, rig: StereoRig) -> Pair:
-    """The left camera turns as little as it can, and its frame stays the world's."""
+    """Rectify a raw pair. The left camera rotates as little as it can, and its frame stays the world's."""
     baseline = float(np.linalg.norm(rig.right_centre))
     along = rig.right_centre / baseline
-    if np.linalg.norm(along[:2]) < _LEAST_SIDEWAYS:
+    if np.linalg.norm(along[:2]) < _MIN_SIDEWAYS:
         raise InputError("the second camera stands ahead of the first or behind it. Use `surfrec multiview`.")
     quarter_turns = int(np.argmax(_SIDES @ along[:2]))
     side, pose = _SIDES[quarter_turns], np.eye(4)
     pose[:3, :3] = _axes_along(along, side)
     focal = float(np.mean(np.diag(rig.matrices[0])[:2]))
 
-    # Each camera's axis keeps its pixel. The right one may move only along the baseline, or rows would part.
+    # Each optical axis keeps its pixel. The right principal point may move only along the baseline, or the rows would
+    # no longer correspond.
     left_axis, right_axis = (focal * each[:2] / each[2] for each in (pose[2, :3], rig.rotation[2] @ pose[:3, :3]))
     centre = rig.matrices[0][:2, 2] - left_axis
     offset = float((rig.matrices[1][:2, 2] - right_axis - centre) @ side)
-    offset *= (
-        abs(offset) > 0.1 * left.shape[1]
-    )  # so that disparities keep their usual meaning, unless the axes converge
+    # The principal points are made equal, so that infinity has a disparity of 0, unless the axes converge.
+    offset *= abs(offset) > _CONVERGING_OFFSET * left.shape[1]
     views = [
         Pinhole(np.array([[focal, 0, x], [0, focal, y], [0, 0, 1]]), pose) for x, y in (centre, centre + offset * side)
     ]
-    images, turns = (left, right), (np.eye(3), rig.rotation)
+    images, rotations = (left, right), (np.eye(3), rig.rotation)
 
     def seen_from(k: int) -> tuple[FloatArray, BoolArray]:
         lens = Lens.of_opencv(np.ravel(rig.distortions[k]).tolist(), fisheye=rig.fisheye)
         return seen_through(
             images[k],
             left.shape[:2],
-            lambda *pixel: lens.pixels_of(views[k].unproject(*pixel) @ turns[k].T, rig.matrices[k]),
+            lambda *pixel: lens.pixels_of(views[k].unproject(*pixel) @ rotations[k].T, rig.matrices[k]),
         )
 
     (left, in_left), (right, in_right) = in_parallel(seen_from, (0, 1))

@@ -1,4 +1,7 @@
-"""From a volume of costs to one label a pixel: edge-aware smoothing, then semi-global matching."""
+"""Semi-global matching (SGM; Hirschmüller 2008) along four paths, which turns a cost volume into one label a pixel.
+
+The costs are first aggregated by a recursive edge-aware filter (the domain transform of Gastal and Oliveira 2011).
+"""
 
 from typing import NamedTuple
 
@@ -7,7 +10,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.mvs.costs import SCALE, Volume
+from surfrec.cameras.mvs.costs import COST_SCALE, CostVolume
 from surfrec.cameras.mvs.simd import (
     LANES,
     counting,
@@ -19,22 +22,23 @@ from surfrec.cameras.mvs.simd import (
     one_after,
     one_before,
     store,
-    times_share,
+    times_fraction,
     where_above,
 )
 
-_HIGH = 16000
-_at = np.uint64  # an index that cannot be negative needs no test for that
+_HIGH = 16000  # a path cost that never wins, and leaves room for a penalty in 16 bits
+_TEXTURE_RADIUS = 4  # pixels, over which colour steps are averaged to tell texture from edges. Set by hand
+_at = np.uint64  # numba needs no test for negative indices on an unsigned one
 
 
-class Smoothing(NamedTuple):
-    """How far a pixel's costs are shared with its neighbours.
+class SgmParameters(NamedTuple):
+    """The parameters of the cost aggregation and of SGM.
 
     Attributes
     ----------
     reach : pixels over which costs are averaged where the colour is constant.
     edge : grey levels of colour step that shorten the reach by e.
-    step, jump : the penalties for a change of one label, and of more.
+    step, jump : SGM's penalties P1 for a change of one label, and P2 for more.
     jump_edge : grey levels of colour step that halve the penalty of a jump.
     """
 
@@ -46,13 +50,19 @@ class Smoothing(NamedTuple):
 
 
 class Labels(NamedTuple):
-    best: FloatArray  # between whole labels
+    """The winner-takes-all result in each pixel."""
+
+    best: FloatArray  # with subpixel interpolation
     cost: FloatArray  # of the best
-    margin: FloatArray  # the share by which the best rival that is not a neighbour costs more
+    # uniqueness: the fraction by which the best label undercuts the best one that is not its neighbour
+    margin: FloatArray
 
 
 class _Paths(NamedTuple):
-    """One path down or up each column, and two along the row at hand. Each has `width` costs, and its `lowest`."""
+    """The running SGM paths: one down or up each column, and two along the current row.
+
+    Each has `width` costs, of which `lowest` is the minimum.
+    """
 
     costs: IntArray
     width: int
@@ -60,17 +70,19 @@ class _Paths(NamedTuple):
     step: int  # the penalty for a change of one label
 
 
-def choose_labels(volume: Volume, steps: FloatArray, smoothing: Smoothing) -> Labels:
+def choose_labels(volume: CostVolume, steps: FloatArray, sgm_parameters: SgmParameters) -> Labels:
     """Return each pixel's best label. `steps` are the image's `colour_steps`. The costs are overwritten."""
-    keep = steps * np.float32(-1 / smoothing.edge)
-    keep += np.float32(np.log(32767) - 1 / smoothing.reach)
-    jumps = np.float32(SCALE * smoothing.jump * smoothing.jump_edge) / (steps + np.float32(smoothing.jump_edge))
+    keep = steps * np.float32(-1 / sgm_parameters.edge)
+    keep += np.float32(np.log(32767) - 1 / sgm_parameters.reach)
+    jumps = np.float32(COST_SCALE * sgm_parameters.jump * sgm_parameters.jump_edge) / (
+        steps + np.float32(sgm_parameters.jump_edge)
+    )
     keep, jumps = (
         np.exp(keep, out=keep).astype(np.int16),
-        np.maximum(jumps.astype(np.int16), int(SCALE * smoothing.step)),
+        np.maximum(jumps.astype(np.int16), int(COST_SCALE * sgm_parameters.step)),
     )
     count, width = volume.first.shape[1] + 2, int(volume.stop.max())
-    paths = _Paths(empty_lanes(count * width), width, np.zeros(count, np.int16), int(SCALE * smoothing.step))
+    paths = _Paths(empty_lanes(count * width), width, np.zeros(count, np.int16), int(COST_SCALE * sgm_parameters.step))
     paths.costs[:] = _HIGH
     labels = Labels(*np.empty((3, *volume.first.shape), np.float32))
     _aggregate(volume, keep, jumps, paths, empty_lanes(len(volume.costs)), labels)
@@ -86,14 +98,14 @@ def colour_steps(colours: FloatArray) -> FloatArray:
 
 
 def edges_of(colours: FloatArray, busy: float) -> FloatArray:
-    """Return the `colour_steps`, made smaller where they average over `busy`. Foliage has no edge at each leaf."""
+    """Return the `colour_steps`, scaled down where they average over `busy`, since texture is not an edge."""
     steps = colour_steps(colours)
-    return steps / np.maximum(box_mean(steps.mean(axis=0), 4) / np.float32(busy), 1)
+    return steps / np.maximum(box_mean(steps.mean(axis=0), _TEXTURE_RADIUS) / np.float32(busy), 1)
 
 
 @kernel
 def _colour_steps(colours: FloatArray, channels: int, by_channel: FloatArray, steps: FloatArray) -> None:
-    """Each row of `colours` is flat. There are three channels, or one."""
+    """Fill in the steps. Each row of `colours` is flattened, with one channel or three."""
     for i in range(len(colours)):
         row, above = colours[i], colours[max(i - 1, 0)]
         for k in range(_at(channels), _at(len(row))):
@@ -108,11 +120,12 @@ def _colour_steps(colours: FloatArray, channels: int, by_channel: FloatArray, st
 
 
 @kernel
-def _aggregate(volume: Volume, keep: IntArray, jumps: IntArray, paths: _Paths, total: IntArray, labels: Labels) -> None:
-    """Smooth the costs, and then sum the least costs of the paths that reach each label from four directions.
+def _aggregate(
+    volume: CostVolume, keep: IntArray, jumps: IntArray, paths: _Paths, total: IntArray, labels: Labels
+) -> None:
+    """Filter the costs, sum the SGM path costs from four directions, and choose each pixel's label.
 
-    The first is a recursive filter that stops at edges (Gastal and Oliveira 2011), and the second is Hirschmüller's
-    (2008). They share one of their sweeps through memory.
+    The filter's last pass and SGM's first share one sweep through memory.
     """
     rows, columns = volume.first.shape
     for i in range(rows):
@@ -128,7 +141,8 @@ def _aggregate(volume: Volume, keep: IntArray, jumps: IntArray, paths: _Paths, t
         for j in range(columns):
             _blend(volume, i, j, below, j, keep[1, _at(below), _at(j)])
             _extend(volume, i, j, below, j, jumps[1, _at(below), _at(j)], paths, j, total, True)
-        for j in range(columns):  # each step of a path waits for the last, so two paths take turns
+        # each step of a path depends on the last, so two paths are interleaved to hide that latency
+        for j in range(columns):
             back, before_back = columns - 1 - j, min(columns - j, columns - 1)
             _extend(volume, i, j, i, max(j - 1, 0), jumps[0, _at(i), _at(j)], paths, columns, total, False)
             _extend(
@@ -142,27 +156,27 @@ def _aggregate(volume: Volume, keep: IntArray, jumps: IntArray, paths: _Paths, t
 
 
 @subroutine
-def _labels_of(volume: Volume, i: int, j: int) -> tuple[int, int, int]:
+def _labels_of(volume: CostVolume, i: int, j: int) -> tuple[int, int, int]:
     """Return a pixel's first label, the one past its last, and where its label 0 would be."""
     row, column = _at(i), _at(j)
     return int(volume.first[row, column]), int(volume.stop[row, column]), int(volume.origin[row, column])
 
 
 @subroutine
-def _blend(volume: Volume, i: int, j: int, from_i: int, from_j: int, keep: int) -> None:
-    """Move a pixel's costs toward those of a neighbour."""
+def _blend(volume: CostVolume, i: int, j: int, from_i: int, from_j: int, keep: int) -> None:
+    """Take one step of the recursive filter: move a pixel's costs toward those of a neighbour."""
     (low, high, own), (other_low, other_high, other) = _labels_of(volume, i, j), _labels_of(volume, from_i, from_j)
-    label, stop, share = np.int64(max(low, other_low)), min(high, other_high), full(keep)
+    label, stop, fraction = np.int64(max(low, other_low)), min(high, other_high), full(keep)
     while label < stop:
         costs = load(volume.costs, own + label)
         change = load(volume.costs, other + label) - costs
-        store(volume.costs, own + label, costs + times_share(change + change, share))
+        store(volume.costs, own + label, costs + times_fraction(change + change, fraction))
         label += LANES
 
 
 @subroutine
 def _extend(
-    volume: Volume,
+    volume: CostVolume,
     i: int,
     j: int,
     from_i: int,
@@ -173,7 +187,7 @@ def _extend(
     total: IntArray,
     starts_total: bool,
 ) -> None:
-    """Take a path on from a neighbour to a pixel. From the pixel itself, it starts afresh."""
+    """Extend an SGM path from a neighbour to a pixel. If the neighbour is the pixel itself, the path starts there."""
     (low, high, own), (low_before, high_before, _) = _labels_of(volume, i, j), _labels_of(volume, from_i, from_j)
     floor, ceiling = full(paths.lowest[_at(path)]), full(paths.lowest[_at(path)] + jump)
     if i == from_i and j == from_j:
@@ -190,14 +204,15 @@ def _extend(
         earlier, here, smallest, label = here, later, min(smallest, value), label + LANES
     paths.lowest[_at(path)] = least(smallest)
 
-    if low_before < low or high < high_before:  # the labels that this pixel lacks end here
+    if low_before < low or high < high_before:  # block the neighbour's labels that lie outside this pixel's range
         for lacking in range(low_before, high_before, LANES):
             if not low <= lacking < high:
                 store(paths.costs, start + lacking, blank)
 
 
 @subroutine
-def _decide_row(volume: Volume, total: IntArray, labels: Labels, i: int) -> None:
+def _decide_row(volume: CostVolume, total: IntArray, labels: Labels, i: int) -> None:
+    """Choose the labels of one row, with their subpixel offsets and their uniqueness."""
     costs = volume.costs
     for j in range(volume.first.shape[1]):
         first, stop, origin = _labels_of(volume, i, j)
@@ -217,9 +232,10 @@ def _decide_row(volume: Volume, total: IntArray, labels: Labels, i: int) -> None
         shift = np.float32(0)
         if low < best < high - 1:
             before, after = costs[best - 1] - costs[best], costs[best + 1] - costs[best]
-            if min(before, after) < 0:  # the pixel's own costs have no dip here, so ask its neighbours
+            if min(before, after) < 0:  # the pixel's own costs have no minimum here, so use the path costs
                 before, after = total[best - 1] - smallest, total[best + 1] - smallest
-            shift = np.float32(before - after) / np.float32(max(2 * max(before, after), 1))  # these costs rise as a V
+            # equiangular fit, as the costs form a V
+            shift = np.float32(before - after) / np.float32(max(2 * max(before, after), 1))
         labels.best[i, j] = np.float32(best - origin) + shift
-        labels.cost[i, j] = costs[best] * np.float32(1 / SCALE)
+        labels.cost[i, j] = costs[best] * np.float32(1 / COST_SCALE)
         labels.margin[i, j] = 1 - np.float32(smallest + 1) / np.float32(least(rivals) + 1)

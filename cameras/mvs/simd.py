@@ -1,6 +1,6 @@
-"""Sixteen 16-bit integers as one value inside a kernel, so that each operation on them is one vector instruction.
+"""SIMD vectors of sixteen 16-bit integers for compiled kernels, so that each operation is one vector instruction.
 
-A pixel has only a few dozen costs. Left to itself, the compiler spends longer on entering such a loop than in it.
+A pixel has only a few dozen costs, and an auto-vectorised loop that short spends most of its time on its set-up.
 These are LLVM's portable vectors, so they need no particular processor. Nothing here checks bounds.
 """
 
@@ -22,7 +22,7 @@ _VECTOR, _WIDE = ir.VectorType(_INT16, LANES), ir.VectorType(_INT32, LANES)
 
 
 def empty_lanes(size: int) -> IntArray:
-    """Return an int16 array whose runs of lanes never straddle two lines of the processor's cache."""
+    """Return an int16 array that is aligned, so that no vector straddles two cache lines."""
     room = np.empty(size + LANES, np.int16)
     return room[-room.ctypes.data // room.itemsize % LANES :][:size]
 
@@ -147,8 +147,8 @@ def distance(_typing: Any, lanes: Any, others: Any) -> Any:
 
 
 @intrinsic
-def times_share(_typing: Any, lanes: Any, share: Any) -> Any:
-    """Multiply by a share that is given in 65,536ths, and is under a half."""
+def times_fraction(_typing: Any, lanes: Any, fraction: Any) -> Any:
+    """Multiply by a fraction that is given in 65,536ths, and is under a half."""
 
     def build(_context: Any, builder: Any, _signature: Any, values: Any) -> Any:
         product = builder.mul(*(builder.sext(each, _WIDE) for each in values))

@@ -1,8 +1,9 @@
-"""Measure what a calibration left wrong, from how far matches stray from their rows.
+"""Measure and remove the vertical parallax that an imperfect calibration leaves in a rectified pair.
 
-That error is taken out. Its causes, such as a camera that has rolled, move pixels along the rows too, where that
-passes for depth. Several causes look alike across the rows, so this part is only stated as a doubt. Taking it out as
-well made real pairs worse.
+Patches are registered by Lucas-Kanade, and a model of the rig's rotation and lens errors (Brown 1966) is fitted to
+their vertical offsets. The same errors also move pixels along the rows, where that passes for depth. Different causes
+give similar vertical parallax but different horizontal parallax, so the horizontal part cannot be removed reliably. It
+is stated as a systematic error instead.
 """
 
 import math
@@ -10,62 +11,93 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray, robust_sigma
-from surfrec._jit import allocating_kernel, kernel, subroutine
+from surfrec._arrays import FloatArray, robust_sigma
+from surfrec._jit import kernel, subroutine
 from surfrec._threads import in_bands, in_parallel
+from surfrec.cameras.lucas_kanade import shifts_between
 from surfrec.cameras.mvs.costs import grey_of
+from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 
-_PATCHES, _HALF = 2000, 4  # how many are measured, and their radius in pixels
-_NEGLIGIBLE = 0.15  # pixels, typically; resampling an image does more harm than a smaller error
-_PATCH_ERROR = 0.8  # over the size that a cause is expected to have; large, since neighbouring patches err alike
-_ALONG_ROWS = 0.6  # the error along the rows over that across them; three misaligned rigs had 0.1 to 0.9
-_MESH = 33  # points a side at which the error is worked out; it is smooth between them
+# Set by hand.
+_PATCHES = 2000  # about so many are measured
+_MIN_PATCHES = 20
+_PATCH_RADIUS = 4  # pixels
+_STEPS, _REWEIGHTINGS = 4, 3  # Lucas-Kanade steps, and rounds of the robust fit after each
+_RIDGE = 0.01  # on a patch's squared gradients and its noise variance, at a contrast of 1
+_HALF_WEIGHT_VARIANCE = 0.01  # square pixels: the variance of a patch's offset at which it counts half
+_MIN_SCATTER = 0.05  # pixels, of the patches about the model
+_PATCH_ERROR = 0.8  # a patch's sigma over a cause's prior sigma; large, since neighbouring patches' errors correlate
+_NEGLIGIBLE = 0.15  # pixels RMS; resampling an image does more harm than a smaller parallax
+_MAX_EXTRAPOLATION = 1.5  # times the largest parallax at any patch
+_MESH = 33  # points a side at which the model is evaluated, and between which it is interpolated
+
+_ALONG_ROWS = 0.6  # the horizontal error over the vertical one. Three misaligned rigs had 0.1 to 0.9
 
 
-class RowError(NamedTuple):
-    """The error across the rows, as a weight for each of the `_causes`, and its largest and typical size in pixels."""
+class VerticalParallax(NamedTuple):
+    """The vertical parallax: a coefficient for each of the `_causes`, and its largest and its RMS size in pixels."""
 
     weights: FloatArray
     largest: float
     typical: float
 
     def modes_along_rows(self, x: FloatArray, y: FloatArray) -> dict[str, FloatArray]:
-        """Return one sigma of each error of disparity that it suggests. `x` and `y` go from −1 to 1 over the image."""
+        """Return one sigma of each disparity error that the parallax implies.
+
+        `x` and `y` span the image from −1 to 1.
+        """
         if self.typical < _NEGLIGIBLE:
             return {}
         size = _ALONG_ROWS * self.typical
         return {"rig_offset": np.full(x.shape, size / 3**0.5), "rig_tilt_across": size * x, "rig_tilt_down": size * y}
 
-    def taken_out_of(self, right: FloatArray) -> FloatArray:
+    def removed_from(self, right: FloatArray) -> FloatArray:
+        """Return the right image, resampled so that its rows correspond to the left one's."""
         if self.typical < _NEGLIGIBLE:
             return right
-        shape = right.shape[:2]
+        shape, limit = right.shape[:2], _MAX_EXTRAPOLATION * self.largest
         across = np.tensordot(self.weights, _causes(shape, *_mesh(shape))[:, 1], 1)
-        return _shift_rows(right, _spread_over(shape, across.clip(-1.5 * self.largest, 1.5 * self.largest)))
+        return _shift_rows(right, _spread_over(shape, across.clip(-limit, limit)))
 
 
-def measure_row_error(left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int) -> RowError:
-    """Fit the causes to patches. `coarse` is the match at a resolution that is lower by the `factor`."""
+def measure_vertical_parallax(left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int) -> VerticalParallax:
+    """Fit the model to patches. `coarse` is the disparity map at a resolution that is lower by the `factor`."""
     row, column = np.nonzero(np.isfinite(coarse))
     pick = slice(None, None, max(len(row) // _PATCHES, 1))
     disparity = coarse[row, column][pick]
     row, column = (factor * place[pick] + factor // 2 for place in (row, column))
-    landing = column - disparity.astype(float)
-    terms = _causes(left.shape[:2], row, landing)[:, 1]
-    weights, found = np.zeros(len(terms)), np.empty((3, len(row)))
-    if len(row) < 20:
-        return RowError(weights, 0.0, 0.0)
-    own, other = in_parallel(grey_of, (left, right))
-    for _ in range(4):
-        in_bands(_patch_shifts, len(row), own, other, row, column, landing, weights @ terms, found)
-        along, across, certainty = found
-        landing, offset = landing + along.clip(-1, 1), weights @ terms + across.clip(-1, 1)
-        for _ in range(3):
-            miss = offset - weights @ terms
-            trust = certainty / (1 + (miss / max(robust_sigma(miss), 0.05)) ** 2) / _PATCH_ERROR**2
-            weights = np.linalg.solve(terms * trust @ terms.T + np.eye(len(terms)), terms @ (trust * offset))
-    fitted = weights @ terms
-    return RowError(weights, float(np.abs(fitted).max()), float(np.sqrt(np.mean(fitted**2))))
+    right_column = column - disparity.astype(float)
+    terms = _causes(left.shape[:2], row, right_column)[:, 1]
+    coefficients = np.zeros(len(terms))
+    if len(row) < _MIN_PATCHES:
+        return VerticalParallax(coefficients, 0.0, 0.0)
+    left_grey, right_grey = in_parallel(grey_of, (left, right))
+    in_left = _patches(left_grey, row, column)
+    for _ in range(_STEPS):
+        predicted = coefficients @ terms
+        in_right = _patches(right_grey, row + predicted, right_column)
+        step = shifts_between(in_left, in_right, _RIDGE)
+        along, across = step.shifts.clip(-1, 1).T
+        right_column = right_column + along
+        noise_variance = np.mean((in_left - in_right)[:, 1:-1, 1:-1] ** 2, axis=(1, 2)) + _RIDGE
+        variance = np.linalg.inv(step.structure)[:, 1, 1] * noise_variance
+        certainty = 1 / (1 + variance / _HALF_WEIGHT_VARIANCE)
+        coefficients = _fit_model(terms, predicted + across, certainty, coefficients)
+    fitted = coefficients @ terms
+    return VerticalParallax(coefficients, float(np.abs(fitted).max()), float(np.sqrt(np.mean(fitted**2))))
+
+
+def _fit_model(terms: FloatArray, offsets: FloatArray, certainty: FloatArray, start: FloatArray) -> FloatArray:
+    """Return the coefficients that fit the patches' vertical offsets robustly, under a standard normal prior."""
+
+    def solve(weights: FloatArray) -> FloatArray:
+        return np.linalg.solve(terms * weights @ terms.T + np.eye(len(terms)), terms @ (weights * offsets))
+
+    def reweigh(coefficients: FloatArray) -> FloatArray:
+        residuals = offsets - coefficients @ terms
+        return certainty * cauchy_weights(residuals, max(robust_sigma(residuals), _MIN_SCATTER)) / _PATCH_ERROR**2
+
+    return reweighted_fit(solve, reweigh, reweigh(start), _REWEIGHTINGS)[0]
 
 
 def _causes(shape: tuple[int, ...], row: np.ndarray, column: np.ndarray) -> FloatArray:
@@ -73,7 +105,7 @@ def _causes(shape: tuple[int, ...], row: np.ndarray, column: np.ndarray) -> Floa
     radius = math.hypot(*shape) / 2
     x, y = (column - shape[1] / 2) / radius, (row - shape[0] / 2) / radius
     square = x * x + y * y
-    causes = [(0 * x, 0 * x + 1), (-y, x), (x * y, y * y), (x * x, x * y)]  # a shift, a roll, a pitch and a turn
+    causes = [(0 * x, 0 * x + 1), (-y, x), (x * y, y * y), (x * x, x * y)]  # a shift, a roll, a pitch and a yaw
     causes += [(x * square**power, y * square**power) for power in range(4)]  # the focal length, and radial distortion
     for power in (1, 2):  # that distortion about another centre
         rest = square ** (power - 1)
@@ -97,45 +129,29 @@ def _spread_over(shape: tuple[int, ...], values: FloatArray) -> FloatArray:
     return down @ values.astype(np.float32) @ across.T
 
 
-@allocating_kernel
-def _patch_shifts(
-    start: int,
-    stop: int,
-    own: FloatArray,
-    other: FloatArray,
-    row: IntArray,
-    column: IntArray,
-    landing: FloatArray,
-    offset: FloatArray,
-    found: FloatArray,
+def _patches(image: FloatArray, rows: np.ndarray, columns: np.ndarray) -> FloatArray:
+    """Return (places, side, side): the patches around these places, each with a mean of 0 and a contrast near 1."""
+    patches = np.empty((len(rows), 2 * _PATCH_RADIUS + 1, 2 * _PATCH_RADIUS + 1))
+    in_bands(_cut_patches, len(rows), image, rows.astype(float), columns.astype(float), patches)
+    return patches
+
+
+@kernel
+def _cut_patches(
+    start: int, stop: int, image: FloatArray, rows: FloatArray, columns: FloatArray, patches: FloatArray
 ) -> None:
-    """Take one Lucas-Kanade step for each patch. `found` gets its shift along and across, and a certainty up to 1."""
-    side = 2 * _HALF + 1
-    first, second = np.empty((side, side)), np.empty((side, side))
     for k in range(start, stop):
-        _cut_patch(own, float(row[k]), float(column[k]), first)
-        _cut_patch(other, row[k] + offset[k], landing[k], second)
-        xx, xy, yy, xd, yd, dd = 0.01, 0.0, 0.01, 0.0, 0.0, 0.0
-        for a in range(1, side - 1):
-            for b in range(1, side - 1):
-                x = (first[a, b + 1] - first[a, b - 1] + second[a, b + 1] - second[a, b - 1]) / 4
-                y = (first[a + 1, b] - first[a - 1, b] + second[a + 1, b] - second[a - 1, b]) / 4
-                d = first[a, b] - second[a, b]
-                xx, xy, yy, xd, yd, dd = xx + x * x, xy + x * y, yy + y * y, xd + x * d, yd + y * d, dd + d * d
-        determinant = xx * yy - xy * xy
-        variance = xx / determinant * (dd / (side - 2) ** 2 + 0.01)
-        found[0, k], found[1, k] = (yy * xd - xy * yd) / determinant, (xx * yd - xy * xd) / determinant
-        found[2, k] = 1 / (1 + variance / 0.01)
+        _cut_patch(image, rows[k], columns[k], patches[k])
 
 
 @subroutine
 def _cut_patch(image: FloatArray, row: float, column: float, patch: FloatArray) -> None:
-    """Read the pixels around a place, and bring them to a standard brightness and contrast."""
+    """Interpolate the pixels around a place, and normalize their brightness and contrast."""
     total, squares = 0.0, 0.0
     for a in range(len(patch)):
         for b in range(len(patch)):
-            y = min(max(row + a - _HALF, 0.0), image.shape[0] - 1.001)
-            x = min(max(column + b - _HALF, 0.0), image.shape[1] - 1.001)
+            y = min(max(row + a - _PATCH_RADIUS, 0.0), image.shape[0] - 1.001)
+            x = min(max(column + b - _PATCH_RADIUS, 0.0), image.shape[1] - 1.001)
             i, j = int(y), int(x)
             upper = image[i, j] + (x - j) * (image[i, j + 1] - image[i, j])
             lower = image[i + 1, j] + (x - j) * (image[i + 1, j + 1] - image[i + 1, j])
@@ -156,7 +172,7 @@ def _shift_rows(image: FloatArray, offsets: FloatArray) -> FloatArray:
 
 @kernel
 def _resample_rows(start: int, stop: int, image: FloatArray, offsets: FloatArray, shifted: FloatArray) -> None:
-    """Catmull-Rom, since linear interpolation would blur one image of the pair."""
+    """Shift pixels vertically by Catmull-Rom interpolation, since a linear one would blur one image of the pair."""
     last = image.shape[0] - 1
     for i in range(start, stop):
         for j in range(image.shape[1]):

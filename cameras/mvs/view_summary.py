@@ -1,4 +1,4 @@
-"""A first look over all the depth maps: where they lie, how large a pixel is there, and how bright each is."""
+"""A small summary of each depth map, which stays in memory: where it lies, its pixel size, and a thumbnail."""
 
 from typing import NamedTuple
 
@@ -6,24 +6,30 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras.image_filters import shrink
-from surfrec.cameras.mvs.depth_fusion import Window, places_on, window_around
+from surfrec.cameras.mvs.depth_fusion import places_on, window_around
 from surfrec.cameras.mvs.depth_maps import DepthMap
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
+from surfrec.windows import Window
 
-_THUMBNAIL_SIDE = 64
-_PROBES = 64  # squares along a map's longer side, at most, which tell where its pixels land
-_LEAST_SQUARE = 8  # pixels
+# Set by hand.
+_THUMBNAIL_SIDE = 64  # pixels, at least
+_PROBES = 64  # squares along a map's longer side, at most, which tell where its pixels fall on a grid
+_MIN_SQUARE = 8  # pixels
+_MARGIN_CELLS, _MARGIN_FRACTION = 16, 0.02  # around a grid, for what a square holds beside its probe
+_MIN_DOWNSAMPLED_SIDE = 16  # pixels
+_NORMAL_REACH = 3  # pixels to each side, from which a normal is found
+_EXTENT_PERCENTILES, _EXTENT_PADDING = (0.5, 99.5), 0.2  # the range of most points, and the fraction that widens it
 
 
-class Glimpse(NamedTuple):
-    """The little that is held of every view.
+class ViewSummary(NamedTuple):
+    """What is kept of one depth map.
 
     Attributes
     ----------
-    points, normals : a sample of those that it saw, in the world, and the way that each faces, or NaN.
+    points, normals : a sample of its points in the world, and their normals or NaN.
     box : the corners of a box that holds them all.
-    depth, pixel, common : its typical depth, the size of a pixel there, and the error that all views share there.
+    depth, pixel, correlated : its typical depth, the size of a pixel there, and the systematic error there.
     thumbnail, camera : its colours from 0 to 1 with NaN for none, and the camera of that small image.
     probes, shape : the nearest point in each square of its pixels, about the box's first corner; and the map's shape.
     """
@@ -33,14 +39,14 @@ class Glimpse(NamedTuple):
     box: FloatArray
     depth: float
     pixel: float
-    common: float
+    correlated: float
     thumbnail: FloatArray | None
     camera: Pinhole
     probes: FloatArray
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, view: DepthMap | None, most_points: int) -> "Glimpse | None":
+    def of(cls, view: DepthMap | None, most_points: int) -> "ViewSummary | None":
         if view is None or not (known := np.flatnonzero(np.isfinite(view.depth))).size:
             return None
         row, column = np.unravel_index(known[:: len(known) // most_points + 1], view.depth.shape)
@@ -53,23 +59,23 @@ class Glimpse(NamedTuple):
             small = shrink(view.colours / np.float32(255), factor)
             thumbnail = np.where(small[..., 3:] > 0.999, small[..., :3], np.nan)
             camera = camera_of_colours(view).scaled(1 / factor)
-        common = float(np.median(view.common[row, column]))
+        correlated = float(np.median(view.correlated[row, column]))
         side = _square_side(view.depth.shape)
         tops, lefts = (np.arange(0, size, side) for size in view.depth.shape)
         nearest = np.fmin.reduceat(np.fmin.reduceat(view.depth, lefts, 1), tops, 0)
         probes = (view.camera.unproject(lefts, tops[:, None], nearest) - box[0]).astype(np.float32)
         normals, pixel = _normals(view, row, column), depth / view.camera.matrix[0, 0]
-        return cls(points, normals, box, depth, pixel, common, thumbnail, camera, probes, view.depth.shape)
+        return cls(points, normals, box, depth, pixel, correlated, thumbnail, camera, probes, view.depth.shape)
 
     def pixels_per_cell(self, grid: Grid) -> int:
         cell = grid.cell[0] * (self.depth / grid.view.matrix[0, 0] if grid.view else 1)
-        return int(np.clip(cell / self.pixel + 0.25, 1, max(min(self.shape) // 16, 1)))
+        return int(np.clip(cell / self.pixel + 0.25, 1, max(min(self.shape) // _MIN_DOWNSAMPLED_SIDE, 1)))
 
     def part_on(self, grid: Grid) -> Window | None:
-        """Return the pixels that may land on a grid, from a multiple of `pixels_per_cell` on. A tile needs few."""
+        """Return the pixels that may fall on a grid, from a multiple of `pixels_per_cell` on. A tile needs few."""
         side, factor = _square_side(self.shape), self.pixels_per_cell(grid)
         places = places_on(self.probes + self.box[0], grid)[..., :2]
-        margin = 2 * side / factor + 16 + 0.02 * max(grid.shape)  # in cells, for what a square holds beside its probe
+        margin = 2 * side / factor + _MARGIN_CELLS + _MARGIN_FRACTION * max(grid.shape)
         is_near = ((places > -margin) & (places < np.add(grid.shape, margin))).all(axis=-1)
         if (squares := window_around(np.argwhere(is_near).astype(float), is_near.shape, 1)) is None:
             return None
@@ -85,7 +91,7 @@ class Glimpse(NamedTuple):
 
 
 def _square_side(shape: tuple[int, ...]) -> int:
-    return max(-(-max(shape) // _PROBES), _LEAST_SQUARE)
+    return max(-(-max(shape) // _PROBES), _MIN_SQUARE)
 
 
 def _normals(view: DepthMap, row: np.ndarray, column: np.ndarray) -> FloatArray:
@@ -96,7 +102,8 @@ def _normals(view: DepthMap, row: np.ndarray, column: np.ndarray) -> FloatArray:
         )
         return view.camera.unproject(columns, rows, view.depth[rows, columns])
 
-    normals = np.cross(beside(3, 0) - beside(-3, 0), beside(0, 3) - beside(0, -3))
+    reach = _NORMAL_REACH
+    normals = np.cross(beside(reach, 0) - beside(-reach, 0), beside(0, reach) - beside(0, -reach))
     return normals / (np.linalg.norm(normals, axis=1, keepdims=True) + 1e-300)
 
 
@@ -107,6 +114,7 @@ def camera_of_colours(view: DepthMap) -> Pinhole:
 
 
 def extent_of(values: FloatArray) -> FloatArray:
-    """Return the range of most values, without strays."""
-    low, high = np.percentile(values, [0.5, 99.5])
-    return np.clip([low - 0.2 * (high - low), high + 0.2 * (high - low)], values.min(), values.max())
+    """Return the range of most values, without outliers."""
+    low, high = np.percentile(values, _EXTENT_PERCENTILES)
+    padding = _EXTENT_PADDING * (high - low)
+    return np.clip([low - padding, high + padding], values.min(), values.max())

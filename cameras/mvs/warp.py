@@ -1,4 +1,8 @@
-"""Undistorted photographs, and where one's pixels land in another."""
+"""Warping between views: where a reference view's pixel at some inverse depth appears in a source view.
+
+The mapping is linear in homogeneous coordinates: the homography of the plane at infinity, plus the epipole times
+inverse depth (plane plus parallax).
+"""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -10,95 +14,98 @@ from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import shrink
 from surfrec.geometry.pinhole import Pinhole
 
-STEPS_PER_LEVEL, NOTHING = 32, -32768
+STEPS_PER_LEVEL = 32  # the kernels hold grey levels as int16, in so many steps to a level
+NO_DATA = -32768
 
 
-class Picture(NamedTuple):
-    """Grey levels at the standard contrast, with NaN where nothing was seen. The camera has no distortion."""
+class GreyView(NamedTuple):
+    """An undistorted view: grey levels at the standard contrast, with NaN for no data, and its camera."""
 
     grey: FloatArray
     camera: Pinhole
 
-    def shrunk(self, factor: int) -> "Picture":
-        return self if factor == 1 else Picture(shrink(self.grey, factor), self.camera.scaled(1 / factor))
+    def shrunk(self, factor: int) -> "GreyView":
+        return self if factor == 1 else GreyView(shrink(self.grey, factor), self.camera.scaled(1 / factor))
 
 
-class Others(NamedTuple):
-    """Some pictures as kernels take them, each with its `transfer`.
+class SourceViews(NamedTuple):
+    """The source views in the form that the kernels read, each with its `transfer` matrix.
 
-    `quads` is (pictures, rows + 1, columns + 1). Each holds the `in_steps` of the four pixels around a corner, so
-    that one read serves an interpolation. Where any of them is not seen, all four are `NOTHING`.
+    `quads` is (views, rows + 1, columns + 1). Each item packs the four pixels around a corner in fixed point, so that
+    one read serves a bilinear interpolation. Where any of them has no data, all four are `NO_DATA`.
     """
 
     quads: IntArray
     matrices: FloatArray
 
     @classmethod
-    def of(cls, greys: Sequence[FloatArray], transfers: Sequence[FloatArray], factor: int = 1) -> "Others":
-        """With a `factor`, the own picture and the others are all shrunk by it."""
+    def of(cls, greys: Sequence[FloatArray], transfers: Sequence[FloatArray], factor: int = 1) -> "SourceViews":
+        """Pack some views. With a `factor`, they and the reference view are all downsampled by it."""
         rows, columns = np.max([grey.shape for grey in greys], axis=0) // factor
         quads = np.empty((len(greys), rows + 1, columns + 1), np.int64)
-        for own, grey in zip(quads, greys, strict=True):
-            small, padded = shrink(grey, factor), np.full((rows + 2, columns + 2), NOTHING, np.int16)
-            padded[1 : 1 + small.shape[0], 1 : 1 + small.shape[1]] = in_steps(small)
-            _pack_quads(padded, own)
+        for reference, grey in zip(quads, greys, strict=True):
+            small, padded = shrink(grey, factor), np.full((rows + 2, columns + 2), NO_DATA, np.int16)
+            padded[1 : 1 + small.shape[0], 1 : 1 + small.shape[1]] = fixed_point(small)
+            _pack_quads(padded, reference)
         past_border, enlarging = np.array([[1, 0, 1], [0, 1, 1], [0, 0, 1]]), from_shrunk(factor)
         matrices = past_border @ np.linalg.inv(enlarging[:3, :3]) @ np.array(transfers) @ enlarging
         return cls(quads, matrices.astype(np.float32))
 
     def warped(self, view: int, inverse: FloatArray) -> FloatArray:
-        """Return one of them as the own camera would see it on this surface."""
+        """Return one source view as the reference camera would see it on a surface of this inverse depth."""
         warped = np.empty(inverse.shape, np.float32)
-        _warp(self.quads[view], self.matrices[view], inverse, room_to_read(inverse.shape[1]), warped)
+        _warp(self.quads[view], self.matrices[view], inverse, scratch_for(inverse.shape[1]), warped)
         return warped
 
 
-class Room(NamedTuple):
-    """What `read_run` works in. The caller fills `pixels` with columns and rows of the own picture."""
+class Scratch(NamedTuple):
+    """Scratch arrays for `read_run`. The caller fills `pixels` with columns and rows of the reference view."""
 
     pixels: FloatArray
-    shares: FloatArray
+    fractions: FloatArray
     places: IntArray
     quads: IntArray
 
 
-def room_to_read(count: int) -> Room:
-    pixels, shares = np.empty((2, 2, count), np.float32)
-    return Room(pixels, shares, np.empty(count, np.uint32), np.empty(count, np.int64))
+def scratch_for(count: int) -> Scratch:
+    pixels, fractions = np.empty((2, 2, count), np.float32)
+    return Scratch(pixels, fractions, np.empty(count, np.uint32), np.empty(count, np.int64))
 
 
-def in_steps(grey: FloatArray) -> IntArray:
-    """Return grey levels as int16, with `NOTHING` for NaN. They reach twenty times the standard contrast."""
+def fixed_point(grey: FloatArray) -> IntArray:
+    """Return grey levels as int16, with `NO_DATA` for NaN. They reach twenty times the standard contrast."""
     steps = np.rint(grey * np.float32(STEPS_PER_LEVEL)).clip(-32000, 32000)
-    return np.fmax(steps, NOTHING, out=steps).astype(np.int16)
+    return np.fmax(steps, NO_DATA, out=steps).astype(np.int16)
 
 
-def transfer(own: Pinhole, other: Pinhole) -> FloatArray:
+def transfer(reference: Pinhole, source: Pinhole) -> FloatArray:
     """Return the 3×4 matrix from column, row, 1 and inverse depth to the other view's homogeneous pixel."""
-    back = other.matrix @ other.pose[:3, :3].T
-    return np.column_stack([back @ own.pose[:3, :3] @ np.linalg.inv(own.matrix), back @ (own.centre - other.centre)])
+    back = source.matrix @ source.pose[:3, :3].T
+    return np.column_stack(
+        [back @ reference.pose[:3, :3] @ np.linalg.inv(reference.matrix), back @ (reference.centre - source.centre)]
+    )
 
 
 def from_shrunk(factor: int) -> FloatArray:
-    """Return the 4×4 matrix that takes a shrunk picture's column, row, 1 and inverse depth to the whole one's."""
+    """Return the 4×4 matrix that takes a downsampled view's column, row, 1 and inverse depth to the full view's."""
     matrix = np.diag([factor, factor, 1.0, 1.0])
     matrix[:2, 2] = (factor - 1) / 2
     return matrix
 
 
-def landing(matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: FloatArray) -> tuple[FloatArray, ...]:
-    """In the other view: column, row, inverse depth, and the pixels moved per unit of our inverse depth."""
+def reproject(matrix: FloatArray, column: FloatArray, row: FloatArray, inverse: FloatArray) -> tuple[FloatArray, ...]:
+    """Return the column, row and inverse depth in the source view, and the pixels moved per unit of inverse depth."""
     x, y, w = (a * column + b * row + c + d * inverse for a, b, c, d in matrix.tolist())
     w = np.where(w > 1e-9, w, np.nan)
     x, y, (along_x, along_y, along_w) = x / w, y / w, matrix[:, 3].tolist()
     return x, y, inverse / w, np.hypot(along_x - x * along_w, along_y - y * along_w) / w
 
 
-def pixel_rate(own: FloatArray, other: FloatArray, matrix: FloatArray, inverse: float) -> float:
+def parallax_rate(reference: FloatArray, source: FloatArray, matrix: FloatArray, inverse: float) -> float:
     """Return the typical number of pixels by which a match moves, per unit of inverse depth."""
-    column, row = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in own.shape[::-1]))
-    x, y, _, rates = landing(matrix, column, row, np.full(row.shape, inverse))
-    inside = (x > 0) & (y > 0) & (x < other.shape[1]) & (y < other.shape[0])
+    column, row = np.meshgrid(*(np.linspace(0, size - 1, 9) for size in reference.shape[::-1]))
+    x, y, _, rates = reproject(matrix, column, row, np.full(row.shape, inverse))
+    inside = (x > 0) & (y > 0) & (x < source.shape[1]) & (y < source.shape[0])
     rates = rates[inside if inside.any() else np.isfinite(rates)]
     return float(np.median(rates)) if rates.size else 0.0
 
@@ -109,29 +116,31 @@ def _pack_quads(padded: IntArray, quads: IntArray) -> None:
         upper, lower = padded[i], padded[i + 1]
         for j in range(quads.shape[1]):
             a, b, c, d = np.int64(upper[j]), np.int64(upper[j + 1]), np.int64(lower[j]), np.int64(lower[j + 1])
-            if min(a, b, c, d) == NOTHING:
-                a = b = c = d = np.int64(NOTHING)
+            if min(a, b, c, d) == NO_DATA:
+                a = b = c = d = np.int64(NO_DATA)
             quads[i, j] = a & 0xFFFF | (b & 0xFFFF) << 16 | (c & 0xFFFF) << 32 | d << 48
 
 
 @kernel
-def _warp(quads: IntArray, matrix: FloatArray, inverse: FloatArray, room: Room, warped: FloatArray) -> None:
+def _warp(quads: IntArray, matrix: FloatArray, inverse: FloatArray, room: Scratch, warped: FloatArray) -> None:
     for i in range(len(inverse)):
         row = warped[i]
         for j in range(len(row)):
             room.pixels[0, j], room.pixels[1, j] = j, i
         read_run(quads, matrix, inverse[i], 0, len(row), room, row)
         for j in range(len(row)):
-            row[j] = row[j] * np.float32(1 / STEPS_PER_LEVEL) if row[j] > NOTHING else np.float32(np.nan)
+            row[j] = row[j] * np.float32(1 / STEPS_PER_LEVEL) if row[j] > NO_DATA else np.float32(np.nan)
 
 
 @subroutine
-def read_run(quads: IntArray, m: FloatArray, inverse: FloatArray, start: int, stop: int, room: Room, read: Any) -> None:
-    """Read a picture, in steps, where some of the own pixels land at these inverse depths.
+def read_run(
+    quads: IntArray, m: FloatArray, inverse: FloatArray, start: int, stop: int, room: Scratch, read: Any
+) -> None:
+    """Sample a source view bilinearly, in fixed point, where some reference pixels project at these inverse depths.
 
-    It takes three loops, so that only the one that reads is not vectorised.
+    The work is split into three loops, so that only the one that gathers from memory is not vectorised.
     """
-    (pixels, shares, places, found), span = room, range(np.uint64(start), np.uint64(stop))
+    (pixels, fractions, places, found), span = room, range(np.uint64(start), np.uint64(stop))
     right, bottom = np.float32(quads.shape[1] - 0.5), np.float32(quads.shape[0] - 0.5)
     xc, xr, x0, xn, yc, yr, y0, yn = m[0, 0], m[0, 1], m[0, 2], m[0, 3], m[1, 0], m[1, 1], m[1, 2], m[1, 3]
     wc, wr, w0, wn, zero, width = m[2, 0], m[2, 1], m[2, 2], m[2, 3], np.float32(0), np.int32(quads.shape[1])
@@ -142,7 +151,7 @@ def read_run(quads: IntArray, m: FloatArray, inverse: FloatArray, start: int, st
         x, y = (x0 + xc * column + xr * row + xn * near) * scale, (y0 + yc * column + yr * row + yn * near) * scale
         x, y = x if x > zero else zero, y if y > zero else zero
         x, y = x if x < right else right, y if y < bottom else bottom
-        shares[0, k], shares[1, k] = x - np.float32(np.int32(x)), y - np.float32(np.int32(y))
+        fractions[0, k], fractions[1, k] = x - np.float32(np.int32(x)), y - np.float32(np.int32(y))
         places[k] = np.int32(y) * width + np.int32(x)
     for k in span:
         found[k] = quads.flat[places[k]]
@@ -150,5 +159,5 @@ def read_run(quads: IntArray, m: FloatArray, inverse: FloatArray, start: int, st
         above, below = np.int32(found[k]), np.int32(found[k] >> 32)
         a, b = np.float32(np.int16(above)), np.float32(np.int32(above >> 16))
         c, d = np.float32(np.int16(below)), np.float32(np.int32(below >> 16))
-        upper, lower = a + shares[0, k] * (b - a), c + shares[0, k] * (d - c)
-        read[k] = np.int32(np.rint(upper + shares[1, k] * (lower - upper)))
+        upper, lower = a + fractions[0, k] * (b - a), c + fractions[0, k] * (d - c)
+        read[k] = np.int32(np.rint(upper + fractions[1, k] * (lower - upper)))

@@ -1,9 +1,8 @@
-"""Fit a normal and an albedo to each pixel's brightness under many lights.
+"""Per-pixel photometric stereo: a robust fit of the normal, the albedo and the gloss under a simple BRDF.
 
-The model is `albedo · (cos(i)^exponent + ambient) + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i
-and half vector h. Exponent, ambient and sharpness are the same all over; the rest belong to the pixel.
-
-Find what all pixels share: the bend of Lambert's law, the ambient light, and the width of the gloss.
+The model is `albedo · (cos(i)^exponent + ambient) + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i and
+half vector h: a generalized Lambertian term and a specular lobe. Exponent, ambient and sharpness make the `Material`,
+which is the same all over. The rest belongs to the pixel.
 """
 
 from collections.abc import Callable
@@ -15,21 +14,33 @@ from surfrec._arrays import FloatArray
 from surfrec._jit import allocating_kernel, subroutine
 from surfrec._threads import in_bands
 
+# The fit of a pixel, set by hand.
+_ROUNDS, _ROUNDS_FROM_START = 10, 4  # of Gauss-Newton: from nothing, and from normals that are nearly right
 _TOLERANCE = 0.04  # of the albedo; a residual of this size has half the weight
-_BENDS = 500
+_FIRST_WIDENING, _NARROWING = 4.0, 1.5  # the factor on it in the first round, and how many times over that is removed
+_HIGHLIGHT_WIDENING = 3  # for each albedo of gloss, since a highlight's shape is known less well
 _SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
+_BRIGHT_QUANTILE, _MIN_BRIGHT_RANK = 0.8, 5  # of a pixel's values; brighter ones start as highlights
+_CAST_SHADOW, _CAST_SHADOW_WEIGHT = 0.3, 0.05  # a value below this fraction of the model's gets this weight
+_GLOSS_PRECISION = 4.0  # of the prior that draws the gloss toward 0
+_MAX_ROTATION, _MAX_ALBEDO_CHANGE = 0.3, 0.5  # in one round: radians, and a fraction
+_PRIOR_SQUARES = 0.3  # added to the weighted squared residuals, so that a perfect fit still has a sigma
+_TABLE_STEPS, _MIN_COSINE = 500, 0.02  # of the table of the cosine's power
 
-_LIGHTS_FOR_TONE, _LIGHTS_FOR_GLOSS = 6, 10
-_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)
+# The fit of the material, set by hand.
+_LIGHTS_FOR_TONE, _LIGHTS_FOR_GLOSS = 6, 10  # the fewest from which exponent and ambient, and gloss, are fitted
+_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)  # that are tried
+_GLOSS_COST = 1.5  # lights' worth of loss that gloss must explain, as it is one more unknown in each pixel
 _PRIOR = np.array([0.15, 0.02])  # the scales of the log exponent and of the ambient light. Their tails are heavy
-_PROBE = np.array([0.03, 0.02])  # for the curvature of the misfit
-_WORTH = 6.0  # independent measurements for each spare light. Pixels are many, but the model's faults are shared
+_PROBE = np.array([0.03, 0.02])  # the steps in those, for the Hessian
+_TONE_TOLERANCE = 0.004  # to which they are found
+_WORTH = 6.0  # independent measurements for each spare light. Pixels are many, but the model's errors correlate
 
 
 class Material(NamedTuple):
     exponent: float = 1.0
     sharpness: float = 0.0  # 0 has no gloss
-    ambient: float = 0.0  # the light from elsewhere, as a share of a lamp's
+    ambient: float = 0.0  # the light from elsewhere, as a fraction of a lamp's
 
 
 class Shots(NamedTuple):
@@ -58,22 +69,30 @@ class PixelFit(NamedTuple):
 
 
 def fit_pixels(shots: Shots, material: Material, start: FloatArray | None = None) -> PixelFit:
-    """`start` holds normals that are nearly right, which saves most of the work."""
+    """Fit each pixel. `start` holds normals that are nearly right, which saves most of the work."""
     count, (brightness, lights, sights) = len(shots.brightness), shots
     normals = lambert_normals(shots) if start is None else start.astype(float)
     fit = PixelFit(normals, np.empty(count), np.empty(count), np.empty(count), np.empty(brightness.shape, np.float32))
     arrays = np.ascontiguousarray(brightness, np.float32), np.ascontiguousarray(lights), np.ascontiguousarray(sights)
-    bends = np.linspace(0, 1, _BENDS + 1).clip(0.02) ** (material.exponent - 1)
-    in_bands(_refine, count, *arrays, bends, *map(float, material), 10 if start is None else 4, fit)
+    power_table = np.linspace(0, 1, _TABLE_STEPS + 1).clip(_MIN_COSINE) ** (material.exponent - 1)
+    in_bands(
+        _refine,
+        count,
+        *arrays,
+        power_table,
+        *map(float, material),
+        _ROUNDS if start is None else _ROUNDS_FROM_START,
+        fit,
+    )
     return fit
 
 
 def lambert_normals(shots: Shots) -> FloatArray:
-    """Least squares on the values that are neither shadow nor among the brightest."""
+    """Return Lambertian normals, by least squares on the values that are neither shadow nor among the brightest."""
     brightness, lights, _ = shots
     values, count = np.nan_to_num(brightness), lights.shape[1]
     ranked = np.sort(values, axis=1)
-    bright = ranked[:, max(int(0.8 * count) - 1, min(5, count - 1)), None]
+    bright = ranked[:, max(int(_BRIGHT_QUANTILE * count) - 1, min(_MIN_BRIGHT_RANK, count - 1)), None]
     weights = np.where((values > _SHADOW * bright) & (values <= bright), 1.0, 1e-3) * np.isfinite(brightness)
     weighted = (weights[..., None] * lights).swapaxes(1, 2)
     scaled = np.linalg.solve(weighted @ lights + 1e-6 * np.eye(3), weighted @ values[..., None])[..., 0]
@@ -95,11 +114,11 @@ def _solve_small(system: FloatArray) -> None:
 
 
 @subroutine
-def _bend(bends: FloatArray, cosine: float) -> float:
+def _cosine_power(power_table: FloatArray, cosine: float) -> float:
     """Read `cosine ** (exponent - 1)` from a table, which is several times quicker than the power."""
-    place = min(max(cosine, 0.0), 0.999999) * _BENDS
+    place = min(max(cosine, 0.0), 0.999999) * _TABLE_STEPS
     below = np.uint64(place)
-    return bends[below] + (place - below) * (bends[below + np.uint64(1)] - bends[below])
+    return power_table[below] + (place - below) * (power_table[below + np.uint64(1)] - power_table[below])
 
 
 @subroutine
@@ -117,14 +136,14 @@ def _refine(
     brightness: FloatArray,
     all_lights: FloatArray,
     sights: FloatArray,
-    bends: FloatArray,
+    power_table: FloatArray,
     exponent: float,
     sharpness: float,
     ambient: float,
     rounds: int,
     fit: PixelFit,
 ) -> None:
-    """Gauss-Newton under Cauchy weights, in two turns of the normal, the albedo and the gloss."""
+    """Run Gauss-Newton under Cauchy weights, on two rotations of the normal, the albedo and the gloss."""
     system, halves = np.empty((4, 7)), np.empty(all_lights.shape[1:])
     for pixel in range(begin, end):
         lights = all_lights[pixel % len(all_lights)]
@@ -134,12 +153,12 @@ def _refine(
         for k in range(len(lights)):
             cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
             if cosine > 0 and brightness[pixel, k] > 0:
-                shade = cosine * _bend(bends, cosine) + ambient
+                shade = cosine * _cosine_power(power_table, cosine) + ambient
                 seen, lit = seen + brightness[pixel, k] * shade, lit + shade * shade
         albedo, gloss = seen / lit + 1e-30, 0.0
         for done in range(rounds):
-            # Wide at first, to find the right valley.
-            tolerance = _TOLERANCE * max(4.0 - 4.0 * done / rounds * 1.5, 1.0)
+            # The tolerance starts wide, so that the fit finds the right local minimum.
+            tolerance = _TOLERANCE * max(_FIRST_WIDENING - _FIRST_WIDENING * done / rounds * _NARROWING, 1.0)
             f = 1 / (1 + z)
             ux, uy, uz, vx, vy, vz = 1 - x * x * f, -x * y * f, -x, -x * y * f, 1 - y * y * f, -y
             system[:] = 0.0
@@ -154,18 +173,18 @@ def _refine(
                 if cosine <= 0 and value < _SHADOW:
                     loss += np.log1p((value / tolerance) ** 2) if done == rounds - 1 else 0.0
                     continue
-                bend = _bend(bends, cosine)
+                power = _cosine_power(power_table, cosine)
                 falloff = sharpness * (x * hx + y * hy + z * hz - 1)
                 lobe = np.exp(falloff) if sharpness and falloff > -12 else 0.0
-                model = cosine * (bend + gloss * lobe)
+                model = cosine * (power + gloss * lobe)
                 residual = value - model
-                allowed = tolerance * (1 + 3 * gloss * lobe)  # a highlight's shape is known less well
+                allowed = tolerance * (1 + _HIGHLIGHT_WIDENING * gloss * lobe)
                 weight = 1 / (allowed**2 + residual**2)
-                if value < 0.3 * model:  # a cast shadow
-                    weight *= 0.05
+                if value < _CAST_SHADOW * model:
+                    weight *= _CAST_SHADOW_WEIGHT
                 else:
                     fit.residuals[pixel, k] = residual
-                by_light, by_half = exponent * bend + gloss * lobe, gloss * lobe * sharpness * cosine
+                by_light, by_half = exponent * power + gloss * lobe, gloss * lobe * sharpness * cosine
                 gx, gy, gz = (by_light * lx + by_half * hx, by_light * ly + by_half * hy, by_light * lz + by_half * hz)
                 row = (
                     gx * ux + gy * uy + gz * uz,
@@ -181,28 +200,31 @@ def _refine(
                     loss += np.log1p((residual / tolerance) ** 2)
                     squares, weights = squares + weight * residual**2, weights + weight * allowed**2
             for i in range(4):
-                system[i, i] += 1.0 if i < 3 else 4.0
-            system[3, 4] -= 4.0 * gloss
+                system[i, i] += 1.0 if i < 3 else _GLOSS_PRECISION
+            system[3, 4] -= _GLOSS_PRECISION * gloss
             system[0, 5] = system[1, 6] = 1.0
             _solve_small(system)
-            a, b = min(max(system[0, 4], -0.3), 0.3), min(max(system[1, 4], -0.3), 0.3)
+            a = min(max(system[0, 4], -_MAX_ROTATION), _MAX_ROTATION)
+            b = min(max(system[1, 4], -_MAX_ROTATION), _MAX_ROTATION)
             x, y, z = x + a * ux + b * vx, y + a * uy + b * vy, max(z + a * uz + b * vz, 0.0)
             length = np.sqrt(x * x + y * y + z * z)
             x, y, z = x / length, y / length, z / length
-            albedo, gloss = albedo * (1 + min(max(system[2, 4], -0.5), 0.5)), max(gloss + system[3, 4], 0.0)
+            albedo *= 1 + min(max(system[2, 4], -_MAX_ALBEDO_CHANGE), _MAX_ALBEDO_CHANGE)
+            gloss = max(gloss + system[3, 4], 0.0)
         fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2] = x, y, z
         fit.albedo[pixel], fit.loss[pixel] = albedo, loss / len(lights)
-        fit.sigma[pixel] = np.sqrt((system[0, 5] + system[1, 6]) / 2 * (squares + 0.3) / max(weights - 3, 1))
+        fit.sigma[pixel] = np.sqrt((system[0, 5] + system[1, 6]) / 2 * (squares + _PRIOR_SQUARES) / max(weights - 3, 1))
 
 
 class FoundMaterial(NamedTuple):
-    """`rivals` are each one sigma away from the likeliest."""
+    """The likeliest material, and `rivals` that are each one sigma away from it."""
 
     likeliest: Material
     rivals: list[Material]
 
 
 def find_material(shots: Shots, start: Material) -> FoundMaterial:
+    """Fit the material that all pixels have in common, by minimizing their robust loss."""
     from scipy.optimize import minimize
 
     count = shots.lights.shape[1]
@@ -217,22 +239,26 @@ def find_material(shots: Shots, start: Material) -> FoundMaterial:
     material = start
     if count >= _LIGHTS_FOR_GLOSS:
         losses = np.array([loss(start._replace(sharpness=each), None) for each in _SHARPNESSES])
-        losses[0] *= 1 - 1.5 / count  # gloss is one more unknown in each pixel, and must explain more than that would
+        losses[0] *= 1 - _GLOSS_COST / count
         material = start._replace(sharpness=_SHARPNESSES[losses.argmin()])
 
     def cost(tone: FloatArray) -> float:
-        prior = 1.5 * np.log1p((tone / _PRIOR) ** 2 / 2).sum()
+        prior = 1.5 * np.log1p((tone / _PRIOR) ** 2 / 2).sum()  # Student's t with two degrees of freedom
         return _WORTH * (count - 3) / 2 * np.log(loss(_with_tone(material, tone))) + prior
 
     tone = np.array([np.log(start.exponent), start.ambient])
-    options = {"initial_simplex": tone + np.vstack([[0, 0], np.diag(_PRIOR)]), "xatol": 0.004, "fatol": np.inf}
+    options = {
+        "initial_simplex": tone + np.vstack([[0, 0], np.diag(_PRIOR)]),
+        "xatol": _TONE_TOLERANCE,
+        "fatol": np.inf,
+    }
     tone = minimize(cost, tone, method="Nelder-Mead", bounds=[(-1, 1), (0, 1)], options=options).x
-    curvatures, ways = np.linalg.eigh(curvature_of(cost, tone, _PROBE) * np.outer(_PRIOR, _PRIOR))
-    moves = (ways / np.sqrt(np.maximum(curvatures, 1))).T * _PRIOR
+    curvatures, axes = np.linalg.eigh(hessian_of(cost, tone, _PROBE) * np.outer(_PRIOR, _PRIOR))
+    moves = (axes / np.sqrt(np.maximum(curvatures, 1))).T * _PRIOR
     return FoundMaterial(_with_tone(material, tone), [_with_tone(material, tone + move) for move in moves])
 
 
-def curvature_of(cost: Callable[[FloatArray], float], at: FloatArray, probes: FloatArray) -> FloatArray:
+def hessian_of(cost: Callable[[FloatArray], float], at: FloatArray, probes: FloatArray) -> FloatArray:
     """Return the matrix of second derivatives, by central differences."""
     moves = np.diag(probes)
     differences = [

@@ -1,4 +1,4 @@
-"""Exposure, haze and broad albedo of sun-lit images: `image = gain · albedo · shade + haze`.
+"""Exposure, haze and broad albedo of sun-lit images, by robust regression: `image = gain · albedo · shade + haze`.
 
 They are fitted at the scale where other data fix the shape. At finer scales the surface has been
 fitted to these very images, and would confirm any exposure.
@@ -9,28 +9,42 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, robust_sigma
+from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 
-_HAZE_SPREAD = 0.3  # of an image's mean, before the fit
+# The priors, set by hand.
+_HAZE_SPREAD = 0.3  # the sigma of the haze, as a fraction of an image's mean
 _SHADOWS_SPREAD = 0.02  # the same where shadows show the haze. They see less sky than open ground
-# The contrast between the two directions that fields and ridges may feign, and that of pure shading.
-_CHANCE_STRIPES, _SHADING_STRIPES = 0.3, 0.5
-_PUREST = 0.93
-_LEAST_DOUBT = 0.06  # of the slopes' size, from the reflectance law and the blur
-_UNKNOWN_ALBEDO = 0.1  # its relative spread, where nothing tells it from shading
+_MIN_SLOPE_ERROR = 0.06  # the relative error of the slopes that the reflectance law and the blur leave
+_UNKNOWN_ALBEDO = 0.1  # its relative sigma, where nothing tells it from shading
+_MIN_SHADE, _MIN_ALBEDO = 0.01, 0.02
+_UNHAZY_RANGE = (0.1, 2)  # of the fraction of an image's mean that is not haze
+
+# The regression, set by hand. Reaches are sigmas of Gaussians, in units of the scale that other data fix.
+_ALBEDO_REACH, _LONE_SUN_REACH = 0.75, 6  # of the broad albedo, and of that under one or two suns
+_BAND_REACH, _BAND_WIDTH = 0.5, 6  # of the band that is regressed: its finest, and its broadest over that
+_ROUNDS, _REWEIGHTINGS = 4, 4
+_OUTLIER = 3  # sigmas, at which a cell counts half
+_MIN_CELLS = 50
+
+# Telling shading from albedo, set by hand.
+_CHANCE_STRIPES, _SHADING_STRIPES = 0.3, 0.5  # the anisotropy that fields and ridges may feign, and that of shading
+_PUREST = 0.93  # the largest fraction of the contrast that is taken for shading
+_MAX_CORRELATION = 0.9  # of the albedo between neighbours
+_CONTRAST_REACH = 2.0  # cells, over which its variance is averaged
 
 
 class Exposure(NamedTuple):
     gain: FloatArray
     haze: FloatArray
     albedo: FloatArray  # averaged over `reach` cells
-    albedo_spread: FloatArray  # of a cell about that, widened since neighbours are alike
+    albedo_spread: FloatArray  # the relative sigma of a cell about that, widened since neighbours correlate
     reach: float
     explained: FloatArray  # the share of each image's fine contrast that the relief explains
-    doubt: float  # the share by which the slopes' size may be off
+    slope_error: float  # the share by which the slopes' size may be off
 
 
 def smoothed(values: FloatArray, reach: float) -> FloatArray:
-    """A Gaussian average over the last two axes that skips NaN, and fills it from afar."""
+    """Return a Gaussian average over the last two axes that skips NaN, and fills it from afar."""
     from scipy import fft
 
     known = np.isfinite(values)
@@ -46,71 +60,88 @@ def smoothed(values: FloatArray, reach: float) -> FloatArray:
 def fit_exposure(
     images: FloatArray, shade: FloatArray, scale: float | None, suns: FloatArray, shadowed: FloatArray
 ) -> Exposure:
-    """`images` is NaN in shadow. `scale` is in cells, or None if no other data give the shape.
+    """Fit each image's gain and haze, and the broad albedo.
 
-    `shadowed` is each image's brightness in shadow, or NaN.
+    `images` is NaN in shadow, and `shadowed` is each one's brightness there, or NaN. `scale` is in cells, or None if no
+    other data give the shape.
     """
     seen = np.isfinite(images)
-    shade = np.where(seen, np.maximum(shade, 0.01), np.nan)
+    shade = np.where(seen, np.maximum(shade, _MIN_SHADE), np.nan)
     level, typical = (
         np.nansum(each, axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1) + 1e-300 for each in (images, shade)
     )
-    reach = max(shade.shape[1:]) / 4 if scale is None else 0.75 * scale
-    gain, haze, explained, doubt = level / typical, np.zeros(len(images)), np.ones(len(images)), 0.3
+    reach = max(shade.shape[1:]) / 4 if scale is None else _ALBEDO_REACH * scale
+    gain, haze, explained, slope_error = level / typical, np.zeros(len(images)), np.ones(len(images)), _HAZE_SPREAD
 
     def albedo_over(cells: float) -> FloatArray:
         lit = np.where(
             seen.any(axis=0), np.nansum((images - haze[:, None, None]) / gain[:, None, None], axis=0), np.nan
         )
-        return (smoothed(lit, cells) / smoothed(np.where(np.isnan(lit), np.nan, np.nansum(shade, axis=0)), cells)).clip(
-            0.02
-        )
+        expected = np.where(np.isnan(lit), np.nan, np.nansum(shade, axis=0))
+        return (smoothed(lit, cells) / smoothed(expected, cells)).clip(_MIN_ALBEDO)
 
     if scale is not None:
-        for _ in range(4 if len(images) > 1 else 2):
-            # Many suns average out of the albedo. One does not, so there it must be broader than the relief.
-            albedo = albedo_over(0.01 if len(images) > 2 else 6 * scale)
+        for _ in range(_ROUNDS if len(images) > 1 else _ROUNDS // 2):
+            # With many suns the shading averages out of the albedo, cell by cell. With few, the albedo must be much
+            # broader than the relief.
+            albedo = albedo_over(0.01 if len(images) > 2 else _LONE_SUN_REACH * scale)
             fits = [
-                _regress(image, albedo * own, 0.5 * scale, 1 - dark)
+                _regress(image, albedo * own, _BAND_REACH * scale, 1 - dark)
                 for image, own, dark in zip(images, shade, shadowed / level, strict=True)
             ]
-            share, explained, doubts = np.array(fits).T
-            haze = level * (1 - share)
+            fraction, explained, slope_errors = np.array(fits).T
+            haze = level * (1 - fraction)
             gain = (level - haze) / np.maximum(
                 np.nansum(albedo * shade, axis=(1, 2)) / np.maximum(seen.sum(axis=(1, 2)), 1), 1e-300
             )
-            doubt = float(np.median(doubts))
+            slope_error = float(np.median(slope_errors))
     albedo = albedo_over(reach)
     if scale is None:
-        return Exposure(gain, haze, albedo, np.full(albedo.shape, _UNKNOWN_ALBEDO), reach, explained, doubt)
+        return Exposure(gain, haze, albedo, np.full(albedo.shape, _UNKNOWN_ALBEDO), reach, explained, slope_error)
     ratio = (images - haze[:, None, None]) / (gain[:, None, None] * albedo * typical[:, None, None])
     fine = ratio - smoothed(ratio, reach)
-    # Slopes fade faster than albedo, so they explain half as much of the fine contrast as of the broad.
-    purity = np.array([_sunward_share(*each) for each in zip(fine, suns, strict=True)])
+    # Toward fine scales shading fades faster than albedo does, so it is credited with half of its broad fraction.
+    purity = np.array([_shading_fraction(*each) for each in zip(fine, suns, strict=True)])
     explained = np.maximum(explained / 2, purity)
-    return Exposure(gain, haze, albedo, _albedo_spread(fine, explained, purity), reach, explained, doubt)
+    return Exposure(gain, haze, albedo, _albedo_spread(fine, explained, purity), reach, explained, slope_error)
 
 
 def _regress(image: FloatArray, model: FloatArray, reach: float, by_shadows: float) -> tuple[float, float, float]:
-    """The share of the mean brightness that is not haze, the variance explained, and the share's relative error."""
+    """Regress an image's relative contrast on the model's. Haze lowers that slope from 1.
+
+    Return the slope, which is the fraction of the mean brightness that is not haze, the fraction of the variance
+    that is explained, and the slope's relative sigma. `by_shadows` is the slope that shadows suggest, or NaN.
+    """
     seen = np.isfinite(image)
-    if seen.sum() < 50:
+    if seen.sum() < _MIN_CELLS:
         return 1.0, 0.0, 1.0
-    y, x = ((smoothed(each, reach) - smoothed(each, 6 * reach))[seen] / np.nanmean(each) for each in (image, model))
-    expected, doubt = (1.0, _HAZE_SPREAD) if np.isnan(by_shadows) else (by_shadows, _SHADOWS_SPREAD)
-    count, share, weight = seen.sum() / (8 * np.pi * reach**2), 1.0, np.ones(len(y))
-    for _ in range(4):  # Cauchy weights, against clouds and lakes
-        spread = robust_sigma(y - share * x) + 1e-9
-        weight = 1 / (1 + ((y - share * x) / (3 * spread)) ** 2)
-        firm = count * np.mean(weight * x * x) / spread**2
-        share = (count * np.mean(weight * x * y) / spread**2 + expected / doubt**2) / (firm + 1 / doubt**2)
-    fit = max(np.mean(weight * x * y), 0) ** 2 / (np.mean(weight * x * x) * np.mean(weight * y * y) + 1e-300)
-    share = float(np.clip(share, 0.1, 2))
-    return (share, float(fit), float(min(np.hypot((firm + 1 / doubt**2) ** -0.5 / share, _LEAST_DOUBT), 1)))
+    y, x = (
+        (smoothed(each, reach) - smoothed(each, _BAND_WIDTH * reach))[seen] / np.nanmean(each)
+        for each in (image, model)
+    )
+    expected, prior_sigma = (1.0, _HAZE_SPREAD) if np.isnan(by_shadows) else (by_shadows, _SHADOWS_SPREAD)
+    independent = seen.sum() / (8 * np.pi * reach**2)
+
+    def reweigh(fit: tuple[float, ...]) -> FloatArray:
+        """Return each cell's precision. Clouds and lakes get little."""
+        sigma = robust_sigma(residuals := y - fit[0] * x) + 1e-9
+        return cauchy_weights(residuals, _OUTLIER * sigma) / sigma**2
+
+    def solve(weights: FloatArray) -> tuple[float, float, float]:
+        xx, xy, yy = (independent * np.mean(weights * product) for product in (x * x, x * y, y * y))
+        precision = xx + prior_sigma**-2
+        return (xy + expected * prior_sigma**-2) / precision, precision, max(xy, 0) ** 2 / (xx * yy + 1e-300)
+
+    (slope, precision, explained), _ = reweighted_fit(solve, reweigh, reweigh((1.0,)), _REWEIGHTINGS)
+    slope = float(np.clip(slope, *_UNHAZY_RANGE))
+    return slope, float(explained), float(min(np.hypot(precision**-0.5 / slope, _MIN_SLOPE_ERROR), 1))
 
 
-def _sunward_share(fine: FloatArray, sun: FloatArray) -> float:
-    """Shading changes three times as much along the sun's direction as across it; albedo equally."""
+def _shading_fraction(fine: FloatArray, sun: FloatArray) -> float:
+    """Return the fraction of an image's contrast that is shading, from its anisotropy.
+
+    Shading changes three times as much along the sun's direction as across it. Albedo changes equally in both.
+    """
     south, east = np.gradient(fine)
     along, across = (np.nansum(np.square(a * east - b * south)) for a, b in ((sun[0], sun[1]), (-sun[1], sun[0])))
     contrast = (along - across) / (along + across + 1e-300)
@@ -119,12 +150,12 @@ def _sunward_share(fine: FloatArray, sun: FloatArray) -> float:
 
 def _albedo_spread(fine: FloatArray, explained: FloatArray, purity: FloatArray) -> FloatArray:
     known = np.nan_to_num(fine)
-    alike = np.sum(known[..., 1:] * known[..., :-1]) + np.sum(known[:, 1:] * known[:, :-1])
-    alike = float(np.clip(alike / (2 * np.sum(known**2) + 1e-300), 0, 0.9))
-    local = smoothed(fine**2, 2.0).clip(0)
+    correlation = np.sum(known[..., 1:] * known[..., :-1]) + np.sum(known[:, 1:] * known[:, :-1])
+    correlation = float(np.clip(correlation / (2 * np.sum(known**2) + 1e-300), 0, _MAX_CORRELATION))
+    local = smoothed(fine**2, _CONTRAST_REACH).clip(0)
     usual = np.median(local, axis=(1, 2), keepdims=True)
     variance = usual + np.maximum(local - 2 * usual, 0)  # clouds and lakes stand out
-    widening = ((1 + alike) / (1 - alike)) ** 1.5
-    # Where all is shading, the contrast and its likeness between neighbours are the relief's own.
-    share = (1 - explained) * widening ** (1 - purity / _PUREST)
-    return np.sqrt(np.mean(share[:, None, None] * variance, axis=0) + 1e-6)
+    widening = ((1 + correlation) / (1 - correlation)) ** 1.5
+    # Where all contrast is shading, its correlation between neighbours is the relief's, and must not widen the albedo.
+    fraction = (1 - explained) * widening ** (1 - purity / _PUREST)
+    return np.sqrt(np.mean(fraction[:, None, None] * variance, axis=0) + 1e-6)

@@ -1,7 +1,7 @@
-"""Light that bounces from one part of the subject to another, and makes hollows look shallow (Nayar et al. 1991).
+"""Interreflection: light that bounces between parts of the subject, and makes hollows look shallow (Nayar et al. 1991).
 
-The photographs show how bright every part is under every lamp. So once the shape is roughly known, what reaches a
-pixel from the others is the mean of those that it sees. Only the scale of the albedo is missing, which shadows tell.
+The photographs show how bright every part is under every lamp. So once the shape is roughly known, what reaches a pixel
+from the others is the mean of those that it sees. Only the scale of the albedo is missing, which shadows tell.
 """
 
 import numpy as np
@@ -11,12 +11,19 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._threads import in_bands
 
-_RAYS = 32
-_THICKNESS = 0.15  # of the subject's width: how far behind what is seen a ray may still hit it
+_GOLDEN_ANGLE = 2.39996  # radians
+
+# The ray casting, set by hand.
+_RAYS = 32  # from each pixel
+_THICKNESS = 0.15  # of the subject's width: how far behind the visible surface a ray may still hit it
 _STRIDE = 0.05  # of the way so far, for a ray's next step
-_BRIGHT = 90  # the percentile of the albedo whose true value is sought
-_USUAL_ALBEDO, _WHITEST = 0.6, 0.85
+_CLEARANCE = 0.15  # pixels above a pixel's tangent plane, below which the surface is its own
+
+# The scale of the albedo, set by hand.
+BRIGHT_PERCENTILE = 90  # the percentile of the albedo whose true value is sought
+_USUAL_ALBEDO, _WHITEST = 0.6, 0.85  # that value where no shadow tells it, and at most
 _ENOUGH = 0.2  # shadowed values for each pixel of the subject's width, which count as much as the usual albedo
+_MIN_DIRECT = 0.1  # the fraction of a pixel's brightness that always stays
 
 
 def incoming_light(colours: FloatArray, heights: FloatArray, normals: FloatArray) -> FloatArray:
@@ -38,7 +45,7 @@ def albedo_scale(albedo: FloatArray, unlit: FloatArray, bounced: FloatArray) -> 
 
     `unlit` is the brightness of pixels in shadow, and `bounced` what it would be if that factor were 1.
     """
-    bright = np.percentile(albedo, _BRIGHT) + 1e-30
+    bright = np.percentile(albedo, BRIGHT_PERCENTILE) + 1e-30
     weight = len(unlit) / (len(unlit) + _ENOUGH * len(albedo) ** 0.5)
     measured = np.clip(bright * np.median(unlit / bounced), 0, _WHITEST) if len(unlit) else 0.0
     return float((weight * measured + (1 - weight) * _USUAL_ALBEDO) / bright)
@@ -46,7 +53,7 @@ def albedo_scale(albedo: FloatArray, unlit: FloatArray, bounced: FloatArray) -> 
 
 def without_bounce(brightness: FloatArray, bounced: FloatArray) -> FloatArray:
     """Return the direct light. A little always stays, so that a wrong shape cannot blacken a pixel."""
-    return np.maximum(brightness - bounced, 0.1 * brightness)
+    return np.maximum(brightness - bounced, _MIN_DIRECT * brightness)
 
 
 @kernel
@@ -60,14 +67,17 @@ def _shoot(
     thickness: float,
     hits: IntArray,
 ) -> None:
-    """Rays follow a spiral whose density is the cosine to the normal, turned a little from each pixel to the next."""
+    """Cast rays from each pixel, and note the pixel that each hits.
+
+    They follow a cosine-weighted spiral about the normal, which is rotated from one pixel to the next.
+    """
     for pixel in range(begin, end):
         i, j = places[pixel, 0], places[pixel, 1]
         x, y, z = normals[pixel, 0], normals[pixel, 1], normals[pixel, 2]
         f = 1 / (1 + z)
         for ray in range(hits.shape[1]):
-            sine, turn = np.sqrt((ray + 0.5) / hits.shape[1]), 2.39996 * (ray + 2 * i + 5 * j)
-            u, v, w = sine * np.cos(turn), sine * np.sin(turn), np.sqrt(1 - sine * sine)
+            sine, azimuth = np.sqrt((ray + 0.5) / hits.shape[1]), _GOLDEN_ANGLE * (ray + 2 * i + 5 * j)
+            u, v, w = sine * np.cos(azimuth), sine * np.sin(azimuth), np.sqrt(1 - sine * sine)
             right = w * x + u * (1 - x * x * f) - v * x * y * f
             up = w * y - u * x * y * f + v * (1 - y * y * f)
             reach = np.hypot(right, up) + 1e-9
@@ -77,7 +87,7 @@ def _shoot(
                 if not (0 <= k < heights.shape[0] and 0 <= m < heights.shape[1]):
                     break
                 rise = heights[k, m] - heights[i, j]
-                is_above_tangent = (m - j) * x - (k - i) * y + rise * z > 0.15
+                is_above_tangent = (m - j) * x - (k - i) * y + rise * z > _CLEARANCE
                 if is_above_tangent and 0 < rise - climb * way < thickness + _STRIDE * abs(climb) * way:
                     hits[pixel, ray] = number[k, m]
                     break

@@ -1,4 +1,4 @@
-"""Whether the stated lights belong to the images."""
+"""Checks that the stated lights belong to the images: their spread, their order, their axes, and corrupt frames."""
 
 from collections.abc import Iterator, Sequence
 
@@ -7,19 +7,28 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.reflectance.brdf import Material, Shots, fit_pixels
 from surfrec.cameras.reflectance.lights import FLAT, flatness
-from surfrec.cameras.reflectance.normal_fields import turns_of, unit_normals
+from surfrec.cameras.reflectance.normal_fields import normal_derivatives, unit_normals
 from surfrec.cameras.reflectance.uncalibrated import factor, guess_lights
-from surfrec.exceptions import InputError, warn
+from surfrec.cameras.robust import cauchy_weights, reweighted_fit
+from surfrec.exceptions import InputError, option, warn
 from surfrec.grid import Grid
 
-LIGHTS_TO_JUDGE = 6
-CLEAR = 5.0  # the clarity from which the images tell their own lights. Generated matte objects have 10 to 60
-_NEARLY_FLAT = 0.06  # the spread of the lights out of their plane
+# Set by hand, unless a measurement is given.
+LIGHTS_TO_JUDGE = 6  # at least
+CLEAR = 5.0  # the `Factored.clarity` from which the images tell their own lights. Generated matte objects have 10 to 60
+_NEARLY_FLAT = 0.06  # the spread of the lights out of their plane, below which there is a warning
 _WRONG, _RIGHT = np.radians([15, 5])  # between a stated light and the one that its image shows
-_CORRUPT = 5.0  # a frame's misfit, in typical ones, above which it is set aside
-_TURNED = np.radians(20)
-_FEWEST_TURNS = 200
-_BETTER = 0.4  # at most this share of the squared curl may stay in other axes
+_MAPPING_ROUNDS, _ORDER_ROUNDS = 12, 3
+
+# The lights' axes.
+_ROTATED = np.radians(20)  # about the view, from which they are refused
+_MIN_CURVED_PIXELS = 200
+_BETTER = 0.4  # at most this fraction of the squared curl may stay in other axes, for those to be preferred
+
+# Corrupt frames.
+_CORRUPT, _MIN_CORRUPT = 5.0, 0.12  # a frame's median residual must exceed so many typical ones, and so many albedos
+_WELL_LIT, _MIN_ALBEDO = 0.25, 0.3  # of the pixels that count: the cosine of the incidence, and albedo over the median
+_MIN_LIT_PIXELS = 10
 
 
 def check_spread(lights: FloatArray, name: str) -> None:
@@ -52,7 +61,7 @@ def check_order(brightness: FloatArray, grid: Grid, lights: FloatArray, names: S
         guess = guess_lights(brightness, factored, grid)
         for seen in (_mapped(factored.lights, lights), guess.vectors, guess.inverted().vectors):
             order = _nearest_order(lights, seen)
-            for _ in range(3):
+            for _ in range(_ORDER_ROUNDS):
                 order = _nearest_order(lights, _mapped(factored.lights, lights[order]))
             yield "in another order", order
 
@@ -62,7 +71,8 @@ def check_order(brightness: FloatArray, grid: Grid, lights: FloatArray, names: S
             worst = int(np.argmin(np.sum(lights * lights[order], axis=1)))
             raise InputError(
                 f"{name}: the lights fit the images only {words}. {names[worst]} seems lit by the light that is given "
-                f"for {names[order[worst]]}. Name each image beside its light, as a .lp file does. --no-check goes on."
+                f"for {names[order[worst]]}. Name each image beside its light, as a .lp file does. "
+                f"{option('check', False)} goes on."
             )
 
 
@@ -72,61 +82,71 @@ def misfits_of(lights: FloatArray, factored: FloatArray) -> FloatArray:
 
 
 def with_y_up(normals: FloatArray, lights: FloatArray, name: str) -> FloatArray:
-    """Return the lights in the image's axes, given the normals that they lead to. Only a reversed y is mended."""
-    turns = turns_of(normals)
-    if len(turns) < _FEWEST_TURNS:
+    """Return the lights in the image's axes, given the normals that they lead to. Only a reversed y is fixed."""
+    derivatives = normal_derivatives(normals)
+    if len(derivatives) < _MIN_CURVED_PIXELS:
         return lights
-    stated = np.sum((turns[:, 0] + turns[:, 4]) ** 2)
-    misfit, angle, sign = min((*_best_turn(turns, sign), sign) for sign in (1, -1))
+    stated = np.sum((derivatives[:, 0] + derivatives[:, 4]) ** 2)
+    misfit, angle, sign = min((*_best_rotation(derivatives, sign), sign) for sign in (1, -1))
     if misfit >= _BETTER * stated:
         return lights
-    if angle > _TURNED:
+    if angle > _ROTATED:
         raise InputError(
             f"{name}: the lights fit a surface only once they are {'mirrored and ' * (sign < 0)}turned by about "
             f"{np.degrees(angle):.0f}° around the view. Give them with x to the images' right and y up, and check "
-            "their order. --no-check goes on."
+            f"their order. {option('check', False)} goes on."
         )
     if sign < 0:
         warn(
             f"{name}: the lights look mirrored: they fit a surface only with y pointing down, so they were read so. "
-            "If the relief comes out inverted, x was reversed instead. --no-check keeps them as they are."
+            f"If the relief comes out inverted, x was reversed instead. {option('check', False)} keeps them as "
+            "they are."
         )
     return lights * [1, sign, 1]
 
 
 def sound_frames(shots: Shots, material: Material, names: Sequence[str]) -> BoolArray:
-    """Frames that the others cannot explain are left out."""
+    """Mark the frames to keep. Those that the others cannot explain are left out, with a warning."""
     if len(names) < LIGHTS_TO_JUDGE:
         return np.ones(len(names), bool)
     fit = fit_pixels(shots, material)
     expected = (shots.lights @ fit.normals[..., None])[..., 0]
-    lit = (expected > 0.25) & (fit.albedo > 0.3 * np.median(fit.albedo))[:, None]
-    miss = np.where(np.isnan(fit.residuals), expected, np.abs(fit.residuals))  # dark or burnt out, where it is lit
+    lit = (expected > _WELL_LIT) & (fit.albedo > _MIN_ALBEDO * np.median(fit.albedo))[:, None]
+    residuals = np.where(np.isnan(fit.residuals), expected, np.abs(fit.residuals))  # dark or burnt out, where it is lit
     misfit = np.array(
-        [np.median(each[seen]) if seen.sum() > 10 else 0 for each, seen in zip(miss.T, lit.T, strict=True)]
+        [
+            np.median(each[seen]) if seen.sum() > _MIN_LIT_PIXELS else 0
+            for each, seen in zip(residuals.T, lit.T, strict=True)
+        ]
     )
-    sound = misfit <= max(_CORRUPT * np.median(misfit), 0.12)
+    sound = misfit <= max(_CORRUPT * np.median(misfit), _MIN_CORRUPT)
     if not sound.all():
         aside = ", ".join(name for name, kept in zip(names, sound, strict=True) if not kept)
         warn(f"set aside, as the other frames contradict them: {aside}. Check those images and their lights.")
     return sound
 
 
-def _best_turn(turns: FloatArray, sign: int) -> tuple[float, float]:
-    """Return the least misfit of `turns_of` under turned axes whose y has this sign, and that angle."""
-    by_cosine, by_sine = turns[:, 0] + sign * turns[:, 4], turns[:, 1] - sign * turns[:, 3]
-    misfits, ways = np.linalg.eigh(np.array([by_cosine, by_sine]) @ np.array([by_cosine, by_sine]).T)
-    return float(misfits[0]), float(np.arccos(min(abs(ways[0, 0]), 1)))
+def _best_rotation(derivatives: FloatArray, sign: int) -> tuple[float, float]:
+    """Return the least squared curl under rotated axes whose y has this sign, and the angle of that rotation."""
+    by_cosine, by_sine = derivatives[:, 0] + sign * derivatives[:, 4], derivatives[:, 1] - sign * derivatives[:, 3]
+    misfits, axes = np.linalg.eigh(np.array([by_cosine, by_sine]) @ np.array([by_cosine, by_sine]).T)
+    return float(misfits[0]), float(np.arccos(min(abs(axes[0, 0]), 1)))
 
 
 def _mapped(factored: FloatArray, lights: FloatArray) -> FloatArray:
     """Return the factored lights as unit vectors, after the matrix that brings most of them near the stated ones."""
-    weights, strengths = np.ones((2, len(lights), 1))
-    for _ in range(12):
-        mapped = factored @ np.linalg.lstsq(weights * factored / strengths, weights * lights)[0]
+    strengths = np.ones((len(lights), 1))
+
+    def solve(weights: FloatArray) -> FloatArray:
+        nonlocal strengths
+        mapped = factored @ np.linalg.lstsq(np.sqrt(weights) * factored / strengths, np.sqrt(weights) * lights)[0]
         strengths = np.linalg.norm(mapped, axis=1, keepdims=True) + 1e-9
-        weights = 1 / np.hypot(np.linalg.norm(mapped / strengths - lights, axis=1, keepdims=True), _RIGHT)
-    return mapped / strengths
+        return mapped / strengths
+
+    def reweigh(mapped: FloatArray) -> FloatArray:
+        return cauchy_weights(np.linalg.norm(mapped - lights, axis=1, keepdims=True), _RIGHT)
+
+    return reweighted_fit(solve, reweigh, np.ones((len(lights), 1)), _MAPPING_ROUNDS)[0]
 
 
 def _nearest_order(lights: FloatArray, seen: FloatArray) -> IntArray:

@@ -1,4 +1,4 @@
-"""Where the light comes from at each pixel, and how strong it is there."""
+"""The light sources: distant ones, or near point sources whose direction and strength vary across the subject."""
 
 from dataclasses import dataclass, replace
 
@@ -9,7 +9,7 @@ from surfrec.cameras.reflectance.brdf import Shots
 from surfrec.cameras.reflectance.normal_fields import lines_of_sight, unit_normals
 from surfrec.grid import Grid
 
-FLAT = 0.02  # the `flatness` below which lights leave a slope unseen
+FLAT = 0.02  # the `flatness` below which lights are coplanar, and leave a slope unseen. Set by hand
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,8 +1,7 @@
-"""Where the lights come from if no file gives them: a ball in the photographs, or else the subject's own shading.
+"""Light directions from the highlights on a mirror ball, as in reflectance transformation imaging (RTI).
 
-Find a shiny ball that lies beside the subject, as in reflectance transformation imaging.
-
-Lights from photographs of a mirror ball.
+A ball that is not marked is found by the circular Hough transform. Without any ball, the lights are estimated from the
+subject's own shading (`uncalibrated.py`).
 """
 
 from collections.abc import Iterator, Sequence
@@ -15,22 +14,39 @@ from surfrec._arrays import BoolArray, FloatArray, size_text
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.reflectance.light_checks import CLEAR, LIGHTS_TO_JUDGE, misfits_of
 from surfrec.cameras.reflectance.lights import flatness
-from surfrec.cameras.reflectance.radiometry import Photographs
-from surfrec.cameras.reflectance.uncalibrated import GuessedLights, factor, guess_lights, outward_share
-from surfrec.exceptions import InputError, warn
+from surfrec.cameras.reflectance.radiometry import LitImages
+from surfrec.cameras.reflectance.uncalibrated import GuessedLights, convexity, factor, guess_lights
+from surfrec.exceptions import InputError, option, warn
 from surfrec.grid import Grid
 
-_SMALLEST, _LARGEST = 7.0, 0.25  # radii: in cells, and as a share of the view's shorter side
-_CANDIDATES = 150  # small arcs on a textured subject outvote a ball
-_SPOT = 2.5  # a highlight over the ball's bright values
+# The search for a ball, set by hand.
+_SEARCHED_PIXELS = 250_000  # to which the view is downsampled
+_MIN_RADIUS, _MAX_RADIUS = 7.0, 0.25  # in those pixels, and as a fraction of the view's shorter side
+_RADII = 60  # that are tried between those
+_CANNY = {"sigma": 1.5, "low_threshold": 0.1, "high_threshold": 0.2}
+_CANDIDATES = 150  # circles; so many, since small arcs on a textured subject outvote a ball
+_HOUGH_PEAKS = {"min_xdistance": 5, "min_ydistance": 5, "threshold": 0.25, "num_peaks": 3}
+_RIM_REACH, _RIM_STEP, _RIM_BLUR, _RIM_SCATTER = 3, 0.1, 0.5, 0.3  # pixels, in fitting a circle to the edge
 
-_SEARCHED_PIXELS = 250_000
-_AGREEING = np.radians(10)  # between the lights of a ball and those of the subject
-_BULGING = 0.3  # the `outward_share` of a whole object. Generated ones have 0.5 to 0.8, and reliefs under 0.2
+# The tests of a candidate, set by hand.
+_INNER = 0.9  # of its radius, within which highlights are sought
+_SPOT, _BRIGHT_PERCENTILE = 2.5, 80  # a highlight exceeds so many times this percentile of the ball
+_MIN_FRAMES = 0.9  # the fraction of the frames that must show one
+_MAX_ON_SUBJECT = 0.05  # the fraction of it that may lie within the subject's mask
+_MIN_SPREAD, _MIN_LIGHT_Z = 0.05, -0.1  # of its lights: out of their plane, and toward the camera
+_AGREEING = np.radians(10)  # between its lights and those that the subject's shading gives
+
+# A highlight, set by hand.
+_MIN_MARKED_RADIUS = 3  # pixels
+_ROUND = 1.15  # the farthest pixel of a ball's mask, in radii
+_HIGHLIGHT_LEVEL = 0.8  # of the ball's brightest value
+_MAX_HIGHLIGHT = 0.2  # of the ball's area
+
+_BULGING = 0.3  # the `convexity` of a whole object. Generated ones have 0.5 to 0.8, and reliefs under 0.2
 
 
 class Ball(NamedTuple):
-    """In pixels, with the first one's centre at 0."""
+    """A disc in the image, in pixels, with the first pixel's centre at 0."""
 
     column: float
     row: float
@@ -52,20 +68,20 @@ def balls_in(frames: FloatArray) -> Iterator[Ball]:
     frames = np.nan_to_num(frames, nan=np.nanmax(frames))
     usual = np.median(frames, axis=2)  # without highlights and shadows
     usual = np.sqrt(usual / (np.percentile(usual, 99) + 1e-30))
-    largest = _LARGEST * min(usual.shape)
-    if largest < _SMALLEST:
+    largest = _MAX_RADIUS * min(usual.shape)
+    if largest < _MIN_RADIUS:
         return
-    radii = np.unique(np.geomspace(_SMALLEST, largest, 60).round().astype(int))
-    edges = canny(usual, 1.5, 0.1, 0.2)
-    peaks = hough_circle_peaks(hough_circle(edges, radii), radii, 5, 5, 0.25, 3, _CANDIDATES)
+    radii = np.unique(np.geomspace(_MIN_RADIUS, largest, _RADII).round().astype(int))
+    edges = canny(usual, **_CANNY)
+    peaks = hough_circle_peaks(hough_circle(edges, radii), radii, total_num_peaks=_CANDIDATES, **_HOUGH_PEAKS)
     for column, row, radius in zip(*peaks[1:], strict=True):
         ball = _on_edges(Ball(column, row, radius), usual)
         is_within = (
             min(ball.row, ball.column, usual.shape[0] - ball.row, usual.shape[1] - ball.column) > ball.radius + 1
         )
-        if is_within and ball.radius > _SMALLEST - 1:
-            on_ball = frames[ball.covers(usual.shape, 0.9)]
-            if np.mean(on_ball.max(axis=0) > _SPOT * np.percentile(on_ball, 80, axis=0)) > 0.9:
+        if is_within and ball.radius > _MIN_RADIUS - 1:
+            on_ball = frames[ball.covers(usual.shape, _INNER)]
+            if np.mean(on_ball.max(axis=0) > _SPOT * np.percentile(on_ball, _BRIGHT_PERCENTILE, axis=0)) > _MIN_FRAMES:
                 yield ball
 
 
@@ -74,13 +90,16 @@ def _on_edges(ball: Ball, image: FloatArray) -> Ball:
     from scipy.ndimage import gaussian_filter1d, map_coordinates
     from scipy.optimize import least_squares
 
-    turns = np.linspace(0, 2 * np.pi, 90, endpoint=False)
-    ways, radii = np.array([np.cos(turns), np.sin(turns)]), ball.radius + np.arange(-3, 3, 0.1)
-    columns, rows = ways[..., None] * radii + np.reshape(ball[:2], (2, 1, 1))
+    angles = np.linspace(0, 2 * np.pi, 90, endpoint=False)
+    directions, radii = (
+        np.array([np.cos(angles), np.sin(angles)]),
+        ball.radius + np.arange(-_RIM_REACH, _RIM_REACH, _RIM_STEP),
+    )
+    columns, rows = directions[..., None] * radii + np.reshape(ball[:2], (2, 1, 1))
     profiles = map_coordinates(image**2, [rows, columns], order=1, mode="nearest")
-    found = radii[np.abs(gaussian_filter1d(profiles, 5, order=1, mode="nearest")).argmax(axis=1)]
+    found = radii[np.abs(gaussian_filter1d(profiles, _RIM_BLUR / _RIM_STEP, order=1, mode="nearest")).argmax(axis=1)]
     right, down, radius = least_squares(
-        lambda c: c[:2] @ ways + c[2] - found, [0, 0, ball.radius], loss="cauchy", f_scale=0.3
+        lambda c: c[:2] @ directions + c[2] - found, [0, 0, ball.radius], loss="cauchy", f_scale=_RIM_SCATTER
     ).x
     return Ball(ball.column + right, ball.row + down, radius)
 
@@ -111,7 +130,7 @@ def lights_from_ball(images: Sequence[ArrayLike], mask: ArrayLike, names: Sequen
     ball = np.asarray(mask, bool)
     row, column = np.nonzero(ball)
     radius = (len(row) / np.pi) ** 0.5
-    if radius < 3 or np.hypot(row - row.mean(), column - column.mean()).max() > 1.15 * radius + 1:
+    if radius < _MIN_MARKED_RADIUS or np.hypot(row - row.mean(), column - column.mean()).max() > _ROUND * radius + 1:
         raise InputError("the mask of the ball is not one whole disc. Mark the ball alone, in white.")
     lights = []
     for index, image in enumerate(images):
@@ -128,9 +147,9 @@ def _highlight(grey: FloatArray, ball: BoolArray, name: str) -> tuple[float, flo
 
     if grey.shape != ball.shape:
         raise InputError(f"{name} is {size_text(grey.shape)}, but the mask of the ball is {size_text(ball.shape)}.")
-    excess = (np.nan_to_num(grey) - 0.8 * np.nanmax(grey[ball])).clip(0) * ball
-    if not 0 < np.count_nonzero(excess) < 0.2 * ball.sum():
-        raise InputError(f"{name}: the ball shows no highlight. Leave this light out, with --skip.")
+    excess = (np.nan_to_num(grey) - _HIGHLIGHT_LEVEL * np.nanmax(grey[ball])).clip(0) * ball
+    if not 0 < np.count_nonzero(excess) < _MAX_HIGHLIGHT * ball.sum():
+        raise InputError(f"{name}: the ball shows no highlight. Leave this light out, with {option('skip')}.")
     spots = ndimage.label(excess)[0]
     return ndimage.center_of_mass(excess * (spots == np.bincount(spots.ravel(), excess.ravel()).argmax()))
 
@@ -140,9 +159,11 @@ class LitBall(NamedTuple):
     lights: FloatArray
 
 
-def lights_on(ball: Ball, photographs: Photographs, names: Sequence[str]) -> FloatArray:
+def lights_on(ball: Ball, photographs: LitImages, names: Sequence[str]) -> FloatArray:
     rows, columns = photographs.images[0].shape[:2]
-    if not (3 <= ball.radius < min(ball.row + 1, ball.column + 1, rows - ball.row, columns - ball.column)):
+    if not (
+        _MIN_MARKED_RADIUS <= ball.radius < min(ball.row + 1, ball.column + 1, rows - ball.row, columns - ball.column)
+    ):
         raise InputError(
             f"a ball at x = {ball.column:g}, y = {ball.row:g} with a radius of {ball.radius:g} is not whole in images "
             f"of {columns} × {rows}. Give its centre and its radius in pixels, from the top left."
@@ -153,7 +174,7 @@ def lights_on(ball: Ball, photographs: Photographs, names: Sequence[str]) -> Flo
     return lights_from_ball(crops, Ball(ball.column - left, ball.row - top, ball.radius).covers(crops[0].shape), names)
 
 
-def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray | None) -> LitBall | None:
+def find_ball(photographs: LitImages, names: Sequence[str], subject: BoolArray | None) -> LitBall | None:
     """Return a ball whose highlights move, and whose lights the rest of the view does not contradict.
 
     One on the `subject` is a part of it, such as an eye.
@@ -164,7 +185,7 @@ def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray
     grey = photographs.colours(slice(0, rows), slice(0, columns), reduction, everywhere).mean(axis=2)
     for small in balls_in(grey.reshape(*everywhere.shape, -1)):
         ball = small.enlarged(reduction)
-        if subject is not None and subject[ball.covers(subject.shape)].mean() > 0.05:
+        if subject is not None and subject[ball.covers(subject.shape)].mean() > _MAX_ON_SUBJECT:
             continue
         try:
             lights = lights_on(ball, photographs, names)
@@ -172,15 +193,18 @@ def find_ball(photographs: Photographs, names: Sequence[str], subject: BoolArray
             continue
         rest = factor(grey[~small.covers(everywhere.shape).ravel()])
         can_judge = rest.clarity >= CLEAR and len(lights) >= LIGHTS_TO_JUDGE
-        is_a_rig = flatness(lights) > 0.05 and lights[:, 2].min() > -0.1
+        is_a_rig = flatness(lights) > _MIN_SPREAD and lights[:, 2].min() > _MIN_LIGHT_Z
         if is_a_rig and not (can_judge and np.median(misfits_of(lights, rest.lights)) > _AGREEING):
             return LitBall(ball, lights)
     return None
 
 
 def lights_from_shading(brightness: FloatArray, grid: Grid, name: str, *, invert: bool) -> GuessedLights:
-    """`brightness` is (cells inside the grid, lamps). The subject is taken to bulge, unless it is to be inverted."""
-    remedy = "Give --lights, --chrome or --ball."
+    """Estimate the lights from the subject, which is taken to be convex unless it is to be inverted.
+
+    `brightness` is (cells inside the grid, lamps).
+    """
+    remedy = f"Give {option('lights')}, {option('chrome')} or {option('ball')}."
     if brightness.shape[1] < LIGHTS_TO_JUDGE:
         raise InputError(
             f"{name}: no lights are given, and it takes {LIGHTS_TO_JUDGE} images to estimate them. {remedy}"
@@ -192,12 +216,16 @@ def lights_from_shading(brightness: FloatArray, grid: Grid, name: str, *, invert
             f"the lamps lie in one plane. {remedy}"
         )
     guess = guess_lights(brightness, factored, grid)
-    bulging = outward_share(brightness, guess.vectors, grid)
+    bulging = convexity(brightness, guess.vectors, grid)
     depth, tilt = (np.linalg.norm(guess.distortions[:, 0, axis]) for axis in (0, 2))
     reason = "as its outline suggests" if abs(bulging) > _BULGING else "which is a guess"
     warn(
         f"{name}: no lights are given, so they were estimated. That leaves the relief's depth open by {depth:.0%} and "
         f"its tilt by {np.degrees(tilt):.0f}°, which sigma holds. It does not hold that the relief may be inside out: "
-        + ("it was inverted, as asked." if invert else f"it was taken to bulge, {reason}. --invert gives the other.")
+        + (
+            "it was inverted, as asked."
+            if invert
+            else f"it was taken to bulge, {reason}. {option('invert', True)} gives the other."
+        )
     )
     return guess if (bulging > 0) != invert else guess.inverted()

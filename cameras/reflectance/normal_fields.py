@@ -1,7 +1,4 @@
-"""Rasters of normals: their errors, and whether they are mirrored.
-
-From normals to the steps in the surface between neighbouring pixels.
-"""
+"""Normal maps: their integrability, which tests their axes, and the steps in height that they imply."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -16,10 +13,12 @@ from surfrec.cameras.reflectance.shadows import Shadows
 from surfrec.grid import Grid
 from surfrec.observation_rows import differences
 
-_JUDGED_PIXELS = 100_000
-_MIRRORED = 0.15  # of `mirror_evidence`
-
+# Set by hand.
+_JUDGED_PIXELS = 100_000  # to which a map is decimated for the tests of integrability
+_MIRRORED = 0.15  # of `mirror_evidence`, above which a map is taken to be mirrored
+_AGREEMENT_QUANTILE, _CURVATURE_QUANTILE = 0.8, 0.9  # at which derivatives are cut off, so that edges do not decide
 _GRAZING = 0.01  # the least cosine between a normal and the line of sight
+
 _ACROSS, _DOWN = 0, 1
 
 
@@ -32,7 +31,7 @@ class NormalField:
     noise : in radians. Where that is None or too small, it is learned from how well the normals integrate.
     variants : the same normals after one sigma of each known cause of error.
     shadows : differences in height that cast shadows give.
-    blurred : by optics and by light that bounces, which flatten the steep side of an edge.
+    blurred : by optics and by interreflection, which flatten the steep side of an edge.
     layers, notes : to keep with the surface, as for `Evidence`.
     """
 
@@ -69,12 +68,12 @@ def mirror_evidence(normals: FloatArray) -> float:
     agreement = agreement[np.isfinite(agreement)]
     if not agreement.size:
         return 0.0
-    limit = np.quantile(np.abs(agreement), 0.8)  # so that a few edges do not decide
+    limit = np.quantile(np.abs(agreement), _AGREEMENT_QUANTILE)
     agreement = agreement.clip(-limit, limit)
     return -float(agreement.sum() / (np.abs(agreement).sum() + 1e-9 * agreement.size))
 
 
-def turns_of(vectors: FloatArray) -> FloatArray:
+def normal_derivatives(vectors: FloatArray) -> FloatArray:
     """Return (pixels, 6): `n × ∂n/∂x` and `n × ∂n/∂y`, without the edges, whose derivatives mean nothing.
 
     A surface's two mixed derivatives are equal. For the image's axes `right` and `up`, that is linear:
@@ -87,17 +86,17 @@ def turns_of(vectors: FloatArray) -> FloatArray:
         gaussian_filter(vectors[::stride, ::stride].astype(float), (1, 1, 0), radius=2, mode="constant", cval=np.nan)
     )
     along_x, along_y = np.cross(normals[1:-1, :-2], normals[1:-1, 2:]), np.cross(normals[2:, 1:-1], normals[:-2, 1:-1])
-    turns = np.dstack([along_x, along_y]).reshape(-1, 6)
-    sizes = np.linalg.norm(turns, axis=1)
-    turns, sizes = turns[sizes > 0], sizes[sizes > 0]
-    return turns[sizes <= np.quantile(sizes, 0.9)] if len(sizes) else turns
+    derivatives = np.dstack([along_x, along_y]).reshape(-1, 6)
+    sizes = np.linalg.norm(derivatives, axis=1)
+    derivatives, sizes = derivatives[sizes > 0], sizes[sizes > 0]
+    return derivatives[sizes <= np.quantile(sizes, _CURVATURE_QUANTILE)] if len(sizes) else derivatives
 
 
-def misfit_of_axes(turns: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """Return the misfits of six pairs of axes to `turns_of`, from 0 up, and those pairs as (6, 2, 3)."""
+def misfit_of_axes(derivatives: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Return six pairs of image axes' violations of integrability, from the least, and those pairs as (6, 2, 3)."""
     from scipy import linalg
 
-    products = turns.T @ turns
+    products = derivatives.T @ derivatives
     size = linalg.block_diag(products[:3, :3], products[3:, 3:]) + 1e-6 * np.trace(products) * np.eye(6)
     misfits, axes = linalg.eigh(products, size)
     return misfits, axes.T.reshape(6, 2, 3)

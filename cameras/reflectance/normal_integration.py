@@ -1,14 +1,9 @@
-"""Integrate steps into a surface, by least squares under Cauchy weights.
+"""Discontinuity-preserving normal integration: least squares on the steps between pixels, under Cauchy weights.
 
-The misfit is thus led to the steps that may be edges, and a step that cannot hold is given up. Differences in height
-that are known otherwise, as from shadows, tell how far the surface jumps there.
-
-What each step is expected to be, and how far off that may be, before any are integrated.
-
-A surface can hide part of itself only where its normals turn from one pixel to the next, and mostly does where a
-steep slope ends in a valley. The jump then goes on in that slope's direction. Elsewhere a step errs by its noise.
-
-The constants and the powers were chosen on the first twenty objects of `benchmarks/lights.py` and on DiLiGenT.
+A surface can occlude itself only where its normals change from one pixel to the next, and mostly does so where a steep
+slope ends in a valley. The jump then continues in that slope's direction. `expect_steps` gives such steps a wide prior
+variance. Reweighting then concentrates the residual in them, and frees any step that cannot be met. Height differences
+from cast shadows tell how far the surface jumps there.
 """
 
 from copy import copy
@@ -19,27 +14,36 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.reflectance.normal_fields import Steps
+from surfrec.cameras.robust import cauchy_weights
 from surfrec.engine.solver import Analysis, Factor
 from surfrec.observation_rows import pick_cells
 
-_GRAZING = 0.02  # added to cosines, which the pixels' width keeps from meaning less
-_PER_BEND = 0.3  # pixels of doubt for a bend of one radian that faces the camera
-_PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and bounced light round off an edge
-_BY_NOISE = 3.0  # times a step's noise: the root mean square of the turn that noise makes between two normals
-_GRAIN = 0.05  # radians. A shallower valley is the surface's grain
-_OCCLUDING = 5.0  # a valley over the squared cosine, from which a sharp edge hides a jump
-# The mean and the spread of a jump that nothing measures: at most these shares of the subject's width, and of the
-# length of its edge.
+# These, and the powers in `expect_steps`, were chosen on DiLiGenT and the first twenty objects of benchmarks/lights.py.
+_GRAZING = 0.02  # added to cosines, since a pixel's width limits how steep a measured slope can be
+_PER_BEND = 0.3  # pixels of sigma, for one radian between neighbouring normals that face the camera
+_PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and interreflection round off an edge
+_BY_NOISE = 3.0  # times a step's noise: the RMS angle that noise alone puts between two normals
+_ROUGHNESS = 0.05  # radians. A shallower valley is only the surface's roughness
+_OCCLUDING = 5.0  # a valley's angle over the squared cosine, from which a sharp edge is an occluding one
+_MIN_OCCLUSION_ODDS = 0.1  # from which a step belongs to such an edge
+# The mean and the sigma of a jump that nothing measures are at most these multiples of the subject's width, and of
+# the length of its edge.
 _JUMP, _JUMP_PER_LENGTH = 0.3, 3.0
 
+# The reweighting, set by hand.
 _ONWARD = 6.0  # how much more readily an edge opens in the direction of its slope
-_PER_MISFIT = 2.0  # the sigma of the edges' heavy-tailed errors over their mean misfit
-_SETTLED = 1e-3  # the mean move, in pixels, at which the rounds stop
-_LOOSEST = 1e-10  # of a smooth step's weight, which is still well above rounding
+_CONVERGED = 1e-3  # pixels of RMS change, at which the rounds stop
+_MIN_WEIGHT = 1e-10  # of a smooth step's weight, which is still well above rounding
+
+# The sigma at edges, set by hand.
+_PER_MISFIT = 2.0  # the sigma of the edges' heavy-tailed errors over their mean residual
+_CLEAR_EDGE = 0.1  # pixels of expected sigma, from which an edge's residual is counted,
+_MAX_RESIDUAL = 3  # up to so many of those sigmas
+_EDGE_FACTORS = (0.1, 1.5)  # the range by which the residuals may scale the expected sigmas
 
 
 class ExpectedSteps(NamedTuple):
-    """For each step, in pixels.
+    """The prior of each step, in pixels.
 
     Attributes
     ----------
@@ -60,9 +64,10 @@ class ExpectedSteps(NamedTuple):
 def expect_steps(
     steps: Steps, relative_noise: FloatArray, width: float, *, blurred: bool, white: float = 0.0
 ) -> ExpectedSteps:
-    """`relative_noise` is each pixel's over the typical one, and `width` is the subject's in pixels.
+    """Return each step's prior, before any integration.
 
-    `white` is the noise of a step in radians. It turns the normals too, which must not pass for edges.
+    `relative_noise` is each pixel's over the typical one, and `width` is the subject's in pixels. `white` is the noise
+    of a step in radians. It makes neighbouring normals differ too, which must not pass for edges.
     """
     before, after = steps.angles()
     steeper = np.where(np.abs(before) > np.abs(after), before, after)
@@ -75,10 +80,10 @@ def expect_steps(
     edge, jump = _PER_BEND * bend**1.5 / cosine**2, np.zeros(len(valley))
     if blurred:
         nearby = (valley + _largest_in_line(steps, valley)) / 2
-        edge += _PER_BLURRED_VALLEY * nearby**2 / (nearby + _GRAIN) / cosine**3
+        edge += _PER_BLURRED_VALLEY * nearby**2 / (nearby + _ROUGHNESS) / cosine**3
     else:
         odds = (valley / cosine**2 / _OCCLUDING).astype(float) ** 8
-        jump = odds / (1 + odds) * jump_sizes(steps, odds > 0.1, width)
+        jump = odds / (1 + odds) * jump_sizes(steps, odds > _MIN_OCCLUSION_ODDS, width)
     return ExpectedSteps(
         values=steps.values + np.sign(steeper) * jump,
         per_radian=np.maximum(relative_noise[steps.first], relative_noise[steps.second]) / cosine**1.5,
@@ -106,10 +111,10 @@ def _largest_in_line(steps: Steps, values: FloatArray) -> FloatArray:
     return np.maximum(at_pixels[steps.axis, steps.first], at_pixels[steps.axis, steps.second])
 
 
-class Ties(NamedTuple):
-    """Further measurements of the surface at one pixel inside, or between two, in pixels.
+class HeightConstraints(NamedTuple):
+    """Further measurements of the height of one pixel inside, or of the difference between two, in pixels.
 
-    `tolerance` is the misfit at which one counts half.
+    `tolerance` is the residual at which one counts half.
     """
 
     rows: sparse.csr_array
@@ -119,7 +124,7 @@ class Ties(NamedTuple):
 
 
 class Integrator:
-    """Least squares for the surface that has given steps and ties. `fit` sets the weights.
+    """Least squares for the surface that has given steps and constraints. `fit` sets the weights.
 
     Attributes
     ----------
@@ -131,35 +136,35 @@ class Integrator:
     misfit: FloatArray
     variance: FloatArray
 
-    def __init__(self, steps: Steps, expected: ExpectedSteps, ties: Ties | None = None) -> None:
+    def __init__(self, steps: Steps, expected: ExpectedSteps, constraints: HeightConstraints | None = None) -> None:
         self.steps, self.expected = steps, expected
-        self.ties = ties or Ties(sparse.csr_array((0, steps.pixels)), np.zeros(0), 1.0, 1.0)
-        self._rows = sparse.vstack([steps.between_pixels(), self.ties.rows], format="csr")
+        self.constraints = constraints or HeightConstraints(sparse.csr_array((0, steps.pixels)), np.zeros(0), 1.0, 1.0)
+        self._rows = sparse.vstack([steps.between_pixels(), self.constraints.rows], format="csr")
         anchors = pick_cells(np.arange(steps.pixels), steps.pixels)
         self._analysis = Analysis(sparse.vstack([self._rows, anchors], format="csr"), steps.positions)
         self._pieces = _Pieces(self._rows)
 
     def fit(self, noise: float, rounds: int) -> None:
         """Find the surface and the weights in turn. `noise` is a typical normal's, in radians."""
-        expected, ties = self.expected, self.ties
+        expected, constraints = self.expected, self.constraints
         self._noise_variance = (noise * expected.per_radian) ** 2
         firm = self._noise_variance + expected.jump**2
         self.surface, self.misfit = np.zeros(self.steps.pixels), np.zeros(len(firm))
         opening: FloatArray | float = _ONWARD**0.5
-        tie_misfit = np.zeros(len(ties.values))
+        constraint_misfit = np.zeros(len(constraints.values))
         for _ in range(rounds):
-            tie_variance = ties.sigma**2 * (1 + (tie_misfit / ties.tolerance) ** 2)
-            self.weigh(firm + (opening * expected.edge) ** 2 + self.misfit**2, tie_variance)
-            previous, self.surface = self.surface, self.surface_of(expected.values, ties.values)
+            constraint_variance = constraints.sigma**2 / cauchy_weights(constraint_misfit, constraints.tolerance)
+            self.weigh(firm + (opening * expected.edge) ** 2 + self.misfit**2, constraint_variance)
+            previous, self.surface = self.surface, self.surface_of(expected.values, constraints.values)
             self.misfit = self.steps.rises(self.surface) - expected.values
-            tie_misfit = ties.rows @ self.surface - ties.values
+            constraint_misfit = constraints.rows @ self.surface - constraints.values
             opening = np.where(self.misfit * expected.onward > 0, _ONWARD, 1.0)
-            if np.std(self.surface - previous) < _SETTLED:
+            if np.std(self.surface - previous) < _CONVERGED:
                 break
 
-    def weigh(self, variance: FloatArray, tie_variance: FloatArray) -> None:
-        self.variance, self._tie_variance = variance, tie_variance
-        self._weights: FloatArray = np.median(variance) / np.append(variance, tie_variance) + _LOOSEST
+    def weigh(self, variance: FloatArray, constraint_variance: FloatArray) -> None:
+        self.variance, self._constraint_variance = variance, constraint_variance
+        self._weights: FloatArray = np.median(variance) / np.append(variance, constraint_variance) + _MIN_WEIGHT
         self._factor = Factor(self._analysis, np.append(self._weights, self._pieces.anchors))
 
     @property
@@ -169,34 +174,39 @@ class Integrator:
 
     @property
     def edge_sigma(self) -> FloatArray:
-        """What edges add to each step's error. On a subject that is only rough they leave no misfit, and add little."""
-        sigma = self.expected.edge**2 / (self.expected.edge + 1)  # a weak edge is mostly none
-        clear = sigma > 0.1
-        shown = np.minimum(self.softness * np.abs(self.misfit), 3 * sigma)[clear].sum() / (sigma[clear].sum() + 1e-9)
-        return sigma * np.clip(_PER_MISFIT * shown, 0.1, 1.5)
+        """What edges add to each step's sigma.
 
-    def surface_of(self, step_values: FloatArray, tie_values: FloatArray | float = 0.0) -> FloatArray:
+        On a subject that is only rough they leave no residual, and add little.
+        """
+        sigma = self.expected.edge**2 / (self.expected.edge + 1)  # a weak edge is mostly none
+        clear = sigma > _CLEAR_EDGE
+        shown = np.minimum(self.softness * np.abs(self.misfit), _MAX_RESIDUAL * sigma)[clear].sum() / (
+            sigma[clear].sum() + 1e-9
+        )
+        return sigma * np.clip(_PER_MISFIT * shown, *_EDGE_FACTORS)
+
+    def surface_of(self, step_values: FloatArray, constraint_values: FloatArray | float = 0.0) -> FloatArray:
         """Integrate any other steps under the last weights."""
-        values = np.append(step_values, np.broadcast_to(tie_values, self.ties.values.shape))
+        values = np.append(step_values, np.broadcast_to(constraint_values, self.constraints.values.shape))
         return self._pieces.centred(self._factor.solve(self._rows.T @ (self._weights * values)))
 
     def loosened(self, variance: FloatArray) -> "Integrator":
         """Return a copy whose steps have these variances added."""
         other = copy(self)
-        other.weigh(self.variance + variance, self._tie_variance)
+        other.weigh(self.variance + variance, self._constraint_variance)
         return other
 
     def curl_of(self, step_values: FloatArray, variance: FloatArray) -> FloatArray:
-        """Return the part of some steps that moves no surface, if they have these variances and there are no ties."""
-        no_ties = np.zeros(len(self.ties.values))
-        weights = np.append(np.median(variance) / variance + _LOOSEST, no_ties)
+        """Return the non-integrable part of some steps, if they have these variances and there are no constraints."""
+        unconstrained = np.zeros(len(self.constraints.values))
+        weights = np.append(np.median(variance) / variance + _MIN_WEIGHT, unconstrained)
         factor = Factor(self._analysis, np.append(weights, _Pieces(self.steps.between_pixels()).anchors))
-        surface = factor.solve(self._rows.T @ (weights * np.append(step_values, no_ties)))
+        surface = factor.solve(self._rows.T @ (weights * np.append(step_values, unconstrained)))
         return step_values - self.steps.rises(surface)
 
 
 class _Pieces:
-    """The sets of pixels that some rows link. One whose level no row measures is held by an anchor, and averages 0."""
+    """The connected components of the pixels. One whose level no row measures is pinned, and given a mean of 0."""
 
     def __init__(self, rows: sparse.csr_array) -> None:
         from scipy.sparse.csgraph import connected_components

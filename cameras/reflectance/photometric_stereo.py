@@ -1,8 +1,7 @@
-"""Correct the lamps, find the material and take out bounced light, on an overview of the whole subject.
+"""Self-calibrating photometric stereo: the lamps, the material and the interreflections are found with the normals.
 
-Each needs the others, and the last two need the shape. So they are found in turn.
-
-Normals on any grid, under the lamps and the material that an overview gave. Only the pixels there are read.
+Each needs the others, and interreflections and near lamps need the shape, so they are estimated in turn on an overview
+of the whole subject. `fit_window` then gives the normals on any finer grid, and reads only the pixels there.
 """
 
 from collections.abc import Iterator
@@ -22,29 +21,38 @@ from surfrec.cameras.reflectance.brdf import (
     fit_pixels,
     lambert_normals,
 )
-from surfrec.cameras.reflectance.interreflection import albedo_scale, incoming_light, without_bounce
+from surfrec.cameras.reflectance.interreflection import BRIGHT_PERCENTILE, albedo_scale, incoming_light, without_bounce
 from surfrec.cameras.reflectance.light_refinement import LAMPS_TO_REFINE, find_distortion, refine_lamps
 from surfrec.cameras.reflectance.lights import FLAT, Lamps, flatness
 from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
-from surfrec.cameras.reflectance.radiometry import Photographs
+from surfrec.cameras.reflectance.radiometry import LitImages
 from surfrec.cameras.reflectance.shadows import Shadows, find_shadows
 from surfrec.cameras.reflectance.slope_camera import rough_heights
 from surfrec.grid import Grid
+from surfrec.windows import bands_of_height
 
-SAMPLE = 1200  # pixels on which the lamps and the material are judged
+# Set by hand.
+SAMPLE = 1200  # pixels on which the lamps and the material are fitted
 _ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4
-_LEAST_SLANT = 0.2  # a lamp that is nearer the camera casts shadows too short to measure
-# Lamps that are taken for distant may be this many of the subject's widths away, unless that fits worse by this share.
-_NEAR, _UNSEEN = 10.0, 0.05
-_FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
-_HALF_DOUBT = 0.35  # of what each half of the lamps would change
-_BOUNCE_DOUBT = 0.5  # of the correction
+_VALUES_AT_ONCE = 3_000_000  # pixels times lamps, to save memory
 
-_VALUES_AT_ONCE = 3_000_000
+# The search for shadows, set by hand. A pixel's lit fraction is its brightness over what the model gives it.
+_MIN_SLANT = 0.2  # the sine from the view to a lamp; one nearer the camera casts shadows too short to measure
+_FACING, _FACING_AWAY, _GRAZING = 0.2, -0.1, 0.05  # cosines of the incidence
+_SHADOWED, _DEEP_SHADOW = 0.3, 0.25  # lit fractions: for the scale of the albedo, and for cast shadows
+_MIN_BOUNCE = 0.02  # of a pixel's albedo times a bright one's, below which a shadow says nothing of that scale
+_TINT_RESIDUAL = 0.1  # albedos; a value with this residual counts half in a pixel's colour
+
+# One sigma of each cause of error in the normals, set by hand.
+_NEAR = 10.0  # the subject's widths, at which lamps that are taken for distant may stand,
+_UNSEEN = 0.05  # unless that raises the loss by more than this fraction
+_FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
+_HALF_RIG_FRACTION = 0.35  # of the change from using only one half of the lamps
+_INTERREFLECTION_FRACTION = 0.5  # of the correction for interreflections
 
 
 class Calibration:
-    """`colours` is (cells inside the grid, lamps, 3).
+    """The fit on the overview. `colours` is (cells inside the grid, lamps, 3).
 
     Attributes
     ----------
@@ -60,11 +68,12 @@ class Calibration:
         self.material = FoundMaterial(material, [])
         is_near = given.distances is not None
         self.fit = fit_pixels(self._shots(), self.material.likeliest)
-        for turn in range(_ROUNDS_FOR_NEAR_LAMPS if is_near else _ROUNDS):
+        for done in range(_ROUNDS_FOR_NEAR_LAMPS if is_near else _ROUNDS):
             heights = np.where(grid.inside, np.nan_to_num(rough_heights(self._field(), grid)), np.nan)
             in_pixels = np.nan_to_num(heights) * grid.cell[0] / given.grid.cell[0]
             self.lamps = replace(self.lamps, heights=(grid, in_pixels))
-            if turn or not is_near:  # the first heights took the subject for flat, and near lamps would get the blame
+            # with near lamps the first round assumed a flat subject, so its residuals are not the lamps' fault
+            if done or not is_near:
                 self._bounced_light = self._find_bounced_light(colours, heights)
                 self._correct_lamps_and_material()
             self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
@@ -79,25 +88,26 @@ class Calibration:
         return NormalField(normals, self.raster(self.fit.sigma), shadows=self._shadows(normals), blurred=True)
 
     def variants(self, distortions: FloatArray) -> Iterator[FloatArray]:
-        """Give the normals after one sigma of each cause of error. `distortions` are further ones, as matrices."""
+        """Give the normals after one sigma of each cause of error. `distortions` are further causes, as matrices."""
         shots, material, normals = self._shots(), self.material.likeliest, self.fit.normals
 
-        def toward(other: Shots, of: Material, share: float) -> FloatArray:
-            return self.raster(unit_normals(normals + share * (fit_pixels(other, of, normals).normals - normals)))
+        def toward(other: Shots, of: Material, fraction: float) -> FloatArray:
+            return self.raster(unit_normals(normals + fraction * (fit_pixels(other, of, normals).normals - normals)))
 
         for distortion in (*self._distortions, *distortions):
             yield self.raster(unit_normals(normals + normals @ distortion.T))
         for rival in self.material.rivals:
             yield toward(shots, rival, 1.0)
-        yield toward(self.lamps.shine_on(self._grey, self.grid, self._cells), material, _BOUNCE_DOUBT)
+        yield toward(self.lamps.shine_on(self._grey, self.grid, self._cells), material, _INTERREFLECTION_FRACTION)
         yield self.raster(unit_normals(normals * (1 + _FLATTENING * (1 - normals[:, 2:]) * [1, 1, 0])))
         if self.lamps.distances is None:
             yield from (self.raster(unit_normals(normals + change)) for change in self._changes_if_lamps_are_near())
-        # Whatever of gloss and shadow the model misses, it misses differently on the two sides of the rig.
+        # The model's errors in gloss and shadow differ between the two sides of the rig, so halves of it show their
+        # size.
         halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(self.lamps.directions[:, axis]), 2)]
         for half in halves:
             if flatness(self.lamps.directions[half]) > FLAT:
-                yield toward(shots.only(half), material, _HALF_DOUBT)
+                yield toward(shots.only(half), material, _HALF_RIG_FRACTION)
 
     def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
         """Return (cells, lamps): the share of the albedo that bounced light adds, at some cells of another grid."""
@@ -109,16 +119,19 @@ class Calibration:
         return as_raster(values, self.grid.inside, np.float32)
 
     def _changes_if_lamps_are_near(self) -> list[FloatArray]:
-        """Near lamps leave a bowl, and a tilt as well unless their directions were taken at the subject's middle."""
+        """Return the changes in the normals if the lamps are near, and not distant as assumed.
+
+        That causes doming, and a tilt as well unless their directions were measured at the subject's centre.
+        """
         width = len(self._cells) ** 0.5 * self.grid.cell[0] / self.lamps.grid.cell[0]
         near = replace(self.lamps, distances=np.full(len(self.lamps.powers), _NEAR * width))
         fit = fit_pixels(
             near.shine_on(self._direct(), self.grid, self._cells), self.material.likeliest, self.fit.normals
         )
         worse = np.nanmean(fit.loss) / (np.nanmean(self.fit.loss) + 1e-9) - 1
-        bowl = (fit.normals - self.fit.normals) / max(worse / _UNSEEN, 1) ** 0.5
-        tilt = np.nanmedian(np.abs(bowl[:, :2]))
-        return [bowl, *(tilt * self.fit.normals[:, 2:] * axis for axis in np.eye(2, 3))]
+        doming = (fit.normals - self.fit.normals) / max(worse / _UNSEEN, 1) ** 0.5
+        tilt = np.nanmedian(np.abs(doming[:, :2]))
+        return [doming, *(tilt * self.fit.normals[:, 2:] * axis for axis in np.eye(2, 3))]
 
     def _direct(self, some: slice = slice(None)) -> FloatArray:
         return without_bounce(self._grey[some], self._bounced_light[some])
@@ -135,22 +148,22 @@ class Calibration:
             )
         self.material = find_material(self._shots(some), self.material.likeliest)
 
-    def _lit_shares(self, shots: Shots) -> tuple[FloatArray, FloatArray]:
+    def _lit_fractions(self, shots: Shots) -> tuple[FloatArray, FloatArray]:
         """Return (cells, lamps): the cosine of the incidence, and the brightness over what that would give."""
         material = self.material.likeliest
         cosine = (shots.lights @ self.fit.normals[..., None])[..., 0].astype(np.float32)
         seen = shots.brightness / self.fit.albedo[:, None].astype(np.float32) - material.ambient
-        return cosine, np.where(cosine > 0.05, np.nan_to_num(seen / cosine.clip(0.05) ** material.exponent, nan=1), 0)
+        lit = np.nan_to_num(seen / cosine.clip(_GRAZING) ** material.exponent, nan=1)
+        return cosine, np.where(cosine > _GRAZING, lit, 0)
 
     def _find_bounced_light(self, colours: FloatArray, heights: FloatArray) -> FloatArray:
         fit = self.fit
         albedo = tinted(fit, colours).astype(np.float32)
         bounced = np.einsum("plc,pc->pl", incoming_light(colours, heights, self.raster(fit.normals)), albedo / 3)
-        cosine, lit = self._lit_shares(self._shots())
-        least = 0.02 * fit.albedo[:, None] * np.percentile(fit.albedo, 90)
-        telling: BoolArray = (
-            ((cosine < -0.1) | ((cosine > 0.2) & (lit < 0.3))) & (bounced > least) & np.isfinite(self._grey)
-        )
+        cosine, lit = self._lit_fractions(self._shots())
+        least = _MIN_BOUNCE * fit.albedo[:, None] * np.percentile(fit.albedo, BRIGHT_PERCENTILE)
+        is_shadowed = (cosine < _FACING_AWAY) | ((cosine > _FACING) & (lit < _SHADOWED))
+        telling: BoolArray = is_shadowed & (bounced > least) & np.isfinite(self._grey)
         unlit = self._grey - max(self.material.likeliest.ambient, 0) * fit.albedo[:, None]
         return albedo_scale(fit.albedo, unlit[telling], bounced[telling]) * bounced
 
@@ -158,11 +171,11 @@ class Calibration:
         from scipy.ndimage import median_filter
 
         shots, found = self._shots(), []
-        cosines, shares = self._lit_shares(shots)
+        cosines, fractions = self._lit_fractions(shots)
         sight = shots.sights.mean(axis=0)
-        for light, cosine, lit in zip(self.lamps.directions, cosines.T, shares.T, strict=True):
+        for light, cosine, lit in zip(self.lamps.directions, cosines.T, fractions.T, strict=True):
             toward = np.append(light[:2] - light[2] * sight[:2] / sight[2], light[2])
-            if np.hypot(*toward[:2]) > _LEAST_SLANT and np.any((lit < 0.25) & (cosine > 0.2)):
+            if np.hypot(*toward[:2]) > _MIN_SLANT and np.any((lit < _DEEP_SHADOW) & (cosine > _FACING)):
                 smoothed = median_filter(np.nan_to_num(self.raster(lit), nan=1), 3)
                 found.append(find_shadows(smoothed, toward, normals, self.raster(cosine) + 0 * normals[..., 0]))
         return Shadows.joined(found)
@@ -170,7 +183,10 @@ class Calibration:
 
 def tinted(fit: PixelFit, colours: FloatArray) -> FloatArray:
     """Return (pixels, 3): the albedo in the colour of the values that the fit explains."""
-    tint = np.einsum("pl,plc->pc", np.nan_to_num(np.hypot(0.1, fit.residuals) ** -2), np.nan_to_num(colours)) + 1e-30
+    tint = (
+        np.einsum("pl,plc->pc", np.nan_to_num(np.hypot(_TINT_RESIDUAL, fit.residuals) ** -2), np.nan_to_num(colours))
+        + 1e-30
+    )
     return fit.albedo[:, None] * tint / tint.mean(axis=1, keepdims=True)
 
 
@@ -182,8 +198,8 @@ class Fitted(NamedTuple):
     albedo: FloatArray
 
 
-def fit_window(photographs: Photographs, calibration: Calibration, pixels: Grid, target: Grid) -> Fitted:
-    """`pixels` is the photographs' own grid."""
+def fit_window(photographs: LitImages, calibration: Calibration, pixels: Grid, target: Grid) -> Fitted:
+    """Fit the normals on a `target` grid, under the overview's calibration. `pixels` is the photographs' own grid."""
     factor = max(int(target.cell[0] / pixels.cell[0] + 1e-6), 1)
     squares = pixels if factor == 1 else pixels.with_cell(np.multiply(pixels.cell, factor).tolist())
     (top, bottom), (left, right) = (
@@ -195,13 +211,13 @@ def fit_window(photographs: Photographs, calibration: Calibration, pixels: Grid,
         return Fitted(nothing, nothing[..., 0], nothing)
     found = np.full((bottom - top, right - left, 7), np.nan, np.float32)
     rows_at_once = max(_VALUES_AT_ONCE // (len(photographs.images) * (right - left)), 1)
-    for first in range(top, bottom, rows_at_once):
-        inside = squares.inside[first : min(first + rows_at_once, bottom), left:right]
+    for core, _ in bands_of_height(bottom - top, rows_at_once):
+        first, inside = top + core.start, squares.inside[top:bottom, left:right][core]
         if inside.any():
             rows, columns = slice(factor * first, factor * (first + len(inside))), slice(factor * left, factor * right)
             band = squares.window(first, left, *inside.shape)
             colours = photographs.colours(rows, columns, factor, inside)
-            found[first - top : first - top + len(inside)][inside] = _fit(colours, band, inside, calibration)
+            found[core][inside] = _fit(colours, band, inside, calibration)
     found = resampled(found, squares.window(top, left, *found.shape[:2]), target)
     return Fitted(unit_normals(found[..., :3]), np.nan_to_num(found[..., 3], nan=1.0), found[..., 4:])
 

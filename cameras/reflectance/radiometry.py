@@ -1,4 +1,4 @@
-"""The photographs' values as linear brightness, read a window at a time."""
+"""Radiometric linearization: the photographs' stored values as linear brightness, read a window at a time."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,12 +10,14 @@ from surfrec._arrays import FloatArray
 from surfrec._threads import in_parallel
 from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import shrink
+from surfrec.windows import bands_of_height
 
-_ROWS_AT_ONCE = 16  # of squares
+_ROWS_AT_ONCE = 16  # of a downsampled image, to save memory
+_SATURATED = 0.998  # of white. Set by hand
 
 
 @dataclass(frozen=True, eq=False)
-class Photographs:
+class LitImages:
     """Images of one size, each with an axis for its channels.
 
     Attributes
@@ -31,9 +33,9 @@ class Photographs:
     white: float
     power: float = 1.0
 
-    def only(self, frames: np.ndarray) -> "Photographs":
+    def only(self, frames: np.ndarray) -> "LitImages":
         images = [image for image, kept in zip(self.images, frames, strict=True) if kept]
-        return Photographs(images, self.intensities[frames], self.gamma, self.white, self.power)
+        return LitImages(images, self.intensities[frames], self.gamma, self.white, self.power)
 
     def colours(self, rows: slice, columns: slice, factor: int, inside: np.ndarray) -> FloatArray:
         """Return (squares, images, 3): linear, per unit of light, and NaN where saturated.
@@ -43,11 +45,11 @@ class Photographs:
         colours = np.empty((np.count_nonzero(inside), len(self.images), 3), np.float32)
 
         def fill(index: int) -> None:
-            tops = range(
-                rows.start, min(rows.stop, self.images[0].shape[0]), _ROWS_AT_ONCE * factor if factor > 1 else 10**9
-            )
+            size = min(rows.stop, self.images[0].shape[0]) - rows.start
+            cores = (band.core for band in bands_of_height(size, _ROWS_AT_ONCE * factor if factor > 1 else size))
             bands = [
-                self._averaged(index, slice(top, min(top + tops.step, rows.stop)), columns, factor) for top in tops
+                self._averaged(index, slice(rows.start + core.start, rows.start + core.stop), columns, factor)
+                for core in cores
             ]
             colours[:, index] = np.concatenate(bands)[inside] / self.intensities[index]
 
@@ -69,7 +71,7 @@ class Photographs:
     def _linear(self, stored: np.ndarray) -> FloatArray:
         values = np.maximum(stored.astype(np.float32) / np.float32(self.white), 0)
         if stored.dtype.kind in "ui":
-            values[values >= 0.998] = np.nan
+            values[values >= _SATURATED] = np.nan
         if self.gamma == "srgb":
             values = np.where(values < 0.04045, values / 12.92, ((values + 0.055) / 1.055) ** 2.4)
         power = self.power * (1.0 if self.gamma == "srgb" else self.gamma)
@@ -77,7 +79,10 @@ class Photographs:
 
 
 def white_of(images: Sequence[np.ndarray | ImageOnDisk]) -> float:
-    """Integers saturate at a power of two, which for 12-bit data is below their type's."""
+    """Return the value at which integers saturate.
+
+    It is a power of two, which for 12-bit data is below their type's.
+    """
     if images[0].dtype.kind not in "ui":
         return 1.0
     return float(2 ** max(max(int(image.max()) for image in images).bit_length(), 8) - 1)

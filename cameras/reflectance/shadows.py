@@ -1,9 +1,8 @@
-"""Cast shadows as measurements of height.
+"""Shape from shadows (Daum and Dudek 1998): cast shadows as measurements of height.
 
 The ray that grazes the caster ends at the shadow's tip. So the caster is higher than the tip by the shadow's length
-times the tangent of the light's elevation, whatever lies between them (Daum and Dudek 1998).
-
-What shadows on terrain tell: the haze, which alone lights them, and how high their casters are.
+times the tangent of the light's elevation, whatever lies between them. On terrain, shadows also show the haze, which
+alone lights them.
 """
 
 from collections.abc import Sequence
@@ -18,17 +17,21 @@ from surfrec.cameras.reflectance.sunlight import cast_shadows
 from surfrec.grid import Grid
 from surfrec.observation_rows import differences
 
-_RUN = 2  # pixels on each side of a tip that must be clearly dark, and clearly lit
-_FACING = 0.2  # the cosine of the incidence, below which ground is too dim to show a shadow
-_CASTER_FACING = 0.15
+# The tracing, set by hand. A pixel's lit fraction is its brightness over what it would be in the light.
+_RUN = 2  # pixels on each side of a tip, which must be in shadow and in the light
+_DARK, _BRIGHT = 0.25, 0.75  # lit fractions that they must reach
+_CASTER_LIT = (0.6, 1.4)  # the range of a caster's lit fraction
+_FACING, _CASTER_FACING = 0.2, 0.15  # the cosine of the incidence that a tip, and a caster, must exceed
+_GRAZED = 0.25  # the cosine that a round caster must fall to
 _SMOOTH, _CORNER = 0.4, 0.3  # radians between normals: at most around a tip, and at least at a sharp caster
-_GRAZED = 0.25  # the cosine of the incidence that a round caster must fall to
+_GRAZING_FADE, _CORNER_FADE = 0.1, 0.8  # by which each pixel forgets those two: an added cosine, and a factor
 
-_LOWERED = 0.6  # of the sun's height. A rough model casts, under so low a sun, every shadow that the ground may have
-_FEWEST = 20  # cells deep in shadow
-_TIP = 0.7  # cells, by which a shadow's length is uncertain
-_SLOPE = 0.1  # of the ground within the two cells at its ends
-_DOUBTFUL = 0.3  # the share of a shadow's rise by which the surface may differ before it counts half
+# Shadows on terrain, set by hand.
+_LOWERED = 0.6  # of the sun's height. Under so low a sun, a rough model casts every shadow that the ground may have
+_MIN_DEEP_CELLS = 20  # in shadow, for the haze
+_TIP = 0.7  # cells: the sigma of a shadow's length
+_SLOPE = 0.1  # the sigma of the ground's slope within the two cells at its ends
+_RISE_TOLERANCE = 0.3  # the fraction of a shadow's rise by which the surface may differ before it counts half
 
 
 class Shadows(NamedTuple):
@@ -77,21 +80,28 @@ def _angle(normals: FloatArray, i: int, j: int, k: int, m: int) -> float:
 
 @subroutine
 def _is_tip(lit: FloatArray, cosine: FloatArray, normals: FloatArray, i: int, j: int, right: float, up: float) -> bool:
-    """Smooth ground that faces the light turns from lit to dark here. At an edge, the shadow may go on unseen."""
+    """Tell whether smooth ground that faces the light turns from lit to dark here.
+
+    At an edge, a shadow may go on unseen.
+    """
     darkest, brightest = 1.0, 0.0
     for step in range(1 - _RUN, _RUN + 1):
         k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
         if not cosine[k, m] > _FACING or (lit[k, m] >= 0.5) != (step <= 0) or _angle(normals, i, j, k, m) > _SMOOTH:
             return False
         darkest, brightest = min(darkest, lit[k, m]), max(brightest, lit[k, m])
-    return darkest <= 0.25 and brightest >= 0.75
+    return darkest <= _DARK and brightest >= _BRIGHT
 
 
 @kernel
 def _trace(
     lit: FloatArray, cosine: FloatArray, normals: FloatArray, right: float, up: float, casters: IntArray
 ) -> None:
-    """A shadow counts if it begins where the light grazes, or at a corner. Else something unseen or aloft casts it."""
+    """Follow each tip toward the light, and note its caster.
+
+    A shadow counts if it begins where the light grazes, or at a corner. Otherwise something unseen or overhead casts
+    it.
+    """
     rows, columns = lit.shape
     for i in range(_RUN, rows - _RUN):
         for j in range(_RUN, columns - _RUN):
@@ -102,10 +112,10 @@ def _trace(
                 k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
                 if not (0 <= k < rows and 0 <= m < columns) or np.isnan(cosine[k, m]):
                     break
-                least_facing = min(cosine[k, m], least_facing + 0.1)
-                sharpest = max(_angle(normals, k, m, last_row, last_column), 0.8 * sharpest)
+                least_facing = min(cosine[k, m], least_facing + _GRAZING_FADE)
+                sharpest = max(_angle(normals, k, m, last_row, last_column), _CORNER_FADE * sharpest)
                 last_row, last_column = k, m
-                if 0.6 < lit[k, m] < 1.4 and cosine[k, m] > _CASTER_FACING:
+                if _CASTER_LIT[0] < lit[k, m] < _CASTER_LIT[1] and cosine[k, m] > _CASTER_FACING:
                     if least_facing < _GRAZED or sharpest > _CORNER:
                         casters[i, j] = k * columns + m
                     break
@@ -117,8 +127,8 @@ def true_shadows(is_dark: BoolArray, heights: FloatArray, grid: Grid, sun: Float
 
     patches = label(is_dark)[0]
     possible = cast_shadows(heights, grid, sun * [1, 1, _LOWERED])
-    share = np.bincount(patches.ravel(), possible.ravel()) / np.maximum(np.bincount(patches.ravel()), 1)
-    return is_dark & (share > 0.5)[patches]
+    fraction = np.bincount(patches.ravel(), possible.ravel()) / np.maximum(np.bincount(patches.ravel()), 1)
+    return is_dark & (fraction > 0.5)[patches]
 
 
 def haze_in(image: FloatArray, shadow: BoolArray) -> float:
@@ -126,7 +136,7 @@ def haze_in(image: FloatArray, shadow: BoolArray) -> float:
     from scipy.ndimage import binary_erosion
 
     deep = binary_erosion(shadow, np.ones((3, 3)))
-    return float(np.median(image[deep])) if deep.sum() >= _FEWEST else np.nan
+    return float(np.median(image[deep])) if deep.sum() >= _MIN_DEEP_CELLS else np.nan
 
 
 def shadow_rows(
@@ -139,6 +149,6 @@ def shadow_rows(
     rises -= per_cell / 2  # the caster's own cell is lit too
     rows = differences(tips, casters, grid.size)
     sigma = np.hypot(_TIP * per_cell, _SLOPE * grid.spacing[0])
-    misfit = (rows @ heights.ravel() - rises) / np.maximum(3 * sigma, _DOUBTFUL * rises)
+    misfit = (rows @ heights.ravel() - rises) / np.maximum(3 * sigma, _RISE_TOLERANCE * rises)
     weights = 1 / (sigma * np.hypot(1, misfit))
     return sparse.csr_array(sparse.diags_array(weights) @ rows), weights * rises

@@ -1,6 +1,7 @@
-"""What normal maps and photometric stereo share: a field of normals becomes steps between cells.
+"""The base of the normal-map and photometric cameras: a field of normals becomes evidence on the steps between cells.
 
-Fit a surface to a field of normals: the whole subject with its doubt, or a part that follows that.
+The whole subject is integrated once, which finds its discontinuities and its errors. Finer grids and tiles are then
+integrated under weak constraints to that result.
 """
 
 import math
@@ -17,8 +18,13 @@ from surfrec._progress import stage
 from surfrec.camera import Camera
 from surfrec.cameras.image_filters import resampled
 from surfrec.cameras.reflectance.normal_fields import NormalField, Steps
-from surfrec.cameras.reflectance.normal_integration import ExpectedSteps, Integrator, Ties, expect_steps
-from surfrec.cameras.uncertainty.normals_sigma import Doubt, NormalErrors, doubt_in, learn_normal_errors
+from surfrec.cameras.reflectance.normal_integration import ExpectedSteps, HeightConstraints, Integrator, expect_steps
+from surfrec.cameras.uncertainty.normals_sigma import (
+    NormalErrors,
+    SurfaceUncertainty,
+    learn_normal_errors,
+    surface_uncertainty,
+)
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Mode
 from surfrec.evidence import Evidence, Jumps
@@ -28,37 +34,48 @@ from surfrec.grid import Grid, same_cells
 from surfrec.observation_rows import differences, pick_cells
 from surfrec.priors import Exponential
 
-_WORK = 5e5  # pixels times rounds
-_FEWEST_ROUNDS, _MOST_ROUNDS = 4, 25
+# The integration, set by hand.
+_WORK = 5e5  # pixels times rounds of reweighting, within the next two limits
+_MIN_ROUNDS, _MAX_ROUNDS = 4, 25
+_MIN_RELATIVE_NOISE = 0.3  # of a normal, over the median
+_FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that fit
+_FOLLOWING_TOLERANCE = 2  # such cells of height, at which that constraint counts half
+
+# Cast shadows, set by hand.
 _SHADOW_SIGMA, _SHADOW_TOLERANCE = 1.0, 2.0  # pixels
-_POOR_NORMALS = 0.25  # radians of stiffness. Normals tell shadows from dark ground, so beyond this those are poorer too
+_POOR_NORMALS = 0.25  # radians of noise. Normals tell shadows from dark ground, so beyond this those are poorer too
 _SHADOW_EXCESS = 0.5  # pixels by which a shadow overstates a rise, as its caster is found past the grazing point
-_FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that
 
-_PRIOR_STEP = 15.0  # pixels between neighbours
-_EDGE = 7.0  # pixels; the prior is cut at larger steps
-_LEAST_NOISE = 1e-3  # radians
-_OPENED = 0.3  # the share of a step's misfit that is doubt in it
+# The evidence and the prior, set by hand.
+_PRIOR_STEP = 15.0  # pixels: the prior's sigma between neighbours
+_JUMP = 7.0  # pixels; the prior is cut at larger steps
+_MIN_NOISE = 1e-3  # radians
+_RESIDUAL_FRACTION = 0.3  # of a step's residual, which is added to its sigma
+_LENGTHS_ACROSS = 4  # correlation lengths of the error field, across the subject
+_MAX_LOG_DEPTH = 5  # about the subject's mean, so that a wrong jump cannot overflow
 
 
-class _Holding(NamedTuple):
-    """Edges are weighed against a white noise. Smooth errors must count in it, or their misfit gathers into cracks."""
+class _EdgeNoise(NamedTuple):
+    """The white noise against which edges are weighed.
+
+    Smooth errors must count in it. Otherwise reweighting would concentrate their residual into false cracks.
+    """
 
     least_noise: float  # radians
-    share: float  # of the errors' `as_white`
+    fraction: float  # of the errors' `as_white`, which that noise is at least
 
 
-_SHARP, _BLURRED = _Holding(0.003, 0.1), _Holding(0.03, 0.2)
+_SHARP, _BLURRED = _EdgeNoise(0.003, 0.1), _EdgeNoise(0.03, 0.2)  # for normal maps and for photographs. Set by hand
 
 
 class WholeFit(NamedTuple):
-    """`stiffness` is the noise in radians against which edges were weighed."""
+    """The integration of the whole subject. `stiffness` is the noise in radians against which edges were weighed."""
 
     grid: Grid
     fitted: Integrator
     stiffness: float
     errors: NormalErrors
-    doubt: Doubt
+    uncertainty: SurfaceUncertainty
 
 
 def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
@@ -66,22 +83,30 @@ def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
     errors = learn_normal_errors(steps, _expected(field, steps, width), rng)
     if not field.blurred:
         errors = errors._replace(white=max(errors.white, _stated_noise(field) / 2**0.5))
-    holding = _BLURRED if field.blurred else _SHARP
-    stiffness = max(holding.least_noise, errors.white, holding.share * errors.as_white)
-    ties = _shadow_ties(field, steps, _SHADOW_SIGMA * max(stiffness / _POOR_NORMALS, 1))
-    fitted = Integrator(steps, _expected(field, steps, width, errors.white), ties)
+    edge_noise = _BLURRED if field.blurred else _SHARP
+    stiffness = max(edge_noise.least_noise, errors.white, edge_noise.fraction * errors.as_white)
+    constraints = _shadow_constraints(field, steps, _SHADOW_SIGMA * max(stiffness / _POOR_NORMALS, 1))
+    fitted = Integrator(steps, _expected(field, steps, width, errors.white), constraints)
     fitted.fit(stiffness, _rounds(steps))
-    return WholeFit(grid, fitted, stiffness, errors, doubt_in(fitted, field, errors, rng))
+    return WholeFit(grid, fitted, stiffness, errors, surface_uncertainty(fitted, field, errors, rng))
 
 
 def fit_part(field: NormalField, steps: Steps, rough: FloatArray, whole: WholeFit, ratio: float) -> Integrator:
-    """`rough` is the whole subject's surface at the pixels inside, and `ratio` is how many make one of its cells."""
+    """Integrate a part of the subject, or a finer grid.
+
+    `rough` is the whole subject's surface at the pixels inside, and `ratio` is how many make one of its cells.
+    """
     known = np.flatnonzero(np.isfinite(rough))
-    ties = Ties(pick_cells(known, steps.pixels), rough[known], _FOLLOWING * ratio * whole.stiffness, 2 * ratio)
-    fitted = Integrator(
-        steps, _expected(field, steps, ratio * whole.fitted.steps.pixels**0.5, whole.errors.white), ties
+    constraints = HeightConstraints(
+        pick_cells(known, steps.pixels),
+        rough[known],
+        _FOLLOWING * ratio * whole.stiffness,
+        _FOLLOWING_TOLERANCE * ratio,
     )
-    fitted.fit(whole.stiffness, _FEWEST_ROUNDS)
+    fitted = Integrator(
+        steps, _expected(field, steps, ratio * whole.fitted.steps.pixels**0.5, whole.errors.white), constraints
+    )
+    fitted.fit(whole.stiffness, _MIN_ROUNDS)
     return fitted
 
 
@@ -90,14 +115,18 @@ def rough_heights(field: NormalField, grid: Grid) -> FloatArray:
     steps = Steps(field.normals, grid)
     if not len(steps.values):
         return steps.raster(np.zeros(steps.pixels))
-    fitted = Integrator(steps, _expected(field, steps, steps.pixels**0.5), _shadow_ties(field, steps, _SHADOW_SIGMA))
-    fitted.fit(_BLURRED.least_noise, _FEWEST_ROUNDS)
+    fitted = Integrator(
+        steps, _expected(field, steps, steps.pixels**0.5), _shadow_constraints(field, steps, _SHADOW_SIGMA)
+    )
+    fitted.fit(_BLURRED.least_noise, _MIN_ROUNDS)
     return steps.raster(fitted.surface - fitted.surface.mean())
 
 
 def _expected(field: NormalField, steps: Steps, width: float, white: float = 0.0) -> ExpectedSteps:
     noise = np.broadcast_to(1.0 if field.noise is None else field.noise, steps.inside.shape)[steps.inside] + 1e-9
-    return expect_steps(steps, (noise / np.median(noise)).clip(0.3), width, blurred=field.blurred, white=white)
+    return expect_steps(
+        steps, (noise / np.median(noise)).clip(_MIN_RELATIVE_NOISE), width, blurred=field.blurred, white=white
+    )
 
 
 def _stated_noise(field: NormalField) -> float:
@@ -105,15 +134,15 @@ def _stated_noise(field: NormalField) -> float:
 
 
 def _rounds(steps: Steps) -> int:
-    return int(np.clip(_WORK / steps.pixels, _FEWEST_ROUNDS, _MOST_ROUNDS))
+    return int(np.clip(_WORK / steps.pixels, _MIN_ROUNDS, _MAX_ROUNDS))
 
 
-def _shadow_ties(field: NormalField, steps: Steps, sigma: float) -> Ties | None:
+def _shadow_constraints(field: NormalField, steps: Steps, sigma: float) -> HeightConstraints | None:
     if field.shadows is None or not len(field.shadows.tips):
         return None
     number = np.cumsum(steps.inside) - 1
     rows = differences(number[field.shadows.tips], number[field.shadows.casters], steps.pixels)
-    return Ties(rows, field.shadows.rises - _SHADOW_EXCESS, sigma, _SHADOW_TOLERANCE)
+    return HeightConstraints(rows, field.shadows.rises - _SHADOW_EXCESS, sigma, _SHADOW_TOLERANCE)
 
 
 class _State(NamedTuple):
@@ -124,9 +153,9 @@ class _State(NamedTuple):
 
 
 class SlopeCamera(Camera):
-    """A subclass supplies `_field`.
+    """A camera that measures normals. A subclass supplies `_field`.
 
-    Jumps and doubt are found once for the whole subject, on at most `_overview_cells`. Finer grids and tiles follow.
+    Discontinuities and errors are found once for the whole subject, on at most `_overview_cells`.
     """
 
     grid: Grid
@@ -180,23 +209,26 @@ class SlopeCamera(Camera):
             fitted = fit_part(field, steps, from_whole(whole.fitted.surface), whole, ratio)
             # Integration absorbs half of the variance of white noise, and the misfit is the other half.
             noise = 2**0.5 * robust_sigma(fitted.misfit / fitted.expected.per_radian)
-        values, sigma = _as_measurements(fitted, max(noise, _LEAST_NOISE))
+        values, sigma = _as_measurements(fitted, max(noise, _MIN_NOISE))
         state = _as_state(fitted, grid, mean, whole)
         per_step = (state.per_step[steps.first] + state.per_step[steps.second]) / 2
-        doubt = np.nan_to_num(from_whole(whole.doubt.sigma), nan=ratio * whole.doubt.sigma.max())
-        modes = [np.nan_to_num(steps.raster(from_whole(each) * state.per_step)) for each in whole.doubt.modes]
-        beside_modes = steps.raster(doubt * state.per_step) ** 2 - sum(mode**2 for mode in modes)
+        uncertainty = np.nan_to_num(from_whole(whole.uncertainty.sigma), nan=ratio * whole.uncertainty.sigma.max())
+        modes = [np.nan_to_num(steps.raster(from_whole(each) * state.per_step)) for each in whole.uncertainty.modes]
+        beside_modes = steps.raster(uncertainty * state.per_step) ** 2 - sum(mode**2 for mode in modes)
         return Evidence(
             steps.rows(),
             values * per_step,
             sigma * per_step,
             scale_free=grid.view is not None,
             errors=[
-                Field(np.sqrt(beside_modes.clip(0)), ratio * whole.fitted.steps.pixels**0.5 / 4 * grid.spacing[0]),
+                Field(
+                    np.sqrt(beside_modes.clip(0)),
+                    ratio * whole.fitted.steps.pixels**0.5 / _LENGTHS_ACROSS * grid.spacing[0],
+                ),
                 *(Mode(f"mode_{number}", mode) for number, mode in enumerate(modes, 1)),
                 *stated_errors(self, grid, lambda: steps.raster(state.values)),
             ],
-            jumps=Jumps(steps.raster(state.values), _EDGE * float(np.median(state.per_step))),
+            jumps=Jumps(steps.raster(state.values), _JUMP * float(np.median(state.per_step))),
             support=steps.inside.ravel(),
             layers={"normals": field.normals, **field.layers},
             notes={
@@ -208,7 +240,7 @@ class SlopeCamera(Camera):
         )
 
     def __getstate__(self) -> dict[str, object]:
-        """A factor cannot be copied to another process, which finds it again."""
+        """Leave out the Cholesky factor, which cannot be pickled. Another process computes it again."""
         return {name: value for name, value in vars(self).items() if name != "_whole"}
 
     @cached_property
@@ -222,17 +254,17 @@ class SlopeCamera(Camera):
         """None if no two neighbours have a normal."""
         field = self._field(self._overview)
         steps = Steps(field.normals, self._overview)
-        with stage("finding depth jumps"):
+        with stage("integrating normals"):
             return fit_whole(field, steps, self._overview) if len(steps.values) else None
 
 
 def _as_measurements(fitted: Integrator, noise: float) -> tuple[FloatArray, FloatArray]:
     """Return steps and their sigmas, in pixels, from which plain least squares gives the fitted surface.
 
-    They keep as much of their misfit as is white noise, so that the filter's own checks can see it.
+    They keep as much of their residual as is white noise, so that the filter's own checks can see it.
     """
     expected, white = fitted.expected, noise * fitted.expected.per_radian
-    variance = white**2 + fitted.edge_sigma**2 + expected.jump**2 + (_OPENED * fitted.misfit) ** 2
+    variance = white**2 + fitted.edge_sigma**2 + expected.jump**2 + (_RESIDUAL_FRACTION * fitted.misfit) ** 2
     kept = fitted.curl_of(fitted.misfit.clip(-3 * white, 3 * white), variance)
     return fitted.steps.rises(fitted.surface) - kept, np.sqrt(variance)
 
@@ -242,7 +274,10 @@ def _as_state(fitted: Integrator, grid: Grid, mean: FloatArray | None, whole: Wh
     steps, surface = fitted.steps, fitted.surface
     if grid.view is None:
         return _State(surface * grid.spacing[0], np.full(len(surface), grid.spacing[0]))
-    inverse_depth, of_whole = (np.exp((each.surface / each.steps.focal).clip(-5, 5)) for each in (fitted, whole.fitted))
+    inverse_depth, of_whole = (
+        np.exp((each.surface / each.steps.focal).clip(-_MAX_LOG_DEPTH, _MAX_LOG_DEPTH))
+        for each in (fitted, whole.fitted)
+    )
     scale = np.nan if mean is None else np.nanmedian(mean[steps.inside] / inverse_depth)
     inverse_depth *= scale if scale > 0 else 1 / of_whole.mean()
     return _State(inverse_depth, inverse_depth / steps.focal)

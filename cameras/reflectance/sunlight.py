@@ -1,4 +1,4 @@
-"""How sun-lit ground looks from straight above."""
+"""Sun-lit terrain from straight above: the lunar-Lambert law (McEwen 1991), slopes under blur, and cast shadows."""
 
 import math
 
@@ -10,9 +10,13 @@ from surfrec._jit import allocating_kernel
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid
 
+# Set by hand.
+_NEGLIGIBLE_BLUR = 0.35  # cells
+_BLUR_SIGMAS, _BLUR_TRIM = 2, 0.3  # a blur reaches so many sigmas, minus so many cells, to keep the rows short
+
 
 def sun_vector(azimuth: float, elevation: float) -> FloatArray:
-    """East, north and up, from degrees clockwise from grid north and above the horizon."""
+    """Return the unit vector east, north and up, from degrees clockwise from grid north and above the horizon."""
     if not (0 < elevation <= 90 and math.isfinite(azimuth)):
         raise InputError(f"a sun at elevation {elevation:g} lights nothing. Give azimuth, then elevation, in degrees.")
     a, e = math.radians(azimuth), math.radians(elevation)
@@ -20,7 +24,7 @@ def sun_vector(azimuth: float, elevation: float) -> FloatArray:
 
 
 def reflectance(east: FloatArray, north: FloatArray, sun: FloatArray, lunar: float) -> FloatArray:
-    """(3, ...): lunar-Lambert brightness at these slopes, and its derivatives by each.
+    """Return (3, ...): the lunar-Lambert brightness at these slopes, and its derivatives by each.
 
     It goes on below zero on slopes that face away, so that its tangent can lead them back to the light.
     """
@@ -34,10 +38,10 @@ def reflectance(east: FloatArray, north: FloatArray, sun: FloatArray, lunar: flo
 
 
 def slope_operators(grid: Grid, blur: float = 0.0, stride: int = 1) -> tuple[sparse.csr_array, sparse.csr_array]:
-    """Rows for the slopes to the east and north at every `stride`-th cell, under a Gaussian of `blur` cells."""
+    """Return rows for the slopes to the east and north at every `stride`-th cell, under a Gaussian of `blur` cells."""
     smooth, slope = [], []
     for size, spacing in zip(grid.shape, grid.spacing[::-1], strict=True):
-        cells, reach = np.arange(size), math.ceil(2 * blur - 0.3) if blur > 0.35 else 0
+        cells, reach = np.arange(size), math.ceil(_BLUR_SIGMAS * blur - _BLUR_TRIM) if blur > _NEGLIGIBLE_BLUR else 0
         lags = np.arange(-reach, reach + 1)
         bell = np.exp(-0.5 * (lags / max(blur, 0.1)) ** 2)
         taps = (np.repeat(cells, len(lags)), (cells[:, None] + lags).clip(0, size - 1).ravel())
@@ -51,7 +55,7 @@ def slope_operators(grid: Grid, blur: float = 0.0, stride: int = 1) -> tuple[spa
 
 
 def cast_shadows(heights: FloatArray, grid: Grid, sun: FloatArray) -> BoolArray:
-    """The cells that other ground hides from the sun."""
+    """Mark the cells that other ground hides from the sun."""
     toward = np.array([-sun[1] / grid.spacing[1], sun[0] / grid.spacing[0]])  # rows and columns per ground unit
     shadow = np.zeros(heights.shape, bool)
     if np.abs(toward).max() * grid.spacing[0] < 1e-9:

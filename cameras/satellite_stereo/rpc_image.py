@@ -1,7 +1,4 @@
-"""One satellite image, which is read a window at a time.
-
-An image's geometry, in metres about the scene and with its pointing corrected.
-"""
+"""One satellite image: its bias-corrected RPC model in local metres, and its pixels, read a window at a time."""
 
 import math
 from dataclasses import dataclass, field
@@ -13,27 +10,32 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, robust_sigma
 from surfrec._lazy import cached_property
 from surfrec.cameras.heights import Windowed
-from surfrec.cameras.image_filters import local_extreme, shrink
+from surfrec.cameras.image_filters import WHITE_PERCENTILE, local_extreme, shrink
 from surfrec.cameras.mvs.costs import CONTRAST
-from surfrec.cameras.mvs.depth_fusion import Window, window_around
+from surfrec.cameras.mvs.depth_fusion import window_around
 from surfrec.exceptions import InputError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.rpc import Rpc
 from surfrec.grid import Grid, frame_of
+from surfrec.windows import Window, bands_of_height
 
-_NEWTON_STEPS = 5  # a model is so nearly linear that each step gains three digits
+_NEWTON_STEPS = 5  # to invert a model, which is so nearly linear that each step gains three digits
 
-_THUMBNAIL, _PIXELS_AT_ONCE = 512, 8_000_000  # pixels a side, and those that are held while it is made
+# Chosen for memory.
+_THUMBNAIL = 512  # pixels a side
+_PIXELS_AT_ONCE = 8_000_000  # that are held while the thumbnail is made
+_ROWS_AT_ONCE = 64  # of a downsampled image
+
+# Set by hand.
 _FILL_RADIUS = 2  # pixels; black over so wide a square is the fill around a scene, and no ground
-_UNTAGGED_FILL = -9999  # and anything below
-_ROWS_AT_ONCE = 64  # of a shrunk image
-_DARK = 0.1  # of the median brightness, which is added so that the darkest noise is not magnified without end
+_UNTAGGED_FILL = -9999  # this value and any below are no data
+_DARK = 0.1  # of the median brightness, which is added so that noise in the darkest pixels is not magnified
 
 Pixels = np.ndarray | Windowed  # a window of them has one or more bands, and NaN for no data
 
 
 class Site(NamedTuple):
-    """Longitude and latitude, scaled to be metres east and north of a place. Heights stay above the ellipsoid.
+    """A local frame: longitude and latitude, scaled to metres east and north of a place. Heights are ellipsoidal.
 
     `geographic` is the CRS of those angles, which names the planet.
     """
@@ -69,7 +71,10 @@ class Site(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """`correction` is (3, 2): the pixels that are added to the model's, and so many more per metre east and north."""
+    """An image's RPC model in a `Site`'s frame, with an affine correction of its pointing.
+
+    `correction` is (3, 2): the pixels that are added to the model's, and so many more per metre east and north.
+    """
 
     rpc: Rpc
     site: Site
@@ -80,8 +85,8 @@ class Sensor:
         modelled = self.rpc.project(self.site.in_degrees(points))
         return modelled + self.correction[0] + points[..., :2] @ self.correction[1:]
 
-    def slopes(self, points: FloatArray) -> FloatArray:
-        """Return (..., 2, 3): the pixels by which a point moves for each metre east, north and up."""
+    def jacobian(self, points: FloatArray) -> FloatArray:
+        """Return (..., 2, 3), the Jacobian: the pixels by which a point moves for each metre east, north and up."""
         around = points[..., None, :]
         return np.swapaxes(self.project(around + np.eye(3) / 2) - self.project(around - np.eye(3) / 2), -1, -2)
 
@@ -92,24 +97,24 @@ class Sensor:
         points[...] = self.site.from_degrees(self.rpc.ground_offset)
         points[..., 2] = height
         for _ in range(_NEWTON_STEPS):
-            miss = pixels - self.project(points)
-            points[..., :2] += np.linalg.solve(self.slopes(points)[..., :2], miss[..., None])[..., 0]
+            residual = pixels - self.project(points)
+            points[..., :2] += np.linalg.solve(self.jacobian(points)[..., :2], residual[..., None])[..., 0]
         return points
 
     def lean(self, point: FloatArray) -> FloatArray:
         """Return the metres east and north by which the line of sight through a point moves, for each metre up."""
-        slopes = self.slopes(point)
-        return -np.linalg.solve(slopes[:, :2], slopes[:, 2])
+        jacobian = self.jacobian(point)
+        return -np.linalg.solve(jacobian[:, :2], jacobian[:, 2])
 
     def pixel_size(self, point: FloatArray) -> float:
         """Return the side of a pixel on level ground, in metres."""
-        return float(abs(np.linalg.det(self.slopes(point)[:, :2])) ** -0.5)
+        return float(abs(np.linalg.det(self.jacobian(point)[:, :2])) ** -0.5)
 
 
 class Tone(NamedTuple):
-    """How values become grey levels at the matcher's contrast. It holds for a whole image, so that tiles agree.
+    """The mapping from an image's values to the matcher's grey levels. It holds for the whole image, so tiles agree.
 
-    They are the square root of brightness, which has about the same noise in sun and in shadow.
+    Grey levels follow the square root of brightness, which has about the same photon noise in sun and in shadow.
     """
 
     black: float
@@ -122,7 +127,7 @@ class Tone(NamedTuple):
         values = values[np.isfinite(values)]
         if not len(values) or values.min() == values.max():
             raise InputError(f"{name}: the image is blank. Check its export and its nodata value.")
-        darkest, usual, white = np.percentile(values, [0.2, 50, 99.8])
+        darkest, usual, white = np.percentile(values, [100 - WHITE_PERCENTILE, 50, WHITE_PERCENTILE])
         black = min(darkest, 0) - _DARK * abs(usual)
         roots = np.sqrt((values - black).clip(0))
         middle = np.median(roots)
@@ -135,6 +140,8 @@ class Tone(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SceneImage:
+    """One image with its sensor model, its tone curve, and a coarse mask of where it has data."""
+
     name: str
     pixels: Pixels
     tone: Tone
@@ -183,12 +190,15 @@ class SceneImage:
         return window_around(self.sensor.project(points)[..., ::-1], self.pixels.shape, margin)
 
     def bands(self, window: Window, factor: int = 1) -> FloatArray:
-        """Return (rows, columns, bands), averaged over squares. Few of the whole pixels are held at once."""
+        """Return (rows, columns, bands), downsampled by a factor. It reads in strips, to save memory."""
         if factor == 1:
             return _without_fill(self.pixels[window])
-        rows, columns = window
-        tops = range(rows.start, rows.stop - factor + 1, _ROWS_AT_ONCE * factor)
-        strips = (_without_fill(self.pixels[top : min(top + tops.step, rows.stop), columns]) for top in tops)
+        (rows, columns), height = window, _ROWS_AT_ONCE * factor
+        whole_rows = (rows.stop - rows.start) // factor * factor
+        cores = (band.core for band in bands_of_height(whole_rows, height))
+        strips = (
+            _without_fill(self.pixels[rows.start + core.start : rows.start + core.stop, columns]) for core in cores
+        )
         return np.concatenate([shrink(strip, factor) for strip in strips])
 
     def grey(self, window: Window, factor: int = 1) -> FloatArray:

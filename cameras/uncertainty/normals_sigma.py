@@ -1,11 +1,9 @@
-"""Learn the size and the reach of the normals' errors from how badly they integrate.
+"""The sigma of a surface from normals: their errors are estimated from their curl, and propagated by Monte Carlo.
 
-Half of an error bends the surface, and cannot be seen. The other half is curl, which no surface has. So errors of
-several lengths are simulated, and mixed until they have the curl of the real normals at every scale.
-
-How far the integrated surface moves under each cause of error, as a few modes and a field.
-
-The shares below were chosen on the first twenty objects of `benchmarks/lights.py` and on DiLiGenT.
+Half of an error in the normals deforms the surface, and cannot be seen. The other half is curl, which no surface has.
+So errors of several correlation lengths are simulated, and mixed until they have the curl of the real normals at every
+scale. Draws of those errors, and of every other known cause, are then integrated. Their principal components become a
+few modes, and the rest a field.
 """
 
 from collections.abc import Callable, Iterator
@@ -18,28 +16,33 @@ from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.cameras.reflectance.normal_fields import NormalField, Steps
 from surfrec.cameras.reflectance.normal_integration import ExpectedSteps, Integrator, jump_sizes
 
-_SHORTEST, _RATIO = 1.5, 2.0  # pixels, and from each length to the next
+# The estimate from the curl, set by hand.
+_SHORTEST, _RATIO, _LENGTHS = 1.5, 2.0, 8  # the correlation lengths: the first in pixels, their ratio, and their number
 _LONGEST = 0.2  # of the subject's width. Broader errors leave too little curl to be measured
-_FEWEST_TRIALS, _MOST_TRIALS, _WORK = 4, 24, 6e5  # pixels times trials of each length
-_CLIPPED = 4.0  # robust sigmas. A larger misfit is a jump
+_WORK = 6e5  # pixels times simulations of each length, within the next two limits
+_MIN_TRIALS, _MAX_TRIALS = 4, 24
+_CLIPPED = 4.0  # robust sigmas. A larger curl is a discontinuity
 
+# The propagation, chosen on DiLiGenT and the first twenty objects of benchmarks/lights.py.
 _MODES = 6
 _DRAWS, _EDGE_DRAWS = 20, 10
-_CONTOUR = 0.15  # of the subject's width: the length along which the steps of an edge err alike
-_OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be open
-_WAVENUMBER = 1.5  # radians over the subject's width
-_JUMP, _REACH, _BENT = 1.0, 3, 0.3  # pixels of a jump, pixels from it, and radians, that make an edge doubtful
-_MISFIT, _LARGEST_MISFIT = 3.0, 0.5  # the error over the misfit that shows, which is counted up to these pixels
+_CONTOUR = 0.15  # of the subject's width: the correlation length of the errors along an edge
+_OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be an occluding one
+_WAVENUMBER = 1.5  # radians over the subject's width, of the error at such edges
+_JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies so near,
+_BENT = 0.3  # and its normals differ by so many radians
+_MISFIT = 3.0  # the error at an edge over its residual,
+_MAX_MISFIT = 0.5  # which is counted up to so many pixels
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
-_LEAST_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
-_LARGEST_CHANGE = 5.0  # pixels; a grazing normal would give any step
-_SPREAD = 0.25  # of the typical variance, which every place gets: none is exact just because all moves cross there
+_MIN_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
+_MAX_CHANGE = 5.0  # pixels, of one step; a grazing normal would give any
+_VARIANCE_FLOOR = 0.25  # of the median variance, added everywhere: no pixel is exact just because all draws cross there
 
 
 class NormalErrors(NamedTuple):
-    """In radians: the white noise of a step, which averages two normals, then smooth errors and their lengths.
+    """The normals' errors in radians: the white noise of a step, then smooth errors and their lengths.
 
-    Each of those is white noise under a Gaussian whose sigma is its length in pixels.
+    Each smooth error is white noise under a Gaussian whose sigma is its length in pixels.
     """
 
     white: float
@@ -60,7 +63,7 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     from scipy.optimize import nnls
 
     longest = _LONGEST * steps.pixels**0.5
-    lengths = _SHORTEST * _RATIO ** np.arange(8)
+    lengths = _SHORTEST * _RATIO ** np.arange(_LENGTHS)
     lengths = lengths[lengths <= longest]
 
     def around_squares(values: FloatArray, sign: float = -1) -> FloatArray:
@@ -74,12 +77,12 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     if not is_whole.any():
         return NormalErrors(0.0, np.zeros(len(lengths)), lengths)
     typical = robust_sigma(curl[is_whole]) + 1e-9
-    trust = 1 / (1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** 4)  # around an edge, curl is no error
+    weights = 1 / (1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** 4)  # around an edge, curl is no error
 
-    trials = range(int(np.clip(_WORK / steps.pixels, _FEWEST_TRIALS, _MOST_TRIALS)))
+    trials = range(int(np.clip(_WORK / steps.pixels, _MIN_TRIALS, _MAX_TRIALS)))
 
     def energies_of(draw: Callable[[], FloatArray]) -> FloatArray:
-        return np.mean([_energies(trust * draw(), longest) for _ in trials], axis=0)
+        return np.mean([_energies(weights * draw(), longest) for _ in trials], axis=0)
 
     def curl_of(length: float) -> FloatArray:
         error = smooth_noise(steps, [1], [length], rng) if length else rng.standard_normal(len(steps.values))
@@ -88,7 +91,7 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     per_variance = [energies_of(partial(curl_of, length)) for length in (0, *lengths)]
     # Even exact normals leave curl at single squares, where pixels are too coarse. It must not pass for broad errors.
     per_variance.append(energies_of(lambda: rng.standard_normal(curl.shape)))
-    observed = _energies(trust * curl.clip(-_CLIPPED * typical, _CLIPPED * typical), longest) + 1e-30
+    observed = _energies(weights * curl.clip(-_CLIPPED * typical, _CLIPPED * typical), longest) + 1e-30
     sigmas = np.sqrt(nnls((per_variance / observed).T, np.ones(len(observed)))[0])
     return NormalErrors(float(sigmas[0]), sigmas[1:-1], lengths)
 
@@ -121,37 +124,44 @@ def _energies(curl: FloatArray, longest: float) -> FloatArray:
     return np.array(energies)
 
 
-class Doubt(NamedTuple):
-    """At each pixel inside, in pixels and about the surface's mean. `sigma` includes the modes."""
+class SurfaceUncertainty(NamedTuple):
+    """The surface's error at each pixel inside, in pixels and about its mean. `sigma` includes the `modes`."""
 
     sigma: FloatArray
     modes: FloatArray
 
 
-def doubt_in(fitted: Integrator, field: NormalField, errors: NormalErrors, rng: np.random.Generator) -> Doubt:
-    moves = np.array([(move - move.mean()).astype(np.float32) for move in _moves(fitted, field, errors, rng)])
-    variance = np.einsum("mp,mp->p", moves, moves, dtype=float)
-    strongest = np.linalg.eigh((moves @ moves.T).astype(float))[1][:, : -_MODES - 1 : -1]
-    return Doubt(np.sqrt(variance + _SPREAD * np.median(variance)), strongest.T @ moves)
+def surface_uncertainty(
+    fitted: Integrator, field: NormalField, errors: NormalErrors, rng: np.random.Generator
+) -> SurfaceUncertainty:
+    perturbations = np.array(
+        [
+            (perturbation - perturbation.mean()).astype(np.float32)
+            for perturbation in _perturbations(fitted, field, errors, rng)
+        ]
+    )
+    variance = np.einsum("mp,mp->p", perturbations, perturbations, dtype=float)
+    strongest = np.linalg.eigh((perturbations @ perturbations.T).astype(float))[1][:, : -_MODES - 1 : -1]
+    return SurfaceUncertainty(np.sqrt(variance + _VARIANCE_FLOOR * np.median(variance)), strongest.T @ perturbations)
 
 
-def _moves(
+def _perturbations(
     fitted: Integrator, field: NormalField, errors: NormalErrors, rng: np.random.Generator
 ) -> Iterator[FloatArray]:
-    """Give changes of the surface whose squares add up to its variance."""
+    """Give perturbations of the surface whose squares add up to its variance."""
     steps, expected, width = fitted.steps, fitted.expected, fitted.steps.pixels**0.5
     for other in (steps.by_trapezoids(), *(steps.on_arcs(normals[steps.inside]) for normals in field.variants)):
-        yield fitted.surface_of(np.nan_to_num(other - steps.values).clip(-_LARGEST_CHANGE, _LARGEST_CHANGE))
+        yield fitted.surface_of(np.nan_to_num(other - steps.values).clip(-_MAX_CHANGE, _MAX_CHANGE))
     yield fitted.surface_of(0 * steps.values, _SHADOW_BIAS)
-    yield from _LEAST_TILT * steps.positions.T
+    yield from _MIN_TILT * steps.positions.T
 
     for _ in range(_DRAWS if errors.smooth else 0):
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
         yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
     hidden = expected.onward * fitted.edge_sigma
-    # The misfit of smooth ground is the curl that was counted above.
-    at_edges = _MISFIT * fitted.misfit.clip(-_LARGEST_MISFIT, _LARGEST_MISFIT) * (fitted.softness > 0.5)
+    # Away from edges the residual is curl, which was counted above.
+    at_edges = _MISFIT * fitted.misfit.clip(-_MAX_MISFIT, _MAX_MISFIT) * (fitted.softness > 0.5)
     for _ in range(_EDGE_DRAWS):
         along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
         yield from (fitted.surface_of(scale * along_edges) for scale in (hidden, at_edges))
@@ -166,9 +176,9 @@ def _moves(
 
 
 def _may_be_open(fitted: Integrator) -> BoolArray:
-    """Tell which steps lie on an edge that jumps close by.
+    """Tell which steps may lie on an occluding edge, as there is a jump close by.
 
-    A fit closes an edge wherever it can, be it at one step. Only a longer stretch shows that two parts touch.
+    A fit closes an edge wherever it can, even at a single step. Only a longer stretch shows that two parts touch.
     """
     from scipy.ndimage import maximum_filter
 

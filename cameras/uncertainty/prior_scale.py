@@ -1,4 +1,7 @@
-"""A prior for what a matcher has measured. One that was learned would take the errors that cells share for relief."""
+"""A Matérn prior for a matched surface, scaled from its variogram at two lags.
+
+A prior that was learned by likelihood would take the matcher's correlated errors for relief.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,17 +13,29 @@ from surfrec.evidence import state_conversion
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
+# Set by hand.
+_NEAR_LAG, _FAR_LAG = 4, 32  # cells, which are three octaves apart
+_SMOOTHNESS_RANGE = (0.5, 1)
+_LENGTHS_ACROSS = 3  # correlation lengths along the grid's longer side
+_USUAL_HEADROOM = 1.5  # the prior's step over the typical one, since some ground is rougher
 
-def prior_from_steps(states: Sequence[FloatArray], grid: Grid, unit: str | None, room: float = 1.5) -> Matern:
-    """Scale it from the steps over 4 and 32 cells, in some windows of a grid whose state is in this unit.
 
-    `room` multiplies the typical step, as some ground is rougher than that.
+def prior_from_steps(
+    states: Sequence[FloatArray], grid: Grid, unit: str | None, headroom: float = _USUAL_HEADROOM
+) -> Matern:
+    """Return a prior from some windows of a grid, whose state is in this unit.
+
+    `headroom` multiplies the typical step.
     """
-    near, far = (_typical_step(states, lag) for lag in (4, 32))
-    near = near or far / 8 or 1e-3 * (float(np.nanmax(np.abs(states[0]))) if grid.view else grid.cell[0])
-    smoothness = float(np.clip(np.log2(max(far / near, 1)) / 3, 0.5, 1))  # the lags are three octaves apart
-    shape = Matern(1, max(grid.shape) * grid.spacing[0] / 3, smoothness)
-    sigma = room * near / float(2 * shape.variogram(4 * grid.spacing[0])) ** 0.5
+    near, far = (_typical_step(states, lag) for lag in (_NEAR_LAG, _FAR_LAG))
+    near = (
+        near
+        or far * _NEAR_LAG / _FAR_LAG
+        or 1e-3 * (float(np.nanmax(np.abs(states[0]))) if grid.view else grid.cell[0])
+    )
+    smoothness = float(np.clip(np.log2(max(far / near, 1)) / np.log2(_FAR_LAG / _NEAR_LAG), *_SMOOTHNESS_RANGE))
+    shape = Matern(1, max(grid.shape) * grid.spacing[0] / _LENGTHS_ACROSS, smoothness)
+    sigma = headroom * near / float(2 * shape.variogram(_NEAR_LAG * grid.spacing[0])) ** 0.5
     return replace(shape, sigma=sigma * state_conversion(unit, grid))
 
 

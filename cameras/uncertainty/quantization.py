@@ -1,4 +1,4 @@
-"""Heights that take only a few levels: rounded ones, and points along contour lines.
+"""Quantized heights, which take only a few levels: rounded ones, and points along contour lines.
 
 Neighbours then agree exactly, so the noise would be estimated as none, and the terraces taken for the ground.
 """
@@ -9,20 +9,28 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.error_model import Field
-from surfrec.exceptions import warn
+from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
 
 _UNIFORM = 12**-0.5  # the sigma of rounding, in steps; map standards allow a contour line as much
-_FEWEST_VALUES = 100
-_MOST_POINTS = 50_000  # of which the neighbours are sought
+
+# The detection, set by hand.
+_MIN_VALUES = 100
+_MAX_POINTS = 50_000  # whose nearest neighbours are sought
+_MIN_REPEATED = 0.9  # the fraction of the values that must occur more than once
 _ON_LEVEL = 0.02  # steps; single precision and a change of unit move a level by less
-_TERRACED = 0.3  # the share of equal neighbours from which the steps matter
-_SHARED = 0.7  # of that sigma, within wide terraces; the surface smooths the rest away
-_NOISY = 2.5  # times the variance of rounding; with more, real noise has broken the terraces up, and can be estimated
+_MIN_EVEN = 0.8  # the fraction of the gaps between levels that must be one step
+_TERRACED = 0.3  # the fraction of equal neighbours from which the steps matter
+_NOISY = 2.5  # times the variance of rounding; with more, real noise has broken up the terraces, and can be estimated
+_MAX_SECOND_DIFFERENCE = 3  # steps; more is an edge
+
+# The error within terraces, set by hand.
+_CORRELATED = 0.7  # of the sigma of rounding; the filter smooths the rest away
+_LENGTHS_ACROSS, _MIN_LENGTH = 4, 0.5  # correlation lengths across a terrace, and cells at least
 
 
 class Rounding(NamedTuple):
-    """`terraced` is the share of neighbours that are equal, and `width` that of a terrace, in the unit of x and y."""
+    """The `step` between levels, the fraction of equal neighbours, and a terrace's width in the unit of x and y."""
 
     step: float
     terraced: float
@@ -35,13 +43,13 @@ class Rounding(NamedTuple):
     def options(self, options: dict[str, Any], grid: Grid, stretch: float) -> dict[str, Any]:
         """Change a camera's options for `Evidence`. `stretch` takes its own distances to the grid's.
 
-        Within a terrace the error is alike, and does not average away. An error that is estimated takes that in.
+        Within a terrace the error is correlated, and does not average away. A stated or estimated error covers that.
         """
         options = options | {"learn_noise": False, "tails": np.inf}
         if self.terraced < _TERRACED or options["errors"] or options["learn_offset"] or grid.view:
             return options
-        sigma = np.full(grid.shape, _SHARED * self.noise * self.terraced**2, np.float32)
-        cells = max(self.width * stretch / grid.cell[0] / 4, 0.5)
+        sigma = np.full(grid.shape, _CORRELATED * self.noise * self.terraced**2, np.float32)
+        cells = max(self.width * stretch / grid.cell[0] / _LENGTHS_ACROSS, _MIN_LENGTH)
         return options | {"errors": [Field(sigma, cells * grid.spacing[0])]}
 
 
@@ -57,7 +65,10 @@ def rounding_of_raster(windows: list[FloatArray], cell: float, name: str) -> Rou
         np.concatenate([np.diff(window, order, axis).ravel() for window in windows for axis in (0, 1)]) / step
         for order in (1, 2)
     )
-    rises, bends = np.abs(rises[np.isfinite(rises)]), np.minimum(bends[np.isfinite(bends)] ** 2, 9)
+    rises, bends = (
+        np.abs(rises[np.isfinite(rises)]),
+        np.minimum(bends[np.isfinite(bends)] ** 2, _MAX_SECOND_DIFFERENCE**2),
+    )
     if not (len(bends) and _ON_LEVEL**2 < bends.mean() / 6 < _NOISY * _UNIFORM**2):
         return None
     return _told(Rounding(step, float(np.mean(rises < 0.5)), cell / float(rises.mean())), name)
@@ -68,7 +79,7 @@ def rounding_of_points(x: FloatArray, y: FloatArray, z: FloatArray, name: str) -
         return None
     from scipy.spatial import KDTree
 
-    places, sample = np.column_stack([x, y]), np.s_[:: max(len(z) // _MOST_POINTS, 1)]
+    places, sample = np.column_stack([x, y]), np.s_[:: max(len(z) // _MAX_POINTS, 1)]
     nearest = KDTree(places, balanced_tree=False, compact_nodes=False).query(places[sample], k=[2])[1][:, 0]
     terraced = float(np.mean(np.abs(z[nearest] - z[sample]) < step / 2))
     if terraced < 2 * _TERRACED:
@@ -84,18 +95,18 @@ def _step_of(values: FloatArray) -> float | None:
     values = values[:: max(len(values) // 10**6, 1)]
     levels, counts = np.unique(values, return_counts=True)
     levels = levels[counts > 1]
-    if len(values) < _FEWEST_VALUES or len(levels) < 2 or counts[counts > 1].sum() < 0.9 * len(values):
+    if len(values) < _MIN_VALUES or len(levels) < 2 or counts[counts > 1].sum() < _MIN_REPEATED * len(values):
         return None
     gaps = np.diff(levels)
     steps = np.rint(gaps / np.median(gaps))
     step = float(gaps.sum() / steps.sum())
-    return step if np.mean((steps == 1) & (np.abs(gaps / step - 1) < _ON_LEVEL)) >= 0.8 else None
+    return step if np.mean((steps == 1) & (np.abs(gaps / step - 1) < _ON_LEVEL)) >= _MIN_EVEN else None
 
 
 def _told(rounding: Rounding, name: str) -> Rounding:
     if rounding.terraced > _TERRACED:
         warn(
             f"{name}: its heights lie on levels {rounding.step:.3g} apart, as rounded heights and contour lines do. "
-            "Sigma allows for that, unless --noise is given."
+            f"Sigma allows for that, unless {option('noise')} is given."
         )
     return rounding

@@ -1,4 +1,4 @@
-"""The `error=` that every camera takes, as terms on the surface's grid."""
+"""The systematic errors that a user states with `error=`, converted to error terms on the surface's grid."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,9 +15,10 @@ from surfrec.grid import Grid
 
 
 def stated_errors(camera: Camera, grid: Grid, state: Callable[[], FloatArray]) -> list[Term]:
-    """Rasters are given on the camera's own grid, and sizes in its unit of height or depth.
+    """Return the terms of `camera.error`, whose rasters are on the camera's own grid and in its unit.
 
-    In a view the filter works on inverse depth. `state` gives that in each cell, with NaN where it is not known.
+    In a perspective view the filter works on inverse depth, so they are converted. `state` then gives the inverse depth
+    in each cell, with NaN where it is not known.
     """
     terms = [_on_grid(term, camera, grid) for term in as_terms(camera.error)]
     if grid.view is None or not terms:
@@ -39,7 +40,7 @@ def _shape_of(raster: Any) -> tuple[int, ...]:
 
 
 def _nearest(raster: Any, own: Grid | None, grid: Grid) -> FloatArray:
-    """Read only the window that is needed, as a raster may be in a file. Beyond its edge it goes on."""
+    """Resample a raster by nearest neighbour, repeating its edge. Only the window needed is read from a file."""
     if own is None or _shape_of(raster) != own.shape:
         raise InputError(f"an error's raster has the shape {_shape_of(raster)}, and not that of its camera's grid.")
     places = own.indices(*own.from_crs(grid.crs, *grid.centres()))
@@ -53,7 +54,7 @@ def _nearest(raster: Any, own: Grid | None, grid: Grid) -> FloatArray:
 
 
 def _in_inverse_depth(term: Term, per_depth: FloatArray, grid: Grid) -> list[Term]:
-    """What has no size yet is learned in inverse depth as it is."""
+    """Convert a term from depth to inverse depth. One of unknown size is simply estimated in inverse depth."""
     if isinstance(term, SourceError):
         parts: list[Term] = [Field(term.sigma, term.length)] if term.sigma != 0 else []
         parts += [Mode(name, sigma=getattr(term, name)) for name in ("offset", "tilt", "shift", "scale")]

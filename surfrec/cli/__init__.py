@@ -18,7 +18,7 @@ from surfrec.cli.commands.photogrammetry import depth, multiview, satellite, ste
 from surfrec.cli.commands.shape_from_x import focus, normals, photometric, shading
 from surfrec.cli.commands.track import track
 from surfrec.cli.terminal import say
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, naming_flags
 
 app = typer.Typer(
     help="Surfaces from images, with an honest uncertainty at every point.",
@@ -66,7 +66,8 @@ def _top(version: bool = typer.Option(False, "--version", callback=_print_versio
 def main(arguments: list[str] | None = None) -> None:
     """Exit with 0, with 2 for input that cannot be used, and with 1 for anything else."""
     try:
-        app(arguments, prog_name="surfrec")
+        with naming_flags():
+            app(arguments, prog_name="surfrec")
     except InputError as error:
         _fail(str(error), 2)
     except MemoryError:

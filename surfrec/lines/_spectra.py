@@ -14,8 +14,10 @@ _ALIASES = 3  # on each side, beyond which the spectrum is summed as a smooth ta
 
 @dataclass(frozen=True)
 class Sensor:
-    """`noise` is a sigma. `noise_length` correlates it along the line, `blur` is a Gaussian's sigma, both in
-    cells, and `line_offsets` is the sigma of an error that a whole line shares."""
+    """A line sensor's errors. `noise` is a sigma, and `line_offsets` the sigma of an offset of each whole line.
+
+    `noise_length` correlates the noise along the line, and `blur` is a Gaussian's sigma. Both are in cells.
+    """
 
     noise: float
     noise_length: float = 0.0

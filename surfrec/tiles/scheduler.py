@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec._cluster import map_on_cluster
 from surfrec._progress import in_steps, steps
 from surfrec.camera import CameraLike
 from surfrec.engine.assimilation import assimilate
@@ -133,13 +134,7 @@ def _run_tiles(
     if client is None:
         in_steps(title, partial(work, job), tiles, at_once)
         return
-    import dask
-    from distributed import as_completed
-
-    shared = dask.delayed(job, traverse=False)  # part of the graph, so that it outlives any worker
-    tasks = [dask.delayed(work)(shared, dask.delayed(tile, traverse=False)) for tile in tiles]
-    for _, future in zip(steps(title, tiles), as_completed(client.compute(tasks, retries=2)), strict=True):
-        future.result()
+    list(zip(steps(title, tiles), map_on_cluster(client, partial(work, job), tiles), strict=True))
     if any(not job.path(tile, last_file).exists() for tile in tiles):
         raise InputError(f"{job.folder.parent}: the workers do not share this folder. Put the result on a shared disk.")
 

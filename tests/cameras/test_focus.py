@@ -128,7 +128,7 @@ def test_many_frames_to_a_peak_are_averaged_without_moving_it():
 
 def test_blocks_and_tiles_give_the_surface_of_one_solve(tmp_path, monkeypatch):
     whole = surface_of(FRAMES)
-    monkeypatch.setattr(height_map, "_LARGEST", 64)
+    monkeypatch.setattr(height_map, "_MAX_SIDE", 64)
     surfrec.reconstruct_in_tiles(tmp_path / "r", cameras.FocusStack(FRAMES), tile=48)
     assert rms((read_tif(tmp_path / "r" / "height.tif") - whole.mean) / whole.sigma) < 0.1
     assert rms(read_tif(tmp_path / "r" / "sigma.tif") / whole.sigma - 1) < 0.1

@@ -48,14 +48,14 @@ def test_a_jump_is_kept_and_sigma_grows_across_it_and_between_pieces():
     surface = surfrec.reconstruct(Normals(vectors, column != 50))
     assert np.std((surface.mean - truth)[:, :50]) < 0.6
 
-    def doubt(first, second):
+    def uncertainty(first, second):
         return surface.weighted_sum(
             ((row == first[0]) & (column == first[1])) * 1.0 - ((row == second[0]) & (column == second[1]))
         ).sigma
 
-    assert doubt((5, 44), (5, 48)) < 0.6  # on the floor it is no larger than the error that is allowed above
-    assert doubt((5, 48), (5, 52)) > 5 * doubt((5, 44), (5, 48))
-    assert doubt((11, 45), (15, 45)) > 1.5 * doubt((5, 45), (9, 45))
+    assert uncertainty((5, 44), (5, 48)) < 0.6  # on the floor it is no larger than the error that is allowed above
+    assert uncertainty((5, 48), (5, 52)) > 5 * uncertainty((5, 44), (5, 48))
+    assert uncertainty((11, 45), (15, 45)) > 1.5 * uncertainty((5, 45), (9, 45))
 
 
 def estimated(heights, degrees, length, seed):

@@ -16,10 +16,10 @@ from surfrec.priors import Matern
 @pytest.mark.parametrize("lunar", [0, 0.6])
 def test_the_reflectance_has_its_formula_and_its_derivatives(lunar):
     (east, north), sun = np.random.default_rng(0).uniform(-0.4, 0.4, (2, 20)), sun_vector(130, 40)
-    value, *slopes = reflectance(east, north, sun, lunar)
+    value, *jacobian = reflectance(east, north, sun, lunar)
     normal = np.array([-east, -north, np.ones(20)]) / np.sqrt(1 + east**2 + north**2)
     assert_allclose(value, 2 * lunar * (sun @ normal) / (sun @ normal + normal[2]) + (1 - lunar) * (sun @ normal))
-    for slope, (a, b) in zip(slopes, 1e-7 * np.eye(2), strict=True):
+    for slope, (a, b) in zip(jacobian, 1e-7 * np.eye(2), strict=True):
         assert_allclose(slope, (reflectance(east + a, north + b, sun, lunar)[0] - value) / 1e-7, atol=1e-5)
 
 

@@ -44,7 +44,7 @@ def test_depth_follows_from_the_calibration():
 
 def test_matching_in_blocks_gives_the_same_surface(monkeypatch):
     whole = surfrec.reconstruct(Stereo(LEFT, RIGHT)).mean
-    monkeypatch.setattr(rectified, "_BLOCK_COSTS", 2e5)
+    monkeypatch.setattr(rectified, "_BAND_COSTS", 2e5)
     assert np.mean(np.abs(surfrec.reconstruct(Stereo(LEFT, RIGHT)).mean - whole) > 0.3) < 0.005
 
 
@@ -103,8 +103,8 @@ def test_a_rolled_camera_leaves_a_doubt_that_does_not_average_away():
     top = np.s_[:16, 20:]
     bias = np.median((off.mean - TRUTH)[top])
     assert abs(bias) == pytest.approx(np.radians(0.6) * 40, abs=0.1)  # the rows' distance from the middle
-    doubt = np.std([sample[top].mean() for sample in off.sample(40, seed=0)])
-    assert abs(bias) / 3 < doubt < 2 * abs(bias)
+    uncertainty = np.std([sample[top].mean() for sample in off.sample(40, seed=0)])
+    assert abs(bias) / 3 < uncertainty < 2 * abs(bias)
 
 
 def test_modes_keep_their_prior_whole_and_in_tiles(tmp_path):

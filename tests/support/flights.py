@@ -11,7 +11,7 @@ from scipy.spatial.transform import Rotation
 
 from surfrec import Grid, Pinhole
 from surfrec.cameras import render
-from surfrec.cameras.adjustment.image_block import Block, Sightings, pinhole_of
+from surfrec.cameras.adjustment.image_block import ImageBlock, Observations, pinhole_of
 from surfrec.priors import Matern
 
 CRS, MIDDLE = "EPSG:32632", np.array([500_000.0, 5_000_000.0, 0])
@@ -69,11 +69,11 @@ def true_block(rng, noise=0.3):
     """Return nine views of 150 points on the hills, with noise in the sightings alone."""
     x, y = (MIDDLE[:2] + rng.uniform(-25, 25, (150, 2))).T
     points, found = np.column_stack([x, y, height_at(x, y)]), np.array(list(poses(rng, 3, 3)))
-    blank = Block(found, LENS[None], np.zeros(len(found), int), points, Sightings(*np.empty((3, 0))))
-    return Block(found, blank.lenses, blank.lens_of, points, sightings_of(blank.cameras(), points, rng, noise))
+    blank = ImageBlock(found, LENS[None], np.zeros(len(found), int), points, Observations(*np.empty((3, 0))))
+    return ImageBlock(found, blank.lenses, blank.lens_of, points, sightings_of(blank.cameras(), points, rng, noise))
 
 
 def sightings_of(cameras, points, rng, noise):
     pixels = np.array([camera.project(points)[:, :2] for camera in cameras])
     views, numbers = np.nonzero(((pixels > 0) & (pixels < SHAPE[::-1])).all(axis=2))
-    return Sightings(views, numbers, rng.normal(pixels[views, numbers], noise))
+    return Observations(views, numbers, rng.normal(pixels[views, numbers], noise))

@@ -20,6 +20,7 @@ from support.helpers import (
 from surfrec import Evidence, SourceError
 from surfrec.cameras import Heights
 from surfrec.priors import Matern
+from surfrec.tiles import scheduler
 
 PRIOR = Matern(8, 30, 1.3)
 STATED = SourceError(sigma=0.5, length=10, offset=3, tilt=0.02)

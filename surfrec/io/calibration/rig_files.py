@@ -16,7 +16,7 @@ from surfrec.cameras.image_filters import as_image, shrink
 from surfrec.cameras.mvs.costs import standard_colours
 from surfrec.cameras.mvs.rectification import as_pair, resized
 from surfrec.cameras.mvs.rectified import match_at_low_resolution
-from surfrec.cameras.mvs.vertical_parallax import measure_row_error
+from surfrec.cameras.mvs.vertical_parallax import measure_vertical_parallax
 from surfrec.exceptions import InputError, warn
 from surfrec.io.calibration.rig_formats import Calibrated, read_entries, understood
 from surfrec.io.files import about, files_below, find_in
@@ -147,5 +147,6 @@ def _agreement(rig: StereoRig, images: Images) -> _Agreement:
     coarse, step = match_at_low_resolution(left, right)
     is_in_front = coarse + pair.offset > -step
     return _Agreement(
-        float(is_in_front.mean() / pair.grid.inside.mean()), measure_row_error(left, right, coarse, step).typical
+        float(is_in_front.mean() / pair.grid.inside.mean()),
+        measure_vertical_parallax(left, right, coarse, step).typical,
     )

@@ -15,7 +15,7 @@ import numpy as np
 from surfrec._arrays import size_text
 from surfrec._progress import in_steps
 from surfrec.cameras import FocusStack
-from surfrec.cameras.disk_cache import ImageOnDisk, Store
+from surfrec.cameras.disk_cache import DiskCache, ImageOnDisk
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.files import AnyPath, as_path, require_file, some_of
@@ -74,7 +74,7 @@ def read_focus(
         readers = [partial(read, files[0].absolute(), pages) for pages in layout.pages.tolist()]
         names = [f"page {pages[0] + 1} of {files[0].name}" for pages in layout.pages]
 
-    store = Store(None)
+    store = DiskCache(None)
     frames = in_steps("reading", lambda index: ImageOnDisk(store, str(index), readers[index]), range(len(readers)))
     rise, size, unit = _in_one_unit(path, layout.scale if layout else Scale(), *given, unit)
     steps = f"steps of {rise:g} and pixels of {size[0]:g} {unit or 'in no unit'}"

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.cameras import Normals
-from surfrec.cameras.reflectance.normal_fields import misfit_of_axes, turns_of, unit_normals
+from surfrec.cameras.reflectance.normal_fields import misfit_of_axes, normal_derivatives, unit_normals
 from surfrec.exceptions import InputError, warn
 from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, as_path
@@ -122,11 +122,11 @@ def _is_unit(vectors: FloatArray, within: float) -> np.ndarray:
 
 def check_normal_axes(path: Path, vectors: FloatArray) -> None:
     """Refuse normals that belong to a surface only in other axes, as those in a world's or an object's do."""
-    turns = turns_of(vectors)
-    if len(turns) < _FEWEST:
+    derivatives = normal_derivatives(vectors)
+    if len(derivatives) < _FEWEST:
         return
-    misfit = turns.T @ turns
-    values, solutions = misfit_of_axes(turns)
+    misfit = derivatives.T @ derivatives
+    values, solutions = misfit_of_axes(derivatives)
     left, _, right = np.linalg.svd(solutions[0], full_matrices=False)
     axes = (left @ right).ravel()
     own_axes = min((np.array([1, 0, 0, 0, sign, 0]) for sign in (1, -1)), key=lambda each: each @ misfit @ each)

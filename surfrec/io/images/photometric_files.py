@@ -16,7 +16,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
-from surfrec.cameras.disk_cache import ImageOnDisk, Store
+from surfrec.cameras.disk_cache import DiskCache, ImageOnDisk
 from surfrec.exceptions import InputError, warn
 from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
@@ -155,7 +155,7 @@ def _images_of(frames: Sequence[Frame]) -> list[np.ndarray | ImageOnDisk]:
     first = readers[0]()
     if first.nbytes * len(frames) <= _MOST_BYTES_HELD:
         return [first, *(read() for read in readers[1:])]
-    store = Store(None)
+    store = DiskCache(None)
     return [ImageOnDisk(store, str(index), read) for index, read in enumerate(readers)]
 
 

@@ -8,7 +8,7 @@ from surfrec._arrays import size_text
 from surfrec.cameras import Stereo, StereoRig
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.mvs.rectification import as_pair
-from surfrec.cameras.mvs.rectified import share_matched
+from surfrec.cameras.mvs.rectified import fraction_matched
 from surfrec.exceptions import InputError, warn
 from surfrec.io.calibration.intrinsics import size_of
 from surfrec.io.calibration.rig_files import Calibration, as_rows_agree, find_calibration, fitted_to, read_calibration
@@ -118,7 +118,7 @@ def _halves(image: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Split side by side, or one above the other, whichever gives halves that are more alike."""
     rows, columns = image.shape[0] // 2, image.shape[1] // 2
     splits = (image[:, :columns], image[:, -columns:]), (image[:rows], image[-rows:])
-    return max(splits, key=lambda halves: share_matched(*(as_image(half, "the image") for half in halves)))
+    return max(splits, key=lambda halves: fraction_matched(*(as_image(half, "the image") for half in halves)))
 
 
 def _likeliest(calibrations: list[Calibration], left: np.ndarray, right: np.ndarray) -> Calibration:
@@ -127,8 +127,8 @@ def _likeliest(calibrations: list[Calibration], left: np.ndarray, right: np.ndar
         return calibrations[0]
     images = as_image(left, "the left image"), as_image(right, "the right image")
     pair = as_pair(*images, calibrations[0])
-    as_raw = share_matched(np.rot90(pair.left, pair.quarter_turns), np.rot90(pair.right, pair.quarter_turns))
-    return calibrations[int(share_matched(*images) > _CLEARLY_MORE * as_raw / pair.grid.inside.mean())]
+    as_raw = fraction_matched(np.rot90(pair.left, pair.quarter_turns), np.rot90(pair.right, pair.quarter_turns))
+    return calibrations[int(fraction_matched(*images) > _CLEARLY_MORE * as_raw / pair.grid.inside.mean())]
 
 
 def _find_pair(folder: Path) -> tuple[Path, Path]:

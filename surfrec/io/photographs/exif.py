@@ -15,7 +15,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras.adjustment.georeference import LEVEL_FLIGHT, Placed, as_level_flight
-from surfrec.cameras.adjustment.gnss import NO_FIXES, Fixes, flights_of
+from surfrec.cameras.adjustment.gnss import NO_GNSS, KnownPositions, flights_of
 from surfrec.cameras.adjustment.image_block import moved_points
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
@@ -185,12 +185,12 @@ def _geo_row(line: str) -> tuple[str, list[float]]:
     return " ".join(fields[: last + 1]), numbers[:8]
 
 
-def gps_fixes(
+def gnss_positions(
     paths: Sequence[Path], tags: Sequence[Tags], cameras: list[Pinhole], crs: str | None
-) -> tuple[Fixes, str | None]:
+) -> tuple[KnownPositions, str | None]:
     """Return the positions in a CRS of metres, which is their UTM zone unless it is given."""
     if not (views := [view for view, each in enumerate(tags) if each.place]):
-        return NO_FIXES, crs
+        return NO_GNSS, crs
     longitude, latitude, altitude = _places([tags[view] for view in views], [cameras[view] for view in views]).T
     if crs is None:
         stated = [each.frame.upward() for each in tags if each.frame]
@@ -206,15 +206,15 @@ def gps_fixes(
     is_missing = np.isnan(altitude)
     altitude[is_missing] = 0 if is_missing.all() else np.median(altitude[~is_missing])
     positions = np.column_stack([*transformed(WGS84, crs, longitude, latitude), altitude])
-    fixes = Fixes.of_gps(views, positions, seconds, np.array([tags[view].accuracy for view in views]))
+    gnss = KnownPositions.of_gps(views, positions, seconds, np.array([tags[view].accuracy for view in views]))
     if is_missing.any() and np.count_nonzero(~is_missing) < 3 <= len(views):
         warn(
             "the GPS tags lack altitudes, so the flight is taken to be level, and "
             f"its altitude to be {altitude[0]:.0f} m. Surveyed points (--control) would give true heights."
         )
-        return as_level_flight(cameras, fixes), crs
-    fixes.covariance[2] += np.diag(is_missing * _NO_ALTITUDE**2)
-    return fixes, crs
+        return as_level_flight(cameras, gnss), crs
+    gnss.covariance[2] += np.diag(is_missing * _NO_ALTITUDE**2)
+    return gnss, crs
 
 
 def _places(tags: Sequence[Tags], cameras: list[Pinhole]) -> FloatArray:
@@ -243,13 +243,13 @@ def _places(tags: Sequence[Tags], cameras: list[Pinhole]) -> FloatArray:
 
 def gps_misfit(cameras: list[Pinhole], placed: Placed) -> dict[str, float]:
     """Return how far the positions and the altitudes scatter about where the photographs put the cameras."""
-    if not len(views := placed.fixes.views):
+    if not len(views := placed.gnss.views):
         return {"positions": 0.0, "altitudes": 0.0}
     centres = moved_points(np.array([cameras[view].centre for view in views]), placed.similarity)
-    east, north, up = np.std(placed.fixes.positions - centres, axis=0)
+    east, north, up = np.std(placed.gnss.positions - centres, axis=0)
     return {"positions": np.hypot(east, north) / 2**0.5, "altitudes": up}
 
 
 def altitudes_cannot_level(cameras: list[Pinhole], placed: Placed) -> bool:
     tilt = max(placed.error.sigmas[name] for name in ("tilt_east", "tilt_north")) / placed.error.radius
-    return not placed.marks.names and tilt > LEVEL_FLIGHT and gps_misfit(cameras, placed)["altitudes"] > POOR_GPS
+    return not placed.gcps.names and tilt > LEVEL_FLIGHT and gps_misfit(cameras, placed)["altitudes"] > POOR_GPS

@@ -12,7 +12,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._progress import in_steps, steps
 from surfrec._threads import core_count, in_parallel
-from surfrec.cameras.disk_cache import Store, fingerprint
+from surfrec.cameras.disk_cache import DiskCache, fingerprint
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.io.images.pixels import read_grey, stored_shape
 from surfrec.io.photographs.exif import Tags
@@ -48,7 +48,7 @@ def detection_shape(shape: tuple[int, int]) -> tuple[int, int]:
 class FeatureStore:
     """The features of some photographs. They wait in a `store`, where any later run finds them again."""
 
-    def __init__(self, paths: Sequence[Path], masks: Mapping[Path, Path], store: Store) -> None:
+    def __init__(self, paths: Sequence[Path], masks: Mapping[Path, Path], store: DiskCache) -> None:
         self._paths, self._masks, self._store = paths, masks, store
         files = [[path, *filter(None, [masks.get(path)])] for path in paths]
         states = [[(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in each] for each in files]

@@ -11,10 +11,10 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras import Points
-from surfrec.cameras.adjustment.gnss import Fixes, Marks
-from surfrec.cameras.adjustment.ground_control import STRAY_MARK, typical_miss
-from surfrec.cameras.adjustment.image_block import Sightings, moved_poses, triangulated
-from surfrec.cameras.adjustment.similarity import place
+from surfrec.cameras.adjustment.gnss import KnownPositions
+from surfrec.cameras.adjustment.ground_control import STRAY_MARK, ControlPoints, typical_miss
+from surfrec.cameras.adjustment.image_block import Observations, moved_poses, triangulated
+from surfrec.cameras.adjustment.similarity import fit_similarity
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.crs import WGS84, local_crs, transformed, utm_zone
 from surfrec.geometry.map_frame import MapFrame
@@ -61,7 +61,7 @@ def read_control_points(path: Path, sigma: float | None) -> Points:
 
 def read_marks(
     path: Path, photographs: Sequence[Path], sigma: float | None, near: tuple[float, float] | None = None
-) -> tuple[Marks, str]:
+) -> tuple[ControlPoints, str]:
     """Return the marks and their CRS, in which x, y and z are true lengths of one unit.
 
     `near` is a longitude and a latitude of the site, against which the reading is tested.
@@ -86,9 +86,9 @@ def read_marks(
     if absent := [name for name in meant if name not in view_of]:
         warn(f"{path.name} has marks in photographs that are missing or have no pose: {some_of(absent)}.")
     views = np.array([view_of.get(name, -1) for name in images])
-    sightings = Sightings(views, points, pixels).taken(views >= 0)
+    observations = Observations(views, points, pixels).taken(views >= 0)
     usual = USUAL_NOISE if frame.is_on_map else _RULER_NOISE * float(np.ptp(np.nan_to_num(positions), axis=0).max())
-    return Marks.of(names, positions[firsts], sigma or usual, sightings), str(frame.crs)
+    return ControlPoints.of(names, positions[firsts], sigma or usual, observations), str(frame.crs)
 
 
 def _check_place(frame: MapFrame, middle: FloatArray, near: tuple[float, float]) -> None:
@@ -139,37 +139,41 @@ def _row(line: str) -> tuple[list[float], str, str]:
     return numbers, " ".join(fields[5 : last + 1]), "".join(fields[last + 1 : last + 2])
 
 
-def in_stored_pixels(path: Path, marks: Marks, photographs: Sequence[Path], cameras: list[Pinhole]) -> Marks:
+def in_stored_pixels(
+    path: Path, gcps: ControlPoints, photographs: Sequence[Path], cameras: list[Pinhole]
+) -> ControlPoints:
     """Marks may be those of the photographs as a viewer shows them, or at another size. Then their rays do not meet."""
     from scipy.optimize import minimize_scalar
 
-    sightings = marks.sightings
-    angle, plain = typical_miss(cameras, sightings)
+    observations = gcps.observations
+    angle, plain = typical_miss(cameras, observations)
     if angle < STRAY_MARK / 2:
-        return marks
-    files = {view: (stored_shape(photographs[view]), orientation(photographs[view])) for view in set(sightings.views)}
-    shapes, codes = (np.array([files[view][part] for view in sightings.views]) for part in range(2))
+        return gcps
+    files = {
+        view: (stored_shape(photographs[view]), orientation(photographs[view])) for view in set(observations.views)
+    }
+    shapes, codes = (np.array([files[view][part] for view in observations.views]) for part in range(2))
 
     def read_as(is_shown: bool, scale: float) -> FloatArray:
-        pixels = (sightings.pixels + 0.5) / scale - 0.5
+        pixels = (observations.pixels + 0.5) / scale - 0.5
         return _from_shown(pixels, shapes, codes) if is_shown else pixels
 
     def miss(is_shown: bool, scale: float) -> float:
         pixels = read_as(is_shown, scale)
         is_inside = ((pixels > -1) & (pixels < shapes[:, ::-1])).all(axis=1)
-        return typical_miss(cameras, sightings._replace(pixels=pixels))[1] if is_inside.mean() > 0.8 else 1e9
+        return typical_miss(cameras, observations._replace(pixels=pixels))[1] if is_inside.mean() > 0.8 else 1e9
 
     readings = [(is_shown, scale) for is_shown in {False, bool((codes > 1).any())} for scale in _SCALES.tolist()]
     is_shown, scale = min(readings, key=lambda reading: miss(*reading))
     refined = minimize_scalar(lambda each: miss(is_shown, each), bounds=(scale / 1.1, scale * 1.1)).x
     scale = scale if miss(is_shown, scale) < 2 * miss(is_shown, refined) else float(refined)
     if _BETTER * miss(is_shown, scale) > plain:
-        return marks
+        return gcps
     causes = ["turned by their EXIF orientation"] * is_shown + [f"at {scale:.3g} times their size"] * (
         abs(scale - 1) > 1e-9
     )
     warn(f"{path.name}: its marks meet only in the photographs {' and '.join(causes)}, and were read so.")
-    return marks._replace(sightings=sightings._replace(pixels=read_as(is_shown, scale)))
+    return gcps._replace(observations=observations._replace(pixels=read_as(is_shown, scale)))
 
 
 def _from_shown(pixels: FloatArray, shapes: np.ndarray, codes: np.ndarray) -> FloatArray:
@@ -181,14 +185,15 @@ def _from_shown(pixels: FloatArray, shapes: np.ndarray, codes: np.ndarray) -> Fl
     return np.where(is_swapped, pixels[:, ::-1], pixels)
 
 
-def check_handedness(path: Path, marks: Marks, cameras: list[Pinhole]) -> None:
+def check_handedness(path: Path, gcps: ControlPoints, cameras: list[Pinhole]) -> None:
     """Northing before easting mirrors the points. Flat ones still fit, but only upside down."""
-    in_model = triangulated(cameras, marks.sightings, len(marks.names))
-    extent = float(np.ptp(marks.positions, axis=0).max())
+    in_model = triangulated(cameras, gcps.observations, len(gcps.names))
+    extent = float(np.ptp(gcps.positions, axis=0).max())
     own, swapped = (
-        place(in_model, Fixes.loosely_at(marks.positions[:, axes], 0.01 * extent)) for axes in ([0, 1, 2], [1, 0, 2])
+        fit_similarity(in_model, KnownPositions.loosely_at(gcps.positions[:, axes], 0.01 * extent))
+        for axes in ([0, 1, 2], [1, 0, 2])
     )
-    if own is None or swapped is None or not marks.is_surveyed.all():
+    if own is None or swapped is None or not gcps.is_surveyed.all():
         return
     looks_up = moved_poses(np.array([camera.pose for camera in cameras]), own.similarity)[:, 2, 2].mean() > 0.5
     if own.misfit > _BETTER**2 * max(swapped.misfit, own.freedom / _BETTER):

@@ -24,9 +24,9 @@ from surfrec.cameras.adjustment.georeference import (
     as_level_flight,
     place_rigidly,
 )
-from surfrec.cameras.adjustment.gnss import NO_FIXES, NO_MARKS, RTK, Fixes, Marks
-from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, without_stray_marks
-from surfrec.cameras.adjustment.image_block import Block, triangulated
+from surfrec.cameras.adjustment.gnss import NO_GNSS, RTK, KnownPositions
+from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, NO_CONTROL, ControlPoints, without_stray_marks
+from surfrec.cameras.adjustment.image_block import ImageBlock, triangulated
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.exceptions import InputError, SurfrecWarning, warn
 from surfrec.geometry.crs import as_wkt, transformed
@@ -34,7 +34,7 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import ignoring, some_of
 from surfrec.io.images.pixels import stored_shape
-from surfrec.io.photographs.exif import POOR_GPS, Tags, altitudes_cannot_level, gps_fixes, gps_misfit
+from surfrec.io.photographs.exif import POOR_GPS, Tags, altitudes_cannot_level, gnss_positions, gps_misfit
 from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_stored_pixels, read_marks
 from surfrec.io.poses.colmap import ERROR_FILE
 from surfrec.io.poses.shots import Poses
@@ -52,7 +52,7 @@ class Anchoring(NamedTuple):
     paths: Sequence[Path]
     tags: Sequence[Tags]
     uses_gps: bool
-    marks: Path | None
+    gcps: Path | None
     mark_sigma: float | None
 
 
@@ -63,18 +63,18 @@ def check_anchors(anchoring: Anchoring, bare_points: Path | None) -> None:
         raise InputError(
             f"{bare_points}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
         )
-    if (path := anchoring.marks) is None:
+    if (path := anchoring.gcps) is None:
         return
     with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
-        marks, crs = _marks_of(path, anchoring)
-    usable = np.count_nonzero(np.bincount(marks.sightings.points) >= 2)
+        gcps, crs = _marks_of(path, anchoring)
+    usable = np.count_nonzero(np.bincount(gcps.observations.points) >= 2)
     if not usable:
         raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
     if usable < 3 and not (has_gps and MapFrame.of(crs).is_on_map):
         raise InputError(f"{path}: without GPS it takes three marked points that are not on a line.")
 
 
-def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str | None, PoseError]:
+def adjusted_to_anchors(block: ImageBlock, anchoring: Anchoring) -> tuple[ImageBlock, str | None, PoseError]:
     """Return a computed block adjusted, its CRS and its error. Without anchors it keeps its own frame."""
     placed, crs = _placed(block.cameras(), block.points, anchoring, None, is_adjusted=False)
     priors = _lens_priors(block, anchoring.tags)
@@ -84,13 +84,13 @@ def adjusted_to_anchors(block: Block, anchoring: Anchoring) -> tuple[Block, str 
             adjusted, error = adjust_freely(block, priors)
         else:
             block = block.moved(placed.similarity)
-            priors = priors._replace(fixes=placed.fixes, marks=placed.marks)
+            priors = priors._replace(gnss=placed.gnss, gcps=placed.gcps)
             adjusted, error, residuals = adjust_on_map(block, priors, placed.misfit)
-            _warn_of_poor_control(anchoring, placed.marks, adjusted.priors.marks.sigma, crs, "")
+            _warn_of_poor_control(anchoring, placed.gcps, adjusted.priors.gcps.sigma, crs, "")
             residuals += [each for each in placed.residuals if not each.is_used]
             error = replace(error, basis=placed.error.basis)
     block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
-    block = replace(block, points=triangulated(block.cameras(), block.sightings, len(block.points)))
+    block = replace(block, points=triangulated(block.cameras(), block.observations, len(block.points)))
     notes = {"lenses": _lens_notes(adjusted, anchoring.tags), **_control_notes(residuals, anchoring, crs)}
     return block, crs, replace(error, notes=notes)
 
@@ -103,7 +103,7 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
     if placed is None or crs is None:
         return model
     model = model.moved(placed.similarity, crs)
-    _warn_of_poor_control(anchoring, placed.marks, placed.misfit, crs, ", or else the poses are bent")
+    _warn_of_poor_control(anchoring, placed.gcps, placed.misfit, crs, ", or else the poses are bent")
     heights = [each.residual[2] for each in placed.residuals if each.is_used and np.isfinite(each.position[2])]
     if heights:  # a model that is bent shows in them
         error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
@@ -115,34 +115,34 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
 def _placed(
     cameras: list[Pinhole], subject: FloatArray, anchoring: Anchoring, own_crs: str | None, *, is_adjusted: bool
 ) -> tuple[Placed | None, str | None]:
-    marks, crs = _usable_marks(cameras, anchoring)
-    if marks.names and not MapFrame.of(crs).is_on_map:  # GPS says nothing of a frame of one's own
-        fixes = NO_FIXES
+    gcps, crs = _usable_marks(cameras, anchoring)
+    if gcps.names and not MapFrame.of(crs).is_on_map:  # GPS says nothing of a frame of one's own
+        gnss = NO_GNSS
     elif own_crs:
         x, y, z = np.transpose([camera.centre for camera in cameras])
-        fixes = Fixes.loosely_at(np.column_stack([*transformed(own_crs, crs, x, y), z]), _GIVEN_SIGMA)
-    elif anchoring.uses_gps or anchoring.marks:
-        fixes, crs = gps_fixes(anchoring.paths, anchoring.tags, cameras, crs)
+        gnss = KnownPositions.loosely_at(np.column_stack([*transformed(own_crs, crs, x, y), z]), _GIVEN_SIGMA)
+    elif anchoring.uses_gps or anchoring.gcps:
+        gnss, crs = gnss_positions(anchoring.paths, anchoring.tags, cameras, crs)
     else:
-        fixes = NO_FIXES
-    if marks.names and len(fixes.views) and not _lie_together(fixes, marks):
+        gnss = NO_GNSS
+    if gcps.names and len(gnss.views) and not _lie_together(gnss, gcps):
         warn("the photographs' own positions lie far from the control points, and were not used. Check both.")
-        fixes = NO_FIXES
-    placed = place_rigidly(cameras, subject, fixes, marks, is_adjusted=is_adjusted)
+        gnss = NO_GNSS
+    placed = place_rigidly(cameras, subject, gnss, gcps, is_adjusted=is_adjusted)
     if placed and altitudes_cannot_level(cameras, placed):
         warn(
             f"the GPS altitudes drift by {gps_misfit(cameras, placed)['altitudes']:.0f} m (RMS) during the flight, "
             "and were left out. The flight is taken to be level, so the map may be tilted by a degree or two."
         )
-        placed = place_rigidly(cameras, subject, as_level_flight(cameras, fixes), marks, is_adjusted=is_adjusted)
+        placed = place_rigidly(cameras, subject, as_level_flight(cameras, gnss), gcps, is_adjusted=is_adjusted)
     if placed is None:
-        if anchoring.marks:
-            raise InputError(f"{anchoring.marks}: without GPS it takes three marked points that are not on a line.")
+        if anchoring.gcps:
+            raise InputError(f"{anchoring.gcps}: without GPS it takes three marked points that are not on a line.")
         if anchoring.uses_gps:
-            cause = "lie too nearly on a line or a point" if len(fixes.views) >= 3 else "are missing"
+            cause = "lie too nearly on a line or a point" if len(gnss.views) >= 3 else "are missing"
             warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
         return None, None
-    if strays := [anchoring.paths[view].name for view in fixes.views if view not in placed.fixes.views]:
+    if strays := [anchoring.paths[view].name for view in gnss.views if view not in placed.gnss.views]:
         warn(f"the GPS positions of {some_of(strays)} contradict the other photographs', and were not used.")
     if poor := [f"{name} by {size:.0f} m" for name, size in gps_misfit(cameras, placed).items() if size > POOR_GPS]:
         warn(
@@ -150,26 +150,26 @@ def _placed(
             "the map's place is less sure. Surveyed points (--control) would fix that."
         )
     is_corrected = np.mean([each.accuracy[0] < RTK for each in anchoring.tags]) > 0.5
-    basis = "control" if placed.marks.names else "RTK" if is_corrected else "GPS"
+    basis = "control" if placed.gcps.names else "RTK" if is_corrected else "GPS"
     return placed._replace(error=replace(placed.error, basis=basis)), crs
 
 
-def _lie_together(fixes: Fixes, marks: Marks) -> bool:
-    apart = np.median(fixes.positions[:, :2], axis=0) - np.median(marks.positions[:, :2], axis=0)
-    return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(fixes.positions[:, :2], axis=0).max())
+def _lie_together(gnss: KnownPositions, gcps: ControlPoints) -> bool:
+    apart = np.median(gnss.positions[:, :2], axis=0) - np.median(gcps.positions[:, :2], axis=0)
+    return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(gnss.positions[:, :2], axis=0).max())
 
 
-def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, str | None]:
-    if (path := anchoring.marks) is None:
-        return NO_MARKS, None
-    marks, crs = _marks_of(path, anchoring)
-    marks, strays = without_stray_marks(cameras, in_stored_pixels(path, marks, anchoring.paths, cameras))
+def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlPoints, str | None]:
+    if (path := anchoring.gcps) is None:
+        return NO_CONTROL, None
+    gcps, crs = _marks_of(path, anchoring)
+    gcps, strays = without_stray_marks(cameras, in_stored_pixels(path, gcps, anchoring.paths, cameras))
     for point, view in strays:
         warn(
-            f"{path.name}: the mark of {marks.names[point]} in {anchoring.paths[view].name} "
+            f"{path.name}: the mark of {gcps.names[point]} in {anchoring.paths[view].name} "
             "misses that point's other marks, and was left out."
         )
-    has_two = np.bincount(marks.sightings.points, minlength=len(marks.names)) >= 2
+    has_two = np.bincount(gcps.observations.points, minlength=len(gcps.names)) >= 2
     if not has_two.any():
         raise InputError(
             f"{path}: no point has marks that meet in two posed photographs. Check the names and the pixels."
@@ -177,29 +177,29 @@ def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Marks, 
     if not has_two.all():
         warn(
             f"{path.name}: left out, as a point needs two marks with equal coordinates: "
-            f"{some_of(marks.taken(~has_two).names)}."
+            f"{some_of(gcps.taken(~has_two).names)}."
         )
-    check_handedness(path, marks.taken(has_two), cameras)
-    return marks.taken(has_two), crs
+    check_handedness(path, gcps.taken(has_two), cameras)
+    return gcps.taken(has_two), crs
 
 
-def _marks_of(path: Path, anchoring: Anchoring) -> tuple[Marks, str]:
+def _marks_of(path: Path, anchoring: Anchoring) -> tuple[ControlPoints, str]:
     places = [each.place[:2] for each in anchoring.tags if each.place and not each.unsigned]
     return read_marks(path, anchoring.paths, anchoring.mark_sigma, places[len(places) // 2] if places else None)
 
 
 def _warn_of_poor_control(
-    anchoring: Anchoring, marks: Marks, found: FloatArray, crs: str | None, otherwise: str
+    anchoring: Anchoring, gcps: ControlPoints, found: FloatArray, crs: str | None, otherwise: str
 ) -> None:
-    if anchoring.marks and (found >= MUCH_WORSE * marks.sigma).any():
-        (across, _, up), unit = np.maximum(found, marks.sigma), MapFrame.of(crs).ground_unit
+    if anchoring.gcps and (found >= MUCH_WORSE * gcps.sigma).any():
+        (across, _, up), unit = np.maximum(found, gcps.sigma), MapFrame.of(crs).ground_unit
         warn(
-            f"{anchoring.marks.name}: its points are much worse than their noise of {marks.sigma[0]:.2g} {unit}"
+            f"{anchoring.gcps.name}: its points are much worse than their noise of {gcps.sigma[0]:.2g} {unit}"
             f"{otherwise}. They fit to {across:.2g} {unit} across and {up:.2g} {unit} in height, and are weighted so."
         )
 
 
-def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
+def _lens_priors(block: ImageBlock, tags: Sequence[Tags]) -> Priors:
     means, sigmas = [], []
     for lens, each in zip(block.lenses, _tags_of_lenses(block, tags), strict=True):
         focal, (rows, columns) = each.focal or lens[0], each.shape
@@ -207,10 +207,10 @@ def _lens_priors(block: Block, tags: Sequence[Tags]) -> Priors:
         share = _FOCAL_SIGMA if each.focal and not each.is_cropped else _UNTAGGED_SIGMA
         centre_sigma = (_CROPPED_CENTRE_SIGMA if each.is_cropped else _CENTRE_SIGMA) * max(rows, columns)
         sigmas.append([share * focal, centre_sigma, centre_sigma, *_DISTORTION_SIGMAS])
-    return Priors(np.array(means), np.array(sigmas), NO_FIXES, NO_MARKS)
+    return Priors(np.array(means), np.array(sigmas), NO_GNSS, NO_CONTROL)
 
 
-def _tags_of_lenses(block: Block, tags: Sequence[Tags]) -> list[Tags]:
+def _tags_of_lenses(block: ImageBlock, tags: Sequence[Tags]) -> list[Tags]:
     return [tags[view] for view in np.unique(block.lens_of, return_index=True)[1]]
 
 
@@ -235,10 +235,10 @@ def _with_doubt_in_focal(
 def _control_notes(residuals: list[Residual], anchoring: Anchoring, crs: str | None) -> dict[str, Any]:
     unit = MapFrame.of(crs).ground_unit
     for each in residuals:
-        if anchoring.marks and not each.is_used:
+        if anchoring.gcps and not each.is_used:
             distance = np.linalg.norm(each.residual[np.isfinite(each.position)])
             warn(
-                f"{anchoring.marks.name}: {each.name} lies {distance:.3g} {unit} "
+                f"{anchoring.gcps.name}: {each.name} lies {distance:.3g} {unit} "
                 "from where the other points put it, and was left out. Check its coordinates."
             )
     return {"control": [_record_of(each) for each in residuals]} if residuals else {}
@@ -251,7 +251,7 @@ def _record_of(point: Residual) -> dict[str, Any]:
     return {"name": point.name, "x": x, "y": y, "residual": residual, "sigma": sigma, "used": point.is_used}
 
 
-def keep_as_model(folder: Path, block: Block, paths: Sequence[Path], crs: str | None, error: PoseError) -> None:
+def keep_as_model(folder: Path, block: ImageBlock, paths: Sequence[Path], crs: str | None, error: PoseError) -> None:
     """`folder` is new. pycolmap takes the model as text, adds the points' colours, and writes it."""
     import pycolmap
 
@@ -275,7 +275,7 @@ def keep_as_model(folder: Path, block: Block, paths: Sequence[Path], crs: str | 
         (folder / "crs.prj").write_text(wkt, encoding="utf-8")
 
 
-def _cameras(block: Block, paths: Sequence[Path]) -> Iterator[list[object]]:
+def _cameras(block: ImageBlock, paths: Sequence[Path]) -> Iterator[list[object]]:
     firsts = np.unique(block.lens_of, return_index=True)[1]
     for number, ((focal, x, y, *distortion), view) in enumerate(zip(block.lenses, firsts, strict=True), 1):
         yield [
@@ -293,10 +293,10 @@ def _cameras(block: Block, paths: Sequence[Path]) -> Iterator[list[object]]:
         ]
 
 
-def _images(block: Block) -> Iterator[list[object]]:
+def _images(block: ImageBlock) -> Iterator[list[object]]:
     from scipy.spatial.transform import Rotation
 
-    views, points, pixels = block.sightings
+    views, points, pixels = block.observations
     for view, to_camera in enumerate(np.linalg.inv(block.poses)):
         turn = Rotation.from_matrix(to_camera[:3, :3]).as_quat(scalar_first=True)
         yield [view + 1, *turn, *to_camera[:3, 3], block.lens_of[view] + 1, view]
@@ -304,9 +304,9 @@ def _images(block: Block) -> Iterator[list[object]]:
         yield [value for pixel, point in seen for value in (*pixel, point)]
 
 
-def _points(block: Block) -> Iterator[list[object]]:
+def _points(block: ImageBlock) -> Iterator[list[object]]:
     """A track names each image, and the place of the sighting in its list. Sightings are sorted by view."""
-    views, points, _ = block.sightings
+    views, points, _ = block.observations
     entries = np.column_stack([views + 1, np.arange(len(views)) - np.searchsorted(views, views)])
     tracks = np.split(entries[np.argsort(points, kind="stable")], np.cumsum(np.bincount(points))[:-1])
     for number, (position, track) in enumerate(zip(block.points, tracks, strict=True), 1):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec.cameras import MultiView
-from surfrec.cameras.adjustment.image_block import Block
+from surfrec.cameras.adjustment.image_block import ImageBlock
 from surfrec.cameras.adjustment.pose_checks import check_photographs
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.multiview import MatchingPoses, match_with
 from surfrec.cameras.mvs.image_set import Sizing
@@ -146,7 +146,7 @@ def read_multiview(
         chosen = selected(without_damaged(nearest), select)
         anchoring = anchoring._replace(paths=chosen, tags=corrected_tags(chosen, projects))
         check_anchors(anchoring, control if points and not upright else None)
-        posed = _computed(masks, anchoring, Store(work), optional_path(keep_model))
+        posed = _computed(masks, anchoring, DiskCache(work), optional_path(keep_model))
     else:
         lens = None if intrinsics is None else read_intrinsics(intrinsics)
         model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
@@ -236,12 +236,12 @@ class _PinholeImages(Sequence[np.ndarray]):
         return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
 
 
-def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: Store, keep: Path | None) -> _Posed:
+def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache, keep: Path | None) -> _Posed:
     count, (views, first_guess) = len(anchoring.paths), tie_together(anchoring.paths, anchoring.tags, store, masks)
     used, tags = [anchoring.paths[view] for view in views], [anchoring.tags[view] for view in views]
     anchoring = anchoring._replace(paths=used, tags=tags)
 
-    def model_of(block: Block, crs: str | None, error: PoseError) -> Poses:
+    def model_of(block: ImageBlock, crs: str | None, error: PoseError) -> Poses:
         shots = [
             Shot(path.name, camera, each.shape) for path, camera, each in zip(used, block.cameras(), tags, strict=True)
         ]
@@ -251,27 +251,27 @@ def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: Store, ke
     if keep is not None:
         keep_as_model(keep, block, used, crs, error)
     unmarked = None
-    if anchoring.marks:
+    if anchoring.gcps:
         with ignoring(SurfrecWarning):  # of what the marks mend
-            unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(marks=None)))
+            unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(gcps=None)))
     left_out = {"photographs without a pose": count - len(used)}
     return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)
 
 
 def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring, projects: Sequence[Path]) -> _Posed:
     """Move given poses onto their control, or by GPS if they are on no map."""
-    if not anchoring.marks and (posed.model.upright or not anchoring.uses_gps):
+    if not anchoring.gcps and (posed.model.upright or not anchoring.uses_gps):
         return posed
-    if anchoring.marks and not images.are_as_stored:
-        raise InputError(f"{anchoring.marks}: marks cannot be read through a fisheye. Give the points without them.")
+    if anchoring.gcps and not images.are_as_stored:
+        raise InputError(f"{anchoring.gcps}: marks cannot be read through a fisheye. Give the points without them.")
     paths = list(posed.shot_of)
     anchoring = anchoring._replace(paths=paths, tags=anchoring.tags or corrected_tags(paths, projects))
     model = moved_to_anchors(posed.model, list(posed.shot_of.values()), images.cameras, anchoring)
-    if not anchoring.marks:
+    if not anchoring.gcps:
         return posed._replace(model=model)
     with ignoring(SurfrecWarning):
         return posed._replace(
-            model=model, unmarked=_anchored(posed, images, anchoring._replace(marks=None), projects).model
+            model=model, unmarked=_anchored(posed, images, anchoring._replace(gcps=None), projects).model
         )
 
 

@@ -15,8 +15,8 @@ from scipy import sparse
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._progress import advance, in_steps, stage
 from surfrec._threads import core_count
-from surfrec.cameras.adjustment.image_block import LENS, Block, Sightings
-from surfrec.cameras.disk_cache import Store, fingerprint
+from surfrec.cameras.adjustment.image_block import LENS, ImageBlock, Observations
+from surfrec.cameras.disk_cache import DiskCache, fingerprint
 from surfrec.exceptions import InputError, warn
 from surfrec.io.files import some_of
 from surfrec.io.photographs.exif import Tags
@@ -39,8 +39,8 @@ Geometries = dict[tuple[int, int], Any]  # pycolmap's `TwoViewGeometry` of each 
 
 
 def tie_together(
-    paths: Sequence[Path], tags: Sequence[Tags], store: Store, masks: Mapping[Path, Path]
-) -> tuple[list[int], Block]:
+    paths: Sequence[Path], tags: Sequence[Tags], store: DiskCache, masks: Mapping[Path, Path]
+) -> tuple[list[int], ImageBlock]:
     """Return the indices of the largest set of photographs that hold together, and their block.
 
     Features and the block stay in the `store`, and are used again for the same files.
@@ -66,7 +66,7 @@ def tie_together(
 
     model_of, *arrays = store.recall(f"poses-{fingerprint(*features.names)}", solve)
     _warn_of_the_rest([path.relative_to(folder).as_posix() for path in paths], model_of)
-    return np.flatnonzero(model_of == 0).tolist(), Block.from_arrays(arrays)
+    return np.flatnonzero(model_of == 0).tolist(), ImageBlock.from_arrays(arrays)
 
 
 def _import_pycolmap(folder: Path) -> Any:
@@ -155,7 +155,7 @@ def _keep_telling_tracks(geometries: Geometries, pixels: Sequence[FloatArray]) -
     links = [geometry.inlier_matches + starts[list(pair)] for pair, geometry in geometries.items()]
     track_of = _components(np.vstack(links), starts[-1])
     views = np.repeat(np.arange(len(pixels)), np.diff(starts))
-    is_kept = Sightings(views, track_of, np.vstack(pixels)).longest_tracks(_TRACKS_IN_VIEW)
+    is_kept = Observations(views, track_of, np.vstack(pixels)).longest_tracks(_TRACKS_IN_VIEW)
     lengths = np.bincount(track_of)
     for tracks in (track_of[link[:, 0]] for link in links):
         is_kept[tracks[np.lexsort((-lengths[tracks], ~is_kept[tracks]))[:_TRACKS_IN_PAIR]]] = True
@@ -223,7 +223,7 @@ def _warn_of_the_rest(names: list[str], model_of: np.ndarray) -> None:
         )
 
 
-def _block_of(model: Any, tags: Sequence[Tags]) -> Block:
+def _block_of(model: Any, tags: Sequence[Tags]) -> ImageBlock:
     """Return a model in the photographs' own pixels, whose centres are whole numbers where COLMAP has halves."""
     images = [model.images[number] for number in sorted(model.reg_image_ids())]
     shapes = [tags[image.image_id - 1].shape for image in images]
@@ -243,4 +243,6 @@ def _block_of(model: Any, tags: Sequence[Tags]) -> Block:
     )
     views, (numbers, points) = seen[:, 0].astype(int), np.unique(seen[:, 1].astype(int), return_inverse=True)
     positions = np.array([model.point3D(number).xyz for number in numbers])
-    return Block(poses, lenses, lens_of, positions, Sightings(views, points, seen[:, 2:] * enlargement[views] - 0.5))
+    return ImageBlock(
+        poses, lenses, lens_of, positions, Observations(views, points, seen[:, 2:] * enlargement[views] - 0.5)
+    )

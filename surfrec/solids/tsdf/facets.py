@@ -61,7 +61,9 @@ def facets_of(view: DepthMap, width: float) -> Facets:
     pixels = np.nan_to_num(width * view.camera.matrix[0, 0] / typical_depth(view))
     factor = int(np.clip(pixels, 1, max(min(view.depth.shape) // 16, 1)))
     camera, shape = view.camera.scaled(1 / factor), np.floor_divide(view.depth.shape, factor)
-    depth, sigma, common = (np.ascontiguousarray(each, np.float32) for each in (view.depth, view.sigma, view.common))
+    depth, sigma, common = (
+        np.ascontiguousarray(each, np.float32) for each in (view.depth, view.sigma, view.correlated)
+    )
     steepest = _STEEPEST / camera.matrix[0, 0]
 
     averages = np.empty((3, *shape), np.float32)
@@ -99,7 +101,7 @@ def _without_distortion(view: DepthMap) -> DepthMap:
 
     colours = None if view.colours is None else taken(view.colours)
     depth = np.where(inside, taken(view.depth), np.nan)
-    return DepthMap(depth, taken(view.sigma), taken(view.common), straight, colours)
+    return DepthMap(depth, taken(view.sigma), taken(view.correlated), straight, colours)
 
 
 @kernel

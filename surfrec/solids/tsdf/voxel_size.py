@@ -105,7 +105,7 @@ def in_frame_of(maps: DepthMaps, setting: Setting) -> DepthMaps:
             return None
         pose = view.camera.pose.copy()
         pose[:3, 3] *= factor
-        depth, sigma, common = (factor * each for each in (view.depth, view.sigma, view.common))
+        depth, sigma, common = (factor * each for each in (view.depth, view.sigma, view.correlated))
         return DepthMap(depth, sigma, common, replace(view.camera, pose=pose), view.colours)
 
     return maps._replace(make=converted, pose_error=maps.pose_error and maps.pose_error.in_unit(factor))

@@ -109,8 +109,8 @@ def test_a_blurred_frame_is_named_and_left_out():
 
 @pytest.mark.slow
 def test_a_run_resumes_from_its_work_and_never_from_anothers(tmp_path, monkeypatch):
-    first, matched, find = surface_of(photographs(), work=tmp_path), [], image_set.find_depths
-    monkeypatch.setattr(image_set, "find_depths", lambda task: matched.append(task) or find(task))
+    first, matched, find = surface_of(photographs(), work=tmp_path), [], image_set.estimate_depths
+    monkeypatch.setattr(image_set, "estimate_depths", lambda task: matched.append(task) or find(task))
     next(tmp_path.glob("depths-*")).unlink()
     assert_array_equal(surface_of(photographs(), work=tmp_path).mean, first.mean)
     assert len(matched) == 1

@@ -4,14 +4,14 @@ from scipy import ndimage
 
 from surfrec.cameras import image_filters
 from surfrec.cameras.mvs import costs, disparity_filters, sgm
-from surfrec.cameras.mvs.costs import Volume
+from surfrec.cameras.mvs.costs import CostVolume
 from surfrec.cameras.mvs.local_planes import fit_planes
-from surfrec.cameras.mvs.warp import STEPS_PER_LEVEL, Others
+from surfrec.cameras.mvs.warp import STEPS_PER_LEVEL, SourceViews
 from surfrec.geometry.lenses import seen_through
 
 
 def whole_volume(costs):
-    volume = Volume.spanning(np.zeros(costs.shape[:2]), np.full(costs.shape[:2], costs.shape[2] - 1))
+    volume = CostVolume.spanning(np.zeros(costs.shape[:2]), np.full(costs.shape[:2], costs.shape[2] - 1))
     volume.costs[:] = costs.ravel()
     return volume
 
@@ -33,24 +33,24 @@ def plain_semi_global(dense, step, jump):
 def test_aggregation_over_each_pixels_own_labels_equals_the_plain_recursion():
     rng = np.random.default_rng(0)
     lowest = rng.integers(0, 40, (9, 11))
-    volume = Volume.spanning(lowest, lowest + rng.integers(0, 24, (9, 11)))
-    volume.costs[:] = rng.integers(0, costs.WORST * costs.SCALE, volume.costs.size)
+    volume = CostVolume.spanning(lowest, lowest + rng.integers(0, 24, (9, 11)))
+    volume.costs[:] = rng.integers(0, costs.MAX_COST * costs.COST_SCALE, volume.costs.size)
     dense = np.full((9, 11, 64), np.inf)
     for at in np.ndindex(9, 11):
         labels = np.arange(volume.first[at], volume.stop[at])
         dense[at][labels] = volume.costs[volume.origin[at] + labels]
     # A step into a label is only taken from within the pixel's own runs, so the penalties are alike here.
-    smoothing = sgm.Smoothing(reach=0.01, edge=1, step=30, jump=30, jump_edge=1)
-    found = sgm.choose_labels(volume, np.zeros((2, 9, 11), np.float32), smoothing)
-    expected = plain_semi_global(dense, 30 * costs.SCALE, 30 * costs.SCALE)
+    sgm_parameters = sgm.SgmParameters(reach=0.01, edge=1, step=30, jump=30, jump_edge=1)
+    found = sgm.choose_labels(volume, np.zeros((2, 9, 11), np.float32), sgm_parameters)
+    expected = plain_semi_global(dense, 30 * costs.COST_SCALE, 30 * costs.COST_SCALE)
     assert np.abs(found.best - expected.argmin(axis=2)).max() <= 0.5
 
 
 def test_aggregation_over_all_labels_equals_the_plain_recursion():
-    dense = np.random.default_rng(1).integers(0, costs.WORST * costs.SCALE, (9, 11, 48))
-    smoothing = sgm.Smoothing(reach=0.01, edge=1, step=5, jump=40, jump_edge=1)
-    found = sgm.choose_labels(whole_volume(dense), np.zeros((2, 9, 11), np.float32), smoothing)
-    expected = plain_semi_global(dense.astype(float), 5 * costs.SCALE, 40 * costs.SCALE)
+    dense = np.random.default_rng(1).integers(0, costs.MAX_COST * costs.COST_SCALE, (9, 11, 48))
+    sgm_parameters = sgm.SgmParameters(reach=0.01, edge=1, step=5, jump=40, jump_edge=1)
+    found = sgm.choose_labels(whole_volume(dense), np.zeros((2, 9, 11), np.float32), sgm_parameters)
+    expected = plain_semi_global(dense.astype(float), 5 * costs.COST_SCALE, 40 * costs.COST_SCALE)
     best = expected.argmin(axis=2)
     assert np.abs(found.best - best).max() <= 0.5
     rival = np.where(np.abs(np.arange(48) - best[..., None]) > 1, expected, np.inf).min(axis=2)
@@ -62,17 +62,19 @@ def test_costs_in_lanes_equal_those_of_single_pixels():
     volume = whole_volume(np.zeros((6, 40, 32)))
     costs.fill_row_costs(own, other.mirrored(), 0, -5, volume)
     for (i, j, label), cost in np.ndenumerate(volume.costs.reshape(6, 40, 32)):
-        k, expected = j - (label - 5), costs.UNSEEN
+        k, expected = j - (label - 5), costs.UNSEEN_COST
         if 0 <= k < 40:
             expected = costs.pixel_cost(own.census[i, j], own.gradient[i, j], other.census[i, k], other.gradient[i, k])
-        assert cost == expected * costs.SCALE
+        assert cost == expected * costs.COST_SCALE
 
 
 def test_the_vote_moves_a_fattened_edge_back_to_the_images():
     column = np.indices((30, 40))[1]
     colours = np.repeat(np.where(column < 20, 50, 150)[..., None], 3, axis=2).astype(np.float32)
     fattened = np.where(column < 23, 12.3, 4.6).astype(np.float32)
-    voted, _ = disparity_filters.vote(fattened, np.ones(column.shape, bool), disparity_filters.palette_of(colours))
+    voted, _ = disparity_filters.weighted_median(
+        fattened, np.ones(column.shape, bool), disparity_filters.palette_of(colours)
+    )
     np.testing.assert_allclose(voted, np.where(column < 20, 12.3, 4.6), atol=0.15)  # it bisects to a quarter
 
 
@@ -105,7 +107,7 @@ def test_enlarging_keeps_planes_flat_and_edges_sharp():
 def test_a_warp_is_bilinear_and_blank_beside_what_was_not_seen():
     grey = np.random.default_rng(0).normal(0, 50, (20, 30)).astype(np.float32)
     grey[8, 9] = np.nan
-    others = Others.of([grey], [np.array([[1, 0, 0.25, 1], [0, 1, -0.5, 0], [0, 0, 1, 0]])])
+    others = SourceViews.of([grey], [np.array([[1, 0, 0.25, 1], [0, 1, -0.5, 0], [0, 0, 1, 0]])])
     row, column = np.indices(grey.shape)
     expected = ndimage.map_coordinates(grey, [row - 0.5, column + 2.25], order=1, cval=np.nan)
     found = others.warped(0, np.full(grey.shape, 2, np.float32))

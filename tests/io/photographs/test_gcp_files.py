@@ -63,8 +63,8 @@ def gcp_list(folder, header=CRS, points=POINTS, pixels=MARKED.pixels):
     return path
 
 
-def anchored(paths, marks=None):
-    anchoring = Anchoring(paths, corrected_tags(paths, [paths[0].parent]), True, marks, None)
+def anchored(paths, gcps=None):
+    anchoring = Anchoring(paths, corrected_tags(paths, [paths[0].parent]), True, gcps, None)
     check_anchors(anchoring, None)
     return adjusted_to_anchors(BLOCK.moved(INTO_MODEL), anchoring)
 
@@ -84,8 +84,8 @@ def assert_in_place(block, crs, within=PIXEL):
 )
 def test_control_comes_out_in_true_metres_with_its_datum(tmp_path, header, map_crs, per_metre, datum):
     path = gcp_list(tmp_path, header, to_crs(map_crs or header, POINTS) * [1, 1, per_metre])
-    marks, crs = read_marks(path, [tmp_path / f"{k}.jpg" for k in range(9)], None)
-    assert_allclose(marks.positions, POINTS[[int(name[1:]) for name in marks.names]], atol=1e-4, rtol=0)
+    gcps, crs = read_marks(path, [tmp_path / f"{k}.jpg" for k in range(9)], None)
+    assert_allclose(gcps.positions, POINTS[[int(name[1:]) for name in gcps.names]], atol=1e-4, rtol=0)
     assert (MapFrame.of_file(crs).datum, MapFrame.of_file(crs).unit) == (datum, "m")
 
 

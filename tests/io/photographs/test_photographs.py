@@ -15,7 +15,7 @@ import surfrec
 from support import flights
 from support.flights import CAMERAS, CRS, HILLS, MIDDLE, photographs, save_tagged
 from surfrec import InputError, Pinhole, SurfrecWarning, io
-from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.disk_cache import DiskCache
 from surfrec.io.photographs.exif import Tags, tags_of
 from surfrec.io.photographs.features import match_descriptors, pairs_to_match
 from surfrec.io.photographs.gcp_files import has_marks, read_marks
@@ -162,11 +162,11 @@ def test_opendronemaps_moved_model_is_known_without_its_original(tmp_path, was_m
 )
 def test_marks_are_read_as_people_save_them(tmp_path, text):
     (path := tmp_path / "marks.txt").write_text(text, encoding="utf-8", newline="")
-    marks, crs = read_marks(path, [tmp_path / "b.jpg", tmp_path / "a 1.jpg"], None)
+    gcps, crs = read_marks(path, [tmp_path / "b.jpg", tmp_path / "a 1.jpg"], None)
     assert has_marks(path)
     assert surfrec.Grid((1, 1), crs=CRS).same_crs(crs)
-    assert_allclose(marks.positions, [[500_000, 5_000_000, 10]], atol=0.01, rtol=0)
-    assert (marks.names, marks.sightings.views.tolist(), marks.sightings.pixels.tolist()) == (
+    assert_allclose(gcps.positions, [[500_000, 5_000_000, 10]], atol=0.01, rtol=0)
+    assert (gcps.names, gcps.observations.views.tolist(), gcps.observations.pixels.tolist()) == (
         ["x"],
         [1, 0],
         [[1, 2], [3, 4]],
@@ -224,4 +224,4 @@ def test_a_subject_that_fills_little_of_the_frame_keeps_all_its_photographs(tmp_
             )
         )
     tags = [tags_of(path)._replace(focal=500.0) for path in paths]
-    assert tie_together(paths, tags, Store(None), {})[0] == list(range(6))
+    assert tie_together(paths, tags, DiskCache(None), {})[0] == list(range(6))
