@@ -24,7 +24,7 @@ class Camera(ABC):
     Attributes
     ----------
     is_linear : bool
-        False if the evidence is a tangent at the mean, and so `linearized`.
+        False if the evidence depends on the mean about which it is `linearized`.
     knows_scale : bool
         False if the evidence is `scale_free`. This flag and the last spare the engine one request.
     streams : bool

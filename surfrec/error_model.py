@@ -61,7 +61,7 @@ class Mode:
 
     Examples
     --------
-    One gauge reads the same too high each time, so two surveys with it are no surer than one:
+    One gauge reads the same too high each time, so two surveys with it are no more accurate than one:
 
     >>> from surfrec import cameras, reconstruct
     >>> zero = Mode("offset", sigma=2, owner="the gauge")
@@ -142,7 +142,7 @@ class SourceError:
 
     @classmethod
     def unknown(cls) -> "SourceError":
-        """Leave the field, the offset, the tilt and the shift open, as `--align` does.
+        """Leave the field, the offset, the tilt and the shift to be estimated, as co-registration does.
 
         Returns
         -------
@@ -181,7 +181,10 @@ def has_unknown_size(error: SourceError) -> bool:
 
 
 def combined(first: SourceError, second: SourceError) -> SourceError:
-    """Return the sum of two independent errors. What either leaves open stays so, but a shift keeps its reach."""
+    """Return the sum of two independent errors.
+
+    A size that either leaves unknown stays so, but a stated shift is kept.
+    """
     sizes = {name: (getattr(first, name), getattr(second, name)) for name in ("sigma", *STANDARD_MODES)}
     both = {name: None if None in pair else math.hypot(*pair) for name, pair in sizes.items()}
     both["shift"] = both["shift"] or first.shift or second.shift or both["shift"]

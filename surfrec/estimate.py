@@ -35,10 +35,10 @@ class Estimate(NamedTuple):
     sigma: Any
 
     def __add__(self, other: Any) -> "Estimate":  # type: ignore[override]
-        """A number moves it. Whether two estimates err together is not known here, so their sum is refused."""
+        """Add a number. The correlation of two estimates is not known here, so their sum is refused."""
         if isinstance(other, tuple):
             raise TypeError(
-                "the errors of two estimates may go together, so they cannot be added. "
+                "the errors of two estimates may be correlated, so they cannot be added. "
                 "Ask for their sum at once, with `Surface.weighted_sum`, or use samples."
             )
         return Estimate(self.mean + other, self.sigma)

@@ -1,4 +1,4 @@
-"""The one language that cameras speak and the engine hears."""
+"""Evidence: the linear measurement model that every camera gives to the filter."""
 
 from collections.abc import Mapping, Sequence
 from copy import copy
@@ -66,10 +66,10 @@ class Evidence:
     errors : sequence of Field, Mode or SourceError
         The systematic errors of these data, which the filter estimates with the surface. Rasters are on the grid.
     screen : bool
-        Set gross spikes aside.
+        Reject gross outliers (spikes).
     linearized : bool
-        The rows are a tangent at the mean that the camera was given (Wolf 1999, eq. 112). The engine
-        then asks again until the mean settles.
+        The model is linearized at the mean that the camera was given (Wolf 1999, eq. 112). The engine
+        then asks again until the mean converges.
     scale_free : bool
         The camera cannot tell the state's scale. If other data do, it is asked again with their mean.
     smoothed : bool
@@ -237,13 +237,16 @@ def places_of(evidence: Evidence) -> Places:
     return Places(evidence.rows, evidence.shifts)
 
 
-def less_surface(evidence: Evidence, raster: FloatArray) -> Evidence:
-    """Return the same evidence about the surface less a known raster."""
+def minus_surface(evidence: Evidence, raster: FloatArray) -> Evidence:
+    """Return the same evidence about the surface minus a known raster."""
     return replace(evidence, values=evidence.values - places_of(evidence).read(raster))
 
 
 def terms_of(evidence: Evidence, grid: Grid) -> list[Term]:
-    """Return the terms of its error, however they were written. An offset that is the only one is no term yet."""
+    """Return the terms of its systematic error, however they were written.
+
+    An unknown offset that is the only error is left out, since the fit estimates that directly.
+    """
     terms = [*as_terms(evidence.errors), *as_terms(evidence.error)]
     terms += [Mode(name, pattern) for name, pattern in evidence.modes.items()]
     if shared := evidence.shared:

@@ -1,4 +1,4 @@
-"""Sparse rows that read a grid's cells: singly, in differences, at points, and as averages."""
+"""Rows of the observation matrix: they read a grid's cells singly, in differences, at points, or as averages."""
 
 from typing import NamedTuple
 
@@ -96,13 +96,13 @@ def places_at(
 
 def area_averages(grid: Grid, positions: FloatArray, height: float, width: float) -> sparse.csr_array:
     """Return rows that average rectangles of so many cells about rows and columns, as far as they lie on the grid."""
-    down, down_share = _overlaps(positions[:, 0], height, grid.shape[0])
-    across, across_share = _overlaps(positions[:, 1], width, grid.shape[1])
-    shares = down_share[:, :, None] * across_share[:, None, :]
+    down, down_fraction = _overlaps(positions[:, 0], height, grid.shape[0])
+    across, across_fraction = _overlaps(positions[:, 1], width, grid.shape[1])
+    fractions = down_fraction[:, :, None] * across_fraction[:, None, :]
     cells = down[:, :, None] * grid.shape[1] + across[:, None, :]
-    touched = shares > 0
+    touched = fractions > 0
     indptr = np.append(0, np.cumsum(touched.sum(axis=(1, 2))))
-    return sparse.csr_array((shares[touched], cells[touched], indptr), shape=(len(positions), grid.size))
+    return sparse.csr_array((fractions[touched], cells[touched], indptr), shape=(len(positions), grid.size))
 
 
 def _overlaps(centre: FloatArray, extent: float, size: int) -> tuple[IntArray, FloatArray]:
@@ -111,6 +111,6 @@ def _overlaps(centre: FloatArray, extent: float, size: int) -> tuple[IntArray, F
     low = (centre[:, None] + 0.5 - extent / 2).clip(0, size)
     high = (centre[:, None] + 0.5 + extent / 2).clip(0, size)
     cells = np.floor(low).astype(np.int32) + np.arange(min(int(extent) + 2, size), dtype=np.int32)
-    shares = np.minimum(cells + 1, high) - np.maximum(cells, low)
-    shares[shares < 1e-3] = 0
-    return cells, shares / shares.sum(axis=1, keepdims=True)
+    fractions = np.minimum(cells + 1, high) - np.maximum(cells, low)
+    fractions[fractions < 1e-3] = 0
+    return cells, fractions / fractions.sum(axis=1, keepdims=True)

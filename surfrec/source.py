@@ -19,10 +19,10 @@ RESIDUAL_EDGES = np.linspace(-5, 5, 41)  # in sigmas, of the histogram of a sour
 
 
 class Position(NamedTuple):
-    """Which input of an update this is. It is the same on every window of a grid.
+    """Identifies one input of an update. It is the same on every window of a grid.
 
-    Two cameras never share one, whatever they are called. Within a camera, pieces are told by their `label`
-    and by how many with that label came before, so that a camera may leave out those that see nothing.
+    Two cameras never have the same one, whatever they are called. Within a camera, pieces are told apart by their
+    `label` and by how many with that label came before, so that a camera may leave out those that see nothing.
     """
 
     camera: int = 0

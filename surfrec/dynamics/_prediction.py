@@ -82,7 +82,7 @@ def learn_change(
 def _fit_exponential(grid: Grid, template: Exponential, differences: Evidence) -> tuple[Exponential, Fit]:
     if not template.unknown:
         fit = Fit(grid, Model.of(template, grid, QUADRATIC), [Piece(differences)])
-        fit.settle()
+        fit.estimate_noise_and_outliers()
         return template, fit
     fit = Fit(grid, first_guess(grid, 1.0, [differences]), [Piece(differences)])
     with stage("learning the change"):
@@ -208,7 +208,7 @@ def _about(expected: FloatArray, last: Knowledge, model: Model, details: FloatAr
     blank = Knowledge.blank(last.grid, last.prior, model.with_roughness(log_roughness, finest=True))
     level_weight = np.zeros(pyramid.size)
     level_weight[-1] = 1 / details[: pyramid.cells].min()  # the overall level is known too
-    return replace(blank, data=replace(blank.data, sums=level_weight), base=expected)
+    return replace(blank, data=replace(blank.data, row_sums=level_weight), base=expected)
 
 
 def _error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> FloatArray:

@@ -18,7 +18,7 @@ from surfrec.engine.posterior.error_terms import free_names
 from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.error_model import ErrorModel, SourceError, combined, has_unknown_size
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, less_surface
+from surfrec.evidence import Evidence, minus_surface
 from surfrec.grid import Grid, cell_areas
 from surfrec.priors import Auto
 from surfrec.source import Piece
@@ -147,7 +147,7 @@ def _aligned(grid: Grid, survey: Evidence, other: Estimate, error: SourceError, 
     areas = ((alone.knowledge.support > 0) & np.isfinite(other.mean) & ~stable) * cell_areas(grid)
     of_volume = aligned.posterior.variance_of_sum(areas) - alone.posterior.variance_of_sum(areas)
     variance = (aligned.posterior.variance - alone.posterior.variance).clip(0)
-    return Alignment(less_surface(survey, -correction), None, variance, max(of_volume, 0.0), is_aligned=True)
+    return Alignment(minus_surface(survey, -correction), None, variance, max(of_volume, 0.0), is_aligned=True)
 
 
 def _alone(grid: Grid, survey: Evidence) -> Belief:

@@ -18,7 +18,7 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.kalman_update import add_first_evidence
 from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, less_surface
+from surfrec.evidence import Evidence, minus_surface
 from surfrec.grid import Grid
 from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
@@ -168,7 +168,7 @@ def cell_averages(survey: Evidence, grid: Grid, about: FloatArray | None = None)
 
     With `about`, they are measurements less that raster. Points then lose the slope within their cells too.
     """
-    values = survey.values if about is None else less_surface(survey, about).values
+    values = survey.values if about is None else minus_surface(survey, about).values
     variance = np.maximum(survey.noise**2, 1e-60)
     weights = variance.min() / variance
     into_cells = survey.rows.T

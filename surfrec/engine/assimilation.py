@@ -1,4 +1,8 @@
-"""Ask cameras for their evidence: at once, in turn, or again and again from coarse to fine."""
+"""The driver of an update: it asks the cameras for their evidence, and passes that to the Kalman update.
+
+Nonlinear cameras are linearized again and again, as in an iterated extended Kalman filter (Wolf 1999, section 12.10),
+from coarse cells to fine ones.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +12,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.camera import Camera, CameraLike, as_cameras
-from surfrec.engine.coregistration.error_estimation import settled
+from surfrec.engine.coregistration.error_estimation import with_errors_estimated
 from surfrec.engine.coregistration.new_groups import add_in_groups
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.local_roughness import raise_weak_octaves
@@ -18,8 +22,9 @@ from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, pieces_of
 
-_MOST_ROUNDS = 6  # of linearizing anew, on each grid
-_SETTLED = 0.15  # the typical move, in sigmas, at which those rounds stop
+# Set by hand.
+_MAX_ROUNDS = 6  # of linearization, on each grid
+_CONVERGED = 0.15  # the median change of the mean, in sigmas, at which those rounds stop
 _COARSEST = 96  # cells along the longer side of the first grid of a nonlinear camera
 
 Before = Belief | Prior | Auto
@@ -37,7 +42,7 @@ def assimilate(
     """Return the belief after these cameras. `before` is an earlier one on this grid, or the prior.
 
     `prepare` is for a tile. It may change each piece of evidence on its way in, or leave it out by returning None.
-    A tile's errors are left for the whole scene to settle.
+    A tile's errors are estimated later, over the whole scene.
     """
     if not cameras:
         raise InputError("there is nothing to add. Give at least one camera.")
@@ -46,7 +51,7 @@ def assimilate(
 
 @dataclass(frozen=True, eq=False)
 class _Update:
-    """Linear evidence enters first and together, then tangents in rounds, and then streams piece by piece."""
+    """Linear evidence enters first and together, then linearized evidence in rounds, and streams last."""
 
     grid: Grid
     cameras: dict[int, Camera]
@@ -55,10 +60,10 @@ class _Update:
 
     def apply_to(self, before: Before) -> Belief:
         streaming = [number for number, camera in self.cameras.items() if camera.streams]
-        linear, tangents = self._first_answers(before)
+        linear, linearized = self._first_answers(before)
         after = before
-        if tangents:
-            after = self._add_in_rounds(before, linear, tangents)
+        if linearized:
+            after = self._add_in_rounds(before, linear, linearized)
         elif linear:
             after = self._add(before, linear)
         for number in streaming:
@@ -70,51 +75,53 @@ class _Update:
         return after
 
     def _first_answers(self, before: Before) -> tuple[list[Piece], dict[int, list[Piece] | None]]:
-        """Return the linear evidence, and the cameras that need a mean, each with what it has said without one."""
+        """Return the linear evidence, and the cameras that need a mean, each with what it gave without one."""
         has_scale = len(self.cameras) > 1 or (isinstance(before, Belief) and not before.knowledge.is_relative)
         linear: list[Piece] = []
-        tangents: dict[int, list[Piece] | None] = {}
+        linearized: dict[int, list[Piece] | None] = {}
         for number, camera in self.cameras.items():
             if camera.streams:
                 continue
             if not camera.is_linear or (has_scale and not camera.knows_scale):
-                tangents[number] = None
+                linearized[number] = None
                 continue
             pieces = list(self._ask(number))
             if any(evidence.linearized or (has_scale and evidence.scale_free) for evidence, *_ in pieces):
-                tangents[number] = pieces
+                linearized[number] = pieces
             else:
                 linear += pieces
-        return linear, tangents
+        return linear, linearized
 
     def _add_in_rounds(self, before: Before, linear: list[Piece], answered: dict[int, list[Piece] | None]) -> Belief:
-        """Repeat Wolf 1999, section 12.10. Each round starts from `before`, so no datum counts twice."""
+        """Iterate the linearization. Each round starts from `before`, so that no datum counts twice."""
         may_roughen = isinstance(before, Auto) and bool(linear) and not self.keep_basis
-        if linear:  # an open prior is learned from these first, since a tangent's errors would pass for relief
+        if linear:  # an unknown prior is learned from these first, or linearization errors would pass for relief
             before = self._add(before, linear)
         mean = self._starting_mean(before, list(answered))
-        for done in range(1, _MOST_ROUNDS + 1):
+        for done in range(1, _MAX_ROUNDS + 1):
             with stage(f"round {done} on {self.grid.shape[1]} × {self.grid.shape[0]} cells"):
-                tangents: list[Piece] = []
+                linearized: list[Piece] = []
                 for number, without_mean in answered.items():
-                    tangents += without_mean if without_mean and mean is None else self._ask(number, mean)
-                if not any(piece.evidence.linearized for piece in tangents):
-                    return self._add(before, tangents)
-                # Rounds only look for the tangent, for which the errors need not be estimated.
+                    linearized += without_mean if without_mean and mean is None else self._ask(number, mean)
+                if not any(piece.evidence.linearized for piece in linearized):
+                    return self._add(before, linearized)
+                # The rounds only find the point of linearization, for which systematic errors need not be estimated.
                 added_to = before
                 plain = Belief(before.without_errors) if isinstance(before, Belief) else before
-                after = self._add(plain, [piece._replace(errors=None) for piece in tangents])
+                after = self._add(plain, [piece._replace(errors=None) for piece in linearized])
                 if may_roughen and (rougher := raise_weak_octaves(after.solution)):
                     blank = Knowledge.blank(after.knowledge.grid, after.knowledge.prior, rougher, learned=True)
                     before = self._add(Belief(blank), linear)
-                elif mean is not None and _typical_move(mean, after, tangents) < _SETTLED:
+                elif mean is not None and _typical_move(mean, after, linearized) < _CONVERGED:
                     break
                 mean = after.posterior.mean
-        has_errors = any(piece.errors for piece in tangents) or (isinstance(before, Belief) and before.knowledge.groups)
-        return self._add(added_to, tangents) if has_errors else after
+        has_errors = any(piece.errors for piece in linearized) or (
+            isinstance(before, Belief) and before.knowledge.groups
+        )
+        return self._add(added_to, linearized) if has_errors else after
 
     def _starting_mean(self, before: Before, nonlinear: list[int]) -> FloatArray | None:
-        """Return where to take the first tangent: what is known already, or else the answer in larger cells."""
+        """Return the first point of linearization: what is known already, or else the result on coarser cells."""
         if isinstance(before, Belief):
             return before.posterior.mean if before.knowledge.basis.any() else None
         if max(self.grid.shape) < 2 * _COARSEST:
@@ -133,7 +140,7 @@ class _Update:
     def _add(self, before: Before, pieces: list[Piece]) -> Belief:
         known = before.knowledge if isinstance(before, Belief) else before
         after = add_in_groups(self.grid, known, pieces, keep_basis=self.keep_basis)
-        return settled(after) if self.prepare is None else after
+        return with_errors_estimated(after) if self.prepare is None else after
 
 
 def _typical_move(mean: FloatArray, belief: Belief, pieces: Sequence[Piece]) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
-from surfrec.engine.posterior.error_budget import GAPS, NOISE, Budget, Cause, shared_out
+from surfrec.engine.posterior.error_budget import GAPS, NOISE, Budget, Cause, sigma_by_cause
 from surfrec.estimate import Estimate
 from surfrec.solids.mesh import SolidMesh, vertex_areas
 from surfrec.solids.topology import Net, area_vectors, dot
@@ -86,7 +86,7 @@ def budget_of_mesh(mesh: SolidMesh) -> Budget:
     """Return the error budget, in which each vertex counts by its area."""
     sigmas = [(NOISE, mesh.local), (GAPS, mesh.guessed), (Cause("view"), mesh.broad), (Cause("bias"), mesh.common)]
     sigmas += [(Cause.of_mode(name), dot(move, mesh.normals).astype(np.float32)) for name, move in mesh.named_moves()]
-    return shared_out([(cause, sigma**2) for cause, sigma in sigmas], mesh.areas)
+    return sigma_by_cause([(cause, sigma**2) for cause, sigma in sigmas], mesh.areas)
 
 
 class Nearest(NamedTuple):

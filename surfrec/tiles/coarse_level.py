@@ -1,10 +1,4 @@
-"""The one coarse level on which a whole scene is solved, and where each tile lies in it.
-
-The data of the reference and of all groups on a coarse level, where they are no longer independent.
-
-Two sources over one cell share the fine relief that the coarse level leaves out. So their difference stays precise,
-though neither is. Each node therefore has a matrix of weights, with a row and a column for each source.
-"""
+"""The coarse level on which a whole scene is solved: its model, its data, and where each tile lies in it."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
@@ -23,7 +17,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_budget import shape_sigma
 from surfrec.engine.posterior.error_terms import ErrorField, moves_whole_surface, unit_fields
-from surfrec.engine.posterior.joint_system import Stack, SurfaceCovariance, View, factor_views
+from surfrec.engine.posterior.joint_system import DataSet, Stack, SurfaceCovariance, factor_datasets
 from surfrec.grid import Grid
 from surfrec.tiles.layout import Tile, Tiling
 
@@ -32,7 +26,7 @@ Arrays = Mapping[str, np.ndarray]  # what a tile hands on, as files hold it
 Times = Callable[[FloatArray], FloatArray]  # multiplies a raster by a covariance
 
 
-def model_share(
+def model_contribution(
     tiling: Tiling, tile: Tile, knowledge: Knowledge, fields: Sequence[ErrorField]
 ) -> dict[str, np.ndarray]:
     """Return what a tile's core knows of the coarse model, over its own coarse nodes."""
@@ -48,7 +42,7 @@ def model_share(
 
 
 class CoarseLevel:
-    """It is put together from the shares of the tiles."""
+    """The coarse level's model, which is put together from the tiles' contributions."""
 
     def __init__(self, tiling: Tiling, groups: Sequence[Group]) -> None:
         self._tiling, self._plain = tiling, tiling.model.above(tiling.level)
@@ -58,15 +52,15 @@ class CoarseLevel:
         self._log_roughness, self._jump = np.zeros(self.size), 0.0
         self._amplitudes = np.zeros((len(self._fields), self.size))
 
-    def add(self, tile: Tile, share: Arrays) -> IntArray:
-        """Take in a tile's `model_share`, and return the places of its nodes."""
+    def add(self, tile: Tile, contribution: Arrays) -> IntArray:
+        """Take in a tile's `model_contribution`, and return the places of its nodes."""
         place = self.place(tile)
-        self._cuts[place] |= share["cuts"]
-        self._log_roughness[place] += share["log_roughness"]
-        self.seen[place[: share["seen"].size]] |= share["seen"].ravel()
-        self._jump = max(self._jump, float(share["jump"]))
+        self._cuts[place] |= contribution["cuts"]
+        self._log_roughness[place] += contribution["log_roughness"]
+        self.seen[place[: contribution["seen"].size]] |= contribution["seen"].ravel()
+        self._jump = max(self._jump, float(contribution["jump"]))
         if self._fields:
-            self._amplitudes[:, place] += share["amplitudes"]
+            self._amplitudes[:, place] += contribution["amplitudes"]
         return place
 
     def model(self) -> Model:
@@ -102,7 +96,7 @@ class OnWindow:
     ----------
     nodes : the numbers in the scene of the tile's coarse nodes, as a raster.
     finer_variance : what the levels below add to a cell.
-    freedom : how far each cell follows the coarse level, which is as far as its own measurements leave it free.
+    freedom : the fraction of a change in the coarse level that reaches each cell. It is small where data hold the cell.
     """
 
     def __init__(self, tiling: Tiling, coarse: CoarseLevel, tile: Tile, knowledge: Knowledge) -> None:
@@ -127,7 +121,7 @@ class OnWindow:
         return self.of_tile(scene_nodes[self.nodes] - own_raster)
 
     def lifted(self, weights: FloatArray, *, by_freedom: bool) -> FloatArray:
-        """Share out weights on the window's cells among the coarse nodes."""
+        """Restrict weights on the window's cells to the coarse nodes."""
         weights = weights * self._freedom if by_freedom else weights
         return (self._across.T @ (self._down.T @ weights).T).T
 
@@ -135,21 +129,21 @@ class OnWindow:
 def _weight_of_cells(knowledge: Knowledge, coarse_level: int) -> FloatArray:
     """Return the reference's weight on each cell. That of an adaptive basis lies on the levels above."""
     pyramid, data = knowledge.model.pyramid, knowledge.data
-    top = 0 if data.links.nnz else coarse_level
-    weights = pyramid.level(data.sums, top)
+    top = 0 if data.off_diagonal.nnz else coarse_level
+    weights = pyramid.level(data.row_sums, top)
     for level in reversed(range(top)):
-        weights = pyramid.level(data.sums, level) + pyramid.from_parents(weights, level) / 4
+        weights = pyramid.level(data.row_sums, level) + pyramid.from_parents(weights, level) / 4
     return weights.clip(0)
 
 
 class ScenePlane:
     """The plane through a whole scene, about which `shape_sigma` is taken.
 
-    `held` multiplies a raster of the level by the covariance that a cell shares only as far as it is free, and
-    `variance` is its diagonal. `effects` are what one sigma of each mode adds to the level.
+    `held` multiplies a raster of the level by its covariance given the modes, and `variance` is that one's diagonal.
+    `effects` are what one sigma of each mode adds to the level.
 
-    The level smears a field's sigma in gaps over the cells that were measured. So the nodes that are poorly known do
-    not decide the plane, and a lone camera's field, which is short, counts as shape in full.
+    The coarse level smears a field's large sigma in gaps over the measured cells nearby. So poorly known nodes are left
+    out of the plane's fit, and a lone camera's field, whose length is short, counts wholly as an error of shape.
     """
 
     def __init__(
@@ -170,7 +164,7 @@ class ScenePlane:
         planes, held = (
             np.array([window.of_scene(each.ravel()) for each in rasters]) for rasters in (self._planes, self._held)
         )
-        # A cell that is known better than its coarse nodes, as a surveyed one is, shares that much less with them.
+        # A cell that is known better than its coarse nodes, as a surveyed one is, has less covariance with them.
         given_modes = (variance - sum(effect**2 for effect in effects)).clip(0)
         with_planes = held * np.minimum(window.freedom, given_modes / window.of_scene(self._variance).clip(1e-300))
         for effect, on_planes, is_sideways in zip(effects, self._of_modes, self._is_sideways, strict=True):
@@ -181,12 +175,17 @@ class ScenePlane:
 
 def coarse_belief(tiling: Tiling, model: Model, data: DataFactor, seen: BoolArray) -> Belief:
     """Take a coarse level as a grid of its own. Slopes alone are relative to the average of what was `seen`."""
-    grid = Grid(model.pyramid.shape, view=tiling.grid.view, mask=None if data.sums.any() else seen)
+    grid = Grid(model.pyramid.shape, view=tiling.grid.view, mask=None if data.row_sums.any() else seen)
     return Belief(replace(Knowledge.blank(grid, tiling.prior, model, learned=True), data=data))
 
 
 class CoupledData(NamedTuple):
-    """`weights` is (sources, sources, nodes). `links` holds each source's slopes. The reference comes first."""
+    """The data of the reference and of all groups on a coarse level, where they are no longer independent.
+
+    Two sources over one cell see the same fine relief, which the coarse level leaves out. So their difference stays
+    precise, though neither is. Each node therefore has a matrix of `weights`, as (sources, sources, nodes). `links`
+    holds each source's slopes. The reference comes first.
+    """
 
     weights: FloatArray
     links: Sequence[sparse.csr_array]
@@ -211,7 +210,9 @@ class CoupledData(NamedTuple):
         return cls(np.dstack(on_nodes), [pool_links(data, pyramid, basis)[first:, first:] for data in sources])
 
     def only(self, owned: BoolArray) -> "CoupledData":
-        return CoupledData(self.weights * owned, [self._factor(k).only(owned).links for k in range(len(self.links))])
+        return CoupledData(
+            self.weights * owned, [self._factor(k).only(owned).off_diagonal for k in range(len(self.links))]
+        )
 
     def times(self, seen: FloatArray) -> FloatArray:
         """Multiply what each source sees, (sources, nodes), by Λ."""
@@ -222,17 +223,19 @@ class CoupledData(NamedTuple):
         """Return Λ as it would be if no source had an error."""
         factors = [self._factor(source) for source in range(len(self.links))]
         total = sum(factors[1:], factors[0])
-        return DataFactor(total.sums.clip(0), total.links, total.shift)
+        return DataFactor(total.row_sums.clip(0), total.off_diagonal, total.information_vector)
 
     def covariance(self, stack: Stack, sees: Sequence[sparse.csr_array], shape: tuple[int, int]) -> SurfaceCovariance:
-        """Factor the problem. Any such matrix is a weight on each source, and one on the difference of each two."""
-        views = [View(self._factor(source), rows) for source, rows in enumerate(sees)]
+        """Factor the problem. A node's matrix equals a weight on each source plus one on each difference of two."""
+        datasets = [DataSet(self._factor(source), rows) for source, rows in enumerate(sees)]
         for one, other in combinations(range(len(sees)), 2):
             if (difference := sees[one] - sees[other]).nnz:
                 weights = -self.weights[one, other]
-                views.append(View(DataFactor(weights, sparse.csr_array(self.links[0].shape), 0 * weights), difference))
+                datasets.append(
+                    DataSet(DataFactor(weights, sparse.csr_array(self.links[0].shape), 0 * weights), difference)
+                )
         wanted = np.ones(shape, bool)
-        return SurfaceCovariance(stack, factor_views(stack, views, wanted), wanted)
+        return SurfaceCovariance(stack, factor_datasets(stack, datasets, wanted), wanted)
 
     def _factor(self, source: int) -> DataFactor:
         sums = self.weights[source].sum(axis=0)
@@ -243,7 +246,7 @@ def _own_weights(sources: Sequence[DataFactor], model: Model, level: int) -> Flo
     """Return (sources, sources, rows, columns): the weights of the data that lie on a level."""
     weights = np.zeros((len(sources), len(sources), *model.pyramid.level(model.variance, level).shape))
     for index, data in enumerate(sources):
-        sums = model.pyramid.level(data.sums, level)
+        sums = model.pyramid.level(data.row_sums, level)
         if (positive := sums.clip(0)).any():  # the slopes under points give sums of both signs, which cancel
             weights[index, index] = positive * max(sums.sum() / positive.sum(), 0)
     return weights

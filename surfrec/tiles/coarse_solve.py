@@ -1,23 +1,28 @@
-"""A scene whose sources share errors.
+"""The coarse solve: a whole scene is solved on one coarse level, which then corrects each tile by what the others add.
 
-Modes reach across the scene, so no tile can estimate them. Each tile holds them at zero, and finds its response to
-the data and to every mode. The coarse level corrects each response as it corrects a plain tile's mean, and the modes
-are fitted to the corrected responses.
+Each tile is solved alone, and contributes its core's data, pooled on the coarse nodes. The pooled Λ is approximate, so
+η is chosen to keep the data's gradient exact at the tile's mean. The correction is the scene's coarse solution minus
+the tile's own.
 
-Solve a whole scene on one coarse level, and correct each tile by what the others add.
+With systematic errors that other data can show, the same is done for several right sides. Modes reach across the scene,
+so no tile can estimate them. Each tile holds them at zero, and finds its response to the data and to every mode. The
+coarse level corrects each response, and the modes are fitted to the corrected responses.
 """
 
+from abc import ABC, abstractmethod
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, IntArray
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.knowledge.basis_change import pool_data
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.engine.knowledge.error_groups import Group
+from surfrec.engine.knowledge.error_groups import Group, Role
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import FieldCovariance, lone_field_variance, stated_modes
 from surfrec.engine.posterior.belief import Belief
@@ -34,13 +39,16 @@ from surfrec.tiles.coarse_level import (
     OnWindow,
     ScenePlane,
     coarse_belief,
-    model_share,
+    model_contribution,
 )
 from surfrec.tiles.layout import Tile, Tiling
 
 Errors = Posterior | SurfaceCovariance  # each has `variance_of_sum` and `draw_error`
 
-_LEAST_LEFT = 0.02  # of a tile's own variance; the coarse level is too rough to take away more
+_MIN_VARIANCE_LEFT = 0.02  # of a tile's own variance; the coarse level is too rough to take away more
+# The arrays of a tile's contribution that add up: over its coarse nodes, and as they are. Results store these names.
+_ON_NODES = ("sums", "shift", "cells_under", "weights", "shifts", "field_forces", "mode_shapes")
+_TOTALS = ("sum_of_detail", "follows_true_prior", "products")
 
 
 class SolvedTile(NamedTuple):
@@ -48,12 +56,12 @@ class SolvedTile(NamedTuple):
 
     Attributes
     ----------
-    share : what its core adds to the scene.
+    contribution : what its core adds to the scene.
     answer : its own on the core, which the scene then corrects.
     cells, coarse : the errors of its window and of its own coarse level, without the modes and any added error.
     """
 
-    share: Arrays
+    contribution: Arrays
     answer: Arrays
     cells: Errors
     coarse: Errors | None
@@ -68,8 +76,8 @@ class Corrected(NamedTuple):
     effects: Sequence[FloatArray] = ()
 
 
-class Scene:
-    """The coarse level of a whole scene, solved from the shares of its tiles. A lone source's error is added to it.
+class CoarseSolve(ABC):
+    """The coarse level of a whole scene, solved from the contributions of its tiles.
 
     Attributes
     ----------
@@ -81,25 +89,52 @@ class Scene:
     groups, errors : the sources that have errors, and what `describe_errors` says of those.
     """
 
-    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> None:
+    belief: Belief
+    level_errors: Errors
+    level_variance: FloatArray
+    level_effects: FloatArray
+    errors: list[dict[str, Any]]
+    added_fields: Sequence[FieldCovariance] = ()
+
+    def __init__(self, tiling: Tiling, contributions: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> None:
         self._tiling, self.level, self.groups = tiling, CoarseLevel(tiling, groups), groups
-        effects = np.zeros((len(free_names(groups) + fixed_names(groups)), self.level.size))
-        sums, shift = np.zeros((2, self.level.size))
-        pairs, links, follows_true_prior = [], [], False
-        cells_under, sum_of_detail = np.zeros(self.level.size), 0.0
-        for tile, share in shares:
-            place = self.level.add(tile, share)
-            sums[place] += share["sums"]
-            shift[place] += share["shift"]
-            pairs.append(place[share["pairs"]])
-            links.append(share["links"])
-            effects[:, place] += share.get("mode_shapes", 0)
-            cells_under[place] += share.get("cells_under", 0)
-            sum_of_detail += float(share.get("sum_of_detail", 0))
-            follows_true_prior |= "follows_true_prior" in share
-        self.belief = self.level.belief(DataFactor(sums, self.level.links(pairs, links), shift))
+        self._solve(*_added_up(self.level, contributions))
+
+    def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
+        """Return the answer on a tile's core. `own` is the tile's own answer, or None if it has no data."""
+        return self._corrected(OnWindow(self._tiling, self.level, tile, knowledge), tile, knowledge, own)
+
+    @abstractmethod
+    def _solve(self, total: dict[str, Any], links: list[sparse.csr_array]) -> None:
+        """Set the attributes, from the sum of the contributions and each data set's off-diagonal entries."""
+
+    @abstractmethod
+    def _corrected(self, window: OnWindow, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
+        """Do the work of `correct`."""
+
+
+def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
+    """Solve one tile alone, and find what it contributes to the scene."""
+    return (_WithJointErrors if belief.joint else _OneDataSet).solve_tile(tiling, tile, belief)
+
+
+def solve_scene(tiling: Tiling, contributions: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> CoarseSolve:
+    """Solve the coarse level. `groups` are those of any tile."""
+    is_joint = any(group.role != Role.ALONE for group in groups)
+    return (_WithJointErrors if is_joint else _OneDataSet)(tiling, contributions, groups)
+
+
+class _OneDataSet(CoarseSolve):
+    """The case of one right side: data without systematic errors, or a lone source whose error is simply added."""
+
+    def _solve(self, total: dict[str, Any], links: list[sparse.csr_array]) -> None:
+        tiling, groups = self._tiling, self.groups
+        effects = total.get("mode_shapes", np.zeros((len(free_names(groups) + fixed_names(groups)), self.level.size)))
+        cells_under, sum_of_detail = total.get("cells_under", np.zeros(1)), float(total.get("sum_of_detail", 0))
+        follows_true_prior = "follows_true_prior" in total
+        self.belief = self.level.belief(DataFactor(total["sums"], links[0], total["shift"]))
         self.errors = describe_groups(groups, [stated_modes(group) for group in groups])
-        self.level_errors: Errors = self.belief.sparse
+        self.level_errors = self.belief.sparse
         self.level_effects, is_relative = effects[:, self.level.nodes], self.belief.is_relative
         self.added_fields = [
             FieldCovariance(field.model, field.amplitudes()[self.level.nodes], is_pinned=is_relative)
@@ -119,20 +154,22 @@ class Scene:
 
     @staticmethod
     def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
-        """The tile's Λ is pooled, which is approximate, and η keeps the data's pull exact at its mean."""
         knowledge, level = belief.without_errors, tiling.level
         pyramid = knowledge.model.pyramid
         first, coarse_nodes = pyramid.starts[level], pyramid.from_level(level)
-        pull = knowledge.data.pull_at(belief.solution.mean)
-        pass_up(parts(pyramid.parents), 1.0 * ~coarse_nodes, pull)
+        gradient = knowledge.data.gradient_at(belief.solution.mean)
+        pass_up(parts(pyramid.parents), 1.0 * ~coarse_nodes, gradient)
         pooled = pool_data(knowledge.data, knowledge.model, coarse_nodes).from_node(first)
 
         mean, owned = belief.solution.mean[first:], tiling.owned(tile)[first:]
-        core, share = pooled.only(owned), model_share(tiling, tile, knowledge, fields_of(belief.knowledge))
-        share |= {"sums": core.sums, "shift": core.times(mean) + pull[first:] * owned}
-        share |= {"pairs": np.array(core.pairs), "links": core.links.data}
+        core, contribution = (
+            pooled.only(owned),
+            model_contribution(tiling, tile, knowledge, fields_of(belief.knowledge)),
+        )
+        contribution |= {"sums": core.row_sums, "shift": core.times(mean) + gradient[first:] * owned}
+        contribution |= {"pairs": np.array(core.pairs), "links": core.off_diagonal.data}
 
-        seen = share["seen"]
+        seen = contribution["seen"]
         alone = coarse_belief(tiling, knowledge.model.above(level), pooled, seen) if pooled.informed().any() else None
         answer = {
             "mean": belief.solved.mean[tile.inner],
@@ -141,21 +178,22 @@ class Scene:
             "coarse_variance": np.nan_to_num(_coarse_variance(alone)) if alone else np.zeros(seen.shape),
         }
         if alone and knowledge.follows_true_prior and not knowledge.is_relative:
-            share["follows_true_prior"], answer["coarse_to_true_prior"] = np.array(True), _to_true_prior(alone, mean)
+            contribution["follows_true_prior"], answer["coarse_to_true_prior"] = (
+                np.array(True),
+                _to_true_prior(alone, mean),
+            )
         if knowledge.is_relative and not knowledge.is_migrated:
             inside = knowledge.grid.inside[tile.inner]
             counted = owned & np.pad(seen.ravel(), (0, len(owned) - seen.size))
-            share["cells_under"] = counted * np.count_nonzero(inside) / max(np.count_nonzero(counted), 1)
-            of_nodes = share["cells_under"] @ (mean + belief.sparse.pin)
-            share["sum_of_detail"] = np.array(answer["mean"][inside].sum() - of_nodes if counted.any() else 0.0)
+            contribution["cells_under"] = counted * np.count_nonzero(inside) / max(np.count_nonzero(counted), 1)
+            of_nodes = contribution["cells_under"] @ (mean + belief.sparse.pin)
+            contribution["sum_of_detail"] = np.array(answer["mean"][inside].sum() - of_nodes if counted.any() else 0.0)
         if belief.added_error and (modes := belief.added_error.modes):
-            share["mode_shapes"] = np.array([mode.shape[first:] * owned for mode in modes])
+            contribution["mode_shapes"] = np.array([mode.shape[first:] * owned for mode in modes])
             answer["effects"] = np.array([pyramid.level(mode.shape, 0)[tile.inner] for mode in modes], np.float32)
-        return SolvedTile(share, answer, belief.solved, alone.sparse if alone else None)
+        return SolvedTile(contribution, answer, belief.solved, alone.sparse if alone else None)
 
-    def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
-        """`own` is the tile's answer, or None if it has no data."""
-        window = OnWindow(self._tiling, self.level, tile, knowledge)
+    def _corrected(self, window: OnWindow, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
         mean, variance = self._as_seen(window, own)
         if own is None:
             effects = [window.of_scene(effect.ravel()) for effect in self.level_effects]
@@ -174,7 +212,7 @@ class Scene:
 
         alone = window.of_tile(own["coarse_variance"])
         rise = in_scene - alone
-        # A fall is taken in proportion, so that the variance stays positive.
+        # A decrease is applied as a ratio, so that the variance stays positive.
         variance_change = np.where(rise > 0, rise, own["variance"] * rise / (alone + window.finer_variance))
         mean = own["mean"] + window.freedom * window.change(self._mean, own["coarse_mean"])
         if "coarse_to_true_prior" in own:  # the tile's own correction knows nothing of the far side of a wide void
@@ -187,7 +225,7 @@ def _to_true_prior(coarse: Belief, mean: FloatArray) -> FloatArray:
 
 
 def _coarse_variance(belief: Belief) -> FloatArray:
-    """Slopes are pooled on the nodes nearest to them. The others hang loose, and so take the variance of those."""
+    """Return the coarse nodes' variance. Nodes that no pooled slope reaches take that of the nearest one that is."""
     from scipy.ndimage import distance_transform_edt
 
     knowledge, variance = belief.knowledge, belief.posterior.variance
@@ -202,52 +240,54 @@ class _CoarseSystem:
 
     def __init__(self, model: Model, fields: Sequence[ErrorField], data: CoupledData) -> None:
         self.stack, self._data = Stack(model, fields), data
-        self._sees = [self.stack.rows_seen_by(view) for view in range(len(data.links))]
+        self._sees = [self.stack.rows_seen_by(dataset) for dataset in range(len(data.links))]
         self.covariance = data.covariance(self.stack, self._sees, model.pyramid.shape)
 
     def seen(self, nodes: FloatArray) -> FloatArray:
         return np.array([rows @ nodes for rows in self._sees])
 
-    def solve(self, shifts: FloatArray, on_fields: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the stack's nodes for each source's η and a further force on each field, and each source's pull."""
-        forces = [rows.T @ shift for rows, shift in zip(self._sees, shifts, strict=True)]
-        forces.append(self.stack.from_pyramids(np.vstack([np.zeros(shifts.shape[1]), on_fields])))
-        nodes = self.covariance.of_nodes.times(np.sum(forces, axis=0))
-        return nodes, shifts - self._data.times(self.seen(nodes))
+    def solve(self, information_vectors: FloatArray, on_fields: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the stack's nodes for each source's η and a further right side on each field, and each source's
+        gradient.
+        """
+        right_sides = [rows.T @ information for rows, information in zip(self._sees, information_vectors, strict=True)]
+        right_sides.append(self.stack.from_pyramids(np.vstack([np.zeros(information_vectors.shape[1]), on_fields])))
+        nodes = self.covariance.of_nodes.times(np.sum(right_sides, axis=0))
+        return nodes, information_vectors - self._data.times(self.seen(nodes))
 
 
-class JointScene:
-    """It serves as `Scene` does. Responses are to the data, then to the free modes, then to the fixed ones."""
+class _WithJointErrors(CoarseSolve):
+    """The case of several right sides: the data, then the free modes, and then the fixed ones."""
 
-    def __init__(self, tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> None:
-        self._tiling, self.level, self.groups = tiling, CoarseLevel(tiling, groups), groups
-        data, total = _added_up(self.level, shares)
+    def _solve(self, total: dict[str, Any], links: list[sparse.csr_array]) -> None:
+        groups, data = self.groups, CoupledData(total["weights"], links)
         system = _CoarseSystem(self.level.model(), self.level.fields(), data)
-        self._field_views = [field.view for field in system.stack.fields]
+        self._field_datasets = [field.dataset for field in system.stack.fields]
 
-        shifts, on_level = total["shifts"], data.times(np.ones(total["shifts"].shape[1:]))
-        level = shifts[0].sum() / on_level.sum()  # taken out, so that large heights lose no digits
-        shifts[0] -= level * on_level
-        nodes, pulls = map(np.array, zip(*map(system.solve, shifts, total["field_forces"]), strict=True))
+        information_vectors, on_level = total["shifts"], data.times(np.ones(total["shifts"].shape[1:]))
+        level = information_vectors[0].sum() / on_level.sum()  # taken out, so that large heights lose no digits
+        information_vectors[0] -= level * on_level
+        nodes, gradients = map(
+            np.array, zip(*map(system.solve, information_vectors, total["field_forces"]), strict=True)
+        )
         nodes[0] += level * system.stack.on_surface
         self._responses = np.array([system.stack.surface_and_errors(each) for each in nodes])
         self.level_variance = system.covariance.variance.ravel()
 
         shapes = zip(free_names(groups), total["mode_shapes"], strict=True)
-        modes = [ErrorMode(view, shape, groups[view - 1].holds_prior) for (view, _), shape in shapes]
+        modes = [ErrorMode(dataset, shape, groups[dataset - 1].holds_prior) for (dataset, _), shape in shapes]
         products = total["products"]
         for index, mode in enumerate(modes):
-            products[index] += mode.signs(1 + len(groups)) @ pulls @ mode.shape
+            products[index] += mode.signs(1 + len(groups)) @ gradients @ mode.shape
             self._responses[1 + index, 0] += mode.moves_prior * mode.shape
         fit = self._mix_responses(products)
         self.errors = [describe_error(*each) for each in zip(groups, fit.by_group(), strict=True)]
 
         mean, together = self._to_mean @ self._responses[:, 0], data.together()
-        shift = np.tensordot(self._to_mean, pulls, 1).sum(axis=0) + together.times(mean)
-        self.belief = self.level.belief(DataFactor(together.sums, together.links, shift))
-        self.level_errors: Errors = system.covariance
+        information = np.tensordot(self._to_mean, gradients, 1).sum(axis=0) + together.times(mean)
+        self.belief = self.level.belief(DataFactor(together.row_sums, together.off_diagonal, information))
+        self.level_errors = system.covariance
         self.level_effects = (self._to_effects @ self._responses[:, 0])[:, self.level.nodes]
-        self.added_fields: Sequence[FieldCovariance] = ()
         held = system.covariance.covariance_times
         self._plane = ScenePlane(self.level, groups, self.level_effects, held, self.level_variance)
 
@@ -267,11 +307,11 @@ class JointScene:
             for mode in free
         ]
 
-        on_cells, on_coarse, shifts, field_forces, products = [], [], [], [], []
-        for index, (nodes, pulls) in enumerate(joint.all_responses()):
+        on_cells, on_coarse, information_vectors, field_gradients, products = [], [], [], [], []
+        for index, (nodes, gradients) in enumerate(joint.all_responses()):
             products.append(
                 [
-                    0.0 if shape is None else mode.signs(len(pulls)) @ [pull @ shape for pull in pulls]
+                    0.0 if shape is None else mode.signs(len(gradients)) @ [gradient @ shape for gradient in gradients]
                     for mode, shape in zip(free, fine_shapes, strict=True)
                 ]
             )
@@ -282,32 +322,34 @@ class JointScene:
             for each in (from_coarse_up, lifted):
                 each[0] += joint.responses.level * (index == 0)
             on_coarse.append(lifted[:, first : pyramid.starts[level + 1]].copy())
-            field_forces.append(_lift_pulls(pulls, model, stack.fields, is_fine)[:, first:] * owned[first:])
+            field_gradients.append(
+                _restrict_gradients(gradients, model, stack.fields, is_fine)[:, first:] * owned[first:]
+            )
             seen = coarse.seen(coarse.stack.from_pyramids(from_coarse_up))
-            shifts.append(core.times(seen) + np.array([pull[first:] for pull in pulls]) * owned[first:])
+            information_vectors.append(
+                core.times(seen) + np.array([gradient[first:] for gradient in gradients]) * owned[first:]
+            )
 
-        share = model_share(tiling, tile, knowledge, stack.fields) | {"weights": core.weights}
-        share |= {"shifts": np.array(shifts), "field_forces": np.array(field_forces)}
-        share["mode_shapes"] = np.array([(mode.shape * owned)[first:] for mode in free]).reshape(
+        contribution = model_contribution(tiling, tile, knowledge, stack.fields) | {"weights": core.weights}
+        contribution |= {"shifts": np.array(information_vectors), "field_forces": np.array(field_gradients)}
+        contribution["mode_shapes"] = np.array([(mode.shape * owned)[first:] for mode in free]).reshape(
             -1, pyramid.size - first
         )
-        share["products"] = np.transpose(products)
+        contribution["products"] = np.transpose(products)
         for source, links in enumerate(each.tocoo() for each in core.links):
-            share |= {f"pairs_{source}": np.array(links.coords), f"links_{source}": links.data}
+            contribution |= {f"pairs_{source}": np.array(links.coords), f"links_{source}": links.data}
         answer = {
             "level": np.array(joint.responses.level),
             "responses": np.array(on_cells),
             "variance": joint.variance_given_modes[tile.inner],
-            "coarse_responses": np.reshape(on_coarse, (len(on_coarse), -1, *share["seen"].shape)),
+            "coarse_responses": np.reshape(on_coarse, (len(on_coarse), -1, *contribution["seen"].shape)),
             "coarse_variance": coarse.covariance.variance,
         }
         if (exact := on_exact_reference(joint, knowledge)) is not joint:
             answer["to_exact"] = np.array([exact.mean - joint.mean, exact.variance / joint.variance])[:, *tile.inner]
-        return SolvedTile(share, answer, joint.given_modes, coarse.covariance)
+        return SolvedTile(contribution, answer, joint.given_modes, coarse.covariance)
 
-    def correct(self, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
-        """`own` is the tile's answer, or None if it has no data."""
-        window = OnWindow(self._tiling, self.level, tile, knowledge)
+    def _corrected(self, window: OnWindow, tile: Tile, knowledge: Knowledge, own: Arrays | None) -> Corrected:
 
         def mixed(factors: FloatArray, pyramid: int = 0) -> FloatArray:
             """Return a sum of the corrected responses, of the surface or of a field."""
@@ -322,15 +364,15 @@ class JointScene:
         variance = window.of_scene(self.level_variance) + window.finer_variance
         if own is not None:
             change = window.freedom * window.change(self.level_variance, own["coarse_variance"])
-            variance = np.maximum(own["variance"] + change, _LEAST_LEFT * own["variance"])
+            variance = np.maximum(own["variance"] + change, _MIN_VARIANCE_LEFT * own["variance"])
         effects = [mixed(factors) for factors in self._to_effects]
         variance += sum(effect**2 for effect in effects)
         to_exact, factor = own["to_exact"] if own and "to_exact" in own else (0.0, 1.0)
         variance *= factor
 
         errors: dict[str, FloatArray] = {}
-        for pyramid, view in enumerate(self._field_views, 1):
-            errors[f"field_{view}"] = mixed(self._to_mean, pyramid) + errors.get(f"field_{view}", 0)
+        for pyramid, dataset in enumerate(self._field_datasets, 1):
+            errors[f"field_{dataset}"] = mixed(self._to_mean, pyramid) + errors.get(f"field_{dataset}", 0)
         if knowledge.grid.view is None:
             errors["shape_sigma"] = self._plane.shape_sigma(window, variance, effects)
         return Corrected(mixed(self._to_mean) + to_exact, variance, errors, effects)
@@ -346,22 +388,25 @@ class JointScene:
         return fit
 
 
-def _lift_pulls(pulls: list[FloatArray], model: Model, fields: Sequence[ErrorField], is_fine: FloatArray) -> FloatArray:
-    """Pass the sources' pulls up to the coarse level, in place. Return the force on each field that this misses.
+def _restrict_gradients(
+    gradients: list[FloatArray], model: Model, fields: Sequence[ErrorField], is_fine: FloatArray
+) -> FloatArray:
+    """Restrict the sources' gradients to the coarse level, in place. Return what that misses of each field's gradient.
 
-    A coarse node has only the average of the amplitudes below it, and the surface's cuts are not a field's.
+    It misses some because a coarse node has only the average of the amplitudes below it, and because fields have no
+    cuts.
     """
 
-    def force_on(field: ErrorField) -> FloatArray:
-        return field.amplitudes() * (field.signs(len(pulls)) @ pulls)
+    def gradient_of(field: ErrorField) -> FloatArray:
+        return field.amplitudes() * (field.signs(len(gradients)) @ gradients)
 
-    forces = np.reshape([force_on(field) for field in fields], (len(fields), len(is_fine)))
-    for pull in pulls:
-        pass_up(parts(model.pyramid.parents), is_fine, pull)
-    for field, force in zip(fields, forces, strict=True):
-        pass_up(parts(field.model.pyramid.parents), is_fine, force)
-        force -= force_on(field)
-    return forces
+    right_sides = np.reshape([gradient_of(field) for field in fields], (len(fields), len(is_fine)))
+    for gradient in gradients:
+        pass_up(parts(model.pyramid.parents), is_fine, gradient)
+    for field, right_side in zip(fields, right_sides, strict=True):
+        pass_up(parts(field.model.pyramid.parents), is_fine, right_side)
+        right_side -= gradient_of(field)
+    return right_sides
 
 
 def _finer_than_coarse(mode: ErrorMode, model: Model, is_fine: FloatArray) -> FloatArray:
@@ -371,18 +416,21 @@ def _finer_than_coarse(mode: ErrorMode, model: Model, is_fine: FloatArray) -> Fl
     return mode.shape - subdivided
 
 
-def _added_up(coarse: CoarseLevel, shares: Iterable[tuple[Tile, Arrays]]) -> tuple[CoupledData, dict[str, FloatArray]]:
-    total: dict[str, FloatArray] = {}
-    pairs: dict[int, list[np.ndarray]] = {}
-    links: dict[int, list[FloatArray]] = {}
-    for tile, share in shares:
-        place = coarse.add(tile, share)
-        for name in ("weights", "shifts", "field_forces", "mode_shapes"):
-            if name not in total:
-                total[name] = np.zeros((*share[name].shape[:-1], coarse.size))
-            total[name][..., place] += share[name]
-        total["products"] = total.get("products", 0) + share["products"]
-        for source in range(len(share["weights"])):
-            pairs.setdefault(source, []).append(place[share[f"pairs_{source}"]])
-            links.setdefault(source, []).append(share[f"links_{source}"])
-    return CoupledData(total["weights"], [coarse.links(pairs[source], links[source]) for source in pairs]), total
+def _added_up(
+    coarse: CoarseLevel, contributions: Iterable[tuple[Tile, Arrays]]
+) -> tuple[dict[str, Any], list[sparse.csr_array]]:
+    """Return the sum of the tiles' contributions by name, and each data set's off-diagonal entries."""
+    total: dict[str, Any] = {}
+    entries: dict[str, list[tuple[IntArray, FloatArray]]] = defaultdict(list)
+    for tile, contribution in contributions:
+        place = coarse.add(tile, contribution)
+        for name, array in contribution.items():
+            if name in _ON_NODES:
+                if name not in total:
+                    total[name] = np.zeros((*array.shape[:-1], coarse.size))
+                total[name][..., place] += array
+            elif name in _TOTALS:
+                total[name] = total.get(name, 0) + array
+            elif name.startswith("links"):
+                entries[name].append((place[contribution[name.replace("links", "pairs")]], array))
+    return total, [coarse.links(*map(list, zip(*entries[name], strict=True))) for name in sorted(entries)]

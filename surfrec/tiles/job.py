@@ -16,7 +16,7 @@ from surfrec.camera import Camera, CameraLike, as_cameras
 from surfrec.engine.basis.pyramid import QUADRATIC
 from surfrec.engine.basis.pyramid_prior import Model, pyramid_for
 from surfrec.engine.coregistration.horizontal_shift import shift_reach
-from surfrec.engine.coregistration.new_groups import doubted
+from surfrec.engine.coregistration.new_groups import with_added_error
 from surfrec.engine.knowledge.basis_change import carry
 from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -51,7 +51,7 @@ from surfrec.tiles.store import StoredTiles, tile_file
 from surfrec.windows import overlap_of
 
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
-_MOST_CAMERA_SHIFT = 32  # cells; all that GPS may be off by would leave a tile little but its overlap
+_MOST_CAMERA_SHIFT = 32  # cells; the whole error of a GNSS position would leave a tile little but its overlap
 _LEAST_FIT = 0.8  # of a tile, in the memory; its estimate has that much to spare
 _WORK_LAYOUT = 5  # of the files that tiles leave, so that a run never resumes from those of another release
 
@@ -172,7 +172,7 @@ def make_job(
         learns_roughness=learns_roughness,
         bit_price=settings.bit_price,
         in_memory=in_memory,
-        at_once=tiles_at_once(in_memory, 0 if needs.is_thinned_first else 1),
+        at_once=tiles_at_once(in_memory, 0 if needs.is_coarsened_first else 1),
         folder=beside(result, f"tiles-{hashlib.sha256(tag.encode()).hexdigest()[:12]}"),
     )
 
@@ -199,7 +199,7 @@ def earlier_on(tiling: Tiling, earlier: Earlier | None, error: SourceError | Non
         known = carry(earlier, blank) if isinstance(earlier, Knowledge) else earlier.carried_to(blank)
     if known is None or error is None:
         return known or blank
-    return doubted(replace(known, sources=earlier.sources), error)
+    return with_added_error(replace(known, sources=earlier.sources), error)
 
 
 def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position, Source]:
@@ -226,7 +226,7 @@ def new_sources(job: Job, headers: Sequence[Mapping[str, Any]]) -> dict[Position
 def _needs(
     cameras: Sequence[Camera], sample: Sample, earlier: Sequence[Group], added: SourceError | None, drops_nodes: bool
 ) -> Needs:
-    """Leave room for the shift that is searched, which is counted in a source's own cells."""
+    """Return the memory and the overlap that the data need. That includes the shift that is searched."""
     cell = sample.grid.spacing[0]
     reaches = [shift_reach(error, cell) for error in (*(group.stated for group in earlier), added) if error]
     for evidence, _, errors, _ in sample.pieces:

@@ -16,7 +16,7 @@ from surfrec.engine.knowledge.basis_change import carry
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.grid import Grid
 from surfrec.priors import Prior
-from surfrec.windows import Window, relative_to, window_of
+from surfrec.windows import Band, Window, relative_to, window_of
 
 
 class Tile(NamedTuple):
@@ -59,7 +59,7 @@ class Tiling:
 
     def tiles(self) -> list[Tile]:
         down, across = (self._spans(size) for size in self.grid.shape)
-        return [Tile((rows[0], columns[0]), (rows[1], columns[1])) for rows in down for columns in across]
+        return [Tile((rows.core, columns.core), (rows.window, columns.window)) for rows in down for columns in across]
 
     def tile_numbers(self, rows: IntArray, columns: IntArray) -> IntArray:
         """Return the place among `tiles` of the one whose core holds each cell."""
@@ -104,7 +104,9 @@ class Tiling:
 
     def narrowed(self, tile: Tile, knowledge: Knowledge, core: Window) -> tuple[Tile, Knowledge]:
         """Return a smaller tile around a part of one's core, which costs less to solve, and its knowledge."""
-        down, across = (self._window_around(span, size) for span, size in zip(core, self.grid.shape, strict=True))
+        down, across = (
+            Band.around(span, self.overlap, size).window for span, size in zip(core, self.grid.shape, strict=True)
+        )
         small = Tile(core, (down, across))
         blank = None if small.window == tile.window else self.blank(small)
         return small, knowledge if blank is None else carry(knowledge, blank)
@@ -117,10 +119,7 @@ class Tiling:
                 whole = carry(parts[tile.name], whole, self.owned(tile))
         return whole
 
-    def _spans(self, size: int) -> list[tuple[slice, slice]]:
+    def _spans(self, size: int) -> list[Band]:
         """Return the core and the window of each tile along one axis."""
         ends = np.linspace(0, size, math.ceil(size / self.side) + 1).round().astype(int).tolist()
-        return [(core, self._window_around(core, size)) for core in starmap(slice, pairwise(ends))]
-
-    def _window_around(self, core: slice, size: int) -> slice:
-        return slice(max(core.start - self.overlap, 0), min(core.stop + self.overlap, size))
+        return [Band.around(core, self.overlap, size) for core in starmap(slice, pairwise(ends))]

@@ -23,11 +23,10 @@ from surfrec.io.results.result_maps import Blanking, Maps
 from surfrec.io.results.surface_npz import STORE, read_knowledge
 from surfrec.io.results.surface_result import describe_model, summary_head
 from surfrec.source import Source, edge_in_meshes
-from surfrec.tiles.coarse_solve import JointScene, Scene
+from surfrec.tiles.coarse_solve import CoarseSolve, solve_scene
 from surfrec.tiles.job import Job, new_sources
 from surfrec.tiles.layout import Tile
-from surfrec.tiles.store import SHARES, TILES, link_or_copy, write_shares, write_tiling
-from surfrec.tiles.tile_solve import solve_scene
+from surfrec.tiles.store import CONTRIBUTIONS, TILES, link_or_copy, write_contributions, write_tiling
 
 
 def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
@@ -39,15 +38,15 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
         raise NothingSeenError
     headers = [header for _, header in solved]
     with stage("solving the scene"):
-        shares = {tile.name: read_arrays(job.path(tile, "share"))[1] for tile, _ in solved}
+        contributions = {tile.name: read_arrays(job.path(tile, "share"))[1] for tile, _ in solved}
         groups = read_knowledge(job.knowledge_path(solved[0][0])).groups
-        scene = solve_scene(tiling, ((tile, shares[tile.name]) for tile, _ in solved), groups)
+        scene = solve_scene(tiling, ((tile, contributions[tile.name]) for tile, _ in solved), groups)
     sources = reduce(with_source, new_sources(job, headers).values(), job.earlier.sources if job.earlier else ())
     sources = with_offsets(sources, groups)
     warn_of_disagreement(sources[len(job.earlier.sources) if job.earlier else 0 :])
     quantity, rasters, budget = _write_rasters(draft, job, scene, sources, blanking)
     write_tiling(draft / STORE, tiling, sources, _keep_tiles(draft / TILES, job))
-    write_shares(draft / TILES / SHARES, shares)
+    write_contributions(draft / TILES / CONTRIBUTIONS, contributions)
 
     coarse = scene.belief.knowledge
     summary = summary_head(tiling.grid, quantity, rasters, edge_in_meshes(coarse.model.jump, sources))
@@ -60,7 +59,7 @@ def gather_tiles(draft: Path, job: Job, blanking: Blanking) -> dict[str, Any]:
 def _write_rasters(
     draft: Path,
     job: Job,
-    scene: Scene | JointScene,
+    scene: CoarseSolve,
     sources: tuple[Source, ...],
     blanking: Blanking,
     precision: type = np.float32,
@@ -110,10 +109,11 @@ def _write_rasters(
     return quantity, list(files), budget
 
 
-def _information(job: Job, scene: Scene | JointScene, headers: Sequence[dict[str, Any]]) -> list[Level]:
+def _information(job: Job, scene: CoarseSolve, headers: Sequence[dict[str, Any]]) -> list[Level]:
     """Return the coarse solve's curve, and below it what the tiles add."""
     tiling = job.tiling
-    coarse = information_curve(scene.belief)[::-1]  # only the scene counts its nodes, whose owners may be empty tiles
+    # coarse nodes are counted by the scene, since tiles without data own some
+    coarse = information_curve(scene.belief)[::-1]
     finer_nodes = sum_from_top(np.sum([header["nodes"][: tiling.level] for header in headers], axis=0))
     nodes = [*(finer_nodes + coarse[0].nodes).tolist(), *(level.nodes for level in coarse)]
     in_tiles = np.sum([header["bits"] for header in headers], axis=0)

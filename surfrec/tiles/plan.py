@@ -1,4 +1,4 @@
-"""How a scene is cut into tiles, and the prior that they all share."""
+"""How a scene is cut into tiles: their size from the memory, and their overlap from the decay of the filter's gain."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -9,9 +9,9 @@ import numpy as np
 from surfrec.camera import Camera
 from surfrec.cameras import Heights, Points
 from surfrec.engine.basis.pyramid_prior import Model
-from surfrec.engine.knowledge.error_groups import MOST_FIELDS, Group
+from surfrec.engine.knowledge.error_groups import MAX_FIELDS, Group
 from surfrec.error_model import Field, SourceError, as_terms
-from surfrec.exceptions import warn
+from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
 from surfrec.priors import Prior
 from surfrec.tiles.layout import Tiling
@@ -21,7 +21,8 @@ _BYTES_FOR_FIELDS = (600, 3000, 8000)  # more for each cell with 0, 1 or 2 error
 _BYTES_BESIDE_POINTS, _FEW_POINTS = 1200, 10_000  # likewise, with a field that only so few points show
 _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
-_PLANNED_AT_ONCE = 2  # tiles. Their size must not follow the cores, as it leaves a trace in the result
+# tiles that the memory is planned for. It is not the number of cores, since the size affects the result
+_PLANNED_AT_ONCE = 2
 _FOR_RASTERS = 0.3  # the share of a tile's memory that stays when its nodes go
 _SPARE = 1.2  # on the memory of a tile
 _TOLERANCE = 1e-3  # the share of the gain that may lie beyond the overlap
@@ -40,12 +41,12 @@ class Settings:
 class Needs(NamedTuple):
     """What the data ask of a tile: memory for each cell, and room to be shifted in.
 
-    `is_thinned_first` says that all tiles drop nodes before any is solved, and so tell what their solve will take.
+    `is_coarsened_first` says that all tiles drop nodes before any is solved, and so tell what their solve will take.
     """
 
     cell_bytes: float
     shift_cells: int
-    is_thinned_first: bool = False
+    is_coarsened_first: bool = False
 
 
 def stated_of(camera: Camera) -> list[SourceError]:
@@ -68,7 +69,7 @@ def bytes_per_cell(cameras: Sequence[Camera], earlier: Sequence[Group] = (), add
     if mapped > 1 or any(isinstance(camera, Heights) or _has_many_points(camera) for camera in cameras):
         fields += mapped
     least = _BYTES_BESIDE_POINTS if mapped and any(isinstance(camera, Points) for camera in cameras) else 0
-    of_errors = max(_BYTES_FOR_FIELDS[min(fields, MOST_FIELDS)], least) if errors else 0
+    of_errors = max(_BYTES_FOR_FIELDS[min(fields, MAX_FIELDS)], least) if errors else 0
     return max(camera.bytes_per_cell for camera in cameras) + of_errors
 
 
@@ -97,7 +98,7 @@ def cut_into_tiles(
     side = settings.side
     if not side:
         largest_window = (
-            _cells_in_memory(needs, settings) / (1 if needs.is_thinned_first else _PLANNED_AT_ONCE)
+            _cells_in_memory(needs, settings) / (1 if needs.is_coarsened_first else _PLANNED_AT_ONCE)
         ) ** 0.5
         side = int(np.clip(largest_window - 2 * overlap, 64, max(_BEST_SIDE, 6 * overlap)))
     tiling = Tiling(grid, prior, model, side, overlap, level, learned)
@@ -105,7 +106,8 @@ def cut_into_tiles(
     if not settings.side and needed > settings.gigabytes:
         warn(
             f"the smallest tile that estimates these data and their errors needs about {needed:.2g} GB, which is more "
-            f"than the {settings.gigabytes:g} GB of --memory. It is used all the same. Larger cells would need less."
+            f"than the {settings.gigabytes:g} GB of {option('memory')}. It is used all the same. Larger cells would "
+            "need less."
         )
     return tiling
 
@@ -115,9 +117,9 @@ def tiles_in_memory(tiling: Tiling, needs: Needs, settings: Settings) -> float:
     return _cells_in_memory(needs, settings) / tiling.window_cells
 
 
-def tiles_at_once(in_memory: float, share_kept: float) -> int:
+def tiles_at_once(in_memory: float, fraction_kept: float) -> int:
     """Return how many fit that keep at most this share of their nodes. Further cores stay idle."""
-    return max(int(in_memory / (_FOR_RASTERS + (1 - _FOR_RASTERS) * min(share_kept, 1)) + 0.01), 1)
+    return max(int(in_memory / (_FOR_RASTERS + (1 - _FOR_RASTERS) * min(fraction_kept, 1)) + 0.01), 1)
 
 
 def _cells_in_memory(needs: Needs, settings: Settings) -> float:

@@ -1,8 +1,7 @@
 """Run the tiles of a scene on threads or on Dask.
 
-One tile's work. It leaves three files: the tile's knowledge, its share of the scene, and its own answer.
-
-Where sources have errors, the work has two halves, and the whole scene settles those errors between them.
+Each tile leaves three files: its knowledge, its contribution to the coarse level, and its own answer. Where sources
+have systematic errors, its work has two halves, and those errors are estimated over the whole scene between them.
 """
 
 import os
@@ -37,13 +36,13 @@ from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, Position
 from surfrec.surface import choose_grid_and_prior
 from surfrec.tiles.coarse_level import Arrays
+from surfrec.tiles.coarse_solve import solve_tile
 from surfrec.tiles.job import EARLIER, Job, earlier_on, make_job, on_grid
 from surfrec.tiles.layout import Tile
 from surfrec.tiles.mosaic import gather_tiles
 from surfrec.tiles.plan import Settings, tiles_at_once
 from surfrec.tiles.shared_prior import with_calibration
-from surfrec.tiles.tile_errors import Notes, outline_of_groups, settle_scene, settled_knowledge
-from surfrec.tiles.tile_solve import solve_tile
+from surfrec.tiles.tile_errors import Notes, coregister_scene, coregistered_knowledge, outline_of_groups
 
 
 def reconstruct_in_tiles(
@@ -108,7 +107,7 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
     try:
         if job.has_errors and not (done := job.folder / "settled").exists():
             _run_tiles("adding to tiles", add_to_tile, "notes", job, client, job.at_once)
-            settle_scene(job)
+            coregister_scene(job)
             done.touch()
         _run_tiles("solving tiles", run_tile, "answer", job, client, _solved_at_once(job))
         yield
@@ -119,11 +118,11 @@ def tiles_solved(job: Job, client: Any, *, keep_on_failure: bool) -> Iterator[No
 
 
 def _solved_at_once(job: Job) -> int:
-    """Tiles that have taken in their data tell how many nodes they kept."""
+    """Return how many tiles to solve at once. After a first half, they say how many nodes they kept."""
     if not job.has_errors:
         return job.at_once
-    share_kept = max(read_header(job.path(tile, "notes")).get("share_kept", 0) for tile in job.tiles())
-    return min(job.at_once, tiles_at_once(job.in_memory, share_kept))
+    fraction_kept = max(read_header(job.path(tile, "notes")).get("share_kept", 0) for tile in job.tiles())
+    return min(job.at_once, tiles_at_once(job.in_memory, fraction_kept))
 
 
 def _run_tiles(
@@ -150,27 +149,27 @@ def add_to_tile(job: Job, tile: Tile) -> None:
 
 
 def run_tile(job: Job, tile: Tile) -> None:
-    """The answer's file is written last, and so marks the tile as done. It is empty for a tile without data."""
-    belief, notes = _settled_tile(job, tile) if job.has_errors else _update_tile(job, tile)
+    """Solve a tile. The answer's file is written last, and so marks it as done. It is empty for a tile without data."""
+    belief, notes = _coregistered_tile(job, tile) if job.has_errors else _update_tile(job, tile)
     answer: Arrays = {}
     if belief is not None:
         if job.bit_price:
             belief = coarsen(belief, None, job.bit_price)
         knowledge = belief.knowledge
         _write_whole(job.knowledge_path(tile), lambda path: write_knowledge(path, knowledge))
-        share, answer, *_ = solve_tile(job.tiling, tile, belief)
-        _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, share))
+        contribution, answer, *_ = solve_tile(job.tiling, tile, belief)
+        _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, contribution))
         notes |= _describe_core(job, tile, belief)
         if belief.joint and (from_fields := field_variance(belief)) is not None:
             answer = {**answer, "field_variance": from_fields[tile.inner].astype(np.float32)}
     _write_whole(job.path(tile, "answer"), lambda path: write_arrays(path, notes, answer))
 
 
-def _settled_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
+def _coregistered_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
     notes = read_header(job.path(tile, "notes"))
     if not notes:
         return None, notes
-    knowledge = settled_knowledge(job, tile)
+    knowledge = coregistered_knowledge(job, tile)
     was_moved = any(group.moved.any() for group in knowledge.groups)  # which puts its data back on the cells
     return Belief(on_adaptive_basis(knowledge) if job.is_adaptive and was_moved else knowledge), notes
 
@@ -217,18 +216,18 @@ def _update_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:
 
 
 def _describe_core(job: Job, tile: Tile, belief: Belief) -> Notes:
-    """Return the core's nodes in each level, and its share of the tile's bits."""
+    """Return the core's nodes in each level, and its fraction of the tile's bits."""
     knowledge = belief.knowledge
     owned = knowledge.basis & job.tiling.owned(tile)
-    share = np.count_nonzero(owned) / np.count_nonzero(knowledge.basis)
+    fraction = np.count_nonzero(owned) / np.count_nonzero(knowledge.basis)
     return {
         "nodes": np.add.reduceat(owned, knowledge.model.pyramid.starts[:-1], dtype=int).tolist(),
-        "bits": [share * level.bits for level in reversed(information_curve(belief))],
+        "bits": [fraction * level.bits for level in reversed(information_curve(belief))],
     }
 
 
 def _write_whole(path: Path, write: Callable[[Path], None]) -> None:
-    """Another worker may be writing the same tile, and either may be killed."""
+    """Write a file atomically. Another worker may be writing the same tile, and either may be killed."""
     draft = path.with_suffix(f".{os.getpid()}-{threading.get_ident()}.part")
     write(draft)
     draft.replace(path)

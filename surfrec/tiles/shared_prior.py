@@ -39,16 +39,16 @@ def take_sample(grid: Grid, cameras: Sequence[Camera]) -> Sample:
     side = int(_SAMPLE_SIDE * (Camera.bytes_per_cell / bytes_per_cell(cameras)) ** 0.5)
     down, across = ([_span(start, side, size) for start in range(0, size, side)] for size in grid.shape)
     windows = sorted(((rows, columns) for rows in down for columns in across), key=lambda w: _from_middle(w, grid))
-    best, best_merit, has_errors = None, (0, 0), False
+    best, best_score, has_errors = None, (0, 0), False
     for tried, part in enumerate(filter(None, (window_of(grid, window) for window in windows))):
         pieces = [piece for number in range(len(cameras)) for piece in _pieces_on(part, cameras, number, empty=True)]
         has_errors |= any(piece.errors or piece.evidence.learn_offset for piece in pieces)
         pieces = [piece for piece in pieces if piece.evidence.rows.nnz]
         seeing = len({piece.position.camera for piece in pieces})
         measurements = sum(len(piece.evidence.values) for piece in pieces)
-        if (seeing, measurements) > best_merit:
-            best, best_merit = (part, pieces), (seeing, measurements)
-        if best_merit[0] == len(cameras) and (tried >= _ENOUGH_TRIES or best_merit[1] > part.size / 2):
+        if (seeing, measurements) > best_score:
+            best, best_score = (part, pieces), (seeing, measurements)
+        if best_score[0] == len(cameras) and (tried >= _ENOUGH_TRIES or best_score[1] > part.size / 2):
             break
     if best is None:
         raise NothingSeenError
@@ -66,7 +66,10 @@ def learn_on_sample(sample: Sample, prior: Prior | Auto) -> tuple[Knowledge, Cal
 
 
 def needs_calibration(piece: Piece) -> bool:
-    """An offset beside other terms is found with those, by the whole scene."""
+    """Tell whether a source's noise, tails or lone offset are unknown.
+
+    An offset beside other errors is found with those.
+    """
     evidence = piece.evidence
     return evidence.learn_noise or (evidence.learn_offset and not piece.errors) or evidence.tails is None
 
@@ -78,22 +81,22 @@ def calibrate_the_rest(
     found: Calibrations,
     earlier_on: Callable[[Tile], Knowledge | None],
 ) -> Calibrations:
-    """Calibrate each camera that the sample left open, on the tile where it best overlaps what is settled.
+    """Calibrate each camera that the sample left open, on the tile where it best overlaps those already calibrated.
 
     So an offset is found against an earlier result, and along a chain of strips that each overlap the last.
     """
     found = dict(found)
-    unsettled = {piece.position.camera for piece in sample.pieces if _is_open(piece, found)}
-    settled = {piece.position.camera for piece in sample.pieces} - unsettled
+    uncalibrated = {piece.position.camera for piece in sample.pieces if _is_open(piece, found)}
+    calibrated = {piece.position.camera for piece in sample.pieces} - uncalibrated
     tiles = sorted(tiling.tiles(), key=lambda tile: _from_middle(tile.core, tiling.grid))
-    while waiting := [number for number in range(len(cameras)) if number not in settled]:
+    while waiting := [number for number in range(len(cameras)) if number not in calibrated]:
         for number in waiting:
             starts = filter(None, map(earlier_on, tiles))
-            sources = _calibrate(number, starts, cameras, settled, found)
+            sources = _calibrate(number, starts, cameras, calibrated, found)
             if sources is not None:
                 found |= {source.position: source for source in sources}
-                settled.add(number)
-        if not settled.intersection(waiting):
+                calibrated.add(number)
+        if not calibrated.intersection(waiting):
             raise InputError(
                 "a vertical offset can be learned only against other data that lie near it. Leave one source fixed."
             )
@@ -119,29 +122,29 @@ def _calibrate(
     number: int,
     starts: Iterable[Knowledge],
     cameras: Sequence[Camera],
-    settled: set[int],
+    calibrated: set[int],
     found: Calibrations,
 ) -> list[Source] | None:
     """Return a camera's sources as its best tile finds them, or None if its offset has nothing to rest on yet."""
-    best, best_merit, tries, is_seen = None, -1, 0, False
+    best, best_score, tries, is_seen = None, -1, 0, False
     for start in starts:
         if not (own := _pieces_on(start.grid, cameras, number)):
             continue
         if not any(_is_open(piece, found) for piece in own):
             return []
         is_seen = True
-        others = [piece for other in sorted(settled) for piece in _pieces_on(start.grid, cameras, other)]
+        others = [piece for other in sorted(calibrated) for piece in _pieces_on(start.grid, cameras, other)]
         others = [with_calibration(p, found, start.grid) for p in others if not p.evidence.linearized]
         useful = _cells_of(own, start.grid)
         if all(piece.evidence.learn_offset for piece in own):
             if not others and start.is_relative:
                 continue
             useful &= _cells_of(others, start.grid) | (start.support.ravel() > 0)
-        merit = int(np.count_nonzero(useful))
-        if merit > best_merit:
-            best, best_merit = (start, others + own), merit
-        tries += merit > 0
-        if tries >= _ENOUGH_TRIES or merit > start.grid.size / 2:
+        score = int(np.count_nonzero(useful))
+        if score > best_score:
+            best, best_score = (start, others + own), score
+        tries += score > 0
+        if tries >= _ENOUGH_TRIES or score > start.grid.size / 2:
             break
     if best is None:
         return None if is_seen else []

@@ -29,8 +29,10 @@ from surfrec.source import Source
 from surfrec.tiles.layout import Tile, Tiling
 
 TILES = "tiles"
-SHARES = "scene.npz"  # among the tiles: what each adds to the coarse level, so that a question need not solve them all
-_SHARES_LAYOUT = 2  # those of another layout are passed over, and found again from the tiles
+CONTRIBUTIONS = (
+    "scene.npz"  # among the tiles: what each adds to the coarse level, so that a question need not solve them all
+)
+_CONTRIBUTIONS_LAYOUT = 2  # those of another layout are passed over, and found again from the tiles
 
 
 class StoredTiles(NamedTuple):
@@ -63,26 +65,32 @@ class KeptTiles(Mapping[str, Knowledge]):
     """
 
     def __init__(self, stored: StoredTiles, *, outlast: bool) -> None:
-        self._paths, self._shares, aside = {}, stored.folder / SHARES, None
+        self._paths, self._contributions, aside = {}, stored.folder / CONTRIBUTIONS, None
         self._older = stored.older
         if outlast:
             aside = Path(tempfile.mkdtemp(prefix="surfrec-"))
             weakref.finalize(self, shutil.rmtree, aside, ignore_errors=True)
-            self._shares = link_or_copy(self._shares, aside) if self._shares.exists() else aside / SHARES
+            self._contributions = (
+                link_or_copy(self._contributions, aside) if self._contributions.exists() else aside / CONTRIBUTIONS
+            )
         for tile in stored.tiling.tiles():
             if (path := stored.folder / tile_file(tile)).exists():
                 read_header(path)  # so that one that is cut off is named now, and where it lies
                 self._paths[tile.name] = link_or_copy(path, aside) if aside else path
 
-    def read_shares(self) -> dict[str, dict[str, np.ndarray]] | None:
-        if not self._shares.exists():
+    def read_contributions(self) -> dict[str, dict[str, np.ndarray]] | None:
+        if not self._contributions.exists():
             return None
-        header, arrays = read_arrays(self._shares)
-        shares: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
+        header, arrays = read_arrays(self._contributions)
+        contributions: dict[str, dict[str, np.ndarray]] = defaultdict(dict)
         for member, array in arrays.items():
             tile, _, name = member.partition("/")
-            shares[tile][name] = array
-        return shares if header.get("layout") == _SHARES_LAYOUT and shares.keys() >= self._paths.keys() else None
+            contributions[tile][name] = array
+        return (
+            contributions
+            if header.get("layout") == _CONTRIBUTIONS_LAYOUT and contributions.keys() >= self._paths.keys()
+            else None
+        )
 
     def __getitem__(self, name: str) -> Knowledge:
         return read_knowledge(self._paths[name], self._older)
@@ -109,10 +117,12 @@ def tile_file(tile: Tile) -> str:
     return f"{tile.name}.npz"
 
 
-def write_shares(path: Path, shares: Mapping[str, Mapping[str, np.ndarray]]) -> None:
-    """`shares` are by the tiles' names. Most of their numbers are 0, since a tile owns only its core."""
-    arrays = {f"{tile}/{name}": array for tile, share in shares.items() for name, array in share.items()}
-    write_arrays(path, {"layout": _SHARES_LAYOUT}, arrays, compress_all=True)
+def write_contributions(path: Path, contributions: Mapping[str, Mapping[str, np.ndarray]]) -> None:
+    """`contributions` are by the tiles' names. Most of their numbers are 0, since a tile owns only its core."""
+    arrays = {
+        f"{tile}/{name}": array for tile, contribution in contributions.items() for name, array in contribution.items()
+    }
+    write_arrays(path, {"layout": _CONTRIBUTIONS_LAYOUT}, arrays, compress_all=True)
 
 
 def write_tiling(path: Path, tiling: Tiling, sources: Sequence[Source], files: Sequence[str]) -> None:

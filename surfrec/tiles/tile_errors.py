@@ -13,11 +13,11 @@ from surfrec._progress import in_steps
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.basis.pyramid_prior import Model
 from surfrec.engine.coregistration.coverage import Part
-from surfrec.engine.coregistration.error_estimation import settle_errors
+from surfrec.engine.coregistration.error_estimation import estimate_errors
 from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.engine.knowledge.error_groups import Group, Role, cells_per_ground_unit, measured_places
 from surfrec.engine.knowledge.knowledge import Knowledge
-from surfrec.exceptions import InputError, NothingSeenError
+from surfrec.exceptions import InputError, NothingSeenError, option
 from surfrec.grid import Grid
 from surfrec.io.results.archive import read_header
 from surfrec.io.results.surface_npz import read_knowledge, write_knowledge
@@ -40,10 +40,11 @@ def outline_of_groups(knowledge: Knowledge, owned: BoolArray) -> Notes:
     }
 
 
-def settle_scene(job: Job) -> None:
-    """Write each tile's settled knowledge from its added one. That is kept, so an interrupted run can start again.
+def coregister_scene(job: Job) -> None:
+    """Co-register the sources, and write each tile's corrected knowledge. The uncorrected one is kept for a restart.
 
-    A lone source has nothing to settle, so its tiles are not written again. They only get its group's description.
+    A lone source has nothing to be registered to, so its tiles are not written again. They only get its group's
+    description.
     """
     notes = {tile.name: header for tile in job.tiles() if (header := read_header(job.path(tile, "notes")))}
     if not notes:
@@ -57,13 +58,13 @@ def settle_scene(job: Job) -> None:
     with tempfile.TemporaryDirectory(dir=job.folder) as scratch:
         parts = _TileFiles(job, tiles, Path(scratch))
         parts.change(lambda part: _with_all_groups(part.knowledge, _keys(notes[part.name]), common))
-        settle_errors(parts)
+        estimate_errors(parts)
         moved_before = {group.digests: group.moved for group in common.values()}
         for group in parts.groups:
             _require_overlap(job, group, group.moved - moved_before.get(group.digests, group.moved))
 
 
-def settled_knowledge(job: Job, tile: Tile) -> Knowledge:
+def coregistered_knowledge(job: Job, tile: Tile) -> Knowledge:
     if not (path := job.folder / _LONE_GROUP).exists():
         return read_knowledge(job.path(tile, "settled"))
     knowledge = read_knowledge(job.path(tile, "added"))
@@ -154,5 +155,5 @@ def _require_overlap(job: Job, group: Group, move: FloatArray) -> None:
         remedy = "Mark the points in a gcp_list.txt" if group.is_camera else "Correct its coordinates by that"
         raise InputError(
             f"{', '.join(group.names)}: it lies {move[0]:.3g} east and {move[1]:.3g} north of its place, which is too "
-            f"far for the overlap of the tiles. {remedy}, or raise --cell or --memory."
+            f"far for the overlap of the tiles. {remedy}, or raise {option('cell')} or {option('memory')}."
         )

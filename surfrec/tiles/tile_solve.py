@@ -1,6 +1,6 @@
 """One tile's part of a scene's posterior: its own solve, and what the scene's coarse level changes of that."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,28 +8,17 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_up
 from surfrec.engine.basis.pyramid_prior import Model
-from surfrec.engine.knowledge.error_groups import Group, Role
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import AddedError, FieldCovariance
 from surfrec.engine.posterior.belief import Belief
 from surfrec.observation_rows import Places
-from surfrec.tiles.coarse_level import Arrays, OnWindow
-from surfrec.tiles.coarse_solve import JointScene, Scene, SolvedTile
+from surfrec.tiles.coarse_level import OnWindow
+from surfrec.tiles.coarse_solve import CoarseSolve, solve_tile
 from surfrec.tiles.layout import Tile, Tiling
 from surfrec.windows import Window, relative_to
 
 
-def solve_tile(tiling: Tiling, tile: Tile, belief: Belief) -> SolvedTile:
-    return (JointScene if belief.joint else Scene).solve_tile(tiling, tile, belief)
-
-
-def solve_scene(tiling: Tiling, shares: Iterable[tuple[Tile, Arrays]], groups: Sequence[Group]) -> Scene | JointScene:
-    """`groups` are those of any tile."""
-    is_joint = any(group.role != Role.ALONE for group in groups)
-    return (JointScene if is_joint else Scene)(tiling, shares, groups)
-
-
-class SumShare(NamedTuple):
+class SumContribution(NamedTuple):
     """What one tile's core adds to the variance of a weighted sum.
 
     Attributes
@@ -46,24 +35,26 @@ class SumShare(NamedTuple):
     on_modes: FloatArray
 
 
-def variance_from_shares(scene: Scene | JointScene, shares: Sequence[SumShare]) -> float:
+def variance_from_contributions(scene: CoarseSolve, contributions: Sequence[SumContribution]) -> float:
     """The scene's coarse level takes the place of each tile's own, as it does in the variance of a cell."""
     on_level, on_fields = np.zeros(scene.level.size), np.zeros((len(scene.added_fields), scene.level.size))
-    for share in shares:
-        on_level[share.nodes] += share.on_level
-        for total, own in zip(on_fields, share.on_fields, strict=False):  # a tile without data has none
-            total[share.nodes] += own
-    variance = sum(share.local for share in shares) + scene.level_errors.variance_of_sum(on_level[scene.level.nodes])
+    for contribution in contributions:
+        on_level[contribution.nodes] += contribution.on_level
+        for total, own in zip(on_fields, contribution.on_fields, strict=False):  # a tile without data has none
+            total[contribution.nodes] += own
+    variance = sum(contribution.local for contribution in contributions) + scene.level_errors.variance_of_sum(
+        on_level[scene.level.nodes]
+    )
     for field, total in zip(scene.added_fields, on_fields, strict=True):
         weights, amplitude = total[scene.level.nodes], field.stated_amplitude  # the weights hold the cells' amplitudes
         variance += field.variance_of_sum(np.divide(weights, amplitude, out=0 * weights, where=amplitude > 0))
-    return max(variance + float(np.sum(np.square(sum(share.on_modes for share in shares)))), 0.0)
+    return max(variance + float(np.sum(np.square(sum(contribution.on_modes for contribution in contributions)))), 0.0)
 
 
 class TilePosterior:
-    """It answers for the tile's core. `knowledge` is blank if the tile has no data."""
+    """The posterior on a tile's core. `knowledge` is blank if the tile has no data."""
 
-    def __init__(self, tiling: Tiling, scene: Scene | JointScene, tile: Tile, knowledge: Knowledge) -> None:
+    def __init__(self, tiling: Tiling, scene: CoarseSolve, tile: Tile, knowledge: Knowledge) -> None:
         self._tiling, self._scene, self._tile, self._knowledge = tiling, scene, tile, knowledge
         self._belief = Belief(knowledge)
         has_data = any(data.informed().any() for data in knowledge.all_data)
@@ -85,8 +76,11 @@ class TilePosterior:
         between = (own_variance - centres.read(own.variance)) * narrowing
         return own_mean + points.read(mean - own.mean), centres.read(variance) + between
 
-    def share_of_sum(self, weights: FloatArray) -> SumShare:
-        """`weights` cover the window, since the core's errors go together with those around it."""
+    def contribution_to_sum(self, weights: FloatArray) -> SumContribution:
+        """Return the core's part of a weighted sum's variance.
+
+        `weights` cover the window, whose errors correlate with it.
+        """
         tile, scene = self._tile, self._scene
         window, in_core = OnWindow(self._tiling, scene.level, tile, self._knowledge), np.zeros(weights.shape)
         in_core[tile.inner] = weights[tile.inner]
@@ -102,7 +96,7 @@ class TilePosterior:
             local += self._covariance_of_details(field.model, amplitude * in_core, amplitude * weights)
             on_fields.append(window.lifted(amplitude * in_core, by_freedom=False))
         on_modes = np.array([np.nansum(effect * weights[tile.inner]) for effect in self.corrected.effects])
-        return SumShare(local, window.nodes, on_level[0], on_fields, on_modes)
+        return SumContribution(local, window.nodes, on_level[0], on_fields, on_modes)
 
     def draws(self, rng: np.random.Generator, mode_factors: FloatArray, window: Window) -> Iterator[FloatArray]:
         """Draw the error on a part of the core, once for each row of factors, which all tiles share.
@@ -128,10 +122,10 @@ class TilePosterior:
     def _covariance_of_details(self, model: Model, first: FloatArray, second: FloatArray) -> float:
         """Where no data tell of it, all that lies below the coarse level is the model's independent details."""
         is_fine = 1.0 * ~model.pyramid.from_level(self._tiling.level)
-        forces = [np.pad(weights.ravel(), (0, model.pyramid.size - weights.size)) for weights in (first, second)]
-        for force in forces:
-            pass_up(parts(model.pyramid.parents), is_fine, force)
-        return float(np.sum(forces[0] * forces[1] * model.variance * is_fine))
+        right_sides = [np.pad(weights.ravel(), (0, model.pyramid.size - weights.size)) for weights in (first, second)]
+        for right_side in right_sides:
+            pass_up(parts(model.pyramid.parents), is_fine, right_side)
+        return float(np.sum(right_sides[0] * right_sides[1] * model.variance * is_fine))
 
 
 def _covariance(variance_of_sum: Callable[[FloatArray], float], first: FloatArray, second: FloatArray) -> float:

@@ -13,21 +13,21 @@ from surfrec._progress import steps, streamed
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief, Rasters, Solved
 from surfrec.engine.posterior.contract import Posterior, Question, Region
-from surfrec.exceptions import warn
+from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
 from surfrec.observation_rows import Places, pick_cells
 from surfrec.priors import Prior
 from surfrec.source import Source
 from surfrec.tiles.coarse_level import Arrays
-from surfrec.tiles.coarse_solve import JointScene, Scene
+from surfrec.tiles.coarse_solve import CoarseSolve, solve_scene, solve_tile
 from surfrec.tiles.layout import Tile, Tiling
-from surfrec.tiles.tile_solve import SumShare, TilePosterior, solve_scene, solve_tile, variance_from_shares
+from surfrec.tiles.tile_solve import SumContribution, TilePosterior, variance_from_contributions
 from surfrec.windows import Window, bounding_window, overlap_of, relative_to
 
 T = TypeVar("T")
 TOO_LARGE_TO_SAMPLE = (
     "this result is too large to sample as a whole. Each tile is drawn on its own, so each cell has its sigma, but "
-    "errors that span several tiles are too small. More memory (--memory) gives true samples."
+    "errors that span several tiles are too small. A higher memory limit gives true samples."
 )
 _PATCHES_KEPT = 4  # as many tiles as meet in a corner
 
@@ -38,13 +38,13 @@ class TileSet(NamedTuple):
     Attributes
     ----------
     parts : the knowledge of those with data, by name.
-    read_shares : gives what each of those adds to the scene, or None if that was not stored.
+    read_contributions : gives what each of those adds to the scene, or None if that was not stored.
     at_once, fits_whole : how many can be solved at a time within the memory, and whether all can as one.
     """
 
     tiling: Tiling
     parts: Mapping[str, Knowledge]
-    read_shares: Callable[[], Mapping[str, Arrays] | None] | None
+    read_contributions: Callable[[], Mapping[str, Arrays] | None] | None
     at_once: int
     fits_whole: bool
 
@@ -83,16 +83,16 @@ class TiledPosterior(Posterior):
         return {name: raster for name, raster in self._rasters.items() if name not in ("mean", "variance")}
 
     @cached_property
-    def scene(self) -> Scene | JointScene:
+    def scene(self) -> CoarseSolve:
         tiling, parts = self.tiles.tiling, self.tiles.parts
         with_data, groups = [tile for tile in tiling.tiles() if tile.name in parts], next(iter(parts.values())).groups
-        if stored := self.tiles.read_shares and self.tiles.read_shares():
+        if stored := self.tiles.read_contributions and self.tiles.read_contributions():
             return solve_scene(tiling, ((tile, stored[tile.name]) for tile in with_data), groups)
 
-        def share_of(tile: Tile, knowledge: Knowledge) -> Arrays:
-            return solve_tile(tiling, tile, Belief(knowledge)).share
+        def contribution_of(tile: Tile, knowledge: Knowledge) -> Arrays:
+            return solve_tile(tiling, tile, Belief(knowledge)).contribution
 
-        return solve_scene(tiling, self.tiles.each("solving the scene", share_of, with_data), groups)
+        return solve_scene(tiling, self.tiles.each("solving the scene", contribution_of, with_data), groups)
 
     def solved(
         self, doing: str, ask: Callable[[Tile, TilePosterior], T], tiles: Sequence[Tile] | None = None
@@ -180,7 +180,7 @@ class TiledRegion:
         boxes = ((tile, bounding_window(question.counted, tile.core)) for tile in posterior.tiles.tiling.tiles())
         touched = [(tile, box) for tile, box in boxes if box]
         self._tiles, self.windows = [tile for tile, _ in touched], [box for _, box in touched]
-        self._shares: dict[int, SumShare] = {}
+        self._contributions: dict[int, SumContribution] = {}
         self._patch = lru_cache(_PATCHES_KEPT)(self._solve)
 
     def mean(self, window: Window) -> FloatArray:
@@ -192,9 +192,15 @@ class TiledRegion:
             yield self._assembled(window, [(box, patch.errors[draw]) for box, patch in patches])
 
     def variance_of_sum(self) -> float:
-        for index in steps("solving tiles", [index for index in range(len(self._tiles)) if index not in self._shares]):
+        for index in steps(
+            "solving tiles", [index for index in range(len(self._tiles)) if index not in self._contributions]
+        ):
             self._patch(index)
-        return variance_from_shares(self._posterior.scene, list(self._shares.values())) if self._shares else 0.0
+        return (
+            variance_from_contributions(self._posterior.scene, list(self._contributions.values()))
+            if self._contributions
+            else 0.0
+        )
 
     def _solve(self, index: int) -> _Patch:
         """One visit serves the mean, the draws and the sum, so that the tile's factor need not be kept."""
@@ -204,7 +210,7 @@ class TiledRegion:
         assert knowledge is not None
         tile, knowledge = tiles.tiling.narrowed(tile, knowledge, window)
         posterior = TilePosterior(tiles.tiling, scene, tile, knowledge)
-        self._shares[index] = posterior.share_of_sum(question.weights_on(tile.window))
+        self._contributions[index] = posterior.contribution_to_sum(question.weights_on(tile.window))
         factors = np.random.default_rng(question.seed).standard_normal((question.draws, len(scene.level_effects)))
         errors = posterior.draws(np.random.default_rng([question.seed, 1 + index]), factors, window)
         return _Patch(
@@ -231,14 +237,15 @@ class TiledBelief(Belief):
         self._given = None
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return TiledBelief, (self.tiles._replace(parts=dict(self.tiles.parts), read_shares=None), self._sources)
+        return TiledBelief, (self.tiles._replace(parts=dict(self.tiles.parts), read_contributions=None), self._sources)
 
     @cached_property
     def knowledge(self) -> Knowledge:  # type: ignore[override]
         if not self.tiles.fits_whole:
             warn(
                 f"this joins the tiles of {self.grid.size:,} cells into one solve, which takes more memory than is "
-                "allowed. Tiles stay apart in `fuse --update` on the same cells, and in `measure` without --stable."
+                "allowed. Tiles stay apart in an update in tiles on the same cells, and in measuring without "
+                f"{option('stable')}."
             )
         return replace(self.tiles.tiling.join(self.tiles.parts), sources=self._sources)
 
@@ -286,7 +293,7 @@ def _put_together(cores: Iterable[tuple[Tile, Rasters]], grid: Grid, stride: int
     """Put together every so-manieth cell of the rasters on the tiles' cores."""
     shape, whole = [-(-size // stride) for size in grid.shape], {}
     for tile, rasters in cores:
-        target, taken = _on_thinned_grid(tile.core, stride)
+        target, taken = _on_decimated_grid(tile.core, stride)
         for name, raster in rasters.items():
             if name not in whole:
                 whole[name] = np.full(
@@ -296,7 +303,7 @@ def _put_together(cores: Iterable[tuple[Tile, Rasters]], grid: Grid, stride: int
     return whole
 
 
-def _on_thinned_grid(window: Sequence[slice], stride: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
+def _on_decimated_grid(window: Sequence[slice], stride: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
     """Return where a window lies among every so-manieth cell of the grid, and which of its own cells those are."""
     target = tuple(slice(-(-span.start // stride), -(-span.stop // stride)) for span in window)
     return target, tuple(slice(-span.start % stride, None, stride) for span in window)
@@ -313,7 +320,7 @@ def _draw_tile_by_tile(tiles: TileSet, rng: np.random.Generator, count: int, str
     shape = [-(-size // stride) for size in tiles.tiling.grid.shape]
     totals, squares = np.zeros((count, *shape), np.float32), np.zeros(shape, np.float32)
     for tile, drawn in tiles.each("drawing tiles", draw):
-        target, taken = _on_thinned_grid(tile.window, stride)
+        target, taken = _on_decimated_grid(tile.window, stride)
         weight = _fading(drawn.shape[1:])[taken]
         totals[:, *target] += weight * drawn[:, *taken]
         squares[target] += weight**2

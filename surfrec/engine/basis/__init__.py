@@ -1,1 +1,1 @@
-"""What the unknowns are: a pyramid of splines, its power in each octave, its cuts and its tiles."""
+"""The filter's unknowns: a multigrid pyramid of B-splines, and the prior on it."""

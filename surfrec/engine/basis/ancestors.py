@@ -16,7 +16,7 @@ def parts(matrix: sparse.csr_array) -> Csr:
 
 
 def with_ancestors(parents: sparse.csr_array, chosen: BoolArray, *, strictly: bool = False) -> BoolArray:
-    """The least basis that holds the chosen nodes or, `strictly`, their parents."""
+    """Return the smallest basis that holds the chosen nodes or, `strictly`, their parents."""
     basis = np.zeros_like(chosen) if strictly else chosen.copy()
     _mark_ancestors(parts(parents), chosen, basis)
     basis[-1] = True
@@ -30,7 +30,7 @@ def lift(
     variance: FloatArray,
     damping: FloatArray | None = None,
 ) -> tuple[sparse.csr_array, FloatArray]:
-    """Rows rewritten on a basis, and the variance of the detail that each leaves out.
+    """Return rows rewritten on a basis, and the variance of the detail that each then leaves out.
 
     A node outside the basis is `damping · (its parents' subdivision)` plus detail of `variance`.
     """
@@ -111,23 +111,26 @@ def _mark_ancestors(parents: Csr, chosen: BoolArray, basis: BoolArray) -> None:
 
 
 @kernel
-def pass_up(parents: Csr, share: FloatArray, values: FloatArray) -> None:
-    """Each node, from the finest, adds `share` of its value to its parents. `values` may be of the last nodes only."""
-    (indptr, indices, weights), first = parents, len(share) - len(values)
-    for node in range(first, len(share)):
-        passed = share[node] * values[node - first]
+def pass_up(parents: Csr, fraction: FloatArray, values: FloatArray) -> None:
+    """Restrict: each node, from the finest, adds a `fraction` of its value to its parents.
+
+    `values` may be those of the last nodes only.
+    """
+    (indptr, indices, weights), first = parents, len(fraction) - len(values)
+    for node in range(first, len(fraction)):
+        passed = fraction[node] * values[node - first]
         if passed != 0:
             for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
                 values[np.uint64(indices[entry] - first)] += weights[entry] * passed
 
 
 @kernel
-def pass_down(parents: Csr, share: FloatArray, values: FloatArray) -> None:
-    """Each node, from the coarsest, adds `share` of its parents' subdivision to its value."""
+def pass_down(parents: Csr, fraction: FloatArray, values: FloatArray) -> None:
+    """Prolong: each node, from the coarsest, adds a `fraction` of its parents' subdivision to its value."""
     indptr, indices, weights = parents
     for node in range(len(values) - 1, -1, -1):
-        if share[node] != 0:
+        if fraction[node] != 0:
             total = 0.0
             for entry in range(np.uint64(indptr[node]), np.uint64(indptr[node + 1])):
                 total += weights[entry] * values[np.uint64(indices[entry])]
-            values[node] += share[node] * total
+            values[node] += fraction[node] * total

@@ -28,13 +28,14 @@ def cut_at_jumps(pyramid: Pyramid, jumps: Jumps) -> Pyramid:
     if (cells & HANGS_FAR).any():
         far_cuts = (cells & (HANGS_FAR - 1)) >> FAR_SHIFT
         _cut(pyramid.links(0, far=True), guides[0], guides[2], sizes[1], far_cuts)
-        # A cell that has no grandparent on its side of the jump belongs to something thin, and needs level 1.
+        # A cell with no level-2 node on its side of the jump belongs to something thin, and so keeps its links to level
+        # 1.
         cells[:] = np.where((cells | far_cuts) & ORPHAN, cells & _NEAR_BITS, cells | far_cuts << FAR_SHIFT)
     return replace(pyramid, cuts=cuts)
 
 
 def hung_from_level_two(pyramid: Pyramid) -> Pyramid:
-    """Return a pyramid that has no cuts yet with all its cells hanging far, if it is of a kind that can."""
+    """Link all cells of an uncut pyramid straight to level 2, if its kind allows that. See `pyramid.py`."""
     if not pyramid.may_hang_far:
         return pyramid
     cuts = np.zeros(pyramid.size, np.uint16)
@@ -50,7 +51,7 @@ def hung_from_level_one(pyramid: Pyramid) -> Pyramid:
 
 
 def _coarse_guide(guide: FloatArray, pyramid: Pyramid, level: int, size: float) -> FloatArray:
-    """A parent stands on one side of a jump, with a child of its own, and never halfway."""
+    """Return the guide on the next level. At a jump a parent takes one child's value, not both sides' mean."""
     children = [
         np.searchsorted(pyramid.centres(level, axis), pyramid.centres(level + 1, axis)).clip(0, count - 1)
         for axis, count in enumerate(guide.shape)

@@ -42,20 +42,20 @@ def attach(places: Places, model: Model) -> Attached:
 def pool_on_basis(
     rows: sparse.csr_array, values: FloatArray, weights: FloatArray, model: Model, basis: BoolArray
 ) -> tuple[sparse.csr_array, FloatArray, FloatArray]:
-    """Rows, values and weights on a basis that lacks some of the rows' nodes.
+    """Return rows, values and weights on a basis that lacks some of the rows' nodes.
 
-    Neighbouring data share the detail that the basis leaves out. So those below one kept node are
-    averaged, and that detail is added to their noise once (Aalto's discretization noise).
+    Neighbouring data have the same omitted detail. So those below one kept node are averaged, and that detail is added
+    to their noise once (Aalto's discretization noise).
     """
     pyramid = model.pyramid
     anchor = rows.indices[rows.indptr[:-1]]
     alone = pyramid.size + np.arange(len(anchor))
     group = np.unique(np.where(basis[anchor], alone, owners(pyramid, basis)[anchor]), return_inverse=True)[1]
-    share = weights / (1 + weights * model.variance[anchor])
-    share /= np.bincount(group, share)[group]
-    averaging = sparse.csr_array((share, (group, np.arange(len(group)))))
+    fraction = weights / (1 + weights * model.variance[anchor])
+    fraction /= np.bincount(group, fraction)[group]
+    averaging = sparse.csr_array((fraction, (group, np.arange(len(group)))))
     pooled, omitted = lift(averaging @ rows, pyramid.parents, basis, model.variance)
-    return pooled, averaging @ values, 1 / (np.bincount(group, share**2 / weights) + omitted)
+    return pooled, averaging @ values, 1 / (np.bincount(group, fraction**2 / weights) + omitted)
 
 
 def owners(pyramid: Pyramid, basis: BoolArray) -> IntArray:
@@ -97,7 +97,7 @@ def _between_centres(rows: sparse.csr_array, shifts: FloatArray, pyramid: Pyrami
 
 @kernel
 def _tilt_rows(near: Links, far: Links, cuts: IntArray, cells: IntArray, shifts: FloatArray, rows: Csr) -> None:
-    """Beside a jump the parents give no slope."""
+    """Fill in each point's row: its cell, plus its parents' slope times its offset. Beside a jump there is no slope."""
     (indptr, indices, data), end = rows, 0
     for point in range(len(cells)):
         cut, (i, j) = cuts[cells[point]], divmod(cells[point], len(near.across.parents))

@@ -1,4 +1,4 @@
-"""Between a prior's spectrum and the power in each octave of the pyramid."""
+"""Convert between a prior's spectrum and the power in each octave, by non-negative least squares on the variogram."""
 
 from functools import cache
 
@@ -78,8 +78,8 @@ def fit_octaves(prior: Prior, pyramid: Pyramid, spacing: tuple[float, float]) ->
     steadiness = _SMOOTHING * np.diff(np.eye(LEVELS), axis=0)[1:]
     normal = design.T @ design + steadiness.T @ steadiness
     least = _least_power(prior, shortest) / natural
-    shares = least + _non_negative(normal, design.sum(axis=0) - normal @ least)
-    return natural * np.maximum(shares, _FLOOR)
+    fractions = least + _non_negative(normal, design.sum(axis=0) - normal @ least)
+    return natural * np.maximum(fractions, _FLOOR)
 
 
 def _least_power(prior: Prior, shortest: float) -> FloatArray:

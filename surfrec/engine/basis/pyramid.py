@@ -3,8 +3,8 @@
 Nodes are numbered level by level from the output grid upward, so parents follow their children.
 The last node is the root, the surface's mean.
 
-Data that are smooth over four cells teach level 1 nothing. A cell may then hang straight from level 2, and the
-nodes of level 1 that no cell needs stay out of the basis. That spares the solver seven eighths of its work.
+Data that are smooth over four cells say nothing of level 1. A cell may then link straight to level 2 ("hang far"), and
+the nodes of level 1 that no cell needs stay out of the basis. That spares the solver seven eighths of its work.
 """
 
 import math
@@ -153,9 +153,9 @@ class Pyramid:
     def far_stencil(self, axis: int) -> Stencil:
         """Return the stencil of cells that hang from level 2. They lie on the line between two of its nodes."""
         before, place = np.divmod(self.axes[0][axis].indices + 1, 4)
-        share = (place[:, None] + 0.5) / 4
+        fraction = (place[:, None] + 0.5) / 4
         parents = before[:, None] + [0, 1] - self.axes[2][axis].first
-        return Stencil(parents, np.hstack([1 - share, share]), np.tile([-0.25, 0.25], (len(share), 1)))
+        return Stencil(parents, np.hstack([1 - fraction, fraction]), np.tile([-0.25, 0.25], (len(fraction), 1)))
 
     def links(self, level: int, *, far: bool = False) -> Links:
         """Return how a level's nodes hang from the next or, if `far`, how the cells hang from level 2."""
@@ -185,7 +185,10 @@ class Pyramid:
         return sparse.csr_array((data[: used + count], indices[: used + count], indptr), (self.size,) * 2)
 
     def positions(self, nodes: IntArray) -> IntArray:
-        """For the solver: the least cut that does not have each of these sorted nodes on its right."""
+        """Return the positions of sorted nodes for the solver's nested dissection.
+
+        Each is the first row and column at which a separator would not have the node wholly on its far side.
+        """
         positions = np.full((len(nodes), 2), -(2**30), np.int32)
         ends = np.searchsorted(nodes, self.starts)
         for level, (down, across) in enumerate(self.axes):
@@ -193,15 +196,16 @@ class Pyramid:
             places = np.divmod(nodes[span] - self.starts[level], across.size)
             for column, (axis, place) in enumerate(zip((down, across), places, strict=True)):
                 positions[span, column] = ((place + axis.first - bool(axis.halvings)) << axis.halvings) + 1
-        return np.minimum(positions, np.add(self.corner, self.shape) - 1, dtype=np.int32)  # margins draw no cut
+        # margin nodes must not attract a separator
+        return np.minimum(positions, np.add(self.corner, self.shape) - 1, dtype=np.int32)
 
     def to_parents(self, values: FloatArray, level: int) -> FloatArray:
-        """A level's values shared out among the nodes of the next, ignoring cuts."""
+        """Restrict a level's values to the next coarser one, by the transpose of the subdivision. Cuts are ignored."""
         down, across = self.subdivision(level)
         return (across.T @ (down.T @ values).T).T
 
     def from_parents(self, values: FloatArray, level: int) -> FloatArray:
-        """The next level's values interpolated at a level, ignoring cuts."""
+        """Interpolate the next coarser level's values at this one. Cuts are ignored."""
         down, across = self.subdivision(level)
         return down @ (across @ values.T).T
 

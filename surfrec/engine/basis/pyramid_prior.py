@@ -1,4 +1,4 @@
-"""A prior as the pyramid holds it."""
+"""A prior as the pyramid holds it: the variance of every node's detail."""
 
 import math
 from collections.abc import Callable
@@ -26,7 +26,7 @@ _ORPHAN_JUMPS = 10.0  # the sigma of a node without links, in smallest jumps
 class Model:
     """Node i of level l is its parents' subdivision plus detail of variance `power[l] · roughness[i]`.
 
-    `roughness_steps` holds each node's log roughness less that of its parents, so a node that is
+    `roughness_steps` holds each node's log roughness minus that of its parents, so a node that is
     not stored inherits theirs. `jump` is the smallest jump at which links were cut.
     """
 
@@ -64,11 +64,14 @@ class Model:
 
     @property
     def broadest_variance(self) -> float:
-        """That of the octaves which are broader than the grid. A surface's root is free instead, but not a field's."""
+        """The variance of the octaves that are broader than the grid.
+
+        An error field's root has it; a surface's is free.
+        """
         return float(self.power[self.pyramid.depth :].sum() / 4)
 
     def cell_variance(self) -> FloatArray:
-        """Return that of each cell. This and the next two methods are for a model without roughness or cuts."""
+        """Return each cell's prior variance. This and the next two methods ignore roughness and cuts."""
         pyramid = self.pyramid
         to_cells = [sparse.eye_array(size, format="csr") for size in pyramid.shape]
         gains = [[np.ones(size)] for size in pyramid.shape]
@@ -102,7 +105,10 @@ class Model:
         return Model(self.pyramid.above(level), self.power[level:], steps, self.jump)
 
     def with_roughness(self, logs: FloatArray, *, finest: bool = False) -> "Model":
-        """Level 0 takes its parents' roughness unless `finest`. Steps are rounded as they will be stored."""
+        """Return the model with this log roughness. Level 0 takes its parents' unless `finest`.
+
+        The steps are rounded as they will be stored.
+        """
         pyramid, steps = self.pyramid, logs.copy()
         for level in range(pyramid.depth - 1):
             pyramid.level(steps, level)[:] -= pyramid.from_parents(pyramid.level(logs, level + 1), level)
@@ -112,7 +118,10 @@ class Model:
     def with_roughness_of(
         self, other: "Model", octaves: float = 0.0, to_other: Callable[..., Any] = lambda *place: place
     ) -> "Model":
-        """Cells here are `octaves` larger than the other's, and `to_other` maps rows and columns to its."""
+        """Take another model's roughness.
+
+        Cells here are `octaves` larger, and `to_other` maps rows and columns to its.
+        """
         if other.roughness_steps is None:
             return self
         pyramid, logs = self.pyramid, np.zeros(self.pyramid.size)
@@ -121,8 +130,8 @@ class Model:
             values = other.pyramid.level(other.log_roughness, source)
             for axis, places in enumerate(to_other(pyramid.centres(level, 0), pyramid.centres(level, 1))):
                 index = np.interp(places, other.pyramid.centres(source, axis), np.arange(values.shape[0]))
-                before, share = values[index.astype(int)], index[:, None] % 1
-                values = (before + share * (values[np.ceil(index).astype(int)] - before)).T
+                before, fraction = values[index.astype(int)], index[:, None] % 1
+                values = (before + fraction * (values[np.ceil(index).astype(int)] - before)).T
             pyramid.level(logs, level)[:] = values
         return self.with_roughness(logs, finest=bool(other.roughness_steps[: other.pyramid.cells].any()))
 
@@ -149,7 +158,7 @@ def _growth_of(prior: Prior, grid: Grid) -> float:
 
 
 def suitable_degree(growth: float, grid: Grid) -> int:
-    """Cubic for a smooth surface, whose gaps the quadratic spline fills less well."""
+    """Choose the spline: cubic for a smooth surface, whose gaps the quadratic one fills less well."""
     return CUBIC if growth > _SMOOTH and grid.size <= CUBIC_CELLS else QUADRATIC
 
 

@@ -1,9 +1,7 @@
-"""Lay a group beside the reference. Both are known only by their Λ and η, so their order does not matter.
+"""The differences between a group and the reference, where both have data.
 
-What the differences between two sources show of their modes.
-
-Their two planes are split into the weighted mean, which no difference shows, and the difference of the two. That
-difference and all their other modes are the unknowns here. Modes of one owner cancel, and stay as they are.
+Both are known only by their Λ and η, so the order in which they came does not matter. `ModeDifferences` gives what the
+differences between two groups show of their modes, before those groups are merged.
 """
 
 from collections.abc import Callable, Mapping, Sequence
@@ -25,9 +23,9 @@ from surfrec.error_model import PLANE
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 
-MOST_PLACES = 600
-_CLUSTER = 5  # neighbours that are kept together when a dense reference is thinned, to show the short lags
-_UNSURE = 25.0  # times the usual variance of a difference; such places lie in the source's voids
+MAX_PLACES = 600
+_CLUSTER = 5  # neighbours that are kept together when a dense reference is decimated, to show the short lags
+_MAX_RELATIVE_VARIANCE = 25.0  # times the usual variance of a difference; such places lie in the source's voids
 _USUAL_FIELD = 0.05  # of the relief, in a map of unknown scale; single-image networks err by about as much
 
 Anchors = Mapping[int, Modes]  # groups that stand in for the reference, by their index
@@ -72,9 +70,9 @@ class Comparison:
 
     def __init__(self, parts: Parts, alone: Sequence[_Alone], group: Group, mapped: Sequence[Group]) -> None:
         self._parts, self._means = parts, {each.name: each.mean for each in alone}
-        self._met = _thinned_across_parts([each for each in alone if each.place_count], _unsure(group))
+        self._met = _sampled_across_parts([each for each in alone if each.place_count], _variance_limit(group))
         places = _Places(*map(np.concatenate, zip(*(each.places for each in self._met), strict=True)))
-        self.is_complete = sum(each.place_count for each in alone) <= MOST_PLACES
+        self.is_complete = sum(each.place_count for each in alone) <= MAX_PLACES
         self.is_blurred = any(each is not group for each in mapped)
         usual = float(places.variance.min() if mapped else places.variance.mean())
         known = np.diag(places.variance - usual) * bool(mapped)
@@ -150,7 +148,7 @@ def _solve_alone(parts: Parts, part: Part, index: int, anchors: Anchors | None) 
 
     knowledge, group = part.knowledge, part.knowledge.groups[index]
     grid, pyramid = knowledge.grid, knowledge.model.pyramid
-    if not group.data.sums.any():
+    if not group.data.row_sums.any():
         return None
     alone, covered = Solution.of(knowledge.model, group.data, grid.inside), _footprint(knowledge, group.data)
     stand_ins = [knowledge.groups[each].without_modes(grid, pyramid, modes) for each, modes in (anchors or {}).items()]
@@ -177,24 +175,24 @@ def _shared_places(
     reference = reduce(add, (each.data for each in stand_ins)) if stand_ins else part.knowledge.data
     nodes, positions = _measured_nodes(part.knowledge, reference)
     cells = tuple(np.rint(positions).astype(int).clip(0, np.subtract(grid.shape, 1)).T)
-    variance = 1 / reference.sums[nodes]
+    variance = 1 / reference.row_sums[nodes]
     is_shared = covered[cells] & part.owned[nodes]
     if is_shared.any():
         variance += pyramid.level(alone.covariance.variance, 0)[cells]
         is_shared &= np.isfinite(variance)
     if is_shared.any():
-        is_shared &= variance <= _unsure(group) * np.median(variance[is_shared])
+        is_shared &= variance <= _variance_limit(group) * np.median(variance[is_shared])
     nodes, shapes = nodes[is_shared], group.mode_shapes(grid, pyramid)
-    shares = [1.0, *(each.data.sums[nodes] / reference.sums[nodes] for each in stand_ins)]
+    fractions = [1.0, *(each.data.row_sums[nodes] / reference.row_sums[nodes] for each in stand_ins)]
     field_sigmas = [
-        share * each.field_sigma[cells][is_shared]
-        for each, share in zip((group, *stand_ins), shares, strict=True)
+        fraction * each.field_sigma[cells][is_shared]
+        for each, fraction in zip((group, *stand_ins), fractions, strict=True)
         if each.field_sigma is not None
     ]
     return _Places(
         cells=positions[is_shared],
         ground=ground_positions(grid, pyramid, group.pivot)[:, nodes].T,
-        difference=-reference.pull_at(alone.mean)[nodes] / reference.sums[nodes],
+        difference=-reference.gradient_at(alone.mean)[nodes] / reference.row_sums[nodes],
         variance=variance[is_shared],
         named_modes=np.array([shapes[name][nodes] for name in group.patterns])
         .reshape(len(group.patterns), len(nodes))
@@ -204,16 +202,19 @@ def _shared_places(
     )
 
 
-def _unsure(group: Group) -> float:
-    """A camera states each cell's sigma, so every one of its places is kept, with its own."""
-    return np.inf if group.is_camera else _UNSURE
+def _variance_limit(group: Group) -> float:
+    """Return the limit on a difference's variance, over the median.
+
+    A camera states each cell's sigma, so it has none.
+    """
+    return np.inf if group.is_camera else _MAX_RELATIVE_VARIANCE
 
 
 def _measured_nodes(knowledge: Knowledge, data: DataFactor) -> tuple[IntArray, FloatArray]:
     """Return the nodes at which data measured heights, and (nodes, 2) their rows and columns in the grid."""
     pyramid = knowledge.model.pyramid
     level = main_level(data, pyramid)
-    weights = pyramid.level(data.sums, level)
+    weights = pyramid.level(data.row_sums, level)
     rows, columns = np.nonzero(weights > 0)
     positions = np.column_stack([pyramid.centres(level, 0)[rows], pyramid.centres(level, 1)[columns]])
     return pyramid.starts[level] + rows * weights.shape[1] + columns, positions
@@ -223,13 +224,15 @@ def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
     """Mark the cells that lie among some data."""
     pyramid, main = knowledge.model.pyramid, main_level(data, knowledge.model.pyramid)
     # An adaptive basis holds heights on several levels. The other levels of points hold only their slopes.
-    levels = [main] if data.links.nnz else [k for k in range(pyramid.depth) if pyramid.level(data.sums, k).any()]
-    covered = pyramid.level(data.sums, levels[-1]) > 0
+    levels = (
+        [main] if data.off_diagonal.nnz else [k for k in range(pyramid.depth) if pyramid.level(data.row_sums, k).any()]
+    )
+    covered = pyramid.level(data.row_sums, levels[-1]) > 0
     for level in reversed(range(levels[-1] + 1)):
         if level < levels[-1]:
             covered = covered[pyramid.stencil(level, 0).nearest][:, pyramid.stencil(level, 1).nearest]
         if level in levels:
-            covered |= pyramid.level(data.sums, level) > 0
+            covered |= pyramid.level(data.row_sums, level) > 0
         if level == levels[0]:
             covered = enclosed(covered)
     return covered
@@ -238,25 +241,29 @@ def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
 def _sample(count: int) -> IntArray:
     """Choose among so many places, in such an order that any first few are a sample too."""
     rng = np.random.default_rng(0)
-    if count <= 10 * MOST_PLACES:
-        return rng.choice(count, min(count, MOST_PLACES), replace=False)
-    firsts = rng.choice(count - 2**_CLUSTER, MOST_PLACES // _CLUSTER, replace=False)
+    if count <= 10 * MAX_PLACES:
+        return rng.choice(count, min(count, MAX_PLACES), replace=False)
+    firsts = rng.choice(count - 2**_CLUSTER, MAX_PLACES // _CLUSTER, replace=False)
     in_clusters = (firsts[:, None] + 2 ** np.arange(_CLUSTER) - 1).ravel()
     return in_clusters[np.sort(np.unique(in_clusters, return_index=True)[1])]
 
 
-def _thinned_across_parts(met: Sequence[_Alone], unsure: float) -> list[_Alone]:
-    """Give each part its share of the places, and drop those that are far less sure than the scene's usual ones."""
+def _sampled_across_parts(met: Sequence[_Alone], relative_limit: float) -> list[_Alone]:
+    """Sample each part in proportion to its places, and drop those far more uncertain than the scene's median."""
     counts = np.cumsum([0] + [each.place_count for each in met])
-    shares = np.diff(np.rint(counts * min(MOST_PLACES / counts[-1], 1))).astype(int)
-    chosen = [each.places.taken(slice(share)) for each, share in zip(met, shares, strict=True)]
-    limit = unsure * np.median(np.concatenate([places.variance for places in chosen]))
-    sure = (places.taken(places.variance <= limit) for places in chosen)
-    return [each._replace(places=places) for each, places in zip(met, sure, strict=True) if len(places.variance)]
+    fractions = np.diff(np.rint(counts * min(MAX_PLACES / counts[-1], 1))).astype(int)
+    chosen = [each.places.taken(slice(fraction)) for each, fraction in zip(met, fractions, strict=True)]
+    limit = relative_limit * np.median(np.concatenate([places.variance for places in chosen]))
+    kept = (places.taken(places.variance <= limit) for places in chosen)
+    return [each._replace(places=places) for each, places in zip(met, kept, strict=True) if len(places.variance)]
 
 
 class ModeDifferences(NamedTuple):
-    """Modes are listed as `Group.mode_shapes` has them, the first source's and then the second's.
+    """What the differences between two sources show of their modes.
+
+    Their two planes are split into the weighted mean, which no difference shows, and the difference of the two. That
+    difference and all their other modes are the unknowns. Modes of one owner cancel, and stay as they are. Modes are
+    listed as `Group.mode_shapes` has them, the first source's and then the second's.
 
     Attributes
     ----------

@@ -1,4 +1,4 @@
-"""Hold a few surveyed points against a camera's surface, each left out in turn."""
+"""Test a few control points against a camera's surface, by their leave-one-out residuals."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,12 +11,12 @@ from surfrec.engine.coregistration.coverage import Part
 from surfrec.engine.knowledge.error_groups import ErrorPrior, Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.error_covariance import Differences
-from surfrec.exceptions import warn
+from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
 
 BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
 _FEWEST = 5  # points among which one can be told to be wrong
-_WIDE = 1e3  # times the differences' own size: a prior that does not pull
+_WIDE = 1e3  # times the differences' own size: a prior too wide to have any effect
 
 Verdict = Mapping[str, Any]
 
@@ -26,7 +26,7 @@ def coordinates_of(differences: Differences, group: Group, grid: Grid) -> FloatA
 
 
 def verdicts_on(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> list[Verdict]:
-    """Return for each point the surface that the others give, less the point, with the sigma of that."""
+    """Return each point's leave-one-out residual, as surface minus point, with its sigma."""
     residuals, sigmas = differences.left_out(prior)
     found = np.column_stack([coordinates_of(differences, group, grid), residuals, sigmas]).tolist()
     return [{"x": x, "y": y, "residual": residual, "sigma": sigma, "used": True} for x, y, residual, sigma in found]
@@ -54,7 +54,7 @@ def without_point(part: Part, verdict: Verdict) -> Knowledge:
     grid, data = knowledge.grid, knowledge.data
     row, column = (round(float(each)) for each in grid.indices(verdict["x"], verdict["y"]))
     if not (
-        0 <= row < grid.shape[0] and 0 <= column < grid.shape[1] and data.sums[node := row * grid.shape[1] + column]
+        0 <= row < grid.shape[0] and 0 <= column < grid.shape[1] and data.row_sums[node := row * grid.shape[1] + column]
     ):
         return knowledge
     return replace(knowledge, data=data.without_datum_at(node))
@@ -72,5 +72,6 @@ def warn_of(blunders: Sequence[Verdict], differences: Differences, prior: ErrorP
     if values @ np.linalg.solve(differences.covariance_under(prior), values) > 4 * len(values) + BLUNDER**2:
         warn(
             f"{', '.join(group.names)}: it differs from the points by about {np.median(np.abs(values)):.2g}, which is "
-            "more than its own errors explain. If their datum or place differs, use --align."
+            "more than its own errors explain. If their datum or position differs, use "
+            f"{option('coregister', True, flag='--align')}."
         )

@@ -1,6 +1,6 @@
-"""How much of a scene each source measured, and from that the one for which the prior holds.
+"""The scene over which errors are estimated, and how much of it each source measured.
 
-The knowledge on which errors are learned: one piece in memory, or the tiles of a larger scene.
+`Parts` is that scene: one piece in memory, or the tiles of a larger one. The coverage decides each group's `Role`.
 """
 
 from collections.abc import Callable
@@ -74,7 +74,7 @@ class Whole:
 
 
 class Extent(NamedTuple):
-    """For the reference and then each group: the nodes with a measured height, and those that links join."""
+    """For the reference and then each group: how many nodes have a height, and how many entries link nodes."""
 
     heights: np.ndarray
     links: np.ndarray
@@ -82,7 +82,9 @@ class Extent(NamedTuple):
     @classmethod
     def of(cls, parts: Parts) -> "Extent":
         def count(part: Part) -> list[tuple[int, int]]:
-            return [(int(np.count_nonzero(data.sums > 0)), data.links.nnz) for data in part.knowledge.all_data]
+            return [
+                (int(np.count_nonzero(data.row_sums > 0)), data.off_diagonal.nnz) for data in part.knowledge.all_data
+            ]
 
         return cls(*np.sum(parts.each(count), axis=0).T)
 
@@ -95,25 +97,25 @@ class Coverage(NamedTuple):
     cells : how many there are.
     with_heights : the share of them that sources other than cameras measured too.
     field_sigma : the geometric mean of its mapped field's sigma.
-    noise_share : that of the share which noise has in the variance of a cell's error.
-    field_share : the mean share of that field in it.
+    noise_fraction : the geometric mean of the fraction that noise has in the variance of a cell's error.
+    field_fraction : the mean share of that field in it.
     """
 
     cells: FloatArray
     with_heights: FloatArray
     field_sigma: FloatArray
-    noise_share: FloatArray
-    field_share: FloatArray
+    noise_fraction: FloatArray
+    field_fraction: FloatArray
 
     @classmethod
     def of(cls, parts: Parts) -> "Coverage":
         cells, *sums = np.sum(parts.each(_sums_over_cells), axis=0).T
-        with_heights, log_sigma, log_noise_share, field_share = np.divide(sums, np.maximum(cells, 1))
-        return cls(cells, with_heights, np.exp(log_sigma), np.exp(log_noise_share), field_share)
+        with_heights, log_sigma, log_noise_fraction, field_fraction = np.divide(sums, np.maximum(cells, 1))
+        return cls(cells, with_heights, np.exp(log_sigma), np.exp(log_noise_fraction), field_fraction)
 
 
 def assign_roles(parts: Parts) -> None:
-    """The choice rests on the data alone, so that it does not depend on their order."""
+    """Choose the group whose surface the prior describes. It rests on the data alone, and so not on their order."""
     groups = parts.groups
     roles, extent = [Role.OTHER] * len(groups), Extent.of(parts)
     cameras = [index for index, group in enumerate(groups) if group.is_camera]
@@ -134,26 +136,35 @@ def assign_roles(parts: Parts) -> None:
 
 
 def _holder_among(cameras: list[int], extent: Extent, coverage: Coverage) -> int | None:
-    """Slopes hold the finest detail, so they come first. Beside dense heights, the prior holds for those."""
+    """Choose the camera that holds the prior: one with slopes, which have the finest detail, or else the largest.
 
-    def merit(index: int) -> tuple[bool, float, float]:
+    Return None beside dense heights, since the prior then describes those.
+    """
+
+    def rank(index: int) -> tuple[bool, float, float]:
         return not extent.heights[1 + index], coverage.cells[index], -coverage.field_sigma[index]
 
-    best = max(cameras, key=merit)
-    return best if merit(best)[0] or coverage.with_heights[best] < _MUCH else None
+    best = max(cameras, key=rank)
+    return best if rank(best)[0] or coverage.with_heights[best] < _MUCH else None
 
 
 def _sums_over_cells(part: Part) -> FloatArray:
     knowledge, pyramid = part.knowledge, part.knowledge.model.pyramid
     others = [knowledge.data, *(group.data for group in knowledge.groups if not group.is_camera)]
-    has_height = np.any([pyramid.level(data.sums, 0) > 0 for data in others], axis=0)
+    has_height = np.any([pyramid.level(data.row_sums, 0) > 0 for data in others], axis=0)
     sums = []
     for group in knowledge.groups:
         weights = cell_weights(group.data, pyramid)
         counted = (weights > 0) & pyramid.level(part.owned, 0)
         variance = np.broadcast_to(group.field_variance(), counted.shape)[counted]
-        noise_share = 1 / (1 + weights[counted] * variance)
+        noise_fraction = 1 / (1 + weights[counted] * variance)
         log_sigma = np.log(variance + 1e-300) / 2
-        per_cell = (np.ones(len(noise_share)), has_height[counted], log_sigma, np.log(noise_share), 1 - noise_share)
+        per_cell = (
+            np.ones(len(noise_fraction)),
+            has_height[counted],
+            log_sigma,
+            np.log(noise_fraction),
+            1 - noise_fraction,
+        )
         sums.append(np.sum(per_cell, axis=1))
     return np.array(sums)

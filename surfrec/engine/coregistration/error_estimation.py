@@ -1,4 +1,8 @@
-"""Settle what is open in each group's error."""
+"""Co-registration: estimate the unknown parts of each group's systematic error against the reference.
+
+The steps are the vertical scale, the horizontal shift, the size of the error field, any false relief, and the modes.
+Shift and scale are taken out of the data. The field and the other modes stay in the model, for the joint solve.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -9,7 +13,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
-from surfrec.engine.coregistration.comparison import MOST_PLACES, Anchors, Comparison
+from surfrec.engine.coregistration.comparison import MAX_PLACES, Anchors, Comparison
 from surfrec.engine.coregistration.control_points import (
     BLUNDER,
     Verdict,
@@ -23,7 +27,7 @@ from surfrec.engine.coregistration.coverage import Extent, Part, Parts, Whole, a
 from surfrec.engine.coregistration.group_merge import merge_groups
 from surfrec.engine.coregistration.horizontal_shift import find_shift, moved_back, shift_sigma
 from surfrec.engine.coregistration.vertical_scale import (
-    false_shares,
+    false_fractions,
     find_scale,
     measure_reliefs,
     with_room_for_lost_relief,
@@ -34,7 +38,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.error_covariance import Differences, learn_error
 from surfrec.engine.posterior.belief import Belief
 from surfrec.error_model import SourceError, has_unknown_size
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.grid import Grid
 from surfrec.source import Source
 
@@ -50,9 +54,9 @@ class _Found(NamedTuple):
     move_covariance: FloatArray
 
 
-def settled(belief: Belief) -> Belief:
+def with_errors_estimated(belief: Belief) -> Belief:
     whole = Whole(belief.knowledge)
-    settle_errors(whole)
+    estimate_errors(whole)
     knowledge = whole.knowledge
     return (
         belief
@@ -61,14 +65,14 @@ def settled(belief: Belief) -> Belief:
     )
 
 
-def settle_errors(parts: Parts) -> None:
-    """Learn every open error, if there is anything to compare with yet, and keep the number of groups bounded."""
+def estimate_errors(parts: Parts) -> None:
+    """Estimate every unknown error, if there is anything to compare with yet, and merge groups if they are too many."""
     if not parts.groups:
         return
     measure_reliefs(parts)
     _learn_open_errors(parts)
     merge_groups(parts)
-    if learned := [group.prior for group in parts.groups if group.has_even_field and group.stated.sigma is None]:
+    if learned := [group.prior for group in parts.groups if group.has_stationary_field and group.stated.sigma is None]:
         parts.change(lambda part: with_room_for_lost_relief(part.knowledge, learned))
     assign_roles(parts)
     for group in parts.groups:
@@ -88,12 +92,12 @@ def with_offsets(sources: Sequence[Source], groups: Sequence[Group]) -> tuple[So
 
 
 def _learn_open_errors(parts: Parts) -> None:
-    """A group that misses the reference is compared with those whose error is known, so that a chain of sheets aligns.
+    """Compare each group with the reference, or else with groups whose error is known, so that a chain of sheets works.
 
-    A camera that states every size is compared only with a few points, to check those.
+    A camera that states every size is compared only with a few control points, to check those.
     """
     groups, heights = parts.groups, Extent.of(parts).heights
-    has_control = 0 < heights[0] <= _NODES_OF_POINT * MOST_PLACES
+    has_control = 0 < heights[0] <= _NODES_OF_POINT * MAX_PLACES
     waiting = [index for index, group in enumerate(groups) if group.is_open or (group.is_camera and has_control)]
     stated: Anchors = {index: {} for index, group in enumerate(groups) if heights[1 + index] and not group.is_open}
     if not (heights[0] or stated) and (placing := placing_group(groups)) is not None:
@@ -102,21 +106,21 @@ def _learn_open_errors(parts: Parts) -> None:
     anchors: Anchors | None = None
     waiting = [index for index in waiting if heights[0] or index not in stated]
     while waiting and (heights[0] or stated):
-        with stage("aligning"):
+        with stage("co-registering"):
             learned |= {k: modes for k in waiting if (modes := _learn_error(parts, k, anchors)) is not None}
         waiting = [index for index in waiting if index not in learned and index not in stated]
         if waiting and len({*learned, *stated}) == len(anchors or ()):
             if needy := [groups[index] for index in waiting if _needs_overlap(groups[index], heights[1 + index])]:
                 raise InputError(
                     f"{', '.join(needy[0].names)}: it does not overlap the reference, so its error cannot "
-                    "be found. Check the coordinates, or state the error with --error."
+                    f"be found. Check the coordinates, or state the error with {option('error')}."
                 )
             break
         anchors = {**stated, **learned}
 
 
 def _needs_overlap(group: Group, heights: int) -> bool:
-    """A camera's own sizes serve without it, even those that `--align` has opened since."""
+    """Tell whether a group's error cannot be used without an overlap. A positioned camera's own sizes always can."""
     is_placed = group.is_camera and group.moved_covariance.any()
     return not is_placed and (
         has_unknown_size(group.stated) or bool(group.open_patterns) or bool(heights and not group.is_camera)
@@ -135,15 +139,16 @@ def _learn_error(parts: Parts, index: int, anchors: Anchors | None) -> Modes | N
     is_control = group.is_camera and comparison.is_complete and anchors is None
     if is_control:
         comparison, found = _check_control(parts, index, comparison, found)
-    false = group.stated.sigma is None and false_shares(comparison, index, group.stated, found.prior, found.move)
+    false = group.stated.sigma is None and false_fractions(comparison, index, group.stated, found.prior, found.move)
     if false:
         parts.change(partial(without_false_relief, index=index, comparison=comparison, false=false))
         comparison = Comparison.of(parts, index, anchors) or comparison
         found = _shift_and_field(comparison, group)  # false relief may have feigned a shift
-    # This shift was measured against the anchors, so it inherits their uncertainty, unless that moves all groups.
-    doubtful = [each for each in anchors or () if each != placing_group(parts.groups)]
-    if doubtful and group.stated.shift != 0:
-        inherited = max((parts.groups[each].moved_covariance for each in doubtful), key=np.trace)
+    # This shift was measured against the anchors, so it inherits their positional uncertainty. The group that defines
+    # the position adds none, as its error moves all groups together.
+    uncertain = [each for each in anchors or () if each != placing_group(parts.groups)]
+    if uncertain and group.stated.shift != 0:
+        inherited = max((parts.groups[each].moved_covariance for each in uncertain), key=np.trace)
         found = found._replace(move_covariance=found.move_covariance + inherited)
 
     differences = comparison.differences_if_moved(found.move)
@@ -175,7 +180,7 @@ def _widen_open_patterns(parts: Parts, index: int, comparison: Comparison, ancho
 def _scale_shift_and_field(
     parts: Parts, index: int, comparison: Comparison, anchors: Anchors | None
 ) -> tuple[Comparison, _Found]:
-    """A shift that is still in the data weakens their relief, so with both the scale is found twice."""
+    """Estimate all three. An uncorrected shift biases the scale low, so with both the scale is estimated twice."""
     stated, move = parts.groups[index].stated, np.zeros(2)
     for _ in range(1 + (stated.scale != 0 and stated.shift != 0)):
         if stated.scale != 0:
@@ -192,9 +197,8 @@ def _check_control(parts: Parts, index: int, comparison: Comparison, found: _Fou
     while True:
         sigma = shift_sigma(group.stated, comparison.differences.cell)
         reach = max(float(np.trace(found.move_covariance) / 2) ** 0.5, grid.spacing[0])
-        differences = comparison.differences_near(
-            found.move, reach, sigma
-        )  # a point that is left out moves the shift too
+        # The shift enters as two more modes, since leaving a point out changes it too.
+        differences = comparison.differences_near(found.move, reach, sigma)
         blunder = blunder_in(differences, found.prior, group, grid)
         if blunder is None or len(blunders) > len(differences.values) / 4:
             break
@@ -211,7 +215,8 @@ def _check_control(parts: Parts, index: int, comparison: Comparison, found: _Fou
 
 def _shift_and_field(comparison: Comparison, group: Group) -> _Found:
     found = _Found(learn_error(comparison.differences, group.stated), np.zeros(2), group.moved_covariance)
-    for _ in range(2 if group.stated.shift != 0 else 0):  # a shift passes for a field, which blunts the first search
+    # twice, since a shift inflates the first field, which blurs the first search
+    for _ in range(2 if group.stated.shift != 0 else 0):
         move, covariance = find_shift(comparison, replace(group, prior=found.prior))
         found = _Found(learn_error(comparison.differences_if_moved(move), group.stated), move, covariance)
     return found
@@ -227,7 +232,7 @@ def _corrected(part: Part, index: int, comparison: Comparison, found: _Found, mo
 
 
 def _warn_of_blunder(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> None:
-    """A wrong control point is kept, as it may be the right one. But it bends the surface, and widens the field."""
+    """Warn of a reference point that the others contradict. It is kept, since it may be the one that is right."""
     residual, sigma = differences.left_out(prior)
     z = residual / sigma
     worst = int(np.abs(z).argmax())

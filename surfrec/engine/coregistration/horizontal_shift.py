@@ -1,4 +1,4 @@
-"""Find how far a group lies from where it should, and move its data back."""
+"""Horizontal co-registration: estimate a group's shift by its likelihood on a grid of shifts, and resample its data."""
 
 from dataclasses import replace
 
@@ -20,7 +20,8 @@ _OPEN_SIGMA = 4.0  # of a shift that is left open, in the source's cells
 _REACH = 3.0  # sigmas that are searched
 _STEPS = 24  # to each side, in the first search; finer ones then close in
 _FINER_STEPS, _FINER_SEARCHES = 8, 3
-_MOST_STRAYS, _STRAY_PRICE = 3, 9.0  # among a camera's control points; the price is in squared sigmas
+# outliers allowed among a camera's control points, and the cost of each in squared sigmas
+_MOST_STRAYS, _STRAY_PRICE = 3, 9.0
 
 
 def shift_sigma(error: SourceError, cell: float) -> float:
@@ -33,7 +34,7 @@ def shift_reach(error: SourceError, cell: float) -> float:
 
 
 def with_shift_as_patterns(errors: ErrorModel, grid: Grid, surface: FloatArray) -> ErrorModel:
-    """Turn a camera's uncertain place into what that does to a known surface, for where nothing can show the place."""
+    """Replace an uncertain shift that nothing can estimate by its first-order effect on a known surface."""
     if not errors.stated.shift or errors.field_sigma is None:
         return errors
     pyramid = Pyramid(grid.shape)
@@ -60,7 +61,8 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     for _ in range(1 + _FINER_SEARCHES):
         moves = middle + step * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T
         misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MOST_STRAYS) * group.is_camera)
-        # The error's size is itself only estimated, which gives Student's t. A close fit by chance then counts little.
+        # The error's size is itself an estimate, so the likelihood is Student's t. A close fit by chance then counts
+        # little.
         logs = -(count + freedom) / 2 * np.log1p(misfit / freedom)
         logs -= np.sum((moves + group.moved) ** 2, axis=1) / (2 * sigma**2)
         weights = np.exp(logs - logs.max())
@@ -82,13 +84,17 @@ def _misfits(root: FloatArray, values: FloatArray, strays: int) -> FloatArray:
     best = misfit = np.sum(linalg.solve_triangular(root, values.T, lower=True) ** 2, axis=0)
     if strays:
         precision, rows = linalg.cho_solve((root, True), np.eye(len(root))), np.arange(len(values))
-        pull, diagonal = values @ precision, np.tile(np.diag(precision), (len(values), 1))
+        gradient, diagonal = values @ precision, np.tile(np.diag(precision), (len(values), 1))
         dropped: list[FloatArray] = []
         for _ in range(strays):  # each is one step of Cholesky's elimination
-            worst = np.argmax(pull**2 / diagonal, axis=1)
+            worst = np.argmax(gradient**2 / diagonal, axis=1)
             column = precision[worst] - sum(each * each[rows, worst, None] for each in dropped)
-            column, z = (each / np.sqrt(diagonal[rows, worst, None]) for each in (column, pull[rows, worst, None]))
-            pull, diagonal, misfit = pull - z * column, diagonal - column**2, misfit - z[:, 0] ** 2 + _STRAY_PRICE
+            column, z = (each / np.sqrt(diagonal[rows, worst, None]) for each in (column, gradient[rows, worst, None]))
+            gradient, diagonal, misfit = (
+                gradient - z * column,
+                diagonal - column**2,
+                misfit - z[:, 0] ** 2 + _STRAY_PRICE,
+            )
             diagonal[rows, worst], best = np.inf, np.minimum(best, misfit)
             dropped.append(column)
     return best
@@ -105,19 +111,23 @@ def moved_back(part: Part, index: int, mean: FloatArray, move: FloatArray) -> Kn
     knowledge, group = part.knowledge, part.knowledge.groups[index]
     pyramid, data, support = knowledge.model.pyramid, group.data, knowledge.support
     in_cells = cells_per_ground_unit(knowledge.grid) @ move
-    pull = data.pull_at(mean)
-    if group.is_camera and not data.links.nnz:  # a camera's data may lie on an adaptive basis
-        sums, pull = (_spread_over_cells(each, pyramid, support > 0) for each in (data.sums, pull))
-        data = DataFactor(sums, data.links, pull)
-    if data.is_on_cells(pyramid.cells) and not data.links.nnz:
-        sums, pull = (_interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.sums, pull))
-        before, after = (pyramid.level(each, 0) > 0 for each in (data.sums, sums))
+    gradient = data.gradient_at(mean)
+    if group.is_camera and not data.off_diagonal.nnz:  # a camera's data may lie on an adaptive basis
+        sums, gradient = (_spread_over_cells(each, pyramid, support > 0) for each in (data.row_sums, gradient))
+        data = DataFactor(sums, data.off_diagonal, gradient)
+    if data.is_on_cells(pyramid.cells) and not data.off_diagonal.nnz:
+        sums, gradient = (
+            _interpolated(each, pyramid, np.rint(in_cells), order=0) for each in (data.row_sums, gradient)
+        )
+        before, after = (pyramid.level(each, 0) > 0 for each in (data.row_sums, sums))
         support = (support - (before & (support > 0)) + after).astype(support.dtype)
-        if group.is_camera:  # a camera counts its views there
+        if group.is_camera:  # a camera's support is its number of views, which moves with it
             support = ndimage.shift(knowledge.support, -np.rint(in_cells), order=0)
-        data = DataFactor(sums, data.links, pull)
-    shift = pull + data.times(_interpolated(mean, pyramid, in_cells, order=3))
-    moved = replace(part.with_group(index, replace(group, data=replace(data, shift=shift))), support=support)
+        data = DataFactor(sums, data.off_diagonal, gradient)
+    information = gradient + data.times(_interpolated(mean, pyramid, in_cells, order=3))
+    moved = replace(
+        part.with_group(index, replace(group, data=replace(data, information_vector=information))), support=support
+    )
     return _with_rasters_moved(moved, index, np.rint(in_cells)) if group.is_camera else moved
 
 
@@ -137,7 +147,7 @@ def _with_rasters_moved(knowledge: Knowledge, index: int, cells: FloatArray) -> 
 
 
 def _spread_over_cells(nodes: FloatArray, pyramid: Pyramid, is_measured: BoolArray) -> FloatArray:
-    """Share out what coarser nodes hold among the measured cells below them. Only cells can move by one cell."""
+    """Distribute what coarser nodes hold among the measured cells below them, since only cells can move by one cell."""
     if not nodes[pyramid.cells :].any():
         return nodes
     is_cell, below = np.arange(pyramid.size) < pyramid.cells, np.zeros(pyramid.size)

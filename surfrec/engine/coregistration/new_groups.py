@@ -1,4 +1,4 @@
-"""Sort new evidence into the reference and the groups. Each source that states an error makes a group.
+"""Sort new evidence into the reference and the groups. Each source that states a systematic error makes a group.
 
 Each is fitted without the others, since their errors would pass for noise and spikes. Only the solve is joint.
 """
@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.engine.coregistration.error_estimation import settled
+from surfrec.engine.coregistration.error_estimation import with_errors_estimated
 from surfrec.engine.coregistration.horizontal_shift import with_shift_as_patterns
 from surfrec.engine.coregistration.vertical_scale import roughly_scaled_to
 from surfrec.engine.knowledge.data_factor import DataFactor
@@ -30,7 +30,7 @@ Batch = list[Piece]  # one piece with an error, or all those without
 def add_in_groups(
     grid: Grid, before: Knowledge | Prior | Auto, pieces: Sequence[Piece], *, keep_basis: bool = False
 ) -> Belief:
-    """Return the belief after more data, with its errors not yet settled.
+    """Return the belief after more data, whose unknown errors are not estimated yet.
 
     If `before` is knowledge, new groups are in the order of their pieces.
     """
@@ -65,14 +65,14 @@ def add_in_groups(
 
 def with_error(knowledge: Knowledge, error: SourceError) -> Belief:
     """Return the belief that the data which had no error so far have this one."""
-    has_heights = knowledge.data.sums.any() or any(group.is_camera for group in knowledge.groups)
+    has_heights = knowledge.data.row_sums.any() or any(group.is_camera for group in knowledge.groups)
     if knowledge.base is not None or knowledge.is_relative or not has_heights:
         names = ", ".join(source.name for source in knowledge.reference_sources) or "the earlier data"
         raise InputError(f"{names}: only measured heights without an error can be given one, not slopes or a track.")
-    return settled(Belief(doubted(knowledge, error)))
+    return with_errors_estimated(Belief(with_added_error(knowledge, error)))
 
 
-def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
+def with_added_error(knowledge: Knowledge, error: SourceError) -> Knowledge:
     """Make a group of the reference data, however few they are. Cameras and learned offsets get that error too."""
     with_offsets = {source.digest for source in knowledge.sources if source.offset}
 
@@ -101,7 +101,7 @@ def doubted(knowledge: Knowledge, error: SourceError) -> Knowledge:
 
 
 def _size(batch: Batch) -> int:
-    """Data that all need others to show their offset cannot come first."""
+    """Return a batch's number of matrix entries, or 0 if its offsets are all unknown, so that it is not first."""
     return sum(piece.evidence.rows.nnz for piece in batch) * any(not piece.evidence.learn_offset for piece in batch)
 
 
@@ -113,13 +113,14 @@ def _without_offset_flag(piece: Piece) -> Piece:
 
 
 def _with_company(knowledge: Knowledge) -> Knowledge:
+    """Return the knowledge with its lone group no longer marked as alone, since other data are about to join it."""
     if knowledge.lone_group is None:
         return knowledge
     return replace(knowledge, groups=(replace(knowledge.lone_group, role=Role.HOLDS_PRIOR),))
 
 
 def _from_prior(grid: Grid, prior: Prior | Auto, batch: Batch, *, is_all: bool) -> Belief:
-    """The cubic spline would cost a joint solve too much."""
+    """Add the first batch. Only a plain solve may take the cubic spline, which would cost a joint one too much."""
     errors = batch[0].errors
     is_plain_solve = is_all and (errors is None or errors.field_sigma is not None)
     belief = add_first_evidence(grid, prior, batch, allow_cubic=is_plain_solve)
@@ -141,7 +142,7 @@ def _with_group_of(knowledge: Knowledge, piece: Piece, keep_basis: bool) -> Beli
 
     if pyramid.cuts is None:  # the earlier data keep their level 1
         piece = piece._replace(evidence=replace(piece.evidence, smoothed=False))
-    # Evidence is always added to the reference, so that waits as a group meanwhile.
+    # `add_evidence` adds to the reference, so the real reference is parked in a temporary group meanwhile.
     waiting = Group(knowledge.data, SourceError(), ErrorPrior(), knowledge.grid.origin, (), ())
     own = replace(knowledge, data=DataFactor.empty(pyramid.size), groups=(*knowledge.groups, waiting))
     own = add_evidence(own, [piece], keep_basis=keep_basis).knowledge
@@ -149,7 +150,10 @@ def _with_group_of(knowledge: Knowledge, piece: Piece, keep_basis: bool) -> Beli
 
 
 def _beside_forecast(errors: ErrorModel, grid: Grid, forecast: FloatArray, name: str) -> ErrorModel:
-    """A tracked surface holds only what differs from its forecast, which cannot be compared with a source."""
+    """Return a source's errors for a tracked surface, and refuse unknown ones.
+
+    Such a surface stores only its difference from the forecast, which cannot be compared with a source.
+    """
     errors = with_shift_as_patterns(errors, grid, forecast)
     if errors.stated.is_open or errors.open_patterns:
         raise InputError(f"{name}: it cannot be aligned to a tracked surface. Use `track --update`.")

@@ -1,11 +1,11 @@
-"""Align one survey to another on the ground that did not move."""
+"""Co-register two surveys on stable ground, which did not move between them."""
 
 from dataclasses import replace
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
-from surfrec.engine.coregistration.error_estimation import settled
+from surfrec.engine.coregistration.error_estimation import with_errors_estimated
 from surfrec.engine.coregistration.new_groups import add_in_groups, with_error
 from surfrec.engine.posterior.belief import Belief
 from surfrec.error_model import SourceError
@@ -25,7 +25,7 @@ def aligned_on_stable_ground(
 ) -> Belief:
     """Return the survey with the error that it has against the other, whose rasters are NaN where not measured.
 
-    That error is the difference of the two surveys' own. So its doubt, away from the stable ground, is that of a
+    That error is the difference of the two surveys' own. So its uncertainty, away from the stable ground, is that of a
     change between them.
     """
     grid = survey.knowledge.grid
@@ -35,8 +35,8 @@ def aligned_on_stable_ground(
     reference = Evidence.on_cells(grid, values, np.nan_to_num(other.sigma), name="the stable ground")
     if not len(reference.values):
         raise InputError("the stable ground holds no measured cell. Check its coordinates and CRS.")
-    doubted = with_error(survey.without_errors, error or SourceError.unknown()).knowledge
-    return settled(add_in_groups(grid, doubted, [Piece(reference)]))
+    uncertain = with_error(survey.without_errors, error or SourceError.unknown()).knowledge
+    return with_errors_estimated(add_in_groups(grid, uncertain, [Piece(reference)]))
 
 
 def find_stable_ground(survey: Belief, other: Estimate, error: SourceError) -> BoolArray:
@@ -52,12 +52,15 @@ def find_stable_ground(survey: Belief, other: Estimate, error: SourceError) -> B
     if not in_both.any():
         return np.isfinite(difference)
     nearest = ndimage.distance_transform_edt(~np.isfinite(difference), return_distances=False, return_indices=True)
-    residual = _less_robust_plane(ndimage.gaussian_filter(difference[tuple(nearest)], _SMOOTHING), in_both)
+    residual = _minus_robust_plane(ndimage.gaussian_filter(difference[tuple(nearest)], _SMOOTHING), in_both)
     return ~_with_flanks(np.abs(residual) > _MOVED * robust_sigma(residual[in_both]))
 
 
 def _with_flanks(moved: BoolArray) -> BoolArray:
-    """Widen each patch in proportion to its size. To go by the flanks' values would pick out the error beside it."""
+    """Widen each changed patch in proportion to its size.
+
+    A threshold on its flanks would also select the error there.
+    """
     from scipy import ndimage
 
     if not moved.any():
@@ -68,8 +71,8 @@ def _with_flanks(moved: BoolArray) -> BoolArray:
     return distance <= _FLANK * half_widths[patches[tuple(nearest)]] + _SMOOTHING
 
 
-def _less_robust_plane(values: FloatArray, counted: BoolArray) -> FloatArray:
-    """Fit the plane again and again to the closer half of the cells."""
+def _minus_robust_plane(values: FloatArray, counted: BoolArray) -> FloatArray:
+    """Subtract a plane, fitted by least trimmed squares to the closer half of the cells."""
     planes = np.dstack([np.ones(values.shape), *np.indices(values.shape)])
     residual, closer = values, counted
     for _ in range(_PLANE_ROUNDS):

@@ -1,11 +1,8 @@
-"""Find the factor by which a source's relief is wrong, and take it out of the data.
+"""Errors in a source's relief: a wrong vertical scale, and false relief, such as vegetation, that the ground lacks.
 
-As a plain mode, it would let the prior flatten the surface. So it is found by comparison, and applied again and again.
-
-Relief that a source has and the ground lacks, or the other way round.
-
-A learned prior describes the source that it was learned from, errors and all. An error field that is independent of
-the surface cannot mend that, so the prior is mended here.
+As plain modes, these would let the prior flatten the surface. So they are estimated from the differences to the
+reference, and taken out of the data. A prior that was learned from the source describes its errors too, and is
+corrected with it.
 """
 
 from collections.abc import Sequence
@@ -22,7 +19,7 @@ from surfrec.engine.coregistration.coverage import Part, Parts, Whole
 from surfrec.engine.knowledge.error_groups import ErrorPrior, Group, main_level
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.error_covariance import learn_error
-from surfrec.engine.posterior.error_terms import even_field_model
+from surfrec.engine.posterior.error_terms import stationary_field_model
 from surfrec.engine.posterior.sparse_system import Solution
 from surfrec.error_model import SourceError, in_other_unit
 from surfrec.evidence import Evidence, places_of
@@ -30,16 +27,19 @@ from surfrec.exceptions import InputError
 from surfrec.observation_rows import row_sums
 from surfrec.priors import Spectrum
 
-_MOST_ROUNDS, _SETTLED = 4, 0.2  # the latter is a step, in its own sigmas
-_WIDE = 10.0  # the sigma of a scale that is left open, once it is roughly right
-_LEAST_GAIN = 0.1  # in one round
-_FEWEST_PLACES = 3
+# The scale, set by hand.
+_MAX_ROUNDS = 4
+_CONVERGED = 0.2  # a step, in its own sigmas
+_WIDE = 10.0  # the prior sigma of an unknown scale, once it is roughly right
+_MIN_GAIN = 0.1  # in one round
+_MIN_PLACES = 3
 _REVERSED = -0.5  # the correlation below which a relief is upside down
 
-_SHARE_SIGMA = 0.6  # of the share of a band that is false, about 0
-_RELIEF_FEWEST_PLACES = 20
-_CLEARLY, _LEAST_SHARE = 2.0, 0.1  # relief counts as false if some share is so many sigmas, and so large
-_LEAST_TRUE = 0.03  # share of a band
+# False relief, set by hand. It is a fraction of each band of two octaves.
+_FRACTION_SIGMA = 0.6  # of that fraction's prior, about 0
+_MIN_RELIEF_PLACES = 20
+_CLEARLY, _MIN_FRACTION = 2.0, 0.1  # relief counts as false if some fraction is so many sigmas, and so large
+_MIN_TRUE = 0.03  # the fraction of a band that always stays
 _WIDER = 4.0  # the least power of the surface in any octave, over that of an error field
 
 
@@ -69,20 +69,20 @@ def find_scale(
     if _is_unscaled(group := parts.groups[index]):
         own = heights_in(comparison)
         comparison = apply(*_by_spreads(group, own, own - comparison.differences_if_moved(move).values), 0.0)
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(_MAX_ROUNDS):
         group = parts.groups[index]
         excess, sigma, lowered = _excess_relief(group, heights_in(comparison), comparison, move)
-        gain = max(1 - excess, _LEAST_GAIN)
+        gain = max(1 - excess, _MIN_GAIN)
         comparison = apply(gain, lowered, sigma / gain)
-        if abs(excess) < _SETTLED * sigma:
+        if abs(excess) < _CONVERGED * sigma:
             break
     return comparison
 
 
 def roughly_scaled_to(knowledge: Knowledge, evidence: Sequence[Evidence]) -> Knowledge:
-    """A prior that was learned at an arbitrary scale would misjudge these data, so that scale is matched to them first.
+    """Match a source of unknown scale roughly to new data, whose noise a prior at its arbitrary scale would misjudge.
 
-    A tile waits for the whole scene.
+    Tiles skip this, since the scale is found over the whole scene.
     """
     index = next((k for k, each in enumerate(knowledge.groups) if each.taught_prior and _is_unscaled(each)), None)
     heights = [each for each in evidence if np.allclose(row_sums(each.rows), 1)]
@@ -93,7 +93,7 @@ def roughly_scaled_to(knowledge: Knowledge, evidence: Sequence[Evidence]) -> Kno
     group = whole.groups[index]
     alone = knowledge.model.pyramid.level(Solution.of(knowledge.model, group.data).mean, 0)
     own = np.concatenate([places_of(each).read(alone) for each in heights])
-    if len(own) < _FEWEST_PLACES:
+    if len(own) < _MIN_PLACES:
         return knowledge
     return _rescaled(
         whole.knowledge, index, *_by_spreads(group, own, np.concatenate([each.values for each in heights])), 0.0
@@ -105,11 +105,11 @@ def _is_unscaled(group: Group) -> bool:
 
 
 def _sums_of_heights(part: Part, index: int) -> FloatArray:
-    """Slopes have none, so they take those of the reference."""
+    """Return the count, sum and sum of squares of a group's heights. A group of slopes takes the reference's."""
     knowledge, pyramid = part.knowledge, part.knowledge.model.pyramid
-    data = knowledge.groups[index].data if knowledge.groups[index].data.sums.any() else knowledge.data
+    data = knowledge.groups[index].data if knowledge.groups[index].data.row_sums.any() else knowledge.data
     sums, shift, owned = (
-        pyramid.level(each, main_level(data, pyramid)) for each in (data.sums, data.shift, part.owned)
+        pyramid.level(each, main_level(data, pyramid)) for each in (data.row_sums, data.information_vector, part.owned)
     )
     heights = shift[(sums > 0) & owned] / sums[(sums > 0) & owned]
     return np.array([len(heights), heights.sum(), heights @ heights])
@@ -118,8 +118,8 @@ def _sums_of_heights(part: Part, index: int) -> FloatArray:
 def _by_spreads(group: Group, own: FloatArray, reference: FloatArray) -> tuple[float, float]:
     """Return the gain and the lowering that give a source's heights the mean and the spread of the reference's."""
     names = ", ".join(group.names)
-    if len(own) < _FEWEST_PLACES or not own.std() * reference.std() > 0:
-        raise InputError(f"{names}: its scale needs {_FEWEST_PLACES} or more points on it, at different heights.")
+    if len(own) < _MIN_PLACES or not own.std() * reference.std() > 0:
+        raise InputError(f"{names}: its scale needs {_MIN_PLACES} or more points on it, at different heights.")
     if np.corrcoef(own, reference)[0, 1] < _REVERSED:
         raise InputError(
             f"{names}: it rises where the other data fall. Check its sign, and depth against inverse depth."
@@ -142,7 +142,7 @@ def _excess_relief(
         named_modes=np.column_stack([differences.named_modes, spread * relief]),
     )
     covariance = differences.covariance_under(learn_error(with_scale, group.stated))
-    if comparison.is_blurred:  # plain weighted least squares goes by the broad relief, and not by the fine
+    if comparison.is_blurred:  # matching blurs fine relief, so ordinary weights are used, which favour the broad relief
         plain = 1 / (differences.noise_variance + np.diag(differences.known_covariance))
         weights = plain * (relief - np.average(relief, weights=plain))
         weights *= (weights @ relief) / (weights @ covariance @ weights)
@@ -177,7 +177,7 @@ def _rescaled(knowledge: Knowledge, index: int, gain: float, lowered: float, sig
     knowledge = replace(knowledge, groups=(*knowledge.groups[:index], group, *knowledge.groups[index + 1 :]))
     if not group.taught_prior:
         return knowledge
-    # Tiles share their powers, so the change goes into the roughness.
+    # All tiles must keep the same powers, so the change goes into the roughness.
     model, prior = knowledge.model, knowledge.prior
     model = model.with_roughness(model.log_roughness + 2 * np.log(gain), finest=True)
     if knowledge.learned and isinstance(prior, Spectrum):
@@ -186,20 +186,20 @@ def _rescaled(knowledge: Knowledge, index: int, gain: float, lowered: float, sig
 
 
 class FalseRelief(NamedTuple):
-    shares: FloatArray  # of each band
+    fractions: FloatArray  # of each band
     covariance: FloatArray
 
 
-def false_shares(
+def false_fractions(
     comparison: Comparison, index: int, stated: SourceError, prior: ErrorPrior, move: FloatArray
 ) -> FalseRelief | None:
     """Return the share of each band of a group's relief that shows in the differences, if any clearly does.
 
-    Vegetation and noise do show there. Buildings do not, even if the reference lies only between them. What the
-    error field explains is no reason, as the joint solve sees to that.
+    Vegetation and noise do show there. Buildings do not, even if the reference lies only between them. What the error
+    field already explains is not counted, since the joint solve removes that.
     """
     differences = comparison.differences_if_moved(move)
-    if len(differences.values) < _RELIEF_FEWEST_PLACES or comparison.is_blurred:
+    if len(differences.values) < _MIN_RELIEF_PLACES or comparison.is_blurred:
         return None
 
     def bands_and_field(knowledge: Knowledge, mean: FloatArray) -> FloatArray:
@@ -208,20 +208,20 @@ def false_shares(
 
     layers = comparison.read_if_moved(bands_and_field, move)
     bands, of_field = layers[:-1], layers[-1]
-    with_bands = replace(differences, named_modes=np.hstack([differences.named_modes, _SHARE_SIGMA * bands.T]))
+    with_bands = replace(differences, named_modes=np.hstack([differences.named_modes, _FRACTION_SIGMA * bands.T]))
     covariance = with_bands.covariance_under(learn_error(with_bands, stated))
-    gain = _SHARE_SIGMA**2 * np.linalg.solve(covariance, bands.T).T
-    shares, doubt = gain @ differences.values, _SHARE_SIGMA**2 * (np.eye(len(bands)) - gain @ bands.T)
-    if not (shares - gain @ of_field > np.maximum(_CLEARLY * np.sqrt(np.diag(doubt)), _LEAST_SHARE)).any():
+    gain = _FRACTION_SIGMA**2 * np.linalg.solve(covariance, bands.T).T
+    fractions, uncertainty = gain @ differences.values, _FRACTION_SIGMA**2 * (np.eye(len(bands)) - gain @ bands.T)
+    if not (fractions - gain @ of_field > np.maximum(_CLEARLY * np.sqrt(np.diag(uncertainty)), _MIN_FRACTION)).any():
         return None
-    return FalseRelief(shares.clip(0, 1 - _LEAST_TRUE), (doubt + doubt.T) / 2)
+    return FalseRelief(fractions.clip(0, 1 - _MIN_TRUE), (uncertainty + uncertainty.T) / 2)
 
 
 def without_false_relief(part: Part, index: int, comparison: Comparison, false: FalseRelief) -> Knowledge:
-    """Take it out of a group's data and, if the prior was learned from those, out of the prior."""
-    group, model, kept = part.knowledge.groups[index], part.knowledge.model, 1 - false.shares
+    """Take false relief out of a group's data and, if the prior was learned from those, out of the prior."""
+    group, model, kept = part.knowledge.groups[index], part.knowledge.model, 1 - false.fractions
     if (mean := comparison.mean_in(part)) is not None:
-        group = group.less(false.shares @ group.relief_in_bands(model.pyramid, mean))
+        group = group.minus(false.fractions @ group.relief_in_bands(model.pyramid, mean))
     in_all = 1 - (1 - group.false_relief) * kept
     group = replace(group, false_relief=in_all, relief_covariance=false.covariance / np.outer(kept, kept))
     knowledge = part.with_group(index, group)
@@ -232,11 +232,14 @@ def without_false_relief(part: Part, index: int, comparison: Comparison, false: 
 
 
 def with_room_for_lost_relief(knowledge: Knowledge, errors: list[ErrorPrior]) -> Knowledge:
-    """Widen a learned prior. One with no room for what the sources lack would rule it out, and make sigma too small."""
+    """Widen a learned prior, so that it allows the relief which its sources missed.
+
+    Otherwise sigma would be too small.
+    """
     if not knowledge.learned:
         return knowledge
     model = knowledge.model
-    least = _WIDER * np.min([even_field_model(error, model, knowledge.grid).power for error in errors], axis=0)
+    least = _WIDER * np.min([stationary_field_model(error, model, knowledge.grid).power for error in errors], axis=0)
     return _with_log_roughness(
         knowledge, np.maximum(model.log_roughness, model.pyramid.per_node(np.log(least / model.power)))
     )
@@ -245,8 +248,8 @@ def with_room_for_lost_relief(knowledge: Knowledge, errors: list[ErrorPrior]) ->
 def _relief_of_field(knowledge: Knowledge, error: ErrorPrior, mean: FloatArray) -> FloatArray:
     """Return the part of a group's relief that its error field accounts for by itself, at each node."""
     model, pyramid = knowledge.model, knowledge.model.pyramid
-    share = np.minimum(even_field_model(error, model, knowledge.grid).variance / model.variance, 1)
-    relief = share * np.append((mean - pyramid.parents @ mean)[:-1], 0)
+    fraction = np.minimum(stationary_field_model(error, model, knowledge.grid).variance / model.variance, 1)
+    relief = fraction * np.append((mean - pyramid.parents @ mean)[:-1], 0)
     pass_down(parts(pyramid.parents), np.ones(pyramid.size), relief)
     return relief
 

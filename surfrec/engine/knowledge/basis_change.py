@@ -1,6 +1,7 @@
-"""Carry knowledge between pyramids that lie on one lattice: a grid and a larger one, or a scene and a tile.
+"""Move knowledge to another basis: between pyramids on one lattice, or onto fewer nodes.
 
-Move Λ onto a smaller basis while it stays sparse. Exact elimination would make it dense.
+The first is exact, and serves a grid that grows, or a scene and a tile. The second pools the data on the nodes that
+stay, since exact marginalization would make the information matrix Λ dense.
 """
 
 from dataclasses import replace
@@ -85,8 +86,8 @@ class _Move:
         first, second = data.pairs
         kept = (self._place[first] >= 0) & (self._place[second] >= 0) & self._owned[first]
         ends = (self._place[first[kept]], self._place[second[kept]])
-        links = sparse.csr_array((data.links.data[kept], ends), (self._target.size,) * 2)
-        return DataFactor(self.nodes(data.sums), links, self.nodes(data.shift))
+        links = sparse.csr_array((data.off_diagonal.data[kept], ends), (self._target.size,) * 2)
+        return DataFactor(self.nodes(data.row_sums), links, self.nodes(data.information_vector))
 
     def group(self, group: Group, beneath: Group | None) -> Group:
         data, earlier = self.data(group.data), beneath.rasters if beneath else {}
@@ -95,40 +96,40 @@ class _Move:
 
 
 def pool_data(data: DataFactor, model: Model, basis: BoolArray) -> DataFactor:
-    """Return Λ on the basis, as a weight for each node and a conductance between neighbours. η is left at zero.
+    """Return Λ on a smaller basis: a weight for each node, and the weights of slopes between neighbours. η is zero.
 
-    A dropped node's weight passes to its parents, less what its own detail hides from them. Its
-    neighbours share their parents' detail, so that is counted once, as each parent is dropped.
+    A dropped node's weight w passes to its parents as w / (1 + w · variance), since its own detail acts as noise on
+    them. Levels are dropped in turn, so the detail that neighbours have in common is counted once.
     """
     pyramid = model.pyramid
-    sums = np.maximum(data.sums, 0)
+    sums = np.maximum(data.row_sums, 0)
     parents = parts(pyramid.parents)
     for level in range(pyramid.depth):
         span = slice(*pyramid.starts[level : level + 2])
         dropped = ~basis[span] & (sums[span] > 0)
         if dropped.any():
-            share = np.zeros(pyramid.size)
-            share[span] = dropped / (1 + sums[span] * model.variance[span])
-            pass_up(parents, share, sums)
+            fraction = np.zeros(pyramid.size)
+            fraction[span] = dropped / (1 + sums[span] * model.variance[span])
+            pass_up(parents, fraction, sums)
     return DataFactor(sums * basis, pool_links(data, pyramid, basis), np.zeros(pyramid.size))
 
 
 def pool_links(data: DataFactor, pyramid: Pyramid, basis: BoolArray) -> sparse.csr_array:
-    """Pass on the conductance of slopes. Averages and points have none, and are told by their weights."""
+    """Return Λ's off-diagonal entries on a smaller basis. Only those of slopes are kept; averages count by row sums."""
     shape = (pyramid.size, pyramid.size)
-    if not data.links.nnz:
+    if not data.off_diagonal.nnz:
         return sparse.csr_array(shape)
     first, second = data.pairs
     level = pyramid.per_node(np.arange(pyramid.depth, dtype=np.int8))
     level[-1] += 1  # the root
-    # The links of differences are negative, and outweigh a node's positive ones.
-    is_sloped = data.links.sum(axis=0) + data.links.sum(axis=1) < 0
-    is_slope = (data.links.data < 0) & (level[first] == level[second]) & is_sloped[first]
+    # Differences give negative off-diagonal entries, which outweigh a node's positive ones.
+    is_sloped = data.off_diagonal.sum(axis=0) + data.off_diagonal.sum(axis=1) < 0
+    is_slope = (data.off_diagonal.data < 0) & (level[first] == level[second]) & is_sloped[first]
     if not is_slope.any():
         return sparse.csr_array(shape)
-    first, second, conductance = first[is_slope], second[is_slope], -data.links.data[is_slope]
+    first, second, conductance = first[is_slope], second[is_slope], -data.off_diagonal.data[is_slope]
 
-    # A step between two owners is spread over all the links from the centre of one to the other's.
+    # A step between two kept nodes spans several finer steps in series, which weakens it in proportion.
     owner = owners(pyramid, basis)
     length = (2.0 ** (level[owner[first]] - level[first]) + 2.0 ** (level[owner[second]] - level[second])) / 2
     first, second = owner[first], owner[second]

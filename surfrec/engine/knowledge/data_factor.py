@@ -1,4 +1,4 @@
-"""The factor by which data multiply the prior (Wolf 1999, eq. 43)."""
+"""The data in information form: the factor by which they multiply the prior (Wolf 1999, eq. 43)."""
 
 from dataclasses import dataclass
 from functools import reduce
@@ -16,15 +16,16 @@ _NODES_IN_BAND = 100_000
 
 @dataclass(frozen=True, eq=False)
 class DataFactor:
-    """The factor `exp(ηᵀx − xᵀΛx / 2)` over a pyramid's nodes. The factors of independent data add.
+    """The likelihood `exp(ηᵀx − xᵀΛx / 2)` over a pyramid's nodes. For independent data, Λ and η add.
 
-    Λ is held as its row `sums` and its `links` above the diagonal. Then slopes, which say nothing of the
-    mean, have sums of exactly zero, and every entry is one short row for the solver. `shift` is η.
+    The information matrix Λ is held as its `row_sums` and the upper triangle of its `off_diagonal` entries. Slopes,
+    which say nothing of the mean, then have row sums of exactly zero, and every entry is one short row for the solver.
+    Two nodes with an off-diagonal entry are called linked. η is the `information_vector`.
     """
 
-    sums: FloatArray
-    links: sparse.csr_array
-    shift: FloatArray
+    row_sums: FloatArray
+    off_diagonal: sparse.csr_array
+    information_vector: FloatArray
 
     @classmethod
     def empty(cls, size: int) -> "DataFactor":
@@ -32,7 +33,7 @@ class DataFactor:
 
     @classmethod
     def of(cls, rows: sparse.csr_array, values: FloatArray, weights: FloatArray) -> "DataFactor":
-        """Return the factor of measurements, whose weights are the inverse variances of their noise."""
+        """Return Λ = Hᵀ W H and η = Hᵀ W y, for measurements whose weights are the inverse variances of their noise."""
         size = rows.shape[1]
         if rows.nnz == np.count_nonzero(rows.indptr[1:] != rows.indptr[:-1]):  # each row reads a single node
             links = sparse.csr_array((size, size))
@@ -41,42 +42,52 @@ class DataFactor:
         return cls(rows.T @ (weights * row_sums(rows)), links, rows.T @ (weights * values))
 
     def __add__(self, other: "DataFactor") -> "DataFactor":
-        both = [links for links in (self.links, other.links) if links.nnz] or [self.links]
-        return DataFactor(self.sums + other.sums, reduce(add, both), self.shift + other.shift)
+        both = [links for links in (self.off_diagonal, other.off_diagonal) if links.nnz] or [self.off_diagonal]
+        return DataFactor(
+            self.row_sums + other.row_sums, reduce(add, both), self.information_vector + other.information_vector
+        )
 
     def only(self, owned: BoolArray) -> "DataFactor":
-        """Keep the entries of these nodes, and the links that start at them."""
-        links = sparse.csr_array(sparse.diags_array(1.0 * owned) @ self.links)
+        """Keep the entries in the rows of these nodes."""
+        links = sparse.csr_array(sparse.diags_array(1.0 * owned) @ self.off_diagonal)
         links.eliminate_zeros()
-        return DataFactor(self.sums * owned, links, self.shift * owned)
+        return DataFactor(self.row_sums * owned, links, self.information_vector * owned)
 
     def weighted(self, factor: FloatArray | float) -> "DataFactor":
-        """Multiply the data's weights. Only data without links may have a factor for each node."""
+        """Multiply the data's weights. Only a diagonal Λ may have a factor for each node."""
         return DataFactor(
-            self.sums * factor, self.links * factor if self.links.nnz else self.links, self.shift * factor
+            self.row_sums * factor,
+            self.off_diagonal * factor if self.off_diagonal.nnz else self.off_diagonal,
+            self.information_vector * factor,
         )
 
     def rescaled(self, gain: float, offset: float) -> "DataFactor":
         """Return the factor of the same data, had they seen `gain · surface + offset`."""
-        return DataFactor(self.sums / gain**2, self.links / gain**2, (gain * self.shift + offset * self.sums) / gain**2)
+        return DataFactor(
+            self.row_sums / gain**2,
+            self.off_diagonal / gain**2,
+            (gain * self.information_vector + offset * self.row_sums) / gain**2,
+        )
 
     def without_datum_at(self, node: int) -> "DataFactor":
-        """Integrate a node out. That undoes a datum which alone reads it, with all that it said of other nodes."""
-        unit = np.arange(len(self.sums)) == node
+        """Marginalize a node out. That removes a datum which alone reads it, with all that it said of other nodes."""
+        unit = np.arange(len(self.row_sums)) == node
         row = self.times(1.0 * unit)
-        datum = DataFactor.of(sparse.csr_array(row[None] / row[node]), self.shift[unit] / row[node], row[unit])
-        sums, shift = (
-            np.where(np.isclose(mine, its), 0, mine - its)
-            for mine, its in ((self.sums, datum.sums), (self.shift, datum.shift))
+        datum = DataFactor.of(
+            sparse.csr_array(row[None] / row[node]), self.information_vector[unit] / row[node], row[unit]
         )
-        links = self.links - datum.links
+        sums, information = (
+            np.where(np.isclose(mine, its), 0, mine - its)
+            for mine, its in ((self.row_sums, datum.row_sums), (self.information_vector, datum.information_vector))
+        )
+        links = self.off_diagonal - datum.off_diagonal
         links.data[np.abs(links.data) < 1e-9 * row[node]] = 0
         links.eliminate_zeros()
-        return DataFactor(sums, links, shift)
+        return DataFactor(sums, links, information)
 
     def from_node(self, first: int) -> "DataFactor":
         """Drop the nodes before `first`, of which nothing may be known."""
-        return DataFactor(self.sums[first:], self.links[first:, first:], self.shift[first:])
+        return DataFactor(self.row_sums[first:], self.off_diagonal[first:, first:], self.information_vector[first:])
 
     def is_on_cells(self, cells: int) -> bool:
         """Tell whether only the cells and the root are informed. Such a factor suits any pyramid over them."""
@@ -84,43 +95,47 @@ class DataFactor:
 
     def for_other_pyramid(self, cells: int, size: int) -> "DataFactor":
         """Return a factor that `is_on_cells`, for a pyramid of another size."""
-        moved = DataFactor(np.zeros(size), self.links.copy(), np.zeros(size))
-        moved.links.resize(size, size)
+        moved = DataFactor(np.zeros(size), self.off_diagonal.copy(), np.zeros(size))
+        moved.off_diagonal.resize(size, size)
         for kept in (slice(cells), -1):
-            moved.sums[kept] = self.sums[kept]
-            moved.shift[kept] = self.shift[kept]
+            moved.row_sums[kept] = self.row_sums[kept]
+            moved.information_vector[kept] = self.information_vector[kept]
         return moved
 
     @property
     def pairs(self) -> tuple[IntArray, IntArray]:
-        """The two nodes of each link."""
-        nodes = np.arange(len(self.sums), dtype=np.int32)
-        return np.repeat(nodes, np.diff(self.links.indptr)), self.links.indices
+        """The row and the column of each off-diagonal entry."""
+        nodes = np.arange(len(self.row_sums), dtype=np.int32)
+        return np.repeat(nodes, np.diff(self.off_diagonal.indptr)), self.off_diagonal.indices
 
     def linked(self) -> BoolArray:
-        """Mark the nodes at either end of a link."""
-        linked = np.diff(self.links.indptr) > 0
-        linked[self.links.indices] = True
+        """Mark the nodes that have an off-diagonal entry."""
+        linked = np.diff(self.off_diagonal.indptr) > 0
+        linked[self.off_diagonal.indices] = True
         return linked
 
     def informed(self) -> BoolArray:
         """Mark the nodes of which anything is stored."""
-        return self.linked() | (self.sums != 0) | (self.shift != 0)
+        return self.linked() | (self.row_sums != 0) | (self.information_vector != 0)
 
     def diagonal(self) -> FloatArray:
-        return self.sums - self.links.sum(axis=0) - self.links.sum(axis=1) if self.links.nnz else self.sums.copy()
+        return (
+            self.row_sums - self.off_diagonal.sum(axis=0) - self.off_diagonal.sum(axis=1)
+            if self.off_diagonal.nnz
+            else self.row_sums.copy()
+        )
 
     def times(self, values: FloatArray) -> FloatArray:
         """Multiply by Λ."""
-        if not self.links.nnz:
-            return self.sums * values
+        if not self.off_diagonal.nnz:
+            return self.row_sums * values
         first, second = self.pairs
-        flow = self.links.data * (values[second] - values[first])
-        return self.sums * values + np.bincount(first, flow, len(values)) - np.bincount(second, flow, len(values))
+        flow = self.off_diagonal.data * (values[second] - values[first])
+        return self.row_sums * values + np.bincount(first, flow, len(values)) - np.bincount(second, flow, len(values))
 
-    def pull_at(self, mean: FloatArray) -> FloatArray:
-        """Return the slope of the factor's logarithm at these values of the nodes."""
-        return self.shift - self.times(mean)
+    def gradient_at(self, mean: FloatArray) -> FloatArray:
+        """Return the gradient of the log likelihood, η − Λx, at these values of the nodes."""
+        return self.information_vector - self.times(mean)
 
 
 def _products_above_diagonal(rows: sparse.csr_array, weights: FloatArray) -> sparse.csr_array:

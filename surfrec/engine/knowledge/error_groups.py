@@ -1,4 +1,4 @@
-"""Sources that share an error. They see `x + b + Bθ`: the surface, a smooth random field, and a few modes.
+"""Groups of sources with one systematic error. They see `x + b + Bθ`: the surface, a smooth field, and a few modes.
 
 Their data are stored apart from that error, which can therefore be learned when better data arrive.
 """
@@ -20,20 +20,22 @@ from surfrec.grid import Grid
 from surfrec.priors import Matern
 from surfrec.source import Source
 
-MOST_FIELDS, MOST_GROUPS = 2, 6  # a third field would double the work of a solve
+MAX_FIELDS, MAX_GROUPS = 2, 6  # a third field would double the work of a solve
 BANDS = 3  # of relief, each of two octaves, from a source's cells upward
 _FIELD = ""  # among a group's rasters, the name of its field's sigma
-_AS_WELL_PLACED = 1.1  # times the least sigma of a shift. A result is not moved for so small a gain
+# times the smallest sigma of a shift, within which the earlier camera keeps defining the position
+_AS_WELL_PLACED = 1.1
 
 Modes = Mapping[str, Estimate]  # the factor on each of a group's modes, by its name
 
 
 class Role(StrEnum):
-    """How a group's error stands to the prior.
+    """Whether the prior describes the true surface, or the surface with this group's error in it.
 
-    A camera's prior is only scaled from its data, errors and all, and is far from true at their edges. Millions of
-    such misfits would pass for evidence of a tilt. So the prior holds for the surface as one camera sees it, and says
-    nothing of that camera's error. While there are no other data, the error then simply adds to the covariance.
+    A camera's prior is only scaled from its own data, errors included, and is far from true at their edges. If it
+    described the true surface, millions of such misfits would pass for evidence of a tilt. So it describes the surface
+    as one camera sees it, and says nothing about that camera's error. While there are no other data, that error then
+    simply adds to the covariance.
     """
 
     OTHER = "other"
@@ -57,7 +59,7 @@ class ErrorPrior(NamedTuple):
     sigma: float = 0.0  # of the field
     length: float = 1.0
     smoothness: float = 0.5
-    white: float = 0.0  # the sigma of error that neighbouring cells do not share, beyond the sources' noise
+    white: float = 0.0  # the sigma of an uncorrelated error (a nugget), beyond the sources' noise
     offset: float = 0.0
     tilt: float = 0.0
 
@@ -74,7 +76,7 @@ class ErrorPrior(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Group:
-    """Data that share one error.
+    """Data that have one systematic error in common.
 
     Attributes
     ----------
@@ -90,9 +92,9 @@ class Group:
     taught_prior : the surface's prior was learned from these data, so it is corrected with them.
     found : the modes as a comparison with other data last showed them.
     moved : how far east and north they were found to lie. That has been taken out of `data`.
-    moved_covariance : the doubt in that.
+    moved_covariance : the covariance of that shift.
     false_relief : the share of each band of their relief that the ground was found to lack. It is taken out too.
-    relief_covariance : the doubt in what is left of each band, as a share of that.
+    relief_covariance : the covariance of what is left of each band, as a fraction of it.
     scaling : likewise for the scale of all their relief.
     merged : the report on each group that went into this one, as it stood then.
     control : for a reference of a few points, each one's residual when it is left out, as JSON holds it.
@@ -128,8 +130,8 @@ class Group:
         stated, correlation = errors.stated, None
         places = measured_places(data, grid, pyramid) if stated != SourceError() else np.empty((0, 2))
         if errors.field_sigma is not None:
-            # An error that was integrated from slopes is smooth. A rough one would be their noise once more.
-            correlation = Matern(1.0, errors.field_length, 0.5 if data.sums.any() else 1.5)
+            # An error integrated from slopes is smooth. A rough field would count their noise a second time.
+            correlation = Matern(1.0, errors.field_length, 0.5 if data.row_sums.any() else 1.5)
         x, y = places.mean(axis=0).tolist() if len(places) else map(float, grid.coordinates(*np.divide(grid.shape, 2)))
         return cls(
             data=data,
@@ -148,22 +150,22 @@ class Group:
         )
 
     @property
-    def has_even_field(self) -> bool:
+    def has_stationary_field(self) -> bool:
         """Whether it has a field of one size everywhere, which is stated or was learned."""
         return bool(self.prior.sigma or self.prior.white)
 
     @property
     def has_field(self) -> bool:
-        return self.has_even_field or self.field_sigma is not None
+        return self.has_stationary_field or self.field_sigma is not None
 
     def field_variance(self) -> FloatArray | float:
-        """Return that of all its fields together: a raster if one is mapped."""
+        """Return the variance of all its fields together. It is a raster if one of them is given cell by cell."""
         even = self.prior.sigma**2 + self.prior.white**2
         return even if self.field_sigma is None else np.square(self.field_sigma, dtype=float) + even
 
     @property
     def field_length(self) -> float:
-        """That of its mapped field, or else of its even one."""
+        """The correlation length of the field that is given cell by cell, or else of the stationary one."""
         return float((self.field_correlation or self.prior).length)
 
     @property
@@ -197,11 +199,11 @@ class Group:
     def without_modes(self, grid: Grid, pyramid: Pyramid, modes: Modes) -> "Group":
         """Take the modes' means out of the data."""
         shapes = self.mode_shapes(grid, pyramid)
-        return self.less(sum((mode.mean * shapes[name] for name, mode in modes.items()), np.zeros(pyramid.size)))
+        return self.minus(sum((mode.mean * shapes[name] for name, mode in modes.items()), np.zeros(pyramid.size)))
 
-    def less(self, error: FloatArray) -> "Group":
+    def minus(self, error: FloatArray) -> "Group":
         """Take an error, which is given at every node, out of the data."""
-        return replace(self, data=replace(self.data, shift=self.data.pull_at(error)))
+        return replace(self, data=replace(self.data, information_vector=self.data.gradient_at(error)))
 
     def band_of_levels(self, pyramid: Pyramid) -> np.ndarray:
         """Return each level's band of relief. The broadest levels have `BANDS`, which stands for none."""
@@ -222,7 +224,10 @@ class Group:
 
 
 def placing_group(groups: Sequence[Group]) -> int | None:
-    """Of cameras that all have an uncertain place, as from GPS, return the index of the best. The rest move with it."""
+    """Return the index of the best-positioned camera, if all have an uncertain position, as from GNSS.
+
+    The others are co-registered to it.
+    """
     if not (groups and all(group.is_camera and group.moved_covariance.any() for group in groups)):
         return None
     sigmas = np.array([group.stated.shift or np.inf for group in groups])
@@ -230,10 +235,10 @@ def placing_group(groups: Sequence[Group]) -> int | None:
 
 
 def cell_weights(data: DataFactor, pyramid: Pyramid) -> FloatArray:
-    """Return the weight that data give each cell. That of an adaptive basis, or of averages, lies on higher levels."""
-    weights = data.sums.clip(0) if data.sums.any() else data.diagonal()
-    # Above their own level, points hold only their slopes.
-    top = main_level(data, pyramid) if data.links.nnz and data.sums.any() else pyramid.depth - 1
+    """Return the weight that data give each cell, including what they put on coarser levels."""
+    weights = data.row_sums.clip(0) if data.row_sums.any() else data.diagonal()
+    # On coarser levels than their own, points hold only the terms of their slopes, which are no weight.
+    top = main_level(data, pyramid) if data.off_diagonal.nnz and data.row_sums.any() else pyramid.depth - 1
     top = max((level for level in range(top + 1) if pyramid.level(weights, level).any()), default=0)
     on_cells = pyramid.level(weights, top)
     for level in reversed(range(top)):
@@ -254,7 +259,7 @@ def ground_positions(grid: Grid, pyramid: Pyramid, pivot: tuple[float, float]) -
 def measured_places(data: DataFactor, grid: Grid, pyramid: Pyramid, owned: BoolArray | None = None) -> FloatArray:
     """Return (nodes, 2): x and y of the nodes at which data measured heights, of all or of the `owned` ones."""
     level = main_level(data, pyramid)
-    rows, columns = np.nonzero(pyramid.level(data.sums if owned is None else data.sums * owned, level) > 0)
+    rows, columns = np.nonzero(pyramid.level(data.row_sums if owned is None else data.row_sums * owned, level) > 0)
     return np.column_stack(grid.coordinates(pyramid.centres(level, 0)[rows], pyramid.centres(level, 1)[columns]))
 
 
@@ -266,7 +271,7 @@ def cells_per_ground_unit(grid: Grid) -> FloatArray:
 
 def main_level(data: DataFactor, pyramid: Pyramid) -> int:
     """Return the level at which most of the weight of measured heights lies."""
-    return int(np.add.reduceat(data.sums, pyramid.starts[:-1]).argmax())
+    return int(np.add.reduceat(data.row_sums, pyramid.starts[:-1]).argmax())
 
 
 def on_nodes(raster: FloatArray, pyramid: Pyramid) -> FloatArray:

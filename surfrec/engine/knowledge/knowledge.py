@@ -49,7 +49,8 @@ class Knowledge:
     base : a known raster, such as a forecast. The pyramid and the data are about the surface less this.
     variance_limit : what each cell's variance is known not to exceed.
     cosines : the prior once more, in a form that is exact while every cell is measured alike.
-    open_roughness : in so many of the finest levels, the next data are to teach the local roughness, as in a new tile.
+    open_roughness : in so many of the finest levels, the local roughness is learned from the next data, as in a new
+        tile.
     is_migrated : it was stored before format 4 and not updated since, and so is solved as it was then.
     """
 
@@ -88,7 +89,7 @@ class Knowledge:
 
     @property
     def lone_group(self) -> Group | None:
-        """The group that holds all the data, and whose error therefore only adds to their covariance."""
+        """The group that holds all the data. Nothing can correct its error, which therefore adds to the covariance."""
         is_alone = len(self.groups) == 1 and self.groups[0].role == Role.ALONE
         return self.groups[0] if is_alone else None
 
@@ -102,7 +103,7 @@ class Knowledge:
         if group is None:
             return self
         lone = replace(group, data=self.data, role=Role.ALONE)
-        return replace(self, data=DataFactor.empty(len(self.data.sums)), groups=(lone,))
+        return replace(self, data=DataFactor.empty(len(self.data.row_sums)), groups=(lone,))
 
     @property
     def reference_sources(self) -> tuple[Source, ...]:
@@ -113,12 +114,12 @@ class Knowledge:
     @property
     def is_relative(self) -> bool:
         """Whether only slopes were seen. The average is then pinned, and errors are relative to it."""
-        return not any(data.sums.any() for data in self.all_data)
+        return not any(data.row_sums.any() for data in self.all_data)
 
     @property
     def is_forecast(self) -> bool:
         """Whether the model describes the error of a predicted surface, whose overall level is known too."""
-        return self.base is not None and any(data.sums[-1] > 0 for data in self.all_data)
+        return self.base is not None and any(data.row_sums[-1] > 0 for data in self.all_data)
 
     @property
     def is_stationary(self) -> bool:
@@ -128,7 +129,7 @@ class Knowledge:
     @property
     def follows_true_prior(self) -> bool:
         """Whether the pyramid only stands in for `prior`, toward which its answers are to be corrected."""
-        knows_root = self.data.sums[-1] != 0  # as of a forecast's error
+        knows_root = self.data.row_sums[-1] != 0  # as of a forecast's error
         return self._has_stated_prior and not (self.groups or knows_root or self.is_migrated)
 
     @property
@@ -138,15 +139,15 @@ class Knowledge:
     def measured_cells(self) -> Estimate | None:
         """Return the measured value and its noise in each cell, NaN in gaps. None if data link the cells."""
         cells = self.grid.size
-        if self.data.links.nnz or not self.data.is_on_cells(cells):
+        if self.data.off_diagonal.nnz or not self.data.is_on_cells(cells):
             return None
-        weights = self.data.sums[:cells].reshape(self.grid.shape)
+        weights = self.data.row_sums[:cells].reshape(self.grid.shape)
         weights = np.where(weights > 0, weights, np.nan)
-        return Estimate(self.data.shift[:cells].reshape(self.grid.shape) / weights, weights**-0.5)
+        return Estimate(self.data.information_vector[:cells].reshape(self.grid.shape) / weights, weights**-0.5)
 
     def uniform_measurement(self) -> Estimate | None:
         """Return the raster and its one noise, if every cell, and nothing else, was measured alike."""
-        weights = self.data.sums[: self.grid.size]
+        weights = self.data.row_sums[: self.grid.size]
         if not weights.min() >= _ALIKE * weights.max() > 0:
             return None
         measured = self.measured_cells()

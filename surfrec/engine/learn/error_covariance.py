@@ -1,8 +1,8 @@
-"""Learn the size of a source's error from its differences to the reference, by their marginal likelihood.
+"""Estimate the size of a source's systematic error from its differences to the reference, by marginal likelihood.
 
 The differences are a Gaussian process: a few modes, a Matérn field and white noise. They are few enough for dense
-algebra. Every choice on a grid of sizes is weighed by its likelihood, so that a few points give a cautious
-answer where the likeliest one would often be zero.
+algebra. The sizes are posterior averages over a grid of values. With few points that is cautious, where the maximum of
+the likelihood would often be at zero.
 """
 
 from collections.abc import Mapping
@@ -18,10 +18,10 @@ from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
 
 _SMOOTHNESSES = (0.5, 1.5)
-_ODDS = (10.0, 1.0)  # between those two, since a field that is wrongly taken for smooth gets too small a sigma
+_ODDS = (10.0, 1.0)  # prior odds of those two; a field that is wrongly taken for smooth gets too small a sigma
 _LENGTHS, _SIGMAS, _WHITES = 10, np.geomspace(0.03, 5, 22), np.append(0, np.geomspace(0.03, 1.5, 12))  # in spreads
 _USUAL_LENGTH, _LENGTH_SPREAD = 0.1, 1.5  # of the extent, and in its logarithm; they matter only for a few points
-_WIDE_OFFSET, _WIDE_TILT = 10.0, 3.0  # an open mode's sigma, in typical differences at the source's edge
+_WIDE_OFFSET, _WIDE_TILT = 10.0, 3.0  # an unknown mode's prior sigma, in typical differences at the source's edge
 
 
 class Kernel(NamedTuple):
@@ -78,10 +78,10 @@ class Differences:
         """Return the factor on each mode that is present. `sigmas` are those of `Group.mode_sigmas`."""
         modes = self.modes_under(prior)
         gain = np.linalg.solve(self.covariance_under(prior), modes).T
-        doubts = np.sqrt((1 - np.diag(gain @ modes)).clip(0))
-        found = zip(sigmas.items(), gain @ self.values, doubts, strict=True)
+        errors = np.sqrt((1 - np.diag(gain @ modes)).clip(0))
+        found = zip(sigmas.items(), gain @ self.values, errors, strict=True)
         return {
-            name: Estimate(float(sigma * mean), float(sigma * doubt)) for (name, sigma), mean, doubt in found if sigma
+            name: Estimate(float(sigma * mean), float(sigma * error)) for (name, sigma), mean, error in found if sigma
         }
 
     def left_out(self, prior: ErrorPrior) -> tuple[FloatArray, FloatArray]:
@@ -95,7 +95,7 @@ class Differences:
 
 
 def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
-    """Fill in what is open. Open modes get a wide prior, and an open field the size that the differences suggest."""
+    """Fill in the unknown sizes. Modes get a wide prior, and a field the size that the differences suggest."""
     typical = float(np.sqrt(np.mean(differences.values**2) + differences.noise_variance))
     prior = ErrorPrior.stated_by(stated)._replace(
         offset=_WIDE_OFFSET * typical if stated.offset is None or stated.scale != 0 else stated.offset,
@@ -122,7 +122,7 @@ def learn_error(differences: Differences, stated: SourceError) -> ErrorPrior:
     logs -= (np.log(lengths / (_USUAL_LENGTH * differences.extent)) ** 2 / (2 * _LENGTH_SPREAD**2))[:, None, None]
     weights = np.exp(logs - logs.max())
 
-    # Sigma goes with the length, so each is chosen in turn, given those before it.
+    # Sigma and length trade off against each other, so each parameter is chosen given those before it.
     smoothest = int((weights.sum(axis=(1, 2, 3)) * _ODDS[: len(smoothnesses)]).argmax())
     length = round(np.average(np.arange(len(lengths)), weights=weights[smoothest].sum(axis=(1, 2))))
     given = np.exp(logs[smoothest, length] - logs[smoothest, length].max())
@@ -147,7 +147,7 @@ def _spread_about_plane(differences: Differences) -> float:
 def _log_likelihoods(
     differences: Differences, prior: ErrorPrior, kernel: Kernel, sigmas: FloatArray, whites: FloatArray
 ) -> FloatArray:
-    """Return (sigmas, whites). Along the kernel's eigenvectors, all but the modes counts as independent."""
+    """Return the log likelihood for (sigmas, whites). In the kernel's eigenbasis, all but the modes is diagonal."""
     if kernel not in differences.spectra:
         differences.spectra[kernel] = np.linalg.eigh(kernel.correlation(differences.places))
     powers, directions = differences.spectra[kernel]
@@ -157,6 +157,6 @@ def _log_likelihoods(
 
     products = np.tensordot(1 / variances, columns[:, :, None] * columns[:, None, :], 1)
     precision = products[..., :-1, :-1] + np.eye(columns.shape[1] - 1)
-    pull = products[..., :-1, -1:]
-    misfit = products[..., -1, -1] - np.sum(pull * np.linalg.solve(precision, pull), axis=(-2, -1))
+    gradient = products[..., :-1, -1:]
+    misfit = products[..., -1, -1] - np.sum(gradient * np.linalg.solve(precision, gradient), axis=(-2, -1))
     return -(misfit + np.log(variances).sum(axis=-1) + np.linalg.slogdet(precision)[1]) / 2

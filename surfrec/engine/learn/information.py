@@ -32,8 +32,8 @@ def information_bits(mean: FloatArray, variance: FloatArray) -> FloatArray:
 
 
 def bytes_per_node(knowledge: Knowledge) -> float:
-    """Return what a node of the basis costs to store, with its share of the links."""
-    return BYTES_PER_NODE + BYTES_PER_LINK * knowledge.data.links.nnz / int(np.count_nonzero(knowledge.basis))
+    """Return what a node of the basis costs to store, with its part of the off-diagonal entries."""
+    return BYTES_PER_NODE + BYTES_PER_LINK * knowledge.data.off_diagonal.nnz / int(np.count_nonzero(knowledge.basis))
 
 
 def information_curve(belief: Belief) -> list[Level]:
@@ -54,16 +54,16 @@ def sum_from_top(per_level: np.ndarray) -> np.ndarray:
 
 
 def _bits_of_nodes(knowledge: Knowledge, solution: Solution) -> FloatArray:
-    """The bits are each detail's own share, plus those that lie in the correlations between details.
+    """Return the bits learned on each level: each detail's marginal bits, plus those in the correlations of details.
 
-    The finest level is exact. Coarser ones take the shares from the exact solution, and the correlations
-    from a solve with the data pooled.
+    The finest level is exact. Coarser ones take the marginal bits from the exact solution, and the correlations from a
+    solve with the data pooled.
     """
     data, model = knowledge.data, knowledge.model
-    each_share = information_bits(solution.detail_mean, solution.detail_variance)
-    shares = np.add.reduceat(each_share, model.pyramid.starts[:-1])
+    marginal = information_bits(solution.detail_mean, solution.detail_variance)
+    marginal_bits = np.add.reduceat(marginal, model.pyramid.starts[:-1])
     correlated = [_bits_in_correlations(solution, folded=True)]
-    for level in range(1, len(shares)):
+    for level in range(1, len(marginal_bits)):
         if level > 1:
             data = pool_data(data, model, model.pyramid.from_level(1)).from_node(model.pyramid.cells)
             model = model.above(1)
@@ -74,10 +74,11 @@ def _bits_of_nodes(knowledge: Knowledge, solution: Solution) -> FloatArray:
             solution = Solution.of(model, data)
         if np.isnan(correlated[-1]):
             correlated[-1] = _bits_in_correlations(solution, folded=True)
-        # Linked nodes do not fold away, so their level waits for the next solve.
+        # Nodes with off-diagonal entries are not eliminated in closed form, so their level is counted in the next
+        # solve.
         has_linked_cells = solution.covariance.system.basis[: model.pyramid.cells].any()
         correlated.append(np.nan if has_linked_cells else _bits_in_correlations(solution, folded=False))
-    return sum_from_top(shares) + np.minimum.accumulate(np.fmax(correlated, 0))
+    return sum_from_top(marginal_bits) + np.minimum.accumulate(np.fmax(correlated, 0))
 
 
 def _bits_in_correlations(solution: Solution, *, folded: bool) -> float:

@@ -1,4 +1,8 @@
-"""Learn where the surface is rougher or smoother than its spectrum says."""
+"""A non-stationary prior: estimate where the surface is rougher or smoother than its spectrum says.
+
+It is the fixed-point step of `reml.py`, found over expected power, pooled in a window and shrunk toward the coarser
+level.
+"""
 
 from dataclasses import replace
 
@@ -10,9 +14,10 @@ from surfrec.engine.learn.reml import found_and_expected_power
 from surfrec.engine.posterior.sparse_system import Solution
 
 _WINDOW = 2.0  # the sigma of the pooling window, in nodes
-_LOYALTY = 3.0  # degrees of freedom that a node's parents count for
+_PRIOR_FREEDOM = 3.0  # the degrees of freedom that the parents' roughness counts for
 _FINER = 0.25  # the weight of the next finer level's sums
-# In octaves that no data resolve, coarse roughness is only a hint. This share of it gives way to the average in each.
+# An octave is unresolved if data remove under the first fraction of its variance. Coarse roughness is then only a hint,
+# and fades toward the average by the second fraction in each such octave.
 _UNRESOLVED, _FADING = 0.1, 0.3
 _CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 20.0  # found power is clearly more than expected above this line
 _MOST_RAISE = 30.0  # the factor on an octave's power, in one round
@@ -38,7 +43,7 @@ def learn_roughness(solution: Solution, power: FloatArray | None = None, levels:
             inherited += _FADING * (inherited.mean() - inherited)
         found_here = _sum_in_window(pyramid.level(found, level))
         expected_here = _sum_in_window(pyramid.level(expected, level))
-        roughness = (found_here + _LOYALTY * inherited) / (expected_here + _LOYALTY)
+        roughness = (found_here + _PRIOR_FREEDOM * inherited) / (expected_here + _PRIOR_FREEDOM)
         pyramid.level(log_roughness, level)[:] = np.log(roughness).clip(-9, 9)
     if levels is not None and levels < pyramid.depth:
         log_roughness[pyramid.starts[levels] :] = 0

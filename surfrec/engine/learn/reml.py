@@ -1,18 +1,13 @@
-"""One Newton step toward the most likely spectrum and noise, by restricted maximum likelihood.
+"""Restricted maximum likelihood (REML) for the spectrum and the noise, by average-information Newton steps.
 
-Take each detail's posterior mean m and variance v, in units of its prior. If an octave's power is right,
-the power that is *found* there, Σm², equals the power that is *expected* to be found, Σ(1 − v). Half of
-their difference is the slope of the log likelihood in that octave's log power, and the same holds for a
-noise and its residuals. The curvature is taken as the average information matrix, which costs half a
-solve for each octave.
+Take each detail's posterior mean m and variance v, in units of its prior. If an octave's power is right, the power that
+is *found* there, Σm², equals the power that is *expected*, Σ(1 − v). Half their difference is the gradient of the log
+likelihood in that octave's log power, and the same holds for a noise and its residuals. The Hessian is replaced by the
+average information matrix (Gilmour, Thompson and Cullis 1995), which costs half a solve for each octave.
 
-How measurements sit in a solution.
-
-Take the pyramid's bias out of a prior's learned parameters, by indirect inference.
-
-The pyramid only approximates a stationary prior, and reads smooth surfaces as a little rougher than
-they are. So the parameters that are reported are those whose exact samples, measured as the data
-were, lead the pyramid to the same fit.
+The pyramid only approximates a stationary prior, and reads smooth surfaces as a little rougher than they are. `debias`
+removes that by indirect inference: it reports the parameters whose exact samples, measured as the data were, lead the
+pyramid to the same fit.
 """
 
 from collections.abc import Callable, Sequence
@@ -33,7 +28,7 @@ _LONGEST_STEP = 2.0  # in log variance
 # The spread of log noise variance about level 0's log power, above it and below it. In one raster both are
 # white and cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
 _NOISE_SPREAD_ABOVE, _NOISE_SPREAD_BELOW = 3.0, 0.15
-_HELD_RATIO = 0.05  # that of their logarithms, up to which the lesser spread holds
+_HELD_RATIO = 0.05  # the log of noise variance over level 0's power, up to which the smaller spread holds
 _SETTLED_NOISE = 0.3  # a step in log variance, after which a Newton step leaves a few percent
 
 _ROUNDS = 3
@@ -44,21 +39,21 @@ Measure = Callable[[FloatArray, np.random.Generator], Sequence[FloatArray]]
 
 
 class Misfit(NamedTuple):
-    """Each field has one value for each measurement."""
+    """The residuals of some measurements in a solution. Each field has one value for each measurement."""
 
     residual: FloatArray  # the value, less what the solution's mean reads there
     variance: FloatArray  # the solution's, of what is read there
     given_variance: FloatArray  # what the measurement entered the solve with
-    noise_share: FloatArray  # the part of that which is its own noise
+    noise_fraction: FloatArray  # the part of that which is its own noise
     ordinary_variance: FloatArray  # what it would have entered with, were it not down-weighted
 
     @property
     def freedom(self) -> FloatArray:
-        """One less the leverage: how far the solution is free not to follow each measurement."""
+        """The redundancy number of each measurement, which is one minus its leverage."""
         return np.maximum(1 - self.variance / self.given_variance, 1e-9)
 
     def left_out(self) -> tuple[FloatArray, FloatArray]:
-        """Return each residual against all other data, and its sigma were it an ordinary measurement."""
+        """Return the leave-one-out residuals, and their sigmas without robust down-weighting."""
         return self.residual / self.freedom, np.sqrt(np.abs(self.variance) / self.freedom + self.ordinary_variance)
 
 
@@ -75,16 +70,17 @@ class Step(NamedTuple):
     noise_factors: FloatArray  # by which each unknown noise's sigma is to be multiplied
     gain: float  # the log likelihood that the step is expected to add
     errors: FloatArray  # the standard errors of the family's parameters
-    is_noise_moving: bool  # noise and level 0 look so alike that a step may gain little, and still be far from the end
+    # noise and level 0 are so confounded that a step may gain little, and still be far from the optimum
+    is_noise_moving: bool
 
 
 class _Direction(NamedTuple):
-    """How the likelihood answers to one parameter."""
+    """The derivatives of the log likelihood by one parameter."""
 
     slope: float
     curvature_factor: float
     octave_effect: FloatArray  # on each level's log power; zero for a noise
-    noise_force: FloatArray | None = None  # on the nodes
+    noise_right_side: FloatArray | None = None  # the derivative of the normal equations' right side, on the nodes
     noise_information: float = 0.0  # were the surface known
 
 
@@ -100,11 +96,12 @@ def newton_step(solution: Solution, family: Family | None, noises: Sequence[Unkn
     curvature = _average_information(solution, directions) * np.sqrt(np.outer(factors, factors))
 
     if family:
-        pull, firmness = family.expectation()
-        # An octave that the data push toward zero is held by the expectation, which the average information misses.
-        held = np.minimum(-slope[:count], pull).clip(0)
-        slope[:count] += pull
-        curvature[:count, :count] += firmness + np.diag(held)
+        prior_gradient, prior_precision = family.hyperprior()
+        # An octave that the data push toward zero is held only by the hyperprior. The average information misses that
+        # curvature, so it is added.
+        held = np.minimum(-slope[:count], prior_gradient).clip(0)
+        slope[:count] += prior_gradient
+        curvature[:count, :count] += prior_precision + np.diag(held)
 
     held_noises = []
     for index, noise in enumerate(noises, count):
@@ -123,8 +120,8 @@ def newton_step(solution: Solution, family: Family | None, noises: Sequence[Unkn
     errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
     breaks_free = any(log_ratio + effect @ step >= _HELD_RATIO for log_ratio, effect in held_noises)
     # Between points, the detail within a cell may dwarf the noise, which then wanders without changing anything.
-    shares = np.array([noise.misfit.noise_share.mean() for noise in noises])
-    is_noise_moving = breaks_free or bool((shares * np.abs(step[count:]) > _SETTLED_NOISE).any())
+    fractions = np.array([noise.misfit.noise_fraction.mean() for noise in noises])
+    is_noise_moving = breaks_free or bool((fractions * np.abs(step[count:]) > _SETTLED_NOISE).any())
     return Step(step[:count], np.exp(step[count:] / 2), float(step @ slope) / 2, errors[:count], is_noise_moving)
 
 
@@ -147,15 +144,15 @@ def _octave_directions(solution: Solution, jacobian: FloatArray) -> list[_Direct
 
 def _noise_direction(solution: Solution, noise: UnknownNoise) -> _Direction:
     misfit = noise.misfit
-    own_residual = misfit.noise_share * misfit.residual
+    own_residual = misfit.noise_fraction * misfit.residual
     weighted = own_residual / misfit.given_variance
     found = float(weighted @ misfit.residual)
-    expected = float(misfit.noise_share @ misfit.freedom)
+    expected = float(misfit.noise_fraction @ misfit.freedom)
     return _Direction(
         slope=(found - expected) / 2,
         curvature_factor=_curvature_factor(found, expected),
         octave_effect=np.zeros(solution.model.pyramid.depth),
-        noise_force=-(noise.rows.T @ weighted),
+        noise_right_side=-(noise.rows.T @ weighted),
         noise_information=float(weighted @ own_residual),
     )
 
@@ -167,34 +164,37 @@ def _curvature_factor(found: float, expected: float) -> float:
 
 
 def _average_information(solution: Solution, directions: list[_Direction]) -> FloatArray:
-    """Return what a known surface would tell of the parameters, less what the doubt in the surface takes back."""
+    """Return the information on the parameters if the surface were known, minus what its uncertainty takes away."""
     pyramid = solution.model.pyramid
     effects = np.array([direction.octave_effect for direction in directions])
     found = np.add.reduceat(solution.detail_mean**2, pyramid.starts[:-1])
     information = effects * found @ effects.T + np.diag([direction.noise_information for direction in directions])
 
-    # Each direction is a sum of forces: one for each level, and one for each noise.
-    noise_forces = {k: each.noise_force for k, each in enumerate(directions) if each.noise_force is not None}
+    # Each direction's right side is a sum of a few: one for each level, and one for each noise.
+    noise_right_sides = {
+        k: each.noise_right_side for k, each in enumerate(directions) if each.noise_right_side is not None
+    }
     levels = np.flatnonzero(effects.any(axis=0)).tolist()
-    shares = np.hstack([effects[:, levels], np.eye(len(directions))[:, list(noise_forces)]])
-    forces = chain((_force_of_level(solution, level) for level in levels), noise_forces.values())
-    information -= shares @ solution.covariance.between(forces, shares.shape[1]) @ shares.T
+    fractions = np.hstack([effects[:, levels], np.eye(len(directions))[:, list(noise_right_sides)]])
+    right_sides = chain((_right_side_of_level(solution, level) for level in levels), noise_right_sides.values())
+    information -= fractions @ solution.covariance.between(right_sides, fractions.shape[1]) @ fractions.T
 
     symmetric = (information + information.T) / 2
     values, vectors = np.linalg.eigh(symmetric / 2)
     return vectors * values.clip(0) @ vectors.T
 
 
-def _force_of_level(solution: Solution, level: int) -> FloatArray:
-    """Return how the prior of a level's details pulls on the nodes, from that level on."""
+def _right_side_of_level(solution: Solution, level: int) -> FloatArray:
+    """Return the gradient of the prior's energy in one level's details, on the nodes from that level on."""
     pyramid = solution.model.pyramid
     (first, stop), (indptr, indices, weights) = pyramid.starts[level : level + 2], parts(pyramid.parents)
-    pull = solution.detail_mean[first:stop] / np.sqrt(solution.model.variance[first:stop])
+    prior_gradient = solution.detail_mean[first:stop] / np.sqrt(solution.model.variance[first:stop])
     entries = slice(indptr[first], indptr[stop])
     to_parents = sparse.csc_array(
-        (weights[entries], indices[entries], indptr[first : stop + 1] - indptr[first]), (pyramid.size, len(pull))
+        (weights[entries], indices[entries], indptr[first : stop + 1] - indptr[first]),
+        (pyramid.size, len(prior_gradient)),
     )
-    return np.append(pull, -(to_parents @ pull)[stop:])
+    return np.append(prior_gradient, -(to_parents @ prior_gradient)[stop:])
 
 
 def _solve_with_bounded_steps(curvature: FloatArray, slope: FloatArray) -> FloatArray:

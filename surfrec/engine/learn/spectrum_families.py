@@ -24,7 +24,7 @@ _DERIVATIVE_STEP = 0.02  # in a log parameter
 
 
 class Family(Protocol):
-    """Spectra that depend on some parameters, with a weak Gaussian expectation of those."""
+    """Spectra that depend on some parameters, with a weak Gaussian hyperprior on those."""
 
     @property
     def parameters(self) -> FloatArray: ...
@@ -38,8 +38,8 @@ class Family(Protocol):
     def jacobian(self) -> FloatArray:
         """Return the derivative (levels, parameters) of log power."""
 
-    def expectation(self) -> tuple[FloatArray, FloatArray]:
-        """Return the slope and the curvature of the log density that the parameters have before any data."""
+    def hyperprior(self) -> tuple[FloatArray, FloatArray]:
+        """Return the gradient and the precision of the hyperprior, at the present parameters."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class FreeOctaves:
     def jacobian(self) -> FloatArray:
         return np.eye(LEVELS)
 
-    def expectation(self) -> tuple[FloatArray, FloatArray]:
+    def hyperprior(self) -> tuple[FloatArray, FloatArray]:
         growth, bend = np.diff(np.eye(LEVELS), axis=0), np.diff(np.eye(LEVELS), 2, axis=0)
         expected_growth = np.full(len(growth), _GROWTH)
         expected_bend = np.zeros(len(bend))
@@ -108,6 +108,6 @@ class Parametric:
         changes = [self.moved(step).power() - self.moved(-step).power() for step in steps]
         return np.column_stack(changes) / (2 * _DERIVATIVE_STEP * self.power()[:, None])
 
-    def expectation(self) -> tuple[FloatArray, FloatArray]:
-        firmness = _PARAMETER_SPREAD**-2
-        return firmness * (self.first_guess - self.parameters), firmness * np.eye(len(self.parameters))
+    def hyperprior(self) -> tuple[FloatArray, FloatArray]:
+        precision = _PARAMETER_SPREAD**-2
+        return precision * (self.first_guess - self.parameters), precision * np.eye(len(self.parameters))

@@ -1,4 +1,7 @@
-"""The shortcut for a lone source. Nothing tells its error from the surface, so their covariances simply add."""
+"""The posterior for a lone source with a systematic error.
+
+Nothing can separate that from the surface, so their covariances add.
+"""
 
 from collections.abc import Callable
 
@@ -13,11 +16,11 @@ from surfrec.engine.posterior.contract import Posterior
 from surfrec.engine.posterior.error_terms import (
     ErrorMode,
     FoundError,
-    even_field_model,
     fields_of,
     fixed_modes,
     fixed_names,
     free_modes,
+    stationary_field_model,
 )
 from surfrec.estimate import Estimate
 from surfrec.observation_rows import Places
@@ -28,8 +31,8 @@ _MOST_ROUNDS, _SETTLED = 60, 1e-4  # in the search for the amplitude of a field 
 class FieldCovariance:
     """A stationary field times an amplitude in each cell.
 
-    One that `is_pinned` cannot move the average, as that of a relative surface is fixed. It is then conditioned on
-    that, and its amplitude is raised so that each cell keeps its variance.
+    The average of a relative surface is fixed, so its error field `is_pinned`: it is conditioned on a sum of zero, and
+    its amplitude is raised so that each cell keeps its variance.
     """
 
     def __init__(self, model: Model, amplitude: FloatArray, *, is_pinned: bool = False) -> None:
@@ -134,8 +137,8 @@ def lone_field_variance(knowledge: Knowledge) -> FloatArray:
     (group,), variance = knowledge.groups, np.zeros(knowledge.grid.shape)
     if group.field_sigma is not None:
         variance += np.square(group.field_sigma, dtype=float)
-    if group.has_even_field:
-        variance += even_field_model(group.prior, knowledge.model, knowledge.grid).cell_variance()
+    if group.has_stationary_field:
+        variance += stationary_field_model(group.prior, knowledge.model, knowledge.grid).cell_variance()
     return variance
 
 

@@ -88,7 +88,7 @@ class Belief:
 
     @cached_property
     def added_error(self) -> AddedError | None:
-        """The error of the only source, if it has one."""
+        """The systematic error of the only source, if it has one."""
         if not self.knowledge.lone_group:
             return None
         sparse = self.sparse  # and not this belief, which would make a cycle that keeps the factor alive

@@ -1,6 +1,6 @@
-"""The five questions that any posterior answers. Whoever asks does not know which one it is.
+"""The `Posterior` contract: the five questions that every posterior answers, so that callers need not know its kind.
 
-A posterior as measuring needs it: on the counted cells only, a window at a time.
+`Region` is the part of it that measuring needs: only the counted cells, a window at a time.
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +17,7 @@ from surfrec.windows import Window, bounding_window
 class Posterior(ABC):
     """A Gaussian over the filter's state on a grid: heights, or inverse depths in a view.
 
-    All five answers describe the same distribution, which `tests/engine/test_posteriors.py` checks for
+    All five answers describe the same distribution, which `tests/engine/posterior/test_posteriors.py` checks for
     every implementation. Rasters have the grid's shape, and are NaN outside its mask.
     """
 
@@ -65,7 +65,7 @@ class Question(NamedTuple):
 
 
 class Region(Protocol):
-    """`windows` hold each counted cell once. Others may be asked for too, but only counted cells are valid."""
+    """A posterior on some counted cells. `windows` hold each of those once; other cells in them are not valid."""
 
     windows: list[Window]
 
@@ -76,7 +76,7 @@ class Region(Protocol):
         """Give the draws of the error. They are the same ones each time, and on every window."""
 
     def variance_of_sum(self) -> float:
-        """Return that of the weighted sum over all the windows."""
+        """Return the variance of the weighted sum over all the windows."""
 
 
 class WholeRegion:

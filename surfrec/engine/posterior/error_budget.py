@@ -1,9 +1,8 @@
-"""The error budget: how much of sigma is noise, gaps, and each error that data share.
+"""What users are told of the errors: the error budget, each source's systematic error, and the sigma of the shape.
 
-Variances add, and sigmas do not. So each cell's sigma is shared out in proportion to the variances in it, and those
-parts are summed over the cells. A cause with twice the share then gains twice as much from a small improvement.
-
-What users are told of the errors, and of the surface's shape apart from them.
+The budget says how much of sigma comes from noise, gaps and each systematic error. Variances add, and sigmas do not. So
+each cell's sigma is divided in proportion to the variances in it, and those parts are summed over the cells. A cause
+with twice the fraction then gains twice as much from a small improvement.
 """
 
 from collections.abc import Iterable, Mapping, Sequence
@@ -24,7 +23,7 @@ from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.windows import Window
 
-_MOST_CELLS = 40_000  # so many, picked at random, give a share to about half a percent
+_MOST_CELLS = 40_000  # so many, picked at random, give a fraction to about half a percent
 _CAP = 0.95  # the quantile of sigma that no cell counts above, or a few wild ones at a rim would decide all
 _KINDS = {
     **dict.fromkeys(("tilt_east", "tilt_north"), "tilt"),
@@ -67,8 +66,8 @@ def field_variance(belief: Belief) -> FloatArray | None:
         return lone_field_variance(belief.knowledge)
     # A field's finest detail enters the solve as more noise, which lowers the data's weights.
     grid = belief.grid
-    lowered = belief.without_errors.data.sums[: grid.size]
-    stated = np.sum([data.sums[: grid.size] for data in belief.knowledge.all_data], axis=0)
+    lowered = belief.without_errors.data.row_sums[: grid.size]
+    stated = np.sum([data.row_sums[: grid.size] for data in belief.knowledge.all_data], axis=0)
     true_noise = np.divide(lowered, stated, out=np.ones(grid.size), where=stated > 0).reshape(grid.shape)
     return (belief.joint.variance_given_modes - true_noise * belief.solved.variance).clip(0)
 
@@ -81,19 +80,24 @@ def budget_of_window(
     counted: BoolArray,
     window: Window = np.s_[:, :],
 ) -> Budget:
-    """The rasters are on a window. `effects` are what one sigma of each mode adds, once those before it are known."""
-    cells, share_picked = _some_cells(counted & np.isfinite(variance))
+    """Return the budget of a window's rasters.
+
+    `effects` are what one sigma of each mode adds, given those before it.
+    """
+    cells, fraction_picked = _some_cells(counted & np.isfinite(variance))
     groups = knowledge.groups
-    causes = [Cause.of_mode(name, groups[view - 1].names) for view, name in free_names(groups) + fixed_names(groups)]
+    causes = [
+        Cause.of_mode(name, groups[dataset - 1].names) for dataset, name in free_names(groups) + fixed_names(groups)
+    ]
     modes = [(cause, effect.flat[cells] ** 2) for cause, effect in zip(causes, effects, strict=True)]
     fields = []
     if from_fields is not None:
-        names = tuple(name for group in knowledge.groups if group.has_even_field for name in group.names)
+        names = tuple(name for group in knowledge.groups if group.has_stationary_field for name in group.names)
         fields.append((Cause("field", names) if names else NEIGHBOURS, from_fields.flat[cells]))
 
     local = variance.flat[cells] - sum(part for _, part in modes)
     parts = modes + with_noise_and_gaps(local, fields, knowledge.support[window].flat[cells] > 0)
-    return shared_out(parts, 1 / share_picked)
+    return sigma_by_cause(parts, 1 / fraction_picked)
 
 
 def with_noise_and_gaps(
@@ -108,7 +112,7 @@ def with_noise_and_gaps(
     return [*parts, (GAPS, (variance - sum(part for _, part in parts)).clip(0))]
 
 
-def shared_out(variances: Sequence[tuple[Cause, FloatArray]], weights: FloatArray | float = 1.0) -> Budget:
+def sigma_by_cause(variances: Sequence[tuple[Cause, FloatArray]], weights: FloatArray | float = 1.0) -> Budget:
     """Sum each cause's part of sigma over some places."""
     variance = np.sum([part for _, part in variances], axis=0, dtype=float).clip(1e-300)
     if not variance.size:
@@ -144,14 +148,14 @@ def describe_errors(belief: Belief) -> list[dict[str, Any]]:
 
 
 def describe_groups(groups: Sequence[Group], modes: Sequence[Modes]) -> list[dict[str, Any]]:
-    """A camera that is alone and has only its own field has nothing to report beyond its sigma."""
+    """Return a report on each group. A lone camera with only its own field has none, as its sigma says it all."""
     reports = [describe_error(group, found) for group, found in zip(groups, modes, strict=True)]
     is_bare = len(groups) == 1 and groups[0].role == Role.ALONE and not reports[0]["modes"]
     return [] if is_bare and not (reports[0]["field"] or reports[0]["merged"]) else reports
 
 
 def by_source(reports: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Give each of some merged cameras the place that it had, and put the report of their group last."""
+    """Return the reports with merged cameras listed singly, in their original order, and their group's report last."""
     pooled = [each for each in reports if each.get("mapped_field") and each["merged"]]
     return [one for each in reports for one in (each["merged"] if each in pooled else [each])] + pooled
 
@@ -171,7 +175,7 @@ def describe_error(group: Group, modes: Modes) -> dict[str, Any]:
         "sources": list(group.names),
         "pivot": list(group.pivot),
         "modes": {name: {"value": float(value), "sigma": float(sigma)} for name, (value, sigma) in estimates.items()},
-        "field": field if group.has_even_field else None,
+        "field": field if group.has_stationary_field else None,
         "mapped_field": group.field_correlation and {"length": group.field_correlation.length},
         "rescaled": bool(scaling.sigma),
         "false_relief": group.false_relief.tolist(),

@@ -1,6 +1,6 @@
-"""The groups' fields and modes on the pyramid, in the one order that every posterior and report uses.
+"""The groups' error fields and modes on the pyramid, in the one order that every posterior and report uses.
 
-Data sets are called views. View 0 is the reference, which sees the surface itself, and view k is the k-th group.
+Data sets are numbered. Number 0 is the reference, which sees the surface itself, and number k is the k-th group.
 """
 
 from collections.abc import Sequence
@@ -28,20 +28,20 @@ from surfrec.priors import Matern
 
 
 class ErrorField(NamedTuple):
-    """A stationary field on a pyramid of its own, times an `amplitude` at each node, in the data of one view.
+    """A stationary field on a pyramid of its own, times an `amplitude` at each node, in one data set.
 
-    If it `moves_prior`, the prior holds for the surface with this error in it. The unknowns are then that surface,
-    and it is all other views that differ from it, by the opposite.
+    If it `moves_prior`, the prior describes the surface with this error in it. The unknowns are then that surface, and
+    every other data set sees it minus the field.
     """
 
     model: Model
-    view: int
+    dataset: int
     moves_prior: bool
     is_mapped: bool = False  # its sigma was stated cell by cell
     amplitude: FloatArray | None = None  # None is 1 everywhere
 
-    def signs(self, views: int) -> FloatArray:
-        return _signs(self.view, self.moves_prior, views)
+    def signs(self, datasets: int) -> FloatArray:
+        return _signs(self.dataset, self.moves_prior, datasets)
 
     def amplitudes(self) -> FloatArray:
         return np.ones(self.model.pyramid.size) if self.amplitude is None else self.amplitude
@@ -52,15 +52,15 @@ class ErrorField(NamedTuple):
 
 
 class ErrorMode(NamedTuple):
-    """One sigma of a mode, at each of the pyramid's nodes, in the data of one view. `moves_prior` is as for a field."""
+    """One sigma of a mode, at each of the pyramid's nodes, in one data set. `moves_prior` is as for a field."""
 
-    view: int
+    dataset: int
     shape: FloatArray
     moves_prior: bool = False
 
-    def signs(self, views: int) -> FloatArray:
-        """Return how much of the shape each view sees beyond the unknowns."""
-        return _signs(self.view, self.moves_prior, views)
+    def signs(self, datasets: int) -> FloatArray:
+        """Return how much of the shape each data set sees beyond the unknowns."""
+        return _signs(self.dataset, self.moves_prior, datasets)
 
 
 class FoundError(NamedTuple):
@@ -70,8 +70,8 @@ class FoundError(NamedTuple):
     field: FloatArray | None
 
 
-def _signs(view: int, moves_prior: bool, views: int) -> FloatArray:
-    return (np.arange(views) == view) - float(moves_prior)
+def _signs(dataset: int, moves_prior: bool, datasets: int) -> FloatArray:
+    return (np.arange(datasets) == dataset) - float(moves_prior)
 
 
 def field_model(correlation: Matern | None, surface: Model, grid: Grid, white: float = 0.0) -> Model:
@@ -82,20 +82,20 @@ def field_model(correlation: Matern | None, surface: Model, grid: Grid, white: f
     return Model(pyramid, np.maximum(power, 1e-9 * power.max()))
 
 
-def even_field_model(prior: ErrorPrior, surface: Model, grid: Grid) -> Model:
+def stationary_field_model(prior: ErrorPrior, surface: Model, grid: Grid) -> Model:
     return field_model(prior.field, surface, grid, prior.white)
 
 
 def unit_fields(groups: Sequence[Group], surface: Model, grid: Grid) -> list[ErrorField]:
     """Return the groups' fields, without the amplitudes of those that are mapped."""
     fields = []
-    for view, group in enumerate(groups, 1):
+    for dataset, group in enumerate(groups, 1):
         if group.field_sigma is not None:
             fields.append(
-                ErrorField(field_model(group.field_correlation, surface, grid), view, group.holds_prior, True)
+                ErrorField(field_model(group.field_correlation, surface, grid), dataset, group.holds_prior, True)
             )
-        if group.has_even_field:
-            fields.append(ErrorField(even_field_model(group.prior, surface, grid), view, group.holds_prior))
+        if group.has_stationary_field:
+            fields.append(ErrorField(stationary_field_model(group.prior, surface, grid), dataset, group.holds_prior))
     return fields
 
 
@@ -104,50 +104,54 @@ def fields_of(knowledge: Knowledge) -> list[ErrorField]:
     fields = unit_fields(knowledge.groups, knowledge.model, knowledge.grid)
     for index, field in enumerate(fields):
         if field.is_mapped and _scales_details(knowledge, field):
-            variance = on_nodes(np.square(_sigma_of(knowledge.groups, field.view), dtype=float), field.model.pyramid)
+            variance = on_nodes(np.square(_sigma_of(knowledge.groups, field.dataset), dtype=float), field.model.pyramid)
             roughness = np.log(np.maximum(variance, 1e-6))
             fields[index] = field._replace(model=field.model.with_roughness(roughness, finest=True))
         elif field.is_mapped:
-            amplitude = _sigma_of(knowledge.groups, field.view) / np.sqrt(field.model.cell_variance())
+            amplitude = _sigma_of(knowledge.groups, field.dataset) / np.sqrt(field.model.cell_variance())
             fields[index] = field._replace(amplitude=on_nodes(amplitude, field.model.pyramid))
     return fields
 
 
 def _scales_details(knowledge: Knowledge, field: ErrorField) -> bool:
-    """Before format 4, the mapped sigma of images that heights corrected was that of their field's details."""
+    """Tell whether a field's sigma scales its details and not its values, as in some results from before format 4."""
     return knowledge.is_migrated and not field.moves_prior and knowledge.model.pyramid.levels is None
 
 
-def _sigma_of(groups: Sequence[Group], view: int) -> FloatArray:
-    """A camera's field also holds what its gaps may hide, which reaches sigma only through the prior.
+def _sigma_of(groups: Sequence[Group], dataset: int) -> FloatArray:
+    """Return a camera's field sigma in each cell.
 
-    So beyond its own data, the field that holds the prior goes on as the other cameras' do.
+    That includes what its gaps may hide, which reaches sigma only through the prior. So the field of the camera that
+    holds the prior is continued, beyond its own data, with the other cameras' values.
     """
-    sigma = groups[view - 1].field_sigma
+    sigma = groups[dataset - 1].field_sigma
     assert sigma is not None
-    for other in groups if groups[view - 1].holds_prior else ():
+    for other in groups if groups[dataset - 1].holds_prior else ():
         sigma = sigma if other.field_sigma is None else np.where(sigma > 0, sigma, other.field_sigma)
     return sigma
 
 
 def free_names(groups: Sequence[Group]) -> list[tuple[int, str]]:
-    """Return the view and the name of each mode that the solve estimates."""
+    """Return the data set and the name of each mode that the solve estimates."""
     return [
-        (view, name) for view, group in enumerate(groups, 1) for name, sigma in group.mode_sigmas().items() if sigma
+        (dataset, name)
+        for dataset, group in enumerate(groups, 1)
+        for name, sigma in group.mode_sigmas().items()
+        if sigma
     ]
 
 
 def fixed_names(groups: Sequence[Group]) -> list[tuple[int, str]]:
-    """Return the same of those that are made of the surface itself: a shift, false relief and a scale.
+    """Return the same for the modes that are made of the surface itself: a shift, false relief and a scale.
 
-    The prior would judge them by how smooth they leave it. So they are found by comparison and taken out of the data,
-    and only their uncertainty enters the solve.
+    In the solve, the prior would choose them to make the surface smoothest. So they are found by co-registration and
+    taken out of the data, and only their uncertainty enters the solve.
     """
     names = []
-    for view, group in enumerate(groups, 1):
-        names += [(view, "shift")] * 2 * bool(group.moved_covariance.any())
-        names += [(view, "false_relief")] * BANDS * bool(group.relief_covariance.any())
-        names += [(view, "relief")] * 2 * bool(group.scaling.sigma)
+    for dataset, group in enumerate(groups, 1):
+        names += [(dataset, "shift")] * 2 * bool(group.moved_covariance.any())
+        names += [(dataset, "false_relief")] * BANDS * bool(group.relief_covariance.any())
+        names += [(dataset, "relief")] * 2 * bool(group.scaling.sigma)
     return names
 
 
@@ -160,27 +164,29 @@ def moves_whole_surface(groups: Sequence[Group]) -> BoolArray:
 
 def free_modes(knowledge: Knowledge) -> list[ErrorMode]:
     modes = []
-    for view, group in enumerate(knowledge.groups, 1):
+    for dataset, group in enumerate(knowledge.groups, 1):
         if sigmas := {name: sigma for name, sigma in group.mode_sigmas().items() if sigma}:
             shapes = group.mode_shapes(knowledge.grid, knowledge.model.pyramid)
-            modes += [ErrorMode(view, sigma * shapes[name], group.holds_prior) for name, sigma in sigmas.items()]
+            modes += [ErrorMode(dataset, sigma * shapes[name], group.holds_prior) for name, sigma in sigmas.items()]
     return modes
 
 
 def fixed_modes(knowledge: Knowledge, surface: FloatArray) -> list[ErrorMode]:
     """Return the modes of `fixed_names`, as changes of a surface that is given at every node."""
     pyramid, placing, modes = knowledge.model.pyramid, placing_group(knowledge.groups), []
-    for view, group in enumerate(knowledge.groups, 1):
+    for dataset, group in enumerate(knowledge.groups, 1):
         if group.moved_covariance.any():
             shapes = shift_shapes(group.moved_covariance, knowledge.grid, pyramid, surface)
-            # To move all groups one way is to move the reference and the prior the other.
-            modes += [ErrorMode(0, -shape, True) if view - 1 == placing else ErrorMode(view, shape) for shape in shapes]
+            # Shifting every group one way is the same as shifting the reference and the prior the other way.
+            modes += [
+                ErrorMode(0, -shape, True) if dataset - 1 == placing else ErrorMode(dataset, shape) for shape in shapes
+            ]
         if group.relief_covariance.any():
             bands = np.linalg.cholesky(group.relief_covariance).T @ group.relief_in_bands(pyramid, surface)
-            modes += [ErrorMode(view, band) for band in bands]
+            modes += [ErrorMode(dataset, band) for band in bands]
         if (scaling := group.scaling).sigma:  # the level about which it is scaled may lie anywhere in the relief
             shapes = np.array([surface - scaling.level, np.full(len(surface), scaling.spread)])
-            modes += [ErrorMode(view, scaling.sigma * shape) for shape in shapes]
+            modes += [ErrorMode(dataset, scaling.sigma * shape) for shape in shapes]
     return modes
 
 

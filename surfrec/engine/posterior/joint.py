@@ -1,8 +1,8 @@
-"""The posterior of a surface whose sources have systematic errors. It is exact for its model.
+"""The joint posterior of a surface and its sources' systematic errors. It is exact for its model.
 
-How the sparse unknowns follow the data, or one mode in the data, while all modes are held at zero.
-
-The modes of all groups, as a correction of low rank to the sparse solution.
+The surface and the error fields are one sparse problem (`joint_system.py`). The few modes would fill its factor, so
+they are eliminated by the Schur complement: the sparse problem is solved for the data and once for each mode, with all
+modes held at zero, and the modes are then a low-rank correction from those responses.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -30,49 +30,61 @@ from surfrec.observation_rows import Places
 
 
 class Response(NamedTuple):
-    """The stack's nodes once they have followed something, and the pull that each view's data still have."""
+    """The sparse solution for one right side, and the gradient of each data set's likelihood there."""
 
     nodes: FloatArray
-    pulls: list[FloatArray]
+    gradients: list[FloatArray]
 
 
 class Responses:
-    """Those to the data are about their `level`, so that large heights lose no digits."""
+    """Solves the sparse problem for the data or for a mode. The data's `level` is taken out, to keep digits."""
 
     def __init__(self, system: JointSystem, covariance: Covariance) -> None:
         self.system, self._covariance = system, covariance
-        self._has_data = np.array([view.data.informed().any() for view in system.views])
-        weight = sum(view.data.sums.sum() for view in system.views)
-        self.level = float(sum(view.data.shift.sum() for view in system.views) / weight) if weight else 0.0
+        self._has_data = np.array([dataset.data.informed().any() for dataset in system.datasets])
+        weight = sum(dataset.data.row_sums.sum() for dataset in system.datasets)
+        self.level = (
+            float(sum(dataset.data.information_vector.sum() for dataset in system.datasets) / weight) if weight else 0.0
+        )
 
     def to_data(self) -> Response:
-        views = self.system.views
-        shifts = [view.data.shift - self.level * view.data.sums for view in views]
-        forces = [view.sees.T @ shift for view, shift in zip(views, shifts, strict=True)]
-        nodes = self._covariance.times(np.sum(forces, axis=0))
-        pulls = [shift - view.data.times(view.sees @ nodes) for view, shift in zip(views, shifts, strict=True)]
-        return Response(nodes, pulls)
+        datasets = self.system.datasets
+        information_vectors = [
+            dataset.data.information_vector - self.level * dataset.data.row_sums for dataset in datasets
+        ]
+        right_sides = [
+            dataset.sees.T @ information for dataset, information in zip(datasets, information_vectors, strict=True)
+        ]
+        nodes = self._covariance.times(np.sum(right_sides, axis=0))
+        gradients = [
+            information - dataset.data.times(dataset.sees @ nodes)
+            for dataset, information in zip(datasets, information_vectors, strict=True)
+        ]
+        return Response(nodes, gradients)
 
     def to_mode(self, mode: ErrorMode) -> Response:
-        views = self.system.views
+        datasets = self.system.datasets
         if self._is_unseen(mode):
-            return Response(np.zeros(self.system.stack.size), [np.zeros(len(mode.shape)) for _ in views])
-        signs, force = mode.signs(len(views)), np.zeros(self.system.stack.size)
-        for sign, view in zip(signs, views, strict=True):
+            return Response(np.zeros(self.system.stack.size), [np.zeros(len(mode.shape)) for _ in datasets])
+        signs, right_side = mode.signs(len(datasets)), np.zeros(self.system.stack.size)
+        for sign, dataset in zip(signs, datasets, strict=True):
             if sign:
-                force += view.sees.T @ view.data.times(sign * mode.shape)
-        nodes = self._covariance.times(force)
+                right_side += dataset.sees.T @ dataset.data.times(sign * mode.shape)
+        nodes = self._covariance.times(right_side)
         misfits = self._misfits(mode, nodes)
-        return Response(nodes, [view.data.times(misfit) for view, misfit in zip(views, misfits, strict=True)])
+        return Response(nodes, [dataset.data.times(misfit) for dataset, misfit in zip(datasets, misfits, strict=True)])
 
     def product(self, mode: ErrorMode, follows: FloatArray, other: Response) -> float:
-        """Return how much of a mode, which the nodes `follows`, shows in what another response leaves over.
+        """Return one entry of the modes' Schur complement: a mode's weighted product with another response's residual.
 
-        It equals `mode.signs() @ other.pulls @ mode.shape`, but this form keeps its digits for very precise data.
+        `follows` is the sparse solution for the mode. The result equals `mode.signs() @ other.gradients @ mode.shape`,
+        but this form keeps its digits for very precise data.
         """
         if self._is_unseen(mode):
             return 0.0
-        in_data = sum(misfit @ pull for misfit, pull in zip(self._misfits(mode, follows), other.pulls, strict=True))
+        in_data = sum(
+            misfit @ gradient for misfit, gradient in zip(self._misfits(mode, follows), other.gradients, strict=True)
+        )
         return float(in_data + self._details(follows) @ self._details(other.nodes))
 
     def _is_unseen(self, mode: ErrorMode) -> bool:
@@ -80,8 +92,11 @@ class Responses:
         return not (mode.signs(len(self._has_data)) * self._has_data).any()
 
     def _misfits(self, mode: ErrorMode, nodes: FloatArray) -> list[FloatArray]:
-        views = self.system.views
-        return [sign * mode.shape - view.sees @ nodes for sign, view in zip(mode.signs(len(views)), views, strict=True)]
+        datasets = self.system.datasets
+        return [
+            sign * mode.shape - dataset.sees @ nodes
+            for sign, dataset in zip(mode.signs(len(datasets)), datasets, strict=True)
+        ]
 
     def _details(self, nodes: FloatArray) -> FloatArray:
         stack = self.system.stack
@@ -96,30 +111,30 @@ class ModeFit:
 
     def __init__(self, groups: Sequence[Group], among: FloatArray, with_data: FloatArray) -> None:
         self._groups, self._names = groups, free_names(groups)
-        keys = [(groups[view - 1].owners.get(name, view), name) for view, name in self._names]
+        keys = [(groups[dataset - 1].owners.get(name, dataset), name) for dataset, name in self._names]
         self._of_unknowns = np.eye(len(keys))[[keys.index(key) for key in keys]]
         self._precision = np.eye(len(keys)) + self._of_unknowns.T @ among @ self._of_unknowns
         self.mean = self.taken_up(with_data)
         self.root = self._of_unknowns @ np.linalg.cholesky(np.linalg.inv((self._precision + self._precision.T) / 2))
 
     def taken_up(self, products: FloatArray) -> FloatArray:
-        """Return the factors by which the free modes explain something with which they have these products."""
+        """Return the factors of the free modes that best explain a signal, given its products with them."""
         return self._of_unknowns @ np.linalg.solve(self._precision, self._of_unknowns.T @ products)
 
     def by_group(self) -> list[Modes]:
         """Return each group's modes in their own units."""
         found: list[dict[str, Estimate]] = [{} for _ in self._groups]
-        for (view, name), mean, row in zip(self._names, self.mean, self.root, strict=True):
-            size = self._groups[view - 1].mode_sigmas()[name]
-            found[view - 1][name] = Estimate(float(size * mean), float(size * np.linalg.norm(row)))
+        for (dataset, name), mean, row in zip(self._names, self.mean, self.root, strict=True):
+            size = self._groups[dataset - 1].mode_sigmas()[name]
+            found[dataset - 1][name] = Estimate(float(size * mean), float(size * np.linalg.norm(row)))
         return list(found)
 
 
 class ModeSolution:
     """The modes' posterior, and its effect on the stack's nodes.
 
-    `free` modes are estimated. Those that `fixed_on` makes of the surface's mean stay at zero, and only add
-    their doubt.
+    `free` modes are estimated. Those that `fixed_on` makes of the surface's mean stay at zero, and only add their
+    uncertainty.
 
     Attributes
     ----------
@@ -141,23 +156,23 @@ class ModeSolution:
         among = np.array([self._products_with(to_modes.pop(0)) for _ in free]).reshape(len(free), len(free))
         to_data = responses.to_data()
         self.fit = ModeFit(groups, among, self._products_with(to_data))
-        self.nodes = responses.level * self._stack.on_surface + self._less_modes(to_data.nodes, self.fit.mean)
+        self.nodes = responses.level * self._stack.on_surface + self._minus_modes(to_data.nodes, self.fit.mean)
         self.surface = self._stack.surface_rows @ self.nodes
 
     @cached_property
     def effects(self) -> list[FloatArray]:
         """For each mode, the surface's nodes. Their error is the sparse part's, plus these times standard normals."""
         on_surface, nothing = self._stack.surface_rows, np.zeros(self._stack.size)
-        effects = [on_surface @ self._less_modes(nothing, each) for each in self.fit.root.T]
+        effects = [on_surface @ self._minus_modes(nothing, each) for each in self.fit.root.T]
         for response in map(self._responses.to_mode, self._fixed_on(self.surface)):
             factors = self.fit.taken_up(self._products_with(response))
-            effects.append(on_surface @ self._less_modes(response.nodes, factors))
+            effects.append(on_surface @ self._minus_modes(response.nodes, factors))
         return effects
 
     def _products_with(self, other: Response) -> FloatArray:
         return np.array([self._responses.product(*each, other) for each in zip(self._free, self._follows, strict=True)])
 
-    def _less_modes(self, nodes: FloatArray, factors: FloatArray) -> FloatArray:
+    def _minus_modes(self, nodes: FloatArray, factors: FloatArray) -> FloatArray:
         for factor, follows, mode in zip(factors, self._follows, self._free, strict=True):
             if factor:  # most are 0 where no other data show the modes
                 nodes = nodes - factor * (
@@ -167,15 +182,15 @@ class ModeSolution:
 
 
 class Reading(NamedTuple):
-    """Some data, with any white error counted as noise; what they see at each node; and their pull there."""
+    """A data set in the solution: its factor with any nugget counted as noise, what it sees, and its gradient there."""
 
     data: DataFactor
     seen: FloatArray
-    pull: FloatArray
+    gradient: FloatArray
 
     def without_error(self, surface: FloatArray) -> DataFactor:
-        """Return the data as if they had seen this surface, and still pulled on it as they do."""
-        return replace(self.data, shift=self.pull + self.data.times(surface))
+        """Return the data as if they had seen this surface without their error. Their gradient stays the same."""
+        return replace(self.data, information_vector=self.gradient + self.data.times(surface))
 
 
 class JointPosterior(Posterior):
@@ -215,8 +230,8 @@ class JointPosterior(Posterior):
         """Return what is known of each group's error."""
         stack, found = self._system.stack, []
         means = stack.surface_and_errors(self._solution.nodes)[1:]
-        for view, modes in enumerate(self._solution.fit.by_group(), 1):
-            own = [mean for field, mean in zip(stack.fields, means, strict=True) if field.view == view]
+        for dataset, modes in enumerate(self._solution.fit.by_group(), 1):
+            own = [mean for field, mean in zip(stack.fields, means, strict=True) if field.dataset == dataset]
             found.append(FoundError(modes, self._as_raster(np.sum(own, axis=0)) if own else None))
         return found
 
@@ -232,14 +247,17 @@ class JointPosterior(Posterior):
 
     def readings(self) -> list[Reading]:
         """Return how the reference, and then each group, sits in the solution."""
-        views, solution = self._system.views, self._solution
-        seen = [view.sees @ solution.nodes for view in views]
+        datasets, solution = self._system.datasets, self._solution
+        seen = [dataset.sees @ solution.nodes for dataset in datasets]
         for mode, factor in zip(self.free_modes, solution.fit.mean, strict=True):
-            seen[mode.view] += factor * mode.shape
-        return [Reading(view.data, nodes, view.data.pull_at(nodes)) for view, nodes in zip(views, seen, strict=True)]
+            seen[mode.dataset] += factor * mode.shape
+        return [
+            Reading(dataset.data, nodes, dataset.data.gradient_at(nodes))
+            for dataset, nodes in zip(datasets, seen, strict=True)
+        ]
 
     def without_errors(self) -> Knowledge:
-        """Return all the data as one, with the errors' means taken out. That has this mean, but too small a sigma."""
+        """Return all the data as one, with the errors' means taken out. That gives this mean, but too small a sigma."""
         reference, *groups = self.readings()
         data = reference.data
         for group in groups:
@@ -247,10 +265,10 @@ class JointPosterior(Posterior):
         return replace(self._knowledge, data=data, groups=())
 
     def solution_of(self, without_errors: Knowledge) -> Solution | None:
-        """Solve what `without_errors` returns with the factor at hand. Fields make that another one."""
+        """Solve what `without_errors` returns with the factor at hand. None if error fields are in that factor."""
         if self._system.stack.fields:
             return None
-        return Solution(self.given_modes.of_nodes, shift=without_errors.data.shift)
+        return Solution(self.given_modes.of_nodes, information=without_errors.data.information_vector)
 
     @property
     def effects(self) -> list[FloatArray]:
@@ -261,13 +279,13 @@ class JointPosterior(Posterior):
     def free_modes(self) -> list[ErrorMode]:
         return free_modes(self._knowledge)
 
-    def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:
+    def _read_between_centres(self, points: Places, information_vectors: FloatArray) -> tuple[FloatArray, FloatArray]:
         model = self._knowledge.model
         attached = attach(points, model)
         from_modes = sum((attached.rows @ effect) ** 2 for effect in self._solution.effects)
         variance = self._system.covariance(attached.rows).query_variance + from_modes
         mean = attached.rows @ self._solution.surface
-        return mean, with_relief_within_cell(variance, attached.omitted(model), shifts)
+        return mean, with_relief_within_cell(variance, attached.omitted(model), information_vectors)
 
     @cached_property
     def _system(self) -> JointSystem:

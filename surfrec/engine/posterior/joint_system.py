@@ -1,6 +1,7 @@
-"""The surface's pyramid and those of the error fields as one set of nodes, which the solver takes like one pyramid.
+"""The surface and the error fields as one sparse problem, with every mode held at zero.
 
-The surface and the error fields as one sparse problem, with every mode held at zero.
+Each field has a pyramid like the surface's. A `Stack` numbers all their nodes together, so that the solver takes them
+like one pyramid.
 """
 
 from collections.abc import Sequence
@@ -24,7 +25,7 @@ _KEPT_LEVEL = 3  # from which a field's nodes go to the solver even without data
 
 
 class Stack:
-    """The nodes for which the prior holds keep their numbers. Each field's follow, and the first root comes last.
+    """The nodes of the surface's pyramid, then those of each field, and the surface's root last.
 
     A field's root is an ordinary node, with the variance of the octaves that are broader than the grid.
     """
@@ -38,7 +39,7 @@ class Stack:
 
     @property
     def pyramid(self) -> "Stack":
-        """A stack is its own layout."""
+        """The stack itself, since it stands in for both a `Model` and its pyramid."""
         return self
 
     @property
@@ -59,7 +60,7 @@ class Stack:
         return np.concatenate([values[0, :-1], *values[1:], values[0, -1:]])
 
     def surface_and_errors(self, nodes: FloatArray) -> FloatArray:
-        """Return (pyramids, nodes): the true surface, and then what each field adds to its view."""
+        """Return (pyramids, nodes): the true surface, and then what each field adds to its data set."""
         errors = (field.amplitudes() * own for field, own in zip(self.fields, self._of_fields(nodes), strict=True))
         return np.vstack([self.surface_rows @ nodes, *errors])
 
@@ -76,11 +77,14 @@ class Stack:
                 rows = rows - self._widened(sparse.diags_array(field.amplitudes(), format="csr"), index)
         return rows
 
-    def rows_seen_by(self, view: int, without_detail: BoolArray | None = None) -> sparse.csr_array:
-        """Add a view's own fields to those rows. Nodes `without_detail` see them through their parents."""
+    def rows_seen_by(self, dataset: int, without_detail: BoolArray | None = None) -> sparse.csr_array:
+        """Return the rows that a data set sees: the surface plus its own fields.
+
+        Nodes `without_detail` see those fields through their parents.
+        """
         rows = self.surface_rows
         for index, field in enumerate(self.fields):
-            if field.view == view:
+            if field.dataset == dataset:
                 own = sparse.diags_array(field.amplitudes(), format="csr")
                 if without_detail is not None:
                     from_parents = sparse.diags_array(1.0 * without_detail) @ field.model.pyramid.parents
@@ -124,22 +128,25 @@ class Stack:
         return sparse.csr_array((rows.data, indices.astype(np.int32), rows.indptr), (rows.shape[0], self.size))
 
 
-class View(NamedTuple):
+class DataSet(NamedTuple):
     """Some data, and the rows that give what they see at each of the pyramid's nodes from the stack's."""
 
     data: DataFactor
     sees: sparse.csr_array
 
 
-def factor_views(
-    stack: Stack, views: Sequence[View], wanted: BoolArray, points: sparse.csr_array | None = None
+def factor_datasets(
+    stack: Stack, datasets: Sequence[DataSet], wanted: BoolArray, points: sparse.csr_array | None = None
 ) -> Covariance:
-    """Factor the views' data. The variance will be asked of the `wanted` cells, or else of these rows over nodes."""
+    """Factor the data sets' joint precision.
+
+    The variance will be asked of the `wanted` cells, or else of the `points`.
+    """
     blocks, weights = [], []
-    for data, sees in views:
-        measured, (first, second) = np.flatnonzero(data.sums), data.pairs
+    for data, sees in datasets:
+        measured, (first, second) = np.flatnonzero(data.row_sums), data.pairs
         blocks += [sees[measured], sees[second] - sees[first]]
-        weights += [data.sums[measured], -data.links.data]
+        weights += [data.row_sums[measured], -data.off_diagonal.data]
     queries = None
     if points is not None or stack.has_field_in_prior:
         rows = stack.surface_rows[np.flatnonzero(wanted)] if points is None else points @ stack.surface_rows
@@ -164,8 +171,8 @@ class SurfaceCovariance:
 
     def covariance_times(self, weights: FloatArray) -> FloatArray:
         rows = self._stack.surface_rows
-        force = rows.T @ np.pad(weights.ravel(), (0, rows.shape[0] - weights.size))
-        return self._cells(rows @ self.of_nodes.times(force))
+        right_side = rows.T @ np.pad(weights.ravel(), (0, rows.shape[0] - weights.size))
+        return self._cells(rows @ self.of_nodes.times(right_side))
 
     def variance_of_sum(self, weights: FloatArray) -> float:
         return float(np.sum(weights * self.covariance_times(weights)))
@@ -178,28 +185,32 @@ class SurfaceCovariance:
 
 
 class JointSystem:
-    """`views` holds the reference data first, and then each group's."""
+    """`datasets` holds the reference data first, and then each group's."""
 
     def __init__(self, knowledge: Knowledge) -> None:
         self._knowledge = knowledge
         self.stack = Stack(knowledge.model, fields_of(knowledge))
-        self.views = [self._view(number, data) for number, data in enumerate(knowledge.all_data)]
+        self.datasets = [self._dataset(number, data) for number, data in enumerate(knowledge.all_data)]
 
     def covariance(self, points: sparse.csr_array | None = None) -> Covariance:
         knowledge = self._knowledge
         if self.stack.fields or points is not None:
-            return factor_views(self.stack, self.views, knowledge.grid.inside, points)
+            return factor_datasets(self.stack, self.datasets, knowledge.grid.inside, points)
         system = System(knowledge.model.pyramid, reduce(add, knowledge.all_data), wanted=knowledge.grid.inside)
         return Covariance(system, knowledge.model)
 
-    def _view(self, number: int, data: DataFactor) -> View:
-        """Where a cell is measured on its own, the finest detail of a field that no other view sees is just noise."""
-        own = [field for field in self.stack.fields if field.view == number and not field.moves_prior]
+    def _dataset(self, number: int, data: DataFactor) -> DataSet:
+        """Return one data set.
+
+        In a cell that is measured on its own, a private field's finest detail is counted as noise.
+        """
+        own = [field for field in self.stack.fields if field.dataset == number and not field.moves_prior]
         if not own:
-            return View(data, self.stack.rows_seen_by(number))
-        is_lone_cell = ~data.linked() & (np.arange(len(data.sums)) < self.stack.cells)
+            return DataSet(data, self.stack.rows_seen_by(number))
+        is_lone_cell = ~data.linked() & (np.arange(len(data.row_sums)) < self.stack.cells)
         white = sum(field.amplitudes() ** 2 * field.model.variance for field in own)
-        kept = np.where(is_lone_cell, 1 / (1 + data.sums * white), 1.0)
-        return View(
-            DataFactor(data.sums * kept, data.links, data.shift * kept), self.stack.rows_seen_by(number, is_lone_cell)
+        kept = np.where(is_lone_cell, 1 / (1 + data.row_sums * white), 1.0)
+        return DataSet(
+            DataFactor(data.row_sums * kept, data.off_diagonal, data.information_vector * kept),
+            self.stack.rows_seen_by(number, is_lone_cell),
         )

@@ -1,9 +1,8 @@
-"""The posterior of the cells, from the solution for the pyramid's nodes.
+"""The posterior of the cells for any data, from the sparse solution for the pyramid's nodes.
 
-Average answers over where the pyramid's lattice lies.
-
-A pyramid's covariance depends a little on the position within its lattice. In a void that moves sigma by a tenth or
-more, and costs a smooth surface about 3% of accuracy. Pyramids laid a third and two thirds further even that out.
+A pyramid's covariance depends a little on the position within its lattice. In a void that changes sigma by a tenth or
+more, and costs a smooth surface about 3% of accuracy. So answers are averaged over pyramids that are shifted by a third
+and two thirds of the spacing, as in cycle spinning.
 """
 
 from dataclasses import replace
@@ -31,9 +30,9 @@ _RIM = 4  # cells around a gap, whose data screen it from those beyond
 
 
 class SparsePosterior(Posterior):
-    """It is solved on first use, unless the update that made the knowledge hands over its `solution`.
+    """The posterior by sparse Cholesky factorization. It is solved on first use, unless a `solution` is given.
 
-    Where only slopes were seen, every answer is about the surface less its own average.
+    Where only slopes were seen, every answer is about the surface minus its own average.
     """
 
     def __init__(self, knowledge: Knowledge, solution: Solution | None = None) -> None:
@@ -69,11 +68,11 @@ class SparsePosterior(Posterior):
         return wanted_average - float(self._averaging @ self.solution.mean)
 
     def covariance_times(self, weights: FloatArray) -> FloatArray:
-        force = np.zeros(self._knowledge.model.pyramid.size)
-        force[: weights.size] = weights.ravel()
+        right_side = np.zeros(self._knowledge.model.pyramid.size)
+        right_side[: weights.size] = weights.ravel()
         if self._knowledge.is_relative:
-            force -= force.sum() * self._averaging
-        response = self.solution.covariance.times(force)
+            right_side -= right_side.sum() * self._averaging
+        response = self.solution.covariance.times(right_side)
         if self._knowledge.is_relative:
             response -= self._averaging @ response
         return response[: weights.size].reshape(weights.shape)
@@ -129,8 +128,8 @@ def gains_from_other_lattices(knowledge: Knowledge) -> bool:
     is_cubic = pyramid.degree == CUBIC and pyramid.levels is None
     if knowledge.follows_true_prior or not (is_cubic or knowledge.is_forecast):
         return False
-    can_move = pyramid.cuts is None and not data.links.nnz and data.is_on_cells(pyramid.cells)
-    measured = data.sums[: pyramid.cells] != 0
+    can_move = pyramid.cuts is None and not data.off_diagonal.nnz and data.is_on_cells(pyramid.cells)
+    measured = data.row_sums[: pyramid.cells] != 0
     return can_move and bool(measured.any()) and not measured.all()
 
 
@@ -158,7 +157,7 @@ def evening_factor(knowledge: Knowledge) -> FloatArray:
         return np.ones(gaps.shape)
     if is_smooth(knowledge.prior, knowledge.grid):
         variances = _variances_on_lattices(model, on_rims, gaps)
-    else:  # a rough surface takes no slope from the rim, so level 1 shows most of the effect, for a quarter of the work
+    else:  # for a rough surface level 1 shows most of the effect, for a quarter of the work
         pooled = pyramid.to_parents(on_rims / (1 + on_rims * model.power[0]), 0)
         on_parents = _variances_on_lattices(model.above(1), pooled, pyramid.to_parents(1.0 * gaps, 0) > 0)
         variances = [pyramid.from_parents(each, 0) + model.power[0] for each in on_parents]
@@ -172,7 +171,7 @@ def _variances_on_lattices(model: Model, weights: FloatArray, wanted: BoolArray)
     def variance_on(shift: tuple[int, int]) -> FloatArray:
         shifted = _shifted(model, shift)
         data = DataFactor.empty(shifted.pyramid.size)
-        shifted.pyramid.level(data.sums, 0)[:] = weights
+        shifted.pyramid.level(data.row_sums, 0)[:] = weights
         return shifted.pyramid.level(Solution.of(shifted, data, wanted).covariance.variance, 0)
 
     first, second, own = in_parallel(variance_on, [*_SHIFTS, (0, 0)])

@@ -1,11 +1,8 @@
-"""Which nodes go to the solver, and with which rows.
+"""The sparse normal equations of a pyramid's nodes, and their exact solution by Cholesky factorization.
 
-Only the basis does. A node outside it carries at most its own height and has no data below it, so it
-folds into its parents in closed form.
-
-The exact posterior covariance of a pyramid's nodes. It depends on the data's weights, not on their values.
-
-The exact posterior over a pyramid's nodes: a covariance, and the mean that goes with some values.
+`System` chooses the nodes and rows that go to the solver: only the basis does. A node outside it carries at most its
+own height and has no data below it, so it is eliminated ("folded") into its parents in closed form. `Covariance`
+factors the precision, which depends on the data's weights and not on their values. `Solution` adds the mean.
 """
 
 from collections.abc import Iterable, Sequence
@@ -28,7 +25,7 @@ from surfrec.observation_rows import differences, pick_cells, row_sums
 
 # Leaving out nodes above level 0 lengthens the rows of the cells below them. It pays only when
 # the data need less than this share of the nodes.
-_SPARSE_SHARE = 0.25
+_SPARSE_FRACTION = 0.25
 
 
 class Queries(NamedTuple):
@@ -65,7 +62,7 @@ class System:
     ) -> None:
         self.pyramid, self.data, self.blocks, self._queries = pyramid, data, blocks, queries
         self.reads_single_nodes = [_reads_single_nodes(rows) for rows in blocks]
-        linked, measured = data.linked(), data.sums != 0
+        linked, measured = data.linked(), data.row_sums != 0
         for rows, is_single in zip(blocks, self.reads_single_nodes, strict=True):
             (measured if is_single else linked)[rows.indices] = True
         asked = measured.copy()
@@ -75,7 +72,7 @@ class System:
         parents = pyramid.parents
         for_data = linked | with_ancestors(parents, linked | measured, strictly=True)
         for_everything = for_data | with_ancestors(parents, asked & ~measured, strictly=True)
-        self._is_sparse = np.count_nonzero(for_data) < _SPARSE_SHARE * np.count_nonzero(for_everything)
+        self._is_sparse = np.count_nonzero(for_data) < _SPARSE_FRACTION * np.count_nonzero(for_everything)
         self.basis = for_data if self._is_sparse else for_everything
         if queries:
             self.basis = self.basis | queries.kept
@@ -105,7 +102,7 @@ class System:
         if self._queries:
             lifted, of_queries = lift(self._queries.rows, parents, self.basis, variance * damping, damping)
             others.append(lifted)
-        pieces = [_Chosen(parents, self.nodes, less_own_node=True), folded, *map(_Chosen.all_of, others)]
+        pieces = [_Chosen(parents, self.nodes, minus_own_node=True), folded, *map(_Chosen.all_of, others)]
         analysis = Analysis(self._on_basis(pieces), self.pyramid.positions(self.nodes))
         self._analysis = None if self._queries else analysis  # lifted rows depend on the weights
         return Analysed(analysis, inherited, of_queries)
@@ -124,7 +121,7 @@ class System:
 
 
 class Analysed(NamedTuple):
-    """With the variance that folded nodes, and queries, get from the nodes outside the basis that lie above them."""
+    """The solver's analysis, with the variance that folded nodes and queries get from ancestors outside the basis."""
 
     analysis: Analysis
     inherited: FloatArray | float
@@ -132,11 +129,11 @@ class Analysed(NamedTuple):
 
 
 class _Chosen(NamedTuple):
-    """Some rows of a matrix. A node's row of parents, `less_own_node`, reads its detail."""
+    """Some rows of a matrix. A node's row of parents, `minus_own_node`, reads its detail."""
 
     source: sparse.csr_array
     rows: IntArray
-    less_own_node: bool = False
+    minus_own_node: bool = False
 
     @classmethod
     def all_of(cls, source: sparse.csr_array) -> "_Chosen":
@@ -180,7 +177,7 @@ class Covariance:
     def __init__(self, system: System, model: Model, weights: Sequence[FloatArray] = ()) -> None:
         self.system, self.model, self.weights = system, model, weights
         blocks = list(zip(system.blocks, weights, system.reads_single_nodes, strict=True))
-        own_weight = sum((rows.T @ weight for rows, weight, is_single in blocks if is_single), system.data.sums)
+        own_weight = sum((rows.T @ weight for rows, weight, is_single in blocks if is_single), system.data.row_sums)
         linking = [(rows, weight) for rows, weight, is_single in blocks if not is_single]
         self.sums = sum((rows.T @ (weight * row_sums(rows)) for rows, weight in linking), own_weight)
         self.is_relative = not self.sums.any()
@@ -192,15 +189,15 @@ class Covariance:
         detail_weight = 1 / model.variance[system.nodes]
         detail_weight[-1] = self._pin_weight() if self.is_relative else 0.0
         pieces = [detail_weight, (own_weight * self._damping)[system.folded], own_weight[system.direct]]
-        pieces += [-system.data.links.data, *(weight for _, weight in linking), np.zeros(len(self._of_queries))]
+        pieces += [-system.data.off_diagonal.data, *(weight for _, weight in linking), np.zeros(len(self._of_queries))]
         self._piece_ends, row_weights = np.cumsum([len(piece) for piece in pieces])[:-1], np.concatenate(pieces)
         del pieces, own_weight  # the factor needs their memory
         self._factor = Factor(analysis, row_weights)
 
-    def times(self, force: FloatArray, *, refine: bool = True) -> FloatArray:
+    def times(self, right_side: FloatArray, *, refine: bool = True) -> FloatArray:
         """Multiply a vector over all nodes by the covariance. `refine` is as for `Factor.solve`."""
         parents, nodes = parts(self.system.pyramid.parents), self.system.nodes
-        response = force.copy()
+        response = right_side.copy()
         pass_up(parents, self._damping, response)
         on_basis = self._factor.solve(response[nodes], refine=refine)
         response *= self.model.variance
@@ -209,16 +206,16 @@ class Covariance:
         pass_down(parents, self._damping, response)
         return response
 
-    def between(self, forces: Iterable[FloatArray], count: int) -> FloatArray:
-        """Return `F Σ Fᵀ` for so many forces, which are overwritten. Each may leave out first nodes, where it is 0."""
+    def between(self, right_sides: Iterable[FloatArray], count: int) -> FloatArray:
+        """Return `F Σ Fᵀ` for so many vectors, which are overwritten. Each may leave out first nodes, where it is 0."""
         system, spread = self.system, np.sqrt(self.model.variance * self._damping)
         on_basis, beside_basis = np.zeros((count, len(system.nodes))), []
-        for force, row in zip(forces, on_basis, strict=True):
-            first = system.pyramid.size - len(force)
-            pass_up(parts(system.pyramid.parents), self._damping, force)
+        for right_side, row in zip(right_sides, on_basis, strict=True):
+            first = system.pyramid.size - len(right_side)
+            pass_up(parts(system.pyramid.parents), self._damping, right_side)
             skipped = np.searchsorted(system.nodes, first)
-            row[skipped:] = force[system.nodes[skipped:] - first]
-            beside_basis.append(np.multiply(force, spread[first:], out=force))
+            row[skipped:] = right_side[system.nodes[skipped:] - first]
+            beside_basis.append(np.multiply(right_side, spread[first:], out=right_side))
         with one_blas_thread():
             white = in_bands(lambda start, stop: self._factor.whiten(on_basis[start:stop].T), count)
             beside = [[one[-len(other) :] @ other[-len(one) :] for one in beside_basis] for other in beside_basis]
@@ -293,17 +290,20 @@ class Covariance:
 
 
 class Solution:
-    """`values` are those of the system's blocks, and a `shift` takes the place of its stored η.
+    """The posterior of the nodes. `values` are those of the system's blocks, and `information` replaces its stored η.
 
     Other values for the same covariance cost only one solve.
     """
 
     def __init__(
-        self, covariance: Covariance, values: Sequence[FloatArray] = (), shift: FloatArray | None = None
+        self, covariance: Covariance, values: Sequence[FloatArray] = (), information: FloatArray | None = None
     ) -> None:
         self.covariance = covariance
         self.model = covariance.model
-        self._values, self._shift = values, covariance.system.data.shift if shift is None else shift
+        self._values, self._information = (
+            values,
+            covariance.system.data.information_vector if information is None else information,
+        )
 
     @classmethod
     def of(cls, model: Model, data: DataFactor, wanted: BoolArray | None = None) -> "Solution":
@@ -314,11 +314,11 @@ class Solution:
     def mean(self) -> FloatArray:
         """The mean of every node. It is solved about the data's level, so that large heights lose no digits."""
         covariance, system = self.covariance, self.covariance.system
-        shift = self._shift.copy()
+        information = self._information.copy()
         for rows, values, weights in zip(system.blocks, self._values, covariance.weights, strict=True):
-            shift += rows.T @ (weights * values)
-        level = 0.0 if covariance.is_relative else shift.sum() / covariance.sums.sum()
-        return level + covariance.times(shift - level * covariance.sums)
+            information += rows.T @ (weights * values)
+        level = 0.0 if covariance.is_relative else information.sum() / covariance.sums.sum()
+        return level + covariance.times(information - level * covariance.sums)
 
     @cached_property
     def detail_mean(self) -> FloatArray:

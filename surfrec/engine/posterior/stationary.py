@@ -1,8 +1,7 @@
-"""The surface between the centres of cells follows from the cells around and the prior (Wolf 1999, eq. 20).
+"""Exact posteriors for a complete raster with uniform noise under a stationary prior, which need no pyramid.
 
-The posterior of a complete raster with uniform noise under a stationary prior, by the line-by-line smoother.
-
-The posterior of a complete raster whose prior and noise are independent from one cosine to the next.
+`LinePosterior` runs the line-by-line smoother of `lines/`. `FourierPosterior` updates each cosine on its own. Both read
+between cell centres by kriging from the cells around (Wolf 1999, eq. 20).
 """
 
 from collections.abc import Iterator
@@ -28,7 +27,7 @@ _POINTS_AT_ONCE = 100_000
 _SMALLEST = 64  # cells a side; in smaller grids too many lie at the sides, where this path is approximate
 _ORDER = 5  # of the autoregression from line to line
 _EDGE = 3  # cells at the sides, whose residuals are not judged
-_LEAST_SHARE = 1e-4  # of the level in a cell; the smoother resolves no less
+_MIN_LEVEL_WEIGHT = 1e-4  # the least weight of the mean height in a cell, since the smoother resolves no less
 
 
 class Interpolation(NamedTuple):
@@ -80,9 +79,9 @@ class Interpolator:
 
 
 def with_relief_within_cell(variance: FloatArray, relief: FloatArray | float, shifts: FloatArray) -> FloatArray:
-    """Add the variance of the `relief` between a cell's centre and a point, as far as that centre is known.
+    """Add the variance of the `relief` between a cell's centre and a point, where that centre is well known.
 
-    Where it is poorly known, a point between several centres gains as much from the others as it loses.
+    Where it is poorly known, interpolating between several centres removes about as much variance as that would add.
     """
     relief = relief + 1e-300
     return variance + relief * np.exp(-2 * variance * np.hypot(*shifts.T) / relief)
@@ -124,7 +123,7 @@ class StationaryPosterior(Posterior):
 
 
 class LinePosterior(StationaryPosterior):
-    """The smoother takes the surface's overall level as known, so that is estimated beside it."""
+    """The posterior by the line-by-line smoother. That takes the mean height as known, so it is estimated here."""
 
     def __init__(self, grid: Grid, prior: Prior, values: FloatArray, noise: float) -> None:
         super().__init__(grid, prior)
@@ -147,15 +146,15 @@ class LinePosterior(StationaryPosterior):
 
     @cached_property
     def variance(self) -> FloatArray:
-        return self._smoother.sigma() ** 2 + self._level_share**2 * self._level_variance
+        return self._smoother.sigma() ** 2 + self._level_weight**2 * self._level_variance
 
     def covariance_times(self, weights: FloatArray) -> FloatArray:
-        share = self._level_share
-        return self._smoother.covariance_times(weights) + share * self._level_variance * np.sum(share * weights)
+        fraction = self._level_weight
+        return self._smoother.covariance_times(weights) + fraction * self._level_variance * np.sum(fraction * weights)
 
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
         level_error = rng.normal(0, self._level_variance**0.5)
-        return self._smoother.draw_error(rng) + self._level_share * level_error
+        return self._smoother.draw_error(rng) + self._level_weight * level_error
 
     def residuals(self) -> FloatArray:
         """Return each cell's residual against all the others, in sigmas. Those at the sides are left out."""
@@ -163,14 +162,14 @@ class LinePosterior(StationaryPosterior):
         return ((self.values - self.mean) / spread)[_EDGE:-_EDGE, _EDGE:-_EDGE]
 
     @cached_property
-    def _level_share(self) -> FloatArray:
-        """(lines, 1): the share of the level in each estimate, which is what smoothing takes off a constant."""
+    def _level_weight(self) -> FloatArray:
+        """(lines, 1): the weight of the prior's mean in each estimate: what smoothing takes off a constant."""
         return 1 - self._smoother.smooth(np.ones(self._grid.shape))[:, :1].copy()
 
     @property
     def _level_weights(self) -> FloatArray:
         """The weight of each line in the level, by generalized least squares."""
-        return np.maximum(self._level_share[:, 0], _LEAST_SHARE)
+        return np.maximum(self._level_weight[:, 0], _MIN_LEVEL_WEIGHT)
 
     @property
     def _level_variance(self) -> float:

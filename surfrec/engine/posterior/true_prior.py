@@ -1,12 +1,11 @@
-"""Correct the pyramid's posterior toward the stationary prior that it stands in for.
+"""Correct the pyramid's posterior toward the stationary prior that it approximates.
 
-The mean is found by conjugate gradients against the prior's true covariance, which is applied by circulant embedding.
-The pyramid's own factor is the preconditioner, so a few steps are enough. The variance is averaged over lattices.
+The mean is found by preconditioned conjugate gradients against the prior's true covariance, which is applied by
+circulant embedding. The pyramid's own factor is the preconditioner, so a few steps are enough. The variance is averaged
+over shifted lattices.
 
-Keep the accuracy that a stated prior gave the reference, when sources with errors join it.
-
-The joint solve needs the pyramid, which only approximates the prior. Alone it would answer a little worse than
-before, and new data would make sigma grow. So just what those sources add is taken from it.
+A joint solve with systematic errors has only the pyramid. On its own it would lose this correction, and new data could
+make sigma grow. So `on_exact_reference` takes from it only what the further sources add.
 """
 
 from collections.abc import Callable
@@ -34,13 +33,13 @@ Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lag
 _MOST_STEPS = 30
 # The residual, in sigmas, before a last plain step. That leaves a quarter of it under a rough prior, and about all of
 # it under a smooth one, which the pyramid follows less well. A broad sum errs by up to five times what is left.
-_SETTLED_IF_ROUGH, _SETTLED_IF_SMOOTH = 0.07, 0.015
+_CONVERGED_IF_ROUGH, _CONVERGED_IF_SMOOTH = 0.07, 0.015
 
 Moments = tuple[FloatArray, FloatArray]  # means and variances
 
 
 class OnTruePrior(Adjusted):
-    """It is for a knowledge that `follows_true_prior`. `sparse` is the pyramid's posterior."""
+    """The corrected posterior of a knowledge that `follows_true_prior`. `sparse` is the pyramid's own."""
 
     def __init__(self, sparse: SparsePosterior, knowledge: Knowledge) -> None:
         super().__init__(sparse)
@@ -72,7 +71,7 @@ class OnTruePrior(Adjusted):
 
 
 def change_of_coarse_mean(coarse: Knowledge, covariance: Covariance, mean: FloatArray) -> FloatArray:
-    """Correct the level that joins tiles. Its nodes are no heights, so their true prior is the lattices' average."""
+    """Return the correction for the coarse level that joins tiles. Its true prior is the average over lattices."""
     pyramid, power = coarse.model.pyramid, coarse.model.power
 
     def variogram(rows: FloatArray, columns: FloatArray) -> FloatArray:
@@ -88,14 +87,15 @@ class _CovarianceError:
         self._model, self._is_on_cells = model, is_on_cells
         self._torus = [2 * scipy.fft.next_fast_len(size, real=True) for size in model.pyramid.shape]
         rows, columns = (np.arange(size / 2 + 1) for size in self._torus)
-        # The forces sum to zero, so the variogram serves, and keeps the digits that a large variance would take.
+        # The dual weights sum to zero, so minus the variogram can stand for the covariance. That keeps the digits which
+        # a large variance would take.
         half = -scipy.fft.dctn(variogram(rows[:, None], columns), type=1)
         self._eigenvalues = np.vstack([half, half[-2:0:-1]])
 
-    def times(self, forces: FloatArray) -> FloatArray:
+    def times(self, dual_weights: FloatArray) -> FloatArray:
         """Multiply a vector over the nodes."""
         pyramid = self._model.pyramid
-        on_cells = pyramid.level(forces, 0) if self._is_on_cells else self._spread_on_cells(forces)
+        on_cells = pyramid.level(dual_weights, 0) if self._is_on_cells else self._spread_on_cells(dual_weights)
         error = self._true_times(on_cells) - self._model.covariance_times(on_cells)
         error -= error.mean()  # the surface's free mean takes any constant
         return np.pad(error.ravel(), (0, pyramid.size - error.size)) if self._is_on_cells else on_nodes(error, pyramid)
@@ -107,12 +107,12 @@ class _CovarianceError:
         waves *= self._eigenvalues
         return scipy.fft.irfft(scipy.fft.ifft(waves, axis=0, overwrite_x=True)[:rows], width)[:, :columns]
 
-    def _spread_on_cells(self, forces: FloatArray) -> FloatArray:
+    def _spread_on_cells(self, dual_weights: FloatArray) -> FloatArray:
         """Apply the transpose of `on_nodes`."""
         pyramid = self._model.pyramid
-        total = pyramid.level(forces, pyramid.depth - 1)
+        total = pyramid.level(dual_weights, pyramid.depth - 1)
         for level in reversed(range(pyramid.depth - 1)):
-            own = pyramid.level(forces, level)
+            own = pyramid.level(dual_weights, level)
             weight = np.maximum(pyramid.to_parents(np.ones(own.shape), level), 1e-300)
             total = own + pyramid.from_parents(total / weight, level)
         return total
@@ -121,16 +121,16 @@ class _CovarianceError:
 def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArray, variogram: Variogram) -> FloatArray:
     """Return the true posterior mean of the cells less the pyramid's, which is `mean`.
 
-    Kriging's dual weights are the data's forces on the mean. With K the data's covariance under the pyramid and E
-    its error, they solve (K + E) forces = values. The pyramid's solve gives K⁻¹, and K itself is never needed.
+    This is kriging in its dual form. With K the data's covariance under the pyramid and E
+    its error, the dual weights w solve (K + E) w = values. The pyramid's solve gives K⁻¹, and K itself is never needed.
     """
     model, data = covariance.model, knowledge.data
-    settled = _SETTLED_IF_SMOOTH if is_smooth(knowledge.prior, knowledge.grid) else _SETTLED_IF_ROUGH
+    tolerance = _CONVERGED_IF_SMOOTH if is_smooth(knowledge.prior, knowledge.grid) else _CONVERGED_IF_ROUGH
     error = _CovarianceError(model, variogram, is_on_cells=data.is_on_cells(model.pyramid.cells))
     parents, informed = model.pyramid.parents, data.informed()
 
-    def forces_on(nodes: FloatArray) -> FloatArray:
-        """The data's forces balance the prior's, which lose no digits where the data are exact."""
+    def dual_weights_of(nodes: FloatArray) -> FloatArray:
+        """Return a solution's dual weights from the prior's side, which loses no digits where data are exact."""
         details = (nodes - parents @ nodes) / model.variance
         details[-1] = 0.0
         return (details - parents.T @ details) * informed
@@ -138,12 +138,12 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
     def fitted(values: FloatArray) -> FloatArray:
         return covariance.times(data.times(values), refine=False)
 
-    residual = -error.times(forces_on(mean))
+    residual = -error.times(dual_weights_of(mean))
     change, fit = -residual, fitted(residual)
     direction, k_direction, fitted_direction = np.zeros((3, len(fit)))
-    product, enough = np.inf, settled**2 * np.count_nonzero(informed)
+    product, enough = np.inf, tolerance**2 * np.count_nonzero(informed)
     for _ in range(_MOST_STEPS):
-        preconditioned = forces_on(fit)
+        preconditioned = dual_weights_of(fit)
         last_product, product = product, float(residual @ preconditioned)
         if product <= enough:
             break
@@ -169,7 +169,7 @@ def on_exact_reference(joint: Posterior, knowledge: Knowledge) -> Posterior:
     alone = SparsePosterior(reference)
     if by_lines := LinePosterior.of(reference):
         return _OnExactReference(joint, by_lines, alone)
-    if reference.follows_true_prior and reference.data.sums.any():
+    if reference.follows_true_prior and reference.data.row_sums.any():
         return _OnExactReference(joint, OnTruePrior(alone, reference), alone)
     return joint
 
@@ -209,5 +209,5 @@ def _combined(exact: Moments, joint: Moments, alone: Moments) -> Moments:
     """Multiply the first two Gaussians, and divide by the third."""
     (exact_mean, exact_variance), (joint_mean, joint_variance), (alone_mean, alone_variance) = exact, joint, alone
     variance = 1 / (1 / exact_variance + np.maximum(1 / joint_variance - 1 / alone_variance, 0))
-    pull = (exact_mean - joint_mean) / exact_variance - (alone_mean - joint_mean) / alone_variance
-    return joint_mean + variance * pull, variance
+    information = (exact_mean - joint_mean) / exact_variance - (alone_mean - joint_mean) / alone_variance
+    return joint_mean + variance * information, variance

@@ -46,11 +46,13 @@ class Factor:
 
     def solve(self, vector: FloatArray, *, refine: bool = True) -> FloatArray:
         """Return `Q⁻¹ vector`. A factor in single precision needs to `refine` that, unless a few digits will do."""
-        analysis, force = self._analysis, vector[self._analysis.order]
-        ranked = self._coloured(self._whitened(force.copy()))
+        analysis, right_side = self._analysis, vector[self._analysis.order]
+        ranked = self._coloured(self._whitened(right_side.copy()))
         if refine and (weights := self._weights_to_refine_with) is not None:
-            take_off_product(analysis.tree, analysis.rows, weights, ranked, force, np.empty(analysis.widest, np.int64))
-            ranked += self._coloured(self._whitened(force))
+            take_off_product(
+                analysis.tree, analysis.rows, weights, ranked, right_side, np.empty(analysis.widest, np.int64)
+            )
+            ranked += self._coloured(self._whitened(right_side))
         return self._by_node(ranked)
 
     def whiten(self, vectors: FloatArray) -> FloatArray:

@@ -14,10 +14,10 @@ def waves_of(fronts: Dissection, work: FloatArray, worth_a_thread: float) -> lis
     """Return waves of spans that do not depend on each other: first the subtrees, and then the fronts above them."""
     before = np.append(0, np.cumsum(work))
     in_subtree = before[1:] - before[fronts.first]
-    share = max(1.05 * in_subtree[-1] / thread_count(), worth_a_thread)
+    fraction = max(1.05 * in_subtree[-1] / thread_count(), worth_a_thread)
     waves: list[list[Span]] = [[]]
 
-    _add_front(len(work) - 1, fronts, in_subtree <= share, waves)
+    _add_front(len(work) - 1, fronts, in_subtree <= fraction, waves)
     waves[0].sort(key=lambda span: -in_subtree[span[1] - 1])
     return waves
 

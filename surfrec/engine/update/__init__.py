@@ -1,1 +1,1 @@
-"""From evidence to knowledge."""
+"""The Kalman update, and what it estimates on the way: noise, outliers, the prior and the basis."""

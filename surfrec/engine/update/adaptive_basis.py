@@ -1,9 +1,8 @@
-"""The adaptive basis of large results: drop, before the solve, the fine nodes that do not earn their bits.
+"""The adaptive basis: keep only the nodes whose data taught them enough bits (Wolf 1999, section 9).
 
-`coarsening` chooses by the exact posterior, and so costs a solve of the full basis. Here a few multigrid cycles
-stand in for that solve. They are close enough where it matters, since a dropped node's data say little of it.
-
-Choose the basis, place by place, by the information that its nodes hold (Wolf 1999, section 9).
+`coarsen` chooses by the exact posterior, and so costs a solve of the full basis. `on_adaptive_basis` is for large
+results, and chooses before any solve, from a few multigrid cycles. Those are accurate enough, since the data say little
+about a node that is dropped.
 """
 
 from dataclasses import replace
@@ -44,7 +43,7 @@ def is_adaptive(grid: Grid, bit_price: float | None) -> bool:
 def on_adaptive_basis(knowledge: Knowledge) -> Knowledge:
     """Return the knowledge with fewer nodes, and with its rasters rounded to the digits that matter.
 
-    Sources that are aligned to each other are compared cell by cell, so beside groups only cameras lose nodes.
+    Co-registration compares sources cell by cell, so where there are groups, only cameras lose nodes.
     """
     model = knowledge.model
     if knowledge.base is not None:  # a forecast's data are about a raster of full size
@@ -59,10 +58,10 @@ def on_adaptive_basis(knowledge: Knowledge) -> Knowledge:
 
 
 def _with_fewer_nodes(data: DataFactor, model: Model) -> DataFactor:
-    """Nodes that slopes or points link to others stay as they are."""
-    is_linked, no_links = data.linked(), sparse.csr_array(data.links.shape)
-    heights = DataFactor(data.sums * ~is_linked, no_links, data.shift * ~is_linked)
-    if not heights.sums.any():
+    """Drop the nodes that earn too few bits. Those with off-diagonal entries, from slopes or points, all stay."""
+    is_linked, no_links = data.linked(), sparse.csr_array(data.off_diagonal.shape)
+    heights = DataFactor(data.row_sums * ~is_linked, no_links, data.information_vector * ~is_linked)
+    if not heights.row_sums.any():
         return data
     damping = _damping(heights, model)
     mean = _approximate_mean(heights, model, damping)
@@ -72,31 +71,34 @@ def _with_fewer_nodes(data: DataFactor, model: Model) -> DataFactor:
     parents = parts(model.pyramid.parents)
     mean *= basis
     pass_down(parents, 1.0 * ~basis, mean)
-    gradient = heights.pull_at(mean)
+    gradient = heights.gradient_at(mean)
     pass_up(parents, damping * ~basis, gradient)
-    sums = pool_data(heights, model, basis).sums
+    sums = pool_data(heights, model, basis).row_sums
     pooled = DataFactor(sums, no_links, np.where(sums > 0, sums * mean + gradient, 0))
-    return pooled + DataFactor(data.sums * is_linked, data.links, data.shift * is_linked)
+    return pooled + DataFactor(data.row_sums * is_linked, data.off_diagonal, data.information_vector * is_linked)
 
 
 def _damping(heights: DataFactor, model: Model) -> FloatArray:
     """Return each detail's posterior variance over its prior's, were its parents known and its children pooled."""
-    pyramid, weights = model.pyramid, heights.sums.copy()
+    pyramid, weights = model.pyramid, heights.row_sums.copy()
     for level in range(pyramid.depth):
-        span, share = slice(*pyramid.starts[level : level + 2]), np.zeros(pyramid.size)
-        share[span] = 1 / (1 + weights[span] * model.variance[span])
-        pass_up(parts(pyramid.parents), share, weights[span.start :])
+        span, fraction = slice(*pyramid.starts[level : level + 2]), np.zeros(pyramid.size)
+        fraction[span] = 1 / (1 + weights[span] * model.variance[span])
+        pass_up(parts(pyramid.parents), fraction, weights[span.start :])
     return 1 / (1 + weights * model.variance)
 
 
 def _approximate_mean(heights: DataFactor, model: Model, damping: FloatArray) -> FloatArray:
-    """Each cycle passes the residual up the pyramid, and the correction down. Pooling makes it fall short, not over."""
+    """Return the mean after a few multigrid cycles, which restrict the residual and prolong the correction.
+
+    Pooling overstates the coarse weights, so a cycle never overshoots.
+    """
     parents, variance = model.pyramid.parents, model.variance
-    mean = np.full(len(variance), heights.shift.sum() / heights.sums.sum())
+    mean = np.full(len(variance), heights.information_vector.sum() / heights.row_sums.sum())
     for _ in range(_CYCLES):
         from_prior = (mean - parents @ mean) / variance
         from_prior[-1] = 0
-        step = heights.pull_at(mean) - from_prior + parents.T @ from_prior
+        step = heights.gradient_at(mean) - from_prior + parents.T @ from_prior
         pass_up(parts(parents), damping, step)
         step *= variance * damping
         pass_down(parts(parents), damping, step)
@@ -112,7 +114,10 @@ def _earning_nodes(model: Model, mean: FloatArray, damping: FloatArray) -> BoolA
 
 
 def _rounded(knowledge: Knowledge) -> Knowledge:
-    """Rasters of errors and colours would outweigh the nodes. With their noisy digits gone, they pack well."""
+    """Round the rasters of errors and colours.
+
+    They would outweigh the nodes, but compress well without noisy digits.
+    """
     layers = dict(knowledge.layers)
     if "texture" in layers:
         layers["texture"] = _to_step(layers["texture"], _COLOUR_STEP)
@@ -155,17 +160,19 @@ def coarsen(belief: Belief, max_nodes: int | None, bit_price: float | None) -> B
 
         # The old mean stays the mean if η = (the prior's precision + Λ) mean.
         parents = model.pyramid.parents
-        detail_pull = np.where(basis, (mean - parents @ mean) / model.variance, 0.0)
-        detail_pull[-1] = 0
+        prior_gradient = np.where(basis, (mean - parents @ mean) / model.variance, 0.0)
+        prior_gradient[-1] = 0
         level = 0.0 if knowledge.is_relative else float(mean[-1])  # taken out, so that large heights lose no digits
-        shift = detail_pull - parents.T @ detail_pull + data.times(mean - level) + level * data.sums
+        information = prior_gradient - parents.T @ prior_gradient + data.times(mean - level) + level * data.row_sums
         # A limit on the variance held for the data that are now dropped.
-        knowledge = replace(knowledge, model=model, data=replace(data, shift=shift * basis), variance_limit=None)
+        knowledge = replace(
+            knowledge, model=model, data=replace(data, information_vector=information * basis), variance_limit=None
+        )
         return Belief(knowledge.with_error_of(belief.knowledge.lone_group))
 
 
 def _choose_basis(belief: Belief, max_nodes: int | None, bit_price: float | None) -> BoolArray:
-    """A node is worth its own share of the bits, or its best descendant's."""
+    """Return the nodes that stay. A node is worth its own bits, or its best descendant's if that is more."""
     knowledge, solution = belief.knowledge.as_seen, belief.solution
     pyramid, basis = knowledge.model.pyramid, knowledge.basis.copy()
     worth = np.where(basis, information_bits(solution.detail_mean, solution.detail_variance), -1.0)
@@ -183,24 +190,24 @@ def _choose_basis(belief: Belief, max_nodes: int | None, bit_price: float | None
 
 
 def _data_on(basis: BoolArray, data: DataFactor, model: Model) -> DataFactor:
-    """Pool Λ on the basis. Links stay as they are if all their nodes do."""
+    """Pool Λ on the basis. Off-diagonal entries stay as they are if all their nodes do."""
     if not basis[data.linked()].all():
         return pool_data(data, model, basis)
-    dropped = DataFactor(data.sums * ~basis, sparse.csr_array(data.links.shape), data.shift)
-    return pool_data(dropped, model, basis) + replace(data, sums=data.sums * basis)
+    dropped = DataFactor(data.row_sums * ~basis, sparse.csr_array(data.off_diagonal.shape), data.information_vector)
+    return pool_data(dropped, model, basis) + replace(data, row_sums=data.row_sums * basis)
 
 
 def _groups_on(basis: BoolArray, knowledge: Knowledge, joint: JointPosterior) -> Knowledge:
-    """Pool the reference and each group apart. The joint mean stays if each still pulls on the basis as it did."""
+    """Pool the reference and each group apart. Each keeps its gradient on the basis, so the joint mean is unchanged."""
     pooled = []
-    for stored, (data, seen, pull) in zip(knowledge.all_data, joint.readings(), strict=True):
-        # A cell that stays keeps its white error apart from its noise.
-        white = np.divide(1, data.sums, out=np.zeros(len(pull)), where=stored.sums != data.sums)
-        white -= np.divide(1, stored.sums, out=np.zeros(len(pull)), where=stored.sums != data.sums)
-        seen = seen + white * pull
-        data = _data_on(basis, replace(data, sums=np.where(basis, stored.sums, data.sums)), knowledge.model)
-        pass_up(parts(knowledge.model.pyramid.parents), 1.0 * ~basis, pull)
-        pooled.append(replace(data, shift=(pull + data.times(seen)) * basis))
+    for stored, (data, seen, gradient) in zip(knowledge.all_data, joint.readings(), strict=True):
+        # The joint solve counted the uncorrelated error as noise. Undo that, since a cell that stays stores it apart.
+        white = np.divide(1, data.row_sums, out=np.zeros(len(gradient)), where=stored.row_sums != data.row_sums)
+        white -= np.divide(1, stored.row_sums, out=np.zeros(len(gradient)), where=stored.row_sums != data.row_sums)
+        seen = seen + white * gradient
+        data = _data_on(basis, replace(data, row_sums=np.where(basis, stored.row_sums, data.row_sums)), knowledge.model)
+        pass_up(parts(knowledge.model.pyramid.parents), 1.0 * ~basis, gradient)
+        pooled.append(replace(data, information_vector=(gradient + data.times(seen)) * basis))
     groups = (replace(group, data=data) for group, data in zip(knowledge.groups, pooled[1:], strict=True))
     return replace(knowledge, data=pooled[0], groups=tuple(groups))
 

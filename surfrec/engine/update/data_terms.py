@@ -1,4 +1,4 @@
-"""One source within an update: its rows on the pyramid, and what is being found of its noise, offset and spikes."""
+"""One source within an update: its rows on the pyramid, with the estimates of its noise, offset and outliers."""
 
 import numpy as np
 from scipy import sparse
@@ -15,22 +15,25 @@ from surfrec.estimate import Estimate
 from surfrec.evidence import places_of
 from surfrec.source import RESIDUAL_EDGES, Piece, Source, digest_of
 
-_EXACT = 1e-8  # the variance of "exact" data, as a share of level 1's power
-_SETTLED = 0.03  # the mean change in the log weights of heavy-tailed data at which reweighting stops
-_SETTLED_NOISE = 0.1  # the same for the log variance of uneven noise
-_CLEARLY_MORE = 2.0  # a factor on the noise that neighbours show
+# Set by hand.
+_EXACT = 1e-8  # the variance of "exact" data, as a fraction of level 1's power
+_CONVERGED = 0.03  # the mean change in the log weights of heavy-tailed data at which reweighting stops
+_NOISE_CONVERGED = 0.1  # the same for the log variance of non-uniform noise
+_SPIKES_CONVERGED = 0.05  # the same for the fraction of the spikes that change
+_CLEARLY_MORE = 2.0  # times the noise that neighbours show, from which an estimate is cut back to that
 _SET_ASIDE = 100.0  # a spike's variance, in squares of its size
+_REJECTED_WEIGHT = 0.1  # the robust weight below which a measurement is reported as set aside
 _REPORTED = 50_000  # measurements, at most, from which a source's figures are taken
-_LEAST_STARTING_TRUST = 0.2  # for tails so heavy that they have no finite variance
+_MIN_STARTING_WEIGHT = 0.2  # for tails so heavy that they have no finite variance
 
 
 class DataTerm:
-    """The rounds of an update move these attributes, and the evidence itself stays as it came.
+    """A source's measurement model. The rounds of an update change these attributes, and never the evidence itself.
 
     Attributes
     ----------
     noise_factor : by which the evidence's noise is multiplied.
-    learns_noise : whether that factor may still move.
+    learns_noise : whether that factor is still being estimated.
     may_be_uneven, is_noise_moving : whether it may differ from place to place, and whether the last round moved that.
     offset : what is taken off the values.
     tails : the degrees of freedom of the noise.
@@ -45,7 +48,7 @@ class DataTerm:
         self.offset = Estimate(0.0, 0.0)
         self.tails = np.inf if self.evidence.tails is None else self.evidence.tails
         self.is_robust = bool(self.evidence.noise.any()) and (self.evidence.screen or self.evidence.tails != np.inf)
-        self._trust: FloatArray | float = 1.0  # the weight that heavy tails leave each measurement
+        self._robust_weight: FloatArray | float = 1.0  # the weight that heavy tails leave each measurement
         self.is_noise_moving, self.may_be_uneven = False, self.learns_noise or piece.noise_is_estimate
         self._local_noise: FloatArray | None = None  # a further factor on each variance, once one is needed
         self._is_quiet = np.ones(len(self.evidence.values), bool)
@@ -78,34 +81,38 @@ class DataTerm:
 
     @property
     def set_aside(self) -> BoolArray:
-        return (self._spike_variance > 0) | (self._trust < 0.1)
+        return (self._spike_variance > 0) | (self._robust_weight < _REJECTED_WEIGHT)
 
     def variances(self, model: Model) -> tuple[FloatArray, FloatArray]:
-        """Return what each row enters a solve with, and what it would were it not down-weighted."""
+        """Return each row's variance in the solve, and what that would be without robust down-weighting."""
         unexpressed = self._attached.omitted(model) + _EXACT * model.power[1]
         noise = self.noise_variance
-        return noise / self._trust + (unexpressed + self._spike_variance), noise + unexpressed
+        return noise / self._robust_weight + (unexpressed + self._spike_variance), noise + unexpressed
 
     def misfit(self, mean: FloatArray, variance: FloatArray, given: FloatArray, ordinary: FloatArray) -> Misfit:
         """Compare the values with what a solution reads there. The last two arguments are from `variances`."""
-        return Misfit(self.values - mean, variance, given, self.noise_variance / self._trust / given, ordinary)
+        return Misfit(self.values - mean, variance, given, self.noise_variance / self._robust_weight / given, ordinary)
 
     def simulate(self, surface: FloatArray, misfit: Misfit, rng: np.random.Generator) -> FloatArray:
         """Measure a known surface as these data were measured."""
         values = places_of(self.evidence).read(surface)
         # A raster has no detail within its cells, so points have that added as noise.
-        share = misfit.noise_share if self.evidence.shifts is None else 1.0
-        return values + np.sqrt(share * misfit.given_variance) * rng.standard_normal(len(values))
+        fraction = misfit.noise_fraction if self.evidence.shifts is None else 1.0
+        return values + np.sqrt(fraction * misfit.given_variance) * rng.standard_normal(len(values))
 
     def unknown_noise(self, misfit: Misfit) -> UnknownNoise:
-        """Return what is learned together with the prior. Of uneven noise, that is where it could pass for relief."""
-        of_quiet = misfit._replace(noise_share=misfit.noise_share * self._is_quiet)
+        """Return the noise that is estimated together with the prior.
+
+        Of non-uniform noise that is the quietest part, which is the one that could be confused with relief.
+        """
+        of_quiet = misfit._replace(noise_fraction=misfit.noise_fraction * self._is_quiet)
         return UnknownNoise(self.rows, of_quiet, float(self.noise_variance[self._is_quiet].mean()))
 
     def move_noise(self, factor: float, *, is_alone: bool) -> None:
-        """Take a step in learning that.
+        """Multiply that noise's sigma by a factor, as one step of its estimation.
 
-        Noise far beyond what neighbours show is cut back. It is that of walls, unless other data disagree with these.
+        An estimate far beyond what neighbours show is cut back, since it comes from walls. That is not done beside
+        other data, which may truly disagree with these.
         """
         if self._local_noise is not None:
             self._local_noise[self._is_quiet] *= factor**2
@@ -116,21 +123,22 @@ class DataTerm:
             self.learns_noise = False
 
     def learn_local_noise(self, misfit: Misfit) -> None:
-        """Do one round of that, if the noise was not stated and turns out to be uneven."""
+        """Do one round of estimating the noise place by place, if it was not stated and turns out to be non-uniform."""
         if self._local_noise is None:
             if self.may_be_uneven and self._is_uneven(misfit):
                 self._local_noise = first_variance(misfit, self._places, ~self.set_aside) / self.noise_variance
                 self._is_quiet, self.is_noise_moving = is_quiet(self._local_noise), True
             return
         log_change = np.log(local_variance(self._local_noise, misfit, self._places) / self._local_noise)
-        if self.learns_noise:  # `move_noise` moves their level, and two steps from one misfit would overshoot
+        # `move_noise` sets the quiet data's level, and two steps from one residual would overshoot
+        if self.learns_noise:
             log_change[self._is_quiet] -= np.median(log_change[self._is_quiet])
         self._local_noise *= np.exp(log_change)
-        self.is_noise_moving = bool(np.mean(np.abs(log_change)) > _SETTLED_NOISE)
+        self.is_noise_moving = bool(np.mean(np.abs(log_change)) > _NOISE_CONVERGED)
 
     def start_at_full_variance(self) -> None:
-        """Heavy tails have more variance than their scale says. At first that would pass for rough ground."""
-        self._trust = max(1 - 2 / self.tails, _LEAST_STARTING_TRUST)
+        """Start from Student's full variance, which exceeds its scale. The excess would pass for rough ground."""
+        self._robust_weight = max(1 - 2 / self.tails, _MIN_STARTING_WEIGHT)
 
     def reweight(self, misfit: Misfit, *, learn_tails: bool) -> bool:
         """Do one round of robust weighting, and tell whether the weights changed enough to solve again."""
@@ -138,14 +146,15 @@ class DataTerm:
             return False
         residual, sigma = misfit.left_out()
         spikes_changed = self.evidence.screen and self._screen(residual, residual / sigma)
-        if self.evidence.tails is None and learn_tails and not self.is_noise_moving:  # which would pass for tails
+        # a wrong local noise would pass for heavy tails
+        if self.evidence.tails is None and learn_tails and not self.is_noise_moving:
             before, self.tails = self.tails, likeliest_tails((residual / sigma)[self._lone == 0])
             if self.learns_noise:  # the noise keeps its variance
                 self.noise_factor *= ((1 - 2 / self.tails) / (1 - 2 / before)) ** 0.5
-        trust = self._trust_under_tails(misfit) if self.tails < np.inf else 1.0
-        trust_changed = bool(np.mean(np.abs(np.log(trust / self._trust))) > _SETTLED)
-        self._trust = trust
-        return spikes_changed or trust_changed
+        weight = self._weights_under_tails(misfit) if self.tails < np.inf else 1.0
+        weights_changed = bool(np.mean(np.abs(np.log(weight / self._robust_weight))) > _CONVERGED)
+        self._robust_weight = weight
+        return spikes_changed or weights_changed
 
     def to_source(self, misfit: Misfit | None) -> Source:
         """Return what the surface keeps of these data."""
@@ -167,13 +176,13 @@ class DataTerm:
             notes=evidence.notes,
         )
 
-    def _trust_under_tails(self, misfit: Misfit) -> FloatArray:
+    def _weights_under_tails(self, misfit: Misfit) -> FloatArray:
         """Return the weights of the variational update of Student's t."""
-        share = misfit.noise_share
-        expected_square = share**2 * (misfit.residual**2 + misfit.variance)
-        expected_square += share * (1 - share) * misfit.given_variance
-        trust = (self.tails + 1) / (self.tails + expected_square / np.maximum(self.noise_variance, 1e-300))
-        return np.where(self.evidence.noise > 0, trust, 1.0)
+        fraction = misfit.noise_fraction
+        expected_square = fraction**2 * (misfit.residual**2 + misfit.variance)
+        expected_square += fraction * (1 - fraction) * misfit.given_variance
+        weight = (self.tails + 1) / (self.tails + expected_square / np.maximum(self.noise_variance, 1e-300))
+        return np.where(self.evidence.noise > 0, weight, 1.0)
 
     @cached_property
     def _cells(self) -> IntArray:
@@ -202,10 +211,10 @@ class DataTerm:
         before = self._spike_variance > 0
         if np.abs(z).max() < GROSS and not before.any():
             return False
-        is_lone = (self._lone > 0) & (np.abs(residual) > self._lone / 2)  # unless other data bear it out
+        is_lone = (self._lone > 0) & (np.abs(residual) > self._lone / 2)  # unless other data confirm it
         spikes = is_lone | (find_spikes(z, self._cells, self._shape, before) & (self.evidence.noise > 0))
         self._spike_variance = np.where(spikes, _SET_ASIDE * residual**2, 0.0)
-        return bool(np.count_nonzero(spikes != before) > 0.05 * np.count_nonzero(spikes))
+        return bool(np.count_nonzero(spikes != before) > _SPIKES_CONVERGED * np.count_nonzero(spikes))
 
 
 def _describe_residuals(z: FloatArray) -> dict[str, object]:

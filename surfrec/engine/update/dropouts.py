@@ -1,6 +1,6 @@
 """Fill the dropouts in a stream of lines, since the line-by-line smoother takes only complete ones.
 
-Smoothing lines that hold their own expected values gives the mean that the gaps would have given. Its sigma
+Filling each gap with its posterior mean leaves the smoother's mean unchanged. But the smoother's sigma
 would be that of complete lines, so the pyramid's sigma around the gaps is kept beside them.
 """
 

@@ -1,4 +1,4 @@
-"""The rounds of an update: solve, then move the offsets, the noise and the weights of outliers, and solve again."""
+"""The rounds of an update: solve, re-estimate the offsets, the noise and the robust weights, and solve again."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -27,7 +27,7 @@ _FEW_GAPS = 0.1  # of the cells; it does not pay to leave so few out of the roun
 
 
 class Tolerance(NamedTuple):
-    """The log likelihood left to gain, at which learning stops: in all or, of many data, for each."""
+    """The gain in log likelihood at which learning stops: in all, or for each datum if that is more."""
 
     in_all: float
     per_datum: float
@@ -86,8 +86,8 @@ class Fit:
         ]
         return solution
 
-    def settle(self) -> None:
-        """Fix the noise, the offsets and the weights of outliers under the model as it stands."""
+    def estimate_noise_and_outliers(self) -> None:
+        """Estimate the noise, the offsets and the robust weights under the model as it stands."""
         if any(term.learns_noise for term in self.terms):
             with stage("learning the noise"):
                 self.converge(self.start_on_windows(None))
@@ -108,7 +108,7 @@ class Fit:
         return solution
 
     def refine(self, solution: Solution) -> bool:
-        """Move the offsets or else the weights, and tell whether they moved enough to solve again."""
+        """Re-estimate the offsets or else the weights, and tell whether they changed enough to solve again."""
         return self._move_offsets(solution) or self._reweight()
 
     def start_on_windows(self, family: F) -> F:
@@ -137,7 +137,7 @@ class Fit:
         for done in range(_MOST_ROUNDS):
             self.last_round = self.solve(in_gaps=False)
             if self._move_offsets(self.last_round) and done == 0:
-                continue  # the residuals were those of unaligned data
+                continue  # the residuals still held the offsets
             noisy = [(term, misfit) for term, misfit in zip(self.terms, self.misfits, strict=True) if term.learns_noise]
             step = newton_step(self.last_round, family, [term.unknown_noise(misfit) for term, misfit in noisy])
 
@@ -165,7 +165,7 @@ class Fit:
             return [1 / misfit.given_variance for misfit in self.misfits]
         return [1 / term.variances(self.model)[0] for term in self.terms]
 
-    def share_measured(self) -> float:
+    def fraction_measured(self) -> float:
         """Return the share of the cells that the new evidence reads."""
         seen = np.zeros(self.grid.size, bool)
         for term in self.terms:
@@ -174,7 +174,7 @@ class Fit:
 
     def _system_for(self, in_gaps: bool) -> System:
         if self._system is None or (in_gaps and not self._system_has_gaps):
-            self._system, self._system_has_gaps = None, in_gaps or self.share_measured() > 1 - _FEW_GAPS
+            self._system, self._system_has_gaps = None, in_gaps or self.fraction_measured() > 1 - _FEW_GAPS
             wanted = self.grid.inside if self._system_has_gaps else None
             self._system = System(self.model.pyramid, self._stored, [term.rows for term in self.terms], wanted)
         return self._system
@@ -197,19 +197,19 @@ class Fit:
         return any(changes)
 
     def _move_offsets(self, solution: Solution) -> bool:
-        """Find the unknown constants by generalized least squares, and tell whether one moved noticeably."""
+        """Estimate the unknown offsets by generalized least squares, and tell whether one changed noticeably."""
         free = [index for index, term in enumerate(self.terms) if term.evidence.learn_offset]
         if not free:
             return False
-        if len(free) == len(self.terms) and not self._stored.sums.any():
+        if len(free) == len(self.terms) and not self._stored.row_sums.any():
             raise InputError("a vertical offset can be learned only against other data. Leave one source fixed.")
         weights = [1 / self.misfits[index].given_variance for index in free]
-        forces = np.array([self.terms[index].rows.T @ weight for index, weight in zip(free, weights, strict=True)])
-        # What the data say of their offsets, less what the surface could explain by moving with them.
-        absorbed = forces @ np.column_stack([solution.covariance.times(force) for force in forces])
+        right_sides = np.array([self.terms[index].rows.T @ weight for index, weight in zip(free, weights, strict=True)])
+        # The offsets' precision is the Schur complement: the data's weights, minus what the surface can absorb.
+        absorbed = right_sides @ np.column_stack([solution.covariance.times(right_side) for right_side in right_sides])
         covariance = np.linalg.inv(np.diag([weight.sum() for weight in weights]) - absorbed)
-        pulls = [weight @ self.misfits[index].residual for index, weight in zip(free, weights, strict=True)]
-        steps, sigmas = covariance @ pulls, np.sqrt(np.diag(covariance))
+        gradients = [weight @ self.misfits[index].residual for index, weight in zip(free, weights, strict=True)]
+        steps, sigmas = covariance @ gradients, np.sqrt(np.diag(covariance))
         for index, step, sigma in zip(free, steps, sigmas, strict=True):
             term = self.terms[index]
             term.offset = Estimate(term.offset.mean + float(step), float(sigma))

@@ -1,6 +1,9 @@
-"""Add evidence to a prior, or to what is known already.
+"""The update of the Generalized Kalman Filter (Wolf 1999), in information form.
 
-The last step of an update: what the fit found goes into the knowledge, and the evidence is dropped.
+For measurements `y = H x + noise` with inverse noise variances W, it is an addition: Λ += Hᵀ W H and η += Hᵀ W y.
+`kalman_update` does that. `add_evidence` first finds W, by estimating noise and outliers (`fit.py`), and
+`add_first_evidence` learns the prior too. The evidence is then dropped. `engine/posterior/` solves for the mean and the
+variance.
 """
 
 from collections.abc import Sequence
@@ -27,14 +30,14 @@ from surfrec.engine.update.outliers import GROSS
 from surfrec.engine.update.prior_estimation import first_guess, learn_local_roughness, learn_prior
 from surfrec.error_model import ErrorModel, SourceError
 from surfrec.estimate import Estimate
-from surfrec.evidence import Evidence, less_surface
-from surfrec.exceptions import InputError, NothingSeenError, warn
+from surfrec.evidence import Evidence, minus_surface
+from surfrec.exceptions import InputError, NothingSeenError, names_flags, option, warn
 from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, Source
 
-_WIDE_OFFSET = 1000.0  # times the offset that was found: a prior so wide that it pulls by a millionth at most
+_WIDE_OFFSET = 1000.0  # times the estimated offset: a prior so wide that it biases that by a millionth at most
 
 
 def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece], *, allow_cubic: bool = True) -> Belief:
@@ -48,7 +51,7 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
     if (count := sum(len(each.values) for each in evidence)) < 3:
         raise InputError(
             f"{evidence[0].name}: {count} measurement(s) are too few to learn a prior from. "
-            "Give a complete one, as in --prior exponential:sigma=5,length=30."
+            f"Give a complete one, as in {_example_prior()}."
         )
     fit = Fit(grid, first_guess(grid, prior.aspect, evidence), pieces)
     try:
@@ -56,7 +59,7 @@ def add_first_evidence(grid: Grid, prior: Prior | Auto, pieces: Sequence[Piece],
     except np.linalg.LinAlgError:  # the noise and the fine relief both went to nothing
         raise InputError(
             f"{evidence[0].name}: the data are too exact and too even to learn a prior from, as a design's points "
-            "are. Give their --noise, or a complete prior, as in --prior exponential:sigma=5,length=30."
+            f"are. Give their {option('noise')}, or a complete prior, as in {_example_prior()}."
         ) from None
     blank = Knowledge.blank(grid, complete, fit.model, learned=isinstance(prior, Auto))
     return _finish(replace(blank, prior_errors=errors), fit)
@@ -80,7 +83,7 @@ def add_evidence(before: Knowledge, pieces: Sequence[Piece], *, keep_basis: bool
         learn_local_roughness(fit, before.open_roughness)
         before = replace(before, open_roughness=0)
     else:
-        fit.settle()
+        fit.estimate_noise_and_outliers()
     if keep_basis:
         return Belief(recorded(before, fit, before.basis))
     return _finish(before, fit)
@@ -109,7 +112,7 @@ def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece
 
 def _as_fit_takes_it(evidence: Evidence, before: Knowledge, keep_basis: bool) -> Evidence:
     if before.base is not None:
-        evidence = less_surface(evidence, before.base)
+        evidence = minus_surface(evidence, before.base)
     if keep_basis:  # screening would need the full basis, whose cost this is meant to spare
         evidence = replace(evidence, screen=False)
     return evidence
@@ -131,12 +134,12 @@ def _finish(before: Knowledge, fit: Fit) -> Belief:
 
 
 def _finish_by_lines(before: Knowledge, fit: Fit) -> Belief | None:
-    """Spare solving the pyramid, if the line-by-line smoother suits the data and sees no spike in them."""
+    """Use the line-by-line smoother in place of the pyramid's solve, if it suits the data and they have no spike."""
     if not before.is_stationary or before.cosines is not None or fit.model.pyramid.cuts is not None:
         return None
     if not all(_is_complete_and_known(term.evidence, before.grid) for term in fit.terms):
         return None
-    updated = with_data(before, fit)
+    updated = kalman_update(before, fit)
     lines = LinePosterior.of(updated)
     if lines is None or (any(term.is_robust for term in fit.terms) and np.abs(lines.residuals()).max() >= GROSS):
         return None
@@ -149,22 +152,26 @@ def _is_complete_and_known(evidence: Evidence, grid: Grid) -> bool:
 
 
 def recorded(before: Knowledge, fit: Fit, basis: BoolArray | None = None) -> Knowledge:
-    """Return the knowledge `with_data` and `with_records`."""
+    """Return the knowledge after the Kalman update, with the new sources' records."""
     noted, updated, _ = at_once(
         lambda: with_records(before, before, fit),
-        lambda: with_data(before, fit, basis),
+        lambda: kalman_update(before, fit, basis),
         lambda: fit.model.pyramid.parents,  # which any solve needs next
     )
     return replace(noted, model=updated.model, data=updated.data, groups=updated.groups)
 
 
-def with_data(knowledge: Knowledge, fit: Fit, basis: BoolArray | None = None) -> Knowledge:
-    """Add the fit's terms to Λ and η, which is the Generalized Kalman Filter's update. A `basis` is kept to."""
+def kalman_update(knowledge: Knowledge, fit: Fit, basis: BoolArray | None = None) -> Knowledge:
+    """Add the fit's terms to the information matrix Λ and the information vector η.
+
+    With a `basis`, the data are pooled on its nodes, and add no others.
+    """
     data, groups = knowledge.data, knowledge.groups
     for term, weights in zip(fit.terms, fit.weights(), strict=True):
         measurements = (term.rows, term.evidence.values, weights)
         own = DataFactor.of(*(measurements if basis is None else pool_on_basis(*measurements, fit.model, basis)))
-        if term.evidence.learn_offset:  # it stays open to later data, as the one mode of a group
+        # the offset becomes a mode of its own group, so that later data can still correct it
+        if term.evidence.learn_offset:
             group = Group.of(own, wide_offset(term.offset), [term.to_source(None)], knowledge.grid, fit.model.pyramid)
             groups += (replace(group, found={"offset": term.offset}),)
         else:
@@ -207,3 +214,9 @@ def _overlay(new: np.ndarray, old: np.ndarray | None) -> np.ndarray:
     """Return a new layer, with the old one showing where it is NaN."""
     new = np.asarray(new, np.float32)
     return new if old is None or old.shape != new.shape else np.where(np.isnan(new), old, new)
+
+
+def _example_prior() -> str:
+    return (
+        "--prior exponential:sigma=5,length=30" if names_flags() else "`prior=priors.Exponential(sigma=5, length=30)`"
+    )

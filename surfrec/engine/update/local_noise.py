@@ -1,25 +1,26 @@
-"""Learn how a source's noise differs from place to place, as the ratio of found to expected residual power."""
+"""Non-uniform (heteroscedastic) noise: local variance component estimation, from found over expected residual power."""
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.engine.learn.reml import Misfit
 
-_BLOCK, _FEWEST = 10, 50  # spacings along the side of a block, whose median residual is known to 12%; and its data
+_BLOCK, _FEWEST = 10, 50  # a block's side in data spacings, which gives its median residual to 12%; and its fewest data
 _UNLIKE = 1.7  # the factor by which a block's residuals are clearly too large or too small: 4.5 times their error
 _MOST_TESTED, _MOST_IN_TEST = 9, 150  # blocks, and data in each
 _WHITE = 0.15  # a correlation of neighbours. White noise gives -0.1 about a cubic, and the roughest ground 0.3
 _WINDOW = 3.0  # the sigma of the pooling window, in spacings. It gives a sigma to 7%
-_FIRST_SHARE = 0.25  # of the residuals' variance, that is first taken for noise. The rest may be relief
+_FIRST_FRACTION = 0.25  # of the residuals' variance, which is first taken for noise. The rest may be relief
 _QUIET = 2.5  # times the variance's lowest decile: five times the scatter of a window's estimate
-_LOYALTY = 2.0  # degrees of freedom that the last round's noise counts for
+_PRIOR_FREEDOM = 2.0  # the degrees of freedom that the last round's estimate counts for
 
 
 def is_uneven(heights: FloatArray, places: FloatArray, z: FloatArray, *, is_level_known: bool) -> bool:
-    """Tell whether the residuals `z` have the wrong size in some blocks, and are largest where the heights are white.
+    """Tell whether the noise is non-uniform: the standardized residuals `z` have the wrong size in some blocks.
 
-    Elsewhere it is the ground that is rough. `places` is (2, data): rows and columns, counted in the data's spacing.
-    Blocks are judged by their medians, which heavy tails do not move.
+    The heights must also be uncorrelated where `z` is largest, since otherwise it is the ground that is rough. `places`
+    is (2, data): rows and columns, counted in the data's spacing. Blocks are judged by medians, which outliers do not
+    move.
     """
     down, across = (places // _BLOCK).astype(int)
     block = down * (across.max() + 1) + across
@@ -32,13 +33,13 @@ def is_uneven(heights: FloatArray, places: FloatArray, z: FloatArray, *, is_leve
     wrong = np.count_nonzero(np.maximum(too_large, too_small)[judged] > 0.5)
     if wrong <= 1 + 0.002 * len(judged):
         return False
-    loudest = judged[np.argsort(-log_size[judged])[: min(wrong // 2, _MOST_TESTED)]]
-    members = (np.flatnonzero(block == each) for each in loudest)
+    noisiest = judged[np.argsort(-log_size[judged])[: min(wrong // 2, _MOST_TESTED)]]
+    members = (np.flatnonzero(block == each) for each in noisiest)
     return bool(np.median([_correlation_of_neighbours(heights[own], places[:, own]) for own in members]) < _WHITE)
 
 
 def _correlation_of_neighbours(heights: FloatArray, places: FloatArray) -> float:
-    """Return that between each height and its nearest neighbour, about a cubic surface."""
+    """Return the correlation of each height with its nearest neighbour, about a cubic surface."""
     places = places - places.mean(axis=1, keepdims=True)
     central = np.argsort(np.hypot(*places))[:_MOST_IN_TEST]
     (row, column), heights = places[:, central], heights[central] - heights.mean()
@@ -52,19 +53,19 @@ def first_variance(misfit: Misfit, places: FloatArray, is_kept: BoolArray) -> Fl
     """Return a first estimate of each datum's noise variance, from the residuals against all other data."""
     squares = is_kept * misfit.left_out()[0] ** 2
     least = 1e-6 * squares.mean()  # where the ground is exactly level, as a lake is
-    return _FIRST_SHARE * _sum_in_window(squares, places) / np.maximum(_sum_in_window(is_kept, places), 1) + least
+    return _FIRST_FRACTION * _sum_in_window(squares, places) / np.maximum(_sum_in_window(is_kept, places), 1) + least
 
 
 def is_quiet(variance: FloatArray) -> BoolArray:
-    """Tell the quietest data, without those whose window reaches into louder ones."""
+    """Mark the data with the lowest noise, without those whose window reaches into noisier ones."""
     return variance <= _QUIET * np.percentile(variance, 10)
 
 
 def local_variance(variance: FloatArray, misfit: Misfit, places: FloatArray) -> FloatArray:
     """Return the next estimate of each datum's noise `variance`, which may be in any unit."""
-    found = _sum_in_window(variance * misfit.noise_share * misfit.residual**2 / misfit.given_variance, places)
-    expected = _sum_in_window(misfit.noise_share * misfit.freedom, places)
-    return (found + _LOYALTY * variance) / (expected + _LOYALTY)
+    found = _sum_in_window(variance * misfit.noise_fraction * misfit.residual**2 / misfit.given_variance, places)
+    expected = _sum_in_window(misfit.noise_fraction * misfit.freedom, places)
+    return (found + _PRIOR_FREEDOM * variance) / (expected + _PRIOR_FREEDOM)
 
 
 def _sum_in_window(values: FloatArray | BoolArray, places: FloatArray) -> FloatArray:

@@ -1,8 +1,7 @@
-"""Judge standardized leave-one-out residuals: how heavy their tails are, and which are spikes.
+"""Outliers: the tails of the noise as Student's t, and gross spikes.
 
-What heights show beside their neighbours, before there is a model: which are spikes, and the most noise they have.
-
-A model that is learned first would take many spikes, or walls, for noise or roughness, and then find none.
+Both are judged by standardized leave-one-out residuals. `Neighbourhoods` finds spikes from the heights alone, before
+there is a model, since a model learned first would take many spikes for noise or roughness, and then find none.
 """
 
 import math
@@ -18,14 +17,15 @@ _TAILS = (3.0, 4.0, 6.0, 10.0, 20.0, 50.0)
 _BLOCK = 100  # data that share one local scale
 
 _REACH = 2  # bins, within which neighbours are looked for
-_NEAREST, _FEWEST, _SUPPORTING = 8, 4, 2  # neighbours: those used, those needed, and those that bear a height out
-_PASSES = 2  # spikes that only bore out others show in the second
+# neighbours: those that are used, those needed, and those that must agree with a height
+_NEAREST, _FEWEST, _SUPPORTING = 8, 4, 2
+_PASSES = 2  # two spikes that agreed only with a third show in the second pass
 _SAMPLED, _FEWEST_SAMPLED = 4000, 100  # heights, from which the usual steps are taken
 _APART_IN_NOISE = 0.63  # sigmas: the root mean square of the second least of eight steps in Gaussian noise
 
 
 def likeliest_tails(z: FloatArray) -> float:
-    """The degrees of freedom of Student's t that fit best. The lightest counts as Gaussian."""
+    """Return the degrees of freedom of Student's t that fit best. The largest tried counts as Gaussian."""
     squares = z[:: max(len(z) // 20_000, 1)] ** 2
     if len(squares) < 30 or not np.median(squares) > 0:
         return np.inf
@@ -42,7 +42,7 @@ def likeliest_tails(z: FloatArray) -> float:
 
 
 def find_spikes(z: FloatArray, cells: IntArray, shape: tuple[int, int], before: BoolArray) -> BoolArray:
-    """Gross residuals that stand alone, or that contradict another datum in the same cell."""
+    """Mark the gross residuals that stand alone, or that contradict another datum in the same cell."""
     row, column = np.divmod(cells, shape[1])
     spacing = usual_spacing(row, column)
     side = math.ceil(spacing * _BLOCK**0.5)
@@ -95,7 +95,10 @@ class Neighbourhoods:
         self._usual_step = np.maximum(_median_of_known(np.sort(_median_of_known(steps))), self._quantum)
 
     def most_noise(self, spike_sizes: FloatArray) -> float:
-        """Return the sigma of noise that alone would set heights so far from their support. Walls do not add to it."""
+        """Bound the noise's sigma from above, by each height's step to its second-closest neighbour.
+
+        A wall does not raise that step, since some neighbours lie on the same side of it.
+        """
         steps = self._sampled_steps[spike_sizes[self._sample] == 0]
         apart = steps[np.isfinite(steps[:, _NEAREST - 1]), _SUPPORTING - 1]
         if len(apart) < _FEWEST_SAMPLED:
@@ -123,7 +126,10 @@ class Neighbourhoods:
         return sizes
 
     def _without_support(self, limit: FloatArray, is_open: np.ndarray) -> IntArray:
-        """Most heights are borne out by the first bins that are tried, which spares sorting their steps."""
+        """Return the heights that too few neighbours agree with.
+
+        Most pass at once, which spares sorting their steps.
+        """
         suspects, support = np.flatnonzero(is_open), np.zeros(np.count_nonzero(is_open), np.int8)
         for offsets in np.split(self._around[:_NEAREST], _NEAREST // _SUPPORTING):
             bins, heights, limits = self._bins[suspects], self._heights[suspects], limit[suspects]

@@ -1,4 +1,4 @@
-"""Learn what a prior leaves open, from the first data."""
+"""Estimate the unknown parts of a prior from the first data, by restricted maximum likelihood (`learn/reml.py`)."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -92,7 +92,7 @@ def _learn_octaves(fit: Fit, prior: Auto, allow_cubic: bool) -> Prior:
 
 
 def _learn_roughness_and_tails(fit: Fit, levels: int | None = None) -> None:
-    """The first round of these is the last one of learning the octaves."""
+    """Estimate the local roughness and the robust weights in turn, starting from the last solve of the octaves."""
     assert fit.last_round is not None
     fit.model = learn_roughness(fit.last_round, fit.model.power, levels)
     has_outliers_to_find = any(term.is_robust for term in fit.terms)
@@ -108,7 +108,10 @@ def _learn_roughness_and_tails(fit: Fit, levels: int | None = None) -> None:
 
 
 def _extend_below_data(fit: Fit) -> None:
-    """Averages say little of the octaves within them, and too little power there would make sigma too small."""
+    """Extrapolate the power into octaves finer than the data's footprint.
+
+    Too little there would make sigma too small.
+    """
     footprint = min(term.evidence.rows.nnz / len(term.evidence.values) for term in fit.terms) ** 0.5
     unseen_levels = int(np.log2(footprint) + 0.2) if footprint > 2.5 else 0
     power = fit.model.power.copy()
@@ -121,7 +124,7 @@ def _extend_below_data(fit: Fit) -> None:
 def _switch_to_cubic(fit: Fit) -> bool:
     """Move to the cubic spline if the surface has turned out smooth and has gaps to fill, and tell whether it has."""
     power, pyramid = fit.model.power, fit.model.pyramid
-    has_gaps = fit.share_measured() < 0.98
+    has_gaps = fit.fraction_measured() < 0.98
     growth_per_octave = (power[4] / power[1]) ** (1 / 3)
     if not has_gaps or pyramid.cuts is not None or suitable_degree(growth_per_octave, fit.grid) != CUBIC:
         return False

@@ -1,6 +1,7 @@
 """Carry a belief to another grid: a larger, smaller, finer or coarser one (Wolf 1999, section 6).
 
-Turn knowledge back into evidence about other cells: the averages and steps that would have taught it.
+Adding cells at the sides is exact. For other cells, the knowledge is turned back into the averages and steps that would
+have given it, and those are added on the new grid.
 """
 
 from dataclasses import replace
@@ -147,10 +148,10 @@ def as_evidence(belief: Belief, target: Knowledge) -> list[Evidence]:
     """An old node is the average of the new cells under it. Nodes that are smaller than a new cell are pooled."""
     model, grid = belief.knowledge.model, target.grid
     pooled = pool_data(belief.knowledge.data, model, np.ones(model.pyramid.size, bool))
-    pull = belief.knowledge.data.pull_at(belief.solution.mean)
+    gradient = belief.knowledge.data.gradient_at(belief.solution.mean)
     evidence, smaller = [], []
     for level in range(model.pyramid.depth):
-        nodes = _measured_nodes(belief, level, pooled.sums, pull)
+        nodes = _measured_nodes(belief, level, pooled.row_sums, gradient)
         if max(np.divide(nodes.footprint, grid.cell)) < 0.9:
             smaller.append(nodes)
         elif len(nodes.x):
@@ -158,20 +159,22 @@ def as_evidence(belief: Belief, target: Knowledge) -> list[Evidence]:
             evidence.append(Evidence.at(grid, nodes.x, nodes.y, values, noise, footprint=nodes.footprint))
     if smaller and (averages := _pooled_in_cells(belief, smaller, target)):
         evidence.append(averages)
-    if pooled.links.nnz:
+    if pooled.off_diagonal.nnz:
         evidence.append(_links_as_steps(belief, pooled, grid))
     return evidence
 
 
-def _measured_nodes(belief: Belief, level: int, weights: FloatArray, pull: FloatArray) -> _Nodes:
+def _measured_nodes(belief: Belief, level: int, weights: FloatArray, gradient: FloatArray) -> _Nodes:
     old, model = belief.knowledge.grid, belief.knowledge.model
     pyramid = model.pyramid
     measured = np.nonzero(pyramid.level(weights, level))
-    weights, pull, mean = (pyramid.level(each, level)[measured] for each in (weights, pull, belief.solution.mean))
+    weights, gradient, mean = (
+        pyramid.level(each, level)[measured] for each in (weights, gradient, belief.solution.mean)
+    )
     x, y = old.coordinates(pyramid.centres(level, 0)[measured[0]], pyramid.centres(level, 1)[measured[1]])
     # Where Λ is diagonal this gives the measured value. Elsewhere a bound keeps it near the mean.
-    bound = 3 / np.sqrt(weights) if belief.knowledge.data.links.nnz else np.inf
-    residual = (pull / weights).clip(-bound, bound)
+    bound = 3 / np.sqrt(weights) if belief.knowledge.data.off_diagonal.nnz else np.inf
+    residual = (gradient / weights).clip(-bound, bound)
     variance = 1 / weights + (model.power[level] if level else 0)
     down, across = pyramid.axes[level]
     return _Nodes(x, y, mean, residual, variance, (old.cell[0] * 2**across.halvings, old.cell[1] * 2**down.halvings))
@@ -210,7 +213,7 @@ def _pooled_in_cells(belief: Belief, levels: list[_Nodes], target: Knowledge) ->
 
 
 def _links_as_steps(belief: Belief, pooled: DataFactor, grid: Grid) -> Evidence:
-    """Return slopes as steps between neighbouring new cells, with the conductance of the old ones."""
+    """Return the old slopes as steps between neighbouring new cells, with the same weight per unit of area."""
     from scipy import ndimage
 
     old, (first, second) = belief.knowledge.grid, pooled.pairs
@@ -220,9 +223,11 @@ def _links_as_steps(belief: Belief, pooled: DataFactor, grid: Grid) -> Evidence:
     starts, stops, weights = [], [], []
     for stride, start, stop in ((1, cells[:, :-1], cells[:, 1:]), (old.shape[1], cells[:-1], cells[1:])):
         along_axis = (second - first == stride) & (second < old.size)
-        conductance = np.bincount(first[along_axis], -pooled.links.data[along_axis], old.size).reshape(old.shape)
-        conductance = (grid.nearest(old, conductance, 0) * grid.inside).ravel()
-        weight = np.minimum(conductance[start], conductance[stop])
+        slope_weight = np.bincount(first[along_axis], -pooled.off_diagonal.data[along_axis], old.size).reshape(
+            old.shape
+        )
+        slope_weight = (grid.nearest(old, slope_weight, 0) * grid.inside).ravel()
+        weight = np.minimum(slope_weight[start], slope_weight[stop])
         starts.append(start[weight > 0])
         stops.append(stop[weight > 0])
         weights.append(weight[weight > 0])

@@ -16,7 +16,7 @@ _FEW = 2000  # data, of which all are kept
 
 
 def in_windows(pieces: Sequence[Piece], shape: tuple[int, int]) -> list[Piece] | None:
-    """Return the evidence within some windows, or None if that would spare little or lose what ties the sources."""
+    """Return the evidence within some windows, or None if that would save little, or an offset needs all of it."""
     counts = [len(piece.evidence.values) for piece in pieces]
     if sum(counts) < _WORTHWHILE * _WINDOWS * _DATA_IN_WINDOW or any(piece.evidence.learn_offset for piece in pieces):
         return None
@@ -29,7 +29,7 @@ def in_windows(pieces: Sequence[Piece], shape: tuple[int, int]) -> list[Piece] |
 
 
 def _rows_in_windows(evidence: Evidence, shape: tuple[int, int]) -> IntArray:
-    """Windows are squares that are taken at even steps through the data, so that each datum has the same chance."""
+    """Choose the rows in some square windows, taken at even steps through the data so that each datum is as likely."""
     row, column = np.divmod(evidence.rows.indices[evidence.rows.indptr[:-1].clip(max=evidence.rows.nnz - 1)], shape[1])
     side = max(round(usual_spacing(row, column) * _DATA_IN_WINDOW**0.5), 1)
     square = row // side * (shape[1] // side + 1) + column // side

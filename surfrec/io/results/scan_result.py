@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._progress import stage
-from surfrec.engine.posterior.error_budget import Budget, describe_budget, shared_out, with_noise_and_gaps
+from surfrec.engine.posterior.error_budget import Budget, describe_budget, sigma_by_cause, with_noise_and_gaps
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.maps.strips import Strip, block_lines
@@ -89,7 +89,7 @@ def _finished_blocks(strip: Strip, scanner: Scanner) -> Iterator[tuple[np.ndarra
 
 def _budget_of(sigma: np.ndarray, is_measured: np.ndarray) -> Budget:
     some = slice(None, None, _BUDGET_STEP)
-    return shared_out(with_noise_and_gaps(sigma.flat[some] ** 2, [], is_measured.flat[some]))
+    return sigma_by_cause(with_noise_and_gaps(sigma.flat[some] ** 2, [], is_measured.flat[some]))
 
 
 def _spool_to_raster(draft: Path, name: str, grid: Grid, dtype: type, *, northward: bool) -> None:

@@ -191,11 +191,11 @@ def data_to_arrays(data: DataFactor) -> dict[str, np.ndarray]:
     first, second = data.pairs
     return {
         "informed": np.packbits(informed),
-        "sums": data.sums[informed],
-        "shift": data.shift[informed],
-        "link_counts": np.diff(data.links.indptr)[informed].astype(np.int32),
+        "sums": data.row_sums[informed],
+        "shift": data.information_vector[informed],
+        "link_counts": np.diff(data.off_diagonal.indptr)[informed].astype(np.int32),
         "link_steps": (second - first).astype(np.int32),
-        "link_values": data.links.data,
+        "link_values": data.off_diagonal.data,
     }
 
 

@@ -53,7 +53,7 @@ def belief_from(stored: Knowledge | StoredTiles, memory: float = 3.0, *, outlast
     tiling, parts = stored.tiling, KeptTiles(stored, outlast=outlast)
     at_once = max(int(memory * 1e9 / (tiling.window_cells * Camera.bytes_per_cell)) - 1, 1)
     fits_whole = tiling.grid.size * Camera.bytes_per_cell <= memory * 1e9
-    return TiledBelief(TileSet(tiling, parts, parts.read_shares, at_once, fits_whole), stored.sources)
+    return TiledBelief(TileSet(tiling, parts, parts.read_contributions, at_once, fits_whole), stored.sources)
 
 
 def save_result(folder: Path, belief: Belief, blanking: Blanking, add_files: Callable[[Path], None] | None) -> None:

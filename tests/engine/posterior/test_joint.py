@@ -19,7 +19,7 @@ from support.helpers import (
 from surfrec import Evidence, Grid, SharedError, SourceError, Surface
 from surfrec.cameras import Heights
 from surfrec.engine.basis.node_rows import attach
-from surfrec.engine.posterior.error_terms import even_field_model
+from surfrec.engine.posterior.error_terms import stationary_field_model
 from surfrec.evidence import places_of
 from surfrec.priors import Exponential, Matern
 from surfrec.surface import belief_of
@@ -56,7 +56,9 @@ def explicit(surface, sources):
         noises.append(np.diag(source.noise**2 + own.omitted(model) + 1e-8 * model.power[1]))
         group = next((each for each in knowledge.groups if each.stated == (source.error or SourceError())), None)
         if source.error and source.error.sigma:
-            noises[-1] += rows[index] @ node_covariance(even_field_model(group.prior, model, SMALL)) @ rows[index].T
+            noises[-1] += (
+                rows[index] @ node_covariance(stationary_field_model(group.prior, model, SMALL)) @ rows[index].T
+            )
         shapes = list(source.modes.values())
         if source.error and source.error.offset:
             shapes += [3 + 0 * x, 0.1 * (x - group.pivot[0]), 0.1 * (y - group.pivot[1])]
