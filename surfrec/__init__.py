@@ -14,10 +14,9 @@ if TYPE_CHECKING:
     from surfrec.evidence import Evidence, Jumps
     from surfrec.geometry.pinhole import Pinhole
     from surfrec.grid import Grid
-    from surfrec.io.results.surface_result import load
     from surfrec.scanner import Scanner
     from surfrec.solid import Solid
-    from surfrec.surface import Surface, reconstruct
+    from surfrec.surface import Surface, load, reconstruct
     from surfrec.tiles.scheduler import reconstruct_in_tiles
     from surfrec.tracker import Epoch, Tracker
 
@@ -62,10 +61,9 @@ _HOMES = {
     "evidence": ["Evidence", "Jumps"],
     "geometry.pinhole": ["Pinhole"],
     "grid": ["Grid"],
-    "io.results.surface_result": ["load"],
     "scanner": ["Scanner"],
     "solid": ["Solid"],
-    "surface": ["Surface", "reconstruct"],
+    "surface": ["Surface", "load", "reconstruct"],
     "tiles.scheduler": ["reconstruct_in_tiles"],
     "tracker": ["Epoch", "Tracker"],
 }

@@ -9,19 +9,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats, read_only
-from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cameras.mvs.depth_maps import depth_maps_of
 from surfrec.estimate import Estimate
 from surfrec.exceptions import InputError, warn
-from surfrec.solids.extraction.open_mesh import Seen, mesh_of_seen
-from surfrec.solids.extraction.watertight import close
+from surfrec.reconstruction import Reconstruction
+from surfrec.result import Result
+from surfrec.solids.fused_solid import FusedSolid
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import MeshErrors, area_of, distances_from, volume_of
 from surfrec.solids.next_views import Viewpoint, best_viewpoints
 from surfrec.solids.tsdf.fusion import fuse
 from surfrec.solids.tsdf.voxel_size import Budget
-from surfrec.solids.voxel_sums import SolidKnowledge
 
 if TYPE_CHECKING:
     import pyvista
@@ -29,7 +28,7 @@ if TYPE_CHECKING:
 _MUCH_INVENTED = 0.05  # of the area
 
 
-class Solid:
+class Solid(Result):
     """A mesh of any shape, with a sigma along the normal at every vertex. It never changes: `update` returns a new one.
 
     Parameters
@@ -52,16 +51,16 @@ class Solid:
         if not (voxel is None or 0 < voxel < np.inf) or not memory > 0:
             raise InputError(f"the voxel's size and the memory must be positive, not {voxel} and {memory}.")
         self._voxel, self._memory, self._is_closed = voxel, memory, False
-        self._known: SolidKnowledge | None = None
+        self._fused: FusedSolid | None = None
 
     def __repr__(self) -> str:
         return f"Solid(voxel={self.voxel}, {len(self.sources)} sources{', closed' * self.is_closed})"
 
     def _repr_html_(self) -> str | None:
         """Give Jupyter a summary and a picture."""
-        from surfrec.view.notebook import solid_summary
+        from surfrec.view.notebook import summary_html
 
-        return None if self._known is None else solid_summary(self._mesh, self.sources)
+        return None if self._fused is None else summary_html(self._reconstruction())
 
     def update(self, *cameras: Camera) -> "Solid":
         """Add views. The earlier ones are not needed, and the voxels keep their size.
@@ -83,11 +82,11 @@ class Solid:
         >>> [source["views"] for source in Solid().update(first).update(second).sources]
         [7, 7]
         """
-        solid = self
+        fused = self._fused
         for maps in map(depth_maps_of, cameras):
-            earlier = None if solid._known is None else (solid._known, solid._seen_mesh)
-            known = fuse(earlier, maps, self._voxel, Budget(self._memory, self.is_closed))
-            solid = solid_of(known, closed=False, memory=self._memory)
+            earlier = None if fused is None else (fused.knowledge, fused.open_mesh)
+            fused = FusedSolid(fuse(earlier, maps, self._voxel, Budget(self._memory, self.is_closed)))
+        solid = self if fused is None else solid_of(fused, self._memory)
         return solid.closed() if self.is_closed else solid
 
     def closed(self) -> "Solid":
@@ -106,10 +105,10 @@ class Solid:
         0
         """
         solid = Solid(self._voxel, memory=self._memory)
-        solid._known, solid._is_closed = self._known, True
-        if self._known is None:
+        solid._is_closed = True
+        if self._fused is None:
             return solid
-        solid._seen = self._seen
+        solid._fused = self._fused.closed()
         if (share := solid._mesh.inferred_share) > _MUCH_INVENTED:
             warn(
                 f"{share:.0%} of the closed mesh's area was not seen, and is invented. It is marked as inferred. "
@@ -125,17 +124,17 @@ class Solid:
     @property
     def voxel(self) -> float | None:
         """The size of a voxel, once that is known."""
-        return self._voxel if self._known is None else self._known.setting.voxel
+        return self._voxel if self._fused is None else self._fused.knowledge.setting.voxel
 
     @property
     def unit(self) -> str | None:
         """That of all lengths, if the poses name one."""
-        return self._knowledge.setting.unit
+        return fused_of(self).knowledge.setting.unit
 
     @property
     def sources(self) -> list[dict[str, Any]]:
         """A report on each camera: its `name`, how many `views` it had, and the `noise_scale` on their sigmas."""
-        return [] if self._known is None else [deepcopy(dict(source)) for source in self._known.sources]
+        return [] if self._fused is None else [deepcopy(dict(source)) for source in self._fused.knowledge.sources]
 
     @property
     def vertices(self) -> FloatArray:
@@ -299,7 +298,7 @@ class Solid:
         from surfrec.io.results.solid_result import save_solid
         from surfrec.view.pictures import write_pictures
 
-        save_solid(Path(folder), self, write_pictures if pictures else None)
+        save_solid(Path(folder), fused_of(self), write_pictures if pictures else None)
 
     @staticmethod
     def load(folder: str | PathLike[str], *, memory: float = 3.0) -> "Solid":
@@ -318,52 +317,7 @@ class Solid:
         """
         from surfrec.io.results.solid_result import load_solid
 
-        return load_solid(Path(folder), memory)
-
-    def export(
-        self, path: str | PathLike[str], *, samples: int = 0, seed: int = 0, max_cells: int | None = None
-    ) -> None:
-        """Write the mesh in another program's format, with sigma wherever the format can hold it.
-
-        Parameters
-        ----------
-        path : path
-            Its extension picks the format: ply, vtp, obj, glb, gltf or stl; html for a 3D page; or png, pdf or svg
-            for a figure.
-        samples : int
-            Write so many plausible meshes instead, with their numbers added to the name.
-        seed : int
-            For the samples.
-        max_cells : int, optional
-            Thin the mesh to about so many vertices.
-
-        Examples
-        --------
-        >>> import tempfile
-        >>> from surfrec import io
-        >>> with tempfile.TemporaryDirectory() as folder:
-        ...     Solid().update(io.read_depth("examples/ring")).closed().export(Path(folder, "ring.stl"))
-        """
-        from surfrec.view.result_export import export_result
-
-        export_result(self._mesh, Path(path), samples=samples, seed=seed, max_cells=max_cells)
-
-    def plot(self, **options: Any) -> Any:
-        """Open the 3D viewer.
-
-        Parameters
-        ----------
-        **options
-            Those of `surfrec.view.show`.
-
-        Returns
-        -------
-        object or None
-            In Jupyter, what shows the solid.
-        """
-        from surfrec.view.interactive.viewer import open_viewer
-
-        return open_viewer(self._mesh, **options)
+        return solid_of(load_solid(Path(folder)), memory)
 
     def to_pyvista(self) -> "pyvista.PolyData":
         """Make the mesh, in the poses' frame.
@@ -384,36 +338,24 @@ class Solid:
         return as_polydata(self._mesh)
 
     @property
-    def _knowledge(self) -> SolidKnowledge:
-        if self._known is None:
-            raise InputError("this solid has no data yet. Use the one that `update` returns.")
-        return self._known
-
-    @property
-    def _seen_mesh(self) -> SolidMesh:
-        return self._seen.mesh if self.is_closed else self._mesh
-
-    @cached_property
-    def _seen(self) -> Seen:
-        return mesh_of_seen(self._knowledge)
-
-    @cached_property
     def _mesh(self) -> SolidMesh:
-        return close(self._knowledge, self._seen) if self.is_closed else self._seen.mesh
+        return fused_of(self).mesh
+
+    def _reconstruction(self) -> Reconstruction:
+        from surfrec.view.reconstructions import SolidReconstruction
+
+        return SolidReconstruction(self._mesh, self.sources)
 
 
-def solid_of(known: SolidKnowledge, *, closed: bool, memory: float, mesh: SolidMesh | None = None) -> Solid:
-    """Wrap knowledge for users. This, `knowledge_of` and `mesh_of` are no part of the public interface."""
+def solid_of(fused: FusedSolid, memory: float) -> Solid:
+    """Wrap a fused solid for users. This and `fused_of` are no part of the public interface."""
     solid = Solid(memory=memory)
-    solid._known, solid._is_closed = known, closed
-    if mesh is not None:
-        solid._mesh = mesh
+    solid._fused, solid._is_closed = fused, fused.is_closed
     return solid
 
 
-def knowledge_of(solid: Solid) -> SolidKnowledge:
-    return solid._knowledge
-
-
-def mesh_of(solid: Solid) -> SolidMesh:
-    return solid._mesh
+def fused_of(solid: Solid) -> FusedSolid:
+    """Return what a solid holds."""
+    if solid._fused is None:
+        raise InputError("this solid has no data yet. Use the one that `update` returns.")
+    return solid._fused

@@ -1,4 +1,4 @@
-"""The object that users hold."""
+"""`Surface`, the height field that users hold, and `reconstruct`, which makes one."""
 
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
@@ -24,11 +24,12 @@ from surfrec.engine.update.adaptive_basis import coarsen
 from surfrec.engine.update.disagreement import warn_of_disagreement
 from surfrec.engine.update.regrid import regrid
 from surfrec.error_model import SourceError
-from surfrec.estimate import Estimate, value_per_state, values_of
+from surfrec.estimate import Estimate, value_per_state
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid, require_grid
-from surfrec.observation_rows import places_at
 from surfrec.priors import Auto, Prior
+from surfrec.reconstruction import Reconstruction
+from surfrec.result import Result
 from surfrec.tiles.tiled_posterior import TiledBelief
 
 if TYPE_CHECKING:
@@ -36,7 +37,7 @@ if TYPE_CHECKING:
     import xarray
 
 
-class Surface:
+class Surface(Result):
     """A probability distribution over surfaces on a grid. It never changes: `update` returns a new one.
 
     Values are heights or, on a grid with a `view`, depths along the optical axis.
@@ -71,10 +72,10 @@ class Surface:
 
     def _repr_html_(self) -> str | None:
         """Give Jupyter a summary and a picture. A tiled result would first have to be solved again."""
-        from surfrec.view.notebook import field_summary
+        from surfrec.view.notebook import summary_html
 
         is_at_hand = isinstance(self._known, Belief) and not isinstance(self._known, TiledBelief)
-        return field_summary(self._belief) if is_at_hand else None
+        return summary_html(self._reconstruction()) if is_at_hand else None
 
     def update(self, *cameras: CameraLike, grid: Grid | None = None, keep_basis: bool = False) -> "Surface":
         """Add data. The earlier data are not needed.
@@ -109,7 +110,7 @@ class Surface:
         return surface_of(after)
 
     def with_error(self, error: SourceError) -> "Surface":
-        """Say that the data so far share an error, so that later, better data correct them.
+        """State a systematic error of the data so far, so that later, better data correct them.
 
         Parameters
         ----------
@@ -125,8 +126,8 @@ class Surface:
         --------
         >>> from surfrec.cameras import Heights, Points
         >>> survey = reconstruct(Heights(np.full((16, 16), 8.0), noise=0.1))
-        >>> mended = survey.with_error(SourceError(offset=None)).update(Points([3.5], [3.5], [5.0], noise=0.01))
-        >>> round(mended.errors[0]["modes"]["offset"]["value"], 2)
+        >>> corrected = survey.with_error(SourceError(offset=None)).update(Points([3.5], [3.5], [5.0], noise=0.01))
+        >>> round(corrected.errors[0]["modes"]["offset"]["value"], 2)
         3.0
         """
         return surface_of(with_error(self._belief.knowledge, error))
@@ -196,7 +197,7 @@ class Surface:
     @cached_property
     def mean(self) -> FloatArray:
         """The best estimate in each cell; NaN outside the mask."""
-        return read_only(self._values_of(self._belief.posterior.mean))
+        return read_only(self._belief.values_of(self._belief.posterior.mean))
 
     @cached_property
     def sigma(self) -> FloatArray:
@@ -205,7 +206,7 @@ class Surface:
 
     @cached_property
     def shape_sigma(self) -> FloatArray | None:
-        """Sigma once the surface's own offset and tilt are taken out, or None unless its sources share errors."""
+        """Sigma once the surface's own offset and tilt are taken out, or None without systematic errors."""
         belief = self._belief
         rasters = belief.posterior.error_rasters if isinstance(belief, TiledBelief) else error_rasters(belief)
         raster = rasters.get("shape_sigma")
@@ -230,7 +231,7 @@ class Surface:
 
     @property
     def errors(self) -> list[dict[str, Any]]:
-        """A report on each error that sources share: their names, each mode's value and sigma, and the field's size."""
+        """A report on each systematic error: its sources, each mode's value and sigma, and the field's size."""
         belief = self._belief
         reports = belief.posterior.scene.errors if isinstance(belief, TiledBelief) else describe_errors(belief)
         return deepcopy(by_source(reports))
@@ -265,12 +266,7 @@ class Surface:
         >>> round(float(surface.at(2.5, 4.0).mean), 1)
         3.0
         """
-        points, on_grid = places_at(self.grid, x, y)
-        mean, variance = np.full(on_grid.shape, np.nan), np.full(on_grid.shape, np.nan)
-        if on_grid.any():
-            mean[on_grid], variance[on_grid] = self._belief.posterior.read(points)
-        values = self._values_of(mean[()])  # one point gives a number, not an array
-        return Estimate(values, np.sqrt(variance) * value_per_state(values, self.grid))
+        return self._belief.at(x, y)
 
     def weighted_sum(self, weights: ArrayLike) -> Estimate:
         """Find any linear quantity, such as a volume, with a sigma that respects the correlation between cells.
@@ -380,57 +376,36 @@ class Surface:
         add_files = partial(write_pictures, belief=self._belief) if pictures else None
         save_result(Path(folder), self._belief, Blanking(interior, max_sigma), add_files)
 
-    def export(
-        self, path: str | PathLike[str], *, samples: int = 0, seed: int = 0, max_cells: int | None = None
-    ) -> None:
-        """Write the surface in another program's format, with sigma wherever the format can hold it.
+    @staticmethod
+    def load(folder: str | PathLike[str], *, memory: float = 3.0) -> "Surface":
+        """Open a height field, to read it, measure it or add to it. `surfrec.load` is the same function.
 
         Parameters
         ----------
-        path : path
-            Its extension picks the format: ply, vtp, obj, glb, gltf, stl, tif, x3p, las, laz or csv; html for a 3D
-            page; or png, pdf or svg for a figure.
-        samples : int
-            Write so many plausible surfaces instead, with their numbers added to the name.
-        seed : int
-            For the samples.
-        max_cells : int, optional
-            Thin the surface to so many cells.
+        folder : path
+            A folder that a command or `Surface.save` wrote, or its `surface.npz`.
+        memory : float
+            The gigabytes within which a tiled result is solved. One that would take more is sampled by tiles.
+
+        Returns
+        -------
+        Surface
+            With the mean and the sigma that were written, also in cells that the rasters leave blank.
 
         Examples
         --------
         >>> import tempfile
-        >>> from surfrec.cameras import Heights
+        >>> from surfrec import cameras
         >>> with tempfile.TemporaryDirectory() as folder:
-        ...     reconstruct(Heights(np.eye(8), noise=0.1)).export(Path(folder, "site.csv"))
-        ...     print(Path(folder, "site.csv").read_text().split()[0])
-        x,y,z,sigma,support
+        ...     reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.001)).save(folder)
+        ...     print(Surface.load(folder).mean.round(2))
+        [[1. 2.]
+         [3. 4.]]
         """
-        from surfrec.view.result_export import export_result
+        from surfrec.io.files import as_path
+        from surfrec.io.results.surface_result import belief_from, read_stored
 
-        export_result(self._belief, Path(path), samples=samples, seed=seed, max_cells=max_cells)
-
-    def plot(self, **options: Any) -> Any:
-        """Open the 3D viewer.
-
-        Parameters
-        ----------
-        **options
-            Those of `surfrec.view.show`.
-
-        Returns
-        -------
-        object or None
-            In Jupyter, what shows the surface.
-
-        Examples
-        --------
-        >>> from surfrec.cameras import Heights
-        >>> reconstruct(Heights(np.eye(8), noise=0.1)).plot(layer="sigma")  # doctest: +SKIP
-        """
-        from surfrec.view.interactive.viewer import open_viewer
-
-        return open_viewer(self._belief, **options)
+        return surface_of(belief_from(read_stored(as_path(folder)), memory, outlast=True))
 
     def to_pyvista(self) -> "pyvista.PolyData":
         """Make a mesh in world coordinates, with no faces across jumps.
@@ -479,10 +454,13 @@ class Surface:
     def _information(self) -> list[Level]:
         return information_curve(self._belief)
 
-    def _values_of(self, state: FloatArray) -> FloatArray:
-        if self.grid.view is None:  # so that reading a few points needs no mean of every cell
-            return state
-        return values_of(state, self.grid, self._belief.posterior.mean)
+    def _reconstruction(self) -> Reconstruction:
+        from surfrec.view.reconstructions import SolvedField
+
+        return SolvedField(self._belief)
+
+
+load = Surface.load
 
 
 def surface_of(belief: Belief) -> Surface:

@@ -1,19 +1,14 @@
-"""What the layers in pyproject.toml leave unchecked: circles among the files of one folder."""
+"""What the layers in pyproject.toml leave unchecked: circles among files, and the files' names."""
 
 import shutil
 import sys
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
 import grimp
 
 ROOT = Path(__file__).parents[1]
-# save, load, export and plot are conveniences, which import upward when they are called.
-CONVENIENCES = {
-    "surfrec.solid": ("surfrec.io", "surfrec.view"),
-    "surfrec.surface": ("surfrec.io", "surfrec.view"),
-    "surfrec.tracker": ("surfrec.io",),
-}
 
 
 def test_no_files_import_each_other_in_a_circle(tmp_path, monkeypatch):
@@ -24,13 +19,17 @@ def test_no_files_import_each_other_in_a_circle(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     monkeypatch.delitem(sys.modules, "surfrec", raising=False)
     graph = grimp.build_graph("surfrec", exclude_type_checking_imports=True, cache_dir=None)
-    imports = {
-        module: [
-            imported
-            for imported in graph.find_modules_directly_imported_by(module)
-            if not imported.startswith(CONVENIENCES.get(module, ()))
-        ]
-        for module in graph.modules
-    }
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
     order = list(TopologicalSorter(imports).static_order())  # which raises an error that names any circle
     assert order.index("surfrec.cameras.mvs.rectified") < order.index("surfrec.cameras.stereo")
+
+
+def test_a_file_name_is_enough_to_find_the_file():
+    files = [path for top in ("cameras", "priors") for path in (ROOT / top).rglob("*.py")]
+    files += [
+        path
+        for path in (ROOT / "surfrec").rglob("*.py")
+        if path.relative_to(ROOT).parts[1] not in ("cameras", "priors")
+    ]
+    repeated = {name for name, count in Counter(path.name for path in files).items() if count > 1}
+    assert repeated == {"__init__.py", "pinhole.py"}  # a released path to Pinhole stays as an alias

@@ -120,9 +120,10 @@ class Run:
     def keep_solid(self, solid: "Solid") -> None:
         """Have the result hold a solid. It waits in files, so that its memory is free for the height field."""
         from surfrec.io.results.solid_result import write_solid
+        from surfrec.solid import fused_of
 
         waiting = TemporaryDirectory(prefix="surfrec-")
-        self._solid = waiting, write_solid(Path(waiting.name), solid)
+        self._solid = waiting, write_solid(Path(waiting.name), fused_of(solid))
 
     @property
     def has_solid(self) -> bool:

@@ -47,7 +47,7 @@ def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_me
     """
     from surfrec.cameras.mvs.posed_camera import is_flight
     from surfrec.io.results.solid_result import has_solid, load_solid
-    from surfrec.solid import Solid
+    from surfrec.solid import Solid, solid_of
 
     update, memory = run.options.update, run.options.memory
     if wish.shape is Shape.field:
@@ -55,7 +55,7 @@ def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_me
     if update and has_solid(update):
         if wish.voxel:
             warn(f"--voxel is not used, as the voxels of {update} carry over.")
-        run.keep_solid(load_solid(update, memory, closed=wish.closed).update(camera))
+        run.keep_solid(solid_of(load_solid(update, closed=wish.closed), memory).update(camera))
     elif wish.shape is Shape.solid:
         if update:
             warn(f"{update} has no solid, so the new one holds only these views.")

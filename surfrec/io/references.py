@@ -10,6 +10,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import steps
 from surfrec.cameras.image_filters import resampled
+from surfrec.engine.posterior.belief import Belief
 from surfrec.estimate import Estimate
 from surfrec.exceptions import warn
 from surfrec.geometry.map_frame import MapFrame
@@ -24,8 +25,8 @@ from surfrec.io.results.folder import SUMMARY, read_field_summary
 from surfrec.io.results.result_maps import Maps, grid_of_result
 from surfrec.io.results.surface_npz import STORE
 from surfrec.io.results.surface_result import belief_from, read_stored
-from surfrec.solid import Solid, mesh_of
-from surfrec.surface import Surface, belief_of, surface_of
+from surfrec.reconstruction import HasReconstruction, reconstruction_of
+from surfrec.solids.mesh import SolidMesh
 from surfrec.windows import Window, part_of, window_over
 
 _BYTES_PER_CELL = 200  # to pair it, and for the statistics
@@ -43,7 +44,7 @@ class Paired(NamedTuple):
 
 def read_reference(
     path: AnyPath,
-    result: Surface | Solid | AnyPath,
+    result: HasReconstruction | AnyPath,
     *,
     crs: str | None = None,
     columns: Sequence[str | int] = (),
@@ -78,19 +79,28 @@ def read_reference(
     True
     """
     path, choices = as_path(path), Choices.of(crs=crs, columns=columns, band=band, positive=positive)
-    if isinstance(result, Solid):
-        with about(path):
-            distances = distances_between(mesh_of(result), path, choices, is_required=True)
-        assert distances is not None
-        return Paired(*distances.paired())
-    result = result if isinstance(result, Surface) else as_path(result)
-    grid = result.grid if isinstance(result, Surface) else grid_of_result(result)
+    if isinstance(result, HasReconstruction):
+        return reconstruction_of(result).paired_with(path, choices, memory)
+    return paired_with_field(as_path(result), path, choices, memory)
+
+
+def paired_with_mesh(mesh: SolidMesh, path: Path, choices: Choices) -> Paired:
+    """Pair a solid's mesh with a reference mesh or point cloud."""
+    with about(path):
+        distances = distances_between(mesh, path, choices, is_required=True)
+    assert distances is not None
+    return Paired(*distances.paired())
+
+
+def paired_with_field(result: Belief | Path, path: Path, choices: Choices, memory: float) -> Paired:
+    """Pair a height field, in memory or in its folder, with a reference raster, result or point cloud."""
+    grid = result.grid if isinstance(result, Belief) else grid_of_result(result)
     with about(path):
         opened = open_heights(path / f"{_quantity_of(path)}.tif" if (path / SUMMARY).exists() else path, choices)
         if isinstance(opened, Cloud):
             return _at_points(opened, path.name, result, grid, memory)
-        if isinstance(result, Surface):
-            return _on_raster(opened, path.name, Maps.of(belief_of(result)))
+        if isinstance(result, Belief):
+            return _on_raster(opened, path.name, Maps.of(result))
         if max(grid.size, opened.grid.size) * _BYTES_PER_CELL <= memory * 1e9 or not _reads_windows(opened):
             return _on_raster(opened, path.name, Maps.read(result))
         return _in_bands(opened, path.name, result, memory)
@@ -154,18 +164,18 @@ def _window_under(grid: Grid, other: Grid, margin: int) -> Window | None:
     return window_over(grid, *grid.from_crs(other.crs, *other.outline()), margin)
 
 
-def _at_points(cloud: Cloud, name: str, result: Surface | Path, grid: Grid, memory: float) -> Paired:
+def _at_points(cloud: Cloud, name: str, result: Belief | Path, grid: Grid, memory: float) -> Paired:
     z = MapFrame.of(cloud.crs, cloud.unit).heights_in(frame_of(grid), cloud.x, cloud.y, cloud.z, name)
     x, y, z = grid.from_world(np.column_stack([*grid.from_crs(cloud.crs, cloud.x, cloud.y), z]))
     mean, sigma = _read_result_at(result, x, y, memory)
     return Paired(mean, sigma, z, 0.0 if cloud.sigma is None else cloud.sigma * conversion(cloud.unit, grid.unit))
 
 
-def _read_result_at(result: Surface | Path, x: FloatArray, y: FloatArray, memory: float) -> Estimate:
-    if isinstance(result, Surface):
+def _read_result_at(result: Belief | Path, x: FloatArray, y: FloatArray, memory: float) -> Estimate:
+    if isinstance(result, Belief):
         return result.at(x, y)
     if (result / STORE).exists():
-        return surface_of(belief_from(read_stored(result), memory)).at(x, y)
+        return belief_from(read_stored(result), memory).at(x, y)
     from scipy.ndimage import map_coordinates
 
     if (window := window_over(grid_of_result(result), x, y, 1)) is None:

@@ -1,18 +1,16 @@
-"""The way into the viewer, for users."""
+"""`show`, the public entry to the viewer."""
 
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from surfrec.exceptions import InputError
-from surfrec.solid import Solid, mesh_of
-from surfrec.surface import Surface, belief_of
+from surfrec.reconstruction import HasReconstruction, reconstruction_of
 from surfrec.view.interactive.viewer import open_viewer
-from surfrec.view.scenes.scene_choice import solid_or_field
 
 
 def show(
-    result: Surface | Solid | str | PathLike[str],
+    result: HasReconstruction | str | PathLike[str],
     *,
     layer: str | None = None,
     exaggeration: float | None = None,
@@ -61,12 +59,12 @@ def show(
     """
     if shape not in ("auto", "field", "solid"):
         raise InputError(f"the shape is auto, field or solid, not {shape!r}.")
-    if isinstance(result, Surface | Solid):
-        subject: Any = belief_of(result) if isinstance(result, Surface) else mesh_of(result)
-    else:
-        subject = solid_or_field(Path(result), shape)
+    from surfrec.view.reconstructions import open_reconstruction
+
     return open_viewer(
-        subject,
+        reconstruction_of(result)
+        if isinstance(result, HasReconstruction)
+        else open_reconstruction(Path(result), shape),
         layer=layer,
         exaggeration=exaggeration,
         max_sigma=max_sigma,

@@ -5,41 +5,36 @@ from pathlib import Path
 from surfrec._progress import advance, stage
 from surfrec.engine.posterior.belief import Belief
 from surfrec.io.results.folder import read_summary
-from surfrec.io.results.result_maps import Maps
-from surfrec.solids.mesh import SolidMesh
-from surfrec.view.samples import draw_samples
-from surfrec.view.scenes.map_scene import MapScene
-from surfrec.view.scenes.scene import Scene
-from surfrec.view.scenes.scene_choice import solid_or_field
-from surfrec.view.scenes.solid_scene import SolidScene
+from surfrec.io.results.solid_result import load_mesh
+from surfrec.view.reconstructions import SolidReconstruction, StoredField
+from surfrec.view.scenes.scene import PREVIEW_CELLS
 
 
 def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3.0) -> None:
-    """Write `preview.png` and `report.html`. With the folder's `belief`, samples need no second solve."""
+    """Write `preview.png` and `report.html`. With the folder's `belief`, samples need no second solve.
+
+    A folder with both a solid and a height field is pictured by its solid.
+    """
     with stage("drawing", 3):
-        from surfrec.view.figures.preview import PREVIEW_CELLS, preview_figure
-        from surfrec.view.report.sections import report_page
+        from surfrec.view.figures.preview import preview_figure
+        from surfrec.view.report.sections import field_chapter, report_page, solid_chapter
         from surfrec.view.web import markup
         from surfrec.view.web.html_page import SAMPLES
         from surfrec.view.web.scene_json import MOST_VERTICES
 
-        summary, shown = read_summary(folder), solid_or_field(folder)
-        maps = Maps.read(folder, PREVIEW_CELLS) if "grid" in summary else None
-        scene: Scene
-        in_page: Scene
-        if isinstance(shown, SolidMesh):
-            scene = in_page = SolidScene(shown)
-            samples = draw_samples(shown, in_page, SAMPLES)
-        else:
-            assert maps is not None
-            scene, in_page = MapScene(maps), MapScene(Maps.read(folder, MOST_VERTICES))
-            samples = draw_samples(belief or folder, in_page, SAMPLES, memory)
+        summary, chapters = read_summary(folder), []
+        if record := summary.get("solid"):
+            chapters.append(solid_chapter(SolidReconstruction(load_mesh(folder), record["sources"]), record))
+        if "grid" in summary:
+            chapters.append(field_chapter(StoredField(folder, belief), summary))
+        shown = chapters[0].reconstruction
+        samples = shown.samples(SAMPLES, MOST_VERTICES, memory)
         advance()
 
-        preview = preview_figure(scene)
+        preview = preview_figure(shown.scene(PREVIEW_CELLS))
         preview.savefig(folder / "preview.png")
         still = markup.figure(preview, "the surface and its sigma", "jpeg")
         advance()
-        page = report_page(summary, in_page, samples, maps, still)
+        page = report_page(chapters, summary.get("warnings", []), shown.scene(MOST_VERTICES), samples, still)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
         advance()

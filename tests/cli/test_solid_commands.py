@@ -15,7 +15,7 @@ from support.helpers import reconstruct_to, run, status_of
 from support.shapes import BALL_VOLUME, LENSES, PIXEL, ball, depths_of, plate, seen, write_frames
 from surfrec import InputError, Solid, io, measure
 from surfrec import solid as solids
-from surfrec.solid import mesh_of
+from surfrec.solid import fused_of
 from surfrec.solids.decimation import _watertight
 from surfrec.view.interactive.opengl import can_draw
 from surfrec.view.scenes.solid_scene import SolidScene
@@ -191,7 +191,7 @@ def test_pictures_show_the_solid_and_the_next_views(tmp_path):
 
 
 def test_a_click_reads_a_vertex_and_a_drag_measures_between_two(result):
-    scene = SolidScene(mesh_of(solid := Solid.load(result)))
+    scene = SolidScene(fused_of(solid := Solid.load(result)).mesh)
     top, bottom = solid.vertices[:, 2].argmax(), solid.vertices[:, 2].argmin()
     assert f"from {solid.support[top]} views" in scene.reading(top)
     _, length, _, sigma, _ = scene.profile(top, bottom).words.split()

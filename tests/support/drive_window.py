@@ -6,8 +6,9 @@ from pathlib import Path
 
 from surfrec.view.interactive.subject import Subject
 from surfrec.view.interactive.window import Window
+from surfrec.view.reconstructions import open_reconstruction
 
-window = Window(Subject(Path(sys.argv[1])), None, None, None, interactive=True)
+window = Window(Subject(open_reconstruction(Path(sys.argv[1]))), None, None, None, interactive=True)
 window.plotter.show(interactive_update=True, auto_close=False)
 interactor, seen = window.plotter.iren.interactor, {}
 

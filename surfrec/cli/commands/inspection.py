@@ -45,25 +45,22 @@ def export(
     ],
     samples: Annotated[int, Option(metavar="N", min=0, help="Write N plausible surfaces instead, numbered.")] = 0,
     seed: Annotated[int, Option(metavar="N", min=0, help="For the samples.")] = 0,
-    max_cells: Annotated[int | None, Option(metavar="N", min=4, help="Thin the surface to so many cells.")] = None,
+    max_vertices: Annotated[
+        int | None,
+        Option("--max-vertices", "--max-cells", metavar="N", min=4, help="Decimate it to about N vertices or cells."),
+    ] = None,
     shape: ReadShape = Shape.auto,
     memory: Memory = 3.0,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
     from surfrec.io.exports.solid_export import SOLID_SUFFIXES
+    from surfrec.view.reconstructions import open_reconstruction
     from surfrec.view.result_export import export_result
-    from surfrec.view.scenes.scene_choice import solid_or_field
 
     with Terminal(quiet=False).watching():
         is_for_field = shape is Shape.auto and file.suffix.lower() not in SOLID_SUFFIXES
-        export_result(
-            result if is_for_field else solid_or_field(result, shape),
-            file,
-            samples=samples,
-            seed=seed,
-            max_cells=max_cells,
-            memory=memory,
-        )
+        opened = open_reconstruction(result, Shape.field if is_for_field else shape)
+        export_result(opened, file, samples, seed, max_vertices, memory=memory)
     say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
 
 

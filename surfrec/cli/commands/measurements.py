@@ -90,12 +90,12 @@ def measure(
 
 def _measure_solid(result: Path, as_json: bool) -> None:
     from surfrec.io.results.summary_text import interval_text
-    from surfrec.solid import Solid, mesh_of
+    from surfrec.solid import Solid, fused_of
 
     with Terminal(quiet=as_json).watching():
         solid = Solid.load(result)
         sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
-        if (share := mesh_of(solid).inferred_share) > _GUESSWORK:
+        if (share := fused_of(solid).mesh.inferred_share) > _GUESSWORK:
             warn(f"{result}: {share:.0%} of it is invented, so the truth may lie outside these intervals.")
     found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": share}
     lines = [
@@ -223,11 +223,11 @@ def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str
     """Return None if it is the height field that should be compared."""
     from surfrec.io.maps.format_detection import Choices
     from surfrec.io.mesh_references import distances_between
-    from surfrec.view.scenes.scene_choice import solid_or_field
+    from surfrec.io.results.solid_result import load_mesh, means_solid
 
-    if isinstance(mesh := solid_or_field(result, shape), Path):
+    if not means_solid(result, shape):
         return None
-    found = distances_between(mesh, reference, Choices.of(**choices), is_required=shape is Shape.solid)
+    found = distances_between(load_mesh(result), reference, Choices.of(**choices), is_required=shape is Shape.solid)
     if found is None:
         warn(f"{reference} is a raster, so it is compared with the height field of {result}, and not with its solid.")
     return found

@@ -1,5 +1,4 @@
-"""Merge two groups into one: at once if their errors are alike, which loses next to nothing, or else if there are too
-many.
+"""Merge two error groups into one: when their errors are alike, which loses little, or when there are too many.
 
 What the two sources' differences show of their modes is taken out first, and what stays uncertain becomes modes of the
 merged group. The reference has no part in that, so no datum counts twice.

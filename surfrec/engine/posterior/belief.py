@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
@@ -17,8 +18,9 @@ from surfrec.engine.posterior.sparse import SparsePosterior
 from surfrec.engine.posterior.sparse_system import Solution
 from surfrec.engine.posterior.stationary import FourierPosterior, LinePosterior
 from surfrec.engine.posterior.true_prior import OnTruePrior, on_exact_reference
-from surfrec.estimate import values_of
+from surfrec.estimate import Estimate, value_per_state, values_of
 from surfrec.grid import Grid
+from surfrec.observation_rows import places_at
 from surfrec.priors import Prior
 from surfrec.source import Source
 
@@ -131,6 +133,21 @@ class Belief:
     def path(self) -> str:
         """The name, in a summary, of how the data are solved."""
         return {LinePosterior: "lines", FourierPosterior: "fourier"}.get(type(self.solved), "pyramid")
+
+    def values_of(self, state: FloatArray) -> FloatArray:
+        """Turn the filter's state into heights or depths."""
+        if self.grid.view is None:  # so that reading a few points needs no mean of every cell
+            return state
+        return values_of(state, self.grid, self.posterior.mean)
+
+    def at(self, x: ArrayLike, y: ArrayLike) -> Estimate:
+        """Read heights or depths at points in the grid's coordinates. They are NaN off the grid."""
+        points, on_grid = places_at(self.grid, x, y)
+        mean, variance = np.full(on_grid.shape, np.nan), np.full(on_grid.shape, np.nan)
+        if on_grid.any():
+            mean[on_grid], variance[on_grid] = self.posterior.read(points)
+        values = self.values_of(mean[()])  # one point gives a number, not an array
+        return Estimate(values, np.sqrt(variance) * value_per_state(values, self.grid))
 
     def draw_values(self, rng: np.random.Generator) -> FloatArray:
         """Draw a plausible surface, in heights or depths."""

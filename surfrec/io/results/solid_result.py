@@ -15,7 +15,7 @@ from surfrec.io.exports.solid_export import export_mesh
 from surfrec.io.results.archive import FORMAT_VERSION
 from surfrec.io.results.folder import SUMMARY, copy_from_result, read_summary, replacing, write_summary
 from surfrec.io.results.solid_npz import SOLID_STORE, read_solid_store, read_stored_mesh, write_solid_store
-from surfrec.solid import Solid, knowledge_of, mesh_of, solid_of
+from surfrec.solids.fused_solid import FusedSolid
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import budget_of_mesh
 
@@ -27,14 +27,19 @@ def has_solid(folder: Path) -> bool:
     return (folder / SOLID_STORE).is_file()
 
 
-def load_solid(path: Path, memory: float = 3.0, *, closed: bool = False) -> Solid:
-    """With `closed` it is so, even if it was stored open."""
-    known, is_closed, mesh = read_solid_store(_store_of(path))
-    return solid_of(known, closed=is_closed or closed, memory=memory, mesh=None if closed and not is_closed else mesh)
+def means_solid(folder: Path, shape: str) -> bool:
+    """Tell whether a `shape` of auto, field or solid picks a folder's solid. Auto does if there is one."""
+    return shape == "solid" or (shape == "auto" and has_solid(folder))
+
+
+def load_solid(path: Path, *, closed: bool = False) -> FusedSolid:
+    """Open a stored solid. With `closed` it is watertight, even if it was stored open."""
+    knowledge, was_closed, mesh = read_solid_store(_store_of(path))
+    return FusedSolid(knowledge, is_closed=was_closed or closed, mesh=None if closed and not was_closed else mesh)
 
 
 def load_mesh(path: Path) -> SolidMesh:
-    return read_stored_mesh(_store_of(path)) or mesh_of(load_solid(path))
+    return read_stored_mesh(_store_of(path)) or load_solid(path).mesh
 
 
 def _store_of(path: Path) -> Path:
@@ -46,33 +51,33 @@ def _store_of(path: Path) -> Path:
     return path / SOLID_STORE
 
 
-def write_solid(draft: Path, solid: Solid) -> dict[str, Any]:
+def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
     """Write the `SOLID_FILES`, and return what the summary says of them."""
-    mesh = mesh_of(solid)
+    mesh, setting = solid.mesh, solid.knowledge.setting
     with (
         stage("writing the solid"),
-        meanwhile(lambda: write_solid_store(draft / SOLID_STORE, knowledge_of(solid), mesh)),
+        meanwhile(lambda: write_solid_store(draft / SOLID_STORE, solid.knowledge, mesh)),
     ):
         export_mesh(mesh, draft / SOLID_FILES[1])
     return {
-        "voxel": solid.voxel,
-        "unit": solid.unit,
+        "voxel": setting.voxel,
+        "unit": setting.unit,
         "vertices": len(mesh.points),
         "faces": len(mesh.faces),
         "closed": solid.is_closed,
         "inferred_share": mesh.inferred_share if solid.is_closed else 0.0,
         "median_sigma": float(np.median(mesh.sigma)),
-        "sources": solid.sources,
+        "sources": [dict(source) for source in solid.knowledge.sources],
         "error_budget": describe_budget(budget_of_mesh(mesh)),
     }
 
 
-def save_solid(folder: Path, solid: Solid, add_files: Callable[[Path], None] | None) -> None:
+def save_solid(folder: Path, solid: FusedSolid, add_files: Callable[[Path], None] | None) -> None:
     """A height field that is there stays. `add_files` may add to the draft, once the rest is in it."""
     with replacing(folder) as draft:
         summary = read_summary(folder) if (folder / SUMMARY).exists() else {}
         copy_from_result(folder, draft, lambda name: name not in (*SOLID_FILES, *_PICTURES))
-        head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.unit}
+        head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.knowledge.setting.unit}
         write_summary(draft, head | summary | {"solid": write_solid(draft, solid)})
         if add_files:
             add_files(draft)

@@ -1,7 +1,4 @@
-"""The result folder: its rasters, its stored knowledge and its summary.
-
-What users open of a result.
-"""
+"""A height field in a result folder: its rasters, its stored knowledge and its summary."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
 from pathlib import Path
@@ -30,7 +27,6 @@ from surfrec.io.results.result_maps import Blanking, Maps
 from surfrec.io.results.surface_npz import STORE, grid_from_data, grid_to_data, read_knowledge, write_knowledge
 from surfrec.priors._spec import prior_to_data
 from surfrec.source import Source
-from surfrec.surface import Surface, surface_of
 from surfrec.tiles.layout import Tiling
 from surfrec.tiles.store import KeptTiles, StoredTiles, read_tiles
 from surfrec.tiles.tiled_posterior import TiledBelief, TileSet
@@ -115,34 +111,6 @@ def describe_model(
         "nodes": curve[-1].nodes,
         "information": [level._asdict() for level in curve],
     }
-
-
-def load(folder: AnyPath, *, memory: float = 3.0) -> Surface:
-    """Open a result, to read it, measure it or add to it.
-
-    Parameters
-    ----------
-    folder : path
-        A folder that a command or `Surface.save` wrote, or its `surface.npz`.
-    memory : float
-        The gigabytes within which a tiled result is solved. One that would take more as a whole is sampled by tiles.
-
-    Returns
-    -------
-    Surface
-        With the mean and the sigma that were written, also in cells that the rasters leave blank.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> from surfrec import cameras, reconstruct
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     reconstruct(cameras.Heights([[1, 2], [3, 4]], noise=0.001)).save(folder)
-    ...     print(load(folder).mean.round(2))
-    [[1. 2.]
-     [3. 4.]]
-    """
-    return surface_of(belief_from(read_stored(as_path(folder)), memory, outlast=True))
 
 
 def read_grid(path: AnyPath) -> Grid:

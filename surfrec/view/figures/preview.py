@@ -18,7 +18,6 @@ from surfrec.view.colour_maps import Colouring
 from surfrec.view.figures.colour_bars import LEGEND_HEIGHT, add_legend
 from surfrec.view.scenes.scene import ADVICE_COLOUR, Eye, Scene
 
-PREVIEW_CELLS = 400_000
 _PANEL, _DPI = (5.0, 3.6), 160  # inches
 _OVERSAMPLING = 2  # which smooths the edges
 

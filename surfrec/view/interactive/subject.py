@@ -1,28 +1,23 @@
 """What the viewer shows: a surface, a solid or a result folder, with its epochs and its samples."""
 
-from pathlib import Path
-
 import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec.io.results.result_maps import Maps
-from surfrec.view.samples import Samples, draw_samples
+from surfrec.reconstruction import Reconstruction
 from surfrec.view.scenes.map_scene import MapScene
-from surfrec.view.scenes.scene import Scene
-from surfrec.view.scenes.scene_choice import Shown, scene_of
+from surfrec.view.scenes.scene import Samples, Scene
 
 _CELLS = 500_000  # more would make the window lag
 _SAMPLES = 4
 
 
 class Subject:
-    def __init__(self, result: Shown, memory: float = 3.0) -> None:
+    def __init__(self, result: Reconstruction, memory: float = 3.0) -> None:
         self._source, self._memory = result, memory
-        self.scene: Scene = scene_of(result, _CELLS)
-        self.epochs = (
-            sorted(path.parent for path in result.glob("epochs/*/summary.json")) if isinstance(result, Path) else []
-        )
+        self.scene: Scene = result.scene(_CELLS)
+        self.epochs = result.epochs()
         self._mean, self._sigma = self.scene.values, self.scene.sigma
 
     def show_epoch(self, index: int) -> None:
@@ -31,10 +26,10 @@ class Subject:
 
     def sample(self, phase: float) -> FloatArray:
         """A loop through the posterior, from 0 to 1. Every frame is itself a true sample, as cos² + sin² = 1."""
-        first, share = divmod(phase * _SAMPLES, 1)
+        first, fraction = divmod(phase * _SAMPLES, 1)
         here, there = (self.samples.errors[int(first + k) % _SAMPLES] for k in (0, 1))
-        return self._mean + self._sigma * (np.cos(share * np.pi / 2) * here + np.sin(share * np.pi / 2) * there)
+        return self._mean + self._sigma * (np.cos(fraction * np.pi / 2) * here + np.sin(fraction * np.pi / 2) * there)
 
     @cached_property
     def samples(self) -> Samples:
-        return draw_samples(self._source, self.scene, _SAMPLES, self._memory)
+        return self._source.samples(_SAMPLES, _CELLS, self._memory)

@@ -3,19 +3,17 @@
 from importlib.util import find_spec
 from os import PathLike
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
+from surfrec.reconstruction import Reconstruction
 from surfrec.view.interactive.opengl import NO_OPENGL, can_draw, has_display, in_notebook
-
-if TYPE_CHECKING:
-    from surfrec.view.scenes.scene_choice import Shown
 
 _FRAMES = 36
 
 
 def open_viewer(
-    result: "Shown",
+    result: Reconstruction,
     *,
     layer: str | None = None,
     exaggeration: float | None = None,
@@ -42,11 +40,11 @@ def open_viewer(
 
     subject = Subject(result, memory)
     if movie and samples and not subject.samples.errors:
-        raise InputError(f"{result}: {subject.samples.note} Leave --samples out.")
+        raise InputError(f"{subject.samples.note} Leave {option('samples')} out.")
     if not (to_file or has_display() or in_notebook()):
         raise InputError(
             "there is no display for a window. Open report.html in a browser, or write a picture with "
-            "--screenshot view.png."
+            f"{option('screenshot', 'view.png')}."
         )
     if not can_draw():
         raise InputError(f"VTK cannot draw here. {NO_OPENGL}")

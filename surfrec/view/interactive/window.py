@@ -1,7 +1,4 @@
-"""The interactive window: its keys, buttons, sliders and picks.
-
-A scene in pyvista: its mesh, its colours, its lamps, its arrows and its camera.
-"""
+"""The interactive pyvista window: its keys, buttons, sliders and picks, and how it draws a scene."""
 
 from functools import partial
 from typing import Any
@@ -16,7 +13,6 @@ from surfrec.view.interactive.opengl import in_notebook, new_plotter
 from surfrec.view.interactive.picker import Probe
 from surfrec.view.interactive.subject import Subject
 from surfrec.view.scenes.scene import ADVICE_COLOUR, Scene
-from surfrec.view.scenes.solid_scene import SolidScene
 
 _SIZE = (1280, 860)
 _TICK = 60  # milliseconds between frames of the samples
@@ -214,8 +210,8 @@ def mesh_of(scene: Scene, shown: BoolArray | bool = True, values: FloatArray | N
     if not len(faces) and 1 in scene.values.shape:  # a single line of cells
         return pyvista.PolyData(points)
     mesh = pyvista.PolyData.from_regular_faces(points, faces)
-    if isinstance(scene, SolidScene):
-        mesh.point_data.active_normals = scene.normals
+    if (normals := scene.normals) is not None:
+        mesh.point_data.active_normals = normals
     return mesh
 
 

@@ -1,14 +1,7 @@
-"""What the report says of a height field.
-
-The report as a whole: its headline and its warnings, the 3D view, and the sections below that.
-
-What the report says of where sigma comes from.
-
-What the report says of a solid.
-"""
+"""The report's text, tables and charts: a chapter on the solid, one on the height field, or both."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,39 +14,46 @@ from surfrec.io.results.summary_text import (
     interval_text,
     titled_errors,
 )
+from surfrec.reconstruction import Reconstruction
 from surfrec.solids.mesh_measures import area_of, volume_of
 from surfrec.source import RESIDUAL_EDGES
 from surfrec.view.colour_maps import digits_for, ground_unit_of, height_unit_of, layer_names, readable_unit
 from surfrec.view.figures import charts
 from surfrec.view.figures.map_figures import maps_figure
-from surfrec.view.report.headline import field_headline, solid_headline
-from surfrec.view.samples import Samples
-from surfrec.view.scenes.scene import Scene
+from surfrec.view.reconstructions import SolidReconstruction, StoredField
+from surfrec.view.scenes.scene import PREVIEW_CELLS, Samples, Scene
 from surfrec.view.scenes.solid_scene import SolidScene
 from surfrec.view.web import markup
 from surfrec.view.web.html_page import page_of
 
 
-def report_page(summary: Mapping[str, Any], scene: Scene, samples: Samples, maps: Maps | None, still: str) -> str:
-    """A result with a solid and a height field opens on the solid, and has the maps further down."""
-    headlines, sections = [], []
-    if isinstance(scene, SolidScene):
-        headlines.append(solid_headline(scene.solid, summary["solid"]["sources"]))
-        sections += [*budget_section(summary["solid"]), *solid_sections(scene)]
-    if maps is not None:
-        sources, errors = summary.get("sources", []), summary.get("errors", [])
-        headline = field_headline(maps, sources, errors, is_relative=summary.get("relative", False))
-        if headlines:
-            sections += [markup.heading("The height field"), markup.text(headline)]
-            sections += budget_section(summary, "Where the height field's sigma comes from")
-        else:
-            headlines.append(headline)
-            sections += budget_section(summary)
-        sections += maps_sections(maps, summary)
+class Chapter(NamedTuple):
+    """What the report says of one reconstruction. `record` is the part of the summary that holds its error budget."""
 
-    warnings = [markup.text(f"Warning: {each}", "warning") for each in summary.get("warnings", [])]
-    above = ["<h1>Reconstructed surface</h1>", markup.text(headlines[0], "headline"), *warnings]
-    return page_of(scene, samples, above="\n".join(above), below="\n".join(sections), still=still)
+    name: str
+    reconstruction: Reconstruction
+    record: Mapping[str, Any]
+    sections: list[str]
+
+
+def solid_chapter(solid: SolidReconstruction, record: Mapping[str, Any]) -> Chapter:
+    return Chapter("solid", solid, record, solid_sections(solid.scene(PREVIEW_CELLS)))
+
+
+def field_chapter(field: StoredField, summary: Mapping[str, Any]) -> Chapter:
+    return Chapter("height field", field, summary, maps_sections(field.maps(PREVIEW_CELLS), summary))
+
+
+def report_page(chapters: list[Chapter], warnings: list[str], scene: Scene, samples: Samples, still: str) -> str:
+    """Return the report. It opens on the first chapter's headline and 3D view, and has any other further down."""
+    first, *others = chapters
+    above = ["<h1>Reconstructed surface</h1>", markup.text(first.reconstruction.headline(), "headline")]
+    above += [markup.text(f"Warning: {each}", "warning") for each in warnings]
+    below = [*budget_section(first.record), *first.sections]
+    for chapter in others:
+        below += [markup.heading(f"The {chapter.name}"), markup.text(chapter.reconstruction.headline())]
+        below += [*budget_section(chapter.record, f"Where the {chapter.name}'s sigma comes from"), *chapter.sections]
+    return page_of(scene, samples, above="\n".join(above), below="\n".join(below), still=still)
 
 
 def budget_section(holder: Mapping[str, Any], title: str = "Where sigma comes from") -> list[str]:

@@ -12,9 +12,17 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.exceptions import InputError
 from surfrec.view.colour_maps import Colouring
 
+PREVIEW_CELLS = 400_000
 ADVICE_COLOUR = "#0a9a4a"
 _PLAIN = (217, 212, 199)
 _HALF_ANGLE = np.radians(15)  # of the view from top to bottom, as VTK has it
+
+
+class Samples(NamedTuple):
+    """Posterior draws of every vertex's error, in its own sigmas, and what a viewer should say of them."""
+
+    errors: list[FloatArray]
+    note: str = ""
 
 
 class Profile(NamedTuple):
@@ -125,6 +133,11 @@ class Scene(ABC):
     @abstractmethod
     def telling_sigma(self) -> str:
         """Name the layer that best shows the uncertainty."""
+
+    @property
+    def normals(self) -> FloatArray | None:
+        """The normals to shade with, or None for those of the triangles."""
+        return None
 
     def advice(self) -> list[tuple[str, FloatArray]]:
         """Return where to look next, as arrows: each one's name, and its tail and its tip."""

@@ -7,8 +7,7 @@ from functools import cache
 from importlib.resources import files
 from typing import NamedTuple
 
-from surfrec.view.samples import Samples
-from surfrec.view.scenes.scene import Scene
+from surfrec.view.scenes.scene import Samples, Scene
 from surfrec.view.web import markup
 from surfrec.view.web.scene_json import model_of, packed
 

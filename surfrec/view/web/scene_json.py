@@ -14,8 +14,7 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec.solids.topology import area_vectors, faces_among
 from surfrec.view.colour_maps import BOTH, Colouring
 from surfrec.view.figures.colour_bars import legend_figure
-from surfrec.view.samples import Samples
-from surfrec.view.scenes.scene import ADVICE_COLOUR, Scene
+from surfrec.view.scenes.scene import ADVICE_COLOUR, Samples, Scene
 from surfrec.view.web import markup
 
 MOST_VERTICES = 140_000  # with more, a change of layer takes over a second

@@ -13,7 +13,7 @@ from support.shapes import LENSES, MATRIX, PIXEL, SHAPE, TURN, ball, cube, frame
 from surfrec import InputError, Pinhole, Solid, SurfrecWarning
 from surfrec.cameras import Depth, Heights, MultiView, Stereo, StereoCalibration, render
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.solid import knowledge_of
+from surfrec.solid import fused_of
 
 
 def euler_number(solid):
@@ -106,7 +106,7 @@ def test_its_size_follows_the_area_and_not_the_views():
     depths, lenses = frames_of(ball)
 
     def size(voxel, times):
-        return knowledge_of(Solid(voxel).update(Depth(depths * times, lenses * times))).sums.size
+        return fused_of(Solid(voxel).update(Depth(depths * times, lenses * times))).knowledge.sums.size
 
     assert size(0.02, 3) == pytest.approx(size(0.02, 1), rel=0.02)
     assert 3.3 < size(0.01, 1) / size(0.02, 1) < 5  # the volume would give 8
@@ -181,7 +181,7 @@ def test_a_doubtful_datum_enters_sigma_but_not_the_volume(photographs):
 def test_voxels_that_would_not_fit_are_coarsened():
     with pytest.warns(SurfrecWarning, match="would not fit in 0.05 GB"):
         solid = Solid(0.008, memory=0.05).update(seen(ball))
-    assert knowledge_of(solid).sums.nbytes < 0.05e9 / 4
+    assert fused_of(solid).knowledge.sums.nbytes < 0.05e9 / 4
     assert rms(ball(solid.vertices)) < 0.1 * solid.voxel
     with pytest.warns(SurfrecWarning, match="a pixel covers"):
         assert Solid(1e-7).update(seen(ball, slice(0, 2))).voxel > PIXEL / 3
@@ -192,7 +192,7 @@ def test_a_far_wall_is_left_out_before_it_coarsens_the_subject():
     depth = np.where(np.isfinite(depth), depth, np.nan)
     with_wall = np.where(np.isnan(depth) & (np.indices(depth.shape)[0] < 0.1 * len(depth)), 8.0, depth)
     alone = Solid(0.02).update(Depth([depth], lenses, noise=0.0003, bias=0))
-    memory = 1.05 * 4 * 11_000 * len(knowledge_of(alone).blocks) / 1e9
+    memory = 1.05 * 4 * 11_000 * len(fused_of(alone).knowledge.blocks) / 1e9
     with pytest.warns(SurfrecWarning, match="usual range was left out"):
         solid = Solid(0.02, memory=memory).update(Depth([with_wall], lenses, noise=0.0003, bias=0))
     assert solid.voxel == 0.02

@@ -11,8 +11,7 @@ from support.helpers import GROUND, SITE, assert_honest, read_tif, reconstruct_t
 from support.shapes import PIXEL, ball, seen
 from surfrec import Evidence, Grid, Solid, SourceError, priors
 from surfrec.cameras import Heights, Normals, render
-from surfrec.view.samples import draw_samples
-from surfrec.view.scenes.scene_choice import scene_of
+from surfrec.view.reconstructions import StoredField
 from surfrec.view.web.scene_json import simplified
 
 HOSTILE = "<img src=x onerror=document.write(6*7*1001)> [b]$x$.tif"
@@ -219,7 +218,7 @@ def test_tiles_that_do_not_fit_in_memory_are_sampled_with_their_sigma(tmp_path):
     """Under so rough a prior the cells' errors are independent."""
     words = ["--prior", "exponential:sigma=5,length=0.5", "--noise", 0.1, "--tile", 40]
     folder = reconstruct_to(tmp_path / "r", "fuse", write_tif(tmp_path / "a.tif", GROUND), *words)
-    samples = draw_samples(folder, scene_of(folder, 1100), 4, memory=1e-3)
+    samples = StoredField(folder).samples(4, 1100, memory=1e-3)
     assert np.shape(samples.errors) == (4, 32, 32)
     assert_honest(samples.errors, 1, 4 * 32 * 32)
     assert "the fine ones as noise" in samples.note
