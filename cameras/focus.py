@@ -58,10 +58,10 @@ class FocusStack(Camera):
         The width and the height of one on the subject.
     unit : str, optional
         Of `step` and `pixel`.
-    offset : bool
-        Estimate the first frame's height against the other data, as a second stack of one subject needs.
-    align : bool
-        Register the frames for drift and magnification. The result is then in the middle frame's pixels.
+    estimate_offset, offset : bool
+        Two names for one option: estimate the first frame's height against the other data, as a second stack needs.
+    register, align : bool
+        Two names for one option: register the frames for drift and magnification, to the middle frame's pixels.
     check : bool
         Refuse frames that seem to be out of order, or spoilt.
     names : sequence of str, optional
@@ -88,7 +88,9 @@ class FocusStack(Camera):
         pixel: float | tuple[float, float] = 1.0,
         *,
         unit: str | None = None,
+        estimate_offset: bool = False,
         offset: bool = False,
+        register: bool = True,
         align: bool = True,
         check: bool = True,
         names: Sequence[str] | None = None,
@@ -104,7 +106,8 @@ class FocusStack(Camera):
         if not 0 < abs(step) < np.inf:
             raise InputError(f"{name}: the step must be a number other than 0, not {step}.")
         self._images = [_as_frame(*each) for each in zip(frames, self._names, strict=True)]
-        self._step, self._offset, self._align, self._check, self._name = step, offset, align, check, name
+        self._step, self._check, self._name = step, check, name
+        self._offset, self._align = estimate_offset or offset, register and align
         self._pixels = Grid(_common_shape(self._images, self._names), pixel, crs=local_crs(unit), unit=unit)
 
     @cached_property

@@ -86,8 +86,8 @@ class Heights(Camera):
         One sigma, or one for each cell. The noise is then Gaussian, and only gross spikes are set aside;
         0 keeps the heights as they are. By default the noise and its tails are estimated, or, if the heights lie
         on a few levels, follow from the step between those.
-    offset : bool
-        Estimate a vertical offset against the other data.
+    estimate_offset, offset : bool
+        Estimate a vertical offset against the other data. These are two names for one option.
     name : str
         What to call these data in reports.
     error : SourceError, Field, Mode, or a sequence of those
@@ -109,6 +109,7 @@ class Heights(Camera):
         grid: Grid | None = None,
         noise: ArrayLike | Windowed | None = None,
         *,
+        estimate_offset: bool = False,
         offset: bool = False,
         name: str = "heights",
         error: Terms = None,
@@ -124,7 +125,11 @@ class Heights(Camera):
             raise InputError(f"{name}: the noise has the shape {self._noise.shape}, the grid {self.grid.shape}.")
         self.name, self.crs, self.unit = name, self.grid.crs, self.grid.unit
         self.error = error
-        self._options = noise_options(noise) | {"learn_offset": offset, "name": name, "unit": self.unit}
+        self._options = noise_options(noise) | {
+            "learn_offset": estimate_offset or offset,
+            "name": name,
+            "unit": self.unit,
+        }
         self._rounding = rounding_of_raster(self._windows(), self.grid.cell[0], name) if noise is None else None
         if self._rounding:
             self._noise = np.asarray(self._rounding.noise)

@@ -21,7 +21,7 @@ _BAND_PIXELS = 200_000  # so that the work on one band stays in the processor's 
 
 # Set by hand.
 WHITE_PERCENTILE = 99.8  # of an image's values; the few above it are highlights
-_WHITE_SAMPLE_ROWS, _WHITE_SAMPLE_COLUMNS = 150, 300  # about so many are read to find it
+_WHITE_SAMPLE_ROWS, _WHITE_SAMPLE_COLUMNS = 150, 300  # about this many are read to find it
 _EMPTY_BOX = 1e-3  # the fraction of a box's pixels that is only rounding error
 
 

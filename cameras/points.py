@@ -35,7 +35,7 @@ class Points(Camera):
     ----------
     x, y, z : array_like
         The positions and the heights. Points with a NaN are left out.
-    noise, offset, name, error
+    noise, estimate_offset, offset, name, error
         As for `Heights`.
     crs : optional
         That of x and y.
@@ -61,6 +61,7 @@ class Points(Camera):
         *,
         crs: Any = None,
         unit: str | None = None,
+        estimate_offset: bool = False,
         offset: bool = False,
         name: str = "points",
         grid: Grid | None = None,
@@ -88,7 +89,7 @@ class Points(Camera):
         self._given_grid = grid
         self.error = error
         self._options: dict[str, Any] = noise_options(noise) | {
-            "learn_offset": offset,
+            "learn_offset": estimate_offset or offset,
             "name": name,
             "unit": unit,
         }

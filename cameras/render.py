@@ -17,7 +17,7 @@ from surfrec.grid import Grid, frame_of
 
 __all__ = ["around", "depth", "focused", "from_orbit", "lit", "normals", "photograph", "sunlit"]
 
-_MOST_STEPS, _FARTHEST = 200, 30  # limits of a ray: its steps, and its length in distances from the camera to the solid
+_MAX_STEPS, _FARTHEST = 200, 30  # limits of a ray: its steps, and its length in distances from the camera to the solid
 _GLOSS_EXPONENT = 60  # of the Blinn-Phong highlight
 _ORBIT = 600_000  # metres
 _BLUR_STEP = 0.2  # in the logarithm of 1 + sigma, between the blurs that are drawn
@@ -290,7 +290,7 @@ def depth(distance: Callable[[FloatArray], FloatArray], camera: Pinhole, shape: 
     rays = camera.unproject(*np.indices(shape)[::-1]).reshape(-1, 3) - camera.centre
     lengths, nearest = np.linalg.norm(rays, axis=1), float(distance(camera.centre[None])[0])
     depths, under_way, has_hit = nearest / lengths, np.arange(len(rays)), np.zeros(len(rays), bool)
-    for _ in range(_MOST_STEPS):  # each ray goes on by as far as is sure to be free
+    for _ in range(_MAX_STEPS):  # each ray goes on by as far as is sure to be free
         free = distance(camera.centre + depths[under_way, None] * rays[under_way])
         depths[under_way] += free / lengths[under_way]
         has_hit[under_way] = free < 1e-3 * depths[under_way] / camera.matrix[0, 0]

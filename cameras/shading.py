@@ -44,7 +44,7 @@ _MIN_NOISE_CELLS, _NOISE_CELLS = 100, 5000  # from which the images' noise is es
 
 # The sampling, set by hand.
 _MIN_SIDE = 8  # cells
-_COARSE_PIXEL, _PIXEL_BLUR = 1.2, 0.3  # a pixel of over so many cells adds a blur of this fraction of its width
+_COARSE_PIXEL, _PIXEL_BLUR = 1.2, 0.3  # a pixel of over this many cells adds a blur of this fraction of its width
 _ROWS_APART = 1.7  # sigmas of the blur between the cells that get a row, so that their noise is nearly independent
 
 

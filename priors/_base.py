@@ -49,7 +49,7 @@ class Prior:
     Parameters
     ----------
     aspect : float
-        Features are so many times as long along y as along x.
+        Features are this many times as long along y as along x.
 
     Examples
     --------

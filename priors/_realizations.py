@@ -7,7 +7,7 @@ import scipy  # scipy.fft loads on first use
 
 from surfrec._arrays import FloatArray
 
-_NEGLIGIBLE = 1e-4  # share of the variance that clipping negative eigenvalues may add
+_NEGLIGIBLE = 1e-4  # fraction of the variance that clipping negative eigenvalues may add
 _LARGEST_TORUS = 2**24  # cells
 
 

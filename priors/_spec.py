@@ -61,7 +61,7 @@ def prior_from_data(data: dict[str, Any]) -> Prior:
 
 
 def stretched(prior: Prior, east: float, north: float) -> Prior:
-    """Return a stored prior for distances that are measured so many times as long."""
+    """Return a stored prior for distances that are measured this many times as long."""
     changes: dict[str, Any] = {"aspect": prior.aspect * north / east}
     if isinstance(prior, PriorSum):
         return replace(prior, parts=tuple(stretched(part, east, north) for part in prior.parts), **changes)

@@ -1,4 +1,4 @@
-"""Array types, and the one gate through which users' arrays come in."""
+"""Array types, the checks on users' arrays, and small helpers for arrays."""
 
 import ctypes
 import math
@@ -23,7 +23,7 @@ _header_lock = threading.Lock()
 
 
 def as_floats(values: ArrayLike, name: str, dtype: type = np.float64) -> FloatArray:
-    """A contiguous copy in which masked and infinite values are NaN."""
+    """Return a contiguous copy in which masked and infinite values are NaN."""
     try:
         source: Any = np.ma.asarray(values)
         if source.dtype.kind == "c":
@@ -41,8 +41,8 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return view
 
 
-def read_npy(file: IO[bytes], most_bytes: float = math.inf, *, mapped: bool = False) -> np.ndarray:
-    """Read the next array of an open file, on any thread. One that claims over `most_bytes` takes no memory.
+def read_npy(file: IO[bytes], max_bytes: float = math.inf, *, mapped: bool = False) -> np.ndarray:
+    """Read the next array of an open file, on any thread. One that claims over `max_bytes` takes no memory.
 
     Of one that is `mapped`, only the parts that are used are ever read.
     """
@@ -56,7 +56,7 @@ def read_npy(file: IO[bytes], most_bytes: float = math.inf, *, mapped: bool = Fa
         start = file.tell()
         data = np.asarray(np.memmap(file, np.uint8, "c", start, size))  # type: ignore[call-overload]
         file.seek(start + size)
-    elif size > most_bytes or file.readinto(data := np.empty(size, np.uint8)) != size:  # type: ignore[attr-defined]
+    elif size > max_bytes or file.readinto(data := np.empty(size, np.uint8)) != size:  # type: ignore[attr-defined]
         raise ValueError("an array claims more than its file holds")
     return data.view(kind).reshape(shape, order="F" if is_fortran else "C")
 
@@ -74,7 +74,7 @@ def release_freed_memory() -> None:
 
 
 def robust_sigma(values: FloatArray) -> float:
-    """The standard deviation about zero that the median size implies for Gaussian values."""
+    """Return 1.4826 times the median absolute value: a standard deviation about zero that ignores outliers."""
     return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
 
 
@@ -84,7 +84,7 @@ def size_text(shape: tuple[int, ...]) -> str:
 
 
 def enclosed(measured: BoolArray) -> BoolArray:
-    """Measured cells and the voids that they surround. Scattered data are joined across their usual spacing."""
+    """Return the measured cells and the voids that they surround, bridging scattered data's usual spacing."""
     from scipy import ndimage
 
     distance = ndimage.distance_transform_edt(~measured)

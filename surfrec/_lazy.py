@@ -1,4 +1,4 @@
-"""What waits for its first use: public names, so that the command line starts at once, and properties."""
+"""Lazy public names, so that the command line starts at once, and lazy properties that are safe on threads."""
 
 import functools
 import threading

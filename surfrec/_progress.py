@@ -1,4 +1,4 @@
-"""Stages of work, announced to whoever listens. The library itself prints nothing."""
+"""Progress reports: stages of work, announced to any listener. The library itself prints nothing."""
 
 import math
 import threading
@@ -54,12 +54,12 @@ def steps(name: str, items: Collection[T]) -> Iterator[T]:
 
 
 def streamed(
-    name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf
+    name: str, work: Callable[[T], R], items: Collection[T], max_at_once: float = math.inf
 ) -> Generator[R, None, None]:
     """`as_they_come`, as the steps of one stage."""
-    return (result for _, result in zip(steps(name, items), as_they_come(work, items, most_at_once), strict=True))
+    return (result for _, result in zip(steps(name, items), as_they_come(work, items, max_at_once), strict=True))
 
 
-def in_steps(name: str, work: Callable[[T], R], items: Collection[T], most_at_once: float = math.inf) -> list[R]:
+def in_steps(name: str, work: Callable[[T], R], items: Collection[T], max_at_once: float = math.inf) -> list[R]:
     """`in_parallel`, as the steps of one stage."""
-    return list(streamed(name, work, items, most_at_once))
+    return list(streamed(name, work, items, max_at_once))

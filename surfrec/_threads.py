@@ -76,9 +76,9 @@ def in_bands(work: Callable[..., R], size: int, *arguments: Any, each: int = 1) 
     return in_parallel(lambda k: work(size * k // count, size * (k + 1) // count, *arguments), range(count))
 
 
-def as_they_come(work: Callable[[T], R], items: Iterable[T], most_at_once: float = math.inf) -> Iterator[R]:
+def as_they_come(work: Callable[[T], R], items: Iterable[T], max_at_once: float = math.inf) -> Iterator[R]:
     """The results in order. Work runs only a little ahead of them, so few are held at once."""
-    items, threads = list(items), int(min(thread_count(), most_at_once))
+    items, threads = list(items), int(min(thread_count(), max_at_once))
     if threads == 1 or len(items) < 2:
         yield from map(work, items)
         return

@@ -1,8 +1,9 @@
-"""Sums of sizes, such as cut, fill and roughness, where ground may lie exactly at its base.
+"""Cut, fill and roughness, corrected for the bias that noise gives to sums of absolute values.
 
-A Gaussian prior gives every draw some relief, which adds up however many cells there are. On a slope through the base
-that is right. A floor at the base has no such relief, but the data cannot tell it from relief below their noise. Such
-a floor shows as an excess of cells near the base. What they add is *unresolved*: the truth may hold all of it, or none.
+A Gaussian prior gives every posterior sample some relief, whose absolute value adds up however many cells there are. On
+a slope through the base that is right. A flat floor at the base has no such relief, but the data cannot tell it from
+relief below their noise. Such a floor shows as an excess of cells near the base in the histogram of heights. What those
+cells add is *unresolved*: the truth may hold all of it, or none.
 """
 
 import numpy as np
@@ -36,7 +37,7 @@ def allowing_for(estimate: Estimate, unresolved: float) -> Estimate:
 
 def volumes_either_side(draws: FloatArray, net: Estimate, unresolved: float) -> tuple[Estimate, Estimate]:
     """Return the volumes above and below a base, from (2, draws) of them and the unresolved part of their sum."""
-    above, below = (_steadied(side, draws[0] - draws[1], net) for side in draws)
+    above, below = (_with_control_variate(side, draws[0] - draws[1], net) for side in draws)
     of_each = float(np.clip(unresolved / 2, 0, min(draws.min(axis=0).mean(), above.mean, below.mean)))
     return allowing_for(above, of_each), allowing_for(below, of_each)
 
@@ -48,10 +49,10 @@ def _expected_size(z: FloatArray, power: int) -> FloatArray:
     return z**2 + 1 if power == 2 else np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) + z * erf(z / np.sqrt(2))
 
 
-def _steadied(draws: FloatArray, net_draws: FloatArray, net: Estimate) -> Estimate:
-    """Sum up draws of a volume, with the part that follows the net volume taken from its exact figures.
+def _with_control_variate(draws: FloatArray, net_draws: FloatArray, net: Estimate) -> Estimate:
+    """Return a volume's mean and sigma from samples, with the exactly known net volume as a control variate.
 
-    That spares most of the chance in so few draws, and makes gained less lost equal to net.
+    That removes most of the sampling error of so few samples, and makes gained minus lost equal to net.
     """
     if not net_draws.var():
         return Estimate(float(draws.mean()), float(draws.std(ddof=1)))

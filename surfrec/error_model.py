@@ -194,7 +194,7 @@ def combined(first: SourceError, second: SourceError) -> SourceError:
 
 
 def in_other_unit(error: SourceError, factor: float) -> SourceError:
-    """Return the same error for heights that are so many times as large."""
+    """Return the same error for heights that are this many times as large."""
     heights = {name: size * factor for name in ("sigma", "offset", "tilt") if (size := getattr(error, name))}
     return replace(error, **heights)
 
@@ -231,7 +231,7 @@ class ErrorModel:
         return model if model.stated != SourceError() or model.field_sigma is not None or model.patterns else None
 
     def times(self, factor: float) -> "ErrorModel":
-        """Return the same error for values that are so many times as large."""
+        """Return the same error for values that are this many times as large."""
         return replace(
             self,
             stated=in_other_unit(self.stated, factor),

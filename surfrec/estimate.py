@@ -7,7 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.grid import Grid
 
-_FARTHEST = 1e-3  # of the typical inverse depth; what seems farther, or behind the camera, is put here
+_FARTHEST = 1e-3  # of the typical inverse depth; anything farther, or behind the camera, is clamped to this
 
 
 class Estimate(NamedTuple):

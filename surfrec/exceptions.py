@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 LARGEST = 1e18  # the limit on any given length or noise; the square of a larger one overflows single precision
+_commands_running: list[None] = []  # one entry for each, on any thread
 
 
 class InputError(ValueError):
@@ -26,9 +27,6 @@ class SurfrecWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, SurfrecWarning, stacklevel=3)
-
-
-_commands_running: list[None] = []  # one entry for each, on any thread
 
 
 @contextmanager

@@ -15,7 +15,7 @@ from surfrec.grid import frame_of, heights_on
 from surfrec.region_sums import DRAWS, Gauge, require_heights
 from surfrec.surface import Surface, belief_of, surface_of
 
-__all__ = ["Comparison", "align", "compare", "cut_and_fill", "profile", "roughness", "volume"]
+__all__ = ["Comparison", "align", "compare", "coregister", "cut_and_fill", "profile", "roughness", "volume"]
 
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
@@ -84,8 +84,8 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     return Gauge(belief_of(surface), _base_of(surface, base), inside).net_volume()
 
 
-def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
-    """Align a surface to another on the ground that did not move, so that a volume between them has a true interval.
+def coregister(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
+    """Co-register a surface to another on stable ground, so that a volume between them has a true interval.
 
     Parameters
     ----------
@@ -97,14 +97,14 @@ def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
     Returns
     -------
     Surface
-        The first, less its shift, tilt and smooth error against the base. What is left of those is in its sigma.
+        The first, minus its shift, tilt and smooth error against the base. What is left of those is in its sigma.
 
     Examples
     --------
     >>> from surfrec import cameras, reconstruct
     >>> heap = np.pad(np.ones((4, 4)), 6)
     >>> before, after = (reconstruct(cameras.Heights(heights, noise=0.01)) for heights in (0 * heap, heap + 0.5))
-    >>> round(volume(after, before).mean), round(volume(align(after, before, heap == 0), before).mean)
+    >>> round(volume(after, before).mean), round(volume(coregister(after, before, heap == 0), before).mean)
     (144, 16)
     """
     require_heights(surface.grid)
@@ -113,6 +113,9 @@ def align(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:
     factor = conversion(base.grid.unit, surface.grid.unit)
     measured = Estimate(np.where(base.support > 0, heights, np.nan), base.sigma * factor)
     return surface_of(aligned_on_stable_ground(belief_of(surface), measured, np.asarray(stable, bool)))
+
+
+align = coregister  # its other name
 
 
 def cut_and_fill(
@@ -165,7 +168,7 @@ def roughness(surface: Surface, inside: ArrayLike | None = None) -> tuple[Estima
 
 
 class Comparison(NamedTuple):
-    """How an estimate fares against a reference. Errors are the estimate less the reference.
+    """How an estimate fares against a reference. Errors are the estimate minus the reference.
 
     Parameters
     ----------
@@ -176,9 +179,9 @@ class Comparison(NamedTuple):
     crps : float
         The continuous ranked probability score, which judges the mean and sigma together.
     coverage : float
-        The share of the reference that the 95% intervals hold.
+        The fraction of the reference that the 95% intervals hold.
     calibration : list of (float, float)
-        Nominal intervals, each with the share that it held.
+        Nominal intervals, each with the fraction that it held.
 
     Examples
     --------
@@ -246,5 +249,5 @@ def _base_of(surface: Surface, base: float | Surface) -> float | Belief:
         return base
     grid = surface.grid
     if not (grid.matches(base.grid) and grid.same_frame(base.grid) and grid.same_crs(base.grid.crs)):
-        raise InputError("the two surfaces are on different grids. Make one with --like the other, or use `regrid`.")
+        raise InputError("the two surfaces are on different grids. Put one on the other's with `regrid`.")
     return belief_of(base)

@@ -95,7 +95,7 @@ def places_at(
 
 
 def area_averages(grid: Grid, positions: FloatArray, height: float, width: float) -> sparse.csr_array:
-    """Return rows that average rectangles of so many cells about rows and columns, as far as they lie on the grid."""
+    """Return rows that average rectangles of this many cells about rows and columns, as far as they lie on the grid."""
     down, down_fraction = _overlaps(positions[:, 0], height, grid.shape[0])
     across, across_fraction = _overlaps(positions[:, 1], width, grid.shape[1])
     fractions = down_fraction[:, :, None] * across_fraction[:, None, :]
@@ -106,7 +106,7 @@ def area_averages(grid: Grid, positions: FloatArray, height: float, width: float
 
 
 def _overlaps(centre: FloatArray, extent: float, size: int) -> tuple[IntArray, FloatArray]:
-    """Return the cells that intervals cover along one axis, and the share of each."""
+    """Return the cells that intervals cover along one axis, and the fraction of each."""
     extent = max(extent, 0.01)
     low = (centre[:, None] + 0.5 - extent / 2).clip(0, size)
     high = (centre[:, None] + 0.5 + extent / 2).clip(0, size)

@@ -18,7 +18,7 @@ from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, cell_areas, frame_of, heights_on, in_frame
 from surfrec.windows import Window, bounding_window, part_of, window_over
 
-DRAWS = 60  # which give a sigma to 9%, where no exact part steadies it
+DRAWS = 60  # posterior samples, which estimate a sigma to 9% where there is no control variate
 
 
 def require_heights(grid: Grid) -> None:
@@ -27,7 +27,10 @@ def require_heights(grid: Grid) -> None:
 
 
 class Gauge:
-    """A surface above a level or another surface, in the cells `inside`. All but the net volume need `draws`."""
+    """Measures a surface above a level or another surface, in the cells `inside`.
+
+    All but the net volume need `draws`.
+    """
 
     def __init__(self, top: Belief, base: float | Belief, inside: ArrayLike | None, *, draws: int = 0) -> None:
         self._grid, self._draws = top.grid, draws
@@ -124,7 +127,7 @@ class _Base:
 
         read, box = np.zeros(self._own.shape, bool), bounding_window(self._counted)
         assert box is not None
-        # Each own cell that interpolation may read lies within two of the wider cells of a counted one.
+        # Interpolation reads base cells up to two of the wider cells away from a counted cell.
         reach = 2 * int(np.ceil(max(np.divide(self._own.cell, self._grid.cell)))) + 1
         grown = ndimage.maximum_filter(np.pad(self._counted[box], reach), 2 * reach + 1)
         around = self._grid.window(box[0].start - reach, box[1].start - reach, *grown.shape)
@@ -142,15 +145,16 @@ class _Base:
             return self._counted[window] * areas
         if (above := window_over(self._grid, *own.outline())) is None:
             return 0 * areas
-        # Each counted cell gives its area to the own cell that it lies in, or the other way round if those are finer.
+        # Each counted cell gives its area to the base cell that it lies in, or the other way round if the base is
+        # finer.
         part, counted = part_of(self._grid, above), self._counted[above]
         if own.cell[0] * own.cell[1] <= part.cell[0] * part.cell[1]:
-            shares = 1.0 * own.nearest(part, counted, False)
+            fractions = 1.0 * own.nearest(part, counted, False)
         else:
             places = own.indices(*part.coordinates(*np.nonzero(counted)))
             ends = [(-0.5, size - 0.5) for size in own.shape]
-            shares = np.histogram2d(*places, own.shape, ends)[0] * np.prod(np.divide(part.cell, own.cell))
-        return shares * areas * (True if self._own.mask is None else self._own.mask[window])
+            fractions = np.histogram2d(*places, own.shape, ends)[0] * np.prod(np.divide(part.cell, own.cell))
+        return fractions * areas * (True if self._own.mask is None else self._own.mask[window])
 
     def _under(self, window: Window) -> Window:
         under = window if self._is_alike else window_over(self._own, *part_of(self._grid, window).outline(), 1)
@@ -158,7 +162,7 @@ class _Base:
         return under
 
     def _on(self, window: Window, values: FloatArray) -> FloatArray:
-        """Take values on the own cells that are `_under` a window to its cells. NaN is passed over."""
+        """Interpolate values from the base's cells `_under` a window to that window's cells, ignoring NaN."""
         if self._is_alike:
             return values
         from scipy.ndimage import map_coordinates

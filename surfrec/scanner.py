@@ -1,4 +1,4 @@
-"""A surface that arrives line by line, without end."""
+"""`Scanner`: Wall's finite-memory two-filter smoother, for a surface that arrives line by line."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,12 +17,12 @@ from surfrec.lines._whittle import learn_from_lines, line_offset_sigma
 from surfrec.priors import Auto, Prior
 
 _FIRST_LINES = 256  # that an open prior and noise are learned from
-_MOST_BLANK_LINES = 100 * _FIRST_LINES
+_MAX_BLANK_LINES = 100 * _FIRST_LINES
 _CELLS_AT_ONCE = 2**20
 
 
 class _Pipeline(NamedTuple):
-    """What lines pass through, once the prior is known. The smoother takes them less their `level`."""
+    """What lines pass through, once the prior is known. The smoother takes them minus their `level`."""
 
     filler: DropoutFiller
     smoother: LineSmoother
@@ -53,11 +53,11 @@ class Scanner:
     noise_length : float
         The cells along the line over which the noise is correlated.
     line_offsets : bool
-        Remove an error that each whole line shares. Its size is learned.
+        Remove an offset in each line. Its size is learned.
     block : int
         The lines that are finished at a time, which is the M of Wall's finite-memory filter. Its N is `lag`.
     tolerance : float
-        The share of the gain that may lie beyond the lag.
+        The fraction of the gain that may lie beyond the lag.
 
     Examples
     --------
@@ -166,7 +166,7 @@ class Scanner:
         """Learn from the first lines that hold data. Return None if there are too few yet."""
         with_data = np.flatnonzero(np.isfinite(lines).any(axis=1))
         if not len(with_data):
-            if last or len(lines) > _MOST_BLANK_LINES:
+            if last or len(lines) > _MAX_BLANK_LINES:
                 raise InputError("the lines hold no heights. Check the nodata value and the width.")
             return None
         first = lines[with_data[0] : with_data[0] + _FIRST_LINES]

@@ -109,9 +109,9 @@ class Solid(Result):
         if self._fused is None:
             return solid
         solid._fused = self._fused.closed()
-        if (share := solid._mesh.inferred_share) > _MUCH_INVENTED:
+        if (fraction := solid._mesh.inferred_fraction) > _MUCH_INVENTED:
             warn(
-                f"{share:.0%} of the closed mesh's area was not seen, and is invented. It is marked as inferred. "
+                f"{fraction:.0%} of the closed mesh's area was not seen, and is invented. It is marked as inferred. "
                 "Views of those parts would replace it."
             )
         return solid

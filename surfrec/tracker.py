@@ -1,4 +1,4 @@
-"""A surface that is surveyed again and again. Each survey is a prediction, followed by an ordinary update."""
+"""`Tracker`: a Kalman filter over repeated surveys. Each survey is a prediction, followed by an ordinary update."""
 
 import math
 from dataclasses import dataclass, replace
@@ -112,10 +112,10 @@ class Tracker:
     noise_length : float
         The ground distance over which a complete survey's noise is correlated.
     stable : array_like, optional
-        True in the cells that do not move. Each survey is aligned to the last on them, and the sigmas of a
+        True in the cells that do not move. Each survey is co-registered to the last on them, and the sigmas of a
         change then include what is left of their shift, tilt and smooth error.
     reference : Camera, optional
-        Heights that the first survey is aligned to, such as control points or a later and better survey.
+        Heights to co-register the first survey to, such as control points or a later and better survey.
 
     Examples
     --------
@@ -156,7 +156,7 @@ class Tracker:
         ----------
         camera : Camera
             One camera of heights, such as `Heights` or `Points`. Its stated errors widen the sigmas of the epoch and
-            of its changes. One with open parts aligns it: on the `stable` ground, or else on what seems still.
+            of its changes. An error of unknown size is estimated: on the `stable` ground, or else on what seems still.
         time : float
             In any unit, and later than the last survey's.
 
@@ -265,7 +265,7 @@ class Tracker:
 
 
 def _survey_on(grid: Grid, camera: CameraLike) -> tuple[Grid, Piece]:
-    """Return the grid with its unit settled, and the camera's evidence in that unit."""
+    """Return the grid with its unit filled in, and the camera's evidence in that unit."""
     pieces = [piece for part in as_cameras([camera]) for piece in pieces_of(part, 0, grid)]
     if len(pieces) != 1 or pieces[0].evidence.linearized:
         raise InputError("a survey is one camera of heights, such as `Heights` or `Points`.")

@@ -55,7 +55,7 @@ def bands_of_height(size: int, height: int, margin: int = 0) -> list[Band]:
 
 
 def equal_bands(size: int, count: int, margin: int = 0) -> list[Band]:
-    """Cut an axis into so many bands, whose heights differ by one at most."""
+    """Cut an axis into this many bands, whose heights differ by one at most."""
     return [Band.around(slice(size * k // count, size * (k + 1) // count), margin, size) for k in range(count)]
 
 
@@ -107,7 +107,7 @@ def part_of(grid: Grid, window: Window) -> Grid:
 
 
 def window_of(grid: Grid, window: Window) -> Grid | None:
-    """Return a part of a grid with its share of the mask, or None if that is empty."""
+    """Return a part of a grid with its fraction of the mask, or None if that is empty."""
     if grid.mask is None:
         return part_of(grid, window)
     return replace(part_of(grid, window), mask=grid.mask[window]) if grid.mask[window].any() else None

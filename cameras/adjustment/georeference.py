@@ -143,14 +143,14 @@ def adjust_freely(block: ImageBlock, priors: Priors) -> tuple[Adjusted, PoseErro
 class _Model(NamedTuple):
     """The projection centres and the triangulated control points in a model's own frame.
 
-    `least_error` is a fraction of the range.
+    `min_error` is a fraction of the range.
     """
 
     centres: FloatArray
     triangulated_gcps: FloatArray
     gnss: KnownPositions
     gcps: ControlPoints
-    least_error: float
+    min_error: float
 
     @property
     def points(self) -> FloatArray:
@@ -164,7 +164,7 @@ class _Model(NamedTuple):
         `pooling` sums over the axes that have one error. The RMS residual along each axis is returned last.
         """
         gcps, gnss, count = self.gcps.taken(used), self.gnss, int(used.sum())
-        sigma, misfit = np.hypot(gcps.sigma, self.least_error * self._range()), np.zeros(3)
+        sigma, misfit = np.hypot(gcps.sigma, self.min_error * self._range()), np.zeros(3)
         freedom = pooling @ (gcps.is_surveyed.sum(axis=0) - _TAKEN_BY_A_SIMILARITY)
         for _ in range(3 if count else 1):
             covariance, own = np.pad(gnss.covariance, [(0, 0), (0, count), (0, count)]), len(gnss.views)

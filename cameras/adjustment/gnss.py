@@ -82,8 +82,8 @@ class KnownPositions(NamedTuple):
     def strays(self, centres: FloatArray) -> FloatArray:
         """Return each position's standardized leave-one-out residual, against these projection centres."""
         precision = np.linalg.inv(self.covariance)
-        pull = np.einsum("aij,ja->ai", precision, centres[self.views] - self.positions)
-        return np.sqrt(np.sum(pull**2 / np.diagonal(precision, axis1=1, axis2=2), axis=0))
+        gradient = np.einsum("aij,ja->ai", precision, centres[self.views] - self.positions)
+        return np.sqrt(np.sum(gradient**2 / np.diagonal(precision, axis1=1, axis2=2), axis=0))
 
 
 NO_GNSS = KnownPositions(np.empty(0, int), np.empty((0, 3)), np.empty((3, 0, 0)))

@@ -28,7 +28,7 @@ class Observations(NamedTuple):
         return taken._replace(points=(np.cumsum(kept) - 1)[taken.points])
 
     def longest_tracks(self, per_view: int) -> BoolArray:
-        """Cut each photograph into about so many squares, and mark in each the point that most views share."""
+        """Cut each photograph into about this many squares, and mark in each the point that most views share."""
         side, lengths = int(per_view**0.5), np.bincount(self.points)
         squares = (side * self.pixels / (self.pixels.max(axis=0) + 1)).astype(int).clip(0)
         places = (self.views * side + squares[:, 0]) * side + squares[:, 1]
@@ -72,7 +72,7 @@ class ImageBlock:
         return replace(self, poses=moved_poses(self.poses, similarity), points=moved_points(self.points, similarity))
 
     def decimated(self, per_view: int) -> "ImageBlock":
-        """Keep about so many points in each photograph, from all over it, preferring the longest tracks."""
+        """Keep about this many points in each photograph, from all over it, preferring the longest tracks."""
         kept = self.observations.longest_tracks(per_view)
         return replace(self, points=self.points[kept], observations=self.observations.of_points(kept))
 
@@ -93,7 +93,7 @@ def moved_poses(poses: FloatArray, similarity: FloatArray) -> FloatArray:
 
 
 def rays_of(cameras: list[Pinhole], observations: Observations) -> tuple[FloatArray, FloatArray]:
-    """Return the start and the unit direction of each sighting's ray."""
+    """Return the start and the unit direction of each observation's ray."""
     starts, directions = np.empty((2, len(observations.views), 3))
     for view, camera in enumerate(cameras):
         own = observations.views == view

@@ -29,7 +29,7 @@ _MAX_AT_ONCE = 3  # mistakes
 _FITS = 0.4  # the least agreement of a correct interpretation, since real data are noisy
 _BETTER = 0.15  # by which each mistake must raise the agreement
 _OFF_CENTRE = 0.08  # of an image's size; a real principal point is far nearer the centre than that
-_FRAMES_PER_GAP, _MAX_GAP = 20, 10  # the frames of a group are one apart for each so many in all, up to this gap
+_FRAMES_PER_GAP, _MAX_GAP = 20, 10  # the frames of a group are one apart for each this many in all, up to this gap
 _CAUSES = {
     "camera-to-world": "the poses are camera-to-world, the inverse of what their format has",
     "world-to-camera": "the poses are world-to-camera, the inverse of what is expected",
@@ -80,9 +80,9 @@ class Mistake(NamedTuple):
 
 def mistakes_in_poses(poses: WrittenPoses, *, with_units: bool = False) -> Iterator[Mistake]:
     parts = ["direction", "axes", "rotation"] + ["unit"] * with_units
-    if poses.turns.shape[1:] == (4,):
+    if poses.orientations.shape[1:] == (4,):
         parts.append("quaternion")
-    if poses.turns.shape[1:] == (3,):
+    if poses.orientations.shape[1:] == (3,):
         parts += ["angles", "positions"]
     could_be_degrees = {
         "lonlat": np.abs(poses.places[:, :2]) <= [360, 90],
@@ -145,7 +145,10 @@ def poses_of(cameras: Sequence[Pinhole]) -> WrittenPoses:
 
 
 def some_neighbours(count: int, groups: int) -> list[int]:
-    """Choose groups of three among so many frames. In a video they are some way apart, so that the camera has moved."""
+    """Choose groups of three among this many frames.
+
+    In a video they are some way apart, so that the camera has moved.
+    """
     if count <= 3 * groups:
         return list(range(count))
     gap = min(max(count // _FRAMES_PER_GAP, 1), _MAX_GAP)
@@ -302,7 +305,7 @@ def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
     places = poses.places
     extent, farthest = np.ptp(places[:, :2], axis=0).max(), np.abs(places[:, :2]).max(axis=0)
     is_tiny = 0 < extent < _TINY_FLIGHT * min(np.abs(places[:, 2]).min(), farthest.min() * 10, 100)
-    if poses.turns.shape[1:] == (3,) and not poses.are_in_degrees and is_tiny and farthest.max() <= 360:
+    if poses.orientations.shape[1:] == (3,) and not poses.are_in_degrees and is_tiny and farthest.max() <= 360:
         raise InputError(
             f"{source}: its positions look like longitude and latitude, not metres. Pass {option('poses', 'lonlat')} "
             "or latlon, "

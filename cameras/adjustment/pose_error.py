@@ -69,7 +69,7 @@ class PoseError:
         )
 
     def in_unit(self, factor: float) -> "PoseError":
-        """Return the same error in a world whose lengths are all so many times as large."""
+        """Return the same error in a world whose lengths are all this many times as large."""
         frame = self.frame.copy()
         frame[:3, 3] *= factor
         return replace(self.times(factor), frame=frame, radius=factor * self.radius)

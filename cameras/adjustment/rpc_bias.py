@@ -88,7 +88,7 @@ def _sigmas_of(sensor: Sensor, point: FloatArray) -> FloatArray:
 
 
 def _design(places: FloatArray, prior_sigma: FloatArray, to_pixels: FloatArray) -> FloatArray:
-    """Return (ties, images × 2, errors): the pixels by which one sigma of each error moves each sighting."""
+    """Return (ties, images × 2, errors): the pixels by which one sigma of each error moves each observation."""
     factors, count = np.column_stack([np.ones(len(places)), places[:, :2]]), len(to_pixels)
     design = np.einsum("vw,tk,vka,vpa->tvpwka", np.eye(count), factors, prior_sigma, to_pixels, optimize=True)
     return design.reshape(len(places), 2 * count, -1)

@@ -23,7 +23,7 @@ _PATCHES = 9  # along each side of a frame
 _SIDE, _RIM = 20, 10  # pixels: of a patch, and around it for the blur
 _FLOOR_PERCENTILE = 25  # of a curve, which is its out-of-focus level
 _SUBJECT_PERCENTILE, _BEST_PERCENTILE = 70, 90  # of the patches; the subject may fill only part of the frame
-_CLEAR, _NEARLY = 6.0, 0.9  # a blur is enough if peaks reach so many times their floor, or this fraction of the best
+_CLEAR, _NEARLY = 6.0, 0.9  # a blur is enough if peaks reach this many times their floor, or this fraction of the best
 _QUIET_PERCENTILE = 5  # of the curves' minima, which is the noise
 _MIN_NOISE_OF_MEDIAN, _MIN_NOISE_OF_CONTRAST = 1 / 3, 1e-4  # since clipped black or white shows no noise
 _MIN_RELIEF = 0.25  # of the stack's length
@@ -93,7 +93,7 @@ class Optics(NamedTuple):
         return max(float(np.ptp(self.curves.argmax(axis=0))), self.width, _MIN_RELIEF * len(self.curves))
 
     def disorder(self) -> tuple[float, int]:
-        """Return the share of the patches that go out of focus and come back, and the frame where most do so."""
+        """Return the fraction of the patches that go out of focus and come back, and the frame where most do so."""
         rising, falling = np.maximum.accumulate(self.curves), np.maximum.accumulate(self.curves[::-1])[::-1]
         is_dip = np.minimum(rising, falling) - self.curves > _DIP * np.ptp(self.curves, axis=0)
         return float(is_dip.any(axis=0).mean()), int(is_dip.sum(axis=1).argmax())

@@ -37,9 +37,9 @@ class FocusHeights(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """The pixels that lie far beyond the stack's ends, and the shares with a peak within it and at an end.
+    """The pixels that lie far beyond the stack's ends, and the fractions with a peak within it and at an end.
 
-    `never_sharp` is the share in other wide areas that no frame shows sharp.
+    `never_sharp` is the fraction in other wide areas that no frame shows sharp.
     """
 
     is_beyond: BoolArray

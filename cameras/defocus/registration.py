@@ -25,7 +25,7 @@ _MIN_ZNCC = 0.5  # between two frames on a level, below which the coarser level'
 _BIAS = 0.4  # pixels that a change of blur may feign, at a ZNCC of 0.5
 _TAILS = 2.0  # times the typical residual, at which a patch counts half
 _CORRELATION_FACTOR = 2.0  # on a sigma from the patches' scatter, since neighbouring patches' errors correlate
-_SIGNIFICANT, _SIGNIFICANT_JOLT = 3.5, 5.0  # sigmas: for a steady drift, and for one step among so many
+_SIGNIFICANT, _SIGNIFICANT_JOLT = 3.5, 5.0  # sigmas: for a steady drift, and for one step among this many
 _NEGLIGIBLE = 0.5  # pixels, over the whole stack
 
 

@@ -17,7 +17,7 @@ from surfrec.geometry.pinhole import Pinhole
 # Set by hand. Pixels are those of the pyramid level that matched.
 _AGREEMENT = 1.2  # pixels of parallax, between a view's depth and a neighbour's
 _MIN_PARALLAX = 3.0  # pixels; less is sky, or as good as infinitely far
-_MIN_SPECKLE, _PIXELS_PER_SPECKLE = 20, 10_000  # the smallest patch that is kept has one pixel for so many
+_MIN_SPECKLE, _PIXELS_PER_SPECKLE = 20, 10_000  # the smallest patch that is kept has one pixel for this many
 _SPECKLE_STEP = 2.0  # steps of the sweep between neighbours, which part two patches
 _CROWN_OWN_ERROR = 6  # a tree crown's correlated sigma over its independent one
 

@@ -45,7 +45,7 @@ _FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: mo
 _FEW_MATCHED = 0.4  # the fraction of a pixel's neighbours, below which texture counts as unexplained
 
 # The search for thin objects, set by hand but for the two marked.
-_DIP, _DIP_RADIUS = 0.25, 8  # a fall in ZNCC below its mean within so many pixels
+_DIP, _DIP_RADIUS = 0.25, 8  # a fall in ZNCC below its mean within this many pixels
 # With these two, generated masts of two to five pixels are found as often, and a facade is swept in half the time.
 _CLEAR_ZNCC = 0.7  # of any one view, which rules out a thin object
 _MIN_DIPS = 3.5 / 25  # the fraction of the pixels in a window of 5 × 5

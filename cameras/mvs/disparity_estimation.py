@@ -38,7 +38,7 @@ _MIN_NOISE = 0.05  # the variance of a gradient
 _MIN_SIGNAL_TO_NOISE = 2.5e-4
 _RIDGE = 0.02  # on the squared gradient of the Lucas-Kanade step
 _PINHOLE_VALID = 0.3  # a gap is a mere pinhole if this fraction of its window is valid,
-_PINHOLE_RANGE = 1.5  # and disparity varies there by under so many pixels
+_PINHOLE_RANGE = 1.5  # and disparity varies there by under this many pixels
 _BORDER = 5  # pixels, within which a gap counts as beyond the right image's edge
 
 # The pyramid, set by hand.

@@ -25,14 +25,14 @@ from surfrec.cameras.mvs.depth_maps import DepthMap
 from surfrec.cameras.mvs.view_selection import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
 from surfrec.cameras.mvs.warp import GreyView, transfer
 from surfrec.exceptions import InputError, warn
-from surfrec.geometry.lenses import Lens, straight_camera, straightened
+from surfrec.geometry.lenses import Lens, undistorted_camera, undistorted_image
 from surfrec.geometry.pinhole import Pinhole
 
 QUALITIES = ("draft", "normal", "high")
 
 # The sizes at which images are matched, in pixels. Chosen for speed.
-_WHOLE_PIXELS = 1.5e6  # normal quality matches up to so many as they are,
-_HALVED_PIXELS = 6e6  # and downsamples larger images by two or more, to at most so many
+_WHOLE_PIXELS = 1.5e6  # normal quality matches up to this many as they are,
+_HALVED_PIXELS = 6e6  # and downsamples larger images by two or more, to at most this many
 _DRAFT_PIXELS = 0.4e6  # above which a draft halves that width again
 _HIGH_PIXELS = 12.5e6  # the most that high quality matches
 
@@ -219,13 +219,13 @@ class ImageSet:
 
 def _undistorted(camera: Pinhole, shape: tuple[int, ...]) -> tuple[Pinhole, tuple[int, int]]:
     if any(camera.distortion):
-        return straight_camera(camera, Lens.of_opencv(camera.distortion), shape)
+        return undistorted_camera(camera, Lens.of_opencv(camera.distortion), shape)
     return camera, (shape[0], shape[1])
 
 
 def _grey_and_colours(image: FloatArray, camera: Pinhole) -> list[np.ndarray]:
     if any(camera.distortion):
-        image = straightened(image, camera, Lens.of_opencv(camera.distortion))
+        image = undistorted_image(image, camera, Lens.of_opencv(camera.distortion))
     grey = grey_of(standard_colours(image))
     return [np.where(np.isnan(image[..., 0]), np.nan, grey - grey.mean()).astype(np.float16), as_bytes(image)]
 

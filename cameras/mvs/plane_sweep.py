@@ -56,7 +56,7 @@ class Search(NamedTuple):
 
     @classmethod
     def everywhere(cls, base: FloatArray, step: FloatArray | float, count: int, sources: int) -> "Search":
-        """Try so many labels in every pixel, against all source views."""
+        """Try this many labels in every pixel, against all source views."""
         steps, (down, across) = np.full(base.shape, step, np.float32), -(-np.array(base.shape) // BLOCK)
         lowest, highest = (np.full(base.shape, label, np.int16) for label in (0, count - 1))
         return cls(base.astype(np.float32), steps, lowest, highest, np.ones((down, across, sources), bool))

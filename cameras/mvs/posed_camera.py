@@ -94,7 +94,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         return None
 
     def _wall_fraction(self) -> float:
-        """Return the tallest step that is taken for a wall, as a share of the range."""
+        """Return the tallest step that is taken for a wall, as a fraction of the range."""
         return 0.0
 
     def _pixels_per_cell(self) -> float:
@@ -120,7 +120,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         return not self._upright and self._fraction_edge_on() > _MAX_EDGE_ON
 
     def _fraction_edge_on(self) -> float:
-        """Return the share of the pixels that see something at a right angle to the fitted plane, or nearly."""
+        """Return the fraction of the pixels that see something at a right angle to the fitted plane, or nearly."""
         cosines = np.concatenate([each.normals for each in self._summaries.values()]) @ self._own_plane()[:3, 2]
         cosines = cosines[np.isfinite(cosines)]
         return np.count_nonzero(cosines < _EDGE_ON) / max(len(cosines), 1)
@@ -163,9 +163,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         x, y, _ = Grid((1, 1), frame=frame).from_world(self._points_seen())
         return extent_of(x), extent_of(y)
 
-    def _cell_for(self, most_cells: int) -> float:
+    def _cell_for(self, max_cells: int) -> float:
         x, y = self._extent(None if self._upright else self._own_plane())
-        return max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / most_cells) ** 0.5:.2g}"))
+        return max(self.finest_cell, float(f"{(np.ptp(x) * np.ptp(y) / max_cells) ** 0.5:.2g}"))
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the typical steps in the fused surface."""
@@ -277,9 +277,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         return self._summarize_views()
 
     def _summarize_views(self) -> dict[int, ViewSummary]:
-        most_points = max(_SAMPLE_POINTS // self._count, _MIN_SAMPLE_POINTS)
+        max_points = max(_SAMPLE_POINTS // self._count, _MIN_SAMPLE_POINTS)
         found = in_steps(
-            "checking depth maps", lambda k: ViewSummary.of(self._depth_map(k), most_points), range(self._count)
+            "checking depth maps", lambda k: ViewSummary.of(self._depth_map(k), max_points), range(self._count)
         )
         if not any(found):
             raise InputError(f"{self._name}: no depth was found in any view. Check the poses and the intrinsics.")

@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, as_floats, set_fields
 from surfrec._threads import in_parallel
 from surfrec.exceptions import InputError
-from surfrec.geometry.lenses import Lens, seen_through
+from surfrec.geometry.lenses import Lens, remapped
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
@@ -114,7 +114,7 @@ class StereoRig:
 
 
 def resized(calibration: StereoCalibration | StereoRig, factor: float) -> StereoCalibration | StereoRig:
-    """Return the calibration of images that are so many times as large."""
+    """Return the calibration of images that are this many times as large."""
     if isinstance(calibration, StereoRig):
         return replace(
             calibration, matrices=np.array([Pinhole(each).scaled(factor).matrix for each in calibration.matrices])
@@ -181,7 +181,7 @@ def _rectified(left: FloatArray, right: FloatArray, rig: StereoRig) -> Pair:
 
     def seen_from(k: int) -> tuple[FloatArray, BoolArray]:
         lens = Lens.of_opencv(np.ravel(rig.distortions[k]).tolist(), fisheye=rig.fisheye)
-        return seen_through(
+        return remapped(
             images[k],
             left.shape[:2],
             lambda *pixel: lens.pixels_of(views[k].unproject(*pixel) @ rotations[k].T, rig.matrices[k]),

@@ -82,7 +82,7 @@ def shown_at(shown: Shown, factor: int) -> Shown:
 
 
 def fraction_matched(left: FloatArray, right: FloatArray) -> float:
-    """Return the share of two images that matches along the rows, at low resolution."""
+    """Return the fraction of two images that matches along the rows, at low resolution."""
     if min(left.shape[:2]) < MIN_SIDE:
         return 0.0
     return float(np.isfinite(match_at_low_resolution(standard_colours(left), standard_colours(right))[0]).mean())

@@ -19,7 +19,7 @@ from surfrec.cameras.mvs.costs import grey_of
 from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 
 # Set by hand.
-_PATCHES = 2000  # about so many are measured
+_PATCHES = 2000  # about this many are measured
 _MIN_PATCHES = 20
 _PATCH_RADIUS = 4  # pixels
 _STEPS, _REWEIGHTINGS = 4, 3  # Lucas-Kanade steps, and rounds of the robust fit after each

@@ -46,10 +46,10 @@ class ViewSummary(NamedTuple):
     shape: tuple[int, ...]
 
     @classmethod
-    def of(cls, view: DepthMap | None, most_points: int) -> "ViewSummary | None":
+    def of(cls, view: DepthMap | None, max_points: int) -> "ViewSummary | None":
         if view is None or not (known := np.flatnonzero(np.isfinite(view.depth))).size:
             return None
-        row, column = np.unravel_index(known[:: len(known) // most_points + 1], view.depth.shape)
+        row, column = np.unravel_index(known[:: len(known) // max_points + 1], view.depth.shape)
         depths, camera, thumbnail = view.depth[row, column], view.camera, None
         points, depth = camera.unproject(column, row, depths), float(np.median(depths))
         ends = (0, view.depth.shape[1]), (0, view.depth.shape[0]), (np.nanmin(view.depth), np.nanmax(view.depth))

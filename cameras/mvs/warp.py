@@ -14,7 +14,7 @@ from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import shrink
 from surfrec.geometry.pinhole import Pinhole
 
-STEPS_PER_LEVEL = 32  # the kernels hold grey levels as int16, in so many steps to a level
+STEPS_PER_LEVEL = 32  # the kernels hold grey levels as int16, in this many steps to a level
 NO_DATA = -32768
 
 

@@ -24,7 +24,7 @@ _PATCHES, _PATCH_RADIUS = 3000, 4  # their number at most, and pixels
 _MIN_PATCH_ZNCC = 0.7
 _PATCH_RIDGE = 0.05  # on a patch's squared gradients, at a contrast of 1
 _REGIONS = 4  # along each side of the image. Each gives the median offset of its patches,
-_MIN_PATCHES_IN_REGION = 30  # if it has so many
+_MIN_PATCHES_IN_REGION = 30  # if it has this many
 
 # The terms that are averaged over a window, and the two factors of each product among them.
 _TERMS = 9

@@ -39,8 +39,8 @@ class Exposure(NamedTuple):
     albedo: FloatArray  # averaged over `reach` cells
     albedo_spread: FloatArray  # the relative sigma of a cell about that, widened since neighbours correlate
     reach: float
-    explained: FloatArray  # the share of each image's fine contrast that the relief explains
-    slope_error: float  # the share by which the slopes' size may be off
+    explained: FloatArray  # the fraction of each image's fine contrast that the relief explains
+    slope_error: float  # the fraction by which the slopes' size may be off
 
 
 def smoothed(values: FloatArray, reach: float) -> FloatArray:

@@ -30,7 +30,7 @@ _RIM_REACH, _RIM_STEP, _RIM_BLUR, _RIM_SCATTER = 3, 0.1, 0.5, 0.3  # pixels, in 
 
 # The tests of a candidate, set by hand.
 _INNER = 0.9  # of its radius, within which highlights are sought
-_SPOT, _BRIGHT_PERCENTILE = 2.5, 80  # a highlight exceeds so many times this percentile of the ball
+_SPOT, _BRIGHT_PERCENTILE = 2.5, 80  # a highlight exceeds this many times this percentile of the ball
 _MIN_FRAMES = 0.9  # the fraction of the frames that must show one
 _MAX_ON_SUBJECT = 0.05  # the fraction of it that may lie within the subject's mask
 _MIN_SPREAD, _MIN_LIGHT_Z = 0.05, -0.1  # of its lights: out of their plane, and toward the camera

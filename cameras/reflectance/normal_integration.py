@@ -38,7 +38,7 @@ _MIN_WEIGHT = 1e-10  # of a smooth step's weight, which is still well above roun
 # The sigma at edges, set by hand.
 _PER_MISFIT = 2.0  # the sigma of the edges' heavy-tailed errors over their mean residual
 _CLEAR_EDGE = 0.1  # pixels of expected sigma, from which an edge's residual is counted,
-_MAX_RESIDUAL = 3  # up to so many of those sigmas
+_MAX_RESIDUAL = 3  # up to this many of those sigmas
 _EDGE_FACTORS = (0.1, 1.5)  # the range by which the residuals may scale the expected sigmas
 
 
@@ -169,7 +169,7 @@ class Integrator:
 
     @property
     def softness(self) -> FloatArray:
-        """The share of each step's variance that is not its noise: 0 on smooth ground, and 1 at an edge."""
+        """The fraction of each step's variance that is not its noise: 0 on smooth ground, and 1 at an edge."""
         return 1 - self._noise_variance / self.variance
 
     @property

@@ -110,7 +110,7 @@ class Calibration:
                 yield toward(shots.only(half), material, _HALF_RIG_FRACTION)
 
     def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
-        """Return (cells, lamps): the share of the albedo that bounced light adds, at some cells of another grid."""
+        """Return (cells, lamps): the fraction of the albedo that bounced light adds, at some cells of another grid."""
         number = np.where(self.grid.inside, np.cumsum(self.grid.inside).reshape(self.grid.shape) - 1, -1)
         nearest = grid.nearest(self.grid, number)[inside]
         return self._bounced_light[nearest] * ((nearest >= 0) / self.fit.albedo[nearest]).astype(np.float32)[:, None]

@@ -107,16 +107,16 @@ def _trace(
         for j in range(_RUN, columns - _RUN):
             if not (lit[i, j] >= 0.5 and _is_tip(lit, cosine, normals, i, j, right, up)):
                 continue
-            least_facing, sharpest, last_row, last_column = 1.0, 0.0, i, j  # of the last few pixels
+            min_facing, sharpest, last_row, last_column = 1.0, 0.0, i, j  # of the last few pixels
             for step in range(_RUN + 1, rows + columns):
                 k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
                 if not (0 <= k < rows and 0 <= m < columns) or np.isnan(cosine[k, m]):
                     break
-                least_facing = min(cosine[k, m], least_facing + _GRAZING_FADE)
+                min_facing = min(cosine[k, m], min_facing + _GRAZING_FADE)
                 sharpest = max(_angle(normals, k, m, last_row, last_column), _CORNER_FADE * sharpest)
                 last_row, last_column = k, m
                 if _CASTER_LIT[0] < lit[k, m] < _CASTER_LIT[1] and cosine[k, m] > _CASTER_FACING:
-                    if least_facing < _GRAZED or sharpest > _CORNER:
+                    if min_facing < _GRAZED or sharpest > _CORNER:
                         casters[i, j] = k * columns + m
                     break
 

@@ -61,7 +61,7 @@ class _EdgeNoise(NamedTuple):
     Smooth errors must count in it. Otherwise reweighting would concentrate their residual into false cracks.
     """
 
-    least_noise: float  # radians
+    min_noise: float  # radians
     fraction: float  # of the errors' `as_white`, which that noise is at least
 
 
@@ -84,7 +84,7 @@ def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
     if not field.blurred:
         errors = errors._replace(white=max(errors.white, _stated_noise(field) / 2**0.5))
     edge_noise = _BLURRED if field.blurred else _SHARP
-    stiffness = max(edge_noise.least_noise, errors.white, edge_noise.fraction * errors.as_white)
+    stiffness = max(edge_noise.min_noise, errors.white, edge_noise.fraction * errors.as_white)
     constraints = _shadow_constraints(field, steps, _SHADOW_SIGMA * max(stiffness / _POOR_NORMALS, 1))
     fitted = Integrator(steps, _expected(field, steps, width, errors.white), constraints)
     fitted.fit(stiffness, _rounds(steps))
@@ -118,7 +118,7 @@ def rough_heights(field: NormalField, grid: Grid) -> FloatArray:
     fitted = Integrator(
         steps, _expected(field, steps, steps.pixels**0.5), _shadow_constraints(field, steps, _SHADOW_SIGMA)
     )
-    fitted.fit(_BLURRED.least_noise, _MIN_ROUNDS)
+    fitted.fit(_BLURRED.min_noise, _MIN_ROUNDS)
     return steps.raster(fitted.surface - fitted.surface.mean())
 
 

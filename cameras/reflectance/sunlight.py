@@ -12,7 +12,7 @@ from surfrec.grid import Grid
 
 # Set by hand.
 _NEGLIGIBLE_BLUR = 0.35  # cells
-_BLUR_SIGMAS, _BLUR_TRIM = 2, 0.3  # a blur reaches so many sigmas, minus so many cells, to keep the rows short
+_BLUR_SIGMAS, _BLUR_TRIM = 2, 0.3  # a blur reaches this many sigmas, minus this many cells, to keep the rows short
 
 
 def sun_vector(azimuth: float, elevation: float) -> FloatArray:

@@ -40,7 +40,7 @@ _MAX_SOURCE_VIEWS = 8
 _GOOD_PARALLAX, _WIDE_PARALLAX = 0.15, 0.7  # base over height; less gives poor heights, and more makes views unlike
 _HALF_WORTH_LEAN = 0.5  # the tangent of the off-nadir angle at which a view is worth half as much
 
-# Set by hand: a discontinuity is a step of over so many pixels, in height or across the ground.
+# Set by hand: a discontinuity is a step of over this many pixels, in height or across the ground.
 _MAX_SLOPE, _MAX_STRETCH = 8.0, 1.5
 
 # Chosen on benchmarks/towns.py. Images of several dates correlate less than one flight's, and walls are not slants.

@@ -73,7 +73,7 @@ class Site(NamedTuple):
 class Sensor:
     """An image's RPC model in a `Site`'s frame, with an affine correction of its pointing.
 
-    `correction` is (3, 2): the pixels that are added to the model's, and so many more per metre east and north.
+    `correction` is (3, 2): the pixels that are added to the model's, and this many more per metre east and north.
     """
 
     rpc: Rpc

@@ -35,10 +35,10 @@ _WIDE_BAND, _NARROW_BAND = 40, 5  # half widths in pixels; the first is widened 
 _BATCH, _MAX_WIDE = 8, 80  # corners that are sought in the wide band: at a time, and at most
 _ENOUGH = 30  # matches, from which no larger template is tried
 _FACTORS = (1, 2)  # by which templates are enlarged in turn, since seasons change the finest detail most
-_AGREEING, _AGREEMENT = 5, 1.5  # matches that must have the same offset, to within so many pixels
+_AGREEING, _AGREEMENT = 5, 1.5  # matches that must have the same offset, to within this many pixels
 _OVER_CHANCE = 4  # times the number that would agree by chance, which must agree as well
 _MIN_CORRELATION = 0.35  # of a match
-_MIN_LEAD, _PEAK_RADIUS = 0.05, 3  # its lead over the best correlation that is more than so many pixels away
+_MIN_LEAD, _PEAK_RADIUS = 0.05, 3  # its lead over the best correlation that is more than this many pixels away
 
 # The linking of a set, set by hand.
 MIN_PARALLAX = 0.02  # base over height, or about a degree; one pixel of parallax is then fifty in height

@@ -36,8 +36,8 @@ def is_measured(peaks: Peaks, usual_rise: float, detail: int) -> BoolArray:
     """Mark the peaks that stand clear of noise and are no halo of an edge. At an end of the stack they must be high."""
     nearby = box_mean(local_extreme(peaks.rise, _HALO_RADIUS * detail, np.maximum), 2)
     is_halo = peaks.rise < np.minimum(_HALO_FRACTION * nearby, _HALO_RISE)
-    least_rise = np.where(peaks.is_at_end, max(_FAINT_FRACTION * usual_rise, _MIN_RISE), _MIN_RISE)
-    return (box_mean(peaks.rise, detail) > least_rise) & ~is_halo
+    min_rise = np.where(peaks.is_at_end, max(_FAINT_FRACTION * usual_rise, _MIN_RISE), _MIN_RISE)
+    return (box_mean(peaks.rise, detail) > min_rise) & ~is_halo
 
 
 def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, detail: int) -> IntArray:

@@ -106,10 +106,10 @@ def launch() -> None:
 def _reuse_freed_memory() -> None:
     """Have glibc keep freed rasters for the next ones. Taking fresh pages each time costs a twentieth of a run."""
     if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold, most_arenas = -1, -3, -8  # as in malloc.h
+        trim_threshold, mmap_threshold, max_arenas = -1, -3, -8  # as in malloc.h
         configure(trim_threshold, 128 << 20)
         configure(mmap_threshold, 32 << 20)
-        configure(most_arenas, 1)  # so that one thread can use what another has freed
+        configure(max_arenas, 1)  # so that one thread can use what another has freed
 
 
 def _fail(message: str, status: int) -> None:

@@ -9,16 +9,20 @@ from typer import Option
 from surfrec.exceptions import LARGEST, InputError
 
 Stable = Annotated[
-    Path | None, Option(metavar="GEOJSON", help="Ground that did not move, on which the surveys are aligned.")
+    Path | None, Option(metavar="GEOJSON", help="Ground that did not move, to co-register the surveys on.")
 ]
 Align = Annotated[
-    bool, Option("--align", help="Find each source's shift, tilt and smooth error against the reference.")
+    bool,
+    Option(
+        "--coregister", "--align", help="Estimate each source's shift, tilt and smooth error against the reference."
+    ),
 ]
 Reference = Annotated[
-    Path | None, Option(metavar="FILE", help="What to align to. [default: the points, or else the first source]")
+    Path | None, Option(metavar="FILE", help="What to co-register to. [default: the points, or else the first source]")
 ]
 Errors = Annotated[
-    list[str] | None, Option(metavar="SPEC", help="A known shared error, as in sigma=0.5,length=30,offset=2, or none.")
+    list[str] | None,
+    Option(metavar="SPEC", help="A known systematic error, as in sigma=0.5,length=30,offset=2, or none."),
 ]
 Crs = Annotated[str | None, Option(metavar="CODE", help="The CRS of files that name none.")]
 Columns = Annotated[str | None, Option(metavar="X,Y,Z", help="Names or numbers of a table's columns.")]
@@ -61,7 +65,9 @@ class Options:
         list[str] | None,
         Option(metavar="SIGMA", help="Gaussian measurement noise; 0 keeps measured heights. [default: estimated]"),
     ] = None
-    max_nodes: Annotated[int | None, Option(metavar="N", min=1, help="Store at most so many nodes.")] = None
+    max_nodes: Annotated[
+        int | None, Option(metavar="N", min=1, help="Store at most N nodes of the multigrid basis.")
+    ] = None
     bit_price: Annotated[float | None, Option(metavar="P", min=0, help="The bits that each stored byte must buy.")] = (
         None
     )

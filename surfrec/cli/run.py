@@ -1,7 +1,4 @@
-"""One run of a reconstructing command: from its camera and the shared options to a result folder.
-
-The last lines of a run with placed images: each control point's residual, or what the surface still lacks.
-"""
+"""One run of a reconstructing command: from its camera and the shared options to a result folder."""
 
 import shutil
 import time
@@ -49,7 +46,7 @@ if TYPE_CHECKING:
 Summary = dict[str, Any]
 POSES = "colmap"  # the folder of a result that holds its computed poses
 
-_MOST_ROWS, _MOST_CELLS = 40, 250_000
+_MAX_ROWS, _MAX_CELLS = 40, 250_000
 _REMEDIES = {
     "GPS": "Five or more surveyed points (--control) would fix its position, and an RTK receiver would come close.",
     "RTK": "Surveyed points (--control) would check its height, which rests on the focal length.",
@@ -111,7 +108,7 @@ class Run:
         frames = [frame_of(earlier), frame_of(grid)]
         return in_frame(grid, MapFrame.joint(frames[::-1], frames, earlier.unit))
 
-    def doubt_earlier(self, error: SourceError) -> None:
+    def give_error_to_earlier(self, error: SourceError) -> None:
         """Give an error to the data of `--update` that have none."""
         if self._stored is not None:
             grouped = {digest for group in self._stored.groups if not group.is_camera for digest in group.digests}
@@ -227,7 +224,7 @@ class Run:
 
         options = self.options
         if options.max_nodes is not None:
-            raise InputError("--max-nodes cannot be shared out among tiles. Use --bit-price, or raise --memory.")
+            raise InputError("--max-nodes cannot be divided among tiles. Use --bit-price, or raise --memory.")
         stored = self._stored
         start = on_grid(stored, grid, options.memory) if stored else choose_grid_and_prior([camera], grid, self.prior)
         # Finished tiles are reused only for the same files and settings.
@@ -253,8 +250,8 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
     placed_by = [source["placed_by"] for source in summary.get("sources", []) if "placed_by" in source]
     unit = f" {summary['unit']}" if summary.get("unit") else ""
     if placed_by and (control := control_of(summary)):
-        yield "Control, each point left out in turn (the surface less the point):"
-        yield from (f"  {name}: {size}" for name, size in control_rows(control)[:_MOST_ROWS])
+        yield "Control, each point left out in turn (the surface minus the point):"
+        yield from (f"  {name}: {size}" for name, size in control_rows(control)[:_MAX_ROWS])
         heights = [
             np.ravel(each["residual"])[-1] for each in control if each["used"] and np.size(each["residual"]) != 2
         ]
@@ -262,7 +259,7 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
             rms = np.sqrt(np.mean(np.square(heights)))
             yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
     elif placed_by and summary["command"] in ("multiview", "satellite"):
-        yield _how_well_known(summary, Maps.read(folder, _MOST_CELLS), placed_by[-1], unit)
+        yield _how_well_known(summary, Maps.read(folder, _MAX_CELLS), placed_by[-1], unit)
 
 
 def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit: str) -> str:

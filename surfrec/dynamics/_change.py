@@ -1,4 +1,4 @@
-"""What a survey shows once it has been added: in its gaps, and of the change since the last one."""
+"""Change detection after an update: differences, volumes, the survey's gaps, and two-filter smoothing in time."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from surfrec.grid import Grid, cell_areas
 from surfrec.priors import Auto
 from surfrec.source import Piece
 
-_DRAWS = 30
+_DRAWS = 30  # posterior samples behind the volumes gained and lost
 
 
 def interpolation_of(survey: Evidence, grid: Grid) -> Estimate | None:
@@ -28,13 +28,13 @@ def interpolation_of(survey: Evidence, grid: Grid) -> Estimate | None:
 
 
 def blend_gaps_with_survey(updated: Belief, alone: Estimate) -> Belief:
-    """Lean the gaps toward the survey's own interpolation, where that is as sure as the forecast.
+    """Blend the gaps toward the survey's own interpolation, the more so the more certain that is.
 
-    Waves and plants do not persist as dynamics that were learned from the rest would have them.
+    Waves and plants do not persist as the dynamics, which were learned from the rest of the surface, would predict.
     """
     mean, sigma = updated.posterior.mean, np.sqrt(updated.posterior.variance)
-    lean = sigma / (sigma + alone.sigma)
-    return updated.adjusted(mean + lean * (alone.mean - mean), alone.sigma**2)
+    fraction = sigma / (sigma + alone.sigma)
+    return updated.adjusted(mean + fraction * (alone.mean - mean), alone.sigma**2)
 
 
 def measure_change(forecast: Forecast, updated: Belief, volumes: list[Estimate]) -> Change:
@@ -78,5 +78,5 @@ def combine_both_ways(forward: Estimate, backward: Estimate, alone: Estimate) ->
     forward_weight, backward_weight = forward.sigma**-2, backward.sigma**-2
     own_weight = np.minimum(alone.sigma**-2, np.minimum(forward_weight, backward_weight))
     total = forward_weight + backward_weight - own_weight
-    pull = backward_weight * (backward.mean - forward.mean) - own_weight * (alone.mean - forward.mean)
-    return Estimate(forward.mean + pull / total, total**-0.5)
+    gradient = backward_weight * (backward.mean - forward.mean) - own_weight * (alone.mean - forward.mean)
+    return Estimate(forward.mean + gradient / total, total**-0.5)

@@ -1,6 +1,6 @@
 """The exact filter for complete frames: one small Kalman filter for each frequency (Wall III, Arbelaiz 8).
 
-A moving surface in the cosine transform of its grid, where each frequency is a small system of its own.
+A moving surface is held in the cosine transform of its grid, where each frequency is a small system of its own.
 """
 
 from dataclasses import dataclass
@@ -74,9 +74,9 @@ class CosineState:
         """Return the state after a complete frame, whose noise has a variance for each cosine."""
         output, noise = np.eye(self.mean.shape[-1])[:1], noise_variance[..., None, None]
         gain = best_gain(self.spread, output, noise)
-        surprise = fft.dctn(heights, norm="ortho") - self.mean[..., 0]
+        innovation = fft.dctn(heights, norm="ortho") - self.mean[..., 0]
         return CosineState(
-            self.mean + gain[..., 0] * surprise[..., None], spread_after(gain, self.spread, output, noise)
+            self.mean + gain[..., 0] * innovation[..., None], spread_after(gain, self.spread, output, noise)
         )
 
     def following(self, heights: FloatArray, noise_variance: FloatArray) -> "CosineState":

@@ -1,10 +1,9 @@
-"""The prediction step: from the last estimate to the prior for the next survey.
+"""The Kalman filter's prediction step: from the last estimate to the prior for the next survey.
 
-The exact step would make Λ dense. So the last estimate's error is given a pyramid of its own, with the
-right variance in every cell, and the change is added to that. docs/accuracy.md has the cost of this.
-Where the cosines are exact, the forecast carries them too.
-
-Learn how much the ground changes between two surveys, and over which distances, from their difference.
+The exact step would make the information matrix Λ dense. So the last estimate's error is approximated by a pyramid of
+its own, with the right variance in every cell, and the change is added to that; docs/accuracy.md has the cost. Where
+the cosine transform is exact, the forecast carries that too. How much the ground changes, and over which distances, is
+learned from the difference between the surveys.
 """
 
 from dataclasses import dataclass, replace
@@ -17,7 +16,7 @@ from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec.dynamics._fourier import CosineState
 from surfrec.dynamics._models import Dynamics
-from surfrec.dynamics._track import FEWEST_SHARED_CELLS, Change, Motion, Track, cell_averages, remaining_noise
+from surfrec.dynamics._track import MIN_SHARED_CELLS, Change, Motion, Track, cell_averages, remaining_noise
 from surfrec.engine.basis.ancestors import parts, pass_down, pass_up
 from surfrec.engine.basis.octaves import level_gains
 from surfrec.engine.basis.pyramid import QUADRATIC, Pyramid
@@ -45,7 +44,7 @@ class ChangeModel(NamedTuple):
     prior: Exponential  # its size and its length
     model: Model  # the same on the pyramid or, if the rate is learned, its own octaves and roughness
     overall: float  # its mean, which learning leaves free, as it would an offset between the surveys
-    survey: Evidence  # with its noise settled
+    survey: Evidence  # with its noise estimated
 
 
 def learn_change(
@@ -58,24 +57,26 @@ def learn_change(
     if not (template.unknown or survey.learn_noise):
         return ChangeModel(template, Model.of(template, grid, QUADRATIC), 0.0, survey)
 
-    surprise, noise = cell_averages(survey, grid, about=expected)
-    in_both = np.isfinite(surprise) & track.surveyed
-    if np.count_nonzero(in_both) < FEWEST_SHARED_CELLS:
+    innovation, noise = cell_averages(survey, grid, about=expected)
+    in_both = np.isfinite(innovation) & track.surveyed
+    if np.count_nonzero(in_both) < MIN_SHARED_CELLS:
         raise InputError(
             f"{survey.name}: it hardly overlaps the survey before, so the change cannot be learned. "
             "Give the rate, length and noise."
         )
     scatter = 1.0 if survey.learn_noise else np.hypot(np.nan_to_num(noise), track.sigma)
-    differences = Evidence.on_cells(grid, np.where(in_both, surprise, np.nan), scatter, learn_noise=survey.learn_noise)
+    differences = Evidence.on_cells(
+        grid, np.where(in_both, innovation, np.nan), scatter, learn_noise=survey.learn_noise
+    )
     prior, fit = _fit_exponential(grid, template, differences)
-    if dynamics.rate is None:  # the rate and the length describe the change, but its own octaves predict it better
+    if dynamics.rate is None:  # the rate and the length are reported, but a spectrum learned by octaves predicts better
         fit.terms[0].learns_noise = False
         learn_prior(fit, Auto(), allow_cubic=False)
 
     if survey.learn_noise:
         own = remaining_noise(fit.terms[0].noise_factor, float(np.mean(track.sigma[in_both] ** 2)))
         survey = replace(survey, noise=survey.noise * own / np.median(noise[in_both]), learn_noise=False, tails=np.inf)
-    overall = float(np.nanmean(surprise)) if dynamics.rate is None else 0.0
+    overall = float(np.nanmean(innovation)) if dynamics.rate is None else 0.0
     return ChangeModel(prior, fit.model, overall, replace(survey, screen=False))  # a spike may be a real change
 
 
@@ -105,7 +106,7 @@ class Forecast:
     state : the same by cosines.
     change : what was learned of this interval.
     rate : the forcing that gives that change.
-    node_share, cosine_share : of each detail's variance and each cosine's, the part that is new change.
+    node_fraction, cosine_fraction : of each detail's variance and each cosine's, the part that is new change.
         The rest is the last estimate's error.
     """
 
@@ -115,8 +116,8 @@ class Forecast:
     state: CosineState
     change: ChangeModel
     rate: float
-    node_share: FloatArray
-    cosine_share: FloatArray
+    node_fraction: FloatArray
+    cosine_fraction: FloatArray
 
     def track_after(self, updated: Belief, change: Change, motion: Motion) -> Track:
         """Return the track once the survey has been added."""
@@ -137,17 +138,17 @@ class Forecast:
     def draw_change(self, updated: Belief, rng: np.random.Generator) -> FloatArray:
         """Draw how the ground moved since the last survey, given the new one.
 
-        The update tells only the sum of the change and the last error. Each takes its share of that sum,
+        The update tells only the sum of the change and the last error. Each takes its fraction of that sum,
         and how they split beyond that stays as unknown as it was.
         """
         expected_move = self.knowledge.base - self.last.mean
         if updated.path == "fourier":
             total = fft.dctn(updated.solved.mean + updated.solved.draw_error(rng), norm="ortho")
-            change = _split(total, self.state.height_variance, self.cosine_share, rng)
+            change = _split(total, self.state.height_variance, self.cosine_fraction, rng)
             return expected_move + fft.idctn(change, norm="ortho")
         pyramid, solution = updated.knowledge.model.pyramid, updated.solution
         nodes = solution.mean + solution.covariance.draw(rng)
-        change = _split(nodes - pyramid.parents @ nodes, solution.model.variance, self.node_share, rng)
+        change = _split(nodes - pyramid.parents @ nodes, solution.model.variance, self.node_fraction, rng)
         pass_down(parts(pyramid.parents), np.ones(pyramid.size), change)
         return expected_move + change[: pyramid.cells].reshape(pyramid.shape)
 
@@ -155,17 +156,17 @@ class Forecast:
         """Return the sum over cells of weight times change: the exact mean and sigma of what `draw_change` gives."""
         expected_move = np.sum(weights * (self.knowledge.base - self.last.mean))
         if updated.path == "fourier":
-            effect, share = fft.dctn(weights, norm="ortho"), self.cosine_share
-            on_cells = fft.idctn(share * effect, norm="ortho")
+            effect, fraction = fft.dctn(weights, norm="ortho"), self.cosine_fraction
+            on_cells = fft.idctn(fraction * effect, norm="ortho")
             mean, of_total = np.sum(on_cells * updated.solved.mean), updated.solved.variance_of_sum(on_cells)
             prior_variance = self.state.height_variance
         else:
-            pyramid, solution, share = updated.knowledge.model.pyramid, updated.solution, self.node_share
+            pyramid, solution, fraction = updated.knowledge.model.pyramid, updated.solution, self.node_fraction
             effect = _effect_of_details(pyramid, weights)
-            on_nodes = share * effect - pyramid.parents.T @ (share * effect)
+            on_nodes = fraction * effect - pyramid.parents.T @ (fraction * effect)
             mean, of_total = on_nodes @ solution.mean, on_nodes @ solution.covariance.times(on_nodes)
             prior_variance = solution.model.variance
-        of_split = np.sum(effect**2 * _variance_of_split(prior_variance, share))
+        of_split = np.sum(effect**2 * _variance_of_split(prior_variance, fraction))
         return Estimate(float(expected_move + mean), float(np.sqrt(max(of_total, 0) + of_split)))
 
 
@@ -197,8 +198,8 @@ def predict(last: Track, survey: Evidence, time: float, motion: Motion) -> Forec
     knowledge = _about(expected, last.knowledge, change.model, details)
     if last.is_exact and motion.is_alike_everywhere:
         knowledge = replace(knowledge, cosines=CosineModel(state.height_variance, cosines.noise_shape))
-    cosine_share = forcing[..., 0, 0] / state.height_variance
-    return Forecast(time, last, knowledge, state, change, rate, new_details / details, cosine_share)
+    cosine_fraction = forcing[..., 0, 0] / state.height_variance
+    return Forecast(time, last, knowledge, state, change, rate, new_details / details, cosine_fraction)
 
 
 def _about(expected: FloatArray, last: Knowledge, model: Model, details: FloatArray) -> Knowledge:
@@ -214,7 +215,7 @@ def _about(expected: FloatArray, last: Knowledge, model: Model, details: FloatAr
 def _error_details(pyramid: Pyramid, variance: FloatArray, power: FloatArray) -> FloatArray:
     """Return the variance of each node's detail, for an error that has this variance in each cell.
 
-    Data fix broad shapes first. So the error fills the surface's own octaves, `power`, from the
+    Data constrain broad shapes first. So the error fills the surface's own octaves, `power`, from the
     finest up, and a coarse node is uncertain only where all its cells are.
     """
     least = [variance]
@@ -263,10 +264,10 @@ def _least_of_children(pyramid: Pyramid, level: int, values: FloatArray) -> Floa
     return values
 
 
-def _split(total: FloatArray, variance: FloatArray, share: FloatArray, rng: np.random.Generator) -> FloatArray:
-    """Draw one of two independent parts given their total. It has this share of the total's prior variance."""
-    return share * total + np.sqrt(_variance_of_split(variance, share)) * rng.standard_normal(total.shape)
+def _split(total: FloatArray, variance: FloatArray, fraction: FloatArray, rng: np.random.Generator) -> FloatArray:
+    """Draw one of two independent parts given their total. It has this fraction of the total's prior variance."""
+    return fraction * total + np.sqrt(_variance_of_split(variance, fraction)) * rng.standard_normal(total.shape)
 
 
-def _variance_of_split(variance: FloatArray, share: FloatArray) -> FloatArray:
-    return variance * share * (1 - share).clip(0)
+def _variance_of_split(variance: FloatArray, fraction: FloatArray) -> FloatArray:
+    return variance * fraction * (1 - fraction).clip(0)

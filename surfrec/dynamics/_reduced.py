@@ -1,4 +1,4 @@
-"""Aalto's reduced-order filter: a coarse state that accounts for what it cannot hold."""
+"""Aalto's reduced-order Kalman filter: a coarse state that accounts for the discretization error."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
@@ -15,8 +15,8 @@ from surfrec.lines._toeplitz import best_gain, carry_spread, spread_after
 
 _NEGLIGIBLE = 1e-11  # of the largest variance, in a pseudo-inverse
 _WIDEST_RANGE = 1e9  # the state's variance over its error's; beyond it the pseudo-inverse drops real directions
-_SETTLED = 1e-3  # the change of the error's covariance over the second half of the steps so far
-_MOST_STEPS, _MOST_NUMBERS = 100_000, 5 * 10**7  # that are kept while the filter settles
+_CONVERGED = 1e-3  # the change of the error's covariance over the second half of the steps so far
+_MAX_STEPS, _MAX_NUMBERS = 100_000, 5 * 10**7  # that are kept while the gains converge
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class LinearSystem:
             )
 
     def steady_covariance(self) -> FloatArray:
-        """Find how well the full Kalman filter does once it has settled.
+        """Find how well the full Kalman filter does in its steady state.
 
         Returns
         -------
@@ -89,7 +89,7 @@ class ReducedOrderFilter:
         Its columns span the states that are kept, as from `pyramid_basis`.
     steps : int, optional
         How many steps of gains to compute. Later steps keep the last. By default it is as many as they need
-        to settle.
+        to converge.
     initial : array_like, optional
         The covariance of the first state, whose mean is zero. By default that state is known.
     metric : array_like, optional
@@ -182,7 +182,7 @@ class ReducedOrderFilter:
 
     @property
     def spectral_radius(self) -> float:
-        """That of the settled filter. Below 1 it is stable."""
+        """That of the steady-state filter. Below 1 it is stable."""
         return _spectral_radius(self._online[-1].keep)
 
     def error_bound(self, smooth_metric: ArrayLike | None = None) -> float:
@@ -224,21 +224,21 @@ class ReducedOrderFilter:
         return float(linear * lost + quadratic * lost**2)
 
     def _offline(self, error: FloatArray, steps: int | None) -> tuple[list[_Online], FloatArray]:
-        """Return the gains of so many steps, or of as many as settle, and the error's covariance after them."""
-        most = steps or int(np.clip(_MOST_NUMBERS // (2 * self._projection.size), 200, _MOST_STEPS))
+        """Return the gains of `steps` steps, or until they converge, and the error's covariance after them."""
+        most = steps or int(np.clip(_MAX_NUMBERS // (2 * self._projection.size), 200, _MAX_STEPS))
         online, halfway = [], error
         for count, (step, error) in zip(range(1, most + 1), self._recursion(halfway), strict=False):
             online.append(step)
             if steps is None and count.bit_count() == 1:
-                if count >= 16 and linalg.norm(error - halfway) <= _SETTLED * linalg.norm(error):
+                if count >= 16 and linalg.norm(error - halfway) <= _CONVERGED * linalg.norm(error):
                     return online, error
                 halfway = error
         if steps is None:
-            warn(f"the reduced-order filter has not settled after {most} steps. Later steps keep the last gain.")
+            warn(f"the reduced-order filter has not converged after {most} steps. Later steps keep the last gain.")
         return online, error
 
     def _recursion(self, error: FloatArray) -> Iterator[tuple[_Online, FloatArray]]:
-        """Carry the error's covariance itself. As the state's less the estimate's, it would lose its digits."""
+        """Carry the error's covariance itself. As the state's minus the estimate's, it would lose its digits."""
         system, down = self._system, self._projection
         lift, coarse_covariance = down.T, np.zeros((len(down), len(down)))
         while True:

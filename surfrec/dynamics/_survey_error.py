@@ -1,6 +1,6 @@
-"""Each survey's systematic error. It is taken out where still ground shows it, and else widens the sigmas.
+"""Each survey's systematic error: co-registered away where stable ground shows it, and else added to sigma.
 
-The filter follows the surface as the surveys see it. What they may have wrong is added to its answers afterwards.
+The filter follows the surface as the surveys see it. Their remaining errors are added to its answers afterwards.
 """
 
 from dataclasses import replace
@@ -41,7 +41,10 @@ class Alignment(NamedTuple):
 
 
 def needs_aligning(errors: ErrorModel | None) -> bool:
-    """A camera's uncertain place is no request to align it, as a user's shift is."""
+    """Tell whether errors ask for co-registration.
+
+    A user's stated shift does; a camera's own pose uncertainty does not.
+    """
     if errors is None:
         return False
     return (
@@ -52,7 +55,7 @@ def needs_aligning(errors: ErrorModel | None) -> bool:
 
 
 def error_to_find(errors: ErrorModel | None) -> SourceError:
-    """Return the error by which a survey is aligned. The rasters of a camera's own are left to a learned field."""
+    """Return the error that co-registration estimates. A camera's own patterns and field become one learned field."""
     if errors is None:
         return SourceError.unknown()
     return (
@@ -63,7 +66,10 @@ def error_to_find(errors: ErrorModel | None) -> SourceError:
 
 
 def align_first_survey(grid: Grid, survey: Piece, reference: Evidence | None, stable: BoolArray | None) -> Alignment:
-    """Later surveys may be aligned to this one. Its error is then no uncertainty in any change."""
+    """Co-register the first survey to any reference.
+
+    If later ones are co-registered to it, its error cancels in changes.
+    """
     if reference is None:
         return Alignment(survey.evidence, survey.errors, is_aligned=stable is not None or needs_aligning(survey.errors))
     known = _alone(grid, reference)
@@ -74,7 +80,10 @@ def align_first_survey(grid: Grid, survey: Piece, reference: Evidence | None, st
 
 
 def align_next_survey(last: Track, survey: Piece, stable: BoolArray | None) -> Alignment:
-    """A track stays in the frame of its first survey, so each later one differs from it by the errors of both."""
+    """Co-register a survey to the track.
+
+    That is in the first survey's frame, so the two differ by the errors of both.
+    """
     if stable is None and not needs_aligning(survey.errors):
         return Alignment(survey.evidence, survey.errors)
     earlier = _where_measured(last.belief, Estimate(last.mean, last.sigma))
@@ -104,7 +113,7 @@ def _as_group(track: Track, alignment: Alignment) -> Group | None:
         return None
     knowledge = track.knowledge
     errors = with_shift_as_patterns(alignment.errors, knowledge.grid, track.mean)
-    # A shift or a scale that is left aligns the later surveys, and would need a surface without a forecast in it.
+    # A remaining shift or scale is dropped: estimating it would need a surface without a forecast in it.
     errors = replace(errors, stated=replace(errors.stated, shift=0.0, scale=0.0))
     return Group.of(knowledge.data, errors, knowledge.sources[-1:], knowledge.grid, knowledge.model.pyramid)
 
@@ -142,7 +151,7 @@ def _aligned(grid: Grid, survey: Evidence, other: Estimate, error: SourceError, 
     stable = find_stable_ground(alone, other, error) if stable is None else stable
     aligned = aligned_on_stable_ground(alone, other, stable, error)
 
-    # The other heights show the error. They must not replace the survey's, as they do in `aligned`.
+    # `aligned` also fuses the other heights. Here they only estimate the error, so keep just the survey's own data.
     correction = _measured_by(aligned) - alone.posterior.mean
     areas = ((alone.knowledge.support > 0) & np.isfinite(other.mean) & ~stable) * cell_areas(grid)
     of_volume = aligned.posterior.variance_of_sum(areas) - alone.posterior.variance_of_sum(areas)

@@ -1,7 +1,4 @@
-"""What a tracker carries from one survey to the next, and how the first survey starts it.
-
-A survey as a raster, for comparing it with another.
-"""
+"""What a tracker carries from one survey to the next, and how the first survey starts it."""
 
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
@@ -24,13 +21,13 @@ from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece
 
-FEWEST_SHARED_CELLS = 30  # from which anything is learned about the difference between two surveys
+MIN_SHARED_CELLS = 30  # from which anything is learned about the difference between two surveys
 
 
 class Change(NamedTuple):
     """From one epoch to the next.
 
-    Where the new survey has data, `difference` is that survey less the last estimate, with no smoothing,
+    Where the new survey has data, `difference` is that survey minus the last estimate, with no smoothing,
     so that ground that did not change is `significant` in 5% of cells. Volumes count the cells that both cover.
     """
 
@@ -142,7 +139,7 @@ def revise_first_noise(track: Track, second: Evidence, motion: Motion) -> Track:
     difference = later.mean - first.mean
     difference = difference[np.isfinite(difference)]
     both_noises = robust_sigma(np.diff(difference)) / 2**0.5  # or more, if the ground changed from cell to cell
-    if len(difference) < FEWEST_SHARED_CELLS or not 0 < both_noises < source.noise:
+    if len(difference) < MIN_SHARED_CELLS or not 0 < both_noises < source.noise:
         return track
 
     later_noise = both_noises / 2**0.5 if second.learn_noise else float(np.nanmedian(later.sigma))
@@ -166,7 +163,7 @@ def _reopened(knowledge: Knowledge) -> Prior:
 def cell_averages(survey: Evidence, grid: Grid, about: FloatArray | None = None) -> Estimate:
     """Return the weighted mean of the measurements in each cell and its noise, with NaN in gaps.
 
-    With `about`, they are measurements less that raster. Points then lose the slope within their cells too.
+    With `about`, they are measurements minus that raster. Points then lose the slope within their cells too.
     """
     values = survey.values if about is None else minus_surface(survey, about).values
     variance = np.maximum(survey.noise**2, 1e-60)
@@ -176,7 +173,8 @@ def cell_averages(survey: Evidence, grid: Grid, about: FloatArray | None = None)
     total_weight = into_cells @ weights
     total_weight[total_weight == 0] = np.nan
     mean = into_cells @ (weights * values) / total_weight
-    # A measurement that is wider than a cell gives it only a share of a weight, yet its own noise and no more.
+    # A measurement that is wider than a cell gives it only a fraction of its weight, but its noise is no larger for
+    # that.
     typical_weight = into_cells @ weights**2 / total_weight
     noise_variance = into_cells @ (weights**2 * variance) / total_weight / np.maximum(total_weight, typical_weight)
     return Estimate(mean.reshape(grid.shape), np.sqrt(noise_variance).reshape(grid.shape))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.units import metres_in
 
 if TYPE_CHECKING:
@@ -64,7 +64,7 @@ def transformed(source: Any, target: Any, x: FloatArray, y: FloatArray) -> tuple
         if _leaves_out_datum_shift(transformer.get_last_used_operation(), source, target):
             warn(
                 f"no shift from {source.name} to {target.name} is known here, so positions may be off by metres or "
-                "more. --align finds a shift of up to ten cells."
+                f"more. {option('coregister', True, flag='--align')} finds a shift of up to ten cells."
             )
     moved[~np.isfinite(moved)] = np.nan
     return moved[0].reshape(np.shape(x)), moved[1].reshape(np.shape(y))

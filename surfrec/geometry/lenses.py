@@ -1,4 +1,4 @@
-"""Every lens model that calibrations come in, and images as a pinhole would have taken them."""
+"""Lens distortion models (those of OpenCV, COLMAP and OpenSfM), and undistortion of images to a pinhole camera."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -12,21 +12,21 @@ from surfrec.geometry.pinhole import Pinhole
 
 _WIDEST = np.tan(np.radians(60))  # from the axis; a pinhole stretches what lies beyond over four times
 _BAND = 64  # rows that are worked out at once, so that a large image needs little memory
-_MOST_GROWTH = 1.4  # of an image's side, when it is straightened
+_MAX_GROWTH = 1.4  # of an image's side, when it is undistorted
 
 Projection = Literal["perspective", "equidistant", "fov", "division", "unified", "dual"]
 
 
 @dataclass(frozen=True)
 class Lens:
-    """Where a ray lands, in focal lengths from the centre. The projection comes first, and the rest bends that.
+    """Where a ray lands, in focal lengths from the centre. The projection comes first, and then the distortion.
 
     Attributes
     ----------
     projection, shape : how the radius grows with the ray's angle, and that law's own coefficients.
     radial, divisor : the factors on r², r⁴ and so on, of a ratio of polynomials that multiplies the radius.
     tangential, prism : OpenCV's p1 and p2, and its s1 to s4.
-    bends_in_turn : those two act on what the radial part gives, and not beside it.
+    is_sequential : those two act on what the radial part gives, and not beside it.
     """
 
     projection: Projection = "perspective"
@@ -35,7 +35,7 @@ class Lens:
     divisor: Sequence[float] = ()
     tangential: Sequence[float] = (0, 0)
     prism: Sequence[float] = (0, 0, 0, 0)
-    bends_in_turn: bool = False
+    is_sequential: bool = False
 
     @classmethod
     def of_opencv(cls, coefficients: Sequence[float], *, fisheye: bool = False) -> "Lens":
@@ -50,15 +50,15 @@ class Lens:
         x, y = rays[..., 0] / ahead, rays[..., 1] / ahead
         radius = np.sqrt(x * x + y * y) + 1e-12
         radii = np.linspace(1e-12, np.nanmax(radius, initial=0), 500)
-        is_rising = np.logical_and.accumulate(np.diff(self._bent(self._projected(radii)), prepend=-1) > 0)
+        is_rising = np.logical_and.accumulate(np.diff(self._distorted(self._projected(radii)), prepend=-1) > 0)
         projected = np.where(radius <= radii[is_rising][-1] + 1e-9, self._projected(radius), np.nan)
-        bent = self._bent(projected)
+        distorted = self._distorted(projected)
 
-        u, v = (each * (bent if self.bends_in_turn else projected) / radius for each in (x, y))
+        u, v = (each * (distorted if self.is_sequential else projected) / radius for each in (x, y))
         (p1, p2), (s1, s2, s3, s4), squared = self.tangential, self.prism, u * u + v * v
         common = 2 * (p1 * v + p2 * u)
-        x = x * bent / radius + u * common + squared * (p2 + s1 + s2 * squared)
-        y = y * bent / radius + v * common + squared * (p1 + s3 + s4 * squared)
+        x = x * distorted / radius + u * common + squared * (p2 + s1 + s2 * squared)
+        y = y * distorted / radius + v * common + squared * (p1 + s3 + s4 * squared)
         return np.array([matrix[1, 1] * y + matrix[1, 2], matrix[0, 0] * x + matrix[0, 1] * y + matrix[0, 2]])
 
     def _projected(self, radius: FloatArray) -> FloatArray:
@@ -71,21 +71,21 @@ class Lens:
                 return 2 * radius / (1 + np.sqrt((1 - 4 * k * radius**2).clip(0))) * (4 * k * radius**2 <= 1)
             case "unified", float(alpha), float(beta):  # Khomutenko et al. 2016
                 return radius / (alpha * np.sqrt(1 + beta * radius**2) + 1 - alpha)
-            case "dual", float(perspective_share):
-                return perspective_share * radius + (1 - perspective_share) * np.arctan(radius)
+            case "dual", float(perspective_fraction):
+                return perspective_fraction * radius + (1 - perspective_fraction) * np.arctan(radius)
         return radius
 
-    def _bent(self, radius: FloatArray) -> FloatArray:
+    def _distorted(self, radius: FloatArray) -> FloatArray:
         above, below = (
             np.polyval(np.trim_zeros([*each[::-1], 1], "f"), radius**2) for each in (self.radial, self.divisor)
         )
         return radius * above / below
 
 
-def straight_camera(camera: Pinhole, lens: Lens, shape: Sequence[int]) -> tuple[Pinhole, tuple[int, int]]:
-    """Return a pinhole with the same focal length whose image holds what this lens saw, and that image's shape."""
+def undistorted_camera(camera: Pinhole, lens: Lens, shape: Sequence[int]) -> tuple[Pinhole, tuple[int, int]]:
+    """Return the undistorted camera, with the same focal length and room for all that the lens saw, and its shape."""
     size, (focal, centre) = np.array(shape[:2]), (np.diag(camera.matrix)[1::-1], camera.matrix[1::-1, 2])
-    reach = np.minimum(_MOST_GROWTH * size / 2 + np.abs(centre - size / 2), _WIDEST * focal)
+    reach = np.minimum(_MAX_GROWTH * size / 2 + np.abs(centre - size / 2), _WIDEST * focal)
     tried = np.mgrid[-1:1:201j, -1:1:201j].reshape(2, -1).T * reach
     rays = np.column_stack([(tried / focal)[:, ::-1], np.ones(len(tried))])
     landed = lens.pixels_of(rays, camera.matrix).T
@@ -97,19 +97,19 @@ def straight_camera(camera: Pinhole, lens: Lens, shape: Sequence[int]) -> tuple[
     return replace(camera, matrix=matrix, distortion=()), (rows, columns)
 
 
-def straightened(image: FloatArray, camera: Pinhole, lens: Lens) -> FloatArray:
-    """Return the image of `straight_camera`, with NaN where the lens saw nothing."""
-    straight, shape = straight_camera(camera, lens, image.shape)
-    unturned = Pinhole(straight.matrix)
-    values, inside = seen_through(image, shape, lambda *pixel: lens.pixels_of(unturned.rays(*pixel), camera.matrix))
+def undistorted_image(image: FloatArray, camera: Pinhole, lens: Lens) -> FloatArray:
+    """Return the undistorted image, as `undistorted_camera` takes it, with NaN where the lens saw nothing."""
+    undistorted, shape = undistorted_camera(camera, lens, image.shape)
+    unrotated = Pinhole(undistorted.matrix)
+    values, inside = remapped(image, shape, lambda *pixel: lens.pixels_of(unrotated.rays(*pixel), camera.matrix))
     values[~inside] = np.nan
     return values
 
 
-def seen_through(
+def remapped(
     image: FloatArray, shape: tuple[int, ...], pixels_of: Callable[[IntArray, IntArray], FloatArray]
 ) -> tuple[FloatArray, BoolArray]:
-    """Return a new image by cubic splines, with the old one's edge continued, and which pixels lie within that.
+    """Remap an image by cubic splines, continuing its edge, and tell which new pixels lie within the old image.
 
     `pixels_of` takes columns and rows of the new image, and gives (2, ...): the rows and columns of the old one.
     """

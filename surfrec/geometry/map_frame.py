@@ -1,4 +1,4 @@
-"""What the x, y and height of some data mean. Whatever joins two things takes one into the other's frame here."""
+"""The meaning of x, y and height: a CRS, a vertical datum and a unit, and conversions between two such frames."""
 
 import math
 from collections.abc import Iterable
@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import WGS84, as_wkt, parts_of, transformed, transformer_between, utm_zone
 from surfrec.geometry.units import conversion, metres_in, unit_sized
 from surfrec.geometry.vertical_datum import (
@@ -101,7 +101,9 @@ class MapFrame:
         if self.is_on_map and target.is_on_map:
             return transformed(self.crs, target.crs, x, y)
         if self.is_in_degrees or target.is_in_degrees:
-            raise InputError("positions in degrees cannot join ones that are lengths on no map. Give those a --crs.")
+            raise InputError(
+                f"positions in degrees cannot join ones that are lengths on no map. Give those a {option('crs')}."
+            )
         return x * (self.step / target.step), y * (self.step / target.step)
 
     def ground_steps(self, x: ArrayLike, y: ArrayLike) -> FloatArray:
@@ -242,7 +244,8 @@ class MapFrame:
         if (shift := datum_shift(*ends, x, y)) is None:
             warn(
                 f"{name}: its vertical datum is {self.datum}, not {target.datum}, and no model of their difference is "
-                "installed. It stays in the result, unless --offsets, --align or --stable estimates it."
+                f"installed. It stays in the result, unless {option('estimate_offset', flag='--offsets')}, "
+                f"{option('coregister', flag='--align')} or {option('stable')} estimates it."
             )
         return 0.0 if shift is None else shift
 

@@ -1,4 +1,4 @@
-"""Poses as a file has them, and the many ways in which such numbers are meant."""
+"""Pose conventions: camera poses as a file has them, and the many ways in which such numbers are meant."""
 
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -6,12 +6,12 @@ from pathlib import Path
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import metres_in
 
-WORDS = {  # of --poses, by the part of a convention that they set
+WORDS = {  # that a user may state, by the part of a convention that they set
     "direction": ("camera-to-world", "world-to-camera"),
     "axes": ("opencv", "opengl"),
     "rotation": ("plain", "transposed"),
@@ -37,11 +37,14 @@ class Convention:
 
 
 def stated_parts(words: str | None) -> dict[str, str]:
-    """Read the value of --poses."""
+    """Parse the words in which a user states a convention."""
     part_of = {word: part for part, choices in WORDS.items() for word in choices}
     listed = [word.strip() for word in (words or "").lower().split(",") if word.strip()]
     if unknown := [word for word in listed if word not in part_of]:
-        raise InputError(f"--poses: {unknown[0]!r} is not understood. Give any of {', '.join(part_of)}.")
+        raise InputError(
+            f"{option('pose_convention', flag='--poses')}: {unknown[0]!r} is not understood. Give any of "
+            f"{', '.join(part_of)}."
+        )
     return {part_of[word]: word for word in listed}
 
 
@@ -52,12 +55,12 @@ class WrittenPoses:
     Attributes
     ----------
     places : (count, 3).
-    turns : (count, 3, 3) matrices, (count, 4) quaternions, or (count, 3) omega, phi and kappa.
+    orientations : (count, 3, 3) matrices, (count, 4) quaternions, or (count, 3) omega, phi and kappa.
     crs : any that came with the file.
     """
 
     places: FloatArray
-    turns: FloatArray
+    orientations: FloatArray
     convention: Convention = Convention()
     crs: str | None = None
 
@@ -66,18 +69,18 @@ class WrittenPoses:
         """Take (count, 3 or 4, 4). Those with the position in their last row are stored by columns."""
         if matrices.shape[1] == 4 and matrices[:, 3, :3].any() and not matrices[:, :3, 3].any():
             matrices = matrices.swapaxes(1, 2)
-        turns = matrices[:, :3, :3]
-        if not np.allclose(turns @ turns.swapaxes(1, 2), np.eye(3), atol=5e-3):
+        orientations = matrices[:, :3, :3]
+        if not np.allclose(orientations @ orientations.swapaxes(1, 2), np.eye(3), atol=5e-3):
             raise InputError(f"{path}: a pose must be a rotation and a translation. Remove any scale or intrinsics.")
-        if (np.linalg.det(turns) < 0).any():
+        if (np.linalg.det(orientations) < 0).any():
             raise InputError(f"{path}: a pose is mirrored, as in a left-handed world. Negate one of the world's axes.")
-        return cls(matrices[:, :3, 3], turns, convention or Convention())
+        return cls(matrices[:, :3, 3], orientations, convention or Convention())
 
     def __len__(self) -> int:
         return len(self.places)
 
     def taken(self, rows: list[int]) -> "WrittenPoses":
-        return replace(self, places=self.places[rows], turns=self.turns[rows])
+        return replace(self, places=self.places[rows], orientations=self.orientations[rows])
 
     def read_as(self, **parts: str) -> "WrittenPoses":
         return replace(self, convention=replace(self.convention, **parts))
@@ -107,10 +110,10 @@ class WrittenPoses:
 
     def describe(self) -> str:
         convention = self.convention
-        turns = {4: f"quaternions {convention.quaternion}", 3: f"angles in {convention.angles}"}
+        orientations = {4: f"quaternions {convention.quaternion}", 3: f"angles in {convention.angles}"}
         unusual = [getattr(convention, part) for part in ("rotation", "positions", "unit")]
         unusual = [word for word in unusual if word not in vars(Convention()).values()]
-        kind = "matrices" if self.turns.ndim == 3 else turns[self.turns.shape[1]]
+        kind = "matrices" if self.orientations.ndim == 3 else orientations[self.orientations.shape[1]]
         return ", ".join([kind, convention.direction, f"{convention.axes} axes", *unusual])
 
     def _east_and_north(self) -> FloatArray:
@@ -119,11 +122,11 @@ class WrittenPoses:
     def _rotations(self) -> FloatArray:
         from scipy.spatial.transform import Rotation
 
-        if self.turns.ndim == 3:
-            return self.turns
-        if self.turns.shape[1] == 4:
-            return Rotation.from_quat(self.turns, scalar_first=self.convention.quaternion == "wxyz").as_matrix()
-        return Rotation.from_euler("XYZ", self.turns * 2 * np.pi / _PER_TURN[self.convention.angles]).as_matrix()
+        if self.orientations.ndim == 3:
+            return self.orientations
+        if self.orientations.shape[1] == 4:
+            return Rotation.from_quat(self.orientations, scalar_first=self.convention.quaternion == "wxyz").as_matrix()
+        return Rotation.from_euler("XYZ", self.orientations * 2 * np.pi / _PER_TURN[self.convention.angles]).as_matrix()
 
     def _on_the_map(self, poses: FloatArray) -> FloatArray:
         """Angles that go with longitude and latitude count from true north."""

@@ -32,7 +32,7 @@ def unit_named(names: Iterable[str | None]) -> str | None:
 
 
 def unit_sized(metres: float) -> str | None:
-    """Return the unit that is so many metres long. Files spell a unit in any way, but agree on its size."""
+    """Return the unit that is this many metres long. Files spell a unit in any way, but agree on its size."""
     usual = (name for name, size in METRES.items() if math.isclose(size, metres, rel_tol=1e-7))
     return next(usual, None) or next(
         (name for name, size in _rare_units().values() if math.isclose(size, metres, rel_tol=1e-7)), None

@@ -42,7 +42,7 @@ def same_datum(first: "CRS", second: "CRS") -> bool:
 
 
 def with_axis(part: "CRS", *, size: float | None = None, up: bool = False) -> "CRS":
-    """Return the part in a unit of so many metres, or pointing up."""
+    """Return the part in a unit of this many metres, or pointing up."""
     from pyproj import CRS
 
     if size in (None, part.axis_info[-1].unit_conversion_factor) and not (up and part.axis_info[-1].direction != "up"):

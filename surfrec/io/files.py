@@ -1,7 +1,4 @@
-"""Finding files, and refusing them plainly.
-
-Silence a library's warnings while files are read, on any number of threads.
-"""
+"""Finding files, and the errors and warnings of reading them."""
 
 import re
 import unicodedata
@@ -110,9 +107,9 @@ def natural_key(path: Path) -> list[str | int]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path.name.casefold()))]
 
 
-def check_unpacked(path: Path, unpacked: int, packed: int, most_packing: int = _MAX_PACKING) -> None:
+def check_unpacked(path: Path, unpacked: int, packed: int, max_packing: int = _MAX_PACKING) -> None:
     """Call this before a member of an archive is read."""
-    if unpacked > MAX_UNPACKED_BYTES or unpacked > max(_LARGE, most_packing * packed):
+    if unpacked > MAX_UNPACKED_BYTES or unpacked > max(_LARGE, max_packing * packed):
         raise InputError(
             f"{path}: {packed:,} bytes would unpack to {unpacked:,} or more, which is beyond the limit. "
             "The file is damaged or is not what it claims to be."
@@ -134,6 +131,7 @@ def about(path: Path | str) -> Iterator[None]:
 
 @contextmanager
 def ignoring(category: type[Warning]) -> Iterator[None]:
+    """Silence a library's warnings, on any number of threads."""
     with _own_filters():
         warnings.simplefilter("ignore", category)
         yield

@@ -20,7 +20,7 @@ from surfrec.solids.mesh_measures import nearest_on
 from surfrec.solids.topology import area_vectors, dot
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off", ".vtp")
-_MOST_PLACES = 100_000
+_MAX_PLACES = 100_000
 _NEAR = 2.0  # voxels within which the reference counts as found, or two sigmas if that is more
 _ELSEWHERE = 10.0  # voxels, or sigmas, beyond which a point is on some part that the solid lacks
 
@@ -34,7 +34,7 @@ class Reference(NamedTuple):
 
 
 class Distances(NamedTuple):
-    """How far the solid lies outside the reference at some places, with both sigmas; and the share that it reaches."""
+    """How far the solid lies outside the reference at some places, with both sigmas; and its completeness."""
 
     error: FloatArray
     sigma: FloatArray
@@ -79,7 +79,7 @@ def _distances_to(reference: Reference, mesh: SolidMesh) -> Distances:
     rng, voxel = np.random.default_rng(0), mesh.setting.voxel
     own_sigma = np.broadcast_to(reference.sigma, len(reference.points))
     if reference.faces is None:
-        some = rng.permutation(len(reference.points))[:_MOST_PLACES]
+        some = rng.permutation(len(reference.points))[:_MAX_PLACES]
         near = nearest_on(mesh.points, mesh.faces, reference.points[some])
     else:
         near = nearest_on(mesh.points, mesh.faces, _spread_over(reference.points, reference.faces, rng))
@@ -91,7 +91,7 @@ def _distances_to(reference: Reference, mesh: SolidMesh) -> Distances:
     if reference.faces is None:
         return Distances(-near.distance[is_compared], sigma[is_compared], own_sigma[some[is_compared]], completeness)
 
-    some = rng.permutation(len(mesh.points))[:_MOST_PLACES]
+    some = rng.permutation(len(mesh.points))[:_MAX_PLACES]
     near = nearest_on(reference.points, reference.faces, mesh.points[some])
     within = ~near.is_beyond
     facing = dot(area_vectors(reference.points - mesh.setting.origin, reference.faces)[near.vertex], mesh.normals[some])
@@ -147,5 +147,5 @@ def _spread_over(points: FloatArray, faces: IntArray, rng: np.random.Generator) 
     """Return points that are spread evenly by area, since a drawing's triangles may be of any size."""
     corners = points[faces]
     areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
-    chosen = rng.choice(len(faces), _MOST_PLACES // 4, p=areas / areas.sum())
+    chosen = rng.choice(len(faces), _MAX_PLACES // 4, p=areas / areas.sum())
     return np.einsum("pc,pcx->px", rng.dirichlet([1, 1, 1], len(chosen)), corners[chosen])

@@ -1,6 +1,6 @@
-"""What was made of each file, so that nothing is chosen or dropped in silence.
+"""Accounts of what was read of each file, so that nothing is chosen or dropped in silence.
 
-A reader tells its account where it learns the facts. The public reader around it, and the command, both listen.
+A reader gives its account with `tell`, where it learns the facts. The public reader around it, and the command, listen.
 """
 
 from collections.abc import Callable, Iterator, Mapping

@@ -41,9 +41,9 @@ class Table:
     _first: int
     _delimiter: str | None
 
-    def numbers(self, columns: list[int], most_rows: int | None = None) -> FloatArray:
+    def numbers(self, columns: list[int], max_rows: int | None = None) -> FloatArray:
         """(rows, columns), with NaN for values that are blank."""
-        lines = self._lines[self._first :][:most_rows]
+        lines = self._lines[self._first :][:max_rows]
         has_commas = self._delimiter != "," and any("," in line for line in lines[:_SAMPLE])
         try:  # NumPy's reader is ten times as fast, and takes clean files
             if any(line.startswith(_FAILED) for line in lines if "#" in line):
@@ -51,7 +51,7 @@ class Table:
             lines = [line.replace(",", ".") for line in lines] if has_commas else lines
             values = np.loadtxt(lines, delimiter=self._delimiter, usecols=columns, ndmin=2, quotechar='"')
         except ValueError:
-            rows = self._rows(most_rows)
+            rows = self._rows(max_rows)
             values = np.array([[self._number(line, fields, k) for k in columns] for line, fields in rows])
         return np.where(np.isfinite(values), values, np.nan).reshape(-1, len(columns))
 
@@ -113,21 +113,21 @@ class Table:
         if _is_missing(field):
             return np.nan
         if (number := to_number(field)) is None:
-            raise InputError(f"{self.path}: line {line} has {field[:40]!r} where a number belongs. Mend or remove it.")
+            raise InputError(f"{self.path}: line {line} has {field[:40]!r} where a number belongs. Fix or remove it.")
         return number
 
 
-def read_table(path: Path, least_numbers: int, *, only_start: bool = False) -> Table:
-    """Read a table whose rows each hold at least so many numbers, below any title and header."""
+def read_table(path: Path, min_numbers: int, *, only_start: bool = False) -> Table:
+    """Read a table whose rows each hold at least this many numbers, below any title and header."""
     lines = read_text(path, only_start=only_start).split("\n")
     head = [k for k, line in enumerate(lines[: 10 * _SAMPLE]) if _is_content(line)][:_SAMPLE]
-    delimiter = _delimiter_of([lines[k] for k in head], least_numbers)
+    delimiter = _delimiter_of([lines[k] for k in head], min_numbers)
     layouts = {k: [to_number(field) is not None for field in _split(lines[k], delimiter)] for k in head}
-    usual = Counter(tuple(layout) for layout in layouts.values() if sum(layout) >= least_numbers).most_common(1)
+    usual = Counter(tuple(layout) for layout in layouts.values() if sum(layout) >= min_numbers).most_common(1)
     if not usual:
-        raise InputError(f"{path}: no line holds {least_numbers} numbers. Is it the right file?")
+        raise InputError(f"{path}: no line holds {min_numbers} numbers. Is it the right file?")
     numeric = list(usual[0][0])
-    core = np.flatnonzero(numeric)[:least_numbers]
+    core = np.flatnonzero(numeric)[:min_numbers]
     first = next(k for k, layout in layouts.items() if len(layout) > core[-1] and all(layout[c] for c in core))
     above = [k for k in range(first) if lines[k].strip(',;\t |"')]
     while above and _is_gappy_row(lines[above[-1]], delimiter, numeric):
@@ -136,7 +136,7 @@ def read_table(path: Path, least_numbers: int, *, only_start: bool = False) -> T
     headers = [_header(line, delimiter) for line in reversed(titles[-3:])]
     if delimiter is None and headers:
         numeric = _with_one_name_column(numeric, headers[0])
-        core = np.flatnonzero(numeric)[:least_numbers]
+        core = np.flatnonzero(numeric)[:min_numbers]
     named = [each for each in headers if len(each) > core[-1] and _names_columns(each, numeric)]
     footer = _footer(lines, first, delimiter, numeric)
     lines = [line if k not in footer else "" for k, line in enumerate(lines)] if footer else lines
@@ -165,7 +165,7 @@ def _split(line: str, delimiter: str | None) -> list[str]:
     return [field.strip() for field in line.split(delimiter)]
 
 
-def _delimiter_of(lines: list[str], least_numbers: int) -> str | None:
+def _delimiter_of(lines: list[str], min_numbers: int) -> str | None:
     """Spaces within the cells of a table with tabs part nothing, though that would give more numbers."""
     rows = lines[len(lines) // 2 :]
     best = max(_DELIMITERS, key=lambda each: sum(_merit(_split(row, each)) for row in rows))
@@ -176,7 +176,7 @@ def _delimiter_of(lines: list[str], least_numbers: int) -> str | None:
     cells = [[cell for cell in row if cell] for row in by_tabs]
     has_text_with_spaces = any(" " in cell and re.search(r"[^\W\deE]", cell) for row in cells for cell in row)
     counts = [sum(map(is_plain_number, row)) if has_header else _merit(row) for row in cells]
-    return "\t" if has_text_with_spaces and np.median(counts) >= least_numbers else None
+    return "\t" if has_text_with_spaces and np.median(counts) >= min_numbers else None
 
 
 def _merit(fields: list[str]) -> float:

@@ -1,7 +1,4 @@
-"""The one reader of text, for points, lights, poses and calibration, as people really save them.
-
-A file's bytes, whether or not it is packed by gzip, bzip2, xz or zip.
-"""
+"""The one reader of text, for points, lights, poses and calibration, in any encoding, and packed or not."""
 
 import bz2
 import gzip

@@ -17,7 +17,7 @@ from surfrec.lines._two_filters import Blend, Pass, TwoFilters
 from surfrec.priors import Prior
 
 _LONGEST_LAG = 600  # lines
-_EXACT = 1e-8  # the least noise variance, as a share of what is new in a line
+_EXACT = 1e-8  # the least noise variance, as a fraction of what is new in a line
 
 
 class LineSmoother:
@@ -38,7 +38,7 @@ class LineSmoother:
         output = sensor.response(frequencies(width))[:, None] * np.pad(taps, (size - len(taps)) // 2)
         self._noise_variance = sensor.noise_power(width) + _EXACT * model.new_variance
         self._filters = TwoFilters(model, output, self._noise_variance)
-        self._steps = self._steps_until_settled(tolerance)
+        self._steps = self._steps_until_steady(tolerance)
         self.lag = len(self._steps)
         self._forward = self._filters.new_pass(self._steps)
         self._waiting = np.empty((0, width))
@@ -53,7 +53,7 @@ class LineSmoother:
         self._waiting = pending[count:].copy()
         return _from_cosines(smoothed), _sigma(blends, blend_of)
 
-    def _steps_until_settled(self, tolerance: float) -> list[GainStep]:
+    def _steps_until_steady(self, tolerance: float) -> list[GainStep]:
         """Run the filter's covariance until a line's influence on the state has fallen to the tolerance."""
         system, line_filter = self._filters.system, self._filters.new_filter()
         size = system.dynamics.shape[-1]
@@ -80,7 +80,7 @@ class LineSmoother:
         return self._blend(self.lag, self.lag)
 
     def _blend(self, behind: int, ahead: int) -> Blend:
-        """Return the blend for a line with so many others on each side."""
+        """Return the blend for a line with this many others on each side."""
         filtered = self._steps[min(behind, self.lag - 1)].filtered
         if ahead < self.lag:
             return self._filters.blend(filtered, self._steps[ahead].predicted)

@@ -53,7 +53,7 @@ def frequencies(size: int) -> FloatArray:
 
 
 def lagged_power(prior: Prior, width: int, spacing: tuple[float, float], lines: int) -> FloatArray:
-    """(width, lines): the covariance of each frequency's coefficient with itself, so many lines later."""
+    """(width, lines): the covariance of each frequency's coefficient with itself, this many lines later."""
     periods = max(4, -(-8192 // width))
     distance = np.arange(periods * width + 1)
     u = distance / distance[-1]

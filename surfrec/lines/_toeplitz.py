@@ -120,7 +120,7 @@ class ToeplitzSystem:
         return carry_spread(self.dynamics, spread) + self.forcing
 
     def steady_state(self) -> tuple[np.ndarray, np.ndarray]:
-        """Find where the filter settles (5.1), by doubling the number of lines.
+        """Find where the filter's steady state is (5.1), by doubling the number of lines.
 
         Returns
         -------

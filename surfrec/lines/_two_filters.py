@@ -70,10 +70,10 @@ class TwoFilters:
 
         def run(is_forward: bool) -> FloatArray:
             taken, filter_pass = (values[:count], forward) if is_forward else (values[::-1], backward)
-            shares = np.array([blend.forward if is_forward else blend.backward for blend in blends])
+            fractions = np.array([blend.forward if is_forward else blend.backward for blend in blends])
             share_of = blend_of if is_forward else backward_blend_of
             result = np.zeros(taken.shape)
-            _run_filter(self._weights, self._output, filter_pass, taken, shares, share_of, is_forward, result)
+            _run_filter(self._weights, self._output, filter_pass, taken, fractions, share_of, is_forward, result)
             return result
 
         smoothed, from_ahead = in_parallel(run, (True, False))
@@ -87,18 +87,18 @@ def _run_filter(
     output: FloatArray,
     run: Pass,
     values: FloatArray,
-    shares: FloatArray,
+    fractions: FloatArray,
     share_of: IntArray,
     after_update: bool,
     result: FloatArray,
 ) -> None:
-    """Add to `result` each step's share of the filter's state, taken before or after that step's measurement."""
+    """Add to `result` each step's part of the filter's state, taken before or after that step's measurement."""
     state = run.state
     size, series = state.shape
     surprise, newest = np.empty(series), np.empty(series)
     for step in range(len(values)):
         gain = run.gains[min(run.seen + step, len(run.gains) - 1)]
-        share, out = shares[share_of[step]], result[step]
+        fraction, out = fractions[share_of[step]], result[step]
         for k in range(series):
             surprise[k] = values[step, k]
         newest[:] = 0.0
@@ -110,7 +110,7 @@ def _run_filter(
             older = state[place + 1] if place + 1 < size else state[place]
             for k in range(series):
                 updated = state[place, k] + gain[place, k] * surprise[k]
-                out[k] += share[place, k] * (updated if after_update else state[place, k])
+                out[k] += fraction[place, k] * (updated if after_update else state[place, k])
                 newest[k] += weights[place, k] * updated
                 older[k] = updated
         for k in range(series):

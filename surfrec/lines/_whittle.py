@@ -17,7 +17,7 @@ from surfrec.lines._spectra import Sensor, cell_power, frequencies
 from surfrec.priors import Auto, Matern, Prior
 
 _BANDS = 14  # along each axis, evenly spaced in log frequency
-_FEWEST_LINES = 8
+_MIN_LINES = 8
 
 
 class _Bands(NamedTuple):
@@ -43,7 +43,7 @@ def learn_from_lines(
     """Return the likeliest prior and sensor. `Auto` becomes a Matérn prior of any smoothness and aspect."""
     from scipy.optimize import minimize
 
-    if min(lines.shape) < _FEWEST_LINES:
+    if min(lines.shape) < _MIN_LINES:
         raise InputError("there are too few lines to learn from. Give a complete prior and the noise.")
     template = Matern(aspect=prior.aspect) if isinstance(prior, Auto) else prior
     names = list(template.unknown)

@@ -1,1 +1,1 @@
-"""Whole objects and rooms. Depth maps add to sparse voxels (`fusing`), from which a mesh is found (`meshing`)."""
+"""Whole objects and rooms. Depth maps are fused into sparse voxels (`tsdf`), from which a mesh comes (`extraction`)."""

@@ -1,4 +1,4 @@
-"""A mesh with fewer vertices, by collapsing the edges that change it least (Garland and Heckbert 1997)."""
+"""Mesh decimation by quadric edge collapse (Garland and Heckbert 1997), which keeps a closed mesh manifold."""
 
 from dataclasses import replace
 
@@ -10,21 +10,21 @@ from surfrec._progress import stage
 from surfrec.exceptions import warn
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import nearest_on
-from surfrec.solids.topology import Net, faces_among
+from surfrec.solids.topology import Adjacency, faces_among
 
-_PARTING = 0.02  # of the way to its neighbours, by which each copy of a pinched vertex moves
-_TRIES = 20  # at parting the sides
+_PARTING = 0.02  # the fraction of the way to its neighbours by which each copy of a non-manifold vertex moves
+_TRIES = 20  # at pairing the half-edges
 
 
-def decimated(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
-    """A closed mesh stays closed, and sigma grows by what is lost. All else is that of the nearest old vertex."""
-    if len(mesh.points) <= most_vertices:
+def decimated(mesh: SolidMesh, max_vertices: float) -> SolidMesh:
+    """Return the mesh with fewer vertices. Sigma grows by the detail lost; all else is the nearest old vertex's."""
+    if len(mesh.points) <= max_vertices:
         return mesh
     from fast_simplification import simplify
     from scipy.spatial import KDTree
 
-    old, count = mesh.setting.in_voxels(mesh.points), max(most_vertices, 4)
-    with stage("thinning the mesh"):
+    old, count = mesh.setting.in_voxels(mesh.points), max(max_vertices, 4)
+    with stage("decimating the mesh"):
         while True:
             points, faces = simplify(old, mesh.faces, target_count=round(len(mesh.faces) * count / len(old)))
             if found := _watertight(points, faces) if mesh.is_closed else (points, faces):
@@ -33,19 +33,19 @@ def decimated(mesh: SolidMesh, most_vertices: float) -> SolidMesh:
                 found = old, mesh.faces
                 break
         points, faces = found
-        if count > 1.5 * most_vertices:
+        if count > 1.5 * max_vertices:
             warn(f"the mesh keeps {len(points):,} vertices, as with fewer it would not be watertight.")
         nearest = KDTree(old, balanced_tree=False).query(points)[1]
-        thin = replace(mesh.with_vertices(nearest, faces.astype(np.int32)), points=mesh.setting.in_world(points))
-        lost = nearest_on(thin.points, thin.faces, mesh.points[:: len(old) // 2000 + 1]).distance
-    return replace(thin, local=np.hypot(thin.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))
+        smaller = replace(mesh.with_vertices(nearest, faces.astype(np.int32)), points=mesh.setting.in_world(points))
+        lost = nearest_on(smaller.points, smaller.faces, mesh.points[:: len(old) // 2000 + 1]).distance
+    return replace(smaller, local=np.hypot(smaller.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))
 
 
 def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArray] | None:
-    """Part the sides that a collapse pinched into one edge, which no printer takes. Return None if that fails.
+    """Split the non-manifold edges that collapses made, which no printer takes. Return None if that fails.
 
-    Each side of an edge is paired with one that runs the other way. The corners that these pairs join around a
-    vertex make one copy of it. An edge that is still doubled then gets other pairs.
+    Each half-edge is paired with one that runs the other way. The corners that these pairs join around a vertex make
+    one copy of it. An edge that is still doubled is then paired again at random.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -66,11 +66,11 @@ def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArr
 
 
 def _moved_apart(points: FloatArray, vertices: IntArray, copies: IntArray) -> tuple[FloatArray, IntArray] | None:
-    """Each corner has a vertex and a copy. Two faces that lie back to back hold nothing, and go."""
+    """Separate the copies of each split vertex, and drop pairs of faces that lie back to back."""
     original = np.zeros(copies.max() + 1, int)
     original[copies] = vertices
     faces, kept = faces_among(copies.reshape(-1, 3), np.bincount(copies) > 2)
     if not len(faces):
         return None
     points, is_copy = points[original[kept]], (np.bincount(original[kept]) > 1)[original[kept]]
-    return points + _PARTING * is_copy[:, None] * (Net(faces, len(kept)).blurred(points, 1) - points), faces
+    return points + _PARTING * is_copy[:, None] * (Adjacency(faces, len(kept)).blurred(points, 1) - points), faces

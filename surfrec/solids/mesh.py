@@ -18,12 +18,11 @@ class SolidMesh:
 
     Attributes
     ----------
-    local, broad, common : the sigma of the error that only near neighbours share, that the pixels of a view share,
-        and that all vertices share.
-    guessed : the sigma of a part that closes a gap, which all of that `patch` shares. Where it was seen both are 0.
+    local, broad, correlated : the sigmas of errors that are correlated between neighbours, over a view, and over all.
+    guessed : the sigma of a filled hole, which moves as one `patch`. Both are 0 where the mesh was seen.
     support : how many views measured the vertex.
     colours : from 0 to 1, and NaN where there is none; or None if the views had none.
-    pose_errors : how the poses may be wrong as a whole.
+    pose_errors : the systematic errors of the poses, which move the whole mesh.
     is_hollow : it is a closed room, so the views were inside it.
     """
 
@@ -33,7 +32,7 @@ class SolidMesh:
     normals: FloatArray
     local: FloatArray
     broad: FloatArray
-    common: FloatArray
+    correlated: FloatArray
     guessed: FloatArray
     patch: IntArray
     support: IntArray
@@ -48,8 +47,8 @@ class SolidMesh:
 
     @cached_property
     def shape_sigma(self) -> FloatArray:
-        """What is left of sigma once the poses' error as a whole is taken out."""
-        return np.sqrt(self.local**2 + self.broad**2 + self.common**2 + self.guessed**2)
+        """Sigma without the systematic error of the poses."""
+        return np.sqrt(self.local**2 + self.broad**2 + self.correlated**2 + self.guessed**2)
 
     @cached_property
     def sigma(self) -> FloatArray:
@@ -58,11 +57,11 @@ class SolidMesh:
 
     @cached_property
     def areas(self) -> FloatArray:
-        """Each vertex's share of the area."""
+        """The area that belongs to each vertex."""
         return vertex_areas(self.points, self.faces)
 
     @property
-    def inferred_share(self) -> float:
+    def inferred_fraction(self) -> float:
         return float(self.areas[self.inferred].sum() / self.areas.sum())
 
     def volume_gradient(self) -> FloatArray:

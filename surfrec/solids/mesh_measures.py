@@ -1,7 +1,4 @@
-"""How the errors of a mesh's vertices go together: draws, the variance of a sum, and the budget.
-
-Volume, area and distances of a mesh, each with its sigma.
-"""
+"""A mesh's volume, area and distances, and the correlated error model that gives their sigmas and its samples."""
 
 from typing import NamedTuple
 
@@ -12,13 +9,13 @@ from surfrec._lazy import cached_property
 from surfrec.engine.posterior.error_budget import GAPS, NOISE, Budget, Cause, sigma_by_cause
 from surfrec.estimate import Estimate
 from surfrec.solids.mesh import SolidMesh, vertex_areas
-from surfrec.solids.topology import Net, area_vectors, dot
+from surfrec.solids.topology import Adjacency, area_vectors, dot
 
-_LOCAL_STEPS = 2  # of blurring, over which the local error is alike
-_NODES_PER_REACH = 2.0
+_LOCAL_STEPS = 2  # of Laplacian smoothing, over which the local error is correlated
+_NODES_PER_REACH = 2.0  # of the broad error's grid, in its correlation length
 _MARGIN = 8  # nodes
 
-_PATCH_AREA = 0.3  # the sigma of a patch's area, as a share of it
+_PATCH_AREA = 0.3  # the sigma of a patch's area, as a fraction of it
 
 
 class MeshErrors:
@@ -42,7 +39,7 @@ class MeshErrors:
         broad = map_coordinates(self._smoothed(rng.normal(size=self._shape)), self._places.T, order=1)
         local = self._net.blurred(rng.normal(size=len(mesh.points)), _LOCAL_STEPS)[:, 0] / self._local_size
         guessed = rng.normal(size=mesh.patch.max() + 1)[mesh.patch]
-        return mesh.local * local + mesh.broad * broad + mesh.common * rng.normal() + mesh.guessed * guessed
+        return mesh.local * local + mesh.broad * broad + mesh.correlated * rng.normal() + mesh.guessed * guessed
 
     def draw(self, rng: np.random.Generator) -> FloatArray:
         """Draw the vertices of a plausible mesh."""
@@ -58,15 +55,15 @@ class MeshErrors:
         parts = [
             self._net.blurred(per_offset * mesh.local, _LOCAL_STEPS) / self._local_size,
             self._smoothed(on_nodes),
-            per_offset @ mesh.common,
+            per_offset @ mesh.correlated,
             np.bincount(mesh.patch, per_offset * mesh.guessed),
             *(per_offset @ dot(move, mesh.normals) for move in mesh.moves()),
         ]
         return float(sum(np.sum(np.square(part, dtype=float)) for part in parts))
 
     @cached_property
-    def _net(self) -> Net:
-        return Net(self._mesh.faces, len(self._mesh.points))
+    def _net(self) -> Adjacency:
+        return Adjacency(self._mesh.faces, len(self._mesh.points))
 
     @cached_property
     def _local_size(self) -> float:
@@ -84,7 +81,7 @@ class MeshErrors:
 
 def budget_of_mesh(mesh: SolidMesh) -> Budget:
     """Return the error budget, in which each vertex counts by its area."""
-    sigmas = [(NOISE, mesh.local), (GAPS, mesh.guessed), (Cause("view"), mesh.broad), (Cause("bias"), mesh.common)]
+    sigmas = [(NOISE, mesh.local), (GAPS, mesh.guessed), (Cause("view"), mesh.broad), (Cause("bias"), mesh.correlated)]
     sigmas += [(Cause.of_mode(name), dot(move, mesh.normals).astype(np.float32)) for name, move in mesh.named_moves()]
     return sigma_by_cause([(cause, sigma**2) for cause, sigma in sigmas], mesh.areas)
 
@@ -98,19 +95,19 @@ class Nearest(NamedTuple):
 
 
 def volume_of(mesh: SolidMesh) -> Estimate:
-    """The mesh must be closed. By the divergence theorem, the volume is a third of its gradient times the points."""
+    """Return a closed mesh's volume, which by the divergence theorem is a third of its gradient times the points."""
     gradient = mesh.volume_gradient()
     volume = np.vdot(gradient, mesh.points - mesh.setting.origin) / 3
     return Estimate(float(volume), MeshErrors(mesh).variance_of(dot(gradient, mesh.normals)) ** 0.5)
 
 
 def area_of(mesh: SolidMesh) -> Estimate:
-    """An area depends on the scale at which it is taken, so what one more blurring would remove is in doubt too."""
-    net, step = Net(mesh.faces, len(mesh.points)), 0.1 * mesh.setting.voxel
+    """An area depends on the scale at which it is taken, so what one more blurring would remove is uncertain too."""
+    net, step = Adjacency(mesh.faces, len(mesh.points)), 0.1 * mesh.setting.voxel
     points = mesh.points - mesh.setting.origin
     outer, inner = (vertex_areas(points + side * step * mesh.normals, mesh.faces) for side in (1, -1))
     per_offset = net.blurred((outer - inner) / (2 * step), 2)[:, 0]
-    blurred = np.where(net.is_rim[:, None], points, net.blurred(points, 1))
+    blurred = np.where(net.is_boundary[:, None], points, net.blurred(points, 1))
     of_roughness = mesh.areas.sum() - vertex_areas(blurred, mesh.faces).sum()
     of_patches = _PATCH_AREA * np.bincount(mesh.patch, mesh.areas)[1:]
     variance = MeshErrors(mesh).variance_of(per_offset) + of_roughness**2 + np.sum(of_patches**2)
@@ -118,7 +115,10 @@ def area_of(mesh: SolidMesh) -> Estimate:
 
 
 def distances_from(mesh: SolidMesh, points: FloatArray) -> Estimate:
-    """Past a rim the surface may go on, and so be anywhere up to that distance away."""
+    """Return signed distances.
+
+    The surface may continue past a boundary, so there sigma includes the distance itself.
+    """
     near = nearest_on(mesh.points, mesh.faces, points)
     return Estimate(near.distance, np.hypot(mesh.sigma[near.vertex], near.distance * near.is_beyond))
 
@@ -141,4 +141,6 @@ def nearest_on(vertices: FloatArray, faces: IntArray, points: FloatArray) -> Nea
     is_on_edge = np.abs(height) < 0.999 * size  # where one triangle's normal may mislead
     smooth = area_vectors(vertices, faces)[vertex]
     side = np.where(is_on_edge, dot(away, smooth), height)
-    return Nearest(np.where(side < 0, -size, size), vertex, is_on_edge & Net(faces, len(vertices)).is_rim[vertex])
+    return Nearest(
+        np.where(side < 0, -size, size), vertex, is_on_edge & Adjacency(faces, len(vertices)).is_boundary[vertex]
+    )

@@ -1,4 +1,4 @@
-"""Where the next views would teach most."""
+"""Next-best-view planning: a greedy choice of viewpoints by expected information gain."""
 
 from typing import NamedTuple
 
@@ -6,13 +6,13 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.topology import Net, area_vectors, dot, unit
+from surfrec.solids.topology import Adjacency, area_vectors, dot, unit
 from surfrec.solids.voxel_sums import Setting
 
 _SAMPLES, _TARGETS = 30_000, 80  # vertices that stand for the mesh, and those of them that are tried as targets
-_RANGES = (1.0, 0.5)  # of the usual one; the shorter serves where that is blocked
-_SIDE = 40  # cells, of the picture that tells what hides what
-_UNSEEN_STRIP = 8.0  # voxels: the width that a rim's vertex stands for, and the sigma of that strip
+_RANGES = (1.0, 0.5)  # fractions of the typical range; the shorter serves where the longer is occluded
+_SIDE = 40  # cells, of the z-buffer that tests occlusion
+_UNSEEN_STRIP = 8.0  # voxels: the width of unseen surface that a boundary vertex stands for, and its sigma
 _GRAZING = 0.3  # the cosine below which a view measures nothing
 _VERTICES_PER_VALUE = 4.0  # that hold one independent height
 
@@ -41,14 +41,14 @@ class _Samples(NamedTuple):
 
 
 def best_viewpoints(mesh: SolidMesh, count: int) -> list[Viewpoint]:
-    """Choose in turn. A view of variance n teaches ½ log₂(1 + v / n) bits of a height whose variance is v."""
+    """Choose greedily. A view of variance n gains ½ log₂(1 + v / n) bits on a height whose variance is v."""
     rng, setting = np.random.default_rng(0), mesh.setting
     samples, noise = _samples_of(mesh, rng)
     worth = samples.values * np.log2(1 + samples.variance / noise)
     candidates = []
     for target in rng.choice(len(worth), _TARGETS, p=worth / worth.sum()):
-        for share in _RANGES:
-            position = samples.points[target] + share * setting.distance * samples.normals[target]
+        for fraction in _RANGES:
+            position = samples.points[target] + fraction * setting.distance * samples.normals[target]
             precision = _cosines(samples, position, -samples.normals[target], setting) / noise
             if precision[target] > 0:
                 candidates.append((position, samples.points[target], precision))
@@ -65,10 +65,10 @@ def best_viewpoints(mesh: SolidMesh, count: int) -> list[Viewpoint]:
 
 def _samples_of(mesh: SolidMesh, rng: np.random.Generator) -> tuple[_Samples, float]:
     """Return some vertices, and the variance of one view. An error that all views share cannot be learned away."""
-    net, variance = Net(mesh.faces, len(mesh.points)), (mesh.local**2 + mesh.broad**2).astype(float)
+    net, variance = Adjacency(mesh.faces, len(mesh.points)), (mesh.local**2 + mesh.broad**2).astype(float)
     noise = float(np.median((variance * mesh.support)[~mesh.inferred]))
-    variance += mesh.guessed**2 + net.is_rim * (_UNSEEN_STRIP * mesh.setting.voxel) ** 2
-    values = np.where(net.is_rim, _UNSEEN_STRIP, 1) / _VERTICES_PER_VALUE
+    variance += mesh.guessed**2 + net.is_boundary * (_UNSEEN_STRIP * mesh.setting.voxel) ** 2
+    values = np.where(net.is_boundary, _UNSEEN_STRIP, 1) / _VERTICES_PER_VALUE
     normals = unit(net.blurred(area_vectors(mesh.points - mesh.setting.origin, mesh.faces), 8))
     normals *= -1 if mesh.is_hollow else 1
     some = rng.permutation(len(values))[:_SAMPLES]

@@ -1,4 +1,4 @@
-"""What follows from a mesh's triangles: neighbours, normals, areas, rims and pieces."""
+"""Mesh connectivity and what follows from it: normals, areas, boundaries, components and Laplacian smoothing."""
 
 import numpy as np
 
@@ -10,8 +10,8 @@ _BANDS = 4
 _RATE = np.float32(0.85)  # of a step of diffusion; up to 1 is stable
 
 
-class Net:
-    """The links between the vertices of some triangles."""
+class Adjacency:
+    """The adjacency of a mesh's vertices. `is_boundary` marks those on its boundary."""
 
     def __init__(self, faces: IntArray, count: int) -> None:
         self.faces, self.count = faces, count
@@ -21,7 +21,7 @@ class Net:
         self._starts, neighbours = np.zeros(count + 1, np.int32), np.empty(2 * faces.size, np.int32)
         _list_neighbours(starts, following, preceding, self._starts, neighbours)
         self._neighbours = neighbours[: self._starts[-1]]
-        self.is_rim: BoolArray = np.diff(self._starts) > np.diff(starts)  # elsewhere triangles form a ring
+        self.is_boundary: BoolArray = np.diff(self._starts) > np.diff(starts)  # elsewhere triangles form a ring
 
     def blurred(self, values: FloatArray, steps: int) -> FloatArray:
         """Average (vertices, up to four bands) over about as far as `steps / 2` edges reach.
@@ -39,7 +39,7 @@ class Net:
         return values[:, : given.shape[1]]
 
     def pieces(self, among: BoolArray | None = None) -> IntArray:
-        """Number the connected pieces, or those of only some vertices, and return that of each vertex."""
+        """Return the number of each vertex's connected component, optionally `among` some vertices only."""
         from scipy import sparse
         from scipy.sparse.csgraph import connected_components
 
@@ -116,11 +116,11 @@ def _diffuse(
         for slot in range(first, last):
             other = np.uint32(neighbours[slot])
             a, b, c, d = a + values[other, 0], b + values[other, 1], c + values[other, 2], d + values[other, 3]
-        share, own = np.float32(1) / np.float32(last - first), np.uint32(vertex)
+        fraction, own = np.float32(1) / np.float32(last - first), np.uint32(vertex)
         for band, total in enumerate((a, b, c, d)):
             now = values[own, band]
             earlier = now if is_first else before[own, band]
-            before[own, band] = earlier + momentum * (now - earlier + _RATE * (share * total - now))
+            before[own, band] = earlier + momentum * (now - earlier + _RATE * (fraction * total - now))
 
 
 @kernel

@@ -1,6 +1,6 @@
-"""Space in small blocks of voxels, of which only those near the surface exist.
+"""Sparse voxel blocks, as in voxel hashing (Nießner et al. 2013): only the blocks near the surface exist.
 
-A place on a lattice is named by one integer, its key. A set of blocks is the sorted array of their keys.
+A place on the lattice is packed into one integer, its key. A set of blocks is the sorted array of their keys.
 """
 
 import numpy as np
@@ -33,7 +33,7 @@ def places_of(keys: IntArray) -> IntArray:
 
 
 def distinct(keys: IntArray) -> IntArray:
-    """Return `np.unique`, which takes several times as long since it hashes."""
+    """Return the same as `np.unique`, which takes several times as long since it hashes."""
     ordered = np.sort(keys, axis=None)
     return ordered[np.diff(ordered, prepend=-1) != 0]
 
@@ -55,7 +55,7 @@ def voxel_places(blocks: IntArray) -> IntArray:
     return SIDE * places_of(blocks)[:, None] + WITHIN
 
 
-def with_rim(blocks: IntArray, chosen: IntArray | slice, low: int, high: int) -> IntArray:
+def padded_blocks(blocks: IntArray, chosen: IntArray | slice, low: int, high: int) -> IntArray:
     """Return (chosen, n, n, n): the number of each voxel from `low` to before `high`, counted from its block's first.
 
     A voxel's number is its place in the flat array of all blocks. Where there is no block it is negative.

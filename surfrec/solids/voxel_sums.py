@@ -1,4 +1,4 @@
-"""What a solid knows: in each voxel near the surface, sums over the views that measured its distance from it."""
+"""A solid's stored knowledge: in each voxel near the surface, the sufficient statistics of its signed distance."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -10,12 +10,15 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.solids.voxel_blocks import VOXELS, distinct
 
-# A view measures the distance d, which is positive outside, with the sigma s. It counts by a share h, which is less
-# than 1 where it looks askew or from afar, and so has the weight w = h / s². Lengths are in voxels.
+# A view measures the distance d, which is positive outside, with the sigma s. Its coverage h of the voxel falls from 1
+# with the distance from its facet, and its weight is w = h / s². Lengths are in voxels.
 WEIGHT, DISTANCE, SQUARES = 0, 1, 2  # Σ w, Σ w d and Σ w d²
-SHARES, NOISE = 3, 4  # Σ h and Σ (w s)²
+COVERAGE, NOISE = 3, 4  # Σ h and Σ (w s)²
 SIGNED_WEIGHT, SIGNED_DISTANCE = 5, 6  # Σ ±w and Σ ±w d. With half of the views negated, only error is left
-COMMON, BLURRED = 7, 8  # Σ w c, where c is the sigma that all views share; and Σ w of the views that match windows
+CORRELATED, BLURRED = (
+    7,
+    8,
+)  # Σ w c, where c is the systematic sigma; and Σ w of the views that come from matching windows
 VIEWS, SEEN_THROUGH = 9, 10  # how many measured it, and how many saw past it
 SUMS = 11
 COLOUR_SUMS = 4  # of red, green and blue times a weight, and of that weight

@@ -117,7 +117,7 @@ class OnWindow:
         return np.where(self._inside, self._down[rows] @ (self._across[columns] @ raster.T).T, np.nan)
 
     def change(self, scene_nodes: FloatArray, own_raster: FloatArray) -> FloatArray:
-        """Return the scene's values less the tile's own."""
+        """Return the scene's values minus the tile's own."""
         return self.of_tile(scene_nodes[self.nodes] - own_raster)
 
     def lifted(self, weights: FloatArray, *, by_freedom: bool) -> FloatArray:

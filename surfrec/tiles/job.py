@@ -51,8 +51,8 @@ from surfrec.tiles.store import StoredTiles, tile_file
 from surfrec.windows import overlap_of
 
 EARLIER = -1  # in place of a camera's number, in the position of a group that an earlier result holds
-_MOST_CAMERA_SHIFT = 32  # cells; the whole error of a GNSS position would leave a tile little but its overlap
-_LEAST_FIT = 0.8  # of a tile, in the memory; its estimate has that much to spare
+_MAX_CAMERA_SHIFT = 32  # cells; the whole error of a GNSS position would leave a tile little but its overlap
+_MIN_FIT = 0.8  # of a tile, in the memory; its estimate has that much to spare
 _WORK_LAYOUT = 5  # of the files that tiles leave, so that a run never resumes from those of another release
 
 
@@ -144,7 +144,7 @@ def make_job(
         if isinstance(start, Earlier):
             earlier, sample = start, take_sample(start.grid, parts)
             needs = _needs(parts, sample, start.groups, earlier_error, is_adaptive(start.grid, settings.bit_price))
-            if isinstance(start, StoredTiles) and tiles_in_memory(start.tiling, needs, settings) < _LEAST_FIT:
+            if isinstance(start, StoredTiles) and tiles_in_memory(start.tiling, needs, settings) < _MIN_FIT:
                 earlier = EnlargedTiles(start, start.grid, start.tiling.model)  # the new errors need smaller tiles
             tiling = earlier.tiling if isinstance(earlier, StoredTiles) else _tile_earlier(earlier, needs, settings)
         else:
@@ -233,7 +233,7 @@ def _needs(
         if errors:
             reaches.append(shift_reach(errors.stated, (evidence.rows.nnz / len(evidence.values)) ** 0.5 * cell))
     of_cameras = [errors for _, _, errors, _ in sample.pieces if errors and errors.field_sigma is not None]
-    most = _MOST_CAMERA_SHIFT if of_cameras else math.inf
+    most = _MAX_CAMERA_SHIFT if of_cameras else math.inf
     shift_cells = math.ceil(min(max(reaches, default=0) / min(sample.grid.spacing), most))
     are_posed = len(of_cameras) == len(sample.pieces) and all(errors.stated.offset for errors in of_cameras)
     return Needs(bytes_per_cell(cameras, earlier, added), shift_cells, drops_nodes and are_posed)

@@ -23,9 +23,9 @@ _COARSE_NODES = 200_000
 _BEST_SIDE = 768  # cells; in larger tiles the factor costs more than the overlap saves
 # tiles that the memory is planned for. It is not the number of cores, since the size affects the result
 _PLANNED_AT_ONCE = 2
-_FOR_RASTERS = 0.3  # the share of a tile's memory that stays when its nodes go
+_FOR_RASTERS = 0.3  # the fraction of a tile's memory that stays when its nodes go
 _SPARE = 1.2  # on the memory of a tile
-_TOLERANCE = 1e-3  # the share of the gain that may lie beyond the overlap
+_TOLERANCE = 1e-3  # the fraction of the gain that may lie beyond the overlap
 
 
 @dataclass(frozen=True)
@@ -118,7 +118,7 @@ def tiles_in_memory(tiling: Tiling, needs: Needs, settings: Settings) -> float:
 
 
 def tiles_at_once(in_memory: float, fraction_kept: float) -> int:
-    """Return how many fit that keep at most this share of their nodes. Further cores stay idle."""
+    """Return how many fit that keep at most this fraction of their nodes. Further cores stay idle."""
     return max(int(in_memory / (_FOR_RASTERS + (1 - _FOR_RASTERS) * min(fraction_kept, 1)) + 0.01), 1)
 
 

@@ -28,7 +28,7 @@ from surfrec.tiles.layout import Tile
 T = TypeVar("T")
 Notes = dict[str, Any]  # what a tile tells the scene, as JSON holds it
 _LONE_GROUP = "lone_group.npz"
-_LEAST_OVERLAP = 8  # cells that must be left of it once a source has been shifted
+_MIN_OVERLAP = 8  # cells that must be left of it once a source has been shifted
 
 
 def outline_of_groups(knowledge: Knowledge, owned: BoolArray) -> Notes:
@@ -151,7 +151,7 @@ def _with_all_groups(knowledge: Knowledge, keys: list[Position], common: Mapping
 def _require_overlap(job: Job, group: Group, move: FloatArray) -> None:
     """A tile can shift only the data in its window."""
     cells = np.abs(cells_per_ground_unit(job.tiling.grid) @ move).max()
-    if cells > job.tiling.overlap - _LEAST_OVERLAP:
+    if cells > job.tiling.overlap - _MIN_OVERLAP:
         remedy = "Mark the points in a gcp_list.txt" if group.is_camera else "Correct its coordinates by that"
         raise InputError(
             f"{', '.join(group.names)}: it lies {move[0]:.3g} east and {move[1]:.3g} north of its place, which is too "

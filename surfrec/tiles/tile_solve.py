@@ -23,7 +23,7 @@ class SumContribution(NamedTuple):
 
     Attributes
     ----------
-    local : what the tile's own solve finds of that variance, less what its own coarse level does.
+    local : what the tile's own solve finds of that variance, minus what its own coarse level does.
     nodes, on_level, on_fields : coarse nodes of the scene, with the weights on their errors and on each added field.
     on_modes : what one sigma of each mode adds to the sum.
     """

@@ -129,7 +129,7 @@ class TiledPosterior(Posterior):
         return _draw_tile_by_tile(self.tiles, rng, 1)[0] * np.sqrt(self.variance)
 
     def overview_errors(self, rng: np.random.Generator, count: int, stride: int, sigma: FloatArray) -> FloatArray:
-        """Draw errors, in sigmas, in every so-manieth cell, whose `sigma` is given. No tile is solved.
+        """Draw errors, in sigmas, in every n-th cell, whose `sigma` is given. No tile is solved.
 
         The modes and the coarse level give what reaches from one such cell to the next. The rest is independent.
         """
@@ -290,7 +290,7 @@ class TiledBelief(Belief):
 
 
 def _put_together(cores: Iterable[tuple[Tile, Rasters]], grid: Grid, stride: int = 1) -> dict[str, np.ndarray]:
-    """Put together every so-manieth cell of the rasters on the tiles' cores."""
+    """Put together every n-th cell of the rasters on the tiles' cores."""
     shape, whole = [-(-size // stride) for size in grid.shape], {}
     for tile, rasters in cores:
         target, taken = _on_decimated_grid(tile.core, stride)
@@ -304,7 +304,7 @@ def _put_together(cores: Iterable[tuple[Tile, Rasters]], grid: Grid, stride: int
 
 
 def _on_decimated_grid(window: Sequence[slice], stride: int) -> tuple[tuple[slice, ...], tuple[slice, ...]]:
-    """Return where a window lies among every so-manieth cell of the grid, and which of its own cells those are."""
+    """Return where a window lies among every n-th cell of the grid, and which of its own cells those are."""
     target = tuple(slice(-(-span.start // stride), -(-span.stop // stride)) for span in window)
     return target, tuple(slice(-span.start % stride, None, stride) for span in window)
 

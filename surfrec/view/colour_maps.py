@@ -15,11 +15,11 @@ NO_UNIT = "the poses' unit"
 BOTH = "both"  # the layer of heights whose colours fade where sigma is large
 _SIGMA_SPAN = (0.2, 0.8)  # of inferno, whose ends are black, which hides relief, and nearly white
 _FADED = 0.55  # the grey that is left of a colour
-_LEAST_FADING_RANGE = 4.0  # between the sigmas of full colour and of none; a nearly even sigma must not look uneven
+_MIN_FADING_RANGE = 4.0  # between the sigmas of full colour and of none; a nearly even sigma must not look uneven
 
 
 class Colouring(NamedTuple):
-    """Values and their scale. Where `doubt` has its upper limit, the colour has faded to grey."""
+    """Values and their scale. Where `fades_with` has its upper limit, the colour has faded to grey."""
 
     values: np.ndarray
     label: str
@@ -28,7 +28,7 @@ class Colouring(NamedTuple):
     logarithmic: bool = False
     span: tuple[float, float] = (0.0, 1.0)  # the part of that map which is used
     are_counts: bool = False
-    doubt: "Colouring | None" = None
+    fades_with: "Colouring | None" = None
     names: tuple[str, ...] = ()  # of the values 0, 1 and so on, if they stand for kinds
 
     def colour_map(self) -> Any:
@@ -46,7 +46,7 @@ class Colouring(NamedTuple):
 
     def rgb(self) -> np.ndarray:
         """Return the 8-bit colour of each value."""
-        return self.rgb_at(self.places(), self.doubt.places() if self.doubt else 0.0)
+        return self.rgb_at(self.places(), self.fades_with.places() if self.fades_with else 0.0)
 
     def rgb_at(self, places: FloatArray, fading: FloatArray | float = 0.0) -> np.ndarray:
         colours = self.colour_map()(np.asarray(places, float))[..., :3]
@@ -63,7 +63,7 @@ def texture_of(maps: Maps) -> np.ndarray | None:
 
 
 def readable_unit(unit: str | None, size: float, unknown: str = NO_UNIT) -> tuple[float, str]:
-    """A factor and a unit in which a length reads well, such as µm for a scan that is stored in metres."""
+    """Return a factor and a unit in which a length reads well, such as µm for a scan that is stored in metres."""
     if unit == "m" and 0 < size < 1e-2:
         unit = next(name for name in ("mm", "µm", "nm") if size >= 0.1 * METRES[name] or name == "nm")
         return 1 / METRES[unit], unit
@@ -128,15 +128,15 @@ def count_colouring(counts: FloatArray, label: str) -> Colouring:
 
 
 def fading(heights: Colouring, sigma: Colouring) -> Colouring:
-    """The surest quarter keeps its full colour."""
+    """Return heights that fade to grey with sigma. The most certain quarter keeps its full colour."""
     known = sigma.values[np.isfinite(sigma.values)]
     low = max(float(np.percentile(known, 25)) if known.size else 0.0, sigma.limits[0])
-    limits = (low, max(sigma.limits[1], _LEAST_FADING_RANGE * low))
-    return heights._replace(doubt=sigma._replace(limits=limits, logarithmic=True))
+    limits = (low, max(sigma.limits[1], _MIN_FADING_RANGE * low))
+    return heights._replace(fades_with=sigma._replace(limits=limits, logarithmic=True))
 
 
 def telling_sigma(layers: Mapping[str, np.ndarray]) -> str:
-    """A doubtful datum, as from GPS, makes sigma much the same everywhere. That of the shape then tells more."""
+    """Name the more informative sigma: that of the shape, where an uncertain datum swamps the total."""
     shape = layers.get("shape_sigma")
     is_drowned = shape is not None and np.mean(layers["sigma"] > 3 * shape) > np.mean(layers["sigma"] <= 3 * shape)
     return "shape_sigma" if is_drowned else "sigma"

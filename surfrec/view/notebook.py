@@ -7,7 +7,7 @@ from surfrec.view.figures.preview import preview_figure
 from surfrec.view.scenes.scene import PREVIEW_CELLS
 from surfrec.view.web import markup
 from surfrec.view.web.html_page import SAMPLES, Start, page_of
-from surfrec.view.web.scene_json import MOST_VERTICES
+from surfrec.view.web.scene_json import MAX_VERTICES
 
 _FRAME_HEIGHT = 720  # pixels
 
@@ -16,9 +16,9 @@ class InlineView:
     """The report's 3D view in a cell. It needs no server, and stays alive in a saved notebook."""
 
     def __init__(self, result: Reconstruction, start: Start, exaggeration: float | None, memory: float) -> None:
-        scene = result.scene(MOST_VERTICES)
+        scene = result.scene(MAX_VERTICES)
         scene.adjust(start.layer, exaggeration, start.max_sigma)
-        self._page = page_of(scene, result.samples(SAMPLES, MOST_VERTICES, memory), start=start)
+        self._page = page_of(scene, result.samples(SAMPLES, MAX_VERTICES, memory), start=start)
 
     def __repr__(self) -> str:
         return "<a 3D view, which Jupyter shows in a trusted notebook>"

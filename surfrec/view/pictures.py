@@ -20,7 +20,7 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
         from surfrec.view.report.sections import field_chapter, report_page, solid_chapter
         from surfrec.view.web import markup
         from surfrec.view.web.html_page import SAMPLES
-        from surfrec.view.web.scene_json import MOST_VERTICES
+        from surfrec.view.web.scene_json import MAX_VERTICES
 
         summary, chapters = read_summary(folder), []
         if record := summary.get("solid"):
@@ -28,13 +28,13 @@ def write_pictures(folder: Path, belief: Belief | None = None, memory: float = 3
         if "grid" in summary:
             chapters.append(field_chapter(StoredField(folder, belief), summary))
         shown = chapters[0].reconstruction
-        samples = shown.samples(SAMPLES, MOST_VERTICES, memory)
+        samples = shown.samples(SAMPLES, MAX_VERTICES, memory)
         advance()
 
         preview = preview_figure(shown.scene(PREVIEW_CELLS))
         preview.savefig(folder / "preview.png")
         still = markup.figure(preview, "the surface and its sigma", "jpeg")
         advance()
-        page = report_page(chapters, summary.get("warnings", []), shown.scene(MOST_VERTICES), samples, still)
+        page = report_page(chapters, summary.get("warnings", []), shown.scene(MAX_VERTICES), samples, still)
         (folder / "report.html").write_text(page, encoding="utf-8", errors="replace")
         advance()

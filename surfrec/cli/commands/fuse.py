@@ -1,7 +1,4 @@
-"""`surfrec fuse`.
-
-`surfrec scan`.
-"""
+"""`surfrec fuse` and `surfrec scan`: the commands for data that are heights already."""
 
 import sys
 from pathlib import Path
@@ -16,9 +13,6 @@ from surfrec.exceptions import InputError
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
 
-if TYPE_CHECKING:
-    from surfrec.cli.run import Run
-
 
 @with_options
 def fuse(
@@ -27,7 +21,9 @@ def fuse(
         list[Path],
         Argument(metavar="FILE...", help="Rasters, X3P scans, matrices, results, or points as text, LAS, PLY or PCD."),
     ],
-    offsets: Annotated[bool, Option("--offsets", help="Estimate each file's vertical offset from the first.")] = False,
+    offsets: Annotated[
+        bool, Option("--estimate-offset", "--offsets", help="Estimate each file's vertical offset from the first.")
+    ] = False,
     crs: Crs = None,
     columns: Columns = None,
     classes: Annotated[str | None, Option(metavar="2,9", help="LAS classes. [default: ground, if marked]")] = None,
@@ -63,11 +59,11 @@ def fuse(
         raise InputError(f"{files[0]}: --align needs a second source to compare it with. Add one, or use --update.")
     aligns_to_earlier = bool(align and earlier) and _earlier_is_reference(run, files, reference)
     if align and earlier and not aligns_to_earlier and (reference or not _earlier_has_reference(run)):
-        run.doubt_earlier(SourceError.unknown())
+        run.give_error_to_earlier(SourceError.unknown())
     camera = read_heights(
         files,
         noise=run.options.noise,
-        offsets="all" if offsets and earlier else offsets,
+        estimate_offset="all" if offsets and earlier else offsets,
         crs=crs,
         unit=earlier.unit if earlier else unit,
         columns=names(columns),
@@ -76,7 +72,7 @@ def fuse(
         cell=run.options.cell,
         grow=grow,
         select=run.inputs.admit,
-        align="all" if aligns_to_earlier else align,
+        coregister="all" if aligns_to_earlier else align,
         reference=None if aligns_to_earlier else reference,
         error=error,
         band=band,
@@ -120,7 +116,7 @@ def scan(
     noise_length: Annotated[
         float, Option(metavar="CELLS", min=0, help="Of the noise's correlation along a line.")
     ] = 0.0,
-    tolerance: Annotated[float, Option(metavar="SHARE", help="Of the gain that may lie beyond the lag.")] = 1e-4,
+    tolerance: Annotated[float, Option(metavar="FRACTION", help="Of the gain that may lie beyond the lag.")] = 1e-4,
     band: Band = None,
 ) -> None:
     """Smooth a long strip line by line, in constant memory. --cell is that of raw lines."""

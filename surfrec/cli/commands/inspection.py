@@ -136,4 +136,7 @@ def _budget_lines(holder: dict[str, Any]) -> list[str]:
 
     if not (budget := holder.get("error_budget")):
         return []
-    return [*(f"sigma   {share:4.0%}  {name}" for name, share in budget_rows(budget)), f"        {best_remedy(budget)}"]
+    return [
+        *(f"sigma   {fraction:4.0%}  {name}" for name, fraction in budget_rows(budget)),
+        f"        {best_remedy(budget)}",
+    ]

@@ -42,7 +42,7 @@ def measure(
     from surfrec.grid import frame_of
     from surfrec.io import read_region
     from surfrec.io.results.solid_result import has_solid
-    from surfrec.measure import align
+    from surfrec.measure import coregister
     from surfrec.region_sums import DRAWS, Gauge
     from surfrec.surface import belief_of
 
@@ -57,7 +57,7 @@ def measure(
             "say what to measure: --at, --profile (with any --plot), --roughness, and --above or --against."
         )
     if stable and not against:
-        raise InputError("--stable aligns two results. Name the other with --against.")
+        raise InputError("--stable co-registers two results. Name the other with --against.")
     with Terminal(quiet=as_json).watching():
         surface = _opened(result, memory)
         inside = read_region(polygon, surface.grid) if polygon else None
@@ -72,7 +72,7 @@ def measure(
         if asks_for_volume:
             top, base = surface, _other_surface(against, surface, result, memory, bool(stable)) if against else None
             if stable and base:
-                top = align(surface, base, read_region(stable, surface.grid))
+                top = coregister(surface, base, read_region(stable, surface.grid))
                 found["alignment"] = top.errors[-1]
             elif against:
                 found["note"] = WITHOUT_STABLE
@@ -95,13 +95,13 @@ def _measure_solid(result: Path, as_json: bool) -> None:
     with Terminal(quiet=as_json).watching():
         solid = Solid.load(result)
         sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
-        if (share := fused_of(solid).mesh.inferred_share) > _GUESSWORK:
-            warn(f"{result}: {share:.0%} of it is invented, so the truth may lie outside these intervals.")
-    found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": share}
+        if (fraction := fused_of(solid).mesh.inferred_fraction) > _GUESSWORK:
+            warn(f"{result}: {fraction:.0%} of it is invented, so the truth may lie outside these intervals.")
+    found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": fraction}
     lines = [
         f"Lengths are in {solid.unit or 'the unit of the poses'}.",
         *(f"{name}: {interval_text(*size)}" for name, size in sizes.items()),
-        f"{share:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
+        f"{fraction:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
     ]
     found |= {name: _interval(*size) for name, size in sizes.items()}
     if as_json:

@@ -1,4 +1,4 @@
-"""Commands that measure depth from several viewpoints."""
+"""Commands for stereo, multi-view stereo, satellite stereo and depth-map fusion."""
 
 import shutil
 from enum import StrEnum
@@ -21,7 +21,12 @@ if TYPE_CHECKING:
 Upright = Annotated[bool, Option("--upright", help="The poses' z is up, so put the surface on the map.")]
 Convention = Annotated[
     str | None,
-    Option(metavar="WORDS", help="How the poses differ from their format, as in world-to-camera,opengl,wxyz,mm."),
+    Option(
+        "--pose-convention",
+        "--poses",
+        metavar="WORDS",
+        help="How the poses differ from their format, as in world-to-camera,opengl,wxyz,mm.",
+    ),
 ]
 CalibratedFor = Annotated[
     str | None, Option(metavar="WxH", help="The image size for which the intrinsics hold. [default: the images']")
@@ -76,6 +81,8 @@ def multiview(
     cameras: Annotated[
         Path | None,
         Option(
+            "--pose-file",
+            "--cameras",
             metavar="PATH",
             help="A COLMAP model, reconstruction.json, transforms.json or a list. [default: found or computed]",
         ),
@@ -93,7 +100,7 @@ def multiview(
     calibrated_for: CalibratedFor = None,
     check: Check = True,
     control: Annotated[
-        Path | None, Option(metavar="FILE", help="Surveyed points, or OpenDroneMap's gcp_list.txt.")
+        Path | None, Option(metavar="FILE", help="Ground control points, or OpenDroneMap's gcp_list.txt.")
     ] = None,
     shape: MadeShape = Shape.auto,
     closed: Closed = False,
@@ -112,7 +119,7 @@ def multiview(
         bool, Option(" /--no-keep-work", show_default=False, help="Clear those once the result is written.")
     ] = True,
 ) -> None:
-    """A surface or a solid from overlapping photographs.
+    """Photogrammetry: a DSM or a mesh from overlapping photographs.
 
     --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
     One with another --cell, --like or --control does not match the photographs again.
@@ -124,7 +131,7 @@ def multiview(
     from surfrec.cli.run import POSES
     from surfrec.cli.work_folder import Cost, work_folder
     from surfrec.io import read_multiview
-    from surfrec.io.photographs.gcp_files import has_marks
+    from surfrec.io.photographs.gcp_files import is_gcp_list
     from surfrec.io.poses.pose_files import find_poses
 
     wish = SolidWish.of(shape, closed, voxel)
@@ -154,7 +161,7 @@ def multiview(
         computed_model = Path(scratch) / "colmap"
         camera = read_multiview(
             folder,
-            cameras=cameras,
+            pose_file=cameras,
             intrinsics=intrinsics,
             view=view,
             megapixels=megapixels,
@@ -162,7 +169,7 @@ def multiview(
             gps=run.given_grid is None or (is_computed and bool(run.given_grid.crs)),
             keep_model=computed_model,
             select=admit,
-            poses=poses,
+            pose_convention=poses,
             calibrated_for=calibrated_for,
             check=check,
             control=control,
@@ -176,7 +183,7 @@ def multiview(
             if computed_model.exists():
                 shutil.copytree(computed_model, draft / POSES)
 
-        is_field_meant = bool(view or run.options.like or (control and not has_marks(control)))
+        is_field_meant = bool(view or run.options.like or (control and not is_gcp_list(control)))
         is_object = add_solid(run, camera, wish, is_field_meant=is_field_meant)
         grid = None if view else _grid_for(run, camera, camera.finest_cell, is_object=is_object)
         run.reconstruct(camera, grid, add_files=keep_model)
@@ -189,12 +196,14 @@ def satellite(
     start: Annotated[
         Path | None, Option(metavar="RASTER", help="An elevation model, which gives the range of heights.")
     ] = None,
-    control: Annotated[Path | None, Option(metavar="FILE", help="Surveyed points, or those of an altimeter.")] = None,
+    control: Annotated[
+        Path | None, Option(metavar="FILE", help="Ground control points, or those of an altimeter.")
+    ] = None,
     crs: Annotated[
         str | None, Option(metavar="CODE", help="Of the result; it also names the planet. [default: UTM]")
     ] = None,
 ) -> None:
-    """A surface from satellite images with RPC models. --noise is the sigma of the --control points."""
+    """A DSM from satellite images with RPC models. --noise is the sigma of the --control points."""
     from surfrec.io import read_satellite
 
     if run.options.noise and control is None:
@@ -220,12 +229,14 @@ def depth(
     run: "Run",
     folder: Annotated[Path, Argument(metavar="FOLDER", help="Depth frames, with their poses.")],
     intrinsics: Annotated[Path | None, Option(metavar="FILE", help="The 3×3 camera matrix. [default: found]")] = None,
-    trajectory: Annotated[Path | None, Option(metavar="FILE", help="A list of poses. [default: found]")] = None,
+    trajectory: Annotated[
+        Path | None, Option("--pose-file", "--trajectory", metavar="FILE", help="A list of poses. [default: found]")
+    ] = None,
     scale: Annotated[
         float | None, Option(metavar="N", help="Values per metre. [default: 1000; 1 for floats; 5000 for TUM]")
     ] = None,
     bias: Annotated[
-        float, Option(metavar="SHARE", min=0, help="The sensor's own error, as a share of the range.")
+        float, Option(metavar="FRACTION", min=0, help="The sensor's own error, as a fraction of the range.")
     ] = 0.004,
     upright: Upright = False,
     poses: Convention = None,
@@ -243,13 +254,13 @@ def depth(
     camera = read_depth(
         folder,
         intrinsics=intrinsics,
-        trajectory=trajectory,
+        pose_file=trajectory,
         scale=scale,
         noise=run.options.sigma,
         bias=bias,
         upright=upright,
         select=run.inputs.admit,
-        poses=poses,
+        pose_convention=poses,
         along_rays=along_rays,
         calibrated_for=calibrated_for,
         check=check,

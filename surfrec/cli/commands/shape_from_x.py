@@ -1,7 +1,4 @@
-"""Commands that see slopes in light and shade.
-
-The command that measures height from focus.
-"""
+"""Commands for photometric stereo, normal integration, shape from shading and shape from focus."""
 
 from enum import StrEnum
 from pathlib import Path
@@ -18,9 +15,6 @@ if TYPE_CHECKING:
 
 Mask = Annotated[Path | None, Option(metavar="FILE", help="White on the subject.")]
 Intrinsics = Annotated[Path | None, Option(metavar="FILE", help="A 3×3 camera matrix. [default: orthographic]")]
-
-if TYPE_CHECKING:
-    from surfrec.cli.run import Run
 
 
 class Direction(StrEnum):
@@ -59,7 +53,7 @@ def photometric(
     invert: Annotated[bool, Option("--invert", help="With estimated lights: take the hollow relief.")] = False,
     check: Check = True,
 ) -> None:
-    """Shape, normals and albedo from one viewpoint under many lights."""
+    """Photometric stereo: shape, normals and albedo from one viewpoint under many lights."""
     from surfrec.io import read_photometric
     from surfrec.io.images.light_files import find_lights, write_lights
 
@@ -125,7 +119,7 @@ def shading(
     check: Check = True,
     north: Annotated[North, Option(metavar="grid|true", help="What the azimuths count from.")] = North.grid,
 ) -> None:
-    """Sharpen an elevation model with sun-lit images. --noise is that of the images."""
+    """Shape from shading: sharpen an elevation model with sun-lit images. --noise is that of the images."""
     from surfrec.io import read_shading
 
     if len(sun or []) != len(images):
@@ -167,14 +161,22 @@ def focus(
         str | None, Option(metavar="SIZE", help="The size of one on the subject. [default: found, or 1]")
     ] = None,
     align: Annotated[
-        bool, Option(" /--no-align", show_default=False, help="Take the frames to be still, and of one magnification.")
+        bool,
+        Option(
+            " /--no-register",
+            " /--no-align",
+            show_default=False,
+            help="Take the frames to be still, and of one magnification.",
+        ),
     ] = True,
     check: Check = True,
 ) -> None:
-    """Heights and a sharp picture from a focus stack."""
+    """Shape from focus: heights and an all-in-focus image from a focus stack."""
     from surfrec.io.images.focus_files import frame_files, read_focus
 
     run.options.refuse("focus", "noise")
     run.inputs.admit_together(frame_files(folder))
     unit, is_later = run.given_grid.unit if run.given_grid else None, run.earlier_grid is not None
-    run.reconstruct(read_focus(folder, step=step, pixel=pixel, unit=unit, offset=is_later, align=align, check=check))
+    run.reconstruct(
+        read_focus(folder, step=step, pixel=pixel, unit=unit, estimate_offset=is_later, register=align, check=check)
+    )

@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 
 _BYTES_AT_REST, _BYTES_PER_CELL = 0.3e9, 2000  # the latter as measured between 450² and 900² cells with gaps
 _FOUND_GROUND = (
-    "The surveys were aligned on what seemed still, so a slight, broad change is lost. --stable prevents that."
+    "The surveys were co-registered on what seemed stable, so a slight, broad change is lost. --stable prevents that."
 )
 
 
@@ -84,8 +84,10 @@ def track(
     noise = options.noise[-1] if options.noise else None
     aligns = align or stable is not None
     if reference and (earlier or not aligns):
-        raise InputError("--reference says what a new track is aligned to. It needs --align, and no --update.")
-    read = partial(read_surveys, files, times=times, noise=noise, select=run.inputs.admit, align=aligns, error=error)
+        raise InputError("--reference says what a new track is co-registered to. It needs --align, and no --update.")
+    read = partial(
+        read_surveys, files, times=times, noise=noise, select=run.inputs.admit, coregister=aligns, error=error
+    )
     read = partial(read, crs=crs, columns=names(columns), band=band, positive=positive)
     if earlier:
         options.refuse("track --update", "like", "cell", "prior")
@@ -101,7 +103,7 @@ def track(
         surveys = read()
         grid = run.given_grid or in_cells_of(surveys.grid, options.cell)
         if smooth and any(each and each.is_open for each in surveys.errors.values()):
-            raise InputError("--smooth would align the surveys anew, to the last one. Leave it or the aligning out.")
+            raise InputError("--smooth would co-register the surveys anew, to the last one. Leave it or that out.")
         motion = parse_spec(dynamics or "random-walk", NAMED_DYNAMICS, "dynamics")
         new_tracker = partial(
             Tracker,

@@ -20,7 +20,7 @@ _VERY_SMOOTH, _BAND_MARGIN = (1.5, 3.0), 2.0
 
 @cache
 def _autocorrelation(degree: int, halvings: int) -> FloatArray:
-    """The mean covariance, at lags from 0, of unit detail that has been subdivided so many times."""
+    """The mean covariance, at lags from 0, of unit detail that has been subdivided this many times."""
     step, result = np.convolve(_MASKS[degree], _MASKS[degree]) / 2, np.ones(1)
     for _ in range(halvings):
         spread = np.zeros(2 * len(result) - 1)
@@ -71,7 +71,7 @@ def fit_octaves(prior: Prior, pyramid: Pyramid, spacing: tuple[float, float]) ->
     columns = np.concatenate([0 * steps, steps, steps])
     target = prior.variogram(columns * spacing[0], rows * spacing[1])
 
-    # The unknowns are shares of each octave's natural power, so that all are near 1.
+    # The unknowns are fractions of each octave's natural power, so that all are near 1.
     shortest = min(spacing[0], spacing[1] / prior.aspect)
     natural = prior.variogram(shortest * 2.0 ** np.arange(LEVELS))
     design = octave_variograms(pyramid.degree, pyramid.skew, rows, columns) * natural / target[:, None]

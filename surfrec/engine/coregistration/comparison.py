@@ -63,7 +63,7 @@ class Comparison:
 
     Attributes
     ----------
-    differences : that surface less the reference.
+    differences : that surface minus the reference.
     is_complete : whether they are those of every such node, and not of a sample.
     is_blurred : whether the other data are from images. Matching blurs fine relief, so they cannot judge that.
     """
@@ -239,7 +239,7 @@ def _footprint(knowledge: Knowledge, data: DataFactor) -> np.ndarray:
 
 
 def _sample(count: int) -> IntArray:
-    """Choose among so many places, in such an order that any first few are a sample too."""
+    """Choose among this many places, in such an order that any first few are a sample too."""
     rng = np.random.default_rng(0)
     if count <= 10 * MAX_PLACES:
         return rng.choice(count, min(count, MAX_PLACES), replace=False)

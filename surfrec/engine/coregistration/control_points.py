@@ -15,7 +15,7 @@ from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
 
 BLUNDER = 6.0  # sigmas; real errors have heavy tails, so four or five are common
-_FEWEST = 5  # points among which one can be told to be wrong
+_MIN_COUNT = 5  # points among which one can be told to be wrong
 _WIDE = 1e3  # times the differences' own size: a prior too wide to have any effect
 
 Verdict = Mapping[str, Any]
@@ -34,7 +34,7 @@ def verdicts_on(differences: Differences, prior: ErrorPrior, group: Group, grid:
 
 def blunder_in(differences: Differences, prior: ErrorPrior, group: Group, grid: Grid) -> Verdict | None:
     """Find a point that the others contradict, though they agree among themselves. Their datum may be any."""
-    if len(differences.values) < _FEWEST:
+    if len(differences.values) < _MIN_COUNT:
         return None
     prior = prior._replace(offset=prior.offset + _WIDE * robust_sigma(differences.values))
     worst = int(np.abs(np.divide(*differences.left_out(prior))).argmax())

@@ -95,10 +95,10 @@ class Coverage(NamedTuple):
     Attributes
     ----------
     cells : how many there are.
-    with_heights : the share of them that sources other than cameras measured too.
+    with_heights : the fraction of them that sources other than cameras measured too.
     field_sigma : the geometric mean of its mapped field's sigma.
     noise_fraction : the geometric mean of the fraction that noise has in the variance of a cell's error.
-    field_fraction : the mean share of that field in it.
+    field_fraction : the mean fraction of that field in it.
     """
 
     cells: FloatArray

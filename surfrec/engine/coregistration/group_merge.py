@@ -30,9 +30,9 @@ from surfrec.engine.posterior.error_budget import describe_error
 from surfrec.error_model import PLANE, ErrorModel, SourceError, has_open_field
 from surfrec.exceptions import warn
 
-_MOST_PATTERNS = 12  # of a merged group; the variance of the rest joins its field
-# Fields are alike while their lengths, and their shares in a cell's error, differ by less than these factors. Weights
-# that are wrong by 2 make sigma 6% larger than it need be.
+_MAX_PATTERNS = 12  # of a merged group; the variance of the rest joins its field
+# Fields are alike while their lengths, and their fractions in a cell's error, differ by less than these factors.
+# Weights that are wrong by 2 make sigma 6% larger than it need be.
 _LIKE_LENGTH, _LIKE_FRACTION = 1.5, 2.0
 _SLIGHT = 0.01  # of a cell's variance, for which a group without a field does not get one
 
@@ -98,7 +98,7 @@ def _surplus_pair(groups: Sequence[Group], extent: Extent, coverage: Coverage) -
 
 
 class _Blend(NamedTuple):
-    """In each cell, for each member: the factor on its weights, its share of the result, and its fields' variance."""
+    """For each cell and member: the factor on its weights, its fraction of the result, and its fields' variance."""
 
     factors: list[FloatArray | float]
     fractions: FloatArray
@@ -170,7 +170,7 @@ def _merge(parts: Parts, pair: Pair, noise_fractions: FloatArray | None) -> None
     # The principal components of what stays uncertain. Those that would not show even in the total volume go.
     variances, directions = np.linalg.eigh(means[5:].reshape(modes.root.shape[1], modes.root.shape[1]))
     variances, loadings = variances[::-1], modes.root @ directions[:, ::-1]
-    kept = min(np.count_nonzero(variances * precision * count > _SLIGHT), _MOST_PATTERNS)
+    kept = min(np.count_nonzero(variances * precision * count > _SLIGHT), _MAX_PATTERNS)
     left_over = float(variances[kept:].clip(0).sum())
     if not (any(member.has_field for member in members) or left_over * precision > _SLIGHT):
         left_over = 0.0

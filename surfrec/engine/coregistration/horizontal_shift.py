@@ -21,7 +21,7 @@ _REACH = 3.0  # sigmas that are searched
 _STEPS = 24  # to each side, in the first search; finer ones then close in
 _FINER_STEPS, _FINER_SEARCHES = 8, 3
 # outliers allowed among a camera's control points, and the cost of each in squared sigmas
-_MOST_STRAYS, _STRAY_PRICE = 3, 9.0
+_MAX_STRAYS, _STRAY_PRICE = 3, 9.0
 
 
 def shift_sigma(error: SourceError, cell: float) -> float:
@@ -60,7 +60,7 @@ def find_shift(comparison: Comparison, group: Group) -> tuple[FloatArray, FloatA
     middle, step, steps = -group.moved, _REACH * sigma / _STEPS, _STEPS
     for _ in range(1 + _FINER_SEARCHES):
         moves = middle + step * np.mgrid[-steps : steps + 1, -steps : steps + 1].reshape(2, -1).T
-        misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MOST_STRAYS) * group.is_camera)
+        misfit = _misfits(root, comparison.values_if_moved(moves), min(count // 5, _MAX_STRAYS) * group.is_camera)
         # The error's size is itself an estimate, so the likelihood is Student's t. A close fit by chance then counts
         # little.
         logs = -(count + freedom) / 2 * np.log1p(misfit / freedom)
@@ -159,7 +159,7 @@ def _spread_over_cells(nodes: FloatArray, pyramid: Pyramid, is_measured: BoolArr
 
 
 def _interpolated(nodes: FloatArray, pyramid: Pyramid, in_cells: FloatArray, order: int) -> FloatArray:
-    """Read each level so many cells further on. Beyond its edge, weights are zero and heights continue."""
+    """Read each level this many cells further on. Beyond its edge, weights are zero and heights continue."""
     from scipy import ndimage
 
     moved = nodes.copy()

@@ -19,7 +19,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.update.kalman_update import add_evidence, add_first_evidence, usable_pieces
 from surfrec.error_model import ErrorModel, SourceError, combined, has_open_field
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.grid import Grid
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece
@@ -156,7 +156,7 @@ def _beside_forecast(errors: ErrorModel, grid: Grid, forecast: FloatArray, name:
     """
     errors = with_shift_as_patterns(errors, grid, forecast)
     if errors.stated.is_open or errors.open_patterns:
-        raise InputError(f"{name}: it cannot be aligned to a tracked surface. Use `track --update`.")
+        raise InputError(f"{name}: it cannot be aligned to a tracked surface. Use `track {option('update')}`.")
     return errors
 
 

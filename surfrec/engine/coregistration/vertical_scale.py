@@ -38,7 +38,7 @@ _REVERSED = -0.5  # the correlation below which a relief is upside down
 # False relief, set by hand. It is a fraction of each band of two octaves.
 _FRACTION_SIGMA = 0.6  # of that fraction's prior, about 0
 _MIN_RELIEF_PLACES = 20
-_CLEARLY, _MIN_FRACTION = 2.0, 0.1  # relief counts as false if some fraction is so many sigmas, and so large
+_CLEARLY, _MIN_FRACTION = 2.0, 0.1  # relief counts as false if some fraction is this many sigmas, and so large
 _MIN_TRUE = 0.03  # the fraction of a band that always stays
 _WIDER = 4.0  # the least power of the surface in any octave, over that of an error field
 
@@ -193,7 +193,7 @@ class FalseRelief(NamedTuple):
 def false_fractions(
     comparison: Comparison, index: int, stated: SourceError, prior: ErrorPrior, move: FloatArray
 ) -> FalseRelief | None:
-    """Return the share of each band of a group's relief that shows in the differences, if any clearly does.
+    """Return the fraction of each band of a group's relief that shows in the differences, if any clearly does.
 
     Vegetation and noise do show there. Buildings do not, even if the reference lies only between them. What the error
     field already explains is not counted, since the joint solve removes that.

@@ -93,7 +93,7 @@ class Group:
     found : the modes as a comparison with other data last showed them.
     moved : how far east and north they were found to lie. That has been taken out of `data`.
     moved_covariance : the covariance of that shift.
-    false_relief : the share of each band of their relief that the ground was found to lack. It is taken out too.
+    false_relief : the fraction of each band of their relief that the ground was found to lack. It is taken out too.
     relief_covariance : the covariance of what is left of each band, as a fraction of it.
     scaling : likewise for the scale of all their relief.
     merged : the report on each group that went into this one, as it stood then.

@@ -49,7 +49,7 @@ class Knowledge:
     base : a known raster, such as a forecast. The pyramid and the data are about the surface less this.
     variance_limit : what each cell's variance is known not to exceed.
     cosines : the prior once more, in a form that is exact while every cell is measured alike.
-    open_roughness : in so many of the finest levels, the local roughness is learned from the next data, as in a new
+    open_roughness : in this many of the finest levels, the local roughness is learned from the next data, as in a new
         tile.
     is_migrated : it was stored before format 4 and not updated since, and so is solved as it was then.
     """

@@ -36,7 +36,7 @@ class Kernel(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Differences:
-    """A source less the reference, at some places.
+    """A source minus the reference, at some places.
 
     Attributes
     ----------
@@ -85,7 +85,7 @@ class Differences:
         }
 
     def left_out(self, prior: ErrorPrior) -> tuple[FloatArray, FloatArray]:
-        """Return each value less what the others predict, and the sigma of that."""
+        """Return each value minus what the others predict, and the sigma of that."""
         precision = np.linalg.inv(self.covariance_under(prior))
         return precision @ self.values / np.diag(precision), np.diag(precision) ** -0.5
 

@@ -20,13 +20,13 @@ _FINER = 0.25  # the weight of the next finer level's sums
 # and fades toward the average by the second fraction in each such octave.
 _UNRESOLVED, _FADING = 0.1, 0.3
 _CLEAR_FACTOR, _CLEAR_MARGIN = 1.5, 20.0  # found power is clearly more than expected above this line
-_MOST_RAISE = 30.0  # the factor on an octave's power, in one round
+_MAX_RAISE = 30.0  # the factor on an octave's power, in one round
 
 
 def learn_roughness(solution: Solution, power: FloatArray | None = None, levels: int | None = None) -> Model:
     """Take found over expected power in a window and the finer levels, shrunk toward the parents' roughness.
 
-    A `power` in each level takes the place of the solution's own. With `levels`, only so many of the finest keep it.
+    A `power` in each level takes the place of the solution's own. With `levels`, only this many of the finest keep it.
     """
     solved, pyramid = solution.model, solution.model.pyramid
     model = solved if power is None else replace(solved, power=power)
@@ -57,7 +57,7 @@ def raise_weak_octaves(solution: Solution) -> Model | None:
     if not is_weak.any():
         return None
     power = solution.model.power.copy()
-    power[: len(found)] *= np.where(is_weak, found / (expected + 1e-9), 1).clip(1, _MOST_RAISE)
+    power[: len(found)] *= np.where(is_weak, found / (expected + 1e-9), 1).clip(1, _MAX_RAISE)
     return replace(solution.model, power=power)
 
 

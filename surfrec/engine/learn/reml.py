@@ -29,10 +29,10 @@ _LONGEST_STEP = 2.0  # in log variance
 # white and cannot be told apart. The noise then gets at least half, which errs toward a larger sigma.
 _NOISE_SPREAD_ABOVE, _NOISE_SPREAD_BELOW = 3.0, 0.15
 _HELD_RATIO = 0.05  # the log of noise variance over level 0's power, up to which the smaller spread holds
-_SETTLED_NOISE = 0.3  # a step in log variance, after which a Newton step leaves a few percent
+_CONVERGED_NOISE = 0.3  # a step in log variance, after which a Newton step leaves a few percent
 
 _ROUNDS = 3
-_MOST_SAMPLES, _ENOUGH_FOR_SCATTER = 30, 6
+_MAX_SAMPLES, _ENOUGH_FOR_SCATTER = 30, 6
 _SIMULATED_CELLS = 10**6  # in each round, over all its samples
 
 Measure = Callable[[FloatArray, np.random.Generator], Sequence[FloatArray]]
@@ -41,7 +41,7 @@ Measure = Callable[[FloatArray, np.random.Generator], Sequence[FloatArray]]
 class Misfit(NamedTuple):
     """The residuals of some measurements in a solution. Each field has one value for each measurement."""
 
-    residual: FloatArray  # the value, less what the solution's mean reads there
+    residual: FloatArray  # the value, minus what the solution's mean reads there
     variance: FloatArray  # the solution's, of what is read there
     given_variance: FloatArray  # what the measurement entered the solve with
     noise_fraction: FloatArray  # the part of that which is its own noise
@@ -121,7 +121,7 @@ def newton_step(solution: Solution, family: Family | None, noises: Sequence[Unkn
     breaks_free = any(log_ratio + effect @ step >= _HELD_RATIO for log_ratio, effect in held_noises)
     # Between points, the detail within a cell may dwarf the noise, which then wanders without changing anything.
     fractions = np.array([noise.misfit.noise_fraction.mean() for noise in noises])
-    is_noise_moving = breaks_free or bool((fractions * np.abs(step[count:]) > _SETTLED_NOISE).any())
+    is_noise_moving = breaks_free or bool((fractions * np.abs(step[count:]) > _CONVERGED_NOISE).any())
     return Step(step[:count], np.exp(step[count:] / 2), float(step @ slope) / 2, errors[:count], is_noise_moving)
 
 
@@ -217,10 +217,10 @@ def debias(
     `errors` are the fit's own, which hold if the pyramid is the truth. The fits to the samples scatter more
     where it is not. `measure` gives what the covariance's blocks would read of a surface, with their noise.
     """
-    count = int(np.clip(_SIMULATED_CELLS // grid.size, 1, _MOST_SAMPLES))
+    count = int(np.clip(_SIMULATED_CELLS // grid.size, 1, _MAX_SAMPLES))
     corrected = fitted
     for _ in range(_ROUNDS):
-        rng = np.random.default_rng(grid.size)  # the same in each round, so that the rounds settle
+        rng = np.random.default_rng(grid.size)  # the same in each round, so that the rounds converge
         truths = islice(sample_fields(corrected.prior().covariance, grid.shape, grid.spacing, rng), count)
         drifts = [newton_step(Solution(covariance, measure(truth, rng)), fitted).parameter_change for truth in truths]
         corrected = corrected.moved(-np.mean(drifts, axis=0).clip(-0.5, 0.5))

@@ -25,7 +25,7 @@ from surfrec.engine.posterior.error_terms import (
 from surfrec.estimate import Estimate
 from surfrec.observation_rows import Places
 
-_MOST_ROUNDS, _SETTLED = 60, 1e-4  # in the search for the amplitude of a field without an average
+_MAX_ROUNDS, _CONVERGED = 60, 1e-4  # in the search for the amplitude of a field without an average
 
 
 class FieldCovariance:
@@ -59,11 +59,11 @@ class FieldCovariance:
     @cached_property
     def _amplitude(self) -> FloatArray:
         amplitude = self.stated_amplitude
-        for _ in range(_MOST_ROUNDS if self._is_pinned else 0):
+        for _ in range(_MAX_ROUNDS if self._is_pinned else 0):
             with_sum = self.model.covariance_times(amplitude)
             kept_variance = 1 - with_sum**2 / np.sum(amplitude * with_sum) / self.model.cell_variance()
             needed = self.stated_amplitude / np.sqrt(np.maximum(kept_variance, 1e-6))
-            if np.allclose(needed, amplitude, rtol=_SETTLED, atol=0):
+            if np.allclose(needed, amplitude, rtol=_CONVERGED, atol=0):
                 break
             amplitude = np.sqrt(amplitude * needed)  # half steps, since a long field overshoots
         return amplitude

@@ -65,7 +65,7 @@ class Belief:
     def rasters(
         self, make: Callable[[Knowledge, tuple[slice, slice]], Rasters], stride: int = 1
     ) -> dict[str, np.ndarray]:
-        """Return every so-manieth cell of what is made of the knowledge on a window. Tiles have one window each."""
+        """Return every n-th cell of what is made of the knowledge on a window. Tiles have one window each."""
         return {name: raster[::stride, ::stride] for name, raster in make(self.knowledge, np.s_[:, :]).items()}
 
     @cached_property
@@ -155,10 +155,10 @@ class Belief:
         return values_of(mean + self.posterior.draw_error(rng), self.grid, mean)
 
     def standard_errors(self, rng: np.random.Generator, count: int, stride: int = 1) -> FloatArray:
-        """Return (count, rows, columns): draws of the error, in sigmas, in every so-manieth cell."""
-        thinned = np.s_[::stride, ::stride]
-        draws = [self.posterior.draw_error(rng)[thinned].astype(np.float32) for _ in range(count)]
-        return np.array(draws) / np.sqrt(self.posterior.variance[thinned].clip(1e-300))
+        """Return (count, rows, columns): draws of the error, in sigmas, in every n-th cell."""
+        decimated = np.s_[::stride, ::stride]
+        draws = [self.posterior.draw_error(rng)[decimated].astype(np.float32) for _ in range(count)]
+        return np.array(draws) / np.sqrt(self.posterior.variance[decimated].clip(1e-300))
 
     def with_error_of(self, group: Group | None) -> "Belief":
         """Return the belief that all these data have a group's error. What was solved stays so."""

@@ -48,7 +48,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def draw_error(self, rng: np.random.Generator) -> FloatArray:
-        """Return a random surface less the mean."""
+        """Return a random surface minus the mean."""
 
     @abstractmethod
     def _read_between_centres(self, points: Places, shifts: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -23,7 +23,7 @@ from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.windows import Window
 
-_MOST_CELLS = 40_000  # so many, picked at random, give a fraction to about half a percent
+_MAX_CELLS = 40_000  # this many, picked at random, give a fraction to about half a percent
 _CAP = 0.95  # the quantile of sigma that no cell counts above, or a few wild ones at a rim would decide all
 _KINDS = {
     **dict.fromkeys(("tilt_east", "tilt_north"), "tilt"),
@@ -122,7 +122,7 @@ def sigma_by_cause(variances: Sequence[tuple[Cause, FloatArray]], weights: Float
 
 
 def describe_budget(budget: Iterable[tuple[Cause, float]]) -> list[Mapping[str, Any]]:
-    """Return the shares as JSON holds them, the largest first."""
+    """Return the fractions as JSON holds them, the largest first."""
     sums: dict[Cause, float] = {}
     for cause, part in budget:
         sums[cause] = sums.get(cause, 0.0) + part
@@ -132,11 +132,11 @@ def describe_budget(budget: Iterable[tuple[Cause, float]]) -> list[Mapping[str, 
 
 
 def _some_cells(counted: BoolArray) -> tuple[np.ndarray, float]:
-    """Return flat indices, and the share of the counted cells that they are. Even steps could miss regular gaps."""
+    """Return flat indices, and the fraction of the counted cells that they are. Even steps could miss regular gaps."""
     count = np.count_nonzero(counted)
-    if count <= _MOST_CELLS:
+    if count <= _MAX_CELLS:
         return np.flatnonzero(counted), 1.0
-    tried = np.random.default_rng(0).integers(counted.size, size=_MOST_CELLS * counted.size // count)
+    tried = np.random.default_rng(0).integers(counted.size, size=_MAX_CELLS * counted.size // count)
     cells = tried[counted.flat[tried]]
     return cells, len(cells) / count
 

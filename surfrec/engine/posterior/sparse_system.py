@@ -24,7 +24,7 @@ from surfrec.engine.solver.analysis import Analysis
 from surfrec.observation_rows import differences, pick_cells, row_sums
 
 # Leaving out nodes above level 0 lengthens the rows of the cells below them. It pays only when
-# the data need less than this share of the nodes.
+# the data need less than this fraction of the nodes.
 _SPARSE_FRACTION = 0.25
 
 
@@ -182,7 +182,7 @@ class Covariance:
         self.sums = sum((rows.T @ (weight * row_sums(rows)) for rows, weight in linking), own_weight)
         self.is_relative = not self.sums.any()
 
-        # A node outside the basis follows its parents by this share, and its own measurement by the rest.
+        # A node outside the basis follows its parents by this fraction, and its own measurement by the rest.
         self._damping = 1 / (1 + own_weight * model.variance)
         self._damping[system.nodes] = 0
         analysis, self._inherited, self._of_queries = system.analyse(model.variance, self._damping)
@@ -207,7 +207,10 @@ class Covariance:
         return response
 
     def between(self, right_sides: Iterable[FloatArray], count: int) -> FloatArray:
-        """Return `F Σ Fᵀ` for so many vectors, which are overwritten. Each may leave out first nodes, where it is 0."""
+        """Return `F Σ Fᵀ` for this many vectors, which are overwritten.
+
+        Each may leave out first nodes, where it is 0.
+        """
         system, spread = self.system, np.sqrt(self.model.variance * self._damping)
         on_basis, beside_basis = np.zeros((count, len(system.nodes))), []
         for right_side, row in zip(right_sides, on_basis, strict=True):
@@ -243,7 +246,7 @@ class Covariance:
 
     @cached_property
     def detail_variance(self) -> FloatArray:
-        """The variance of every node's detail, as a share of its prior's. The root has 1."""
+        """The variance of every node's detail, as a fraction of its prior's. The root has 1."""
         system, prior, rows = self.system, self.model.variance, self._row_variances
         damping = self._damping[system.folded]
         variance = np.ones(system.pyramid.size)

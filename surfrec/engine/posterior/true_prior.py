@@ -30,7 +30,7 @@ from surfrec.observation_rows import Places
 
 Variogram = Callable[[FloatArray, FloatArray], FloatArray]  # of a column of lags in rows, and a row of lags in columns
 
-_MOST_STEPS = 30
+_MAX_STEPS = 30
 # The residual, in sigmas, before a last plain step. That leaves a quarter of it under a rough prior, and about all of
 # it under a smooth one, which the pyramid follows less well. A broad sum errs by up to five times what is left.
 _CONVERGED_IF_ROUGH, _CONVERGED_IF_SMOOTH = 0.07, 0.015
@@ -81,7 +81,7 @@ def change_of_coarse_mean(coarse: Knowledge, covariance: Covariance, mean: Float
 
 
 class _CovarianceError:
-    """The true covariance of the cells less the pyramid's. A coarser node stands for the average of its children."""
+    """The true covariance of the cells minus the pyramid's. A coarser node stands for the average of its children."""
 
     def __init__(self, model: Model, variogram: Variogram, *, is_on_cells: bool) -> None:
         self._model, self._is_on_cells = model, is_on_cells
@@ -119,7 +119,7 @@ class _CovarianceError:
 
 
 def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArray, variogram: Variogram) -> FloatArray:
-    """Return the true posterior mean of the cells less the pyramid's, which is `mean`.
+    """Return the true posterior mean of the cells minus the pyramid's, which is `mean`.
 
     This is kriging in its dual form. With K the data's covariance under the pyramid and E
     its error, the dual weights w solve (K + E) w = values. The pyramid's solve gives K⁻¹, and K itself is never needed.
@@ -142,7 +142,7 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
     change, fit = -residual, fitted(residual)
     direction, k_direction, fitted_direction = np.zeros((3, len(fit)))
     product, enough = np.inf, tolerance**2 * np.count_nonzero(informed)
-    for _ in range(_MOST_STEPS):
+    for _ in range(_MAX_STEPS):
         preconditioned = dual_weights_of(fit)
         last_product, product = product, float(residual @ preconditioned)
         if product <= enough:

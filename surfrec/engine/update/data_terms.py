@@ -52,12 +52,12 @@ class DataTerm:
         self.is_noise_moving, self.may_be_uneven = False, self.learns_noise or piece.noise_is_estimate
         self._local_noise: FloatArray | None = None  # a further factor on each variance, once one is needed
         self._is_quiet = np.ones(len(self.evidence.values), bool)
-        self._shape, self._lone, self._most_noise = model.pyramid.shape, np.zeros(len(self.evidence.values)), np.nan
+        self._shape, self._lone, self._max_noise = model.pyramid.shape, np.zeros(len(self.evidence.values)), np.nan
         if self.is_robust and self.evidence.screen and self.evidence.rows[:1].sum():  # slopes have no such neighbours
             neighbours = Neighbourhoods(self.evidence.values, self._cells, self._shape, self._bin_side)
             noise = self.evidence.noise
             self._lone = neighbours.spike_sizes(noise * (not self.learns_noise)) * (noise > 0)
-            self._most_noise = neighbours.most_noise(self._lone) if self.learns_noise else np.nan
+            self._max_noise = neighbours.max_noise(self._lone) if self.learns_noise else np.nan
         self._spike_variance = _SET_ASIDE * self._lone**2
         self.attach(model)
 
@@ -118,8 +118,8 @@ class DataTerm:
             self._local_noise[self._is_quiet] *= factor**2
             return
         self.noise_factor *= factor
-        if is_alone and factor > 1 and np.sqrt(self.noise_variance.mean()) > _CLEARLY_MORE * self._most_noise:
-            self.noise_factor *= self._most_noise / np.sqrt(self.noise_variance.mean())
+        if is_alone and factor > 1 and np.sqrt(self.noise_variance.mean()) > _CLEARLY_MORE * self._max_noise:
+            self.noise_factor *= self._max_noise / np.sqrt(self.noise_variance.mean())
             self.learns_noise = False
 
     def learn_local_noise(self, misfit: Misfit) -> None:

@@ -12,7 +12,7 @@ from surfrec.exceptions import option, warn
 from surfrec.source import Source
 
 _FAR = 3.0  # times what noise explains
-_FEWEST = 5  # places from which a scatter is taken
+_MIN_COUNT = 5  # places from which a scatter is taken
 
 
 class _Residuals(NamedTuple):
@@ -80,7 +80,7 @@ def _in_shared_cells(own: _Residuals, others: list[_Residuals], *, is_learned: b
         if not shared.any():
             continue
         noise = float(np.median((own.variance + other.variance)[shared])) ** 0.5
-        if is_learned and len(differences) >= _FEWEST:
+        if is_learned and len(differences) >= _MIN_COUNT:
             # An estimated noise may have absorbed the systematic difference. The steps between neighbouring differences
             # hold only the true noise.
             steps = np.diff(differences)

@@ -21,7 +21,7 @@ from surfrec.exceptions import InputError
 from surfrec.grid import Grid
 from surfrec.source import Piece
 
-_MOST_ROUNDS = 12
+_MAX_ROUNDS = 12
 _REWEIGHTING_ROUNDS = 5
 _FEW_GAPS = 0.1  # of the cells; it does not pay to leave so few out of the rounds of learning
 
@@ -101,7 +101,7 @@ class Fit:
 
     def solve_with_local_noise(self, *, in_gaps: bool = True) -> Solution:
         """Solve again and again, for as long as an uneven noise is being learned."""
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(_MAX_ROUNDS):
             solution = self.solve(in_gaps=in_gaps)
             if not self.learn_local_noise():
                 break
@@ -134,7 +134,7 @@ class Fit:
         is_alone = len(self.terms) == 1 and not self._stored.informed().any()
         reweighting_rounds = _REWEIGHTING_ROUNDS if self.learns_tails else 2
         self._take_power_of(family)
-        for done in range(_MOST_ROUNDS):
+        for done in range(_MAX_ROUNDS):
             self.last_round = self.solve(in_gaps=False)
             if self._move_offsets(self.last_round) and done == 0:
                 continue  # the residuals still held the offsets
@@ -166,7 +166,7 @@ class Fit:
         return [1 / term.variances(self.model)[0] for term in self.terms]
 
     def fraction_measured(self) -> float:
-        """Return the share of the cells that the new evidence reads."""
+        """Return the fraction of the cells that the new evidence reads."""
         seen = np.zeros(self.grid.size, bool)
         for term in self.terms:
             seen[term.evidence.rows.indices] = True

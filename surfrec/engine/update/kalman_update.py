@@ -96,7 +96,7 @@ def with_unit_of(grid: Grid, evidence: Sequence[Evidence]) -> Grid:
 
 
 def usable_pieces(grid: Grid, pieces: Sequence[Piece]) -> tuple[Grid, list[Piece]]:
-    """Return the grid with its unit settled, and the pieces that hold any measurement, in that unit."""
+    """Return the grid with its unit filled in, and the pieces that hold any measurement, in that unit."""
     for evidence, *_ in pieces:
         if (width := evidence.rows.shape[1]) != grid.size:
             raise InputError(f"{evidence.name}: its rows span {width} cells, but the grid has {grid.size}.")
@@ -218,5 +218,7 @@ def _overlay(new: np.ndarray, old: np.ndarray | None) -> np.ndarray:
 
 def _example_prior() -> str:
     return (
-        "--prior exponential:sigma=5,length=30" if names_flags() else "`prior=priors.Exponential(sigma=5, length=30)`"
+        f"{option('prior')} exponential:sigma=5,length=30"
+        if names_flags()
+        else "`prior=priors.Exponential(sigma=5, length=30)`"
     )

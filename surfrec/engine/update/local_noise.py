@@ -5,9 +5,12 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.engine.learn.reml import Misfit
 
-_BLOCK, _FEWEST = 10, 50  # a block's side in data spacings, which gives its median residual to 12%; and its fewest data
+_BLOCK, _MIN_COUNT = (
+    10,
+    50,
+)  # a block's side in data spacings, which gives its median residual to 12%; and its fewest data
 _UNLIKE = 1.7  # the factor by which a block's residuals are clearly too large or too small: 4.5 times their error
-_MOST_TESTED, _MOST_IN_TEST = 9, 150  # blocks, and data in each
+_MAX_TESTED, _MAX_IN_TEST = 9, 150  # blocks, and data in each
 _WHITE = 0.15  # a correlation of neighbours. White noise gives -0.1 about a cubic, and the roughest ground 0.3
 _WINDOW = 3.0  # the sigma of the pooling window, in spacings. It gives a sigma to 7%
 _FIRST_FRACTION = 0.25  # of the residuals' variance, which is first taken for noise. The rest may be relief
@@ -29,11 +32,11 @@ def is_uneven(heights: FloatArray, places: FloatArray, z: FloatArray, *, is_leve
         np.bincount(block, each) / np.maximum(counts, 1)
         for each in (sizes > _UNLIKE, sizes < 1 / _UNLIKE, np.log(sizes + 0.01))
     )
-    judged = np.flatnonzero(counts >= _FEWEST)
+    judged = np.flatnonzero(counts >= _MIN_COUNT)
     wrong = np.count_nonzero(np.maximum(too_large, too_small)[judged] > 0.5)
     if wrong <= 1 + 0.002 * len(judged):
         return False
-    noisiest = judged[np.argsort(-log_size[judged])[: min(wrong // 2, _MOST_TESTED)]]
+    noisiest = judged[np.argsort(-log_size[judged])[: min(wrong // 2, _MAX_TESTED)]]
     members = (np.flatnonzero(block == each) for each in noisiest)
     return bool(np.median([_correlation_of_neighbours(heights[own], places[:, own]) for own in members]) < _WHITE)
 
@@ -41,7 +44,7 @@ def is_uneven(heights: FloatArray, places: FloatArray, z: FloatArray, *, is_leve
 def _correlation_of_neighbours(heights: FloatArray, places: FloatArray) -> float:
     """Return the correlation of each height with its nearest neighbour, about a cubic surface."""
     places = places - places.mean(axis=1, keepdims=True)
-    central = np.argsort(np.hypot(*places))[:_MOST_IN_TEST]
+    central = np.argsort(np.hypot(*places))[:_MAX_IN_TEST]
     (row, column), heights = places[:, central], heights[central] - heights.mean()
     terms = np.column_stack([row**a * column**b for a in range(4) for b in range(4 - a)])
     residuals = heights - terms @ np.linalg.lstsq(terms, heights)[0]

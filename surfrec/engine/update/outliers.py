@@ -18,9 +18,9 @@ _BLOCK = 100  # data that share one local scale
 
 _REACH = 2  # bins, within which neighbours are looked for
 # neighbours: those that are used, those needed, and those that must agree with a height
-_NEAREST, _FEWEST, _SUPPORTING = 8, 4, 2
+_NEAREST, _MIN_COUNT, _SUPPORTING = 8, 4, 2
 _PASSES = 2  # two spikes that agreed only with a third show in the second pass
-_SAMPLED, _FEWEST_SAMPLED = 4000, 100  # heights, from which the usual steps are taken
+_SAMPLED, _MIN_SAMPLED = 4000, 100  # heights, from which the usual steps are taken
 _APART_IN_NOISE = 0.63  # sigmas: the root mean square of the second least of eight steps in Gaussian noise
 
 
@@ -94,14 +94,14 @@ class Neighbourhoods:
         self._quantum = steps[steps > 0].min() if (steps > 0).any() else np.nan
         self._usual_step = np.maximum(_median_of_known(np.sort(_median_of_known(steps))), self._quantum)
 
-    def most_noise(self, spike_sizes: FloatArray) -> float:
+    def max_noise(self, spike_sizes: FloatArray) -> float:
         """Bound the noise's sigma from above, by each height's step to its second-closest neighbour.
 
         A wall does not raise that step, since some neighbours lie on the same side of it.
         """
         steps = self._sampled_steps[spike_sizes[self._sample] == 0]
         apart = steps[np.isfinite(steps[:, _NEAREST - 1]), _SUPPORTING - 1]
-        if len(apart) < _FEWEST_SAMPLED:
+        if len(apart) < _MIN_SAMPLED:
             return np.nan
         return float(np.maximum(np.sqrt(np.mean(apart**2)) / _APART_IN_NOISE, self._quantum))
 
@@ -112,7 +112,7 @@ class Neighbourhoods:
         for _ in range(0 if np.isnan(self._usual_step) else _PASSES):
             suspects = self._without_support(limit, sizes == 0)
             steps = self._steps(heights[suspects], bins[suspects])
-            is_lone = (steps[:, _SUPPORTING - 1] > limit[suspects]) & np.isfinite(steps[:, _FEWEST - 1])
+            is_lone = (steps[:, _SUPPORTING - 1] > limit[suspects]) & np.isfinite(steps[:, _MIN_COUNT - 1])
             suspects, apart = suspects[is_lone], steps[is_lone, _SUPPORTING - 1]
             # In a tree's crown the neighbours disagree among themselves just as much.
             neighbours = self._nearest(bins[suspects])

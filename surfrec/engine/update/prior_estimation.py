@@ -54,7 +54,7 @@ def learn_prior(fit: Fit, prior: Prior | Auto, *, allow_cubic: bool = True) -> t
 
 
 def learn_local_roughness(fit: Fit, levels: int) -> None:
-    """Learn the roughness of so many levels, and the weights of outliers with it, where the octaves are known."""
+    """Learn the roughness of this many levels, and the weights of outliers with it, where the octaves are known."""
     for term in fit.terms:
         term.start_at_full_variance()
     fit.last_round = fit.solve_with_local_noise(in_gaps=False)

@@ -115,7 +115,7 @@ def _model_on(grid: Grid, belief: Belief) -> Model:
 
 
 def _shift_octaves(power: FloatArray, octaves: float) -> FloatArray:
-    """Return the power in each level, for cells that are so many octaves larger."""
+    """Return the power in each level, for cells that are this many octaves larger."""
     logs, wanted = np.log(power), np.arange(LEVELS) + octaves
     growth = max(logs[2] - logs[1], np.log(1.5))
     shifted = np.interp(wanted, np.arange(1, LEVELS), logs[1:]) + growth * np.minimum(wanted - 1, 0)
@@ -139,7 +139,7 @@ class _Nodes(NamedTuple):
     x: FloatArray
     y: FloatArray
     mean: FloatArray  # the posterior's
-    residual: FloatArray  # what the data say, less that mean
+    residual: FloatArray  # what the data say, minus that mean
     variance: FloatArray  # of what the data say
     footprint: tuple[float, float]
 

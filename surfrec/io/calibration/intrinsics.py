@@ -1,4 +1,4 @@
-"""A camera's matrix, and the mask of its subject."""
+"""Files of a camera's intrinsics, and of its subject's mask."""
 
 import re
 from pathlib import Path
@@ -7,13 +7,13 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, size_text
 from surfrec.cameras.adjustment.pose_checks import mistake_in_size
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import AnyPath, about, as_path
 from surfrec.io.images.pixels import read_mask
 from surfrec.io.text import read_json, read_matrix, read_text
 
-_SAME_PROPORTIONS, _RESIZED = 0.03, 1.25
+_SAME_PROPORTIONS, _RESIZED = 0.03, 1.25  # within this fraction of one aspect ratio; and the least factor of a resize
 
 
 def read_intrinsics(path: AnyPath) -> Pinhole:
@@ -30,7 +30,7 @@ def read_intrinsics(path: AnyPath) -> Pinhole:
 
 
 def read_intrinsics_for(path: AnyPath, shape: tuple[int, ...]) -> Pinhole:
-    """A lens's centre is near that of its images. One that is as far off along both sides was resized, not cropped."""
+    """Read intrinsics, and rescale them if their principal point shows that the images were resized, not cropped."""
     lens = read_intrinsics(path)
     for mistake in mistake_in_size(lens, shape):
         across, down = mistake.value
@@ -41,12 +41,12 @@ def read_intrinsics_for(path: AnyPath, shape: tuple[int, ...]) -> Pinhole:
 
 
 def size_of(size: str | tuple[int, int] | None) -> tuple[int, int] | None:
-    """Return the width and the height of --calibrated-for."""
+    """Parse the width and the height of `calibrated_for`."""
     if size is None:
         return None
     numbers = [int(each) for each in re.findall(r"\d+", str(size))]
     if len(numbers) != 2 or not all(numbers):
-        raise InputError(f"--calibrated-for takes a width and a height, as in 640x480, not {size!r}.")
+        raise InputError(f"{option('calibrated_for')} takes a width and a height, as in 640x480, not {size!r}.")
     return numbers[0], numbers[1]
 
 

@@ -1,6 +1,6 @@
-"""Find a stereo calibration's files, and fit it to the images at hand.
+"""Find a stereo calibration's files, and fit it to the images at hand: to their size, and to their epipolar geometry.
 
-Whether a raw stereo pair is rectified by its calibration as that is written, or only by a usual mistake in it.
+A raw pair may be rectified by its calibration only once a usual mistake is undone, such as swapped cameras.
 """
 
 import re
@@ -17,8 +17,8 @@ from surfrec.cameras.mvs.costs import standard_colours
 from surfrec.cameras.mvs.rectification import as_pair, resized
 from surfrec.cameras.mvs.rectified import match_at_low_resolution
 from surfrec.cameras.mvs.vertical_parallax import measure_vertical_parallax
-from surfrec.exceptions import InputError, warn
-from surfrec.io.calibration.rig_formats import Calibrated, read_entries, understood
+from surfrec.exceptions import InputError, option, warn
+from surfrec.io.calibration.rig_formats import Calibrated, read_entries, rig_from_entries
 from surfrec.io.files import about, files_below, find_in
 
 Calibration = StereoCalibration | StereoRig
@@ -28,8 +28,8 @@ _HALVED = 0.2  # octaves by which a lens's centre may miss that of images of hal
 
 Images = tuple[np.ndarray, np.ndarray]
 _WIDEST = 640  # pixels, about, at which the readings are tried
-_SOUND = 0.25, 0.3  # a reading that matches this fraction, with rows off by under so many pixels, is not doubted
-_BETTER = 3.0  # times, by which another reading must match more, or have its rows less off
+_SOUND = 0.25, 0.3  # a reading that matches this fraction, with a vertical parallax below these pixels, is accepted
+_BETTER = 3.0  # the factor by which another reading must match more, or have less vertical parallax
 
 
 def find_calibration(folder: Path) -> Path | None:
@@ -49,7 +49,7 @@ def find_calibration(folder: Path) -> Path | None:
 
 def read_calibration(path: Path, *, in_colour: bool) -> Calibrated:
     with about(path):
-        return understood([read_entries(each) for each in _files_of(path)], in_colour=in_colour)
+        return rig_from_entries([read_entries(each) for each in _files_of(path)], in_colour=in_colour)
 
 
 def fitted_to(shape: tuple[int, ...], found: Calibrated, path: Path, size: tuple[int, int] | None) -> list[Calibration]:
@@ -64,11 +64,12 @@ def fitted_to(shape: tuple[int, ...], found: Calibrated, path: Path, size: tuple
         stated = "" if (own := listed[0][1]) is None else f" of {own[0]:g} × {own[-1]:g} pixels"
         raise InputError(
             f"{path}: it is for another image size{stated}, and the images are {size_text(shape)}. They were cropped "
-            "or turned since. Use the originals, or give --calibrated-for."
+            f"or turned since. Use the originals, or give {option('calibrated_for')}."
         )
     if (factor := fitting[0][1]) != 1 and size is None:
         warn(
-            f"{path}: it is for images of {1 / factor:.3g} times this size, and was scaled. --calibrated-for overrides."
+            f"{path}: it is for images of {1 / factor:.3g} times this size, and was scaled. "
+            f"{option('calibrated_for')} overrides."
         )
     return [resized(each, factor) for each, factor in fitting]
 

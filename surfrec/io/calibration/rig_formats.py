@@ -1,6 +1,7 @@
-"""From a calibration's entries to a rig. Each format is known by the names that it uses.
+"""Stereo calibration formats: Middlebury, OpenCV, ROS, Kalibr, EuRoC and KITTI.
 
-The named numbers in a calibration file, whether it is YAML, XML, JSON, NumPy's archive or lines of text.
+A file is first read into named numbers, whether it is YAML, XML, JSON, NumPy's archive or lines of text. Each format is
+then recognised by the names that it uses.
 """
 
 import re
@@ -97,7 +98,7 @@ class Calibrated(NamedTuple):
     rectified_size: FloatArray | None = None
 
 
-def understood(files: Sequence[Entries], *, in_colour: bool) -> Calibrated:
+def rig_from_entries(files: Sequence[Entries], *, in_colour: bool) -> Calibrated:
     """`files` holds one file's entries, or several files' with the left camera's first."""
     merged = {name: value for entries in files for name, value in entries.items()}
     if len(cameras := [each for each in files if "projectionmatrix" in each]) >= 2:
@@ -167,9 +168,9 @@ def _of_kitti(entries: Entries, in_colour: bool) -> Calibrated:
     rectified = _of_projections(left, right, "m")
     if f"k0{first}" not in entries:
         return Calibrated(kind, rectified=rectified)
-    matrices, turns = (np.array([_numbers(entries, f"{name}0{k}", 9).reshape(3, 3) for k in pair]) for name in "kr")
+    matrices, rotations = (np.array([_numbers(entries, f"{name}0{k}", 9).reshape(3, 3) for k in pair]) for name in "kr")
     distortions, shifts = ([_numbers(entries, f"{name}0{k}") for k in pair] for name in "dt")
-    rotation = turns[1] @ turns[0].T
+    rotation = rotations[1] @ rotations[0].T
     rig = StereoRig(matrices, distortions, rotation, shifts[1] - rotation @ shifts[0], unit="m")
     return Calibrated(kind, rig, _size(entries, f"s0{first}"), rectified, _size(entries, f"srect0{first}"))
 
@@ -193,13 +194,15 @@ def _of_ros(left: Entries, right: Entries) -> Calibrated:
     ):
         left, right = right, left
     projections = [_numbers(each, "projectionmatrix", 12) for each in (left, right)]
-    matrices, turns = (
+    matrices, rotations = (
         np.array([_numbers(each, name, 9).reshape(3, 3) for each in (left, right)])
         for name in ("cameramatrix", "rectificationmatrix")
     )
     shift = np.append(projections[1][[3, 7]] / (projections[1][0] or 1), 0)
     distortions, fisheye = [_distortion(each, _DISTORTION) for each in (left, right)], _is_fisheye((left, right))
-    rig = StereoRig(matrices, distortions, turns[1].T @ turns[0], turns[1].T @ shift, fisheye=fisheye, unit="m")
+    rig = StereoRig(
+        matrices, distortions, rotations[1].T @ rotations[0], rotations[1].T @ shift, fisheye=fisheye, unit="m"
+    )
     size = _size(left, "imagewidth", "imageheight")
     return Calibrated("ROS", rig, size, _of_projections(projections[0], projections[1], "m"), size)
 
@@ -231,12 +234,12 @@ def _of_opencv(entries: Entries) -> Calibrated:
         return Calibrated("OpenCV", rectified=rectified, rectified_size=size)
     from scipy.spatial.transform import Rotation
 
-    turn = rotation.reshape(3, 3) if len(rotation) == 9 else Rotation.from_rotvec(rotation).as_matrix()
+    rotation_matrix = rotation.reshape(3, 3) if len(rotation) == 9 else Rotation.from_rotvec(rotation).as_matrix()
     fisheye = any(isinstance(value, str) and value in _FISHEYES for value in entries.values())
     fisheye |= any(_is_set(value) for name, value in entries.items() if "fisheye" in name)
     fisheye |= _is_fisheye([{name: value for name, value in entries.items() if name == "distortionmodel"}])
     distortions = [_distortion(entries, names) for names in of_each(_DISTORTION)]
-    rig = StereoRig(np.reshape(matrices, (2, 3, 3)), distortions, turn, translation, fisheye=fisheye)
+    rig = StereoRig(np.reshape(matrices, (2, 3, 3)), distortions, rotation_matrix, translation, fisheye=fisheye)
     return Calibrated("OpenCV", rig, size, rectified, size)
 
 

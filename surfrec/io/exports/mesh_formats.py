@@ -1,6 +1,6 @@
-"""Mesh formats. They are written here because VTK's writers drop sigma, or the digits of map coordinates.
+"""Rasters as triangles, and the mesh formats: PLY, OBJ, STL, glTF and VTP.
 
-Rasters as triangles.
+Most are written here because VTK's writers drop sigma, or the digits of map coordinates.
 """
 
 import base64
@@ -32,7 +32,7 @@ def triangles(maps: Maps, shown: BoolArray | None = None) -> IntArray:
     if shown is not None:
         state[~shown] = np.nan
     cells = np.arange(state.size, dtype=np.int32).reshape(state.shape)
-    limit = maps.jump * maps.stride**0.6 or np.inf  # thinning lengthens the steps of slopes, but not of jumps
+    limit = maps.jump * maps.stride**0.6 or np.inf  # decimation lengthens the steps of slopes, but not of jumps
     first, below, beside, last = np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[:-1, 1:], np.s_[1:, 1:]
     faces = []
     for corners in ((first, below, beside), (beside, below, last)):
@@ -235,7 +235,7 @@ def _gltf_model(mesh: PaintedMesh, path: Path) -> tuple[dict[str, Any], bytes]:
         "asset": {"version": "2.0", "generator": "surfrec"},
         "scene": 0,
         "scenes": [{"nodes": [0]}],
-        "nodes": [{"children": [1], "rotation": _turn_to_y(mesh.up)}, {"mesh": 0, "translation": centre.tolist()}],
+        "nodes": [{"children": [1], "rotation": _rotation_to_y(mesh.up)}, {"mesh": 0, "translation": centre.tolist()}],
         "meshes": [
             {"primitives": [{"attributes": {"POSITION": 0, paint: 1, "_SIGMA": 2}, "indices": 3, "material": 0}]}
         ],
@@ -252,10 +252,10 @@ def _gltf_model(mesh: PaintedMesh, path: Path) -> tuple[dict[str, Any], bytes]:
     return model, binary
 
 
-def _turn_to_y(up: FloatArray) -> list[float]:
-    """Return the quaternion, as x, y, z and w, of the shortest turn that takes a direction to y."""
-    turn = np.array([-up[2], 0, up[0], 1 + up[1]], float)
-    return (turn / np.linalg.norm(turn)).tolist() if turn[3] > 1e-9 else [1, 0, 0, 0]
+def _rotation_to_y(up: FloatArray) -> list[float]:
+    """Return the quaternion, as x, y, z and w, of the shortest rotation that takes a direction to y."""
+    quaternion = np.array([-up[2], 0, up[0], 1 + up[1]], float)
+    return (quaternion / np.linalg.norm(quaternion)).tolist() if quaternion[3] > 1e-9 else [1, 0, 0, 0]
 
 
 def _require_faces(mesh: PaintedMesh, path: Path) -> None:

@@ -1,7 +1,4 @@
-"""A focus stack: a folder of frames, or the pages of one TIFF.
-
-Put a stack's files in order by the numbers in their names, and notice what those numbers give away.
-"""
+"""Read a focus stack: a folder of frames in the order of the numbers in their names, or the pages of one TIFF."""
 
 import math
 import re
@@ -16,7 +13,7 @@ from surfrec._arrays import size_text
 from surfrec._progress import in_steps
 from surfrec.cameras import FocusStack
 from surfrec.cameras.disk_cache import DiskCache, ImageOnDisk
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.files import AnyPath, as_path, require_file, some_of
 from surfrec.io.images.microscopes import Length, Scale, layout_of, unlisted_page
@@ -35,7 +32,9 @@ def read_focus(
     step: float | str | None = None,
     pixel: float | str | None = None,
     unit: str | None = None,
+    estimate_offset: bool = False,
     offset: bool = False,
+    register: bool = True,
     align: bool = True,
     check: bool = True,
 ) -> FocusStack:
@@ -50,7 +49,7 @@ def read_focus(
         By default they are those of OME or ImageJ metadata, or else 1.
     unit : str, optional
         To which both are converted. By default it is the first that is named.
-    offset, align, check : bool
+    estimate_offset, offset, register, align, check : bool
         As for `cameras.FocusStack`.
 
     Returns
@@ -84,7 +83,15 @@ def read_focus(
         f"{len(frames)} frames of {size_text(frames[0].shape)} pixels, {names[0]} to {names[-1]}; {steps}",
     )
     return FocusStack(
-        frames, rise, size, unit=unit, offset=offset, align=align, check=check, names=names, name=path.absolute().name
+        frames,
+        rise,
+        size,
+        unit=unit,
+        estimate_offset=estimate_offset or offset,
+        register=register and align,
+        check=check,
+        names=names,
+        name=path.absolute().name,
     )
 
 
@@ -127,10 +134,16 @@ def _in_one_unit(
     )
     unit = wanted or unit
     if unit and rise is None:
-        warn(f"{path}: the step between its frames is not known, so heights are counted in frames. Give --step.")
+        warn(
+            f"{path}: the step between its frames is not known, so heights are counted in frames. Give "
+            f"{option('step')}."
+        )
         unit = None
     elif unit and width is None:
-        warn(f"{path}: the size of a pixel is not known, and is taken for 1 {unit}. Give --pixel, for true slopes.")
+        warn(
+            f"{path}: the size of a pixel is not known, and is taken for 1 {unit}. Give {option('pixel')}, for "
+            "true slopes."
+        )
     return 1.0 if rise is None else rise, (1.0, 1.0) if width is None or height is None else (width, height), unit
 
 

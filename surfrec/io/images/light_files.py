@@ -10,7 +10,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.cameras import lights_from_ball
 from surfrec.cameras.reflectance.sunlight import sun_vector
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.files import about, find_in, match_name
 from surfrec.io.images.pixels import images_in, page_count, read_image, read_mask
 from surfrec.io.tables import read_table
@@ -63,7 +63,7 @@ def read_lit_frames(
     folder: Path, lights: Path | None, chrome: Path | None, skip: Sequence[str] = (), *, has_ball: bool = False
 ) -> LitFrames:
     if lights and chrome:
-        raise InputError("give --lights or --chrome, not both.")
+        raise InputError(f"give {option('lights')} or {option('chrome')}, not both.")
     source = chrome or lights
     if source is None and not has_ball:
         source = find_lights(folder)
@@ -102,7 +102,7 @@ def read_lights(path: Path) -> Lights:
                 break
         else:
             if rows:
-                raise InputError(f"{path}: the line {line[:60]!r} does not end in x, y and z. Mend it.")
+                raise InputError(f"{path}: the line {line[:60]!r} does not end in x, y and z. Fix it.")
     if not rows:
         raise InputError(f"{path}: no line ends in the x, y and z of a light. Is it the right file?")
     if all(name and numbers_in(name) for name in names) and len(rows) == 3:
@@ -148,7 +148,7 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
         if path is None and (short := re.split(r"[\\/]", name)[-1]) not in skip:
             raise InputError(
                 f"{source.name} lists {len(names)} images, but {short} is not in {folder}.\n"
-                f"       Restore it, or pass --skip {short}."
+                f"       Restore it, or pass {option('skip')} {short}."
             )
     return [Frame(path) if path else None for path in found]
 
@@ -156,7 +156,7 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
 def _read_rows(path: Path) -> FloatArray:
     rows = [row for line in read_lines(path) if (row := numbers_in(line))]
     if len({len(row) for row in rows}) != 1:
-        raise InputError(f"{path}: its rows do not all hold the same count of numbers. Mend it.")
+        raise InputError(f"{path}: its rows do not all hold the same count of numbers. Fix it.")
     return np.array(rows)
 
 

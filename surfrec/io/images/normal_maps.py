@@ -1,7 +1,4 @@
-"""A normal map, as an image or an array.
-
-Whether normals are given in the camera's axes.
-"""
+"""Read a normal map, as an image or an array, and check by its integrability that it is in the camera's axes."""
 
 from collections.abc import Callable
 from pathlib import Path
@@ -13,7 +10,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats, size_text
 from surfrec.cameras import Normals
 from surfrec.cameras.reflectance.normal_fields import misfit_of_axes, normal_derivatives, unit_normals
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, as_path
 from surfrec.io.images.pixels import read_image
@@ -21,9 +18,9 @@ from surfrec.io.read_notes import tell, with_accounts
 
 _CURVED = "under an sRGB curve"
 
-_FEWEST = 500  # pixels on curved ground
-_BETTER = 0.4  # at most this share of the misfit may stay, from perspective and from rounding
-_TURNED = 0.02  # what axes that are some 10° off add to the misfit, as a share of all the normals' turning
+_MIN_PIXELS = 500  # pixels on a curved surface, below which the axes are not checked
+_MAX_MISFIT_RATIO = 0.4  # at most this fraction of the misfit may stay, from perspective and from rounding
+_ROTATED_MISFIT = 0.02  # what axes that are some 10° off add to the misfit, as a fraction of the normals' derivatives
 
 
 @with_accounts
@@ -69,7 +66,7 @@ def read_normals(
     lens = read_intrinsics_for(intrinsics, vectors.shape) if intrinsics is not None else None
     if axes is not None:
         if np.size(axes) != 6:
-            raise InputError("--axes takes six numbers: the image's right, and its up.")
+            raise InputError(f"{option('axes')} takes six numbers: the image's right, and its up.")
         vectors = in_axes(vectors, as_floats(axes, "the axes"))
     elif check:
         check_normal_axes(path, vectors if subject is None else np.where(subject[..., None], vectors, np.nan))
@@ -123,7 +120,7 @@ def _is_unit(vectors: FloatArray, within: float) -> np.ndarray:
 def check_normal_axes(path: Path, vectors: FloatArray) -> None:
     """Refuse normals that belong to a surface only in other axes, as those in a world's or an object's do."""
     derivatives = normal_derivatives(vectors)
-    if len(derivatives) < _FEWEST:
+    if len(derivatives) < _MIN_PIXELS:
         return
     misfit = derivatives.T @ derivatives
     values, solutions = misfit_of_axes(derivatives)
@@ -131,13 +128,14 @@ def check_normal_axes(path: Path, vectors: FloatArray) -> None:
     axes = (left @ right).ravel()
     own_axes = min((np.array([1, 0, 0, 0, sign, 0]) for sign in (1, -1)), key=lambda each: each @ misfit @ each)
     own, best = (each @ misfit @ each / np.trace(misfit) for each in (own_axes, axes))
-    is_unique = values[0] < _BETTER * values[1]
-    if own - best > _TURNED and best < _BETTER * own and is_unique:
+    is_unique = values[0] < _MAX_MISFIT_RATIO * values[1]
+    if own - best > _ROTATED_MISFIT and best < _MAX_MISFIT_RATIO * own and is_unique:
         axes *= np.sign(axes[np.abs(axes[:3]).argmax()])
         raise InputError(
             f"{path}: its normals are not in the camera's axes. They may be in the world's, or have their channels "
-            f"swapped. They fit a surface with --axes={','.join(f'{each:.3f}' for each in axes)}; negate all six if "
-            "the relief comes out inverted. --no-check keeps them as they are."
+            f"swapped. They fit a surface with {option('axes')}={','.join(f'{each:.3f}' for each in axes)}; negate "
+            "all six if "
+            f"the relief comes out inverted. {option('check', False)} keeps them as they are."
         )
 
 
@@ -145,7 +143,7 @@ def in_axes(vectors: FloatArray, axes: FloatArray) -> FloatArray:
     """`axes` are the image's right and up. The third is the one that the normals face."""
     right, up = unit_normals(axes.reshape(2, 3))
     if not abs(right @ up) < 0.05:
-        raise InputError("--axes takes two directions at right angles: the image's right, and its up.")
+        raise InputError(f"{option('axes')} takes two directions at right angles: the image's right, and its up.")
     turned = vectors @ np.array([right, up, np.cross(right, up)], vectors.dtype).T
     turned[..., 2] *= np.sign(np.nanmedian(turned[..., 2])) or 1
     return turned

@@ -1,7 +1,4 @@
-"""A folder of photographs from one viewpoint under many lights.
-
-What photographs' tags say of their brightness and their orientation.
-"""
+"""Read a photometric-stereo capture, with what its photographs' tags say of their gamma, exposure and orientation."""
 
 import io
 import math
@@ -17,7 +14,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import stage
 from surfrec.cameras import Photometric
 from surfrec.cameras.disk_cache import DiskCache, ImageOnDisk
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
 from surfrec.io.images.light_files import Frame, find_mask, read_lit_frames
@@ -34,8 +31,8 @@ from surfrec.io.images.pixels import (
 from surfrec.io.read_notes import tell, with_accounts
 from surfrec.io.text import to_number
 
-_SHORTEST_POSITION = 5.0
-_MOST_BYTES_HELD = 3e8  # more wait in a temporary folder
+_SHORTEST_POSITION = 5.0  # a light file's vectors that are all longer than this are positions, and not directions
+_MAX_BYTES_HELD = 3e8  # more wait in a temporary folder
 
 Curve = float | Literal["srgb"]
 _SECONDS, _APERTURE, _ISO, _FLASH = 33434, 33437, 34855, 37385
@@ -153,7 +150,7 @@ def _images_of(frames: Sequence[Frame]) -> list[np.ndarray | ImageOnDisk]:
         for frame, code in zip(frames, codes, strict=True)
     ]
     first = readers[0]()
-    if first.nbytes * len(frames) <= _MOST_BYTES_HELD:
+    if first.nbytes * len(frames) <= _MAX_BYTES_HELD:
         return [first, *(read() for read in readers[1:])]
     store = DiskCache(None)
     return [ImageOnDisk(store, str(index), read) for index, read in enumerate(readers)]
@@ -171,7 +168,7 @@ def _distances_of(lights: FloatArray, pixel: float | None, source: Path) -> Floa
     if pixel is None:
         warn(
             f"{source}: it seems to hold the positions of lamps, about {np.median(distances):.3g} away, but they are "
-            "taken to be distant. If they are near, give --pixel in that unit."
+            f"taken to be distant. If they are near, give {option('pixel')} in that unit."
         )
     return None if pixel is None else distances
 
@@ -193,12 +190,15 @@ def _curve(gamma: str | float, paths: Sequence[Path]) -> Curve:
     if rule == "auto":
         curves = Counter(map(curve_of, dict.fromkeys(paths)))
         if len(curves) > 1:
-            warn(f"{paths[0].parent}: its images' colour tags differ. The usual one is used for all, or give --gamma.")
+            warn(
+                f"{paths[0].parent}: its images' colour tags differ. The usual one is used for all, or give "
+                f"{option('gamma')}."
+            )
         return curves.most_common(1)[0][0]
     if rule == "srgb":
         return "srgb"
     if (power := 1.0 if rule == "linear" else to_number(rule)) is None:
-        raise InputError(f"--gamma takes auto, linear, srgb or a number, not {gamma!r}.")
+        raise InputError(f"{option('gamma')} takes auto, linear, srgb or a number, not {gamma!r}.")
     return power
 
 

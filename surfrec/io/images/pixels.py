@@ -19,7 +19,7 @@ from surfrec.io.rasters.matrices import read_array
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
-_MOST_LABELS = 32
+_MAX_LABELS = 32
 MAX_PIXELS = 400_000_000
 GPS_TAGS, CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
 _ORIENTATION = 274  # the EXIF tag
@@ -91,7 +91,7 @@ def read_mask(path: Path) -> BoolArray:
         raise InputError(f"{path}: the mask is empty. Mark the subject in white.")
     is_bright, values = level > level.max() / 2, np.unique(level[::3, ::3])
     faint = ~is_bright & (level > level.min())
-    if len(values) > _MOST_LABELS or not binary_erosion(faint, iterations=2).any():  # a soft edge is no region
+    if len(values) > _MAX_LABELS or not binary_erosion(faint, iterations=2).any():  # a soft edge is no region
         return is_bright
     warn(f"{path}: the mask has {len(values) - 1} labels, and all are kept. Make any that is not wanted black.")
     return level > level.min()

@@ -1,6 +1,6 @@
-"""Map-projected, sun-lit images, and the elevation model that they sharpen.
+"""Read the map-projected images for shape from shading, and the elevation model that they sharpen.
 
-Whether an image is lit from where its sun is said to be, as an elevation model shows.
+Each image's stated sun is checked against the azimuth that its brightness on that model's slopes implies.
 """
 
 from collections.abc import Sequence
@@ -16,7 +16,7 @@ from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Shading
 from surfrec.cameras.heights import average_in_squares
 from surfrec.cameras.image_filters import resampled
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame
@@ -31,9 +31,9 @@ if TYPE_CHECKING:
 _FINEST_START = 4  # pixels; a start in finer cells is averaged, so that the images have something to add
 _INTERPOLATED = 3.1  # bends grow 4 times with twice the lag where a model is interpolated, and 2 to 3 on real ground
 
-_WRONG, _DOUBTFUL = 60, 20  # degrees; vegetation that follows the slopes' aspect turns the fit by less
-_LEAST_EXPLAINED = 0.3  # of the broad brightness
-_FEWEST = 12  # cells
+_WRONG, _SUSPECT = 60, 20  # degrees; vegetation that follows the slopes' aspect turns the fit by less
+_MIN_EXPLAINED = 0.3  # of the broad brightness
+_MIN_CELLS = 12  # cells
 
 
 @with_accounts
@@ -107,7 +107,7 @@ def read_shading(
         frames = [frame_of(grid), frame_of(heights.grid)]
         grid = grid if earlier else in_frame(grid, MapFrame.joint(frames[:1], frames[::-1], grid.unit))
     elif earlier is None:
-        warn("without --start, broad slopes cannot be told from albedo and haze, and heights are relative.")
+        warn(f"without {option('start')}, broad slopes cannot be told from albedo and haze, and heights are relative.")
     if north not in ("grid", "true"):
         raise InputError(f"north is grid or true, not {north!r}.")
     suns = _from_true_north(suns, grid, paths[0]) if north == "true" else suns
@@ -176,24 +176,24 @@ def check_sun(path: Path, image: FloatArray, own: Grid, sun: FloatArray, heights
     south, east = np.gradient(heights, *grid.spacing[::-1])
     brightness = resampled(image, own, grid)
     seen = np.isfinite(brightness + south + east)
-    if seen.sum() < _FEWEST:
+    if seen.sum() < _MIN_CELLS:
         return
     facing, shown = np.column_stack([-east[seen], south[seen]]), brightness[seen] - brightness[seen].mean()
     facing -= facing.mean(axis=0)
     toward, _, rank, _ = np.linalg.lstsq(facing, shown)
     unexplained = np.var(shown - facing @ toward)
-    if rank < 2 or not unexplained < (1 - _LEAST_EXPLAINED) * np.var(shown):
+    if rank < 2 or not unexplained < (1 - _MIN_EXPLAINED) * np.var(shown):
         return
-    # Neighbouring cells are alike, so only about a quarter of them count.
+    # Neighbouring cells are correlated, so only about a quarter of them count as independent.
     sideways = np.array([toward[1], -toward[0]]) / (toward @ toward)
     sigma = np.degrees(np.sqrt(4 * unexplained * sideways @ np.linalg.solve(facing.T @ facing, sideways)))
     azimuth, elevation = sun
     found = np.degrees(np.arctan2(*toward)) % 360
-    if (miss := _apart(found, azimuth)) < max(_DOUBTFUL, 2 * sigma):
+    if (miss := _apart(found, azimuth)) < max(_SUSPECT, 2 * sigma):
         return
     seen_as = f"{path}: it is lit from an azimuth of about {found:.0f}°, not {azimuth:g}°, by the elevation model."
     if miss < max(_WRONG, 3 * sigma):
-        warn(f"{seen_as} If that azimuth counts from true north, and not the grid's, pass --north true.")
+        warn(f"{seen_as} If that azimuth counts from true north, and not the grid's, pass {option('north', 'true')}.")
         return
     usual = {
         azimuth + 180: "That azimuth is where the light goes, and not where the sun is",
@@ -202,9 +202,12 @@ def check_sun(path: Path, image: FloatArray, own: Grid, sun: FloatArray, heights
     }
     nearest = min(usual, key=lambda each: _apart(each, found))
     cause, remedy = (
-        (usual[nearest], nearest % 360) if _apart(nearest, found) < _DOUBTFUL else ("Check the sun", round(found))
+        (usual[nearest], nearest % 360) if _apart(nearest, found) < _SUSPECT else ("Check the sun", round(found))
     )
-    raise InputError(f"{seen_as} {cause}: pass --sun {remedy:g},{elevation:g}, or --no-check to keep it.")
+    raise InputError(
+        f"{seen_as} {cause}: pass {option('suns', flag='--sun')} {remedy:g},{elevation:g}, or "
+        f"{option('check', False)} to keep it."
+    )
 
 
 def _apart(first: float, second: float) -> float:

@@ -9,7 +9,7 @@ from surfrec.cameras import Stereo, StereoRig
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.mvs.rectification import as_pair
 from surfrec.cameras.mvs.rectified import fraction_matched
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.calibration.intrinsics import size_of
 from surfrec.io.calibration.rig_files import Calibration, as_rows_agree, find_calibration, fitted_to, read_calibration
 from surfrec.io.files import AnyPath, about, as_path, optional_path
@@ -66,7 +66,7 @@ def read_stereo(
     used = f"{'its two halves' if left == right else f'with {right.name}'}, {size_text(images[0].shape)} pixels"
     calibration = None
     if calib is None:
-        warn("there is no calibration, so the result is disparity only. Pass --calib for depth.")
+        warn(f"there is no calibration, so the result is disparity only. Pass {option('calib')} for depth.")
     else:
         found = read_calibration(calib, in_colour=bool(np.ptp(images[0][::4, ::4], axis=2).any()))
         with about(calib):

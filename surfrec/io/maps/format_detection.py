@@ -1,6 +1,6 @@
-"""Open any file of heights as points or as a raster, in a known frame and with z up, and give its account.
+"""Open any file of heights as a point cloud or as a raster, in a known frame and with z up.
 
-What a file of heights is, by its content. Its extension counts only where that leaves a doubt.
+The format is detected by the content. The extension counts only where that is ambiguous.
 """
 
 import re
@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, as_floats, size_text
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import WGS84
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_frame
@@ -117,7 +117,7 @@ class Choices:
 
     def __post_init__(self) -> None:
         if self.positive not in (None, "up", "down"):
-            raise InputError(f"--positive takes up or down, not {self.positive!r}.")
+            raise InputError(f"{option('positive')} takes up or down, not {self.positive!r}.")
 
 
 class HeightRaster(NamedTuple):
@@ -143,9 +143,9 @@ def open_heights(path: Path, choices: Choices = NO_CHOICES) -> Cloud | HeightRas
         kind = kind_of(path)
         kind = Kind.TABLE if kind is Kind.MATRIX and choices.columns else kind
         if kind is Kind.X3P and (scan := X3p(path, choices.band)).needs_points:
-            return _settled_cloud(scan.cloud(), path, choices)
+            return _cloud_in_frame(scan.cloud(), path, choices)
         if kind.is_points:
-            return _settled_cloud(_read_cloud(path, kind, choices), path, choices)
+            return _cloud_in_frame(_read_cloud(path, kind, choices), path, choices)
         return _open_raster(path, kind, choices)
 
 
@@ -173,7 +173,7 @@ def _read_cloud(path: Path, kind: Kind, choices: Choices) -> Cloud:
     return {Kind.PLY: read_ply, Kind.PCD: read_pcd, Kind.PTX: read_ptx, Kind.OBJ: read_obj}[kind](path)
 
 
-def _settled_cloud(cloud: Cloud, path: Path, choices: Choices) -> Cloud:
+def _cloud_in_frame(cloud: Cloud, path: Path, choices: Choices) -> Cloud:
     cloud = without_placeholders(cloud, path)
     own = MapFrame.of(cloud.crs)
     if not (own.is_on_map or own.is_geocentric) or cloud.crs == WGS84:  # which a header's names only imply
@@ -203,7 +203,10 @@ def _are_depths(values: FloatArray, path: Path, choices: Choices) -> bool:
     """Under the name of depth, negative numbers are heights already."""
     are_positive = bool(np.median(values) > 0)
     if choices.positive is None and are_positive:
-        warn(f"{path}: its depths are taken to grow downward, and were negated. --positive up keeps their sign.")
+        warn(
+            f"{path}: its depths are taken to grow downward, and were negated. {option('positive', 'up')} keeps "
+            "their sign."
+        )
     return are_positive
 
 

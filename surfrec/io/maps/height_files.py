@@ -1,7 +1,4 @@
-"""Any files of heights as a camera.
-
-Which files are the reference, and which error each of the others has.
-"""
+"""`read_heights`: any files of heights as a camera, each with its noise and its systematic error."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
@@ -15,7 +12,7 @@ from surfrec._arrays import FloatArray
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
 from surfrec.error_model import SourceError
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion, metres_in, unit_named
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame
@@ -37,6 +34,7 @@ def read_heights(
     paths: AnyPath | Sequence[AnyPath],
     *,
     noise: Noise | Sequence[Noise] = None,
+    estimate_offset: bool | str = False,
     offsets: bool | str = False,
     crs: str | None = None,
     unit: str | None = None,
@@ -46,6 +44,7 @@ def read_heights(
     cell: float | None = None,
     grow: bool = False,
     select: Select | None = None,
+    coregister: bool | str = False,
     align: bool | str = False,
     reference: AnyPath | None = None,
     error: ErrorSpec | Sequence[ErrorSpec] = None,
@@ -62,9 +61,9 @@ def read_heights(
     noise : float, path or str, or a sequence of those
         A sigma, a raster of them, or the name of a column: one for all files, or one for each. None or
         "auto" has it estimated, unless a table has a column for it.
-    offsets : bool or "all"
-        Estimate each file's vertical offset from the first. "all" estimates the first one's too, for
-        files that are added to an earlier surface.
+    estimate_offset, offsets : bool or "all"
+        Two names for one option: estimate each file's vertical offset from the first. "all" estimates the first
+        one's too, for files that are added to an earlier surface.
     crs : str, optional
         The CRS of files that name none.
     unit : str, optional
@@ -81,14 +80,14 @@ def read_heights(
         Enlarge the grid to hold all the data.
     select : callable, optional
         Takes the list of paths, and returns those to use.
-    align : bool or "all"
-        Every file but the reference may be shifted, tilted and smoothly wrong. With "all" none of them is the
-        reference, for files that are added to an earlier surface.
+    coregister, align : bool or "all"
+        Two names for one option: estimate the shift, tilt and smooth error of every file but the reference. With
+        "all" none of them is the reference, for files that are added to an earlier surface.
     reference : path, optional
         One of the files. By default it is the points, if there are any, and else the first.
     error : SourceError or str, or a sequence of those
         A known error, as in "sigma=0.5,length=30,offset=2": one for all files, or one for each, with None or
-        "none" for a file that has none. With `align`, what a text leaves out is estimated.
+        "none" for a file that has none. With `coregister`, what a text leaves out is estimated.
     band : str or int, optional
         The name, or the number from 1, of the band, variable, layer or member that holds the heights.
     positive : "up" or "down", optional
@@ -106,15 +105,15 @@ def read_heights(
     >>> [source["name"] for source in surfrec.reconstruct(camera).sources]
     ['2024-03-15.tif', 'points.csv']
     """
-    paths = as_paths(paths)
+    paths, estimate_offset = as_paths(paths), estimate_offset or offsets
     noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
-    error_of = errors_of(paths, error, align, reference)
+    error_of = errors_of(paths, error, coregister or align, reference)
     choices = Choices.of(crs=crs, columns=columns, classes=classes, band=band, positive=positive)
     datum_of_grid = [frame_of(grid)] if grid and unit else []  # that is an earlier surface's, whose heights count
     unit = unit_named([unit]) or unit
     cameras: list[Heights | Points] = []
     for path in selected(paths, select):
-        offset = offsets == "all" or bool(offsets and cameras)
+        offset = estimate_offset == "all" or bool(estimate_offset and cameras)
         cameras.append(read_height_file(path, Reading(noise_of[path], offset, unit, error_of[path], choices)))
         unit = cameras[-1].unit
     frames = [MapFrame.of(camera.crs, camera.unit) for camera in cameras]
@@ -152,7 +151,7 @@ def read_height_file(path: Path, reading: Reading) -> Heights | Points:
         if own.unit and not metres_in(own.unit) and metres_in(reading.unit):
             warn(f"{path}: its unit, {own.unit!r}, is no known length, and is taken for {reading.unit}.")
         frame, factor = own.with_unit(reading.unit or own.unit), conversion(own.unit, reading.unit)
-        options: dict[str, Any] = {"offset": reading.offset, "error": reading.error, "name": path.name}
+        options: dict[str, Any] = {"estimate_offset": reading.offset, "error": reading.error, "name": path.name}
         if isinstance(opened, Cloud):
             noise = sigma if sigma is not None or opened.sigma is None else opened.sigma * factor
             return Points(opened.x, opened.y, opened.z * factor, noise, crs=frame.crs, unit=frame.unit, **options)
@@ -165,7 +164,9 @@ def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
         raise InputError("a reader takes a raster of noise as a path. Arrays go to `cameras.Heights`.")
     noises = list(noise) if isinstance(noise, Sequence | np.ndarray) and not isinstance(noise, str) else [noise]
     if len(noises) not in (1, count):
-        raise InputError(f"--noise was given {len(noises)} times for {count} files. Give it once, or once for each.")
+        raise InputError(
+            f"{option('noise')} was given {len(noises)} times for {count} files. Give it once, or once for each."
+        )
     return noises * count if len(noises) == 1 else noises
 
 
@@ -213,32 +214,38 @@ def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) ->
         if grow:
             grid = larger
         elif larger.size > 1.1 * grid.size:
-            warn(f"{camera.name}: it reaches beyond the grid, and that part is left out. --grow would keep it.")
+            warn(
+                f"{camera.name}: it reaches beyond the grid, and that part is left out. {option('grow', True)} would "
+                "keep it."
+            )
     return grid
 
 
 def _warn_of_missing_crs(cameras: Sequence[Heights | Points], frames: list[MapFrame]) -> None:
     bare = [camera.name for camera, frame in zip(cameras, frames, strict=True) if not frame.is_on_map]
     if bare and len(bare) < len(cameras):
-        warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. --crs gives one.")
+        warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. {option('crs')} gives one.")
 
 
 def errors_of(
-    paths: list[Path], error: ErrorSpec | Sequence[ErrorSpec], align: bool | str, reference: AnyPath | None
+    paths: list[Path], error: ErrorSpec | Sequence[ErrorSpec], coregister: bool | str, reference: AnyPath | None
 ) -> dict[Path, SourceError | None]:
     """Return each file's error. The arguments are those of `read_heights`."""
     specs = [error] if isinstance(error, SourceError | str | None) else list(error)
     if len(specs) not in (1, len(paths)):
         raise InputError(
-            f"--error was given {len(specs)} times for {len(paths)} files. Give it once, or once for each."
+            f"{option('error')} was given {len(specs)} times for {len(paths)} files. Give it once, or once for each."
         )
-    if reference is not None and not align:
-        raise InputError("--reference says what to align to. Add --align, or leave it out.")
-    trusted = references_among(paths, reference) if align and align != "all" else []
+    if reference is not None and not coregister:
+        raise InputError(
+            f"{option('reference')} says what to co-register to. Add {option('coregister', True, flag='--align')}, or "
+            "leave it out."
+        )
+    trusted = references_among(paths, reference) if coregister and coregister != "all" else []
     errors = {}
     for index, path in enumerate(paths):
         spec = specs[index] if len(specs) == len(paths) else None if path in trusted else specs[0]
-        errors[path] = _parsed(spec, SourceError.unknown() if align and path not in trusted else None)
+        errors[path] = _parsed(spec, SourceError.unknown() if coregister and path not in trusted else None)
     return errors
 
 
@@ -263,7 +270,7 @@ def _parsed(spec: ErrorSpec, unstated: SourceError | None) -> SourceError | None
         name, _, text = (part.strip() for part in setting.partition("="))
         if name not in names or (to_number(text) is None and text != "auto"):
             raise InputError(
-                f"--error {spec}: {setting.strip()!r} is not understood. "
+                f"{option('error', spec)}: {setting.strip()!r} is not understood. "
                 f"Give any of {', '.join(names)} a number or auto, as in sigma=0.5,length=30,offset=2."
             )
         sizes[name] = to_number(text)

@@ -68,8 +68,8 @@ def read_region(path: AnyPath, grid: Grid) -> BoolArray:
         f"{used}, over {np.count_nonzero(inside):,} cells",
         left_out={"shapes that are no polygons": others},
     )
-    if (share := _share_beyond(placed, grid)) > _SLIVER:
-        warn(f"{path}: {share:.0%} of its area lies beyond the result, so only the other part counts.")
+    if (fraction := _fraction_beyond(placed, grid)) > _SLIVER:
+        warn(f"{path}: {fraction:.0%} of its area lies beyond the result, so only the other part counts.")
     return inside
 
 
@@ -128,7 +128,7 @@ def _in_cells(ring: FloatArray, crs: str | None, grid: Grid) -> FloatArray:
     return cells
 
 
-def _share_beyond(polygons: list[list[FloatArray]], grid: Grid) -> float:
+def _fraction_beyond(polygons: list[list[FloatArray]], grid: Grid) -> float:
     """A ring that is pressed into the grid's rectangle keeps just the area that it had within it."""
 
     def area(rings: list[FloatArray]) -> float:

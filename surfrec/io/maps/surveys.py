@@ -1,7 +1,4 @@
-"""Surveys of a changing surface, with their times.
-
-The times of surveys, in days.
-"""
+"""Read the surveys of a changing surface, with their times in days."""
 
 import re
 from collections.abc import Iterator, Mapping, Sequence
@@ -15,7 +12,7 @@ import numpy as np
 from surfrec._lazy import cached_property
 from surfrec.cameras import Heights, Points
 from surfrec.error_model import SourceError
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, ground_size, in_frame
 from surfrec.io.files import AnyPath, Select, as_paths, selected
@@ -82,6 +79,7 @@ def read_surveys(
     noise: Noise = None,
     unit: str | None = None,
     select: Select | None = None,
+    coregister: bool = False,
     align: bool = False,
     error: ErrorSpec | Sequence[ErrorSpec] = None,
     crs: str | None = None,
@@ -101,8 +99,8 @@ def read_surveys(
         As for `read_heights`.
     select : callable, optional
         Takes the list of paths, and returns those to use.
-    align : bool
-        Leave each survey's error open, so that a tracker aligns it.
+    coregister, align : bool
+        Two names for one option: leave each survey's error unknown, so that a tracker co-registers it.
     error, crs, columns, band, positive : optional
         As for `read_heights`.
 
@@ -126,13 +124,16 @@ def read_surveys(
     else:
         moments, are_dated = parse_times(",".join(map(str, np.atleast_1d(times))))
     if len(moments) != len(paths):
-        raise InputError(f"--times has {len(moments)} times for {len(paths)} surveys. Give one for each.")
+        raise InputError(f"{option('times')} has {len(moments)} times for {len(paths)} surveys. Give one for each.")
     if moments != sorted(moments):
         warn("the surveys were not in time order, and were sorted.")
     chosen = set(selected(paths, select))
     ordered = sorted((time, path) for time, path in zip(moments, paths, strict=True) if path in chosen)
     choices = Choices.of(crs=crs, columns=columns, band=band, positive=positive)
-    reading, errors = Reading(noise, unit=unit, choices=choices), errors_of(paths, error, align and "all", None)
+    reading, errors = (
+        Reading(noise, unit=unit, choices=choices),
+        errors_of(paths, error, (coregister or align) and "all", None),
+    )
     return Surveys([path for _, path in ordered], [time for time, _ in ordered], are_dated, reading, errors)
 
 
@@ -148,7 +149,7 @@ def time_in_name(path: Path) -> float:
     if len(dates) == 1:
         return dates[0]
     cause = f"could be {' or '.join(map(date_text, dates))}" if dates else "is missing"
-    raise InputError(f"{path}: the date in its name {cause}. Name it as 2024-05-31, or give --times.")
+    raise InputError(f"{path}: the date in its name {cause}. Name it as 2024-05-31, or give {option('times')}.")
 
 
 def parse_times(text: str) -> tuple[list[float], bool]:
@@ -163,7 +164,9 @@ def parse_times(text: str) -> tuple[list[float], bool]:
         if not all(abs(time) < 1e30 for time in times):
             raise ValueError
     except ValueError:
-        raise InputError(f"--times takes dates such as 2024-05-31, or numbers, between commas; not {text!r}.") from None
+        raise InputError(
+            f"{option('times')} takes dates such as 2024-05-31, or numbers, between commas; not {text!r}."
+        ) from None
     return times, dated
 
 

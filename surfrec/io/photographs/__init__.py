@@ -1,1 +1,1 @@
-"""From a folder of photographs to posed ones: their tags, structure from motion, and control."""
+"""From a folder of photographs to posed ones: EXIF tags, structure from motion, and ground control."""

@@ -1,7 +1,4 @@
-"""Where the cameras were: by their GPS tags, or by OpenDroneMap's `geo.txt`, which corrects those.
-
-What a photograph's tags say of its lens, and of where and when it was taken.
-"""
+"""A photograph's EXIF and XMP tags: its lens, time and GNSS position, which OpenDroneMap's `geo.txt` corrects."""
 
 import math
 import re
@@ -17,7 +14,7 @@ from surfrec._arrays import FloatArray
 from surfrec.cameras.adjustment.georeference import LEVEL_FLIGHT, Placed, as_level_flight
 from surfrec.cameras.adjustment.gnss import NO_GNSS, KnownPositions, flights_of
 from surfrec.cameras.adjustment.image_block import moved_points
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
@@ -140,7 +137,7 @@ def corrected_tags(paths: Sequence[Path], folders: Sequence[Path]) -> list[Tags]
     tags = [tags_of(path) for path in paths]
     if cropped := [path.name for path, each in zip(paths, tags, strict=True) if each.is_cropped]:
         warn(
-            f"these were cropped after they were taken, so their lens is less sure: {some_of(cropped)}. "
+            f"these were cropped after they were taken, so their lens is less certain: {some_of(cropped)}. "
             "The originals would give a better result."
         )
     listing = next(filter(None, (find_in(folder, r"geo\.txt") for folder in folders)), None)
@@ -181,7 +178,7 @@ def _geo_row(line: str) -> tuple[str, list[float]]:
         np.nan
     ] * 8
     if not np.isfinite(numbers[:2]).all():
-        raise InputError(f"the row {line[:80]!r} is not photograph x y z. Mend it, or start it with #.")
+        raise InputError(f"the row {line[:80]!r} is not photograph x y z. Fix it, or start it with #.")
     return " ".join(fields[: last + 1]), numbers[:8]
 
 
@@ -210,7 +207,7 @@ def gnss_positions(
     if is_missing.any() and np.count_nonzero(~is_missing) < 3 <= len(views):
         warn(
             "the GPS tags lack altitudes, so the flight is taken to be level, and "
-            f"its altitude to be {altitude[0]:.0f} m. Surveyed points (--control) would give true heights."
+            f"its altitude to be {altitude[0]:.0f} m. Surveyed points ({option('control')}) would give true heights."
         )
         return as_level_flight(cameras, gnss), crs
     gnss.covariance[2] += np.diag(is_missing * _NO_ALTITUDE**2)
@@ -218,7 +215,7 @@ def gnss_positions(
 
 
 def _places(tags: Sequence[Tags], cameras: list[Pinhole]) -> FloatArray:
-    """One wrong hemisphere mirrors a flight, and that shows against the photographs, which look down."""
+    """Return longitudes, latitudes and altitudes. A missing hemisphere is chosen so that the flight is not mirrored."""
     places = np.array([each.place for each in tags])
     unsigned = np.array([[axis in each.unsigned for axis in range(3)] for each in tags])
     if not unsigned.any():

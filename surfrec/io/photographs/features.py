@@ -19,8 +19,8 @@ from surfrec.io.photographs.exif import Tags
 from surfrec.io.photographs.image_folders import stored_mask
 
 _SIDE = 2000  # pixels, of the images in which features are found. Twice that takes three times as long
-_MOST_FEATURES = 4096
-_LEAST_CONTRAST = 0.003  # half of COLMAP's default, which leaves a bare field too few features
+_MAX_FEATURES = 4096
+_MIN_CONTRAST = 0.003  # half of COLMAP's default, which leaves a bare field too few features
 _BATCH = 4  # photographs for each core, between two counts of progress
 _DESCRIPTOR_LENGTH = 512  # as COLMAP scales them to bytes
 _ROWS_AT_ONCE = 256  # of the matrix of all cosines, which then stay in the processor's cache
@@ -28,7 +28,7 @@ _RATIO, _FARTHEST = 0.8, 0.7  # COLMAP's limits on a match: against the second b
 
 _ALL_PAIRS = 12  # photographs, up to which each is matched with every other
 _NEAREST = 10  # by GPS or by appearance, with which each of more is matched
-_LEAST_SPREAD = 15.0  # metres from their middle, within which GPS positions may be mere scatter
+_MIN_SPREAD = 15.0  # metres from their middle, within which GPS positions may be mere scatter
 _COARSE_FEATURES = 400  # the largest of a photograph, which tell whether a pair is worth matching (Wu 2013)
 
 
@@ -75,8 +75,8 @@ class FeatureStore:
             Image.fromarray(read_grey(path, detection_shape(stored_shape(path)))).save(images / f"{index}.pgm")
 
         options = pycolmap.FeatureExtractionOptions(num_threads=core_count())
-        options.sift.first_octave, options.sift.peak_threshold = 0, _LEAST_CONTRAST
-        options.sift.max_num_features, options.sift.max_num_orientations = _MOST_FEATURES, 1
+        options.sift.first_octave, options.sift.peak_threshold = 0, _MIN_CONTRAST
+        options.sift.max_num_features, options.sift.max_num_orientations = _MAX_FEATURES, 1
         with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
             (images := Path(scratch) / "images").mkdir()
             in_parallel(write_resized, indices)
@@ -88,7 +88,7 @@ class FeatureStore:
         return [self._on_subject(index, *each) for index, each in zip(indices, found, strict=True)]
 
     def _on_subject(self, index: int, keypoints: FloatArray, descriptors: np.ndarray) -> Features:
-        """On a turntable, the backdrop's features would say that the camera never moved."""
+        """Drop the features outside any mask. On a turntable, the backdrop's would say that the camera never moved."""
         path, keypoints = self._paths[index], keypoints.reshape(-1, 6)
         kept = np.argsort(-np.hypot(keypoints[:, 2], keypoints[:, 4]), kind="stable")
         if (inside := stored_mask(path, self._masks.get(path))) is not None:
@@ -111,7 +111,7 @@ def pairs_to_match(tags: Sequence[Tags], features: FeatureStore) -> list[tuple[i
     else:
         placed = []
     if unplaced := sorted(set(range(count)) - set(placed)):
-        pairs |= _likest_pairs(unplaced, features, np.eye(count, dtype=bool))
+        pairs |= _most_similar_pairs(unplaced, features, np.eye(count, dtype=bool))
     return sorted({(min(pair), max(pair)) for pair in pairs if pair[0] != pair[1]})
 
 
@@ -162,7 +162,7 @@ def _on_map(tags: Sequence[Tags]) -> FloatArray:
 def _spans_a_site(places: FloatArray) -> bool:
     """Tell whether positions can tell neighbours. Those of a phone that goes round an object only scatter."""
     spread = np.median(np.linalg.norm(places - np.median(places, axis=0), axis=1))
-    return bool(spread > _LEAST_SPREAD and len(np.unique(places, axis=0)) > len(places) / 2)
+    return bool(spread > _MIN_SPREAD and len(np.unique(places, axis=0)) > len(places) / 2)
 
 
 def bridging_pairs(
@@ -173,17 +173,17 @@ def bridging_pairs(
     is_closed = groups[:, None] == groups
     for first, second in tried:
         is_closed[first, second] = is_closed[second, first] = True
-    return sorted(_likest_pairs(outside, features, is_closed)) if not is_closed[outside].all() else []
+    return sorted(_most_similar_pairs(outside, features, is_closed)) if not is_closed[outside].all() else []
 
 
-def _likest_pairs(chosen: Sequence[int], features: FeatureStore, is_closed: BoolArray) -> set[tuple[int, int]]:
+def _most_similar_pairs(chosen: Sequence[int], features: FeatureStore, is_closed: BoolArray) -> set[tuple[int, int]]:
     """Pair each of the chosen photographs with those that share most of its largest features, among the open pairs."""
     coarse = [features[index].descriptors[:_COARSE_FEATURES].copy() for index in range(len(is_closed))]
 
-    def likest(own: int) -> list[tuple[int, int]]:
+    def most_similar(own: int) -> list[tuple[int, int]]:
         others = np.flatnonzero(~is_closed[own])
         shared = np.array([len(match_descriptors(coarse[own], coarse[other])) for other in others], int)
         best = others[np.argsort(-shared, kind="stable")[:_NEAREST]].tolist()
         return [(min(own, other), max(own, other)) for other in best]
 
-    return {pair for pairs in in_steps("choosing pairs", likest, chosen) for pair in pairs}
+    return {pair for pairs in in_steps("choosing pairs", most_similar, chosen) for pair in pairs}

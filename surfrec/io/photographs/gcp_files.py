@@ -1,6 +1,6 @@
-"""Surveyed points: a plain list of them, or OpenDroneMap's `gcp_list.txt`, which marks them in the photographs.
+"""Ground control points (GCPs): a plain list, or OpenDroneMap's `gcp_list.txt`, which marks them in the photographs.
 
-Whether a list of marks means the photographs' own pixels, and its coordinates the place that they show.
+A list is checked for the usual mistakes: swapped x and y, a wrong UTM zone, and pixels of resized or rotated images.
 """
 
 from collections.abc import Sequence
@@ -37,7 +37,7 @@ _BETTER = 5.0  # times, by which another reading must fit better than the plain 
 _SCALES = np.geomspace(1 / 8, 8, 49)  # of the marked images' size over the photographs'
 
 
-def has_marks(path: Path) -> bool:
+def is_gcp_list(path: Path) -> bool:
     """Tell whether a file's rows name photographs."""
     if path.suffix.lower() not in ("", ".txt", ".csv", ".tsv", ".dat", ".gcp"):
         return False
@@ -59,10 +59,10 @@ def read_control_points(path: Path, sigma: float | None) -> Points:
     return points
 
 
-def read_marks(
+def read_gcp_list(
     path: Path, photographs: Sequence[Path], sigma: float | None, near: tuple[float, float] | None = None
 ) -> tuple[ControlPoints, str]:
-    """Return the marks and their CRS, in which x, y and z are true lengths of one unit.
+    """Return the GCPs and their CRS, in which x, y and z are true lengths of one unit.
 
     `near` is a longitude and a latitude of the site, against which the reading is tested.
     """
@@ -134,7 +134,7 @@ def _row(line: str) -> tuple[list[float], str, str]:
     ]
     numbers = [number for number in read if number is not None and not np.isinf(number)]
     if len(numbers) < 5 or len(fields) < 6:
-        raise InputError(f"the row {line[:80]!r} is not x y z column row photograph. Mend it, or start it with #.")
+        raise InputError(f"the row {line[:80]!r} is not x y z column row photograph. Fix it, or start it with #.")
     last = next((k for k in range(5, len(fields)) if fields[k].lower().endswith(IMAGE_SUFFIXES)), 5)
     return numbers, " ".join(fields[5 : last + 1]), "".join(fields[last + 1 : last + 2])
 
@@ -142,7 +142,7 @@ def _row(line: str) -> tuple[list[float], str, str]:
 def in_stored_pixels(
     path: Path, gcps: ControlPoints, photographs: Sequence[Path], cameras: list[Pinhole]
 ) -> ControlPoints:
-    """Marks may be those of the photographs as a viewer shows them, or at another size. Then their rays do not meet."""
+    """Return the GCPs in the photographs' stored pixels, if their rays meet only in rotated or resized images."""
     from scipy.optimize import minimize_scalar
 
     observations = gcps.observations

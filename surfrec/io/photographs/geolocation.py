@@ -1,6 +1,7 @@
-"""Put a model on the map by GPS and control, with the error that is left. A computed one is adjusted to them too.
+"""Georeferencing: put a model on the map by GNSS and ground control, with the pose error that is left.
 
-Keep computed poses as a COLMAP model, with their CRS and their error, so that they can be given again.
+Given poses move as a whole, by a similarity transform. Computed ones are bundle-adjusted to the GNSS and the GCPs too,
+and kept as a COLMAP model with their CRS and their error, so that they can be given again.
 """
 
 import json
@@ -28,18 +29,21 @@ from surfrec.cameras.adjustment.gnss import NO_GNSS, RTK, KnownPositions
 from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, NO_CONTROL, ControlPoints, without_stray_marks
 from surfrec.cameras.adjustment.image_block import ImageBlock, triangulated
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.exceptions import InputError, SurfrecWarning, warn
+from surfrec.exceptions import InputError, SurfrecWarning, option, warn
 from surfrec.geometry.crs import as_wkt, transformed
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import ignoring, some_of
 from surfrec.io.images.pixels import stored_shape
 from surfrec.io.photographs.exif import POOR_GPS, Tags, altitudes_cannot_level, gnss_positions, gps_misfit
-from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_stored_pixels, read_marks
+from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_stored_pixels, read_gcp_list
 from surfrec.io.poses.colmap import ERROR_FILE
 from surfrec.io.poses.shots import Poses
 
-_FOCAL_SIGMA, _UNTAGGED_SIGMA = 0.03, 0.3  # shares of the focal length; a tag is nominal, and rounded to a millimetre
+_FOCAL_SIGMA, _UNTAGGED_SIGMA = (
+    0.03,
+    0.3,
+)  # fractions of the focal length; a tag is nominal, and rounded to a millimetre
 _CENTRE_SIGMA, _CROPPED_CENTRE_SIGMA = 0.007, 0.1  # of the image's longer side
 _DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
 _PARALLEL = 0.97  # the cosine between views below which they determine their focal length
@@ -53,20 +57,21 @@ class Anchoring(NamedTuple):
     tags: Sequence[Tags]
     uses_gps: bool
     gcps: Path | None
-    mark_sigma: float | None
+    gcp_sigma: float | None
 
 
-def check_anchors(anchoring: Anchoring, bare_points: Path | None) -> None:
+def check_anchors(anchoring: Anchoring, unmarked_points: Path | None) -> None:
     """Refuse control that no poses could make usable, before they are computed."""
     has_gps = sum(each.place is not None for each in anchoring.tags) >= 3
-    if bare_points and not (has_gps and anchoring.uses_gps):
+    if unmarked_points and not (has_gps and anchoring.uses_gps):
         raise InputError(
-            f"{bare_points}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+            f"{unmarked_points}: the poses are on no map, so unmarked points cannot be found in them. Give a "
+            "gcp_list.txt."
         )
     if (path := anchoring.gcps) is None:
         return
     with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
-        gcps, crs = _marks_of(path, anchoring)
+        gcps, crs = _gcps_of(path, anchoring)
     usable = np.count_nonzero(np.bincount(gcps.observations.points) >= 2)
     if not usable:
         raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
@@ -105,18 +110,18 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
     model = model.moved(placed.similarity, crs)
     _warn_of_poor_control(anchoring, placed.gcps, placed.misfit, crs, ", or else the poses are bent")
     heights = [each.residual[2] for each in placed.residuals if each.is_used and np.isfinite(each.position[2])]
-    if heights:  # a model that is bent shows in them
+    if heights:  # doming of the model shows in them
         error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
     else:
-        error = _with_doubt_in_focal(placed.error, model, shots, cameras, anchoring.tags)
+        error = _with_focal_uncertainty(placed.error, model, shots, cameras, anchoring.tags)
     return model._replace(error=replace(error, notes=_control_notes(placed.residuals, anchoring, crs)))
 
 
 def _placed(
     cameras: list[Pinhole], subject: FloatArray, anchoring: Anchoring, own_crs: str | None, *, is_adjusted: bool
 ) -> tuple[Placed | None, str | None]:
-    gcps, crs = _usable_marks(cameras, anchoring)
-    if gcps.names and not MapFrame.of(crs).is_on_map:  # GPS says nothing of a frame of one's own
+    gcps, crs = _usable_gcps(cameras, anchoring)
+    if gcps.names and not MapFrame.of(crs).is_on_map:  # GNSS says nothing of a local frame
         gnss = NO_GNSS
     elif own_crs:
         x, y, z = np.transpose([camera.centre for camera in cameras])
@@ -147,7 +152,7 @@ def _placed(
     if poor := [f"{name} by {size:.0f} m" for name, size in gps_misfit(cameras, placed).items() if size > POOR_GPS]:
         warn(
             f"the GPS drifts or jumps during the flight, its {' and its '.join(poor)} (RMS). It counts for less, so "
-            "the map's place is less sure. Surveyed points (--control) would fix that."
+            f"the map's place is less certain. Surveyed points ({option('control')}) would fix that."
         )
     is_corrected = np.mean([each.accuracy[0] < RTK for each in anchoring.tags]) > 0.5
     basis = "control" if placed.gcps.names else "RTK" if is_corrected else "GPS"
@@ -159,10 +164,10 @@ def _lie_together(gnss: KnownPositions, gcps: ControlPoints) -> bool:
     return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(gnss.positions[:, :2], axis=0).max())
 
 
-def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlPoints, str | None]:
+def _usable_gcps(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlPoints, str | None]:
     if (path := anchoring.gcps) is None:
         return NO_CONTROL, None
-    gcps, crs = _marks_of(path, anchoring)
+    gcps, crs = _gcps_of(path, anchoring)
     gcps, strays = without_stray_marks(cameras, in_stored_pixels(path, gcps, anchoring.paths, cameras))
     for point, view in strays:
         warn(
@@ -183,9 +188,9 @@ def _usable_marks(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[Control
     return gcps.taken(has_two), crs
 
 
-def _marks_of(path: Path, anchoring: Anchoring) -> tuple[ControlPoints, str]:
+def _gcps_of(path: Path, anchoring: Anchoring) -> tuple[ControlPoints, str]:
     places = [each.place[:2] for each in anchoring.tags if each.place and not each.unsigned]
-    return read_marks(path, anchoring.paths, anchoring.mark_sigma, places[len(places) // 2] if places else None)
+    return read_gcp_list(path, anchoring.paths, anchoring.gcp_sigma, places[len(places) // 2] if places else None)
 
 
 def _warn_of_poor_control(
@@ -204,9 +209,9 @@ def _lens_priors(block: ImageBlock, tags: Sequence[Tags]) -> Priors:
     for lens, each in zip(block.lenses, _tags_of_lenses(block, tags), strict=True):
         focal, (rows, columns) = each.focal or lens[0], each.shape
         means.append([focal, (columns - 1) / 2, (rows - 1) / 2, 0, 0, 0, 0, 0])
-        share = _FOCAL_SIGMA if each.focal and not each.is_cropped else _UNTAGGED_SIGMA
+        fraction = _FOCAL_SIGMA if each.focal and not each.is_cropped else _UNTAGGED_SIGMA
         centre_sigma = (_CROPPED_CENTRE_SIGMA if each.is_cropped else _CENTRE_SIGMA) * max(rows, columns)
-        sigmas.append([share * focal, centre_sigma, centre_sigma, *_DISTORTION_SIGMAS])
+        sigmas.append([fraction * focal, centre_sigma, centre_sigma, *_DISTORTION_SIGMAS])
     return Priors(np.array(means), np.array(sigmas), NO_GNSS, NO_CONTROL)
 
 
@@ -219,17 +224,17 @@ def _lens_notes(adjusted: Adjusted, tags: Sequence[Tags]) -> list[dict[str, Any]
     return [{"focal": float(lens[0]), "sigma": float(sigmas[0]), "tagged": each.focal} for lens, sigmas, each in found]
 
 
-def _with_doubt_in_focal(
+def _with_focal_uncertainty(
     error: PoseError, model: Poses, shots: Sequence[int], cameras: list[Pinhole], tags: Sequence[Tags]
 ) -> PoseError:
-    """Views that all look one way cannot have told their focal length, and each range is wrong by as much as it is."""
+    """Add the focal length's uncertainty. Parallel views cannot determine it, and each range is wrong in proportion."""
     axes, centres = (np.array([model.shots[k].camera.pose[:3, column] for k in shots]) for column in (2, 3))
     if model.points is None or np.linalg.norm(axes.mean(axis=0)) < _PARALLEL:
         return error
     off = [abs(camera.matrix[0, 0] / each.focal - 1) for camera, each in zip(cameras, tags, strict=True) if each.focal]
-    share = float(np.hypot(_FOCAL_SIGMA, np.median(off) if off else _FOCAL_SIGMA))
-    offset = np.hypot(error.sigmas["offset"], share * (centres[:, 2].mean() - error.frame[2, 3]))
-    return replace(error, sigmas={**error.sigmas, "offset": float(offset), "relief": share * error.radius})
+    fraction = float(np.hypot(_FOCAL_SIGMA, np.median(off) if off else _FOCAL_SIGMA))
+    offset = np.hypot(error.sigmas["offset"], fraction * (centres[:, 2].mean() - error.frame[2, 3]))
+    return replace(error, sigmas={**error.sigmas, "offset": float(offset), "relief": fraction * error.radius})
 
 
 def _control_notes(residuals: list[Residual], anchoring: Anchoring, crs: str | None) -> dict[str, Any]:
@@ -298,14 +303,14 @@ def _images(block: ImageBlock) -> Iterator[list[object]]:
 
     views, points, pixels = block.observations
     for view, to_camera in enumerate(np.linalg.inv(block.poses)):
-        turn = Rotation.from_matrix(to_camera[:3, :3]).as_quat(scalar_first=True)
-        yield [view + 1, *turn, *to_camera[:3, 3], block.lens_of[view] + 1, view]
+        quaternion = Rotation.from_matrix(to_camera[:3, :3]).as_quat(scalar_first=True)
+        yield [view + 1, *quaternion, *to_camera[:3, 3], block.lens_of[view] + 1, view]
         seen = zip(pixels[views == view] + 0.5, points[views == view] + 1, strict=True)
         yield [value for pixel, point in seen for value in (*pixel, point)]
 
 
 def _points(block: ImageBlock) -> Iterator[list[object]]:
-    """A track names each image, and the place of the sighting in its list. Sightings are sorted by view."""
+    """A track names each image, and the place of the observation in its list. Observations are sorted by view."""
     views, points, _ = block.observations
     entries = np.column_stack([views + 1, np.arange(len(views)) - np.searchsorted(views, views)])
     tracks = np.split(entries[np.argsort(points, kind="stable")], np.cumsum(np.bincount(points))[:-1])

@@ -1,7 +1,4 @@
-"""Find the mask that goes with each photograph.
-
-Find the photographs in a folder as a memory card or a user leaves it.
-"""
+"""Find the photographs in a folder, as a memory card or a user leaves it, and the mask that goes with each."""
 
 import re
 from collections.abc import Sequence

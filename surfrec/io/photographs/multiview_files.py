@@ -14,8 +14,8 @@ from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.multiview import MatchingPoses, match_with
 from surfrec.cameras.mvs.image_set import Sizing
-from surfrec.exceptions import InputError, SurfrecWarning, warn
-from surfrec.geometry.lenses import straight_camera, straightened
+from surfrec.exceptions import InputError, SurfrecWarning, option, warn
+from surfrec.geometry.lenses import undistorted_camera, undistorted_image
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import stated_parts
@@ -23,7 +23,7 @@ from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
 from surfrec.io.files import AnyPath, Select, as_path, ignoring, optional_path, require_file, selected, some_of
 from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
 from surfrec.io.photographs.exif import corrected_tags
-from surfrec.io.photographs.gcp_files import has_marks, read_control_points
+from surfrec.io.photographs.gcp_files import is_gcp_list, read_control_points
 from surfrec.io.photographs.geolocation import (
     Anchoring,
     adjusted_to_anchors,
@@ -40,7 +40,7 @@ from surfrec.io.photographs.image_folders import (
     warn_of_other_folders,
     without_damaged,
 )
-from surfrec.io.photographs.sfm import tie_together
+from surfrec.io.photographs.sfm import structure_from_motion
 from surfrec.io.poses.pose_files import find_poses, read_poses
 from surfrec.io.poses.shots import Poses, Shot, files_of, fitted
 from surfrec.io.read_notes import tell, with_accounts
@@ -49,7 +49,7 @@ from surfrec.io.read_notes import tell, with_accounts
 class _Posed(NamedTuple):
     """A model, the shot of each photograph that is used, and what was left out.
 
-    If marks moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
+    If GCPs moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
     """
 
     model: Poses
@@ -62,6 +62,7 @@ class _Posed(NamedTuple):
 def read_multiview(
     folder: AnyPath,
     *,
+    pose_file: AnyPath | None = None,
     cameras: AnyPath | None = None,
     intrinsics: AnyPath | None = None,
     view: AnyPath | None = None,
@@ -70,6 +71,7 @@ def read_multiview(
     gps: bool = True,
     keep_model: AnyPath | None = None,
     select: Select | None = None,
+    pose_convention: str | None = None,
     poses: str | None = None,
     calibrated_for: str | tuple[int, int] | None = None,
     check: bool = True,
@@ -85,9 +87,9 @@ def read_multiview(
     folder : path
         The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used, and so is
         a `geo.txt`. A damaged file is named and left out.
-    cameras : path, optional
+    pose_file, cameras : path, optional
         A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
-        one is looked for, and else the poses are computed, which needs pycolmap.
+        one is looked for, and else the poses are computed, which needs pycolmap. These are two names for one option.
     intrinsics : path, optional
         The 3×3 camera matrix, for a table of poses.
     view : str, optional
@@ -100,7 +102,7 @@ def read_multiview(
         A new folder for the COLMAP model, if the poses have to be computed.
     select : callable, optional
         Takes the list of the photographs' paths, and returns those to use.
-    poses, calibrated_for
+    pose_convention, poses, calibrated_for
         As for `read_depth`.
     check : bool
         Refuse poses that the photographs contradict.
@@ -120,10 +122,10 @@ def read_multiview(
     Examples
     --------
     >>> poses, lens = "examples/flight/poses.csv", "examples/flight/K.txt"
-    >>> read_multiview("examples/flight", cameras=poses, intrinsics=lens, view="1.png").grid.shape
+    >>> read_multiview("examples/flight", pose_file=poses, intrinsics=lens, view="1.png").grid.shape
     (140, 160)
     """
-    folder, stated = as_path(folder), stated_parts(poses)
+    folder, stated = as_path(folder), stated_parts(pose_convention or poses)
     Sizing(quality, megapixels).checked()
     base = folder / "images" if (folder / "images").is_dir() else folder
     paths, masks = apart_from_masks(images_below(base), base, folder)
@@ -132,9 +134,10 @@ def read_multiview(
     warn_if_inverted(list(masks.values()))
     nearest = of_one_shoot(paths, base)
     projects = [folder, base, *[base.absolute().parent] * (base.absolute().name == "images")]
-    source, control, work = optional_path(cameras) or find_poses(folder), optional_path(control), optional_path(work)
+    source = optional_path(pose_file or cameras) or find_poses(folder)
+    control, work = optional_path(control), optional_path(work)
     points = None
-    if control and not has_marks(require_file(control)):  # read first, so that a fault in it costs no time
+    if control and not is_gcp_list(require_file(control)):  # read first, so that a fault in it costs no time
         points = read_control_points(control, control_noise)
     anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
 
@@ -168,7 +171,7 @@ def read_multiview(
     tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
     if points and not (model.upright or upright):
         raise InputError(
-            f"{control}: the poses are on no map, so bare points cannot be found in them. Give a gcp_list.txt."
+            f"{control}: the poses are on no map, so unmarked points cannot be found in them. Give a gcp_list.txt."
         )
     camera = MultiView(
         images,
@@ -195,14 +198,14 @@ def read_multiview(
 
 def _index_of_view(view: AnyPath, paths: list[Path], folder: Path) -> int:
     if not (viewed := files_of([str(as_path(view))], paths, folder)):
-        raise InputError(f"--view {view}: no posed photograph in {folder} has that name.")
+        raise InputError(f"{option('view', str(view))}: no posed photograph in {folder} has that name.")
     return paths.index(min(viewed))
 
 
 class _PinholeImages(Sequence[np.ndarray]):
     """The posed photographs, each read when it is asked for, with NaN outside any mask.
 
-    One whose lens is no `Pinhole` is straightened.
+    One whose lens is no `Pinhole` is undistorted.
     """
 
     def __init__(self, posed: _Posed, masks: Mapping[Path, Path]) -> None:
@@ -218,7 +221,7 @@ class _PinholeImages(Sequence[np.ndarray]):
         cameras = []
         for (path, index), lens, is_turned in zip(self._shot_of.items(), self._lenses, self._turned, strict=True):
             camera, shape = fitted(path, model.shots[index])[0], stored_shape(path)[:: -1 if is_turned else 1]
-            cameras.append(straight_camera(camera, lens, shape)[0] if lens else camera)
+            cameras.append(undistorted_camera(camera, lens, shape)[0] if lens else camera)
         return cameras
 
     @property
@@ -233,11 +236,14 @@ class _PinholeImages(Sequence[np.ndarray]):
         if (inside := stored_mask(path, self._masks[index])) is not None:
             inside = turned(inside, orientation(path)) if self._turned[index] else inside
             image = np.where(inside[..., None], image, np.float32(np.nan))
-        return straightened(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
+        return undistorted_image(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
 
 
 def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache, keep: Path | None) -> _Posed:
-    count, (views, first_guess) = len(anchoring.paths), tie_together(anchoring.paths, anchoring.tags, store, masks)
+    count, (views, first_guess) = (
+        len(anchoring.paths),
+        structure_from_motion(anchoring.paths, anchoring.tags, store, masks),
+    )
     used, tags = [anchoring.paths[view] for view in views], [anchoring.tags[view] for view in views]
     anchoring = anchoring._replace(paths=used, tags=tags)
 
@@ -252,7 +258,7 @@ def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache
         keep_as_model(keep, block, used, crs, error)
     unmarked = None
     if anchoring.gcps:
-        with ignoring(SurfrecWarning):  # of what the marks mend
+        with ignoring(SurfrecWarning):  # about faults that the GCPs fix
             unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(gcps=None)))
     left_out = {"photographs without a pose": count - len(used)}
     return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)

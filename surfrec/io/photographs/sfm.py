@@ -1,4 +1,4 @@
-"""Structure from motion, by pycolmap. That is a first guess, which the adjustment then holds to the tags."""
+"""Incremental structure from motion by pycolmap (Schönberger and Frahm 2016), which starts the bundle adjustment."""
 
 import os
 import signal
@@ -17,7 +17,7 @@ from surfrec._progress import advance, in_steps, stage
 from surfrec._threads import core_count
 from surfrec.cameras.adjustment.image_block import LENS, ImageBlock, Observations
 from surfrec.cameras.disk_cache import DiskCache, fingerprint
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.files import some_of
 from surfrec.io.photographs.exif import Tags
 from surfrec.io.photographs.features import (
@@ -38,7 +38,7 @@ _LOOSE = -1  # in place of a model's number, for a photograph that is in none
 Geometries = dict[tuple[int, int], Any]  # pycolmap's `TwoViewGeometry` of each pair of photographs
 
 
-def tie_together(
+def structure_from_motion(
     paths: Sequence[Path], tags: Sequence[Tags], store: DiskCache, masks: Mapping[Path, Path]
 ) -> tuple[list[int], ImageBlock]:
     """Return the indices of the largest set of photographs that hold together, and their block.
@@ -76,7 +76,8 @@ def _import_pycolmap(folder: Path) -> Any:
         import pycolmap
     except ImportError:
         raise InputError(
-            f"{folder}: no poses were found. Give --cameras, or `pip install pycolmap` to compute them."
+            f"{folder}: no poses were found. Give {option('pose_file', flag='--cameras')}, or `pip install pycolmap` "
+            "to compute them."
         ) from None
     if on_terminate is not None and threading.current_thread() is threading.main_thread():
         signal.signal(signal.SIGTERM, on_terminate)
@@ -95,7 +96,7 @@ def _write_matches(pycolmap: Any, path: Path, tags: Sequence[Tags], features: Fe
     geometries = _verified_pairs(pycolmap, cameras, tags, features)
     pixels, tied = [features[index].pixels for index in range(len(tags))], _firm_groups(geometries, len(tags))
     _warn_if_backdrop_stays(geometries, pixels)
-    _keep_telling_tracks(geometries, pixels)
+    _keep_longest_tracks(geometries, pixels)
     with pycolmap.Database.open(path) as database, pycolmap.DatabaseTransaction(database):
         for camera in by_lens:
             database.write_camera(camera, use_camera_id=True)
@@ -144,7 +145,7 @@ def _warn_if_backdrop_stays(geometries: Geometries, pixels: Sequence[FloatArray]
         )
 
 
-def _keep_telling_tracks(geometries: Geometries, pixels: Sequence[FloatArray]) -> None:
+def _keep_longest_tracks(geometries: Geometries, pixels: Sequence[FloatArray]) -> None:
     """Drop most matches of well tied photographs, as the mapper's time goes with their number.
 
     The longest track in each square of each photograph stays, and so do enough in every pair to hold it together.
@@ -164,7 +165,7 @@ def _keep_telling_tracks(geometries: Geometries, pixels: Sequence[FloatArray]) -
 
 
 def _components(links: IntArray, count: int) -> IntArray:
-    """Number the groups into which (links, 2) join so many things."""
+    """Number the groups into which (links, 2) join this many things."""
     from scipy.sparse.csgraph import connected_components
 
     ends = links.astype(np.int64).T

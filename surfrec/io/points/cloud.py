@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import transformer_between, utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.io.rasters.raster import untagged_fill
@@ -83,18 +83,23 @@ def check_positions(cloud: Cloud, frame: MapFrame, path: Path) -> None:
     x, y = np.abs(cloud.x).max(), np.abs(cloud.y).max()
     if frame.is_in_degrees and y > 90 and x <= 90 and y <= 360:
         raise InputError(
-            f"{path}: its y reaches {y:g}, which is no latitude. If that comes first, swap with --columns."
+            f"{path}: its y reaches {y:g}, which is no latitude. If that comes first, swap with {option('columns')}."
         )
     if frame.is_in_degrees and (x > 400 or y > 100):
-        raise InputError(f"{path}: its CRS is in degrees, but its positions reach {max(x, y):g}. Give the right --crs.")
+        raise InputError(
+            f"{path}: its CRS is in degrees, but its positions reach {max(x, y):g}. Give the right {option('crs')}."
+        )
     extent = max(np.ptp(cloud.x), np.ptp(cloud.y))
     could_be_degrees = max(x, y) <= 360 and min(x, y) <= 90 and 0 < 3 * extent < max(x, y)
     if not frame.is_in_degrees and could_be_degrees and np.ptp(cloud.z) > _STEEP * extent:
         if frame.is_on_map:
-            raise InputError(f"{path}: x and y look like degrees, but its CRS is a map's. Give --crs EPSG:4326.")
+            raise InputError(
+                f"{path}: x and y look like degrees, but its CRS is a map's. Give {option('crs', 'EPSG:4326')}."
+            )
         if frame.crs is None:
             warn(
-                f"{path}: x and y look like longitude and latitude, but count as lengths. If so, give --crs EPSG:4326."
+                f"{path}: x and y look like longitude and latitude, but count as lengths. If so, give "
+                f"{option('crs', 'EPSG:4326')}."
             )
 
 

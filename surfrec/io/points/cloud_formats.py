@@ -1,7 +1,4 @@
-"""Point clouds that are a header of text and then rows of fields: PLY, and the Point Cloud Library's PCD.
-
-Points in text that is no plain table: Leica's PTX, and the vertices of an OBJ mesh.
-"""
+"""Point-cloud formats: PLY, the Point Cloud Library's PCD, Leica's PTX, and the vertices of an OBJ mesh."""
 
 import re
 from io import BytesIO

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import as_wkt
 from surfrec.geometry.units import unit_sized
 from surfrec.io.files import check_unpacked
@@ -28,7 +28,10 @@ def read_las(path: Path, classes: Sequence[int]) -> Cloud:
     kinds, is_withheld = np.asarray(data.classification), np.asarray(data.withheld, bool)
     kinds = kinds[~is_withheld]
     if not classes and (kinds == _GROUND).any() and not np.isin(kinds, (_GROUND, *_NOISE)).all():
-        warn(f"{path}: only the {np.count_nonzero(kinds == _GROUND)} ground points are used. --classes picks others.")
+        warn(
+            f"{path}: only the {np.count_nonzero(kinds == _GROUND)} ground points are used. {option('classes')} "
+            "picks others."
+        )
         classes = [_GROUND]
     unwanted = ~np.isin(kinds, classes) if classes else np.isin(kinds, _NOISE)
     if unwanted.all():
@@ -74,7 +77,7 @@ def _frame(path: Path, header: Any) -> tuple[str | None, str | None]:
     except InputError:
         crs = None
     if crs is None and (wkt or keys.keys() & {_GEOGRAPHIC, _PROJECTED}):
-        warn(f"{path}: its CRS cannot be understood, and is not used. Give it with --crs.")
+        warn(f"{path}: its CRS cannot be understood, and is not used. Give it with {option('crs')}.")
     return crs, _unit_with_code(keys.get(_VERTICAL_UNIT) or (None if crs else keys.get(_LINEAR_UNIT)))
 
 

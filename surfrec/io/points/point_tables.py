@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.geometry.crs import WGS84, local_crs
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.points.cloud import Cloud
@@ -21,7 +21,7 @@ _SIGMA = re.compile(r"(sigma|noise|std|stdev|stddev|sd|s|uncertainty|error|err|r
 _SIDEWAYS = {*_X, *_Y, *LONGITUDE, *LATITUDE, "xy", "horizontal", "horiz", "hor", "hz", "position", "pos", "2d", "3d"}
 _NOT_OF_THE_GROUND = {"antenna", "ant", "instrument", "rod", "pole", "target", "prism", "geoid", "separation", "tide"}
 _LABEL = ("id", "index", "point", "no", "nr", "number", "fid", "name")
-_MOST_UNNAMED = 24  # columns; a full dump of a LAS record has fewer
+_MAX_UNNAMED = 24  # columns; a full dump of a LAS record has fewer
 
 
 def read_point_table(path: Path, columns: Sequence[str], sigma: str | None) -> Cloud:
@@ -29,7 +29,7 @@ def read_point_table(path: Path, columns: Sequence[str], sigma: str | None) -> C
     table = read_table(path, 3)
     picked = [_column(table, name) for name in columns] or _coordinate_columns(table)
     if len(picked) != 3:
-        raise InputError(f"{path}: --columns takes three names or numbers, for x, y and z.")
+        raise InputError(f"{path}: {option('columns')} takes three names or numbers, for x, y and z.")
     noise = _column(table, sigma) if sigma else _sigma_column(table, picked)
     picked += [] if noise is None or noise in picked else [noise]
     x, y, z, *sigmas = table.numbers(picked).T
@@ -83,12 +83,13 @@ def _coordinate_columns(table: Table) -> list[int]:
         z = z or [k for k in rest if not table.find_all(*_LABEL, *_SIDEWAYS, among=[k])]
         if len(z) == 1:
             return x + y + z
-    is_unnamed = not table.find_all(*_X, *_Y, *LONGITUDE, *LATITUDE) and 3 <= len(numeric) <= _MOST_UNNAMED
+    is_unnamed = not table.find_all(*_X, *_Y, *LONGITUDE, *LATITUDE) and 3 <= len(numeric) <= _MAX_UNNAMED
     if is_unnamed and (len(numeric) == 3 or not _counts_rows(table, numeric[0])):
         return numeric[:3]
     names = table.names or f"1 to {len(table.numeric)}"
     raise InputError(
-        f"{table.path}: it is unclear which of the columns {names} are x, y and z. Name them, as in --columns 3,2,4."
+        f"{table.path}: it is unclear which of the columns {names} are x, y and z. Name them, as in "
+        f"{option('columns')} 3,2,4."
     )
 
 
@@ -104,7 +105,9 @@ def _sigma_column(table: Table, picked: list[int]) -> int | None:
     upward = table.find_all("sz", "sigmaz", "sdz", "vrms", "v", "vertical", "vert", "u", "up", "sdu", *_Z, among=sigmas)
     if len(found := upward or sigmas) > 1:
         names = ", ".join(table.label_of(column) for column in found)
-        raise InputError(f"{table.path}: any of the columns {names} may be the heights' sigma. Name one with --noise.")
+        raise InputError(
+            f"{table.path}: any of the columns {names} may be the heights' sigma. Name one with {option('noise')}."
+        )
     return found[0] if found else None
 
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from surfrec.cameras import Depth
 from surfrec.cameras.adjustment.pose_checks import check_depth_frames, mistake_in_size
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WrittenPoses, stated_parts
 from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
@@ -56,12 +56,14 @@ def read_depth(
     folder: AnyPath,
     *,
     intrinsics: AnyPath | None = None,
+    pose_file: AnyPath | None = None,
     trajectory: AnyPath | None = None,
     scale: float | None = None,
     noise: float | None = None,
     bias: float = 0.004,
     upright: bool = False,
     select: Select | None = None,
+    pose_convention: str | None = None,
     poses: str | None = None,
     along_rays: bool = False,
     calibrated_for: str | tuple[int, int] | None = None,
@@ -75,16 +77,17 @@ def read_depth(
         Frames as 16-bit images, floats or `.npy`, with their poses, and any confidence and colour images.
     intrinsics : path, optional
         The 3×3 camera matrix. By default it is found in the folder.
-    trajectory : path, optional
-        A list of poses, or NeRF's transforms. By default one is looked for, or else a pose file for each frame.
+    pose_file, trajectory : path, optional
+        Two names for one option: a list of poses, or NeRF's transforms. By default one is looked for, or else a
+        file for each frame.
     scale : float, optional
         Stored values per metre: by default 1 for floats, 5000 with a trajectory of TUM's, and else 1000.
     noise, bias, upright
         As for `cameras.Depth`.
     select : callable, optional
         Takes the list of the frames' paths, and returns those to use.
-    poses : str, optional
-        How the poses differ from what their format says, as in "world-to-camera,opengl,mm".
+    pose_convention, poses : str, optional
+        Two names for one option: how the poses differ from their format, as in "world-to-camera,opengl,mm".
     along_rays : bool
         The frames hold distances from the lens, and not along its axis.
     calibrated_for : str or (int, int), optional
@@ -101,8 +104,8 @@ def read_depth(
     >>> read_depth("examples/room", select=lambda paths: paths[::2]).grid.unit
     'm'
     """
-    folder, stated = as_path(folder), stated_parts(poses)
-    listing = optional_path(trajectory) or _find_list(folder)
+    folder, stated = as_path(folder), stated_parts(pose_convention or poses)
+    listing = optional_path(pose_file or trajectory) or _find_list(folder)
     if listing and listing.suffix.lower() == ".json":
         found = _from_transforms(listing)
     else:
@@ -198,10 +201,11 @@ def _from_folder(
         keys, poses = poses_in_files(list(depths), files, cameras)
     if poses is None:
         raise InputError(
-            f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give --trajectory."
+            f"{folder}: no frame has a pose. Add a 4×4 matrix for each, as frame-0.pose.txt, or give "
+            f"{option('pose_file', flag='--trajectory')}."
         )
     frames = [_Frame(depths[key], lens, images["confidence"].get(key), images["colour"].get(key)) for key in keys]
-    is_tums = listed is not None and listed.stamps is not None and poses.turns.shape[1:] == (4,)
+    is_tums = listed is not None and listed.stamps is not None and poses.orientations.shape[1:] == (4,)
     unposed = [depths[key] for key in sorted(depths.keys() - set(keys))]
     return _Sequence(frames, poses, listing.name if listing else "pose files", unposed, 5000.0 if is_tums else None)
 
@@ -237,16 +241,17 @@ def _lens(
     path = intrinsics or next(filter(None, (find_in(folder, *_INTRINSICS) for folder in folders)), None)
     if path is None:
         raise InputError(
-            f"{folders[0]}: it has no camera-intrinsics.txt. Give the depth camera's 3×3 matrix with --intrinsics."
+            f"{folders[0]}: it has no camera-intrinsics.txt. Give the depth camera's 3×3 matrix with "
+            f"{option('intrinsics')}."
         )
     lens, (rows, columns) = read_intrinsics(path), stored_shape(frame)
     if calibrated:
         return lens.scaled(columns / calibrated[0], rows / calibrated[1])
     if check and np.abs(lens.matrix[:2, 2] / [columns, rows] - 0.5).max() > 0.2:
-        option = next((each.option for each in mistake_in_size(lens, (rows, columns))), "--calibrated-for")
+        remedy = next((each.option for each in mistake_in_size(lens, (rows, columns))), option("calibrated_for"))
         raise InputError(
             f"{path}: its centre is far from that of {frame.name}, so it is for another size. "
-            f"Pass {option}, or --no-check if the frames were cropped."
+            f"Pass {remedy}, or {option('check', False)} if the frames were cropped."
         )
     return lens
 
@@ -256,7 +261,7 @@ def _usual_scale(path: Path, implied: float | None) -> float:
     if frame.dtype.itemsize == 1 and frame.shape[2] == 1:
         raise InputError(
             f"{path}: it has 8 bits, as pictures for display do, which have lost their range. "
-            "Use the 16-bit frames, or give --scale if these are depths."
+            f"Use the 16-bit frames, or give {option('scale')} if these are depths."
         )
     measured = frame[np.isfinite(frame) & (frame > 0)]
     is_in_metres = frame.dtype.kind == "f" and (not measured.size or np.median(measured) < _FARTHEST)

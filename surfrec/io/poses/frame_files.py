@@ -79,7 +79,9 @@ def poses_in_files(keys: list[Key], files: Iterable[Path], cameras: set[str]) ->
     each = [WrittenPoses.of_matrices(pose[None], listed[key]) for key, pose in poses.items()]
     if not each:
         return [], None
-    return list(poses), WrittenPoses(np.vstack([one.places for one in each]), np.vstack([one.turns for one in each]))
+    return list(poses), WrittenPoses(
+        np.vstack([one.places for one in each]), np.vstack([one.orientations for one in each])
+    )
 
 
 def poses_in_list(
@@ -129,14 +131,21 @@ def _at_times(
         after = min(int(np.searchsorted(stamps, time)), len(stamps) - 1)
         before = max(after - 1, 0)
         gap, miss = stamps[after] - stamps[before], np.abs(stamps[[before, after]] - time).min()
-        is_between = stamps[before] <= time <= stamps[after] and gap < _LONGEST_GAP and poses.turns.ndim == 2
+        is_between = stamps[before] <= time <= stamps[after] and gap < _LONGEST_GAP and poses.orientations.ndim == 2
         if miss < _SAME_TIME or is_between:
-            share = float(np.clip((time - stamps[before]) / (gap or 1), 0, 1))
-            share = share if poses.turns.shape[1:] == (4,) else round(share)
-            sign = -1 if poses.turns.shape[1:] == (4,) and poses.turns[before] @ poses.turns[after] < 0 else 1
-            place = (1 - share) * poses.places[before] + share * poses.places[after]
-            found[key] = place, (1 - share) * poses.turns[before] + share * sign * poses.turns[after]
+            fraction = float(np.clip((time - stamps[before]) / (gap or 1), 0, 1))
+            fraction = fraction if poses.orientations.shape[1:] == (4,) else round(fraction)
+            sign = (
+                -1
+                if poses.orientations.shape[1:] == (4,) and poses.orientations[before] @ poses.orientations[after] < 0
+                else 1
+            )
+            place = (1 - fraction) * poses.places[before] + fraction * poses.places[after]
+            found[key] = (
+                place,
+                (1 - fraction) * poses.orientations[before] + fraction * sign * poses.orientations[after],
+            )
     if not found:
         return [], None
-    places, turns = map(np.array, zip(*found.values(), strict=True))
-    return list(found), replace(poses, places=places, turns=turns)
+    places, orientations = map(np.array, zip(*found.values(), strict=True))
+    return list(found), replace(poses, places=places, orientations=orientations)

@@ -14,7 +14,7 @@ from surfrec.io.text import numbers_in, read_json, read_lines
 
 
 def read_reconstruction(path: Path, models: list[dict[str, Any]]) -> Poses:
-    """OpenDroneMap moves its models into map coordinates less an offset, and keeps the original of the first."""
+    """OpenDroneMap moves its models into map coordinates minus an offset, and keeps the original of the first."""
     if (original := path.with_name(f"{path.stem}.topocentric.json")).is_file():
         models = read_json(original, "an OpenSfM reconstruction")
     model = max(models, key=lambda each: len(each["shots"]))
@@ -44,13 +44,13 @@ def _offset_of_a_moved_model(
     by the angle between true north and the map's.
     """
     corner = np.ravel(transformed(WGS84, crs, np.array(origin[:1]), np.array(origin[1:2])))
-    fixes = [
+    with_gnss = [
         (shot.camera.centre, each.get("gps_position"))
         for shot, each in zip(shots, model["shots"].values(), strict=True)
     ]
-    if np.abs(corner - corner.round()).max() > 1e-3 or not (fixes := [each for each in fixes if each[1]]):
+    if np.abs(corner - corner.round()).max() > 1e-3 or not (with_gnss := [each for each in with_gnss if each[1]]):
         return None
-    shift, (centres, positions) = np.eye(4), np.array(fixes, float).transpose(1, 0, 2)
+    shift, (centres, positions) = np.eye(4), np.array(with_gnss, float).transpose(1, 0, 2)
     shift[:3, 3] = [*corner.round(), origin[2]]
     if_local, if_moved = (
         moved_points(centres, each) - moved_points(positions, from_local) for each in (from_local, shift)

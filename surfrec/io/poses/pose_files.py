@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.io.files import about, find_in
@@ -39,7 +39,10 @@ def read_poses(
         poses = _as_its_format_says(path, lens, in_order)
         if stated:
             if poses.written is None:
-                raise InputError(f"--poses does not apply to a model of {poses.kind}. Leave it out.")
+                raise InputError(
+                    f"{option('pose_convention', flag='--poses')} does not apply to a model of {poses.kind}. "
+                    "Leave it out."
+                )
             poses = Poses.of(poses.shots, poses.written.read_as(**stated), poses.kind)._replace(left_out=poses.left_out)
         if poses.crs and poses.shots and MapFrame.of(poses.crs).is_geocentric:  # whose z is not up
             return poses.moved(
@@ -72,7 +75,7 @@ def _as_its_format_says(path: Path, lens: Pinhole | None, in_order: Sequence[str
 
     listed = read_pose_list(path)
     if lens is None:
-        raise InputError(f"{path}: a table of poses needs the camera's 3×3 matrix. Give --intrinsics.")
+        raise InputError(f"{path}: a table of poses needs the camera's 3×3 matrix. Give {option('intrinsics')}.")
     if listed.names is None and listed.length != len(in_order):
         raise InputError(f"{path}: it has {listed.length} poses without names, for {len(in_order)} images. Name each.")
     names = listed.names or [in_order[row] for row in listed.rows]

@@ -67,7 +67,7 @@ def read_pose_list(path: Path) -> PoseList:
         poses = WrittenPoses.of_matrices(values[whole].reshape(len(whole), -1, 4), path)
     else:
         poses = WrittenPoses(values[whole, :3], values[whole, 3:], convention)
-    if len(columns) == 7 and not _are_quaternions(poses.turns):
+    if len(columns) == 7 and not _are_quaternions(poses.orientations):
         raise InputError(f"{path}: the four numbers after x, y and z are no unit quaternion. Name the columns above.")
     crs = crs_beside(path)
     if MapFrame.of(crs).is_in_degrees and not poses.are_in_degrees:

@@ -1,8 +1,6 @@
-"""The cameras of a set of photographs, whichever file they came from.
+"""The cameras of a set of photographs, whichever file they came from, and how they are matched to the image files.
 
-Find the photograph that each pose means, and fit its camera to the file's size and orientation.
-
-From local frames to UTM.
+Each camera is fitted to its file's size and orientation, and local or geocentric frames are taken to UTM.
 """
 
 import re
@@ -17,7 +15,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, size_text
 from surfrec.cameras.adjustment.image_block import moved_points, moved_poses
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import WGS84
 from surfrec.geometry.lenses import Lens
 from surfrec.geometry.map_frame import MapFrame
@@ -68,7 +66,7 @@ class Poses(NamedTuple):
         """Give the shots' lenses their poses."""
         matrices = written.matrices() if shots else np.empty((0, 4, 4))
         posed = [shot.at(pose) for shot, pose in zip(shots, matrices, strict=True)]
-        has_angles = written.turns.shape[1:] == (3,)  # omega, phi and kappa are those of a map
+        has_angles = written.orientations.shape[1:] == (3,)  # omega, phi and kappa are those of a map
         return cls(posed, kind, written.map_crs, has_angles or bool(written.map_crs), written=written)
 
     def moved(self, similarity: FloatArray, crs: str) -> "Poses":
@@ -115,8 +113,9 @@ def fitted(path: Path, shot: Shot) -> tuple[Pinhole, bool]:
                 )
             return shot.camera.scaled(across, down), upright
     rows, columns = wanted.round().astype(int)
+    size = f"{columns}x{rows}"
     remedy = (
-        "Use the original, or calibrate again" if shot.shape else f"If resized, give --calibrated-for {columns}x{rows}"
+        "Use the original, or calibrate again" if shot.shape else f"If resized, give {option('calibrated_for', size)}"
     )
     raise InputError(
         f"{path}: its size is {size_text(stored)}, but its calibration suits {size_text((rows, columns))}. "

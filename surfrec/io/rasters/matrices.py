@@ -15,7 +15,7 @@ from surfrec.io.tables import Table, read_table
 from surfrec.io.text import to_number
 
 _JUDGED_ROWS = 200
-_ATTRIBUTES, _FEW_COLUMNS = 7, 12  # a list of points often has so many columns, and sometimes so many
+_ATTRIBUTES, _FEW_COLUMNS = 7, 12  # a list of points often has the first number of columns, and sometimes the second
 _UNLIKE = 4  # the factor by which the spreads of neighbouring columns differ, if they are different things
 
 

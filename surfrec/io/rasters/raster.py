@@ -1,9 +1,4 @@
-"""One band of a file, read through GDAL a window at a time.
-
-Where a raster lies and what its values mean, from all that its file says.
-
-Recognise fill values that a file does not declare.
-"""
+"""One band of a file, read through GDAL a window at a time, with its georeferencing and any undeclared fill value."""
 
 import re
 from copy import copy
@@ -23,7 +18,7 @@ from surfrec.io.rasters.gdal import ELLIPSOID_TAG, opened
 from surfrec.io.rasters.subdatasets import Layer, datasets_in, find_layer
 
 _SURVEY_SIDE = 1200  # cells a side of the overview in which fill values are sought
-_MOST_PACKING = 20_000  # a raster that is nearly all nodata shrinks a thousandfold
+_MAX_PACKING = 20_000  # a raster that is nearly all nodata shrinks a thousandfold
 
 _BENT = 0.5  # cells by which control points may miss the best flat transform
 _NO_UNIT = ("", "unknown", "unspecified", "none", "1")
@@ -80,8 +75,8 @@ class Raster:
 
     def overview(self, side: int, *, raw: bool = False) -> FloatArray:
         """Evenly spread cells, at most `side` by `side` in number."""
-        thinning = max((self.shape[0] * self.shape[1]) ** 0.5 / side, 1)
-        return self._read(raw=raw, out_shape=tuple(max(int(size / thinning), 1) for size in self.shape))
+        stride = max((self.shape[0] * self.shape[1]) ** 0.5 / side, 1)
+        return self._read(raw=raw, out_shape=tuple(max(int(size / stride), 1) for size in self.shape))
 
     def upright(self) -> tuple[FloatArray, Grid]:
         """All of it on `grid`, interpolated if it is rotated."""
@@ -110,7 +105,7 @@ class Raster:
         if file.driver != "VRT" and self.path.is_file():
             size = sum(Path(name).stat().st_size for name in file.files if Path(name).is_file())
             packed = max(size, self.path.stat().st_size)
-            check_unpacked(self.path, file.height * file.width // 8, packed, _MOST_PACKING // 32)
+            check_unpacked(self.path, file.height * file.width // 8, packed, _MAX_PACKING // 32)
 
     def _is_rotated(self) -> bool:
         if self._transform is None:
@@ -256,9 +251,9 @@ def _outermost_fill(values: FloatArray) -> float | None:
         if not rest.size:
             return None
         low, high = np.quantile(rest[:: max(rest.size // 10**5, 1)], [0.01, 0.99])
-        gap, share = np.abs(rest - end).min(), 1 - rest.size / values.size
-        if usual and gap > (0.05 if share > 0.01 else 1) * (high - low) and (high > low or end < 0):
+        gap, fraction = np.abs(rest - end).min(), 1 - rest.size / values.size
+        if usual and gap > (0.05 if fraction > 0.01 else 1) * (high - low) and (high > low or end < 0):
             return end
-        if share > 0.01 and gap > 3 * (high - low) > 0:
+        if fraction > 0.01 and gap > 3 * (high - low) > 0:
             return end
     return None

@@ -7,11 +7,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.io.files import SIDECARS, check_unpacked, files_in, require_file
 from surfrec.io.rasters.gdal import is_raster, opened
 
-_HEIGHT_WORDS = (  # from the surest; the last are what gridded lidar calls its bands
+_HEIGHT_WORDS = (  # from the most certain; the last are what gridded lidar calls its bands
     r"elevation|elev|height|heights|z|dem|dsm|dtm|altitude|topo|topography|bathymetry|depth",
     r"mean",
     r"idw|median",
@@ -20,8 +20,8 @@ _NOT_HEIGHTS = re.compile(r"\b(sigma|std|stdev|sd|err|error|uncertainty|count|nu
 _NEVER_ALONE = (*SIDECARS, ".hdr", ".prj", ".xml", ".tfw")
 _FOR_DISPLAY = (".aux.xml", ".ovr")  # a GIS adds them when it merely shows a raster
 _SELF_CONTAINED = (".png", ".jpg", ".jpeg")  # photographs, which come by the thousand
-_MOST_MEMBERS = 200
-_MOST_PACKING = 1100  # deflate's own limit, which a raster that is nearly all nodata comes near
+_MAX_MEMBERS = 200
+_MAX_PACKING = 1100  # deflate's own limit, which a raster that is nearly all nodata comes near
 
 
 class Layer(NamedTuple):
@@ -39,7 +39,7 @@ def datasets_in(path: Path) -> dict[str, str]:
     if not (members and whole.lower().endswith((".tar", ".tgz", ".gz"))) and is_raster(whole):
         return {"": whole}
     listed = [(label, name) for label, name in members.items() if not label.lower().endswith(_NEVER_ALONE)]
-    found = {label: name for label, name in listed[:_MOST_MEMBERS] if is_raster(name)}
+    found = {label: name for label, name in listed[:_MAX_MEMBERS] if is_raster(name)}
     # An Esri grid is a folder, each of whose files opens as the whole.
     return {label: name for label, name in found.items() if not re.search(r"(?<!hdr)\.adf$", label, re.I)}
 
@@ -98,12 +98,12 @@ def _members(path: Path) -> dict[str, str]:
                 sizes, scheme = {}, "vsitar"
                 for each in bundle:
                     sizes[each.name] = each.size
-                    check_unpacked(path, sum(sizes.values()), path.stat().st_size, _MOST_PACKING)
+                    check_unpacked(path, sum(sizes.values()), path.stat().st_size, _MAX_PACKING)
         else:
             return {path.stem: f"/vsigzip/{whole}"} if start.startswith(b"\x1f\x8b") else {}
     except (zipfile.BadZipFile, tarfile.TarError, EOFError, OSError) as error:
         raise InputError(f"{path}: it cannot be unpacked ({error}). It may be cut off: copy it again.") from None
-    check_unpacked(path, sum(sizes.values()), path.stat().st_size, _MOST_PACKING)
+    check_unpacked(path, sum(sizes.values()), path.stat().st_size, _MAX_PACKING)
     visible = (name for name, size in sizes.items() if size and not Path(name).name.startswith("."))
     return {name: f"/{scheme}/{{{whole}}}/{name.removeprefix('./')}" for name in visible}
 
@@ -121,7 +121,7 @@ def _choose_band(path: Path, file: Any, wanted: str | None) -> tuple[int, str]:
     if not bands or (len(bands) >= 3 and file.dtypes[0] == "uint8" and wanted is None):
         raise InputError(f"{path}: it is a picture or an empty container, not a band of heights.")
     if len(bands) > 1 and wanted is None and all(name.startswith("band ") for name in bands):
-        warn(f"{path}: of its {len(bands)} unnamed bands, the first is used. --band picks another.")
+        warn(f"{path}: of its {len(bands)} unnamed bands, the first is used. {option('band')} picks another.")
         wanted = "1"
     name = _choose(path, "bands", list(bands), wanted) if len(bands) > 1 else next(iter(bands))
     return bands[name], name if name.startswith("band ") else f"band {bands[name]} ({name})"
@@ -144,4 +144,6 @@ def _choose(path: Path, what: str, names: list[str], wanted: str | None) -> str:
             return fitting[0]
         if fitting:
             break
-    raise InputError(f"{path}: it is unclear which of its {what} holds the heights: {listed}. Name one with --band.")
+    raise InputError(
+        f"{path}: it is unclear which of its {what} holds the heights: {listed}. Name one with {option('band')}."
+    )

@@ -13,7 +13,7 @@ from xml.etree import ElementTree
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, option
 from surfrec.geometry.crs import local_crs
 from surfrec.grid import Grid
 from surfrec.io.files import about, check_unpacked, require_file
@@ -79,7 +79,7 @@ class X3p:
         return Cloud(x, y, z, "X3P", used, crs=self.grid.crs, unit="m").without(np.isnan(x + y + z), "that are invalid")
 
     def _blocks(self, count: int) -> Iterator[FloatArray]:
-        """Give (points, stored axes) for so many lines at a time, with NaN for invalid points."""
+        """Give (points, stored axes) for this many lines at a time, with NaN for invalid points."""
         size, width = self.grid.size, len(self._stored)
         first, end, step = self._layer * size, (self._layer + 1) * size, count * self.grid.shape[1]
         with self._archive() as archive:
@@ -102,7 +102,9 @@ class X3p:
     def _chosen_layer(self, layer: str | None) -> int:
         count = int(self._text("SizeZ") or 1)
         if count > 1 and not (layer and layer.isdecimal() and 1 <= int(layer) <= count):
-            raise InputError(f"{self.path}: it holds {count} layers. Pick one with --band, from 1 to {count}.")
+            raise InputError(
+                f"{self.path}: it holds {count} layers. Pick one with {option('band')}, from 1 to {count}."
+            )
         return int(layer or 1) - 1 if count > 1 else 0
 
     def _scaling(self) -> tuple[FloatArray, FloatArray]:

@@ -16,7 +16,7 @@ from surfrec.exceptions import InputError
 from surfrec.io.files import check_unpacked, require_file
 
 FORMAT_VERSION = 4
-_MOST_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
+_MAX_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
 _PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 
 
@@ -55,7 +55,7 @@ def read_arrays(path: Path, *, only: str = "") -> tuple[dict[str, Any], dict[str
     try:
         with zipfile.ZipFile(require_file(path)) as archive:
             members = archive.infolist()
-            check_unpacked(path, sum(each.file_size for each in members), path.stat().st_size, _MOST_PACKING)
+            check_unpacked(path, sum(each.file_size for each in members), path.stat().st_size, _MAX_PACKING)
             check_version(path, int(_read_member(archive, archive.getinfo("format_version.npy"))))
             names = {each.filename.removesuffix(".npy").removesuffix(_PLANES): each for each in members}
             arrays = {

@@ -42,7 +42,7 @@ class ResultHeights(Heights):
         grid = in_frame(grid, frame_of(grid).with_unit(unit or grid.unit))
         values, noises = _Layer(stored, _VALUES), _Layer(stored, _NOISE) if noise is None else noise
         errors = [*stored.terms(), *as_terms(error)]
-        super().__init__(values, grid, noises, offset=offset, name=folder.resolve().name, error=errors or None)
+        super().__init__(values, grid, noises, estimate_offset=offset, name=folder.resolve().name, error=errors or None)
         self._options["notes"] = {"made_of": [source["digest"] for source in summary.get("sources", [])]}
 
 
@@ -122,12 +122,12 @@ class _StoredResult:
         grid, pyramid, groups = knowledge.grid, knowledge.model.pyramid, knowledge.groups
         weights = [cell_weights(data, pyramid) for data in knowledge.all_data]
         total = np.sum(weights, axis=0).clip(1e-300)
-        shares = [1.0] if self._lone else [each / total for each in weights[1:]]
-        variance = sum(share**2 * group.field_variance() for share, group in zip(shares, groups, strict=True))
+        fractions = [1.0] if self._lone else [each / total for each in weights[1:]]
+        variance = sum(fraction**2 * group.field_variance() for fraction, group in zip(fractions, groups, strict=True))
         rasters = {_NOISE: np.minimum(total**-0.5, 1e30), _FIELD: np.sqrt(np.broadcast_to(variance, grid.shape))}
         shapes = [group.mode_shapes(grid, pyramid) for group in groups]
         for key, index, name, sigma in self._modes():
-            rasters[key] = shares[index] * sigma * pyramid.level(shapes[index][name], 0)
+            rasters[key] = fractions[index] * sigma * pyramid.level(shapes[index][name], 0)
         return rasters
 
 

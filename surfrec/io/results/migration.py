@@ -33,7 +33,7 @@ def with_error_terms(
     for index, record in enumerate(records):
         groups[index] = replace(groups[index], taught_prior=index == 0 and knowledge.learned)
         if record["shared_length"]:  # images that heights had corrected
-            sigma = _less_patterns(arrays[f"group_{index}_shared_sigma"], groups[index].patterns)
+            sigma = _minus_patterns(arrays[f"group_{index}_shared_sigma"], groups[index].patterns)
             bare = replace(groups[index], stated=SourceError(), prior=groups[index].prior._replace(sigma=0.0))
             groups[index] = _with_field(bare, sigma, record["shared_length"] * grid.spacing[0])
     if not length:
@@ -51,7 +51,7 @@ def with_error_terms(
         patterns = {f"mode_{number}": mode for number, mode in enumerate(modes, 1)}
         own = Group.of(knowledge.data, ErrorModel(patterns=patterns), reference, grid, knowledge.model.pyramid)
         cameras, reference = [len(groups)], ()
-        groups.append(_with_field(own, _less_patterns(sigma, patterns), length))
+        groups.append(_with_field(own, _minus_patterns(sigma, patterns), length))
         knowledge = replace(knowledge, data=DataFactor.empty(knowledge.model.pyramid.size))
     role = Role.ALONE if len(groups) == 1 and not reference else Role.HOLDS_PRIOR
     groups[cameras[0]] = replace(groups[cameras[0]], role=role)
@@ -62,7 +62,7 @@ def _with_field(group: Group, sigma: FloatArray, length: float) -> Group:
     return replace(group, field_sigma=sigma.astype(np.float32), field_correlation=Matern(1.0, length, 0.5))
 
 
-def _less_patterns(sigma: FloatArray, patterns: Mapping[str, FloatArray]) -> FloatArray:
+def _minus_patterns(sigma: FloatArray, patterns: Mapping[str, FloatArray]) -> FloatArray:
     in_patterns = sum(np.square(pattern, dtype=float) for pattern in patterns.values())
     return np.sqrt((np.square(sigma, dtype=float) - in_patterns).clip(0))
 

@@ -36,7 +36,7 @@ class Maps:
     quantity : height, depth or disparity, which is also the name of the surface's raster.
     rasters : by the names of their files.
     jump : the step in height or inverse depth between neighbours that is an edge; 0 for none.
-    stride : only every so-manieth cell of the result is here.
+    stride : only every n-th cell of the result is here.
     """
 
     grid: Grid
@@ -46,8 +46,8 @@ class Maps:
     stride: int = 1
 
     @classmethod
-    def of(cls, belief: Belief, most_cells: float = math.inf) -> "Maps":
-        posterior, stride, parts = belief.posterior, _stride(belief.grid, most_cells), []
+    def of(cls, belief: Belief, max_cells: float = math.inf) -> "Maps":
+        posterior, stride, parts = belief.posterior, _stride(belief.grid, max_cells), []
         mean, variance = posterior.mean, posterior.variance
         errors = posterior.error_rasters if isinstance(posterior, TiledPosterior) else error_rasters(belief)
 
@@ -58,7 +58,9 @@ class Maps:
 
         rasters = belief.rasters(on_window, stride)
         jump, quantity = max(parts)
-        return cls(belief.grid if stride == 1 else _thinned_grid(belief.grid, stride), quantity, rasters, jump, stride)
+        return cls(
+            belief.grid if stride == 1 else _decimated_grid(belief.grid, stride), quantity, rasters, jump, stride
+        )
 
     @classmethod
     def of_state(cls, knowledge: Knowledge, mean: FloatArray, variance: FloatArray) -> "Maps":
@@ -77,15 +79,15 @@ class Maps:
         )
 
     @classmethod
-    def read(cls, folder: Path, most_cells: float = math.inf) -> "Maps":
+    def read(cls, folder: Path, max_cells: float = math.inf) -> "Maps":
         grid = grid_of_result(folder)
-        return cls.read_window(folder, np.s_[0 : grid.shape[0], 0 : grid.shape[1]], most_cells)
+        return cls.read_window(folder, np.s_[0 : grid.shape[0], 0 : grid.shape[1]], max_cells)
 
     @classmethod
-    def read_bands(cls, folder: Path, most_cells: float, cells_in_band: int) -> Iterator["Maps"]:
+    def read_bands(cls, folder: Path, max_cells: float, cells_in_band: int) -> Iterator["Maps"]:
         """Give the same from top to bottom, in bands of whole rows."""
         grid = grid_of_result(folder)
-        (rows, columns), stride = grid.shape, _stride(grid, most_cells)
+        (rows, columns), stride = grid.shape, _stride(grid, max_cells)
         height = max(cells_in_band * stride // columns, 1)  # of the rows that are kept
         at_once = math.ceil(BLOCK / (height * stride)) * height * stride  # so that few blocks are unpacked twice
         for top in range(0, rows, at_once):
@@ -96,23 +98,23 @@ class Maps:
 
     @classmethod
     def read_window(
-        cls, folder: Path, window: Window, most_cells: float = math.inf, names: Collection[str] | None = None
+        cls, folder: Path, window: Window, max_cells: float = math.inf, names: Collection[str] | None = None
     ) -> "Maps":
         """Read a part of the grid, and of the rasters only those that are named, if any are."""
-        return cls._read(folder, window, _stride(part_of(grid_of_result(folder), window), most_cells), names)
+        return cls._read(folder, window, _stride(part_of(grid_of_result(folder), window), max_cells), names)
 
     @classmethod
     def _read(cls, folder: Path, window: Window, stride: int, names: Collection[str] | None = None) -> "Maps":
         summary = read_field_summary(folder)
         whole = grid_from_data(summary["grid"])
         grid, names = part_of(whole, window), names or summary["rasters"]
-        found = in_parallel(lambda name: _read_thinned(folder / f"{name}.tif", whole, window, stride), names)
+        found = in_parallel(lambda name: _read_decimated(folder / f"{name}.tif", whole, window, stride), names)
         rasters = dict(zip(names, found, strict=True))
         if "texture" in rasters:
             rasters["texture"] = np.where(
                 rasters["texture"][..., 3:] > 0, rasters["texture"][..., :3] / np.float32(255), np.nan
             )
-        return cls(_thinned_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride)
+        return cls(_decimated_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride)
 
     @property
     def values(self) -> FloatArray:
@@ -122,10 +124,10 @@ class Maps:
     def sigma(self) -> FloatArray:
         return self.rasters["sigma"]
 
-    def thinned(self, most_cells: float) -> "Maps":
-        stride = _stride(self.grid, most_cells)
+    def decimated(self, max_cells: float) -> "Maps":
+        stride = _stride(self.grid, max_cells)
         rasters = {name: raster[::stride, ::stride] for name, raster in self.rasters.items()}
-        return replace(self, grid=_thinned_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride)
+        return replace(self, grid=_decimated_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride)
 
     def stored(self, name: str) -> np.ndarray:
         """A raster as its file holds it."""
@@ -178,10 +180,10 @@ def precision_for(values: FloatArray, sigma: FloatArray) -> type[np.floating]:
     return np.float64 if (np.abs(values - values.astype(np.float32)) > sigma / 2).any() else np.float32
 
 
-def grid_of_result(folder: Path, most_cells: float = math.inf) -> Grid:
+def grid_of_result(folder: Path, max_cells: float = math.inf) -> Grid:
     """Return the grid of the maps that are read of a folder."""
     grid = grid_from_data(read_field_summary(folder)["grid"])
-    return _thinned_grid(grid, _stride(grid, most_cells))
+    return _decimated_grid(grid, _stride(grid, max_cells))
 
 
 def leave_out_blanks(folder: Path, grid: Grid, counted: BoolArray) -> None:
@@ -195,21 +197,21 @@ def leave_out_blanks(folder: Path, grid: Grid, counted: BoolArray) -> None:
             counted[band] &= part.nearest(maps.grid, np.isfinite(maps.values), False) if maps else False
 
 
-def _stride(grid: Grid, most_cells: float) -> int:
-    stride = max(math.ceil((grid.size / most_cells) ** 0.5), 1)
-    while math.prod(-(-size // stride) for size in grid.shape) > most_cells:
+def _stride(grid: Grid, max_cells: float) -> int:
+    stride = max(math.ceil((grid.size / max_cells) ** 0.5), 1)
+    while math.prod(-(-size // stride) for size in grid.shape) > max_cells:
         stride += 1
     return stride
 
 
-def _thinned_grid(grid: Grid, stride: int) -> Grid:
+def _decimated_grid(grid: Grid, stride: int) -> Grid:
     x, y = grid.coordinates(-stride / 2, -stride / 2)
     shape = (math.ceil(grid.shape[0] / stride), math.ceil(grid.shape[1] / stride))
     cell = (grid.cell[0] * stride, grid.cell[1] * stride)
     return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
 
 
-def _read_thinned(path: Path, grid: Grid, window: Window, stride: int) -> np.ndarray:
+def _read_decimated(path: Path, grid: Grid, window: Window, stride: int) -> np.ndarray:
     (rows, columns), height = window, math.ceil(BLOCK / stride) * stride
     with opened(path) as file:
         if file.shape != grid.shape:

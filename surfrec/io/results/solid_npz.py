@@ -1,9 +1,7 @@
-"""`solid.npz`: what a solid knows, and the mesh that was found from that.
+"""`solid.npz`: a solid's voxel sums, packed into a third of their bytes, and the mesh that was extracted from them.
 
-A solid's sums in a third of their bytes.
-
-Sums cancel each other when they are read, so they cannot be rounded. The means and variances that they give can:
-to 0.4% of themselves, and a distance to a four-thousandth.
+The sums cancel each other when they are read, so they cannot be rounded. The means and variances that they give can: to
+0.4% of themselves, and a distance to a four-thousandth.
 """
 
 from collections.abc import Mapping
@@ -21,11 +19,11 @@ from surfrec.solids.voxel_blocks import SIDE, VOXELS, keys_of, places_of
 from surfrec.solids.voxel_sums import (
     BLURRED,
     COLOUR_SUMS,
-    COMMON,
+    CORRELATED,
+    COVERAGE,
     DISTANCE,
     NOISE,
     SEEN_THROUGH,
-    SHARES,
     SIGNED_DISTANCE,
     SIGNED_WEIGHT,
     SQUARES,
@@ -38,14 +36,15 @@ from surfrec.solids.voxel_sums import (
 SOLID_STORE = "solid.npz"
 _VECTORS = ("origin", "up", "front", "stations")
 _MESH = "mesh_"  # begins the names of its arrays
-_AT_VERTICES = ("normals", "local", "broad", "common", "guessed", "patch", "support", "colours")
+_AT_VERTICES = {name: name for name in ("normals", "local", "broad", "guessed", "patch", "support", "colours")}
+_AT_VERTICES["common"] = "correlated"  # the stored name, and the mesh's
 
 _USUAL_BITS, _FINE_BITS = 7, 11  # of the mantissa
 _PER_WEIGHT = {
     "distance": DISTANCE,
     "noise": NOISE,
     "signed_weight": SIGNED_WEIGHT,
-    "common": COMMON,
+    "common": CORRELATED,
     "blurred": BLURRED,
 }
 _BANDS = ("red", "green", "blue")
@@ -79,7 +78,7 @@ def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> Non
         **({} if known.colours is None else pack_colours(known.colours, is_measured)),
         f"{_MESH}places": known.setting.in_voxels(mesh.points).astype(np.float32),
         f"{_MESH}face_steps": np.diff(mesh.faces.T, prepend=np.int32(0)),
-    } | {_MESH + name: getattr(mesh, name) for name in _AT_VERTICES}
+    } | {_MESH + stored: getattr(mesh, name) for stored, name in _AT_VERTICES.items()}
     write_arrays(path, header, {name: array for name, array in arrays.items() if array is not None}, compress_all=True)
 
 
@@ -122,7 +121,7 @@ def _mesh_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Sol
         _setting_in(header),
         np.ascontiguousarray(arrays[f"{_MESH}face_steps"].cumsum(axis=1, dtype=np.int32).T),
     )
-    at_vertices = {name: arrays[_MESH + name] for name in _AT_VERTICES if _MESH + name in arrays}
+    at_vertices = {name: arrays[_MESH + stored] for stored, name in _AT_VERTICES.items() if _MESH + stored in arrays}
     if any(len(each) != len(places) for each in at_vertices.values()) or not 0 <= faces.min() <= faces.max() < len(
         places
     ):
@@ -164,7 +163,7 @@ def pack_sums(sums: FloatArray, is_measured: np.ndarray) -> dict[str, np.ndarray
         "distance": _upper_bytes(mean, _FINE_BITS),
         "views": _upper_bytes(sums[..., VIEWS][is_measured], _FINE_BITS),
         "scatter": _upper_bytes((per_weight(SQUARES) - mean**2).clip(0)),
-        "freedom": _upper_bytes(sums[..., SHARES][is_measured] - per_weight(NOISE)),
+        "freedom": _upper_bytes(sums[..., COVERAGE][is_measured] - per_weight(NOISE)),
         "error": _upper_bytes(per_weight(SIGNED_DISTANCE) - per_weight(SIGNED_WEIGHT) * mean),
     }
 
@@ -182,7 +181,7 @@ def unpack_sums(packed: Mapping[str, np.ndarray], sums: FloatArray, is_measured:
     put(WEIGHT, weight)
     put(VIEWS, read("views"))
     put(SQUARES, weight * (read("scatter") + mean**2))
-    put(SHARES, read("freedom") + read("noise"))
+    put(COVERAGE, read("freedom") + read("noise"))
     put(SIGNED_DISTANCE, weight * (read("error") + read("signed_weight") * mean))
 
 

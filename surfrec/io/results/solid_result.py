@@ -47,7 +47,7 @@ def _store_of(path: Path) -> Path:
         return path
     read_summary(path)  # which refuses what is no result
     if not has_solid(path):
-        raise InputError(f"{path}: it holds no solid. Make one with `multiview` or `depth`, and --shape solid.")
+        raise InputError(f"{path}: it holds no solid. Make one with `surfrec multiview --shape solid`, or `Solid`.")
     return path / SOLID_STORE
 
 
@@ -65,7 +65,7 @@ def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
         "vertices": len(mesh.points),
         "faces": len(mesh.faces),
         "closed": solid.is_closed,
-        "inferred_share": mesh.inferred_share if solid.is_closed else 0.0,
+        "inferred_share": mesh.inferred_fraction if solid.is_closed else 0.0,
         "median_sigma": float(np.median(mesh.sigma)),
         "sources": [dict(source) for source in solid.knowledge.sources],
         "error_budget": describe_budget(budget_of_mesh(mesh)),

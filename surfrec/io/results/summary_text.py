@@ -1,7 +1,4 @@
-"""Parts of a summary in words, for `info` and the report alike.
-
-The error budget in words, and what would help most.
-"""
+"""Parts of a summary in words, for `info` and the report: errors, control, and the error budget with its remedy."""
 
 import math
 from collections import Counter
@@ -21,7 +18,7 @@ _MANY_POINTS = "more surveyed points, spread over the whole area"
 _CAUSES = {  # each one's name, and its remedy
     "noise": ("Noise, and detail that is too fine for the data", _BETTER_DATA),
     "gaps": ("Gaps, where nothing was measured", _FILLING),
-    "neighbours": ("Error that neighbouring pixels share", _MORE_IMAGES),
+    "neighbours": ("Error correlated between pixels", _MORE_IMAGES),
     "pattern": ("Broad patterns of error", _SOME_POINTS),
     "view": ("Error that each view has as a whole", _MORE_IMAGES),
     "bias": ("Error that all views have in common", "a calibrated sensor, or photographs from nearer by"),
@@ -30,15 +27,17 @@ _CAUSES = {  # each one's name, and its remedy
     "offset": ("Overall height", _SOME_POINTS),
     "tilt": ("Tilt", _SOME_POINTS),
     "shift": ("Sideways position", _SOME_POINTS),
-    "turn": ("Turn about the vertical", _SOME_POINTS),
+    "turn": ("Yaw", _SOME_POINTS),
     "scale": ("Overall size", _SOME_POINTS),
     "relief": ("Scale of the heights", _SOME_POINTS),
     "rig": ("The two cameras' alignment", "a new calibration of the rig, or a few measured distances"),
-    "bend": ("Bending, as by a lens", _SOME_POINTS),
+    "bend": ("Doming, as from a lens model", _SOME_POINTS),
 }
-_NEGLIGIBLE = 0.005
+_NEGLIGIBLE = (
+    0.005  # of sigma;_MODE_NAMES = {"bowl": "doming", "turn": "yaw"}  # the field's words for two stored names
+)
 
-Shares = Sequence[Mapping[str, Any]]  # as `describe_budget` gives them
+BudgetRecords = Sequence[Mapping[str, Any]]  # as `describe_budget` gives them
 
 
 def to_digits(value: float, digits: int = 2) -> str:
@@ -76,20 +75,23 @@ def error_rows(error: Mapping[str, Any]) -> list[tuple[str, str]]:
     for name, mode in error["modes"].items():
         is_fraction = name == "scale" and error.get("rescaled")  # photographs have a mode of that name too
         unit = "" if name in _MODES_WITH_UNITS or is_fraction else " of what was expected"
-        rows.append((name.replace("_", " "), f"{mode['value']:.3g} ± {mode['sigma']:.2g}{unit}"))
+        rows.append((_MODE_NAMES.get(name, name.replace("_", " ")), f"{mode['value']:.3g} ± {mode['sigma']:.2g}{unit}"))
     if field := error["field"]:
         rows.append(("smooth field", f"sigma {field['sigma']:.2g} over a length of {field['length']:.3g}"))
         if field["white"]:
             rows.append(("from cell to cell", f"sigma {field['white']:.2g}, beyond the noise"))
     if any(error["false_relief"]):
         rows.append(
-            ("false relief", ", ".join(f"{share:.0%}" for share in error["false_relief"]) + ", from fine to broad")
+            (
+                "false relief",
+                ", ".join(f"{fraction:.0%}" for fraction in error["false_relief"]) + ", from fine to broad",
+            )
         )
     return rows
 
 
 def control_of(summary: Mapping[str, Any]) -> list[Mapping[str, Any]]:
-    """Return the verdicts on surveyed points: those that were marked in photographs, and then the bare ones."""
+    """Return the verdicts on surveyed points: those that were marked in photographs, and then the unmarked ones."""
     holders = [*summary.get("sources", []), *summary.get("errors", [])]
     in_order = (
         sorted(each.get("control", []), key=lambda point: (point.get("name", ""), point["x"])) for each in holders
@@ -109,8 +111,8 @@ def control_rows(verdicts: Sequence[Mapping[str, Any]]) -> list[tuple[str, str]]
     return rows
 
 
-def budget_rows(budget: Shares) -> list[tuple[str, float]]:
-    """Return the name and the share of each cause. Shared errors that round to nothing are summed."""
+def budget_rows(budget: BudgetRecords) -> list[tuple[str, float]]:
+    """Return the name and the fraction of each cause. Systematic errors that round to nothing are summed."""
     rows, slight = [], 0.0
     for each in budget:
         if each["share"] >= _NEGLIGIBLE or each["cause"] in ("noise", "gaps"):
@@ -118,17 +120,17 @@ def budget_rows(budget: Shares) -> list[tuple[str, float]]:
         else:
             slight += each["share"]
     if slight:
-        rows.append(("All other shared errors", slight))
+        rows.append(("All other systematic errors", slight))
     return rows
 
 
-def best_remedy(budget: Shares) -> str:
+def best_remedy(budget: BudgetRecords) -> str:
     """Say what would help most. One remedy may serve several causes."""
-    shares: Counter[str] = Counter()
+    fractions: Counter[str] = Counter()
     for each in budget:
-        shares[_words_for(each["cause"])[1]] += each["share"]
-    remedy, share = shares.most_common(1)[0]
-    return f"What would help most is {remedy}. That acts on {share:.0%} of sigma."
+        fractions[_words_for(each["cause"])[1]] += each["share"]
+    remedy, fraction = fractions.most_common(1)[0]
+    return f"What would help most is {remedy}. That acts on {fraction:.0%} of sigma."
 
 
 def _name_of(entry: Mapping[str, Any]) -> str:

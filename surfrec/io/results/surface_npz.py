@@ -1,6 +1,7 @@
-"""`surface.npz`: the knowledge representation, the grid and the prior. docs/formats.md describes it.
+"""`surface.npz`: the knowledge representation (Λ and η), the error groups, the grid and the prior.
 
-Λ and η as arrays, and the groups of sources that share an error, as `surface.npz` holds them.
+docs/formats.md describes it. Λ is stored by its row sums ("sums") and its off-diagonal entries ("link_…"), and η as
+"shift".
 """
 
 from collections.abc import Mapping, Sequence
@@ -203,8 +204,8 @@ def data_from_arrays(arrays: Arrays, size: int) -> DataFactor:
     if arrays["link_counts"].sum() != len(arrays["link_steps"]):
         raise ValueError("its arrays do not fit each other")
     nodes = np.flatnonzero(np.unpackbits(arrays["informed"], count=size))
-    sums, shift = np.zeros((2, size))
-    sums[nodes], shift[nodes] = arrays["sums"], arrays["shift"]
+    row_sums, information_vector = np.zeros((2, size))
+    row_sums[nodes], information_vector[nodes] = arrays["sums"], arrays["shift"]
     first = np.repeat(nodes, arrays["link_counts"]).astype(np.int32)
-    links = sparse.csr_array((arrays["link_values"], (first, first + arrays["link_steps"])), (size, size))
-    return DataFactor(sums, links, shift)
+    off_diagonal = sparse.csr_array((arrays["link_values"], (first, first + arrays["link_steps"])), (size, size))
+    return DataFactor(row_sums, off_diagonal, information_vector)

@@ -43,7 +43,7 @@ def read_stored(path: Path) -> Knowledge | StoredTiles:
 
 
 def belief_from(stored: Knowledge | StoredTiles, memory: float = 3.0, *, outlast: bool = False) -> Belief:
-    """Tiles are solved within so many gigabytes. With `outlast`, the belief still works once its folder is gone."""
+    """Tiles are solved within this many gigabytes. With `outlast`, the belief still works once its folder is gone."""
     if isinstance(stored, Knowledge):
         return Belief(stored)
     tiling, parts = stored.tiling, KeptTiles(stored, outlast=outlast)

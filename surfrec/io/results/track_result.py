@@ -53,8 +53,8 @@ def write_epoch(draft: Path, track: Track, survey: str, suffix: str = "") -> Epo
     if change := track.change:
         for name, volume in (("gained", change.gained), ("lost", change.lost), ("net", change.net)):
             line[name] = {"value": volume.mean, "sigma": volume.sigma}
-        share_changed = float(change.significant[track.surveyed].mean())
-        line |= {"rate": change.rate, "length": change.length, "share_changed": share_changed}
+        fraction_changed = float(change.significant[track.surveyed].mean())
+        line |= {"rate": change.rate, "length": change.length, "share_changed": fraction_changed}
     folder, maps = draft / line["folder"], _epoch_maps(track)
     folder.mkdir(parents=True, exist_ok=True)
     write_maps(folder, maps)

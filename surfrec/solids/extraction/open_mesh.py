@@ -1,12 +1,8 @@
-"""Filter the vertices along their normals, one octave at a time, and find their sigmas.
+"""The mesh of what was seen: the TSDF's level set, Wiener-filtered along its normals, with a sigma at each vertex.
 
-The prior is that of a height field: detail in each octave is independent, with a power that varies from place to
-place. Where every vertex has data, the filter's gain in an octave is `signal / (signal + noise)`. So flat parts are
-smoothed, and edges stay. The noise in each octave is measured, from the difference between two halves of the views.
-
-The mesh of what was seen.
-
-What the views' sums say at each vertex of the contour.
+The prior is that of a height field: detail in each octave is independent, with a power that varies from place to place.
+Where every vertex has data, the Kalman gain in an octave is `signal / (signal + noise)`. So flat parts are smoothed,
+and edges stay. The noise in each octave is measured from the difference between two halves of the views.
 """
 
 from collections.abc import Iterator
@@ -21,16 +17,16 @@ from surfrec._threads import in_bands
 from surfrec.exceptions import InputError
 from surfrec.solids.extraction.marching_cubes import Contour, Extended, contour, extend
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.topology import Net, area_vectors, dot, faces_among, unit
+from surfrec.solids.topology import Adjacency, area_vectors, dot, faces_among, unit
 from surfrec.solids.voxel_blocks import VOXELS
 from surfrec.solids.voxel_sums import (
     BLURRED,
     COLOUR_SUMS,
-    COMMON,
+    CORRELATED,
+    COVERAGE,
     DISTANCE,
     NOISE,
     SEEN_THROUGH,
-    SHARES,
     SIGNED_DISTANCE,
     SIGNED_WEIGHT,
     SQUARES,
@@ -40,21 +36,23 @@ from surfrec.solids.voxel_sums import (
     SolidKnowledge,
 )
 
-_LEAST_PIECE = 100  # vertices that are as sure as usual; a piece that is worth less is a stray
-_MOST_WORTH = 4.0  # of a vertex that is surer
-_LEAST_SHARE = 0.5  # of a view. With less, a vertex is where grazing facets would meet if they went on
+_MIN_COMPONENT = 100  # vertices of median precision; a connected component with less weight is removed
+_MAX_VERTEX_WEIGHT = 4.0  # the most that a precise vertex counts for in that weight
+# views of coverage; with less, a vertex is only where grazing facets would meet if they were extended
+_MIN_COVERAGE = 0.5
 
-_OCTAVES = (1, 2, 5, 10)  # steps of blurring that lead from each to the next
+_OCTAVES = (1, 2, 5, 10)  # steps of Laplacian smoothing from each octave to the next
 _POOLING = 3  # steps, over which the views' scatter and an octave's power are averaged
-_TRUST = 0.1  # the degrees of freedom that the views' own sigmas count for, against their scatter
-_LEAST_FACTOR = 0.2  # on the views' variance, however well they agree
-_NARROWING = 1.3  # of the scatter, for the outlying views that the bell of their weight hides
-_FEWEST = 200  # vertices with two views or more, from which the noise is measured
-_USUAL_NOISE = (0.035, 0.065)  # an octave's power and share where it cannot be, as range scans have them
-_MARGIN = 2.0  # on the noise. A power that is pooled over few vertices often exceeds it by chance
-_PER_BROAD, _LEAST_BROAD = 1.6, 0.06  # of the variance, if none or all of the error's sample lies in those octaves
-_MISSED = 1.5  # the relief that matching misses, over the last octave's power. From the photographs of docs/accuracy.md
-_PER_STEP = 0.5  # voxels of sigma, for each step by which the distance was continued
+_PRIOR_FREEDOM = 0.1  # the degrees of freedom of the views' stated sigmas, as a prior against their observed scatter
+_MIN_FACTOR = 0.2  # on the views' variance, however well they agree
+_SCATTER_FACTOR = 1.3  # factor on the scatter, since the Gaussian weighting hides outlying views
+_MIN_COMPARED = 200  # vertices with two views or more, from which the noise is measured
+_USUAL_NOISE = (0.035, 0.065)  # an octave's noise power and fraction where too few vertices show them; from range scans
+_NOISE_MARGIN = 2.0  # factor on the noise, since a power that is pooled over few vertices often exceeds it by chance
+# the broad part of the variance, where none or all of the sampled error lies in the octaves
+_PER_BROAD, _MIN_BROAD = 1.6, 0.06
+_MISSED_RELIEF = 1.5  # the relief that matching misses, over the last octave's power; fitted on docs/accuracy.md
+_SIGMA_PER_STEP = 0.5  # voxels of sigma for each voxel of extrapolation
 
 
 class Readings(NamedTuple):
@@ -63,11 +61,11 @@ class Readings(NamedTuple):
     Attributes
     ----------
     variance : of the views' mean, if their sigmas are right and their errors independent.
-    scatter, freedom : the views' weighted sum of squares about that mean, and what it should be.
+    scatter, freedom : the views' weighted sum of squares about that mean, and its degrees of freedom.
     error : half the difference between the means of two halves of the views, which is a sample of the mean's error.
-    common : the sigma that all views share.
-    blurred : the share of the weight that comes from matching windows.
-    views, shares, seen_through : as the sums of those names.
+    correlated : the sigma of the systematic error that all views have.
+    blurred : the fraction of the weight that comes from matching windows.
+    views, coverage, seen_through : as in voxel_sums.py.
     directions : from how many, about 30° apart, the views came.
     continued : the steps by which it lies beyond what was measured.
     """
@@ -76,10 +74,10 @@ class Readings(NamedTuple):
     scatter: FloatArray
     freedom: FloatArray
     error: FloatArray
-    common: FloatArray
+    correlated: FloatArray
     blurred: FloatArray
     views: FloatArray
-    shares: FloatArray
+    coverage: FloatArray
     seen_through: FloatArray
     directions: FloatArray
     continued: FloatArray
@@ -89,9 +87,9 @@ class Readings(NamedTuple):
 
 
 def read_sums(known: SolidKnowledge, field: Extended, contour: Contour) -> Readings:
-    table = np.zeros((len(Readings._fields), len(contour.share)), np.float32)
+    table = np.zeros((len(Readings._fields), len(contour.fraction)), np.float32)
     sums, directions = known.sums.reshape(-1, SUMS), np.bitwise_count(known.directions)
-    in_bands(_read, len(contour.share), sums, directions, field, contour, table)
+    in_bands(_read, len(contour.fraction), sums, directions, field, contour, table)
     return Readings(*table)
 
 
@@ -99,7 +97,7 @@ def read_colours(known: SolidKnowledge, field: Extended, contour: Contour) -> Fl
     if known.colours is None:
         return None
     first, second = known.colours.reshape(-1, COLOUR_SUMS).take(field.source[contour.ends.T], axis=0)
-    sums = first + contour.share[:, None] * (second - first)
+    sums = first + contour.fraction[:, None] * (second - first)
     colours = (sums[:, :3] / np.where(sums[:, 3:] > 0, sums[:, 3:], np.nan)).clip(0, 1)
     return np.rint(255 * colours) / 255  # as the views had them, which packs well
 
@@ -110,19 +108,19 @@ def _read(
 ) -> None:
     for vertex in range(start, stop):
         for side in range(2):
-            end, part = contour.ends[vertex, side], contour.share[vertex] if side else 1 - contour.share[vertex]
+            end, part = contour.ends[vertex, side], contour.fraction[vertex] if side else 1 - contour.fraction[vertex]
             voxel = field.source[end]
             weight = sums[voxel, WEIGHT]
             mean, noise = sums[voxel, DISTANCE] / weight, sums[voxel, NOISE] / weight
             readings = (
                 noise / weight,
                 sums[voxel, SQUARES] - weight * mean * mean,
-                sums[voxel, SHARES] - noise,
+                sums[voxel, COVERAGE] - noise,
                 (sums[voxel, SIGNED_DISTANCE] - sums[voxel, SIGNED_WEIGHT] * mean) / weight,
-                sums[voxel, COMMON] / weight,
+                sums[voxel, CORRELATED] / weight,
                 sums[voxel, BLURRED] / weight,
                 sums[voxel, VIEWS],
-                sums[voxel, SHARES],
+                sums[voxel, COVERAGE],
                 sums[end, SEEN_THROUGH],
                 np.float32(directions[voxel // VOXELS]),
                 np.float32(field.steps[end]),
@@ -132,7 +130,7 @@ def _read(
 
 
 class Filtered(NamedTuple):
-    """In voxels. `local` is the sigma of what only near neighbours share, and `broad` of what a view's pixels do."""
+    """In voxels. `local` is the sigma of error that is correlated between near neighbours, and `broad` over a view."""
 
     points: FloatArray
     normals: FloatArray
@@ -141,7 +139,7 @@ class Filtered(NamedTuple):
 
 
 class _Octave(NamedTuple):
-    """The `detail` of the surface and of the sample of its error, and the surface's curvature as a length."""
+    """The `detail` of the surface and of the sample of its error, and the surface's curvature as a length (`bend`)."""
 
     detail: FloatArray
     noise: FloatArray
@@ -150,34 +148,39 @@ class _Octave(NamedTuple):
     steps: int
 
 
-def filter_vertices(net: Net, points: FloatArray, read: Readings) -> Filtered:
+def filter_vertices(net: Adjacency, points: FloatArray, read: Readings) -> Filtered:
     pooled = net.blurred(np.column_stack([read.scatter, read.freedom, read.directions]), _POOLING)
     scatter, freedom, directions = pooled.clip(0).T
-    variance = read.variance * ((_NARROWING * scatter + _TRUST) / (freedom + _TRUST)).clip(_LEAST_FACTOR)
-    is_compared = read.freedom > 0.3 * read.shares
-    error = read.error / np.sqrt(variance * (read.freedom / read.shares).clip(0.3))
+    variance = read.variance * ((_SCATTER_FACTOR * scatter + _PRIOR_FREEDOM) / (freedom + _PRIOR_FREEDOM)).clip(
+        _MIN_FACTOR
+    )
+    is_compared = read.freedom > 0.3 * read.coverage
+    error = read.error / np.sqrt(variance * (read.freedom / read.coverage).clip(0.3))
 
-    shift, local, fine_share = np.zeros(len(points), np.float32), (_PER_STEP * read.continued) ** 2, 0.0
+    shift, local, fine_fraction = np.zeros(len(points), np.float32), (_SIGMA_PER_STEP * read.continued) ** 2, 0.0
     for number, octave in enumerate(_octaves(net, points, error)):
-        power, share = _noise_in(octave.noise, error, is_compared)
+        power, fraction = _noise_in(octave.noise, error, is_compared)
         total = net.blurred(octave.detail**2, _POOLING + octave.steps // 2)[:, 0].clip(1e-12)
-        gain = (1 - _MARGIN * power * variance / total).clip(0)
+        gain = (1 - _NOISE_MARGIN * power * variance / total).clip(0)
         shift -= (1 - gain) * octave.detail
-        local += gain * share * variance
-        fine_share += share
-        if number == 0:  # what is too fine for the voxels is about as large as the finest that they hold
+        local += gain * fraction * variance
+        fine_fraction += fraction
+        if number == 0:  # unresolved detail is taken to be as large as the finest that the voxels hold
             local += gain * total + octave.bend**2
             normals = octave.normals
-        if number == len(_OCTAVES) - 1:  # windows blur relief away, and most where they still show much
-            local += _MISSED * read.blurred * gain * total
+        if number == len(_OCTAVES) - 1:  # matching windows smooth relief away, the more so where much of it still shows
+            local += _MISSED_RELIEF * read.blurred * gain * total
 
-    repeats = (read.shares / directions.clip(1)).clip(1)  # views from one direction err alike
-    broad = _broad_share(fine_share, error[is_compared]) * variance * repeats
+    repeats = (read.coverage / directions.clip(1)).clip(1)  # views from one direction have correlated errors
+    broad = _broad_fraction(fine_fraction, error[is_compared]) * variance * repeats
     return Filtered(points + shift[:, None] * normals, normals, np.sqrt(local), np.sqrt(broad))
 
 
-def _octaves(net: Net, points: FloatArray, error: FloatArray) -> Iterator[_Octave]:
-    """Blurring shrinks whatever is curved. That part of a difference is smooth, so it goes on to the next octave."""
+def _octaves(net: Adjacency, points: FloatArray, error: FloatArray) -> Iterator[_Octave]:
+    """Give a Laplacian pyramid of the mesh.
+
+    Smoothing shrinks curved parts, and that smooth loss goes to the next octave.
+    """
     finer, smooth = np.column_stack([points - points[0], error]), np.zeros((len(points), 2), np.float32)
     for steps in _OCTAVES:
         coarser = net.blurred(finer, steps)
@@ -188,18 +191,21 @@ def _octaves(net: Net, points: FloatArray, error: FloatArray) -> Iterator[_Octav
 
 
 def _noise_in(part: FloatArray, error: FloatArray, is_compared: BoolArray) -> tuple[float, float]:
-    """Return the power of one octave of the error, and the share of the error's variance that goes with it."""
-    if np.count_nonzero(is_compared) < _FEWEST:
+    """Return the power of one octave of the error, and the fraction of the error's variance that goes with it."""
+    if np.count_nonzero(is_compared) < _MIN_COMPARED:
         return _USUAL_NOISE
     part = part[is_compared]
     return float(np.mean(part**2)), max(float(np.mean(part * error[is_compared])), 0)
 
 
-def _broad_share(fine_share: float, error: FloatArray) -> float:
-    """Return the factor on the variance for what no octave holds. Without a sample, that may be all of it."""
-    if len(error) < _FEWEST:
+def _broad_fraction(fine_fraction: float, error: FloatArray) -> float:
+    """Return the fraction of the variance that no octave holds.
+
+    Without a sample of the error, that may be all of it.
+    """
+    if len(error) < _MIN_COMPARED:
         return 1.0
-    return max(_PER_BROAD * (1 - fine_share / (float(np.mean(error**2)) + 1e-6)), _LEAST_BROAD)
+    return max(_PER_BROAD * (1 - fine_fraction / (float(np.mean(error**2)) + 1e-6)), _MIN_BROAD)
 
 
 class Seen(NamedTuple):
@@ -211,24 +217,24 @@ class Seen(NamedTuple):
 
 
 def mesh_of_seen(known: SolidKnowledge) -> Seen:
-    with stage("finding the mesh", 3):
+    with stage("extracting the mesh", 3):
         field = extend(known.blocks, known.distances())
         advance()
         whole = contour(known.blocks, field.distances)
         advance()
         read = read_sums(known, field, whole)
-        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _LEAST_SHARE) < read.shares)
+        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _MIN_COVERAGE) < read.coverage)
         if not len(faces):
             raise InputError(
                 f"{known.sources[-1]['name']}: the views agree on no surface at voxels of {known.setting.voxel:g}. "
                 "Check the poses, or choose another size."
             )
-        faces, among_kept = faces_among(faces, _is_no_stray(Net(faces, len(kept)), read.taken(kept)))
+        faces, among_kept = faces_among(faces, _is_in_large_component(Adjacency(faces, len(kept)), read.taken(kept)))
         kept = kept[among_kept]
         found, read = whole.with_vertices(kept, faces), read.taken(kept)
         advance()
     with stage("filtering the mesh"):
-        filtered = filter_vertices(Net(faces, len(kept)), found.points, read)
+        filtered = filter_vertices(Adjacency(faces, len(kept)), found.points, read)
 
     voxel = np.float32(known.setting.voxel)
     mesh = SolidMesh(
@@ -238,7 +244,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         normals=filtered.normals,
         local=voxel * filtered.local,
         broad=voxel * filtered.broad,
-        common=voxel * read.common,
+        correlated=voxel * read.correlated,
         guessed=np.zeros(len(kept), np.float32),
         patch=np.zeros(len(kept), np.int32),
         support=np.rint(read.views).astype(np.int32),
@@ -248,7 +254,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
     return Seen(mesh, found.ends, field.distances[found.ends])
 
 
-def _is_no_stray(net: Net, read: Readings) -> BoolArray:
+def _is_in_large_component(net: Adjacency, read: Readings) -> BoolArray:
     pieces = net.pieces()
-    worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, _MOST_WORTH))
-    return (worth >= min(_LEAST_PIECE, worth.max()))[pieces]
+    worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, _MAX_VERTEX_WEIGHT))
+    return (worth >= min(_MIN_COMPONENT, worth.max()))[pieces]

@@ -1,9 +1,8 @@
-"""A watertight mesh. What was seen stays as it is, and the distance is solved for in the other voxels.
+"""Hole filling, as in Poisson surface reconstruction (Kazhdan et al. 2006). What was seen stays as it is.
 
-Tell inside from outside everywhere, on a coarse grid, though the mesh has holes.
-
-The winding number is 1 inside a closed mesh and 0 outside. Across a hole it passes smoothly from one to the other.
-It solves Poisson's equation with the divergence of the normals as its source, as in Poisson reconstruction.
+A winding number on a coarse grid tells inside from outside everywhere. It is 1 inside a closed mesh and 0 outside, and
+passes smoothly from one to the other across a hole. It solves Poisson's equation with the divergence of the normals as
+its source. Jacobi sweeps on the voxels then join it to the measured distances.
 """
 
 from dataclasses import replace
@@ -18,7 +17,7 @@ from surfrec._threads import in_bands
 from surfrec.solids.extraction.marching_cubes import Contour, contour
 from surfrec.solids.extraction.open_mesh import Seen
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.topology import Net, area_vectors, dot, faces_among, unit
+from surfrec.solids.topology import Adjacency, area_vectors, dot, faces_among, unit
 from surfrec.solids.voxel_blocks import (
     CORNERS,
     SIDE,
@@ -34,20 +33,20 @@ from surfrec.solids.voxel_blocks import (
     step_of,
     voxel_places,
 )
-from surfrec.solids.voxel_sums import SEEN_THROUGH, SHARES, SolidKnowledge
+from surfrec.solids.voxel_sums import COVERAGE, SEEN_THROUGH, SolidKnowledge
 
-_SWEEPS = 30  # they need only reach from a rim into the coarse solution
+_SWEEPS = 30  # Jacobi sweeps, which need only reach from a hole's boundary into the coarse solution
 _IN_THE_AIR = 0.02  # the least value of a voxel that was seen through
-_LEAST_SEEN = 0.05  # of a piece's vertices; else it is a bubble
+_MIN_SEEN = 0.05  # the fraction of a component's vertices that must have been seen; else it is a bubble
 _FAIRING = 6  # rounds of smoothing for the new vertices
-# A patch's sigma is a dome over it. Its height, over the patch's radius, grows with the kink at the rim. These hold
-# a sphere's missing cap within two sigmas, up to a hemisphere, and so they do holes that are cut into real scans.
+# A patch's sigma is a dome over it, whose height over its radius grows with the kink at its boundary. Tuned to hold a
+# sphere's missing cap, up to a hemisphere, and holes cut into real scans, within two sigmas.
 _FLAT_DOME, _PER_KINK = 0.06, 0.55
 
-_MOST_NODES = 3e6
+_MAX_NODES = 3e6  # of the coarse grid
 _MARGIN = 0.25  # of the mesh's size, on each side
-_LEAST_LEVEL = 0.25  # so that a single sheet, whose level is 0, gets a back of its own size
-_ROOM = -0.55  # at the cameras, below which they were inside of what they saw. A plane gives −0.5 at most
+_MIN_LEVEL = 0.25  # so that a single sheet, whose level is 0, gets a back of its own size
+_ROOM = -0.55  # the winding number at the cameras below which they were inside a room. A plane gives −0.5 at most
 
 
 def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
@@ -60,9 +59,9 @@ def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
         place = find(names[order], whole.ends[:, 0].astype(np.int64) * 2**31 + whole.ends[:, 1])
         twin = np.where(place < 0, -1, order[place])
 
-        pieces = Net(whole.faces, len(twin)).pieces()
-        share_seen = np.bincount(pieces, twin >= 0) / np.bincount(pieces)
-        faces, kept = faces_among(whole.faces, (share_seen >= min(_LEAST_SEEN, share_seen.max()))[pieces])
+        pieces = Adjacency(whole.faces, len(twin)).pieces()
+        fraction_seen = np.bincount(pieces, twin >= 0) / np.bincount(pieces)
+        faces, kept = faces_among(whole.faces, (fraction_seen >= min(_MIN_SEEN, fraction_seen.max()))[pieces])
         return _turned_outward(_with_patches(seen.mesh, whole.with_vertices(kept, faces), twin[kept]))
 
 
@@ -80,7 +79,7 @@ def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, 
     advance()
 
     earlier = find(known.blocks, blocks)
-    is_air = (known.sums[..., SEEN_THROUGH] > known.sums[..., SHARES])[earlier] & (earlier >= 0)[:, None]
+    is_air = (known.sums[..., SEEN_THROUGH] > known.sums[..., COVERAGE])[earlier] & (earlier >= 0)[:, None]
     is_free = ~_is_outermost(blocks).ravel()  # those keep the coarse sign, so no surface runs off the blocks
     numbers = find(blocks, known.blocks).astype(np.int32)[seen.ends // VOXELS] * VOXELS + seen.ends % VOXELS
     values[numbers], is_free[numbers] = np.where(seen.distances < 0, -0.5, 0.5), False
@@ -94,7 +93,7 @@ def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, 
 
 
 def _is_outermost(blocks: IntArray) -> BoolArray:
-    """Mark (blocks, VOXELS) that touch a missing block, even at a corner."""
+    """Mark the voxels, (blocks, VOXELS), that touch a missing block, even at a corner."""
     marked = np.zeros((len(blocks), VOXELS), bool)
     for way in np.indices((3, 3, 3)).reshape(3, -1).T - 1:
         touches = ((WITHIN + way) // SIDE == way).all(axis=1)
@@ -106,7 +105,7 @@ def _is_outermost(blocks: IntArray) -> BoolArray:
 def _relax(
     start: int, stop: int, beside: IntArray, is_free: BoolArray, is_air: BoolArray, values: FloatArray, out: FloatArray
 ) -> None:
-    """Take one of Jacobi's sweeps toward Laplace's equation."""
+    """Do one Jacobi sweep of Laplace's equation. Voxels that were seen through stay outside."""
     for number in range(start * VOXELS, stop * VOXELS):
         if is_free[number]:
             total = values[number]
@@ -116,10 +115,13 @@ def _relax(
 
 
 def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh:
-    """`twin` is each vertex's index in the mesh that was seen, or −1. A new one is like the nearest of those."""
+    """Return the closed mesh.
+
+    `twin` is each vertex's index in the seen one, or −1 if it is new and copies the nearest.
+    """
     from scipy.spatial import KDTree
 
-    setting, net, is_new = seen.setting, Net(closed.faces, len(twin)), twin < 0
+    setting, net, is_new = seen.setting, Adjacency(closed.faces, len(twin)), twin < 0
     points = np.where(is_new[:, None], closed.points, setting.in_voxels(seen.points[twin])).astype(np.float32)
     for _ in range(_FAIRING):
         points[is_new] = net.blurred(points, 1)[is_new]
@@ -192,11 +194,11 @@ class Winding(NamedTuple):
 
 
 def winding_of(points: FloatArray, area_vectors: FloatArray, stations: FloatArray) -> Winding:
-    """All are in voxels. The `stations` of cameras stay in the air."""
+    """Solve for the winding number by sine transforms. All is in voxels, and the cameras' `stations` stay outside."""
     from scipy import fft
 
     margin, cell = _MARGIN * np.ptp(points, axis=0).max() + 4 * SIDE, SIDE
-    while np.prod((np.ptp(points, axis=0) + 2 * margin) / cell) > _MOST_NODES:
+    while np.prod((np.ptp(points, axis=0) + 2 * margin) / cell) > _MAX_NODES:
         cell *= 2
     first = np.floor((points.min(axis=0) - margin) / cell).astype(int)
     sizes = np.ceil((points.max(axis=0) + margin) / cell).astype(int) - first
@@ -212,16 +214,16 @@ def winding_of(points: FloatArray, area_vectors: FloatArray, stations: FloatArra
     level = float(np.average(number.at(points), weights=np.linalg.norm(area_vectors, axis=1)))
     at_stations = number.at(stations)
     if np.median(at_stations) < _ROOM:
-        level = min(max(level, 0.8 * float(at_stations.max())), -_LEAST_LEVEL)
+        level = min(max(level, 0.8 * float(at_stations.max())), -_MIN_LEVEL)
     else:
-        level = max(level, _LEAST_LEVEL)
+        level = max(level, _MIN_LEVEL)
     return number._replace(values=level - number.values)
 
 
 def _spread(places: FloatArray, values: FloatArray, shape: tuple[int, ...]) -> FloatArray:
-    """Share each value among the eight nodes around its place."""
+    """Splat each value trilinearly onto the eight nodes around its place."""
     below, total = np.floor(places).astype(int), np.zeros(np.prod(shape))
     for corner in CORNERS:
-        share = np.prod(1 - np.abs(below + corner - places), axis=1)
-        total += np.bincount(np.ravel_multi_index((below + corner).T, shape), share * values, total.size)
+        fraction = np.prod(1 - np.abs(below + corner - places), axis=1)
+        total += np.bincount(np.ravel_multi_index((below + corner).T, shape), fraction * values, total.size)
     return total.reshape(shape)

@@ -1,4 +1,4 @@
-"""A depth map as small planes, each with its sigma along its normal."""
+"""A depth map as surfels, here called facets: small planes fitted to it, each with a sigma along its normal."""
 
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -12,12 +12,12 @@ from surfrec.cameras.mvs.depth_maps import DepthMap
 from surfrec.geometry.pinhole import Pinhole
 
 # What a facet holds. Its plane is `normal · x + offset = 0`, with x counted from the camera.
-NORMAL, OFFSET, DEPTH, SIGMA, COMMON, COSINE, CLEAR = 0, 3, 4, 5, 6, 7, 8
+NORMAL, OFFSET, DEPTH, SIGMA, CORRELATED, COSINE, CLEAR = 0, 3, 4, 5, 6, 7, 8
 _FIELDS = 9
 _RADIUS = 2  # facets, of the window that gives a normal
-_FEWEST = 5  # in that window, that lie on one surface
-_STEEPEST = 6.0  # depth per width; a larger step is a jump
-_ACROSS_RAYS = 0.3  # a depth's error across its ray, as a share of that along it
+_MIN_IN_WINDOW = 5  # facets of that window that must lie on one surface
+_STEEPEST = 6.0  # depth over width; a steeper step is a depth discontinuity
+_ACROSS_RAYS = 0.3  # a depth's error across its ray, as a fraction of that along it
 
 
 class Facets(NamedTuple):
@@ -41,7 +41,7 @@ class Facets(NamedTuple):
         return pixel * self.focal
 
     def sample(self, count: int) -> tuple[FloatArray, FloatArray]:
-        """Return the places in the world, and the fields, of about so many facets."""
+        """Return the places in the world, and the fields, of about this many facets."""
         known = np.flatnonzero(np.isfinite(self.table[..., DEPTH]))
         row, column = np.unravel_index(known[:: len(known) // count + 1], self.table.shape[:2])
         fields = self.table[row, column]
@@ -56,18 +56,18 @@ def typical_depth(view: DepthMap) -> float:
 
 
 def facets_of(view: DepthMap, width: float) -> Facets:
-    """Pixels are averaged until a facet is nearly so wide, at the map's typical depth."""
+    """Return a map's facets, after averaging pixels until one is nearly `width` wide at the typical depth."""
     view = _without_distortion(view)
     pixels = np.nan_to_num(width * view.camera.matrix[0, 0] / typical_depth(view))
     factor = int(np.clip(pixels, 1, max(min(view.depth.shape) // 16, 1)))
     camera, shape = view.camera.scaled(1 / factor), np.floor_divide(view.depth.shape, factor)
-    depth, sigma, common = (
+    depth, sigma, correlated = (
         np.ascontiguousarray(each, np.float32) for each in (view.depth, view.sigma, view.correlated)
     )
     steepest = _STEEPEST / camera.matrix[0, 0]
 
     averages = np.empty((3, *shape), np.float32)
-    _average(depth, sigma, common, factor, steepest, averages)
+    _average(depth, sigma, correlated, factor, steepest, averages)
     table = np.full((*shape, _FIELDS), np.nan, np.float32)
     to_pixels = camera.matrix @ np.linalg.inv(camera.pose[:3, :3])
     padded, slopes = np.pad(averages[0], _RADIUS, constant_values=np.nan), np.empty((3, shape[1]), np.float32)
@@ -88,11 +88,11 @@ def _colours(view: DepthMap, factor: int) -> FloatArray | None:
 
 
 def _without_distortion(view: DepthMap) -> DepthMap:
-    """Take the nearest pixels, since interpolation would bridge jumps."""
+    """Undistort a depth map by nearest neighbours, since interpolation would bridge discontinuities."""
     if not any(view.camera.distortion):
         return view
-    straight, shape = replace(view.camera, distortion=()), view.depth.shape
-    column, row, _ = np.moveaxis(view.camera.project(straight.unproject(*np.indices(shape)[::-1])), -1, 0)
+    undistorted, shape = replace(view.camera, distortion=()), view.depth.shape
+    column, row, _ = np.moveaxis(view.camera.project(undistorted.unproject(*np.indices(shape)[::-1])), -1, 0)
     inside = (row > -0.5) & (column > -0.5) & (row < shape[0] - 0.5) & (column < shape[1] - 0.5)
 
     def taken(raster: np.ndarray) -> np.ndarray:
@@ -101,14 +101,14 @@ def _without_distortion(view: DepthMap) -> DepthMap:
 
     colours = None if view.colours is None else taken(view.colours)
     depth = np.where(inside, taken(view.depth), np.nan)
-    return DepthMap(depth, taken(view.sigma), taken(view.correlated), straight, colours)
+    return DepthMap(depth, taken(view.sigma), taken(view.correlated), undistorted, colours)
 
 
 @kernel
 def _average(
-    depth: FloatArray, sigma: FloatArray, common: FloatArray, factor: int, steepest: float, out: FloatArray
+    depth: FloatArray, sigma: FloatArray, correlated: FloatArray, factor: int, steepest: float, out: FloatArray
 ) -> None:
-    """Give each square its mean inverse depth, sigma and common sigma, unless it is half empty or holds a jump."""
+    """Give each square its mean inverse depth and sigmas, unless it is half empty or holds a discontinuity."""
     for i in range(out.shape[1]):
         for j in range(out.shape[2]):
             count, inverse, own, shared, nearest, farthest = 0, 0.0, 0.0, 0.0, np.inf, 0.0
@@ -117,11 +117,11 @@ def _average(
                     z = depth[row, column]
                     if z > 0:
                         count, inverse = count + 1, inverse + 1 / z
-                        own, shared = own + sigma[row, column], shared + common[row, column]
+                        own, shared = own + sigma[row, column], shared + correlated[row, column]
                         nearest, farthest = min(nearest, z), max(farthest, z)
             is_whole = 2 * count > factor**2 and farthest - nearest < 2 * steepest * nearest
-            share = 1 / count if is_whole else np.nan
-            out[0, i, j], out[1, i, j], out[2, i, j] = inverse * share, own * share, shared * share
+            fraction = 1 / count if is_whole else np.nan
+            out[0, i, j], out[1, i, j], out[2, i, j] = inverse * fraction, own * fraction, shared * fraction
 
 
 @subroutine
@@ -162,7 +162,7 @@ def _with_row(sums: Any, row: FloatArray, j: int, down: int, centre: Single, ste
 def _fit_planes(
     padded: FloatArray,
     sigma: FloatArray,
-    common: FloatArray,
+    correlated: FloatArray,
     steepest: Single,
     to_pixels: FloatArray,
     to_rays: FloatArray,
@@ -179,7 +179,7 @@ def _fit_planes(
                 slopes[1, j],
                 slopes[2, j],
             )
-            if not inverse > 0 or count < _FEWEST:
+            if not inverse > 0 or count < _MIN_IN_WINDOW:
                 continue
             c, depth = inverse - a * j - b * i, 1 / inverse
             squared_size = squared_ray = 0.0
@@ -195,8 +195,8 @@ def _fit_planes(
             cosine = offset / (depth * ray)
             along_normal = ray * np.sqrt(cosine**2 + _ACROSS_RAYS**2 * (1 - cosine**2))
             table[i, j, OFFSET], table[i, j, DEPTH], table[i, j, COSINE] = offset, depth, cosine
-            table[i, j, SIGMA] = sigma[i, j] * along_normal * (2 * _RADIUS + 1) ** 2 / count  # edges are less sure
-            table[i, j, COMMON] = common[i, j] * ray  # a wrong pose or lens moves it sideways too
+            table[i, j, SIGMA] = sigma[i, j] * along_normal * (2 * _RADIUS + 1) ** 2 / count  # edges are less certain
+            table[i, j, CORRELATED] = correlated[i, j] * ray  # a wrong pose or lens moves it sideways too
 
             nearest = padded[i + _RADIUS, j + _RADIUS]
             for down in range(_RADIUS - 1, _RADIUS + 2):

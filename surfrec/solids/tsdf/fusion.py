@@ -1,6 +1,7 @@
-"""Take a camera's depth maps into a solid. They pass through memory twice: to be surveyed, and to be added.
+"""Volumetric fusion of a camera's depth maps into a TSDF (Curless and Levoy 1996), weighted by inverse variance.
 
-A source's systematic errors in a solid: those that its user states, and its sensor's bias beside another's.
+The maps pass through memory twice: to allocate the voxel blocks that they touch, and to be integrated. Systematic
+errors are kept apart from the noise: those of the poses, those that the user states, and each sensor's bias.
 """
 
 import hashlib
@@ -16,7 +17,7 @@ from surfrec._progress import streamed
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.error_model import ErrorModel, Field, Mode, as_terms, has_unknown_size
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.units import conversion
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.tsdf.facets import Facets, facets_of
@@ -33,10 +34,10 @@ from surfrec.solids.tsdf.voxel_size import (
 from surfrec.solids.voxel_blocks import SIDE, blocks_around, distinct, places_of
 from surfrec.solids.voxel_sums import (
     BLURRED,
-    COMMON,
+    CORRELATED,
+    COVERAGE,
     DISTANCE,
     NOISE,
-    SHARES,
     SIGNED_DISTANCE,
     SIGNED_WEIGHT,
     SQUARES,
@@ -52,10 +53,10 @@ _IN_PROPORTION = [
     WEIGHT,
     DISTANCE,
     SQUARES,
-    SHARES,
+    COVERAGE,
     SIGNED_WEIGHT,
     SIGNED_DISTANCE,
-    COMMON,
+    CORRELATED,
     BLURRED,
 ]
 _BLOCKS_AT_ONCE = 4096
@@ -64,7 +65,10 @@ _BLOCKS_AT_ONCE = 4096
 def fuse(
     earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, budget: Budget
 ) -> SolidKnowledge:
-    """Return new knowledge. `voxel` is a wish for the first update."""
+    """Return the knowledge with these maps added.
+
+    `voxel` is the size asked for, which counts only in the first update.
+    """
     own_unit, maps = maps.unit, in_frame_of(maps, earlier[0].setting) if earlier else maps
     probes = probe(maps)
     landmarks = [each.landmarks for each in probes]
@@ -81,10 +85,10 @@ def fuse(
 
     if earlier:
         known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale).everything)
-        if len(distinct(np.append(known.blocks, blocks))) > budget.most_blocks:
+        if len(distinct(np.append(known.blocks, blocks))) > budget.max_blocks:
             raise InputError(
                 f"{maps.name}: with these views the solid would not fit in {budget.gigabytes:g} GB, and its "
-                "voxels cannot change. Raise --memory."
+                f"voxels cannot change. Raise {option('memory')}."
             )
     else:
         setting = choose_setting(maps, probes, measured, voxel)
@@ -133,7 +137,7 @@ def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> SeenCells:
         return [cells_seen(facets, setting, pixel, WORST_SIGMA * setting.voxel / scale) for pixel in pixels]
 
     gathered = [[np.empty(0, np.int64)] for _ in pixels]
-    for found in _each(maps, "surveying the views", seen_by):
+    for found in _each(maps, "allocating voxels", seen_by):
         for cells, of_view in zip(gathered, found, strict=True):
             cells.append(of_view)
             if sum(map(len, cells[1:])) > len(cells[0]):
@@ -180,13 +184,13 @@ def pose_error_of(maps: DepthMaps, points: FloatArray, up: FloatArray, factor: f
 
 
 def correlation_of_biases(sources: Sequence[Mapping[str, Any]], sensor: str | None) -> float | None:
-    """Return that between a sensor's bias and the earlier views', or None if they are all its own."""
+    """Return the correlation of a sensor's bias with that of the earlier views, or None if they are all its own."""
     is_own = [source.get("sensor", sensor) == sensor for source in sources]  # older results name none
     return None if all(is_own) else float(any(is_own))
 
 
 def blend(earlier: FloatArray, new: FloatArray, correlation: float) -> None:
-    """Add the `earlier` sums of each voxel to the `new` ones. Each counts by its noise and its bias together."""
+    """Add the `earlier` sums of each voxel to the `new` ones, weighting both by their noise and their bias together."""
     for start in range(0, len(new), _BLOCKS_AT_ONCE):
         old, own = earlier[start : start + _BLOCKS_AT_ONCE], new[start : start + _BLOCKS_AT_ONCE]
         in_both = (old[..., WEIGHT] > 0) & (own[..., WEIGHT] > 0)
@@ -198,14 +202,14 @@ def blend(earlier: FloatArray, new: FloatArray, correlation: float) -> None:
 def _blended(first: FloatArray, second: FloatArray, correlation: float) -> FloatArray:
     both = np.array([first, second])
     weights = both[..., WEIGHT]
-    biases = both[..., COMMON] / weights
+    biases = both[..., CORRELATED] / weights
     covariance = correlation * biases.prod(axis=0)
-    shares = (both[..., NOISE] / weights**2 + biases**2 - covariance).clip(1e-30)[::-1]
-    shares /= shares.sum(axis=0)
-    factors = shares / weights / np.max(shares / weights, axis=0)
+    fractions = (both[..., NOISE] / weights**2 + biases**2 - covariance).clip(1e-30)[::-1]
+    fractions /= fractions.sum(axis=0)
+    factors = fractions / weights / np.max(fractions / weights, axis=0)
     both[..., _IN_PROPORTION] *= factors[..., None]
     both[..., NOISE] *= factors**2
     total = both.sum(axis=0)
-    bias_variance = np.sum((shares * biases) ** 2, axis=0) + 2 * shares.prod(axis=0) * covariance
-    total[:, COMMON] = total[:, WEIGHT] * np.sqrt(bias_variance)
+    bias_variance = np.sum((fractions * biases) ** 2, axis=0) + 2 * fractions.prod(axis=0) * covariance
+    total[:, CORRELATED] = total[:, WEIGHT] * np.sqrt(bias_variance)
     return total

@@ -1,7 +1,4 @@
-"""Add one view's facets to the voxels.
-
-Which blocks a view's surface passes through.
-"""
+"""TSDF integration: add one view's point-to-plane distances to the voxels, and find the blocks that it touches."""
 
 from typing import NamedTuple
 
@@ -10,15 +7,15 @@ import numpy as np
 from surfrec._arrays import FloatArray, IntArray, Single
 from surfrec._jit import allocating_kernel, subroutine
 from surfrec._threads import in_bands
-from surfrec.solids.tsdf.facets import CLEAR, COMMON, COSINE, DEPTH, NORMAL, OFFSET, SIGMA, Facets
+from surfrec.solids.tsdf.facets import CLEAR, CORRELATED, COSINE, DEPTH, NORMAL, OFFSET, SIGMA, Facets
 from surfrec.solids.voxel_blocks import SIDE, VOXELS, distinct, keys_of
 from surfrec.solids.voxel_sums import (
     BLURRED,
     COLOUR_SUMS,
+    COVERAGE,
     DISTANCE,
     NOISE,
     SEEN_THROUGH,
-    SHARES,
     SIGNED_DISTANCE,
     SIGNED_WEIGHT,
     SQUARES,
@@ -27,17 +24,17 @@ from surfrec.solids.voxel_sums import (
     Setting,
     SolidKnowledge,
 )
-from surfrec.solids.voxel_sums import COMMON as COMMON_SUM
+from surfrec.solids.voxel_sums import CORRELATED as CORRELATED_SUM
 
-# A facet counts less with distance, as a bell does, so that it does not reach the far side of a thin part.
+# A facet's weight falls off as a Gaussian with distance, so that it does not reach the far side of a thin part.
 _WIDTH_PER_SIGMA = 3.0
 _NARROWEST, _WIDEST = 0.8, 2.5  # voxels
-_CLEAR_SIGMAS, _CLEAR_VOXELS = 2.5, 2.0  # by which a voxel must lie before a facet, to have been seen through
-_CUT = 2.7  # widths
-_SIDEWAYS = 2.0  # widths, of the bell along the facet's plane
-_HIDDEN = 4 * _CUT * _WIDEST  # voxels along a ray; not even a slanted facet reaches further behind itself
-_LEAST_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
-WORST_SIGMA = 3.0  # voxels; a facet that is less sure than that tells nothing of this grid
+_CLEAR_SIGMAS, _CLEAR_VOXELS = 2.5, 2.0  # by which a voxel must lie in front of a facet to count as free space
+_TRUNCATION = 2.7  # widths: the truncation distance
+_SIDEWAYS = 2.0  # widths, of the Gaussian along the facet's plane
+_HIDDEN = 4 * _TRUNCATION * _WIDEST  # voxels along a ray; not even a slanted facet reaches further behind itself
+_MIN_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
+WORST_SIGMA = 3.0  # voxels; a facet with a larger sigma is left out
 _NO_COLOURS = np.empty((0, 0, COLOUR_SUMS), np.float32)
 
 _RECENT = 4096  # cells that are remembered, so that few are listed twice
@@ -72,7 +69,7 @@ def add_facets(
         1 / setting.voxel,
         noise_scale,
         facets.farthest(setting.coarsest) / setting.voxel,
-        _LEAST_POSE_ERROR / setting.focal,
+        _MIN_POSE_ERROR / setting.focal,
         is_blurred,
         _sign_of(number),
     )
@@ -81,7 +78,10 @@ def add_facets(
 
 
 def _sign_of(number: int) -> float:
-    """The first two views differ, so that a pair shows its noise. The others are random, so that a drift does too."""
+    """Assign a view to one half.
+
+    The first two differ, so that a pair shows its noise; the rest are random, to show drift.
+    """
     return (-1.0) ** (number if number <= 2 else int(np.random.default_rng(number).integers(2)))
 
 
@@ -89,7 +89,7 @@ def _sign_of(number: int) -> float:
 def _add(
     start: int, stop: int, view: _View, firsts: IntArray, sums: FloatArray, colours: FloatArray, directions: IntArray
 ) -> None:
-    """Project each voxel into the view, and hold it against the plane of the facet there."""
+    """Project each voxel into the view, and add its signed distance from the plane of the facet there."""
     rows, columns = view.table.shape[:2]
     m, middle = view.to_pixels, np.float32(SIDE - 1) / 2
     pixel_row, pixel_column = np.empty(VOXELS, np.float32), np.empty(VOXELS, np.float32)
@@ -130,15 +130,15 @@ def _add(
             width = min(width, _WIDEST)
             sideways = distance**2 * (1 / cosine**2 - 1)  # squared, from the voxel's foot to where its ray meets
             away = (distance**2 + sideways / _SIDEWAYS**2) / width**2
-            if away > _CUT**2 or sigma > WORST_SIGMA or depth > view.farthest:
+            if away > _TRUNCATION**2 or sigma > WORST_SIGMA or depth > view.farthest:
                 continue
-            share = _bell(away)
-            common = max(view.table[i, j, COMMON] * view.per_length, least)
-            _sum_up(sums, block, voxel, distance, sigma**2 + least**2, common, share, view.sign, view.is_blurred)
+            coverage = _gaussian(away)
+            correlated = max(view.table[i, j, CORRELATED] * view.per_length, least)
+            _sum_up(sums, block, voxel, distance, sigma**2 + least**2, correlated, coverage, view.sign, view.is_blurred)
             is_measured = True
             if len(view.colours) and view.colours[i, j, 3] > 0.99:
                 for band in range(COLOUR_SUMS):
-                    colours[block, voxel, band] += share * cosine**4 * view.colours[i, j, band]
+                    colours[block, voxel, band] += coverage * cosine**4 * view.colours[i, j, band]
         if is_measured:
             directions[block] |= 1 << _direction(x0, y0, z0)
 
@@ -150,20 +150,20 @@ def _sum_up(
     voxel: int,
     distance: float,
     variance: float,
-    common: float,
-    share: float,
+    correlated: float,
+    coverage: float,
     sign: float,
     is_blurred: bool,
 ) -> None:
-    weight = share / variance
+    weight = coverage / variance
     sums[block, voxel, WEIGHT] += weight
     sums[block, voxel, DISTANCE] += weight * distance
     sums[block, voxel, SQUARES] += weight * distance**2
-    sums[block, voxel, SHARES] += share
-    sums[block, voxel, NOISE] += weight * share
+    sums[block, voxel, COVERAGE] += coverage
+    sums[block, voxel, NOISE] += weight * coverage
     sums[block, voxel, SIGNED_WEIGHT] += sign * weight
     sums[block, voxel, SIGNED_DISTANCE] += sign * weight * distance
-    sums[block, voxel, COMMON_SUM] += weight * common
+    sums[block, voxel, CORRELATED_SUM] += weight * correlated
     sums[block, voxel, BLURRED] += weight * is_blurred
     sums[block, voxel, VIEWS] += 1
 
@@ -174,7 +174,7 @@ def _place(x0: Single, y0: Single, z0: Single, voxel: int) -> tuple[Single, Sing
 
 
 @subroutine
-def _bell(squared: float) -> float:
+def _gaussian(squared: float) -> float:
     """Return nearly `exp(−squared / 2)`, in a fraction of its time."""
     return (1 - squared / 16) ** 8
 
@@ -202,7 +202,7 @@ def _direction(x: Single, y: Single, z: Single) -> int:
 
 
 def cells_seen(facets: Facets, setting: Setting, coarsest: float, worst_sigma: float) -> IntArray:
-    """Return the set of half-sized blocks that hold a facet. Its pixels must be finer, and it surer, than these."""
+    """Return the half-sized blocks that hold a facet with a pixel below `coarsest` and a sigma below the worst."""
     camera, cell = facets.camera, setting.voxel * SIDE / 2
     to_rays = camera.pose[:3, :3] @ np.linalg.inv(camera.matrix) / cell
     places = np.empty((2 * facets.table[..., DEPTH].size + _LONGEST**2, 3), np.int32)

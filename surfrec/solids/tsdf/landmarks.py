@@ -1,4 +1,7 @@
-"""A first look at a few of a camera's maps. Their points become landmarks, with which each is compared."""
+"""Calibrate a camera's noise, and check its poses, on a few of its depth maps before they are fused.
+
+Points sampled from each of these probe maps become landmarks, which are compared with the other maps.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -13,12 +16,13 @@ from surfrec.solids.tsdf.facets import DEPTH, NORMAL, OFFSET, SIGMA, Facets, fac
 
 EARLIER = -1  # in place of a view's index, for the landmarks of the solid so far
 _PROBES, _POINTS = 12, 1000  # maps, and landmarks of each
-_MOST_FACETS = 80_000  # of each
-_SAME_SIDE = 0.7  # the cosine between two normals
+_MAX_FACETS = 80_000  # of each probe map
+_SAME_SIDE = 0.7  # the least cosine between the normals of matching points
 _SAME_PLACE = 0.03  # of the range; poses that pass the readers' check are better than that
-_FEWEST = 200  # landmarks that meet another map
-_LEAST_SCALE = 0.005  # for the best scanners, whose frames are taken for a consumer sensor's
-_CONTRADICTED = 0.25  # the share of those that agree, as for the frames of one folder
+_MIN_LANDMARKS = 200  # landmarks that meet another map
+# the least factor on sigma; a laser scanner's frames need it when they are taken for a consumer sensor's
+_MIN_SCALE = 0.005
+_CONTRADICTED = 0.25  # views contradict the solid if a smaller fraction of its landmarks agrees with them
 
 
 class Landmarks(NamedTuple):
@@ -52,7 +56,7 @@ def probe(maps: DepthMaps) -> list[Probe]:
         if view is None or np.isnan(depth := typical_depth(view)):
             return None
         pixel = depth / view.camera.matrix[0, 0]
-        facets = facets_of(view, pixel * (0.5 + (np.isfinite(view.depth).sum() / _MOST_FACETS) ** 0.5))
+        facets = facets_of(view, pixel * (0.5 + (np.isfinite(view.depth).sum() / _MAX_FACETS) ** 0.5))
         points, fields = facets.sample(_POINTS)
         normals, views = fields[:, NORMAL : NORMAL + 3], np.full(len(points), index)
         landmarks = Landmarks(points, normals, fields[:, SIGMA], views)
@@ -66,19 +70,22 @@ def probe(maps: DepthMaps) -> list[Probe]:
 
 
 def noise_scale(probes: Sequence[Probe], landmarks: Landmarks) -> float:
-    """Return the factor on the maps' sigmas that explains the gaps between them. It takes in their poses' error."""
+    """Return the factor on the maps' sigmas that explains their disagreement. It includes their poses' error."""
     gap, own, other, view = map(np.concatenate, zip(*(_gaps(each, landmarks) for each in probes), strict=True))
-    if len(gap) < _FEWEST:
+    if len(gap) < _MIN_LANDMARKS:
         return 1.0
     scale = 1.0
     for _ in range(4):  # the sigmas of the solid so far stay as they are
         sigma = np.hypot(scale * own, np.where(view == EARLIER, 1, scale) * other)
-        scale = max(scale * robust_sigma(gap / sigma), _LEAST_SCALE)
+        scale = max(scale * robust_sigma(gap / sigma), _MIN_SCALE)
     return scale
 
 
 def refuse_contradiction(probes: Sequence[Probe], earlier: Landmarks, name: str) -> None:
-    """A point behind a view's surface may be hidden from it. One before that surface would have been seen."""
+    """Refuse views that see through the solid so far.
+
+    Landmarks behind their surface may be occluded, and do not count.
+    """
     before = []
     for own in probes:
         seen, depth, fields = _in_view(own, earlier)
@@ -86,9 +93,9 @@ def refuse_contradiction(probes: Sequence[Probe], earlier: Landmarks, name: str)
         before.append((1 - depth / fields[:, DEPTH])[faces_it])
     gaps = np.concatenate(before)
     judged = gaps[gaps > -_SAME_PLACE]
-    if len(judged) > _FEWEST and (share := np.mean(judged < _SAME_PLACE)) < _CONTRADICTED:
+    if len(judged) > _MIN_LANDMARKS and (fraction := np.mean(judged < _SAME_PLACE)) < _CONTRADICTED:
         raise InputError(
-            f"{name}: these views contradict the solid so far, as only {share:.0%} of it lies where they see it. "
+            f"{name}: these views contradict the solid so far, as only {fraction:.0%} of it lies where they see it. "
             "Give poses in its frame, or start a new result."
         )
 

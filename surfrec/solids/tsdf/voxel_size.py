@@ -8,17 +8,18 @@ import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
-from surfrec.exceptions import InputError, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.solids.tsdf.landmarks import Probe
 from surfrec.solids.voxel_blocks import blocks_around, distinct, keys_of, places_of
 from surfrec.solids.voxel_sums import Setting
 
-_PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # a voxel's size, at least: finer ones hold nothing more
-_FEWEST_PIXELS, _MOST_PIXELS = 0.5, 4.0  # in one that was asked for, and in one that is chosen
+_PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # the least size of a voxel, in pixels and in sigmas; finer ones hold nothing more
+# pixels: the least in a voxel that the user asks for, and the most in a default one
+_MIN_PIXELS, _MAX_PIXELS = 0.5, 4.0
 _BYTES_PER_BLOCK, _BYTES_IF_CLOSED = 11_000, 17_000  # with the work on its mesh, as measured on an open room
-SUBJECT_RANGES = 2.0  # times the typical one; all that is further from every view is background
+SUBJECT_RANGES = 2.0  # times the typical range; all that is further from every view is background
 _BYTES_BESIDE = 0.35e9  # for the program and a few views
 
 
@@ -36,7 +37,7 @@ class Budget(NamedTuple):
     is_closed: bool
 
     @property
-    def most_blocks(self) -> float:
+    def max_blocks(self) -> float:
         free = max(self.gigabytes * 1e9 - _BYTES_BESIDE, self.gigabytes * 1e9 / 4)
         return free / (_BYTES_IF_CLOSED if self.is_closed else _BYTES_PER_BLOCK)
 
@@ -45,9 +46,9 @@ def choose_setting(maps: DepthMaps, probes: Sequence[Probe], noise_scale: float,
     depth, pixel = np.median([(each.depth, each.pixel) for each in probes], axis=0).tolist()
     if voxel is None:
         sigma = noise_scale * np.percentile(np.concatenate([each.landmarks.sigma for each in probes]), 40)
-        voxel = _rounded(np.clip(_PER_SIGMA * sigma, _PER_PIXEL * pixel, _MOST_PIXELS * pixel))
-    elif voxel < _FEWEST_PIXELS * pixel:
-        asked, voxel = voxel, _rounded(_FEWEST_PIXELS * pixel)
+        voxel = _rounded(np.clip(_PER_SIGMA * sigma, _PER_PIXEL * pixel, _MAX_PIXELS * pixel))
+    elif voxel < _MIN_PIXELS * pixel:
+        asked, voxel = voxel, _rounded(_MIN_PIXELS * pixel)
         warn(f"{maps.name}: a pixel covers {pixel:.2g}, so voxels of {asked:g} were coarsened to {voxel:g}.")
 
     axes = np.array([each.facets.camera.pose[:3, :3] for each in probes])
@@ -76,19 +77,19 @@ def coarsened_to_fit(setting: Setting, cells: SeenCells, budget: Budget, name: s
         places = np.floor((places_of(half_blocks) + 0.5) * (setting.voxel / voxel)).astype(np.int64)
         return blocks_around(distinct(keys_of(places)))
 
-    voxel, most = setting.voxel, max(budget.most_blocks, 64)
+    voxel, most = setting.voxel, max(budget.max_blocks, 64)
     while len(blocks := blocks_of(cells.subject)) > most:
         voxel = _rounded(voxel * max((len(blocks) / most) ** (1 / 3), 1.06))
     if voxel != setting.voxel:
         warn(
             f"{name}: voxels of {setting.voxel:g} would not fit in {budget.gigabytes:g} GB, so they were coarsened to "
-            f"{voxel:g}. Raise --memory for finer ones."
+            f"{voxel:g}. Raise {option('memory')} for finer ones."
         )
     if len(with_background := blocks_of(cells.everything)) <= most:
         return replace(setting, voxel=voxel), with_background
     warn(
         f"{name}: what was seen only from over {SUBJECT_RANGES:g} times the usual range was left out of the solid, as "
-        f"it would not fit in {budget.gigabytes:g} GB. Raise --memory to keep it."
+        f"it would not fit in {budget.gigabytes:g} GB. Raise {option('memory')} to keep it."
     )
     return replace(setting, voxel=voxel), blocks
 
@@ -105,14 +106,14 @@ def in_frame_of(maps: DepthMaps, setting: Setting) -> DepthMaps:
             return None
         pose = view.camera.pose.copy()
         pose[:3, 3] *= factor
-        depth, sigma, common = (factor * each for each in (view.depth, view.sigma, view.correlated))
-        return DepthMap(depth, sigma, common, replace(view.camera, pose=pose), view.colours)
+        depth, sigma, correlated = (factor * each for each in (view.depth, view.sigma, view.correlated))
+        return DepthMap(depth, sigma, correlated, replace(view.camera, pose=pose), view.colours)
 
     return maps._replace(make=converted, pose_error=maps.pose_error and maps.pose_error.in_unit(factor))
 
 
 def _way_up(axes: FloatArray) -> FloatArray:
-    """People hold a camera level, so up is across all the images' rows. If those are parallel it is their top."""
+    """Estimate the vertical: people hold a camera level, so it is normal to all the images' rows, or else their top."""
     rows, top = axes[:, :, 0], -axes[:, :, 1].mean(axis=0)
     spread, directions = np.linalg.eigh(rows.T @ rows / len(rows))
     if spread[1] > 0.05:

@@ -23,11 +23,11 @@ def information_figure(curve: Sequence[Mapping[str, float]], ground_unit: str) -
     axes.plot(nodes, bits, "o-", color=_BLUE, label="down to each level")
     axes.plot(nodes[-1], bits[-1], "o", markersize=13, fillstyle="none", color=_RED, label="the chosen basis")
     _make_logarithmic(axes, x=nodes, y=bits, least=1)
-    _add_key(axes)
+    _add_legend(axes)
 
-    least_gap, labelled = np.ptp(np.log(axes.get_xlim())) / _LABELS_ALONG_AXIS, [curve[-1]]
+    min_gap, labelled = np.ptp(np.log(axes.get_xlim())) / _LABELS_ALONG_AXIS, [curve[-1]]
     for level in reversed(curve):
-        if np.log(labelled[-1]["nodes"] / level["nodes"]) >= least_gap:
+        if np.log(labelled[-1]["nodes"] / level["nodes"]) >= min_gap:
             labelled.append(level)
     above = axes.secondary_xaxis("top")
     above.set_xticks([level["nodes"] for level in labelled], [to_digits(level["cell"], 3) for level in labelled])
@@ -48,14 +48,14 @@ def residual_figure(edges: np.ndarray, counts: np.ndarray) -> Figure:
     axes, z = _new_axes("residual (sigmas)", "density (per sigma)"), np.linspace(edges[0], edges[-1], 200)
     axes.stairs(counts / counts.sum() / np.diff(edges), edges, fill=True, color=_BLUE, alpha=0.6, label="found")
     axes.plot(z, np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi), color=_RED, label="if sigma is right")
-    _add_key(axes)
+    _add_legend(axes)
     return axes.figure
 
 
 def spread_figure(values: np.ndarray, areas: np.ndarray, label: str) -> Figure:
-    axes, shares = _new_axes(label, "area that is surer than this (%)"), np.linspace(0.001, 0.999, 200)
-    sigmas = np.quantile(values, shares, weights=areas, method="inverted_cdf")
-    axes.plot(sigmas, 100 * shares, color=_BLUE)
+    axes, fractions = _new_axes(label, "area with a smaller sigma (%)"), np.linspace(0.001, 0.999, 200)
+    sigmas = np.quantile(values, fractions, weights=areas, method="inverted_cdf")
+    axes.plot(sigmas, 100 * fractions, color=_BLUE)
     _make_logarithmic(axes, x=sigmas)
     return axes.figure
 
@@ -64,7 +64,7 @@ def calibration_figure(nominal: Sequence[float], covered: Sequence[float]) -> Fi
     axes = _new_axes("nominal interval (%)", "reference within it (%)", width=4.4)
     axes.plot([0, 100], [0, 100], color=_RED, label="if sigma is right")
     axes.plot(np.multiply(nominal, 100), np.multiply(covered, 100), "o-", color=_BLUE, markersize=4, label="found")
-    _add_key(axes)
+    _add_legend(axes)
     return axes.figure
 
 
@@ -74,7 +74,7 @@ def profile_figure(distance: np.ndarray, mean: np.ndarray, sigma: np.ndarray, gr
     axes.plot(distance, mean, color=_BLUE, label="best estimate")
     axes.fill_between(distance, mean - 1.96 * sigma, mean + 1.96 * sigma, color=_BLUE, alpha=0.25, label="95% band")
     axes.ticklabel_format(useOffset=False)
-    _add_key(axes)
+    _add_legend(axes)
     return axes.figure
 
 
@@ -86,7 +86,7 @@ def _new_axes(along: str, upward: str, width: float = 5.0) -> Any:
     return axes
 
 
-def _add_key(axes: Any) -> None:
+def _add_legend(axes: Any) -> None:
     """It stands below the axes, where it hides no data."""
     axes.figure.legend(loc="outside lower center", ncols=2, frameon=False)
 

@@ -1,10 +1,7 @@
-"""Colour scales, with ticks that suit their values.
-
-A figure as a file.
-"""
+"""Colour bars, with ticks that suit their values, and saving a figure as a file."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -20,8 +17,6 @@ LEGEND_HEIGHT = 0.95  # inches, with its labels
 _BAR, _FADING_BAR, _BELOW_BAR = 0.14, 0.42, 0.48  # inches
 _CHARACTERS_PER_INCH = 11
 
-if TYPE_CHECKING:
-    from matplotlib.figure import Figure
 
 FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
 _PRINT_DPI = 300
@@ -35,19 +30,19 @@ def legend_figure(look: Colouring) -> Figure:
 
 def add_legend(figure: Figure, look: Colouring, left: float, width: float) -> None:
     """Draw a bar at a figure's foot, within some inches. Colours that fade get a second axis, for sigma."""
-    length, height = min(width - 1.4, 4.0), _FADING_BAR if look.doubt else _BAR
+    length, height = min(width - 1.4, 4.0), _FADING_BAR if look.fades_with else _BAR
     box = np.array([left + (width - length) / 2, _BELOW_BAR, length, height])
     axes = figure.add_axes(tuple(box / np.tile(figure.get_size_inches(), 2)))
-    places, fading = np.meshgrid(np.linspace(0, 1, 256), np.linspace(0, 1, 32) if look.doubt else [0.0])
+    places, fading = np.meshgrid(np.linspace(0, 1, 256), np.linspace(0, 1, 32) if look.fades_with else [0.0])
     if look.are_counts and (highest := look.limits[1]) <= 12:
         places = np.floor(places * (highest + 1)).clip(0, highest) / highest
     axes.imshow(look.rgb_at(places, fading), extent=(0, 1, 0, 1), origin="lower", aspect="auto")
     axes.set_xticks(*_ticks(look, length))
     axes.set_yticks([])
     axes.set_xlabel(look.label, parse_math=False)
-    if look.doubt:
-        axes.set_yticks([0.1, 0.9], [to_digits(limit) for limit in look.doubt.limits])
-        axes.text(1.02, 0.5, look.doubt.label.replace(" ", "\n"), va="center", size=8, parse_math=False)
+    if look.fades_with:
+        axes.set_yticks([0.1, 0.9], [to_digits(limit) for limit in look.fades_with.limits])
+        axes.text(1.02, 0.5, look.fades_with.label.replace(" ", "\n"), va="center", size=8, parse_math=False)
     else:
         _mark_values_beyond(axes, look, length)
     axes.tick_params(labelsize=9)
@@ -93,7 +88,7 @@ def _ticks(look: Colouring, length: float) -> tuple[np.ndarray, list[str]]:
     return places, labels
 
 
-def save_figure(figure: "Figure", path: Path) -> None:
+def save_figure(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in FIGURE_SUFFIXES:
         raise InputError(f"{path}: a plot's name must end in .png, .pdf or .svg.")
     with replacing_file(path) as draft:

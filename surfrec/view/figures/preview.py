@@ -1,6 +1,6 @@
-"""The surface in 3D, beside the same surface coloured by sigma.
+"""The preview: the surface in 3D, beside the same surface coloured by sigma.
 
-Draw a mesh in perspective on the processor, so that a picture needs no OpenGL.
+It is drawn by a z-buffer rasterizer on the processor, so that a picture needs no OpenGL.
 """
 
 from collections.abc import Mapping, Sequence
@@ -80,7 +80,7 @@ def _shrunk(image: np.ndarray) -> np.ndarray:
 
 
 def _add_arrows(axes: Any, arrows: Mapping[str, FloatArray]) -> None:
-    """Arrows may point at one place, so their names stand in a key, which tells them by their shades."""
+    """Arrows may point at one place, so their names stand in a legend, which tells them by their shades."""
     drawn = [
         axes.add_patch(FancyArrowPatch(*ends, arrowstyle="simple", mutation_scale=20, color=shade, label=name))
         for (name, ends), shade in zip(arrows.items(), cycle((ADVICE_COLOUR, "#6fdc8c", "#29b6d8")))

@@ -253,9 +253,9 @@ def _add_colour_bar(plotter: Any, look: Colouring) -> None:
     mapper = pyvista.DataSetMapper()
     mapper.lookup_table = pyvista.LookupTable(look.colour_map(), scalar_range=look.limits, log_scale=look.logarithmic)
     title = look.label
-    if look.doubt:
-        low, high = map(to_digits, look.doubt.limits)
-        title += f", fading to grey as {look.doubt.label} goes from {low} to {high}"
+    if look.fades_with:
+        low, high = map(to_digits, look.fades_with.limits)
+        title += f", fading to grey as {look.fades_with.label} goes from {low} to {high}"
     digits, count = number_format(look.limits), 5
     if look.are_counts:  # the labels stand at even steps, which must be whole
         digits, count = "%.0f", 1 + max(steps for steps in range(1, 7) if look.limits[1] % steps == 0)

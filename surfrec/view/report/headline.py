@@ -15,8 +15,9 @@ from surfrec.view.colour_maps import NO_UNIT, ground_unit_of, height_unit_of, re
 
 Records = Sequence[Mapping[str, Any]]
 
+_KINDS = {"height": "digital surface model (DSM)", "depth": "depth map", "disparity": "disparity map"}
 _PLACED_BY = {"control": "surveyed points", "GPS": "GPS", "RTK": "RTK", "RPCs": "the satellites' models"}
-_MOST_NAMES = 4
+_MAX_NAMES = 4
 _UNPLACED = "Its size and position are only as good as the camera poses that define its frame, and sigma omits that."
 
 
@@ -27,7 +28,7 @@ def field_headline(maps: Maps, sources: Records, errors: Records, *, is_relative
     cells = "" if unit == "px" else f" in cells of {factor * cell:.3g} {unit}"
     datum = f" above {name}" if (name := frame_of(grid).datum) else ""
     made_from = _listed([f"{_short(each['name'])} ({each['measurements']:,} measurements)" for each in sources])
-    sentences = [f"This is a map of {maps.quantity}{datum}{cells}, made from {made_from}."]
+    sentences = [f"This is a {_KINDS[maps.quantity]}{datum}{cells}, made from {made_from}."]
     if not is_shown.any():
         return f"{sentences[0]} All its cells were left blank."
     return " ".join(
@@ -53,7 +54,7 @@ def solid_headline(solid: SolidMesh, sources: Records) -> str:
             f"made from {made_from}.",
             _shape_sentence(solid.shape_sigma, unit, NO_UNIT),
             position,
-            _inferred_sentence(solid.inferred_share, "its area"),
+            _inferred_sentence(solid.inferred_fraction, "its area"),
         ]
     )
 
@@ -87,10 +88,10 @@ def _field_position(maps: Maps, sources: Records, errors: Records, is_relative: 
     return f"Its position is known to ±{up} in height{across}{basis}."
 
 
-def _inferred_sentence(share: float, whole: str) -> str:
-    if not share:
+def _inferred_sentence(fraction: float, whole: str) -> str:
+    if not fraction:
         return "All of it was measured, and nothing is inferred."
-    amount = "Under 1%" if share < 0.01 else "Over 99%" if 0.99 < share < 1 else f"{share:.0%}"
+    amount = "Under 1%" if fraction < 0.01 else "Over 99%" if 0.99 < fraction < 1 else f"{fraction:.0%}"
     return f"{amount} of {whole} had no measurement, and the surface there is inferred from its surroundings."
 
 
@@ -110,6 +111,6 @@ def _short(name: str) -> str:
 
 
 def _listed(names: list[str]) -> str:
-    if len(names) > _MOST_NAMES:
-        names = [*names[: _MOST_NAMES - 1], f"{len(names) - _MOST_NAMES + 1} more sources"]
+    if len(names) > _MAX_NAMES:
+        names = [*names[: _MAX_NAMES - 1], f"{len(names) - _MAX_NAMES + 1} more sources"]
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]])) or "the surveys so far"

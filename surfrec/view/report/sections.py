@@ -95,7 +95,7 @@ def _gallery(maps: Maps, layers: Sequence[str]) -> str:
 def _control(verdicts: Sequence[Mapping[str, Any]]) -> list[str]:
     if not verdicts:
         return []
-    how = "Each point was left out in turn. Its residual is the surface that the others give, less the point."
+    how = "Each point was left out in turn. Its residual is the surface that the others give, minus the point."
     return [
         markup.heading("Control"),
         markup.text(how),
@@ -107,9 +107,9 @@ def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:
     if not errors:
         return []
     parts = [
-        markup.heading("Errors that sources share"),
+        markup.heading("Systematic errors"),
         markup.text(
-            "Each was taken out of its source, and the doubt that is left of it is in sigma. Offsets and shifts are "
+            "Each was taken out of its source, and its remaining uncertainty is in sigma. Offsets and shifts are "
             "lengths, and tilts are slopes. Any other error is given in multiples of the size that was expected of "
             "it, so 0 ± 1 means that no other data have corrected it."
         ),
@@ -118,7 +118,7 @@ def _errors(maps: Maps, errors: Sequence[Mapping[str, Any]]) -> list[str]:
     if layers := [name for name in maps.rasters if name.startswith("field_") or name == "shape_sigma"]:
         parts.append(
             markup.text(
-                "Shape sigma is sigma without the doubt in the surface's overall height and tilt."
+                "Shape sigma is sigma without the uncertainty of the surface's overall height and tilt."
                 + " Each map of a field shows the smooth error of the group with its number."
                 * (layers != ["shape_sigma"])
             )
@@ -179,7 +179,7 @@ def solid_sections(scene: SolidScene) -> list[str]:
     if solid.is_closed:
         sizes.append(("Volume" + f" ({unit}³)" * bool(unit), interval_text(*volume_of(solid))))
     closure = (
-        f"The mesh is watertight. {solid.inferred_share:.1%} of its area was not seen, and is inferred."
+        f"The mesh is watertight. {solid.inferred_fraction:.1%} of its area was not seen, and is inferred."
         if solid.is_closed
         else "The mesh holds only what was seen. --closed makes it watertight, and gives its volume."
     )

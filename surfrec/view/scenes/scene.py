@@ -49,7 +49,7 @@ class Readout(NamedTuple):
 
 
 class Lighting(NamedTuple):
-    """The shares of a colour that always show, and that the lamps bring out."""
+    """The fractions of a colour that always show, and that the lamps bring out."""
 
     ambient: float
     diffuse: float
@@ -150,7 +150,7 @@ class Scene(ABC):
         if exaggeration is not None and not 0 < exaggeration < np.inf:
             raise InputError(f"the exaggeration must be a positive number, not {exaggeration}.")
         if exaggeration is not None and not self.can_exaggerate:
-            raise InputError("a solid has no heights to exaggerate. Leave that out, or view --shape field.")
+            raise InputError("a solid has no heights to exaggerate. Leave that out, or view its height field.")
         if max_sigma is not None and not (self.sigma <= max_sigma).any():
             raise InputError(f"no place has a sigma of {max_sigma} or less. The least is {np.nanmin(self.sigma):.3g}.")
         self.exaggeration = exaggeration or self.exaggeration
@@ -163,7 +163,7 @@ class Scene(ABC):
         return (look.rgb() if isinstance(look, Colouring) else look).reshape(-1, 3)
 
     def eye(self, aspect: float, turn: float = 0.0, fill: float = 0.92, half_angle: float = _HALF_ANGLE) -> Eye:
-        """Place a viewer so that the scene fills a share of a view of this width over height."""
+        """Place a viewer so that the scene fills a fraction of a view of this width over height."""
         toward, points = self.outlook(turn)
         toward = toward / np.linalg.norm(toward)
         right = np.cross(self.up, toward) / np.linalg.norm(np.cross(self.up, toward))

@@ -11,10 +11,10 @@ from surfrec.view.scenes.scene import Samples, Scene
 from surfrec.view.web import markup
 from surfrec.view.web.scene_json import model_of, packed
 
-MOST_BYTES = 14_500_000  # which mail servers still take
+MAX_BYTES = 14_500_000  # which mail servers still take
 SAMPLES = 6
 _FRAME_BYTES = 50_000  # at most, for the page's own markup, style and script
-_LEAST_MODEL_BYTES = 1_000_000
+_MIN_MODEL_BYTES = 1_000_000
 
 
 class Start(NamedTuple):
@@ -31,9 +31,7 @@ def page_of(
     """Set the view between other markup. `still` is a picture for browsers that cannot draw it."""
     library, library_digest = _library()
     script = _asset("viewer.js")
-    room = (
-        MOST_BYTES - _FRAME_BYTES - sum(len(part.encode(errors="replace")) for part in (above, below, still, library))
-    )
+    room = MAX_BYTES - _FRAME_BYTES - sum(len(part.encode(errors="replace")) for part in (above, below, still, library))
     view = still
     if len(scene.faces()):
         notes = [f"Heights are exaggerated {scene.exaggeration:g} times." * (scene.exaggeration != 1), samples.note]
@@ -41,7 +39,7 @@ def page_of(
             still=still,
             notes=markup.text(" ".join(notes).strip(), "note"),
             start=json.dumps((start or Start())._asdict()),
-            model=model_of(scene, samples, max(room, _LEAST_MODEL_BYTES)),
+            model=model_of(scene, samples, max(room, _MIN_MODEL_BYTES)),
             library=library,
             script=script,
         )

@@ -26,10 +26,10 @@ def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
 
 
 def bars(rows: Iterable[tuple[str, float]]) -> str:
-    """Show shares from 0 to 1."""
+    """Show fractions from 0 to 1."""
     lines = (
-        f'<tr><td>{escape(name)}</td><td>{share:.0%}</td><td><div style="width:{share:.1%}"></div></td></tr>'
-        for name, share in rows
+        f'<tr><td>{escape(name)}</td><td>{fraction:.0%}</td><td><div style="width:{fraction:.1%}"></div></td></tr>'
+        for name, fraction in rows
     )
     return f'<table class="bars">{"".join(lines)}</table>'
 

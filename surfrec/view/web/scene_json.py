@@ -1,6 +1,6 @@
-"""What viewer.js is given: a scene as JSON, with its arrays packed.
+"""What viewer.js is given: a scene as JSON, with its arrays packed, and decimated by vertex clustering to fit a page.
 
-Fewer triangles, quickly, for a page. Every vertex that stays is one of the mesh's own, with its own values.
+Every vertex that stays is one of the mesh's own, with its own values (Rossignac and Borrel 1993).
 """
 
 import base64
@@ -17,7 +17,7 @@ from surfrec.view.figures.colour_bars import legend_figure
 from surfrec.view.scenes.scene import ADVICE_COLOUR, Samples, Scene
 from surfrec.view.web import markup
 
-MOST_VERTICES = 140_000  # with more, a change of layer takes over a second
+MAX_VERTICES = 140_000  # with more, a change of layer takes over a second
 _HALF_ANGLE = np.pi / 8  # of plotly's camera
 _SAMPLE_STEP = 1 / 30  # sigmas, so that one byte reaches beyond four
 _ASPECTS = (0.6, 0.8, 1.0, 1.3, 1.7, 2.2)  # of the view, for each of which the camera is placed
@@ -26,17 +26,17 @@ _ARRAY_TYPES = {"f4": "Float32Array", "i4": "Int32Array", "i1": "Int8Array", "u1
 _SLACK = 1.04  # on the size of the boxes, so that few tries are needed
 
 
-def model_of(scene: Scene, samples: Samples, most_bytes: float) -> str:
-    """Return JSON that may stand inside a script element. The mesh is thinned until that is short enough."""
-    points, faces, most_vertices = scene.points(), scene.faces(), MOST_VERTICES
+def model_of(scene: Scene, samples: Samples, max_bytes: float) -> str:
+    """Return JSON that may stand inside a script element. The mesh is decimated until that is short enough."""
+    points, faces, max_vertices = scene.points(), scene.faces(), MAX_VERTICES
     while True:
-        kept_faces, kept = simplified(points, faces, most_vertices)
+        kept_faces, kept = simplified(points, faces, max_vertices)
         model = _mesh(scene, samples, kept_faces, kept) | _readings(scene, kept) | _outlook(scene)
         model["layers"] = [_layer(scene, name, kept) for name in scene.layers]
         text = json.dumps(model).replace("<", "\\u003c")
-        if len(text) <= most_bytes:
+        if len(text) <= max_bytes:
             return text
-        most_vertices = int(0.9 * len(kept) * most_bytes / len(text))
+        max_vertices = int(0.9 * len(kept) * max_bytes / len(text))
 
 
 def packed(data: bytes) -> str:
@@ -115,13 +115,13 @@ def _array(values: np.ndarray, kind: str) -> dict[str, str]:
     return {"arrayType": _ARRAY_TYPES[kind], "packed": packed(values.astype(f"<{kind}").tobytes())}
 
 
-def simplified(points: FloatArray, faces: IntArray, most_vertices: int) -> tuple[IntArray, IntArray]:
+def simplified(points: FloatArray, faces: IntArray, max_vertices: int) -> tuple[IntArray, IntArray]:
     """Return the faces, numbered anew, and the old numbers of their vertices.
 
     The vertices in one small box become one, unless they face different ways, as the two sides of a wall do.
     """
     faces, kept = faces_among(faces, np.ones(len(points), bool))
-    if len(kept) <= most_vertices:
+    if len(kept) <= max_vertices:
         return faces, kept
     points = points[kept]
     normals = area_vectors(points, faces)
@@ -131,8 +131,8 @@ def simplified(points: FloatArray, faces: IntArray, most_vertices: int) -> tuple
     some = faces[:: len(faces) // 10_000 + 1]
     box = np.median(np.linalg.norm(points[some[:, 0]] - points[some[:, 1]], axis=1))
     firsts = merged = np.arange(len(points))
-    while len(firsts) > most_vertices:
-        box *= _SLACK * (len(firsts) / most_vertices) ** 0.5
+    while len(firsts) > max_vertices:
+        box *= _SLACK * (len(firsts) / max_vertices) ** 0.5
         places = ((points - points.min(axis=0)) / box).astype(np.int64)
         keys = 6 * np.ravel_multi_index(places.T, places.max(axis=0) + 1) + facing
         _, firsts, merged = np.unique(keys, return_index=True, return_inverse=True)

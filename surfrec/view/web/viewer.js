@@ -57,22 +57,22 @@ class Surface {
   constructor(model) {
     this.model = model;
     this.corners = model.faceSteps.map(runningSums);
-    this.doubt = model.hidesByShape ? model.shapeSigma : model.sigma;
+    this.hidingSigma = model.hidesByShape ? model.shapeSigma : model.sigma;
     this.sample = null;
     this.hasEnvelope = false;
     this.hideAbove(Infinity);
   }
 
   setLayer(layer) {
-    const count = this.doubt.length;
+    const count = this.hidingSigma.length;
     // plotly would take a colour whose parts are all 0 or 1 for a fraction of white.
     const part = (vertex, channel) => Math.max(layer.colours[channel * count + vertex], 2);
-    this.colours = Array.from(this.doubt, (_, vertex) => [part(vertex, 0), part(vertex, 1), part(vertex, 2)]);
+    this.colours = Array.from(this.hidingSigma, (_, vertex) => [part(vertex, 0), part(vertex, 1), part(vertex, 2)]);
     this.lighting = layer.lighting;
   }
 
   hideAbove(limit) {
-    const isShown = (_, face) => this.corners.every((corner) => this.doubt[corner[face]] <= limit);
+    const isShown = (_, face) => this.corners.every((corner) => this.hidingSigma[corner[face]] <= limit);
     const [i, j, k] = this.corners.map((corner) => corner.filter(isShown));
     this.faces = { i, j, k };
   }
@@ -189,7 +189,7 @@ function addLayerButtons(model, surface, view, first) {
 }
 
 function addLimitSlider(model, surface, view, first) {
-  const sorted = surface.doubt.toSorted();
+  const sorted = surface.hidingSigma.toSorted();
   const high = sorted[Math.floor(0.999 * (sorted.length - 1))];
   const low = Math.max(sorted[0], high / 1000);
   const slider = element("limit");

@@ -7,7 +7,7 @@ from surfrec.cameras.mvs import costs, disparity_filters, sgm
 from surfrec.cameras.mvs.costs import CostVolume
 from surfrec.cameras.mvs.local_planes import fit_planes
 from surfrec.cameras.mvs.warp import STEPS_PER_LEVEL, SourceViews
-from surfrec.geometry.lenses import seen_through
+from surfrec.geometry.lenses import remapped
 
 
 def whole_volume(costs):
@@ -117,6 +117,6 @@ def test_a_warp_is_bilinear_and_blank_beside_what_was_not_seen():
 def test_a_lens_reads_scipys_cubic_splines():
     image, rng = np.random.default_rng(0).normal(size=(12, 15, 2)), np.random.default_rng(1)
     pixels = rng.uniform(0, [[[11]], [[14]]], (2, 5, 6))
-    found, inside = seen_through(image, (5, 6), lambda *_: pixels)
+    found, inside = remapped(image, (5, 6), lambda *_: pixels)
     assert inside.all()
     np.testing.assert_allclose(found[..., 1], ndimage.map_coordinates(image[..., 1], pixels, mode="mirror"), atol=1e-5)

@@ -15,7 +15,7 @@ from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.io.images.pixels import turned
 from surfrec.io.photographs.exif import corrected_tags, tags_of
-from surfrec.io.photographs.gcp_files import read_marks
+from surfrec.io.photographs.gcp_files import read_gcp_list
 from surfrec.io.photographs.geolocation import Anchoring, adjusted_to_anchors, check_anchors
 from surfrec.io.photographs.image_folders import (
     images_below,
@@ -84,7 +84,7 @@ def assert_in_place(block, crs, within=PIXEL):
 )
 def test_control_comes_out_in_true_metres_with_its_datum(tmp_path, header, map_crs, per_metre, datum):
     path = gcp_list(tmp_path, header, to_crs(map_crs or header, POINTS) * [1, 1, per_metre])
-    gcps, crs = read_marks(path, [tmp_path / f"{k}.jpg" for k in range(9)], None)
+    gcps, crs = read_gcp_list(path, [tmp_path / f"{k}.jpg" for k in range(9)], None)
     assert_allclose(gcps.positions, POINTS[[int(name[1:]) for name in gcps.names]], atol=1e-4, rtol=0)
     assert (MapFrame.of_file(crs).datum, MapFrame.of_file(crs).unit) == (datum, "m")
 

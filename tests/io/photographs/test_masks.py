@@ -87,5 +87,5 @@ def test_a_turntable_before_a_patterned_wall_gets_its_poses(tmp_path):
         Image.fromarray((255 * np.where(mask, grey, texture(size))).astype("u1")).save(tmp_path / f"p {index}.png")
         Image.fromarray(mask).save(tmp_path / f"p {index}_mask.png")
     poses = np.array([each.pose for each in io.read_multiview(tmp_path)._cameras])
-    turns = Rotation.from_matrix(poses[0, :3, :3].T @ poses[:, :3, :3]).magnitude()
-    np.testing.assert_allclose(np.degrees(turns), 15 * np.arange(12), rtol=0.1, atol=0.1)
+    orientations = Rotation.from_matrix(poses[0, :3, :3].T @ poses[:, :3, :3]).magnitude()
+    np.testing.assert_allclose(np.degrees(orientations), 15 * np.arange(12), rtol=0.1, atol=0.1)

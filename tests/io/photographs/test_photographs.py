@@ -18,8 +18,8 @@ from surfrec import InputError, Pinhole, SurfrecWarning, io
 from surfrec.cameras.disk_cache import DiskCache
 from surfrec.io.photographs.exif import Tags, tags_of
 from surfrec.io.photographs.features import match_descriptors, pairs_to_match
-from surfrec.io.photographs.gcp_files import has_marks, read_marks
-from surfrec.io.photographs.sfm import tie_together
+from surfrec.io.photographs.gcp_files import is_gcp_list, read_gcp_list
+from surfrec.io.photographs.sfm import structure_from_motion
 from surfrec.io.poses import colmap
 from surfrec.io.poses.pose_files import read_poses
 
@@ -162,8 +162,8 @@ def test_opendronemaps_moved_model_is_known_without_its_original(tmp_path, was_m
 )
 def test_marks_are_read_as_people_save_them(tmp_path, text):
     (path := tmp_path / "marks.txt").write_text(text, encoding="utf-8", newline="")
-    gcps, crs = read_marks(path, [tmp_path / "b.jpg", tmp_path / "a 1.jpg"], None)
-    assert has_marks(path)
+    gcps, crs = read_gcp_list(path, [tmp_path / "b.jpg", tmp_path / "a 1.jpg"], None)
+    assert is_gcp_list(path)
     assert surfrec.Grid((1, 1), crs=CRS).same_crs(crs)
     assert_allclose(gcps.positions, [[500_000, 5_000_000, 10]], atol=0.01, rtol=0)
     assert (gcps.names, gcps.observations.views.tolist(), gcps.observations.pixels.tolist()) == (
@@ -185,7 +185,7 @@ def test_marks_are_read_as_people_save_them(tmp_path, text):
 def test_a_broken_list_of_marks_is_named(tmp_path, text, cause):
     (path := tmp_path / "gcp_list.txt").write_text(text)
     with pytest.raises(InputError, match=f"gcp_list.txt.*{cause}"):
-        read_marks(path, [tmp_path / "a.jpg"], None)
+        read_gcp_list(path, [tmp_path / "a.jpg"], None)
 
 
 @pytest.mark.slow
@@ -224,4 +224,4 @@ def test_a_subject_that_fills_little_of_the_frame_keeps_all_its_photographs(tmp_
             )
         )
     tags = [tags_of(path)._replace(focal=500.0) for path in paths]
-    assert tie_together(paths, tags, DiskCache(None), {})[0] == list(range(6))
+    assert structure_from_motion(paths, tags, DiskCache(None), {})[0] == list(range(6))

@@ -154,7 +154,7 @@ def headline_of(folder):
 
 def test_the_headline_is_four_sentences_with_the_rasters_figures(result):
     made, shape, position, inferred = headline_of(result).split(". ")
-    assert "map of height in cells of 2 m" in made
+    assert "digital surface model (DSM) in cells of 2 m" in made
     assert f"±{np.median(read_tif(result / 'sigma.tif')):.2g} m" in shape
     assert "as given" in position
     assert inferred.startswith(f"{IN_VOID.mean():.0%} of its cells")
