@@ -152,5 +152,5 @@ def test_the_roughness_of_a_flat_may_be_none():
 def test_an_estimate_is_a_quantity_that_unpacks():
     mean, sigma = 1 - 2 * Estimate(3.0, 0.5) / 4 + 1
     assert (mean, sigma) == (0.5, 0.25)
-    with pytest.raises(TypeError, match="may go together"):
+    with pytest.raises(TypeError, match="may be correlated"):
         Estimate(1, 1) + Estimate(2, 1)

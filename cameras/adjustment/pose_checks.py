@@ -91,7 +91,12 @@ def mistakes_in_poses(poses: WrittenPoses, *, with_units: bool = False) -> Itera
     for part in parts:
         for word in WORDS[part]:
             if word != getattr(poses.convention, part) and np.all(could_be_degrees.get(word, True)):
-                yield Mistake(part, word, _CAUSES.get(word, f"the positions' unit is {word}"), option("poses", word))
+                yield Mistake(
+                    part,
+                    word,
+                    _CAUSES.get(word, f"the positions' unit is {word}"),
+                    option("pose_convention", word, flag="--poses"),
+                )
 
 
 def mistake_in_size(lens: Pinhole, shape: tuple[int, ...]) -> Iterator[Mistake]:
@@ -135,7 +140,7 @@ def object_to(problem: str, found: Sequence[Mistake], stated: Stated) -> None:
         )
     words = {**stated, **{each.part: each.value for each in found if each.part in WORDS}}
     options = [each.option for each in found if each.part not in WORDS]
-    options += [option("poses", ",".join(words.values()))] * (len(options) < len(found))
+    options += [option("pose_convention", ",".join(words.values()), flag="--poses")] * (len(options) < len(found))
     raise InputError(f"{problem} Pass {' '.join(options)}, or {option('check', False)} to keep them as they are.")
 
 
@@ -306,10 +311,10 @@ def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
     extent, farthest = np.ptp(places[:, :2], axis=0).max(), np.abs(places[:, :2]).max(axis=0)
     is_tiny = 0 < extent < _TINY_FLIGHT * min(np.abs(places[:, 2]).min(), farthest.min() * 10, 100)
     if poses.orientations.shape[1:] == (3,) and not poses.are_in_degrees and is_tiny and farthest.max() <= 360:
+        in_degrees, as_given = (option("pose_convention", word, flag="--poses") for word in ("lonlat", "xy"))
         raise InputError(
-            f"{source}: its positions look like longitude and latitude, not metres. Pass {option('poses', 'lonlat')} "
-            "or latlon, "
-            f"by their order, or {option('poses', 'xy')} to keep them."
+            f"{source}: its positions look like longitude and latitude, not metres. Pass {in_degrees} or latlon, "
+            f"by their order, or {as_given} to keep them."
         )
 
 

@@ -247,9 +247,7 @@ class _CoarseSystem:
         return np.array([rows @ nodes for rows in self._sees])
 
     def solve(self, information_vectors: FloatArray, on_fields: FloatArray) -> tuple[FloatArray, FloatArray]:
-        """Return the stack's nodes for each source's η and a further right side on each field, and each source's
-        gradient.
-        """
+        """Return the stack's nodes for each source's η and each field's right side, and each source's gradient."""
         right_sides = [rows.T @ information for rows, information in zip(self._sees, information_vectors, strict=True)]
         right_sides.append(self.stack.from_pyramids(np.vstack([np.zeros(information_vectors.shape[1]), on_fields])))
         nodes = self.covariance.of_nodes.times(np.sum(right_sides, axis=0))

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from support.helpers import GROUND, reconstruct_to, status_of, write_tif
-from surfrec.cameras.disk_cache import Store
+from surfrec.cameras.disk_cache import DiskCache
 
 on_linux = pytest.mark.skipif(sys.platform != "linux", reason="it has no such names or limits")
 
@@ -90,4 +90,4 @@ def test_damaged_caches_are_made_anew(tmp_path):
         assert float(printed) == 4
         assert [path.write_bytes(b"") for path in tmp_path.rglob("*.nbi")]
     (tmp_path / "a.arrays").write_bytes(b"\x93NUM")
-    assert Store(tmp_path).recall("a", lambda: [np.arange(3)])[0].tolist() == [0, 1, 2]
+    assert DiskCache(tmp_path).recall("a", lambda: [np.arange(3)])[0].tolist() == [0, 1, 2]

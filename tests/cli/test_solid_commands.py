@@ -14,8 +14,8 @@ import surfrec
 from support.helpers import reconstruct_to, run, status_of
 from support.shapes import BALL_VOLUME, LENSES, PIXEL, ball, depths_of, plate, seen, write_frames
 from surfrec import InputError, Solid, io, measure
-from surfrec import solid as solids
 from surfrec.solid import fused_of
+from surfrec.solids import fused_solid
 from surfrec.solids.decimation import _watertight
 from surfrec.view.interactive.opengl import can_draw
 from surfrec.view.scenes.solid_scene import SolidScene
@@ -206,7 +206,7 @@ def test_the_demo_holds_its_truth(tmp_path, capsys):
 
 
 def test_loading_finds_no_mesh_again(result, tmp_path, monkeypatch):
-    monkeypatch.setattr(solids, "mesh_of_seen", lambda _: pytest.fail("it was meshed again"))
+    monkeypatch.setattr(fused_solid, "mesh_of_seen", lambda _: pytest.fail("it was meshed again"))
     loaded = Solid.load(result)
     assert_allclose(loaded.vertices, trimesh.load(result / "mesh.ply", process=False).vertices, atol=1e-6)
     assert loaded.volume().mean == pytest.approx(BALL_VOLUME, rel=0.01)

@@ -14,7 +14,7 @@ from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights
 from surfrec.priors import Exponential, Matern
 from surfrec.tiles.layout import Tiling
-from surfrec.view import result_export
+from surfrec.view import reconstructions
 
 STATED = "--prior matern:sigma=6,length=70,smoothness=1"  # so that tiles, which learn on a window, have the same
 COMMANDS = {
@@ -87,21 +87,21 @@ def test_samples_beyond_the_memory_are_drawn_by_tiles_with_each_cells_sigma(tile
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".csv", ".las"])
-@pytest.mark.parametrize("thinning", [(), ("--max-cells", 2000)])
-def test_an_export_in_bands_equals_one_in_a_piece(suffix, thinning, tiled, tmp_path, monkeypatch):
+@pytest.mark.parametrize("decimation", [(), ("--max-cells", 2000)])
+def test_an_export_in_bands_equals_one_in_a_piece(suffix, decimation, tiled, tmp_path, monkeypatch):
     def exported(name):
-        run("export", tiled, path := tmp_path / f"{name}{suffix}", *thinning)
+        run("export", tiled, path := tmp_path / f"{name}{suffix}", *decimation)
         if suffix == ".las":
             return (cloud := laspy.read(path)).xyz, np.column_stack([cloud.sigma] * 3)
         return read_tif(path) if suffix == ".tif" else path.read_text()
 
     whole = exported("whole")
-    monkeypatch.setattr(result_export, "_BAND_CELLS", 700)
+    monkeypatch.setattr(reconstructions, "_BAND_CELLS", 700)
     np.testing.assert_array_equal(exported("bands"), whole)
 
 
-def test_a_mesh_is_thinned_to_the_memory_and_says_so(tiled, tmp_path, monkeypatch, capsys):
-    monkeypatch.setattr(result_export, "_BAND_CELLS", 700)
+def test_a_mesh_is_decimated_to_the_memory_and_says_so(tiled, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(reconstructions, "_BAND_CELLS", 700)
     run("export", tiled, tmp_path / "a.ply", "--memory", 0.301)
     assert "would not fit in memory" in capsys.readouterr().err
     assert f"element vertex {GRID.size // 4}\n".encode() in (tmp_path / "a.ply").read_bytes()

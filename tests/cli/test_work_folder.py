@@ -35,7 +35,7 @@ def work(folder):
 
 @pytest.fixture
 def no_long_work(monkeypatch):
-    for owner, name in ((features.FeatureStore, "_detect"), (sfm, "_write_matches"), (image_set, "find_depths")):
+    for owner, name in ((features.FeatureStore, "_detect"), (sfm, "_write_matches"), (image_set, "estimate_depths")):
         monkeypatch.setattr(owner, name, lambda *_, name=name: pytest.fail(f"{name} ran"))
 
 

@@ -91,7 +91,7 @@ def test_the_command_aligns_a_tiled_result_to_later_control_at_a_price(tmp_path)
     assert surfrec.load(tmp_path / "small").nodes < surfrec.load(tmp_path / "s").nodes
 
 
-@pytest.mark.parametrize("work", ["add_to_tile", "settle_scene", "run_tile"])
+@pytest.mark.parametrize("work", ["add_to_tile", "coregister_scene", "run_tile"])
 def test_an_aligning_run_resumes_from_any_stage(work, tmp_path, monkeypatch):
     def in_tiles(name):
         cameras = model(0, SourceError.unknown()), control(100)

@@ -33,9 +33,8 @@ _CAUSES = {  # each one's name, and its remedy
     "rig": ("The two cameras' alignment", "a new calibration of the rig, or a few measured distances"),
     "bend": ("Doming, as from a lens model", _SOME_POINTS),
 }
-_NEGLIGIBLE = (
-    0.005  # of sigma;_MODE_NAMES = {"bowl": "doming", "turn": "yaw"}  # the field's words for two stored names
-)
+_NEGLIGIBLE = 0.005  # of sigma
+_MODE_NAMES = {"bowl": "doming", "turn": "yaw"}  # the field's words for two stored names
 
 BudgetRecords = Sequence[Mapping[str, Any]]  # as `describe_budget` gives them
 

@@ -35,7 +35,7 @@ def test_ambient_light_is_found():
 
 
 def test_a_gamma_that_nobody_stated_is_found_and_told():
-    with pytest.warns(SurfrecWarning, match="--gamma"):
+    with pytest.warns(SurfrecWarning, match="`gamma`"):
         surface = surfrec.reconstruct(Photometric(photographs() ** (1 / 2.2), LIGHTS))
     assert surface.sources[0]["further_gamma"] == pytest.approx(2.2, rel=0.05)
     assert rms(surface.mean - HILL) < 0.05 * HILL.std()

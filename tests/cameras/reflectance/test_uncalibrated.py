@@ -38,7 +38,7 @@ def test_the_other_relief_can_be_asked_for():
     ],
 )
 def test_images_that_do_not_tell_their_lights_are_refused(images, cause):
-    with pytest.raises(InputError, match=f"{cause}.*--lights"):
+    with pytest.raises(InputError, match=f"{cause}.*`lights`"):
         surfrec.reconstruct(Photometric(images))
 
 

@@ -40,7 +40,9 @@ def fused(first, second, in_turn):
 )
 def test_sources_that_disagree_get_a_warning_that_says_by_how_much(error, kind, noise, in_turn):
     first = Heights(thinned(TRUTH + ERRORS[error], 1, 8, 0.05), noise=noise, name="first")
-    with pytest.warns(surfrec.SurfrecWarning, match="differs from the other data by about .* --align") as caught:
+    with pytest.warns(
+        surfrec.SurfrecWarning, match="differs from the other data by about .* `coregister=True`"
+    ) as caught:
         fused(first, second_source(kind, noise), in_turn)
     size = float(re.search(r"about ([\d.]+)", str(caught[-1].message))[1])
     assert size == pytest.approx(np.median(np.abs(ERRORS[error])), rel=0.5)

@@ -186,7 +186,7 @@ def test_another_matchers_map_is_kept_checked_and_given_a_sigma(tmp_path):
     assert np.median(np.abs(surface.mean - blundered)) < 0.05
     assert surface.sigma[20, 130] > 5 / 1.96
     assert_honest(surface.mean - truth, surface.sigma, independent=truth.size / 30**2)
-    with pytest.raises(InputError, match=r"pass --disparity-scale -(2\.0|1\.9|2\.)"):
+    with pytest.raises(InputError, match=r"pass `disparity_scale=-(2\.0|1\.9|2\.)"):
         surfrec.reconstruct(io.read_stereo(*paths, disparity=save(tmp_path / "a.npy", -given[::2, ::2] / 2)))
 
 

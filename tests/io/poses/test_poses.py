@@ -26,6 +26,7 @@ from support.posed_files import (
     views,
 )
 from surfrec import InputError, Pinhole, SurfrecWarning, io
+from surfrec.exceptions import naming_flags
 
 POSES, ON_MAP = room_poses(), views()[0]
 NAMES = [f"{k}.png" for k in range(4)]
@@ -140,7 +141,7 @@ def as_arguments(option):
 @pytest.mark.parametrize("option", DEPTH_MISTAKES)
 def test_a_mistake_in_depth_frames_is_named_with_its_remedy(tmp_path, option):
     folder = depth_folder(tmp_path, **DEPTH_MISTAKES[option])
-    with pytest.raises(InputError, match=f"contradict each other.* Pass {option},"):
+    with naming_flags(), pytest.raises(InputError, match=f"contradict each other.* Pass {option},"):
         io.read_depth(folder)
     assert_right_frames(io.read_depth(folder, **as_arguments(option)))
 
@@ -233,7 +234,7 @@ def test_a_table_in_longitude_and_latitude_lands_on_the_map(tmp_path):
     camera = read_flight(tmp_path, "name lon lat alt omega phi kappa\n" + rows)
     assert_right_views(camera)
     assert "UTM zone 11N" in camera.accounts[0]["frame"]
-    with pytest.raises(InputError, match=r"look like longitude and latitude.*--poses lonlat"):
+    with pytest.raises(InputError, match=r"look like longitude and latitude.*`pose_convention='lonlat'`"):
         read_flight(tmp_path, rows)
     assert_right_views(read_flight(tmp_path, rows, poses="lonlat"))
 
@@ -251,7 +252,7 @@ TABLE_MISTAKES = {
 @pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
 @pytest.mark.parametrize("option", TABLE_MISTAKES)
 def test_a_mistake_in_the_poses_of_photographs_is_named_with_its_remedy(tmp_path, option):
-    with pytest.raises(InputError, match=f"contradict these poses.* Pass {option},"):
+    with naming_flags(), pytest.raises(InputError, match=f"contradict these poses.* Pass {option},"):
         read_flight(tmp_path, **TABLE_MISTAKES[option])
     assert_right_views(read_flight(tmp_path, **TABLE_MISTAKES[option], **as_arguments(option)))
 
