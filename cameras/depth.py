@@ -21,7 +21,7 @@ _USUAL_NOISE = 0.002  # metres at 1 m
 _MIN_NOISE_RANGE = 0.5  # metres, within which the noise no longer falls
 _EDGE = 1.1275  # the ratio of the depths around a pixel at which it is dropped; sensors give flying pixels there
 _SLOPE_RADIUS = 2  # pixels, over which slopes are averaged for the obliquity
-_MAX_SLOPE = 5  # along each axis
+_MAX_SLOPE = 5  # rise over run along each axis, at which the obliquity stops growing
 _MIN_CONFIDENCE = 1e-3  # of the highest
 
 

@@ -37,8 +37,8 @@ from surfrec.grid import Grid
 # The error model, set by hand.
 _BROAD_MODES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
 _BROAD_FRACTION = 0.4  # of the pose error that the views' disagreement implies, in each of those modes
-_LOOSE_TILT = 0.01  # the sigma of the slope, when control points are there to correct it
-_LOOSE_SHIFT = 4.0  # the same for the horizontal position, in pixels on the ground
+_LOOSE_TILT = 0.01  # rise over run: the prior sigma of the whole surface's tilt, so that control points decide it
+_LOOSE_SHIFT = 4.0  # pixels on the ground: the prior sigma of its horizontal position, for the same reason
 
 # Set by hand. The range is the typical distance from the cameras to the subject.
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another object

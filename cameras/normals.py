@@ -15,8 +15,8 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 
 # Set by hand. Each is the z of a unit normal.
-_BEYOND_HORIZON = -0.3  # below which a normal is a gap; noise tips a grazing one a little past the horizon
-_FACING_AWAY, _MANY_FACING_AWAY = -0.1, 0.3  # and the fraction of the normals below it that shows a reversed z
+_BEYOND_HORIZON = -0.3  # a normal below this is a gap; noise tips a grazing one a little past the horizon
+_FACING_AWAY, _MANY_FACING_AWAY = -0.1, 0.3  # z is reversed if the second, as a fraction, lie below the first
 
 
 class Normals(SlopeCamera):

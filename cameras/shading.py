@@ -40,7 +40,7 @@ _DETAIL_REACH = 8  # cells, over which the size of the detail is averaged
 _RELIEF_SIGMA = 0.3  # of the broad relief: as much as haze may be before it is fitted
 _TILT_SIGMA = 0.01  # the slope that a gain feigns if it is about a percent off
 _MIN_EXPLAINED = 0.05  # the fraction of an image's variance that the relief explains; below that it adds little
-_MIN_NOISE_CELLS, _NOISE_CELLS = 100, 5000  # from which the images' noise is estimated: at least, and about
+_MIN_NOISE_CELLS, _NOISE_CELLS = 100, 5000  # cells for estimating the images' noise: at least, and about
 
 # The sampling, set by hand.
 _MIN_SIDE = 8  # cells

@@ -1,4 +1,7 @@
-"""Stationary Gaussian fields by circulant embedding."""
+"""Stationary Gaussian fields by circulant embedding.
+
+The method is that of Dietrich and Newsam (1997).
+"""
 
 from collections.abc import Callable, Iterator
 

@@ -16,7 +16,7 @@ from surfrec.lines._spectra import Sensor
 from surfrec.lines._whittle import learn_from_lines, line_offset_sigma
 from surfrec.priors import Auto, Prior
 
-_FIRST_LINES = 256  # that an open prior and noise are learned from
+_FIRST_LINES = 256  # lines from which an unknown prior and noise are learned
 _MAX_BLANK_LINES = 100 * _FIRST_LINES
 _CELLS_AT_ONCE = 2**20
 

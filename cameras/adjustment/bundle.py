@@ -31,6 +31,7 @@ _OUTLIER = 3.0  # times the noise, at which an observation counts half
 # The iteration, set by hand.
 _MAX_ROUNDS = 60
 _CONVERGED = 1e-2  # the fall in chi-square at which the rounds stop
+# Of Levenberg-Marquardt: the first, and one too small to hold a step back.
 _FIRST_DAMPING, _NEGLIGIBLE_DAMPING = 1e-7, 1e-8
 _AFTER_SUCCESS, _AFTER_FAILURE = 0.1, 30  # factors on the damping
 
@@ -63,15 +64,15 @@ class Adjusted:
     Attributes
     ----------
     covariance : of every pose, and then of every lens.
-    follows : (3 · points, those); the Jacobian of the points with respect to the cameras.
-    given_cameras : (points, 3, 3); each point's covariance, were the cameras known.
+    point_jacobian : (3 · points, those); the Jacobian of the points with respect to the cameras.
+    conditional_covariance : (points, 3, 3); each point's covariance, were the cameras known.
     """
 
     block: ImageBlock
     priors: Priors
     covariance: FloatArray
-    follows: sparse.csr_array
-    given_cameras: FloatArray
+    point_jacobian: sparse.csr_array
+    conditional_covariance: FloatArray
 
     @property
     def lens_sigmas(self) -> FloatArray:
@@ -82,8 +83,11 @@ class Adjusted:
         from scipy.linalg import block_diag
 
         first = len(self.block.points) - len(self.priors.gcps.names)
-        follows = self.follows[3 * first :].toarray()
-        covariance = block_diag(np.empty((0, 0)), *self.given_cameras[first:]) + follows @ self.covariance @ follows.T
+        point_jacobian = self.point_jacobian[3 * first :].toarray()
+        covariance = (
+            block_diag(np.empty((0, 0)), *self.conditional_covariance[first:])
+            + point_jacobian @ self.covariance @ point_jacobian.T
+        )
         return self.block.points[first:] - self.priors.gcps.positions, covariance
 
     def gcp_residuals_left_out(self) -> tuple[FloatArray, FloatArray]:
@@ -96,16 +100,20 @@ class Adjusted:
     def error(self, blank: PoseError) -> PoseError:
         """Propagate the cameras' covariance to the points, and express it as a sigma for each of the `POSE_MODES`."""
         distances = np.linalg.norm(self.block.points - blank.frame[:3, 3], axis=1)
-        spreads = np.trace(self.given_cameras, axis1=1, axis2=2)
+        spreads = np.trace(self.conditional_covariance, axis1=1, axis2=2)
         usable = np.flatnonzero(
             (distances < _MAX_RADII * blank.radius) & (spreads <= _MAX_POINT_VARIANCE * np.median(spreads))
         )
         usable = usable[:: len(usable) // _MODE_POINTS + 1]
         moves = np.stack([blank.move(name, self.block.points[usable]).ravel() for name in POSE_MODES], -1)
-        follows = self.follows[(3 * usable[:, None] + np.arange(3)).ravel()] @ np.linalg.cholesky(self.covariance)
+        point_jacobian = self.point_jacobian[(3 * usable[:, None] + np.arange(3)).ravel()] @ np.linalg.cholesky(
+            self.covariance
+        )
         # On flat ground the relief's scale is undetermined. The ridge keeps it from absorbing noise.
-        factors = np.linalg.solve(moves.T @ moves + 1e-6 * len(usable) * np.eye(len(POSE_MODES)), moves.T @ follows)
-        rest = blank.frame[:3, 2] @ (follows - moves @ factors).reshape(len(usable), 3, -1)
+        factors = np.linalg.solve(
+            moves.T @ moves + 1e-6 * len(usable) * np.eye(len(POSE_MODES)), moves.T @ point_jacobian
+        )
+        rest = blank.frame[:3, 2] @ (point_jacobian - moves @ factors).reshape(len(usable), 3, -1)
         sigmas = dict(zip(POSE_MODES, np.linalg.norm(factors, axis=1).tolist(), strict=True))
         return replace(blank, sigmas=sigmas, rest=float(np.median(np.linalg.norm(rest, axis=1))))
 
@@ -127,17 +135,17 @@ def adjust(block: ImageBlock, priors: Priors) -> Adjusted:
         inflation = max(ties / len(block.poses) / _INDEPENDENT, 1)
         noise = _Noise(np.where(is_tie, sigma, of_gcps), np.where(is_tie, inflation, 1))
         block = _minimised(block, priors, noise)
-    reduced, _, follows, given_cameras, _ = _normal_equations(block, priors, noise, damping=0)
-    return Adjusted(block, priors, _inverse(reduced), follows, given_cameras)
+    reduced, _, point_jacobian, conditional_covariance, _ = _normal_equations(block, priors, noise, damping=0)
+    return Adjusted(block, priors, _inverse(reduced), point_jacobian, conditional_covariance)
 
 
 def _minimised(block: ImageBlock, priors: Priors, noise: _Noise) -> ImageBlock:
     cost, damping = _cost(block, priors, noise), _FIRST_DAMPING
     for _ in range(_MAX_ROUNDS):
-        reduced, gradient, follows, _, own_steps = _normal_equations(block, priors, noise, damping)
+        reduced, gradient, point_jacobian, _, own_steps = _normal_equations(block, priors, noise, damping)
         step = _inverse(reduced) @ gradient
         advance()
-        tried = _stepped(block, step, own_steps + (follows @ step).reshape(-1, 3))
+        tried = _stepped(block, step, own_steps + (point_jacobian @ step).reshape(-1, 3))
         fall = cost - _cost(tried, priors, noise) if (tried.lenses[:, 0] > 0).all() else -np.inf
         if fall > 0:
             block, cost = tried, cost - fall
@@ -201,7 +209,8 @@ def _normal_equations(
 ) -> tuple[FloatArray, FloatArray, sparse.csr_array, FloatArray, FloatArray]:
     """Return the reduced camera system and its right side, then what back-substitutes the points.
 
-    That is their `follows` and `given_cameras`, as in `Adjusted`, and their steps if the cameras were to stay.
+    That is their `point_jacobian` and `conditional_covariance`, as in `Adjusted`, and their steps if the cameras were
+    to stay.
     """
     (views, points, _), count, residuals = block.observations, len(block.points), _residuals(block)
     squared = np.sum(residuals**2, axis=1) / (_OUTLIER * noise.sigma) ** 2
@@ -223,13 +232,21 @@ def _normal_equations(
     precisions[gcps] += np.eye(3) / priors.gcps.sigmas[:, None] ** 2
     point_gradient[gcps] += (priors.gcps.positions - block.points[gcps]) / priors.gcps.sigmas**2
     sizes = np.trace(precisions, axis1=1, axis2=2)[:, None, None]
-    given_cameras = np.linalg.inv(precisions + (damping + 1e-14) * sizes * np.eye(3))
+    conditional_covariance = np.linalg.inv(precisions + (damping + 1e-14) * sizes * np.eye(3))
 
     coupling = sparse.csr_array(on_points.T @ on_cameras)
-    follows = sparse.csr_array(-sparse.bsr_array((given_cameras, np.arange(count), np.arange(count + 1))) @ coupling)
-    reduced = matrix + damping * np.diag(np.diag(matrix)) + (coupling.T @ follows).toarray()
-    own_steps = (given_cameras @ point_gradient[..., None])[..., 0]
-    return reduced, gradient + follows.T @ point_gradient.ravel(), follows, given_cameras, own_steps
+    point_jacobian = sparse.csr_array(
+        -sparse.bsr_array((conditional_covariance, np.arange(count), np.arange(count + 1))) @ coupling
+    )
+    reduced = matrix + damping * np.diag(np.diag(matrix)) + (coupling.T @ point_jacobian).toarray()
+    own_steps = (conditional_covariance @ point_gradient[..., None])[..., 0]
+    return (
+        reduced,
+        gradient + point_jacobian.T @ point_gradient.ravel(),
+        point_jacobian,
+        conditional_covariance,
+        own_steps,
+    )
 
 
 def _priors_on_cameras(block: ImageBlock, priors: Priors) -> tuple[FloatArray, FloatArray]:

@@ -22,7 +22,7 @@ from surfrec.geometry.pinhole import Pinhole
 # Set by hand. The range is the typical distance from the cameras to the control points.
 _BLUNDER = 5.0  # sigmas; real errors have heavy tails, so three or four are common
 _USUAL_GCP_RESIDUAL, _USUAL_GNSS_RESIDUAL = 3, 1.5  # sigmas; a larger median raises that threshold in proportion
-_MIN_GCPS_TO_TEST, _MIN_GNSS_TO_TEST = 4, 5
+_MIN_GCPS_TO_TEST, _MIN_GNSS_TO_TEST = 4, 5  # the fewest points among which a blunder is sought
 _GCP_ERROR = 1e-3  # of the range: the least error of a control point in an adjusted model
 _UNADJUSTED_ERROR = 0.01  # the same in a model that is not adjusted yet, and so may be domed
 LEVEL_FLIGHT = 0.03  # radians: the assumed sigma of the tilt of a flight whose altitudes are not known

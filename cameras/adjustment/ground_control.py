@@ -18,7 +18,7 @@ from surfrec.geometry.pinhole import Pinhole
 STRAY_MARK = 0.01  # radians by which a mark's ray may miss its point
 MUCH_WORSE = 3.0  # times the stated noise, from which the estimated noise takes its place
 _MAX_PAIRS = 200  # of one point's marks, that are tried
-_NOISE_ROUNDS = 30
+_NOISE_ROUNDS = 30  # iterations of the estimate of the points' noise
 _FIRST_NOISE = 100  # times the stated noise, from which the estimation starts
 _MIN_REDUNDANCY = 0.5  # degrees of freedom
 _UNKNOWN_HEIGHT = 1e4  # the sigma of a height that was not surveyed

@@ -98,7 +98,8 @@ def _corrected(
     sensors: Sequence[Sensor], errors: FloatArray, to_pixels: FloatArray, middle: FloatArray
 ) -> list[Sensor]:
     corrections = errors @ np.swapaxes(to_pixels, 1, 2)
-    corrections[:, 0] -= middle[:2] @ corrections[:, 1:]  # a sensor's drift counts from the site's own middle
+    # The drift was fitted about the tie points' median, but `Sensor` applies it about the site's origin.
+    corrections[:, 0] -= middle[:2] @ corrections[:, 1:]
     return [replace(sensor, correction=each) for sensor, each in zip(sensors, corrections, strict=True)]
 
 

@@ -16,7 +16,7 @@ from surfrec.cameras.adjustment.pose_error import RIGID, PoseError
 # Set by hand.
 _MAX_TILT = 0.3  # radians, of sigma; with more, the positions lie too nearly on a line to say which way is up
 _ROUNDS = 6  # of Gauss-Newton
-_VARIANCE_ROUNDS = 20
+_VARIANCE_ROUNDS = 20  # iterations of the estimate of the variance
 
 
 class SimilarityFit(NamedTuple):

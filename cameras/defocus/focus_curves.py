@@ -1,6 +1,8 @@
 """Focus curves: each pixel's sharpness against the frame, and the all-in-focus image.
 
 The blur, the noise and the width of a peak are first estimated for the whole stack, from some patches.
+
+The curves are those of Nayar and Nakagawa (1994).
 """
 
 import math

@@ -30,8 +30,8 @@ _RADIUS, _REACH = 6, 3.5  # details: of the neighbours that vote, and over which
 _COLOUR_SCALE = 8.0  # grey levels of difference, at which a weight is quartered
 _JUMP = 1.5  # samples of height nearby, beyond the usual roughness, from which the filter runs
 _STEP = 0.7  # samples between neighbours, at which a weight is halved
-_EDGE_WEIGHT = 3.0  # by which a pixel counts less if it is sharper than its surroundings,
-_EDGE_RADIUS = 5  # within this many details
+_EDGE_WEIGHT = 3.0  # factor on the variance of a pixel that is sharper than its surroundings, as an edge is
+_EDGE_RADIUS = 5  # details: the radius of those surroundings
 
 
 class Peaks(NamedTuple):

@@ -1,4 +1,7 @@
-"""The geometric consistency check: a depth is kept where the neighbouring views' depth maps agree with it."""
+"""The geometric consistency check: a depth is kept where the neighbouring views' depth maps agree with it.
+
+The check is like that of Schönberger et al. (2016).
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple

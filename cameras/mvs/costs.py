@@ -124,7 +124,7 @@ def _count_bits(_typing: Any, value: Any) -> Any:
 
 @kernel
 def pixel_cost(census: int, gradient: int, other_census: int, other_gradient: int) -> Any:
-    """Return the matching cost of two pixels."""
+    """Return the matching cost of two pixels. `fill_row_costs` and `plane_sweep._rank` compute the same by SIMD."""
     hamming = np.int32(_count_bits(np.uint32(census ^ other_census)) * CENSUS_WEIGHT)
     step = np.int32(abs(np.int32(gradient - other_gradient)))
     return min(hamming, np.int32(CENSUS_LIMIT)) + min(step, np.int32(GRADIENT_LIMIT))

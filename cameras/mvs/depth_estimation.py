@@ -23,9 +23,9 @@ from surfrec.cameras.mvs.zncc import epipolar_errors, photo_consistency
 # The pyramid and the range of the search, set by hand.
 _COARSEST_SIDE = 100  # pixels, at least, along the longer side of the level where every depth is tried
 _MIN_SIDE_TO_HALVE = 32  # pixels, of the shorter side
-_MAX_LABELS = 2000
+_MAX_LABELS = 2000  # depth planes that one sweep tries
 _GUIDE_RADIUS = 3  # coarse pixels, within which any coarse depth is tried again
-_LEEWAY, _WIDE_LEEWAY = 3, 12  # steps beyond those: where the coarse level matched, and where texture did not
+_LEEWAY, _WIDE_LEEWAY = 3, 12  # planes tried around the coarse depths: where they matched, and elsewhere
 _MAX_UNMATCHED_LEEWAY = 24  # steps. On water and leaves coarse depths are random, and would have every depth tried
 _JUMP = 1.5  # steps between neighbours, beyond their usual slant, that make a discontinuity
 _SLANT_RIDGE = 0.1  # the fraction of matched pixels at which a local slant counts as much as the overall one
@@ -38,26 +38,27 @@ _MIN_VIEW_ZNCC = 0.2  # at which any view that has data is counted
 # The tests of a match, set by hand.
 _MIN_MARGIN = 0.05  # the uniqueness that it needs
 _ZNCC_RADIUS = 3  # pixels, over which the ZNCC is averaged for `Tuning.min_zncc`
-_MIN_LOCAL_ZNCC = 0.1  # within one pixel
-_FIRM_ZNCC = 0.55  # from which a match may stand in for a finer level's
+_MIN_LOCAL_ZNCC = 0.1  # the least mean ZNCC of a match's 3 × 3 pixels
+_FIRM_ZNCC = 0.55  # the least ZNCC at which a coarse match may stand in for a finer level's
 _MAX_PYRAMID_SCALE = 8  # of such a match
 _FAINT_TEXTURE, _CLEAR_TEXTURE = 1.0, 2.0  # grey levels within three pixels: more than sky has, and enough to match
 _FEW_MATCHED = 0.4  # the fraction of a pixel's neighbours, below which texture counts as unexplained
 
-# The search for thin objects, set by hand but for the two marked.
+# The search for thin objects, set by hand.
 _DIP, _DIP_RADIUS = 0.25, 8  # a fall in ZNCC below its mean within this many pixels
-# With these two, generated masts of two to five pixels are found as often, and a facade is swept in half the time.
-_CLEAR_ZNCC = 0.7  # of any one view, which rules out a thin object
+# The next two filters halve the sweep's time on a facade, and lose no generated mast of two to five pixels.
+_CLEAR_ZNCC = 0.7  # if any view's ZNCC reaches this, a dip is an occlusion and not a thin object
 _MIN_DIPS = 3.5 / 25  # the fraction of the pixels in a window of 5 × 5
 _THIN_ROOM, _MAX_AHEAD = 0.3, 80  # how far before the surface one may stand: a fraction of inverse depth, and steps
 
 # The smoothing by local planes, set by hand.
 _BUSY = 10.0  # grey levels between neighbours on average, above which steps are texture and not edges
 _COLOUR_EDGE = 80.0  # grey levels of a step that weakens the link between neighbours by a factor of e
-_FIRST_EDGE, _LATER_EDGE = 2.0, 0.4  # steps of depth that do so: between raw matches, and between planes
+# Depth planes of a step that weakens a link e-fold: in raw matches, and once smoothed.
+_FIRST_EDGE, _LATER_EDGE = 2.0, 0.4
 _FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the plane fits
 _WEIGHT = 100.0  # of a match whose information is 1. One that a coarser level made has a weight of 1
-_UNMATCHED_WEIGHT = 1e-3
+_UNMATCHED_WEIGHT = 1e-3  # in the plane fits, of a pixel without a match
 _MIN_INFORMATION = 1e-2  # which limits a match's noise to ten steps
 
 

@@ -3,6 +3,8 @@
 The average is weighted by inverse variance, over the maps that agree. `LayeredFusion` finds those by clustering, one
 map at a time, and so suits any number of views. `fuse_about_median` takes a few satellite maps at once. A whole object
 has no grid, and is fused in voxels by `solids/tsdf/`.
+
+Merrell et al. (2007) describe fusion of this kind.
 """
 
 from typing import NamedTuple
@@ -27,7 +29,7 @@ _SLOPE_ERROR = 0.3  # of a depth's error in height, which stays even where the e
 # The clustering, set by hand.
 _LAYERS = 3  # surfaces that a cell keeps apart, such as a roof and the ground under its eaves
 _AGREEMENT = 3.0  # sigmas, within which a height joins a layer
-_MAX_CORRELATED, _MAX_SLOPE_ALLOWANCE = 3, 6  # own sigmas, up to which those two widen that tolerance
+_MAX_CORRELATED, _MAX_SLOPE_ALLOWANCE = 3, 6  # sigmas: the most that correlated error, and slope, add to that
 _MIN_LAYER_FRACTION = 0.3  # of the maps in a cell's fullest layer; a layer with fewer is an outlier
 _EXCESS_RADIUS = 3  # cells, over which scatter beyond the stated sigmas is averaged
 _MEDIAN_AGREEMENT = 6.0  # times the correlated error, which makes about a pixel

@@ -28,17 +28,17 @@ _USUAL_MARGIN = 0.3  # the uniqueness at which that weight is left as it is
 _MIN_WEIGHT = 0.1  # the mean weight around a match, below which it is taken for noise
 _FILLED_WEIGHT = 3e-5  # of a pixel that was filled, not matched
 _COLOUR_EDGE = 51.0  # grey levels of a step that weakens the link between neighbours by a factor of e
-_FIRST_EDGE, _LATER_EDGE = 2.0, 0.22  # pixels of disparity that do so: between raw matches, and between planes
+_FIRST_EDGE, _LATER_EDGE = 2.0, 0.22  # pixels of disparity that weaken a link e-fold: in raw matches, and once smoothed
 _SLANTED_FRACTION = 0.7  # the weight of the Lucas-Kanade estimate against the median-filtered one
 _FIRST_REACHES, _LATER_REACHES = (40.0, 4.0), (40.0, 8.0, 2.0)  # pixels, of the plane fits
 
 # Set by hand. Gradients are in grey levels a pixel.
 _WINDOW_RADIUS, _WIDE_RADIUS = 2, 3  # pixels: of the windows for signal and noise, and of those for local means
-_MIN_NOISE = 0.05  # the variance of a gradient
-_MIN_SIGNAL_TO_NOISE = 2.5e-4
+_MIN_NOISE = 0.05  # added to the variance of the left-right gradient difference, so that a match's SNR stays finite
+_MIN_SIGNAL_TO_NOISE = 2.5e-4  # added to a match's SNR, so that a blank one keeps a small weight
 _RIDGE = 0.02  # on the squared gradient of the Lucas-Kanade step
-_PINHOLE_VALID = 0.3  # a gap is a mere pinhole if this fraction of its window is valid,
-_PINHOLE_RANGE = 1.5  # and disparity varies there by under this many pixels
+_SMALL_HOLE_VALID = 0.3  # the fraction of a gap's window that must be valid for it to count as a small hole
+_SMALL_HOLE_RANGE = 1.5  # pixels: the most that disparity may vary around a small hole
 _BORDER = 5  # pixels, within which a gap counts as beyond the right image's edge
 
 # The pyramid, set by hand.
@@ -127,11 +127,11 @@ def _filled(matches: Matches, valid: BoolArray, colours: FloatArray) -> tuple[Fl
 
 
 def _gaps(best: FloatArray, valid: BoolArray) -> tuple[FloatArray, BoolArray, BoolArray]:
-    """Return the matches filled along their rows, the gaps larger than pinholes, and those that may be occlusions."""
+    """Return the matches filled along their rows, the gaps beyond small holes, and those that may be occlusions."""
     along_rows = fill_from_background(best, valid)
-    is_smooth = local_range(along_rows, _WINDOW_RADIUS) < _PINHOLE_RANGE
-    is_pinhole = is_smooth & (box_mean(valid.astype(np.float32), _WINDOW_RADIUS) > _PINHOLE_VALID)
-    gaps = ~valid & ~is_pinhole
+    is_smooth = local_range(along_rows, _WINDOW_RADIUS) < _SMALL_HOLE_RANGE
+    is_small_hole = is_smooth & (box_mean(valid.astype(np.float32), _WINDOW_RADIUS) > _SMALL_HOLE_VALID)
+    gaps = ~valid & ~is_small_hole
     # a gap beyond the right image's edge is no occlusion, and keeps its row's value
     is_beyond = np.arange(valid.shape[1], dtype=np.float32) < along_rows + _BORDER
     return along_rows, gaps, gaps & ~is_beyond

@@ -1,6 +1,8 @@
 """Post-processing of a disparity map: speckle removal, the filling of occlusions, and a weighted median filter.
 
 The median is weighted by similarity of colour, since neighbours of one colour mostly lie on one surface.
+
+The first two steps follow Hirschmüller (2008), and the median Ma et al. (2013).
 """
 
 from itertools import product

@@ -31,8 +31,8 @@ from surfrec.geometry.pinhole import Pinhole
 QUALITIES = ("draft", "normal", "high")
 
 # The sizes at which images are matched, in pixels. Chosen for speed.
-_WHOLE_PIXELS = 1.5e6  # normal quality matches up to this many as they are,
-_HALVED_PIXELS = 6e6  # and downsamples larger images by two or more, to at most this many
+_WHOLE_PIXELS = 1.5e6  # normal quality matches an image of up to this many pixels at full size
+_HALVED_PIXELS = 6e6  # it downsamples a larger one by two or more, to at most this many pixels
 _DRAFT_PIXELS = 0.4e6  # above which a draft halves that width again
 _HIGH_PIXELS = 12.5e6  # the most that high quality matches
 
@@ -42,7 +42,7 @@ _BYTES_TO_MATCH = 170  # for each pixel
 
 # Set by hand.
 _BLURRED = 0.6  # a view's sharpness over that of its neighbours, below which it is left out
-_NEIGHBOURS_PERCENTILE = 25  # which is taken as their sharpness
+_NEIGHBOURS_PERCENTILE = 25  # the percentile of the neighbours' sharpness that a view is compared with
 _SAMPLE = 3000  # pixels that are re-triangulated, to fit the change of a depth map
 _EDGE = 3.0  # sigmas between a pixel's own depth and the interpolated one, beyond which it lies on an edge
 _TABLE_SIDE = 257  # points, of the table through which a lens's distortion is inverted

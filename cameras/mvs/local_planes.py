@@ -27,7 +27,7 @@ _MAX_BARRIER = 30  # beyond this nothing passes anyway, and subnormal numbers sl
 
 # The weighted sums that a plane needs. x and y count from the pixel at hand, so that single precision suffices.
 _ONE, _X, _XX, _D, _XD, _Y, _XY, _YY, _YD = range(9)
-_IN_ROW, _MOMENTS = 5, 9
+_IN_ROW, _MOMENTS = 5, 9  # how many of the moments above are summed along a row, and how many there are
 
 
 def barriers_of(by_colour: FloatArray, disparity: FloatArray, edge: float, *, allows_slant: bool = False) -> FloatArray:

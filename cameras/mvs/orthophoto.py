@@ -22,14 +22,14 @@ from surfrec.windows import Window
 _OCCLUSION_DISTANCE = 8.0  # pixel widths, beyond three sigma, by which a surface must stand before a cell to hide it
 _UNKNOWN_WEIGHT, _OCCLUDED_WEIGHT = 0.02, 1e-7  # of a view that has no depth there, and of one that is occluded
 _NADIR_POWER = 6  # a view's weight is this power of the cosine from straight above, where things lean least
-_MIN_COSINE = 0.1
+_MIN_COSINE = 0.1  # a floor on the cosine in a view's weight, so that a grazing view still counts
 _SAMPLE_STEP = 8  # cells between those that are projected to find what a view sees
 _NEAR_VIEW = 0.05  # the margin around the view in that test, as a fraction of its size
 _PART_MARGIN = 2  # pixels
 
 # The gains, set by hand.
 _COMPARED = 10  # nearest views, with which each one's exposure is compared
-_MIN_COMMON_POINTS = 20
+_MIN_COMMON_POINTS = 20  # that two views must both see for their exposures to be compared
 _GAIN_DAMPING = 0.03  # draws the log gains toward 0, which fixes their mean
 _BLACK_LEVEL = 0.01  # added to colours from 0 to 1 before their logarithm
 

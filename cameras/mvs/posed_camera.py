@@ -35,7 +35,7 @@ T = TypeVar("T")
 # Chosen for speed and memory.
 _MAX_CELLS = 1_500_000  # in a suggested grid, and in one that is fused whole to find its outline and its prior
 _OVERVIEW_CELLS = 500_000  # in the height field beside a solid
-_SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 100_000, 300  # that are kept of all views together, and of each at least
+_SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 100_000, 300  # 3D points kept: of all views, and at least of each
 
 # The error model, set by hand. The range is the typical distance from the cameras to the subject.
 _CORRELATION_LENGTH = 10.0  # cells, of the matching errors

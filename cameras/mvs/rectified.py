@@ -44,10 +44,10 @@ _SGM = SgmParameters(reach=0.47, edge=22, step=18, jump=169, jump_edge=8)
 _GAIN = 7.6  # on gradients, so that the faintest texture counts nearly as much as the strongest
 _GUIDE_PENALTY = 12.8  # the cost of a label far from the guide, which is the match at half the resolution
 _GUIDE_EDGE = 0.67  # pixels of disparity; where the guide varies by so much, that penalty is halved
-_GUIDE_EDGE_RADIUS = 3  # pixels, within which it does so
+_GUIDE_EDGE_RADIUS = 3  # pixels, of the window in which the guide's variation is measured
 _MAX_FULL_SEARCH = 48  # disparities; a wider range is searched only near the guide
 _GUIDE_RADIUS = 32  # pixels, within which all the guide's disparities are searched
-_LEEWAY = 6  # disparities that are searched beyond those
+_LEEWAY = 6  # disparities that are searched beyond the guide's lowest and highest
 _MIN_MARGIN = 0.08  # the uniqueness that a match needs
 _LEFT_RIGHT_TOLERANCE = 0.67  # pixels of disparity
 _SPECKLE = 18  # pixels, of the smallest patch that is kept

@@ -20,7 +20,7 @@ from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 
 # Set by hand.
 _PATCHES = 2000  # about this many are measured
-_MIN_PATCHES = 20
+_MIN_PATCHES = 20  # with fewer, no parallax is fitted
 _PATCH_RADIUS = 4  # pixels
 _STEPS, _REWEIGHTINGS = 4, 3  # Lucas-Kanade steps, and rounds of the robust fit after each
 _RIDGE = 0.01  # on a patch's squared gradients and its noise variance, at a contrast of 1

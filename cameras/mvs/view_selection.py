@@ -17,7 +17,7 @@ from surfrec.cameras.robust import reweighted_fit
 
 # All set by hand.
 THUMBNAIL_PIXELS = 16_000
-_MAX_SOURCE_VIEWS = 6
+_MAX_SOURCE_VIEWS = 6  # that one reference view is matched against
 _RANKS = (
     0,
     1,
@@ -42,7 +42,7 @@ _MIN_MATCHED = 0.02  # the fraction of it that must then match
 # The sweep of a pair of thumbnails.
 _OBLIQUE = (0.2, 0.94)  # cosines from straight down, between which horizontal planes are swept too
 _MIN_SLANT = 0.7  # the inverse depth of such a plane's far side, over its mean, down to which the range covers it
-_MIN_LABELS, _MAX_LABELS = 16, 256
+_MIN_LABELS, _MAX_LABELS = 16, 256  # depth planes in the sweep of a thumbnail
 _MIN_MARGIN, _MAX_COST = 0.3, 75  # the uniqueness and the cost of a match that is kept
 _SPECKLE = 60  # pixels, of the smallest patch that is kept
 
@@ -52,7 +52,7 @@ _SPARSE_PERCENTILES, _SPARSE_PADDING = (1, 99), 1.5  # of their inverse depths, 
 _RANGE_PERCENTILES = (0.3, 99.7)  # of the thumbnails' matches
 _PADDING = (0.06, 0.7)  # of the inverse depth: for pits behind those matches, and for trees before them
 _MAX_PADDING = 0.2  # of the image's side, in pixels of parallax
-_PLANE_ROUNDS = 12
+_PLANE_ROUNDS = 12  # of IRLS, for a plane through the matches
 
 
 class Neighbourhood(NamedTuple):

@@ -2,6 +2,8 @@
 
 It tells which views see each pixel, corrects the depth by one Lucas-Kanade step, and gives that step's precision. The
 offsets across the epipolar lines, which no depth can explain, measure the error of the poses.
+
+The windows are slanted as in Furukawa and Ponce (2010).
 """
 
 from typing import NamedTuple
@@ -21,10 +23,10 @@ _DEPTH_RIDGE = 1e-3  # on the information of the depth correction
 
 # The measurement of the pose error, set by hand.
 _PATCHES, _PATCH_RADIUS = 3000, 4  # their number at most, and pixels
-_MIN_PATCH_ZNCC = 0.7
+_MIN_PATCH_ZNCC = 0.7  # a patch with a lower ZNCC is not used
 _PATCH_RIDGE = 0.05  # on a patch's squared gradients, at a contrast of 1
-_REGIONS = 4  # along each side of the image. Each gives the median offset of its patches,
-_MIN_PATCHES_IN_REGION = 30  # if it has this many
+_REGIONS = 4  # along each side of the image; each gives the median offset of its patches
+_MIN_PATCHES_IN_REGION = 30  # a region with fewer gives none
 
 # The terms that are averaged over a window, and the two factors of each product among them.
 _TERMS = 9

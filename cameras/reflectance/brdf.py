@@ -3,6 +3,8 @@
 The model is `albedo · (cos(i)^exponent + ambient) + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i and
 half vector h: a generalized Lambertian term and a specular lobe. Exponent, ambient and sharpness make the `Material`,
 which is the same all over. The rest belongs to the pixel.
+
+The exponent on the cosine is Minnaert's (1941).
 """
 
 from collections.abc import Callable
@@ -29,7 +31,7 @@ _TABLE_STEPS, _MIN_COSINE = 500, 0.02  # of the table of the cosine's power
 
 # The fit of the material, set by hand.
 _LIGHTS_FOR_TONE, _LIGHTS_FOR_GLOSS = 6, 10  # the fewest from which exponent and ambient, and gloss, are fitted
-_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)  # that are tried
+_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)  # of the specular lobe, which are tried
 _GLOSS_COST = 1.5  # lights' worth of loss that gloss must explain, as it is one more unknown in each pixel
 _PRIOR = np.array([0.15, 0.02])  # the scales of the log exponent and of the ambient light. Their tails are heavy
 _PROBE = np.array([0.03, 0.02])  # the steps in those, for the Hessian

@@ -14,17 +14,18 @@ from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 # The priors, set by hand.
 _HAZE_SPREAD = 0.3  # the sigma of the haze, as a fraction of an image's mean
 _SHADOWS_SPREAD = 0.02  # the same where shadows show the haze. They see less sky than open ground
-_MIN_SLOPE_ERROR = 0.06  # the relative error of the slopes that the reflectance law and the blur leave
-_UNKNOWN_ALBEDO = 0.1  # its relative sigma, where nothing tells it from shading
-_MIN_SHADE, _MIN_ALBEDO = 0.01, 0.02
+_MIN_SLOPE_ERROR = 0.06  # a floor on the relative sigma of the fitted contrast, for blur and an inexact reflectance
+_UNKNOWN_ALBEDO = 0.1  # the albedo's relative sigma, where nothing tells it from shading
+_MIN_SHADE, _MIN_ALBEDO = 0.01, 0.02  # floors on the modelled shading and the relative albedo, which are divided by
 _UNHAZY_RANGE = (0.1, 2)  # of the fraction of an image's mean that is not haze
 
 # The regression, set by hand. Reaches are sigmas of Gaussians, in units of the scale that other data fix.
 _ALBEDO_REACH, _LONE_SUN_REACH = 0.75, 6  # of the broad albedo, and of that under one or two suns
 _BAND_REACH, _BAND_WIDTH = 0.5, 6  # of the band that is regressed: its finest, and its broadest over that
-_ROUNDS, _REWEIGHTINGS = 4, 4
+_ROUNDS, _REWEIGHTINGS = 4, 4  # alternations of exposure and albedo, and the IRLS rounds of each regression
 _OUTLIER = 3  # sigmas, at which a cell counts half
-_MIN_CELLS = 50
+_INFLATION_POWER = 1.5  # on the variance inflation of an autoregression: 1 suits a line, and 2 a separable field
+_MIN_CELLS = 50  # with fewer, no regression is made
 
 # Telling shading from albedo, set by hand.
 _CHANCE_STRIPES, _SHADING_STRIPES = 0.3, 0.5  # the anisotropy that fields and ridges may feign, and that of shading
@@ -155,7 +156,8 @@ def _albedo_spread(fine: FloatArray, explained: FloatArray, purity: FloatArray) 
     local = smoothed(fine**2, _CONTRAST_REACH).clip(0)
     usual = np.median(local, axis=(1, 2), keepdims=True)
     variance = usual + np.maximum(local - 2 * usual, 0)  # clouds and lakes stand out
-    widening = ((1 + correlation) / (1 - correlation)) ** 1.5
-    # Where all contrast is shading, its correlation between neighbours is the relief's, and must not widen the albedo.
-    fraction = (1 - explained) * widening ** (1 - purity / _PUREST)
+    inflation = ((1 + correlation) / (1 - correlation)) ** _INFLATION_POWER
+    # Correlated albedo averages out slowly, so its variance is inflated. Where the contrast is all shading, the
+    # correlation comes from the relief, so the inflation fades to 1 as the purity nears `_PUREST`.
+    fraction = (1 - explained) * inflation ** (1 - purity / _PUREST)
     return np.sqrt(np.mean(fraction[:, None, None] * variance, axis=0) + 1e-6)

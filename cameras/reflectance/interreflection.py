@@ -21,7 +21,7 @@ _CLEARANCE = 0.15  # pixels above a pixel's tangent plane, below which the surfa
 
 # The scale of the albedo, set by hand.
 BRIGHT_PERCENTILE = 90  # the percentile of the albedo whose true value is sought
-_USUAL_ALBEDO, _WHITEST = 0.6, 0.85  # that value where no shadow tells it, and at most
+_USUAL_ALBEDO, _WHITEST = 0.6, 0.85  # the true albedo of bright parts: where no shadow shows it, and at most
 _ENOUGH = 0.2  # shadowed values for each pixel of the subject's width, which count as much as the usual albedo
 _MIN_DIRECT = 0.1  # the fraction of a pixel's brightness that always stays
 

@@ -18,11 +18,11 @@ LIGHTS_TO_JUDGE = 6  # at least
 CLEAR = 5.0  # the `Factored.clarity` from which the images tell their own lights. Generated matte objects have 10 to 60
 _NEARLY_FLAT = 0.06  # the spread of the lights out of their plane, below which there is a warning
 _WRONG, _RIGHT = np.radians([15, 5])  # between a stated light and the one that its image shows
-_MAPPING_ROUNDS, _ORDER_ROUNDS = 12, 3
+_MAPPING_ROUNDS, _ORDER_ROUNDS = 12, 3  # iterations: of the fit to the stated lights, and of their reordering
 
 # The lights' axes.
 _ROTATED = np.radians(20)  # about the view, from which they are refused
-_MIN_CURVED_PIXELS = 200
+_MIN_CURVED_PIXELS = 200  # with fewer, the lights' axes are not tested
 _BETTER = 0.4  # at most this fraction of the squared curl may stay in other axes, for those to be preferred
 
 # Corrupt frames.
@@ -31,7 +31,7 @@ _CORRUPT, _MIN_CORRUPT = (
     0.12,
 )  # a frame's median residual must exceed this many typical ones, and this many albedos
 _WELL_LIT, _MIN_ALBEDO = 0.25, 0.3  # of the pixels that count: the cosine of the incidence, and albedo over the median
-_MIN_LIT_PIXELS = 10
+_MIN_LIT_PIXELS = 10  # an image with fewer is not judged
 
 
 def check_spread(lights: FloatArray, name: str) -> None:

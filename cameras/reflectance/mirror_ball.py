@@ -21,8 +21,8 @@ from surfrec.grid import Grid
 
 # The search for a ball, set by hand.
 _SEARCHED_PIXELS = 250_000  # to which the view is downsampled
-_MIN_RADIUS, _MAX_RADIUS = 7.0, 0.25  # in those pixels, and as a fraction of the view's shorter side
-_RADII = 60  # that are tried between those
+_MIN_RADIUS, _MAX_RADIUS = 7.0, 0.25  # of the ball: in downsampled pixels, and as a fraction of the shorter side
+_RADII = 60  # how many radii the circle search tries
 _CANNY = {"sigma": 1.5, "low_threshold": 0.1, "high_threshold": 0.2}
 _CANDIDATES = 150  # circles; so many, since small arcs on a textured subject outvote a ball
 _HOUGH_PEAKS = {"min_xdistance": 5, "min_ydistance": 5, "threshold": 0.25, "num_peaks": 3}

@@ -1,4 +1,7 @@
-"""Normal maps: their integrability, which tests their axes, and the steps in height that they imply."""
+"""Normal maps: their integrability, which tests their axes, and the steps in height that they imply.
+
+Horn and Brooks (1986) give the integrability constraint.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field

@@ -4,6 +4,8 @@ A surface can occlude itself only where its normals change from one pixel to the
 slope ends in a valley. The jump then continues in that slope's direction. `expect_steps` gives such steps a wide prior
 variance. Reweighting then concentrates the residual in them, and frees any step that cannot be met. Height differences
 from cast shadows tell how far the surface jumps there.
+
+Quéau, Durou and Aujol (2018) survey such methods.
 """
 
 from copy import copy
@@ -25,7 +27,7 @@ _PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and interreflecti
 _BY_NOISE = 3.0  # times a step's noise: the RMS angle that noise alone puts between two normals
 _ROUGHNESS = 0.05  # radians. A shallower valley is only the surface's roughness
 _OCCLUDING = 5.0  # a valley's angle over the squared cosine, from which a sharp edge is an occluding one
-_MIN_OCCLUSION_ODDS = 0.1  # from which a step belongs to such an edge
+_MIN_OCCLUSION_ODDS = 0.1  # the odds from which a step belongs to an occluding edge
 # The mean and the sigma of a jump that nothing measures are at most these multiples of the subject's width, and of
 # the length of its edge.
 _JUMP, _JUMP_PER_LENGTH = 0.3, 3.0
@@ -37,8 +39,8 @@ _MIN_WEIGHT = 1e-10  # of a smooth step's weight, which is still well above roun
 
 # The sigma at edges, set by hand.
 _PER_MISFIT = 2.0  # the sigma of the edges' heavy-tailed errors over their mean residual
-_CLEAR_EDGE = 0.1  # pixels of expected sigma, from which an edge's residual is counted,
-_MAX_RESIDUAL = 3  # up to this many of those sigmas
+_CLEAR_EDGE = 0.1  # pixels of expected sigma, from which an edge's residual is counted
+_MAX_RESIDUAL = 3  # expected sigmas, at which an edge's residual is clipped
 _EDGE_FACTORS = (0.1, 1.5)  # the range by which the residuals may scale the expected sigmas
 
 

@@ -33,7 +33,7 @@ from surfrec.windows import bands_of_height
 
 # Set by hand.
 SAMPLE = 1200  # pixels on which the lamps and the material are fitted
-_ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4
+_ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4  # alternations of lamps, material and shape
 _VALUES_AT_ONCE = 3_000_000  # pixels times lamps, to save memory
 
 # The search for shadows, set by hand. A pixel's lit fraction is its brightness over what the model gives it.

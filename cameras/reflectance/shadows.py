@@ -24,7 +24,7 @@ _CASTER_LIT = (0.6, 1.4)  # the range of a caster's lit fraction
 _FACING, _CASTER_FACING = 0.2, 0.15  # the cosine of the incidence that a tip, and a caster, must exceed
 _GRAZED = 0.25  # the cosine that a round caster must fall to
 _SMOOTH, _CORNER = 0.4, 0.3  # radians between normals: at most around a tip, and at least at a sharp caster
-_GRAZING_FADE, _CORNER_FADE = 0.1, 0.8  # by which each pixel forgets those two: an added cosine, and a factor
+_GRAZING_FADE, _CORNER_FADE = 0.1, 0.8  # per pixel along a ray: the least cosine rises, and the sharpest angle decays
 
 # Shadows on terrain, set by hand.
 _LOWERED = 0.6  # of the sun's height. Under so low a sun, a rough model casts every shadow that the ground may have

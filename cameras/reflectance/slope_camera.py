@@ -35,15 +35,15 @@ from surfrec.observation_rows import differences, pick_cells
 from surfrec.priors import Exponential
 
 # The integration, set by hand.
-_WORK = 5e5  # pixels times rounds of reweighting, within the next two limits
-_MIN_ROUNDS, _MAX_ROUNDS = 4, 25
+_WORK = 5e5  # pixels times IRLS rounds: the budget that sets the number of rounds
+_MIN_ROUNDS, _MAX_ROUNDS = 4, 25  # of IRLS, whatever the budget
 _MIN_RELATIVE_NOISE = 0.3  # of a normal, over the median
 _FOLLOWING = 20.0  # cells of the whole subject's fit, beyond which a part follows that fit
 _FOLLOWING_TOLERANCE = 2  # such cells of height, at which that constraint counts half
 
 # Cast shadows, set by hand.
 _SHADOW_SIGMA, _SHADOW_TOLERANCE = 1.0, 2.0  # pixels
-_POOR_NORMALS = 0.25  # radians of noise. Normals tell shadows from dark ground, so beyond this those are poorer too
+_POOR_NORMALS = 0.25  # radians of noise, beyond which shadows count less, since it takes normals to recognise them
 _SHADOW_EXCESS = 0.5  # pixels by which a shadow overstates a rise, as its caster is found past the grazing point
 
 # The evidence and the prior, set by hand.

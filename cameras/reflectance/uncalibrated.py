@@ -22,7 +22,7 @@ from surfrec.grid import Grid
 _SAMPLE = 3000  # pixels
 _ROUNDS, _NORMAL_ROUNDS, _AXES_ROUNDS = 10, 4, 6  # of reweighting: for the factors, each normal, and integrability
 _BRIGHT_PERCENTILE = 80  # of a pixel's values, to which the next three are relative
-_SHADOW = 0.15  # below which a value is left out
+_SHADOW = 0.15  # a value below this fraction of the pixel's bright one is a shadow, and is left out
 _HIGHLIGHT = 1.5  # at which values are clipped for the first factorization
 _NORMAL_TOLERANCE = 0.05  # the residual at which a value counts half in its pixel's normal
 _MIN_BRIGHTNESS, _MAX_ALBEDO = 0.2, 3  # times the median pixel's, beyond which a pixel is left out
@@ -33,7 +33,7 @@ _SHADOWED_WEIGHT = 0.1  # of a pixel that is not lit in every image, in judging 
 _NEIGHBOURS = 0.015  # of the subject's width: how far apart two albedos are compared
 _ALBEDO_WORTH = 30.0  # independent measurements
 _MIN_POWER_SPREAD = 0.02  # of the lamps' log powers
-_USUAL_SLOPE = 0.5  # from which the search starts
+_USUAL_SLOPE = 0.5  # rise over run: the relief from which the search starts
 # The sigmas of the tilt along x and y and of the log of the depth: before the images, and at least after them.
 _PRIOR, _MIN_SIGMA = np.array([0.4, 0.4, 1.0]), np.array([0.05, 0.05, 0.12])
 

@@ -31,12 +31,12 @@ _FUSION_CELL = 1.5  # pixels, at least, of the lattice on which the maps are fus
 _MARGIN = 12  # pixels, around what a block needs of an image
 _MIN_SIDE = 24  # pixels, of a crop that is worth matching
 _COARSE_FACTOR = 6  # by which images are downsampled to find a block's range of heights
-_COARSE_STRAYS = 0.1  # percent of those heights at each end, which may be wrong
+_COARSE_STRAYS = 0.1  # percent of the coarse heights at each end of their range, which may be wrong
 _PIT, _TOWER = 15.0, 60.0  # pixels of height that the coarse match may miss
 
 # The choice of views, set by hand.
 _MAX_VIEWS = 4  # that get a height map of their own
-_MAX_SOURCE_VIEWS = 8
+_MAX_SOURCE_VIEWS = 8  # that one of those is matched against
 _GOOD_PARALLAX, _WIDE_PARALLAX = 0.15, 0.7  # base over height; less gives poor heights, and more makes views unlike
 _HALF_WORTH_LEAN = 0.5  # the tangent of the off-nadir angle at which a view is worth half as much
 

@@ -38,11 +38,11 @@ _FACTORS = (1, 2)  # by which templates are enlarged in turn, since seasons chan
 _AGREEING, _AGREEMENT = 5, 1.5  # matches that must have the same offset, to within this many pixels
 _OVER_CHANCE = 4  # times the number that would agree by chance, which must agree as well
 _MIN_CORRELATION = 0.35  # of a match
-_MIN_LEAD, _PEAK_RADIUS = 0.05, 3  # its lead over the best correlation that is more than this many pixels away
+_MIN_LEAD, _PEAK_RADIUS = 0.05, 3  # a match's lead in correlation over any that is this many pixels away
 
 # The linking of a set, set by hand.
 MIN_PARALLAX = 0.02  # base over height, or about a degree; one pixel of parallax is then fifty in height
-_MIN_TIES = 5
+_MIN_TIES = 5  # the fewest tie points that join two images
 _HEIGHT_PERCENTILES = (2, 98)  # of the first pair's tie points, which narrow the later searches
 _BEYOND_MODELS = 1.5  # times the range of heights for which the RPCs were made, since some omit hilltops
 _MIN_REACH = 300.0  # metres, to each side of that range's middle

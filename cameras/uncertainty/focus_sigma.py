@@ -17,8 +17,8 @@ _MIN_RISE, _CLEAR_RISE, _STRONG_RISE = 0.35, 1.5, 5.0
 _RADIUS, _WIDER_RADIUS = 2, 3  # over which features are averaged
 
 # Which peaks are measurements, set by hand.
-_HALO_FRACTION, _HALO_RISE = 0.06, 3.0  # a rise is a halo below this fraction of the largest nearby, and below this
-_HALO_RADIUS = 6
+_HALO_FRACTION, _HALO_RISE = 0.06, 3.0  # a halo's rise is below this fraction of the largest nearby, and below this
+_HALO_RADIUS = 6  # details, within which the largest rise is sought
 _FAINT_FRACTION = 0.5  # of the usual rise. A curve that ends higher may be at its peak
 _AREA_RADIUS = 8  # of the areas that are tested for being out of focus
 _MOSTLY = 0.85  # the fraction of such an area that is sharpest at an end, if it is still coming into focus

@@ -19,20 +19,21 @@ from surfrec.cameras.reflectance.normal_integration import ExpectedSteps, Integr
 # The estimate from the curl, set by hand.
 _SHORTEST, _RATIO, _LENGTHS = 1.5, 2.0, 8  # the correlation lengths: the first in pixels, their ratio, and their number
 _LONGEST = 0.2  # of the subject's width. Broader errors leave too little curl to be measured
-_WORK = 6e5  # pixels times simulations of each length, within the next two limits
-_MIN_TRIALS, _MAX_TRIALS = 4, 24
+_WORK = 6e5  # pixels times simulations: the budget that sets the number of simulations
+_MIN_TRIALS, _MAX_TRIALS = 4, 24  # simulations of each correlation length, whatever the budget
 _CLIPPED = 4.0  # robust sigmas. A larger curl is a discontinuity
 
 # The propagation, chosen on DiLiGenT and the first twenty objects of benchmarks/lights.py.
-_MODES = 6
-_DRAWS, _EDGE_DRAWS = 20, 10
+_EDGE_POWER = 4  # how sharply a loop's weight falls as it nears a depth edge
+_MODES = 6  # principal components of the simulated errors that are kept as modes
+_DRAWS, _EDGE_DRAWS = 20, 10  # Monte Carlo draws: of smooth errors in the normals, and of errors at edges
 _CONTOUR = 0.15  # of the subject's width: the correlation length of the errors along an edge
 _OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be an occluding one
 _WAVENUMBER = 1.5  # radians over the subject's width, of the error at such edges
-_JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies so near,
-_BENT = 0.3  # and its normals differ by this many radians
-_MISFIT = 3.0  # the error at an edge over its residual,
-_MAX_MISFIT = 0.5  # which is counted up to this many pixels
+_JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies this near
+_BENT = 0.3  # radians by which the normals must differ across an occluding edge
+_MISFIT = 3.0  # the error at an edge over its residual
+_MAX_MISFIT = 0.5  # pixels, at which an edge's residual is clipped
 _SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
 _MIN_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
 _MAX_CHANGE = 5.0  # pixels, of one step; a grazing normal would give any
@@ -77,7 +78,9 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     if not is_whole.any():
         return NormalErrors(0.0, np.zeros(len(lengths)), lengths)
     typical = robust_sigma(curl[is_whole]) + 1e-9
-    weights = 1 / (1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** 4)  # around an edge, curl is no error
+    weights = 1 / (
+        1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** _EDGE_POWER
+    )  # at an edge, curl is no error
 
     trials = range(int(np.clip(_WORK / steps.pixels, _MIN_TRIALS, _MAX_TRIALS)))
 
@@ -89,7 +92,8 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
         return around_squares(expected.per_radian * error) / scale
 
     per_variance = [energies_of(partial(curl_of, length)) for length in (0, *lengths)]
-    # Even exact normals leave curl at single squares, where pixels are too coarse. It must not pass for broad errors.
+    # Undersampled relief leaves white curl in loops of 2 × 2 pixels, even with exact normals. It is fitted as a last,
+    # nuisance term and then dropped, so that it does not inflate the smooth errors.
     per_variance.append(energies_of(lambda: rng.standard_normal(curl.shape)))
     observed = _energies(weights * curl.clip(-_CLIPPED * typical, _CLIPPED * typical), longest) + 1e-30
     sigmas = np.sqrt(nnls((per_variance / observed).T, np.ones(len(observed)))[0])

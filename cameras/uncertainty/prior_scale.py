@@ -15,7 +15,7 @@ from surfrec.priors import Matern
 
 # Set by hand.
 _NEAR_LAG, _FAR_LAG = 4, 32  # cells, which are three octaves apart
-_SMOOTHNESS_RANGE = (0.5, 1)
+_SMOOTHNESS_RANGE = (0.5, 1)  # of the Matérn ν
 _LENGTHS_ACROSS = 3  # correlation lengths along the grid's longer side
 _USUAL_HEADROOM = 1.5  # the prior's step over the typical one, since some ground is rougher
 

@@ -5,6 +5,8 @@ benchmarks/fit_stereo_sigma.py trains the network, on pairs of several sizes and
 the 95% interval, and their errors are correlated between neighbours.
 
 A disparity map from another matcher gets its sigma from how it differs from the camera's own match.
+
+Hu and Mordohai (2012) survey such features.
 """
 
 import json
@@ -31,8 +33,8 @@ _SURROUNDINGS_WIDTH = 180  # coarse pixels along the longer side. They grow with
 
 # For another matcher's map, set by hand.
 _CONFIDENT_FRACTION = 0.5  # of the camera's own matches, from the most confident, by which the map is judged
-_MIN_AGREEMENT = 0.5  # the fraction of those that a correct map agrees with,
-_TOLERANCE, _RELATIVE_TOLERANCE = 1, 0.03  # to within this many pixels plus this fraction of the disparity
+_MIN_AGREEMENT = 0.5  # the fraction of the confident matches that a correct map agrees with
+_TOLERANCE, _RELATIVE_TOLERANCE = 1, 0.03  # they agree within these pixels plus this fraction of the disparity
 _FRACTION_OF_OWN = 0.5  # of the own match's sigma, since what is hard for one matcher is hard for all
 _FRACTION_OF_EXCESS = 0.6  # of a difference beyond that sigma, so that the 95% interval just covers it
 _NEARBY_RADIUS = 3  # pixels, over which the differences are averaged

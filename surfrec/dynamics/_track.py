@@ -21,7 +21,7 @@ from surfrec.lines._spectra import cosine_power
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece
 
-MIN_SHARED_CELLS = 30  # from which anything is learned about the difference between two surveys
+MIN_SHARED_CELLS = 30  # the fewest cells from which anything is learned of the difference between two surveys
 
 
 class Change(NamedTuple):

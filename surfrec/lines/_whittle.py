@@ -3,6 +3,8 @@
 The Fourier coefficients of a stationary surface are nearly independent, and their variances are its
 spectrum. So the likelihood compares the power that the lines show with the power that a model expects,
 band by band.
+
+The approximation is that of Whittle (1953).
 """
 
 from dataclasses import replace

@@ -14,7 +14,7 @@ _RANGES = (1.0, 0.5)  # fractions of the typical range; the shorter serves where
 _SIDE = 40  # cells, of the z-buffer that tests occlusion
 _UNSEEN_STRIP = 8.0  # voxels: the width of unseen surface that a boundary vertex stands for, and its sigma
 _GRAZING = 0.3  # the cosine below which a view measures nothing
-_VERTICES_PER_VALUE = 4.0  # that hold one independent height
+_VERTICES_PER_VALUE = 4.0  # neighbouring vertices are correlated, so this many count as one independent height
 
 
 class Viewpoint(NamedTuple):

@@ -7,6 +7,8 @@ the tile's own.
 With systematic errors that other data can show, the same is done for several right sides. Modes reach across the scene,
 so no tile can estimate them. Each tile holds them at zero, and finds its response to the data and to every mode. The
 coarse level corrects each response, and the modes are fitted to the corrected responses.
+
+This is a two-level domain decomposition (Toselli and Widlund 2005).
 """
 
 from abc import ABC, abstractmethod

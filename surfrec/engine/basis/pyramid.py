@@ -5,6 +5,8 @@ The last node is the root, the surface's mean.
 
 Data that are smooth over four cells say nothing of level 1. A cell may then link straight to level 2 ("hang far"), and
 the nodes of level 1 that no cell needs stay out of the basis. That spares the solver seven eighths of its work.
+
+The basis is the multigrid one that Wolf (1999, section 9) proposes, with the subdivision of Lane and Riesenfeld (1980).
 """
 
 import math

@@ -1,4 +1,7 @@
-"""Co-register two surveys on stable ground, which did not move between them."""
+"""Co-register two surveys on stable ground, which did not move between them.
+
+Nuth and Kääb (2011) describe the practice.
+"""
 
 from dataclasses import replace
 

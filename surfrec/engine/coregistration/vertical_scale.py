@@ -36,7 +36,7 @@ _MIN_PLACES = 3
 _REVERSED = -0.5  # the correlation below which a relief is upside down
 
 # False relief, set by hand. It is a fraction of each band of two octaves.
-_FRACTION_SIGMA = 0.6  # of that fraction's prior, about 0
+_FRACTION_SIGMA = 0.6  # the prior sigma of a band's fraction, about 0
 _MIN_RELIEF_PLACES = 20
 _CLEARLY, _MIN_FRACTION = 2.0, 0.1  # relief counts as false if some fraction is this many sigmas, and so large
 _MIN_TRUE = 0.03  # the fraction of a band that always stays

@@ -3,6 +3,8 @@
 The differences are a Gaussian process: a few modes, a Matérn field and white noise. They are few enough for dense
 algebra. The sizes are posterior averages over a grid of values. With few points that is cautious, where the maximum of
 the likelihood would often be at zero.
+
+Rasmussen and Williams (2006, chapter 5) give the marginal likelihood.
 """
 
 from collections.abc import Mapping
@@ -18,7 +20,7 @@ from surfrec.error_model import SourceError
 from surfrec.estimate import Estimate
 
 _SMOOTHNESSES = (0.5, 1.5)
-_ODDS = (10.0, 1.0)  # prior odds of those two; a field that is wrongly taken for smooth gets too small a sigma
+_ODDS = (10.0, 1.0)  # prior odds of each smoothness; a field that is wrongly taken for smooth gets too small a sigma
 _LENGTHS, _SIGMAS, _WHITES = 10, np.geomspace(0.03, 5, 22), np.append(0, np.geomspace(0.03, 1.5, 12))  # in spreads
 _USUAL_LENGTH, _LENGTH_SPREAD = 0.1, 1.5  # of the extent, and in its logarithm; they matter only for a few points
 _WIDE_OFFSET, _WIDE_TILT = 10.0, 3.0  # an unknown mode's prior sigma, in typical differences at the source's edge

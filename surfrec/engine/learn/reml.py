@@ -115,11 +115,12 @@ def newton_step(solution: Solution, family: Family | None, noises: Sequence[Unkn
         slope -= log_ratio * ratio_effect / spread**2
         curvature += np.outer(ratio_effect, ratio_effect) / spread**2
 
-    curvature += 1e-6 * np.eye(len(slope))  # constant data fix no scale
+    curvature += 1e-6 * np.eye(len(slope))  # a ridge, since constant data determine no scale
     step = _solve_with_bounded_steps(curvature, slope)
     errors = np.sqrt(np.diag(np.linalg.inv(curvature)))
     breaks_free = any(log_ratio + effect @ step >= _HELD_RATIO for log_ratio, effect in held_noises)
-    # Between points, the detail within a cell may dwarf the noise, which then wanders without changing anything.
+    # For scattered points, relief within a cell can dwarf the noise, whose estimate then drifts without changing the
+    # fit. So the test of convergence scales each step by the noise's fraction of the variance.
     fractions = np.array([noise.misfit.noise_fraction.mean() for noise in noises])
     is_noise_moving = breaks_free or bool((fractions * np.abs(step[count:]) > _CONVERGED_NOISE).any())
     return Step(step[:count], np.exp(step[count:] / 2), float(step @ slope) / 2, errors[:count], is_noise_moving)

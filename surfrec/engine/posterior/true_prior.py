@@ -6,6 +6,8 @@ over shifted lattices.
 
 A joint solve with systematic errors has only the pyramid. On its own it would lose this correction, and new data could
 make sigma grow. So `on_exact_reference` takes from it only what the further sources add.
+
+Dietrich and Newsam (1997) describe the embedding.
 """
 
 from collections.abc import Callable
@@ -151,7 +153,7 @@ def _change_of_mean(knowledge: Knowledge, covariance: Covariance, mean: FloatArr
         for old, new in ((direction, preconditioned), (k_direction, residual), (fitted_direction, fit)):
             old *= kept
             old += new
-        del preconditioned  # the transforms need its memory
+        del preconditioned  # free it before the FFTs of the next step
         e_direction = error.times(direction)
         curvature = float(direction @ (k_direction + e_direction))
         if curvature <= 0:  # coarse nodes only roughly stand for their cells

@@ -4,6 +4,8 @@ A cut at `s` along an axis has a node on its right if `first > s`, on its left i
 in its separator otherwise. `first` is the node's position. `last` is stretched until no row has
 nodes on both sides of any cut, so the order is valid for every sparsity pattern. On the quadratic
 pyramid a separator then holds one column of nodes per level.
+
+The method is George's (1973).
 """
 
 from typing import NamedTuple

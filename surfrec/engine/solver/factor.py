@@ -1,4 +1,7 @@
-"""The numeric factor, and what can be asked of it."""
+"""The numeric factor, and what can be asked of it.
+
+The variances come by selected inversion (Takahashi, Fagan and Chen 1973).
+"""
 
 from collections.abc import Callable
 from typing import Any

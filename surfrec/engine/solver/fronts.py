@@ -4,6 +4,8 @@ A front with p pivots and b border nodes keeps a panel of p columns: L₁₁⁻�
 With the inverse stored, every later step is a product, which BLAS does far faster than a solve.
 A front is worked on in its slot of the `space`: first its b × b rest, which waits there for its parent or its
 children, and then its p columns. `columns` says where each column of the front at hand would have its row 0.
+
+The method is the multifrontal one of Duff and Reid (1983).
 """
 
 import numpy as np

@@ -170,12 +170,12 @@ def kalman_update(knowledge: Knowledge, fit: Fit, basis: BoolArray | None = None
     for term, weights in zip(fit.terms, fit.weights(), strict=True):
         measurements = (term.rows, term.evidence.values, weights)
         own = DataFactor.of(*(measurements if basis is None else pool_on_basis(*measurements, fit.model, basis)))
-        # the offset becomes a mode of its own group, so that later data can still correct it
+        # An estimated offset becomes a mode of its own group, so that later data can still correct it.
         if term.evidence.learn_offset:
             group = Group.of(own, wide_offset(term.offset), [term.to_source(None)], knowledge.grid, fit.model.pyramid)
             groups += (replace(group, found={"offset": term.offset}),)
         else:
-            data += own
+            data += own  # Λ += Hᵀ W H and η += Hᵀ W y
     return replace(knowledge, model=fit.model, data=data, groups=groups)
 
 

@@ -1,4 +1,7 @@
-"""Non-uniform (heteroscedastic) noise: local variance component estimation, from found over expected residual power."""
+"""Non-uniform (heteroscedastic) noise: local variance component estimation, from found over expected residual power.
+
+The estimator is Förstner's (1979), applied in local windows.
+"""
 
 import numpy as np
 

@@ -2,6 +2,8 @@
 
 Both are judged by standardized leave-one-out residuals. `Neighbourhoods` finds spikes from the heights alone, before
 there is a model, since a model learned first would take many spikes for noise or roughness, and then find none.
+
+The weights under Student's t are those of Lange, Little and Taylor (1989).
 """
 
 import math

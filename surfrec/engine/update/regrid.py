@@ -28,7 +28,8 @@ from surfrec.observation_rows import area_averages, differences, pick_cells, pla
 from surfrec.source import Piece
 
 _MEAN_DISTANCE = 0.52  # between two points of a square, in sides
-_DRAWS = 12  # from which one variance is taken for all cells
+_MAX_RESIDUAL = 3  # sigmas, of a measurement that is recovered from Λ and η
+_DRAWS = 12  # posterior samples, from which one variance is taken for all cells
 
 
 def regrid(belief: Belief, grid: Grid) -> Belief:
@@ -172,8 +173,8 @@ def _measured_nodes(belief: Belief, level: int, weights: FloatArray, gradient: F
         pyramid.level(each, level)[measured] for each in (weights, gradient, belief.solution.mean)
     )
     x, y = old.coordinates(pyramid.centres(level, 0)[measured[0]], pyramid.centres(level, 1)[measured[1]])
-    # Where Λ is diagonal this gives the measured value. Elsewhere a bound keeps it near the mean.
-    bound = 3 / np.sqrt(weights) if belief.knowledge.data.off_diagonal.nnz else np.inf
+    # The measured value is mean + gradient / weight if Λ is diagonal. Else that is approximate, so it is clipped.
+    bound = _MAX_RESIDUAL / np.sqrt(weights) if belief.knowledge.data.off_diagonal.nnz else np.inf
     residual = (gradient / weights).clip(-bound, bound)
     variance = 1 / weights + (model.power[level] if level else 0)
     down, across = pyramid.axes[level]

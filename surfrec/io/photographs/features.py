@@ -21,7 +21,7 @@ from surfrec.io.photographs.image_folders import stored_mask
 _SIDE = 2000  # pixels, of the images in which features are found. Twice that takes three times as long
 _MAX_FEATURES = 4096
 _MIN_CONTRAST = 0.003  # half of COLMAP's default, which leaves a bare field too few features
-_BATCH = 4  # photographs for each core, between two counts of progress
+_BATCH = 4  # photographs for each core, between two progress reports
 _DESCRIPTOR_LENGTH = 512  # as COLMAP scales them to bytes
 _ROWS_AT_ONCE = 256  # of the matrix of all cosines, which then stay in the processor's cache
 _RATIO, _FARTHEST = 0.8, 0.7  # COLMAP's limits on a match: against the second best, and in radians

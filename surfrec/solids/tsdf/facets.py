@@ -14,7 +14,7 @@ from surfrec.geometry.pinhole import Pinhole
 # What a facet holds. Its plane is `normal · x + offset = 0`, with x counted from the camera.
 NORMAL, OFFSET, DEPTH, SIGMA, CORRELATED, COSINE, CLEAR = 0, 3, 4, 5, 6, 7, 8
 _FIELDS = 9
-_RADIUS = 2  # facets, of the window that gives a normal
+_RADIUS = 2  # averaged pixels: each plane is fitted to 5 × 5 of them. `_find_slopes` is unrolled for this value
 _MIN_IN_WINDOW = 5  # facets of that window that must lie on one surface
 _STEEPEST = 6.0  # depth over width; a steeper step is a depth discontinuity
 _ACROSS_RAYS = 0.3  # a depth's error across its ray, as a fraction of that along it
