@@ -74,7 +74,7 @@ def test_the_fourier_filter_equals_the_dense_kalman_filter_of_its_equation(shape
     assert_allclose([fast.mean.ravel(), fast.sigma.ravel() ** 2], [mean[:cells], np.diag(spread)[:cells]], atol=1e-5)
 
 
-def test_a_users_symbol_in_short_steps_settles_to_arbelaizs_variance():
+def test_a_users_symbol_in_short_steps_converges_to_arbelaizs_variance():
     fast, step = FourierFilter((400,), 0.1, Symbol(lambda k: -(k**2), rate=0.1**-0.5, length=1e-4)), 0.004
     for _ in range(1500):
         fast.update(np.zeros(400), (0.1 * step) ** -0.5)

@@ -60,12 +60,12 @@ def test_the_roughness_is_that_of_the_surface():
 
 
 def test_the_texture_is_sharper_than_any_frame():
-    def likeness(image):
+    def similarity(image):
         return np.corrcoef(*(ndimage.laplace(ndimage.gaussian_filter(each, 1)).ravel() for each in (image, PAINT)))[
             0, 1
         ]
 
-    assert likeness(surface_of(FRAMES).layers["texture"][..., 0]) > 0.95 > max(map(likeness, FRAMES))
+    assert similarity(surface_of(FRAMES).layers["texture"][..., 0]) > 0.95 > max(map(similarity, FRAMES))
 
 
 def test_drift_and_a_change_of_magnification_are_taken_out():
@@ -83,7 +83,7 @@ def test_a_still_stack_stays_still_though_most_frames_are_wholly_blurred():
     assert not Frames.of([np.atleast_3d(each) for each in frames], align=True).motions.any()
 
 
-def test_a_blank_area_and_its_halo_give_no_evidence_and_are_doubted():
+def test_a_blank_area_and_its_halo_give_no_evidence_and_get_a_wide_sigma():
     is_blank = np.hypot(ROW - 64, COLUMN - 64) < 28
     truth = SMOOTH + 4 * np.exp(-((np.hypot(ROW - 64, COLUMN - 64) / 12) ** 2))
     surface, inner = (

@@ -147,7 +147,7 @@ def test_cells_may_be_finer_or_much_coarser(cell):
     assert rms(surface.mean - truth) < 0.1 * STEP * max(cell / 4, 1)
 
 
-def test_a_grid_in_feet_has_the_same_doubt():
+def test_a_grid_in_feet_has_the_same_uncertainty():
     feet = 1200 / 3937
     cells = Grid(
         CELLS.shape,

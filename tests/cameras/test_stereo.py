@@ -96,7 +96,7 @@ def test_a_blank_patch_on_a_slanted_wall_is_continued_and_is_less_sure_than_the_
     assert np.median(surface.sigma[blank]) > np.median(surface.sigma)
 
 
-def test_a_rolled_camera_leaves_a_doubt_that_does_not_average_away():
+def test_a_rolled_camera_leaves_an_error_that_does_not_average_away():
     true, off = (surfrec.reconstruct(Stereo(LEFT, right)) for right in (RIGHT, rolled(RIGHT, 0.6)))
     assert not true.errors
     assert list(off.errors[0]["modes"]) == ["rig_offset", "rig_tilt_across", "rig_tilt_down"]

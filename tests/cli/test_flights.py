@@ -59,7 +59,7 @@ def test_the_kept_model_gives_the_same_again_and_the_last_line_says_what_is_know
 
 
 @pytest.mark.parametrize("how", ["update", "option", "tiles"])
-def test_bare_points_correct_it_and_a_mistyped_one_is_left_out(by_gps, folder, tmp_path, capsys, how):
+def test_unmarked_points_correct_it_and_a_mistyped_one_is_left_out(by_gps, folder, tmp_path, capsys, how):
     typed = POINTS + np.pad([[2.0]], ((5, 10), (2, 0)))
     np.savetxt(points := tmp_path / "points.csv", typed, delimiter=",", header="x,y,z", comments="")
     words = [

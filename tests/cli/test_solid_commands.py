@@ -78,7 +78,7 @@ def test_other_formats_and_the_flag_keep_the_height_field(result, tmp_path):
     assert status_of("export", result, tmp_path / "a.tif", "--shape", "solid") == 2
 
 
-def test_a_thinned_mesh_stays_closed_and_samples_are_numbered(result, tmp_path):
+def test_a_decimated_mesh_stays_closed_and_samples_are_numbered(result, tmp_path):
     run("export", result, tmp_path / "a.ply", "--max-cells", 2000, "--samples", 2)
     first, second = (trimesh.load(tmp_path / f"a_{number}.ply") for number in (1, 2))
     assert first.is_volume
@@ -88,7 +88,7 @@ def test_a_thinned_mesh_stays_closed_and_samples_are_numbered(result, tmp_path):
 
 @pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
 @pytest.mark.parametrize("count", [10, 30, 100, 300])
-def test_a_thin_part_is_never_pinched_by_thinning(count, tmp_path):
+def test_a_thin_part_is_never_pinched_by_decimation(count, tmp_path):
     Solid().update(seen(plate)).closed().export(tmp_path / "a.stl", max_cells=count)
     assert trimesh.load(tmp_path / "a.stl").is_watertight
 

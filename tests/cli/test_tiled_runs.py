@@ -49,7 +49,7 @@ def test_tiles_give_the_surface_of_one_solve(name, tmp_path, beside_examples):
     assert np.array_equal(np.isnan(found), np.isnan(mean))
     offset = np.nanmean(found - mean) if summary["relative"] else 0  # which slopes leave free
     assert rms((found - mean - offset) / sigma) < 1 / 3
-    if name == "shading":  # each tile finds its own exposure, with its own doubt, so only the truth can judge that
+    if name == "shading":  # each tile finds its own, uncertain exposure, so only the truth can judge that
         ground = 20 + Matern(6, 70, 1.5).sample(Grid((96, 96), 2), seed=np.random.default_rng(0))
         assert rms((found - ground) / found_sigma) == pytest.approx(rms((mean - ground) / sigma), rel=0.15)
     else:

@@ -75,7 +75,7 @@ def test_on_a_level_of_the_pyramid_the_predicted_error_is_met_in_simulation():
 
 @pytest.mark.parametrize("growth", [0.5, 0.999, 1.0, 1.3])
 @pytest.mark.parametrize("stationary", [False, True])
-def test_on_a_full_basis_it_settles_to_the_riccati_root_however_slow_or_unstable(growth, stationary):
+def test_on_a_full_basis_it_converges_to_the_riccati_root_however_slow_or_unstable(growth, stationary):
     forcing = 1e-4
     linear = 1 - growth**2 - forcing
     predicted = (np.sqrt(linear**2 + 4 * forcing) - linear) / 2  # the root of p = a² p / (p + 1) + q

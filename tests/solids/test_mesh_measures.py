@@ -108,7 +108,7 @@ def test_distances_are_signed_and_hold_the_truth():
     assert np.isnan(solid.distance([np.nan, 0, 0]).mean)
 
 
-def test_past_a_rim_the_distance_is_in_doubt():
+def test_past_a_rim_the_distance_is_uncertain():
     below = ball_without_cap(0.0).distance([0.45, 0, -0.22])  # which lies on the true ball
     assert abs(below.mean) < 1.96 * below.sigma < 3 * abs(below.mean)
 

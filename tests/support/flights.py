@@ -66,14 +66,14 @@ def save_tagged(path, image, position, taken=None, **options):
 
 
 def true_block(rng, noise=0.3):
-    """Return nine views of 150 points on the hills, with noise in the sightings alone."""
+    """Return nine views of 150 points on the hills, with noise in the observations alone."""
     x, y = (MIDDLE[:2] + rng.uniform(-25, 25, (150, 2))).T
     points, found = np.column_stack([x, y, height_at(x, y)]), np.array(list(poses(rng, 3, 3)))
     blank = ImageBlock(found, LENS[None], np.zeros(len(found), int), points, Observations(*np.empty((3, 0))))
-    return ImageBlock(found, blank.lenses, blank.lens_of, points, sightings_of(blank.cameras(), points, rng, noise))
+    return ImageBlock(found, blank.lenses, blank.lens_of, points, observations_of(blank.cameras(), points, rng, noise))
 
 
-def sightings_of(cameras, points, rng, noise):
+def observations_of(cameras, points, rng, noise):
     pixels = np.array([camera.project(points)[:, :2] for camera in cameras])
     views, numbers = np.nonzero(((pixels > 0) & (pixels < SHAPE[::-1])).all(axis=2))
     return Observations(views, numbers, rng.normal(pixels[views, numbers], noise))

@@ -35,7 +35,7 @@ def measure(
     stable: Stable = None,
     memory: Memory = 3.0,
 ) -> None:
-    """Heights, a profile, volumes and roughness, each with a 95% interval.
+    """Heights, profiles, volumes and roughness, with intervals.
 
     With no option, it gives a solid's area, and its volume if it is closed.
     """
@@ -184,7 +184,7 @@ def compare(
     shape: ReadShape = Shape.auto,
     memory: Memory = 3.0,
 ) -> None:
-    """Errors against a reference, and whether sigma tells the truth about them."""
+    """Errors against a reference, and the coverage of sigma."""
     from surfrec import measure as gauge
     from surfrec.io import read_reference
     from surfrec.io.files import about

@@ -53,7 +53,7 @@ def photometric(
     invert: Annotated[bool, Option("--invert", help="With estimated lights: take the hollow relief.")] = False,
     check: Check = True,
 ) -> None:
-    """Photometric stereo: shape, normals and albedo from one viewpoint under many lights."""
+    """Photometric stereo: shape from one view under many lights."""
     from surfrec.io import read_photometric
     from surfrec.io.images.light_files import find_lights, write_lights
 
@@ -119,7 +119,7 @@ def shading(
     check: Check = True,
     north: Annotated[North, Option(metavar="grid|true", help="What the azimuths count from.")] = North.grid,
 ) -> None:
-    """Shape from shading: sharpen an elevation model with sun-lit images. --noise is that of the images."""
+    """Shape from shading: sharpen a DEM with sun-lit images. --noise is that of the images."""
     from surfrec.io import read_shading
 
     if len(sun or []) != len(images):
@@ -171,7 +171,7 @@ def focus(
     ] = True,
     check: Check = True,
 ) -> None:
-    """Shape from focus: heights and an all-in-focus image from a focus stack."""
+    """Shape from focus: heights and an all-in-focus image."""
     from surfrec.io.images.focus_files import frame_files, read_focus
 
     run.options.refuse("focus", "noise")

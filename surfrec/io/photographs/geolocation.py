@@ -84,7 +84,7 @@ def adjusted_to_anchors(block: ImageBlock, anchoring: Anchoring) -> tuple[ImageB
     placed, crs = _placed(block.cameras(), block.points, anchoring, None, is_adjusted=False)
     priors = _lens_priors(block, anchoring.tags)
     residuals: list[Residual] = []
-    with stage("adjusting the poses"):
+    with stage("bundle adjustment"):
         if placed is None:
             adjusted, error = adjust_freely(block, priors)
         else:

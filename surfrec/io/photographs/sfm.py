@@ -199,7 +199,7 @@ def _incremental_models(pycolmap: Any, database: Path, tags: Sequence[Tags], tie
     for frees_focal, frees_distortion in product(focals, (True, False)):
         options.ba_refine_focal_length = options.mapper.abs_pose_refine_focal_length = frees_focal
         options.ba_refine_extra_params = options.mapper.abs_pose_refine_extra_params = frees_distortion
-        with stage("solving for the poses", len(tags)):
+        with stage("structure from motion", len(tags)):
             folders = database.parent, database.with_name("models")
             found = list(
                 pycolmap.incremental_mapping(database, *folders, options, next_image_callback=advance).values()

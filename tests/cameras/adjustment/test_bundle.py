@@ -7,7 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from support.flights import FOCAL, HEIGHT, LENS, MIDDLE, height_at, poses, sightings_of, true_block
+from support.flights import FOCAL, HEIGHT, LENS, MIDDLE, height_at, observations_of, poses, true_block
 from support.helpers import assert_honest
 from surfrec import Pinhole
 from surfrec.cameras.adjustment.bundle import Priors, adjust
@@ -41,11 +41,11 @@ def marks_in(block, rng):
     x, y = (np.ravel(each) for each in np.meshgrid(MIDDLE[0] + [-16, 0, 16], MIDDLE[1] + [-12, 0, 12]))
     points = np.column_stack([x, y, height_at(x, y)])
     return ControlPoints.of(
-        [f"p{k}" for k in range(9)], rng.normal(points, 0.02), 0.02, sightings_of(block.cameras(), points, rng, 0.5)
+        [f"p{k}" for k in range(9)], rng.normal(points, 0.02), 0.02, observations_of(block.cameras(), points, rng, 0.5)
     )
 
 
-def test_placing_undoes_a_similarity_and_its_doubt_has_the_closed_form():
+def test_placing_undoes_a_similarity_and_its_uncertainty_has_the_closed_form():
     square = MIDDLE + np.array([[10, 10, 0], [-10, 10, 0], [-10, -10, 0], [10, -10, 0.0]])
     anchors = KnownPositions.loosely_at(square, 0.5)
     assert_allclose(
@@ -82,11 +82,11 @@ def test_the_adjustments_sigmas_hold_over_many_flights(accuracy):
         assert_honest(*(np.array(each)[:, POSE_MODES.index(name)] for each in (errors, sigmas)), independent=20)
 
 
-def test_level_views_of_flat_ground_keep_the_tagged_focal_length_and_its_doubt():
+def test_level_views_of_flat_ground_keep_the_tagged_focal_length_and_its_uncertainty():
     rng = np.random.default_rng(1)
     block = true_block(rng)
     block.poses[:, :3, :3], block.poses[:, 2, 3], block.points[:, 2] = np.diag([1.0, -1, -1]), HEIGHT, 0
-    block = replace(block, observations=sightings_of(block.cameras(), block.points, rng, 0.1))
+    block = replace(block, observations=observations_of(block.cameras(), block.points, rng, 0.1))
     tagged = LENS * [1.03, 1, 1, 1, 1, 1, 1, 1]
     adjusted = adjust(
         block, Priors(tagged[None], LENS_SIGMAS, KnownPositions.loosely_at(block.centres, 0.01), NO_CONTROL)
@@ -107,7 +107,7 @@ def test_a_marks_residual_is_that_of_an_adjustment_without_it():
     )
     untied = replace(block, points=np.vstack([block.points, gcps.positions[0]]), observations=as_tie)
     without = adjust(untied, priors._replace(gcps=gcps.taken(np.arange(9) > 0)))
-    # As a tie point its sightings weigh a little differently, hence a third of a sigma.
+    # As a tie point its observations weigh a little differently, hence a third of a sigma.
     assert (
         np.abs(without.block.points[150] - gcps.positions[0] - residuals[0]) < np.diag(covariances[0]) ** 0.5 / 3
     ).all()

@@ -1,4 +1,4 @@
-"""RPC models against GDAL's, and the doubt in pointing against its closed form."""
+"""RPC models against GDAL's, and the uncertainty in pointing against its closed form."""
 
 import numpy as np
 import pytest
@@ -47,12 +47,12 @@ def test_longitudes_may_wrap():
 
 
 @pytest.mark.parametrize(("stated", "bias"), [(3.0, 3.0), (-1, 8.0), (0, 8.0), (None, 8.0)])
-def test_two_pointing_errors_give_the_doubt_of_their_difference_and_of_their_mean(stated, bias):
+def test_two_pointing_errors_give_the_uncertainty_of_their_difference_and_of_their_mean(stated, bias):
     error = cameras.Satellite(IMAGES, [model | {"err_bias": stated} for model in MODELS]).error
     assert_allclose([error.offset, error.shift], [2**0.5 * bias * STEP, bias / 2**0.5], rtol=0.01)
 
 
-def test_images_that_disagree_by_more_than_they_state_are_doubted_more():
+def test_images_that_disagree_by_more_than_they_state_get_a_larger_sigma():
     models = [
         model | {"err_bias": 1.0, "samp_off": model["samp_off"] + off}
         for model, off in zip(MODELS, (12, -12), strict=True)

@@ -91,7 +91,7 @@ def test_lights_in_another_order_are_refused_with_that_order(order, words):
 
 
 @pytest.mark.slow
-def test_a_reversed_y_is_mended_unless_checks_are_off():
+def test_a_reversed_y_is_fixed_unless_checks_are_off():
     with pytest.warns(SurfrecWarning, match="mirrored"):
         assert rms(surfrec.reconstruct(Photometric(IMAGES, LIGHTS * [1, -1, 1])).mean - HILL) < 0.05 * HILL.std()
     assert (

@@ -65,7 +65,7 @@ def test_bumps_that_the_ground_lacks_are_taken_out_and_buildings_are_kept():
     streets = Points(x, y, ground[(96 - y).astype(int), x.astype(int)], 0.02)
     surface = aligned(thinned(town + 3 + (X - 48) ** 2 / 2000, 1, noise=0.02), streets)
     assert not any(surface.errors[0]["false_relief"])
-    roofs = ndimage.binary_erosion(town > ground, iterations=2)  # their edges depend on the shift, which is in doubt
+    roofs = ndimage.binary_erosion(town > ground, iterations=2)  # their edges depend on the uncertain shift
     assert rms((surface.mean - town)[roofs]) < 8 / 20
     assert coverage(surface.mean - town, surface.sigma) > 0.9
 
@@ -93,32 +93,32 @@ def test_no_overlap_is_refused():
 
 
 @pytest.fixture(scope="module")
-def mended():
+def corrected():
     return aligned(poor_model(0), control(150))
 
 
-def test_the_reference_may_come_later_or_first(mended, tmp_path):
+def test_the_reference_may_come_later_or_first(corrected, tmp_path):
     surfrec.reconstruct(Heights(poor_model(0))).save(tmp_path)
     later = surfrec.load(tmp_path).with_error(SourceError.unknown()).update(control(150))
-    assert rms((later.mean - mended.mean) / mended.sigma) < 0.01
+    assert rms((later.mean - corrected.mean) / corrected.sigma) < 0.01
     first = surfrec.reconstruct(control(150), grid=GRID).update(Heights(poor_model(0), error=SourceError.unknown()))
-    assert rms(first.mean - TRUTH) < np.hypot(1, 0.5) * rms(mended.mean - TRUTH)
+    assert rms(first.mean - TRUTH) < np.hypot(1, 0.5) * rms(corrected.mean - TRUTH)
 
 
-def test_a_smaller_basis_keeps_the_errors_and_the_mean(mended):
-    small = mended.coarsen(max_nodes=3000)
+def test_a_smaller_basis_keeps_the_errors_and_the_mean(corrected):
+    small = corrected.coarsen(max_nodes=3000)
     assert small.nodes <= 3000
-    assert small.errors[0]["modes"]["offset"] == pytest.approx(mended.errors[0]["modes"]["offset"], rel=0.1)
-    assert np.mean(small.mean - mended.mean) == pytest.approx(0, abs=0.01)
+    assert small.errors[0]["modes"]["offset"] == pytest.approx(corrected.errors[0]["modes"]["offset"], rel=0.1)
+    assert np.mean(small.mean - corrected.mean) == pytest.approx(0, abs=0.01)
     assert_honest(small.mean - TRUTH, small.sigma, independent=(96 / 20) ** 2)
 
 
 @pytest.mark.parametrize("grid", [GRID.window(-8, -8, 112, 112), GRID.window(10, 10, 60, 70), GRID.with_cell(2)])
-def test_another_grid_keeps_the_errors(mended, grid):
-    moved = mended.regrid(grid)
+def test_another_grid_keeps_the_errors(corrected, grid):
+    moved = corrected.regrid(grid)
     assert moved.errors[0]["modes"]["offset"]["value"] == pytest.approx(3, abs=0.5)
     inner = GRID.window(20, 20, 40, 40)
-    assert np.mean(inner.nearest(grid, moved.mean) - inner.nearest(GRID, mended.mean)) == pytest.approx(0, abs=0.05)
+    assert np.mean(inner.nearest(grid, moved.mean) - inner.nearest(GRID, corrected.mean)) == pytest.approx(0, abs=0.05)
 
 
 def test_however_many_sources_come_at_most_two_fields_are_kept():

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from PIL import ExifTags, Image
 from scipy.spatial.transform import Rotation
 
-from support.flights import CRS, MIDDLE, SHAPE, height_at, save_tagged, sightings_of, true_block
+from support.flights import CRS, MIDDLE, SHAPE, height_at, observations_of, save_tagged, true_block
 from surfrec import InputError, SurfrecWarning
 from surfrec.geometry.crs import utm_zone
 from surfrec.geometry.map_frame import MapFrame
@@ -29,7 +29,7 @@ INTO_MODEL = np.eye(4)
 INTO_MODEL[:3] = np.column_stack([0.07 * Rotation.from_rotvec([1, 2, 0.5]).as_matrix(), [3, 4, 5]])
 X, Y = (np.ravel(each) for each in np.meshgrid(MIDDLE[0] + [-16, 1, 15], MIDDLE[1] + [-12, 1, 11]))
 POINTS = np.column_stack([X, Y, height_at(X, Y)])
-MARKED = sightings_of(BLOCK.cameras(), POINTS, np.random.default_rng(1), 0.1)
+MARKED = observations_of(BLOCK.cameras(), POINTS, np.random.default_rng(1), 0.1)
 PIXEL = 0.2  # metres on the ground
 
 

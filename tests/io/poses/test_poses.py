@@ -1,4 +1,4 @@
-"""Poses in any layout are read right, and a mistake in them is named with the option that mends it."""
+"""Poses in any layout are read right, and a mistake in them is named with the option that fixes it."""
 
 import json
 import re

@@ -170,7 +170,7 @@ def test_photographs_give_a_ring_without_its_backdrop(photographs):
 
 
 @pytest.mark.slow
-def test_a_doubtful_datum_enters_sigma_but_not_the_volume(photographs):
+def test_a_loose_datum_enters_sigma_but_not_the_volume(photographs):
     error = PoseError(np.eye(4), 1.0, {"offset": 2.0, "shift_east": 2.0, "shift_north": 2.0})
     solid = Solid().update(MultiView(*photographs, pose_error=error)).closed()
     assert_allclose(np.median(solid.sigma), 2.0, rtol=0.01)

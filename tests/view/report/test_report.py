@@ -76,7 +76,7 @@ def test_the_view_turns_zooms_and_reads_under_the_pointer(result):
 
 @needs_browser
 @pytest.mark.slow
-def test_it_switches_colours_hides_doubt_and_plays_samples(result):
+def test_it_switches_colours_hides_uncertainty_and_plays_samples(result):
     with opened(result / "report.html") as page:
         wait_until_ready(page)
         heights = picture(page)
@@ -189,7 +189,7 @@ def test_a_surface_of_pure_noise_stays_under_15_megabytes(tmp_path):
     assert 5e6 < (tmp_path / "r" / "report.html").stat().st_size < 15e6
 
 
-def test_a_thinned_mesh_keeps_its_area_and_its_own_vertices():
+def test_a_decimated_mesh_keeps_its_area_and_its_own_vertices():
     solid = Solid().update(seen(ball))
     faces, kept = simplified(solid.vertices, solid.faces, 1500)
     first, second, third = solid.vertices[kept][faces.T]
