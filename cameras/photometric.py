@@ -161,9 +161,8 @@ class Photometric(SlopeCamera):
             "lights_estimated": self._stated is None,
             "frames_set_aside": found.set_aside,
         }
-        white = np.nanpercentile(
-            found.albedo[:: len(found.albedo) // 100 + 1], WHITE_PERCENTILE
-        )  # the same for all tiles
+        # The same for all tiles.
+        white = np.nanpercentile(found.albedo[:: len(found.albedo) // 100 + 1], WHITE_PERCENTILE)
         texture = (albedo / white).clip(0, 1) ** (1 / _DISPLAY_GAMMA)
         return replace(field, layers={"albedo": albedo, "texture": texture}, notes=notes)
 

@@ -311,8 +311,8 @@ class Stereo(Camera, GivesDepthMaps):
     def _unmatched(self) -> InputError:
         return InputError(
             f"{self._name}: almost nothing matches along the rows (the epipolar lines). The images are blank, show "
-            "different things, "
-            f"or are not rectified. For those, give their {_calibration_option()}, or use `surfrec multiview`."
+            f"different things, or are not rectified. For those, give their {_calibration_option()}, or use `surfrec "
+            "multiview`."
         )
 
 

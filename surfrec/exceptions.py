@@ -49,11 +49,14 @@ def names_flags() -> bool:
 def option(argument: str, value: object = None, *, flag: str | None = None) -> str:
     """Spell an option as the user would type it: `check=False` in Python, and `--no-check` in a command.
 
-    Without a `value` it is only named. Give the `flag` where it does not follow from the argument's name.
+    Without a `value` it is only named. Give the `flag` where it does not follow from the argument's name; one
+    that ends in `=` is joined to its value, which may then start with a minus.
     """
     if not names_flags():
         return f"`{argument}`" if value is None else f"`{argument}={value!r}`"
     flag = flag or ("--no-" if value is False else "--") + argument.replace("_", "-")
     if value is None or isinstance(value, bool):
         return flag
-    return f"{flag} {value:g}" if isinstance(value, float) else f"{flag} {value}"
+    parts = value if isinstance(value, list | tuple) else [value]
+    text = ",".join(f"{part:g}" if isinstance(part, float) else str(part) for part in parts)
+    return flag + text if flag.endswith("=") else f"{flag} {text}"

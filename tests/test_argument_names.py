@@ -109,5 +109,5 @@ def test_no_error_or_warning_of_the_library_spells_out_a_flag():
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))
         if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("InputError", "warn")
     )
-    texts = (re.sub(r"flag='--[a-z-]+'|`surfrec [^`]*`", "", ast.unparse(call)) for call in calls)
+    texts = (re.sub(r"flag='--[a-z=-]+'|`surfrec [^`]*`", "", ast.unparse(call)) for call in calls)
     assert {flag for text in texts for flag in re.findall(r"--[a-z][a-z-]+", text)} == {"--dtype"}

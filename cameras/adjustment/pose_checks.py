@@ -60,9 +60,8 @@ _PLAUSIBLE = (0.05, 100)  # metres, of a frame's median depth
 # Photographs, set by hand.
 _RATIO_TEST = 0.7  # a match's distance over that of the second best, at most (Lowe 2004)
 _SIDE = 500  # pixels, about, of the images in which features are found
-_RAY_TOLERANCES = np.array(
-    [0.003, 0.01]
-)  # radians by which two rays may miss each other: about one and four such pixels
+# Radians by which two rays may miss each other: about one and four such pixels.
+_RAY_TOLERANCES = np.array([0.003, 0.01])
 _MIN_MATCHES = 20  # matches of a pair; fewer come by chance
 _PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit this fraction may be beaten by chance
 _FEW_MATCHES_FIT = 0.1  # agreement, below which there is a warning

@@ -176,9 +176,8 @@ def _vote_rows(
                     32767 // (_MAX_COLOUR_DISTANCE * _COLOUR_STEPS)
                 )
                 similarity = times_fraction(similarity, similarity) * full(2)
-                similarity = times_fraction(similarity, similarity) * full(
-                    2
-                )  # the fourth power, which is near an exponential
+                # The fourth power, which is near an exponential.
+                similarity = times_fraction(similarity, similarity) * full(2)
                 store(weights, k * LANES, times_fraction(load(alternate, at) * within, similarity))
                 store(values, k * LANES, load(alternate, at + plane))
             centre = int(own[1])

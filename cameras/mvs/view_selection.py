@@ -18,20 +18,8 @@ from surfrec.cameras.robust import reweighted_fit
 # All set by hand.
 THUMBNAIL_PIXELS = 16_000
 _MAX_SOURCE_VIEWS = 6  # that one reference view is matched against
-_RANKS = (
-    0,
-    1,
-    2,
-    3,
-    4,
-    5,
-    6,
-    7,
-    9,
-    14,
-    22,
-    35,
-)  # of the candidates by distance; far ones serve video's short baselines
+# Of the candidates by distance; far ones serve video's short baselines.
+_RANKS = (0, 1, 2, 3, 4, 5, 6, 7, 9, 14, 22, 35)
 _GOOD_ANGLE = np.radians(8)  # of triangulation; smaller angles count for less
 _MIN_ANGLE = np.radians(0.5)
 _MAX_BASELINE_RATIO = 1.5  # baseline over depth; the views of anything nearer differ too much to match

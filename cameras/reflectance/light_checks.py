@@ -26,10 +26,8 @@ _MIN_CURVED_PIXELS = 200  # with fewer, the lights' axes are not tested
 _BETTER = 0.4  # at most this fraction of the squared curl may stay in other axes, for those to be preferred
 
 # Corrupt frames.
-_CORRUPT, _MIN_CORRUPT = (
-    5.0,
-    0.12,
-)  # a frame's median residual must exceed this many typical ones, and this many albedos
+# A frame's median residual must exceed this many typical ones, and this many albedos.
+_CORRUPT, _MIN_CORRUPT = (5.0, 0.12)
 _WELL_LIT, _MIN_ALBEDO = 0.25, 0.3  # of the pixels that count: the cosine of the incidence, and albedo over the median
 _MIN_LIT_PIXELS = 10  # an image with fewer is not judged
 

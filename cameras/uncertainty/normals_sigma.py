@@ -78,9 +78,8 @@ def learn_normal_errors(steps: Steps, expected: ExpectedSteps, rng: np.random.Ge
     if not is_whole.any():
         return NormalErrors(0.0, np.zeros(len(lengths)), lengths)
     typical = robust_sigma(curl[is_whole]) + 1e-9
-    weights = 1 / (
-        1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** _EDGE_POWER
-    )  # at an edge, curl is no error
+    # At an edge, curl is no error.
+    weights = 1 / (1 + (edge / (typical + 2 * np.median(edge[is_whole]))) ** _EDGE_POWER)
 
     trials = range(int(np.clip(_WORK / steps.pixels, _MIN_TRIALS, _MAX_TRIALS)))
 

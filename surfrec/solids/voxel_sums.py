@@ -15,10 +15,8 @@ from surfrec.solids.voxel_blocks import VOXELS, distinct
 WEIGHT, DISTANCE, SQUARES = 0, 1, 2  # Σ w, Σ w d and Σ w d²
 COVERAGE, NOISE = 3, 4  # Σ h and Σ (w s)²
 SIGNED_WEIGHT, SIGNED_DISTANCE = 5, 6  # Σ ±w and Σ ±w d. With half of the views negated, only error is left
-CORRELATED, BLURRED = (
-    7,
-    8,
-)  # Σ w c, where c is the systematic sigma; and Σ w of the views that come from matching windows
+# Σ w c, where c is the systematic sigma; and Σ w of the views that come from matching windows.
+CORRELATED, BLURRED = (7, 8)
 VIEWS, SEEN_THROUGH = 9, 10  # how many measured it, and how many saw past it
 SUMS = 11
 COLOUR_SUMS = 4  # of red, green and blue times a weight, and of that weight

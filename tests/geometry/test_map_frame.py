@@ -94,7 +94,7 @@ def test_volumes_are_in_one_cubic_unit(tmp_path, capsys):
 def test_depths_become_heights(tmp_path):
     west = raster(tmp_path / "a.tif", np.where(IS_WEST, Z, np.nan), crs=f"{UTM}+5715")
     east = table(tmp_path / "b.csv", "x,y,Depth (m)", X[~IS_WEST], Y[~IS_WEST], Z[~IS_WEST])
-    with pytest.warns(SurfrecWarning, match="negated. --positive up"):
+    with pytest.warns(SurfrecWarning, match="negated. `positive='up'`"):
         surface = fused(west, east, crs=UTM)
     assert_is_ground(surface, sign=-1)
     assert CRS(surface.grid.crs).axis_info[2].direction == "up"
@@ -234,7 +234,7 @@ def test_points_across_the_antimeridian_make_a_small_grid():
 @pytest.mark.parametrize(
     ("x", "y", "crs", "cause"),
     [
-        (47.6, -122.3, "EPSG:4326", "is no latitude.*--columns"),
+        (47.6, -122.3, "EPSG:4326", "is no latitude.*`columns`"),
         (WEST, SOUTH, "EPSG:4326", "its CRS is in degrees"),
         (9.1, 48.2, UTM, "look like degrees"),
     ],

@@ -109,7 +109,7 @@ def test_a_damaged_file_is_read_or_refused_by_name(tmp_path, name, data):
 
 def test_unclear_columns_and_bad_lines_are_named(tmp_path):
     (path := tmp_path / "a.csv").write_text("1,4100000.5,500000.5,3.5\n2,4100001.5,500001.5,3.6\n")
-    with pytest.raises(InputError, match="--columns"):
+    with pytest.raises(InputError, match="`columns="):
         open_heights(path)
     assert open_heights(path, Choices(columns=["3", "2", "4"])).x[0] == 500000.5
     path.write_text("x,y,z\n1,2,3\n4,5,six\n7,8,9\n")

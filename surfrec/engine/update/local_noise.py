@@ -8,10 +8,8 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.engine.learn.reml import Misfit
 
-_BLOCK, _MIN_COUNT = (
-    10,
-    50,
-)  # a block's side in data spacings, which gives its median residual to 12%; and its fewest data
+# A block's side in data spacings, which gives its median residual to 12%; and its fewest data.
+_BLOCK, _MIN_COUNT = (10, 50)
 _UNLIKE = 1.7  # the factor by which a block's residuals are clearly too large or too small: 4.5 times their error
 _MAX_TESTED, _MAX_IN_TEST = 9, 150  # blocks, and data in each
 _WHITE = 0.15  # a correlation of neighbours. White noise gives -0.1 about a cubic, and the roughest ground 0.3

@@ -133,9 +133,8 @@ def check_normal_axes(path: Path, vectors: FloatArray) -> None:
         axes *= np.sign(axes[np.abs(axes[:3]).argmax()])
         raise InputError(
             f"{path}: its normals are not in the camera's axes. They may be in the world's, or have their channels "
-            f"swapped. They fit a surface with {option('axes')}={','.join(f'{each:.3f}' for each in axes)}; negate "
-            "all six if "
-            f"the relief comes out inverted. {option('check', False)} keeps them as they are."
+            f"swapped. They fit a surface with {option('axes', axes.round(3).tolist(), flag='--axes=')}; negate all "
+            f"six if the relief comes out inverted. {option('check', False)} keeps them as they are."
         )
 
 

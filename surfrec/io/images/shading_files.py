@@ -205,7 +205,7 @@ def check_sun(path: Path, image: FloatArray, own: Grid, sun: FloatArray, heights
         (usual[nearest], nearest % 360) if _apart(nearest, found) < _SUSPECT else ("Check the sun", round(found))
     )
     raise InputError(
-        f"{seen_as} {cause}: pass {option('suns', flag='--sun')} {remedy:g},{elevation:g}, or "
+        f"{seen_as} {cause}: pass {option('suns', (float(remedy), float(elevation)), flag='--sun')}, or "
         f"{option('check', False)} to keep it."
     )
 

@@ -40,10 +40,8 @@ from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_sto
 from surfrec.io.poses.colmap import ERROR_FILE
 from surfrec.io.poses.shots import Poses
 
-_FOCAL_SIGMA, _UNTAGGED_SIGMA = (
-    0.03,
-    0.3,
-)  # fractions of the focal length; a tag is nominal, and rounded to a millimetre
+# Fractions of the focal length; a tag is nominal, and rounded to a millimetre.
+_FOCAL_SIGMA, _UNTAGGED_SIGMA = (0.03, 0.3)
 _CENTRE_SIGMA, _CROPPED_CENTRE_SIGMA = 0.007, 0.1  # of the image's longer side
 _DISTORTION_SIGMAS = (0.2, 0.1, 0.001, 0.001, 0.03)  # k1, k2, p1, p2, k3
 _PARALLEL = 0.97  # the cosine between views below which they determine their focal length

@@ -89,7 +89,7 @@ def _coordinate_columns(table: Table) -> list[int]:
     names = table.names or f"1 to {len(table.numeric)}"
     raise InputError(
         f"{table.path}: it is unclear which of the columns {names} are x, y and z. Name them, as in "
-        f"{option('columns')} 3,2,4."
+        f"{option('columns', [3, 2, 4])}."
     )
 
 

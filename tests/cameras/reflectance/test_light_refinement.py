@@ -115,7 +115,7 @@ def test_large_photographs_wait_on_disk_and_follow_an_overview(tmp_path, monkeyp
     for index, image in enumerate(photographs()):
         Image.fromarray(image.astype("f4")).save(tmp_path / f"{index}.tif")
     (tmp_path / "a.lp").write_text("".join(f"{k}.tif {x:f} {y:f} {z:f}\n" for k, (x, y, z) in enumerate(LIGHTS)))
-    monkeypatch.setattr("surfrec.io.images.photometric_files._MOST_BYTES_HELD", 0)
+    monkeypatch.setattr("surfrec.io.images.photometric_files._MAX_BYTES_HELD", 0)
     monkeypatch.setattr(Photometric, "_overview_cells", 700)
     camera = io.read_photometric(tmp_path)
     assert len(pickle.dumps(camera)) < HILL.nbytes

@@ -102,7 +102,7 @@ def test_normals_in_other_axes_are_refused_with_those_axes(tmp_path, turn):
     path = save(tmp_path / "a.png", eight_bits((NORMALS @ turn.T + 1) / 2))
     with pytest.raises(InputError, match="not in the camera's axes") as refusal:
         io.read_normals(path)
-    axes = np.array(re.search(r"--axes=(\S+);", str(refusal.value))[1].split(","), float)
+    axes = np.array(re.search(r"`axes=\[(.+)\]`;", str(refusal.value))[1].split(","), float)
     assert_is_relief(io.read_normals(path, axes=axes))
 
 
@@ -118,7 +118,7 @@ def shading_files(folder, azimuth, **place):
 )
 def test_a_sun_on_the_wrong_side_is_refused_with_the_right_one(tmp_path, given, cause):
     image, start = shading_files(tmp_path, 110)
-    with pytest.raises(InputError, match=f"{cause}.*--sun 110,40"):
+    with pytest.raises(InputError, match=rf"{cause}.*`suns=\(110.0, 40.0\)`"):
         io.read_shading(image, (given, 40), start=start)
 
 

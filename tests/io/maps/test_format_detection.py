@@ -194,11 +194,11 @@ def test_a_matrix_with_its_size_in_comments(tmp_path):
 
 def test_choices_that_fit_equally_are_refused_with_the_option(tmp_path):
     bands = raster(tmp_path / "a.tif", Z - 1, Z, descriptions=["min", "max"])
-    with pytest.raises(InputError, match=r"min, max.*--band"):
+    with pytest.raises(InputError, match=r"min, max.*`band`"):
         open_heights(bands)
     assert_allclose([values_of(bands, band=name) for name in ("MAX", "2")], [Z, Z], atol=1e-5)
     heights = table(tmp_path / "a.csv", "x,y,Ellipsoidal height,Orthometric height", POINTS, POINTS[:, 2] - 47)
-    with pytest.raises(InputError, match="--columns"):
+    with pytest.raises(InputError, match="`columns="):
         open_heights(heights)
     with pytest.warns(SurfrecWarning, match="2 unnamed bands"):
         open_heights(raster(tmp_path / "b.tif", Z, Z))
@@ -281,7 +281,7 @@ def x3p(path, data, kinds="IIA", rotation=None):
 
 def test_x3p_with_layers_a_rotation_or_listed_positions(tmp_path):
     layers = x3p(tmp_path / "layers.zip", np.array([Z, Z - 5]))
-    with pytest.raises(InputError, match=r"2 layers.*--band"):
+    with pytest.raises(InputError, match=r"2 layers.*`band`"):
         open_heights(layers)
     assert_allclose(values_of(layers, band="2"), Z[::-1] - 5 + 30)
     row, column = np.indices(Z.shape).reshape(2, -1)
