@@ -101,7 +101,7 @@ def test_each_quality_has_its_size(megapixels, factors):
 @pytest.mark.slow
 def test_sigterm_while_pycolmap_is_loaded_ends_in_one_line(folder, tmp_path):
     stop_in_matching = "import os; from surfrec.cameras.mvs import image_set as p; from surfrec.cli import launch; "
-    stop_in_matching += f"p.Photographs.match = lambda *_: os.kill(os.getpid(), {int(signal.SIGTERM)}); launch()"
+    stop_in_matching += f"p.ImageSet.match = lambda *_: os.kill(os.getpid(), {int(signal.SIGTERM)}); launch()"
     words = [sys.executable, "-c", stop_in_matching, "multiview", folder, "-o", tmp_path / "r", "--quiet"]
     ended = subprocess.run(words, capture_output=True, text=True, check=False)
     assert ended.returncode == 1

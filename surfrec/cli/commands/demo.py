@@ -20,7 +20,8 @@ class Demo(StrEnum):
 def demo(run: "Run", name: Annotated[Demo, Argument(metavar="[stereo|lights|terrain|object]")] = Demo.stereo) -> None:
     """Run on built-in data, and print the error against the truth."""
     run.options.refuse("demo", "update", "like", "cell", "noise")
-    say({Demo.stereo: _stereo, Demo.lights: _lights, Demo.terrain: _terrain, Demo.object: _object}[name](run))
+    verdict = {Demo.stereo: _stereo, Demo.lights: _lights, Demo.terrain: _terrain, Demo.object: _object}[name](run)
+    say(*verdict.splitlines())
     if (report := run.folder / "report.html").exists():
         say(f"Open {report} in a browser to turn it in 3D.")
     say(f"Next: surfrec view {run.folder}")

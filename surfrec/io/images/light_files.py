@@ -147,8 +147,8 @@ def _named_frames(folder: Path, source: Path, names: list[str], skip: Sequence[s
     for name, path in zip(names, found, strict=True):
         if path is None and (short := re.split(r"[\\/]", name)[-1]) not in skip:
             raise InputError(
-                f"{source.name} lists {len(names)} images, but {short} is not in {folder}.\n"
-                f"       Restore it, or pass {option('skip', [short])}."
+                f"{source.name} lists {len(names)} images, but {short} is not in {folder}. "
+                f"Restore it, or pass {option('skip', [short])}."
             )
     return [Frame(path) if path else None for path in found]
 

@@ -101,7 +101,7 @@ def test_the_command_tracks_in_the_frame_of_the_reference(tmp_path, capsys):
     good = write_tif(tmp_path / "good.tif", thinned(TRUTH, 1, 9, 0.05))
     words = ["--noise", 0.05, "--align"]
     reconstruct_to(tmp_path / "t", "track", *surveys[:2], "--times", "0,1", *words, "--reference", good)
-    assert "what seemed still" in capsys.readouterr().out
+    assert "what seemed stable" in capsys.readouterr().out
     reconstruct_to(tmp_path / "t", "track", surveys[2], "--times", 2, *words, "--update", tmp_path / "t")
     assert rms(read_tif(tmp_path / "t" / "height.tif") - TRUTH - 8 * HEAP) < 2 * 0.05
     net = json.loads((tmp_path / "t" / "summary.json").read_text())["epochs"][-1]["net"]
