@@ -208,7 +208,7 @@ def solver(size: int, threads: int | None = None) -> float:
     if threads:
         environ["SURFREC_THREADS"] = str(threads)
     known = Knowledge.blank(Grid((side_of(1024, size),) * 2), PRIOR)
-    known.data.sums[: known.grid.size] = 1
+    known.data.row_sums[: known.grid.size] = 1
     return best(lambda: Solution.of(known.model, known.data).covariance.variance, 4 if size == 1 else 1)
 
 

@@ -31,7 +31,7 @@ def solver() -> dict[str, float]:
     from cvxopt import cholmod, spmatrix
 
     known = Knowledge.blank(Grid((1024, 1024)), PRIOR)
-    known.data.sums[: known.grid.size] = 1
+    known.data.row_sums[: known.grid.size] = 1
     system = System(known.model.pyramid, known.data, [], known.grid.inside)
     rows = sparse.vstack(
         [
