@@ -124,7 +124,7 @@ class MultiView(PosedCamera):
     2.0
     """
 
-    bytes_per_cell = 2200  # with the modes of its poses' error
+    bytes_per_cell = 2200  # the memory of a solve, which sizes the tiles; it includes the modes of the pose error
 
     def __init__(
         self,

@@ -42,7 +42,7 @@ _PRIOR_SIGMA = 14.0  # in typical steps of disparity over `_PRIOR_LAG`
 _PRIOR_LENGTH = 200.0  # pixels
 _PRIOR_LAG = 8  # pixels
 _MIN_PRIOR_STEP = 0.5  # pixels of disparity
-_PRIOR_SAMPLE = 1_000_000  # pixels, beyond which rows are skipped in finding the typical step
+_ROWS_PER_MEGAPIXEL = 3  # the stride between the rows that give the typical step, for each whole megapixel
 
 # The tone curve before matching, set by hand.
 _GAMMA = 0.8
@@ -181,7 +181,7 @@ class Stereo(Camera, GivesDepthMaps):
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the typical step in disparity. A learned one would take correlated errors for relief."""
         disparity = self._matched.disparity
-        every = 3 * max(disparity.size // _PRIOR_SAMPLE, 1)
+        every = _ROWS_PER_MEGAPIXEL * max(disparity.size // 10**6, 1)
         down = disparity[_PRIOR_LAG::every] - disparity[:-_PRIOR_LAG:every]
         across = disparity[::every, _PRIOR_LAG:] - disparity[::every, :-_PRIOR_LAG]
         steps = np.concatenate([down.ravel(), across.ravel()])

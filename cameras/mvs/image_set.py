@@ -36,8 +36,8 @@ _HALVED_PIXELS = 6e6  # it downsamples a larger one by two or more, to at most t
 _DRAFT_PIXELS = 0.4e6  # above which a draft halves that width again
 _HIGH_PIXELS = 12.5e6  # the most that high quality matches
 
-# Estimates of peak memory.
-_BYTES_AT_REST = 0.5e9
+# Estimates of peak memory, which limit how many photographs are matched at once.
+_BYTES_AT_REST = 0.5e9  # before any is matched
 _BYTES_TO_MATCH = 170  # for each pixel
 
 # Set by hand.

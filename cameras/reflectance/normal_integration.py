@@ -27,6 +27,8 @@ _PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and interreflecti
 _BY_NOISE = 3.0  # times a step's noise: the RMS angle that noise alone puts between two normals
 _ROUGHNESS = 0.05  # radians. A shallower valley is only the surface's roughness
 _OCCLUDING = 5.0  # a valley's angle over the squared cosine, from which a sharp edge is an occluding one
+_BEND_POWER = 1.5  # of the angle between two normals, with which their step's sigma grows
+_GRAZING_POWER = 1.5  # of the cosine to the viewer, by which an error in a normal is divided to give that of a step
 _MIN_OCCLUSION_ODDS = 0.1  # the odds from which a step belongs to an occluding edge
 # The mean and the sigma of a jump that nothing measures are at most these multiples of the subject's width, and of
 # the length of its edge.
@@ -79,7 +81,7 @@ def expect_steps(
         np.sqrt((each.clip(0) ** 2 - (_BY_NOISE * white) ** 2).clip(0)) for each in (after - before, steps.bends())
     )
 
-    edge, jump = _PER_BEND * bend**1.5 / cosine**2, np.zeros(len(valley))
+    edge, jump = _PER_BEND * bend**_BEND_POWER / cosine**2, np.zeros(len(valley))
     if blurred:
         nearby = (valley + _largest_in_line(steps, valley)) / 2
         edge += _PER_BLURRED_VALLEY * nearby**2 / (nearby + _ROUGHNESS) / cosine**3
@@ -88,7 +90,7 @@ def expect_steps(
         jump = odds / (1 + odds) * jump_sizes(steps, odds > _MIN_OCCLUSION_ODDS, width)
     return ExpectedSteps(
         values=steps.values + np.sign(steeper) * jump,
-        per_radian=np.maximum(relative_noise[steps.first], relative_noise[steps.second]) / cosine**1.5,
+        per_radian=np.maximum(relative_noise[steps.first], relative_noise[steps.second]) / cosine**_GRAZING_POWER,
         edge=np.minimum(edge, _JUMP * width),
         jump=jump,
         onward=np.sign(steeper),

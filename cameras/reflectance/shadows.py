@@ -107,7 +107,8 @@ def _trace(
         for j in range(_RUN, columns - _RUN):
             if not (lit[i, j] >= 0.5 and _is_tip(lit, cosine, normals, i, j, right, up)):
                 continue
-            min_facing, sharpest, last_row, last_column = 1.0, 0.0, i, j  # of the last few pixels
+            # The lowest cosine of incidence and the sharpest bend along the ray so far. Both fade with each step.
+            min_facing, sharpest, last_row, last_column = 1.0, 0.0, i, j
             for step in range(_RUN + 1, rows + columns):
                 k, m = int(np.floor(i - up * step + 0.5)), int(np.floor(j + right * step + 0.5))
                 if not (0 <= k < rows and 0 <= m < columns) or np.isnan(cosine[k, m]):

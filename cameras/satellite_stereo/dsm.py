@@ -30,6 +30,7 @@ _FINEST_CELL = 4.0  # pixels; images are downsampled for cells that are at least
 _FUSION_CELL = 1.5  # pixels, at least, of the lattice on which the maps are fused
 _MARGIN = 12  # pixels, around what a block needs of an image
 _MIN_SIDE = 24  # pixels, of a crop that is worth matching
+_ROUND_UP = 0.3  # an image's downsampling factor is rounded up when it is this near the next whole number
 _COARSE_FACTOR = 6  # by which images are downsampled to find a block's range of heights
 _COARSE_STRAYS = 0.1  # percent of the coarse heights at each end of their range, which may be wrong
 _PIT, _TOWER = 15.0, 60.0  # pixels of height that the coarse match may miss
@@ -96,7 +97,7 @@ class Crop:
     @classmethod
     def showing(cls, image: SceneImage, points: FloatArray, pixel: float, span: HeightRange) -> "Crop | None":
         """Return the part that shows some points, in pixels of about this size or of its own."""
-        factor = max(int(pixel / image.pixel + 0.3), 1)
+        factor = max(int(pixel / image.pixel + _ROUND_UP), 1)
         window = image.window_on(points, _MARGIN * factor)
         if window is None or min(each.stop - each.start for each in window) < _MIN_SIDE * factor:
             return None

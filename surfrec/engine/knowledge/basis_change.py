@@ -121,7 +121,7 @@ def pool_links(data: DataFactor, pyramid: Pyramid, basis: BoolArray) -> sparse.c
         return sparse.csr_array(shape)
     first, second = data.pairs
     level = pyramid.per_node(np.arange(pyramid.depth, dtype=np.int8))
-    level[-1] += 1  # the root
+    level[-1] += 1  # the last node is the root, which lies one level above the coarsest grid
     # Differences give negative off-diagonal entries, which outweigh a node's positive ones.
     is_sloped = data.off_diagonal.sum(axis=0) + data.off_diagonal.sum(axis=1) < 0
     is_slope = (data.off_diagonal.data < 0) & (level[first] == level[second]) & is_sloped[first]
