@@ -92,10 +92,10 @@ class _Match(NamedTuple):
     finest: Finest
 
 
-def _oriented_pair(pair: Pair, orientations: int) -> _Oriented:
-    left, right = in_parallel(lambda image: _toned(np.rot90(image, orientations)), (pair.left, pair.right))
-    shown = pair.shown and (np.rot90(pair.shown[0], orientations), np.rot90(pair.shown[1], orientations))
-    return _Oriented(left, right, shown, *match_at_low_resolution(left, right, shown), orientations)
+def _oriented_pair(pair: Pair, quarter_turns: int) -> _Oriented:
+    left, right = in_parallel(lambda image: _toned(np.rot90(image, quarter_turns)), (pair.left, pair.right))
+    shown = pair.shown and (np.rot90(pair.shown[0], quarter_turns), np.rot90(pair.shown[1], quarter_turns))
+    return _Oriented(left, right, shown, *match_at_low_resolution(left, right, shown), quarter_turns)
 
 
 def _toned(image: FloatArray) -> FloatArray:
@@ -247,14 +247,14 @@ class Stereo(Camera, GivesDepthMaps):
 
     @cached_property
     def _matched(self) -> _Matched:
-        orientations, parallax, disparities, (refined, colours, factor) = self._match()
+        quarter_turns, parallax, disparities, (refined, colours, factor) = self._match()
         sigma = match_sigma(refined, grey_of(colours))
         noise = np.where(refined.measured, np.float32(_NOISE) / np.sqrt(refined.weights.clip(*_WEIGHT_RANGE)), np.nan)
-        disparity, valid, shape = refined.disparity, refined.valid, np.rot90(self._pair.left, orientations).shape[:2]
+        disparity, valid, shape = refined.disparity, refined.valid, np.rot90(self._pair.left, quarter_turns).shape[:2]
         if factor > 1:
             disparity = factor * enlarged_between_edges(disparity, factor, shape, _JUMP)
             noise, valid, sigma = (enlarged(each, factor, shape) for each in (factor * noise, valid, factor * sigma))
-        disparity, noise, valid, sigma = (np.rot90(each, -orientations) for each in (disparity, noise, valid, sigma))
+        disparity, noise, valid, sigma = (np.rot90(each, -quarter_turns) for each in (disparity, noise, valid, sigma))
         if self._given is not None:
             is_given = np.isfinite(self._given)
             sigma = np.where(is_given, external_sigma(self._given, disparity, valid, sigma, self._name), sigma)
@@ -276,7 +276,7 @@ class Stereo(Camera, GivesDepthMaps):
 
     def _match(self) -> _Match:
         with stage("matching"), one_blas_thread():
-            left, right, shown, coarse, factor, orientations = self._oriented()
+            left, right, shown, coarse, factor, quarter_turns = self._oriented()
             if self._disparities is None:
                 self._check(coarse, factor)
             disparities = self._disparities or range_of(coarse, factor)
@@ -285,7 +285,7 @@ class Stereo(Camera, GivesDepthMaps):
             finest = match_levels(left, right, disparities, shown)
         matched = finest.refined.matched[:, max(disparities[0], 0) // finest.factor :]
         self._check_matches(float(matched.mean() / self.grid.inside.mean()), parallax.largest / finest.factor)
-        return _Match(orientations, parallax, disparities, finest)
+        return _Match(quarter_turns, parallax, disparities, finest)
 
     def _check(self, coarse: FloatArray, factor: int) -> None:
         sure = coarse[np.isfinite(coarse)]
