@@ -78,7 +78,11 @@ def match_at_low_resolution(left: FloatArray, right: FloatArray, shown: Shown = 
 
 def shown_at(shown: Shown, factor: int) -> Shown:
     """Return which pixels of the downsampled images hold data throughout."""
-    return shown and (shrink(1.0 * shown[0], factor) == 1, shrink(1.0 * shown[1], factor) == 1)
+    all_but_half_a_pixel = 1 - 0.5 / factor**2  # a mean of ones need not be exactly 1
+    return shown and (
+        shrink(1.0 * shown[0], factor) > all_but_half_a_pixel,
+        shrink(1.0 * shown[1], factor) > all_but_half_a_pixel,
+    )
 
 
 def fraction_matched(left: FloatArray, right: FloatArray) -> float:

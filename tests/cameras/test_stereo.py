@@ -146,3 +146,11 @@ def test_a_large_pair_without_fine_detail_is_matched_at_a_smaller_size(monkeypat
     assert surface.sources[0]["shrunk_by"] > 1
     assert np.median(error) < 4 * 0.1
     assert coverage(error, surface.sigma) > 0.93
+
+
+@pytest.mark.parametrize("factor", range(2, 17))
+def test_a_downsampled_pixel_holds_data_if_all_of_its_pixels_do(factor):
+    shown = np.ones((3 * factor, 3 * factor), bool)
+    shown[factor, factor] = False
+    for small in rectified.shown_at((shown, shown), factor):
+        np.testing.assert_array_equal(small, np.arange(9).reshape(3, 3) != 4)
