@@ -1,6 +1,6 @@
 """Binocular stereo: a pair of images gives disparity, and with a calibration depth, in the left view.
 
-The pair is rectified (`mvs/rectification.py`), its vertical parallax is removed (`mvs/vertical_parallax.py`), and it is
+The pair is rectified (`mvs/rectification.py`), its vertical parallax is removed (`mvs/row_alignment.py`), and it is
 matched from coarse to fine (`mvs/disparity_estimation.py`). `uncertainty/stereo_sigma.py` predicts each match's sigma.
 """
 
@@ -13,15 +13,16 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import BoolArray, FloatArray, as_floats, robust_sigma, size_text
 from surfrec._lazy import cached_property
 from surfrec._progress import stage
-from surfrec._threads import in_parallel, one_blas_thread
+from surfrec._threads import one_blas_thread
 from surfrec.camera import Camera
 from surfrec.cameras.image_filters import as_bytes, as_image, as_texture, enlarged, enlarged_between_edges, white_of
-from surfrec.cameras.mvs.costs import grey_of, standard_colours, to_standard_contrast
+from surfrec.cameras.mvs.costs import grey_of
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.disparity_estimation import Finest, match_levels
-from surfrec.cameras.mvs.rectification import Pair, StereoCalibration, StereoRig, as_pair
-from surfrec.cameras.mvs.rectified import MIN_SIDE, Shown, match_at_low_resolution, range_of
-from surfrec.cameras.mvs.vertical_parallax import VerticalParallax, measure_vertical_parallax
+from surfrec.cameras.mvs.rectification import StereoCalibration, StereoRig, as_pair
+from surfrec.cameras.mvs.rectified import MIN_SIDE, range_of
+from surfrec.cameras.mvs.row_alignment import AlignedPair, align_rows
+from surfrec.cameras.mvs.vertical_parallax import VerticalParallax
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.cameras.uncertainty.stereo_sigma import external_sigma, match_sigma
 from surfrec.error_model import Field, Mode, Terms
@@ -44,17 +45,11 @@ _PRIOR_LAG = 8  # pixels
 _MIN_PRIOR_STEP = 0.5  # pixels of disparity
 _ROWS_PER_MEGAPIXEL = 3  # the stride between the rows that give the typical step, for each whole megapixel
 
-# The tone curve before matching, set by hand.
-_GAMMA = 0.8
-_BLACK_LEVEL = 5  # grey levels added first, so that noise in the darkest pixels is not magnified
-
 # Checks of the input, set by hand. Fractions are of the image's pixels.
 _MAX_DISPARITY_RANGE = 4000  # pixels
-_CLEARLY_HORIZONTAL = 0.3  # the fraction that matches along rows, above which a vertical baseline is not tried
-_VERTICAL_ADVANTAGE = 1.5  # times as many pixels must match along columns for the baseline to count as vertical
-_MIN_COARSE_MATCHED = 0.03  # the fraction that must match at low resolution
-_MIN_MATCHED, _FEW_MATCHED = 0.15, 0.45  # the fractions below which the pair is refused, and gets a warning
-_LARGE_VERTICAL_PARALLAX = 3  # pixels, above which it gets that warning too
+_MIN_COARSE_MATCHED, _MIN_MATCHED = 0.03, 0.15  # at low and at full resolution, unless features confirm the pair
+_FEW_MATCHED = 0.45  # the fraction below which the pair gets a warning
+_LARGE_VERTICAL_PARALLAX = 3  # pixels, above which it gets one too
 _MOSTLY_NEGATIVE = 0.8  # the fraction of the matches with negative disparity that shows swapped images
 _MANY_BEHIND = 0.2  # the same for matches that the calibration puts behind the cameras
 
@@ -70,41 +65,11 @@ class _Matched(NamedTuple):
     notes: dict[str, Any]
 
 
-class _Oriented(NamedTuple):
-    """A pair that is rotated so that its baseline is horizontal, with its match at low resolution."""
-
-    left: FloatArray
-    right: FloatArray
-    shown: Shown
-    coarse: FloatArray
-    factor: int
-    quarter_turns: int
-
-    @property
-    def matched_fraction(self) -> float:
-        return float(np.isfinite(self.coarse).mean())
-
-
 class _Match(NamedTuple):
     quarter_turns: int
     parallax: VerticalParallax
     disparities: tuple[int, int]
     finest: Finest
-
-
-def _oriented_pair(pair: Pair, quarter_turns: int) -> _Oriented:
-    left, right = in_parallel(lambda image: _toned(np.rot90(image, quarter_turns)), (pair.left, pair.right))
-    shown = pair.shown and (np.rot90(pair.shown[0], quarter_turns), np.rot90(pair.shown[1], quarter_turns))
-    return _Oriented(left, right, shown, *match_at_low_resolution(left, right, shown), quarter_turns)
-
-
-def _toned(image: FloatArray) -> FloatArray:
-    """Apply a gamma that lifts the shadows a little, so that edges count in them too."""
-    colours = standard_colours(image)
-    colours += np.float32(_BLACK_LEVEL - min(colours.min(), 0))
-    np.log(colours, out=colours)  # a power is several times slower
-    colours *= np.float32(_GAMMA)
-    return to_standard_contrast(np.exp(colours, out=colours))
 
 
 class Stereo(Camera, GivesDepthMaps):
@@ -113,7 +78,7 @@ class Stereo(Camera, GivesDepthMaps):
     Parameters
     ----------
     left, right : array_like
-        Grey or colour, of any numeric type. Exposure may differ, and rows may be off by a pixel or two.
+        Grey or colour, of any numeric type. Exposure may differ, and rows that are off are aligned.
     calibration : StereoCalibration or StereoRig, optional
         Gives depth in the left view, once that is rectified. Without it the surface is disparity, in pixels.
     disparities : (int, int), optional
@@ -266,30 +231,20 @@ class Stereo(Camera, GivesDepthMaps):
         } | ({"shrunk_by": factor} if factor > 1 else {})
         return _Matched(disparity, noise, valid, sigma, parallax, notes)
 
-    def _oriented(self) -> _Oriented:
-        """Rotate the pair so that its baseline is horizontal. Without a calibration, a vertical one is tried too."""
-        oriented = _oriented_pair(self._pair, self._pair.quarter_turns)
-        if self._calibration or self._disparities or oriented.matched_fraction > _CLEARLY_HORIZONTAL:
-            return oriented
-        turned = _oriented_pair(self._pair, 1)
-        return turned if turned.matched_fraction > _VERTICAL_ADVANTAGE * oriented.matched_fraction else oriented
-
     def _match(self) -> _Match:
         with stage("matching"), one_blas_thread():
-            left, right, shown, coarse, factor, quarter_turns = self._oriented()
+            pair = align_rows(self._pair, may_be_vertical=not (self._calibration or self._disparities))
             if self._disparities is None:
-                self._check(coarse, factor)
-            disparities = self._disparities or range_of(coarse, factor)
-            parallax = measure_vertical_parallax(left, right, coarse, factor)
-            right = parallax.removed_from(right)
-            finest = match_levels(left, right, disparities, shown)
-        matched = finest.refined.matched[:, max(disparities[0], 0) // finest.factor :]
-        self._check_matches(float(matched.mean() / self.grid.inside.mean()), parallax.largest / finest.factor)
-        return _Match(quarter_turns, parallax, disparities, finest)
+                self._check_coarse(pair)
+            disparities = self._disparities or range_of(pair.coarse, pair.factor)
+            pair = pair._replace(right=pair.parallax.removed_from(pair.right))
+            finest = match_levels(pair.left, pair.right, disparities, pair.shown)
+        self._check_matches(pair, finest, max(disparities[0], 0))
+        return _Match(pair.quarter_turns, pair.parallax, disparities, finest)
 
-    def _check(self, coarse: FloatArray, factor: int) -> None:
-        sure = coarse[np.isfinite(coarse)]
-        if sure.size < _MIN_COARSE_MATCHED * coarse.size:
+    def _check_coarse(self, pair: AlignedPair) -> None:
+        sure, factor = pair.coarse[np.isfinite(pair.coarse)], pair.factor
+        if not sure.size or (pair.matched_fraction < _MIN_COARSE_MATCHED and not pair.shares_features):
             raise self._unmatched()
         behind = np.mean(sure + self._offset < -1 - factor / 2)
         is_negative = np.mean(sure < -factor / 2) > _MOSTLY_NEGATIVE and not isinstance(self._calibration, StereoRig)
@@ -299,10 +254,20 @@ class Stereo(Camera, GivesDepthMaps):
                 f"image first or, if the cameras converge, give the range with {option('disparities')}."
             )
 
-    def _check_matches(self, matched_fraction: float, parallax: float) -> None:
-        if matched_fraction < _MIN_MATCHED:
+    def _check_matches(self, pair: AlignedPair, finest: Finest, unseen_columns: int) -> None:
+        agreeing, matched_fraction = (  # the two views also agree where they are blank, though that is no match
+            mask[:, unseen_columns // finest.factor :].mean() / self.grid.inside.mean()
+            for mask in (finest.refined.matched, finest.refined.valid)
+        )
+        if agreeing < _MIN_MATCHED and not pair.shares_features:
             raise self._unmatched()
-        if matched_fraction < _FEW_MATCHED or parallax > _LARGE_VERTICAL_PARALLAX:
+        if pair.parallax.largest / finest.factor > _LARGE_VERTICAL_PARALLAX:
+            warn(
+                f"{self._name}: its rows were off by up to {pair.parallax.largest:.0f} pixels. They were aligned, and "
+                f"{matched_fraction:.0%} of the pixels match, but sigma allows for a like error in disparity. If the "
+                f"pair is not rectified, give its {_calibration_option()}. If that was given, calibrate the rig again."
+            )
+        elif agreeing < _FEW_MATCHED or matched_fraction < _MIN_MATCHED:
             warn(
                 f"{self._name}: {matched_fraction:.0%} of the pixels match. If the pair is not rectified, give its "
                 f"{_calibration_option()}."

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import in_parallel
-from surfrec.cameras.image_filters import as_image, shrink
+from surfrec.cameras.image_filters import as_image
+from surfrec.cameras.sift import find_keypoints, match_keypoints
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import WORDS, WrittenPoses
@@ -58,11 +59,8 @@ _SCALES = (1000, 5000, 4000, 10000, 6553.5, 2000, 256, 100, 1)  # values per met
 _PLAUSIBLE = (0.05, 100)  # metres, of a frame's median depth
 
 # Photographs, set by hand.
-_RATIO_TEST = 0.7  # a match's distance over that of the second best, at most (Lowe 2004)
-_SIDE = 500  # pixels, about, of the images in which features are found
-# Radians by which two rays may miss each other: about one and four such pixels.
+# Radians by which two rays may miss each other: about one and four pixels at the size at which features are found.
 _RAY_TOLERANCES = np.array([0.003, 0.01])
-_MIN_MATCHES = 20  # matches of a pair; fewer come by chance
 _PLENTY, _MOSTLY = 150, 0.5  # with fewer matches, poses that fit this fraction may be beaten by chance
 _FEW_MATCHES_FIT = 0.1  # agreement, below which there is a warning
 _TINY_FLIGHT = 0.005  # extent over altitude, which only degrees give
@@ -254,12 +252,6 @@ class _Trial:
         return float(np.mean(agreeing / (judged + _MIN_POINTS)))
 
 
-class _Features(NamedTuple):
-    pixels: FloatArray  # columns and rows at the full size
-    descriptors: np.ndarray
-    shape: tuple[int, ...]
-
-
 def check_photographs(
     source: Path | str,
     images: Sequence[ArrayLike],
@@ -268,19 +260,15 @@ def check_photographs(
     stated: Stated,
 ) -> None:
     """Object to poses that a usual mistake explains. Features can mislead, so other disagreement is a warning."""
-    from skimage.feature import match_descriptors
-
     if stated is not None and "positions" not in stated:
         _refuse_degrees(source, poses)
     chosen = some_neighbours(len(images), groups=2)
     lenses, poses, matches = [lenses[k] for k in chosen], poses.taken(chosen), {}
     with stage("checking the poses"):
-        features = in_parallel(lambda index: _features(images[index]), chosen)
+        features = in_parallel(lambda index: find_keypoints(images[index]), chosen)
         for (first, own), (second, other) in combinations(enumerate(features), 2):
-            if min(len(own.pixels), len(other.pixels)) >= _MIN_MATCHES:
-                pairs = match_descriptors(own.descriptors, other.descriptors, max_ratio=_RATIO_TEST)
-                if len(pairs) >= _MIN_MATCHES:
-                    matches[first, second] = own.pixels[pairs[:, 0]], other.pixels[pairs[:, 1]]
+            if shared := match_keypoints(own, other):
+                matches[first, second] = shared
     if not matches:
         return
 
@@ -315,20 +303,6 @@ def _refuse_degrees(source: Path | str, poses: WrittenPoses) -> None:
             f"{source}: its positions look like longitude and latitude, not metres. Pass {in_degrees} or latlon, "
             f"by their order, or {as_given} to keep them."
         )
-
-
-def _features(photograph: ArrayLike) -> _Features:
-    from skimage.feature import SIFT
-
-    image = as_image(photograph, "a photograph")
-    factor = max(round(max(image.shape[:2]) / _SIDE), 1)
-    grey = np.nan_to_num(shrink(image, factor)).mean(axis=2)
-    sift = SIFT(upsampling=2 if max(grey.shape) < _SIDE / 2 else 1)
-    try:
-        sift.detect_and_extract((grey - grey.min()) / (np.ptp(grey) or 1))
-    except (RuntimeError, IndexError):  # it found none
-        return _Features(np.empty((0, 2)), np.empty((0, 0)), image.shape)
-    return _Features((sift.positions[:, ::-1] + 0.5) * factor - 0.5, sift.descriptors, image.shape)
 
 
 def _meet(first: FloatArray, second: FloatArray, baseline: FloatArray) -> np.ndarray:

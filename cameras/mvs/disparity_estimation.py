@@ -36,6 +36,8 @@ _FIRST_REACHES, _LATER_REACHES = (40.0, 4.0), (40.0, 8.0, 2.0)  # pixels, of the
 _WINDOW_RADIUS, _WIDE_RADIUS = 2, 3  # pixels: of the windows for signal and noise, and of those for local means
 _MIN_NOISE = 0.05  # added to the variance of the left-right gradient difference, so that a match's SNR stays finite
 _MIN_SIGNAL_TO_NOISE = 2.5e-4  # added to a match's SNR, so that a blank one keeps a small weight
+_CHANCE_RADIUS = 20  # pixels, of the window in which two images must correlate for a match to be more than chance
+_MIN_CORRELATION = 0.1  # of their gradients there: over three sigmas of the correlation between two noises
 _RIDGE = 0.02  # on the squared gradient of the Lucas-Kanade step
 _SMALL_HOLE_VALID = 0.3  # the fraction of a gap's window that must be valid for it to count as a small hole
 _SMALL_HOLE_RANGE = 1.5  # pixels: the most that disparity may vary around a small hole
@@ -97,6 +99,7 @@ def refine(
     barriers = by_rows(partial(barriers_of, edge=_LATER_EDGE, allows_slant=True), SLANT_RADIUS + 1, by_colour, surface)
     surface = fit_planes(values, refined_weights, barriers, _LATER_REACHES).clip(*disparities)
     measured = valid | (np.abs(best - surface) < 1) & matches.in_view
+    valid &= by_rows(_correlate, _CHANCE_RADIUS, left_gradient, right_gradient, surface)
     level_change = np.abs(surface - (surface if guide is None else guide))
     return DisparityMap(surface, valid, measured, matches.valid, best, margin, weights, spread, level_change)
 
@@ -115,6 +118,13 @@ def _weighed(
     strength = np.exp(np.float32(_WEIGHT_POWER) * np.log(texture.clip(0) / noise + np.float32(_MIN_SIGNAL_TO_NOISE)))
     weights = strength * np.sqrt(margin.clip(0) / np.float32(_USUAL_MARGIN))
     return weights, matched & (box_mean(weights * matched, _WIDE_RADIUS) > _MIN_WEIGHT)
+
+
+def _correlate(left_gradient: FloatArray, right_gradient: FloatArray, surface: FloatArray) -> BoolArray:
+    """Tell where the images correlate along the surface. Noise on a blank wall passes every check of a small window."""
+    right_gradient = _warped(right_gradient, surface)
+    mean_power = (left_gradient**2 + right_gradient**2) / 2
+    return box_mean(left_gradient * right_gradient - np.float32(_MIN_CORRELATION) * mean_power, _CHANCE_RADIUS) > 0
 
 
 def _filled(matches: Matches, valid: BoolArray, colours: FloatArray) -> tuple[FloatArray, FloatArray]:

@@ -1,9 +1,11 @@
 """Measure and remove the vertical parallax that an imperfect calibration leaves in a rectified pair.
 
 Patches are registered by Lucas-Kanade, and a model of the rig's rotation and lens errors (Brown 1966) is fitted to
-their vertical offsets. The same errors also move pixels along the rows, where that passes for depth. Different causes
-give similar vertical parallax but different horizontal parallax, so the horizontal part cannot be removed reliably. It
-is stated as a systematic error instead.
+their vertical offsets. A parallax beyond their reach is first fitted to features, by RANSAC (Fischler and Bolles 1981).
+
+The same errors also move pixels along the rows, where that passes for depth. Different causes give similar vertical
+parallax but different horizontal parallax, so the horizontal part cannot be removed reliably. It is stated as a
+systematic error instead.
 """
 
 import math
@@ -16,7 +18,9 @@ from surfrec._jit import kernel, subroutine
 from surfrec._threads import in_bands, in_parallel
 from surfrec.cameras.lucas_kanade import shifts_between
 from surfrec.cameras.mvs.costs import grey_of
+from surfrec.cameras.mvs.rectified import Shown
 from surfrec.cameras.robust import cauchy_weights, reweighted_fit
+from surfrec.cameras.sift import MIN_MATCHES, find_keypoints, match_keypoints
 
 # Set by hand.
 _PATCHES = 2000  # about this many are measured
@@ -30,6 +34,13 @@ _PATCH_ERROR = 0.8  # a patch's sigma over a cause's prior sigma; large, since n
 _NEGLIGIBLE = 0.15  # pixels RMS; resampling an image does more harm than a smaller parallax
 _MAX_EXTRAPOLATION = 1.5  # times the largest parallax at any patch
 _MESH = 33  # points a side at which the model is evaluated, and between which it is interpolated
+
+# The fit to features, set by hand.
+_RIG_CAUSES = 5  # the first of the `_causes`: the rig's rotation and focal length. Features are too few for the lens
+_TRIALS = 500  # of RANSAC; if half of the matches are right, all trials fail once in ten million times
+_MIN_AGREEING = 0.5  # the fraction of the matches that must fit
+_MAX_STRETCH = 0.2  # pixels of parallax per pixel, as from a roll of 11°; images that differ more are no stereo pair
+_FEATURE_RIDGE = 1e-4  # in features' weights: it only settles the causes that a cluster of features cannot tell apart
 
 _ALONG_ROWS = 0.6  # the horizontal error over the vertical one. Three misaligned rigs had 0.1 to 0.9
 
@@ -55,22 +66,61 @@ class VerticalParallax(NamedTuple):
         """Return the right image, resampled so that its rows correspond to the left one's."""
         if self.typical < _NEGLIGIBLE:
             return right
-        shape, limit = right.shape[:2], _MAX_EXTRAPOLATION * self.largest
+        return _shift_rows(right, self._offsets(right.shape[:2]))
+
+    def shown_once_removed(self, shown: Shown, shape: tuple[int, ...]) -> Shown:
+        """Return which pixels hold data, when the right image's rows have moved and some come from beyond its edge."""
+        left, right = shown or (np.ones(shape, bool), np.ones(shape, bool))
+        source = np.rint(np.arange(shape[0])[:, None] + self._offsets(shape)).astype(int)
+        inside = source.clip(0, shape[0] - 1)
+        return left, np.take_along_axis(right, inside, 0) & (source == inside)
+
+    def _offsets(self, shape: tuple[int, ...]) -> FloatArray:
+        limit = _MAX_EXTRAPOLATION * self.largest
         across = np.tensordot(self.weights, _causes(shape, *_mesh(shape))[:, 1], 1)
-        return _shift_rows(right, _spread_over(shape, across.clip(-limit, limit)))
+        return _spread_over(shape, across.clip(-limit, limit))
 
 
-def measure_vertical_parallax(left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int) -> VerticalParallax:
-    """Fit the model to patches. `coarse` is the disparity map at a resolution that is lower by the `factor`."""
+def parallax_of_features(left: FloatArray, right: FloatArray) -> VerticalParallax | None:
+    """Fit the rig's part of the model to features, however far off their rows are. Return None if too few agree."""
+    keypoints = in_parallel(find_keypoints, (left, right))
+    if not (matches := match_keypoints(*keypoints)):
+        return None
+    (_, row), (right_column, right_row) = (each.T for each in matches)
+    terms, offsets = _causes(left.shape[:2], row, right_column)[:, 1], right_row - row
+    rig, tolerance = terms[:_RIG_CAUSES], keypoints[0].factor
+
+    def fit(chosen: np.ndarray) -> FloatArray:
+        normal = rig[:, chosen] @ rig[:, chosen].T + _FEATURE_RIDGE * np.eye(_RIG_CAUSES)
+        return np.linalg.solve(normal, rig[:, chosen] @ offsets[chosen])
+
+    samples = np.random.default_rng(0).integers(len(offsets), size=(_TRIALS, _RIG_CAUSES))
+    agreeing = max((np.abs(offsets - fit(sample) @ rig) < tolerance for sample in samples), key=np.count_nonzero)
+    if agreeing.sum() < max(MIN_MATCHES, _MIN_AGREEING * len(offsets)):
+        return None
+    coefficients = fit(agreeing)
+    if np.abs(coefficients[1:]).max() > _MAX_STRETCH * math.hypot(*left.shape[:2]) / 2:
+        return None
+    return _parallax_at(terms[:, agreeing], np.pad(coefficients, (0, len(terms) - _RIG_CAUSES)))
+
+
+def measure_vertical_parallax(
+    left: FloatArray, right: FloatArray, coarse: FloatArray, factor: int, rough: VerticalParallax | None = None
+) -> VerticalParallax:
+    """Fit the model to patches, near a `rough` parallax or else near none.
+
+    `coarse` is the disparity map at a resolution that is lower by the `factor`.
+    """
     row, column = np.nonzero(np.isfinite(coarse))
     pick = slice(None, None, max(len(row) // _PATCHES, 1))
     disparity = coarse[row, column][pick]
     row, column = (factor * place[pick] + factor // 2 for place in (row, column))
     right_column = column - disparity.astype(float)
     terms = _causes(left.shape[:2], row, right_column)[:, 1]
-    coefficients = np.zeros(len(terms))
+    rough = rough or VerticalParallax(np.zeros(len(terms)), 0.0, 0.0)
     if len(row) < _MIN_PATCHES:
-        return VerticalParallax(coefficients, 0.0, 0.0)
+        return rough
+    coefficients = expected = rough.weights
     left_grey, right_grey = in_parallel(grey_of, (left, right))
     in_left = _patches(left_grey, row, column)
     for _ in range(_STEPS):
@@ -82,7 +132,12 @@ def measure_vertical_parallax(left: FloatArray, right: FloatArray, coarse: Float
         noise_variance = np.mean((in_left - in_right)[:, 1:-1, 1:-1] ** 2, axis=(1, 2)) + _RIDGE
         variance = np.linalg.inv(step.structure)[:, 1, 1] * noise_variance
         certainty = 1 / (1 + variance / _HALF_WEIGHT_VARIANCE)
-        coefficients = _fit_model(terms, predicted + across, certainty, coefficients)
+        unexpected = predicted + across - expected @ terms
+        coefficients = expected + _fit_model(terms, unexpected, certainty, coefficients - expected)
+    return _parallax_at(terms, coefficients)
+
+
+def _parallax_at(terms: FloatArray, coefficients: FloatArray) -> VerticalParallax:
     fitted = coefficients @ terms
     return VerticalParallax(coefficients, float(np.abs(fitted).max()), float(np.sqrt(np.mean(fitted**2))))
 
