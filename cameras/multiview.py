@@ -112,6 +112,9 @@ class MultiView(PosedCamera):
         Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
     check : bool
         Warn if features in some of the images contradict the poses. With `points`, the poses are taken to fit.
+    refine_poses : bool
+        Adjust poses that are slightly wrong to the images, in the frame that they have. Those that come with `points`
+        or a `pose_error` were adjusted already, and stay.
 
     Examples
     --------
@@ -145,6 +148,7 @@ class MultiView(PosedCamera):
         quality: str = "normal",
         error: Terms = None,
         check: bool = True,
+        refine_poses: bool = True,
     ) -> None:
         self.error = error
         if len(images) != len(cameras) or len(images) < 2:
@@ -155,6 +159,7 @@ class MultiView(PosedCamera):
             raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
         super().__init__(len(images), crs, upright, unit, name)
         self._view, self._control, self._needs_check = view, control, check and points is None
+        self._refines_poses = refine_poses and points is None and pose_error is None
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
@@ -204,7 +209,12 @@ class MultiView(PosedCamera):
         photographs = ImageSet(self._images, cameras, self._names, self._sizing, self._store, adjusted)
         if self._needs_check:
             check_photographs(self._name, self._images, cameras, poses_of(cameras), None)
-        photographs.find_neighbours(points, np.eye(3)[2] if upright else None, self._name)
+        up = np.eye(3)[2] if upright else None
+        photographs.find_neighbours(points, up, self._name)
+        may_refine = self._refines_poses and adjusted is None
+        if may_refine and (refined := photographs.refine_poses(up)):
+            self._cameras = [replace(each, pose=pose) for each, pose in zip(cameras, refined.poses, strict=True)]
+            self._stated_error = refined.error
         return photographs
 
     def _summarize_views(self) -> dict[int, ViewSummary]:
@@ -223,6 +233,7 @@ class MultiView(PosedCamera):
                 f"{self._control.name}: unmarked control points correct the height field, and not the solid. Give a "
                 "gcp_list.txt."
             )
+        self.match()  # which may refine the poses
         return (
             super()
             ._depth_maps()
@@ -237,7 +248,7 @@ class MultiView(PosedCamera):
         view = self._depth_map(index)
         if view is None or view.colours is None:
             return view
-        is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth))
+        is_backdrop = plain_backdrop(view.colours, np.isfinite(view.depth), view.is_inferred)
         return view._replace(
             depth=np.where(is_backdrop, np.nan, view.depth), correlated=_BROAD_FRACTION * view.correlated
         )
@@ -251,6 +262,7 @@ class MultiView(PosedCamera):
 
     @cached_property
     def _pose_error(self) -> PoseError:
+        self.match()  # which may refine the poses
         error = self._stated_error or self._error_from_disagreement()
         if self._control is None or error.basis == "control":
             return error
@@ -300,11 +312,11 @@ def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: An
         warn(f"{control.name}: {len(unseen)} point(s) lie where the photographs see nothing: {listed}. Check them.")
 
 
-def plain_backdrop(colours: np.ndarray, has_depth: BoolArray) -> BoolArray:
+def plain_backdrop(colours: np.ndarray, has_depth: BoolArray, is_inferred: BoolArray | None = None) -> BoolArray:
     """Mark a plain backdrop, such as sky or a studio's cloth. It would give a solid a fringe at the subject's depth.
 
     The backdrop is whatever is plain and has the colour of a large unmatched region at the image's edge. That includes
-    what shows through holes in the subject.
+    what shows through holes in the subject. A region across which a plane was inferred is a wall instead.
     """
     from scipy import ndimage
 
@@ -314,6 +326,9 @@ def plain_backdrop(colours: np.ndarray, has_depth: BoolArray) -> BoolArray:
     at_edge = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
     is_large = np.bincount(labels.ravel()) > _MIN_BACKDROP * labels.size
     is_backdrop = np.isin(labels, at_edge[(at_edge > 0) & is_large[at_edge]])
+    if is_inferred is not None and is_backdrop.any():
+        regions = ndimage.label(shrink(is_plain.astype(np.float32), _SQUARE) > _MOSTLY_PLAIN)[0]
+        is_backdrop &= ~np.isin(regions, regions[shrink(is_inferred, _SQUARE) == 1])
     if not is_backdrop.any():
         return np.zeros(has_depth.shape, bool)
 

@@ -1,4 +1,4 @@
-"""Bundle adjustment by Levenberg-Marquardt, with priors on the lenses, the GNSS positions and the control points.
+"""Bundle adjustment by Levenberg-Marquardt, with priors on the lenses, the poses and the control points.
 
 The points are eliminated by the Schur complement, which leaves a small dense system for the cameras (Triggs et al.
 2000, section 6.1). Its inverse is the cameras' covariance. It is written here because libraries offer no prior on a
@@ -41,6 +41,19 @@ _MAX_RADII = 3  # from the subject's centre, in its RMS radius
 _MAX_POINT_VARIANCE = 25  # times the median
 
 
+class KnownRotations(NamedTuple):
+    """Every camera's measured rotation as (views, 3, 3), and its sigma in radians about each axis."""
+
+    matrices: FloatArray
+    sigma: float
+
+    def residuals(self, poses: FloatArray) -> FloatArray:
+        """Return (views, 3): the rotation about its own axes that takes each pose to the measured one."""
+        from scipy.spatial.transform import Rotation
+
+        return Rotation.from_matrix(poses[:, :3, :3].transpose(0, 2, 1) @ self.matrices).as_rotvec()
+
+
 class Priors(NamedTuple):
     """What is known before the adjustment. `lenses` and their `lens_sigmas` are shaped as a block's."""
 
@@ -48,6 +61,7 @@ class Priors(NamedTuple):
     lens_sigmas: FloatArray
     gnss: KnownPositions
     gcps: ControlPoints
+    rotations: KnownRotations | None = None
 
 
 class _Noise(NamedTuple):
@@ -130,8 +144,8 @@ def adjust(block: ImageBlock, priors: Priors) -> Adjusted:
     is_tie = np.arange(len(block.observations.views)) < ties
     redundancy = max(1 - 1.5 * len(block.points) / len(is_tie), _MIN_REDUNDANCY)
     for _ in range(2):
-        sigma = max(robust_sigma(_residuals(block)[:ties]) / redundancy**0.5, _MIN_NOISE)
-        of_gcps = max(sigma, _MIN_GCP_NOISE, _GCP_NOISE_FACTOR * robust_sigma(_residuals(block)[ties:]))
+        sigma = max(robust_sigma(reprojection_errors(block)[:ties]) / redundancy**0.5, _MIN_NOISE)
+        of_gcps = max(sigma, _MIN_GCP_NOISE, _GCP_NOISE_FACTOR * robust_sigma(reprojection_errors(block)[ties:]))
         inflation = max(ties / len(block.poses) / _INDEPENDENT, 1)
         noise = _Noise(np.where(is_tie, sigma, of_gcps), np.where(is_tie, inflation, 1))
         block = _minimised(block, priors, noise)
@@ -171,7 +185,7 @@ def _in_cameras(block: ImageBlock) -> FloatArray:
     return np.einsum("kji,kj->ki", block.poses[views, :3, :3], block.points[points] - block.centres[views])
 
 
-def _residuals(block: ImageBlock) -> FloatArray:
+def reprojection_errors(block: ImageBlock) -> FloatArray:
     """Return (observations, 2): the reprojection errors, as observed minus projected."""
     local, residuals = _in_cameras(block), block.observations.pixels.copy()
     for number, lens in enumerate(block.lenses):
@@ -182,12 +196,14 @@ def _residuals(block: ImageBlock) -> FloatArray:
 
 def _cost(block: ImageBlock, priors: Priors, noise: _Noise) -> float:
     """Return the cost: Cauchy's loss on the reprojection errors, so that mismatches count little, plus the priors."""
-    squared = np.sum(_residuals(block) ** 2, axis=1) / (_OUTLIER * noise.sigma) ** 2
+    squared = np.sum(reprojection_errors(block) ** 2, axis=1) / (_OUTLIER * noise.sigma) ** 2
     gnss, gcps = priors.gnss, priors.gcps
     off = (block.centres[gnss.views] - gnss.positions).T[..., None]
     of_gcps = (block.points[len(block.points) - len(gcps.names) :] - gcps.positions) / gcps.sigmas
     of_lenses = (block.lenses - priors.lenses) / priors.lens_sigmas
     of_priors = np.sum(off * np.linalg.solve(gnss.covariance, off)) + np.sum(of_gcps**2) + np.sum(of_lenses**2)
+    if rotations := priors.rotations:
+        of_priors += np.sum((rotations.residuals(block.poses) / rotations.sigma) ** 2)
     return float(np.sum(_OUTLIER**2 * np.log1p(squared) / noise.inflation) + of_priors)
 
 
@@ -212,7 +228,7 @@ def _normal_equations(
     That is their `point_jacobian` and `conditional_covariance`, as in `Adjusted`, and their steps if the cameras were
     to stay.
     """
-    (views, points, _), count, residuals = block.observations, len(block.points), _residuals(block)
+    (views, points, _), count, residuals = block.observations, len(block.points), reprojection_errors(block)
     squared = np.sum(residuals**2, axis=1) / (_OUTLIER * noise.sigma) ** 2
     weights = 1 / (noise.sigma * np.sqrt(noise.inflation * (1 + squared)))
     residuals = (residuals * weights[:, None]).ravel()
@@ -257,6 +273,10 @@ def _priors_on_cameras(block: ImageBlock, priors: Priors) -> tuple[FloatArray, F
         unknowns = _POSE * gnss.views + 3 + axis
         matrix[np.ix_(unknowns, unknowns)] += precision
         gradient[unknowns] += precision @ (gnss.positions - block.centres[gnss.views])[:, axis]
+    if rotations := priors.rotations:
+        unknowns = _POSE * np.arange(len(block.poses))[:, None] + np.arange(3)
+        matrix[unknowns, unknowns] += rotations.sigma**-2
+        gradient[unknowns] += rotations.residuals(block.poses) / rotations.sigma**2
     return matrix, gradient
 
 

@@ -8,9 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
-from surfrec.cameras.mvs.depth_estimation import Depths
+from surfrec.cameras.image_filters import enlarged, enlarged_between_edges
+from surfrec.cameras.mvs.blank_planes import BlankPlanes, is_precise
+from surfrec.cameras.mvs.depth_problem import Depths
 from surfrec.cameras.mvs.disparity_filters import without_speckles
 from surfrec.cameras.mvs.tree_crowns import crowns
 from surfrec.cameras.mvs.warp import transfer
@@ -22,7 +24,8 @@ _AGREEMENT = 1.2  # pixels of parallax, between a view's depth and a neighbour's
 _MIN_PARALLAX = 3.0  # pixels; less is sky, or as good as infinitely far
 _MIN_SPECKLE, _PIXELS_PER_SPECKLE = 20, 10_000  # the smallest patch that is kept has one pixel for this many
 _SPECKLE_STEP = 2.0  # steps of the sweep between neighbours, which part two patches
-_CROWN_OWN_ERROR = 6  # a tree crown's correlated sigma over its independent one
+_OWN_ERROR_OF_GUESS = 6  # an inferred depth's correlated sigma over its independent one, as all maps guess alike
+_PLANE_STEPS = 0.3  # the sigma of a plane right beside its matches
 
 
 class Confirmed(NamedTuple):
@@ -35,15 +38,47 @@ class Confirmed(NamedTuple):
     correlated: FloatArray
 
 
-def checked(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray:
-    """Return (3, rows, columns): the consistent depths, their own sigma, and their correlated sigma."""
-    sigma, correlated = confirm(own, [(neighbour, transfer(camera, other)) for neighbour, other in neighbours])
-    depth = 1 / np.where(np.isfinite(sigma), own.inverse, np.nan)
-    rasters = np.array([depth, sigma * depth**2, correlated * depth**2], np.float32)
-    crown, of_crown = crowns(own, camera, neighbours)
-    return np.where(
-        np.isfinite(crown) & ~(depth < crown + of_crown), [crown, of_crown / _CROWN_OWN_ERROR, of_crown], rasters
-    )
+class MatchedView(NamedTuple):
+    depths: Depths
+    planes: BlankPlanes
+    camera: Pinhole
+
+
+def checked(own: MatchedView, neighbours: Sequence[MatchedView]) -> list[np.ndarray]:
+    """Return the consistent depths, their own sigma, their correlated sigma, and which of them are only inferred."""
+    depths, _, camera = own
+    sigma, correlated = confirm(depths, [(each.depths, transfer(camera, each.camera)) for each in neighbours])
+    depth = 1 / np.where(np.isfinite(sigma), depths.inverse, np.nan)
+    sigma, correlated = sigma * depth**2, correlated * depth**2
+    is_inferred = np.zeros(depth.shape, bool)
+
+    def infer(where: BoolArray, guess: FloatArray, its_sigma: FloatArray) -> None:
+        depth[where], correlated[where], is_inferred[where] = guess[where], its_sigma[where], True
+        sigma[where] = its_sigma[where] / _OWN_ERROR_OF_GUESS
+
+    if (planes := _confirmed_planes(own, neighbours)) is not None:
+        on_plane, of_plane = planes
+        infer(np.isfinite(on_plane) & (np.isnan(depth) | ~is_precise(depths)), on_plane, of_plane)
+    if (domes := crowns(depths, camera, [(each.depths, each.camera) for each in neighbours])) is not None:
+        crown, of_crown = domes
+        infer(np.isfinite(crown) & ~(depth < crown + of_crown), crown, of_crown)
+    return [depth, sigma, correlated, is_inferred]
+
+
+def _confirmed_planes(own: MatchedView, neighbours: Sequence[MatchedView]) -> tuple[FloatArray, FloatArray] | None:
+    """Return the depth and the sigma of the planes with which the neighbours agree, at the full size, if any."""
+    inverse, relative_sigma, factor = own.planes
+    planes, tallies = np.where(np.isfinite(relative_sigma), inverse, np.nan), np.zeros((4, *inverse.shape), np.float32)
+    for other in neighbours:
+        matrix = transfer(own.camera.scaled(1 / factor), other.camera.scaled(1 / other.planes.factor))
+        _tally(planes, np.ones(planes.shape, np.uint8), np.ascontiguousarray(other.planes.inverse), matrix, tallies)
+    planes[tallies[0] <= tallies[1]] = np.nan
+    if np.isnan(planes).all():
+        return None
+    shape, step = own.depths.inverse.shape, own.depths.step
+    depth = 1 / enlarged_between_edges(planes, factor, shape, _SPECKLE_STEP * factor * step)
+    from_bending = depth * enlarged(relative_sigma, factor, shape) / np.float32(own.camera.matrix[0, 0])
+    return depth, np.hypot(from_bending, np.float32(_PLANE_STEPS * step) * depth**2)
 
 
 def confirm(own: Depths, neighbours: Sequence[tuple[Depths, FloatArray]]) -> Confirmed:

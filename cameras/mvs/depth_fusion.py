@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._threads import in_bands
 from surfrec.cameras.image_filters import mean_where, shrink
@@ -31,10 +31,11 @@ _LAYERS = 3  # surfaces that a cell keeps apart, such as a roof and the ground u
 _AGREEMENT = 3.0  # sigmas, within which a height joins a layer
 _MAX_CORRELATED, _MAX_SLOPE_ALLOWANCE = 3, 6  # sigmas: the most that correlated error, and slope, add to that
 _MIN_LAYER_FRACTION = 0.3  # of the maps in a cell's fullest layer; a layer with fewer is an outlier
+_MIN_DOUBTFUL_FRACTION = 0.1  # the same, for a higher layer that is left out but may be real
 _EXCESS_RADIUS = 3  # cells, over which scatter beyond the stated sigmas is averaged
 _MEDIAN_AGREEMENT = 6.0  # times the correlated error, which makes about a pixel
 
-_COUNT, _WEIGHT, _MEAN, _SCATTER, _TOLERANCE, _CORRELATED = range(6)  # what a layer holds
+_COUNT, _WEIGHT, _MEAN, _SCATTER, _TOLERANCE, _CORRELATED, _MEASURED = range(7)  # what a layer holds
 
 
 class RasterizedMap(NamedTuple):
@@ -45,6 +46,7 @@ class RasterizedMap(NamedTuple):
     sigma: FloatArray
     correlated: FloatArray
     slope: FloatArray  # per cell
+    measured: FloatArray  # 1, or 0 where the depth is only inferred
     lost: float
 
 
@@ -67,9 +69,9 @@ def rasterize_depth_map(view: DepthMap, grid: Grid, part: Window, factor: int) -
     else:
         places, moved = (places_on(camera.unproject(*pixels, each), grid) for each in (depth, depth + sigma))
         errors = moved - places
-    return rasterize_points(
-        grid.shape, places, errors, correlated / sigma, np.log(depth), _MAX_SLOPE / camera.matrix[0, 0]
-    )
+    is_inferred = None if view.is_inferred is None else shrink(view.is_inferred[part], factor) > 0.5 * coverage
+    steepest = _MAX_SLOPE / camera.matrix[0, 0]
+    return rasterize_points(grid.shape, places, errors, correlated / sigma, np.log(depth), steepest, is_inferred)
 
 
 def _along_straight_rays(
@@ -115,6 +117,7 @@ def rasterize_points(
     correlated: FloatArray,
     levels: FloatArray,
     jump: float,
+    is_inferred: BoolArray | None = None,
 ) -> RasterizedMap | None:
     """Join the points of an image's pixels into triangles, and rasterize those.
 
@@ -124,10 +127,11 @@ def rasterize_points(
     if (window := window_around(places, shape, 1)) is None:
         return None
     corner = window[0].start, window[1].start
-    rasters, areas = np.full((4, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
-    _rasterize(np.ascontiguousarray(places), corner, errors, levels, correlated.astype(float), jump, rasters, areas)
-    state, sigma, correlated, slope = rasters
-    return RasterizedMap(window, state, sigma, correlated, slope, lost=float(areas[1] / max(areas.sum(), 1)))
+    rasters, areas = np.full((5, *(span.stop - span.start for span in window)), np.nan), np.zeros(2)
+    ratio, is_measured = correlated.astype(float), np.ones(levels.shape, bool) if is_inferred is None else ~is_inferred
+    _rasterize(np.ascontiguousarray(places), corner, errors, levels, ratio, is_measured, jump, rasters, areas)
+    state, sigma, correlated, slope, measured = rasters
+    return RasterizedMap(window, state, sigma, correlated, slope, measured, lost=float(areas[1] / max(areas.sum(), 1)))
 
 
 def window_around(places: FloatArray, shape: tuple[int, ...], margin: int) -> Window | None:
@@ -162,6 +166,7 @@ def _rasterize(
     errors: FloatArray,
     levels: FloatArray,
     ratio: FloatArray,
+    is_measured: BoolArray,
     limit: float,
     out: FloatArray,
     areas: FloatArray,
@@ -199,6 +204,7 @@ def _rasterize(
                         if min(v, w) >= -1e-6 and v + w <= 1 + 1e-6 and not z + v * z1 + w * z2 <= out[0, a, b]:
                             out[0, a, b], out[1, a, b] = z + v * z1 + w * z2, sigma
                             out[2, a, b], out[3, a, b] = sigma * ratio[p, q], np.sqrt(across**2 + down**2)
+                            out[4, a, b] = is_measured[p, q]
 
 
 class FusedSurface(NamedTuple):
@@ -206,9 +212,10 @@ class FusedSurface(NamedTuple):
 
     Attributes
     ----------
-    views : how many maps went into it.
+    views : how many maps measured it, which is 0 where it is only inferred.
     sigma : of that average, with whatever spread between the maps their own sigmas do not explain.
     correlated : the systematic error of those maps.
+    above : the height over it of something that too few maps saw for it to be kept, such as a rail, or 0.
     hidden : the fraction of all depths that faced away, or lay behind this surface.
     """
 
@@ -216,19 +223,19 @@ class FusedSurface(NamedTuple):
     views: IntArray
     sigma: FloatArray
     correlated: FloatArray
+    above: FloatArray
     hidden: float
 
     def within(self, window: Window) -> "FusedSurface":
-        return FusedSurface(
-            self.state[window], self.views[window], self.sigma[window], self.correlated[window], self.hidden
-        )
+        state, views, sigma, correlated, above = (each[window] for each in self[:-1])
+        return FusedSurface(state, views, sigma, correlated, above, self.hidden)
 
 
 class LayeredFusion:
     """Clusters the maps' heights into a few layers in each cell. Its memory does not grow with the number of maps."""
 
     def __init__(self, shape: tuple[int, int]) -> None:
-        self._layers = np.zeros((*shape, _LAYERS, 6))
+        self._layers = np.zeros((*shape, _LAYERS, 7))
         self._offered = 0.0
 
     def add(self, rasterized: RasterizedMap) -> None:
@@ -236,20 +243,26 @@ class LayeredFusion:
         apart = np.hypot(rasterized.sigma, np.minimum(rasterized.correlated, _MAX_CORRELATED * rasterized.sigma))
         tolerance = _AGREEMENT * apart + np.minimum(rasterized.slope, _MAX_SLOPE_ALLOWANCE * rasterized.sigma)
         top, left = (span.start for span in rasterized.window)
-        _add_to_layers(rasterized.state, rasterized.sigma, rasterized.correlated, tolerance, top, left, self._layers)
+        _, state, sigma, correlated, _, measured, _ = rasterized
+        _add_to_layers(state, sigma, correlated, measured, tolerance, top, left, self._layers)
         self._offered += np.count_nonzero(rasterized.sigma > 0) / max(1 - rasterized.lost, 0.01)
 
     def top_layer(self) -> FusedSurface:
         """Return the highest layer in each cell that is not an outlier."""
-        chosen = np.empty((self._layers.shape[3], *self._layers.shape[:2]))
+        chosen = np.empty((self._layers.shape[3] + 1, *self._layers.shape[:2]))
         in_bands(_choose_layers, len(self._layers), self._layers, chosen)
-        count, weight, mean, scatter, _, correlated = chosen
+        count, weight, mean, scatter, _, correlated, measured, above = chosen
         weight = np.where(count > 0, weight, np.nan)
         excess = (scatter / np.maximum(count - 1, 1) - 1) * count / weight  # the variance of one map, beyond its own
         sigma = np.sqrt(1 / weight + mean_where(count > 1, excess, _EXCESS_RADIUS).clip(0) / np.maximum(count, 1))
         hidden = 1 - count.sum() / self._offered if self._offered else 0.0
         return FusedSurface(
-            np.where(count > 0, mean, np.nan), count.astype(np.int32), sigma, correlated / weight, float(hidden)
+            np.where(count > 0, mean, np.nan),
+            measured.astype(np.int32),
+            sigma,
+            correlated / weight,
+            above,
+            float(hidden),
         )
 
 
@@ -258,6 +271,7 @@ def _add_to_layers(
     state: FloatArray,
     sigma: FloatArray,
     correlated: FloatArray,
+    measured: FloatArray,
     tolerance: FloatArray,
     top: int,
     left: int,
@@ -286,6 +300,7 @@ def _add_to_layers(
             layer[_MEAN] += step * weight / total
             layer[_TOLERANCE] = min(layer[_TOLERANCE], tolerance[i, j])
             layer[_CORRELATED] += weight * correlated[i, j]
+            layer[_MEASURED] += measured[i, j]
 
 
 @kernel
@@ -298,8 +313,12 @@ def _choose_layers(start: int, stop: int, layers: FloatArray, chosen: FloatArray
             for k in range(_LAYERS):
                 if cell[k, _COUNT] >= max(min(most, 2), _MIN_LAYER_FRACTION * most, 1) and cell[k, _MEAN] > highest:
                     best, highest = k, cell[k, _MEAN]
-            for field in range(len(chosen)):
+            for field in range(cell.shape[1]):
                 chosen[field, i, j] = cell[best, field]
+            chosen[-1, i, j] = 0
+            for k in range(_LAYERS):
+                if cell[k, _MEASURED] > _MIN_DOUBTFUL_FRACTION * most:
+                    chosen[-1, i, j] = max(chosen[-1, i, j], cell[k, _MEAN] - highest)
 
 
 class MedianFusion(NamedTuple):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.error_model import Terms
 from surfrec.exceptions import InputError
 from surfrec.geometry.pinhole import Pinhole
@@ -19,7 +19,8 @@ class DepthMap(NamedTuple):
     """One view's depths, with NaN where unknown.
 
     `sigma` is the error that is independent between maps, and `correlated` the systematic error that all maps have.
-    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 for no data.
+    `colours` are 8-bit, cover the same view at any size, and have a fourth channel that is 0 for no data. A depth that
+    `is_inferred` was not measured, as on a blank wall, and gives no support.
     """
 
     depth: FloatArray
@@ -27,6 +28,7 @@ class DepthMap(NamedTuple):
     correlated: FloatArray
     camera: Pinhole
     colours: np.ndarray | None
+    is_inferred: BoolArray | None = None
 
 
 class DepthMaps(NamedTuple):

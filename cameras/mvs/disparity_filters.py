@@ -119,19 +119,23 @@ def palette_of(colours: FloatArray) -> IntArray:
 
 
 def weighted_median(
-    values: FloatArray, valid: BoolArray, palette: IntArray, gaps: BoolArray | None = None
+    values: FloatArray,
+    valid: BoolArray,
+    palette: IntArray,
+    gaps: BoolArray | None = None,
+    within: BoolArray | bool = True,
 ) -> tuple[FloatArray, FloatArray]:
     """Return the colour-weighted median of the disparities, and their weighted mean distance from it.
 
     This undoes foreground fattening: it moves the edges in disparity back to those in the image. Away from edges, only
-    the `gaps` are filtered, which by default are all invalid pixels.
+    the `gaps` are filtered, which by default are all invalid pixels. No pixel is that lies not `within` a mask.
     """
     median, spread = values.copy(), np.zeros_like(values)
     voters = _Voters.of(values, _FILLED_VOTE + valid * np.int16(_MATCH_VOTE - _FILLED_VOTE), palette)
     is_edge, alternate = at_once(
         lambda: local_range(values, _EDGE_RADIUS) > _EDGE_RANGE, lambda: _alternate_columns(voters.planes)
     )
-    is_filtered = is_edge | (~valid if gaps is None else gaps)
+    is_filtered = within & (is_edge | (~valid if gaps is None else gaps))
     in_bands(_vote_rows, len(values), alternate, voters.lowest, voters.scale, is_filtered, median, spread, each=8)
     return median, spread
 

@@ -1,11 +1,13 @@
 """From a set of photographs to their depth maps, a few at a time, with every step cached on disk.
 
-The steps are undistortion, view selection, depth estimation and the consistency check. Each result's key is a hash of
-its inputs. If the poses are adjusted afterwards, the depth maps are re-triangulated, not matched again.
+The steps are undistortion, view selection, any refinement of the poses, depth estimation and the consistency check.
+Each result's key is a hash of its inputs. If the poses are adjusted afterwards, the depth maps are re-triangulated,
+not matched again.
 """
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,13 +17,18 @@ from surfrec._arrays import FloatArray
 from surfrec._cluster import map_on_cluster
 from surfrec._progress import in_steps, steps
 from surfrec._threads import as_they_come
-from surfrec.cameras.adjustment.image_block import Observations, triangulated
+from surfrec.cameras.adjustment.image_block import Observations
+from surfrec.cameras.adjustment.pose_refinement import RefinedPoses, contradict, refined_poses
 from surfrec.cameras.disk_cache import DiskCache, fingerprint
 from surfrec.cameras.image_filters import as_bytes, as_image, shrink
-from surfrec.cameras.mvs.consistency import checked
+from surfrec.cameras.mvs.blank_planes import BlankPlanes, find_planes
+from surfrec.cameras.mvs.consistency import MatchedView, checked
 from surfrec.cameras.mvs.costs import grey_of, standard_colours
-from surfrec.cameras.mvs.depth_estimation import DepthProblem, Depths, estimate_depths
+from surfrec.cameras.mvs.depth_estimation import estimate_depths
 from surfrec.cameras.mvs.depth_maps import DepthMap
+from surfrec.cameras.mvs.depth_problem import DepthProblem, Depths
+from surfrec.cameras.mvs.patch_tracks import track_corners
+from surfrec.cameras.mvs.retriangulation import retriangulated
 from surfrec.cameras.mvs.view_selection import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
 from surfrec.cameras.mvs.warp import GreyView, transfer
 from surfrec.exceptions import InputError, warn
@@ -40,12 +47,14 @@ _HIGH_PIXELS = 12.5e6  # the most that high quality matches
 _BYTES_AT_REST = 0.5e9  # before any is matched
 _BYTES_TO_MATCH = 170  # for each pixel
 
+# The refinement of poses, set by hand.
+_TRIAL_VIEWS = 4  # whose tie points tell whether it is needed
+_TIE_SIDE = 250  # pixels, about, of the depth map that predicts the tie points. It tolerates an error of one or two
+_TRACKABLE = 1.0  # pixels of misfit, above which tie points were lost, and are sought again with the better poses
+
 # Set by hand.
 _BLURRED = 0.6  # a view's sharpness over that of its neighbours, below which it is left out
 _NEIGHBOURS_PERCENTILE = 25  # the percentile of the neighbours' sharpness that a view is compared with
-_SAMPLE = 3000  # pixels that are re-triangulated, to fit the change of a depth map
-_EDGE = 3.0  # sigmas between a pixel's own depth and the interpolated one, beyond which it lies on an edge
-_TABLE_SIDE = 257  # points, of the table through which a lens's distortion is inverted
 
 
 class Sizing(NamedTuple):
@@ -80,6 +89,10 @@ class Prepared(NamedTuple):
     camera: Pinhole
     thumbnail: GreyView
     sharpness: float
+
+    def with_pose(self, pose: FloatArray) -> "Prepared":
+        thumbnail = self.thumbnail._replace(camera=replace(self.thumbnail.camera, pose=pose))
+        return self._replace(camera=replace(self.camera, pose=pose), thumbnail=thumbnail)
 
 
 class ImageSet:
@@ -118,6 +131,42 @@ class ImageSet:
                 "Take more between them."
             )
 
+    def refine_poses(self, up: FloatArray | None) -> RefinedPoses | None:
+        """Adjust the poses to the photographs, if those contradict them. A few views tell first whether they do."""
+        views, given, refined = list(self.near), [each.camera for each in self.prepared], None
+        if not contradict(given, self._tie_points(views[:: math.ceil(len(views) / _TRIAL_VIEWS)])):
+            return None
+        for _ in range(2):
+            if (better := refined_poses(given, self._tie_points(views), up)) is None:
+                break
+            refined = better
+            self.prepared = [each.with_pose(pose) for each, pose in zip(self.prepared, refined.poses, strict=True)]
+            if refined.misfit < _TRACKABLE:
+                break
+        return refined
+
+    def _tie_points(self, views: list[int]) -> Observations:
+        """Return the corners of these views, as their source views see them too."""
+
+        def tracked(index: int) -> list[FloatArray]:
+            problem = self._matching(index)
+            factor = 2 ** max(round(math.log2(max(problem.grey.shape) / _TIE_SIDE)), 0)
+            grey, *sources = (each.astype(np.float32) for each in (problem.grey, *problem.sources))
+            coarse = estimate_depths(problem.shrunk(factor)).inverse
+            return [track_corners(grey, sources, problem.transfers, coarse, factor).pixels]
+
+        def recalled(index: int) -> FloatArray:
+            return self._store.recall(self._name_of("ties", index), lambda: tracked(index))[0]
+
+        parts, first = [], 0
+        for index, pixels in zip(views, in_steps("finding tie points", recalled, views), strict=True):
+            is_seen = np.isfinite(pixels[..., 0])
+            view, point = np.nonzero(is_seen)
+            parts.append((np.array([index, *self.near[index].views])[view], first + point, pixels[is_seen]))
+            first += pixels.shape[1]
+        ties = Observations(*map(np.concatenate, zip(*parts, strict=True)))
+        return ties.of_points(np.bincount(ties.points, minlength=first) > 1)
+
     def match(self, client: Any, gigabytes: float) -> None:
         """Estimate the depth maps that are not cached yet. Dask's workers are sent all that they need."""
         waiting = [k for k in self.near if not self._store.has(self._name_of("depths", k))]
@@ -136,16 +185,13 @@ class ImageSet:
         if index not in self.near:
             return None
         others = [k for k in self.near[index].views if k in self.near]
-        camera = self.prepared[index].camera
 
-        def check() -> list[FloatArray]:
-            return list(
-                checked(self._depths(index), camera, [(self._depths(k), self.prepared[k].camera) for k in others])
-            )
+        def check() -> list[np.ndarray]:
+            return checked(self._matched(index), [self._matched(k) for k in others])
 
         name = self._name_of("checked", index, *others)
-        depth, sigma, correlated = self._store.recall(name, check, mapped=True)
-        view = DepthMap(depth, sigma, correlated, camera, self._picture(index)[1])
+        depth, sigma, correlated, is_inferred = self._store.recall(name, check, mapped=True)
+        view = DepthMap(depth, sigma, correlated, self.prepared[index].camera, self._picture(index)[1], is_inferred)
         return view if self._adjusted is None else self._retriangulated(view, name, [index, *others], self._adjusted)
 
     def _retriangulated(self, view: DepthMap, name: str, indices: list[int], adjusted: Sequence[Pinhole]) -> DepthMap:
@@ -161,8 +207,8 @@ class ImageSet:
             return [*retriangulated(view, shapes, before, after, target), colours]
 
         key = fingerprint(name, *(part for each in after for part in (each.matrix, each.pose, each.distortion)))
-        depth, sigma, correlated, colours = self._store.recall(f"reposed-{key}", make, mapped=True)
-        return DepthMap(depth, sigma, correlated, target[0], colours)
+        depth, sigma, correlated, is_inferred, colours = self._store.recall(f"reposed-{key}", make, mapped=True)
+        return DepthMap(depth, sigma, correlated, target[0], colours, is_inferred)
 
     def _shrunk(self, index: int) -> tuple[FloatArray, Pinhole, int]:
         image = as_image(self._images[index], self._names[index], compact=True)
@@ -208,13 +254,20 @@ class ImageSet:
         )
 
     def _depths(self, index: int) -> Depths:
-        return Depths(
-            *self._store.recall(self._name_of("depths", index), lambda: estimate_depths(self._matching(index)))
+        name = self._name_of("depths", index)
+        return Depths(*self._store.recall(name, lambda: estimate_depths(self._matching(index)), mapped=True))
+
+    def _matched(self, index: int) -> MatchedView:
+        depths = self._depths(index)
+        planes = self._store.recall(
+            self._name_of("planes", index), lambda: find_planes(depths, self._picture(index)[1])
         )
+        return MatchedView(depths, BlankPlanes(*planes), self.prepared[index].camera)
 
     def _name_of(self, kind: str, *indices: int) -> str:
-        keys = [self.prepared[k].key for index in indices for k in (index, *self.near[index].views)]
-        return f"{kind}-{fingerprint(np.array(keys), *(self.near[index].plane for index in indices))}"
+        used = [self.prepared[k] for index in indices for k in (index, *self.near[index].views)]
+        planes = [self.near[index].plane for index in indices]
+        return f"{kind}-{fingerprint([each.key for each in used], [each.camera.pose for each in used], planes)}"
 
 
 def _undistorted(camera: Pinhole, shape: tuple[int, ...]) -> tuple[Pinhole, tuple[int, int]]:
@@ -243,73 +296,3 @@ def _sharpness(grey: FloatArray) -> float:
     return min(
         contrast(down, across) / contrast(4 * down, 4 * across) for down, across in ((0, 1), (1, 0), (1, 1), (1, -1))
     )
-
-
-def retriangulated(
-    view: DepthMap,
-    shapes: Sequence[tuple[int, int]],
-    before: Sequence[Pinhole],
-    after: Sequence[Pinhole],
-    target: tuple[Pinhole, tuple[int, int]],
-) -> FloatArray:
-    """Carry a depth map over to adjusted poses and lenses. Return (3, rows, columns): depth and its two sigmas.
-
-    A depth stands for a match between photographs, which holds whatever the cameras are. So a sample of the matches is
-    triangulated again, and the smooth change in depth that this gives is applied to the whole map.
-
-    The lists hold the shapes and the distorted cameras of the photograph, and then of its source views. `target` is the
-    undistorted camera and the shape of the result.
-    """
-    from scipy.ndimage import map_coordinates
-
-    row, column = np.indices(target[1])
-    in_photograph = Lens.of_opencv(after[0].distortion).pixels_of(target[0].rays(column, row), after[0].matrix)
-    places = np.nan_to_num(_without_distortion(in_photograph, before[0], view.camera, shapes[0]), nan=-9)
-    depth, sigma, correlated = (map_coordinates(each, places, order=0, cval=np.nan) for each in view[:3])
-    between = map_coordinates(view.depth, places, order=1, cval=np.nan)
-    depth = np.where(np.abs(between - depth) < _EDGE * sigma, between, depth)
-
-    factors = _fitted_change(view, shapes, before, after)
-    terms = _terms(view, places[0], places[1], depth)
-    inverse = sum(factor * term for factor, term in zip(factors, terms, strict=True))
-    stretch = 1 / np.where(inverse > 0, inverse * depth, np.nan)
-    return (np.array([depth, sigma, correlated]) * stretch).astype(np.float32)
-
-
-def _without_distortion(pixels: FloatArray, lens: Pinhole, undistorted: Pinhole, shape: tuple[int, int]) -> FloatArray:
-    """Take (2, ...) rows and columns of a photograph to its undistorted image, through a coarse table."""
-    from scipy.ndimage import map_coordinates
-
-    count, ends = _TABLE_SIDE, np.reshape(shape, (2, 1, 1))
-    row, column = np.mgrid[0 : 1 : count * 1j, 0 : 1 : count * 1j] * ends - 0.5
-    table = (lens.rays(column, row) @ undistorted.matrix.T)[..., 1::-1]
-    at = np.nan_to_num((pixels + 0.5) / ends * (count - 1), nan=-9)
-    return np.array([map_coordinates(table[..., axis], at, order=1, cval=np.nan) for axis in range(2)])
-
-
-def _fitted_change(
-    view: DepthMap, shapes: Sequence[tuple[int, int]], before: Sequence[Pinhole], after: Sequence[Pinhole]
-) -> FloatArray:
-    """Return the factors on the `_terms` that give the new inverse depth."""
-    known = np.flatnonzero(np.isfinite(view.depth))
-    row, column = np.unravel_index(known[:: len(known) // _SAMPLE + 1], view.depth.shape)
-    depth = view.depth[row, column]
-    points, seen = view.camera.unproject(column, row, depth), []
-    for number, (camera, shape) in enumerate(zip(before, shapes, strict=True)):
-        rays = (points - camera.centre) @ camera.pose[:3, :3]
-        pixels = Lens.of_opencv(camera.distortion).pixels_of(rays, camera.matrix).T
-        inside = np.flatnonzero(((pixels > -1) & (pixels < shape)).all(axis=1))
-        seen.append((np.full(len(inside), number), inside, pixels[inside, ::-1]))
-    observations = Observations(*map(np.concatenate, zip(*seen, strict=True)))
-    new_depth = after[0].project(triangulated(list(after), observations, len(points)))[:, 2]
-    used = (np.bincount(observations.points, minlength=len(points)) > 1) & (new_depth > 0)
-    terms = np.column_stack(_terms(view, row[used], column[used], depth[used]))
-    sizes = np.linalg.norm(terms, axis=0) + 1e-300
-    return np.linalg.lstsq(terms / sizes, 1 / new_depth[used], rcond=1e-6)[0] / sizes
-
-
-def _terms(view: DepthMap, row: FloatArray, column: FloatArray, depth: FloatArray) -> list[FloatArray]:
-    """Return the basis of the change. A new distortion adds a cubic to the parallax, and a new baseline scales it."""
-    x, y = 2 * column / view.depth.shape[1] - 1, 2 * row / view.depth.shape[0] - 1
-    plain = [np.ones(x.shape), x, y, x * x, x * y, y * y]
-    return [*plain, *(x * each for each in plain[3:]), y * plain[5], *(each / depth for each in plain)]

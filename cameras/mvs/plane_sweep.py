@@ -26,6 +26,7 @@ from surfrec.cameras.mvs.simd import LANES, bits_in, distance, full, load, store
 from surfrec.cameras.mvs.warp import NO_DATA, STEPS_PER_LEVEL, Scratch, SourceViews, fixed_point, read_run, scratch_for
 
 BLOCK = 32  # pixels a side, which share their source views and their range of depths
+NO_LABELS = (0, -1)  # the lowest and the highest label of a pixel that is not swept
 _PADDED = BLOCK + 4  # with the rim that the census window needs
 _RUN = BLOCK * _PADDED  # a block is flattened with its rim, so that each step is one long loop
 _CENTRE = 2 * _PADDED + 2  # the offset of a window's centre from its corner
@@ -44,7 +45,7 @@ class Search(NamedTuple):
     Attributes
     ----------
     base, step : (rows, columns).
-    lowest, highest : (rows, columns); the labels of each pixel, which are not negative.
+    lowest, highest : (rows, columns); the labels of each pixel, which are not negative, or `NO_LABELS`.
     views : (blocks down, blocks across, source views); which ones each block is compared with.
     """
 
@@ -92,6 +93,9 @@ def _fill_costs(
     by_label = np.empty((volume.stop.max(), _RUN + LANES), np.int16)
     for top in range(0, len(search.lowest), BLOCK):
         for left in range(0, search.lowest.shape[1], BLOCK):
+            lowest, highest = _find_ends(search, top, left, ends)
+            if highest < lowest:
+                continue
             for i in range(_PADDED):
                 for j in range(_PADDED):
                     k, row, column = i * _PADDED + j, top + i, left + j
@@ -102,7 +106,6 @@ def _fill_costs(
                     )
                     scratch.pixels[0, k], scratch.pixels[1, k] = column - 2, row - 2
             _describe(pixels, described)
-            lowest, highest = _find_ends(search, top, left, ends)
             for label in range(lowest, highest + 1):
                 start, stop = _run_with(label, ends)
                 wider = min(stop + 4 * _PADDED, _PADDED**2)
@@ -131,7 +134,8 @@ def _find_ends(search: Search, top: int, left: int, ends: IntArray) -> tuple[int
     for i in range(BLOCK):
         low, high = 2**15, -1
         for j in range(left, min(left + BLOCK, columns) if top + i < rows else 0):
-            low, high = min(low, search.lowest[top + i, j]), max(high, search.highest[top + i, j])
+            if search.highest[top + i, j] >= 0:
+                low, high = min(low, search.lowest[top + i, j]), max(high, search.highest[top + i, j])
         ends[0, i], ends[1, i], lowest, highest = low, high, min(lowest, low), max(highest, high)
     return lowest, highest
 

@@ -17,6 +17,7 @@ from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.depth_fusion import FusedSurface, LayeredFusion, RasterizedMap, rasterize_depth_map
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
+from surfrec.cameras.mvs.outline import photographed_gaps, without_islands
 from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
 from surfrec.cameras.uncertainty.gap_sigma import TALLEST_TREE, nearest_filled, sigma_at_edges, sigma_in_gaps
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
@@ -40,13 +41,13 @@ _SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 100_000, 300  # 3D points kept: of all view
 # The error model, set by hand. The range is the typical distance from the cameras to the subject.
 _CORRELATION_LENGTH = 10.0  # cells, of the matching errors
 _BIAS_RADIUS = 4  # cells, over which the pattern of a sensor's bias is averaged
-_JUMP = 12.0  # cell widths of height between neighbours, above which the surface has a discontinuity
+_JUMP = 6.0  # cell widths of height between neighbours, above which the surface has a discontinuity
+_PER_HEIGHT_ABOVE = 0.55  # sigma over the height of something that few maps saw, so that the 95% interval holds it
 _MAX_GAP_SIGMA = 0.2  # of the range, for what a gap may hide
 
 # The grid and its outline, set by hand.
 _PIXELS_PER_CELL = 1.4  # of the depth maps, in the finest cell that is worth having
-_BRIDGE = 0.12  # of the range: the radius of the bays that the outline closes, as between the crowns of a wood
-_MIN_ISLAND = 0.01  # of the largest connected area
+_MAX_GAP = 0.3  # of the range: how far from any depth the outline may run, as over a wood or a bay
 
 # When a height field will not do, set by hand.
 _STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
@@ -148,11 +149,12 @@ class PosedCamera(Camera, GivesDepthMaps):
             grid = replace(beside.holding(x, y), mask=None)
         overview = _overview_of(grid)
         fused = self._fused(overview)
-        seen, self._hidden = fused.views > 0, fused.hidden
+        seen, self._hidden = np.isfinite(fused.state), fused.hidden
         if beside is None and not seen.any():
             raise InputError(f"{self._name}: the subject covers no cell of {grid.cell[0]:g}. Choose smaller cells.")
-        seen = _bridged(seen, _BRIDGE * self._range / overview.cell[0]) if self._upright and seen.any() else seen
-        mask = grid.nearest(overview, _without_islands(enclosed(seen)), False)
+        if self._upright and seen.any():
+            seen |= photographed_gaps(overview, fused.state, self._summaries.values(), _MAX_GAP * self._range)
+        mask = grid.nearest(overview, without_islands(enclosed(seen)), False)
         if beside:
             return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
         (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
@@ -182,7 +184,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         if (own := MapFrame.of(self._crs)).differs_in_datum(frame_of(grid)):
             warn(f"{self._name}: the poses' vertical datum is {own.datum}, not the grid's. The difference stays.")
         fused = self._fused(grid)
-        return iter([self._evidence_of(fused, grid)] if (fused.views * grid.inside).any() else [])
+        return iter([self._evidence_of(fused, grid)] if np.isfinite(fused.state[grid.inside]).any() else [])
 
     def _evidence_of(self, fused: FusedSurface, grid: Grid) -> Evidence:
         if (hidden := self._hidden or fused.hidden) > _MAX_HIDDEN:
@@ -190,7 +192,7 @@ class PosedCamera(Camera, GivesDepthMaps):
                 f"{self._name}: the subject is not one height field, so the height maps keep only its nearest "
                 "side. A solid holds all sides."
             )
-        filled, is_gap = nearest_filled(fused.state), fused.views == 0
+        filled, is_gap = nearest_filled(fused.state), np.isnan(fused.state)
         inverse = float(np.median(fused.state[~is_gap]))  # in a view, where the state is inverse depth
         per_length, cell = (
             (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
@@ -210,7 +212,7 @@ class PosedCamera(Camera, GivesDepthMaps):
             modes.append(Mode("range_bias", -pattern, owner=self._sensor))
             variance += box_mean((correlated - pattern) ** 2, _BIAS_RADIUS).clip(0)
         variance += sigma_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
-        variance += sigma_at_edges(filled) ** 2
+        variance += sigma_at_edges(filled) ** 2 + (_PER_HEIGHT_ABOVE * fused.above) ** 2
         variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
         texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._summaries)}
         return Evidence.on_cells(
@@ -332,20 +334,3 @@ def _overview_of(grid: Grid) -> Grid:
         return grid
     factor = int(np.ceil((grid.size / _MAX_CELLS) ** 0.5))
     return grid.with_cell((factor * grid.cell[0], factor * grid.cell[1]))
-
-
-def _bridged(mask: np.ndarray, radius: float) -> np.ndarray:
-    """Return the morphological closing of a mask by a disc."""
-    from scipy.ndimage import distance_transform_edt
-
-    rim = min(int(radius), max(mask.shape)) + 2
-    grown = distance_transform_edt(~np.pad(mask, rim)) <= rim - 2
-    return mask | (distance_transform_edt(grown) > rim - 2)[rim:-rim, rim:-rim]
-
-
-def _without_islands(mask: np.ndarray) -> np.ndarray:
-    from scipy import ndimage
-
-    labels = ndimage.label(mask)[0]
-    sizes = np.bincount(labels[mask], minlength=1)
-    return mask & (sizes >= _MIN_ISLAND * sizes.max())[labels]

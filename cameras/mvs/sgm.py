@@ -81,7 +81,7 @@ def choose_labels(volume: CostVolume, steps: FloatArray, sgm_parameters: SgmPara
         np.exp(keep, out=keep).astype(np.int16),
         np.maximum(jumps.astype(np.int16), int(COST_SCALE * sgm_parameters.step)),
     )
-    count, width = volume.first.shape[1] + 2, int(volume.stop.max())
+    count, width = volume.first.shape[1] + 2, max(int(volume.stop.max()), LANES)
     paths = _Paths(empty_lanes(count * width), width, np.zeros(count, np.int16), int(COST_SCALE * sgm_parameters.step))
     paths.costs[:] = _HIGH
     labels = Labels(*np.empty((3, *volume.first.shape), np.float32))
@@ -189,6 +189,8 @@ def _extend(
 ) -> None:
     """Extend an SGM path from a neighbour to a pixel. If the neighbour is the pixel itself, the path starts there."""
     (low, high, own), (low_before, high_before, _) = _labels_of(volume, i, j), _labels_of(volume, from_i, from_j)
+    if low == high and low_before == high_before and (i != from_i or j != from_j):  # neither is swept
+        return
     floor, ceiling = full(paths.lowest[_at(path)]), full(paths.lowest[_at(path)] + jump)
     if i == from_i and j == from_j:
         low_before, high_before, floor, ceiling = 0, paths.width, full(0), full(0)
@@ -216,6 +218,9 @@ def _decide_row(volume: CostVolume, total: IntArray, labels: Labels, i: int) -> 
     costs = volume.costs
     for j in range(volume.first.shape[1]):
         first, stop, origin = _labels_of(volume, i, j)
+        if first == stop:
+            labels.best[i, j] = labels.cost[i, j] = labels.margin[i, j] = 0
+            continue
         low, high = origin + first, origin + stop
         lowest = full(32767)
         for at in range(low, high, LANES):

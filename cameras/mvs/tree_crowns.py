@@ -2,6 +2,7 @@
 
 Leaves sway and occlude each other, so no window of them matches. But each view has a patch where matching fails, and
 those patches coincide at the depth of the crown. A dome is placed there, with a wide sigma.
+It is inferred, and gives no support.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.image_filters import enlarged, mean_where, shrink
-from surfrec.cameras.mvs.depth_estimation import Depths
+from surfrec.cameras.mvs.depth_problem import Depths
 from surfrec.cameras.mvs.warp import reproject, transfer
 from surfrec.geometry.pinhole import Pinhole
 
@@ -52,8 +53,8 @@ class _Silhouettes(NamedTuple):
         return cls(is_patch, ground, kind, camera.scaled(1 / _SQUARE))
 
 
-def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray:
-    """Return (2, rows, columns): the depth and sigma of a dome on each silhouette that other views confirm, or NaN."""
+def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray | None:
+    """Return (2, rows, columns): the depth and sigma of a dome on each silhouette that other views confirm, if any."""
     from scipy import ndimage
 
     silhouettes, others = _Silhouettes.of(own, camera), cache(lambda: [_Silhouettes.of(*each) for each in neighbours])
@@ -84,7 +85,7 @@ def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinh
                 _SIGMA * spread * depth,
             )
     if np.isnan(found).all():
-        return np.broadcast_to(np.float32(np.nan), (2, *own.inverse.shape))
+        return None
     large = (enlarged(each, _SQUARE, own.inverse.shape) for each in found)
     return np.array([np.where(np.isnan(each), np.nan, mean_where(np.isfinite(each), each, _SQUARE)) for each in large])
 

@@ -39,7 +39,7 @@ _MIN_SPARSE_POINTS = 20  # in a view, for them to narrow its search
 _SPARSE_PERCENTILES, _SPARSE_PADDING = (1, 99), 1.5  # of their inverse depths, and the factor that widens that range
 _RANGE_PERCENTILES = (0.3, 99.7)  # of the thumbnails' matches
 _PADDING = (0.06, 0.7)  # of the inverse depth: for pits behind those matches, and for trees before them
-_MAX_PADDING = 0.2  # of the image's side, in pixels of parallax
+_MAX_PADDING = 0.5  # of the image's side, in pixels of parallax
 _PLANE_ROUNDS = 12  # of IRLS, for a plane through the matches
 
 

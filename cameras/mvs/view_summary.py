@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.image_filters import shrink
 from surfrec.cameras.mvs.depth_fusion import places_on, window_around
 from surfrec.cameras.mvs.depth_maps import DepthMap
@@ -66,6 +66,16 @@ class ViewSummary(NamedTuple):
         probes = (view.camera.unproject(lefts, tops[:, None], nearest) - box[0]).astype(np.float32)
         normals, pixel = _normals(view, row, column), depth / view.camera.matrix[0, 0]
         return cls(points, normals, box, depth, pixel, correlated, thumbnail, camera, probes, view.depth.shape)
+
+    def shows(self, points: FloatArray) -> BoolArray:
+        """Tell which of (count, 3) points lie in the view's field, and not where it has no colour."""
+        shape = self.shape if self.thumbnail is None else self.thumbnail.shape[:2]
+        seen = self.camera.project(points) + np.array([0.5, 0.5, 0])
+        is_shown = np.all((seen > 0) & (seen < [shape[1], shape[0], np.inf]), axis=1)
+        if self.thumbnail is not None:
+            column, row = seen[is_shown, :2].astype(int).T
+            is_shown[is_shown] = np.isfinite(self.thumbnail[row, column, 0])
+        return is_shown
 
     def pixels_per_cell(self, grid: Grid) -> int:
         cell = grid.cell[0] * (self.depth / grid.view.matrix[0, 0] if grid.view else 1)

@@ -57,6 +57,13 @@ class SourceViews(NamedTuple):
         _warp(self.quads[view], self.matrices[view], inverse, scratch_for(inverse.shape[1]), warped)
         return warped
 
+    def sampled(self, view: int, columns: FloatArray, rows: FloatArray, inverse: FloatArray) -> FloatArray:
+        """Return what one source view shows at any places in the reference view. The arguments have one shape."""
+        room, levels = scratch_for(inverse.size), np.empty(inverse.size, np.float32)
+        room.pixels[0], room.pixels[1] = columns.ravel(), rows.ravel()
+        _sample(self.quads[view], self.matrices[view], inverse.astype(np.float32).ravel(), room, levels)
+        return levels.reshape(inverse.shape)
+
 
 class Scratch(NamedTuple):
     """Scratch arrays for `read_run`. The caller fills `pixels` with columns and rows of the reference view."""
@@ -124,12 +131,16 @@ def _pack_quads(padded: IntArray, quads: IntArray) -> None:
 @kernel
 def _warp(quads: IntArray, matrix: FloatArray, inverse: FloatArray, room: Scratch, warped: FloatArray) -> None:
     for i in range(len(inverse)):
-        row = warped[i]
-        for j in range(len(row)):
+        for j in range(inverse.shape[1]):
             room.pixels[0, j], room.pixels[1, j] = j, i
-        read_run(quads, matrix, inverse[i], 0, len(row), room, row)
-        for j in range(len(row)):
-            row[j] = row[j] * np.float32(1 / STEPS_PER_LEVEL) if row[j] > NO_DATA else np.float32(np.nan)
+        _sample(quads, matrix, inverse[i], room, warped[i])
+
+
+@kernel
+def _sample(quads: IntArray, matrix: FloatArray, inverse: FloatArray, room: Scratch, levels: FloatArray) -> None:
+    read_run(quads, matrix, inverse, 0, len(levels), room, levels)
+    for k in range(len(levels)):
+        levels[k] = levels[k] * np.float32(1 / STEPS_PER_LEVEL) if levels[k] > NO_DATA else np.float32(np.nan)
 
 
 @subroutine

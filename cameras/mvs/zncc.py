@@ -1,43 +1,29 @@
-"""Photo-consistency along a surface, by zero-mean normalized cross-correlation (ZNCC) in slanted windows.
+"""The photographs' likelihood along a surface: which views agree at each pixel, and how its depth should change.
 
-It tells which views see each pixel, corrects the depth by one Lucas-Kanade step, and gives that step's precision. The
-offsets across the epipolar lines, which no depth can explain, measure the error of the poses.
-
-The windows are slanted as in Furukawa and Ponce (2010).
+The source views are warped onto the surface, so that windows slant with it (Furukawa and Ponce 2010). A view's weight
+comes from its zero-mean normalized cross-correlation (ZNCC) with the reference, so occluded and shiny places say
+little. The views' disagreement in one pixel, over its derivative by depth, is then one Gauss-Newton row (Vu et al.
+2012). The unknown albedo is eliminated as the views' weighted mean (Wolf 1999, section 4).
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import FloatArray
 from surfrec._jit import kernel, subroutine
 from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.lucas_kanade import shift_along_line, shifts_between
 from surfrec.cameras.mvs.warp import SourceViews
 
 # Set by hand.
-_RADIUS = 2  # pixels, of a window
+RADIUS = 2  # pixels, of a window
 _MIN_VARIANCE = np.float32(0.3)  # square grey levels, which rounding and compression leave even on a blank wall
-_DEPTH_RIDGE = 1e-3  # on the information of the depth correction
+_MAX_ZNCC = np.float32(0.999)  # which keeps a weight finite
+_MIN_FORESHORTENING = np.float32(0.5)  # of a source view against the reference, in the derivative by depth
 
-# The measurement of the pose error, set by hand.
-_PATCHES, _PATCH_RADIUS = 3000, 4  # their number at most, and pixels
-_MIN_PATCH_ZNCC = 0.7  # a patch with a lower ZNCC is not used
-_PATCH_RIDGE = 0.05  # on a patch's squared gradients, at a contrast of 1
-_REGIONS = 4  # along each side of the image; each gives the median offset of its patches
-_MIN_PATCHES_IN_REGION = 30  # a region with fewer gives none
-
-# The terms that are averaged over a window, and the two factors of each product among them.
-_TERMS = 9
-_UNSEEN, _OWN, _OTHER, _CHANGE, _OTHER_OTHER, _OWN_OTHER, _CHANGE_OWN, _CHANGE_OTHER, _CHANGE_CHANGE = range(_TERMS)
-_PRODUCTS = (
-    (_OTHER_OTHER, _OTHER, _OTHER),
-    (_OWN_OTHER, _OWN, _OTHER),
-    (_CHANGE_OWN, _CHANGE, _OWN),
-    (_CHANGE_OTHER, _CHANGE, _OTHER),
-    (_CHANGE_CHANGE, _CHANGE, _CHANGE),
-)
+# Weighted sums over the source views. `X` and `Y` are how far a view's image moves for a step in depth.
+_SUMS = 10
+_WEIGHT, _LARGEST_WEIGHT, _LEVEL, _X, _Y, _XX, _XY, _YY, _X_LEVEL, _Y_LEVEL = range(_SUMS)
 
 
 class PhotoConsistency(NamedTuple):
@@ -46,147 +32,138 @@ class PhotoConsistency(NamedTuple):
     Attributes
     ----------
     zncc_by_view : (source views, rows, columns); the ZNCC, or NaN where that view shows nothing.
-    shift : the Lucas-Kanade correction of the depth, from the views that correlate.
-    information : the precision of that correction: the squared gradient over the images' noise variance.
+    precision, information : each pixel's own normal equation, `precision · change of depth = information`.
     """
 
     zncc_by_view: FloatArray
-    shift: FloatArray
+    precision: FloatArray
     information: FloatArray
 
 
+class _Reference(NamedTuple):
+    """The reference view with its windows' mean and variance, and the surface in inverse depth with its slopes."""
+
+    grey: FloatArray
+    mean: FloatArray
+    variance: FloatArray
+    inverse: FloatArray
+    step: np.float32
+
+
 def photo_consistency(grey: FloatArray, sources: SourceViews, inverse: FloatArray, step: float) -> PhotoConsistency:
-    """Return each source view's ZNCC, and a Lucas-Kanade depth correction, in windows that slant with the surface."""
-    reference = np.nan_to_num(grey)
-    reference_mean = box_mean(reference, _RADIUS)
-    reference_variance = (box_mean(reference * reference, _RADIUS) - reference_mean**2).clip(0) + _MIN_VARIANCE
-    zncc_by_view, (gradient, information) = (
-        np.empty((len(sources.matrices), *reference.shape), "f4"),
-        np.zeros((2, *reference.shape), "f4"),
-    )
-    nearer, farther = (inverse + np.float32(move * step) for move in (0.5, -0.5))
-    terms = np.empty((2 * _RADIUS + 1, _TERMS, reference.shape[1] + 2 * _RADIUS), np.float32)
-    for view, correlation in enumerate(zncc_by_view):
-        source, change = sources.warped(view, inverse), sources.warped(view, nearer)
-        change -= sources.warped(view, farther)
-        _add_view(
-            (grey, source, change),
-            reference_variance,
-            terms,
-            np.empty_like(terms[:2]),
-            correlation,
-            gradient,
-            information,
-        )
-    return PhotoConsistency(zncc_by_view, shift_along_line(gradient, information, _DEPTH_RIDGE), information)
+    """Compare the source views with the reference, along a surface of this inverse depth."""
+    filled = np.nan_to_num(grey)
+    mean = box_mean(filled, RADIUS)
+    variance = (box_mean(filled * filled, RADIUS) - mean**2).clip(0) + _MIN_VARIANCE
+    reference = _Reference(grey, mean, variance, inverse, np.float32(step))
+    rows, columns = grey.shape
+    zncc_by_view, sums = np.empty((len(sources.matrices), rows, columns), "f4"), np.zeros((rows, _SUMS, columns), "f4")
+    scratch = np.empty((2, 3, columns + 2 * RADIUS), np.float32)
+    for view, matrix in enumerate(sources.matrices):
+        epipole = np.linalg.solve(matrix[:, :3], matrix[:, 3])
+        _add_view(reference, sources.warped(view, inverse), epipole, scratch, zncc_by_view[view], sums)
+    albedo, precision, information = np.empty((3, rows, columns), np.float32)
+    _eliminate_albedo(filled - mean, sums, albedo, precision, information)
+    return PhotoConsistency(zncc_by_view, precision, information)
 
 
 @kernel
 def _add_view(
-    images: tuple[FloatArray, FloatArray, FloatArray],
-    reference_variances: FloatArray,
-    terms: FloatArray,
-    sums: FloatArray,
+    reference: _Reference,
+    source: FloatArray,
+    epipole: FloatArray,
+    scratch: FloatArray,
     correlation: FloatArray,
-    gradient: FloatArray,
-    information: FloatArray,
+    sums: FloatArray,
 ) -> None:
-    """Find one source view's ZNCC, and add its terms to the normal equation of the depth correction.
-
-    `images` are the reference, the warped source, and the latter's derivative by depth. `terms` is a ring buffer of a
-    window's rows.
-    """
-    (rows, columns), (grey, source, change) = correlation.shape, images
+    """Find a warped source view's ZNCC, and add it to the sums at the reference's local brightness and contrast."""
+    (rows, columns), (grey, means, variances, inverse, step) = source.shape, reference
     zero, one = np.float32(0), np.float32(1)
-    for i in range(-2 * _RADIUS, rows):
-        entering = min(max(i + _RADIUS, 0), rows - 1)
-        _list_terms(grey[entering], source[entering], change[entering], terms[i % len(terms)])
-        if i < 0:
-            continue
-        _average_windows(terms, sums)
-        m, gains = sums[1], sums[0, 0]
+    for i in range(rows):
+        _average_windows(grey, source, i, scratch)
+        windows, levels, weights, slopes = scratch[1], scratch[0, 0], scratch[0, 1], scratch[0, 2]
         for j in range(columns):
-            variance = max(m[_OTHER_OTHER, j] - m[_OTHER, j] * m[_OTHER, j], zero) + _MIN_VARIANCE
-            gains[j] = np.sqrt(reference_variances[i, j] / variance)
-            covariance = m[_OWN_OTHER, j] - m[_OWN, j] * m[_OTHER, j]
-            correlation[i, j] = covariance * gains[j] / reference_variances[i, j] if m[_UNSEEN, j] == 0 else zero
+            mean = windows[0, j]
+            gain = np.sqrt(variances[i, j] / (max(windows[1, j] - mean * mean, zero) + _MIN_VARIANCE))
+            zncc = (windows[2, j] - means[i, j] * mean) * gain / variances[i, j]
+            is_whole = zncc == zncc
+            correlation[i, j] = (zncc if is_whole else zero) + zero * (grey[i, j] + source[i, j])
+            zncc = min(zncc, _MAX_ZNCC) if zncc > zero else zero
+            levels[j] = gain * (source[i, j] - mean) if is_whole else zero
+            weights[j] = (zncc * zncc) * (zncc * zncc) / (variances[i, j] * (one - zncc))
+
+        row, above, below, own = inverse[i], inverse[max(i - 1, 0)], inverse[min(i + 1, rows - 1)], sums[i]
+        slopes[0] = slopes[columns - 1] = zero
+        for j in range(columns - 2):
+            slopes[j + 1] = row[j + 2] - row[j]
         for j in range(columns):
-            zncc, gain = min(max(correlation[i, j], zero), np.float32(0.999)), gains[j]
-            with_reference = m[_CHANGE_OWN, j] - m[_CHANGE, j] * m[_OWN, j]
-            with_source = m[_CHANGE_OTHER, j] - m[_CHANGE, j] * m[_OTHER, j]
-            weight = (zncc * zncc) * (zncc * zncc) * gain / (np.float32(2) * reference_variances[i, j] * (one - zncc))
-            gradient[i, j] += weight * (with_reference - gain * with_source)
-            information[i, j] += weight * gain * max(m[_CHANGE_CHANGE, j] - m[_CHANGE, j] * m[_CHANGE, j], zero)
-        for j in range(columns):
-            correlation[i, j] = np.nan if np.isnan(grey[i, j] + source[i, j] + change[i, j]) else correlation[i, j]
+            scale = one / (one + row[j] * epipole[2])
+            x, y = (epipole[0] - np.float32(j) * epipole[2]) * scale, (epipole[1] - np.float32(i) * epipole[2]) * scale
+            stretch = one + np.float32(0.5) * (x * slopes[j] + y * (below[j] - above[j]))
+            scale = step / max(stretch, _MIN_FORESHORTENING) if weights[j] > zero else zero
+            windows[0, j], windows[1, j] = x * scale, y * scale
+        _add_products(weights, levels, windows[0], windows[1], own)
 
 
 @subroutine
-def _list_terms(grey: FloatArray, source: FloatArray, change: FloatArray, terms: FloatArray) -> None:
-    """Fill in the terms of one row, repeating its end pixels."""
-    columns, zero = len(grey), np.float32(0)
+def _average_windows(grey: FloatArray, source: FloatArray, i: int, scratch: FloatArray) -> None:
+    """Fill `scratch[1]` with one row's window means of the source, its square, and its product with the reference."""
+    (rows, columns), down = source.shape, scratch[0]
+    down[:] = 0
+    plain, squares, products = down[0, RADIUS:], down[1, RADIUS:], down[2, RADIUS:]
+    for k in range(i - RADIUS, i + RADIUS + 1):
+        own, other = grey[min(max(k, 0), rows - 1)], source[min(max(k, 0), rows - 1)]
+        for j in range(columns):
+            plain[j] += other[j]
+            squares[j] += other[j] * other[j]
+            products[j] += other[j] * own[j]
+    for term in range(3):
+        padded, means = down[term], scratch[1, term]
+        for j in range(RADIUS):
+            padded[j], padded[RADIUS + columns + j] = padded[RADIUS], padded[RADIUS + columns - 1]
+        for j in range(columns):
+            total = np.float32(0)
+            for k in range(2 * RADIUS + 1):
+                total += padded[j + k]
+            means[j] = total * np.float32(1 / (2 * RADIUS + 1) ** 2)
+
+
+@subroutine
+def _add_products(weights: FloatArray, levels: FloatArray, x: FloatArray, y: FloatArray, sums: FloatArray) -> None:
+    """One short loop for each few sums, so that all vectorise."""
+    columns = sums.shape[1]
     for j in range(columns):
-        is_unseen = np.isnan(grey[j] + source[j] + change[j])
-        terms[_UNSEEN, _RADIUS + j], terms[_OWN, _RADIUS + j] = is_unseen, zero if is_unseen else grey[j]
-        terms[_OTHER, _RADIUS + j] = zero if is_unseen else source[j]
-        terms[_CHANGE, _RADIUS + j] = zero if is_unseen else change[j]
-    for term, first, second in _PRODUCTS:
-        product, one, two = terms[term], terms[first], terms[second]
-        for j in range(len(product)):
-            product[j] = one[j] * two[j]
-    for term in range(_TERMS):
-        for j in range(_RADIUS):
-            terms[term, j], terms[term, _RADIUS + columns + j] = (
-                terms[term, _RADIUS],
-                terms[term, _RADIUS + columns - 1],
-            )
+        sums[_WEIGHT, j] += weights[j]
+        sums[_LARGEST_WEIGHT, j] = max(sums[_LARGEST_WEIGHT, j], weights[j])
+    for total, factor in ((_LEVEL, levels), (_X, x), (_Y, y)):
+        for j in range(columns):
+            sums[total, j] += weights[j] * factor[j]
+    for total, first, second in ((_XX, x, x), (_XY, x, y), (_YY, y, y), (_X_LEVEL, x, levels), (_Y_LEVEL, y, levels)):
+        for j in range(columns):
+            sums[total, j] += weights[j] * first[j] * second[j]
 
 
-@subroutine
-def _average_windows(terms: FloatArray, sums: FloatArray) -> None:
-    """Fill in the sums down the window, and then its means."""
-    for term in range(_TERMS):
-        down, means = sums[0, term], sums[1, term]
-        for j in range(len(down)):
-            total = np.float32(0)
-            for k in range(2 * _RADIUS + 1):
-                total += terms[k, term, j]
-            down[j] = total
-        for j in range(len(down) - 2 * _RADIUS):
-            total = np.float32(0)
-            for k in range(2 * _RADIUS + 1):
-                total += down[j + k]
-            means[j] = total * np.float32(1 / (2 * _RADIUS + 1) ** 2)
+@kernel
+def _eliminate_albedo(
+    levels: FloatArray, sums: FloatArray, albedo: FloatArray, precision: FloatArray, information: FloatArray
+) -> None:
+    """Fill in each pixel's normal equation. The reference's `levels` do not move, and count as its best source does.
 
-
-def epipolar_errors(grey: FloatArray, sources: SourceViews, inverse: FloatArray, valid: BoolArray) -> FloatArray:
-    """Return each source view's RMS offset across the epipolar lines, in pixels, or NaN.
-
-    No depth can explain that offset, so it is the error of the poses and the lens. Their error along the epipolar
-    lines, which passes for depth, is taken to be of the same order.
+    The gradient is that of the views' mean, which has less noise than any one of them.
     """
-    rows, columns = np.nonzero(valid[_PATCH_RADIUS:-_PATCH_RADIUS, _PATCH_RADIUS:-_PATCH_RADIUS])
-    rows, columns = (each[:: len(each) // _PATCHES + 1] for each in (rows, columns))
-    region = rows * _REGIONS // len(valid) * _REGIONS + columns * _REGIONS // valid.shape[1]
-    side = 2 * _PATCH_RADIUS + 1
-    down, across = np.indices((side, side)).reshape(2, -1, 1)
-    patches = (rows + down) * grey.shape[1] + columns + across  # one in each column
-    reference, misfits = _standardised(grey.take(patches)), np.full(len(sources.matrices), np.nan)
-    for view, matrix in enumerate(sources.matrices):
-        source = _standardised(sources.warped(view, inverse).take(patches))
-        is_matched = np.mean(reference * source, axis=0) > _MIN_PATCH_ZNCC
-        first, second = (each.T[is_matched].reshape(-1, side, side) for each in (reference, source))
-        x, y = shifts_between(first, second, _PATCH_RIDGE).shifts.T
-
-        epipole = np.linalg.solve(matrix[:, :3], matrix[:, 3])
-        toward_x, toward_y = (epipole[k] - epipole[2] * at[is_matched] for k, at in enumerate((columns, rows)))
-        off = (y * toward_x - x * toward_y) / np.hypot(toward_x, toward_y)
-        in_regions = [off[region[is_matched] == each] for each in range(_REGIONS**2)]
-        if medians := [np.median(each) for each in in_regions if len(each) >= _MIN_PATCHES_IN_REGION]:
-            misfits[view] = np.sqrt(np.mean(np.square(medians)))
-    return misfits
-
-
-def _standardised(patches: FloatArray) -> FloatArray:
-    centred = patches - patches.mean(axis=0)
-    return centred / np.sqrt(np.mean(centred**2, axis=0) + _MIN_VARIANCE)
+    (rows, columns), tiny, half = levels.shape, np.float32(1e-12), np.float32(0.5)
+    for i in range(rows):
+        s = sums[i]
+        for j in range(columns):
+            own = s[_LARGEST_WEIGHT, j] + tiny
+            albedo[i, j] = (s[_LEVEL, j] + own * levels[i, j]) / (s[_WEIGHT, j] + own)
+    for i in range(rows):
+        s, row, above, below = sums[i], albedo[i], albedo[max(i - 1, 0)], albedo[min(i + 1, rows - 1)]
+        precision[i, 0] = precision[i, columns - 1] = information[i, 0] = information[i, columns - 1] = 0
+        for j in range(np.uint64(1), np.uint64(columns - 1)):
+            across, down = half * (row[j + np.uint64(1)] - row[j - np.uint64(1)]), half * (below[j] - above[j])
+            change = across * s[_X, j] + down * s[_Y, j]
+            squares = across * (across * s[_XX, j] + (down + down) * s[_XY, j]) + down * down * s[_YY, j]
+            total = s[_WEIGHT, j] + s[_LARGEST_WEIGHT, j] + tiny
+            precision[i, j] = max(squares - change * change / total, np.float32(0))
+            information[i, j] = change * row[j] - across * s[_X_LEVEL, j] - down * s[_Y_LEVEL, j]

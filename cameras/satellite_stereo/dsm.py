@@ -15,8 +15,9 @@ from surfrec._progress import in_steps
 from surfrec._threads import in_parallel
 from surfrec.cameras.heights import average_in_squares
 from surfrec.cameras.mvs.consistency import confirm
-from surfrec.cameras.mvs.depth_estimation import DepthProblem, Depths, Tuning, estimate_depths
+from surfrec.cameras.mvs.depth_estimation import estimate_depths
 from surfrec.cameras.mvs.depth_fusion import MedianFusion, fuse_about_median, rasterize_points
+from surfrec.cameras.mvs.depth_problem import DepthProblem, Depths, Tuning
 from surfrec.cameras.mvs.sgm import SgmParameters
 from surfrec.cameras.satellite_stereo.rpc_image import SceneImage
 from surfrec.cameras.satellite_stereo.search_volume import HeightRange

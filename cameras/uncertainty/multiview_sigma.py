@@ -10,11 +10,12 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.image_filters import box_mean, mean_where
-from surfrec.cameras.mvs.depth_estimation import Depths
+from surfrec.cameras.mvs.depth_problem import Depths
 
 # Chosen on the scenes of benchmarks/flights.py and the posed ones of docs/accuracy.md. Pixels are those matched.
 _MIN_ERROR = 0.04  # pixels, on the finest level
 _PER_PYRAMID_SCALE = 0.2  # pixels, for each further pixel that a coarser level's pixel spans
+_PER_SCALE_OF_LEAVES = 0.6  # the same where fine texture did not match, since it lies at many depths
 _PER_NOISE = 0.07  # times the noise that the Lucas-Kanade step reports
 _PER_DISAGREEMENT = 1.4  # times the RMS difference to the neighbours' depth maps
 _PER_CURVATURE = 3.0  # times the surface's distance from its local mean
@@ -38,9 +39,8 @@ def depth_sigma(
     step = np.float32(depths.step)
     from_noise = _PER_NOISE * depths.noise.astype(np.float32) * step
     from_curvature = _PER_CURVATURE * _curvature(np.nan_to_num(depths.inverse / step), valid) * step
-    from_scale = (
-        np.float32(_MIN_ERROR - _PER_PYRAMID_SCALE) + np.float32(_PER_PYRAMID_SCALE) * depths.pyramid_scale
-    ) * pixel
+    per_scale = np.where(depths.is_unexplained, np.float32(_PER_SCALE_OF_LEAVES), np.float32(_PER_PYRAMID_SCALE))
+    from_scale = (np.float32(_MIN_ERROR) + per_scale * (depths.pyramid_scale - np.float32(1))) * pixel
     # The maps come from the same photographs, so these errors do not average away. Fusion will divide the variance
     # by the number of maps all the same, so it is multiplied by that number here.
     variance = (views + 1) * (from_noise**2 + from_curvature**2 + from_scale**2)

@@ -249,6 +249,11 @@ def warn_of_outliers(sources: list[Summary]) -> None:
 def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
     placed_by = [source["placed_by"] for source in summary.get("sources", []) if "placed_by" in source]
     unit = f" {summary['unit']}" if summary.get("unit") else ""
+    if refined := placed_by and summary["sources"][-1].get("poses_refined"):
+        yield (
+            f"The poses were refined: tie points missed them by {refined['misfit_before']:g} pixels, and now by "
+            f"{refined['misfit_after']:g}. --no-refine-poses keeps them as given."
+        )
     if placed_by and (control := control_of(summary)):
         yield "Control, each point left out in turn (the surface minus the point):"
         yield from (f"  {name}: {size}" for name, size in control_rows(control)[:_MAX_ROWS])

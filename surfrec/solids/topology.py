@@ -47,7 +47,8 @@ class Adjacency:
         if among is not None:
             links = links.multiply(among).multiply(among[:, None]).tocsr()
             links.eliminate_zeros()
-        return connected_components(links, connection="strong")[1]  # links run both ways, and this is the faster
+        # SciPy's search for strong components is faster, but never ends if an edge is listed twice, as at a pinch.
+        return connected_components(links, directed=False)[1]
 
 
 def area_vectors(points: FloatArray, faces: IntArray) -> FloatArray:

@@ -118,6 +118,10 @@ def multiview(
     keep_work: Annotated[
         bool, Option(" /--no-keep-work", show_default=False, help="Clear those once the result is written.")
     ] = True,
+    refine_poses: Annotated[
+        bool,
+        Option(" /--no-refine-poses", show_default=False, help="Keep given poses, even if they are slightly wrong."),
+    ] = True,
 ) -> None:
     """Photogrammetry: a DSM or a mesh from overlapping photographs.
 
@@ -176,6 +180,7 @@ def multiview(
             control_noise=run.options.sigma,
             work=kept,
             quality=quality.value,
+            refine_poses=refine_poses,
         )
         camera.match(client, memory=run.options.memory)
 

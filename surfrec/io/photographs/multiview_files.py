@@ -79,6 +79,7 @@ def read_multiview(
     control_noise: float | None = None,
     work: AnyPath | None = None,
     quality: str = "normal",
+    refine_poses: bool = True,
 ) -> MultiView:
     """Read overlapping photographs and their poses, as `surfrec multiview` does.
 
@@ -112,7 +113,7 @@ def read_multiview(
         Their sigma. By default it is a table's own column, or else 2 cm.
     work : path, optional
         A folder for features, poses and depth maps, which stay there, so that a later run resumes or reuses them.
-    quality : str
+    quality, refine_poses
         As for `cameras.MultiView`.
 
     Returns
@@ -189,6 +190,7 @@ def read_multiview(
         work=work,
         quality=quality,
         check=False,
+        refine_poses=refine_poses,
     )
     if unmarked := posed.unmarked:
         is_upright = unmarked.upright or upright or bool(unmarked.crs)

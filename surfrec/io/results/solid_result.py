@@ -65,7 +65,7 @@ def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
         "vertices": len(mesh.points),
         "faces": len(mesh.faces),
         "closed": solid.is_closed,
-        "inferred_share": mesh.inferred_fraction if solid.is_closed else 0.0,
+        "inferred_share": mesh.inferred_fraction,
         "median_sigma": float(np.median(mesh.sigma)),
         "sources": [dict(source) for source in solid.knowledge.sources],
         "error_budget": describe_budget(budget_of_mesh(mesh)),

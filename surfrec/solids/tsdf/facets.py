@@ -12,8 +12,8 @@ from surfrec.cameras.mvs.depth_maps import DepthMap
 from surfrec.geometry.pinhole import Pinhole
 
 # What a facet holds. Its plane is `normal · x + offset = 0`, with x counted from the camera.
-NORMAL, OFFSET, DEPTH, SIGMA, CORRELATED, COSINE, CLEAR = 0, 3, 4, 5, 6, 7, 8
-_FIELDS = 9
+NORMAL, OFFSET, DEPTH, SIGMA, CORRELATED, COSINE, CLEAR, INFERRED = 0, 3, 4, 5, 6, 7, 8, 9
+_FIELDS = 10
 _RADIUS = 2  # averaged pixels: each plane is fitted to 5 × 5 of them. `_find_slopes` is unrolled for this value
 _MIN_IN_WINDOW = 5  # facets of that window that must lie on one surface
 _STEEPEST = 6.0  # depth over width; a steeper step is a depth discontinuity
@@ -26,7 +26,8 @@ class Facets(NamedTuple):
     Attributes
     ----------
     table : (rows, columns, fields). `DEPTH` is NaN where there is no facet, `COSINE` is that of the angle at which it
-        is seen, and `CLEAR` is the depth up to which the rays around it met nothing.
+        is seen, and `CLEAR` is the depth up to which the rays around it met nothing. `INFERRED` is 1 if
+        it was not measured, and else 0.
     colours : (rows, columns, 4) from 0 to 1, the last of which is 0 where there is none; or None.
     focal : the focal length in the map's own pixels.
     """
@@ -74,6 +75,7 @@ def facets_of(view: DepthMap, width: float) -> Facets:
     _fit_planes(
         padded, averages[1], averages[2], np.float32(steepest), to_pixels, np.linalg.inv(to_pixels), slopes, table
     )
+    table[..., INFERRED] = 0 if view.is_inferred is None else shrink(view.is_inferred, factor) > 0.5
     return Facets(table, camera, _colours(view, factor), view.camera.matrix[0, 0])
 
 
@@ -99,9 +101,9 @@ def _without_distortion(view: DepthMap) -> DepthMap:
         down, across = np.divide(raster.shape[:2], shape)
         return raster[((row + 0.5) * down * inside).astype(int), ((column + 0.5) * across * inside).astype(int)]
 
-    colours = None if view.colours is None else taken(view.colours)
+    colours, is_inferred = (None if each is None else taken(each) for each in (view.colours, view.is_inferred))
     depth = np.where(inside, taken(view.depth), np.nan)
-    return DepthMap(depth, taken(view.sigma), taken(view.correlated), undistorted, colours)
+    return DepthMap(depth, taken(view.sigma), taken(view.correlated), undistorted, colours, is_inferred)
 
 
 @kernel

@@ -7,7 +7,7 @@ import numpy as np
 from surfrec._arrays import FloatArray, IntArray, Single
 from surfrec._jit import allocating_kernel, subroutine
 from surfrec._threads import in_bands
-from surfrec.solids.tsdf.facets import CLEAR, CORRELATED, COSINE, DEPTH, NORMAL, OFFSET, SIGMA, Facets
+from surfrec.solids.tsdf.facets import CLEAR, CORRELATED, COSINE, DEPTH, INFERRED, NORMAL, OFFSET, SIGMA, Facets
 from surfrec.solids.voxel_blocks import SIDE, VOXELS, distinct, keys_of
 from surfrec.solids.voxel_sums import (
     BLURRED,
@@ -34,7 +34,7 @@ _TRUNCATION = 2.7  # widths: the truncation distance
 _SIDEWAYS = 2.0  # widths, of the Gaussian along the facet's plane
 _HIDDEN = 4 * _TRUNCATION * _WIDEST  # voxels along a ray; those further behind a facet are out of reach, and skipped
 _MIN_POSE_ERROR = 0.03  # pixels on the subject; no calibration is better
-WORST_SIGMA = 3.0  # voxels; a facet with a larger sigma is left out
+WORST_SIGMA = 12.0  # voxels; a facet with a larger sigma is left out
 _NO_COLOURS = np.empty((0, 0, COLOUR_SUMS), np.float32)
 
 _RECENT = 4096  # cells that are remembered, so that few are listed twice
@@ -125,7 +125,7 @@ def _add(
                 view.table[i, j, NORMAL] * x + view.table[i, j, NORMAL + 1] * y + view.table[i, j, NORMAL + 2] * z
             )
             if min(distance, clear) > max(_CLEAR_SIGMAS * sigma, _CLEAR_VOXELS):
-                sums[block, voxel, SEEN_THROUGH] += 1
+                sums[block, voxel, SEEN_THROUGH] += 1 - view.table[i, j, INFERRED]
 
             width = min(width, _WIDEST)
             sideways = distance**2 * (1 / cosine**2 - 1)  # squared, from the voxel's foot to where its ray meets
@@ -135,6 +135,7 @@ def _add(
             coverage = _gaussian(away)
             correlated = max(view.table[i, j, CORRELATED] * view.per_length, least)
             _sum_up(sums, block, voxel, distance, sigma**2 + least**2, correlated, coverage, view.sign, view.is_blurred)
+            sums[block, voxel, VIEWS] += 1 - view.table[i, j, INFERRED]
             is_measured = True
             if len(view.colours) and view.colours[i, j, 3] > 0.99:
                 for band in range(COLOUR_SUMS):
@@ -165,7 +166,6 @@ def _sum_up(
     sums[block, voxel, SIGNED_DISTANCE] += sign * weight * distance
     sums[block, voxel, CORRELATED_SUM] += weight * correlated
     sums[block, voxel, BLURRED] += weight * is_blurred
-    sums[block, voxel, VIEWS] += 1
 
 
 @subroutine

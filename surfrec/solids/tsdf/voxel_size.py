@@ -107,7 +107,7 @@ def in_frame_of(maps: DepthMaps, setting: Setting) -> DepthMaps:
         pose = view.camera.pose.copy()
         pose[:3, 3] *= factor
         depth, sigma, correlated = (factor * each for each in (view.depth, view.sigma, view.correlated))
-        return DepthMap(depth, sigma, correlated, replace(view.camera, pose=pose), view.colours)
+        return view._replace(depth=depth, sigma=sigma, correlated=correlated, camera=replace(view.camera, pose=pose))
 
     return maps._replace(make=converted, pose_error=maps.pose_error and maps.pose_error.in_unit(factor))
 
