@@ -213,7 +213,7 @@ class MultiView(PosedCamera):
         photographs.find_neighbours(points, up, self._name)
         may_refine = self._refines_poses and adjusted is None
         if may_refine and (refined := photographs.refine_poses(up)):
-            self._cameras = [replace(each, pose=pose) for each, pose in zip(cameras, refined.poses, strict=True)]
+            self._cameras = [refined.applied_to(camera, view) for view, camera in enumerate(cameras)]
             self._stated_error = refined.error
         return photographs
 

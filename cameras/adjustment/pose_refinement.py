@@ -1,7 +1,8 @@
 """Refinement of given poses that are slightly wrong, as a headset's or a phone's are, by a bundle adjustment.
 
 Each pose stays a measurement of itself, which keeps the frame that was given. How wrong the positions and the
-rotations are is learned from the tie points, by variance component estimation (Förstner 1979). The lenses are held.
+rotations are is learned from the tie points, by variance component estimation (Förstner 1979).
+The lenses are held, but for one factor on all focal lengths if the ties clearly ask for it.
 """
 
 from collections.abc import Sequence
@@ -27,15 +28,24 @@ _MAX_MISFIT = 10.0  # times the typical one, of a tie point that is kept
 _ROUNDS = 3  # of the variance components
 _MIN_REDUNDANCY = 0.5  # degrees of freedom, which keep a variance that the ties cannot show where it is
 _SUBJECT_RANGES = 3.0  # times the typical range, beyond which tie points are background
-_FIXED = 1e-9  # the sigma of a lens's parameters
+_FOCAL_SIGMA = 0.01  # of the focal length, which changes as a lens focuses
+_SIGNIFICANT = 4.0  # sigmas, by which the focal length must change. Over flat ground the ties cannot show it
+_FIXED = 1e-9  # the sigma of a parameter that is held
 
 
 class RefinedPoses(NamedTuple):
-    """(views, 4, 4) poses, the error that they leave in the surface, and the given ones' misfit in pixels."""
+    """(views, 4, 4) poses, a factor on every focal length, and the error that they leave in the surface.
+
+    `misfit` is that of the given poses, in pixels.
+    """
 
     poses: FloatArray
+    zoom: float
     error: PoseError
     misfit: float
+
+    def applied_to(self, camera: Pinhole, view: int) -> Pinhole:
+        return replace(camera, matrix=camera.matrix @ np.diag([self.zoom, self.zoom, 1]), pose=self.poses[view])
 
 
 def contradict(cameras: Sequence[Pinhole], ties: Observations) -> bool:
@@ -48,14 +58,16 @@ def refined_poses(given: Sequence[Pinhole], ties: Observations, up: FloatArray |
     first = _block_of(given, ties).decimated(_TIES_IN_VIEW)
     views, points, _ = first.observations
     before, distance = _misfit(first), np.median(np.linalg.norm(first.points[points] - first.centres[views], axis=1))
-    sigmas, block = before / first.lenses[0, 0] * np.array([1, distance]), first
-    for _ in steps("refining the poses", range(_ROUNDS)):
+    sigmas, block, focal = before / first.lenses[0, 0] * np.array([1, distance]), first, first.lenses[0, 0]
+    lens_sigmas, lens_sigma = np.full((1, len(LENS)), _FIXED), np.inf
+    for number in steps("refining the poses", range(_ROUNDS)):
+        is_zoomed = abs(block.lenses[0, 0] - focal) > _SIGNIFICANT * lens_sigma
+        lens_sigmas[0, 0] = _FOCAL_SIGMA * focal if number < _ROUNDS - 1 or is_zoomed else _FIXED
         positions = KnownPositions.loosely_at(first.centres, sigmas[1])
         rotations = KnownRotations(first.poses[:, :3, :3], sigmas[0])
-        priors = Priors(first.lenses, np.full((1, len(LENS)), _FIXED), positions, NO_CONTROL, rotations)
         with stage("bundle adjustment"):
-            adjusted = adjust(block, priors)
-        block, sigmas = adjusted.block, _learned_sigmas(adjusted, sigmas)
+            adjusted = adjust(block, Priors(first.lenses, lens_sigmas, positions, NO_CONTROL, rotations))
+        block, sigmas, lens_sigma = adjusted.block, _learned_sigmas(adjusted, sigmas), adjusted.lens_sigmas[0, 0]
     if (after := _misfit(block)) > _CLEARLY_BETTER * before:
         return None
     toward_cameras = block.centres.mean(axis=0) - np.median(block.points, axis=0)
@@ -63,7 +75,7 @@ def refined_poses(given: Sequence[Pinhole], ties: Observations, up: FloatArray |
     is_near = np.linalg.norm(block.points[points] - block.centres[views], axis=1) < _SUBJECT_RANGES * distance
     error = adjusted.error(PoseError.about(block.points[points[is_near]], axis))
     notes = {"poses_refined": {"misfit_before": round(before, 2), "misfit_after": round(after, 2)}}
-    return RefinedPoses(block.poses, replace(error, notes=notes), before)
+    return RefinedPoses(block.poses, block.lenses[0, 0] / focal, replace(error, notes=notes), before)
 
 
 def _block_of(cameras: Sequence[Pinhole], ties: Observations) -> ImageBlock:

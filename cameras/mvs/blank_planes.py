@@ -19,8 +19,8 @@ from surfrec.cameras.robust import cauchy_weights, reweighted_fit
 _SIDE = 250  # squares along the image, about
 _BLANK = 8.0  # levels out of 255 within 3 × 3 squares
 _PRECISE = 1.2  # the noise in steps, below which a match can hold a plane
-_MIN_UNMATCHED = 25  # squares of a region
-_USUAL_ERROR, _FIT_ROUNDS = 0.1, 6
+_MIN_UNMATCHED, _MOSTLY_UNMATCHED = 25, 0.5  # squares of a region, and their fraction; else its faint matches serve
+_USUAL_ERROR = 0.1  # steps, of a match that counts half in the fit of a plane
 _TOLERANCE = 0.6  # steps between a plane and a match that lies on it
 _BEHIND_PENALTY = 3  # matches on a plane that one behind it cancels
 _MIN_ON_PLANE = 15  # matches, after that penalty
@@ -30,6 +30,7 @@ _MIN_SLOPE_SIGMA, _PER_SHADING = 0.02, 2.0  # radians by which it may bend: at l
 
 # Set by hand.
 _MAX_PLANES = 3  # of one region, as in the corner of a room
+_FIT_ROUNDS = 6  # of IRLS
 _TRIALS, _MAX_MATCHES = 300, 600  # of RANSAC
 _FLAT_MARK, _MIN_MARK = 0.8, 4  # the fraction of a mark's matches that lie on a plane, and their least number
 _BACKDROP = 0.6  # the fraction of a view's matches that stand before a region, from which that is only a backdrop
@@ -59,17 +60,19 @@ def find_planes(depths: Depths, colours: np.ndarray) -> BlankPlanes:
 
     factor = max(round(max(depths.inverse.shape) / _SIDE), 1)
     small = shrink(colours, factor)
-    matches = np.where(is_precise(depths), depths.inverse, np.nan)[factor // 2 :: factor, factor // 2 :: factor]
-    matches = matches[: small.shape[0], : small.shape[1]] / np.float32(depths.step)
+    centres = tuple(slice(factor // 2, factor * size, factor) for size in small.shape[:2])
+    matches = np.where(is_precise(depths)[centres], depths.inverse[centres] / np.float32(depths.step), np.nan)
     is_shown = small[..., 3] == 255
     is_blank = is_shown & np.all([local_range(small[..., band], 1) < _BLANK for band in range(3)], axis=0)
     is_at_rim = local_extreme(np.pad(~is_shown, 1, constant_values=True), 1, np.maximum)[1:-1, 1:-1]
 
     labels, grey = ndimage.label(is_blank)[0], grey_of(small[..., :3])
-    unmatched, total = np.bincount(labels.ravel(), np.isnan(matches).ravel()), np.isfinite(matches).sum()
+    unmatched = np.bincount(labels.ravel(), (depths.pyramid_scale[centres] != 1).ravel())
+    is_wanted = unmatched >= np.maximum(_MIN_UNMATCHED, _MOSTLY_UNMATCHED * np.bincount(labels.ravel()))
+    total = np.count_nonzero(np.isfinite(matches))
     surface, sigma = matches.copy(), np.full(matches.shape, np.nan, np.float32)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
-        if unmatched[number] < _MIN_UNMATCHED:
+        if not is_wanted[number]:
             continue
         window = tuple(slice(max(span.start - 2, 0), span.stop + 2) for span in box)
         region = labels[window] == number

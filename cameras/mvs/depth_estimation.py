@@ -40,7 +40,7 @@ _FEW_MATCHED = 0.4  # the fraction of a pixel's neighbours, below which texture 
 
 # More of them, chosen on benchmarks/photographs.py.
 _MAX_NOISE = 5.0  # steps, of one pixel's depth. Smooth shading correlates at any depth, and has more
-_NOISY_SCALE = 4  # pixels; a match that stands in for finer ones on a smooth surface only makes up for their noise
+_SAME_DEPTH, _CHANCE_ZNCC = 1.0, 0.25  # steps and a ZNCC, with which a level confirms a coarse match that noise hides
 _RICH_TEXTURE = 8.0  # grey levels within three pixels, which would have matched at the right depth
 _BORROW_RADIUS, _BORROWED = 6, 0.3  # pixels, and the matched fraction within them that decides a coarse window
 
@@ -50,11 +50,11 @@ _COLOUR_EDGE = 80.0  # grey levels of a step that weakens the link between neigh
 # Depth planes of a step that weakens a link e-fold: in raw matches, and once smoothed.
 _FIRST_EDGE, _LATER_EDGE = 2.0, 0.4
 _FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the plane fits
-_WEIGHT = 20.0  # of a match whose precision is 1. One that a coarser level made has a weight of 1
+_WEIGHT = 60.0  # of a match whose precision is 1. One that a coarser level made has a weight of 1
 _UNMATCHED_WEIGHT = 1e-3  # in the plane fits, of a pixel without a match
 _MIN_PRECISION = 1e-2  # which limits a match's noise to ten steps
-_DEPTH_RIDGE = 1e-3  # on the precision of a window, which keeps a blank one still
-_RELAXATION = 0.85  # of the Gauss-Newton step, which overshoots as central differences understate a gradient
+_DEPTH_RIDGE = 0.1  # on the precision of a window, which keeps a blank one still
+_RELAXATION = 0.8  # of the Gauss-Newton step, since the swept surface holds information of its own
 
 
 class _Images(NamedTuple):
@@ -146,9 +146,8 @@ def _refined(images: _Images, surface: FloatArray, valid: BoolArray, coarse: Lev
     if coarse is not None:
         # A coarse window that lies much on what this level matched only repeats that depth, as in an occlusion.
         is_borrowed = (box_mean(matched, _BORROW_RADIUS) > _BORROWED) & (texture > _RICH_TEXTURE)
-        is_borrowed &= (images.factor * coarse.pyramid_scale.astype(np.int16) > _NOISY_SCALE) | (
-            local_range(coarse.surface, RADIUS) > _COARSE_JUMP
-        )
+        is_confirmed = (np.abs(surface - coarse.surface) < _SAME_DEPTH) & (box_mean(best, _ZNCC_RADIUS) > _CHANCE_ZNCC)
+        is_borrowed &= ~is_confirmed | (local_range(coarse.surface, RADIUS) > _COARSE_JUMP)
         keeps_coarse = ~is_matched & ~is_borrowed & (coarse.pyramid_scale > 0) & (texture > _FAINT_TEXTURE)
         for own, of_coarse in ((values, coarse.surface), (noise, coarse.noise), (pyramid_scale, coarse.pyramid_scale)):
             np.copyto(own, of_coarse, where=keeps_coarse)
@@ -157,6 +156,6 @@ def _refined(images: _Images, surface: FloatArray, valid: BoolArray, coarse: Lev
     smooth = fit_planes(values, weights, barriers_of(by_colour, rough, _LATER_EDGE, allows_slant=True), _LATER_REACHES)
     if images.factor == 1:
         about_smooth = rows.information - rows.precision * (smooth - surface).clip(-1, 1)
-        smooth += matched * fine_detail(matched * rows.precision, matched * about_smooth)
+        smooth += matched * fine_detail(matched * rows.precision, matched * about_smooth, tuning.noise_left)
     is_lost = is_unexplained & (coarse is not None and coarse.is_unexplained)
     return Level(smooth, noise, pyramid_scale, is_unexplained, is_lost, rows.zncc_by_view)

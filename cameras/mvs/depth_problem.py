@@ -19,11 +19,13 @@ class Tuning(NamedTuple):
     ----------
     min_zncc : the mean ZNCC around a match, below which it is dropped.
     slant_radius : the pixels of a coarser level over which its slants are averaged, for the next to follow.
+    noise_left : the fraction of a depth map's noise that stays in the average of several.
     """
 
     sgm_parameters: SgmParameters = SWEEP_SGM
     min_zncc: float = 0.35
     slant_radius: int = 3
+    noise_left: float = 0.4
 
 
 class DepthProblem(NamedTuple):

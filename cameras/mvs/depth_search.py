@@ -56,7 +56,7 @@ def search_near(coarse: Level, shape: tuple[int, ...], matching: DepthProblem, s
     """
     slanted = 2 * _without_jumps(coarse.surface, coarse.pyramid_scale > 0, matching.tuning.slant_radius)
     rest = 2 * coarse.surface - slanted
-    leeway = np.where(coarse.is_unexplained & (coarse.pyramid_scale < 2), _WIDE_LEEWAY, _LEEWAY)
+    leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)
     before_thin = min(_THIN_ROOM * matching.typical / step, _MAX_AHEAD)
     may_be_thin = _may_hide_something_thin(coarse)
     ahead = np.maximum(leeway, before_thin * may_be_thin)

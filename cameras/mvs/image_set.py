@@ -7,7 +7,6 @@ not matched again.
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,9 +89,9 @@ class Prepared(NamedTuple):
     thumbnail: GreyView
     sharpness: float
 
-    def with_pose(self, pose: FloatArray) -> "Prepared":
-        thumbnail = self.thumbnail._replace(camera=replace(self.thumbnail.camera, pose=pose))
-        return self._replace(camera=replace(self.camera, pose=pose), thumbnail=thumbnail)
+    def with_refined_pose(self, refined: RefinedPoses, view: int) -> "Prepared":
+        thumbnail = self.thumbnail._replace(camera=refined.applied_to(self.thumbnail.camera, view))
+        return self._replace(camera=refined.applied_to(self.camera, view), thumbnail=thumbnail)
 
 
 class ImageSet:
@@ -133,14 +132,15 @@ class ImageSet:
 
     def refine_poses(self, up: FloatArray | None) -> RefinedPoses | None:
         """Adjust the poses to the photographs, if those contradict them. A few views tell first whether they do."""
-        views, given, refined = list(self.near), [each.camera for each in self.prepared], None
+        views, as_given, refined = list(self.near), self.prepared, None
+        given = [each.camera for each in as_given]
         if not contradict(given, self._tie_points(views[:: math.ceil(len(views) / _TRIAL_VIEWS)])):
             return None
         for _ in range(2):
             if (better := refined_poses(given, self._tie_points(views), up)) is None:
                 break
             refined = better
-            self.prepared = [each.with_pose(pose) for each, pose in zip(self.prepared, refined.poses, strict=True)]
+            self.prepared = [each.with_refined_pose(refined, view) for view, each in enumerate(as_given)]
             if refined.misfit < _TRACKABLE:
                 break
         return refined

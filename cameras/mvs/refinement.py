@@ -13,15 +13,17 @@ from surfrec.cameras.image_filters import box_mean
 _KERNEL_SQUARES = (19 / 81) ** 2  # the sum of the squared weights of `_blurred`, which it leaves of white noise
 
 # Chosen on benchmarks/photographs.py.
-_NOISE_LEFT = 0.4  # the fraction of a map's noise that fusion leaves. One map keeps detail that only several confirm
 _POWER_RADIUS = 8  # pixels, over which the detail's power is averaged
 _MAX_POWER = 0.1  # square steps; more is an edge or a mismatch, for which the linearization fails
 
 
-def fine_detail(precision: FloatArray, information: FloatArray) -> FloatArray:
-    """Return the posterior mean of the detail in steps, from each pixel's `precision · detail = information`."""
+def fine_detail(precision: FloatArray, information: FloatArray, noise_left: float) -> FloatArray:
+    """Return the posterior mean of the detail in steps, from each pixel's `precision · detail = information`.
+
+    `noise_left` is the fraction of the noise that fusion will leave. A map keeps detail that only several can confirm.
+    """
     precision, information = _blurred(precision), _blurred(information)
-    noise = np.float32(_NOISE_LEFT * _KERNEL_SQUARES)
+    noise = np.float32(noise_left * _KERNEL_SQUARES)
     # The expected square of the information is precision² · power + precision · noise.
     excess = box_mean(information * information - noise * precision, _POWER_RADIUS)
     power = (excess / (box_mean(precision * precision, _POWER_RADIUS) + np.float32(1e-6))).clip(0, _MAX_POWER)

@@ -21,6 +21,9 @@ _MIN_VARIANCE = np.float32(0.3)  # square grey levels, which rounding and compre
 _MAX_ZNCC = np.float32(0.999)  # which keeps a weight finite
 _MIN_FORESHORTENING = np.float32(0.5)  # of a source view against the reference, in the derivative by depth
 
+# A derivative of five taps. Central differences understate that of fine texture, and the step then overshoots.
+_NEAR, _FAR = np.float32(3 / 4), np.float32(1 / 8)
+
 # Weighted sums over the source views. `X` and `Y` are how far a view's image moves for a step in depth.
 _SUMS = 10
 _WEIGHT, _LARGEST_WEIGHT, _LEVEL, _X, _Y, _XX, _XY, _YY, _X_LEVEL, _Y_LEVEL = range(_SUMS)
@@ -62,7 +65,7 @@ def photo_consistency(grey: FloatArray, sources: SourceViews, inverse: FloatArra
     for view, matrix in enumerate(sources.matrices):
         epipole = np.linalg.solve(matrix[:, :3], matrix[:, 3])
         _add_view(reference, sources.warped(view, inverse), epipole, scratch, zncc_by_view[view], sums)
-    albedo, precision, information = np.empty((3, rows, columns), np.float32)
+    albedo, (precision, information) = np.zeros((rows + 4, columns + 4), "f4"), np.empty((2, rows, columns), "f4")
     _eliminate_albedo(filled - mean, sums, albedo, precision, information)
     return PhotoConsistency(zncc_by_view, precision, information)
 
@@ -90,7 +93,7 @@ def _add_view(
             correlation[i, j] = (zncc if is_whole else zero) + zero * (grey[i, j] + source[i, j])
             zncc = min(zncc, _MAX_ZNCC) if zncc > zero else zero
             levels[j] = gain * (source[i, j] - mean) if is_whole else zero
-            weights[j] = (zncc * zncc) * (zncc * zncc) / (variances[i, j] * (one - zncc))
+            weights[j] = zncc * zncc / (variances[i, j] * (one - zncc))
 
         row, above, below, own = inverse[i], inverse[max(i - 1, 0)], inverse[min(i + 1, rows - 1)], sums[i]
         slopes[0] = slopes[columns - 1] = zero
@@ -149,21 +152,21 @@ def _eliminate_albedo(
 ) -> None:
     """Fill in each pixel's normal equation. The reference's `levels` do not move, and count as its best source does.
 
-    The gradient is that of the views' mean, which has less noise than any one of them.
+    The gradient is that of the views' mean, which has less noise than any one of them. `albedo` has a rim of 2.
     """
-    (rows, columns), tiny, half = levels.shape, np.float32(1e-12), np.float32(0.5)
+    (rows, columns), tiny = levels.shape, np.float32(1e-12)
     for i in range(rows):
-        s = sums[i]
+        s, row = sums[i], albedo[i + 2, 2:]
         for j in range(columns):
             own = s[_LARGEST_WEIGHT, j] + tiny
-            albedo[i, j] = (s[_LEVEL, j] + own * levels[i, j]) / (s[_WEIGHT, j] + own)
+            row[j] = (s[_LEVEL, j] + own * levels[i, j]) / (s[_WEIGHT, j] + own)
     for i in range(rows):
-        s, row, above, below = sums[i], albedo[i], albedo[max(i - 1, 0)], albedo[min(i + 1, rows - 1)]
-        precision[i, 0] = precision[i, columns - 1] = information[i, 0] = information[i, columns - 1] = 0
-        for j in range(np.uint64(1), np.uint64(columns - 1)):
-            across, down = half * (row[j + np.uint64(1)] - row[j - np.uint64(1)]), half * (below[j] - above[j])
+        s, row, column = sums[i], albedo[i + 2], albedo[i : i + 5, 2:]
+        for j in range(columns):
+            across = _NEAR * (row[j + 3] - row[j + 1]) - _FAR * (row[j + 4] - row[j])
+            down = _NEAR * (column[3, j] - column[1, j]) - _FAR * (column[4, j] - column[0, j])
             change = across * s[_X, j] + down * s[_Y, j]
             squares = across * (across * s[_XX, j] + (down + down) * s[_XY, j]) + down * down * s[_YY, j]
             total = s[_WEIGHT, j] + s[_LARGEST_WEIGHT, j] + tiny
             precision[i, j] = max(squares - change * change / total, np.float32(0))
-            information[i, j] = change * row[j] - across * s[_X_LEVEL, j] - down * s[_Y_LEVEL, j]
+            information[i, j] = change * row[j + 2] - across * s[_X_LEVEL, j] - down * s[_Y_LEVEL, j]

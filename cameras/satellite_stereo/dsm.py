@@ -46,7 +46,9 @@ _HALF_WORTH_LEAN = 0.5  # the tangent of the off-nadir angle at which a view is 
 _MAX_SLOPE, _MAX_STRETCH = 8.0, 1.5
 
 # Chosen on benchmarks/towns.py. Images of several dates correlate less than one flight's, and walls are not slants.
-_TUNING = Tuning(SgmParameters(reach=3, edge=18, step=26, jump=240, jump_edge=5), min_zncc=0.15, slant_radius=12)
+_TUNING = Tuning(
+    SgmParameters(reach=3, edge=18, step=26, jump=240, jump_edge=5), min_zncc=0.15, slant_radius=12, noise_left=1
+)
 
 
 class Polynomial(NamedTuple):

@@ -40,6 +40,7 @@ _MIN_COMPONENT = 100  # vertices of median precision; a connected component with
 _MAX_VERTEX_WEIGHT = 4.0  # the most that a precise vertex counts for in that weight
 # views of coverage; with less, a vertex is only where grazing facets would meet if they were extended
 _MIN_COVERAGE = 0.5
+_ROUGH_SIGMA, _MIN_ROUGH_COVERAGE = 3.0, 1.5  # voxels of one view's sigma, beyond which another must agree with it
 
 _OCTAVES = (1, 2, 5, 10)  # steps of Laplacian smoothing from each octave to the next
 _POOLING = 3  # steps, over which the views' scatter and an octave's power are averaged
@@ -223,7 +224,8 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         whole = contour(known.blocks, field.distances)
         advance()
         read = read_sums(known, field, whole)
-        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, _MIN_COVERAGE) < read.coverage)
+        needed = np.where(read.variance * read.coverage > _ROUGH_SIGMA**2, _MIN_ROUGH_COVERAGE, _MIN_COVERAGE)
+        faces, kept = faces_among(whole.faces, np.maximum(read.seen_through, needed) < read.coverage)
         if not len(faces):
             raise InputError(
                 f"{known.sources[-1]['name']}: the views agree on no surface at voxels of {known.setting.voxel:g}. "
