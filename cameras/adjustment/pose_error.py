@@ -2,12 +2,14 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.cameras.image_filters import box_mean
+from surfrec.cameras.mvs.depth_fusion import places_on
 from surfrec.error_model import Mode, SourceError, Term
 from surfrec.grid import Grid
 
@@ -18,6 +20,7 @@ POSE_MODES = (*RIGID, "relief", *DEFORMATIONS)
 
 # Set by hand.
 _NEGLIGIBLE = 0.05  # pixels on the subject; a smaller mode is dropped
+_SMALL_MOVE = 1e-4  # of the radius: the step of a numerical derivative
 _SLOPE_RADIUS = 2  # cells, at least, over which slopes are averaged; a single step is mostly noise
 
 
@@ -76,21 +79,12 @@ class PoseError:
 
     def move(self, name: str, points: FloatArray) -> FloatArray:
         """Return (..., 3): how one unit of a mode displaces points of the world."""
-        x, y, z = np.moveaxis((points - self.frame[:3, 3]) @ self.frame[:3, :3] / self.radius, -1, 0)
-        local = {
-            "offset": lambda: (0, 0, 1),
-            "tilt_east": lambda: (-z, 0, x),
-            "tilt_north": lambda: (0, -z, y),
-            "shift_east": lambda: (1, 0, 0),
-            "shift_north": lambda: (0, 1, 0),
-            "turn": lambda: (-y, x, 0),
-            "scale": lambda: (x, y, z),
-            "relief": lambda: (0, 0, z),  # as from a wrong focal length
-            "bowl": lambda: (0, 0, x * x + y * y - 1),  # as from a wrong radial distortion
-            "saddle": lambda: (0, 0, x * x - y * y),
-            "twist": lambda: (0, 0, 2 * x * y),
-        }[name]()
-        return np.stack(np.broadcast_arrays(*local, x)[:3], -1) @ self.frame[:3, :3].T
+        x, y, z = self._local(points)
+        return np.stack(np.broadcast_arrays(*_displacement(name, x, y, z), x)[:3], -1) @ self.frame[:3, :3].T
+
+    def _local(self, points: FloatArray) -> FloatArray:
+        """Return (3, ...): points in the subject's axes, counted in radii."""
+        return np.moveaxis((points - self.frame[:3, 3]) @ self.frame[:3, :3] / self.radius, -1, 0)
 
     def on(self, grid: Grid, state: FloatArray, pixel: float) -> list[Term]:
         """Return the error as the filter takes it, for a surface without gaps. `pixel` is the size of one there."""
@@ -105,15 +99,48 @@ class PoseError:
 
     def _changes(self, grid: Grid, state: FloatArray, sigmas: Mapping[str, float]) -> list[Mode]:
         """Return each mode's change of the state, in a cell that stays where it is."""
-        x, y = grid.centres()
-        points, changes = grid.world_points(x, y, 1 / state if grid.view else state), []
+        if not sigmas:
+            return []
+        points, changes = grid.world_points(*grid.centres(), 1 / state if grid.view else state), []
+        local, small = self._local(points).astype(np.float32, order="C"), _SMALL_MOVE * self.radius
+        # A flat grid's row, column and state change alike everywhere, so one point tells how.
+        probes = points if grid.view else points[:1, :1]
+        before, *after = (
+            np.moveaxis(places_on(probes + move, grid), -1, 0) for move in (0, *small * self.frame[:3, :3].T)
+        )
+        jacobian = ((np.array(after) - before) / small).astype(np.float32)
+
+        @cache
+        def per_unit(radius: int) -> list[FloatArray]:
+            """Return the change for a displacement along each of the subject's axes."""
+            smooth = box_mean(state, radius)
+            down, across = (
+                np.gradient(smooth, axis=axis).astype(np.float32) if grid.shape[axis] > 1 else 0 for axis in range(2)
+            )
+            return [of_state - of_row * down - of_column * across for of_row, of_column, of_state in jacobian]
+
         for name, sigma in sigmas.items():
-            moved_x, moved_y, value = grid.from_world(points + sigma * self.move(name, points))
-            change = (1 / value if grid.view else value) - state
             # The slope is averaged as far as the displacement reaches. That width must not depend on the tile.
-            smooth = box_mean(state, max(round(sigma / grid.cell[0]) if grid.view is None else 0, _SLOPE_RADIUS))
-            for axis, step in enumerate(np.subtract(grid.indices(moved_x, moved_y), np.indices(grid.shape))):
-                if grid.shape[axis] > 1:
-                    change -= step * np.gradient(smooth, axis=axis)
-            changes.append(Mode(name, change.astype(np.float32)))
+            radius = max(round(sigma / grid.cell[0]) if grid.view is None else 0, _SLOPE_RADIUS)
+            change = sum(
+                along * rate for along, rate in zip(_displacement(name, *local), per_unit(radius), strict=True)
+            )
+            changes.append(Mode(name, np.float32(sigma) * np.broadcast_to(change, grid.shape)))
         return changes
+
+
+def _displacement(name: str, x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[FloatArray | int, ...]:
+    """Return one unit of a mode along the subject's axes, at a place that is counted in radii."""
+    return {
+        "offset": lambda: (0, 0, 1),
+        "tilt_east": lambda: (-z, 0, x),
+        "tilt_north": lambda: (0, -z, y),
+        "shift_east": lambda: (1, 0, 0),
+        "shift_north": lambda: (0, 1, 0),
+        "turn": lambda: (-y, x, 0),
+        "scale": lambda: (x, y, z),
+        "relief": lambda: (0, 0, z),  # as from a wrong focal length
+        "bowl": lambda: (0, 0, x * x + y * y - 1),  # as from a wrong radial distortion
+        "saddle": lambda: (0, 0, x * x - y * y),
+        "twist": lambda: (0, 0, 2 * x * y),
+    }[name]()

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.cameras.image_filters import box_mean, enlarged, enlarged_between_edges, local_range, shrink
+from surfrec.cameras.image_filters import box_mean, enlarged, enlarged_between_edges, local_range
 from surfrec.cameras.lucas_kanade import shift_along_line
 from surfrec.cameras.mvs.depth_problem import DepthProblem, Depths, Level, Tuning
 from surfrec.cameras.mvs.depth_search import FIRM_ZNCC, search_all, search_near
@@ -25,7 +25,7 @@ from surfrec.cameras.mvs.warp import SourceViews, parallax_rate
 from surfrec.cameras.mvs.zncc import RADIUS, photo_consistency
 
 # The pyramid, set by hand.
-_SEARCHED_SIDE = 100  # pixels, at least, along the longer side of the finest level where every depth is tried
+_SEARCHED_SIDE = 200  # pixels; every depth is tried on the two levels that are shorter. A wood may match only on those
 _MIN_SIDE_TO_HALVE = 32  # pixels, of the shorter side
 _COARSE_JUMP = 6.0  # steps between the pixels of a coarser level, which are not interpolated across
 _MAX_PYRAMID_SCALE = 32  # of a match that stands in for the finer levels'
@@ -72,22 +72,22 @@ def estimate_depths(matching: DepthProblem) -> Depths:
     """Estimate the reference view's depth map."""
     grey, *sources = (each.astype(np.float32) for each in (matching.grey, *matching.sources))
     rates = [parallax_rate(grey, *other, matching.typical) for other in zip(sources, matching.transfers, strict=True)]
-    step, searched = 1 / float(np.mean(sorted(rates)[-3:])), 1
-    while max(grey.shape) >= 2 * _SEARCHED_SIDE * searched and min(grey.shape) >= _MIN_SIDE_TO_HALVE * searched:
-        searched *= 2
-    coarsest = (
-        2 * searched if min(grey.shape) >= _MIN_SIDE_TO_HALVE * searched else searched
-    )  # for the crowns of a wood
+    step, pyramid = 1 / float(np.mean(sorted(rates)[-3:])), [matching._replace(grey=grey, sources=sources)]
+    while max(shape := pyramid[-1].grey.shape) >= _SEARCHED_SIDE / 2 and min(shape) >= _MIN_SIDE_TO_HALVE:
+        pyramid.append(pyramid[-1].shrunk(2))
+    del sources
 
     level = None
-    for factor in (coarsest >> halvings for halvings in range(coarsest.bit_length())):
-        small, colours = shrink(grey, factor), shrink(matching.colours, factor)
-        seen_by = SourceViews.of(sources, matching.transfers, factor)
+    while pyramid:
+        problem = pyramid.pop()
+        factor, small, colours = 2 ** len(pyramid), problem.grey, problem.colours.astype(np.float32)
+        seen_by = SourceViews.of(problem.sources, problem.transfers)
         images = _Images(small, colours, edges_of(colours, _BUSY), seen_by, factor * step, factor)
-        if level is None or factor == searched:
-            search = search_all(small.shape, matching, factor, step)
+        if level is None or max(small.shape) < _SEARCHED_SIDE:
+            search = search_all(problem, images.step)
         else:
-            search = search_near(level, small.shape, matching, images.step)
+            search = search_near(level, problem, images.step)
+        del problem
         coarse = level and _enlarged(level, small.shape)
         surface, valid = _swept(images, search, coarse, matching.tuning)
         level = _refined(images, surface, valid, coarse, matching.tuning)

@@ -10,7 +10,6 @@ from surfrec.cameras.image_filters import box_mean, enlarged, local_extreme, loc
 from surfrec.cameras.mvs.depth_problem import DepthProblem, Level
 from surfrec.cameras.mvs.disparity_filters import without_speckles
 from surfrec.cameras.mvs.plane_sweep import BLOCK, NO_LABELS, Search
-from surfrec.cameras.mvs.warp import from_shrunk
 
 # The range of the search, set by hand.
 FIRM_ZNCC = 0.55  # the least ZNCC at which a coarse match is relied on
@@ -22,7 +21,7 @@ _JUMP = 1.5  # steps between neighbours, beyond their usual slant, that make a d
 _SLANT_RIDGE = 0.1  # the fraction of matched pixels at which a local slant counts as much as the overall one
 
 # What is swept of a large level, chosen on benchmarks/photographs.py. Pixels and steps are the coarser level's.
-_SWEPT_WHOLE = 800_000  # pixels of a level, up to which all of it is
+_SWEPT_WHOLE = 500_000  # pixels of a level, up to which all of it is
 _SMOOTH = 1.5  # steps within 3 × 3 pixels, beyond the slant
 _HOPELESS_RADIUS, _HOPELESS = 6, 0.5  # pixels, and the fraction within them that failed twice
 _SWEPT_MARGIN = 2  # pixels
@@ -40,20 +39,20 @@ _MIN_DIPS = 8  # pixels that adjoin, as what is thin is long too
 _THIN_ROOM, _MAX_AHEAD = 0.3, 80  # how far before the surface one may stand: a fraction of inverse depth, and steps
 
 
-def search_all(shape: tuple[int, ...], matching: DepthProblem, factor: int, fine_step: float) -> Search:
+def search_all(matching: DepthProblem, step: float) -> Search:
     """Return a coarse level's search: every depth, on planes parallel to the scene's main one."""
-    step, (row, column) = factor * fine_step, np.indices(shape)
-    across, down, level = matching.plane @ from_shrunk(factor)[:3, :3]
+    (row, column), (across, down, level) = np.indices(matching.grey.shape), matching.plane
     count = min(math.ceil((matching.high - matching.low) / step) + 3, _MAX_LABELS)
     base = across * column + down * row + level + matching.low - step
     return Search.everywhere(base, step, count, len(matching.sources))
 
 
-def search_near(coarse: Level, shape: tuple[int, ...], matching: DepthProblem, step: float) -> Search:
+def search_near(coarse: Level, matching: DepthProblem, step: float) -> Search:
     """Return a finer level's search, near the coarse depths.
 
     The swept surface has the coarse one's slants but none of its discontinuities, so that both sides of an edge match.
     """
+    shape = matching.grey.shape
     slanted = 2 * _without_jumps(coarse.surface, coarse.pyramid_scale > 0, matching.tuning.slant_radius)
     rest = 2 * coarse.surface - slanted
     leeway = np.where(coarse.is_unexplained, _WIDE_LEEWAY, _LEEWAY)

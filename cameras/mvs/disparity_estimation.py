@@ -14,7 +14,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec._jit import kernel
 from surfrec._threads import as_they_come, at_once, in_bands, in_parallel
-from surfrec.cameras.image_filters import box_mean, by_rows, enlarged, local_range, shrink
+from surfrec.cameras.image_filters import box_mean, by_rows, enlarged, local_range, mean_where, shrink
 from surfrec.cameras.lucas_kanade import shift_along_line
 from surfrec.cameras.mvs.costs import grey_of
 from surfrec.cameras.mvs.disparity_filters import fill_from_background, fill_occlusions, palette_of, weighted_median
@@ -42,6 +42,11 @@ _RIDGE = 0.02  # on the squared gradient of the Lucas-Kanade step
 _SMALL_HOLE_VALID = 0.3  # the fraction of a gap's window that must be valid for it to count as a small hole
 _SMALL_HOLE_RANGE = 1.5  # pixels: the most that disparity may vary around a small hole
 _BORDER = 5  # pixels, within which a gap counts as beyond the right image's edge
+
+# The test for ground, chosen among a few values on the streets and the rooms of docs/accuracy.md.
+_GROUND_LAG, _GROUND_RADIUS = 8, 30  # rows over which the slope is taken, and pixels over which it is averaged
+_GROUND_SLOPES = (0.1, 0.6)  # disparity per row; a larger step is an edge
+_LEVEL_ROW = 4.0  # pixels of disparity between the two ends of a gap
 
 # The pyramid, set by hand.
 _COARSEST_WIDTH = 250  # pixels, below which no level is added once there are three
@@ -144,7 +149,20 @@ def _gaps(best: FloatArray, valid: BoolArray) -> tuple[FloatArray, BoolArray, Bo
     gaps = ~valid & ~is_small_hole
     # a gap beyond the right image's edge is no occlusion, and keeps its row's value
     is_beyond = np.arange(valid.shape[1], dtype=np.float32) < along_rows + _BORDER
-    return along_rows, gaps, gaps & ~is_beyond
+    return along_rows, gaps, gaps & ~is_beyond & ~_is_on_ground(best, valid, along_rows)
+
+
+def _is_on_ground(best: FloatArray, valid: BoolArray, along_rows: FloatArray) -> BoolArray:
+    """Mark gaps in a road or a floor, where disparity changes from row to row and hardly along one.
+
+    Filled as occlusions, they would take the far end of that ground for the background.
+    """
+    lag = min(_GROUND_LAG, len(best) - 1)
+    slope = (best[lag:] - best[:-lag]) / np.float32(lag)
+    counts, rim = valid[lag:] & valid[:-lag] & (np.abs(slope) < _GROUND_SLOPES[1]), ((lag // 2, lag - lag // 2), (0, 0))
+    is_slanted = np.pad(np.abs(mean_where(counts, slope, _GROUND_RADIUS)) > _GROUND_SLOPES[0], rim, "edge")
+    nearer_end = -fill_from_background(-best, valid)
+    return is_slanted & (nearer_end - along_rows < _LEVEL_ROW)
 
 
 def _refined_along(

@@ -1,6 +1,7 @@
 """The outline of a map: the cells that have a depth, and the gaps between them that the photographs looked at."""
 
 from collections.abc import Collection
+from functools import reduce
 
 import numpy as np
 
@@ -11,7 +12,6 @@ from surfrec.grid import Grid
 
 # Set by hand.
 _MIN_ISLAND = 0.01  # of the largest connected area
-_MIN_VIEWS = 2  # that looked at a gap
 _STRIDE = 2  # cells between those that are projected
 
 
@@ -24,7 +24,7 @@ def without_islands(mask: BoolArray) -> BoolArray:
 
 
 def photographed_gaps(grid: Grid, heights: FloatArray, views: Collection[ViewSummary], reach: float) -> BoolArray:
-    """Mark the gaps that lie within the convex hull of the heights, within `reach` of one, and in two views."""
+    """Mark the gaps that lie within the convex hull of the heights, within `reach` of one, and in some view."""
     from scipy.ndimage import distance_transform_edt
     from skimage.morphology import convex_hull_image
 
@@ -36,5 +36,5 @@ def photographed_gaps(grid: Grid, heights: FloatArray, views: Collection[ViewSum
     is_gap = ~is_known & convex_hull_image(is_known) & (distance * _STRIDE * grid.cell[0] < reach)
     x, y = (np.broadcast_to(each, grid.shape)[sample][is_gap] for each in grid.centres())
     points = grid.world_points(x, y, heights[sample][tuple(nearest)][is_gap])
-    is_gap[is_gap] = sum(view.shows(points) for view in views) >= _MIN_VIEWS
+    is_gap[is_gap] = reduce(np.logical_or, (view.shows(points) for view in views))
     return enlarged(is_gap, _STRIDE, grid.shape)

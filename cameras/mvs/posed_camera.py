@@ -47,7 +47,7 @@ _MAX_GAP_SIGMA = 0.2  # of the range, for what a gap may hide
 
 # The grid and its outline, set by hand.
 _PIXELS_PER_CELL = 1.4  # of the depth maps, in the finest cell that is worth having
-_MAX_GAP = 0.3  # of the range: how far from any depth the outline may run, as over a wood or a bay
+_MAX_GAP = 0.2  # of the range: how far from any depth the outline may run, as over a wood or a bay
 
 # When a height field will not do, set by hand.
 _STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
