@@ -129,7 +129,7 @@ class PoseError:
         return changes
 
 
-def _displacement(name: str, x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[FloatArray | int, ...]:
+def _displacement(name: str, x: FloatArray, y: FloatArray, z: FloatArray) -> tuple[Any, ...]:
     """Return one unit of a mode along the subject's axes, at a place that is counted in radii."""
     return {
         "offset": lambda: (0, 0, 1),

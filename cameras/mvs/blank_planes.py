@@ -69,7 +69,7 @@ def find_planes(depths: Depths, colours: np.ndarray) -> BlankPlanes:
     labels, grey = ndimage.label(is_blank)[0], grey_of(small[..., :3])
     unmatched = np.bincount(labels.ravel(), (depths.pyramid_scale[centres] != 1).ravel())
     is_wanted = unmatched >= np.maximum(_MIN_UNMATCHED, _MOSTLY_UNMATCHED * np.bincount(labels.ravel()))
-    total = np.count_nonzero(np.isfinite(matches))
+    total = int(np.isfinite(matches).sum())
     surface, sigma = matches.copy(), np.full(matches.shape, np.nan, np.float32)
     for number, box in enumerate(ndimage.find_objects(labels), 1):
         if not is_wanted[number]:

@@ -22,7 +22,7 @@ from surfrec.cameras.mvs.plane_sweep import Search, sweep
 from surfrec.cameras.mvs.refinement import fine_detail
 from surfrec.cameras.mvs.sgm import edges_of
 from surfrec.cameras.mvs.warp import SourceViews, parallax_rate
-from surfrec.cameras.mvs.zncc import RADIUS, photo_consistency
+from surfrec.cameras.mvs.zncc import RADIUS, PhotoConsistency, photo_consistency
 
 # The pyramid, set by hand.
 _SEARCHED_SIDE = 200  # pixels; every depth is tried on the two levels that are shorter. A wood may match only on those
@@ -40,9 +40,9 @@ _FEW_MATCHED = 0.4  # the fraction of a pixel's neighbours, below which texture 
 
 # More of them, chosen on benchmarks/photographs.py.
 _MAX_NOISE = 5.0  # steps, of one pixel's depth. Smooth shading correlates at any depth, and has more
-_SAME_DEPTH, _CHANCE_ZNCC = 1.0, 0.25  # steps and a ZNCC, with which a level confirms a coarse match that noise hides
+_SAME_DEPTH, _CHANCE_ZNCC = 2.0, 0.25  # steps and a ZNCC, with which a level confirms a coarse match that noise hides
 _RICH_TEXTURE = 8.0  # grey levels within three pixels, which would have matched at the right depth
-_BORROW_RADIUS, _BORROWED = 6, 0.3  # pixels, and the matched fraction within them that decides a coarse window
+_BORROW_RADIUS, _BORROWED = 6, 0.4  # pixels, and the matched fraction within them that decides a coarse window
 
 # The smoothing by local planes, set by hand.
 _BUSY = 10.0  # grey levels between neighbours on average, above which steps are texture and not edges
@@ -50,7 +50,7 @@ _COLOUR_EDGE = 80.0  # grey levels of a step that weakens the link between neigh
 # Depth planes of a step that weakens a link e-fold: in raw matches, and once smoothed.
 _FIRST_EDGE, _LATER_EDGE = 2.0, 0.4
 _FIRST_REACHES, _LATER_REACHES = (1.5,), (5.0, 1.3)  # pixels, of the plane fits
-_WEIGHT = 60.0  # of a match whose precision is 1. One that a coarser level made has a weight of 1
+_WEIGHT = 100.0  # of a match whose precision is 1. One that a coarser level made has a weight of 1
 _UNMATCHED_WEIGHT = 1e-3  # in the plane fits, of a pixel without a match
 _MIN_PRECISION = 1e-2  # which limits a match's noise to ten steps
 _DEPTH_RIDGE = 0.1  # on the precision of a window, which keeps a blank one still
@@ -65,7 +65,7 @@ class _Images(NamedTuple):
     edges: FloatArray
     sources: SourceViews
     step: float
-    factor: int
+    is_finest: bool
 
 
 def estimate_depths(matching: DepthProblem) -> Depths:
@@ -80,9 +80,11 @@ def estimate_depths(matching: DepthProblem) -> Depths:
     level = None
     while pyramid:
         problem = pyramid.pop()
-        factor, small, colours = 2 ** len(pyramid), problem.grey, problem.colours.astype(np.float32)
+        small, colours = problem.grey, problem.colours.astype(np.float32)
         seen_by = SourceViews.of(problem.sources, problem.transfers)
-        images = _Images(small, colours, edges_of(colours, _BUSY), seen_by, factor * step, factor)
+        images = _Images(
+            small, colours, edges_of(colours, _BUSY), seen_by, 2 ** len(pyramid) * step, is_finest=not pyramid
+        )
         if level is None or max(small.shape) < _SEARCHED_SIDE:
             search = search_all(problem, images.step)
         else:
@@ -112,7 +114,7 @@ def _enlarged(level: Level, shape: tuple[int, ...]) -> Level:
 def _swept(images: _Images, search: Search, coarse: Level | None, tuning: Tuning) -> tuple[FloatArray, BoolArray]:
     """Return the surface that a sweep finds, after filtering, and where its matches are unique.
 
-    Pixels that the search leaves out take the `coarse` surface.
+    Pixels that the search leaves out take the `coarse` surface, after a Gauss-Newton step.
     """
     labels = sweep(images.grey, images.edges, images.sources, search, tuning.sgm_parameters)
     base, valid, is_swept = search.base / np.float32(images.step), labels.margin > _MIN_MARGIN, search.highest >= 0
@@ -124,13 +126,26 @@ def _swept(images: _Images, search: Search, coarse: Level | None, tuning: Tuning
     valid &= np.abs(median - labels.best) < 1
     weights = np.where(valid, np.sqrt(labels.margin.clip(0)), np.float32(_UNMATCHED_WEIGHT))
     barriers = barriers_of(images.edges / np.float32(_COLOUR_EDGE), median, _FIRST_EDGE)
-    return fit_planes(base + median, weights, barriers, _FIRST_REACHES), valid
+    surface = fit_planes(base + median, weights, barriers, _FIRST_REACHES)
+    if not is_swept.all():
+        surface += ~is_swept * _window_step(_rows_along(surface, images))[0]
+    return surface, valid
+
+
+def _rows_along(surface: FloatArray, images: _Images) -> PhotoConsistency:
+    return photo_consistency(images.grey, images.sources, surface * np.float32(images.step), images.step)
+
+
+def _window_step(rows: PhotoConsistency) -> tuple[FloatArray, FloatArray]:
+    """Return the Gauss-Newton step of each pixel's window, and its mean precision."""
+    precision = box_mean(rows.precision, RADIUS).clip(0)
+    return shift_along_line(box_mean(rows.information, RADIUS), precision, _DEPTH_RIDGE), precision
 
 
 def _refined(images: _Images, surface: FloatArray, valid: BoolArray, coarse: Level | None, tuning: Tuning) -> Level:
     """Test a surface against the photographs, and correct it. Where that fails, the `coarse` level's depth stays."""
-    rows = photo_consistency(images.grey, images.sources, surface * np.float32(images.step), images.step)
-    precision = box_mean(rows.precision, RADIUS).clip(0)
+    rows = _rows_along(surface, images)
+    shift, precision = _window_step(rows)
     noise = 1 / np.sqrt(box_mean(precision, RADIUS).clip(_MIN_PRECISION))
     best = np.fmax.reduce(rows.zncc_by_view)
     is_seen, best = np.isfinite(best), np.nan_to_num(best)
@@ -140,22 +155,31 @@ def _refined(images: _Images, surface: FloatArray, valid: BoolArray, coarse: Lev
     texture = box_mean(local_range(np.nan_to_num(images.grey), 1), 1) * is_seen
     is_unexplained = (box_mean(matched, 1) < _FEW_MATCHED) & (texture > _CLEAR_TEXTURE)
 
-    shift = shift_along_line(box_mean(rows.information, RADIUS), precision, _DEPTH_RIDGE)
     values = surface + np.float32(_RELAXATION) * shift * matched
     weights = np.float32(_WEIGHT) * np.sqrt(precision) * matched + np.float32(_UNMATCHED_WEIGHT)
     if coarse is not None:
-        # A coarse window that lies much on what this level matched only repeats that depth, as in an occlusion.
-        is_borrowed = (box_mean(matched, _BORROW_RADIUS) > _BORROWED) & (texture > _RICH_TEXTURE)
-        is_confirmed = (np.abs(surface - coarse.surface) < _SAME_DEPTH) & (box_mean(best, _ZNCC_RADIUS) > _CHANCE_ZNCC)
-        is_borrowed &= ~is_confirmed | (local_range(coarse.surface, RADIUS) > _COARSE_JUMP)
-        keeps_coarse = ~is_matched & ~is_borrowed & (coarse.pyramid_scale > 0) & (texture > _FAINT_TEXTURE)
+        keeps_coarse = ~is_matched & _may_stand_in(coarse, surface, matched, best, texture)
         for own, of_coarse in ((values, coarse.surface), (noise, coarse.noise), (pyramid_scale, coarse.pyramid_scale)):
             np.copyto(own, of_coarse, where=keeps_coarse)
         weights[keeps_coarse] = 1
     by_colour, rough = images.edges / np.float32(_COLOUR_EDGE), np.where(pyramid_scale > 1, values, surface)
     smooth = fit_planes(values, weights, barriers_of(by_colour, rough, _LATER_EDGE, allows_slant=True), _LATER_REACHES)
-    if images.factor == 1:
+    if images.is_finest:
         about_smooth = rows.information - rows.precision * (smooth - surface).clip(-1, 1)
         smooth += matched * fine_detail(matched * rows.precision, matched * about_smooth, tuning.noise_left)
     is_lost = is_unexplained & (coarse is not None and coarse.is_unexplained)
     return Level(smooth, noise, pyramid_scale, is_unexplained, is_lost, rows.zncc_by_view)
+
+
+def _may_stand_in(
+    coarse: Level, surface: FloatArray, matched: FloatArray, zncc: FloatArray, texture: FloatArray
+) -> BoolArray:
+    """Mark where the coarse level's depth may stand in for this one's.
+
+    A coarse window that lies mostly on what this level matched only repeats that depth, as over an occlusion or a
+    bush. It stays if this level faintly confirms it, away from any edge.
+    """
+    is_borrowed = (box_mean(matched, _BORROW_RADIUS) > _BORROWED) & (texture > _RICH_TEXTURE)
+    is_confirmed = (np.abs(surface - coarse.surface) < _SAME_DEPTH) & (box_mean(zncc, _ZNCC_RADIUS) > _CHANCE_ZNCC)
+    is_confirmed &= local_range(coarse.surface, RADIUS) < _COARSE_JUMP
+    return (coarse.pyramid_scale > 0) & (texture > _FAINT_TEXTURE) & (is_confirmed | ~is_borrowed)

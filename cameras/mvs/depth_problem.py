@@ -1,5 +1,6 @@
 """What the estimation of one view's depth map takes and gives, on any machine."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -20,12 +21,15 @@ class Tuning(NamedTuple):
     min_zncc : the mean ZNCC around a match, below which it is dropped.
     slant_radius : the pixels of a coarser level over which its slants are averaged, for the next to follow.
     noise_left : the fraction of a depth map's noise that stays in the average of several.
+    swept_pixels : a larger level is swept only at edges, and elsewhere refined from the coarser one. That is quicker,
+        and a few percent less accurate.
     """
 
     sgm_parameters: SgmParameters = SWEEP_SGM
     min_zncc: float = 0.35
     slant_radius: int = 3
-    noise_left: float = 0.4
+    noise_left: float = 0.3
+    swept_pixels: float = math.inf
 
 
 class DepthProblem(NamedTuple):

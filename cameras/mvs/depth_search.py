@@ -21,7 +21,6 @@ _JUMP = 1.5  # steps between neighbours, beyond their usual slant, that make a d
 _SLANT_RIDGE = 0.1  # the fraction of matched pixels at which a local slant counts as much as the overall one
 
 # What is swept of a large level, chosen on benchmarks/photographs.py. Pixels and steps are the coarser level's.
-_SWEPT_WHOLE = 500_000  # pixels of a level, up to which all of it is
 _SMOOTH = 1.5  # steps within 3 × 3 pixels, beyond the slant
 _HOPELESS_RADIUS, _HOPELESS = 6, 0.5  # pixels, and the fraction within them that failed twice
 _SWEPT_MARGIN = 2  # pixels
@@ -78,7 +77,7 @@ def search_near(coarse: Level, matching: DepthProblem, step: float) -> Search:
         np.where(is_empty, np.ceil(own + leeway), highest),
     )
     first = max(lowest.min(), np.median(lowest) - _MAX_LABELS // 2)
-    is_swept = math.prod(shape) <= _SWEPT_WHOLE or _needs_sweep(coarse, rest, may_be_thin)
+    is_swept = math.prod(shape) <= matching.tuning.swept_pixels or _needs_sweep(coarse, rest, may_be_thin)
     lowest, highest = (
         enlarged(np.where(is_swept, (end - first).clip(0, _MAX_LABELS), none).astype(np.int16), 2, shape)
         for end, none in zip((lowest, highest), NO_LABELS, strict=True)

@@ -25,7 +25,7 @@ from surfrec.cameras.mvs.consistency import MatchedView, checked
 from surfrec.cameras.mvs.costs import grey_of, standard_colours
 from surfrec.cameras.mvs.depth_estimation import estimate_depths
 from surfrec.cameras.mvs.depth_maps import DepthMap
-from surfrec.cameras.mvs.depth_problem import DepthProblem, Depths
+from surfrec.cameras.mvs.depth_problem import DepthProblem, Depths, Tuning
 from surfrec.cameras.mvs.patch_tracks import track_corners
 from surfrec.cameras.mvs.retriangulation import retriangulated
 from surfrec.cameras.mvs.view_selection import THUMBNAIL_PIXELS, Neighbourhood, find_neighbours
@@ -40,7 +40,8 @@ QUALITIES = ("draft", "normal", "high")
 _WHOLE_PIXELS = 1.5e6  # normal quality matches an image of up to this many pixels at full size
 _HALVED_PIXELS = 6e6  # it downsamples a larger one by two or more, to at most this many pixels
 _DRAFT_PIXELS = 0.4e6  # above which a draft halves that width again
-_HIGH_PIXELS = 12.5e6  # the most that high quality matches
+_HIGH_PIXELS = 25e6  # the most that high quality matches
+_SWEPT_IF_SHRUNK, _SWEPT_IF_WHOLE = 0.5e6, 6e6  # of a pyramid level, beyond which only its edges are swept
 
 # Estimates of peak memory, which limit how many photographs are matched at once.
 _BYTES_AT_REST = 0.5e9  # before any is matched
@@ -249,9 +250,9 @@ class ImageSet:
         camera, others = self.prepared[index].camera, [self._picture(k)[0] for k in near.views]
         transfers = [transfer(camera, self.prepared[k].camera) for k in near.views]
         plane = near.plane @ np.linalg.inv(camera.matrix)
-        return DepthProblem(
-            grey, colours[..., :3], others, transfers, near.view_weights, plane, near.low, near.high, near.typical
-        )
+        tuning = Tuning(swept_pixels=_SWEPT_IF_WHOLE if self.prepared[index].factor == 1 else _SWEPT_IF_SHRUNK)
+        depths = plane, near.low, near.high, near.typical
+        return DepthProblem(grey, colours[..., :3], others, transfers, near.view_weights, *depths, tuning)
 
     def _depths(self, index: int) -> Depths:
         name = self._name_of("depths", index)

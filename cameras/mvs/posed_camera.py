@@ -52,7 +52,7 @@ _MAX_GAP = 0.2  # of the range: how far from any depth the outline may run, as o
 # When a height field will not do, set by hand.
 _STEEP_VIEW = 0.75  # the cosine of the angle from straight down, which is 41°
 _MAX_HIDDEN = 0.1  # the fraction of the depths that may lie behind the surface; trees and eaves hide less
-_EDGE_ON, _MAX_EDGE_ON = 0.25, 0.05  # a cosine to the grid's normal, and the fraction of the pixels allowed below it
+_EDGE_ON, _MAX_EDGE_ON = 0.25, 0.03  # a cosine to the grid's normal, and the fraction of the pixels allowed below it
 
 
 class PosedCamera(Camera, GivesDepthMaps):

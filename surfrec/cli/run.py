@@ -3,7 +3,8 @@
 import shutil
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from concurrent.futures import Future
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
@@ -11,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from surfrec._lazy import cached_property
+from surfrec._progress import stage
+from surfrec._threads import meanwhile
 from surfrec.camera import Camera
 from surfrec.cli.cluster import connected
 from surfrec.cli.inputs import Inputs, states_of_files
@@ -83,7 +86,8 @@ class Run:
         self._earlier_error: SourceError | None = None
         self._belief: Belief | None = None  # of a solve that was made whole
         self._is_adaptive = False
-        self._solid: tuple[TemporaryDirectory[str], Summary] | None = None
+        self._solid: tuple[TemporaryDirectory[str], Future[Summary]] | None = None
+        self._solid_writer = ExitStack()
 
     @cached_property
     def earlier(self) -> Surface | None:
@@ -115,12 +119,19 @@ class Run:
             self._earlier_error = error if {source.digest for source in self._stored.sources} - grouped else None
 
     def keep_solid(self, solid: "Solid") -> None:
-        """Have the result hold a solid. It waits in files, so that its memory is free for the height field."""
+        """Have the result hold a solid. Its files are written while the run goes on."""
         from surfrec.io.results.solid_result import write_solid
         from surfrec.solid import fused_of
 
-        waiting = TemporaryDirectory(prefix="surfrec-")
-        self._solid = waiting, write_solid(Path(waiting.name), fused_of(solid))
+        waiting, fused = TemporaryDirectory(prefix="surfrec-"), fused_of(solid)
+        _ = fused.mesh  # which may be refused, and shows its progress only on this thread
+        written = self._solid_writer.enter_context(meanwhile(lambda: write_solid(Path(waiting.name), fused)))
+        self._solid = waiting, written
+
+    def wait_for_solid(self) -> None:
+        """Return once any solid is in its files, so that its memory is free."""
+        with stage("writing the solid") if self.has_solid else nullcontext():
+            self._solid_writer.close()
 
     @property
     def has_solid(self) -> bool:
@@ -184,10 +195,11 @@ class Run:
     def _add_solid(self, draft: Path) -> Summary:
         """Bring this run's solid into the draft, or else that of `--update`. Return the summary's part."""
         if self._solid is not None:
+            self.wait_for_solid()
             with self._solid[0] as waiting:
                 for path in Path(waiting).iterdir():
                     shutil.move(path, draft)
-            return {"solid": self._solid[1]}
+            return {"solid": self._solid[1].result()}
         if self.options.update and "solid" in self.earlier_summary:
             from surfrec.io.results.solid_result import load_solid, write_solid
 

@@ -11,6 +11,8 @@ if TYPE_CHECKING:
     from surfrec.cameras.mvs.posed_camera import PosedCamera
     from surfrec.cli.run import Run
 
+_ROOM_FOR_BOTH = 3.0  # gigabytes, in which the work on a mesh takes more than an overview does
+
 
 class Shape(StrEnum):
     auto, field, solid = "auto", "field", "solid"
@@ -66,4 +68,7 @@ def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_me
             run.keep_solid(Solid(memory=memory).update(camera))
         except InputError as error:  # it was not asked for, so the height field is still written
             warn(f"no solid was made. {error}")
-    return run.has_solid and not (is_field_meant or is_flight(camera))
+    is_object = run.has_solid and not (is_field_meant or is_flight(camera))
+    if not is_object or run.options.cell or memory < _ROOM_FOR_BOTH:  # else the height field is a small overview
+        run.wait_for_solid()
+    return is_object

@@ -17,6 +17,7 @@ from surfrec.io.files import check_unpacked, require_file
 
 FORMAT_VERSION = 4
 _MAX_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
+_TRIAL_PIECES, _TRIAL_ITEMS, _WORTH_PACKING = 12, 2048, 0.75  # the last is a fraction of the size
 _PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 
 
@@ -41,7 +42,8 @@ def write_arrays(
             if _is_rounded_raster(array):
                 name, array = name + _PLANES, _as_planes(array)
             wide = array.dtype.kind == "f" and array.itemsize > 2
-            archive.compression = zipfile.ZIP_STORED if wide and not compress_all else zipfile.ZIP_DEFLATED
+            is_packed = (compress_all or not wide) and _packs_well(array)
+            archive.compression = zipfile.ZIP_DEFLATED if is_packed else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, array, allow_pickle=False)
 
@@ -87,6 +89,13 @@ def _read_member(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarra
     with archive.open(member) as file:
         array = read_npy(file, member.file_size)
     return _from_planes(array) if member.filename.endswith(f"{_PLANES}.npy") else array
+
+
+def _packs_well(array: np.ndarray) -> bool:
+    """Try to compress some pieces from all over an array. What gains least takes longest."""
+    pieces = np.array_split(array.reshape(-1), _TRIAL_PIECES)
+    sample = b"".join(piece[:_TRIAL_ITEMS].tobytes() for piece in pieces)
+    return len(zlib.compress(sample, 1)) < _WORTH_PACKING * len(sample)
 
 
 def _is_rounded_raster(array: np.ndarray) -> bool:

@@ -83,7 +83,7 @@ def test_poses_that_disagree_raise_sigma_in_proportion():
             replace(each, pose=each.pose @ np.block([[turn, np.zeros((3, 1))], [np.eye(4)[3]]]))
             for each, turn in zip(CAMERAS, turns, strict=True)
         ]
-        surface = surface_of(photographs(), cameras)
+        surface = surface_of(photographs(), cameras, refine_poses=False)
         assert coverage(surface.mean - HILLS[INNER], surface.sigma) > 0.9
         return np.median(surface.sigma)
 
