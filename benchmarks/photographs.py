@@ -15,6 +15,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 from scipy.spatial.transform import Rotation
 from staged_scenes import SHAPE, Stage, carving, cast, looking, park, photograph, room, still_life
 
@@ -95,14 +96,9 @@ def judge_map(stage: Stage, camera: MultiView) -> Judged:
     row, column = np.indices(SHAPE)[:, 30:-30, 60:-60].reshape(2, -1)
     x, y, z = above.unproject(column, row, depth[row, column]).T
     cells = tuple(np.rint(surface.grid.indices(x, y)).astype(int).clip(0, np.c_[list(surface.grid.shape)] - 1))
-    error = np.nan_to_num(np.abs(_between_cells(surface, x, y) - z), nan=np.inf)
+    heights = map_coordinates(surface.mean, surface.grid.indices(x, y), order=1, cval=np.nan)
+    error = np.nan_to_num(np.abs(heights - z), nan=np.inf)
     return Judged(error / pixel, surface.sigma[cells] / pixel, surface.support[cells], part[row, column])
-
-
-def _between_cells(surface: surfrec.Surface, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    from scipy.ndimage import map_coordinates
-
-    return map_coordinates(surface.mean, surface.grid.indices(x, y), order=1, cval=np.nan)
 
 
 def report(name: str, stage: Stage, judged: Judged, seconds: float) -> None:

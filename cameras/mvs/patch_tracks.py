@@ -20,7 +20,7 @@ _MIN_VARIANCE = 0.3  # square grey levels, which rounding and compression leave 
 _RIDGE = 0.05  # on a patch's squared gradients, at a contrast of 1
 
 # The measurement of the pose error, set by hand.
-_PATCHES = 3000  # at most
+_PATCHES = 2000  # at most
 _MIN_ZNCC = 0.7  # a patch with a lower one is not used
 _REGIONS = 4  # along each side of the image; each gives the median offset of its patches
 _MIN_PATCHES_IN_REGION = 30  # a region with fewer gives none

@@ -115,10 +115,10 @@ class PosedCamera(Camera, GivesDepthMaps):
     @property
     def needs_solid(self) -> bool:
         """Whether one height field would drop much of what was seen: what it hides, and on a fitted plane its walls."""
-        grid, fused = self._last or (self.grid_with(), None)
-        if (fused or self._fused(_overview_of(grid))).hidden > _MAX_HIDDEN:
+        if not self._upright and self._fraction_edge_on() > _MAX_EDGE_ON:
             return True
-        return not self._upright and self._fraction_edge_on() > _MAX_EDGE_ON
+        grid, fused = self._last or (self.grid_with(), None)
+        return (fused or self._fused(_overview_of(grid))).hidden > _MAX_HIDDEN
 
     def _fraction_edge_on(self) -> float:
         """Return the fraction of the pixels that see something at a right angle to the fitted plane, or nearly."""

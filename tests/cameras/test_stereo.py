@@ -154,3 +154,14 @@ def test_a_downsampled_pixel_holds_data_if_all_of_its_pixels_do(factor):
     shown[factor, factor] = False
     for small in rectified.shown_at((shown, shown), factor):
         np.testing.assert_array_equal(small, np.arange(9).reshape(3, 3) != 4)
+
+
+def test_a_blank_patch_of_road_keeps_the_roads_slant():
+    rng, (row, column) = np.random.default_rng(0), np.indices((160, 320))
+    texture = 128 + sum(50 * size * ndimage.gaussian_filter(rng.normal(size=(160, 400)), size) for size in (1, 3, 6))
+    texture[70:115, 90:260] = 128
+    disparity = 4 + 0.25 * row
+    right = ndimage.map_coordinates(texture, [row, column + disparity], order=3)
+    pair = Stereo(*(rng.normal(each, 1) for each in (texture[:, :320], right)))
+    found = surfrec.reconstruct(pair).mean
+    assert np.mean(np.abs(found - disparity)[70:115, 90:260] < 2) > 0.95

@@ -9,6 +9,7 @@ from support.helpers import coverage, rms
 from support.shapes import BALL_AREA, BALL_VOLUME, LENSES, MATRIX, PIXEL, SHAPE, ball, depths_of, ring, seen
 from surfrec import Solid, SurfrecWarning
 from surfrec.cameras import Depth, render
+from surfrec.solids.topology import Adjacency
 
 
 def as_trimesh(solid):
@@ -127,3 +128,8 @@ def test_the_next_view_faces_what_was_not_seen_and_teaches_more_than_a_known_one
         return solid.update(Depth([render.depth(ball, lens, SHAPE)], [lens], bias=0)).area().mean
 
     assert area_with(views[0].position) > 1.05 * area_with(LENSES[0].centre)
+
+
+def test_triangles_that_share_an_edge_one_way_are_one_piece():
+    pinched = np.array([[0, 1, 2], [0, 1, 3], [0, 1, 4], [5, 6, 7]], np.int32)
+    assert Adjacency(pinched, 8).pieces().tolist() == [0] * 5 + [1] * 3

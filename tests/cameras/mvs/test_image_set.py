@@ -44,6 +44,7 @@ def test_a_tree_that_sways_comes_out_from_its_outline():
     assert np.median(np.abs(error)) < 2.5  # of a height of 7 to 8
     assert coverage(error, surface.sigma[crown]) > 0.9
     assert np.median(surface.sigma[crown]) < 4
+    assert np.median(surface.support[crown]) == 0
 
 
 def test_a_pond_stays_flat_with_a_sigma_that_would_cover_a_tree():

@@ -156,7 +156,8 @@ def test_stereo_pairs_add_in_one_frame_and_unit():
 @pytest.fixture(scope="module")
 def photographs():
     lenses = render.around([[330, 0, 79.5], [0, 330, 79.5], [0, 0, 1]], 26, 3.0)
-    return [shapes.photograph(ring, lens, (160, 160))[0] for lens in lenses], lenses
+    rng = np.random.default_rng(0)
+    return [rng.normal(shapes.photograph(ring, lens, (160, 160))[0], 1 / 255) for lens in lenses], lenses
 
 
 @pytest.mark.slow
