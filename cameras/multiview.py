@@ -107,7 +107,7 @@ class MultiView(PosedCamera):
         A folder for the depth maps, which stay there, so that a later run resumes. By default it is a temporary one.
     quality : str
         `normal` matches images of over 1.5 megapixels at half their width, and gives a cell for every two pixels.
-        `draft` halves that width again. `high` matches them whole, up to 25 megapixels, and gives finer cells.
+        `draft` halves that width again. `high` matches them whole, up to 12.5 megapixels, and gives finer cells.
     error : SourceError, Field, Mode, or a sequence of those
         Systematic errors beyond those that the camera finds itself. Rasters are on its `grid`.
     check : bool

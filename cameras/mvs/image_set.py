@@ -40,12 +40,14 @@ QUALITIES = ("draft", "normal", "high")
 _WHOLE_PIXELS = 1.5e6  # normal quality matches an image of up to this many pixels at full size
 _HALVED_PIXELS = 6e6  # it downsamples a larger one by two or more, to at most this many pixels
 _DRAFT_PIXELS = 0.4e6  # above which a draft halves that width again
-_HIGH_PIXELS = 25e6  # the most that high quality matches
+_HIGH_PIXELS = 12.5e6  # the most that high quality matches, unless there is memory for more
+_ROUND_DOWN = 0.25  # a factor for some megapixels is rounded down when it is this near a whole number
 _SWEPT_IF_SHRUNK, _SWEPT_IF_WHOLE = 0.5e6, 6e6  # of a pyramid level, beyond which only its edges are swept
 
 # Estimates of peak memory, which limit how many photographs are matched at once.
 _BYTES_AT_REST = 0.5e9  # before any is matched
 _BYTES_TO_MATCH = 170  # for each pixel
+BYTES_IF_WHOLE = 320  # for each pixel of one photograph, at the peak of a whole run on two cores
 
 # The refinement of poses, set by hand.
 _TRIAL_VIEWS = 4  # whose tie points tell whether it is needed
@@ -70,10 +72,17 @@ class Sizing(NamedTuple):
             raise InputError(f"megapixels must be positive, not {self.megapixels}.")
         return self
 
+    def using(self, gigabytes: float) -> "Sizing":
+        """Let high quality match as large an image whole as this memory holds."""
+        pixels = gigabytes * 1e9 / BYTES_IF_WHOLE
+        if self.quality != "high" or self.megapixels is not None or pixels <= _HIGH_PIXELS:
+            return self
+        return self._replace(megapixels=pixels / 1e6 / (1 + _ROUND_DOWN) ** 2)
+
     def factor_for(self, pixels: int) -> int:
         """Return by how much each side of an image is shrunk."""
         if self.megapixels is not None:
-            return max(math.ceil((pixels / (1e6 * self.megapixels)) ** 0.5 - 0.25), 1)
+            return max(math.ceil((pixels / (1e6 * self.megapixels)) ** 0.5 - _ROUND_DOWN), 1)
         if self.quality == "high":
             return math.ceil((pixels / _HIGH_PIXELS) ** 0.5)
         normal = 1 if pixels <= _WHOLE_PIXELS else max(math.ceil((pixels / _HALVED_PIXELS) ** 0.5), 2)

@@ -1,5 +1,6 @@
 """What a job of photographs will cost, and the folder in which its features, poses and depth maps stay."""
 
+import math
 import shutil
 import time
 from collections.abc import Iterator, Sequence
@@ -8,9 +9,9 @@ from pathlib import Path
 from typing import NamedTuple
 
 from surfrec._threads import core_count
-from surfrec.cameras.mvs.image_set import Sizing
+from surfrec.cameras.mvs.image_set import BYTES_IF_WHOLE, Sizing
 from surfrec.cli.terminal import say
-from surfrec.exceptions import InputError
+from surfrec.exceptions import InputError, warn
 from surfrec.io.images.pixels import stored_shape
 from surfrec.io.results.folder import beside
 
@@ -66,6 +67,16 @@ class Cost(NamedTuple):
                     f"{home}: this job needs about {_size_text(needed)} there, and {_size_text(free)} is free. "
                     "Make room, name another disk with -o or --work, or use --quality draft."
                 )
+
+
+def warn_if_shrunk(photographs: Sequence[Path], sizing: Sizing) -> None:
+    """Tell a user who asked for high quality how much memory the full resolution takes."""
+    pixels = max(rows * columns for rows, columns in map(stored_shape, photographs))
+    if (factor := sizing.factor_for(pixels)) > 1:
+        warn(
+            f"photographs of {pixels / 1e6:.0f} megapixels are matched at 1/{factor} of their width. "
+            f"--memory {math.ceil(BYTES_IF_WHOLE * pixels / 1e9)} matches them whole."
+        )
 
 
 @contextmanager

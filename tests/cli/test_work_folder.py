@@ -109,3 +109,9 @@ def test_sigterm_while_pycolmap_is_loaded_ends_in_one_line(folder, tmp_path):
     assert account.startswith("Read photographs")
     assert rest == ["error: interrupted. Any earlier result is unchanged."]
     assert [path.name for path in tmp_path.iterdir()] == ["r.work"]
+
+
+@pytest.mark.parametrize(("gigabytes", "factor"), [(3, 2), (6, 2), (7, 1)])
+def test_high_quality_matches_twenty_megapixels_whole_if_there_is_memory(gigabytes, factor):
+    assert Sizing("high").using(gigabytes).factor_for(20_000_000) == factor
+    assert Sizing("normal").using(gigabytes).factor_for(20_000_000) == 2

@@ -133,13 +133,14 @@ def multiview(
     from surfrec.cameras.mvs.image_set import Sizing
     from surfrec.cli.cluster import connected
     from surfrec.cli.run import POSES
-    from surfrec.cli.work_folder import Cost, work_folder
+    from surfrec.cli.work_folder import Cost, warn_if_shrunk, work_folder
     from surfrec.io import read_multiview
     from surfrec.io.photographs.gcp_files import is_gcp_list
     from surfrec.io.poses.pose_files import find_poses
 
     wish = SolidWish.of(shape, closed, voxel)
     is_computed = not (cameras or find_poses(folder))
+    sizing = Sizing(quality, megapixels).using(run.options.memory)
 
     def admit(photographs: list[Path]) -> list[Path]:
         fresh = run.inputs.admit(photographs)
@@ -147,8 +148,10 @@ def multiview(
             raise InputError(
                 f"{folder}: new photographs need poses in the frame of {run.options.update}. Give --cameras."
             )
-        cost = Cost.of(fresh, Sizing(quality, megapixels), run.options.memory, kept, is_posed=not is_computed)
+        cost = Cost.of(fresh, sizing, run.options.memory, kept, is_posed=not is_computed)
         cost.require_disk(kept, run.folder)
+        if quality is Quality.high and megapixels is None:
+            warn_if_shrunk(fresh, sizing)
         if not run.options.quiet:
             say(f"{len(fresh)} photographs at {quality} quality. {cost.in_words()}", error=True)
         return fresh
@@ -168,7 +171,7 @@ def multiview(
             pose_file=cameras,
             intrinsics=intrinsics,
             view=view,
-            megapixels=megapixels,
+            megapixels=sizing.megapixels,
             upright=upright,
             gps=run.given_grid is None or (is_computed and bool(run.given_grid.crs)),
             keep_model=computed_model,
