@@ -14,8 +14,9 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._threads import in_bands
-from surfrec.cameras.image_filters import mean_where, shrink
+from surfrec.cameras.image_filters import box_mean, mean_where, shrink
 from surfrec.cameras.mvs.depth_maps import DepthMap
+from surfrec.cameras.mvs.disparity_filters import without_speckles
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.windows import Window
@@ -32,6 +33,7 @@ _AGREEMENT = 3.0  # sigmas, within which a height joins a layer
 _MAX_CORRELATED, _MAX_SLOPE_ALLOWANCE = 3, 6  # sigmas: the most that correlated error, and slope, add to that
 _MIN_LAYER_FRACTION = 0.3  # of the maps in a cell's fullest layer; a layer with fewer is an outlier
 _MIN_DOUBTFUL_FRACTION = 0.1  # the same, for a higher layer that is left out but may be real
+_MIN_SPECKLE, _SURROUNDED = 8, 0.3  # cells of a patch that stays, and the fraction of kept ones around one that goes
 _EXCESS_RADIUS = 3  # cells, over which scatter beyond the stated sigmas is averaged
 _MEDIAN_AGREEMENT = 6.0  # times the correlated error, which makes about a pixel
 
@@ -229,6 +231,21 @@ class FusedSurface(NamedTuple):
     def within(self, window: Window) -> "FusedSurface":
         state, views, sigma, correlated, above = (each[window] for each in self[:-1])
         return FusedSurface(state, views, sigma, correlated, above, self.hidden)
+
+    def without_speckles(self, jump: float) -> "FusedSurface":
+        """Make gaps of the few cells that stand apart from all around them, as along a roof's edge.
+
+        One of them may be a pole, so its height stays in `above`.
+        """
+        is_known = np.isfinite(self.state)
+        is_kept = without_speckles(self.state, is_known, _MIN_SPECKLE, jump)
+        around = mean_where(is_kept, self.state, 2)
+        is_speckle = is_known & ~is_kept & (box_mean(is_kept.astype(np.float32), 2) > _SURROUNDED)
+        state, sigma, correlated = (
+            np.where(is_speckle, np.nan, each) for each in (self.state, self.sigma, self.correlated)
+        )
+        above = np.where(is_speckle, (self.state - around).clip(0), self.above)
+        return FusedSurface(state, self.views * ~is_speckle, sigma, correlated, above, self.hidden)
 
 
 class LayeredFusion:

@@ -192,11 +192,12 @@ class PosedCamera(Camera, GivesDepthMaps):
                 f"{self._name}: the subject is not one height field, so the height maps keep only its nearest "
                 "side. A solid holds all sides."
             )
-        filled, is_gap = nearest_filled(fused.state), np.isnan(fused.state)
-        inverse = float(np.median(fused.state[~is_gap]))  # in a view, where the state is inverse depth
+        inverse = float(np.nanmedian(fused.state))  # in a view, where the state is inverse depth
         per_length, cell = (
             (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
         )
+        fused = fused.without_speckles(_JUMP * cell)
+        filled, is_gap = nearest_filled(fused.state), np.isnan(fused.state)
         tallest = min(
             _MAX_GAP_SIGMA * self._range, TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf
         )

@@ -22,6 +22,7 @@ _SQUARE = 4  # pixels a side, in which silhouettes are traced
 _MIN_RADIUS = 3  # squares, of a patch
 _RING = 3  # squares: the width of the ground around a patch, which must coincide too
 _CLEAR_RING = 0.55  # the fraction of that ground which must have matched finely. In a wood, patches coincide by chance
+_FINER_SCALE, _MOSTLY_MATCHED = 4, 0.7  # a patch with this fraction matched at that scale is blurred, and needs no dome
 _MIN_FIT = 0.3  # the fraction of a patch that projects onto another view's patch, minus that of its ring
 _MIN_RISE = 0.07  # of that fit, from any lower height. A pond or a shadow fits best on the ground, and worse above
 _MAX_ANGULAR_RADIUS = 0.2  # radians, of a patch; a wood is no dome
@@ -38,6 +39,7 @@ class _Silhouettes(NamedTuple):
     is_patch: BoolArray
     ground: FloatArray
     kind: FloatArray  # 1 on a patch, 0 on ground, and NaN on anything else
+    matched: FloatArray  # the fraction of its pixels that matched on one of the finer levels
     camera: Pinhole
 
     @classmethod
@@ -50,7 +52,8 @@ class _Silhouettes(NamedTuple):
         is_patch = ndimage.binary_opening(ndimage.binary_fill_holes(is_patch), iterations=2)[2:-2, 2:-2]
         ground = shrink(np.where(depths.pyramid_scale <= 2, depths.inverse, np.nan), _SQUARE)
         kind = np.where(is_patch, 1, np.where(np.isfinite(ground), 0, np.nan))
-        return cls(is_patch, ground, kind, camera.scaled(1 / _SQUARE))
+        matched = shrink((depths.pyramid_scale > 0) & (depths.pyramid_scale <= _FINER_SCALE), _SQUARE)
+        return cls(is_patch, ground, kind, matched, camera.scaled(1 / _SQUARE))
 
 
 def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinhole]]) -> FloatArray | None:
@@ -68,6 +71,8 @@ def crowns(own: Depths, camera: Pinhole, neighbours: Sequence[tuple[Depths, Pinh
         inward, outward = (ndimage.distance_transform_edt(each) for each in (is_patch, ~is_patch))
         is_ring, ground = ~is_patch & (outward <= _RING), silhouettes.ground[window]
         if inward.max() < _MIN_RADIUS or np.isfinite(ground[is_ring]).sum() < _CLEAR_RING * is_ring.sum() + 1:
+            continue
+        if silhouettes.matched[window][is_patch].mean() > _MOSTLY_MATCHED:
             continue
         corner, below = [span.start for span in window], 1 / float(np.nanmedian(ground[is_ring]))
         spread = float(inward.max()) / silhouettes.camera.matrix[0, 0]  # the radius over the depth

@@ -14,6 +14,7 @@ from support.helpers import coverage
 from surfrec import Pinhole, Solid
 from surfrec.cameras import MultiView, render
 from surfrec.cameras.mvs.depth_estimation import estimate_depths
+from surfrec.cameras.mvs.depth_fusion import FusedSurface
 from surfrec.cameras.mvs.depth_problem import DepthProblem, Tuning
 from surfrec.cameras.mvs.refinement import fine_detail
 from surfrec.cameras.mvs.warp import SourceViews
@@ -138,3 +139,12 @@ def test_the_outline_crosses_a_bay_that_was_photographed():
     grid = MultiView(images, CAMERAS, crs=CRS, unit="m").grid
     row, column = np.rint(grid.indices(MIDDLE[0] + np.arange(6, 23), np.full(17, MIDDLE[1]))).astype(int)
     assert grid.inside[row, column].all()
+
+
+def test_a_lone_cell_above_a_floor_becomes_a_gap_that_remembers_its_height():
+    state = np.zeros((20, 20))
+    state[5, 5], state[12:14] = 3, 2
+    ones = np.ones(state.shape)
+    fused = FusedSurface(state, ones.astype(int), ones, ones, 0 * ones, 0).without_speckles(jump=1)
+    assert np.argwhere(np.isnan(fused.state)).tolist() == np.argwhere(fused.views == 0).tolist() == [[5, 5]]
+    assert fused.above[5, 5] == fused.above.sum() == 3
