@@ -17,7 +17,7 @@ from surfrec.io.files import check_unpacked, require_file
 
 FORMAT_VERSION = 4
 _MAX_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
-_TRIAL_PIECES, _TRIAL_ITEMS, _WORTH_PACKING = 12, 2048, 0.75  # the last is a fraction of the size
+_TRIAL_PIECES, _TRIAL_ITEMS, _WORTH_PACKING = 12, 2048, 0.6  # the last is a fraction of the size
 _PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 
 
