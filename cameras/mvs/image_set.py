@@ -163,7 +163,7 @@ class ImageSet:
             factor = 2 ** max(round(math.log2(max(problem.grey.shape) / _TIE_SIDE)), 0)
             grey, *sources = (each.astype(np.float32) for each in (problem.grey, *problem.sources))
             coarse = estimate_depths(problem.shrunk(factor)).inverse
-            return [track_corners(grey, sources, problem.transfers, coarse, factor).pixels]
+            return [track_corners(grey, sources, problem.transfers, coarse, factor)]
 
         def recalled(index: int) -> FloatArray:
             return self._store.recall(self._name_of("ties", index), lambda: tracked(index))[0]

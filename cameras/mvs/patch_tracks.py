@@ -5,7 +5,6 @@ error of the poses and the lens. So the patches measure that error, and serve as
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
@@ -13,10 +12,10 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.image_filters import box_mean, shrink
 from surfrec.cameras.lucas_kanade import shifts_between
 from surfrec.cameras.mvs.warp import SourceViews, reproject
+from surfrec.cameras.mvs.zncc import MIN_VARIANCE
 
 # Set by hand.
 _RADIUS = 4  # pixels, of a patch
-_MIN_VARIANCE = 0.3  # square grey levels, which rounding and compression leave even on a blank wall
 _RIDGE = 0.05  # on a patch's squared gradients, at a contrast of 1
 
 # The measurement of the pose error, set by hand.
@@ -58,17 +57,13 @@ def epipolar_error(grey: FloatArray, sources: SourceViews, inverse: FloatArray, 
     return float(np.median(errors)) if errors else np.nan
 
 
-class Tracks(NamedTuple):
-    """`pixels` is (1 + source views, patches, 2): columns and rows, first in the reference view, and NaN where lost."""
-
-    pixels: FloatArray
-    inverse: FloatArray  # each patch's inverse depth
-
-
 def track_corners(
     grey: FloatArray, sources: Sequence[FloatArray], transfers: Sequence[FloatArray], coarse: FloatArray, factor: int
-) -> Tracks:
-    """Follow corners from coarse to fine. `coarse` is the inverse depth, in pixels that are `factor` times as wide."""
+) -> FloatArray:
+    """Follow corners from coarse to fine. `coarse` is the inverse depth, in pixels that are `factor` times as wide.
+
+    Return (1 + source views, corners, 2): columns and rows, first in the reference view, and NaN where one was lost.
+    """
     slopes = np.gradient(coarse)
     rows, columns = _corners(shrink(grey, factor), np.isfinite(slopes[0] + slopes[1] + coarse))
     inverse, slope_down, slope_across = (each[rows, columns, None, None] for each in (coarse, *slopes))
@@ -91,7 +86,7 @@ def track_corners(
     inverse = inverse.ravel()
     columns, rows = np.moveaxis(centres + shifts, -1, 0)
     found = [reproject(*each, inverse)[:2] for each in zip(transfers, columns, rows, strict=True)]
-    return Tracks(np.array([centres, *np.where(is_tracked[..., None], np.swapaxes(found, 1, 2), np.nan)]), inverse)
+    return np.array([centres, *np.where(is_tracked[..., None], np.swapaxes(found, 1, 2), np.nan)])
 
 
 def _patches_at(centres: FloatArray, scale: int, planes: FloatArray, views: SourceViews, view: int) -> FloatArray:
@@ -110,11 +105,11 @@ def _corners(grey: FloatArray, usable: BoolArray) -> tuple[np.ndarray, np.ndarra
     squares = (
         strength[: high * side, : wide * side].reshape(high, side, wide, side).swapaxes(1, 2).reshape(high, wide, -1)
     )
-    top, left = np.nonzero(squares.max(axis=2) > _MIN_VARIANCE)
+    top, left = np.nonzero(squares.max(axis=2) > MIN_VARIANCE)
     row, column = np.divmod(squares.argmax(axis=2)[top, left], side)
     return top * side + row, left * side + column
 
 
 def _standardised(patches: FloatArray) -> FloatArray:
     centred = patches - patches.mean(axis=(1, 2), keepdims=True)
-    return centred / np.sqrt(np.mean(centred**2, axis=(1, 2), keepdims=True) + _MIN_VARIANCE)
+    return centred / np.sqrt(np.mean(centred**2, axis=(1, 2), keepdims=True) + MIN_VARIANCE)

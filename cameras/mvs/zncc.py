@@ -17,7 +17,7 @@ from surfrec.cameras.mvs.warp import SourceViews
 
 # Set by hand.
 RADIUS = 2  # pixels, of a window
-_MIN_VARIANCE = np.float32(0.3)  # square grey levels, which rounding and compression leave even on a blank wall
+MIN_VARIANCE = np.float32(0.3)  # square grey levels, which rounding and compression leave even on a blank wall
 _MAX_ZNCC = np.float32(0.999)  # which keeps a weight finite
 _MIN_FORESHORTENING = np.float32(0.5)  # of a source view against the reference, in the derivative by depth
 
@@ -57,7 +57,7 @@ def photo_consistency(grey: FloatArray, sources: SourceViews, inverse: FloatArra
     """Compare the source views with the reference, along a surface of this inverse depth."""
     filled = np.nan_to_num(grey)
     mean = box_mean(filled, RADIUS)
-    variance = (box_mean(filled * filled, RADIUS) - mean**2).clip(0) + _MIN_VARIANCE
+    variance = (box_mean(filled * filled, RADIUS) - mean**2).clip(0) + MIN_VARIANCE
     reference = _Reference(grey, mean, variance, inverse, np.float32(step))
     rows, columns = grey.shape
     zncc_by_view, sums = np.empty((len(sources.matrices), rows, columns), "f4"), np.zeros((rows, _SUMS, columns), "f4")
@@ -87,7 +87,7 @@ def _add_view(
         windows, levels, weights, slopes = scratch[1], scratch[0, 0], scratch[0, 1], scratch[0, 2]
         for j in range(columns):
             mean = windows[0, j]
-            gain = np.sqrt(variances[i, j] / (max(windows[1, j] - mean * mean, zero) + _MIN_VARIANCE))
+            gain = np.sqrt(variances[i, j] / (max(windows[1, j] - mean * mean, zero) + MIN_VARIANCE))
             zncc = (windows[2, j] - means[i, j] * mean) * gain / variances[i, j]
             is_whole = zncc == zncc
             correlation[i, j] = (zncc if is_whole else zero) + zero * (grey[i, j] + source[i, j])
