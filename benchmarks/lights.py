@@ -1,9 +1,9 @@
 """Errors and coverage of shape from light, on path-traced objects of many shapes and finishes.
 
-    python benchmarks/lights.py CACHE [--objects 20 30]
+    python benchmarks/lights.py CACHE [--objects 21 35]
 
-It needs `pip install ".[peers]"`. An object takes half a minute to render, and is kept in CACHE. The constants of
-`cameras/lighting` and `cameras/slopes` were chosen on objects 0 to 19, so the default ones are left out of that.
+It needs `pip install ".[peers]"`. An object takes ten seconds to render, and is kept in CACHE. The default objects were
+left out of the choice of constants and of the fit of sigma.
 """
 
 import argparse
@@ -18,6 +18,7 @@ from scipy import ndimage
 import surfrec
 from surfrec.cameras import Normals, Photometric
 
+FITTED_OBJECTS = 21  # the first ones, on which constants were chosen and sigma was fitted
 Cameras = dict[str, Callable[[], surfrec.Camera]]
 
 
@@ -56,7 +57,7 @@ def judge(surface: surfrec.Surface, subject: LitObject) -> list[float]:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("cache", type=Path)
-    parser.add_argument("--objects", type=int, nargs=2, default=(20, 30), metavar=("FIRST", "END"))
+    parser.add_argument("--objects", type=int, nargs=2, default=(FITTED_OBJECTS, 35), metavar=("FIRST", "END"))
     arguments, figures = parser.parse_args(), {}
     warnings.simplefilter("ignore", surfrec.SurfrecWarning)
     line = "{:5.1f}°, {:5.2f} px, coverage {:4.0%}, sigma / error {:4.1f}"

@@ -11,8 +11,10 @@ import numpy as np
 from scipy import ndimage
 from skimage.measure import marching_cubes
 
+from surfrec.cameras import render
+
 SIDE = 208  # pixels
-_VOXELS, _SAMPLES = 150, 25
+_VOXELS, _SAMPLES = 150, 16
 FINISHES: dict[str, dict[str, float]] = {
     "chalk": {"specular": 0.0, "roughness": 0.3},
     "clay": {"specular": 0.3, "roughness": 0.8},
@@ -20,6 +22,7 @@ FINISHES: dict[str, dict[str, float]] = {
     "glaze": {"specular": 0.5, "roughness": 0.2},
     "paint": {"specular": 0.5, "roughness": 0.35, "metallic": 0.5},
     "varnish": {"specular": 0.7, "roughness": 0.3},
+    "foil": {"specular": 0.5, "roughness": 0.35, "metallic": 0.9},
 }
 RIGS = ("board", "dome", "hand", "board")
 
@@ -43,6 +46,21 @@ def lit_object(seed: int, cache: Path) -> LitObject:
         np.savez(path, **_render(seed)._asdict())
     with np.load(path) as stored:
         return LitObject(str(stored["name"]), *(stored[field] for field in LitObject._fields[1:]))
+
+
+def gentle_relief(seed: int) -> LitObject:
+    """Small, matte waves, hills or a dome under 3 to 12 lamps, without bounced light. They need no path tracer."""
+    rng, count, (row, column) = np.random.default_rng(seed), (3, 4, 4, 6, 12)[seed % 5], np.indices((64, 72))
+    heights = [
+        np.sin(column / rng.uniform(5, 12)) * np.cos(row / rng.uniform(5, 12)),
+        ndimage.gaussian_filter(rng.normal(size=row.shape), rng.uniform(3, 8)),
+        np.exp(-((column - 36) ** 2 + (row - 30) ** 2) / rng.uniform(200, 900)),
+    ][seed % 3]
+    heights *= rng.uniform(0.05, 0.2) / np.hypot(*np.gradient(heights)).std()
+    around, up = 2 * np.pi * np.arange(count) / count + rng.normal(0, 0.2, count), rng.uniform(0.6, 0.9, count)
+    lights = _toward(around, up)
+    images = np.array([render.lit(heights, light, albedo=0.7)[..., None] for light in lights])
+    return LitObject("gentle relief", images, 0 * images[0], lights, heights, render.normals(heights))
 
 
 def _render(seed: int) -> LitObject:
@@ -86,6 +104,10 @@ def _lights(rig: str, rng: np.random.Generator) -> np.ndarray:
         return toward / np.linalg.norm(toward, axis=1, keepdims=True)
     count, lowest = (32, 0.35) if rig == "dome" else (12, 0.7)
     up, around = np.linspace(0.98, lowest, count), 2.4 * np.arange(count) + rng.normal(0, 0.2, count)
+    return _toward(around, up)
+
+
+def _toward(around: np.ndarray, up: np.ndarray) -> np.ndarray:
     return np.column_stack([np.sqrt(1 - up**2) * np.cos(around), np.sqrt(1 - up**2) * np.sin(around), up])
 
 

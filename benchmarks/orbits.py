@@ -1,22 +1,19 @@
 """Accuracy and coverage of `Satellite` on generated towns.
 
-python benchmarks/orbits.py         # on towns that no constant has seen
-python benchmarks/orbits.py --fit   # the factors of cameras/orbit/satellite_sigma.py, from other towns
+    python benchmarks/orbits.py
+
+No constant has seen these towns.
 """
 
-import sys
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 
 import numpy as np
-from fitting import fit_factors
 from scipy import ndimage
 from towns import town
 
 import surfrec
-from surfrec.cameras.uncertainty import satellite_sigma
-from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
 
 KINDS = [(2, True), (3, True), (5, True), (2, False), (3, False)]  # how many views, and whether of several dates
 BORDER = 16  # metres, which not all views see
@@ -28,7 +25,7 @@ def judged(seed: int) -> dict[str, np.ndarray]:
     made = town(seed, views, dates=dates, pixel=0.35 if dates else 0.5)
     grid = made.grid.with_cell(0.5 if dates else 1.0)
     camera = surfrec.cameras.Satellite(made.images, made.models, grid=grid)
-    surface, measured, cell = surfrec.reconstruct(camera), camera._measured(camera.grid), grid.cell[0]
+    surface, cell = surfrec.reconstruct(camera), grid.cell[0]
     truth, rim = grid.nearest(made.grid, made.heights, np.nan), int(BORDER / cell)
     cells = np.array(np.nonzero(np.isfinite(truth[rim:-rim, rim:-rim]))) + rim
 
@@ -43,18 +40,7 @@ def judged(seed: int) -> dict[str, np.ndarray]:
             (shift + step for step in product(steps, repeat=2)), key=lambda s: abs(error_at(s, 9)).clip(0, 3).mean()
         )
     moved = tuple(np.rint(cells + shift[:, None]).astype(int))
-    signs = satellite_sigma.confidence_features(measured, nearest_filled(measured.heights), cell, camera._step)[
-        :, *moved
-    ]
-    sigma = surface.shape_sigma[moved]
-    rest = (sigma**2 - satellite_sigma.FEATURE_WEIGHTS**2 @ signs**2).clip(1e-4)
-    return {
-        "error": abs(error_at(shift)),
-        "sigma": sigma,
-        "signs": signs,
-        "rest": rest,
-        "seen": surface.support[moved] > 0,
-    }
+    return {"error": abs(error_at(shift)), "sigma": surface.shape_sigma[moved], "seen": surface.support[moved] > 0}
 
 
 def towns(seeds: range) -> Iterator[dict[str, np.ndarray]]:
@@ -63,13 +49,10 @@ def towns(seeds: range) -> Iterator[dict[str, np.ndarray]]:
 
 
 if __name__ == "__main__":
-    if "--fit" in sys.argv:
-        print(fit_factors(list(towns(range(5))), coverage=0.965).round(1))
-    else:
-        for (views, dates), each in zip(KINDS, towns(range(10, 15)), strict=True):
-            error, sigma = each["error"], each["sigma"]
-            print(
-                f"{views} views of {'several dates' if dates else 'one pass'}: {np.mean(error < 1):.0%} within 1 m, "
-                f"NMAD {1.4826 * np.median(error):.2f}, measured {each['seen'].mean():.0%}, "
-                f"coverage {np.mean(error < 1.96 * sigma):.1%}, median sigma {np.median(sigma):.2f}"
-            )
+    for (views, dates), each in zip(KINDS, towns(range(10, 15)), strict=True):
+        error, sigma = each["error"], each["sigma"]
+        print(
+            f"{views} views of {'several dates' if dates else 'one pass'}: {np.mean(error < 1):.0%} within 1 m, "
+            f"NMAD {1.4826 * np.median(error):.2f}, measured {each['seen'].mean():.0%}, "
+            f"coverage {np.mean(error < 1.96 * sigma):.1%}, median sigma {np.median(sigma):.2f}"
+        )

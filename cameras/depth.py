@@ -63,6 +63,8 @@ class Depth(PosedCamera):
     -2.0
     """
 
+    _sigma_model = "depth"
+
     def __init__(
         self,
         frames: Sequence[ArrayLike],

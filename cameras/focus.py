@@ -20,8 +20,9 @@ from surfrec.cameras.disk_cache import ImageOnDisk
 from surfrec.cameras.image_filters import as_image, local_extreme, resampled
 from surfrec.cameras.mvs.depth_fusion import window_around
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
+from surfrec.cameras.uncertainty.sigma_model import model_of
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
-from surfrec.error_model import Field, Terms
+from surfrec.error_model import Terms
 from surfrec.evidence import Evidence, Jumps
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.crs import local_crs
@@ -36,12 +37,11 @@ _SOME_DISORDER, _DISORDER = 0.15, 0.7  # fractions that come into focus twice: f
 _MIN_MEASURED = 0.005  # the fraction with a peak within the stack
 _MIN_WITHIN = 0.1  # peaks within the stack, for each one at an end
 _MIN_BEYOND = 0.01  # the fraction beyond the stack's ends that is masked; a smaller area is only a gap
-_MANY_AT_ENDS, _MUCH_NEVER_SHARP = 0.05, 0.2  # fractions from which there is a warning
+_MANY_AT_ENDS = 0.05  # the fraction from which there is a warning
 
-# The error model, set by hand. A detail is the finest that counts: `Optics.detail` pixels.
+# The prior, set by hand. A detail is the finest that counts: `Optics.detail` pixels.
 _JUMP = 0.15  # widths of a peak, between neighbours, that make a discontinuity
 _GUIDED = 3  # details into a gap, for which the side of a discontinuity is still known
-_CORRELATION_LENGTH = 4.0  # details
 _SAMPLES, _SAMPLE_SIDE = 3, 256  # windows along each side from which the prior is scaled, and their pixels
 
 
@@ -112,8 +112,8 @@ class FocusStack(Camera):
 
     @cached_property
     def grid(self) -> Grid:
-        """The frames' pixels, without those whose focus lies beyond the first or the last."""
-        is_beyond, within, at_ends, never_sharp = self._blocks.overview()
+        """The frames' pixels, without the areas that are sharp in no frame."""
+        is_beyond, is_never_sharp, within, at_ends = self._blocks.overview()
         if within < max(_MIN_MEASURED, _MIN_WITHIN * at_ends):
             raise InputError(
                 f"{self._name}: nothing comes into focus and leaves it again. The subject is blank, or lies beyond "
@@ -124,18 +124,20 @@ class FocusStack(Camera):
                 f"{self._name}: {at_ends:.0%} of the view is sharpest in the first or the last frame, and may lie "
                 "beyond it. Its sigma is wider there. Take a longer stack."
             )
-        if never_sharp > _MUCH_NEVER_SHARP:
+        is_measured = ~is_never_sharp
+        if is_never_sharp.any():
             warn(
-                f"{self._name}: {never_sharp:.0%} of the view is never sharp, so its heights are guesses. If it is not "
-                "blank, it lies far beyond the stack, and beyond its sigma. Take a longer stack."
+                f"{self._name}: {is_never_sharp.mean():.1%} of the view is never sharp, so it is not measured and is "
+                "left blank. It has no texture, or lies far beyond the stack. Light it from the side, or take a longer "
+                "stack."
             )
-        if is_beyond.mean() < _MIN_BEYOND:
-            return self._pixels
-        warn(
-            f"{self._name}: {is_beyond.mean():.1%} of the view is still coming into focus where the stack ends, "
-            "and is left blank. Take a longer stack."
-        )
-        return replace(self._pixels, mask=~is_beyond)
+        if is_beyond.mean() >= _MIN_BEYOND:
+            is_measured &= ~is_beyond
+            warn(
+                f"{self._name}: {is_beyond.mean():.1%} of the view is still coming into focus where the stack ends, "
+                "so it is not measured and is left blank. Take a longer stack."
+            )
+        return self._pixels if is_measured.all() else replace(self._pixels, mask=is_measured)
 
     def prior_on(self, grid: Grid) -> Matern:
         """Scale a prior from the steps between the peaks."""
@@ -152,6 +154,7 @@ class FocusStack(Camera):
             return Evidence.on_cells(grid, np.full(grid.shape, np.nan), 1.0, **options)
         found, optics, size = self._blocks.on(window), self._optics, abs(self._step)
         part = own.window(window[0].start, window[1].start, *found.heights.shape)
+        model = model_of("focus")
         is_guide = local_extreme(np.isfinite(found.noise), round(_GUIDED * optics.detail), np.maximum)
         heights = self._step * np.where(is_guide, found.heights.astype(float), np.nan)
         heights, noise, correlated, colours = (
@@ -163,7 +166,7 @@ class FocusStack(Camera):
             np.where(np.isnan(noise), np.nan, heights),
             noise,
             errors=[
-                Field(correlated * grid.inside, _CORRELATION_LENGTH * optics.detail * own.spacing[0]),
+                *model.error_terms(correlated * grid.inside, model.length * optics.detail * own.spacing[0]),
                 *stated_errors(self, grid, lambda: heights),
             ],
             jumps=Jumps(heights, size * self._jump * max(grid.cell[0] / own.cell[0], 1)),
@@ -226,6 +229,7 @@ class FocusStack(Camera):
             "peak_width": self._optics.width,
             "drift": round(float(np.hypot(*motions[:2])), 2),
             "magnification_change": round(float(2 * motions[2] / max(self._pixels.shape)), 5),
+            **model_of("focus").notes,
         }
 
 

@@ -129,6 +129,8 @@ class MultiView(PosedCamera):
 
     bytes_per_cell = 2200  # the memory of a solve, which sizes the tiles; it includes the modes of the pose error
 
+    _sigma_model = "multiview"
+
     def __init__(
         self,
         images: Sequence[ArrayLike],

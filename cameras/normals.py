@@ -47,6 +47,8 @@ class Normals(SlopeCamera):
     5.0
     """
 
+    _sigma_model = "normals"
+
     def __init__(
         self,
         normals: ArrayLike,

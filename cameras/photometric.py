@@ -93,6 +93,7 @@ class Photometric(SlopeCamera):
     """
 
     _overview_cells = 150_000
+    _sigma_model = "photometric"
 
     def __init__(
         self,

@@ -1,9 +1,10 @@
 """Satellite stereo: two or more images with rational polynomial coefficient (RPC) models give a DSM.
 
 Tie points (`satellite_stereo/tie_points.py`) correct the models' bias (`adjustment/rpc_bias.py`). The images are then
-matched block by block (`satellite_stereo/dsm.py`). `uncertainty/satellite_sigma.py` gives each cell its sigma.
+matched block by block (`satellite_stereo/dsm.py`). `uncertainty/fusion_sigma.py` has the features of its sigma.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -16,17 +17,18 @@ from surfrec._lazy import cached_property
 from surfrec._progress import in_steps
 from surfrec.camera import Camera
 from surfrec.cameras.heights import Heights, Windowed
+from surfrec.cameras.image_filters import local_extreme
 from surfrec.cameras.points import Points
 from surfrec.cameras.reflectance.sunlight import cast_shadows
 from surfrec.cameras.satellite_stereo.dsm import MedianFusion, Polynomial, lattice_over, match_on_grid
 from surfrec.cameras.satellite_stereo.rpc_image import Pixels, SceneImage, Sensor, Site
 from surfrec.cameras.satellite_stereo.search_volume import HeightRange, area_of, overlap_grid
 from surfrec.cameras.satellite_stereo.tie_points import heights_of_models, link, widest_parallax
-from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
+from surfrec.cameras.uncertainty.fusion_sigma import TALLEST_TREE, FusedCells, fusion_features, nearest_filled
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
-from surfrec.cameras.uncertainty.satellite_sigma import correlated_sigma, noise_of, with_walls_standing
+from surfrec.cameras.uncertainty.sigma_model import model_of
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
-from surfrec.error_model import Field, SourceError, Terms, as_terms
+from surfrec.error_model import SourceError, Terms, as_terms
 from surfrec.evidence import Evidence, Jumps
 from surfrec.exceptions import InputError, NothingSeenError, option, warn
 from surfrec.geometry.crs import utm_zone
@@ -37,13 +39,16 @@ from surfrec.geometry.vertical_datum import datum_shift
 from surfrec.grid import Grid, frame_of, ground_size, in_cells_of, in_frame, same_cells
 from surfrec.priors import Matern
 
-# The error model, set by hand.
+# How the matches are weighed and smoothed, set by hand. A step is the height that moves a match by one pixel.
 _JUMP = 1.2  # cell widths of height between neighbours, and at least one pixel of parallax, that make a wall
-_CORRELATION_LENGTH = 10.0  # cells, of the matching errors
+_HIDDEN_STRIP = 8  # cells; a wider gap is not an occlusion behind a wall
+_OWN_NOISE = 0.7  # times the fused maps' sigma
+_MIN_NOISE = 0.32  # steps. With the last, it allows for neighbouring pixels' overlapping windows
+_NOISE_FACTORS = (0.5, 4)  # the range by which the noise follows the cell's size, from that of two pixels
 _PRIOR_HEADROOM = 1.1  # the prior's step over the typical one; small, since walls and gaps have their own sigma
-_GEOID = 30.0  # metres: the sigma of sea level about the ellipsoid
 
 # Set by hand.
+_GEOID = 30.0  # metres: the sigma of sea level about the ellipsoid
 _MIN_SIDE = 96  # pixels, of an image
 _MAX_CELLS = 1_200_000  # of a grid that is matched whole to scale the prior
 _SAMPLES, _SAMPLE_SIDE = 6, 160  # the number of windows that stand in for a larger one, and their side in cells
@@ -159,25 +164,26 @@ class Satellite(Camera):
                 *control,
             ]
 
-        cell, filled = ground_size(grid), nearest_filled(measured.heights)
+        filled, noise, of_pointing = nearest_filled(measured.heights, measured.sigma, measured.correlated)
+        cells = FusedCells(filled, np.isnan(measured.heights), measured.views, noise, of_pointing, measured.spread)
+        cell, model = ground_size(grid), model_of("satellite")
+        resolution = {"pixel": math.log(self._pixel)}  # cars and bushes count for little in a coarse image
+        sigma = model.sigma(fusion_features(cells, cell, TALLEST_TREE, resolution))
         to_datum, error = self._to_datum_of(grid)
         own = Evidence.on_cells(
             grid,
             measured.heights + to_datum,
-            noise_of(measured, self._step, cell / self._pixel),
+            _independent_noise(measured, self._step, cell / self._pixel),
             errors=[
-                Field(
-                    correlated_sigma(measured, filled, cell, self._step) * grid.inside,
-                    _CORRELATION_LENGTH * grid.spacing[0],
-                ),
+                *model.error_terms(sigma * grid.inside, max(model.length * self._pixel / cell, 1) * grid.spacing[0]),
                 error,
                 *stated_errors(self, grid, lambda: filled)[1:],  # the first is the pointing's, as above
             ],
-            jumps=Jumps(with_walls_standing(measured.heights), max(_JUMP * cell, self._step)),
+            jumps=Jumps(_with_walls_standing(measured.heights), max(_JUMP * cell, self._step)),
             tallest_wall=self._span.high - self._span.low,
             support=(np.ceil(np.nan_to_num(measured.views)).astype(np.int32) * grid.inside).ravel(),
             layers={"texture": orthophoto(self._images, grid, filled)},
-            notes=self._notes,
+            notes=self._notes | model.notes,
             name=self._name,
             unit="m",
         )
@@ -244,6 +250,18 @@ class Satellite(Camera):
                 "data remove."
             )
         return 0.0, loose
+
+
+def _independent_noise(measured: MedianFusion, step: float, pixels_per_cell: float) -> FloatArray:
+    return np.hypot(_OWN_NOISE * measured.sigma, _MIN_NOISE * step) * np.clip(2 / pixels_per_cell, *_NOISE_FACTORS)
+
+
+def _with_walls_standing(heights: FloatArray) -> FloatArray:
+    """Fill narrow gaps from their lower side, since a wall occludes the ground beside it. Wide gaps stay NaN."""
+    filled, radius = heights, 1
+    while radius <= _HIDDEN_STRIP // 2:
+        filled, radius = np.where(np.isnan(filled), local_extreme(heights, radius, np.fmin), filled), 2 * radius
+    return filled
 
 
 def _as_pixels(image: ArrayLike | Windowed, name: str) -> Pixels:

@@ -1,7 +1,7 @@
 """Binocular stereo: a pair of images gives disparity, and with a calibration depth, in the left view.
 
 The pair is rectified (`mvs/rectification.py`), its vertical parallax is removed (`mvs/row_alignment.py`), and it is
-matched from coarse to fine (`mvs/disparity_estimation.py`). `uncertainty/stereo_sigma.py` predicts each match's sigma.
+matched from coarse to fine (`mvs/disparity_estimation.py`). `uncertainty/stereo_sigma.py` gives each match its sigma.
 """
 
 from dataclasses import replace
@@ -23,20 +23,20 @@ from surfrec.cameras.mvs.rectification import StereoCalibration, StereoRig, as_p
 from surfrec.cameras.mvs.rectified import MIN_SIDE, range_of
 from surfrec.cameras.mvs.row_alignment import AlignedPair, align_rows
 from surfrec.cameras.mvs.vertical_parallax import VerticalParallax
+from surfrec.cameras.uncertainty.sigma_model import SigmaModel, model_of
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.cameras.uncertainty.stereo_sigma import external_sigma, match_sigma
-from surfrec.error_model import Field, Mode, Terms
+from surfrec.error_model import Mode, Terms
 from surfrec.evidence import DisparityScale, Evidence, Jumps, state_conversion
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
 from surfrec.priors import Matern
 
-# The error model, set by hand.
+# How the matches are weighed and smoothed, set by hand.
 _JUMP = 1.0  # pixels of disparity; a larger step between neighbours is a depth discontinuity
 _NOISE = 0.15  # pixels: the independent noise of a match with a weight of 1. Most of its error is correlated instead
 _WEIGHT_RANGE = (0.25, 2.0)  # to which a match's weight is clipped before it scales that noise
-_CORRELATION_LENGTH = 8.0  # pixels, of the matching errors
 
 # The suggested prior, set by hand.
 _PRIOR_SIGMA = 14.0  # in typical steps of disparity over `_PRIOR_LAG`
@@ -166,7 +166,7 @@ class Stereo(Camera, GivesDepthMaps):
             np.where(np.isnan(noise), np.nan, state),
             noise / self._scale,
             errors=[
-                Field(sigma / self._scale, _CORRELATION_LENGTH),
+                *self._sigma_model.error_terms(sigma / self._scale, self._sigma_model.length * max(self.grid.shape)),
                 *(Mode(name, pattern, owner="the stereo rig") for name, pattern in self._modes(grid).items()),
                 *stated_errors(self, grid, lambda: state),
             ],
@@ -179,6 +179,11 @@ class Stereo(Camera, GivesDepthMaps):
             unit=self.grid.unit,
             disparity=DisparityScale(self._scale, self._offset),
         )
+
+    @property
+    def _sigma_model(self) -> SigmaModel:
+        """Its length is a fraction of the image's longer side, since wrong patches grow with the image."""
+        return model_of("stereo" if self._given is None else "disparity_map")
 
     def _view(self) -> Pinhole:
         if self.grid.view is None:
@@ -213,7 +218,7 @@ class Stereo(Camera, GivesDepthMaps):
     @cached_property
     def _matched(self) -> _Matched:
         quarter_turns, parallax, disparities, (refined, colours, factor) = self._match()
-        sigma = match_sigma(refined, grey_of(colours))
+        sigma = match_sigma(refined, grey_of(colours), parallax.typical / factor)
         noise = np.where(refined.measured, np.float32(_NOISE) / np.sqrt(refined.weights.clip(*_WEIGHT_RANGE)), np.nan)
         disparity, valid, shape = refined.disparity, refined.valid, np.rot90(self._pair.left, quarter_turns).shape[:2]
         if factor > 1:
@@ -228,6 +233,7 @@ class Stereo(Camera, GivesDepthMaps):
             "disparities": [int(end) for end in disparities],
             "row_error": parallax.largest,
             "matched": float(valid.mean()),
+            **self._sigma_model.notes,
         } | ({"shrunk_by": factor} if factor > 1 else {})
         return _Matched(disparity, noise, valid, sigma, parallax, notes)
 

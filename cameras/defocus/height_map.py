@@ -11,12 +11,13 @@ from surfrec.cameras.defocus.frames import Frames
 from surfrec.cameras.defocus.peaks import find_peaks
 from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.uncertainty.focus_sigma import (
-    correlated_sigma,
+    focus_features,
     is_measured,
-    lies_beyond,
     noise_of,
     unfocused_areas,
+    unmeasured_areas,
 )
+from surfrec.cameras.uncertainty.sigma_model import model_of
 from surfrec.windows import Block, Window, equal_blocks, overlap_of, relative_to
 
 # Chosen for memory.
@@ -37,15 +38,15 @@ class FocusHeights(NamedTuple):
 
 
 class Overview(NamedTuple):
-    """The pixels that lie far beyond the stack's ends, and the fractions with a peak within it and at an end.
+    """The areas that lie beyond the stack's ends, and the other wide ones that no frame shows sharp.
 
-    `never_sharp` is the fraction in other wide areas that no frame shows sharp.
+    `within` and `at_ends` are the fractions of the pixels that have a peak within the stack, and at an end of it.
     """
 
     is_beyond: BoolArray
+    is_never_sharp: BoolArray
     within: float
     at_ends: float
-    never_sharp: float
 
 
 class Blocks:
@@ -68,8 +69,8 @@ class Blocks:
             return np.sum([np.isfinite(found.noise) & ~found.is_at_end, found.is_at_end], axis=(1, 2))
 
         counts = np.sum(in_steps("finding the sharpest frames", note, range(len(self._blocks))), axis=0)
-        is_beyond, (within, at_ends) = lies_beyond(unfocused), (counts / unfocused.size).tolist()
-        return Overview(is_beyond, within, at_ends, float(np.mean((unfocused > 0) & ~is_beyond)))
+        within, at_ends = (counts / unfocused.size).tolist()
+        return Overview(*unmeasured_areas(unfocused, round(self._optics.detail)), within, at_ends)
 
     def on(self, window: Window) -> FocusHeights:
         """Return the rasters on a window, which must lie within the frames."""
@@ -89,16 +90,18 @@ class Blocks:
     def _find(self, block: Block) -> FocusHeights:
         optics, stride, detail = self._optics, self.stride, round(self._optics.detail)
         curves = curves_of(self._frames, optics, block.window)
-        peaks, samples = find_peaks(curves, optics), len(curves.sharpness)
+        peaks = find_peaks(curves, optics)
         measured = is_measured(peaks, optics.rise, detail)
+        unfocused = unfocused_areas(peaks, measured, optics.rise, detail)
+        measured &= unfocused == 0  # the few peaks there are chance
         noise = np.where(measured, noise_of(peaks, curves.width, detail), np.nan)
-        correlated = correlated_sigma(peaks, samples, curves.width, optics.relief / stride, optics.rise, detail)
+        features = focus_features(peaks, measured, curves.width, optics.relief / stride, detail)
         found = FocusHeights(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,
-            correlated=stride * correlated.astype(np.float32),
+            correlated=stride * model_of("focus").sigma(features),
             is_at_end=measured & peaks.is_at_end,
-            unfocused=unfocused_areas(peaks, measured, optics.rise, detail),
+            unfocused=unfocused,
             colours=curves.colours,
         )
         return FocusHeights(*(raster[block.inner] for raster in found))

@@ -22,7 +22,7 @@ from surfrec.cameras.mvs.local_planes import SLANT_RADIUS, barriers_of, fit_plan
 from surfrec.cameras.mvs.rectified import Matches, Shown, match_pair, shown_at
 from surfrec.windows import Band, equal_bands
 
-# Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
+# Chosen by a search on the scenes of docs/accuracy.md.
 _WEIGHT_POWER = 0.35  # a match's weight is this power of its signal-to-noise ratio; under 1, as errors correlate
 _USUAL_MARGIN = 0.3  # the uniqueness at which that weight is left as it is
 _MIN_WEIGHT = 0.1  # the mean weight around a match, below which it is taken for noise

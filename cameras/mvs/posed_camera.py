@@ -19,10 +19,11 @@ from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
 from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.mvs.outline import photographed_gaps, without_islands
 from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
-from surfrec.cameras.uncertainty.gap_sigma import TALLEST_TREE, nearest_filled, sigma_at_edges, sigma_in_gaps
+from surfrec.cameras.uncertainty.fusion_sigma import TALLEST_TREE, FusedCells, fusion_features, nearest_filled
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
+from surfrec.cameras.uncertainty.sigma_model import model_of
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
-from surfrec.error_model import Field, Mode, Term
+from surfrec.error_model import Mode, Term
 from surfrec.evidence import Evidence, Jumps
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
@@ -38,12 +39,10 @@ _MAX_CELLS = 1_500_000  # in a suggested grid, and in one that is fused whole to
 _OVERVIEW_CELLS = 500_000  # in the height field beside a solid
 _SAMPLE_POINTS, _MIN_SAMPLE_POINTS = 100_000, 300  # 3D points kept: of all views, and at least of each
 
-# The error model, set by hand. The range is the typical distance from the cameras to the subject.
-_CORRELATION_LENGTH = 10.0  # cells, of the matching errors
+# Set by hand. The range is the typical distance from the cameras to the subject.
 _BIAS_RADIUS = 4  # cells, over which the pattern of a sensor's bias is averaged
 _JUMP = 6.0  # cell widths of height between neighbours, above which the surface has a discontinuity
-_PER_HEIGHT_ABOVE = 0.55  # sigma over the height of something that few maps saw, so that the 95% interval holds it
-_MAX_GAP_SIGMA = 0.2  # of the range, for what a gap may hide
+_MAX_HIDDEN_HEIGHT = 0.2  # of the range: the most that a gap is taken to hide
 
 # The grid and its outline, set by hand.
 _PIXELS_PER_CELL = 1.4  # of the depth maps, in the finest cell that is worth having
@@ -60,6 +59,7 @@ class PosedCamera(Camera, GivesDepthMaps):
 
     streams = True  # its views pass through memory in turn
     bytes_per_cell = 1500
+    _sigma_model: str  # the name of its coefficients
     _sensor: str | None = None  # the sensor's name, if the maps' systematic error is its range bias
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
@@ -197,31 +197,30 @@ class PosedCamera(Camera, GivesDepthMaps):
             (inverse**2, grid.cell[0] * inverse / grid.view.matrix[0, 0]) if grid.view else (1, grid.cell[0])
         )
         fused = fused.without_speckles(_JUMP * cell)
-        filled, is_gap = nearest_filled(fused.state), np.isnan(fused.state)
-        tallest = min(
-            _MAX_GAP_SIGMA * self._range, TALLEST_TREE / metres if (metres := metres_in(self._unit)) else np.inf
-        )
-        pose_error = self._pose_error
+        filled, noise, of_poses = nearest_filled(fused.state, fused.sigma, fused.correlated)
+        metres, pose_error, model = metres_in(self._unit), self._pose_error, model_of(self._sigma_model)
+        tallest = min(_MAX_HIDDEN_HEIGHT * self._range, TALLEST_TREE / metres if metres else np.inf)
         modes: list[Term] = pose_error.on(grid, filled, self._pixel) if pose_error else []
-
-        variance = nearest_filled(fused.sigma**2 + fused.correlated**2 * (self._sensor is None))
-        if self._sensor and np.nanmax(fused.correlated) > 0:
+        if self._sensor and of_poses.max() > 0:
             # The pattern is smoothed. Noise in the slopes makes it rough, and other data, lacking that roughness, would
             # wrongly show that there is no bias.
-            correlated = nearest_filled(fused.correlated)
-            pattern = box_mean(correlated, _BIAS_RADIUS)
+            pattern = box_mean(of_poses, _BIAS_RADIUS)
             modes.append(Mode("range_bias", -pattern, owner=self._sensor))
-            variance += box_mean((correlated - pattern) ** 2, _BIAS_RADIUS).clip(0)
-        variance += sigma_in_gaps(filled, is_gap, cell, tallest * per_length) ** 2
-        variance += sigma_at_edges(filled) ** 2 + (_PER_HEIGHT_ABOVE * fused.above) ** 2
-        variance += (pose_error.rest * per_length) ** 2 if pose_error else 0
-        texture, notes = self._orthophoto(grid, filled), {"share_hidden": hidden, "views": len(self._summaries)}
+            of_poses = np.sqrt(box_mean((of_poses - pattern) ** 2, _BIAS_RADIUS).clip(0))
+
+        cells = FusedCells(filled, np.isnan(fused.state), fused.views, noise, of_poses, fused.above)
+        sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, {}))
+        sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
+        pixels_per_cell = cell / per_length / self._pixel
+        length = max(model.length / pixels_per_cell, 1) * grid.spacing[0]
+        texture = self._orthophoto(grid, filled)
+        notes = {"share_hidden": hidden, "views": len(self._summaries), **model.notes}
         return Evidence.on_cells(
             grid,
             fused.state,
             fused.sigma,
             errors=[
-                Field(np.sqrt(variance) * grid.inside, _CORRELATION_LENGTH * grid.spacing[0]),
+                *model.error_terms(sigma * grid.inside, length),
                 *modes,
                 *stated_errors(self, grid, lambda: filled),
             ],

@@ -39,7 +39,7 @@ _COARSE_SPECKLE = 15  # pixels, of the smallest patch that is kept
 _RANGE_PERCENTILES = (0.3, 99.7)  # of the coarse matches
 _RANGE_PADDING, _RANGE_PADDING_PIXELS = 0.12, 1.5  # added at each end: a fraction of the range, and coarse pixels
 
-# Chosen by a search on the scenes of docs/accuracy.md. benchmarks/fit_stereo_sigma.py judges a change.
+# Chosen by a search on the scenes of docs/accuracy.md.
 _SGM = SgmParameters(reach=0.47, edge=22, step=18, jump=169, jump_edge=8)
 _GAIN = 7.6  # on gradients, so that the faintest texture counts nearly as much as the strongest
 _GUIDE_PENALTY = 12.8  # the cost of a label far from the guide, which is the match at half the resolution

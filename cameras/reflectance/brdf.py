@@ -1,13 +1,14 @@
 """Per-pixel photometric stereo: a robust fit of the normal, the albedo and the gloss under a simple BRDF.
 
 The model is `albedo · (cos(i)^exponent + ambient) + gloss · cos(i) · exp(sharpness · (n·h − 1))`, with incidence i and
-half vector h: a generalized Lambertian term and a specular lobe. Exponent, ambient and sharpness make the `Material`,
-which is the same all over. The rest belongs to the pixel.
+half vector h: a generalized Lambertian term and a specular lobe. Exponent, ambient, sharpness and the usual gloss
+make the `Material`, which is the same all over. The rest belongs to the pixel.
 
 The exponent on the cosine is Minnaert's (1941).
 """
 
 from collections.abc import Callable
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -24,15 +25,20 @@ _HIGHLIGHT_WIDENING = 3  # for each albedo of gloss, since a highlight's shape i
 _SHADOW = 0.12  # of a pixel's bright values; darker ones start as shadow
 _BRIGHT_QUANTILE, _MIN_BRIGHT_RANK = 0.8, 5  # of a pixel's values; brighter ones start as highlights
 _CAST_SHADOW, _CAST_SHADOW_WEIGHT = 0.3, 0.05  # a value below this fraction of the model's gets this weight
-_GLOSS_PRECISION = 4.0  # of the prior that draws the gloss toward 0
+_GLOSS_PRECISION = 4.0  # of the prior that draws the gloss toward the usual one
+_USUAL_SHADING = 0.6  # a pixel's mean brightness over its albedo
 _MAX_ROTATION, _MAX_ALBEDO_CHANGE = 0.3, 0.5  # in one round: radians, and a fraction
 _PRIOR_SQUARES = 0.3  # added to the weighted squared residuals, so that a perfect fit still has a sigma
 _TABLE_STEPS, _MIN_COSINE = 500, 0.02  # of the table of the cosine's power
 
 # The fit of the material, set by hand.
 _LIGHTS_FOR_TONE, _LIGHTS_FOR_GLOSS = 6, 10  # the fewest from which exponent and ambient, and gloss, are fitted
-_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)  # of the specular lobe, which are tried
+_FINISHES = (  # the sharpnesses of the specular lobe that are tried, each with a usual gloss. A metal's lobe is broad
+    *((sharpness, 0.0) for sharpness in (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)),
+    *product((15.0, 30.0, 60.0), (3.0, 15.0)),
+)
 _GLOSS_COST = 1.5  # lights' worth of loss that gloss must explain, as it is one more unknown in each pixel
+_METAL_COST = 0.05  # the fraction of the loss that a metallic finish must explain beyond that
 _PRIOR = np.array([0.15, 0.02])  # the scales of the log exponent and of the ambient light. Their tails are heavy
 _PROBE = np.array([0.03, 0.02])  # the steps in those, for the Hessian
 _TONE_TOLERANCE = 0.004  # to which they are found
@@ -43,6 +49,7 @@ class Material(NamedTuple):
     exponent: float = 1.0
     sharpness: float = 0.0  # 0 has no gloss
     ambient: float = 0.0  # the light from elsewhere, as a fraction of a lamp's
+    metallic: float = 0.0  # the usual gloss over the albedo. It is 0 where gloss is only an occasional highlight
 
 
 class Shots(NamedTuple):
@@ -142,22 +149,28 @@ def _refine(
     exponent: float,
     sharpness: float,
     ambient: float,
+    metallic: float,
     rounds: int,
     fit: PixelFit,
 ) -> None:
     """Run Gauss-Newton under Cauchy weights, on two rotations of the normal, the albedo and the gloss."""
     system, halves = np.empty((4, 7)), np.empty(all_lights.shape[1:])
+    gloss_precision = _GLOSS_PRECISION / (1 + metallic) ** 2
     for pixel in range(begin, end):
         lights = all_lights[pixel % len(all_lights)]
         _halfway(lights, sights[pixel % len(sights)], halves)
         x, y, z = fit.normals[pixel, 0], fit.normals[pixel, 1], fit.normals[pixel, 2]
-        seen, lit = 0.0, 1e-30
+        seen, lit, total = 0.0, 1e-30, 1e-30
         for k in range(len(lights)):
             cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
             if cosine > 0 and brightness[pixel, k] > 0:
-                shade = cosine * _cosine_power(power_table, cosine) + ambient
+                lobe = np.exp(sharpness * (x * halves[k, 0] + y * halves[k, 1] + z * halves[k, 2] - 1)) if metallic else 0.0
+                shade = cosine * (_cosine_power(power_table, cosine) + metallic * lobe) + ambient
                 seen, lit = seen + brightness[pixel, k] * shade, lit + shade * shade
-        albedo, gloss = seen / lit + 1e-30, 0.0
+            total += brightness[pixel, k] if brightness[pixel, k] > 0 else 0.0
+        albedo, gloss = seen / lit + 1e-30, metallic
+        # The loss is not counted in albedos, or a grazing normal with a huge albedo would fit anything.
+        loss_scale = _TOLERANCE * total / len(lights) / _USUAL_SHADING
         for done in range(rounds):
             # The tolerance starts wide, so that the fit finds the right local minimum.
             tolerance = _TOLERANCE * max(_FIRST_WIDENING - _FIRST_WIDENING * done / rounds * _NARROWING, 1.0)
@@ -173,7 +186,7 @@ def _refine(
                 if np.isnan(value):
                     continue
                 if cosine <= 0 and value < _SHADOW:
-                    loss += np.log1p((value / tolerance) ** 2) if done == rounds - 1 else 0.0
+                    loss += np.log1p((value * albedo / loss_scale) ** 2) if done == rounds - 1 else 0.0
                     continue
                 power = _cosine_power(power_table, cosine)
                 falloff = sharpness * (x * hx + y * hy + z * hz - 1)
@@ -199,11 +212,11 @@ def _refine(
                     for j in range(5):
                         system[i, j] += weight * row[i] * row[j]
                 if done == rounds - 1:
-                    loss += np.log1p((residual / tolerance) ** 2)
+                    loss += np.log1p((residual * albedo / loss_scale) ** 2)
                     squares, weights = squares + weight * residual**2, weights + weight * allowed**2
             for i in range(4):
-                system[i, i] += 1.0 if i < 3 else _GLOSS_PRECISION
-            system[3, 4] -= _GLOSS_PRECISION * gloss
+                system[i, i] += 1.0 if i < 3 else gloss_precision
+            system[3, 4] -= gloss_precision * (gloss - metallic)
             system[0, 5] = system[1, 6] = 1.0
             _solve_small(system)
             a = min(max(system[0, 4], -_MAX_ROTATION), _MAX_ROTATION)
@@ -240,9 +253,8 @@ def find_material(shots: Shots, start: Material) -> FoundMaterial:
 
     material = start
     if count >= _LIGHTS_FOR_GLOSS:
-        losses = np.array([loss(start._replace(sharpness=each), None) for each in _SHARPNESSES])
-        losses[0] *= 1 - _GLOSS_COST / count
-        material = start._replace(sharpness=_SHARPNESSES[losses.argmin()])
+        candidates = [start._replace(sharpness=sharpness, metallic=metallic) for sharpness, metallic in _FINISHES]
+        material = min(candidates, key=lambda each: loss(each, None) * _handicap(each, count))
 
     def cost(tone: FloatArray) -> float:
         prior = 1.5 * np.log1p((tone / _PRIOR) ** 2 / 2).sum()  # Student's t with two degrees of freedom
@@ -258,6 +270,11 @@ def find_material(shots: Shots, start: Material) -> FoundMaterial:
     curvatures, axes = np.linalg.eigh(hessian_of(cost, tone, _PROBE) * np.outer(_PRIOR, _PRIOR))
     moves = (axes / np.sqrt(np.maximum(curvatures, 1))).T * _PRIOR
     return FoundMaterial(_with_tone(material, tone), [_with_tone(material, tone + move) for move in moves])
+
+
+def _handicap(material: Material, lights: int) -> float:
+    """Return a factor on the loss, so that a richer finish must earn its place."""
+    return (1 if material.sharpness else 1 - _GLOSS_COST / lights) * (1 + _METAL_COST * (material.metallic > 0))
 
 
 def hessian_of(cost: Callable[[FloatArray], float], at: FloatArray, probes: FloatArray) -> FloatArray:

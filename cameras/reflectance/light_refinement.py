@@ -32,6 +32,9 @@ _STEP = 1e-4  # radians, for finite differences
 # The matrix that leaves no residual, set by hand.
 _MIN_CURVED_PIXELS = 500  # for integrability to be used
 _WORTH = 50  # independent measurements that a curl is worth, if it is as large as the normals' curvature
+# However faint it is, some of it comes from sampling and from the model, and does not average away. On a smooth relief
+# some matrices hardly change the curl, and would be made large to explain that.
+_MAX_WORTH, _SAMPLING_CURL = 300, 0.03  # measurements, and the fraction of the curvature
 _MIN_LAMP_ERROR = 0.1  # of `LAMP_ERRORS`
 
 
@@ -145,8 +148,9 @@ def find_distortion(given: Lamps, refined: Lamps, normals: FloatArray) -> tuple[
         on_curl[:, :, :2] = -derivatives.reshape(-1, 2, 3).swapaxes(1, 2)
         on_curl[:, [0, 1], [0, 1]] += curl[:, None] / 2  # so that merely flattening all normals lowers no cost
         on_curl = on_curl.reshape(-1, 9)
-        variance = robust_sigma(curl) ** 2 + 1e-30
-        worth = min(_WORTH * np.mean(derivatives[:, :2] ** 2) / variance, len(curl))
+        curvature = np.mean(derivatives[:, :2] ** 2)
+        variance = robust_sigma(curl) ** 2 + _SAMPLING_CURL**2 * curvature + 1e-30
+        worth = min(_WORTH * curvature / variance, _MAX_WORTH)
         weights = worth / len(curl) / (variance + curl**2 / 4)
         precision += (weights * on_curl.T) @ on_curl
         gradient -= (weights * curl) @ on_curl

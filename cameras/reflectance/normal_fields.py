@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
 from surfrec.cameras.image_filters import as_raster
 from surfrec.cameras.reflectance.shadows import Shadows
 from surfrec.grid import Grid
@@ -32,7 +32,7 @@ class NormalField:
     Attributes
     ----------
     noise : in radians. Where that is None or too small, it is learned from how well the normals integrate.
-    variants : the same normals after one sigma of each known cause of error.
+    variants : the name of each known cause of error, with the same normals as it would change them.
     shadows : differences in height that cast shadows give.
     blurred : by optics and by interreflection, which flatten the steep side of an edge.
     layers, notes : to keep with the surface, as for `Evidence`.
@@ -40,7 +40,7 @@ class NormalField:
 
     normals: FloatArray
     noise: FloatArray | float | None
-    variants: Iterable[FloatArray] = ()
+    variants: Iterable[tuple[str, FloatArray]] = ()
     shadows: Shadows | None = None
     blurred: bool = False
     layers: Mapping[str, np.ndarray] = field(default_factory=dict)
@@ -93,6 +93,12 @@ def normal_derivatives(vectors: FloatArray) -> FloatArray:
     sizes = np.linalg.norm(derivatives, axis=1)
     derivatives, sizes = derivatives[sizes > 0], sizes[sizes > 0]
     return derivatives[sizes <= np.quantile(sizes, _CURVATURE_QUANTILE)] if len(sizes) else derivatives
+
+
+def typical_curl(normals: FloatArray) -> float:
+    """Return how far a raster of normals is from belonging to any surface."""
+    derivatives = normal_derivatives(normals)
+    return robust_sigma(derivatives[:, 0] + derivatives[:, 4]) if len(derivatives) else 0.0
 
 
 def misfit_of_axes(derivatives: FloatArray) -> tuple[FloatArray, FloatArray]:

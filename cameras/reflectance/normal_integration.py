@@ -20,7 +20,7 @@ from surfrec.cameras.robust import cauchy_weights
 from surfrec.engine.solver import Analysis, Factor
 from surfrec.observation_rows import pick_cells
 
-# These, and the powers in `expect_steps`, were chosen on DiLiGenT and the first twenty objects of benchmarks/lights.py.
+# These, and the powers in `expect_steps`, were chosen on DiLiGenT and the first objects of benchmarks/lights.py.
 _GRAZING = 0.02  # added to cosines, since a pixel's width limits how steep a measured slope can be
 _PER_BEND = 0.3  # pixels of sigma, for one radian between neighbouring normals that face the camera
 _PER_BLURRED_VALLEY = 3.0  # the same for a valley, where blur and interreflection round off an edge

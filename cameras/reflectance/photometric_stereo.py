@@ -24,7 +24,7 @@ from surfrec.cameras.reflectance.brdf import (
 from surfrec.cameras.reflectance.interreflection import BRIGHT_PERCENTILE, albedo_scale, incoming_light, without_bounce
 from surfrec.cameras.reflectance.light_refinement import LAMPS_TO_REFINE, find_distortion, refine_lamps
 from surfrec.cameras.reflectance.lights import FLAT, Lamps, flatness
-from surfrec.cameras.reflectance.normal_fields import NormalField, unit_normals
+from surfrec.cameras.reflectance.normal_fields import NormalField, typical_curl, unit_normals
 from surfrec.cameras.reflectance.radiometry import LitImages
 from surfrec.cameras.reflectance.shadows import Shadows, find_shadows
 from surfrec.cameras.reflectance.slope_camera import rough_heights
@@ -34,6 +34,7 @@ from surfrec.windows import bands_of_height
 # Set by hand.
 SAMPLE = 1200  # pixels on which the lamps and the material are fitted
 _ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4  # alternations of lamps, material and shape
+_MORE_CURL = 1.2  # the factor on the normals' curl at which a correction for bounced light is refuted
 _VALUES_AT_ONCE = 3_000_000  # pixels times lamps, to save memory
 
 # The search for shadows, set by hand. A pixel's lit fraction is its brightness over what the model gives it.
@@ -43,12 +44,10 @@ _SHADOWED, _DEEP_SHADOW = 0.3, 0.25  # lit fractions: for the scale of the albed
 _MIN_BOUNCE = 0.02  # of a pixel's albedo times a bright one's, below which a shadow says nothing of that scale
 _TINT_RESIDUAL = 0.1  # albedos; a value with this residual counts half in a pixel's colour
 
-# One sigma of each cause of error in the normals, set by hand.
+# The causes of error in the normals, set by hand.
 _NEAR = 10.0  # the subject's widths, at which lamps that are taken for distant may stand,
 _UNSEEN = 0.05  # unless that raises the loss by more than this fraction
 _FLATTENING = 0.2  # of a slope near the limb, by blur and by light from the unseen surroundings
-_HALF_RIG_FRACTION = 0.35  # of the change from using only one half of the lamps
-_INTERREFLECTION_FRACTION = 0.5  # of the correction for interreflections
 
 
 class Calibration:
@@ -68,13 +67,17 @@ class Calibration:
         self.material = FoundMaterial(material, [])
         is_near = given.distances is not None
         self.fit = fit_pixels(self._shots(), self.material.likeliest)
+        has_bounce = True
         for done in range(_ROUNDS_FOR_NEAR_LAMPS if is_near else _ROUNDS):
             heights = np.where(grid.inside, np.nan_to_num(rough_heights(self._field(), grid)), np.nan)
             in_pixels = np.nan_to_num(heights) * grid.cell[0] / given.grid.cell[0]
             self.lamps = replace(self.lamps, heights=(grid, in_pixels))
             # with near lamps the first round assumed a flat subject, so its residuals are not the lamps' fault
             if done or not is_near:
-                self._bounced_light = self._find_bounced_light(colours, heights)
+                if has_bounce:
+                    bounced = self._find_bounced_light(colours, heights)
+                    has_bounce = bool(self._bounced_light.any()) or not self._contradicts(bounced)
+                    self._bounced_light = bounced * has_bounce
                 self._correct_lamps_and_material()
             self.fit = fit_pixels(self._shots(), self.material.likeliest, self.fit.normals)
         distortion, self._distortions = find_distortion(given, self.lamps, self.raster(self.fit.normals))
@@ -87,27 +90,27 @@ class Calibration:
         normals[self.raster(self.fit.albedo) < 1e-20] = np.nan
         return NormalField(normals, self.raster(self.fit.sigma), shadows=self._shadows(normals), blurred=True)
 
-    def variants(self, distortions: FloatArray) -> Iterator[FloatArray]:
-        """Give the normals after one sigma of each cause of error. `distortions` are further causes, as matrices."""
+    def variants(self, distortions: FloatArray) -> Iterator[tuple[str, FloatArray]]:
+        """Give each cause of error, and the normals as it would change them. `distortions` are further ones."""
         shots, material, normals = self._shots(), self.material.likeliest, self.fit.normals
 
-        def toward(other: Shots, of: Material, fraction: float) -> FloatArray:
-            return self.raster(unit_normals(normals + fraction * (fit_pixels(other, of, normals).normals - normals)))
+        def refitted(other: Shots, of: Material) -> FloatArray:
+            return self.raster(fit_pixels(other, of, normals).normals)
 
         for distortion in (*self._distortions, *distortions):
-            yield self.raster(unit_normals(normals + normals @ distortion.T))
+            yield "lamps", self.raster(unit_normals(normals + normals @ distortion.T))
         for rival in self.material.rivals:
-            yield toward(shots, rival, 1.0)
-        yield toward(self.lamps.shine_on(self._grey, self.grid, self._cells), material, _INTERREFLECTION_FRACTION)
-        yield self.raster(unit_normals(normals * (1 + _FLATTENING * (1 - normals[:, 2:]) * [1, 1, 0])))
-        if self.lamps.distances is None:
-            yield from (self.raster(unit_normals(normals + change)) for change in self._changes_if_lamps_are_near())
+            yield "material", refitted(shots, rival)
+        yield "interreflection", refitted(self.lamps.shine_on(self._grey, self.grid, self._cells), material)
+        yield "flattening", self.raster(unit_normals(normals * (1 + _FLATTENING * (1 - normals[:, 2:]) * [1, 1, 0])))
+        for change in self._changes_if_lamps_are_near() if self.lamps.distances is None else ():
+            yield "near_lamps", self.raster(unit_normals(normals + change))
         # The model's errors in gloss and shadow differ between the two sides of the rig, so halves of it show their
         # size.
         halves = [half for axis in (0, 1) for half in np.array_split(np.argsort(self.lamps.directions[:, axis]), 2)]
         for half in halves:
             if flatness(self.lamps.directions[half]) > FLAT:
-                yield toward(shots.only(half), material, _HALF_RIG_FRACTION)
+                yield "halves_of_rig", refitted(shots.only(half), material)
 
     def bounced_at(self, grid: Grid, inside: BoolArray) -> FloatArray:
         """Return (cells, lamps): the fraction of the albedo that bounced light adds, at some cells of another grid."""
@@ -166,6 +169,13 @@ class Calibration:
         telling: BoolArray = is_shadowed & (bounced > least) & np.isfinite(self._grey)
         unlit = self._grey - max(self.material.likeliest.ambient, 0) * fit.albedo[:, None]
         return albedo_scale(fit.albedo, unlit[telling], bounced[telling]) * bounced
+
+    def _contradicts(self, bounced: FloatArray) -> bool:
+        """Tell whether the normals are clearly less like a surface's once this light is taken out."""
+        shots = self.lamps.shine_on(without_bounce(self._grey, bounced), self.grid, self._cells)
+        corrected = fit_pixels(shots, self.material.likeliest, self.fit.normals)
+        before, after = (typical_curl(self.raster(fit.normals)) for fit in (self.fit, corrected))
+        return after > _MORE_CURL * before
 
     def _shadows(self, normals: FloatArray) -> Shadows:
         from scipy.ndimage import median_filter

@@ -25,6 +25,7 @@ from surfrec.cameras.uncertainty.normals_sigma import (
     learn_normal_errors,
     surface_uncertainty,
 )
+from surfrec.cameras.uncertainty.sigma_model import SigmaModel, model_of
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Field, Mode
 from surfrec.evidence import Evidence, Jumps
@@ -51,7 +52,6 @@ _PRIOR_STEP = 15.0  # pixels: the prior's sigma between neighbours
 _JUMP = 7.0  # pixels; the prior is cut at larger steps
 _MIN_NOISE = 1e-3  # radians
 _RESIDUAL_FRACTION = 0.3  # of a step's residual, which is added to its sigma
-_LENGTHS_ACROSS = 4  # correlation lengths of the error field, across the subject
 _MAX_LOG_DEPTH = 5  # about the subject's mean, so that a wrong jump cannot overflow
 
 
@@ -78,7 +78,7 @@ class WholeFit(NamedTuple):
     uncertainty: SurfaceUncertainty
 
 
-def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
+def fit_whole(field: NormalField, steps: Steps, grid: Grid, model: SigmaModel) -> WholeFit:
     rng, width = np.random.default_rng(0), steps.pixels**0.5
     errors = learn_normal_errors(steps, _expected(field, steps, width), rng)
     if not field.blurred:
@@ -88,7 +88,7 @@ def fit_whole(field: NormalField, steps: Steps, grid: Grid) -> WholeFit:
     constraints = _shadow_constraints(field, steps, _SHADOW_SIGMA * max(stiffness / _POOR_NORMALS, 1))
     fitted = Integrator(steps, _expected(field, steps, width, errors.white), constraints)
     fitted.fit(stiffness, _rounds(steps))
-    return WholeFit(grid, fitted, stiffness, errors, surface_uncertainty(fitted, field, errors, rng))
+    return WholeFit(grid, fitted, stiffness, errors, surface_uncertainty(fitted, field, errors, model, rng))
 
 
 def fit_part(field: NormalField, steps: Steps, rough: FloatArray, whole: WholeFit, ratio: float) -> Integrator:
@@ -161,6 +161,7 @@ class SlopeCamera(Camera):
     grid: Grid
     bytes_per_cell = 5000
     _overview_cells = 400_000
+    _sigma_model: str  # the name of its coefficients, whose length is a fraction of the subject's width
 
     def __init__(
         self,
@@ -215,16 +216,14 @@ class SlopeCamera(Camera):
         uncertainty = np.nan_to_num(from_whole(whole.uncertainty.sigma), nan=ratio * whole.uncertainty.sigma.max())
         modes = [np.nan_to_num(steps.raster(from_whole(each) * state.per_step)) for each in whole.uncertainty.modes]
         beside_modes = steps.raster(uncertainty * state.per_step) ** 2 - sum(mode**2 for mode in modes)
+        model, width = model_of(self._sigma_model), ratio * whole.fitted.steps.pixels**0.5 * grid.spacing[0]
         return Evidence(
             steps.rows(),
             values * per_step,
             sigma * per_step,
             scale_free=grid.view is not None,
             errors=[
-                Field(
-                    np.sqrt(beside_modes.clip(0)),
-                    ratio * whole.fitted.steps.pixels**0.5 / _LENGTHS_ACROSS * grid.spacing[0],
-                ),
+                Field(np.sqrt(beside_modes.clip(0)), model.length * width),
                 *(Mode(f"mode_{number}", mode) for number, mode in enumerate(modes, 1)),
                 *stated_errors(self, grid, lambda: steps.raster(state.values)),
             ],
@@ -233,6 +232,7 @@ class SlopeCamera(Camera):
             layers={"normals": field.normals, **field.layers},
             notes={
                 **field.notes,
+                **model.notes,
                 "normal_noise_degrees": math.degrees(noise),
                 "smooth_error_degrees": math.degrees(whole.errors.smooth),
             },
@@ -255,7 +255,7 @@ class SlopeCamera(Camera):
         field = self._field(self._overview)
         steps = Steps(field.normals, self._overview)
         with stage("integrating normals"):
-            return fit_whole(field, steps, self._overview) if len(steps.values) else None
+            return fit_whole(field, steps, self._overview, model_of(self._sigma_model)) if len(steps.values) else None
 
 
 def _as_measurements(fitted: Integrator, noise: float) -> tuple[FloatArray, FloatArray]:

@@ -1,4 +1,4 @@
-"""The sigma of shape from focus: which peaks are measurements, their noise, and their correlated error.
+"""The sigma of shape from focus: which peaks are measurements, their noise, and the features for `sigma_model.py`.
 
 Heights are counted in samples of the focus curves. A curve's rise is its peak minus its mean, in units of its noise.
 Radii are in details, which are `Optics.detail` pixels each.
@@ -9,8 +9,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.defocus.peaks import Peaks, usual_step
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range
-
-FEATURE_WEIGHTS = np.array([2.36, 2.12, 0.96, 2.53, 0.42])  # fitted by `benchmarks/stacks.py --fit`
+from surfrec.cameras.uncertainty.sigma_model import Features, log_above
 
 # The features, set by hand. Changing one needs a new fit.
 _MIN_RISE, _CLEAR_RISE, _STRONG_RISE = 0.35, 1.5, 5.0
@@ -22,14 +21,13 @@ _HALO_RADIUS = 6  # details, within which the largest rise is sought
 _FAINT_FRACTION = 0.5  # of the usual rise. A curve that ends higher may be at its peak
 _AREA_RADIUS = 8  # of the areas that are tested for being out of focus
 _MOSTLY = 0.85  # the fraction of such an area that is sharpest at an end, if it is still coming into focus
+_WIDE_RADIUS = 12  # of a disc that a connected area must hold, to be too wide for the prior to bridge
 _FAIR_PART = 0.15  # the fraction of a connected area that must be so, for all of it to lie beyond the stack
 _BLANK, _RISING = 1, 2  # the two kinds of unfocused pixels
 
-# The other errors, set by hand.
+# How the peaks are weighed, set by hand.
 _PER_SCATTER = 0.4  # the noise over the scatter of the peaks
 _MIN_NOISE = 0.008  # widths of a peak
-_BEYOND = 0.7  # widths, by which a peak may lie beyond the end at which its curve is highest
-_FEW_SAMPLES = 0.5  # divided by the number of samples: the error of fitting a curve that they hardly resolve
 
 
 def is_measured(peaks: Peaks, usual_rise: float, detail: int) -> BoolArray:
@@ -52,13 +50,20 @@ def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, detail
     return (is_unfocused * np.where(is_rising, _RISING, _BLANK)).astype(np.uint8)
 
 
-def lies_beyond(unfocused: IntArray) -> BoolArray:
-    """Mark the unfocused areas of which a fair part is rising. What lies far beyond the stack looks blank."""
+def unmeasured_areas(unfocused: IntArray, detail: int) -> tuple[BoolArray, BoolArray]:
+    """Mark the unfocused areas of which a fair part is rising, and the others that are wide.
+
+    The first lie beyond the stack. The second may be blank, but what lies far beyond the stack looks just the same.
+    """
     from scipy import ndimage
 
     labels, count = ndimage.label(unfocused)
-    rising, whole = (np.bincount(labels[which], minlength=count + 1) for which in (unfocused == _RISING, unfocused > 0))
-    return (rising > _FAIR_PART * whole)[labels]
+    is_deep = local_extreme(unfocused, _WIDE_RADIUS * detail, np.minimum) > 0
+    rising, deep, whole = (
+        np.bincount(labels[which], minlength=count + 1) for which in (unfocused == _RISING, is_deep, unfocused > 0)
+    )
+    is_beyond = rising > _FAIR_PART * whole
+    return is_beyond[labels], ((deep > 0) & ~is_beyond)[labels]
 
 
 def noise_of(peaks: Peaks, width: float, detail: int) -> FloatArray:
@@ -66,36 +71,30 @@ def noise_of(peaks: Peaks, width: float, detail: int) -> FloatArray:
     return np.hypot(_PER_SCATTER * _root_mean_square(peaks.scatter, _RADIUS * detail), _MIN_NOISE * width)
 
 
-def correlated_sigma(
-    peaks: Peaks, samples: int, width: float, relief: float, usual_rise: float, detail: int
-) -> FloatArray:
-    """Return each pixel's correlated error: from misplaced edges, relief finer than a window, and blank areas."""
-    features = confidence_features(peaks, relief, detail)
-    # A curve that ends low may be the far flank of a usual peak.
-    faintness = usual_rise / box_mean(peaks.rise, _RADIUS * detail).clip(_CLEAR_RISE)
-    of_ends = (
-        _BEYOND
-        * width
-        * np.sqrt((faintness / 2).clip(1))
-        * box_mean(peaks.is_at_end.astype(np.float32), _RADIUS * detail)
-    )
-    return np.sqrt(np.tensordot(FEATURE_WEIGHTS**2, features**2, 1) + of_ends**2 + (_FEW_SAMPLES / samples) ** 2)
-
-
-def confidence_features(peaks: Peaks, relief: float, detail: int) -> FloatArray:
-    """Return (features, rows, columns), which are all 0 where a peak is clean."""
-    # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
-    scatter = _root_mean_square(
-        peaks.scatter * peaks.rise / (np.abs(peaks.rise) + _STRONG_RISE), _WIDER_RADIUS * detail
-    )
-    features = [
-        scatter,
-        box_mean(peaks.spread, _RADIUS * detail),
-        relief * (1 - box_mean(peaks.rise, _RADIUS * detail) / _CLEAR_RISE).clip(0, 1) ** 4,
-        box_mean(peaks.rival / (np.abs(peaks.rise) + _STRONG_RISE), _WIDER_RADIUS * detail),
-        local_range(peaks.heights, detail) - 2 * usual_step(peaks.heights),
-    ]
-    return np.array(features, np.float32).clip(0)
+def focus_features(peaks: Peaks, measured: BoolArray, width: float, relief: float, detail: int) -> Features:
+    """`width` is that of a usual peak, and `relief` the range of the subject's heights."""
+    radius, wider = _RADIUS * detail, _WIDER_RADIUS * detail
+    rise, strength = box_mean(peaks.rise, radius), np.abs(peaks.rise) + _STRONG_RISE
+    step = (local_range(peaks.heights, detail) - 2 * usual_step(peaks.heights)).clip(0)  # beyond the usual roughness
+    causes = {
+        "width": width,
+        # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
+        "scatter": _root_mean_square(peaks.scatter * peaks.rise / strength, wider),
+        "spread": box_mean(peaks.spread, radius).clip(0),
+        "blank": relief * (1 - rise / _CLEAR_RISE).clip(0, 1) ** 4,
+        "rival": box_mean(peaks.rival / strength, wider).clip(0),
+        "step": step,
+        "step_nearby": local_extreme(step, wider, np.maximum),
+        "at_end": width * box_mean(peaks.is_at_end.astype(np.float32), radius).clip(0),
+    }
+    confidence = {
+        "rise": log_above(rise, _MIN_RISE),
+        "halo": log_above(local_extreme(rise, 2 * wider, np.maximum), _MIN_RISE) - log_above(rise, _MIN_RISE),
+        "measured": box_mean(measured.astype(np.float32), wider),
+        "all_scatter": log_above(_root_mean_square(peaks.scatter, wider) / width, 0.01),
+    }
+    sizes = ("scatter", "spread", "rival", "step_nearby")
+    return Features(causes, confidence | {name: log_above(np.asarray(causes[name]) / width, 0.01) for name in sizes})
 
 
 def _root_mean_square(values: FloatArray, radius: int) -> FloatArray:

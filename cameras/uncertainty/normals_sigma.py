@@ -2,11 +2,12 @@
 
 Half of an error in the normals deforms the surface, and cannot be seen. The other half is curl, which no surface has.
 So errors of several correlation lengths are simulated, and mixed until they have the curl of the real normals at every
-scale. Draws of those errors, and of every other known cause, are then integrated. Their principal components become a
-few modes, and the rest a field.
+scale. Draws of those errors, and of every other known cause, are then integrated, and `sigma_model.py` gives each cause
+its factor. The principal components become a few modes, and the rest a field.
 """
 
-from collections.abc import Callable, Iterator
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, robust_sigma
 from surfrec.cameras.reflectance.normal_fields import NormalField, Steps
 from surfrec.cameras.reflectance.normal_integration import ExpectedSteps, Integrator, jump_sizes
+from surfrec.cameras.uncertainty.sigma_model import Features, SigmaModel
 
 # The estimate from the curl, set by hand.
 _SHORTEST, _RATIO, _LENGTHS = 1.5, 2.0, 8  # the correlation lengths: the first in pixels, their ratio, and their number
@@ -23,21 +25,18 @@ _WORK = 6e5  # pixels times simulations: the budget that sets the number of simu
 _MIN_TRIALS, _MAX_TRIALS = 4, 24  # simulations of each correlation length, whatever the budget
 _CLIPPED = 4.0  # robust sigmas. A larger curl is a discontinuity
 
-# The propagation, chosen on DiLiGenT and the first twenty objects of benchmarks/lights.py.
+# The patterns of the causes, set by hand. Changing one needs a new fit.
 _EDGE_POWER = 4  # how sharply a loop's weight falls as it nears a depth edge
 _MODES = 6  # principal components of the simulated errors that are kept as modes
 _DRAWS, _EDGE_DRAWS = 20, 10  # Monte Carlo draws: of smooth errors in the normals, and of errors at edges
 _CONTOUR = 0.15  # of the subject's width: the correlation length of the errors along an edge
-_OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be an occluding one
-_WAVENUMBER = 1.5  # radians over the subject's width, of the error at such edges
+_WAVENUMBER = 1.5  # radians over the subject's width, of the error at edges that may be occluding ones
 _JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies this near
 _BENT = 0.3  # radians by which the normals must differ across an occluding edge
-_MISFIT = 3.0  # the error at an edge over its residual
 _MAX_MISFIT = 0.5  # pixels, at which an edge's residual is clipped
-_SHADOW_BIAS = 1.0  # pixels by which all shadows may misjudge their rise
 _MIN_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
 _MAX_CHANGE = 5.0  # pixels, of one step; a grazing normal would give any
-_VARIANCE_FLOOR = 0.25  # of the median variance, added everywhere: no pixel is exact just because all draws cross there
+_EVEN_FRACTION = 0.25  # of the median variance, added everywhere: no pixel is exact just because all draws cross there
 
 
 class NormalErrors(NamedTuple):
@@ -135,39 +134,53 @@ class SurfaceUncertainty(NamedTuple):
 
 
 def surface_uncertainty(
-    fitted: Integrator, field: NormalField, errors: NormalErrors, rng: np.random.Generator
+    fitted: Integrator, field: NormalField, errors: NormalErrors, model: SigmaModel, rng: np.random.Generator
 ) -> SurfaceUncertainty:
-    perturbations = np.array(
-        [
-            (perturbation - perturbation.mean()).astype(np.float32)
-            for perturbation in _perturbations(fitted, field, errors, rng)
-        ]
-    )
-    variance = np.einsum("mp,mp->p", perturbations, perturbations, dtype=float)
-    strongest = np.linalg.eigh((perturbations @ perturbations.T).astype(float))[1][:, : -_MODES - 1 : -1]
-    return SurfaceUncertainty(np.sqrt(variance + _VARIANCE_FLOOR * np.median(variance)), strongest.T @ perturbations)
+    by_cause: dict[str, list[FloatArray]] = defaultdict(list)
+    for cause, perturbation in _perturbations(fitted, field, errors, rng):
+        by_cause[cause].append((perturbation - perturbation.mean()).astype(np.float32))
+    factors = dict(zip(model.causes, np.exp(model.intercepts), strict=True))
+    weighted = np.array([factors[cause] * each for cause, found in by_cause.items() for each in found])
+    strongest = np.linalg.eigh((weighted @ weighted.T).astype(float))[1][:, : -_MODES - 1 : -1]
+    return SurfaceUncertainty(model.sigma(integration_features(by_cause, model.causes)), strongest.T @ weighted)
+
+
+def integration_features(perturbations: Mapping[str, list[FloatArray]], names: tuple[str, ...]) -> Features:
+    """Return the size of each cause at each pixel. Those `names` that did not occur have none."""
+    causes: dict[str, FloatArray | float] = dict.fromkeys(names, 0.0)
+    for name, found in perturbations.items():
+        variance = sum(each**2 for each in found)
+        causes[name] = np.sqrt(variance + _EVEN_FRACTION * np.median(variance))
+    return Features(causes, {})
 
 
 def _perturbations(
     fitted: Integrator, field: NormalField, errors: NormalErrors, rng: np.random.Generator
-) -> Iterator[FloatArray]:
-    """Give perturbations of the surface whose squares add up to its variance."""
+) -> Iterator[tuple[str, FloatArray]]:
+    """Give perturbations of the surface, each with its cause. Their squares add up to that cause's variance."""
     steps, expected, width = fitted.steps, fitted.expected, fitted.steps.pixels**0.5
-    for other in (steps.by_trapezoids(), *(steps.on_arcs(normals[steps.inside]) for normals in field.variants)):
-        yield fitted.surface_of(np.nan_to_num(other - steps.values).clip(-_MAX_CHANGE, _MAX_CHANGE))
-    yield fitted.surface_of(0 * steps.values, _SHADOW_BIAS)
-    yield from _MIN_TILT * steps.positions.T
+
+    def with_steps(other: FloatArray) -> FloatArray:
+        return fitted.surface_of(np.nan_to_num(other - steps.values).clip(-_MAX_CHANGE, _MAX_CHANGE))
+
+    yield "sampling", with_steps(steps.by_trapezoids())
+    for cause, normals in field.variants:
+        yield cause, with_steps(steps.on_arcs(normals[steps.inside]))
+    yield "shadows", fitted.surface_of(0 * steps.values, 1.0)  # if all of them misjudge their rise by a pixel
+    for position in steps.positions.T:
+        yield "camera_axis", _MIN_TILT * position
 
     for _ in range(_DRAWS if errors.smooth else 0):
         error = smooth_noise(steps, errors.sigmas, errors.lengths, rng)
-        yield fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
+        yield "curl", fitted.surface_of(expected.per_radian * error) / _DRAWS**0.5
 
     hidden = expected.onward * fitted.edge_sigma
     # Away from edges the residual is curl, which was counted above.
-    at_edges = _MISFIT * fitted.misfit.clip(-_MAX_MISFIT, _MAX_MISFIT) * (fitted.softness > 0.5)
+    at_edges = fitted.misfit.clip(-_MAX_MISFIT, _MAX_MISFIT) * (fitted.softness > 0.5)
     for _ in range(_EDGE_DRAWS):
         along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
-        yield from (fitted.surface_of(scale * along_edges) for scale in (hidden, at_edges))
+        yield "sharp_edges", fitted.surface_of(hidden * along_edges)
+        yield "residual_at_edges", fitted.surface_of(at_edges * along_edges)
 
     is_open = _may_be_open(fitted)
     if is_open.any():
@@ -175,7 +188,7 @@ def _perturbations(
         loose, places = fitted.loosened(opening**2), steps.positions[steps.first] / width
         for _ in range(_EDGE_DRAWS):  # one wave each, so broad that a part moves as a whole
             wave = 2**0.5 * np.cos(places @ rng.normal(0, _WAVENUMBER, 2) + rng.uniform(0, 2 * np.pi))
-            yield loose.surface_of(_OPEN_JUMP * expected.onward * opening * wave) / _EDGE_DRAWS**0.5
+            yield "occluding_edges", loose.surface_of(expected.onward * opening * wave) / _EDGE_DRAWS**0.5
 
 
 def _may_be_open(fitted: Integrator) -> BoolArray:

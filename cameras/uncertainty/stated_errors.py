@@ -8,7 +8,7 @@ import numpy as np
 
 from surfrec._arrays import FloatArray
 from surfrec.camera import Camera
-from surfrec.cameras.uncertainty.gap_sigma import nearest_filled
+from surfrec.cameras.uncertainty.fusion_sigma import nearest_filled
 from surfrec.error_model import Field, Mode, SourceError, Term, as_terms
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid
@@ -23,7 +23,7 @@ def stated_errors(camera: Camera, grid: Grid, state: Callable[[], FloatArray]) -
     terms = [_on_grid(term, camera, grid) for term in as_terms(camera.error)]
     if grid.view is None or not terms:
         return terms
-    per_depth = -(nearest_filled(state()) ** 2)
+    per_depth = -(nearest_filled(state())[0] ** 2)
     return [each for term in terms for each in _in_inverse_depth(term, per_depth, grid)]
 
 

@@ -11,7 +11,7 @@ from surfrec.estimate import Estimate
 from surfrec.solids.mesh import SolidMesh, vertex_areas
 from surfrec.solids.topology import Adjacency, area_vectors, dot
 
-_LOCAL_STEPS = 2  # of Laplacian smoothing, over which the local error is correlated
+LOCAL_STEPS = 2  # of Laplacian smoothing, over which the local error is correlated
 _NODES_PER_REACH = 2.0  # of the broad error's grid, in its correlation length
 _MARGIN = 8  # nodes
 
@@ -37,7 +37,7 @@ class MeshErrors:
 
         mesh = self._mesh
         broad = map_coordinates(self._smoothed(rng.normal(size=self._shape)), self._places.T, order=1)
-        local = self._net.blurred(rng.normal(size=len(mesh.points)), _LOCAL_STEPS)[:, 0] / self._local_size
+        local = self._net.blurred(rng.normal(size=len(mesh.points)), LOCAL_STEPS)[:, 0] / self._local_size
         guessed = rng.normal(size=mesh.patch.max() + 1)[mesh.patch]
         return mesh.local * local + mesh.broad * broad + mesh.correlated * rng.normal() + mesh.guessed * guessed
 
@@ -53,7 +53,7 @@ class MeshErrors:
         nodes = np.ravel_multi_index(np.rint(self._places).astype(int).T, self._shape)
         on_nodes = np.bincount(nodes, per_offset * mesh.broad, np.prod(self._shape)).reshape(self._shape)
         parts = [
-            self._net.blurred(per_offset * mesh.local, _LOCAL_STEPS) / self._local_size,
+            self._net.blurred(per_offset * mesh.local, LOCAL_STEPS) / self._local_size,
             self._smoothed(on_nodes),
             per_offset @ mesh.correlated,
             np.bincount(mesh.patch, per_offset * mesh.guessed),
@@ -69,7 +69,7 @@ class MeshErrors:
     def _local_size(self) -> float:
         """The sigma that blurring leaves of white noise."""
         white = np.random.default_rng(0).normal(size=len(self._mesh.points))
-        return float(self._net.blurred(white, _LOCAL_STEPS).std())
+        return float(self._net.blurred(white, LOCAL_STEPS).std())
 
     @staticmethod
     def _smoothed(values: FloatArray) -> FloatArray:

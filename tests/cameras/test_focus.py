@@ -83,8 +83,8 @@ def test_a_still_stack_stays_still_though_most_frames_are_wholly_blurred():
     assert not Frames.of([np.atleast_3d(each) for each in frames], align=True).motions.any()
 
 
-def test_a_blank_area_and_its_halo_give_no_evidence_and_get_a_wide_sigma():
-    is_blank = np.hypot(ROW - 64, COLUMN - 64) < 28
+def test_a_small_blank_area_and_its_halo_give_no_evidence_and_get_a_wide_sigma():
+    is_blank = np.hypot(ROW - 64, COLUMN - 64) < 15
     truth = SMOOTH + 4 * np.exp(-((np.hypot(ROW - 64, COLUMN - 64) / 12) ** 2))
     surface, inner = (
         surface_of(frames_of(truth, np.where(is_blank, 0.95, PAINT))),
@@ -112,9 +112,16 @@ def test_what_lies_beyond_the_ends_is_left_blank():
     assert np.isfinite(surface.mean[truth < 18]).all()
 
 
-def test_a_floor_that_is_never_sharp_is_named():
-    with pytest.warns(SurfrecWarning, match="never sharp"):
-        surface_of(frames_of(SMOOTH, np.where(COLUMN < 64, PAINT, 0.5)))
+@pytest.mark.parametrize("is_blank", [True, False])
+def test_a_wide_area_that_is_never_sharp_is_not_measured(is_blank):
+    """A floor far beyond the stack looks like a blank one, so neither may get a height from its surroundings."""
+    truth = np.where(COLUMN < 64, SMOOTH, 10 if is_blank else -90)
+    with pytest.warns(SurfrecWarning, match="not measured"):
+        surface = surface_of(frames_of(truth, np.where(is_blank & (COLUMN >= 64), 0.5, PAINT)))
+    assert np.isnan(surface.mean[:, 80:]).all()
+    assert not surface.support[:, 80:].any()
+    assert rms((surface.mean - truth)[:, :56]) < 0.29  # the error of the nearest frame
+    assert np.isfinite(surface.mean[:, :56]).all()
 
 
 def test_many_frames_to_a_peak_are_averaged_without_moving_it():

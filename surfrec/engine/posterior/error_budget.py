@@ -31,6 +31,7 @@ _KINDS = {
     **dict.fromkeys(("bowl", "saddle", "twist"), "bend"),
     **dict.fromkeys(("rig_offset", "rig_tilt_across", "rig_tilt_down"), "rig"),
     "range_bias": "bias",
+    "camera_bias": "field",  # the two are parts of one sigma
 }
 
 

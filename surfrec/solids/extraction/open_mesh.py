@@ -14,6 +14,7 @@ from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._progress import advance, stage
 from surfrec._threads import in_bands
+from surfrec.cameras.uncertainty.sigma_model import Features, log_above, model_of
 from surfrec.exceptions import InputError
 from surfrec.solids.extraction.marching_cubes import Contour, Extended, contour, extend
 from surfrec.solids.mesh import SolidMesh
@@ -50,10 +51,7 @@ _SCATTER_FACTOR = 1.3  # factor on the scatter, since the Gaussian weighting hid
 _MIN_COMPARED = 200  # vertices with two views or more, from which the noise is measured
 _USUAL_NOISE = (0.035, 0.065)  # an octave's noise power and fraction where too few vertices show them; from range scans
 _NOISE_MARGIN = 2.0  # factor on the noise, since a power that is pooled over few vertices often exceeds it by chance
-# the broad part of the variance, where none or all of the sampled error lies in the octaves
-_PER_BROAD, _MIN_BROAD = 1.6, 0.06
-_MISSED_RELIEF = 1.5  # the relief that matching misses, over the last octave's power; fitted on docs/accuracy.md
-_SIGMA_PER_STEP = 0.5  # voxels of sigma for each voxel of extrapolation
+_MIN_BROAD = 0.04  # the fraction of the variance that stays broad, even if all of the sampled error lies in the octaves
 
 
 class Readings(NamedTuple):
@@ -131,12 +129,11 @@ def _read(
 
 
 class Filtered(NamedTuple):
-    """In voxels. `local` is the sigma of error that is correlated between near neighbours, and `broad` over a view."""
+    """In voxels. `features` are those of each vertex's sigma."""
 
     points: FloatArray
     normals: FloatArray
-    local: FloatArray
-    broad: FloatArray
+    features: Features
 
 
 class _Octave(NamedTuple):
@@ -158,23 +155,55 @@ def filter_vertices(net: Adjacency, points: FloatArray, read: Readings) -> Filte
     is_compared = read.freedom > 0.3 * read.coverage
     error = read.error / np.sqrt(variance * (read.freedom / read.coverage).clip(0.3))
 
-    shift, local, fine_fraction = np.zeros(len(points), np.float32), (_SIGMA_PER_STEP * read.continued) ** 2, 0.0
+    shift, noise = np.zeros((2, len(points)), np.float32)
+    causes, fine_fraction = {"extrapolation": read.continued, "poses": read.correlated}, 0.0
     for number, octave in enumerate(_octaves(net, points, error)):
         power, fraction = _noise_in(octave.noise, error, is_compared)
         total = net.blurred(octave.detail**2, _POOLING + octave.steps // 2)[:, 0].clip(1e-12)
         gain = (1 - _NOISE_MARGIN * power * variance / total).clip(0)
         shift -= (1 - gain) * octave.detail
-        local += gain * fraction * variance
+        noise += gain * fraction * variance
         fine_fraction += fraction
-        if number == 0:  # unresolved detail is taken to be as large as the finest that the voxels hold
-            local += gain * total + octave.bend**2
-            normals = octave.normals
+        if number == 0:  # the finest detail that the voxels hold tells how much they do not resolve
+            causes["fine_relief"], normals = np.sqrt(gain * total + octave.bend**2), octave.normals
         if number == len(_OCTAVES) - 1:  # matching windows smooth relief away, the more so where much of it still shows
-            local += _MISSED_RELIEF * read.blurred * gain * total
+            causes["coarse_relief"] = np.sqrt(gain * total)
 
     repeats = (read.coverage / directions.clip(1)).clip(1)  # views from one direction have correlated errors
-    broad = _broad_fraction(fine_fraction, error[is_compared]) * variance * repeats
-    return Filtered(points + shift[:, None] * normals, normals, np.sqrt(local), np.sqrt(broad))
+    causes["noise"] = np.sqrt(noise)
+    causes["views"] = np.sqrt(_broad_fraction(fine_fraction, error[is_compared]) * variance * repeats)
+    return Filtered(points + shift[:, None] * normals, normals, vertex_features(net, read, causes, variance))
+
+
+def vertex_features(net: Adjacency, read: Readings, causes: dict[str, FloatArray], variance: FloatArray) -> Features:
+    """Add the confidence features. `variance` is that of the views' mean, as their scatter shows it."""
+    doubts = np.column_stack([net.is_boundary, read.views < 0.5, read.seen_through / read.coverage])
+    near_boundary, inferred, seen_through = net.blurred(doubts, _POOLING).T
+    confidence = {
+        "coverage": log_above(read.coverage, 0.5),
+        "directions": log_above(read.directions, 0.5),
+        "excess_scatter": log_above(variance / read.variance, 0.1),
+        "noise": log_above(np.sqrt(variance), 0.02),
+        "poses": log_above(read.correlated, 0.02),
+        "coarse_relief": log_above(causes["coarse_relief"], 0.02),
+        "near_boundary": near_boundary,
+        "inferred": inferred,
+        "seen_through": seen_through,
+    }
+    return Features(causes, confidence)
+
+
+def _sigmas(features: Features, blurred: FloatArray) -> list[FloatArray]:
+    """Return the sigmas of errors that are correlated between near neighbours, over a view, and over all views.
+
+    Matched views and depth frames have their own coefficients, and each counts by its fraction of the weight.
+    """
+    variances = np.zeros((3, len(blurred)), np.float32)
+    for name, fraction in ("multiview_solid", blurred), ("depth_solid", 1 - blurred):
+        if fraction.max() > 1e-3:  # else it is rounding
+            for cause, sigma in model_of(name).sigmas_by_cause(features).items():
+                variances[{"views": 1, "poses": 2}.get(cause, 0)] += fraction.clip(0) * sigma**2
+    return list(np.sqrt(variances))
 
 
 def _octaves(net: Adjacency, points: FloatArray, error: FloatArray) -> Iterator[_Octave]:
@@ -206,7 +235,7 @@ def _broad_fraction(fine_fraction: float, error: FloatArray) -> float:
     """
     if len(error) < _MIN_COMPARED:
         return 1.0
-    return max(_PER_BROAD * (1 - fine_fraction / (float(np.mean(error**2)) + 1e-6)), _MIN_BROAD)
+    return max(1 - fine_fraction / (float(np.mean(error**2)) + 1e-6), _MIN_BROAD)
 
 
 class Seen(NamedTuple):
@@ -237,6 +266,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         advance()
     with stage("filtering the mesh"):
         filtered = filter_vertices(Adjacency(faces, len(kept)), found.points, read)
+        local, broad, correlated = _sigmas(filtered.features, read.blurred)
 
     voxel = np.float32(known.setting.voxel)
     mesh = SolidMesh(
@@ -244,9 +274,9 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         points=known.setting.in_world(filtered.points),
         faces=faces,
         normals=filtered.normals,
-        local=voxel * filtered.local,
-        broad=voxel * filtered.broad,
-        correlated=voxel * read.correlated,
+        local=voxel * local,
+        broad=voxel * broad,
+        correlated=voxel * correlated,
         guessed=np.zeros(len(kept), np.float32),
         patch=np.zeros(len(kept), np.int32),
         support=np.rint(read.views).astype(np.int32),
