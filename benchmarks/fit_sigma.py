@@ -45,7 +45,8 @@ def left_out_fits(camera: str, samples: list[Samples], leave_out: str) -> list[S
     """Return for each scene a model that was fitted without it."""
     folds = folds_of(samples, leave_out)
     fits = {
-        fold: fit(camera, [each for each, own in zip(samples, folds, strict=True) if own != fold]) for fold in set(folds)
+        fold: fit(camera, [each for each, own in zip(samples, folds, strict=True) if own != fold])
+        for fold in set(folds)
     }
     return [fits[fold] for fold in folds]
 
@@ -84,7 +85,9 @@ def as_json(model: SigmaModel, samples: list[Samples]) -> str:
     sections = {
         "fitted_on": fitted_on,
         "limits": dict(zip(model.confidence, rounded(model.limits), strict=True)),
-        "causes": {name: dict(zip(columns, rounded(row), strict=True)) for name, row in zip(model.causes, rows, strict=True)},
+        "causes": {
+            name: dict(zip(columns, rounded(row), strict=True)) for name, row in zip(model.causes, rows, strict=True)
+        },
     }
     lines = [f' "tails": {model.tails:.3g}', f' "length": {model.length:.3g}', f' "common": {model.common:.2f}']
     for title, section in sections.items():  # one entry to a line, so that a new fit gives a readable diff

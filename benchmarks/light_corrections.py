@@ -40,7 +40,9 @@ def errors_of(cache: Path, kind: str, seed: int) -> list[float]:
     warnings.simplefilter("ignore", surfrec.SurfrecWarning)
     subject = lit_object(seed, cache) if kind == "objects" else gentle_relief(seed)
     is_exact, inside = "exact" in kind, np.isfinite(subject.heights)
-    make = partial(Photometric, subject.images, subject.lights) if is_exact else cameras_of(subject, seed)["photographs"]
+    make = (
+        partial(Photometric, subject.images, subject.lights) if is_exact else cameras_of(subject, seed)["photographs"]
+    )
 
     def degrees(normals: np.ndarray) -> float:
         return np.degrees(np.nanmean(np.arccos(np.sum(normals * subject.normals[inside], axis=1).clip(-1, 1))))

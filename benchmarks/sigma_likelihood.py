@@ -14,24 +14,30 @@ from surfrec.cameras.uncertainty.sigma_model import Features, SigmaModel
 from surfrec.priors import Matern
 from surfrec.solids.mesh_measures import LOCAL_STEPS
 
-# Causes that follow from a stated error or from a covariance. They keep a factor of 1.
+# Causes that keep a factor of 1. They follow from a stated error, a covariance or the user's own data by theory. Or else
+# they allow for something that no data show, and that is too rare in these scenes for a fit.
 STATED = {
-    "photometric": ("camera_axis", "lamps", "near_lamps"),
-    "normals": ("camera_axis",),
-    "depth": ("poses",),
-    "depth_solid": ("poses",),
+    "photometric": ("camera_axis", "curl", "jumps", "lamps", "near_lamps"),
+    "normals": ("camera_axis", "curl", "jumps"),
+    "multiview": ("hidden", "inferred", "rival"),
+    "satellite": ("hidden",),
+    "focus": ("blank",),
+    "depth": ("hidden", "rival", "poses"),
 }
-BROAD = {"multiview_solid": ("views", "poses"), "depth_solid": ("views", "poses")}  # these move a block as a whole
+BROAD = {"multiview_solid": ("views", "poses")}  # these move a block as a whole
 SMOOTHNESS = {"photometric": 1.5, "normals": 1.5}  # of the field's Matérn correlation; the others' is exponential
 
-# The same for every camera. They were chosen by the figures of scenes that were left out.
+# Chosen by the figures of scenes that were left out.
 WORKING_TAILS = 6.0  # while the factors are fitted. The true tails are heavier, and would let the fit ignore mismatches
-COVERAGE = 0.96  # that most of the fitted scenes must reach, since others lose about 1%
+COVERAGE = 0.955  # that most of the fitted scenes must reach, since others lose about 1%
 MOST_SCENES = 0.75  # by weight. One whose errors no feature shows, such as a mesh, must not widen all the others
+MOST_OBJECTS = 0.87  # the same for slopes, whose errors are a few broad patterns that an interval holds or misses whole
 MIN_WIDENING = 0.5  # since a rough truth covers every error by itself
 WORTH = 30  # independent cells in a scene
 INTERCEPT_PRIOR = 1.5  # the sigma of a log factor
-WEIGHT_PRIOR = 0.09  # that of its change over a feature's own sigma, for each root of the number of real scenes
+# That of its change over one sigma of a confidence feature. The other cameras have too few real scenes for weights,
+# and weights that only generated ones support mislead.
+WEIGHT_PRIORS = {"stereo": 0.45, "satellite": 0.4, "multiview_solid": 0.25, "multiview": 0.12}
 GENERATED_WEIGHT = 0.4  # of a generated kind of scene, beside a real one
 ALTERED_WEIGHT = 0.15  # of a real pair that was resized or made noisier, beside the pair itself
 USUAL_LENGTH = 16  # cells: the middle of a weak prior
@@ -62,7 +68,9 @@ def _fit_correlation(camera: str, model: SigmaModel, samples: list[Samples]) -> 
         return _likeliest_tails(in_sigmas, weights)[1] + log_sigma + at[0] ** 2 / 2 / (WORTH * len(samples))
 
     options = {"initial_simplex": [[0, 0.1], [-0.7, 0.1], [0, 0.2]], "xatol": 0.02}
-    return candidate(optimize.minimize(cost, [0, 0.1], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options).x)
+    return candidate(
+        optimize.minimize(cost, [0, 0.1], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options).x
+    )
 
 
 def scene_weights(samples: list[Samples]) -> np.ndarray:
@@ -108,7 +116,11 @@ def _likeliest_tails(in_sigmas: list[np.ndarray], weights: np.ndarray) -> tuple[
 def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
     """Maximize the likelihood under a Gaussian prior, and then widen all factors alike until the coverage is met."""
     count = min(CELLS, FITTED_CELLS // len(samples))
-    cause_names, feature_names = tuple(samples[0].causes), tuple(samples[0].confidence)
+    scenes = {(each.scene.kind, each.scene.name) for each in samples}
+    cause_names, feature_names = (
+        tuple(samples[0].causes),
+        tuple(samples[0].confidence) if camera in WEIGHT_PRIORS else (),
+    )
 
     def gathered(pick: Callable[[Samples], np.ndarray]) -> np.ndarray:
         return np.concatenate([pick(each)[:count] for each in samples])
@@ -125,9 +137,8 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
     is_stated = np.isin(cause_names, STATED.get(camera, ()))
     rest = gathered(_other_variance) + np.sum(causes[is_stated] ** 2, axis=0)
     free, squares = causes[~is_stated] ** 2, gathered(lambda each: each.errors.error) ** 2
-    scenes = {(each.scene.kind, each.scene.name) for each in samples}
-    weight_prior = WEIGHT_PRIOR * max(sum(GENERATED not in kind for kind, _ in scenes), 1) ** 0.5
-    precision = np.array([INTERCEPT_PRIOR, *[weight_prior] * len(features)]) ** -2 / (WORTH * len(scenes))
+    prior = np.array([INTERCEPT_PRIOR, *(WEIGHT_PRIORS[camera] for _ in features)])
+    precision = prior**-2 / (WORTH * len(scenes))
     relative_squares = squares / (WORKING_TAILS * _scale_of(WORKING_TAILS) ** 2)
 
     def variances_at(flat: np.ndarray) -> np.ndarray:
@@ -144,19 +155,21 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
 
     found = optimize.minimize(cost, np.zeros(len(free) * len(terms)), jac=True, method="L-BFGS-B", tol=1e-6).x
     needed = (squares / 1.96**2 - rest).clip(0) / (variances_at(found).sum(axis=0) + 1e-300)
-    widening = _widening(needed, weights, len(samples))
+    widening = _widening(needed, weights, len(samples), MOST_OBJECTS if camera in SMOOTHNESS else MOST_SCENES)
     coefficients = np.zeros((len(causes), len(terms)))
     coefficients[~is_stated] = found.reshape(len(free), -1)
     coefficients[~is_stated, 0] += np.log(widening) / 2
     slopes = coefficients[:, 1:] / spread
-    return SigmaModel(cause_names, feature_names, coefficients[:, 0] - slopes @ middle, slopes, limits, np.inf, 1.0, 0.0)
+    return SigmaModel(
+        cause_names, feature_names, coefficients[:, 0] - slopes @ middle, slopes, limits, np.inf, 1.0, 0.0
+    )
 
 
-def _widening(needed: np.ndarray, weights: np.ndarray, scenes: int) -> float:
-    """Return the factor on the variance at which most scenes reach the coverage. Each cell has `needed` one."""
+def _widening(needed: np.ndarray, weights: np.ndarray, scenes: int, most: float) -> float:
+    """Return the factor on the variance at which `most` scenes reach the coverage. Each cell has `needed` one."""
     by_scene = np.quantile(needed.reshape(scenes, -1), COVERAGE, axis=1)
     of_scenes = weights.reshape(scenes, -1).sum(axis=1)
-    return max(float(np.quantile(by_scene, MOST_SCENES, weights=of_scenes, method="inverted_cdf")), MIN_WIDENING)
+    return max(float(np.quantile(by_scene, most, weights=of_scenes, method="inverted_cdf")), MIN_WIDENING)
 
 
 class Blocks(NamedTuple):

@@ -1,7 +1,6 @@
 """Reconstruct a scene, and sample its errors and its features in single cells and in square blocks."""
 
 import warnings
-from collections.abc import Callable
 from itertools import product
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -46,7 +45,6 @@ HOOKS = {
     "multiview": Hook(posed_camera, "fusion_features"),
     "depth": Hook(posed_camera, "fusion_features"),
     "multiview_solid": Hook(open_mesh, "vertex_features"),
-    "depth_solid": Hook(open_mesh, "vertex_features"),
     "satellite": Hook(satellite, "fusion_features"),
     "focus": Hook(height_map, "focus_features"),
     "photometric": Hook(normals_sigma, "integration_features"),
@@ -121,7 +119,7 @@ def _of_surface(name: str, trial: Trial, truth_sigma: float) -> Errors:
     camera = trial.camera
     surface = surfrec.reconstruct(camera, grid=trial.grid)
     grid, belief = surface.grid, surface._belief
-    truth = _truth_on(surface, trial, is_shifted=name == "satellite")
+    truth = truth_on(surface, trial, is_shifted=name == "satellite")
     known = np.isfinite(truth + surface.mean)
     if trial.truth_grid:  # which may reach far beyond what the images show
         known &= ndimage.binary_closing(surface.support > 0, iterations=8) | (surface.support > 0)
@@ -136,7 +134,7 @@ def _of_surface(name: str, trial: Trial, truth_sigma: float) -> Errors:
         index = (np.cumsum(camera._whole.fitted.steps.inside) - 1)[index]
         own_modes, modes = modes / np.sqrt(belief.added_error.variance[known]), []
     if name == "satellite":  # only the shape is judged, since the pointing's error is far larger
-        true_state, modes = true_state + _plane_through(mean - true_state, places), []
+        true_state, modes = true_state + plane_through(mean - true_state, places), []
     if name == "focus":
         per_unit = camera._blocks.stride
 
@@ -160,7 +158,7 @@ def _other_modes(belief: Belief) -> np.ndarray:
     return np.reshape(effects, (-1, *belief.grid.shape))
 
 
-def _truth_on(surface: surfrec.Surface, trial: Trial, *, is_shifted: bool) -> np.ndarray:
+def truth_on(surface: surfrec.Surface, trial: Trial, *, is_shifted: bool) -> np.ndarray:
     """Return the truth in the surface's cells. If that `is_shifted`, it is after the shift that fits best."""
     if trial.truth_grid is None:
         return trial.truth
@@ -181,7 +179,7 @@ def _truth_on(surface: surfrec.Surface, trial: Trial, *, is_shifted: bool) -> np
     return moved(shift)
 
 
-def _plane_through(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+def plane_through(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     terms, plane = np.column_stack([np.ones(len(values)), places]), np.median(values)
     for _ in range(5):
         is_near = np.abs(values - plane) < np.quantile(np.abs(values - plane), 0.8)
@@ -221,6 +219,9 @@ class Samples(NamedTuple):
     def of(cls, camera: str, scene: Scene, found: Record) -> "Samples":
         features = HOOKS[camera].features(found.arguments)
         shape = np.broadcast_shapes(*map(np.shape, features.causes.values()))
-        sample: Callable[[Any], np.ndarray] = lambda raster: np.broadcast_to(raster, shape).ravel()[found.errors.index]
-        parts = ({name: sample(raster).astype(np.float32) for name, raster in part.items()} for part in features)
+
+        def sampled(raster: np.ndarray | float) -> np.ndarray:
+            return np.broadcast_to(raster, shape).ravel()[found.errors.index].astype(np.float32)
+
+        parts = ({name: sampled(raster) for name, raster in part.items()} for part in features)
         return cls(scene, found.errors, found.sides, *parts)

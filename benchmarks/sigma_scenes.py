@@ -37,6 +37,7 @@ from towns import town
 import surfrec
 from surfrec import Grid, Pinhole, cameras, io
 from surfrec.cameras import render
+from surfrec.cameras.image_filters import shrink
 
 GENERATED = "generated"
 _ALTERATIONS = {"smaller": 0.55, "larger": 1.6, "noisier": 1.0}  # of a real stereo pair, and the scale of each
@@ -136,29 +137,43 @@ def _pair_with_opencv(folder: Path) -> Trial:
 def _generated(camera: str, cache: Path) -> Iterator[Scene]:
     """The seeds differ from those on which the other benchmarks judge."""
     staged = {
-        "stereo": (_staged_pair, ["room", "still life", "carving", "shaky room", "park"], 3),
-        "multiview": (_staged_map, list(photographs.TRIALS), 2),
-        "multiview_solid": (_staged_solid, ["room", "shaky room", "still life", "carving", "misposed map", "park"], 2),
-        "depth": (partial(_staged_map, of_depths=True), ["room", "still life", "carving map", "park"], 3),
-        "depth_solid": (partial(_staged_solid, of_depths=True), ["room", "still life", "carving", "park"], 3),
+        "stereo": (staged_pair, ["room", "still life", "carving", "shaky room", "park"], 4),
+        "multiview": (staged_map, list(photographs.TRIALS), 3),
+        "multiview_solid": (staged_solid, ["room", "shaky room", "still life", "carving", "misposed map", "park"], 2),
+        "depth": (partial(staged_map, of_depths=True), ["room", "still life", "carving map", "park"], 3),
     }
     if camera in staged:
         make, names, count = staged[camera]
         for name in names:
             for seed in range(10, 10 + count):
                 yield Scene(f"{GENERATED} {_family_of(name)}", f"{name} {seed}", "", partial(make, name, seed))
-    for seed in range(6) if camera.endswith("solid") else ():
-        yield Scene(f"{GENERATED} pebble", f"pebble {seed}", "", partial(_pebble, seed, camera == "depth_solid"))
+    for seed in range(6) if camera == "multiview_solid" else ():
+        yield Scene(f"{GENERATED} pebble", f"pebble {seed}", "", partial(_pebble, seed))
     for seed in range(10) if camera == "satellite" else ():
-        yield Scene(f"{GENERATED} towns {'of several dates' if seed % 5 < 3 else 'of one pass'}", f"town {seed}", "", partial(_town, seed))
-    for seed in range(20) if camera == "focus" else ():
-        yield Scene(f"{GENERATED} {('hills', 'terraces', 'rough ground', 'meshes')[seed % 4]}", f"stack {seed}", "", partial(_stack, seed))
+        yield Scene(
+            f"{GENERATED} towns {'of several dates' if seed % 5 < 3 else 'of one pass'}",
+            f"town {seed}",
+            "",
+            partial(satellite_town, seed),
+        )
+    for seed in range(24) if camera == "focus" else ():
+        yield Scene(
+            f"{GENERATED} {('hills', 'terraces', 'rough ground', 'meshes')[seed % 4]}",
+            f"stack {seed}",
+            "",
+            partial(focus_stack, seed),
+        )
     inputs = {"photometric": ["photographs"], "normals": ["true normals", "normals with smooth errors"]}
     for given in inputs.get(camera, ()):
         for seed in range(lights.FITTED_OBJECTS):
-            yield Scene(f"{GENERATED} {list(SHAPES)[seed % len(SHAPES)]}", f"object {seed}", given, partial(_object, seed, given, cache))
+            yield Scene(
+                f"{GENERATED} {list(SHAPES)[seed % len(SHAPES)]}",
+                f"object {seed}",
+                given,
+                partial(_object, seed, given, cache),
+            )
     for seed in range(10) if camera == "photometric" else ():
-        yield Scene(f"{GENERATED} gentle relief", f"relief {seed}", "", partial(_relief, seed))
+        yield Scene(f"{GENERATED} gentle relief", f"relief {seed}", "", partial(lit_relief, seed))
 
 
 def _family_of(name: str) -> str:
@@ -166,14 +181,20 @@ def _family_of(name: str) -> str:
     return getattr(make, "func", make).__name__.replace("_", " ")
 
 
-def _staged_pair(name: str, seed: int) -> Trial:
+def staged_pair(name: str, seed: int) -> Trial:
     rng = np.random.default_rng(seed)
     stage = photographs.TRIALS[name].make(rng)
     left = stage.cameras[len(stage.cameras) // 2]
     depth, beside = cast(stage, left, SHAPE)[0], np.eye(4)
     beside[0, 3] = rng.uniform(20, 70) * np.median(depth) / left.matrix[0, 0]
     images = [photograph(stage, view, rng) for view in (left, replace(left, pose=left.pose @ beside))]
-    return Trial(cameras.Stereo(*images), np.where(np.isfinite(depth), left.matrix[0, 0] * beside[0, 3] / depth, np.nan))
+    if seed % 2:  # one sensor took both, and its fixed pattern and its vignetting match at no disparity
+        radius = np.hypot(*np.ogrid[-1 : 1 : SHAPE[0] * 1j, -1 : 1 : SHAPE[1] * 1j])
+        gain = 1 - 0.1 * radius**2 + 0.004 * staged_scenes.smooth_noise(SHAPE, rng.uniform(0.5, 2), rng)
+        images = [image * gain[..., None] for image in images]
+    return Trial(
+        cameras.Stereo(*images), np.where(np.isfinite(depth), left.matrix[0, 0] * beside[0, 3] / depth, np.nan)
+    )
 
 
 def _posed(name: str, seed: int, of_depths: bool) -> tuple[Stage, cameras.MultiView | cameras.Depth]:
@@ -193,26 +214,27 @@ def _posed(name: str, seed: int, of_depths: bool) -> tuple[Stage, cameras.MultiV
     return stage, cameras.Depth(frames, views, noise=noise, bias=bias, upright=True, check=False)
 
 
-def _staged_map(name: str, seed: int, of_depths: bool = False) -> Trial:
-    """Odd seeds have cells of two pixels. A scene that is not seen from above is measured in one of its views."""
-    (stage, camera), pixels = _posed(name, seed, of_depths), 1 + seed % 2
+def staged_map(name: str, seed: int, of_depths: bool = False) -> Trial:
+    """Cells are 1, 2 or 5 pixels wide. A scene that is not seen from above is measured in one of its views."""
+    (stage, camera), pixels = _posed(name, seed, of_depths), (5, 1, 2)[seed % 3]
     eye = stage.cameras[len(stage.cameras) // 2]
     if not photographs.TRIALS[name].is_map:
         grid = Grid(np.floor_divide(SHAPE, pixels).tolist(), view=eye.scaled(1 / pixels))
-        depth = cast(stage, grid.view, grid.shape)[0]
+        depth = 1 / shrink(1 / cast(stage, eye, SHAPE)[0], pixels)
         return Trial(camera, np.where(np.isfinite(depth), depth, np.nan), grid)
     grid, far = camera.grid_with(pixels * eye.centre[2] / eye.matrix[0, 0]), 1e4 * eye.centre[2]
     x, y = (each.mean() for each in grid.centres())
-    middle, focal = np.subtract(grid.shape, 1) / 2, far / grid.cell[0]
+    shape = tuple(pixels * size for size in grid.shape)
+    middle, focal = np.subtract(shape, 1) / 2, far * pixels / grid.cell[0]
     lens = [[focal, 0, middle[1]], [0, focal, middle[0]], [0, 0, 1]]
     above = Pinhole(np.array(lens), looking((x, y, far), (x, y, 0), focal, (0, 1, 0)).pose)
-    heights = far - cast(stage, above, grid.shape)[0]
+    heights = shrink(far - cast(stage, above, shape)[0], pixels)
     return Trial(camera, np.where(np.isfinite(heights), heights, np.nan), grid)
 
 
-def _staged_solid(name: str, seed: int, of_depths: bool = False) -> Trial:
+def staged_solid(name: str, seed: int) -> Trial:
     """The true points are those that the middles of two views see."""
-    (stage, camera), points = _posed(name, seed, of_depths), []
+    (stage, camera), points = _posed(name, seed, of_depths=False), []
     for view in stage.cameras[len(stage.cameras) // 3 :: len(stage.cameras) // 3][:2]:
         depth = cast(stage, view, SHAPE)[0]
         row, column = np.indices(SHAPE)[:, 30:-30, 60:-60].reshape(2, -1)
@@ -221,8 +243,8 @@ def _staged_solid(name: str, seed: int, of_depths: bool = False) -> Trial:
     return Trial(camera, np.concatenate(points))
 
 
-def _pebble(seed: int, of_depths: bool) -> Trial:
-    """A lumpy object that is seen all round, in photographs or in noisy depth frames with wrong poses."""
+def _pebble(seed: int) -> Trial:
+    """A lumpy object that is photographed all round."""
     rng, shape = np.random.default_rng(seed), (200, 240)
     lumps, paint = (staged_scenes.smooth_noise((64,) * 3, size, rng) for size in (rng.uniform(2, 6), 0.7))
 
@@ -234,11 +256,6 @@ def _pebble(seed: int, of_depths: bool) -> Trial:
     depths = [render.depth(distance, view, shape) for view in views]
     seen = [view.unproject(*np.indices(shape)[::-1], depth) for view, depth in zip(views, depths, strict=True)]
     truth = np.concatenate([points[np.isfinite(points[..., 0])] for points in seen[::5]])
-    if of_depths:
-        white, smooth, reach = 0.01 * rng.uniform(0.3, 2), 0.01 * rng.uniform(0, 2), rng.uniform(1, 5)
-        frames = [rng.normal(each + smooth * staged_scenes.smooth_noise(shape, reach, rng), white) for each in depths]
-        views = [photographs.misposed(view, 0.3 * (seed % 3), 4.0, rng) for view in views]
-        return Trial(cameras.Depth(frames, views, bias=0, check=False), truth)
     images, noise = [], rng.uniform(1, 4)
     for points in seen:
         grey = ndimage.map_coordinates(paint, 45 * np.moveaxis(np.nan_to_num(points), -1, 0), order=1, mode="grid-wrap")
@@ -247,7 +264,7 @@ def _pebble(seed: int, of_depths: bool) -> Trial:
     return Trial(cameras.MultiView(images, views, check=False), truth)
 
 
-def _town(seed: int) -> Trial:
+def satellite_town(seed: int) -> Trial:
     views, dates = [(2, True), (3, True), (5, True), (2, False), (3, False)][seed % 5]
     made = town(seed, views, dates=dates, pixel=0.35 if dates else 0.5)
     rim = round(16 / made.grid.cell[0])  # which not all views see
@@ -256,12 +273,12 @@ def _town(seed: int) -> Trial:
     return Trial(camera, truth, truth_grid=made.grid)
 
 
-def _stack(seed: int) -> Trial:
-    frames, truth = stacks.stack(seed, is_rough=seed % 4 == 2)
-    return Trial(cameras.FocusStack(frames), truth)
+def focus_stack(seed: int) -> Trial:
+    frames, truth = stacks.stack(seed, is_smooth=seed % 4 == 0 or seed % 8 in (1, 3))
+    return Trial(cameras.FocusStack(frames, check=False), truth)
 
 
-def _relief(seed: int) -> Trial:
+def lit_relief(seed: int) -> Trial:
     subject = gentle_relief(seed)
     return Trial(lights.cameras_of(subject, seed)["photographs"](), subject.heights)
 

@@ -20,6 +20,7 @@ from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.cameras.adjustment.pose_checks import check_photographs, poses_of
 from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.adjustment.pose_refinement import CALIBRATED
 from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.image_filters import box_mean, enlarged, local_extreme, local_range, shrink
 from surfrec.cameras.mvs.costs import grey_of
@@ -254,6 +255,11 @@ class MultiView(PosedCamera):
         return view._replace(
             depth=np.where(is_backdrop, np.nan, view.depth), correlated=_BROAD_FRACTION * view.correlated
         )
+
+    def _confidence_features(self) -> dict[str, float]:
+        """Poses that were far from fitting, such as a headset's, keep errors that their tie points cannot show."""
+        refined = self._pose_error.notes.get("poses_refined")
+        return {"rough_poses": float(refined is not None and refined["misfit_before"] > CALIBRATED)}
 
     def _wall_fraction(self) -> float:
         return 1.0 if self._upright else _DEEPEST_RECESS

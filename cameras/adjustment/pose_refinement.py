@@ -28,7 +28,7 @@ _MAX_MISFIT = 10.0  # times the typical one, of a tie point that is kept
 _ROUNDS = 3  # of the variance components
 _MIN_REDUNDANCY = 0.5  # degrees of freedom, which keep a variance that the ties cannot show where it is
 _SUBJECT_RANGES = 3.0  # times the typical range, beyond which tie points are background
-_CALIBRATED = 0.6  # pixels; poses with a smaller misfit come from a calibration, whose focal length stays
+CALIBRATED = 0.6  # pixels; poses with a smaller misfit come from a calibration, whose focal length stays
 _FOCAL_SIGMA = 0.01  # of the focal length, which changes as a lens focuses
 _SIGNIFICANT = 4.0  # sigmas, by which the focal length must change. Over flat ground the ties cannot show it
 _FIXED = 1e-9  # the sigma of a parameter that is held
@@ -63,7 +63,7 @@ def refined_poses(given: Sequence[Pinhole], ties: Observations, up: FloatArray |
     lens_sigmas, lens_sigma = np.full((1, len(LENS)), _FIXED), np.inf
     for number in steps("refining the poses", range(_ROUNDS)):
         is_zoomed = abs(block.lenses[0, 0] - focal) > _SIGNIFICANT * lens_sigma
-        may_zoom = before > _CALIBRATED and (number < _ROUNDS - 1 or is_zoomed)
+        may_zoom = before > CALIBRATED and (number < _ROUNDS - 1 or is_zoomed)
         lens_sigmas[0, 0] = _FOCAL_SIGMA * focal if may_zoom else _FIXED
         positions = KnownPositions.loosely_at(first.centres, sigmas[1])
         rotations = KnownRotations(first.poses[:, :3, :3], sigmas[0])

@@ -95,7 +95,7 @@ class Blocks:
         unfocused = unfocused_areas(peaks, measured, optics.rise, detail)
         measured &= unfocused == 0  # the few peaks there are chance
         noise = np.where(measured, noise_of(peaks, curves.width, detail), np.nan)
-        features = focus_features(peaks, measured, curves.width, optics.relief / stride, detail)
+        features = focus_features(peaks, curves.width, optics.relief / stride, detail)
         found = FocusHeights(
             heights=stride * peaks.heights + np.float32((stride - 1) / 2),
             noise=stride * noise,

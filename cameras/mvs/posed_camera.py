@@ -94,6 +94,10 @@ class PosedCamera(Camera, GivesDepthMaps):
         """The error that the poses give the whole surface, if that is known."""
         return None
 
+    def _confidence_features(self) -> dict[str, float]:
+        """Return what else tells the model of sigma how far to trust the whole surface."""
+        return {}
+
     def _wall_fraction(self) -> float:
         """Return the tallest step that is taken for a wall, as a fraction of the range."""
         return 0.0
@@ -209,7 +213,7 @@ class PosedCamera(Camera, GivesDepthMaps):
             of_poses = np.sqrt(box_mean((of_poses - pattern) ** 2, _BIAS_RADIUS).clip(0))
 
         cells = FusedCells(filled, np.isnan(fused.state), fused.views, noise, of_poses, fused.above)
-        sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, {}))
+        sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, self._confidence_features()))
         sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
         pixels_per_cell = cell / per_length / self._pixel
         length = max(model.length / pixels_per_cell, 1) * grid.spacing[0]

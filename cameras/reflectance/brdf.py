@@ -8,7 +8,6 @@ The exponent on the cosine is Minnaert's (1941).
 """
 
 from collections.abc import Callable
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -33,12 +32,10 @@ _TABLE_STEPS, _MIN_COSINE = 500, 0.02  # of the table of the cosine's power
 
 # The fit of the material, set by hand.
 _LIGHTS_FOR_TONE, _LIGHTS_FOR_GLOSS = 6, 10  # the fewest from which exponent and ambient, and gloss, are fitted
-_FINISHES = (  # the sharpnesses of the specular lobe that are tried, each with a usual gloss. A metal's lobe is broad
-    *((sharpness, 0.0) for sharpness in (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)),
-    *product((15.0, 30.0, 60.0), (3.0, 15.0)),
-)
+_SHARPNESSES = (0.0, 8.0, 15.0, 30.0, 60.0, 120.0, 250.0, 500.0)  # of the specular lobe, which are tried
+_METALLIC, _METAL_SHARPNESSES = (3.0, 15.0), (15.0, 30.0, 60.0)  # the usual glosses of metals, and their broad lobes
 _GLOSS_COST = 1.5  # lights' worth of loss that gloss must explain, as it is one more unknown in each pixel
-_METAL_COST = 0.05  # the fraction of the loss that a metallic finish must explain beyond that
+_METAL_COST = 0.05  # the fraction of the loss that a more metallic finish must explain
 _PRIOR = np.array([0.15, 0.02])  # the scales of the log exponent and of the ambient light. Their tails are heavy
 _PROBE = np.array([0.03, 0.02])  # the steps in those, for the Hessian
 _TONE_TOLERANCE = 0.004  # to which they are found
@@ -90,7 +87,7 @@ def fit_pixels(shots: Shots, material: Material, start: FloatArray | None = None
         *arrays,
         power_table,
         *map(float, material),
-        _ROUNDS if start is None else _ROUNDS_FROM_START,
+        _ROUNDS if start is None or material.metallic else _ROUNDS_FROM_START,
         fit,
     )
     return fit
@@ -164,7 +161,11 @@ def _refine(
         for k in range(len(lights)):
             cosine = x * lights[k, 0] + y * lights[k, 1] + z * lights[k, 2]
             if cosine > 0 and brightness[pixel, k] > 0:
-                lobe = np.exp(sharpness * (x * halves[k, 0] + y * halves[k, 1] + z * halves[k, 2] - 1)) if metallic else 0.0
+                lobe = (
+                    np.exp(sharpness * (x * halves[k, 0] + y * halves[k, 1] + z * halves[k, 2] - 1))
+                    if metallic
+                    else 0.0
+                )
                 shade = cosine * (_cosine_power(power_table, cosine) + metallic * lobe) + ambient
                 seen, lit = seen + brightness[pixel, k] * shade, lit + shade * shade
             total += brightness[pixel, k] if brightness[pixel, k] > 0 else 0.0
@@ -244,17 +245,18 @@ def find_material(shots: Shots, start: Material) -> FoundMaterial:
 
     count = shots.lights.shape[1]
     if count < _LIGHTS_FOR_TONE:
-        return FoundMaterial(Material(), [_with_tone(Material(), each) for each in np.diag(_PRIOR / 2)])
+        return _untoned(Material())
     first = fit_pixels(shots, start)
     weights = np.minimum(first.albedo / np.median(first.albedo), 1) + 1e-9  # dark pixels show mostly noise
 
     def loss(material: Material, normals: FloatArray | None = first.normals) -> float:
         return float(np.average(np.nan_to_num(fit_pixels(shots, material, normals).loss), weights=weights)) + 1e-4
 
-    material = start
+    material = start = Material() if start.metallic else start
     if count >= _LIGHTS_FOR_GLOSS:
-        candidates = [start._replace(sharpness=sharpness, metallic=metallic) for sharpness, metallic in _FINISHES]
-        material = min(candidates, key=lambda each: loss(each, None) * _handicap(each, count))
+        losses = np.array([loss(start._replace(sharpness=each), None) for each in _SHARPNESSES])
+        losses[0] *= 1 - _GLOSS_COST / count
+        material = start._replace(sharpness=_SHARPNESSES[losses.argmin()])
 
     def cost(tone: FloatArray) -> float:
         prior = 1.5 * np.log1p((tone / _PRIOR) ** 2 / 2).sum()  # Student's t with two degrees of freedom
@@ -267,14 +269,24 @@ def find_material(shots: Shots, start: Material) -> FoundMaterial:
         "fatol": np.inf,
     }
     tone = minimize(cost, tone, method="Nelder-Mead", bounds=[(-1, 1), (0, 1)], options=options).x
+    if count >= _LIGHTS_FOR_GLOSS:  # a metal has too little matte reflection to show a tone, so it gets none
+        best = _with_tone(material, tone)
+        least = loss(best, None)
+        for metallic in _METALLIC:
+            metals = [Material(sharpness=sharpness, metallic=metallic) for sharpness in _METAL_SHARPNESSES]
+            its_loss, metal = min((loss(each, None), each) for each in metals)
+            if its_loss * (1 + _METAL_COST) < least:
+                best, least = metal, its_loss
+        if best.metallic:
+            return _untoned(best)
     curvatures, axes = np.linalg.eigh(hessian_of(cost, tone, _PROBE) * np.outer(_PRIOR, _PRIOR))
     moves = (axes / np.sqrt(np.maximum(curvatures, 1))).T * _PRIOR
     return FoundMaterial(_with_tone(material, tone), [_with_tone(material, tone + move) for move in moves])
 
 
-def _handicap(material: Material, lights: int) -> float:
-    """Return a factor on the loss, so that a richer finish must earn its place."""
-    return (1 if material.sharpness else 1 - _GLOSS_COST / lights) * (1 + _METAL_COST * (material.metallic > 0))
+def _untoned(material: Material) -> FoundMaterial:
+    """Leave the exponent and the ambient light at their prior."""
+    return FoundMaterial(material, [_with_tone(material, each) for each in np.diag(_PRIOR / 2)])
 
 
 def hessian_of(cost: Callable[[FloatArray], float], at: FloatArray, probes: FloatArray) -> FloatArray:

@@ -34,7 +34,7 @@ from surfrec.windows import bands_of_height
 # Set by hand.
 SAMPLE = 1200  # pixels on which the lamps and the material are fitted
 _ROUNDS, _ROUNDS_FOR_NEAR_LAMPS = 2, 4  # alternations of lamps, material and shape
-_MORE_CURL = 1.2  # the factor on the normals' curl at which a correction for bounced light is refuted
+_MORE_CURL, _LOWER_LOSS = 1.2, 0.99  # factors: so much curl refutes bounced light, unless the loss falls so far
 _VALUES_AT_ONCE = 3_000_000  # pixels times lamps, to save memory
 
 # The search for shadows, set by hand. A pixel's lit fraction is its brightness over what the model gives it.
@@ -171,11 +171,11 @@ class Calibration:
         return albedo_scale(fit.albedo, unlit[telling], bounced[telling]) * bounced
 
     def _contradicts(self, bounced: FloatArray) -> bool:
-        """Tell whether the normals are clearly less like a surface's once this light is taken out."""
+        """Tell whether taking this light out fits the images no better, and makes the normals less integrable."""
         shots = self.lamps.shine_on(without_bounce(self._grey, bounced), self.grid, self._cells)
         corrected = fit_pixels(shots, self.material.likeliest, self.fit.normals)
         before, after = (typical_curl(self.raster(fit.normals)) for fit in (self.fit, corrected))
-        return after > _MORE_CURL * before
+        return after > _MORE_CURL * before and np.nanmean(corrected.loss) > _LOWER_LOSS * np.nanmean(self.fit.loss)
 
     def _shadows(self, normals: FloatArray) -> Shadows:
         from scipy.ndimage import median_filter

@@ -9,7 +9,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.defocus.peaks import Peaks, usual_step
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range
-from surfrec.cameras.uncertainty.sigma_model import Features, log_above
+from surfrec.cameras.uncertainty.sigma_model import Features
 
 # The features, set by hand. Changing one needs a new fit.
 _MIN_RISE, _CLEAR_RISE, _STRONG_RISE = 0.35, 1.5, 5.0
@@ -40,9 +40,11 @@ def is_measured(peaks: Peaks, usual_rise: float, detail: int) -> BoolArray:
 
 def unfocused_areas(peaks: Peaks, measured: BoolArray, usual_rise: float, detail: int) -> IntArray:
     """Mark the wide areas that are sharp in no frame: as rising if they are sharpest at an end, or else as blank."""
+    from scipy import ndimage
 
     def around(values: np.ndarray) -> FloatArray:
-        return box_mean(values.astype(np.float32), _AREA_RADIUS * detail)
+        # Mirrored, since repeating the rim would let a few chance peaks in a corner decide.
+        return ndimage.uniform_filter(values.astype(np.float32), 2 * _AREA_RADIUS * detail + 1)
 
     rise = around(peaks.rise)
     is_unfocused = (around(measured) < 0.5) & (rise < min(_FAINT_FRACTION * usual_rise, _CLEAR_RISE))
@@ -63,7 +65,8 @@ def unmeasured_areas(unfocused: IntArray, detail: int) -> tuple[BoolArray, BoolA
         np.bincount(labels[which], minlength=count + 1) for which in (unfocused == _RISING, is_deep, unfocused > 0)
     )
     is_beyond = rising > _FAIR_PART * whole
-    return is_beyond[labels], ((deep > 0) & ~is_beyond)[labels]
+    is_wide = ((deep > 0) & ~is_beyond)[labels]
+    return is_beyond[labels], local_extreme(is_wide, _RADIUS * detail, np.maximum)  # with the chance peaks at its rim
 
 
 def noise_of(peaks: Peaks, width: float, detail: int) -> FloatArray:
@@ -71,11 +74,15 @@ def noise_of(peaks: Peaks, width: float, detail: int) -> FloatArray:
     return np.hypot(_PER_SCATTER * _root_mean_square(peaks.scatter, _RADIUS * detail), _MIN_NOISE * width)
 
 
-def focus_features(peaks: Peaks, measured: BoolArray, width: float, relief: float, detail: int) -> Features:
-    """`width` is that of a usual peak, and `relief` the range of the subject's heights."""
+def focus_features(peaks: Peaks, width: float, relief: float, detail: int) -> Features:
+    """`width` is that of a usual peak, and `relief` the range of the subject's heights.
+
+    There are no confidence features, since each that was tried made sigma worse on stacks that were left out.
+    """
     radius, wider = _RADIUS * detail, _WIDER_RADIUS * detail
     rise, strength = box_mean(peaks.rise, radius), np.abs(peaks.rise) + _STRONG_RISE
     step = (local_range(peaks.heights, detail) - 2 * usual_step(peaks.heights)).clip(0)  # beyond the usual roughness
+    smooth = box_mean(peaks.heights, detail)
     causes = {
         "width": width,
         # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
@@ -85,16 +92,10 @@ def focus_features(peaks: Peaks, measured: BoolArray, width: float, relief: floa
         "rival": box_mean(peaks.rival / strength, wider).clip(0),
         "step": step,
         "step_nearby": local_extreme(step, wider, np.maximum),
+        "curvature": _root_mean_square(smooth - box_mean(smooth, wider), 2 * wider),
         "at_end": width * box_mean(peaks.is_at_end.astype(np.float32), radius).clip(0),
     }
-    confidence = {
-        "rise": log_above(rise, _MIN_RISE),
-        "halo": log_above(local_extreme(rise, 2 * wider, np.maximum), _MIN_RISE) - log_above(rise, _MIN_RISE),
-        "measured": box_mean(measured.astype(np.float32), wider),
-        "all_scatter": log_above(_root_mean_square(peaks.scatter, wider) / width, 0.01),
-    }
-    sizes = ("scatter", "spread", "rival", "step_nearby")
-    return Features(causes, confidence | {name: log_above(np.asarray(causes[name]) / width, 0.01) for name in sizes})
+    return Features(causes, {})
 
 
 def _root_mean_square(values: FloatArray, radius: int) -> FloatArray:

@@ -14,7 +14,9 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.cameras.image_filters import box_mean, local_extreme, local_range
 from surfrec.cameras.uncertainty.sigma_model import Features, log_above
 
-TALLEST_TREE = 15.0  # metres: the most that a gap is taken to hide
+# What a gap may hide. No data show it, so it is stated and not fitted.
+TALLEST_TREE = 15.0  # metres: the largest sigma
+_HEIGHT_PER_RADIUS = 1.5  # sigma over the gap's radius; a tree half again as high as it is wide is then within two
 _PINHOLE = 1.5  # cells of radius, within which nothing hides
 
 
@@ -52,22 +54,25 @@ def fusion_features(fused: FusedCells, cell: float, tallest: float, further: Map
     """
     state = (fused.state - fused.state.flat[0]).astype(np.float32)  # which keeps the digits of a high site
     noise, of_poses, rival = (np.nan_to_num(each).astype(np.float32) for each in fused[3:])
+    is_inferred = (fused.views == 0) & ~fused.is_gap
     bump = np.abs(state - box_mean(state, 1))
+    radii = (_radii(fused.is_gap, tallest / cell) - _PINHOLE).clip(0)
     causes = {
         "noise": noise,
-        "poses": of_poses,
+        "poses": of_poses * ~is_inferred,
+        "inferred": of_poses * is_inferred,  # where it holds the sigma of a tree's dome or of a blank wall's plane
         "roughness": np.sqrt(box_mean(bump**2, 1).clip(0)),  # on an edge or in foliage, a small shift changes a height
         "edge_nearby": local_extreme(bump, 3, np.maximum),
         "step_in_gap": local_range(state, 3) * fused.is_gap,
-        "hidden": np.minimum(cell * (_radii(fused.is_gap, tallest / cell) - _PINHOLE).clip(0), tallest) * fused.is_gap,
-        "rival": rival,
+        "hidden": np.minimum(_HEIGHT_PER_RADIUS * cell * radii, tallest) * fused.is_gap,
+        "rival": rival / 1.96,  # which puts it at the end of the 95% interval
         "rival_nearby": np.sqrt(box_mean(rival**2, 2).clip(0)),
     }
     is_near_wall = causes["edge_nearby"] > 4 * noise + 2 * of_poses
     per_noise = 1 / np.maximum(noise, np.float32(1e-6 * cell))
     confidence = {
         "is_gap": fused.is_gap,
-        "is_inferred": (fused.views == 0) & ~fused.is_gap,
+        "is_inferred": is_inferred,
         "gaps_nearby": box_mean(fused.is_gap.astype(np.float32), 3),
         "views": log_above(box_mean(np.nan_to_num(fused.views).astype(np.float32), 2), 1),
         "walls_around": log_above(box_mean(is_near_wall.astype(np.float32), 12), 0.02),

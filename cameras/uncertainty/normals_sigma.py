@@ -30,6 +30,7 @@ _EDGE_POWER = 4  # how sharply a loop's weight falls as it nears a depth edge
 _MODES = 6  # principal components of the simulated errors that are kept as modes
 _DRAWS, _EDGE_DRAWS = 20, 10  # Monte Carlo draws: of smooth errors in the normals, and of errors at edges
 _CONTOUR = 0.15  # of the subject's width: the correlation length of the errors along an edge
+_OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be an occluding one
 _WAVENUMBER = 1.5  # radians over the subject's width, of the error at edges that may be occluding ones
 _JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies this near
 _BENT = 0.3  # radians by which the normals must differ across an occluding edge
@@ -182,24 +183,29 @@ def _perturbations(
         yield "sharp_edges", fitted.surface_of(hidden * along_edges)
         yield "residual_at_edges", fitted.surface_of(at_edges * along_edges)
 
-    is_open = _may_be_open(fitted)
-    if is_open.any():
-        opening = is_open * jump_sizes(steps, is_open, width)
-        loose, places = fitted.loosened(opening**2), steps.positions[steps.first] / width
-        for _ in range(_EDGE_DRAWS):  # one wave each, so broad that a part moves as a whole
-            wave = 2**0.5 * np.cos(places @ rng.normal(0, _WAVENUMBER, 2) + rng.uniform(0, 2 * np.pi))
-            yield "occluding_edges", loose.surface_of(expected.onward * opening * wave) / _EDGE_DRAWS**0.5
+    is_jump = np.abs(fitted.misfit + expected.onward * expected.jump) > _JUMP
+    for cause, is_open in ("jumps", is_jump), ("edges_near_jumps", _may_be_open(steps, is_jump)):
+        if is_open.any():
+            yield from ((cause, each) for each in _if_opened(fitted, is_open, rng))
 
 
-def _may_be_open(fitted: Integrator) -> BoolArray:
+def _if_opened(fitted: Integrator, is_open: BoolArray, rng: np.random.Generator) -> Iterator[FloatArray]:
+    """Give perturbations by jumps of unknown size at these steps. A part that other steps hold does not move."""
+    steps, width = fitted.steps, fitted.steps.pixels**0.5
+    opening = is_open * jump_sizes(steps, is_open, width)
+    loose, places = fitted.loosened(opening**2), steps.positions[steps.first] / width
+    for _ in range(_EDGE_DRAWS):  # one wave each, so broad that a part moves as a whole
+        wave = 2**0.5 * np.cos(places @ rng.normal(0, _WAVENUMBER, 2) + rng.uniform(0, 2 * np.pi))
+        yield loose.surface_of(_OPEN_JUMP * fitted.expected.onward * opening * wave) / _EDGE_DRAWS**0.5
+
+
+def _may_be_open(steps: Steps, is_jump: BoolArray) -> BoolArray:
     """Tell which steps may lie on an occluding edge, as there is a jump close by.
 
     A fit closes an edge wherever it can, even at a single step. Only a longer stretch shows that two parts touch.
     """
     from scipy.ndimage import maximum_filter
 
-    steps, expected = fitted.steps, fitted.expected
-    is_jump = np.abs(fitted.misfit + expected.onward * expected.jump) > _JUMP
     beside_jump = maximum_filter((steps.by_axis(is_jump) == 1).any(axis=0), 2 * _REACH + 1)
     row, column = (steps.positions[steps.first] - steps.positions.min(axis=0)).T
     return is_jump | (beside_jump[row, column] & (steps.bends() > _BENT))

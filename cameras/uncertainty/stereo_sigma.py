@@ -18,6 +18,7 @@ from surfrec.windows import Band, bands_of_height
 
 _BAND_PIXELS, _BAND_MARGIN = 100_000, 8  # pixels and rows; large images are taken in bands, to save memory
 _SURROUNDINGS_WIDTH = 180  # coarse pixels along the longer side. They grow with the image, as gross errors do
+_BLANK_RADIUS = 24  # of those pixels
 _MAX_SLANT = 0.6  # disparity per row; a larger step is an edge
 
 # The check of another matcher's map, set by hand.
@@ -27,7 +28,7 @@ _TOLERANCE, _RELATIVE_TOLERANCE = 1, 0.03  # they agree within these pixels plus
 
 
 def match_sigma(refined: DisparityMap, grey: FloatArray, row_error: float) -> FloatArray:
-    """Return the sigma of each pixel's disparity. `row_error` is the pair's typical vertical parallax, in pixels too."""
+    """Return the sigma of each pixel's disparity. `row_error` is the typical vertical parallax, in pixels too."""
     features, model = MatchFeatures(refined, grey, row_error), model_of("stereo")
     height = max(math.ceil(len(grey) / math.ceil(grey.size / _BAND_PIXELS)), 8 * _BAND_MARGIN)
     bands = bands_of_height(len(grey), height)
@@ -83,7 +84,16 @@ def _of_surroundings(refined: DisparityMap, grey: FloatArray, row_error: float, 
 
     failed, disparity = 1 - shrink(refined.valid.astype(np.float32), factor), shrink(refined.disparity, factor)
     farthest, nearest = np.percentile(disparity, [2, 98]).tolist()
-    sizes = {
+    weight, contrast = around(refined.weights, 1), local_range(shrink(grey, factor), 1)
+    blank = 1 / (1 + (weight / 0.35) ** 4) / (1 + (contrast / 8) ** 2)
+    blank_around = box_mean(blank, _BLANK_RADIUS) + 0.01
+
+    def over_blanks(values: FloatArray) -> FloatArray:
+        return box_mean(blank * values, _BLANK_RADIUS) / blank_around
+
+    sizes = {  # a blank wall shows no edge, so a step or a spread of disparities on it puts all of it in doubt
+        "steps_on_blank": blank * np.sqrt(over_blanks(local_range(disparity, 1) ** 2).clip(0)),
+        "spread_on_blank": blank * np.sqrt((over_blanks(disparity**2) - over_blanks(disparity) ** 2).clip(0)),
         "nearer_around": local_extreme(disparity, 4, np.maximum) - disparity,
         "farther_around": disparity - local_extreme(disparity, 4, np.minimum),
         "scatter_around": around(np.abs(refined.best - refined.disparity), 3),
@@ -91,6 +101,8 @@ def _of_surroundings(refined: DisparityMap, grey: FloatArray, row_error: float, 
     slant = np.abs(box_mean((np.gradient(disparity, axis=0) / factor).clip(-_MAX_SLANT, _MAX_SLANT), 4))
     causes = {"subpixel": 1.0, "slant": slant, "range": nearest - farthest, "behind": (nearest - disparity).clip(0)}
     confidence = {
+        "blank": blank,
+        "blank_around": box_mean(blank, _BLANK_RADIUS // 2),
         "failed_around": box_mean(failed, 5),
         "measured_around": around(refined.measured, 2),
         "gap_width": log_above(factor * distance_transform_cdt(failed > 0.7).astype(np.float32), 1),

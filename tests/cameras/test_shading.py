@@ -5,7 +5,7 @@ from scipy import ndimage
 from skimage.transform import downscale_local_mean
 
 import surfrec
-from support.helpers import assert_honest, coverage, rms, texture
+from support.helpers import assert_calibrated, coverage, rms, texture
 from surfrec import Grid, SurfrecWarning
 from surfrec.cameras import Heights, Shading, render
 from surfrec.cameras.reflectance.shadows import true_shadows
@@ -50,20 +50,24 @@ def test_shading_sharpens_a_coarse_model_despite_albedo_exposure_and_haze(optics
 
 @pytest.mark.slow
 def test_over_several_terrains_shadings_sigma_is_honest():
-    """In one scene much of the error is that of the exposure and of the reflectance law, each a single draw."""
+    """In one scene much of the error is that of the exposure and of the reflectance law, each a single draw.
+
+    Sigma allows for images that the model does not quite fit, so these have a lens's blur that is not stated.
+    """
     errors, sigmas, scenes = [], [], 12
     for seed in range(scenes):
         terrain, optics = Matern(25, 200, 1.3).sample(MAP, seed=10 + seed), {"lunar": 0.2 + 0.5 * (seed % 2)}
         albedo, rng = 0.4 + 0.15 * texture(MAP.shape, seed), np.random.default_rng(seed)
         lunar = optics["lunar"] + rng.uniform(-0.2, 0.2)
         images = [
-            rng.normal(render.sunlit(terrain, MAP, sun, albedo=albedo, lunar=lunar) + 0.03, 0.005) for sun in SUNS
+            rng.normal(render.sunlit(terrain, MAP, sun, albedo=albedo, lunar=lunar, blur=0.5) + 0.03, 0.005)
+            for sun in SUNS
         ]
         start = Heights(downscale_local_mean(terrain, 8), MAP.with_cell(80), 0.2)
         surface = surfrec.reconstruct(start, grid=MAP).update(Shading(images, SUNS, MAP, known_scale=80, **optics))
         errors.append(surface.mean - terrain)
         sigmas.append(surface.sigma)
-    assert_honest(errors, sigmas, independent=scenes)
+    assert_calibrated(np.divide(errors, sigmas))
 
 
 def test_an_image_that_says_nothing_changes_little():

@@ -39,6 +39,16 @@ def assert_honest(error, sigma, independent):
     np.testing.assert_allclose(rms(np.divide(error, sigma)), 1, atol=3 / (2 * independent) ** 0.5)
 
 
+def assert_calibrated(in_sigmas):
+    """The 95% interval is about as wide as some scenes' errors need. This suits heavy tails, which an RMS does not.
+
+    The limits differ by a factor of two, so a sigma that passes fails once it is halved, and once it is doubled. They
+    lie mostly below 1, since sigma is fitted to hold in three scenes out of four.
+    """
+    needed = np.quantile(np.abs(np.concatenate([np.ravel(each) for each in in_sigmas])), 0.95) / 1.96
+    assert 0.6 < needed < 1.2, f"95% of the errors need {needed:.2f} times the sigma"
+
+
 def thinned(values, share, seed=0, noise=0.0):
     """A random share of the cells, with noise; NaN elsewhere."""
     rng = np.random.default_rng(seed)

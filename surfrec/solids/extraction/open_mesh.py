@@ -52,6 +52,8 @@ _MIN_COMPARED = 200  # vertices with two views or more, from which the noise is 
 _USUAL_NOISE = (0.035, 0.065)  # an octave's noise power and fraction where too few vertices show them; from range scans
 _NOISE_MARGIN = 2.0  # factor on the noise, since a power that is pooled over few vertices often exceeds it by chance
 _MIN_BROAD = 0.04  # the fraction of the variance that stays broad, even if all of the sampled error lies in the octaves
+# Factors on the causes, chosen on range scans. A depth sensor has no matching window that would miss coarse relief.
+_FOR_DEPTH_FRAMES = {"extrapolation": 0.5, "views": 1.26, "coarse_relief": 0.0}
 
 
 class Readings(NamedTuple):
@@ -196,14 +198,14 @@ def vertex_features(net: Adjacency, read: Readings, causes: dict[str, FloatArray
 def _sigmas(features: Features, blurred: FloatArray) -> list[FloatArray]:
     """Return the sigmas of errors that are correlated between near neighbours, over a view, and over all views.
 
-    Matched views and depth frames have their own coefficients, and each counts by its fraction of the weight.
+    Matched views take the fitted model, and depth frames their scatter as it is. Each counts by its part of the weight.
     """
+    fitted = model_of("multiview_solid").sigmas_by_cause(features)
     variances = np.zeros((3, len(blurred)), np.float32)
-    for name, fraction in ("multiview_solid", blurred), ("depth_solid", 1 - blurred):
-        if fraction.max() > 1e-3:  # else it is rounding
-            for cause, sigma in model_of(name).sigmas_by_cause(features).items():
-                variances[{"views": 1, "poses": 2}.get(cause, 0)] += fraction.clip(0) * sigma**2
-    return list(np.sqrt(variances))
+    for cause, size in features.causes.items():
+        measured = _FOR_DEPTH_FRAMES.get(cause, 1) * size
+        variances[{"views": 1, "poses": 2}.get(cause, 0)] += blurred * fitted[cause] ** 2 + (1 - blurred) * measured**2
+    return list(np.sqrt(variances.clip(0)))
 
 
 def _octaves(net: Adjacency, points: FloatArray, error: FloatArray) -> Iterator[_Octave]:

@@ -4,10 +4,11 @@ import pickle
 
 import numpy as np
 import pytest
+from lit_objects import gentle_relief
 from PIL import Image
 
 import surfrec
-from support.helpers import rms
+from support.helpers import assert_calibrated, rms
 from support.lit_subjects import COLUMN, HILL, LIGHTS, PAINT, ROW, degrees_between, photographs
 from surfrec import SurfrecWarning, io
 from surfrec.cameras import Photometric, Points, render
@@ -23,9 +24,31 @@ def with_wrong_lamps(seed, count=16):
 
 @pytest.mark.slow
 def test_sigma_follows_the_lamps_errors():
-    """Each draw leaves a tilt along two axes, so eight give its RMS a standard error of a fifth."""
-    surfaces = [surfrec.reconstruct(with_wrong_lamps(seed)) for seed in range(8)]
-    assert 0.4 < rms([(each.mean - HILL) / each.sigma for each in surfaces]) < 1.6
+    """Each draw leaves little but a tilt along two axes, so it takes many."""
+    surfaces = [surfrec.reconstruct(with_wrong_lamps(seed)) for seed in range(12)]
+    assert_calibrated([(each.mean - HILL) / each.sigma for each in surfaces])
+
+
+@pytest.mark.parametrize("seed", range(100, 106))
+def test_flawless_images_of_a_gentle_relief_are_not_corrected(seed):
+    """Its curl is only that of sampling, and no light bounces in it. Neither may move the lamps or the shape."""
+    relief = gentle_relief(seed)
+    surface = surfrec.reconstruct(Photometric(relief.images, relief.lights))
+    assert np.std(surface.mean - relief.heights) < 0.05 * relief.heights.std()
+
+
+def test_a_metal_is_recognised_and_gives_its_normals():
+    """It has almost no matte reflection. Its lobe is GGX's, which is not the one that is fitted."""
+    normals = render.normals(HILL)
+    halves = LIGHTS + np.array([0, 0, 1])
+    cosines = normals @ (halves / np.linalg.norm(halves, axis=1, keepdims=True)).T
+    lobes = 1 / (1 + (1 - cosines**2) * (0.25**-2 - 1)) ** 2
+    images = np.moveaxis((normals @ LIGHTS.T).clip(0) * (0.05 + lobes) * PAINT[..., None], -1, 0)
+    surface = surfrec.reconstruct(Photometric(images, LIGHTS, check=False))
+    matte = np.linalg.lstsq(LIGHTS, images.reshape(16, -1))[0].T.reshape(normals.shape)
+    matte /= np.linalg.norm(matte, axis=2, keepdims=True)
+    assert surface.sources[0]["material"]["metallic"] > 0
+    assert degrees_between(surface.layers["normals"], normals).mean() < degrees_between(matte, normals).mean() / 4
 
 
 def test_ambient_light_is_found():
