@@ -14,8 +14,8 @@ from surfrec.cameras.uncertainty.sigma_model import Features, SigmaModel
 from surfrec.priors import Matern
 from surfrec.solids.mesh_measures import LOCAL_STEPS
 
-# Causes that keep a factor of 1. They follow from a stated error, a covariance or the user's own data by theory. Or else
-# they allow for something that no data show, and that is too rare in these scenes for a fit.
+# Causes that keep a factor of 1. Theory gives their size from a stated error, a covariance or the user's own data. Or
+# else they allow for something that no data show, and that is too rare in these scenes for a fit.
 STATED = {
     "photometric": ("camera_axis", "curl", "jumps", "lamps", "near_lamps"),
     "normals": ("camera_axis", "curl", "jumps"),
@@ -30,17 +30,19 @@ SMOOTHNESS = {"photometric": 1.5, "normals": 1.5}  # of the field's Matérn corr
 # Chosen by the figures of scenes that were left out.
 WORKING_TAILS = 6.0  # while the factors are fitted. The true tails are heavier, and would let the fit ignore mismatches
 COVERAGE = 0.955  # that most of the fitted scenes must reach, since others lose about 1%
+COVERAGES = {"multiview_solid": 0.965}  # whose few real scenes lose more
 MOST_SCENES = 0.75  # by weight. One whose errors no feature shows, such as a mesh, must not widen all the others
 MOST_OBJECTS = 0.87  # the same for slopes, whose errors are a few broad patterns that an interval holds or misses whole
 MIN_WIDENING = 0.5  # since a rough truth covers every error by itself
-WORTH = 30  # independent cells in a scene
+WORTH, BLOCKS_WORTH = 30, 5  # independent cells and blocks in a scene
 INTERCEPT_PRIOR = 1.5  # the sigma of a log factor
 # That of its change over one sigma of a confidence feature. The other cameras have too few real scenes for weights,
 # and weights that only generated ones support mislead.
 WEIGHT_PRIORS = {"stereo": 0.45, "satellite": 0.4, "multiview_solid": 0.25, "multiview": 0.12}
 GENERATED_WEIGHT = 0.4  # of a generated kind of scene, beside a real one
 ALTERED_WEIGHT = 0.15  # of a real pair that was resized or made noisier, beside the pair itself
-USUAL_LENGTH = 16  # cells: the middle of a weak prior
+# A longer field and a larger common fraction give blocks much the same variance, so a weak prior parts them.
+USUAL_LENGTH, USUAL_COMMON = 10, 0.1  # cells, give or take a factor of e; and a fraction, give or take as much
 FITTED_CELLS = 120_000
 
 
@@ -65,11 +67,12 @@ def _fit_correlation(camera: str, model: SigmaModel, samples: list[Samples]) -> 
         sigmas = [each.sigma(candidate(at)) for each in blocks]
         in_sigmas = [each.error / sigma for each, sigma in zip(blocks, sigmas, strict=True)]
         log_sigma = sum(weight * np.log(each).mean() for each, weight in zip(sigmas, weights, strict=True) if len(each))
-        return _likeliest_tails(in_sigmas, weights)[1] + log_sigma + at[0] ** 2 / 2 / (WORTH * len(samples))
+        from_prior = (at[0] ** 2 + ((at[1] - USUAL_COMMON) / USUAL_COMMON) ** 2) / 2 / (BLOCKS_WORTH * len(samples))
+        return _likeliest_tails(in_sigmas, weights)[1] + log_sigma + from_prior
 
     options = {"initial_simplex": [[0, 0.1], [-0.7, 0.1], [0, 0.2]], "xatol": 0.02}
     return candidate(
-        optimize.minimize(cost, [0, 0.1], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options).x
+        optimize.minimize(cost, [0, USUAL_COMMON], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options).x
     )
 
 
@@ -155,7 +158,7 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
 
     found = optimize.minimize(cost, np.zeros(len(free) * len(terms)), jac=True, method="L-BFGS-B", tol=1e-6).x
     needed = (squares / 1.96**2 - rest).clip(0) / (variances_at(found).sum(axis=0) + 1e-300)
-    widening = _widening(needed, weights, len(samples), MOST_OBJECTS if camera in SMOOTHNESS else MOST_SCENES)
+    widening = _widening(needed, weights, len(samples), camera)
     coefficients = np.zeros((len(causes), len(terms)))
     coefficients[~is_stated] = found.reshape(len(free), -1)
     coefficients[~is_stated, 0] += np.log(widening) / 2
@@ -165,9 +168,10 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
     )
 
 
-def _widening(needed: np.ndarray, weights: np.ndarray, scenes: int, most: float) -> float:
-    """Return the factor on the variance at which `most` scenes reach the coverage. Each cell has `needed` one."""
-    by_scene = np.quantile(needed.reshape(scenes, -1), COVERAGE, axis=1)
+def _widening(needed: np.ndarray, weights: np.ndarray, scenes: int, camera: str) -> float:
+    """Return the factor on the variance at which most scenes reach the coverage. Each cell has `needed` one."""
+    by_scene = np.quantile(needed.reshape(scenes, -1), COVERAGES.get(camera, COVERAGE), axis=1)
+    most = MOST_OBJECTS if camera in SMOOTHNESS else MOST_SCENES
     of_scenes = weights.reshape(scenes, -1).sum(axis=1)
     return max(float(np.quantile(by_scene, most, weights=of_scenes, method="inverted_cdf")), MIN_WIDENING)
 

@@ -16,9 +16,10 @@ from surfrec.cameras import satellite
 from surfrec.cameras.defocus import height_map
 from surfrec.cameras.mvs import posed_camera
 from surfrec.cameras.uncertainty import normals_sigma, sigma_model, stereo_sigma
-from surfrec.cameras.uncertainty.sigma_model import COMMON_MODE, Features
+from surfrec.cameras.uncertainty.sigma_model import Features
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_terms import fixed_names, free_names
+from surfrec.error_model import CAMERA_BIAS
 from surfrec.solids.extraction import open_mesh
 from surfrec.solids.mesh_measures import nearest_on
 from surfrec.solids.topology import dot
@@ -154,7 +155,7 @@ def _of_surface(name: str, trial: Trial, truth_sigma: float) -> Errors:
 def _other_modes(belief: Belief) -> np.ndarray:
     """Return the modes' effects on every cell, without the one that the model gives."""
     names = [name for _, name in (*free_names(belief.knowledge.groups), *fixed_names(belief.knowledge.groups))]
-    effects = [effect for name, effect in zip(names, belief.added_error.effects, strict=True) if name != COMMON_MODE]
+    effects = [effect for name, effect in zip(names, belief.added_error.effects, strict=True) if name != CAMERA_BIAS]
     return np.reshape(effects, (-1, *belief.grid.shape))
 
 

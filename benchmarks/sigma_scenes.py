@@ -163,6 +163,8 @@ def _generated(camera: str, cache: Path) -> Iterator[Scene]:
             "",
             partial(focus_stack, seed),
         )
+    for seed in (24, 25, 26, 28, 29, 30) if camera == "focus" else ():
+        yield Scene(f"{GENERATED} stacks of few frames", f"stack {seed}", "", partial(focus_stack, seed, 5))
     inputs = {"photometric": ["photographs"], "normals": ["true normals", "normals with smooth errors"]}
     for given in inputs.get(camera, ()):
         for seed in range(lights.FITTED_OBJECTS):
@@ -273,9 +275,11 @@ def satellite_town(seed: int) -> Trial:
     return Trial(camera, truth, truth_grid=made.grid)
 
 
-def focus_stack(seed: int) -> Trial:
+def focus_stack(seed: int, kept: int | None = None) -> Trial:
+    """Only about so many frames are `kept`, if that is given."""
     frames, truth = stacks.stack(seed, is_smooth=seed % 4 == 0 or seed % 8 in (1, 3))
-    return Trial(cameras.FocusStack(frames, check=False), truth)
+    every = len(frames) // kept if kept else 1
+    return Trial(cameras.FocusStack(frames[::every], check=False), truth / every)
 
 
 def lit_relief(seed: int) -> Trial:

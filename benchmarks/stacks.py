@@ -45,7 +45,7 @@ def stack(seed: int, side: int = 256, *, is_smooth: bool = False) -> tuple[list[
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", SurfrecWarning)
-    for seed in range(20, 30):
+    for seed in range(40, 50):
         frames, truth = stack(seed)
         surface = reconstruct(FocusStack(frames))
         error, sigma = np.abs(surface.mean - truth)[surface.grid.inside], surface.sigma[surface.grid.inside]

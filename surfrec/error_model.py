@@ -17,6 +17,7 @@ from surfrec._arrays import FloatArray, as_floats
 from surfrec.exceptions import InputError
 
 STANDARD_MODES = ("offset", "tilt", "shift", "scale")  # whose patterns follow from the grid, or from the data
+CAMERA_BIAS = "camera_bias"  # the mode that holds the part of an image camera's sigma that is common to the whole scene
 PLANE = ("offset", "tilt_east", "tilt_north")
 
 

@@ -1,5 +1,6 @@
 """The base of the multi-view and depth cameras: their posed depth maps are fused on the grid, and become evidence."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -213,9 +214,10 @@ class PosedCamera(Camera, GivesDepthMaps):
             of_poses = np.sqrt(box_mean((of_poses - pattern) ** 2, _BIAS_RADIUS).clip(0))
 
         cells = FusedCells(filled, np.isnan(fused.state), fused.views, noise, of_poses, fused.above)
-        sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, self._confidence_features()))
-        sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
         pixels_per_cell = cell / per_length / self._pixel
+        of_scene = {"pixels_per_cell": math.log(pixels_per_cell), **self._confidence_features()}
+        sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, of_scene))
+        sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
         length = max(model.length / pixels_per_cell, 1) * grid.spacing[0]
         texture = self._orthophoto(grid, filled)
         notes = {"share_hidden": hidden, "views": len(self._summaries), **model.notes}

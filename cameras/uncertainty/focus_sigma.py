@@ -85,6 +85,7 @@ def focus_features(peaks: Peaks, width: float, relief: float, detail: int) -> Fe
     smooth = box_mean(peaks.heights, detail)
     causes = {
         "width": width,
+        "sampling": 1 / width,  # a peak that few frames resolve is placed badly
         # The scatter of faint peaks is noise, which averages away. That of strong ones is relief.
         "scatter": _root_mean_square(peaks.scatter * peaks.rise / strength, wider),
         "spread": box_mean(peaks.spread, radius).clip(0),

@@ -2,8 +2,8 @@
 
 A depth map's own error adds four terms: the noise of the match, the pixel size of the pyramid level that matched,
 the relief that a window rounds off, and the disagreement between the views. The error of the poses is correlated
-across all maps, and is given apart. `mvs/depth_fusion.py` averages these on the grid, where `gap_sigma.py` adds
-the error at edges and in gaps.
+across all maps, and is given apart. These weigh the depths when the maps are fused. For the result they are only
+causes, which the fitted model of `sigma_model.py` scales.
 """
 
 import numpy as np

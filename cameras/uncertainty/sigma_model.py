@@ -23,10 +23,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.error_model import Field, Mode, Term
+from surfrec._threads import one_blas_thread
+from surfrec.error_model import CAMERA_BIAS, Field, Mode, Term
 
 COEFFICIENTS = Path(__file__).with_name("coefficients")
-COMMON_MODE = "camera_bias"
 _CELLS_AT_ONCE = 16_384  # so that the work stays in the processor's cache
 
 
@@ -87,10 +87,11 @@ class SigmaModel:
         rasters = np.broadcast_arrays(*named)
         shape, flat = rasters[0].shape, [raster.reshape(-1) for raster in rasters]
         sigmas = np.empty((len(self.causes), len(flat[0])), np.float32)
-        for start in range(0, len(flat[0]), _CELLS_AT_ONCE):
-            cells = np.s_[start : start + _CELLS_AT_ONCE]
-            causes, confidence = np.split(np.array([each[cells] for each in flat], np.float32), [len(self.causes)])
-            sigmas[:, cells] = causes * self.factors(confidence)
+        with one_blas_thread():  # the products are small, and cameras call this from several threads
+            for start in range(0, len(flat[0]), _CELLS_AT_ONCE):
+                cells = np.s_[start : start + _CELLS_AT_ONCE]
+                causes, confidence = np.split(np.array([each[cells] for each in flat], np.float32), [len(self.causes)])
+                sigmas[:, cells] = causes * self.factors(confidence)
         return dict(zip(self.causes, sigmas.reshape(len(self.causes), *shape), strict=True))
 
     def sigma(self, features: Features) -> FloatArray:
@@ -99,7 +100,7 @@ class SigmaModel:
     def error_terms(self, sigma: FloatArray, length: float) -> list[Term]:
         """Return the terms of a camera's error, from its `sigma` on the grid and the `length` in ground units."""
         field = Field(sigma * np.float32(1 - self.common) ** 0.5, length)
-        return [field, Mode(COMMON_MODE, sigma * np.float32(self.common) ** 0.5)] if self.common else [field]
+        return [field, Mode(CAMERA_BIAS, sigma * np.float32(self.common) ** 0.5)] if self.common else [field]
 
     @property
     def notes(self) -> dict[str, float]:

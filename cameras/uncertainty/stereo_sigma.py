@@ -100,7 +100,7 @@ def _of_surroundings(refined: DisparityMap, grey: FloatArray, row_error: float, 
     }
     slant = np.abs(box_mean((np.gradient(disparity, axis=0) / factor).clip(-_MAX_SLANT, _MAX_SLANT), 4))
     causes = {"subpixel": 1.0, "slant": slant, "range": nearest - farthest, "behind": (nearest - disparity).clip(0)}
-    confidence = {
+    confidence: dict[str, FloatArray | float] = {
         "blank": blank,
         "blank_around": box_mean(blank, _BLANK_RADIUS // 2),
         "failed_around": box_mean(failed, 5),

@@ -98,7 +98,7 @@ def test_a_blank_patch_on_a_slanted_wall_is_continued_and_is_less_sure_than_the_
 
 def test_a_rolled_camera_leaves_an_error_that_does_not_average_away():
     true, off = (surfrec.reconstruct(Stereo(LEFT, right)) for right in (RIGHT, rolled(RIGHT, 0.6)))
-    assert list(true.errors[0]["modes"]) == ["camera_bias"]
+    assert not true.errors
     assert list(off.errors[0]["modes"])[1:] == ["rig_offset", "rig_tilt_across", "rig_tilt_down"]
     top = np.s_[:16, 20:]
     bias = np.median((off.mean - TRUTH)[top])

@@ -77,7 +77,7 @@ def with_added_error(knowledge: Knowledge, error: SourceError) -> Knowledge:
     with_offsets = {source.digest for source in knowledge.sources if source.offset}
 
     def widened(group: Group) -> Group:
-        has_own_modes = group.is_camera and (group.patterns or group.stated != SourceError())
+        has_own_modes = group.is_camera and group.has_own_modes
         added = replace(error, sigma=0.0, length=None) if has_own_modes and has_open_field(error) else error
         stated = combined(group.stated, added)
         return replace(

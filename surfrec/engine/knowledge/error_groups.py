@@ -14,7 +14,7 @@ from surfrec._arrays import BoolArray, FloatArray
 from surfrec.engine.basis.ancestors import parts, pass_down
 from surfrec.engine.basis.pyramid import Pyramid
 from surfrec.engine.knowledge.data_factor import DataFactor
-from surfrec.error_model import PLANE, ErrorModel, SourceError, has_open_field
+from surfrec.error_model import CAMERA_BIAS, PLANE, ErrorModel, SourceError, has_open_field
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.priors import Matern
@@ -174,6 +174,11 @@ class Group:
         return self.field_sigma is not None and not has_open_field(self.stated)
 
     @property
+    def has_own_modes(self) -> bool:
+        """Whether it states more than a camera's field, and the bias that goes with that."""
+        return bool(self.patterns.keys() - {CAMERA_BIAS}) or self.stated != SourceError()
+
+    @property
     def holds_prior(self) -> bool:
         return self.role != Role.OTHER
 
@@ -195,6 +200,13 @@ class Group:
         east, north = ground_positions(grid, pyramid, self.pivot)
         plane = dict(zip(PLANE, (np.ones(pyramid.size), east, north), strict=True))
         return plane | {name: on_nodes(raster, pyramid) for name, raster in self.patterns.items()}
+
+    def mode_on_cells(self, name: str, grid: Grid) -> FloatArray:
+        """Return one of those on the cells alone, which is much quicker."""
+        if name in self.patterns:
+            return np.nan_to_num(self.patterns[name]).astype(float)
+        positions = _east_and_north(grid, *grid.coordinates(*map(np.arange, grid.shape)), self.pivot)
+        return np.broadcast_to(dict(zip(PLANE, (1.0, *positions), strict=True))[name], grid.shape)
 
     def without_modes(self, grid: Grid, pyramid: Pyramid, modes: Modes) -> "Group":
         """Take the modes' means out of the data."""
@@ -251,9 +263,15 @@ def ground_positions(grid: Grid, pyramid: Pyramid, pivot: tuple[float, float]) -
     positions = np.zeros((2, pyramid.size))
     for level in range(pyramid.depth):
         x, y = grid.coordinates(pyramid.centres(level, 0), pyramid.centres(level, 1))
-        pyramid.level(positions[0], level)[:] = (x - pivot[0]) * grid.spacing[0] / grid.cell[0]
-        pyramid.level(positions[1], level)[:] = (y[:, None] - pivot[1]) * grid.spacing[1] / grid.cell[1]
+        pyramid.level(positions[0], level)[:], pyramid.level(positions[1], level)[:] = _east_and_north(
+            grid, x, y, pivot
+        )
     return positions
+
+
+def _east_and_north(grid: Grid, x: FloatArray, y: FloatArray, pivot: tuple[float, float]) -> list[FloatArray]:
+    """Return a row and a column of ground distances from the pivot, for the columns' x and the rows' y."""
+    return [(x - pivot[0]) * grid.spacing[0] / grid.cell[0], (y[:, None] - pivot[1]) * grid.spacing[1] / grid.cell[1]]
 
 
 def measured_places(data: DataFactor, grid: Grid, pyramid: Pyramid, owned: BoolArray | None = None) -> FloatArray:

@@ -85,14 +85,20 @@ class AddedError:
     @cached_property
     def modes(self) -> list[ErrorMode]:
         """The free ones, and then the fixed ones."""
-        has_fixed = bool(fixed_names(self._knowledge.groups))
-        return free_modes(self._knowledge) + (fixed_modes(self._knowledge, self._surface()) if has_fixed else [])
+        return free_modes(self._knowledge) + self._fixed_modes
+
+    @cached_property
+    def _fixed_modes(self) -> list[ErrorMode]:
+        return fixed_modes(self._knowledge, self._surface()) if fixed_names(self._knowledge.groups) else []
 
     @cached_property
     def effects(self) -> list[FloatArray]:
         """What one sigma of each mode adds to every cell."""
         grid = self._knowledge.grid
-        effects = [mode.shape[: grid.size].reshape(grid.shape) for mode in self.modes]
+        effects = [
+            sigma * self._group.mode_on_cells(name, grid) for name, sigma in self._group.mode_sigmas().items() if sigma
+        ]
+        effects += [mode.shape[: grid.size].reshape(grid.shape) for mode in self._fixed_modes]
         return [effect - effect[grid.inside].mean() for effect in effects] if self._is_pinned else effects
 
     @cached_property

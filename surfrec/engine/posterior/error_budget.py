@@ -18,7 +18,7 @@ from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import lone_field_variance
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_terms import fixed_names, free_names, moves_whole_surface
-from surfrec.error_model import SourceError
+from surfrec.error_model import CAMERA_BIAS
 from surfrec.estimate import Estimate
 from surfrec.grid import Grid
 from surfrec.windows import Window
@@ -31,7 +31,7 @@ _KINDS = {
     **dict.fromkeys(("bowl", "saddle", "twist"), "bend"),
     **dict.fromkeys(("rig_offset", "rig_tilt_across", "rig_tilt_down"), "rig"),
     "range_bias": "bias",
-    "camera_bias": "field",  # the two are parts of one sigma
+    CAMERA_BIAS: "field",  # the two are parts of one sigma
 }
 
 
@@ -151,7 +151,7 @@ def describe_errors(belief: Belief) -> list[dict[str, Any]]:
 def describe_groups(groups: Sequence[Group], modes: Sequence[Modes]) -> list[dict[str, Any]]:
     """Return a report on each group. A lone camera with only its own field has none, as its sigma says it all."""
     reports = [describe_error(group, found) for group, found in zip(groups, modes, strict=True)]
-    is_bare = len(groups) == 1 and groups[0].role == Role.ALONE and not reports[0]["modes"]
+    is_bare = len(groups) == 1 and groups[0].role == Role.ALONE and reports[0]["modes"].keys() <= {CAMERA_BIAS}
     return [] if is_bare and not (reports[0]["field"] or reports[0]["merged"]) else reports
 
 
@@ -213,7 +213,7 @@ def has_shape_sigma(groups: Sequence[Group], grid: Grid, *, is_relative: bool) -
     """Tell whether an uncertain offset or tilt may hide how well the shape is known. A lone camera's field does not."""
     if grid.view is not None or is_relative:
         return False
-    return any(group.role != Role.ALONE or group.patterns or group.stated != SourceError() for group in groups)
+    return any(group.role != Role.ALONE or group.has_own_modes for group in groups)
 
 
 def _orthonormal_planes(fitted: BoolArray) -> FloatArray:

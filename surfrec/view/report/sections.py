@@ -73,7 +73,7 @@ def maps_sections(maps: Maps, summary: Mapping[str, Any]) -> list[str]:
         legend += " The level of the basis is 0 where every cell is stored, and each level above halves the detail."
     return [
         markup.heading("Maps"),
-        markup.text(legend),
+        markup.text(" ".join([legend, *_tails(summary.get("sources", []))])),
         _gallery(maps, [name for name in layer_names(maps) if name != "shape_sigma"]),
         *_errors(maps, summary.get("errors", [])),
         *_control(control_of(summary)),
@@ -86,6 +86,15 @@ def maps_sections(maps: Maps, summary: Mapping[str, Any]) -> list[str]:
         ),
         markup.table(["File"], ([each["path"]] for each in summary.get("inputs", []))),
     ]
+
+
+def _tails(sources: Sequence[Mapping[str, Any]]) -> Iterable[str]:
+    """Warn that image cameras' rare errors lie further out than a normal distribution would put them."""
+    from scipy.special import stdtrit
+
+    if tails := min((source["error_tails"] for source in sources if "error_tails" in source), default=None):
+        sigmas = 1.96 * stdtrit(tails, 0.995) / stdtrit(tails, 0.975)
+        yield f"Errors from images have heavy tails: 95% lie within two sigmas, but it takes {sigmas:.0f} to hold 99%."
 
 
 def _gallery(maps: Maps, layers: Sequence[str]) -> str:
