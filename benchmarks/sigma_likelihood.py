@@ -21,7 +21,7 @@ STATED = {
     "normals": ("camera_axis", "curl", "jumps"),
     "multiview": ("hidden", "inferred", "rival"),
     "satellite": ("hidden",),
-    "focus": ("blank",),
+    "focus": ("at_end", "blank"),
     "depth": ("hidden", "rival", "poses"),
 }
 BROAD = {"multiview_solid": ("views", "poses")}  # these move a block as a whole
@@ -30,7 +30,7 @@ SMOOTHNESS = {"photometric": 1.5, "normals": 1.5}  # of the field's Matérn corr
 # Chosen by the figures of scenes that were left out.
 WORKING_TAILS = 6.0  # while the factors are fitted. The true tails are heavier, and would let the fit ignore mismatches
 COVERAGE = 0.955  # that most of the fitted scenes must reach, since others lose about 1%
-COVERAGES = {"multiview_solid": 0.965}  # whose few real scenes lose more
+COVERAGES = {"multiview_solid": 0.96}  # whose few real scenes lose more
 MOST_SCENES = 0.75  # by weight. One whose errors no feature shows, such as a mesh, must not widen all the others
 MOST_OBJECTS = 0.87  # the same for slopes, whose errors are a few broad patterns that an interval holds or misses whole
 MIN_WIDENING = 0.5  # since a rough truth covers every error by itself

@@ -1,6 +1,8 @@
 """Reconstruct a scene, and sample its errors and its features in single cells and in square blocks."""
 
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from itertools import product
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -86,17 +88,21 @@ class Record(NamedTuple):
 
 def record(camera: str, scene: Scene) -> Record:
     """The camera runs with factors of 1, so its coefficients need not suit its present features."""
-    hook, stated = HOOKS[camera], sigma_model.SigmaModel.sigmas_by_cause
+    hook, stated = HOOKS[camera], sigma_model.SigmaModel._evaluate
 
-    def unfitted(model: sigma_model.SigmaModel, features: Features) -> dict[str, np.ndarray]:
-        if model is not sigma_model.model_of(camera):
-            return stated(model, features)
-        return dict(zip(features.causes, np.broadcast_arrays(*features.causes.values()), strict=True))
+    def unfitted(model: sigma_model.SigmaModel, features: Features, combine: Callable) -> np.ndarray:
+        if model is sigma_model.model_of(camera):
+            names = tuple(features.causes)
+            intercepts, weights = np.zeros(len(names)), np.zeros((len(names), 0))
+            model = replace(
+                model, causes=names, confidence=(), intercepts=intercepts, weights=weights, limits=np.zeros((0, 2))
+            )
+        return stated(model, features, combine)
 
     warnings.simplefilter("ignore", surfrec.SurfrecWarning)
     with (
         mock.patch.object(hook.module, hook.name, wraps=getattr(hook.module, hook.name)) as spy,
-        mock.patch.object(sigma_model.SigmaModel, "sigmas_by_cause", unfitted),
+        mock.patch.object(sigma_model.SigmaModel, "_evaluate", unfitted),
     ):
         errors = (_of_solid if camera.endswith("solid") else _of_surface)(camera, scene.make(), scene.truth_sigma)
     spy.assert_called_once()

@@ -147,6 +147,8 @@ def _generated(camera: str, cache: Path) -> Iterator[Scene]:
         for name in names:
             for seed in range(10, 10 + count):
                 yield Scene(f"{GENERATED} {_family_of(name)}", f"{name} {seed}", "", partial(make, name, seed))
+    for seed in range(8) if camera == "stereo" else ():
+        yield Scene(f"{GENERATED} burnt-out patches", f"patches {seed}", "", partial(_burnt_out_pair, seed))
     for seed in range(6) if camera == "multiview_solid" else ():
         yield Scene(f"{GENERATED} pebble", f"pebble {seed}", "", partial(_pebble, seed))
     for seed in range(10) if camera == "satellite" else ():
@@ -197,6 +199,19 @@ def staged_pair(name: str, seed: int) -> Trial:
     return Trial(
         cameras.Stereo(*images), np.where(np.isfinite(depth), left.matrix[0, 0] * beside[0, 3] / depth, np.nan)
     )
+
+
+def _burnt_out_pair(seed: int) -> Trial:
+    """A curved wall with patches so blank that they do not even show noise, as where an image is clipped."""
+    rng, shape = np.random.default_rng(seed), (80 + 40 * (seed % 4), 120 + 50 * (seed % 4))
+    row, column = np.indices(shape)
+    disparity = 12 + rng.uniform(0.5, 2) * staged_scenes.smooth_noise(shape, rng.uniform(8, 25), rng)
+    is_blank = staged_scenes.smooth_noise(shape, rng.uniform(6, 16), rng) > 0.8
+    paint = 128 + 30 * staged_scenes.smooth_noise(shape, rng.uniform(0.7, 1.5), rng)
+    right = np.where(is_blank, 1000 if seed % 2 else 128, paint)
+    left = ndimage.map_coordinates(right, [row, column - disparity], order=1, mode="mirror")
+    pair = (rng.normal(image, 2 * (seed % 2)).clip(0, 255) for image in (left, right))
+    return Trial(cameras.Stereo(*pair, disparities=(0, 24)), disparity)
 
 
 def _posed(name: str, seed: int, of_depths: bool) -> tuple[Stage, cameras.MultiView | cameras.Depth]:

@@ -14,6 +14,7 @@ from surfrec.cameras.uncertainty.sigma_model import Features
 # The features, set by hand. Changing one needs a new fit.
 _MIN_RISE, _CLEAR_RISE, _STRONG_RISE = 0.35, 1.5, 5.0
 _RADIUS, _WIDER_RADIUS = 2, 3  # over which features are averaged
+_BEYOND = 0.7  # widths, by which a peak may lie beyond the end at which its curve is highest
 
 # Which peaks are measurements, set by hand.
 _HALO_FRACTION, _HALO_RISE = 0.06, 3.0  # a halo's rise is below this fraction of the largest nearby, and below this
@@ -94,7 +95,7 @@ def focus_features(peaks: Peaks, width: float, relief: float, detail: int) -> Fe
         "step": step,
         "step_nearby": local_extreme(step, wider, np.maximum),
         "curvature": _root_mean_square(smooth - box_mean(smooth, wider), 2 * wider),
-        "at_end": width * box_mean(peaks.is_at_end.astype(np.float32), radius).clip(0),
+        "at_end": _BEYOND * width * box_mean(peaks.is_at_end.astype(np.float32), radius).clip(0),
     }
     return Features(causes, {})
 

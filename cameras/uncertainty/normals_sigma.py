@@ -34,6 +34,7 @@ _OPEN_JUMP = 0.8  # of the usual jump, at an edge that may be an occluding one
 _WAVENUMBER = 1.5  # radians over the subject's width, of the error at edges that may be occluding ones
 _JUMP, _REACH = 1.0, 3  # pixels: an edge may be occluding if a jump of this size lies this near
 _BENT = 0.3  # radians by which the normals must differ across an occluding edge
+_SOFT = 0.9  # the softness of an edge: noise gives a step as much only from three sigmas
 _MAX_MISFIT = 0.5  # pixels, at which an edge's residual is clipped
 _MIN_TILT = 0.001  # radians. A tilt leaves no curl, and no camera's axis is known better
 _MAX_CHANGE = 5.0  # pixels, of one step; a grazing normal would give any
@@ -177,7 +178,7 @@ def _perturbations(
 
     hidden = expected.onward * fitted.edge_sigma
     # Away from edges the residual is curl, which was counted above.
-    at_edges = fitted.misfit.clip(-_MAX_MISFIT, _MAX_MISFIT) * (fitted.softness > 0.5)
+    at_edges = fitted.misfit.clip(-_MAX_MISFIT, _MAX_MISFIT) * (fitted.softness > _SOFT)
     for _ in range(_EDGE_DRAWS):
         along_edges = smooth_noise(steps, [1], [_CONTOUR * width], rng) / _EDGE_DRAWS**0.5
         yield "sharp_edges", fitted.surface_of(hidden * along_edges)

@@ -14,7 +14,7 @@ correlated field, and a small part is common to the whole scene. benchmarks/fit_
 """
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
@@ -82,20 +82,22 @@ class SigmaModel:
 
     def sigmas_by_cause(self, features: Features) -> dict[str, FloatArray]:
         """Return the part of sigma that each cause gives."""
+        return dict(zip(self.causes, self._evaluate(features, lambda parts: parts), strict=True))
+
+    def sigma(self, features: Features) -> FloatArray:
+        return self._evaluate(features, lambda parts: np.sqrt(np.einsum("kc,kc->c", parts, parts)))
+
+    def _evaluate(self, features: Features, combine: Callable[[FloatArray], FloatArray]) -> FloatArray:
+        """Take a run of cells at a time, and `combine` their (causes, cells) sigmas."""
         named = [features.causes[name] for name in self.causes]
         named += [features.confidence[name] for name in self.confidence]
         rasters = np.broadcast_arrays(*named)
-        shape, flat = rasters[0].shape, [raster.reshape(-1) for raster in rasters]
-        sigmas = np.empty((len(self.causes), len(flat[0])), np.float32)
+        shape, flat, runs = rasters[0].shape, [raster.reshape(-1) for raster in rasters], []
         with one_blas_thread():  # the products are small, and cameras call this from several threads
             for start in range(0, len(flat[0]), _CELLS_AT_ONCE):
-                cells = np.s_[start : start + _CELLS_AT_ONCE]
-                causes, confidence = np.split(np.array([each[cells] for each in flat], np.float32), [len(self.causes)])
-                sigmas[:, cells] = causes * self.factors(confidence)
-        return dict(zip(self.causes, sigmas.reshape(len(self.causes), *shape), strict=True))
-
-    def sigma(self, features: Features) -> FloatArray:
-        return np.sqrt(sum(part**2 for part in self.sigmas_by_cause(features).values()))
+                table = np.array([each[start : start + _CELLS_AT_ONCE] for each in flat], np.float32)
+                runs.append(combine(table[: len(self.causes)] * self.factors(table[len(self.causes) :])))
+        return np.concatenate(runs, axis=-1).reshape(*runs[0].shape[:-1], *shape)
 
     def error_terms(self, sigma: FloatArray, length: float) -> list[Term]:
         """Return the terms of a camera's error, from its `sigma` on the grid and the `length` in ground units."""
