@@ -70,10 +70,10 @@ def _fit_correlation(camera: str, model: SigmaModel, samples: list[Samples]) -> 
         from_prior = (at[0] ** 2 + ((at[1] - USUAL_COMMON) / USUAL_COMMON) ** 2) / 2 / (BLOCKS_WORTH * len(samples))
         return _likeliest_tails(in_sigmas, weights)[1] + log_sigma + from_prior
 
-    options = {"initial_simplex": [[0, 0.1], [-0.7, 0.1], [0, 0.2]], "xatol": 0.02}
-    return candidate(
-        optimize.minimize(cost, [0, USUAL_COMMON], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options).x
-    )
+    simplex = np.array([[0, 0], [-0.7, 0], [0, 0.1]]) + np.array([0, USUAL_COMMON])
+    options = {"initial_simplex": simplex, "xatol": 0.02}
+    found = optimize.minimize(cost, simplex[0], method="Nelder-Mead", bounds=[(-3, 2), (0, 1)], options=options)
+    return candidate(found.x)
 
 
 def scene_weights(samples: list[Samples]) -> np.ndarray:
@@ -120,10 +120,8 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
     """Maximize the likelihood under a Gaussian prior, and then widen all factors alike until the coverage is met."""
     count = min(CELLS, FITTED_CELLS // len(samples))
     scenes = {(each.scene.kind, each.scene.name) for each in samples}
-    cause_names, feature_names = (
-        tuple(samples[0].causes),
-        tuple(samples[0].confidence) if camera in WEIGHT_PRIORS else (),
-    )
+    cause_names = tuple(samples[0].causes)
+    feature_names = tuple(samples[0].confidence) if camera in WEIGHT_PRIORS else ()
 
     def gathered(pick: Callable[[Samples], np.ndarray]) -> np.ndarray:
         return np.concatenate([pick(each)[:count] for each in samples])
@@ -163,9 +161,8 @@ def _fit_factors(camera: str, samples: list[Samples]) -> SigmaModel:
     coefficients[~is_stated] = found.reshape(len(free), -1)
     coefficients[~is_stated, 0] += np.log(widening) / 2
     slopes = coefficients[:, 1:] / spread
-    return SigmaModel(
-        cause_names, feature_names, coefficients[:, 0] - slopes @ middle, slopes, limits, np.inf, 1.0, 0.0
-    )
+    intercepts = coefficients[:, 0] - slopes @ middle
+    return SigmaModel(cause_names, feature_names, intercepts, slopes, limits, tails=np.inf, length=1.0, common=0.0)
 
 
 def _widening(needed: np.ndarray, weights: np.ndarray, scenes: int, camera: str) -> float:

@@ -206,6 +206,7 @@ def _burnt_out_pair(seed: int) -> Trial:
     rng, shape = np.random.default_rng(seed), (80 + 40 * (seed % 4), 120 + 50 * (seed % 4))
     row, column = np.indices(shape)
     disparity = 12 + rng.uniform(0.5, 2) * staged_scenes.smooth_noise(shape, rng.uniform(8, 25), rng)
+    disparity += rng.uniform(0, 0.25) * staged_scenes.smooth_noise(shape, rng.uniform(2, 5), rng)  # fine relief
     is_blank = staged_scenes.smooth_noise(shape, rng.uniform(6, 16), rng) > 0.8
     paint = 128 + 30 * staged_scenes.smooth_noise(shape, rng.uniform(0.7, 1.5), rng)
     right = np.where(is_blank, 1000 if seed % 2 else 128, paint)

@@ -161,12 +161,13 @@ class Stereo(Camera, GivesDepthMaps):
         disparity, noise = (grid.nearest(self.grid, each, np.nan) for each in (matched.disparity, matched.noise))
         state = (disparity.astype(float) + self._offset) / self._scale
         sigma = grid.nearest(self.grid, matched.sigma, 0)
+        length = self._sigma_model.length * matched.notes.get("shrunk_by", 1)  # the model counts in matched pixels
         return Evidence.on_cells(
             grid,
             np.where(np.isnan(noise), np.nan, state),
             noise / self._scale,
             errors=[
-                *self._sigma_model.error_terms(sigma / self._scale, self._sigma_model.length * max(self.grid.shape)),
+                *self._sigma_model.error_terms(sigma / self._scale, length),
                 *(Mode(name, pattern, owner="the stereo rig") for name, pattern in self._modes(grid).items()),
                 *stated_errors(self, grid, lambda: state),
             ],
@@ -182,7 +183,6 @@ class Stereo(Camera, GivesDepthMaps):
 
     @property
     def _sigma_model(self) -> SigmaModel:
-        """Its length is a fraction of the image's longer side, since wrong patches grow with the image."""
         return model_of("stereo" if self._given is None else "disparity_map")
 
     def _view(self) -> Pinhole:

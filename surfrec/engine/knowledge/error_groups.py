@@ -206,7 +206,7 @@ class Group:
         if name in self.patterns:
             return np.nan_to_num(self.patterns[name]).astype(float)
         positions = _east_and_north(grid, *grid.coordinates(*map(np.arange, grid.shape)), self.pivot)
-        return np.broadcast_to(dict(zip(PLANE, (1.0, *positions), strict=True))[name], grid.shape)
+        return np.broadcast_to([np.ones(1), *positions][PLANE.index(name)], grid.shape)
 
     def without_modes(self, grid: Grid, pyramid: Pyramid, modes: Modes) -> "Group":
         """Take the modes' means out of the data."""

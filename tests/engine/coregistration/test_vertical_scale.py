@@ -49,14 +49,19 @@ def test_relative_depth_beats_a_straight_line_through_the_points():
 
 @pytest.mark.slow
 def test_a_stereo_pair_makes_relative_depth_metric_and_that_fills_its_blank_part():
-    (network, truth), wall = network_and_truth(0), texture((64, 120), 1)
+    wall, errors, sigmas = texture((64, 120), 1), [], []
     wall[16:48, 50:85] = 0.5
-    left = map_coordinates(wall, [ROW, COLUMN + 20 - 20 / truth])
-    pair = Stereo(left, wall[:, 20:100], StereoCalibration(focal=100, baseline=0.2), disparities=(0, 20))
-    alone, both = reconstruct(pair), reconstruct(pair, RelativeDepth(network, pair.grid.view))
-    is_blank = np.abs(left - 0.5) < 1e-6
-    assert rms((both.mean - truth)[is_blank]) < 0.7 * rms((alone.mean - truth)[is_blank])
-    assert np.mean(np.abs(both.mean - truth) < 1.96 * both.sigma) > 0.9
+    for seed in range(8):
+        network, truth = network_and_truth(seed)
+        left = map_coordinates(wall, [ROW, COLUMN + 20 - 20 / truth])
+        pair = Stereo(left, wall[:, 20:100], StereoCalibration(focal=100, baseline=0.2), disparities=(0, 20))
+        alone, both = reconstruct(pair), reconstruct(pair, RelativeDepth(network, pair.grid.view))
+        is_blank = np.abs(left - 0.5) < 1e-6
+        errors.append([both.mean - truth, (both.mean - truth)[is_blank], (alone.mean - truth)[is_blank]])
+        sigmas.append(both.sigma)
+    everywhere, filled, unfilled = zip(*errors, strict=True)
+    assert rms(np.concatenate(filled)) < 0.7 * rms(np.concatenate(unfilled))
+    assert_honest(everywhere, sigmas, independent=8 * 4)  # a length of 30 pixels leaves the network four patches
 
 
 def test_relative_depth_alone_gets_a_warning():
