@@ -4,10 +4,11 @@ import re
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import surfrec
 from support.browser import changed_share, filled_share, needs_browser, opened, picture, wait_until_ready
-from support.helpers import GROUND, SITE, assert_honest, read_tif, reconstruct_to, run, texture, write_tif
+from support.helpers import GROUND, SITE, assert_honest, read_tif, reconstruct_to, run, stereo_scene, texture, write_tif
 from support.shapes import PIXEL, ball, seen
 from surfrec import Evidence, Grid, Solid, SourceError, priors
 from surfrec.cameras import Heights, Normals, render
@@ -173,6 +174,14 @@ def test_the_headline_is_four_sentences_with_the_rasters_figures(result):
 def test_the_headline_says_how_well_the_position_is_known(camera, words, tmp_path):
     surfrec.reconstruct(camera).save(tmp_path / "r", pictures=True)
     assert words in headline_of(tmp_path / "r")
+
+
+def test_the_report_says_how_heavy_an_image_cameras_tails_are(tmp_path):
+    surface = surfrec.reconstruct(surfrec.cameras.Stereo(*stereo_scene()[:2]))
+    surface.save(tmp_path / "r", pictures=True)
+    tails = stats.t(surface.sources[0]["error_tails"])
+    sigmas = 1.96 * tails.interval(0.99)[1] / tails.interval(0.95)[1]
+    assert f"it takes {sigmas:.0f} to hold 99%" in (tmp_path / "r" / "report.html").read_text(encoding="utf-8")
 
 
 def test_a_surface_of_pure_noise_stays_under_15_megabytes(tmp_path):
