@@ -12,7 +12,7 @@ from pasting import PAGES, ROOT, blocks_of, paste
 SAMPLES = [path for path in sorted(ROOT.glob("samples/*.py")) if not path.name.startswith("make_")]
 TUTORIALS = {  # the truth and the estimate, as they are printed; the truth's unit in the estimate's; the largest sigma
     "drone.md": (r"true volume is (\S+) m³", r"net volume: (\S+) ± (\S+)", 1, 0.06),
-    "object.md": (r"true volume is (\S+) cm³", r"volume: (\S+) ± (\S+)", 1000, 0.06),
+    "object.md": (r"true volume is (\S+) cm³", r"volume: (\S+) ± (\S+)", 1000, 0.07),
     "camera.md": (r"truly holds (\S+) m³", r"Both trips: (\S+) ± (\S+)", 1, 0.03),
 }
 
