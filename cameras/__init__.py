@@ -7,6 +7,7 @@ from surfrec._lazy import find_public_name
 if TYPE_CHECKING:
     from surfrec.cameras.depth import Depth
     from surfrec.cameras.focus import FocusStack
+    from surfrec.cameras.ground import Ground
     from surfrec.cameras.heights import Heights
     from surfrec.cameras.multiview import MultiView
     from surfrec.cameras.mvs.rectification import StereoCalibration, StereoRig
@@ -22,6 +23,7 @@ if TYPE_CHECKING:
 __all__ = [
     "Depth",
     "FocusStack",
+    "Ground",
     "Heights",
     "MultiView",
     "Normals",
@@ -39,6 +41,7 @@ __all__ = [
 _HOMES = {
     "depth": ["Depth"],
     "focus": ["FocusStack"],
+    "ground": ["Ground"],
     "heights": ["Heights"],
     "multiview": ["MultiView"],
     "normals": ["Normals"],

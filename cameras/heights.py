@@ -1,12 +1,14 @@
 """A raster of heights, such as a digital elevation model (DEM), from an array, a file or an xarray."""
 
+from collections.abc import Iterator
+from copy import copy
 from dataclasses import replace
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, IntArray, as_floats
 from surfrec.camera import Camera
 from surfrec.cameras.uncertainty.quantization import rounding_of_raster
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
@@ -15,9 +17,11 @@ from surfrec.evidence import Evidence
 from surfrec.exceptions import LARGEST, InputError
 from surfrec.geometry.units import unit_named
 from surfrec.grid import Grid, frame_of, heights_on
-from surfrec.windows import spread_windows
+from surfrec.windows import bands_of_height, spread_windows
 
 _EASTWARD = ("x", "lon", "longitude", "easting")  # names of an xarray's horizontal dimension
+
+BATCH = 1_000_000  # heights that are worked on at a time
 
 # Set by hand.
 _UNEVEN = 0.01  # cells by which an xarray's coordinate may be off, beyond its own rounding
@@ -68,6 +72,25 @@ class Windowed(Protocol):
     shape: tuple[int, int]
 
     def __getitem__(self, window: tuple[slice, slice]) -> FloatArray: ...
+
+    def reads_windows(self) -> None: ...
+
+
+class Batch(NamedTuple):
+    """Some of a camera's heights: their flat indices, and (count, 3) their x, y and z."""
+
+    indices: IntArray
+    points: FloatArray
+
+
+class _Masked:
+    """A raster that is NaN except in the cells that are `kept`."""
+
+    def __init__(self, values: FloatArray | Windowed, kept: BoolArray) -> None:
+        self._values, self._kept, self.shape = values, kept, values.shape
+
+    def __getitem__(self, window: tuple[slice, slice]) -> FloatArray:
+        return np.where(self._kept[window], self._values[window], np.nan)
 
     def reads_windows(self) -> None: ...
 
@@ -164,6 +187,23 @@ class Heights(Camera):
         x, y = grid.from_crs(part.crs, *part.centres())
         size = (footprint[0] * max(factor, 1), footprint[1] * max(factor, 1))
         return Evidence.at(grid, x, y, values, noise, footprint=size, **options)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self.grid.shape
+
+    def _batches(self) -> Iterator[Batch]:
+        rows, columns = self.grid.shape
+        for band, _ in bands_of_height(rows, max(BATCH // columns, 1)):
+            values = np.where(self.grid.inside[band], self._values[band, 0:columns], np.nan)
+            row, column = np.nonzero(np.isfinite(values))
+            points = np.column_stack([*self.grid.coordinates(row + band.start, column), values[row, column]])
+            yield Batch((row + band.start) * columns + column, points)
+
+    def _only(self, kept: BoolArray) -> "Heights":
+        part = copy(self)
+        part._values = _Masked(self._values, kept)  # noqa: SLF001
+        return part
 
     def _windows(self) -> list[FloatArray]:
         """Return up to nine windows, spread over the raster."""

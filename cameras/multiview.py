@@ -5,9 +5,8 @@ sigma of a depth comes from `uncertainty/multiview_sigma.py`, and the error of t
 `adjustment/pose_error.py`.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
-from functools import reduce
 from itertools import chain
 from os import PathLike
 from pathlib import Path
@@ -16,16 +15,16 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import BoolArray, FloatArray, as_floats
+from surfrec._arrays import FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.cameras.adjustment.pose_checks import check_photographs, poses_of
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.adjustment.pose_refinement import CALIBRATED
 from surfrec.cameras.disk_cache import DiskCache
-from surfrec.cameras.image_filters import box_mean, enlarged, local_extreme, local_range, shrink
-from surfrec.cameras.mvs.costs import grey_of
+from surfrec.cameras.mvs.backdrop import plain_backdrop
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.mvs.image_set import ImageSet, Sizing
+from surfrec.cameras.mvs.orthophoto import HeightsOn, Orthomosaic, in_frame_of_poses
 from surfrec.cameras.mvs.posed_camera import PosedCamera
 from surfrec.cameras.mvs.view_summary import ViewSummary
 from surfrec.cameras.points import Points
@@ -46,14 +45,6 @@ _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is a
 _USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs: by default, and with high quality
 _MAX_POINTS = 20_000  # of the sparse cloud, that are used to narrow the search
 _UNSEEN_DISTANCE = 0.1  # of the range, from a control point to the nearest point that was seen
-
-# The search for a plain backdrop, set by hand. Levels are out of 255.
-_SQUARE = 4  # pixels a side, in which the backdrop's colour is followed
-_PLAIN = 6.0  # levels within five pixels, once noise is averaged
-_MOSTLY_PLAIN = 0.9  # of a square's pixels
-_COLOUR_TOLERANCE = 20.0  # levels from the backdrop's colour
-_MIN_BACKDROP = 0.02  # of the photograph, for a plain region that reaches its edge
-_FRINGE = 4  # pixels between what is plain and the subject's silhouette
 
 
 class MatchingPoses(NamedTuple):
@@ -265,8 +256,22 @@ class MultiView(PosedCamera):
         return 1.0 if self._upright else _DEEPEST_RECESS
 
     def _pixels_per_cell(self) -> float:
-        factor = float(np.median([each.factor for each in self._photographs.prepared]))
-        return max((_FINEST_CELL if self._sizing.quality == "high" else _USUAL_CELL) / factor, 1)
+        return max((_FINEST_CELL if self._sizing.quality == "high" else _USUAL_CELL) / self._shrunk_by, 1)
+
+    @property
+    def _shrunk_by(self) -> float:
+        return float(np.median([each.factor for each in self._photographs.prepared]))
+
+    def _orthomosaic(
+        self, grid: Grid, heights_on: HeightsOn, errors: Sequence[Mapping[str, Any]], cell: float | None
+    ) -> Orthomosaic:
+        """`errors` are the surface's reports, which say how far other data moved it from the poses' frame."""
+        own = self._pixel / self._shrunk_by * (2 if self._sizing.quality == "draft" else 1)
+        fine = replace(grid, mask=None).with_cell(cell or float(f"{own:.2g}"))
+        modes = next((each["modes"] for each in reversed(errors) if self._name in each["sources"]), {})
+        cameras = {index: self._cameras[index] for index in self._summaries}
+        mosaic = Orthomosaic(fine, heights_on, self._images, cameras, self._contributions)
+        return in_frame_of_poses(mosaic, modes, self._points_seen())
 
     @cached_property
     def _pose_error(self) -> PoseError:
@@ -300,6 +305,13 @@ def match_with(camera: MultiView, poses: MatchingPoses) -> None:
     camera._matched_with = poses  # noqa: SLF001
 
 
+def orthomosaic_of(
+    camera: MultiView, grid: Grid, heights_on: HeightsOn, errors: Sequence[Mapping[str, Any]], cell: float | None
+) -> Orthomosaic:
+    """Lay a camera's photographs on a surface."""
+    return camera._orthomosaic(grid, heights_on, errors, cell)  # noqa: SLF001
+
+
 def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: Any) -> None:
     """Name the points that lie far from all that was seen, as one with a typing error does."""
     from scipy.spatial import KDTree
@@ -318,30 +330,3 @@ def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: An
     if len(unseen):
         listed = "; ".join(f"{x:.9g}, {y:.9g}" for x, y in unseen[:8])
         warn(f"{control.name}: {len(unseen)} point(s) lie where the photographs see nothing: {listed}. Check them.")
-
-
-def plain_backdrop(colours: np.ndarray, has_depth: BoolArray, is_inferred: BoolArray | None = None) -> BoolArray:
-    """Mark a plain backdrop, such as sky or a studio's cloth. It would give a solid a fringe at the subject's depth.
-
-    The backdrop is whatever is plain and has the colour of a large unmatched region at the image's edge. That includes
-    what shows through holes in the subject. A region across which a plane was inferred is a wall instead.
-    """
-    from scipy import ndimage
-
-    is_shown, colours = colours[..., 3] > 0, colours[..., :3]
-    is_plain = is_shown & (local_range(box_mean(grey_of(colours), 1), 2) < _PLAIN)
-    labels = ndimage.label(shrink((is_plain & ~has_depth).astype(np.float32), _SQUARE) > _MOSTLY_PLAIN)[0]
-    at_edge = np.unique(np.concatenate([labels[[0, -1]].ravel(), labels[:, [0, -1]].ravel()]))
-    is_large = np.bincount(labels.ravel()) > _MIN_BACKDROP * labels.size
-    is_backdrop = np.isin(labels, at_edge[(at_edge > 0) & is_large[at_edge]])
-    if is_inferred is not None and is_backdrop.any():
-        regions = ndimage.label(shrink(is_plain.astype(np.float32), _SQUARE) > _MOSTLY_PLAIN)[0]
-        is_backdrop &= ~np.isin(regions, regions[shrink(is_inferred, _SQUARE) == 1])
-    if not is_backdrop.any():
-        return np.zeros(has_depth.shape, bool)
-
-    colours = colours.astype(np.float32)
-    nearest = ndimage.distance_transform_edt(~is_backdrop, return_distances=False, return_indices=True)
-    expected = enlarged(shrink(colours, _SQUARE)[*nearest], _SQUARE, has_depth.shape)
-    is_alike = reduce(np.maximum, np.moveaxis(np.abs(colours - expected), -1, 0)) < _COLOUR_TOLERANCE
-    return is_alike & local_extreme(is_alike & is_plain, _FRINGE, np.maximum)

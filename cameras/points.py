@@ -1,15 +1,17 @@
 """Scattered heights: a point cloud, soundings or check points."""
 
 import math
+from collections.abc import Iterator
+from copy import copy
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, as_floats
 from surfrec._lazy import cached_property
 from surfrec.camera import Camera
-from surfrec.cameras.heights import checked_noise, noise_options
+from surfrec.cameras.heights import BATCH, Batch, checked_noise, noise_options
 from surfrec.cameras.uncertainty.quantization import rounding_of_points
 from surfrec.cameras.uncertainty.stated_errors import stated_errors
 from surfrec.error_model import Terms
@@ -155,6 +157,20 @@ class Points(Camera):
             stretch = np.nanstd(x) / (np.std(self._x) or 1) if np.isfinite(x).any() else 1.0
             options = self._rounding.options(options, grid, float(stretch))
         return Evidence.at(grid, x[order], y[order], z[order], noise[order], **options)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return self._z.shape
+
+    def _batches(self) -> Iterator[Batch]:
+        for first in range(0, len(self._z), BATCH):
+            points = np.column_stack([each[first : first + BATCH] for each in (self._x, self._y, self._z)])
+            yield Batch(first + np.arange(len(points)), points)
+
+    def _only(self, kept: BoolArray) -> "Points":
+        part = copy(self)
+        vars(part).update({name: getattr(self, name)[kept] for name in ("_x", "_y", "_z", "_noise")})
+        return part
 
     def _refuse_strays(self) -> None:
         places = np.column_stack([self._x, self._y])

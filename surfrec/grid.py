@@ -16,6 +16,7 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.units import conversion
 
 MAX_CELLS = 4 * 10**9
+_AREA_SPACING = 1000  # metres, within which the scale of a map changes evenly
 _AREA_PLACES = 200  # along each side; the areas of the cells between them are interpolated
 
 
@@ -514,7 +515,8 @@ def cell_areas(grid: Grid) -> FloatArray:
         return np.full(grid.shape, area)
     from scipy.ndimage import zoom
 
-    lattice = np.meshgrid(*(np.linspace(0, size - 1, min(size, _AREA_PLACES)) for size in grid.shape), indexing="ij")
+    places = min(2 + int(max(grid.shape) * ground_size(grid) / _AREA_SPACING), _AREA_PLACES)
+    lattice = np.meshgrid(*(np.linspace(0, size - 1, min(size, places)) for size in grid.shape), indexing="ij")
     areas = area * frame.ground_steps(*grid.coordinates(*lattice))[2]
     return zoom(areas, np.divide(grid.shape, areas.shape), order=1, mode="nearest")
 

@@ -1,5 +1,6 @@
 """Numbers from a surface, each with a sigma that respects the correlation between cells."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +15,21 @@ from surfrec.geometry.units import conversion
 from surfrec.grid import frame_of, heights_on
 from surfrec.region_sums import DRAWS, Gauge, require_heights
 from surfrec.surface import Surface, belief_of, surface_of
+from surfrec.volume_table import Volumes, VolumeTable, volume_table
 
-__all__ = ["Comparison", "align", "compare", "coregister", "cut_and_fill", "profile", "roughness", "volume"]
+__all__ = [
+    "Comparison",
+    "VolumeTable",
+    "Volumes",
+    "align",
+    "compare",
+    "coregister",
+    "cut_and_fill",
+    "profile",
+    "roughness",
+    "volume",
+    "volumes",
+]
 
 NOMINAL = (0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95, 0.99)
 
@@ -82,6 +96,34 @@ def volume(surface: Surface, base: float | Surface = 0.0, inside: ArrayLike | No
     (128.0, 0.8)
     """
     return Gauge(belief_of(surface), _base_of(surface, base), inside).net_volume()
+
+
+def volumes(surface: Surface, regions: Mapping[str, ArrayLike], base: float | Surface | str = 0.0) -> VolumeTable:
+    """Measure many regions at once, such as the stockpiles of a yard or the glaciers of a range.
+
+    Parameters
+    ----------
+    surface : Surface
+        Heights on a map or a plane.
+    regions : mapping of str to array_like
+        By name, True in the cells of each. `io.read_regions` gives these.
+    base : float, Surface or "toe"
+        As for `volume`. "toe" infers the ground beneath each region from that around it. Sigma allows for that.
+
+    Returns
+    -------
+    VolumeTable
+        A region that cannot be measured gets a warning and a `problem`, and the others still get their answer.
+
+    Examples
+    --------
+    >>> from surfrec import cameras, reconstruct
+    >>> heap, noise = np.pad(np.ones((6, 6)), 7), np.random.default_rng(0).normal(0, 0.01, (20, 20))
+    >>> yard = reconstruct(cameras.Heights(50 + 2 * heap + noise, noise=0.01))
+    >>> round(volumes(yard, {"sand": heap > 0}, base="toe").regions["sand"].net.mean)
+    72
+    """
+    return volume_table(belief_of(surface), base if isinstance(base, str) else _base_of(surface, base), regions)
 
 
 def coregister(surface: Surface, base: Surface, stable: ArrayLike) -> Surface:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from itertools import repeat
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,7 +17,10 @@ from surfrec.estimate import Estimate
 from surfrec.exceptions import InputError
 from surfrec.geometry.units import conversion
 from surfrec.grid import Grid, cell_areas, frame_of, heights_on, in_frame
+from surfrec.stockpile_base import Toe, Toes, subtract_ground_weights
 from surfrec.windows import Window, bounding_window, part_of, window_over
+
+Base = float | Belief | list[Toe]
 
 DRAWS = 60  # posterior samples, which estimate a sigma to 9% where there is no control variate
 
@@ -27,21 +31,33 @@ def require_heights(grid: Grid) -> None:
 
 
 class Gauge:
-    """Measures a surface above a level or another surface, in the cells `inside`.
+    """Measures a surface in the cells `inside`, above a level, another surface, or the toes of the heaps there.
 
     All but the net volume need `draws`.
     """
 
-    def __init__(self, top: Belief, base: float | Belief, inside: ArrayLike | None, *, draws: int = 0) -> None:
+    def __init__(self, top: Belief, base: Base, inside: ArrayLike | None, *, draws: int = 0) -> None:
         self._grid, self._draws = top.grid, draws
-        self._counted = _counted_cells(top.grid, base, inside)
-        self._top = top.region(Question(self._counted, self._areas, draws))
-        self._base = _Base(base, top.grid, self._counted, draws) if isinstance(base, Belief) else float(base)
+        self._counted = read = counted_cells(top.grid, base, inside)
+        self._toes = base if isinstance(base, list) else []
+        if self._toes:
+            read = read.copy()
+            for toe in self._toes:
+                read[toe.ground_cells] = True
+        self._top = top.region(Question(read, self._weights, draws))
+        self._base: _OtherSurface | Toes | _Level
+        if isinstance(base, Belief):
+            self._base = _OtherSurface(base, top.grid, self._counted, draws)
+        else:
+            self._base = Toes(base, self._top, draws) if isinstance(base, list) else _Level(float(base))
+
+    @property
+    def area(self) -> float:
+        return float(sum(self._areas(window).sum() for window in self._top.windows))
 
     def net_volume(self) -> Estimate:
-        net, base = float(self._volumes[0]), self._base
-        variance = self._top.variance_of_sum() + (base.variance_of_volume() if isinstance(base, _Base) else 0)
-        return Estimate(net, variance**0.5)
+        variance = self._top.variance_of_sum() + self._base.variance_of_volume()
+        return Estimate(float(self._volumes[0]), variance**0.5)
 
     def cut_and_fill(self) -> tuple[Estimate, Estimate]:
         _, sides, unresolved = self._volumes
@@ -75,11 +91,11 @@ class Gauge:
         for window in steps("measuring", self._top.windows):
             counted = self._counted[window]
             areas = self._areas(window)[counted]
-            heights = (self._top.mean(window) - (base.mean(window) if isinstance(base, _Base) else base))[counted]
+            heights = (self._top.mean(window) - base.mean(window))[counted]
             net += float(areas @ heights)
             if not self._draws:
                 continue
-            of_base, variance = base.errors(window) if isinstance(base, _Base) else repeat(0), np.zeros(len(areas))
+            of_base, variance = base.errors(window), np.zeros(len(areas))
             for draw, (own, others) in enumerate(zip(self._top.errors(window), of_base, strict=False)):
                 error = (own - others)[counted]
                 sides[:, draw] += areas @ (heights + error).clip(0), areas @ (-heights - error).clip(0)
@@ -101,8 +117,24 @@ class Gauge:
     def _areas(self, window: Window) -> FloatArray:
         return self._counted[window] * cell_areas(part_of(self._grid, window))
 
+    def _weights(self, window: Window) -> FloatArray:
+        return subtract_ground_weights(self._toes, window, self._areas(window))
 
-class _Base:
+
+class _Level(NamedTuple):
+    height: float
+
+    def mean(self, window: Window) -> float:
+        return self.height
+
+    def errors(self, window: Window) -> Iterator[float]:
+        return repeat(0.0)
+
+    def variance_of_volume(self) -> float:
+        return 0.0
+
+
+class _OtherSurface:
     """Another surface, on the cells and in the frame of the one that is measured. Other cells are interpolated."""
 
     def __init__(self, base: Belief, grid: Grid, counted: BoolArray, draws: int) -> None:
@@ -179,7 +211,7 @@ def _over_draws(whole: FloatArray, resolved: FloatArray) -> Estimate:
     return allowing_for(Estimate(float(whole.mean()), float(whole.std(ddof=1))), float(np.mean(whole - resolved)))
 
 
-def _counted_cells(grid: Grid, base: float | Belief, inside: ArrayLike | None) -> BoolArray:
+def counted_cells(grid: Grid, base: Base, inside: ArrayLike | None) -> BoolArray:
     require_heights(grid)
     if inside is not None and np.shape(inside) != grid.shape:
         raise InputError(f"the region has the shape {np.shape(inside)}, but the grid has {grid.shape}.")

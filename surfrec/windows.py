@@ -106,6 +106,14 @@ def part_of(grid: Grid, window: Window) -> Grid:
     return grid.window(rows.start, columns.start, rows.stop - rows.start, columns.stop - columns.start)
 
 
+def decimated_grid(grid: Grid, stride: int) -> Grid:
+    """Return the grid whose cells have the centres of every n-th cell, without the mask."""
+    x, y = grid.coordinates(-stride / 2, -stride / 2)
+    shape = (math.ceil(grid.shape[0] / stride), math.ceil(grid.shape[1] / stride))
+    cell = (grid.cell[0] * stride, grid.cell[1] * stride)
+    return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
+
+
 def window_of(grid: Grid, window: Window) -> Grid | None:
     """Return a part of a grid with its fraction of the mask, or None if that is empty."""
     if grid.mask is None:

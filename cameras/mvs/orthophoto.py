@@ -1,202 +1,245 @@
-"""A true orthophoto: each cell's colour is a weighted blend of the views that see it.
+"""A true orthophoto at the photographs' own resolution, made a photograph and a block at a time.
 
-Occlusion is tested against each view's depth map. Exposures are balanced by a gain for each view and channel, fitted to
-the views' overlaps (Brown and Lowe 2007).
+Each place shows the one photograph that `seamlines.py` chose, projected onto the surface. Only its brightness over
+wide areas follows the blend of all views, so that no step in exposure shows at a seamline.
 """
 
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from itertools import product
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import ArrayLike
+from scipy import ndimage
 
-from surfrec._arrays import FloatArray
-from surfrec._jit import kernel
-from surfrec.cameras.image_filters import local_extreme, shrink
-from surfrec.cameras.mvs.depth_fusion import window_around
-from surfrec.cameras.mvs.depth_maps import DepthMap
-from surfrec.cameras.mvs.view_summary import ViewSummary, camera_of_colours
+from surfrec._arrays import FloatArray, IntArray
+from surfrec._jit import kernel, subroutine
+from surfrec._lazy import cached_property
+from surfrec._progress import streamed
+from surfrec.cameras.image_filters import as_image, shrink, white_of
+from surfrec.cameras.mvs.seamlines import NO_VIEW, Seamlines
+from surfrec.cameras.mvs.texture import TextureBlend
+from surfrec.cameras.uncertainty.fusion_sigma import nearest_filled
+from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.windows import Window
+from surfrec.windows import Band, Window, bands_of_height, part_of
 
-# The blend, set by hand.
-_OCCLUSION_DISTANCE = 8.0  # pixel widths, beyond three sigma, by which a surface must stand before a cell to hide it
-_UNKNOWN_WEIGHT, _OCCLUDED_WEIGHT = 0.02, 1e-7  # of a view that has no depth there, and of one that is occluded
-_NADIR_POWER = 6  # a view's weight is this power of the cosine from straight above, where things lean least
-_MIN_COSINE = 0.1  # a floor on the cosine in a view's weight, so that a grazing view still counts
-_SAMPLE_STEP = 8  # cells between those that are projected to find what a view sees
-_NEAR_VIEW = 0.05  # the margin around the view in that test, as a fraction of its size
-_PART_MARGIN = 2  # pixels
+HeightsOn = Callable[[Grid], FloatArray]  # the surface at the centres of any grid's cells, with NaN beyond it
+Contributions = Callable[[TextureBlend, Grid], Iterable[tuple[int, Window, FloatArray]]]
 
-# The gains, set by hand.
-_COMPARED = 10  # nearest views, with which each one's exposure is compared
-_MIN_COMMON_POINTS = 20  # that two views must both see for their exposures to be compared
-_GAIN_DAMPING = 0.03  # draws the log gains toward 0, which fixes their mean
-_BLACK_LEVEL = 0.01  # added to colours from 0 to 1 before their logarithm
+# Chosen for speed and memory.
+_SEAM_CELL, _MAX_SEAM_CELLS = 8, 4_000_000  # pixels a side, unless that would make more cells than the second
+_BLOCK = 256  # pixels a side
+_BYTES_PER_PIXEL = 40  # of a photograph that is open, at most; those may take half of the memory
+_FITTED_CELLS = 250_000
+
+# The exposure, set by hand.
+_PATCH = 8  # seam cells a side, over which a photograph's brightness is compared with the blend's
+_DARKEST = 0.02  # of white; it is added to both, so that the noise of shadows does not count
+_MAX_GAIN = 2.0  # by which a patch may differ from its photograph's usual gain
+_WHITE_SAMPLES = 3  # photographs
 
 
-class Orthophoto:
-    """The running blend on a grid. The surface `state` must have no gaps, so that those get a colour too."""
+@dataclass(frozen=True)
+class Orthomosaic:
+    """Photographs on a `grid`. `contributions` gives what each view adds to a blend on any grid."""
 
-    def __init__(self, grid: Grid, state: FloatArray) -> None:
-        self._grid, self._world = grid, grid.world_points(*grid.centres(), 1 / state if grid.view else state)
-        self._sample = self._world[::_SAMPLE_STEP, ::_SAMPLE_STEP].copy()
-        self._world[~grid.inside] = np.nan
-        self._sums = np.zeros((*grid.shape, 4), np.float32)
+    grid: Grid
+    heights_on: HeightsOn
+    images: Sequence[ArrayLike]
+    cameras: Mapping[int, Pinhole]
+    contributions: Contributions
+    shift: tuple[float, float] = (0.0, 0.0)
 
-    def contribution_of(
-        self, view: DepthMap, window: Window, gains: FloatArray, pixels_per_cell: int
-    ) -> tuple[Window, FloatArray] | None:
-        """Return the cells of a window that the view may see, and for each its weighted colour and its weight."""
-        assert view.colours is not None
-        if (cells := self._in_sight(view, window)) is None:
-            return None
-        world = np.ascontiguousarray(self._world[cells])
-        seen = view.camera.project(world)
-        if (part := window_around(seen[..., 1::-1], view.depth.shape, _PART_MARGIN)) is None:
-            return None
-        sums, corner = np.zeros((*world.shape[:2], 4), np.float32), (part[0].start, part[1].start)
-        nearest = local_extreme(view.depth[part], 1, np.fmin)
-        nearest, sigma = (np.ascontiguousarray(each, np.float32) for each in (nearest, view.sigma[part]))
-        _weigh(seen, view.depth.shape, corner, nearest, sigma, view.camera.matrix[0, 0], sums)
-        frame, eye = self._grid.frame, self._grid.view
-        above = np.append(eye.centre, 1) if eye else np.append(np.eye(3)[2] if frame is None else frame[:3, 2], 0)
-        _prefer_from_above(world, view.camera.centre.copy(), above, sums)
+    @property
+    def grid_on_map(self) -> Grid:
+        """The grid is in the frame of the poses, which may lie off the map by a `shift`."""
+        return _moved(self.grid, -np.array(self.shift))
 
-        factor = max(int(pixels_per_cell * camera_of_colours(view).matrix[0, 0] / view.camera.matrix[0, 0]), 1)
-        scales = np.divide(view.colours.shape[:2], view.depth.shape) / factor
-        down, across = (
-            slice(max(int(span.start * scale) - 1, 0) * factor, (int(span.stop * scale) + 2) * factor)
-            for span, scale in zip(part, scales, strict=True)
+    def parts(self, gigabytes: float) -> Iterator[tuple[Window, np.ndarray]]:
+        """Give blocks of red, green, blue and opacity, as (4, rows, columns) bytes. Those that overlap add up."""
+        _ = self._white, self._windows  # before the threads need them
+        pixels = max(np.prod(2 * camera.matrix[:2, 2]) for camera in self.cameras.values())
+        max_at_once = max(gigabytes * 1e9 / 2 // (_BYTES_PER_PIXEL * pixels + 1), 1)
+        used = [int(index) for index in np.unique(self._seamlines.views) if index != NO_VIEW]
+        for blocks in streamed("making the orthophoto", self._blocks_of, used, max_at_once):
+            yield from blocks
+
+    @cached_property
+    def _factor(self) -> int:
+        return max(_SEAM_CELL, math.ceil((self.grid.size / _MAX_SEAM_CELLS) ** 0.5))
+
+    @cached_property
+    def _coarse(self) -> Grid:
+        shape = tuple(-(-size // self._factor) for size in self.grid.shape)
+        return replace(self.grid, shape=shape, cell=tuple(self._factor * size for size in self.grid.cell))
+
+    @cached_property
+    def _coarse_heights(self) -> FloatArray:
+        return nearest_filled(self.heights_on(self._coarse))[0]
+
+    @cached_property
+    def _seamlines(self) -> Seamlines:
+        blend = TextureBlend(self._coarse, self._coarse_heights, unknown_weight=1.0)
+        return Seamlines.of(self._coarse.shape, self.contributions(blend, self._coarse))
+
+    @cached_property
+    def _windows(self) -> list[Window | None]:
+        """The window of each view's cells, by its index."""
+        return ndimage.find_objects(self._seamlines.views + 1)
+
+    @cached_property
+    def _white(self) -> float:
+        """The level of the blend's white. Photographs of 8 bits keep their brightness, and others are stretched."""
+        sampled = (np.asarray(self.images[k]) for k in list(self.cameras)[:: -(-len(self.cameras) // _WHITE_SAMPLES)])
+        return float(np.median([white_of(each) if each.dtype == np.uint8 else 255 for each in sampled]))
+
+    def _blocks_of(self, index: int) -> list[tuple[Window, np.ndarray]]:
+        image, factor, own = (
+            as_image(self.images[index], "a photograph", compact=True),
+            self._factor,
+            self._windows[index],
         )
-        colours, first = shrink(view.colours[down, across], factor), np.array([down.start, across.start]) / factor
-        _paint(seen, scales, first, colours, gains / 255, sums)
-        return cells, sums
+        assert own is not None
+        down, across = (
+            Band.around(span, 3 * _PATCH, size).window for span, size in zip(own, self._coarse.shape, strict=True)
+        )
+        views, gains = self._seamlines.views[down, across], self._gains(index, image, (down, across))
+        table = np.dstack([gains, views == index, views != NO_VIEW]).astype(np.float32)
+        is_touched, blocks = ndimage.maximum_filter(views == index, 3), []
+        for rows, columns in product(*(bands_of_height(size, _BLOCK) for size in self.grid.shape)):
+            window = rows.core, columns.core
+            starts = np.subtract([span.start for span in window], [factor * down.start, factor * across.start])
+            cells = tuple(slice(max(start // factor, 0), max((start + _BLOCK) // factor + 1, 0)) for start in starts)
+            if is_touched[cells].any():
+                part = part_of(self.grid, window)
+                world = part.world_points(*part.centres(), self.heights_on(part))
+                block = np.zeros((4, *part.shape), np.uint8)
+                _rectify(self.cameras[index].project(world), image, table, (starts + 0.5) / factor - 0.5, factor, block)
+                blocks.append((window, block))
+        return blocks
 
-    def _in_sight(self, view: DepthMap, window: Window) -> Window | None:
-        """Narrow a window, by a sample of its cells, to those that project into the view or near it."""
-        x, y, depth = np.moveaxis(view.camera.project(self._sample[tuple(map(_in_sample, window))]), -1, 0)
-        (rows, columns), margin = view.depth.shape, _NEAR_VIEW * max(view.depth.shape)
-        is_near = (depth > 0) & (x > -margin) & (y > -margin) & (x < columns + margin) & (y < rows + margin)
-        places = _SAMPLE_STEP * (np.argwhere(is_near) + [span.start // _SAMPLE_STEP for span in window])
-        return window_around(places.astype(float), self._grid.shape, _SAMPLE_STEP)
+    def _gains(self, index: int, image: FloatArray, window: Window) -> FloatArray:
+        """Return, on some seam cells, the smooth factors that take a photograph's colours to the blend's.
 
-    def add(self, window: Window, sums: FloatArray) -> None:
-        self._sums[window] += sums
-
-    def colours(self) -> FloatArray:
-        return (self._sums[..., :3] / np.where(self._sums[..., 3:] > 0, self._sums[..., 3:], np.nan)).clip(0, 1)
-
-
-def _in_sample(span: slice) -> slice:
-    return slice(span.start // _SAMPLE_STEP, span.stop // _SAMPLE_STEP + 1)
-
-
-@kernel
-def _weigh(
-    seen: FloatArray,
-    shape: tuple[int, ...],
-    corner: tuple[int, int],
-    nearest: FloatArray,
-    sigma: FloatArray,
-    focal: float,
-    sums: FloatArray,
-) -> None:
-    """Weigh each cell by whether the view sees it. `seen` is its column, row and depth in that view.
-
-    The view has this `shape`. `nearest` and `sigma` are a part of its depth map, from a `corner` on.
-    """
-    rows, columns = shape
-    for i in range(seen.shape[0]):
-        for j in range(seen.shape[1]):
-            across, down, depth = (seen[i, j, 0] + 0.5) / columns, (seen[i, j, 1] + 0.5) / rows, seen[i, j, 2]
-            if not (depth > 0 and 0 < across < 1 and 0 < down < 1):
-                continue
-            at = min(int(down * rows), rows - 1) - corner[0], min(int(across * columns), columns - 1) - corner[1]
-            allowance = (3 * sigma[at] if sigma[at] > 0 else 0.0) + _OCCLUSION_DISTANCE * depth / focal
-            visibility = (
-                _OCCLUDED_WEIGHT
-                if nearest[at] < depth - allowance
-                else _UNKNOWN_WEIGHT
-                if np.isnan(nearest[at])
-                else 1.0
+        They come from medians, so a car that is in only one of the two leaves no halo.
+        """
+        part, factor = part_of(self._coarse, window), min(_SEAM_CELL, *image.shape[:2])
+        small, camera = shrink(image, factor), self.cameras[index].scaled(1 / factor)
+        x, y, _ = np.moveaxis(camera.project(part.world_points(*part.centres(), self._coarse_heights[window])), -1, 0)
+        own = np.dstack(
+            [ndimage.map_coordinates(band, [y, x], order=1, cval=np.nan) for band in np.moveaxis(small, -1, 0)]
+        )
+        ratios = np.log(
+            self._white * (self._seamlines.colours[window] + _DARKEST) / (own.clip(0) + _DARKEST * white_of(small))
+        )
+        usual = np.nan_to_num(_medians(ratios.reshape(-1, 3).T), nan=np.log(self._white / white_of(small)))
+        padded = np.pad(ratios, [*((0, -size % _PATCH) for size in part.shape), (0, 0)], constant_values=np.nan)
+        rows, columns = (size // _PATCH for size in padded.shape[:2])
+        patches = (
+            padded.reshape(rows, _PATCH, columns, _PATCH, 3).transpose(4, 0, 2, 1, 3).reshape(3, rows, columns, -1)
+        )
+        places, gains = (np.indices(part.shape) + 0.5) / _PATCH - 0.5, []
+        for level, medians in zip(usual, _medians(patches), strict=True):
+            local = nearest_filled(medians - level)[0] if np.isfinite(medians).any() else np.zeros(medians.shape)
+            local = ndimage.gaussian_filter(ndimage.median_filter(local, 3), 1).clip(
+                *np.log([1 / _MAX_GAIN, _MAX_GAIN])
             )
-            fading = (16 * across * (1 - across) * down * (1 - down)) ** 2  # feathering, which hides seams
-            sums[i, j, 3] = visibility * fading
+            gains.append(np.exp(level + ndimage.map_coordinates(local, places, order=1, mode="nearest")))
+        return np.dstack(gains)
 
 
-@kernel
-def _prefer_from_above(world: FloatArray, centre: FloatArray, above: FloatArray, sums: FloatArray) -> None:
-    """Raise the weight of views that look straight at the grid.
+def in_frame_of_poses(mosaic: Orthomosaic, modes: Mapping[str, Mapping[str, float]], points: FloatArray) -> Orthomosaic:
+    """Undo what control or other data did to the surface, as its `modes` report, since the poses did not move with it.
 
-    `above` is homogeneous: a direction followed by 0, or the centre of the grid's own view followed by 1.
+    Its rise, tilt and doming are found from some `points` that the photographs saw.
     """
-    for i in range(world.shape[0]):
-        for j in range(world.shape[1]):
-            if sums[i, j, 3]:
-                product = toward_squared = up_squared = 0.0
-                for axis in range(3):
-                    toward, up = centre[axis] - world[i, j, axis], above[axis] - above[3] * world[i, j, axis]
-                    product, toward_squared, up_squared = (
-                        product + toward * up,
-                        toward_squared + toward**2,
-                        up_squared + up**2,
-                    )
-                sums[i, j, 3] *= max(product / np.sqrt(toward_squared * up_squared), _MIN_COSINE) ** _NADIR_POWER
+    from scipy.optimize import least_squares
+
+    if not any(mode["value"] for mode in modes.values()):
+        return mosaic
+    shift = np.array([modes.get(name, {"value": 0.0})["value"] for name in ("shift_east", "shift_north")])
+    grid = _moved(mosaic.grid, shift)
+    overview = grid.with_cell(grid.cell[0] * max((grid.size / _FITTED_CELLS) ** 0.5, 1))
+    x, y, z = grid.from_world(points)
+    above = z - ndimage.map_coordinates(
+        mosaic.heights_on(_moved(overview, -shift)), overview.indices(x, y), order=1, cval=np.nan
+    )
+
+    def terms(x: FloatArray, y: FloatArray) -> FloatArray:
+        down, across = (place / max(grid.shape) for place in grid.indices(x, y))
+        return np.stack([np.ones_like(x), down, across, down**2, down * across, across**2], axis=-1)
+
+    known, factors = np.isfinite(above), np.zeros(6)
+    if known.any():
+        design, factors[0] = terms(x[known], y[known]), np.median(above[known])
+        factors = least_squares(
+            lambda each: design @ each - above[known], factors, loss="soft_l1", f_scale=grid.cell[0]
+        ).x
+
+    def heights_on(part: Grid) -> FloatArray:
+        return mosaic.heights_on(_moved(part, -shift)) + terms(*part.centres()) @ factors
+
+    return replace(mosaic, grid=grid, heights_on=heights_on, shift=tuple(shift))
+
+
+def _moved(grid: Grid, shift: FloatArray) -> Grid:
+    return replace(grid, origin=tuple(np.add(grid.origin, shift).tolist()))
+
+
+def _medians(values: FloatArray) -> FloatArray:
+    """Return medians along the last axis, without NaN. NumPy's own is slow, and warns where all are NaN."""
+    middle: IntArray = np.isfinite(values).sum(axis=-1, keepdims=True) // 2
+    return np.take_along_axis(np.sort(values), middle, -1)[..., 0]
+
+
+@subroutine
+def _between(table: FloatArray, y: float, x: float, band: int) -> float:
+    y, x = min(max(y, 0.0), table.shape[0] - 1.0), min(max(x, 0.0), table.shape[1] - 1.0)
+    top, left = int(y), int(x)
+    bottom, right = min(top + 1, table.shape[0] - 1), min(left + 1, table.shape[1] - 1)
+    upper = table[top, left, band] + (x - left) * (table[top, right, band] - table[top, left, band])
+    lower = table[bottom, left, band] + (x - left) * (table[bottom, right, band] - table[bottom, left, band])
+    return upper + (y - top) * (lower - upper)
+
+
+@subroutine
+def _cubic_weights(t: float) -> tuple[float, float, float, float]:
+    """Return those of Keys (1981) on four pixels. Linear ones would cost a fifth of the finest contrast."""
+    return ((1 - t / 2) * t - 0.5) * t, (1.5 * t - 2.5) * t * t + 1, ((2 - 1.5 * t) * t + 0.5) * t, (t - 1) * t * t / 2
 
 
 @kernel
-def _paint(
-    seen: FloatArray, scales: FloatArray, first: FloatArray, colours: FloatArray, gains: FloatArray, sums: FloatArray
+def _rectify(
+    seen: FloatArray, image: FloatArray, table: FloatArray, first: FloatArray, factor: int, block: np.ndarray
 ) -> None:
-    """Add the view's colours, times their weights.
+    """Fill a block from a photograph. `seen` is each pixel's column, row and depth there.
 
-    The `colours` have `scales` pixels down and across for each of the depth map's, and start at `first`.
+    The `table` is on the seam cells, among which the block starts at `first`. It has three gains, and marks this view's
+    cells and those of any view. Interpolating those marks feathers the seamlines.
     """
-    rows, columns, _ = colours.shape
+    rows, columns, bands = image.shape
     for i in range(seen.shape[0]):
         for j in range(seen.shape[1]):
-            if not sums[i, j, 3]:
+            at_y, at_x = first[0] + i / factor, first[1] + j / factor
+            own = _between(table, at_y, at_x, 3)
+            if not (own > 0 and seen[i, j, 2] > 0 and (covered := _between(table, at_y, at_x, 4)) >= 0.5):
                 continue
-            x = min(max((seen[i, j, 0] + 0.5) * scales[1] - 0.5 - first[1], 0.0), columns - 1.0)
-            y = min(max((seen[i, j, 1] + 0.5) * scales[0] - 0.5 - first[0], 0.0), rows - 1.0)
-            a, b = int(y), int(x)
-            c, d = min(a + 1, rows - 1), min(b + 1, columns - 1)
-            for band in range(3, -1, -1):
-                upper = colours[a, b, band] + (x - b) * (colours[a, d, band] - colours[a, b, band])
-                lower = colours[c, b, band] + (x - b) * (colours[c, d, band] - colours[c, b, band])
-                level = upper + (y - a) * (lower - upper)
-                sums[i, j, band] = sums[i, j, 3] * (level * gains[band] if band < 3 else level > 0.999 * 255)
-
-
-def exposure_gains(summaries: Mapping[int, ViewSummary]) -> dict[int, FloatArray]:
-    """Return a factor on each view's red, green and blue, with which the same points look alike in all."""
-    from scipy.sparse.linalg import lsqr
-    from scipy.spatial import KDTree
-
-    views = list(summaries.values())
-    middles = np.array([view.points.mean(axis=0) for view in views])
-    pairs, ratios = [], []
-    for own, nearest in enumerate(KDTree(middles).query(middles, range(1, min(_COMPARED, len(views)) + 1))[1]):
-        colours = _log_colours(views[own], views[own].points)
-        for other in nearest[nearest != own]:
-            ratio = _log_colours(views[other], views[own].points) - colours
-            faces_away = np.sum(views[own].normals * (views[other].camera.centre - views[own].points), axis=1) < 0
-            if len(in_both := ratio[np.isfinite(ratio).all(axis=1) & ~faces_away]) >= _MIN_COMMON_POINTS:
-                pairs.append((own, other))
-                ratios.append(np.median(in_both, axis=0))
-    logs = np.zeros((len(views), 3))
-    if pairs:
-        entries = np.tile([1.0, -1.0], len(pairs)), (np.repeat(np.arange(len(pairs)), 2), np.ravel(pairs))
-        differences = sparse.csr_array(entries, (len(pairs), len(views)))
-        logs = np.column_stack([lsqr(differences, channel, damp=_GAIN_DAMPING)[0] for channel in np.transpose(ratios)])
-    return dict(zip(summaries, np.exp(logs), strict=True))
-
-
-def _log_colours(view: ViewSummary, points: FloatArray) -> FloatArray:
-    from scipy.ndimage import map_coordinates
-
-    assert view.thumbnail is not None
-    x, y, depth = view.camera.project(points).T
-    at = np.where(depth > 0, [y, x], -9)
-    colours = [map_coordinates(band, at, order=1, cval=np.nan) for band in np.moveaxis(view.thumbnail, -1, 0)]
-    return np.log(np.transpose(colours) + _BLACK_LEVEL)
+            x, y = min(max(seen[i, j, 0], 0.0), columns - 1.0), min(max(seen[i, j, 1], 0.0), rows - 1.0)
+            down, across = _cubic_weights(y - int(y)), _cubic_weights(x - int(x))
+            red = green = blue = 0.0
+            for a in range(4):
+                row = image[min(max(int(y) + a - 1, 0), rows - 1)]
+                for b in range(4):
+                    column, weight = min(max(int(x) + b - 1, 0), columns - 1), down[a] * across[b]
+                    red += weight * row[column, 0]
+                    green += weight * row[column, bands // 2]
+                    blue += weight * row[column, bands - 1]
+            if np.isnan(red):  # it is masked
+                continue
+            for band, level in enumerate((red, green, blue)):
+                block[band, i, j] = (
+                    min(max(level * _between(table, at_y, at_x, band), 0.0), 255.0) * own / covered + 0.5
+                )
+            block[3, i, j] = 255

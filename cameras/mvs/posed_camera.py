@@ -17,8 +17,8 @@ from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.depth_fusion import FusedSurface, LayeredFusion, RasterizedMap, rasterize_depth_map
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
-from surfrec.cameras.mvs.orthophoto import Orthophoto, exposure_gains
 from surfrec.cameras.mvs.outline import photographed_gaps, without_islands
+from surfrec.cameras.mvs.texture import TextureBlend, exposure_gains
 from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
 from surfrec.cameras.uncertainty.fusion_sigma import TALLEST_TREE, FusedCells, fusion_features, nearest_filled
 from surfrec.cameras.uncertainty.prior_scale import prior_from_steps
@@ -219,7 +219,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         sigma = model.sigma(fusion_features(cells, cell, tallest * per_length, of_scene))
         sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
         length = max(model.length / pixels_per_cell, 1) * grid.spacing[0]
-        texture = self._orthophoto(grid, filled)
+        texture = self._texture(grid, filled)
         notes = {"share_hidden": hidden, "views": len(self._summaries), **model.notes}
         return Evidence.on_cells(
             grid,
@@ -256,17 +256,23 @@ class PosedCamera(Camera, GivesDepthMaps):
         self._last = last = grid, fusion.top_layer()
         return last[1]
 
-    def _orthophoto(self, grid: Grid, state: FloatArray) -> FloatArray | None:
-        if not (gains := self._gains):
+    def _texture(self, grid: Grid, state: FloatArray) -> FloatArray | None:
+        if not self._gains:
             return None
-        picture = Orthophoto(grid, state)
+        blend = TextureBlend(grid, state)
+        for _, window, sums in self._contributions(blend, grid):
+            blend.add(window, sums)
+        return blend.colours()
 
-        def contribution_of(view: DepthMap, index: int, cells: Window) -> tuple[Window, FloatArray] | None:
-            return picture.contribution_of(view, cells, gains[index], self._summaries[index].pixels_per_cell(grid))
+    def _contributions(self, blend: TextureBlend, grid: Grid) -> Iterator[tuple[int, Window, FloatArray]]:
+        """Give the index of each view that sees a grid, and what it adds to a blend there."""
+        gains = self._gains
 
-        for contribution in filter(None, self._each_on(grid, "blending the orthophoto", contribution_of)):
-            picture.add(*contribution)
-        return picture.colours()
+        def of_view(view: DepthMap, index: int, cells: Window) -> tuple[int, Window, FloatArray] | None:
+            found = blend.contribution_of(view, cells, gains[index], self._summaries[index].pixels_per_cell(grid))
+            return found and (index, *found)
+
+        return filter(None, self._each_on(grid, "blending the colours", of_view))
 
     def _each_on(self, grid: Grid, doing: str, work: Callable[[DepthMap, int, Window], T]) -> Iterator[T]:
         """Do some work on each view that may see a grid, with its index and the cells that it may see."""

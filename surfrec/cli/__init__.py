@@ -10,10 +10,11 @@ import sys
 import typer
 
 from surfrec.cli.command_wrappers import with_checked_numbers
+from surfrec.cli.commands.compare import compare
 from surfrec.cli.commands.demo import demo
-from surfrec.cli.commands.fuse import fuse, scan
+from surfrec.cli.commands.fuse import fuse, ground, scan
 from surfrec.cli.commands.inspection import export, info, view
-from surfrec.cli.commands.measurements import compare, measure
+from surfrec.cli.commands.measurements import measure
 from surfrec.cli.commands.photogrammetry import depth, multiview, satellite, stereo
 from surfrec.cli.commands.shape_from_x import focus, normals, photometric, shading
 from surfrec.cli.commands.track import track
@@ -39,6 +40,7 @@ for command in (
     shading,
     focus,
     fuse,
+    ground,
     scan,
     track,
     view,

@@ -8,9 +8,7 @@ from typer import Option
 
 from surfrec.exceptions import LARGEST, InputError
 
-Stable = Annotated[
-    Path | None, Option(metavar="GEOJSON", help="Ground that did not move, to co-register the surveys on.")
-]
+Stable = Annotated[Path | None, Option(metavar="FILE", help="Ground that did not move, to co-register the surveys on.")]
 Align = Annotated[
     bool,
     Option(

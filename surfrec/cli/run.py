@@ -161,6 +161,7 @@ class Run:
             summary |= write(draft)
             warn_of_outliers(summary["sources"][len(self.earlier_summary.get("sources", [])) :])
             if add_files:
+                write_summary(draft, summary)  # so that the draft can be read as a result
                 add_files(draft)
 
     @contextmanager

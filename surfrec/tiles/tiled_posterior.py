@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import FloatArray, IntArray
 from surfrec._lazy import cached_property
 from surfrec._progress import steps, streamed
 from surfrec.engine.knowledge.knowledge import Knowledge
@@ -169,6 +169,7 @@ class _Patch(NamedTuple):
     """What is kept of a solved tile, on the window around its counted cells."""
 
     mean: FloatArray
+    support: IntArray
     errors: list[FloatArray]
 
 
@@ -185,6 +186,10 @@ class TiledRegion:
 
     def mean(self, window: Window) -> FloatArray:
         return self._assembled(window, [(box, patch.mean) for box, patch in self._patches_on(window)])
+
+    def support(self, window: Window) -> IntArray:
+        counts = self._assembled(window, [(box, patch.support) for box, patch in self._patches_on(window)])
+        return np.nan_to_num(counts).astype(int)
 
     def errors(self, window: Window) -> Iterator[FloatArray]:
         patches = self._patches_on(window)
@@ -213,9 +218,8 @@ class TiledRegion:
         self._contributions[index] = posterior.contribution_to_sum(question.weights_on(tile.window))
         factors = np.random.default_rng(question.seed).standard_normal((question.draws, len(scene.level_effects)))
         errors = posterior.draws(np.random.default_rng([question.seed, 1 + index]), factors, window)
-        return _Patch(
-            posterior.corrected.mean, [error.astype(np.float32) for error in errors] if question.draws else []
-        )
+        kept = [error.astype(np.float32) for error in errors] if question.draws else []
+        return _Patch(posterior.corrected.mean, knowledge.support[relative_to(window, tile.window)], kept)
 
     def _patches_on(self, window: Window) -> list[tuple[Window, _Patch]]:
         return [(box, self._patch(index)) for index, box in enumerate(self.windows) if overlap_of(box, window)]

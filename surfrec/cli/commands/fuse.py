@@ -1,4 +1,4 @@
-"""`surfrec fuse` and `surfrec scan`: the commands for data that are heights already."""
+"""`surfrec fuse`, `ground` and `scan`: the commands for data that are heights already."""
 
 import sys
 from pathlib import Path
@@ -8,10 +8,18 @@ from typer import Argument, Option
 
 from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.options import Align, Band, Columns, Crs, Errors, Positive, Reference, names, numbers
+from surfrec.cli.terminal import say
 from surfrec.exceptions import InputError
 
 if TYPE_CHECKING:
     from surfrec.cli.run import Run
+
+Grow = Annotated[bool, Option("--grow", help="Enlarge the grid to hold all the data.")]
+Interior = Annotated[bool, Option("--interior", help="Fill only the voids that data enclose.")]
+MaxSigma = Annotated[float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")]
+Unit = Annotated[
+    str | None, Option(metavar="NAME", help="Of the result, and of files that name none. [default: the first named]")
+]
 
 
 @with_options
@@ -27,18 +35,15 @@ def fuse(
     crs: Crs = None,
     columns: Columns = None,
     classes: Annotated[str | None, Option(metavar="2,9", help="LAS classes. [default: ground, if marked]")] = None,
-    grow: Annotated[bool, Option("--grow", help="Enlarge the grid to hold all the data.")] = False,
-    interior: Annotated[bool, Option("--interior", help="Fill only the voids that data enclose.")] = False,
-    max_sigma: Annotated[float | None, Option(metavar="SIGMA", help="Blank cells that are less certain.")] = None,
+    grow: Grow = False,
+    interior: Interior = False,
+    max_sigma: MaxSigma = None,
     align: Align = False,
     reference: Reference = None,
     error: Errors = None,
     band: Band = None,
     positive: Positive = None,
-    unit: Annotated[
-        str | None,
-        Option(metavar="NAME", help="Of the result, and of files that name none. [default: the first named]"),
-    ] = None,
+    unit: Unit = None,
 ) -> None:
     """Fuse height rasters, scans and points, and fill their gaps.
 
@@ -51,8 +56,7 @@ def fuse(
     from surfrec.io.results.result_maps import Blanking
 
     earlier = run.earlier_grid
-    if unit and earlier:
-        raise InputError("--unit does not apply to an update, which keeps its own. Leave it out.")
+    unit = _unit_of(run, unit)
     if align and offsets:
         raise InputError("--align finds the offsets too. Leave --offsets out.")
     if align and not earlier and len(files) < 2:
@@ -65,9 +69,9 @@ def fuse(
         noise=run.options.noise,
         estimate_offset="all" if offsets and earlier else offsets,
         crs=crs,
-        unit=earlier.unit if earlier else unit,
+        unit=unit,
         columns=names(columns),
-        classes=[int(kind) for kind in numbers("--classes", classes)] if classes else (),
+        classes=_classes(classes),
         grid=run.given_grid,
         cell=run.options.cell,
         grow=grow,
@@ -79,6 +83,71 @@ def fuse(
         positive=positive,
     )
     run.reconstruct(camera, camera.grid, blanking=Blanking(interior, max_sigma))
+
+
+@with_options
+def ground(
+    run: "Run",
+    file: Annotated[Path, Argument(metavar="FILE|RESULT", help="Lidar or other points, a raster, or a result.")],
+    crs: Crs = None,
+    columns: Columns = None,
+    classes: Annotated[str | None, Option(metavar="1,2", help="LAS classes. [default: all but noise]")] = None,
+    grow: Grow = False,
+    interior: Interior = False,
+    max_sigma: MaxSigma = None,
+    error: Errors = None,
+    band: Band = None,
+    positive: Positive = None,
+    unit: Unit = None,
+) -> None:
+    """Bare earth: a terrain model (DTM) without buildings and plants.
+
+    It also writes above_ground.tif and, from points, points.laz with the ground as class 2.
+    """
+    import numpy as np
+
+    from surfrec.io.maps.ground_files import ABOVE_GROUND, CLASSIFIED, read_ground, write_above_terrain
+    from surfrec.io.results.result_maps import Blanking, Maps, grid_of_result
+
+    if file.resolve() == run.folder.resolve():
+        raise InputError(f"{file}: the terrain would replace the surface that it is made from. Name another -o.")
+    if len(run.options.noise or ()) > 1 or len(error or ()) > 1:
+        raise InputError(f"{file}: one file takes one --noise and one --error. Leave the others out.")
+    camera = read_ground(
+        run.inputs.admit([file])[0],
+        noise=run.options.noise[0] if run.options.noise else None,
+        crs=crs,
+        unit=_unit_of(run, unit),
+        columns=names(columns),
+        classes=_classes(classes),
+        grid=run.given_grid,
+        cell=run.options.cell,
+        grow=grow,
+        error=error[0] if error else None,
+        band=band,
+        positive=positive,
+    )
+
+    def add_heights_above(draft: Path) -> None:
+        rows, columns = grid_of_result(draft).shape
+        terrain = Maps.read_window(draft, np.s_[0:rows, 0:columns], names=["height"])
+        write_above_terrain(draft, camera, terrain.grid, terrain.values)
+
+    run.reconstruct(camera, camera.grid, blanking=Blanking(interior, max_sigma), add_files=add_heights_above)
+    kind, files = (
+        ("points", f"{ABOVE_GROUND} and {CLASSIFIED}") if camera.probability.ndim == 1 else ("cells", ABOVE_GROUND)
+    )
+    say(f"{np.count_nonzero(camera.probability > 0.5):,} {kind} are ground. What stands on it is in {files}.")
+
+
+def _unit_of(run: "Run", unit: str | None) -> str | None:
+    if unit and run.earlier_grid:
+        raise InputError("--unit does not apply to an update, which keeps its own. Leave it out.")
+    return run.earlier_grid.unit if run.earlier_grid else unit
+
+
+def _classes(text: str | None) -> list[int]:
+    return [int(kind) for kind in numbers("--classes", text)] if text else []
 
 
 def _earlier_is_reference(run: "Run", files: list[Path], reference: Path | None) -> bool:

@@ -1,24 +1,24 @@
-"""Commands that take numbers from a result."""
+"""`surfrec measure`: numbers from a result."""
 
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Option
 
 from surfrec.cli.commands.inspection import AsJson, Plot, Result
-from surfrec.cli.options import WITHOUT_STABLE, Band, Columns, Crs, Memory, Positive, Stable, names, numbers
-from surfrec.cli.solid_options import ReadShape, Shape
+from surfrec.cli.options import WITHOUT_STABLE, Memory, Stable, numbers
 from surfrec.cli.terminal import Terminal, say, say_json
 from surfrec.exceptions import InputError, warn
 
 if TYPE_CHECKING:
     from surfrec._arrays import BoolArray
-    from surfrec.io.mesh_references import Distances
     from surfrec.surface import Surface
 
+_ALL = "the region"
 _GUESSWORK = 0.4  # of a closed solid's area; a ball of which half was seen has a third
 
 
@@ -29,40 +29,54 @@ def measure(
     above: Annotated[float | None, Option(metavar="LEVEL", help="The volume above a level.")] = None,
     against: Annotated[Path | None, Option(metavar="RESULT", help="The volume above another result.")] = None,
     roughness: Annotated[bool, Option("--roughness", help="Sa and Sq about the best plane.")] = False,
-    polygon: Annotated[Path | None, Option(metavar="GEOJSON", help="The region for volume and roughness.")] = None,
+    polygon: Annotated[
+        Path | None, Option(metavar="FILE", help="Regions to measure: GeoJSON, SHP, GPKG, KML or DXF.")
+    ] = None,
     as_json: AsJson = False,
     plot: Plot = None,
     stable: Stable = None,
     memory: Memory = 3.0,
+    base: Annotated[
+        str | None, Option(metavar="toe", help="The volume above the ground that is inferred around each polygon.")
+    ] = None,
+    name_field: Annotated[str | None, Option(metavar="FIELD", help="The attribute that names the polygons.")] = None,
+    csv: Annotated[Path | None, Option(metavar="FILE", help="Write the volumes of the polygons as a table.")] = None,
 ) -> None:
     """Heights, profiles, volumes and roughness, with intervals.
 
-    With no option, it gives a solid's area, and its volume if it is closed.
+    Each --polygon gets its own volume. With no option, it gives a solid's area, and its volume if it is closed.
     """
     from surfrec.grid import frame_of
-    from surfrec.io import read_region
+    from surfrec.io import read_region, read_regions
+    from surfrec.io.exports.volume_tables import interval_record, volume_record, write_volumes
     from surfrec.io.results.solid_result import has_solid
     from surfrec.measure import coregister
     from surfrec.region_sums import DRAWS, Gauge
     from surfrec.surface import belief_of
+    from surfrec.volume_table import volume_table
 
     if not result.exists():
         raise InputError(f"{result}: no such result folder. Check the path.")
-    if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, above is not None)):
+    if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, base, above is not None)):
         return _measure_solid(result, as_json)
-    asks_for_volume = against is not None or above is not None
-    is_unclear = (against and above is not None) or (plot and not profile)
+    asks_for_volume = sum(each is not None for each in (against, above, base))
+    is_unclear = asks_for_volume > 1 or (plot and not profile)
     if is_unclear or not (at or profile or roughness or asks_for_volume):
         raise InputError(
-            "say what to measure: --at, --profile (with any --plot), --roughness, and --above or --against."
+            "say what to measure: --at, --profile (with any --plot), --roughness, and --above, --against or --base."
+        )
+    if base not in (None, "toe"):
+        raise InputError(f"--base takes toe, not {base!r}. For a level use --above, and for a result --against.")
+    if (base or csv or name_field) and not (polygon and asks_for_volume):
+        raise InputError(
+            "--base, --csv and --name-field are for the volumes within outlines. Give --polygon and a base."
         )
     if stable and not against:
         raise InputError("--stable co-registers two results. Name the other with --against.")
     with Terminal(quiet=as_json).watching():
         surface = _opened(result, memory)
-        inside = read_region(polygon, surface.grid) if polygon else None
-        if asks_for_volume or roughness:
-            inside = _shown_part(inside, surface, [result, against] if against else [result])
+        regions = read_regions(polygon, surface.grid, name_field=name_field) if polygon else {_ALL: surface.grid.inside}
+        folders = [result, against] if against else [result]
         found: dict[str, Any] = {"unit": surface.grid.unit, "ground_unit": frame_of(surface.grid).ground_unit}
         if at:
             x, y = zip(*(numbers("--at", each, 2) for each in at), strict=True)
@@ -70,18 +84,23 @@ def measure(
         if profile:
             found["profile"] = _profile(surface, numbers("--profile", profile), plot)
         if asks_for_volume:
-            top, base = surface, _other_surface(against, surface, result, memory, bool(stable)) if against else None
-            if stable and base:
-                top = coregister(surface, base, read_region(stable, surface.grid))
+            top, other = surface, _other_surface(against, surface, result, memory, bool(stable)) if against else None
+            if stable and other:
+                top = coregister(surface, other, read_region(stable, surface.grid))
                 found["alignment"] = top.errors[-1]
             elif against:
                 found["note"] = WITHOUT_STABLE
-            gauge = Gauge(belief_of(top), belief_of(base) if base else above or 0.0, inside, draws=DRAWS)
-            found["volume_above"], found["volume_below"] = (_interval(*each) for each in gauge.cut_and_fill())
-            found["net_volume"] = _interval(*gauge.net_volume())
+            below = belief_of(other) if other else base or above or 0.0
+            table = volume_table(belief_of(top), below, regions, partial(_shown_part, surface, folders))
+            found |= volume_record(table.total)
+            if polygon:
+                found["regions"] = [{"name": name, **volume_record(each)} for name, each in table.regions.items()]
+            if csv:
+                write_volumes(csv, table, unit=surface.grid.unit)
         if roughness:
-            gauge = Gauge(belief_of(surface), 0.0, inside, draws=DRAWS)
-            found["Sa"], found["Sq"] = (_interval(*each) for each in gauge.roughness())
+            inside = read_region(polygon, surface.grid) if polygon else surface.grid.inside.copy()
+            gauge = Gauge(belief_of(surface), 0.0, _shown_part(surface, folders, _ALL, inside), draws=DRAWS)
+            found["Sa"], found["Sq"] = (interval_record(*each) for each in gauge.roughness())
     if as_json:
         say_json(found)
     else:
@@ -89,6 +108,7 @@ def measure(
 
 
 def _measure_solid(result: Path, as_json: bool) -> None:
+    from surfrec.io.exports.volume_tables import interval_record
     from surfrec.io.results.summary_text import interval_text
     from surfrec.solid import Solid, fused_of
 
@@ -103,7 +123,7 @@ def _measure_solid(result: Path, as_json: bool) -> None:
         *(f"{name}: {interval_text(*size)}" for name, size in sizes.items()),
         f"{fraction:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
     ]
-    found |= {name: _interval(*size) for name, size in sizes.items()}
+    found |= {name: interval_record(*size) for name, size in sizes.items()}
     if as_json:
         say_json(found)
     else:
@@ -118,23 +138,22 @@ def _opened(folder: Path, memory: float) -> "Surface":
     return surface_of(belief_from(read_stored(folder), memory))
 
 
-def _shown_part(region: "BoolArray | None", surface: "Surface", folders: list[Path]) -> "BoolArray":
+def _shown_part(surface: "Surface", folders: list[Path], name: str, counted: "BoolArray") -> "BoolArray":
     """Leave out the cells that the results' rasters leave blank, and those that they do not reach."""
     import numpy as np
 
     from surfrec.io.results.result_maps import grid_of_result, leave_out_blanks
 
     grid = surface.grid
-    counted = grid.inside.copy() if region is None else region
     for folder in filter(Path.is_dir, folders):  # and not a bare surface.npz
         own, before = grid_of_result(folder), np.count_nonzero(counted)
         if not (own.same_frame(grid) and own.same_crs(grid.crs)):
             raise InputError(f"{folder}: it is in another frame or CRS. Make it again with --like {folders[0]}.")
         leave_out_blanks(folder, grid, counted)
         if not counted.any():
-            raise InputError(f"{folder}: it is blank in all of the region. Check the coordinates.")
+            raise InputError(f"{folder}: it is blank in all of {name}. Check the coordinates.")
         if lost := 1 - np.count_nonzero(counted) / before:
-            warn(f"{folder}: it is blank in {lost:.1%} of the region, so only the other part counts.")
+            warn(f"{folder}: it is blank in {lost:.1%} of {name}, so only the other part counts.")
     return counted
 
 
@@ -171,76 +190,11 @@ def _other_surface(folder: Path, surface: "Surface", result: Path, memory: float
     return other
 
 
-def compare(
-    result: Result,
-    reference: Annotated[Path, Argument(metavar="REFERENCE", help="A raster, points, or a mesh.")],
-    reference_sigma: Annotated[float, Option(metavar="SIGMA", min=0, help="The reference's own error.")] = 0.0,
-    as_json: AsJson = False,
-    plot: Plot = None,
-    crs: Crs = None,
-    columns: Columns = None,
-    band: Band = None,
-    positive: Positive = None,
-    shape: ReadShape = Shape.auto,
-    memory: Memory = 3.0,
-) -> None:
-    """Errors against a reference, and the coverage of sigma."""
-    from surfrec import measure as gauge
-    from surfrec.io import read_reference
-    from surfrec.io.files import about
-
-    choices: dict[str, Any] = {"crs": crs, "columns": names(columns), "band": band, "positive": positive}
-    with Terminal(quiet=as_json).watching(), about(reference):
-        of_solid = _beside_solid(result, reference, shape, choices)
-        paired = of_solid.paired() if of_solid else read_reference(reference, result, memory=memory, **choices)
-        mean, sigma, truth, own = paired
-        found = gauge.compare(mean, sigma, truth, reference_sigma or own)
-    if plot:
-        from surfrec.view.figures.charts import calibration_figure
-        from surfrec.view.figures.colour_bars import save_figure
-
-        save_figure(calibration_figure(*zip(*found.calibration, strict=True)), plot)
-    lines = [
-        f"{name.upper() if name != 'bias' else name:9}{getattr(found, name):.4g}"
-        for name in ("bias", "rmse", "nmad", "le90", "crps")
-    ]
-    lines = [
-        f"{found.points:,} places compared",
-        *lines,
-        f"The 95% intervals hold {found.coverage:.1%} of the reference.",
-    ]
-    record = found._asdict()
-    if of_solid:
-        record["completeness"] = of_solid.completeness
-        lines.append(f"Errors are along the normal. The solid reaches {of_solid.completeness:.1%} of the reference.")
-    if as_json:
-        say_json(record)
-    else:
-        say(*lines)
-
-
-def _beside_solid(result: Path, reference: Path, shape: Shape, choices: dict[str, Any]) -> "Distances | None":
-    """Return None if it is the height field that should be compared."""
-    from surfrec.io.maps.format_detection import Choices
-    from surfrec.io.mesh_references import distances_between
-    from surfrec.io.results.solid_result import load_mesh, means_solid
-
-    if not means_solid(result, shape):
-        return None
-    found = distances_between(load_mesh(result), reference, Choices.of(**choices), is_required=shape is Shape.solid)
-    if found is None:
-        warn(f"{reference} is a raster, so it is compared with the height field of {result}, and not with its solid.")
-    return found
-
-
-def _interval(mean: float, sigma: float) -> dict[str, float | None]:
-    values = {"value": mean, "sigma": sigma, "low": mean - 1.96 * sigma, "high": mean + 1.96 * sigma}
-    return {name: None if math.isnan(value) else float(value) for name, value in values.items()}
-
-
 def _rows(columns: dict[str, Any], estimate: Any) -> list[dict[str, Any]]:
+    from surfrec.io.exports.volume_tables import interval_record
+
     return [
-        {name: float(each[k]) for name, each in columns.items()} | _interval(*pair)
+        {name: float(each[k]) for name, each in columns.items()} | interval_record(*pair)
         for k, pair in enumerate(zip(*estimate, strict=True))
     ]
 
@@ -257,6 +211,9 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
     for name, value in found.items():
         if name == "note":
             yield value
+        if name == "regions":
+            yield from _table(value) if len(value) > 1 else ()
+            continue
         if name == "alignment":
             yield from (f"alignment, {part}: {size}" for part, size in error_rows(value))
             continue
@@ -267,3 +224,21 @@ def _lines(found: dict[str, Any]) -> Iterator[str]:
                 continue
             least = 0.0 if name in ("volume_above", "volume_below") else -math.inf
             yield f"{label}: {interval_text(row['value'], row['sigma'], least)}"
+
+
+def _table(regions: list[dict[str, Any]]) -> Iterator[str]:
+    from surfrec.io.results.summary_text import interval_text, to_digits
+
+    rows = [["region", "area", "above", "below", "net volume"]]
+    for each in regions:
+        if "problem" in each:
+            rows.append([each["name"], "", "", "", "not measured: see the warning"])
+            continue
+        above, below, net = (
+            interval_text(each[key]["value"], each[key]["sigma"])
+            for key in ("volume_above", "volume_below", "net_volume")
+        )
+        rows.append([each["name"], to_digits(each["area"], 4), above.partition(" (")[0], below.partition(" (")[0], net])
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    yield ""
+    yield from ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)

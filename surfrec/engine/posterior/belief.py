@@ -1,7 +1,9 @@
 """Knowledge together with what follows from it. This is the one place that chooses how to solve."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
+from tempfile import TemporaryFile
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +14,7 @@ from surfrec.engine.knowledge.error_groups import Group
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.posterior.added_error import AddedError, WithAddedError
 from surfrec.engine.posterior.adjusted import AboutBase
-from surfrec.engine.posterior.contract import Posterior, Question, Region, WholeRegion
+from surfrec.engine.posterior.contract import Posterior, Question, Region, WholeRegion, draws_of
 from surfrec.engine.posterior.joint import JointPosterior
 from surfrec.engine.posterior.sparse import SparsePosterior
 from surfrec.engine.posterior.sparse_system import Solution
@@ -33,6 +35,8 @@ class Belief:
 
     `solved` is for a caller that has already solved these very data under this very model.
     """
+
+    _kept_draws: dict[tuple[int, int], FloatArray] | None = None
 
     def __init__(self, knowledge: Knowledge, solved: Solved | None = None) -> None:
         self.knowledge = knowledge
@@ -60,7 +64,22 @@ class Belief:
 
     def region(self, question: Question) -> Region:
         """Return the posterior on some cells. Tiles solve no others."""
-        return WholeRegion(self.posterior, question)
+        key, kept = (question.draws, question.seed), self._kept_draws
+        if kept is not None and question.draws and key not in kept:
+            with TemporaryFile() as file:
+                kept[key] = np.memmap(file, np.float32, "w+", shape=(question.draws, *self.grid.shape))
+            for row, error in zip(kept[key], draws_of(self.posterior, question), strict=True):
+                row[:] = error
+        return WholeRegion(self.posterior, self.knowledge.support, question, kept.get(key) if kept else None)
+
+    @contextmanager
+    def keeping_draws(self) -> Iterator[None]:
+        """Have many regions share their draws, each of which takes a solve of the whole. They wait in a file."""
+        self._kept_draws = {}
+        try:
+            yield
+        finally:
+            self._kept_draws = None
 
     def rasters(
         self, make: Callable[[Knowledge, tuple[slice, slice]], Rasters], stride: int = 1

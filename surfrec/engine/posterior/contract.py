@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.observation_rows import Places
 from surfrec.windows import Window, bounding_window
 
@@ -72,6 +72,9 @@ class Region(Protocol):
     def mean(self, window: Window) -> FloatArray:
         """Return the mean of the state."""
 
+    def support(self, window: Window) -> IntArray:
+        """Return how many measurements fell in each cell."""
+
     def errors(self, window: Window) -> Iterator[FloatArray]:
         """Give the draws of the error. They are the same ones each time, and on every window."""
 
@@ -79,19 +82,27 @@ class Region(Protocol):
         """Return the variance of the weighted sum over all the windows."""
 
 
-class WholeRegion:
-    """The `Region` of a posterior that is solved in one piece."""
+def draws_of(posterior: Posterior, question: Question) -> Iterator[FloatArray]:
+    rng = np.random.default_rng(question.seed)
+    return (posterior.draw_error(rng) for _ in range(question.draws))
 
-    def __init__(self, posterior: Posterior, question: Question) -> None:
-        self._posterior, self._question = posterior, question
+
+class WholeRegion:
+    """The `Region` of a posterior that is solved in one piece. `kept` holds its draws, if they were made before."""
+
+    def __init__(self, posterior: Posterior, support: IntArray, question: Question, kept: FloatArray | None) -> None:
+        self._posterior, self._support, self._question, self._kept = posterior, support, question, kept
         self.windows = list(filter(None, [bounding_window(question.counted)]))
 
     def mean(self, window: Window) -> FloatArray:
         return self._posterior.mean[window]
 
+    def support(self, window: Window) -> IntArray:
+        return self._support[window]
+
     def errors(self, window: Window) -> Iterator[FloatArray]:
-        rng = np.random.default_rng(self._question.seed)
-        return (self._posterior.draw_error(rng)[window] for _ in range(self._question.draws))
+        drawn = draws_of(self._posterior, self._question) if self._kept is None else self._kept
+        return (np.asarray(error[window], float) for error in drawn)
 
     def variance_of_sum(self) -> float:
         weights = np.zeros(self._question.counted.shape)

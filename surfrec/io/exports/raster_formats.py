@@ -3,15 +3,17 @@
 from collections.abc import Callable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from surfrec.exceptions import InputError
 from surfrec.grid import Grid, frame_of
+from surfrec.io.exports.las_output import add_fields, new_header, single_returns
 from surfrec.io.exports.mesh_formats import world_points
 from surfrec.io.rasters.gdal import cloud_optimise, writing
 from surfrec.io.results.result_maps import Maps
+
+_POINT_FIELDS = {"sigma": (np.float32, "standard deviation"), "inferred": (np.uint8, "1 where nothing was measured")}
 
 
 class Bands(NamedTuple):
@@ -48,32 +50,22 @@ def write_table(bands: Bands, path: Path) -> None:
 
 
 def write_las(bands: Bands, path: Path) -> None:
-    try:
-        import laspy
-    except ImportError:
-        raise InputError(
-            f"{path.name}: writing LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`."
-        ) from None
+    """A cell in which nothing was measured is `inferred`, and has LAS's own flag for a synthetic point too."""
+    import laspy
+
     has_colours, lowest, highest = False, np.full(3, np.inf), np.full(3, -np.inf)
     for maps in bands.each():  # the header needs the extent of all points
         points, has_colours = world_points(maps)[0], "texture" in maps.rasters
         lowest = np.minimum(lowest, points.min(axis=0, initial=np.inf))
         highest = np.maximum(highest, points.max(axis=0, initial=-np.inf))
-    header: Any = laspy.LasHeader(version="1.4", point_format=7 if has_colours else 6)
-    header.add_extra_dim(laspy.ExtraBytesParams("sigma", np.float32, "standard deviation"))
-    for extra in header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs:  # laspy would state a wrong range
-        extra.options &= ~(extra.MIN_BIT_MASK | extra.MAX_BIT_MASK)
-    header.offsets, header.scales = lowest, 10 ** np.ceil(np.log10((highest - lowest).clip(1e-9) / 2e9))
-    header.global_encoding.wkt = True  # which these point formats require
-    if crs := frame_of(bands.grid).stating_unit():
-        header.vlrs.append(laspy.vlrs.known.WktCoordinateSystemVlr(crs))
-
+    header = new_header(lowest, highest, frame_of(bands.grid), has_colours=has_colours)
+    add_fields(header, _POINT_FIELDS)
     with laspy.open(path, "w", header=header) as file:
         for maps in bands.each():
             points, inside = world_points(maps)
-            cloud: Any = laspy.ScaleAwarePointRecord.zeros(len(points), header=header)
-            (cloud.x, cloud.y, cloud.z), cloud.sigma = points.T, maps.sigma[inside]
-            cloud.return_number = cloud.number_of_returns = np.ones(len(points), np.uint8)
+            cloud = single_returns(points, header)
+            cloud.sigma = maps.sigma[inside]
+            cloud.synthetic = cloud.inferred = (maps.rasters["support"][inside] == 0).astype(np.uint8)
             if has_colours:
                 cloud.red, cloud.green, cloud.blue = maps.stored("texture")[inside][:, :3].T * np.uint16(257)
             file.write_points(cloud)

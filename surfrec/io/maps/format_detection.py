@@ -110,6 +110,7 @@ class Choices:
     classes: Sequence[int] = ()
     band: str | None = None
     positive: str | None = None
+    prefers_ground: bool = True
 
     @classmethod
     def of(cls, *, columns: Sequence[str | int] = (), band: str | int | None = None, **rest: Any) -> "Choices":
@@ -169,7 +170,7 @@ def _read_cloud(path: Path, kind: Kind, choices: Choices) -> Cloud:
         x, y, z = np.array(read_array(path)[:, :3], float).T
         return Cloud(x, y, z, "NumPy array", "columns 1, 2, 3")
     if kind is Kind.LAS:
-        return read_las(path, choices.classes)
+        return read_las(path, choices.classes, prefers_ground=choices.prefers_ground)
     return {Kind.PLY: read_ply, Kind.PCD: read_pcd, Kind.PTX: read_ptx, Kind.OBJ: read_obj}[kind](path)
 
 

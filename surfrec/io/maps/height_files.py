@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.camera import Camera, CameraGroup
 from surfrec.cameras import Heights, Points
 from surfrec.error_model import SourceError
@@ -109,22 +109,28 @@ def read_heights(
     noise_of = dict(zip(paths, _one_for_each(noise, len(paths)), strict=True))
     error_of = errors_of(paths, error, coregister or align, reference)
     choices = Choices.of(crs=crs, columns=columns, classes=classes, band=band, positive=positive)
-    datum_of_grid = [frame_of(grid)] if grid and unit else []  # that is an earlier surface's, whose heights count
-    unit = unit_named([unit]) or unit
+    given_unit = unit = unit_named([unit]) or unit
     cameras: list[Heights | Points] = []
     for path in selected(paths, select):
         offset = estimate_offset == "all" or bool(estimate_offset and cameras)
         cameras.append(read_height_file(path, Reading(noise_of[path], offset, unit, error_of[path], choices)))
         unit = cameras[-1].unit
-    frames = [MapFrame.of(camera.crs, camera.unit) for camera in cameras]
-    _warn_of_missing_crs(cameras, frames)
-
+    _warn_of_missing_crs(cameras)
     if len(cameras) == 1 and grid is None and cell is None:
         return cameras[0]
+    return CameraGroup(cameras, grid_for(cameras, grid, cell, given_unit, grow=grow))
+
+
+def grid_for(
+    cameras: Sequence[Heights | Points], grid: Grid | None, cell: float | None, unit: str | None, *, grow: bool
+) -> Grid:
+    """Return the grid of some cameras that were read. The other arguments are those of `read_heights`."""
+    frames = [MapFrame.of(camera.crs, camera.unit) for camera in cameras]
+    datum_of_grid = [frame_of(grid)] if grid and unit else []  # that is an earlier surface's, whose heights count
     grid = _covering(in_cells_of(grid or _suggested_grid(cameras, cell), cell), cameras, grow=grow)
     positions = [each for each in (frame_of(grid), *frames) if grid.same_crs(each.crs)]
-    frame = MapFrame.joint(positions, [*datum_of_grid, *frames, frame_of(grid)], unit or grid.unit)
-    return CameraGroup(cameras, in_frame(grid, frame))
+    heights = [*datum_of_grid, *frames, frame_of(grid)]
+    return in_frame(grid, MapFrame.joint(positions, heights, cameras[-1].unit or grid.unit))
 
 
 @dataclass(frozen=True)
@@ -140,9 +146,14 @@ class Reading:
 
 @with_accounts
 def read_height_file(path: Path, reading: Reading) -> Heights | Points:
+    return read_with_rows(path, reading)[0]
+
+
+def read_with_rows(path: Path, reading: Reading) -> tuple[Heights | Points, BoolArray | None]:
+    """Return the camera and, for a LAS file, which of its points are used."""
     sigma, noise_name = _number_or_name(reading.noise)
     if is_result(path) and not (noise_name or reading.choices.band):
-        return ResultHeights(path, reading.unit, sigma, reading.offset, reading.error)
+        return ResultHeights(path, reading.unit, sigma, reading.offset, reading.error), None
     with about(path):
         opened = open_heights(path, replace(reading.choices, sigma=noise_name))
         own = MapFrame.of(opened.crs, opened.unit) if isinstance(opened, Cloud) else frame_of(opened.grid)
@@ -154,9 +165,11 @@ def read_height_file(path: Path, reading: Reading) -> Heights | Points:
         options: dict[str, Any] = {"estimate_offset": reading.offset, "error": reading.error, "name": path.name}
         if isinstance(opened, Cloud):
             noise = sigma if sigma is not None or opened.sigma is None else opened.sigma * factor
-            return Points(opened.x, opened.y, opened.z * factor, noise, crs=frame.crs, unit=frame.unit, **options)
+            points = Points(opened.x, opened.y, opened.z * factor, noise, crs=frame.crs, unit=frame.unit, **options)
+            return points, opened.las_rows
         noises = sigma if noise_name is None else _noise_raster(noise_name, own, frame)
-        return _raster_camera(HeightRaster(opened.values * factor, in_frame(opened.grid, frame)), noises, options)
+        raster = HeightRaster(opened.values * factor, in_frame(opened.grid, frame))
+        return _raster_camera(raster, noises, options), None
 
 
 def _one_for_each(noise: Noise | Sequence[Noise], count: int) -> list[Noise]:
@@ -221,8 +234,8 @@ def _covering(grid: Grid, cameras: Sequence[Heights | Points], *, grow: bool) ->
     return grid
 
 
-def _warn_of_missing_crs(cameras: Sequence[Heights | Points], frames: list[MapFrame]) -> None:
-    bare = [camera.name for camera, frame in zip(cameras, frames, strict=True) if not frame.is_on_map]
+def _warn_of_missing_crs(cameras: Sequence[Heights | Points]) -> None:
+    bare = [camera.name for camera in cameras if not MapFrame.of(camera.crs).is_on_map]
     if bare and len(bare) < len(cameras):
         warn(f"{', '.join(bare)}: no CRS is named, so that of the other data is assumed. {option('crs')} gives one.")
 

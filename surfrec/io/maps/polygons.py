@@ -1,6 +1,6 @@
-"""GeoJSON polygons as cells of a grid."""
+"""Outlines as regions of a grid."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -11,21 +11,22 @@ from surfrec.exceptions import InputError, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of
 from surfrec.io.files import AnyPath, about, as_path
+from surfrec.io.maps.vector_files import Rings, read_vector_file
 from surfrec.io.read_notes import tell
-from surfrec.io.text import read_json
 
-_SLIVER = 0.005  # of a region's area; so much may lie beyond the grid when it was drawn along the edge
+_SLIVER = 0.005  # of a region's area; so much may lie beyond the grid, or in a loop, by a slip of the hand
 _PIECES = 8  # into which each side is cut before it is projected
+_NO_CELL = "holds no cell of the result. Check its CRS, and that longitude or x comes first."
 
 
 def read_region(path: AnyPath, grid: Grid) -> BoolArray:
-    """Read GeoJSON polygons as a region of a grid, for `surfrec.measure`.
+    """Read all the polygons of a file as one region of a grid, for `surfrec.measure`.
 
     Parameters
     ----------
     path : path
-        Its positions are longitude and latitude, as the standard has it, unless the file names a CRS, they
-        are too large for that, or the grid has none.
+        GeoJSON, a Shapefile, a GeoPackage, KML or DXF. If it names no CRS, its positions are the grid's, unless they
+        are small enough for longitudes and latitudes and it is no drawing.
     grid : Grid
         The surface's grid.
 
@@ -40,79 +41,76 @@ def read_region(path: AnyPath, grid: Grid) -> BoolArray:
     >>> int(io.read_region("examples/heap.geojson", io.read_grid("examples/2024-03-15.tif")).sum())
     1600
     """
-    from rasterio.features import rasterize
-
-    path = as_path(path)
-    polygons, crs, others = _read_polygons(path)
-    if crs is None and (np.abs(np.concatenate([ring for each in polygons for ring in each])) <= [360, 90]).all():
-        crs = frame_of(grid).geographic
-    with about(path):
-        placed = [[_in_cells(ring, crs, grid) for ring in each] for each in polygons]
-    inside, corners = np.zeros(grid.shape, bool), np.concatenate([ring for each in placed for ring in each])
-    # Only the box around the polygons is drawn, as the rest of a large grid then takes no memory.
-    (left, top), (right, bottom) = np.clip([corners.min(axis=0), corners.max(axis=0) + 1], 0, grid.shape[::-1]).astype(
-        int
-    )
-    if left < right and top < bottom:
-        rings = ([(ring - [left, top]).tolist() for ring in each] for each in placed)
-        shapes = [{"type": "Polygon", "coordinates": each} for each in rings]
-        inside[top:bottom, left:right] = rasterize(shapes, (bottom - top, right - left), dtype="uint8")
-    if not inside.any():
-        raise InputError(
-            f"{path}: its polygon holds no cell of the result. Check its CRS, and that longitude or x comes first."
-        )
-    used = f"{len(polygons)} polygon(s) in {MapFrame.of(crs).place if crs else 'the coordinates of the result'}"
-    tell(
-        path,
-        "GeoJSON",
-        f"{used}, over {np.count_nonzero(inside):,} cells",
-        left_out={"shapes that are no polygons": others},
-    )
-    if (fraction := _fraction_beyond(placed, grid)) > _SLIVER:
-        warn(f"{path}: {fraction:.0%} of its area lies beyond the result, so only the other part counts.")
+    regions = Regions(as_path(path), grid, None)
+    polygons = [polygon for each in regions.polygons.values() for polygon in each]
+    if not (inside := _rasterized(polygons, grid)).any():
+        raise InputError(f"{path}: its polygon {_NO_CELL}")
+    if any(map(_crosses_itself, polygons)):
+        warn(f"{path}: an outline crosses itself, and all of its loops count. Check the order of its corners.")
+    _warn_if_beyond(str(path), polygons, grid)
     return inside
 
 
-def _read_polygons(path: Path) -> tuple[list[list[FloatArray]], str | None, int]:
-    """Return the rings of each polygon, any CRS that the file names, and how many other shapes it has."""
-    data = read_json(path, "GeoJSON")
-    try:
-        data = _in_lower_case(data)
-        shapes = list(_shapes(data))
-        listed = [each["coordinates"] for each in shapes if each["type"].lower() == "polygon"]
-        listed += [part for each in shapes if each["type"].lower() == "multipolygon" for part in each["coordinates"]]
-        polygons = [[np.array([corner[:2] for corner in ring], float) for ring in rings] for rings in listed]
-        named = (data.get("crs") or {}).get("properties", {}) if isinstance(data, dict) else {}
-        crs = named.get("name") or (f"EPSG:{named['code']}" if "code" in named else None)
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError) as error:
-        raise InputError(f"{path}: it cannot be read as GeoJSON ({error!r}). Export it again.") from None
-    rings = [ring for polygon in polygons for ring in polygon]
-    is_whole = all(len(ring) > 2 and ring.shape[1] == 2 and np.isfinite(ring).all() for ring in rings)
-    if not (rings and all(polygons) and is_whole):
-        raise InputError(f"{path}: it holds no whole polygon. Draw the region as one.")
-    return polygons, crs, sum("polygon" not in each["type"].lower() for each in shapes)
+def read_regions(path: AnyPath, grid: Grid, *, name_field: str | None = None) -> Mapping[str, BoolArray]:
+    """Read each feature of a file as a region of its own, for `measure.volumes`.
+
+    Parameters
+    ----------
+    path, grid
+        As for `read_region`.
+    name_field : str, optional
+        The attribute that names the features. By default it is `name` or the like, or a drawing's layer.
+
+    Returns
+    -------
+    mapping of str to ndarray of bool
+        By the features' names. A region is drawn when it is looked up, and one that crosses itself or misses the
+        grid is refused then.
+
+    Examples
+    --------
+    >>> from surfrec import io
+    >>> regions = io.read_regions("examples/heap.geojson", io.read_grid("examples/2024-03-15.tif"))
+    >>> [int(inside.sum()) for inside in regions.values()]
+    [1600]
+    """
+    return Regions(as_path(path), grid, name_field)
 
 
-def _in_lower_case(data: Any) -> Any:
-    if isinstance(data, dict):
-        return {key.strip().lower(): _in_lower_case(value) for key, value in data.items()}
-    return (
-        [_in_lower_case(each) for each in data]
-        if isinstance(data, list) and data and isinstance(data[0], dict)
-        else data
-    )
+class Regions(Mapping[str, BoolArray]):
+    """`polygons` holds those of each name, as columns and rows from the grid's corner."""
 
+    def __init__(self, path: Path, grid: Grid, name_field: str | None) -> None:
+        self._path, self._grid, file = path, grid, read_vector_file(path)
+        corners = np.concatenate([ring for feature in file.features for rings in feature.polygons for ring in rings])
+        could_be_degrees = file.kind != "DXF" and (np.abs(corners) <= [360, 90]).all()
+        crss = [crs or (frame_of(grid).geographic if could_be_degrees else None) for crs in file.crss]
+        with about(path):
+            self.polygons = {
+                name: [[_in_cells(ring, crs, grid) for ring in rings] for rings in feature.polygons]
+                for name, feature, crs in zip(file.names(name_field), file.features, crss, strict=True)
+            }
+        place = MapFrame.of(crss[0]).place if crss[0] else "the coordinates of the result"
+        used = f"{sum(map(len, self.polygons.values()))} polygon(s) in {place}"
+        tell(path, file.kind, used, left_out={"shapes that are no polygons": file.others})
 
-def _shapes(data: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(data, list):
-        parts = data
-    elif "coordinates" in data:
-        yield data
-        return
-    else:
-        parts = [*data.get("features", []), *data.get("geometries", []), data.get("geometry")]
-    for part in filter(None, parts):
-        yield from _shapes(part)
+    def __len__(self) -> int:
+        return len(self.polygons)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.polygons)
+
+    def __contains__(self, name: object) -> bool:
+        return name in self.polygons
+
+    def __getitem__(self, name: str) -> BoolArray:
+        polygons, subject = self.polygons[name], f"{self._path}, {name}"
+        if any(map(_crosses_itself, polygons)):
+            raise InputError(f"{subject}: its outline crosses itself. Draw it again, with its corners in order.")
+        if not (inside := _rasterized(polygons, self._grid)).any():
+            raise InputError(f"{subject}: its polygon {_NO_CELL}")
+        _warn_if_beyond(subject, polygons, self._grid)
+        return inside
 
 
 def _in_cells(ring: FloatArray, crs: str | None, grid: Grid) -> FloatArray:
@@ -128,17 +126,40 @@ def _in_cells(ring: FloatArray, crs: str | None, grid: Grid) -> FloatArray:
     return cells
 
 
-def _fraction_beyond(polygons: list[list[FloatArray]], grid: Grid) -> float:
-    """A ring that is pressed into the grid's rectangle keeps just the area that it had within it."""
+def _rasterized(polygons: list[Rings], grid: Grid) -> BoolArray:
+    """Only the box around the polygons is drawn, as the rest of a large grid then takes no memory."""
+    from rasterio.features import rasterize
 
-    def area(rings: list[FloatArray]) -> float:
-        outer, *holes = (abs(ring[:-1, 0] @ ring[1:, 1] - ring[1:, 0] @ ring[:-1, 1]) / 2 for ring in rings)
-        return outer - sum(holes)
+    inside, corners = np.zeros(grid.shape, bool), np.concatenate([ring for each in polygons for ring in each])
+    box = np.clip([corners.min(axis=0), corners.max(axis=0) + 1], 0, grid.shape[::-1]).astype(int)
+    (left, top), (right, bottom) = box
+    if left < right and top < bottom:
+        shapes = [{"type": "Polygon", "coordinates": [(ring - box[0]).tolist() for ring in each]} for each in polygons]
+        inside[top:bottom, left:right] = rasterize(shapes, (bottom - top, right - left), dtype="uint8")
+    return inside
 
-    def pressed(ring: FloatArray) -> FloatArray:
-        along = np.linspace(0, len(ring) - 1, max(10_000 // len(ring), 1) * (len(ring) - 1) + 1)
-        fine = np.column_stack([np.interp(along, np.arange(len(ring)), axis) for axis in ring.T])
-        return fine.clip(0, grid.shape[::-1])
 
-    whole = sum(map(area, polygons))
-    return 1 - sum(area([pressed(ring) for ring in each]) for each in polygons) / whole if whole > 0 else 0.0
+def _area_within(rings: Rings) -> Any:
+    import shapely
+
+    return shapely.make_valid(shapely.Polygon(rings[0], rings[1:]))
+
+
+def _crosses_itself(rings: Rings) -> bool:
+    """Beyond a crossing a ring runs the other way round, so its signed area is not what it encloses.
+
+    One that only touches itself, as those traced from rasters do, passes.
+    """
+    import shapely
+
+    enclosed = _area_within(rings[:1]).area
+    return bool(abs(enclosed - shapely.Polygon(rings[0]).area) > 2 * _SLIVER * enclosed)
+
+
+def _warn_if_beyond(subject: str, polygons: list[Rings], grid: Grid) -> None:
+    import shapely
+
+    areas = [_area_within(each) for each in polygons]
+    within = shapely.area(shapely.intersection(areas, shapely.box(0, 0, *grid.shape[::-1]))).sum()
+    if (fraction := 1 - within / shapely.area(areas).sum()) > _SLIVER:
+        warn(f"{subject}: {fraction:.0%} of its area lies beyond the result, so only the other part counts.")

@@ -24,6 +24,7 @@ class Cloud:
     ----------
     kind, used, left_out : as an account has them.
     is_down : whether z is depth.
+    las_rows : which of a LAS file's points these are.
     """
 
     x: FloatArray
@@ -36,13 +37,18 @@ class Cloud:
     unit: str | None = None
     is_down: bool = False
     left_out: Mapping[str, int] = field(default_factory=dict)
+    las_rows: BoolArray | None = None
 
     def without(self, unwanted: BoolArray, reason: str) -> "Cloud":
         if not unwanted.any():
             return self
         x, y, z = (axis[~unwanted] for axis in (self.x, self.y, self.z))
         sigma = None if self.sigma is None else self.sigma[~unwanted]
-        return replace(self, x=x, y=y, z=z, sigma=sigma, left_out={**self.left_out, reason: int(unwanted.sum())})
+        rows = None if self.las_rows is None else self.las_rows.copy()
+        if rows is not None:
+            rows[self.las_rows] = ~unwanted
+        left_out = {**self.left_out, reason: int(unwanted.sum())}
+        return replace(self, x=x, y=y, z=z, sigma=sigma, left_out=left_out, las_rows=rows)
 
 
 def without_placeholders(cloud: Cloud, path: Path) -> Cloud:

@@ -16,38 +16,42 @@ from surfrec.io.files import check_unpacked
 from surfrec.io.points.cloud import Cloud
 from surfrec.io.text import read_bytes
 
-_GROUND, _NOISE = 2, (7, 18)  # classes
+GROUND_CLASS, LOW_NOISE_CLASS, _NOISE = 2, 7, (7, 18)
 _WKT, _KEYS, _DOUBLES, _TEXTS = 2112, 34735, 34736, 34737  # records
 _MODEL, _GEOGRAPHIC, _PROJECTED, _LINEAR_UNIT, _VERTICAL, _VERTICAL_UNIT = 1024, 2048, 3072, 3076, 4096, 4099  # keys
 
 
-def read_las(path: Path, classes: Sequence[int]) -> Cloud:
-    data = _open(path)
+def read_las(path: Path, classes: Sequence[int], *, prefers_ground: bool) -> Cloud:
+    """With `prefers_ground`, only the ground is used of a file that marks it, unless `classes` are given."""
+    data = open_las(path)
     crs, unit = _frame(path, data.header)
     x, y, z = (np.asarray(axis) for axis in (data.x, data.y, data.z))
     kinds, is_withheld = np.asarray(data.classification), np.asarray(data.withheld, bool)
     kinds = kinds[~is_withheld]
-    if not classes and (kinds == _GROUND).any() and not np.isin(kinds, (_GROUND, *_NOISE)).all():
+    if (
+        prefers_ground
+        and not classes
+        and (kinds == GROUND_CLASS).any()
+        and not np.isin(kinds, (GROUND_CLASS, *_NOISE)).all()
+    ):
         warn(
-            f"{path}: only the {np.count_nonzero(kinds == _GROUND)} ground points are used. {option('classes')} "
+            f"{path}: only the {np.count_nonzero(kinds == GROUND_CLASS)} ground points are used. {option('classes')} "
             "picks others."
         )
-        classes = [_GROUND]
+        classes = [GROUND_CLASS]
     unwanted = ~np.isin(kinds, classes) if classes else np.isin(kinds, _NOISE)
     if unwanted.all():
         raise InputError(f"{path}: no point is of class {list(classes)}. It has {np.unique(kinds).tolist()}.")
     used = f"class {', '.join(map(str, classes))}" if classes else "all classes"
-    cloud = Cloud(x, y, z, f"LAS {data.header.version}", used, crs=crs, unit=unit)
+    cloud = Cloud(x, y, z, f"LAS {data.header.version}", used, crs=crs, unit=unit, las_rows=np.ones(len(z), bool))
     return cloud.without(is_withheld, "withheld").without(
         unwanted, "of other classes" if classes else "classed as noise"
     )
 
 
-def _open(path: Path) -> Any:
-    try:
-        import laspy
-    except ImportError:
-        raise InputError(f"{path}: reading LAS needs laspy. Install it with `pip install 'laspy[lazrs]'`.") from None
+def open_las(path: Path) -> Any:
+    import laspy
+
     try:
         with laspy.open(BytesIO(read_bytes(path))) as file:
             count = file.header.point_count

@@ -75,7 +75,7 @@ def opened(path: Path, mode: str = "r", *, name: str | None = None, **profile: A
 
 @contextmanager
 def writing(
-    path: Path, grid: Grid, dtype: Any, bands: int = 1, unit: str | None = None, **options: Any
+    path: Path, grid: Grid, dtype: Any, bands: int = 1, unit: str | None = None, *, mode: str = "w", **options: Any
 ) -> Iterator[Any]:
     """A new GeoTIFF on a grid. Floats have NaN as no data."""
     from rasterio.transform import Affine
@@ -92,7 +92,7 @@ def writing(
         profile["nodata"] = np.nan
     else:
         profile |= {"compress": "deflate", "zlevel": 1}
-    with opened(path, "w", **(profile | {"bigtiff": "if_safer"} | options)) as file:
+    with opened(path, mode, **(profile | {"bigtiff": "if_safer"} | options)) as file:
         if unit:
             file.units = [unit] * bands
         if is_ellipsoidal:
@@ -108,7 +108,7 @@ def writing_plain(
     return writing(path, grid, dtype, bands, unit, tiled=True, compress="none", sparse_ok=True)
 
 
-def cloud_optimise(plain: Path, path: Path) -> None:
+def cloud_optimise(plain: Path, path: Path, num_threads: int = 1) -> None:
     """Turn a GeoTIFF into a cloud-optimised one, with nothing lost, and remove the first.
 
     Overviews are averages, since GDAL's own cubic ones overshoot, and would make a sigma negative beside a gap.
@@ -121,7 +121,9 @@ def cloud_optimise(plain: Path, path: Path) -> None:
         options = {"compress": "deflate", "level": 1, "predictor": "yes", "blocksize": BLOCK, "bigtiff": "if_safer"}
         with _reporting_failure(path), rasterio.Env(COG_TMP_COMPRESSION="NONE"):
             resampling = "nearest" if is_code else "average"
-            rasterio.shutil.copy(file, path, driver="COG", overview_resampling=resampling, **options)
+            rasterio.shutil.copy(
+                file, path, driver="COG", overview_resampling=resampling, num_threads=num_threads, **options
+            )
     _require_whole(path)
     rasterio.shutil.delete(plain)  # with the sidecar that holds a CRS for which GeoTIFF has no keys
 

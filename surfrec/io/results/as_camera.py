@@ -89,7 +89,7 @@ class _StoredResult:
 
     def _on(self, top: int, bottom: int, left: int, right: int) -> Rasters:
         window = np.s_[top:bottom, left:right]
-        maps = Maps.read_window(self._folder, window, names=[self._quantity, "sigma", "support"])
+        maps = Maps.read_window(self._folder, window, names=["sigma"])
         sigma, rasters = maps.sigma, self._errors_on(window) if self._groups else {}
         noise, kept = np.minimum(rasters.pop(_NOISE, sigma), sigma), np.ones((), np.float32)
         if rasters and not self._lone:
@@ -97,8 +97,11 @@ class _StoredResult:
             kept = np.nan_to_num(np.minimum(np.divide(sigma, total, out=np.ones_like(total), where=total > 0), 1))
         for raster in rasters.values():  # in place, as a flight has a dozen of them
             raster *= kept * self._factor
-        values = np.where(maps.rasters["support"] > 0, maps.values.astype(float), np.nan)
-        return rasters | {_VALUES: values * self._factor, _NOISE: noise.astype(float) * self._factor}
+        return rasters | {_NOISE: noise.astype(float) * self._factor}
+
+    def values_on(self, window: Window) -> FloatArray:
+        maps = Maps.read_window(self._folder, window, names=[self._quantity, "support"])
+        return np.where(maps.rasters["support"] > 0, maps.values.astype(float), np.nan) * self._factor
 
     def _errors_on(self, window: Window) -> Rasters:
         shape = [span.stop - span.start for span in window]
@@ -139,6 +142,8 @@ class _Layer:
 
     def __getitem__(self, window: Window) -> FloatArray:
         (top, bottom, _), (left, right, _) = (span.indices(size) for span, size in zip(window, self.shape, strict=True))
+        if self._name == _VALUES:  # which are read far sooner than the errors
+            return self._result.values_on(np.s_[top:bottom, left:right])
         return self._result.on(top, bottom, left, right)[self._name]
 
     def reads_windows(self) -> None: ...

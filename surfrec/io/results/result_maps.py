@@ -22,7 +22,7 @@ from surfrec.io.results.folder import read_field_summary
 from surfrec.io.results.surface_npz import grid_from_data
 from surfrec.source import edge_in_meshes
 from surfrec.tiles.tiled_posterior import TiledPosterior
-from surfrec.windows import Window, bounding_window, part_of, window_over
+from surfrec.windows import Window, bounding_window, decimated_grid, part_of, window_over
 
 _BAND_ROWS = 4 * BLOCK
 
@@ -58,9 +58,7 @@ class Maps:
 
         rasters = belief.rasters(on_window, stride)
         jump, quantity = max(parts)
-        return cls(
-            belief.grid if stride == 1 else _decimated_grid(belief.grid, stride), quantity, rasters, jump, stride
-        )
+        return cls(belief.grid if stride == 1 else decimated_grid(belief.grid, stride), quantity, rasters, jump, stride)
 
     @classmethod
     def of_state(cls, knowledge: Knowledge, mean: FloatArray, variance: FloatArray) -> "Maps":
@@ -114,7 +112,7 @@ class Maps:
             rasters["texture"] = np.where(
                 rasters["texture"][..., 3:] > 0, rasters["texture"][..., :3] / np.float32(255), np.nan
             )
-        return cls(_decimated_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride)
+        return cls(decimated_grid(grid, stride), summary["quantity"], rasters, summary.get("jump", 0.0), stride)
 
     @property
     def values(self) -> FloatArray:
@@ -127,7 +125,7 @@ class Maps:
     def decimated(self, max_cells: float) -> "Maps":
         stride = _stride(self.grid, max_cells)
         rasters = {name: raster[::stride, ::stride] for name, raster in self.rasters.items()}
-        return replace(self, grid=_decimated_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride)
+        return replace(self, grid=decimated_grid(self.grid, stride), rasters=rasters, stride=self.stride * stride)
 
     def stored(self, name: str) -> np.ndarray:
         """A raster as its file holds it."""
@@ -183,7 +181,7 @@ def precision_for(values: FloatArray, sigma: FloatArray) -> type[np.floating]:
 def grid_of_result(folder: Path, max_cells: float = math.inf) -> Grid:
     """Return the grid of the maps that are read of a folder."""
     grid = grid_from_data(read_field_summary(folder)["grid"])
-    return _decimated_grid(grid, _stride(grid, max_cells))
+    return decimated_grid(grid, _stride(grid, max_cells))
 
 
 def leave_out_blanks(folder: Path, grid: Grid, counted: BoolArray) -> None:
@@ -202,13 +200,6 @@ def _stride(grid: Grid, max_cells: float) -> int:
     while math.prod(-(-size // stride) for size in grid.shape) > max_cells:
         stride += 1
     return stride
-
-
-def _decimated_grid(grid: Grid, stride: int) -> Grid:
-    x, y = grid.coordinates(-stride / 2, -stride / 2)
-    shape = (math.ceil(grid.shape[0] / stride), math.ceil(grid.shape[1] / stride))
-    cell = (grid.cell[0] * stride, grid.cell[1] * stride)
-    return replace(grid, shape=shape, cell=cell, origin=(float(x), float(y)), mask=None)
 
 
 def _read_decimated(path: Path, grid: Grid, window: Window, stride: int) -> np.ndarray:
