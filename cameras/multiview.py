@@ -23,8 +23,10 @@ from surfrec.cameras.adjustment.pose_refinement import CALIBRATED
 from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.mvs.backdrop import plain_backdrop
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
+from surfrec.cameras.mvs.drape import Drape
 from surfrec.cameras.mvs.image_set import ImageSet, Sizing
-from surfrec.cameras.mvs.orthophoto import HeightsOn, Orthomosaic, in_frame_of_poses
+from surfrec.cameras.mvs.orthophoto import Orthomosaic, PosedPhotographs
+from surfrec.cameras.mvs.overlap import overlap_of_flight
 from surfrec.cameras.mvs.posed_camera import PosedCamera
 from surfrec.cameras.mvs.view_summary import ViewSummary
 from surfrec.cameras.points import Points
@@ -43,6 +45,7 @@ _LOOSE_SHIFT = 4.0  # pixels on the ground: the prior sigma of its horizontal po
 # Set by hand. The range is the typical distance from the cameras to the subject.
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another object
 _USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs: by default, and with high quality
+_MAX_LENSES = 4  # that are reported
 _MAX_POINTS = 20_000  # of the sparse cloud, that are used to narrow the search
 _UNSEEN_DISTANCE = 0.1  # of the range, from a control point to the nearest point that was seen
 
@@ -107,6 +110,8 @@ class MultiView(PosedCamera):
     refine_poses : bool
         Adjust poses that are slightly wrong to the images, in the frame that they have. Those that come with `points`
         or a `pose_error` were adjusted already, and stay.
+    boundary : array_like, (corners, 2), or a shapely polygon, optional
+        An outline on the map, to which the suggested grids are cut.
 
     Examples
     --------
@@ -143,6 +148,7 @@ class MultiView(PosedCamera):
         error: Terms = None,
         check: bool = True,
         refine_poses: bool = True,
+        boundary: Any = None,
     ) -> None:
         self.error = error
         if len(images) != len(cameras) or len(images) < 2:
@@ -152,6 +158,9 @@ class MultiView(PosedCamera):
         if view is not None and not 0 <= view < len(images):
             raise InputError(f"{name}: view must be the index of one of the {len(images)} images, not {view}.")
         super().__init__(len(images), crs, upright, unit, name)
+        if boundary is not None and (view is not None or not self._upright):
+            raise InputError(f"{name}: a boundary lies on a map, and this surface does not. Leave it out.")
+        self._boundary = boundary
         self._view, self._control, self._needs_check = view, control, check and points is None
         self._refines_poses = refine_poses and points is None and pose_error is None
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
@@ -252,6 +261,16 @@ class MultiView(PosedCamera):
         refined = self._pose_error.notes.get("poses_refined")
         return {"rough_poses": float(refined is not None and refined["misfit_before"] > CALIBRATED)}
 
+    @cached_property
+    def _notes(self) -> dict[str, Any]:
+        if not self._upright:
+            return {}
+        used = [self._cameras[index] for index in self._summaries]
+        lenses = dict.fromkeys((each.matrix[0, 0], *each.matrix[:2, 2], *each.distortion) for each in used)
+        described = [{"focal": focal, "centre": [x, y], "distortion": rest} for focal, x, y, *rest in lenses]
+        flight = {"ground_resolution": self._pixel / self._shrunk_by, "lenses": described[:_MAX_LENSES]}
+        return {"flight": flight | overlap_of_flight(list(self._summaries.values()))}
+
     def _wall_fraction(self) -> float:
         return 1.0 if self._upright else _DEEPEST_RECESS
 
@@ -262,16 +281,17 @@ class MultiView(PosedCamera):
     def _shrunk_by(self) -> float:
         return float(np.median([each.factor for each in self._photographs.prepared]))
 
-    def _orthomosaic(
-        self, grid: Grid, heights_on: HeightsOn, errors: Sequence[Mapping[str, Any]], cell: float | None
-    ) -> Orthomosaic:
-        """`errors` are the surface's reports, which say how far other data moved it from the poses' frame."""
-        own = self._pixel / self._shrunk_by * (2 if self._sizing.quality == "draft" else 1)
-        fine = replace(grid, mask=None).with_cell(cell or float(f"{own:.2g}"))
-        modes = next((each["modes"] for each in reversed(errors) if self._name in each["sources"]), {})
+    def _orthomosaic(self, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Orthomosaic:
+        modes: Mapping[str, Any] = next(
+            (each["modes"] for each in reversed(errors) if self._name in each["sources"]), {}
+        )
         cameras = {index: self._cameras[index] for index in self._summaries}
-        mosaic = Orthomosaic(fine, heights_on, self._images, cameras, self._contributions)
-        return in_frame_of_poses(mosaic, modes, self._points_seen())
+        photographs = PosedPhotographs(self._images, cameras, self._gains, self._contributions)
+        return Orthomosaic(grid, drape.in_frame_of_poses(grid, modes, self._points_seen()), photographs)
+
+    @property
+    def _orthophoto_cell(self) -> float:
+        return float(f"{self._pixel / self._shrunk_by * (2 if self._sizing.quality == 'draft' else 1):.2g}")
 
     @cached_property
     def _pose_error(self) -> PoseError:
@@ -305,11 +325,14 @@ def match_with(camera: MultiView, poses: MatchingPoses) -> None:
     camera._matched_with = poses  # noqa: SLF001
 
 
-def orthomosaic_of(
-    camera: MultiView, grid: Grid, heights_on: HeightsOn, errors: Sequence[Mapping[str, Any]], cell: float | None
-) -> Orthomosaic:
-    """Lay a camera's photographs on a surface."""
-    return camera._orthomosaic(grid, heights_on, errors, cell)  # noqa: SLF001
+def orthophoto_cell(camera: MultiView) -> float:
+    """Return the size of the photographs' pixels on the ground, or twice that for a draft."""
+    return camera._orthophoto_cell  # noqa: SLF001
+
+
+def orthomosaic_of(camera: MultiView, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Orthomosaic:
+    """Lay a camera's photographs on a surface, whose `errors` say how far other data moved it from the poses."""
+    return camera._orthomosaic(grid, drape, errors)  # noqa: SLF001
 
 
 def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: Any) -> None:

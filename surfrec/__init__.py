@@ -6,7 +6,7 @@ from surfrec._lazy import find_public_name
 from surfrec.exceptions import InputError, SurfrecWarning
 
 if TYPE_CHECKING:
-    from surfrec import cameras, dynamics, io, lines, measure, priors, view
+    from surfrec import cameras, derive, dynamics, io, lines, measure, priors, view
     from surfrec.camera import Camera
     from surfrec.engine.posterior.dense import DenseFilter
     from surfrec.error_model import Field, Mode, SharedError, SourceError
@@ -41,6 +41,7 @@ __all__ = [
     "SurfrecWarning",
     "Tracker",
     "cameras",
+    "derive",
     "dynamics",
     "io",
     "lines",
@@ -53,7 +54,7 @@ __all__ = [
 ]
 
 _HOMES = {
-    "": ["cameras", "dynamics", "io", "lines", "measure", "priors", "view"],
+    "": ["cameras", "derive", "dynamics", "io", "lines", "measure", "priors", "view"],
     "camera": ["Camera"],
     "engine.posterior.dense": ["DenseFilter"],
     "estimate": ["Estimate"],

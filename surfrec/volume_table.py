@@ -86,7 +86,8 @@ def volume_table(
         except InputError as error:
             found[name] = _refused(name, error)
 
-    measured, toes = np.zeros(top.grid.shape, bool), []
+    measured = np.zeros(top.grid.shape, bool)
+    toes: list[Toe] = []
     with ExitStack() as stack:
         for belief in (top, base) if len(cells) > 1 or base == TOE else ():
             if isinstance(belief, Belief):

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
@@ -38,3 +39,13 @@ def photographed_gaps(grid: Grid, heights: FloatArray, views: Collection[ViewSum
     points = grid.world_points(x, y, heights[sample][tuple(nearest)][is_gap])
     is_gap[is_gap] = reduce(np.logical_or, (view.shows(points) for view in views))
     return enlarged(is_gap, _STRIDE, grid.shape)
+
+
+def cells_within(boundary: Any, grid: Grid) -> BoolArray:
+    """Mark the cells whose centres lie in a shapely polygon, or within some corners."""
+    import shapely
+    from rasterio.features import geometry_mask
+    from rasterio.transform import from_origin
+
+    area = boundary if isinstance(boundary, shapely.Geometry) else shapely.Polygon(boundary)
+    return geometry_mask([area], grid.shape, from_origin(*grid.origin, *grid.cell), invert=True)

@@ -4,7 +4,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.depth_fusion import FusedSurface, LayeredFusion, RasterizedMap, rasterize_depth_map
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
-from surfrec.cameras.mvs.outline import photographed_gaps, without_islands
+from surfrec.cameras.mvs.outline import cells_within, photographed_gaps, without_islands
 from surfrec.cameras.mvs.texture import TextureBlend, exposure_gains
 from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
 from surfrec.cameras.uncertainty.fusion_sigma import TALLEST_TREE, FusedCells, fusion_features, nearest_filled
@@ -62,6 +62,7 @@ class PosedCamera(Camera, GivesDepthMaps):
     bytes_per_cell = 1500
     _sigma_model: str  # the name of its coefficients
     _sensor: str | None = None  # the sensor's name, if the maps' systematic error is its range bias
+    _boundary: Any = None  # a polygon on the map, to which the suggested grids are cut
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
         if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
@@ -94,6 +95,11 @@ class PosedCamera(Camera, GivesDepthMaps):
     def _pose_error(self) -> PoseError | None:
         """The error that the poses give the whole surface, if that is known."""
         return None
+
+    @cached_property
+    def _notes(self) -> dict[str, Any]:
+        """More facts for the report."""
+        return {}
 
     def _confidence_features(self) -> dict[str, float]:
         """Return what else tells the model of sigma how far to trust the whole surface."""
@@ -160,6 +166,10 @@ class PosedCamera(Camera, GivesDepthMaps):
         if self._upright and seen.any():
             seen |= photographed_gaps(overview, fused.state, self._summaries.values(), _MAX_GAP * self._range)
         mask = grid.nearest(overview, without_islands(enclosed(seen)), False)
+        if self._boundary is not None:
+            mask &= cells_within(self._boundary, grid)
+            if not mask.any():
+                raise InputError(f"{self._name}: nothing was seen within the boundary. Check its CRS and its place.")
         if beside:
             return replace(grid, mask=mask | grid.nearest(beside, beside.inside, False))
         (top, bottom), (left, right) = (np.flatnonzero(mask.any(axis=axis))[[0, -1]].tolist() for axis in (1, 0))
@@ -220,7 +230,7 @@ class PosedCamera(Camera, GivesDepthMaps):
         sigma = np.hypot(sigma, pose_error.rest * per_length) if pose_error else sigma
         length = max(model.length / pixels_per_cell, 1) * grid.spacing[0]
         texture = self._texture(grid, filled)
-        notes = {"share_hidden": hidden, "views": len(self._summaries), **model.notes}
+        notes = {"share_hidden": hidden, "views": len(self._summaries), **model.notes, **self._notes}
         return Evidence.on_cells(
             grid,
             fused.state,

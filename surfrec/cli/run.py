@@ -28,6 +28,7 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.folder import (
     EPOCHS,
+    ORTHOPHOTO,
     clear_abandoned_tiles,
     copy_from_result,
     read_summary,
@@ -37,6 +38,7 @@ from surfrec.io.results.folder import (
 from surfrec.io.results.result_maps import Blanking, Maps
 from surfrec.io.results.summary_text import control_of, control_rows, solid_in_words
 from surfrec.io.results.surface_result import belief_from, read_grid, read_stored, write_result
+from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, checkpoint_summary
 from surfrec.priors import Auto, Prior
 from surfrec.priors._spec import parse_prior
 from surfrec.surface import Surface, belief_of, choose_grid_and_prior, reconstruct, surface_of
@@ -160,8 +162,9 @@ class Run:
         with solving(camera, grid, blanking or Blanking()) as write, self.writing() as (draft, summary):
             summary |= write(draft)
             warn_of_outliers(summary["sources"][len(self.earlier_summary.get("sources", [])) :])
+            write_summary(draft, summary)  # so that the draft can be read as a result
+            summary |= checkpoint_summary(draft, summary["sources"])
             if add_files:
-                write_summary(draft, summary)  # so that the draft can be read as a result
                 add_files(draft)
 
     @contextmanager
@@ -172,8 +175,9 @@ class Run:
         with replacing(self.folder) as draft:
             yield draft, summary
             summary |= self._add_solid(draft)
-            if self.options.update and not (draft / POSES).exists():
-                copy_from_result(self.options.update, draft, lambda name: name == POSES)
+            if self.options.update:
+                kept = [name for name in (POSES, ORTHOPHOTO) if not (draft / name).exists()]
+                copy_from_result(self.options.update, draft, kept.__contains__)
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
             summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)
@@ -278,6 +282,11 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
             yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
     elif placed_by and summary["command"] in ("multiview", "satellite"):
         yield _how_well_known(summary, Maps.read(folder, _MAX_CELLS), placed_by[-1], unit)
+    if checked := summary.get("checkpoints"):
+        yield "Checkpoints, which the adjustment did not use (found minus surveyed):"
+        rows = [*checkpoint_rows(checked)[:_MAX_ROWS], *accuracy_rows(checked, unit.strip())]
+        yield from (f"  {name}: {size}" for name, size in rows)
+        yield from accuracy_verdict(checked)
 
 
 def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit: str) -> str:

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from surfrec._lazy import find_public_name
 
 if TYPE_CHECKING:
+    from surfrec.io.exports.contour_files import write_contours
     from surfrec.io.exports.volume_tables import write_volumes
     from surfrec.io.images.focus_files import read_focus
     from surfrec.io.images.normal_maps import read_normals
@@ -45,6 +46,7 @@ __all__ = [
     "read_stereo",
     "read_strip",
     "read_surveys",
+    "write_contours",
     "write_ground",
     "write_orthophoto",
     "write_scan",
@@ -52,6 +54,7 @@ __all__ = [
 ]
 
 _HOMES = {
+    "exports.contour_files": ["write_contours"],
     "exports.volume_tables": ["write_volumes"],
     "images.focus_files": ["read_focus"],
     "images.normal_maps": ["read_normals"],

@@ -87,6 +87,7 @@ def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
 def _described(summary: dict[str, Any]) -> list[str]:
     from surfrec.geometry.map_frame import MapFrame
     from surfrec.io.results.summary_text import control_of, control_rows, solid_in_words, titled_errors
+    from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, flight_rows
 
     of_solid = []
     if solid := summary.get("solid"):
@@ -120,6 +121,13 @@ def _described(summary: dict[str, Any]) -> list[str]:
     for title, rows in titled_errors(summary.get("errors", [])):
         lines += [f"error   of {title}", *(f"        {name}: {size}" for name, size in rows)]
     lines += [f"control {name}: {size}" for name, size in control_rows(control_of(summary))]
+    lines += [f"flight  {name}: {size}" for name, size in flight_rows(summary)]
+    if checked := summary.get("checkpoints"):
+        rows = [*checkpoint_rows(checked), *accuracy_rows(checked, summary["unit"] or "")]
+        lines += [
+            *(f"check   {name}: {size}" for name, size in rows),
+            *(f"        {each}" for each in accuracy_verdict(checked)),
+        ]
     lines += _budget_lines(summary)
     lines += [f"warning {each}" for each in summary.get("warnings", [])]
     if curve := summary.get("information"):

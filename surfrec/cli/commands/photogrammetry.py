@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from surfrec.cli.command_wrappers import with_options
-from surfrec.cli.options import Check, numbers
+from surfrec.cli.options import Check, names, numbers
 from surfrec.cli.solid_options import Closed, MadeShape, Shape, SolidWish, Voxel, add_solid
 from surfrec.cli.terminal import say
 from surfrec.exceptions import InputError
@@ -122,8 +122,20 @@ def multiview(
         bool,
         Option(" /--no-refine-poses", show_default=False, help="Keep given poses, even if they are slightly wrong."),
     ] = True,
+    checkpoints: Annotated[
+        list[str] | None,
+        Option(metavar="NAMES", help="Targets of the gcp_list.txt to hold out as checks, as in T3,T7 or 'CP*'."),
+    ] = None,
+    crs: Annotated[
+        str | None, Option(metavar="CODE", help="Of the result, in metres or feet. [default: the control's, or UTM]")
+    ] = None,
+    boundary: Annotated[Path | None, Option(metavar="FILE", help="An outline to work within.")] = None,
+    orthophoto: Annotated[bool, Option(" /--no-orthophoto", show_default=False, help="Skip orthophoto.tif.")] = True,
+    orthophoto_cell: Annotated[
+        float | None, Option(metavar="SIZE", help="Of its pixels. [default: the photographs' on the ground]")
+    ] = None,
 ) -> None:
-    """Photogrammetry: a DSM or a mesh from overlapping photographs.
+    """Photogrammetry: a DSM and an orthophoto, or a mesh, from overlapping photographs.
 
     --noise is the sigma of the --control points. A run that is interrupted resumes when it is started again.
     One with another --cell, --like or --control does not match the photographs again.
@@ -137,6 +149,8 @@ def multiview(
     from surfrec.io import read_multiview
     from surfrec.io.photographs.gcp_files import is_gcp_list
     from surfrec.io.poses.pose_files import find_poses
+    from surfrec.io.results.folder import ORTHOPHOTO
+    from surfrec.io.results.orthophoto_file import write_mosaic
 
     wish = SolidWish.of(shape, closed, voxel)
     is_computed = not (cameras or find_poses(folder))
@@ -156,6 +170,12 @@ def multiview(
             say(f"{len(fresh)} photographs at {quality} quality. {cost.in_words()}", error=True)
         return fresh
 
+    if orthophoto_cell is not None and (view or not orthophoto or orthophoto_cell <= 0):
+        raise InputError("--orthophoto-cell takes a positive size, and does not go with --no-orthophoto or --view.")
+    if boundary and (run.options.like or wish.shape is Shape.solid):
+        raise InputError(
+            "--boundary cuts the map that is suggested, and not a solid or the grid of --like. Leave one out."
+        )
     if control is None:
         run.options.refuse("multiview", "noise")
     else:
@@ -184,17 +204,25 @@ def multiview(
             work=kept,
             quality=quality.value,
             refine_poses=refine_poses,
+            checkpoints=[name for each in checkpoints or () for name in names(each)],
+            crs=crs,
+            boundary=boundary,
         )
         camera.match(client, memory=run.options.memory)
 
-        def keep_model(draft: Path) -> None:
-            if computed_model.exists():
-                shutil.copytree(computed_model, draft / POSES)
-
-        is_field_meant = bool(view or run.options.like or (control and not is_gcp_list(control)))
+        is_field_meant = bool(view or boundary or run.options.like or (control and not is_gcp_list(control)))
         is_object = add_solid(run, camera, wish, is_field_meant=is_field_meant)
         grid = None if view else _grid_for(run, camera, camera.finest_cell, is_object=is_object)
-        run.reconstruct(camera, grid, add_files=keep_model)
+        is_map = grid is not None and grid.view is None and grid.frame is None and not is_object
+
+        def add_files(draft: Path) -> None:
+            if computed_model.exists():
+                shutil.copytree(computed_model, draft / POSES)
+            if (orthophoto and is_map) or orthophoto_cell:
+                earlier = run.options.update and run.options.update / ORTHOPHOTO
+                write_mosaic(draft / ORTHOPHOTO, camera, draft, orthophoto_cell, run.options.memory, earlier)
+
+        run.reconstruct(camera, grid, add_files=add_files)
 
 
 @with_options

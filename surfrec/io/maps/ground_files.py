@@ -154,7 +154,7 @@ def _write_classified(path: Path, ground: Ground, heights: FloatArray) -> None:
     first = 0
     with laspy.open(path, "w", header=header) as file:
         for cloud, is_used in chunks:
-            own = slice(first, first := first + np.count_nonzero(is_used))
+            own = slice(first, first := first + int(is_used.sum()))
             classes, values = np.array(cloud.classification, int), np.full((2, len(is_used)), np.nan, np.float32)
             others = np.where(np.isin(classes[is_used], (0, GROUND_CLASS)), _UNCLASSIFIED, classes[is_used])
             found = [ground.probability[own] > 0.5, ground.is_low_noise[own]]

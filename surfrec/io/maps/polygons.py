@@ -16,6 +16,7 @@ from surfrec.io.read_notes import tell
 
 _SLIVER = 0.005  # of a region's area; so much may lie beyond the grid, or in a loop, by a slip of the hand
 _PIECES = 8  # into which each side is cut before it is projected
+_CROSSES = "its outline crosses itself. Draw it again, with its corners in order."
 _NO_CELL = "holds no cell of the result. Check its CRS, and that longitude or x comes first."
 
 
@@ -41,8 +42,7 @@ def read_region(path: AnyPath, grid: Grid) -> BoolArray:
     >>> int(io.read_region("examples/heap.geojson", io.read_grid("examples/2024-03-15.tif")).sum())
     1600
     """
-    regions = Regions(as_path(path), grid, None)
-    polygons = [polygon for each in regions.polygons.values() for polygon in each]
+    polygons = [polygon for each in Outlines(as_path(path)).on(grid).values() for polygon in each]
     if not (inside := _rasterized(polygons, grid)).any():
         raise InputError(f"{path}: its polygon {_NO_CELL}")
     if any(map(_crosses_itself, polygons)):
@@ -74,39 +74,60 @@ def read_regions(path: AnyPath, grid: Grid, *, name_field: str | None = None) ->
     >>> [int(inside.sum()) for inside in regions.values()]
     [1600]
     """
-    return Regions(as_path(path), grid, name_field)
+    return Regions(Outlines(as_path(path), name_field), grid)
 
 
-class Regions(Mapping[str, BoolArray]):
-    """`polygons` holds those of each name, as columns and rows from the grid's corner."""
+class Outlines:
+    """The polygons of a file, by the names of their features."""
 
-    def __init__(self, path: Path, grid: Grid, name_field: str | None) -> None:
-        self._path, self._grid, file = path, grid, read_vector_file(path)
+    def __init__(self, path: Path, name_field: str | None = None) -> None:
+        self.path, self._file = path, read_vector_file(path)
+        with about(path):
+            self._names = self._file.names(name_field)
+
+    def on(self, grid: Grid) -> dict[str, list[Rings]]:
+        """Return them as columns and rows from a grid's corner."""
+        file = self._file
         corners = np.concatenate([ring for feature in file.features for rings in feature.polygons for ring in rings])
         could_be_degrees = file.kind != "DXF" and (np.abs(corners) <= [360, 90]).all()
         crss = [crs or (frame_of(grid).geographic if could_be_degrees else None) for crs in file.crss]
-        with about(path):
-            self.polygons = {
+        with about(self.path):
+            polygons = {
                 name: [[_in_cells(ring, crs, grid) for ring in rings] for rings in feature.polygons]
-                for name, feature, crs in zip(file.names(name_field), file.features, crss, strict=True)
+                for name, feature, crs in zip(self._names, file.features, crss, strict=True)
             }
         place = MapFrame.of(crss[0]).place if crss[0] else "the coordinates of the result"
-        used = f"{sum(map(len, self.polygons.values()))} polygon(s) in {place}"
-        tell(path, file.kind, used, left_out={"shapes that are no polygons": file.others})
+        used = f"{sum(map(len, polygons.values()))} polygon(s) in {place}"
+        tell(self.path, file.kind, used, left_out={"shapes that are no polygons": file.others})
+        return polygons
+
+    def area_in(self, crs: str | None) -> Any:
+        """Return all of them as one shapely geometry on a map."""
+        import shapely
+
+        polygons = [rings for each in self.on(Grid((1, 1), origin=(0, 0), crs=crs)).values() for rings in each]
+        if any(map(_crosses_itself, polygons)):
+            raise InputError(f"{self.path}: {_CROSSES}")
+        return shapely.union_all([_area_within([ring * [1, -1] for ring in rings]) for rings in polygons])
+
+
+class Regions(Mapping[str, BoolArray]):
+    def __init__(self, outlines: Outlines, grid: Grid) -> None:
+        self._path, self._grid, self._polygons = outlines.path, grid, outlines.on(grid)
 
     def __len__(self) -> int:
-        return len(self.polygons)
+        return len(self._polygons)
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.polygons)
+        return iter(self._polygons)
 
     def __contains__(self, name: object) -> bool:
-        return name in self.polygons
+        return name in self._polygons
 
     def __getitem__(self, name: str) -> BoolArray:
-        polygons, subject = self.polygons[name], f"{self._path}, {name}"
+        polygons, subject = self._polygons[name], f"{self._path}, {name}"
         if any(map(_crosses_itself, polygons)):
-            raise InputError(f"{subject}: its outline crosses itself. Draw it again, with its corners in order.")
+            raise InputError(f"{subject}: {_CROSSES}")
         if not (inside := _rasterized(polygons, self._grid)).any():
             raise InputError(f"{subject}: its polygon {_NO_CELL}")
         _warn_if_beyond(subject, polygons, self._grid)

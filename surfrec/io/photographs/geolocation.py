@@ -1,22 +1,20 @@
 """Georeferencing: put a model on the map by GNSS and ground control, with the pose error that is left.
 
-Given poses move as a whole, by a similarity transform. Computed ones are bundle-adjusted to the GNSS and the GCPs too,
-and kept as a COLMAP model with their CRS and their error, so that they can be given again.
+Given poses move as a whole, by a similarity transform. Computed ones are bundle-adjusted to the GNSS and the GCPs too.
 """
 
-import json
-import os
-import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import stage
-from surfrec.cameras.adjustment.bundle import Adjusted, Priors
+from surfrec.cameras.adjustment.bundle import Adjusted, Priors, reprojection_errors
+from surfrec.cameras.adjustment.checkpoints import checkpoint_records
 from surfrec.cameras.adjustment.georeference import (
     Placed,
     Residual,
@@ -27,17 +25,15 @@ from surfrec.cameras.adjustment.georeference import (
 )
 from surfrec.cameras.adjustment.gnss import NO_GNSS, RTK, KnownPositions
 from surfrec.cameras.adjustment.ground_control import MUCH_WORSE, NO_CONTROL, ControlPoints, without_stray_marks
-from surfrec.cameras.adjustment.image_block import ImageBlock, triangulated
+from surfrec.cameras.adjustment.image_block import ImageBlock, moved_poses, triangulated
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.exceptions import InputError, SurfrecWarning, option, warn
-from surfrec.geometry.crs import as_wkt, transformed
+from surfrec.geometry.crs import transformed
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
-from surfrec.io.files import ignoring, some_of
-from surfrec.io.images.pixels import stored_shape
+from surfrec.io.files import ignoring, plain_text, some_of
 from surfrec.io.photographs.exif import POOR_GPS, Tags, altitudes_cannot_level, gnss_positions, gps_misfit
 from surfrec.io.photographs.gcp_files import SAME_SITE, check_handedness, in_stored_pixels, read_gcp_list
-from surfrec.io.poses.colmap import ERROR_FILE
 from surfrec.io.poses.shots import Poses
 
 # Fractions of the focal length; a tag is nominal, and rounded to a millimetre.
@@ -56,6 +52,7 @@ class Anchoring(NamedTuple):
     uses_gps: bool
     gcps: Path | None
     gcp_sigma: float | None
+    checkpoints: Sequence[str] = ()  # the names of the GCPs that are held out, which may have wildcards
 
 
 def check_anchors(anchoring: Anchoring, unmarked_points: Path | None) -> None:
@@ -70,16 +67,19 @@ def check_anchors(anchoring: Anchoring, unmarked_points: Path | None) -> None:
         return
     with ignoring(SurfrecWarning):  # they come again, for the photographs that get a pose
         gcps, crs = _gcps_of(path, anchoring)
-    usable = np.count_nonzero(np.bincount(gcps.observations.points) >= 2)
-    if not usable:
+    is_usable = np.bincount(gcps.observations.points, minlength=len(gcps.names)) >= 2
+    if not is_usable.any():
         raise InputError(f"{path}: no point has marks in two of the photographs. Check the names and the coordinates.")
-    if usable < 3 and not (has_gps and MapFrame.of(crs).is_on_map):
-        raise InputError(f"{path}: without GPS it takes three marked points that are not on a line.")
+    if np.count_nonzero(is_usable & ~_are_held_out(gcps, anchoring)) < 3 and not (
+        has_gps and MapFrame.of(crs).is_on_map
+    ):
+        raise _too_little_control(anchoring)
 
 
 def adjusted_to_anchors(block: ImageBlock, anchoring: Anchoring) -> tuple[ImageBlock, str | None, PoseError]:
     """Return a computed block adjusted, its CRS and its error. Without anchors it keeps its own frame."""
-    placed, crs = _placed(block.cameras(), block.points, anchoring, None, is_adjusted=False)
+    gcps, checkpoints, crs = _usable_gcps(block.cameras(), anchoring)
+    placed, crs = _placed(block.cameras(), block.points, anchoring, gcps, crs, None, is_adjusted=False)
     priors = _lens_priors(block, anchoring.tags)
     residuals: list[Residual] = []
     with stage("bundle adjustment"):
@@ -94,7 +94,12 @@ def adjusted_to_anchors(block: ImageBlock, anchoring: Anchoring) -> tuple[ImageB
             error = replace(error, basis=placed.error.basis)
     block = replace(block, poses=adjusted.block.poses, lenses=adjusted.block.lenses)
     block = replace(block, points=triangulated(block.cameras(), block.observations, len(block.points)))
-    notes = {"lenses": _lens_notes(adjusted, anchoring.tags), **_control_notes(residuals, anchoring, crs)}
+    notes: dict[str, Any] = {
+        "lenses": _lens_notes(adjusted, anchoring.tags),
+        **_control_notes(residuals, anchoring, crs),
+    }
+    notes["reprojection_error"] = float(np.sqrt(2 * np.mean(reprojection_errors(adjusted.block) ** 2)))
+    notes |= _checkpoint_notes(block.cameras(), checkpoints, error)
     return block, crs, replace(error, notes=notes)
 
 
@@ -102,7 +107,8 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
     """Return given poses, moved as a whole. `cameras` are those of these `shots`."""
     centres = np.array([camera.centre for camera in cameras])
     subject = centres if model.points is None else model.points
-    placed, crs = _placed(cameras, subject, anchoring, model.crs, is_adjusted=True)
+    gcps, checkpoints, crs = _usable_gcps(cameras, anchoring)
+    placed, crs = _placed(cameras, subject, anchoring, gcps, crs, model.crs, is_adjusted=True)
     if placed is None or crs is None:
         return model
     model = model.moved(placed.similarity, crs)
@@ -112,13 +118,22 @@ def moved_to_anchors(model: Poses, shots: Sequence[int], cameras: list[Pinhole],
         error = replace(placed.error, rest=float(np.sqrt(np.mean(np.square(heights)))))
     else:
         error = _with_focal_uncertainty(placed.error, model, shots, cameras, anchoring.tags)
-    return model._replace(error=replace(error, notes=_control_notes(placed.residuals, anchoring, crs)))
+    on_map = [replace(camera, pose=moved_poses(camera.pose, placed.similarity)) for camera in cameras]
+    notes = _control_notes(placed.residuals, anchoring, crs) | _checkpoint_notes(on_map, checkpoints, error)
+    return model._replace(error=replace(error, notes=notes))
 
 
 def _placed(
-    cameras: list[Pinhole], subject: FloatArray, anchoring: Anchoring, own_crs: str | None, *, is_adjusted: bool
+    cameras: list[Pinhole],
+    subject: FloatArray,
+    anchoring: Anchoring,
+    gcps: ControlPoints,
+    crs: str | None,
+    own_crs: str | None,
+    *,
+    is_adjusted: bool,
 ) -> tuple[Placed | None, str | None]:
-    gcps, crs = _usable_gcps(cameras, anchoring)
+    """`crs` is that of the control, and `own_crs` any that the cameras have."""
     if gcps.names and not MapFrame.of(crs).is_on_map:  # GNSS says nothing of a local frame
         gnss = NO_GNSS
     elif own_crs:
@@ -140,7 +155,7 @@ def _placed(
         placed = place_rigidly(cameras, subject, as_level_flight(cameras, gnss), gcps, is_adjusted=is_adjusted)
     if placed is None:
         if anchoring.gcps:
-            raise InputError(f"{anchoring.gcps}: without GPS it takes three marked points that are not on a line.")
+            raise _too_little_control(anchoring)
         if anchoring.uses_gps:
             cause = "lie too nearly on a line or a point" if len(gnss.views) >= 3 else "are missing"
             warn(f"the scale and position are the model's own, and may be arbitrary: GPS positions {cause}.")
@@ -162,10 +177,12 @@ def _lie_together(gnss: KnownPositions, gcps: ControlPoints) -> bool:
     return bool(np.linalg.norm(apart) < SAME_SITE + np.ptp(gnss.positions[:, :2], axis=0).max())
 
 
-def _usable_gcps(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlPoints, str | None]:
+def _usable_gcps(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlPoints, ControlPoints, str | None]:
+    """Return the control points, the checkpoints, and their CRS."""
     if (path := anchoring.gcps) is None:
-        return NO_CONTROL, None
+        return NO_CONTROL, NO_CONTROL, None
     gcps, crs = _gcps_of(path, anchoring)
+    is_held_out = _are_held_out(gcps, anchoring)
     gcps, strays = without_stray_marks(cameras, in_stored_pixels(path, gcps, anchoring.paths, cameras))
     for point, view in strays:
         warn(
@@ -183,7 +200,30 @@ def _usable_gcps(cameras: list[Pinhole], anchoring: Anchoring) -> tuple[ControlP
             f"{some_of(gcps.taken(~has_two).names)}."
         )
     check_handedness(path, gcps.taken(has_two), cameras)
-    return gcps.taken(has_two), crs
+    return gcps.taken(has_two & ~is_held_out), gcps.taken(has_two & is_held_out), crs
+
+
+def _are_held_out(gcps: ControlPoints, anchoring: Anchoring) -> BoolArray:
+    names, is_held_out = [plain_text(name) for name in gcps.names], np.zeros(len(gcps.names), bool)
+    for wanted in anchoring.checkpoints:
+        pattern = plain_text(wanted.strip())
+        is_meant = [name == pattern if pattern in names else fnmatchcase(name, pattern) for name in names]
+        if not any(is_meant):
+            raise InputError(
+                f"{anchoring.gcps}: it has no point named {wanted!r}. Give {option('checkpoints')} names from the "
+                f"column after the photograph's. It has: {some_of(gcps.names)}."
+            )
+        is_held_out |= is_meant
+    return is_held_out
+
+
+def _too_little_control(anchoring: Anchoring) -> InputError:
+    besides = ", besides the checkpoints" * bool(anchoring.checkpoints)
+    return InputError(f"{anchoring.gcps}: without GPS it takes three marked points that are not on a line{besides}.")
+
+
+def _checkpoint_notes(cameras: list[Pinhole], checkpoints: ControlPoints, error: PoseError) -> dict[str, Any]:
+    return {"checkpoints": checkpoint_records(cameras, checkpoints, error)} if checkpoints.names else {}
 
 
 def _gcps_of(path: Path, anchoring: Anchoring) -> tuple[ControlPoints, str]:
@@ -252,65 +292,3 @@ def _record_of(point: Residual) -> dict[str, Any]:
     (x, y, _), is_surveyed = point.position.tolist(), np.isfinite(point.position)
     residual, sigma = point.residual[is_surveyed].tolist(), point.sigma[is_surveyed].tolist()
     return {"name": point.name, "x": x, "y": y, "residual": residual, "sigma": sigma, "used": point.is_used}
-
-
-def keep_as_model(folder: Path, block: ImageBlock, paths: Sequence[Path], crs: str | None, error: PoseError) -> None:
-    """`folder` is new. pycolmap takes the model as text, adds the points' colours, and writes it."""
-    import pycolmap
-
-    base = Path(os.path.commonpath([path.parent for path in paths]))
-    with tempfile.TemporaryDirectory(prefix="surfrec-") as scratch:
-        for name, rows in (
-            ("cameras", _cameras(block, paths)),
-            ("images", _images(block)),
-            ("points3D", _points(block)),
-        ):
-            (Path(scratch) / f"{name}.txt").write_text("".join(" ".join(map(str, row)) + "\n" for row in rows))
-        model = pycolmap.Reconstruction(scratch)
-    for number, path in enumerate(paths, 1):
-        model.images[number].name = path.relative_to(base).as_posix()
-    model.extract_colors_for_all_images(base)
-    model.update_point_3d_errors()
-    folder.mkdir()
-    model.write(folder)
-    (folder / ERROR_FILE).write_text(json.dumps(error.to_record(), indent=1))
-    if wkt := as_wkt(crs):
-        (folder / "crs.prj").write_text(wkt, encoding="utf-8")
-
-
-def _cameras(block: ImageBlock, paths: Sequence[Path]) -> Iterator[list[object]]:
-    firsts = np.unique(block.lens_of, return_index=True)[1]
-    for number, ((focal, x, y, *distortion), view) in enumerate(zip(block.lenses, firsts, strict=True), 1):
-        yield [
-            number,
-            "FULL_OPENCV",
-            *stored_shape(paths[view])[::-1],
-            focal,
-            focal,
-            x + 0.5,
-            y + 0.5,
-            *distortion,
-            0,
-            0,
-            0,
-        ]
-
-
-def _images(block: ImageBlock) -> Iterator[list[object]]:
-    from scipy.spatial.transform import Rotation
-
-    views, points, pixels = block.observations
-    for view, to_camera in enumerate(np.linalg.inv(block.poses)):
-        quaternion = Rotation.from_matrix(to_camera[:3, :3]).as_quat(scalar_first=True)
-        yield [view + 1, *quaternion, *to_camera[:3, 3], block.lens_of[view] + 1, view]
-        seen = zip(pixels[views == view] + 0.5, points[views == view] + 1, strict=True)
-        yield [value for pixel, point in seen for value in (*pixel, point)]
-
-
-def _points(block: ImageBlock) -> Iterator[list[object]]:
-    """A track names each image, and the place of the observation in its list. Observations are sorted by view."""
-    views, points, _ = block.observations
-    entries = np.column_stack([views + 1, np.arange(len(views)) - np.searchsorted(views, views)])
-    tracks = np.split(entries[np.argsort(points, kind="stable")], np.cumsum(np.bincount(points))[:-1])
-    for number, (position, track) in enumerate(zip(block.points, tracks, strict=True), 1):
-        yield [number, *position, 0, 0, 0, 0, *track.ravel()]

@@ -1,6 +1,7 @@
 """A folder of overlapping photographs, with poses that are given, found or computed."""
 
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -22,13 +23,13 @@ from surfrec.geometry.pose_conventions import stated_parts
 from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
 from surfrec.io.files import AnyPath, Select, as_path, ignoring, optional_path, require_file, selected, some_of
 from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
+from surfrec.io.maps.polygons import Outlines
 from surfrec.io.photographs.exif import corrected_tags
 from surfrec.io.photographs.gcp_files import is_gcp_list, read_control_points
 from surfrec.io.photographs.geolocation import (
     Anchoring,
     adjusted_to_anchors,
     check_anchors,
-    keep_as_model,
     moved_to_anchors,
 )
 from surfrec.io.photographs.image_folders import (
@@ -40,7 +41,9 @@ from surfrec.io.photographs.image_folders import (
     warn_of_other_folders,
     without_damaged,
 )
+from surfrec.io.photographs.map_options import Reprojection, checked_map, in_crs, may_see
 from surfrec.io.photographs.sfm import structure_from_motion
+from surfrec.io.poses.colmap_output import keep_as_model
 from surfrec.io.poses.pose_files import find_poses, read_poses
 from surfrec.io.poses.shots import Poses, Shot, files_of, fitted
 from surfrec.io.read_notes import tell, with_accounts
@@ -80,6 +83,9 @@ def read_multiview(
     work: AnyPath | None = None,
     quality: str = "normal",
     refine_poses: bool = True,
+    checkpoints: str | Sequence[str] = (),
+    crs: Any = None,
+    boundary: AnyPath | None = None,
 ) -> MultiView:
     """Read overlapping photographs and their poses, as `surfrec multiview` does.
 
@@ -115,6 +121,13 @@ def read_multiview(
         A folder for features, poses and depth maps, which stay there, so that a later run resumes or reuses them.
     quality, refine_poses
         As for `cameras.MultiView`.
+    checkpoints : str or sequence of str
+        The names of targets in the `gcp_list.txt` that stay out of the adjustment, and test it. `CP*` means several.
+        The surface's `sources` then give their residuals.
+    crs : optional
+        A projected CRS for the result, in metres or feet. By default it is that of the control, or else a UTM zone.
+    boundary : path, optional
+        An outline, in any format of `read_region`. The map is cut to it, and photographs that miss it are not matched.
 
     Returns
     -------
@@ -140,7 +153,14 @@ def read_multiview(
     points = None
     if control and not is_gcp_list(require_file(control)):  # read first, so that a fault in it costs no time
         points = read_control_points(control, control_noise)
-    anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise)
+    held_out = checkpoints.split(",") if isinstance(checkpoints, str) else list(checkpoints)
+    anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise, held_out)
+    if held_out and not anchoring.gcps:
+        raise InputError(
+            f"{option('checkpoints')} names targets that are marked in the photographs. Give a gcp_list.txt as "
+            f"{option('control')}, or check unmarked points with `surfrec compare`."
+        )
+    outlines, crs = Outlines(as_path(boundary)) if boundary else None, crs and checked_map(crs).crs
 
     if view:
         _index_of_view(view, paths, folder)
@@ -150,7 +170,7 @@ def read_multiview(
         chosen = selected(without_damaged(nearest), select)
         anchoring = anchoring._replace(paths=chosen, tags=corrected_tags(chosen, projects))
         check_anchors(anchoring, control if points and not upright else None)
-        posed = _computed(masks, anchoring, DiskCache(work), optional_path(keep_model))
+        posed = _computed(masks, anchoring, DiskCache(work), optional_path(keep_model), crs)
     else:
         lens = None if intrinsics is None else read_intrinsics(intrinsics)
         model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
@@ -163,6 +183,11 @@ def read_multiview(
         check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
     if source is not None:
         posed = _anchored(posed, images, anchoring, projects)
+        posed = posed._replace(model=in_crs(posed.model, crs)) if crs else posed
+    area = None
+    if outlines:
+        area, posed = _within(outlines, posed, images, upright)
+        images = _PinholeImages(posed, masks)
 
     model, shot_of = posed.model, posed.shot_of
     frame = MapFrame.of_file(model.crs)
@@ -191,11 +216,27 @@ def read_multiview(
         quality=quality,
         check=False,
         refine_poses=refine_poses,
+        boundary=area,
     )
     if unmarked := posed.unmarked:
         is_upright = unmarked.upright or upright or bool(unmarked.crs)
         match_with(camera, MatchingPoses.of(images.cameras_of(unmarked), unmarked.points, is_upright))
     return camera
+
+
+def _within(outlines: Outlines, posed: _Posed, images: "_PinholeImages", upright: bool) -> tuple[Any, _Posed]:
+    """Return a boundary on the poses' map, and the photographs that may show it."""
+    model = posed.model
+    if not (model.upright or upright):
+        raise InputError(
+            f"{outlines.path}: the poses are on no map, so no boundary can be laid on them. Give GPS or control."
+        )
+    area = outlines.area_in(model.crs)
+    is_near = may_see(area, images.cameras_of(model), images.shapes, model.points)
+    if sum(is_near) < 2:
+        raise InputError(f"{outlines.path}: no two photographs show it. Check its CRS, and that x comes first.")
+    left_out = posed.left_out | {"photographs beyond the boundary": is_near.count(False)}
+    return area, posed._replace(shot_of=dict(compress(posed.shot_of.items(), is_near)), left_out=left_out)
 
 
 def _index_of_view(view: AnyPath, paths: list[Path], folder: Path) -> int:
@@ -216,13 +257,16 @@ class _PinholeImages(Sequence[np.ndarray]):
         self._images, self._lenses = LazyImages(list(posed.shot_of), self._turned), [shot.lens for shot in shots]
         self._masks = [masks[path].absolute() if path in masks else None for path in posed.shot_of]
         self._shot_of = posed.shot_of
+        self.shapes = [
+            stored_shape(path)[:: -1 if each else 1] for path, each in zip(posed.shot_of, self._turned, strict=True)
+        ]
         self.cameras = self.cameras_of(posed.model)
 
     def cameras_of(self, model: Poses) -> list[Pinhole]:
         """Return the cameras of these images in the model that they came with, or in one that was moved from it."""
         cameras = []
-        for (path, index), lens, is_turned in zip(self._shot_of.items(), self._lenses, self._turned, strict=True):
-            camera, shape = fitted(path, model.shots[index])[0], stored_shape(path)[:: -1 if is_turned else 1]
+        for (path, index), lens, shape in zip(self._shot_of.items(), self._lenses, self.shapes, strict=True):
+            camera = fitted(path, model.shots[index])[0]
             cameras.append(undistorted_camera(camera, lens, shape)[0] if lens else camera)
         return cameras
 
@@ -241,7 +285,9 @@ class _PinholeImages(Sequence[np.ndarray]):
         return undistorted_image(as_image(image, "a photograph"), self._fitted[index], lens) if lens else image
 
 
-def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache, keep: Path | None) -> _Posed:
+def _computed(
+    masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache, keep: Path | None, wanted_crs: str | None
+) -> _Posed:
     count, (views, first_guess) = (
         len(anchoring.paths),
         structure_from_motion(anchoring.paths, anchoring.tags, store, masks),
@@ -256,6 +302,9 @@ def _computed(masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache
         return Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
 
     block, crs, error = adjusted_to_anchors(first_guess, anchoring)
+    if wanted_crs:
+        change = Reprojection.between(crs, wanted_crs, np.median(block.points, axis=0))
+        block, crs, error = block.moved(change.similarity), change.crs, change.of_error(error)
     if keep is not None:
         keep_as_model(keep, block, used, crs, error)
     unmarked = None

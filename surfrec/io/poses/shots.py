@@ -140,20 +140,21 @@ def local_to_map(origin: Sequence[float], middle: FloatArray) -> tuple[FloatArra
         f"+proj=pipeline +step +inv +proj=topocentric +ellps=WGS84 +lon_0={longitude} +lat_0={latitude} "
         f"+h_0={altitude} +step +inv +proj=cart +ellps=WGS84"
     )
-    degrees = np.column_stack(to_degrees.transform(*_cross_at(middle).T))
-    return _similarity(middle, *MapFrame.of(WGS84).in_true_lengths(degrees, "the poses"))
+    degrees = np.column_stack(to_degrees.transform(*cross_at(middle).T))
+    return similarity_of_cross(middle, *MapFrame.of(WGS84).in_true_lengths(degrees, "the poses"))
 
 
 def geocentric_to_map(crs: str, middle: FloatArray) -> tuple[FloatArray, str]:
     """Return the same from an Earth-centred CRS. Heights then count from the ellipsoid."""
-    return _similarity(middle, *MapFrame.of(crs).in_true_lengths(_cross_at(middle), "the poses"))
+    return similarity_of_cross(middle, *MapFrame.of(crs).in_true_lengths(cross_at(middle), "the poses"))
 
 
-def _cross_at(middle: FloatArray) -> FloatArray:
+def cross_at(middle: FloatArray) -> FloatArray:
+    """Return a point, and three more that lie one unit from it along the axes."""
     return middle + np.vstack([np.zeros(3), np.eye(3)])
 
 
-def _similarity(middle: FloatArray, mapped_cross: FloatArray, frame: MapFrame) -> tuple[FloatArray, str]:
+def similarity_of_cross(middle: FloatArray, mapped_cross: FloatArray, frame: MapFrame) -> tuple[FloatArray, str]:
     left, scales, right = np.linalg.svd((mapped_cross[1:] - mapped_cross[0]).T)
     similarity = np.eye(4)
     similarity[:3, :3] = left @ right * np.median(scales)  # which is the map's

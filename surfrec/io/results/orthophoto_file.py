@@ -1,8 +1,10 @@
 """Write `orthophoto.tif`: photographs laid on the surface of a result, a block at a time."""
 
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from functools import lru_cache, partial
 from itertools import product
+from operator import getitem
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -12,7 +14,8 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import thread_count
-from surfrec.cameras.multiview import MultiView, orthomosaic_of
+from surfrec.cameras.multiview import MultiView, orthomosaic_of, orthophoto_cell
+from surfrec.cameras.mvs.drape import Drape
 from surfrec.exceptions import InputError, option
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
@@ -23,8 +26,6 @@ from surfrec.windows import Window, equal_blocks, overlap_of, relative_to, windo
 
 if TYPE_CHECKING:
     from surfrec.surface import Surface
-
-ORTHOPHOTO = "orthophoto.tif"
 
 _READ = 2 * BLOCK  # cells a side, of the squares of heights that are kept once they are read
 _SQUARES_KEPT = 64
@@ -73,15 +74,14 @@ def write_mosaic(
     earlier: Path | None = None,
 ) -> None:
     """An `earlier` orthophoto shows where these photographs do not reach."""
-    heights = _Heights(surface)
-    if heights.grid.view is not None:
+    own, drape, errors = _drape_of(surface)
+    if own.view is not None:
         raise InputError(f"{path.name}: an orthophoto needs heights, and this surface is depth in a camera's view.")
-    mosaic = orthomosaic_of(camera, heights.grid, heights.on, heights.errors, cell)
-    grid = mosaic.grid_on_map
+    grid = replace(own, mask=None).with_cell(cell or orthophoto_cell(camera))
     if grid.size > _MAX_PIXELS:
-        raise InputError(
-            f"{path.name}: {grid.size:.1e} pixels are too many. Raise {option('cell', flag='--orthophoto-cell')}."
-        )
+        larger = option("cell", flag="--orthophoto-cell")
+        raise InputError(f"{path.name}: it would have {grid.size:.1e} pixels, which is too many. Raise {larger}.")
+    mosaic = orthomosaic_of(camera, grid, drape, errors)
     plain = path.with_name(f"plain-{path.name}")
     layout: dict[str, Any] = {
         "tiled": True,
@@ -114,18 +114,29 @@ def _fill_from(earlier: Path, file: Any) -> None:
                 file.write(np.where(new[3] > 0, new, moved.read(window=spans)), window=spans)
 
 
-class _Heights:
-    """A surface in memory or in a folder, which is interpolated on any grid in its frame."""
+def _drape_of(surface: "Surface | AnyPath") -> tuple[Grid, Drape, Sequence[Mapping[str, Any]]]:
+    """Return a surface's grid, its rasters, and the reports on its errors."""
+    if isinstance(surface, str | PathLike):
+        folder = as_path(surface)
+        grid, errors = grid_of_result(folder), read_field_summary(folder).get("errors", [])
+        readers = [partial(_read_window, folder / f"{name}.tif") for name in ("height", "support")]
+    else:
+        grid, errors = surface.grid, surface.errors
+        readers = [partial(getitem, raster) for raster in (surface.mean, surface.support)]
+    heights, support = (_Interpolated(grid, read) for read in readers)
+    return grid, Drape(heights.on, support.on), errors
 
-    errors: Sequence[Mapping[str, Any]]
 
-    def __init__(self, surface: "Surface | AnyPath") -> None:
-        if not isinstance(surface, str | PathLike):
-            self.grid, self.errors, self._read = surface.grid, surface.errors, surface.mean.__getitem__
-        else:
-            self._path = as_path(surface) / "height.tif"
-            self.grid, self.errors = grid_of_result(self._path.parent), read_field_summary(self._path.parent)["errors"]
-            self._read = self._from_file
+def _read_window(path: Path, window: Window) -> FloatArray:
+    with opened(path) as file:
+        return file.read(1, window=tuple((span.start, span.stop) for span in window))
+
+
+class _Interpolated:
+    """A raster that is read a square at a time, and interpolated on any grid in its frame."""
+
+    def __init__(self, grid: Grid, read: Callable[[Window], FloatArray]) -> None:
+        self.grid, self._read = grid, read
         self._square = lru_cache(_SQUARES_KEPT)(self._read_square)
 
     def on(self, grid: Grid) -> FloatArray:
@@ -152,10 +163,6 @@ class _Heights:
         return self._read(
             np.s_[top : min(top + _READ, self.grid.shape[0]), left : min(left + _READ, self.grid.shape[1])]
         )
-
-    def _from_file(self, window: Window) -> FloatArray:
-        with opened(self._path) as file:
-            return file.read(1, window=tuple((span.start, span.stop) for span in window))
 
 
 def _along_rows(values: FloatArray, places: FloatArray) -> FloatArray:

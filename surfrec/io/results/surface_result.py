@@ -25,6 +25,7 @@ from surfrec.io.results.archive import FORMAT_VERSION
 from surfrec.io.results.folder import SUMMARY, read_field_summary, replacing, write_summary
 from surfrec.io.results.result_maps import Blanking, Maps
 from surfrec.io.results.surface_npz import STORE, grid_from_data, grid_to_data, read_knowledge, write_knowledge
+from surfrec.io.results.survey_accuracy import checkpoint_summary
 from surfrec.priors._spec import prior_to_data
 from surfrec.source import Source
 from surfrec.tiles.layout import Tiling
@@ -55,7 +56,8 @@ def belief_from(stored: Knowledge | StoredTiles, memory: float = 3.0, *, outlast
 def save_result(folder: Path, belief: Belief, blanking: Blanking, add_files: Callable[[Path], None] | None) -> None:
     """Write a whole result folder. `add_files` may add to the draft, once the rest is in it."""
     with replacing(folder) as draft:
-        write_result(draft, belief, blanking(Maps.of(belief)))
+        summary = write_result(draft, belief, blanking(Maps.of(belief)))
+        write_summary(draft, summary | checkpoint_summary(draft, summary["sources"]))
         if add_files:
             add_files(draft)
 

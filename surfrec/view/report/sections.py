@@ -14,6 +14,7 @@ from surfrec.io.results.summary_text import (
     interval_text,
     titled_errors,
 )
+from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, flight_rows
 from surfrec.reconstruction import Reconstruction
 from surfrec.solids.mesh_measures import area_of, volume_of
 from surfrec.source import RESIDUAL_EDGES
@@ -75,6 +76,7 @@ def maps_sections(maps: Maps, summary: Mapping[str, Any]) -> list[str]:
         markup.heading("Maps"),
         markup.text(" ".join([legend, *_tails(summary.get("sources", []))])),
         _gallery(maps, [name for name in layer_names(maps) if name != "shape_sigma"]),
+        *_survey(summary),
         *_errors(maps, summary.get("errors", [])),
         *_control(control_of(summary)),
         *_learning(maps, summary),
@@ -99,6 +101,17 @@ def _tails(sources: Sequence[Mapping[str, Any]]) -> Iterable[str]:
 
 def _gallery(maps: Maps, layers: Sequence[str]) -> str:
     return markup.gallery(markup.figure(maps_figure(maps, [name]), f"a map of {name}", "jpeg") for name in layers)
+
+
+def _survey(summary: Mapping[str, Any]) -> Iterable[str]:
+    if checked := summary.get("checkpoints"):
+        how = "These targets were kept out of the adjustment. A residual is what was found, minus what was surveyed."
+        yield markup.heading("Checkpoints") + markup.text(" ".join([how, *accuracy_verdict(checked)]))
+        if rows := accuracy_rows(checked, summary["unit"] or ""):
+            yield markup.table(["Accuracy", "Root mean square error"], rows)
+        yield markup.table(["Point", "Residual ± predicted sigma"], checkpoint_rows(checked))
+    if rows := list(flight_rows(summary)):
+        yield markup.heading("The flight") + markup.table(["Of the photographs", "Value"], rows)
 
 
 def _control(verdicts: Sequence[Mapping[str, Any]]) -> list[str]:
