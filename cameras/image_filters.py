@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -67,17 +66,20 @@ def shrink(image: FloatArray, factor: int) -> FloatArray:
     rows, columns = image.shape[0] // factor, image.shape[1] // factor
     if factor == 1:
         return image.astype(np.result_type(image, np.float32), "C")
-    add, channels = partial(np.add, dtype=np.result_type(image, np.float32), order="C"), math.prod(image.shape[2:])
-    bands = reduce(add, (image[k : rows * factor : factor, : columns * factor] for k in range(factor)))
-    squares = np.empty((rows, columns * channels), bands.dtype)
-    _shrink_across(bands.reshape(rows, columns * factor * channels), factor, channels, squares)
+    channels, kind = math.prod(image.shape[2:]), np.result_type(image, np.float32)
+    lines = np.ascontiguousarray(image, image.dtype if image.dtype == np.uint8 else kind).reshape(len(image), -1)
+    squares = np.empty((rows, columns * channels), kind)
+    _average_squares(lines, factor, channels, np.empty(columns * factor * channels, kind), squares)
     return squares.reshape(rows, columns, *image.shape[2:])
 
 
 @kernel
-def _shrink_across(bands: FloatArray, factor: int, channels: int, squares: FloatArray) -> None:
-    for i in range(len(bands)):
-        band, row = bands[i], squares[i]
+def _average_squares(lines: FloatArray, factor: int, channels: int, band: FloatArray, squares: FloatArray) -> None:
+    for i in range(len(squares)):
+        row, band[:] = squares[i], 0
+        for line in lines[i * factor : (i + 1) * factor]:
+            for j in range(len(band)):
+                band[j] += line[j]
         for j in range(len(row) // channels):
             for channel in range(channels):
                 first = np.uint64(j * factor * channels + channel)

@@ -86,7 +86,7 @@ class Drape:
     def lowered_in(self, coarse: Grid, holes: BoolArray) -> "Drape":
         """Lower some places to the lowest ground near them. A guessed crown may rise out of every photograph."""
         heights, lowered = nearest_filled(self.heights_on(coarse))[0], np.full(coarse.shape, np.nan)
-        labels = ndimage.label(ndimage.maximum_filter(holes, _SMOOTHING))[0]
+        labels = ndimage.label(holes)[0]
         for number, box in enumerate(ndimage.find_objects(labels), 1):
             reach = max(span.stop - span.start for span in box)
             around = tuple(slice(max(span.start - reach, 0), span.stop + reach) for span in box)

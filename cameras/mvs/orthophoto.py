@@ -14,9 +14,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import ndimage
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel, subroutine
 from surfrec._progress import streamed
+from surfrec._threads import in_parallel
 from surfrec.cameras.image_filters import as_image, shrink, white_of
 from surfrec.cameras.mvs.drape import Drape, moved
 from surfrec.cameras.mvs.seamlines import NO_VIEW, Seamlines
@@ -24,13 +25,14 @@ from surfrec.cameras.mvs.texture import TextureBlend
 from surfrec.cameras.uncertainty.fusion_sigma import nearest_filled
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
-from surfrec.windows import Band, Window, bands_of_height, part_of
+from surfrec.windows import Band, Window, bands_of_height, bounding_window, decimated_grid, part_of, window_of
 
 Contributions = Callable[[TextureBlend, Grid], Iterable[tuple[int, Window, FloatArray]]]
 
 # Chosen for speed and memory.
 _SEAM_CELL, _MAX_SEAM_CELLS = 8, 4_000_000  # pixels a side, unless that would make more cells than the second
 _BLOCK = 256  # pixels a side
+_NODE_STEP = 2  # pixels between the places that are projected, which is a cell of the usual surface
 _BYTES_PER_PIXEL = 40  # of a photograph that is open, at most; those may take half of the memory
 
 # The exposure, set by hand.
@@ -38,7 +40,7 @@ _PATCH = 8  # seam cells a side, over which a photograph's brightness is compare
 _DARKEST = 0.02  # of white; it is added to both, so that the noise of shadows does not count
 _MAX_GAIN = 2.0  # by which a patch may differ from its photograph's usual gain
 _TREND_LENGTH = 0.15  # of the map, over which the cameras must spread for a trend in their gains to count
-_WHITE_SAMPLES = 3  # photographs
+_WHITE_SAMPLES = 4  # photographs
 
 
 class PosedPhotographs(NamedTuple):
@@ -60,11 +62,10 @@ class Orthomosaic:
         shape = math.ceil(grid.shape[0] / factor), math.ceil(grid.shape[1] / factor)
         self._coarse = replace(self._pixels, shape=shape, cell=(factor * grid.cell[0], factor * grid.cell[1]))
         self._drape = drape.without_specks(self._coarse).without_ramps(self._coarse)
-        self._choose_views()
-        is_shown = self._views != NO_VIEW
-        if (holes := ndimage.binary_fill_holes(is_shown) & ~is_shown & self._has_height).any():
-            self._drape = self._drape.lowered_in(self._coarse, holes)
-            self._choose_views()
+        heights = self._drape.heights_on(self._coarse)
+        self._heights = nearest_filled(heights)[0]
+        self._views, self._colours = self._seamlines_in(ndimage.maximum_filter(np.isfinite(heights), 2 * _PATCH + 1))
+        self._close_holes(np.isfinite(heights))
         self._set_exposure()
         self._windows = ndimage.find_objects(self._views + 1)
 
@@ -76,14 +77,22 @@ class Orthomosaic:
         for blocks in streamed("making the orthophoto", self._blocks_of, used, max_at_once):
             yield from blocks
 
-    def _choose_views(self) -> None:
-        heights = self._drape.heights_on(self._coarse)
-        self._has_height, self._heights = np.isfinite(heights), nearest_filled(heights)[0]
-        is_near = ndimage.maximum_filter(self._has_height, 2 * _PATCH + 1)
-        blend = TextureBlend(replace(self._coarse, mask=is_near), self._heights, unknown_weight=1.0)
-        self._views, self._colours = Seamlines.of(
-            self._coarse.shape, self._photographs.contributions(blend, self._coarse)
-        )
+    def _seamlines_in(self, cells: BoolArray) -> Seamlines:
+        found = Seamlines(np.full(cells.shape, NO_VIEW), np.full((*cells.shape, 3), np.nan, np.float32))
+        if (window := bounding_window(cells)) and (part := window_of(replace(self._coarse, mask=cells), window)):
+            blend = TextureBlend(part, self._heights[window], unknown_weight=1.0)
+            own = Seamlines.of(part.shape, self._photographs.contributions(blend, part))
+            found.views[window], found.colours[window] = own
+        return found
+
+    def _close_holes(self, has_height: BoolArray) -> None:
+        is_shown = self._views != NO_VIEW
+        holes = ndimage.maximum_filter(ndimage.binary_fill_holes(is_shown) & ~is_shown & has_height, 5)
+        if holes.any():
+            self._drape = self._drape.lowered_in(self._coarse, holes)
+            self._heights = nearest_filled(self._drape.heights_on(self._coarse))[0]
+            again = self._seamlines_in(ndimage.maximum_filter(holes, 2 * _PATCH + 1))
+            self._views[holes], self._colours[holes] = again.views[holes], again.colours[holes]
 
     def _set_exposure(self) -> None:
         """Scale the blend to bytes, as bright as the photographs are unless that would clip it.
@@ -96,11 +105,14 @@ class Orthomosaic:
         places = np.transpose(self._coarse.indices(x, y))
         middle, stiffness = places.mean(axis=0), (_TREND_LENGTH * max(self._coarse.shape)) ** 2 * np.eye(2)
         places -= middle
-        trend = np.linalg.solve(places.T @ places + stiffness, places.T @ np.log([gains[k].mean() for k in cameras]))
+        log_gains = np.log([gains[index].mean() for index in cameras])
+        trend = np.linalg.solve(places.T @ places + stiffness, places.T @ log_gains)
         self._colours *= np.exp((middle - np.moveaxis(np.indices(self._coarse.shape), 0, -1)) @ trend)[..., None]
 
-        sampled = (np.asarray(images[k]) for k in list(cameras)[:: -(-len(cameras) // _WHITE_SAMPLES)])
-        usual = np.median([white_of(each) if each.dtype == np.uint8 else 255 for each in sampled])
+        # The blend is of photographs that were each scaled to their own white, and then by a gain.
+        sampled = list(zip(cameras, np.exp(log_gains - places @ trend), strict=True))
+        sampled = sampled[:: -(-len(sampled) // _WHITE_SAMPLES)]
+        usual = np.median(in_parallel(lambda each: _white_in_bytes(np.asarray(images[each[0]]), each[1]), sampled))
         self._white = float(min(usual, 255 / white_of(self._colours)))
 
     def _blocks_of(self, index: int) -> list[tuple[Window, np.ndarray]]:
@@ -114,9 +126,13 @@ class Orthomosaic:
             starts = np.array([rows.core.start - factor * down.start, columns.core.start - factor * across.start])
             cells = tuple(slice(max(start // factor, 0), max(-(-(start + _BLOCK) // factor), 0)) for start in starts)
             if is_touched[cells].any():
-                part = part_of(self._pixels, (rows.core, columns.core))
-                world = part.world_points(*part.centres(), self._drape.heights_on(part))
-                seen, block = self._photographs.cameras[index].project(world), np.zeros((4, *part.shape), np.uint8)
+                block = np.zeros(
+                    (4, rows.core.stop - rows.core.start, columns.core.stop - columns.core.start), np.uint8
+                )
+                around = self._pixels.window(rows.core.start, columns.core.start, *np.add(block.shape[1:], _NODE_STEP))
+                nodes = decimated_grid(around, _NODE_STEP)
+                world = nodes.world_points(*nodes.centres(), self._drape.heights_on(nodes))
+                seen = self._photographs.cameras[index].project(world)
                 _rectify(seen, image, table, (starts + 0.5) / factor - 0.5, factor, block)
                 blocks.append(((rows.core, columns.core), block))
         return blocks
@@ -142,6 +158,10 @@ class Orthomosaic:
         local = ndimage.gaussian_filter(ndimage.median_filter(local, 3), 1).clip(*np.log([1 / _MAX_GAIN, _MAX_GAIN]))
         places = (np.indices(part.shape) + 0.5) / _PATCH - 0.5
         return np.exp(usual + ndimage.map_coordinates(local, places, order=1, mode="nearest")[..., None])
+
+
+def _white_in_bytes(image: np.ndarray, gain: float) -> float:
+    return white_of(image) / gain if image.dtype == np.uint8 else 255
 
 
 def _medians(values: FloatArray) -> FloatArray:
@@ -170,19 +190,23 @@ def _cubic_weights(t: float) -> tuple[float, float, float, float]:
 def _rectify(
     seen: FloatArray, image: FloatArray, table: FloatArray, first: FloatArray, factor: int, block: np.ndarray
 ) -> None:
-    """Fill a block from a photograph. `seen` is each pixel's column, row and depth there.
+    """Fill a block from a photograph. `seen` is the column, row and depth there of every `_NODE_STEP`-th pixel.
 
     The `table` is on the seam cells, among which the block starts at `first`. It has three gains, and marks this view's
     cells and those of any view. Interpolating those marks feathers the seamlines.
     """
     rows, columns, bands = image.shape
-    for i in range(seen.shape[0]):
-        for j in range(seen.shape[1]):
+    for i in range(block.shape[1]):
+        for j in range(block.shape[2]):
             at_y, at_x = first[0] + i / factor, first[1] + j / factor
-            own, covered = _between(table, at_y, at_x, 3), _between(table, at_y, at_x, 4)
-            if not (own > 0 and covered >= 0.5 and seen[i, j, 2] > 0):
+            own = _between(table, at_y, at_x, 3)
+            if own == 0:
                 continue
-            x, y = min(max(seen[i, j, 0], 0.0), columns - 1.0), min(max(seen[i, j, 1], 0.0), rows - 1.0)
+            covered, node_y, node_x = _between(table, at_y, at_x, 4), i / _NODE_STEP, j / _NODE_STEP
+            x, y = _between(seen, node_y, node_x, 0), _between(seen, node_y, node_x, 1)
+            if covered < 0.5 or np.isnan(x):
+                continue
+            x, y = min(max(x, 0.0), columns - 1.0), min(max(y, 0.0), rows - 1.0)
             down, across = _cubic_weights(y - int(y)), _cubic_weights(x - int(x))
             red = green = blue = 0.0
             for a in range(4):

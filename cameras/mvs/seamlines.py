@@ -45,7 +45,8 @@ class Seamlines(NamedTuple):
         best = ranked[0]
         is_border = ndimage.morphological_gradient(best, 3) > 0
         is_core = ~ndimage.maximum_filter(is_border, 2 * _LEEWAY + 1)
-        flooded = watershed(-disagreement, is_core * (best + 1), mask=best != NO_VIEW) - 1
+        is_flooded = ndimage.maximum_filter(~is_core, 3) & (best != NO_VIEW)
+        flooded = watershed(-disagreement, is_core * (best + 1), mask=is_flooded) - 1
         is_usable = ((ranked == flooded) & (weights > _USABLE * weights[0])).any(axis=0)
         return cls(np.where(is_usable, flooded, best), colours)
 

@@ -159,32 +159,31 @@ class Run:
         is_tiled = options.tile or options.scheduler or not fits_in_memory(grid, cell_bytes, options.memory)
         self._is_adaptive = is_adaptive(grid, options.bit_price) and options.max_nodes is None
         solving = self._solving_in_tiles if is_tiled else self._solving_whole
-        with solving(camera, grid, blanking or Blanking()) as write, self.writing() as (draft, summary):
+        with solving(camera, grid, blanking or Blanking()) as write, self.writing(add_files) as (draft, summary):
             summary |= write(draft)
             warn_of_outliers(summary["sources"][len(self.earlier_summary.get("sources", [])) :])
             write_summary(draft, summary)  # so that the draft can be read as a result
             summary |= checkpoint_summary(draft, summary["sources"])
-            if add_files:
-                add_files(draft)
 
     @contextmanager
-    def writing(self) -> Iterator[tuple[Path, Summary]]:
-        """Give a draft folder and its summary, to fill. Then add the run's own facts and the pictures."""
+    def writing(self, add_files: Callable[[Path], object] | None = None) -> Iterator[tuple[Path, Summary]]:
+        """Give a draft folder and its summary, to fill. Then add the run's own facts, any files and the pictures."""
         terminal = self._terminal
         summary: Summary = {}
         with replacing(self.folder) as draft:
             yield draft, summary
             summary |= self._add_solid(draft)
-            if self.options.update:
-                kept = [name for name in (POSES, ORTHOPHOTO) if not (draft / name).exists()]
-                copy_from_result(self.options.update, draft, kept.__contains__)
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
             summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)
-            if self.options.pictures:
-                from surfrec.view.pictures import write_pictures
-
-                write_pictures(draft, self._belief, self.options.memory)
+            if add_files:
+                with meanwhile(lambda: self._draw(draft)):
+                    add_files(draft)
+            else:
+                self._draw(draft)
+            if self.options.update:
+                kept = [name for name in (POSES, ORTHOPHOTO) if not (draft / name).exists()]
+                copy_from_result(self.options.update, draft, kept.__contains__)
             seconds = time.perf_counter() - terminal.started
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
         clear_abandoned_tiles(self.folder)
@@ -196,6 +195,12 @@ class Run:
             say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.")
         for line in closing_lines(summary, self.folder):
             say(line)
+
+    def _draw(self, draft: Path) -> None:
+        if self.options.pictures:
+            from surfrec.view.pictures import write_pictures
+
+            write_pictures(draft, self._belief, self.options.memory)
 
     def _add_solid(self, draft: Path) -> Summary:
         """Bring this run's solid into the draft, or else that of `--update`. Return the summary's part."""

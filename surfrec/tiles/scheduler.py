@@ -20,6 +20,7 @@ from surfrec._cluster import map_on_cluster
 from surfrec._progress import in_steps, steps
 from surfrec.camera import CameraLike
 from surfrec.engine.assimilation import assimilate
+from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import information_curve
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_budget import field_variance
@@ -27,10 +28,10 @@ from surfrec.engine.update.adaptive_basis import coarsen, on_adaptive_basis
 from surfrec.exceptions import InputError, NothingSeenError
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
-from surfrec.io.results.archive import read_header, write_arrays
+from surfrec.io.results.archive import finish_draft, read_header, write_arrays
 from surfrec.io.results.folder import clear_abandoned_tiles, owning, replacing, write_summary
 from surfrec.io.results.result_maps import Blanking
-from surfrec.io.results.surface_npz import write_knowledge
+from surfrec.io.results.surface_npz import knowledge_to_data, write_knowledge
 from surfrec.io.results.surface_result import read_stored
 from surfrec.priors import Auto, Prior
 from surfrec.source import Piece, Position
@@ -42,7 +43,13 @@ from surfrec.tiles.layout import Tile
 from surfrec.tiles.mosaic import gather_tiles
 from surfrec.tiles.plan import Settings, tiles_at_once
 from surfrec.tiles.shared_prior import with_calibration
-from surfrec.tiles.tile_errors import Notes, coregister_scene, coregistered_knowledge, outline_of_groups
+from surfrec.tiles.tile_errors import (
+    Notes,
+    coregister_scene,
+    coregistered_knowledge,
+    has_lone_source,
+    outline_of_groups,
+)
 
 
 def reconstruct_in_tiles(
@@ -144,7 +151,7 @@ def add_to_tile(job: Job, tile: Tile) -> None:
     if belief is not None:
         notes["share_kept"] = sum(data.informed().sum() for data in belief.knowledge.all_data) / job.tiling.window_cells
         notes |= outline_of_groups(belief.knowledge, job.tiling.owned(tile))
-        _write_whole(job.path(tile, "added"), lambda path: write_knowledge(path, belief.knowledge))
+        _write_whole(job.path(tile, "added"), lambda path: write_knowledge(path, belief.knowledge, is_draft=True))
     _write_whole(job.path(tile, "notes"), lambda path: write_arrays(path, notes, {}))
 
 
@@ -155,14 +162,25 @@ def run_tile(job: Job, tile: Tile) -> None:
     if belief is not None:
         if job.bit_price:
             belief = coarsen(belief, None, job.bit_price)
-        knowledge = belief.knowledge
-        _write_whole(job.knowledge_path(tile), lambda path: write_knowledge(path, knowledge))
+        _write_whole(job.knowledge_path(tile), partial(_write_tile, job, tile, belief.knowledge))
         contribution, answer, *_ = solve_tile(job.tiling, tile, belief)
         _write_whole(job.path(tile, "share"), lambda path: write_arrays(path, {}, contribution))
         notes |= _describe_core(job, tile, belief)
         if belief.joint and (from_fields := field_variance(belief)) is not None:
             answer = {**answer, "field_variance": from_fields[tile.inner].astype(np.float32)}
     _write_whole(job.path(tile, "answer"), lambda path: write_arrays(path, notes, answer))
+
+
+def _write_tile(job: Job, tile: Tile, knowledge: Knowledge, path: Path) -> None:
+    """A lone source that was not moved still has the arrays that it was added with."""
+    added, header = job.path(tile, "added"), knowledge_to_data(knowledge)[0]
+    is_as_added = has_lone_source(job) and not job.bit_price and not knowledge.groups[0].moved.any()
+    if is_as_added and all(
+        read_header(added)["groups"][0][key] == header["groups"][0][key] for key in ("modes", "field")
+    ):
+        finish_draft(added, path, header)
+    else:
+        write_knowledge(path, knowledge)
 
 
 def _coregistered_tile(job: Job, tile: Tile) -> tuple[Belief | None, Notes]:

@@ -64,11 +64,15 @@ def coregister_scene(job: Job) -> None:
             _require_overlap(job, group, group.moved - moved_before.get(group.digests, group.moved))
 
 
+def has_lone_source(job: Job) -> bool:
+    return (job.folder / _LONE_GROUP).exists()
+
+
 def coregistered_knowledge(job: Job, tile: Tile) -> Knowledge:
-    if not (path := job.folder / _LONE_GROUP).exists():
+    if not has_lone_source(job):
         return read_knowledge(job.path(tile, "settled"))
     knowledge = read_knowledge(job.path(tile, "added"))
-    common = {Position(): read_knowledge(path).groups[0]}
+    common = {Position(): read_knowledge(job.folder / _LONE_GROUP).groups[0]}
     return _with_all_groups(knowledge, [Position()], common)
 
 

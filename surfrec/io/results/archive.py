@@ -1,6 +1,7 @@
 """NumPy archives with a JSON header and a format version, and without pickles."""
 
 import json
+import shutil
 import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
@@ -18,6 +19,7 @@ from surfrec.io.files import check_unpacked, require_file
 FORMAT_VERSION = 4
 _MAX_PACKING = 1000  # zeros shrink 230 times at the level of compression that is written here
 _TRIAL_PIECES, _TRIAL_ITEMS, _WORTH_PACKING = 12, 2048, 0.6  # the last is a fraction of the size
+_DRAFT_HEADER = "header_draft"
 _PLANES = ".planes"  # ends the name of a raster that is stored by `_as_planes`
 
 
@@ -30,13 +32,18 @@ def check_version(path: Path, version: Any) -> None:
 
 
 def write_arrays(
-    path: Path, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray], *, compress_all: bool = False
+    path: Path,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    *,
+    compress_all: bool = False,
+    is_draft: bool = False,
 ) -> None:
-    """As `numpy.savez` would. Floats gain little and take long, so only those that were rounded are compressed."""
-    members = {
-        "format_version": np.array(FORMAT_VERSION),
-        "header": np.frombuffer(json.dumps(header).encode(), np.uint8),
-    }
+    """As `numpy.savez` would. Floats gain little and take long, so only those that were rounded are compressed.
+
+    A draft can be read as it is, or be given its final header by `finish_draft`.
+    """
+    members = {"format_version": np.array(FORMAT_VERSION), _DRAFT_HEADER if is_draft else "header": _as_array(header)}
     with zipfile.ZipFile(path, "w", compresslevel=1) as archive:
         for name, array in (members | dict(arrays)).items():
             if _is_rounded_raster(array):
@@ -46,6 +53,17 @@ def write_arrays(
             archive.compression = zipfile.ZIP_DEFLATED if is_packed else zipfile.ZIP_STORED
             with archive.open(f"{name}.npy", "w", force_zip64=True) as file:
                 np.lib.format.write_array(file, array, allow_pickle=False)
+
+
+def finish_draft(draft: Path, path: Path, header: Mapping[str, Any]) -> None:
+    """Copy a draft's arrays under another header, which spares compressing them again."""
+    shutil.copyfile(draft, path)
+    with zipfile.ZipFile(path, "a") as archive, archive.open("header.npy", "w") as file:
+        np.lib.format.write_array(file, _as_array(header), allow_pickle=False)
+
+
+def _as_array(header: Mapping[str, Any]) -> np.ndarray:
+    return np.frombuffer(json.dumps(header).encode(), np.uint8)
 
 
 def read_header(path: Path) -> dict[str, Any]:
@@ -63,7 +81,8 @@ def read_arrays(path: Path, *, only: str = "") -> tuple[dict[str, Any], dict[str
             arrays = {
                 name: _read_member(archive, each) for name, each in names.items() if name.startswith(("header", only))
             }
-        return json.loads(arrays.pop("header").tobytes()), arrays
+        first = arrays.pop(_DRAFT_HEADER, None)
+        return json.loads((arrays.pop("header") if first is None else arrays.pop("header", first)).tobytes()), arrays
     except InputError:
         raise
     except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, TypeError, EOFError, RuntimeError, OSError) as error:

@@ -38,7 +38,11 @@ _CORRECTIONS = {
 }
 
 
-def write_knowledge(path: Path, knowledge: Knowledge) -> None:
+def write_knowledge(path: Path, knowledge: Knowledge, *, is_draft: bool = False) -> None:
+    write_arrays(path, *knowledge_to_data(knowledge), is_draft=is_draft)
+
+
+def knowledge_to_data(knowledge: Knowledge) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     model, cosines = knowledge.model, knowledge.cosines
     groups, group_arrays = groups_to_data(knowledge.groups)
     header = {
@@ -64,7 +68,7 @@ def write_knowledge(path: Path, knowledge: Knowledge) -> None:
     arrays |= {f"layer_{name}": layer for name, layer in knowledge.layers.items()}
     if cosines:
         arrays |= {"cosine_variance": cosines.variance, "cosine_noise": cosines.noise_shape}
-    write_arrays(path, header, arrays)
+    return header, arrays
 
 
 def read_knowledge(path: Path, scene: OlderScene | None = None) -> Knowledge:
