@@ -2,7 +2,7 @@
 
     python benchmarks/fit_ground.py
 
-It takes about ten minutes and 4 GB, and needs scikit-learn. No real data enter.
+It takes about a quarter of an hour and 4 GB, and needs scikit-learn. No real data enter.
 """
 
 import warnings
@@ -19,7 +19,7 @@ from surfrec.cameras.bare_earth.lowest_returns import WEIGHTS, evaluate, first_g
 
 FITTED, LEFT_OUT = 1200, 100  # landscapes
 SAMPLE = 1200  # returns of each
-ROUNDS, LAYERS = 3, (64, 32)
+ROUNDS, LAYERS = 4, (64, 32)
 RATES = (3e-3,) * 5 + (1e-3,) * 3 + (2e-4,) * 2  # of learning, in each pass
 
 

@@ -21,13 +21,14 @@ class Survey(NamedTuple):
     terrain: np.ndarray
 
 
-def surveyed_landscape(seed, count=None, spacing=None):
+def surveyed_landscape(seed, count=None, spacing=None, is_dsm=None):
     """Return about `count` points, `spacing` apart."""
     rng = np.random.default_rng([36, seed])
-    spacing = spacing or log_uniform(rng, 0.45, 4.0)
-    side = spacing * (count or log_uniform(rng, 8e3, 5e4)) ** 0.5
+    is_dsm = rng.random() < 0.25 if is_dsm is None else is_dsm
+    spacing = spacing or max(log_uniform(rng, 0.2 if is_dsm else 0.4, 4.0), 0.5 if is_dsm else 0.4)
+    side = spacing * (count or log_uniform(rng, 8e3, 7e4)) ** 0.5
     land = Landscape(rng, side, max(spacing / 2, 0.35))
-    return land.seen_by_camera(spacing) if rng.random() < 0.15 else land.seen_by_lidar(spacing)
+    return land.seen_by_camera(spacing) if is_dsm else land.seen_by_lidar(spacing)
 
 
 def log_uniform(rng, low, high):
@@ -304,11 +305,18 @@ class Landscape:
         """A DSM from photographs sees through no leaves, rounds every edge, and has correlated errors."""
         rng = self.rng
         places = np.reshape(np.meshgrid(*[np.arange(0, self.side, spacing)] * 2), (2, -1)).T
+        if rng.random() < 0.5:  # a closed wood, to one side or in patches
+            edge = self.noise(log_uniform(rng, 10, 80)) + rng.uniform(0, 8) * self.axes()[1] / self.side
+            crowns = np.exp(0.25 * self.noise(15)) + rng.uniform(0.03, 0.15) * self.noise(log_uniform(rng, 1, 3))
+            is_wood = edge > np.quantile(edge, rng.uniform(0.4, 0.9))
+            self.canopy = np.maximum(self.canopy, is_wood * rng.uniform(4, 22) * crowns)
         standing = np.maximum(self.canopy, self.built - self.terrain)
         standing = ndimage.gaussian_filter(standing, rng.uniform(0, 0.6) * spacing / self.cell)
         error = log_uniform(rng, 0.01, 0.1) * spacing**0.5 * self.noise(spacing, 0.5)
         terrain, standing, error = (self.read(each, places, 1) for each in (self.terrain, standing, error))
-        self.is_void |= (self.canopy > 3) & (self.noise(5) > rng.uniform(-1, 3))  # where matching fails
+        if rng.random() < 0.6:  # matching fails in crowns, and on the ground that they hide
+            is_near_tree = ndimage.maximum_filter(self.canopy > 3, 1 + int(rng.uniform(0, 6) / self.cell))
+            self.is_void |= is_near_tree & (self.noise(log_uniform(rng, 1.5, 8), 0.7) > rng.uniform(-1.8, 1))
         classes = np.where(standing > LOWEST_OBJECT, ABOVE, GROUND)
         return self.with_faults(places, terrain + standing + error, classes, terrain)
 

@@ -1,20 +1,27 @@
 """Bare earth: a digital terrain model (DTM) from a point cloud, or from a digital surface model (DSM)."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, read_only
+from surfrec._arrays import BoolArray, FloatArray, IntArray, read_only
 from surfrec.camera import Camera
 from surfrec.cameras.bare_earth.ground_filter import GroundFilter, metres_per_unit
 from surfrec.cameras.bare_earth.lowest_returns import WIDEST_SPACING
 from surfrec.cameras.heights import Batch, Heights
+from surfrec.cameras.image_filters import local_extreme, mean_where
 from surfrec.cameras.points import Points
+from surfrec.error_model import Field, Mode, Term, as_terms
 from surfrec.evidence import Evidence
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
 
+# Set by hand.
+_DOUBTFUL_PATCH = 10.0  # metres: the correlation length of wrong classes, which come as a roof or a crown does
+_ERROR_RADIUS = 16  # cells of the ground beside an object, whose errors stand for those beneath it
 _LEAST_GROUND = 0.02  # of the area, below which what passes for ground is likelier to be gaps in a canopy's top
 
 
@@ -22,7 +29,8 @@ class Ground(Camera):
     """Returns that lie on the ground or on what stands on it. Only those on the ground measure the surface.
 
     Buildings, bridges, vehicles and plants are told by their size and shape, so lengths must be in a known unit.
-    Heaps, banks and cliffs are ground. Beneath what is removed, the prior fills in and sigma grows.
+    Heaps, banks and cliffs are ground. Beneath what is removed, the prior fills in and sigma grows. It also grows
+    where a return's class is in doubt.
 
     Parameters
     ----------
@@ -50,6 +58,7 @@ class Ground(Camera):
     """
 
     grid: Grid
+    bytes_per_cell = 1500  # with the error field
 
     def __init__(self, returns: Points | Heights, *, grid: Grid | None = None) -> None:
         if not isinstance(returns, Points | Heights):
@@ -67,8 +76,23 @@ class Ground(Camera):
         self._on_ground = returns._only(self.probability > 0.5)  # noqa: SLF001
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
-        """Measure the surface with the returns that are ground."""
-        return self._on_ground.evidence(grid)
+        """Measure the surface with the returns that are ground. Those that may not be give it an error field."""
+        evidence = self._on_ground.evidence(grid)
+        if not evidence.rows.nnz:
+            return evidence
+        is_measured = np.bincount(evidence.rows.indices, minlength=grid.size).reshape(grid.shape) > 0
+        return replace(
+            evidence, errors=[*_as_on_ground(as_terms(evidence.errors), is_measured), self._class_error(grid)]
+        )
+
+    def _class_error(self, grid: Grid) -> Field:
+        from scipy.ndimage import map_coordinates
+
+        own, sigma = self._class_uncertainty
+        x, y = self._returns.grid.from_crs(grid.crs, *grid.centres())
+        places = own.indices(x * self._to_metres[0], y * self._to_metres[1])
+        length = max(_DOUBTFUL_PATCH, own.cell[0]) / (metres_in(frame_of(grid).ground_unit) or self._to_metres[2])
+        return Field(map_coordinates(sigma, places, order=1, mode="nearest") / self._to_metres[2], length)
 
     def _in_metres(self, batch: Batch) -> FloatArray:
         return batch.points * self._to_metres
@@ -81,6 +105,7 @@ class Ground(Camera):
                 f"no ground was found in it: {found.ground_fraction:.1%} of its area could be. It may hold only a "
                 "canopy, roofs or an object. Check that z is up, and give returns from around or beneath those too."
             )
+        self._class_uncertainty = found.class_uncertainty()
         shape = self._returns._shape  # noqa: SLF001
         probability, is_low = np.zeros(shape, np.float32), np.zeros(shape, bool)
         for batch in batches_of(self):
@@ -89,9 +114,29 @@ class Ground(Camera):
         self.probability, self.is_low_noise = read_only(probability), read_only(is_low)
 
 
-def batches_of(ground: Ground) -> Iterator[Batch]:
+def _as_on_ground(terms: Sequence[Term], is_measured: BoolArray) -> list[Term]:
+    """Fill the rasters of a DSM's errors from the ground around each object. A tree's error is not the terrain's."""
+    from scipy.ndimage import distance_transform_edt
+
+    @cache
+    def nearest() -> tuple[IntArray, ...]:
+        is_near = local_extreme(is_measured, _ERROR_RADIUS, np.maximum)
+        return tuple(distance_transform_edt(~is_near, return_distances=False, return_indices=True))
+
+    def filled(raster: FloatArray) -> FloatArray:
+        return np.where(is_measured, raster, mean_where(is_measured, raster, _ERROR_RADIUS)[nearest()])
+
+    def as_on_ground(term: Term) -> Term:
+        if isinstance(term, Field) and np.ndim(term.sigma):
+            return replace(term, sigma=filled(term.sigma).clip(0))
+        return replace(term, pattern=filled(term.pattern)) if isinstance(term, Mode) and np.ndim(term.pattern) else term
+
+    return list(map(as_on_ground, terms))
+
+
+def batches_of(camera: Ground | Heights) -> Iterator[Batch]:
     """Give all the returns, a part at a time."""
-    return ground._returns._batches()  # noqa: SLF001
+    return (camera._returns if isinstance(camera, Ground) else camera)._batches()  # noqa: SLF001
 
 
 def own_grid_of(ground: Ground) -> Grid:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import rasterio
+import shapely
 from PIL import Image
 from rasterio.rpc import RPC
 from rasterio.transform import from_origin
@@ -86,3 +87,18 @@ for k, camera in enumerate(render.around(lens, 14, 0.8)):
     depth = render.depth(lambda p: np.hypot(np.hypot(p[:, 0], p[:, 1]) - 0.15, p[:, 2]) - 0.05, camera, (128, 128))
     image(f"ring/frame-{k}.depth.png", (1000 * depth + 0.5 + rng.normal(size=depth.shape)) / 65535)
     np.savetxt(place(f"ring/frame-{k}.pose.txt"), camera.pose)
+
+x, y = rng.uniform(0, 80, (2, 16_000))  # a yard with two heaps, a shed and a tree, as a lidar sees it
+heaps = {"gravel": (20, 22, 8), "sand": (48, 20, 6)}
+z = 30 + 0.03 * x + 0.3 * np.sin(x / 9) * np.cos(y / 11)
+z += sum(0.6 * (radius - np.hypot(x - east, y - north)).clip(0) for east, north, radius in heaps.values())
+z += 11 * rng.random(len(z)) ** 0.3 * (np.hypot(x - 62, y - 60) < 6) * (rng.random(len(z)) < 0.8)
+z = np.where((abs(x - 25) < 9) & (abs(y - 58) < 6), 37 - 0.3 * abs(y - 58), z)
+returns = np.column_stack([x + 500_000, y + 4_100_000, rng.normal(z, 0.03)])
+np.savetxt(place("lidar.csv"), returns, "%.3f", ",", header="x,y,z", comments="")
+toes = {name: shapely.Point(e + 500_000, n + 4_100_000).buffer(radius + 0.5) for name, (e, n, radius) in heaps.items()}
+features = [
+    {"type": "Feature", "properties": {"name": name}, "geometry": shapely.geometry.mapping(toe)}
+    for name, toe in toes.items()
+]
+place("heaps.geojson").write_text(json.dumps({"type": "FeatureCollection", "features": features}))

@@ -30,8 +30,8 @@ class Result(ABC):
         Parameters
         ----------
         path : path
-            Its extension picks the format: ply, vtp, obj, glb, gltf or stl; html for a 3D page; or png, pdf or svg
-            for a figure. A `Surface` can also be tif, x3p, las, laz or csv.
+            Its extension picks the format: ply, vtp, obj, glb, gltf, stl, las or laz; html for a 3D page; or png,
+            pdf or svg for a figure. A `Surface` can also be tif, x3p or csv.
         samples : int
             Write this many posterior samples instead, with their numbers added to the name.
         seed : int

@@ -1,5 +1,6 @@
 import json
 
+import laspy
 import numpy as np
 import pytest
 import pyvista
@@ -85,7 +86,7 @@ def read_back(path):
         points = mesh.vertices[:, [0, 2, 1]] * [1, -1, 1] if "gl" in path.suffix else mesh.vertices
         return points, mesh.metadata["_ply_raw"]["vertex"]["data"]["sigma"] if path.suffix == ".ply" else None
     if path.suffix == ".las":
-        cloud = pytest.importorskip("laspy").read(path)
+        cloud = laspy.read(path)
         return cloud.xyz, cloud.sigma
     if path.suffix == ".csv":
         table = np.loadtxt(path, delimiter=",", skiprows=1)
@@ -95,8 +96,6 @@ def read_back(path):
 
 @pytest.mark.parametrize("suffix", ["ply", "vtp", "obj", "glb", "gltf", "las", "csv"])
 def test_points_and_sigma_survive_export(ramp, tmp_path, suffix):
-    if suffix == "las":
-        pytest.importorskip("laspy")
     run("export", ramp, tmp_path / f"a.{suffix}")
     points, sigma = read_back(tmp_path / f"a.{suffix}")
     assert_allclose(

@@ -142,9 +142,9 @@ class Returns:
         return [from_both_ends, *np.sort(climbed.reshape(-1, len(self)), axis=0)[1::2]]
 
 
-def likely(probability: FloatArray) -> BoolArray:
-    """Mark what is more likely than not. The likeliest return always counts, so that there is something to go by."""
-    return probability >= min(0.5, probability.max())
+def likely(probability: FloatArray, least: float = 0.5) -> BoolArray:
+    """Mark what is at least so likely. The likeliest return always counts, so that there is something to go by."""
+    return probability >= min(least, probability.max())
 
 
 class _Segments:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.cameras.bare_earth.features import BELOW, GROUND
+from surfrec.cameras.bare_earth.features import BELOW, GROUND, likely
 from surfrec.cameras.bare_earth.lowest_returns import CELL, classify, spacing_of
+from surfrec.cameras.image_filters import box_mean
+from surfrec.cameras.uncertainty.fusion_sigma import nearest_filled
 from surfrec.exceptions import InputError
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
@@ -24,6 +26,10 @@ _KEYS_IN_ROW = 2**31
 _NOISE_LIMITS = (0.03, 0.15)  # grass and gravel give the least; what scatters by more than the most is vegetation
 _TAIL_SCALE = 1.0  # half of the returns above the ground lie within this of it
 _EM_ROUNDS = 30
+
+# Chosen on generated landscapes.
+_POSSIBLE = 0.05  # the probability of being ground, from which a return counts toward the uncertainty of the classes
+_UNCERTAINTY_CELL = 2  # spacings
 
 
 class TooLittleError(InputError):
@@ -75,7 +81,7 @@ class GroundFilter:
                 "ground from what stands on it. Check the unit and the CRS."
             )
         self._keys, self.spacing = _keys_of(self._lowest), spacing_of(self._lowest)
-        self._classes, self._planes = classify(self._lowest, self.spacing)
+        self._classes, self._planes, self._above_sure = classify(self._lowest, self.spacing)
         self.ground_fraction = float(np.mean(self._classes[:, GROUND] > 0.5))
         samples = []
         for points in batches():
@@ -91,6 +97,20 @@ class GroundFilter:
         is_sunken = (below > ground) & (heights < -3 * np.hypot(self._noise.sigma, roughness))
         of_others = (ground + below) * self._noise.probability(heights, roughness) * ~is_sunken
         return np.where(is_lowest, ground, of_others), below * (is_lowest | is_sunken)
+
+    def class_uncertainty(self) -> tuple[Grid, FloatArray]:
+        """Return a grid in metres, and on it the terrain's sigma from returns that may be in the wrong class.
+
+        Such a return moves the terrain by its height above the sure ground, or else does not: a Bernoulli variance.
+        """
+        probability, (x, y, _) = self._classes[:, GROUND], self._lowest.T
+        grid, counts = Grid.around(x, y, _UNCERTAINTY_CELL * self.spacing), likely(probability, _POSSIBLE)
+        places = np.rint(grid.indices(x[counts], y[counts])).astype(int)
+        cells = np.ravel_multi_index(tuple(places), grid.shape, mode="clip")
+        variances = (probability * (1 - probability) * self._above_sure**2)[counts]
+        total, count = (np.bincount(cells, each, grid.size).reshape(grid.shape) for each in (variances, None))
+        variance = nearest_filled(total / np.where(count, count, np.nan))[0]
+        return grid, np.sqrt(box_mean(variance, 1).clip(0)).astype(np.float32)
 
     def _compared(self, points: FloatArray) -> tuple[IntArray, FloatArray, BoolArray]:
         """Return each one's cell, its height above the ground there, and whether it is the cell's lowest."""

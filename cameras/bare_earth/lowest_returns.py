@@ -8,6 +8,7 @@ from collections.abc import Iterator, Sequence
 from functools import cache
 from itertools import pairwise, product
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -23,15 +24,23 @@ WEIGHTS = Path(__file__).with_name("weights.npz")
 CELL = 0.5  # metres; only the lowest return in a cell of this size can show the ground's shape
 WIDEST_SPACING = 4.0  # metres, of the landscapes that were fitted; sparser returns are scaled down to it
 
+_SURE = 0.95  # the probability from which a return is taken to be ground, when the others are judged against it
 _BLOCK = 500  # spacings a side, of the blocks that are classified at once; one takes about 0.4 GB
 _MARGIN = 130  # metres, which is more than the widest window
 _AT_ONCE = 2  # blocks
 _SPACING_NEIGHBOURS, _SPACING_SAMPLE = 12, 200_000
 
 
-def classify(points: FloatArray, spacing: float) -> tuple[FloatArray, FloatArray]:
-    """Return (count, 3) probabilities, and the planes of `Returns.planes`."""
-    probabilities, planes = np.empty((len(points), 3), np.float32), np.empty((len(points), 4), np.float32)
+class Classified(NamedTuple):
+    """For each lowest return: three probabilities, its row of `Returns.planes`, and its height above sure ground."""
+
+    probabilities: FloatArray
+    planes: FloatArray
+    above_sure: FloatArray
+
+
+def classify(points: FloatArray, spacing: float) -> Classified:
+    probabilities, planes, above_sure = (np.empty((len(points), *width), np.float32) for width in ([3], [4], []))
     shrunk = min(WIDEST_SPACING / spacing, 1)
 
     def classify_block(block: tuple[IntArray, IntArray]) -> None:
@@ -42,10 +51,11 @@ def classify(points: FloatArray, spacing: float) -> tuple[FloatArray, FloatArray
             found = evaluate(network, returns.features(found))
         probabilities[around[own]] = found[own]
         planes[around[own]] = returns.planes(likely(found[:, GROUND]))[own] / [shrunk, 1, 1, shrunk]
+        above_sure[around[own]] = returns.planes(likely(found[:, GROUND], _SURE))[own, 0] / shrunk
 
     blocks = list(_blocks(points, _BLOCK * spacing, _MARGIN / shrunk))
     list(streamed("finding the ground", classify_block, blocks, _AT_ONCE))
-    return probabilities, planes
+    return Classified(probabilities, planes, above_sure)
 
 
 def first_guess(size: int) -> FloatArray:

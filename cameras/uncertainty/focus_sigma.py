@@ -22,8 +22,8 @@ _HALO_RADIUS = 6  # details, within which the largest rise is sought
 _FAINT_FRACTION = 0.5  # of the usual rise. A curve that ends higher may be at its peak
 _AREA_RADIUS = 8  # of the areas that are tested for being out of focus
 _MOSTLY = 0.85  # the fraction of such an area that is sharpest at an end, if it is still coming into focus
-_WIDE_RADIUS = 12  # of a disc that a connected area must hold, to be too wide for the prior to bridge
 _FAIR_PART = 0.15  # the fraction of a connected area that must be so, for all of it to lie beyond the stack
+_WIDE_RADIUS = 12  # of a disc that a connected area must hold, to be too wide for the prior to bridge
 _BLANK, _RISING = 1, 2  # the two kinds of unfocused pixels
 
 # How the peaks are weighed, set by hand.

@@ -112,7 +112,7 @@ def test_dynamics_of_your_own_must_be_given_again(tmp_path):
     assert Tracker.load(tmp_path / "r", fading).dynamics is fading
 
 
-@pytest.mark.parametrize("name", [name for name in io.__all__ if name not in ("write_scan", "read_region")])
+@pytest.mark.parametrize("name", [name for name in io.__all__ if not name.startswith(("write_", "read_region"))])
 def test_a_reader_names_a_path_that_is_missing(name):
     more = {
         "read_shading": [(100, 30)],

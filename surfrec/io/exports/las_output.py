@@ -1,12 +1,14 @@
-"""The headers of the LAS and LAZ files that are written."""
+"""The headers and the points of the LAS and LAZ files that are written."""
 
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec.geometry.map_frame import MapFrame
+
+SURFACE_FIELDS = {"sigma": (np.float32, "standard deviation"), "inferred": (np.uint8, "1 where nothing was measured")}
 
 
 def new_header(lowest: FloatArray, highest: FloatArray, frame: MapFrame, *, has_colours: bool = False) -> Any:
@@ -44,4 +46,16 @@ def single_returns(points: FloatArray, header: Any) -> Any:
     cloud: Any = laspy.ScaleAwarePointRecord.zeros(len(points), header=header)
     cloud.x, cloud.y, cloud.z = points.T
     cloud.return_number = cloud.number_of_returns = np.ones(len(points), np.uint8)
+    return cloud
+
+
+def surface_points(
+    points: FloatArray, sigma: FloatArray, is_inferred: BoolArray, colours: np.ndarray | None, header: Any
+) -> Any:
+    """Return points with the `SURFACE_FIELDS`, and any bytes of colour. LAS calls an inferred one synthetic."""
+    cloud = single_returns(points, header)
+    cloud.sigma = sigma
+    cloud.synthetic = cloud.inferred = is_inferred.astype(np.uint8)
+    if colours is not None:
+        cloud.red, cloud.green, cloud.blue = colours[:, :3].T * np.uint16(257)
     return cloud

@@ -8,12 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec.grid import Grid, frame_of
-from surfrec.io.exports.las_output import add_fields, new_header, single_returns
+from surfrec.io.exports.las_output import SURFACE_FIELDS, add_fields, new_header, surface_points
 from surfrec.io.exports.mesh_formats import world_points
 from surfrec.io.rasters.gdal import cloud_optimise, writing
 from surfrec.io.results.result_maps import Maps
-
-_POINT_FIELDS = {"sigma": (np.float32, "standard deviation"), "inferred": (np.uint8, "1 where nothing was measured")}
 
 
 class Bands(NamedTuple):
@@ -50,7 +48,6 @@ def write_table(bands: Bands, path: Path) -> None:
 
 
 def write_las(bands: Bands, path: Path) -> None:
-    """A cell in which nothing was measured is `inferred`, and has LAS's own flag for a synthetic point too."""
     import laspy
 
     has_colours, lowest, highest = False, np.full(3, np.inf), np.full(3, -np.inf)
@@ -59,16 +56,13 @@ def write_las(bands: Bands, path: Path) -> None:
         lowest = np.minimum(lowest, points.min(axis=0, initial=np.inf))
         highest = np.maximum(highest, points.max(axis=0, initial=-np.inf))
     header = new_header(lowest, highest, frame_of(bands.grid), has_colours=has_colours)
-    add_fields(header, _POINT_FIELDS)
+    add_fields(header, SURFACE_FIELDS)
     with laspy.open(path, "w", header=header) as file:
         for maps in bands.each():
             points, inside = world_points(maps)
-            cloud = single_returns(points, header)
-            cloud.sigma = maps.sigma[inside]
-            cloud.synthetic = cloud.inferred = (maps.rasters["support"][inside] == 0).astype(np.uint8)
-            if has_colours:
-                cloud.red, cloud.green, cloud.blue = maps.stored("texture")[inside][:, :3].T * np.uint16(257)
-            file.write_points(cloud)
+            colours = maps.stored("texture")[inside] if has_colours else None
+            is_inferred = maps.rasters["support"][inside] == 0
+            file.write_points(surface_points(points, maps.sigma[inside], is_inferred, colours, header))
 
 
 BANDED_WRITERS: dict[str, Callable[[Bands, Path], None]] = {

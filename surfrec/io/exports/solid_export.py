@@ -6,7 +6,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from surfrec.exceptions import InputError
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
+from surfrec.io.exports.las_output import SURFACE_FIELDS, add_fields, new_header, surface_points
 from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours, write_vtp
 from surfrec.io.results.folder import replacing_file
 from surfrec.solids.mesh import SolidMesh
@@ -15,14 +17,18 @@ if TYPE_CHECKING:
     import pyvista
 
 SOLID_SUFFIXES = (*MESH_WRITERS, ".vtp", ".html", ".png", ".pdf", ".svg")
+_CLOUD_SUFFIXES = (".las", ".laz")  # which take the height field of a result that has both, unless asked
 
 
 def export_mesh(mesh: SolidMesh, path: Path) -> None:
     """The extension picks the format."""
     suffix = path.suffix.lower()
-    if suffix not in SOLID_SUFFIXES:
-        raise InputError(f"{path}: a solid has no such format. Use one of {', '.join(SOLID_SUFFIXES)}.")
+    if suffix not in (known := (*SOLID_SUFFIXES, *_CLOUD_SUFFIXES)):
+        raise InputError(f"{path}: a solid has no such format. Use one of {', '.join(known)}.")
     with replacing_file(path) as draft:
+        if suffix in _CLOUD_SUFFIXES:
+            _write_cloud(mesh, draft)
+            return
         if suffix == ".vtp":
             write_vtp(as_polydata(mesh), draft)
             return
@@ -33,6 +39,16 @@ def export_mesh(mesh: SolidMesh, path: Path) -> None:
             factor * mesh.points, factor * mesh.sigma, mesh.faces, colours, has_colours, mesh.setting.up
         )
         MESH_WRITERS[suffix](painted._replace(inferred=mesh.inferred if mesh.is_closed else None), draft)
+
+
+def _write_cloud(mesh: SolidMesh, path: Path) -> None:
+    import laspy
+
+    frame, colours = MapFrame.of(mesh.setting.crs, mesh.setting.unit), vertex_layers(mesh).get("texture")
+    header = new_header(mesh.points.min(axis=0), mesh.points.max(axis=0), frame, has_colours=colours is not None)
+    add_fields(header, SURFACE_FIELDS)
+    with laspy.open(path, "w", header=header) as file:
+        file.write_points(surface_points(mesh.points, mesh.sigma, mesh.inferred, colours, header))
 
 
 def vertex_layers(mesh: SolidMesh) -> dict[str, np.ndarray]:

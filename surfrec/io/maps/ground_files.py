@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from copy import deepcopy
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -13,7 +14,7 @@ from surfrec.cameras.ground import Ground, batches_of, own_grid_of
 from surfrec.cameras.heights import Heights
 from surfrec.cameras.image_filters import local_extreme
 from surfrec.cameras.points import Points
-from surfrec.geometry.units import unit_named
+from surfrec.geometry.units import conversion, unit_named
 from surfrec.grid import Grid, frame_of
 from surfrec.io.exports.las_output import add_fields, new_header, single_returns, state_crs
 from surfrec.io.files import AnyPath, as_path
@@ -21,7 +22,9 @@ from surfrec.io.maps.format_detection import Choices
 from surfrec.io.maps.height_files import ErrorSpec, Noise, Reading, errors_of, grid_for, read_with_rows
 from surfrec.io.points.las import GROUND_CLASS, LOW_NOISE_CLASS, open_las
 from surfrec.io.rasters.gdal import write_raster
+from surfrec.io.rasters.raster import Raster
 from surfrec.io.read_notes import with_accounts
+from surfrec.io.results.as_camera import is_result
 from surfrec.io.results.folder import replacing_file
 
 if TYPE_CHECKING:
@@ -43,6 +46,20 @@ class _GroundInLas(Ground):
     def __init__(self, returns: Points | Heights, grid: Grid, path: Path, used: BoolArray) -> None:
         super().__init__(returns, grid=grid)
         self.path, self.used = path.absolute(), used
+
+
+class _GroundInResult(Ground):
+    """Only its measured cells can be ground, but all of its `surface` stands above that, and gives the outline."""
+
+    def __init__(self, returns: Points | Heights, grid: Grid, folder: Path) -> None:
+        raster = Raster(folder / "height.tif")
+        self.surface = Heights(raster * conversion(raster.grid.unit, returns.unit), returns.grid, noise=0)
+        if grid.mask is None and grid.same_crs(returns.crs):
+            is_shown = np.zeros(returns.grid.shape, bool)
+            for batch in batches_of(self.surface):
+                is_shown.flat[batch.indices] = True
+            grid = grid if is_shown.all() else replace(grid, mask=grid.nearest(returns.grid, is_shown, True))
+        super().__init__(returns, grid=grid)
 
 
 @with_accounts
@@ -86,6 +103,8 @@ def read_ground(
     reading = Reading(noise, False, unit_named([unit]) or unit, errors_of([path], error, False, None)[path], choices)
     returns, las_rows = read_with_rows(path, reading)
     grid = grid_for([returns], grid, cell, reading.unit, grow=grow)
+    if is_result(path) and not band:
+        return _GroundInResult(returns, grid, path)
     return Ground(returns, grid=grid) if las_rows is None else _GroundInLas(returns, grid, path, las_rows)
 
 
@@ -136,7 +155,7 @@ def _heights_above(ground: Ground, grid: Grid, terrain: FloatArray) -> Iterator[
     from scipy.ndimage import map_coordinates
 
     own = own_grid_of(ground)
-    for indices, points in batches_of(ground):
+    for indices, points in batches_of(ground.surface if isinstance(ground, _GroundInResult) else ground):
         x, y, z = points.T
         places = np.array(grid.indices(*grid.from_crs(own.crs, x, y)))
         is_on_grid = (np.abs(places.T - np.subtract(grid.shape, 1) / 2) <= np.divide(grid.shape, 2)).all(axis=1)

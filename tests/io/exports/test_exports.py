@@ -1,5 +1,6 @@
 """What is written keeps its digits and its CRS, as other libraries read it."""
 
+import laspy
 import numpy as np
 import pyproj
 import pytest
@@ -41,7 +42,6 @@ def test_a_projection_that_geotiff_has_no_keys_for_is_kept(tmp_path):
 
 
 def test_a_las_file_has_the_wkt_of_2001_and_states_no_false_range(tmp_path):
-    laspy = pytest.importorskip("laspy")
     crs = pyproj.CRS(32632).to_3d()
     grid = Grid((20, 20), origin=(500_000, 5_000_000), crs=crs.to_wkt(), unit="m")
     surfrec.reconstruct(Heights(GROUND[:20, :20], grid, 0.1)).export(tmp_path / "a.las")
