@@ -21,7 +21,7 @@ MEASURED = np.random.default_rng(0).normal(TRUTH, 0.3)
 
 
 def exactly(heights, grid=GRID, **options):
-    return surfrec.reconstruct(cameras.Heights(heights, grid, 1e-6, **options), prior=PRIOR)
+    return surfrec.reconstruct(cameras.Heights(heights, grid, 0, **options), prior=PRIOR)
 
 
 @pytest.fixture(scope="module")
@@ -60,7 +60,7 @@ def test_an_offset_leaves_the_slope_as_certain_as_it_was(surface):
     loose = surfrec.reconstruct(cameras.Heights(MEASURED, GRID, 0.3, error=SourceError(offset=9)), prior=PRIOR)
     assert np.mean(derive.slope(loose).sigma) == pytest.approx(np.mean(derive.slope(surface).sigma), rel=0.05)
     assert_allclose(derive.probability_above(loose, 3), stats.norm.sf(3, loose.mean, loose.sigma))
-    assert_allclose(derive.probability_above(loose, 3, relative=True), derive.probability_above(surface, 3), atol=0.05)
+    assert_allclose(derive.probability_above(loose, 3, relative=True), stats.norm.sf(3, loose.mean, loose.shape_sigma))
 
 
 def test_a_cone_has_circles_for_contours_with_bands_of_two_sigmas_over_the_slope():

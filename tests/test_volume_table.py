@@ -168,7 +168,15 @@ def test_every_format_gives_the_regions_of_geojson(tmp_path, suffix):
     else:
         to_degrees = Transformer.from_crs(UTM, "EPSG:4326", always_xy=True).transform
         in_degrees = shapely.to_wkb(shapely.transform(shapes, to_degrees, interleaved=False))
-        pyogrio.raw.write(str(path), in_degrees, [names], ["Name"], geometry_type="Polygon", crs="EPSG:4326")
+        pyogrio.raw.write(
+            str(path),
+            in_degrees,
+            [names],
+            ["Name"],
+            geometry_type="Polygon",
+            crs="EPSG:4326",
+            driver="KML" if suffix == "kml" else None,
+        )
     if suffix == "zip":
         with zipfile.ZipFile(path := tmp_path / "c.zip", "w") as archive:
             for part in tmp_path.glob("b.*"):

@@ -15,7 +15,7 @@ from surfrec.windows import Block, equal_blocks
 
 _BLOCK = 512  # cells a side
 _USUAL_LEVELS, _MAX_LEVELS = 20, 2000
-_TOLERANCE = 0.25  # cells, by which a line may move to save corners
+_TOLERANCE, _BAND_TOLERANCE = 0.25, 0.05  # cells, by which a line and the edge of a band may move to save corners
 _SPECK = 1.0  # cells of area; a smaller loop is finer than the grid resolves
 _SIGMAS = 1.96
 
@@ -113,15 +113,13 @@ def _geometries(kind: str, traced: Any) -> np.ndarray:
     points, *offsets = (chunks[0] for chunks in traced)
     if points is None:
         return np.empty(0, object)
-    found = shapely.from_ragged_array(shapely.GeometryType[kind], points, [each.astype(np.int64) for each in offsets])
-    if kind == "LINESTRING":
-        return found
-    return shapely.simplify(found, _TOLERANCE / 10, preserve_topology=False)  # which also makes them valid
+    return shapely.from_ragged_array(shapely.GeometryType[kind], points, [each.astype(np.int64) for each in offsets])
 
 
 def _joined_band(polygons: np.ndarray) -> Any:
     import shapely
 
-    whole = shapely.disjoint_subset_union_all(polygons)
-    parts = shapely.get_parts(whole)
-    return shapely.MultiPolygon([each for each in parts if each.geom_type == "Polygon" and not each.is_empty])
+    is_broken = ~shapely.is_valid(polygons)
+    polygons[is_broken] = shapely.make_valid(polygons[is_broken], method="structure", keep_collapsed=False)
+    joined = shapely.simplify(shapely.get_parts(shapely.disjoint_subset_union_all(polygons)), _BAND_TOLERANCE)
+    return shapely.MultiPolygon([each for each in joined if each.geom_type == "Polygon" and not each.is_empty])

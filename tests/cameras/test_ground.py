@@ -29,7 +29,8 @@ def on_house(x, y):
 
 
 def crown(x, y):
-    return 12 * np.sqrt((1 - (np.hypot(x - TREE[0], y - TREE[1]) / 7) ** 4).clip(0))
+    distance = np.hypot(x - TREE[0], y - TREE[1]) / 7
+    return (distance < 1) * (12 - 8 * distance**2)
 
 
 def scan(count=10_000, seed=0):
@@ -160,7 +161,7 @@ def test_a_result_gives_the_terrain_within_its_own_outline(tmp_path, options):
     result = reconstruct_to(tmp_path / "r", "ground", surface, *options)
     found, sigma, above = (read_tif(result / f"{name}.tif") for name in ("height", "sigma", "above_ground"))
     assert_array_equal(np.isnan(found), np.isnan(read_tif(surface / "height.tif")))
-    assert np.nanmean(np.abs(found - terrain(*grid.centres())) < 3 * sigma) > 0.98
+    assert np.mean((np.abs(found - terrain(*grid.centres())) < 3 * sigma)[np.isfinite(found)]) > 0.98
     assert_allclose(above, (read_tif(surface / "height.tif") - found).clip(0), atol=1e-3)
     assert "above_ground.tif" in json.loads((result / "summary.json").read_text())["files"]
 

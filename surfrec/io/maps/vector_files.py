@@ -87,7 +87,7 @@ def _read_with_gdal(path: Path, kind: str) -> VectorFile:
     except (DataSourceError, DataLayerError, UnicodeError) as error:
         beside = " Keep its .shx, .dbf and .prj beside it." * (kind == "Shapefile")
         raise InputError(
-            f"it cannot be read as {kind} ({str(error).split('.;')[0]}).{beside} Export it again."
+            f"{path}: it cannot be read as {kind} ({str(error).split('.;')[0]}).{beside} Export it again."
         ) from None
     for description, _, shapes, columns in tables:
         for row, shape in enumerate(shapely.from_wkb(shapes, on_invalid="fix")):

@@ -63,7 +63,7 @@ def test_exposures_and_vignetting_leave_no_step(tmp_path):
         np.uint8(each * falloff * gain) for each, gain in zip(photographs(), (1, 0.6, 0.9, 0.7, 1, 0.6), strict=True)
     ]
     levels = np.nan_to_num(orthophoto(tmp_path / "a.tif", images, true_surface()), nan=128)
-    gain = np.log(ndimage.uniform_filter(levels, 10) / ndimage.uniform_filter(PAINT, 10))
+    gain = np.log(ndimage.median_filter(levels / PAINT.clip(1), 10))  # a few pixels of the renderer are blank
     steps = [np.abs(gain - np.roll(gain, 10, axis))[MIDST].max() for axis in (0, 1)]
     assert max(steps) < 0.05  # where those between the photographs are up to 0.5
 
