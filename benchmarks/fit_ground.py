@@ -17,7 +17,7 @@ from surfrec.cameras.bare_earth.features import GROUND, Returns
 from surfrec.cameras.bare_earth.ground_filter import indices_of_lowest
 from surfrec.cameras.bare_earth.lowest_returns import WEIGHTS, evaluate, first_guess, spacing_of
 
-FITTED, LEFT_OUT = 1200, 100  # landscapes
+FITTED, LEFT_OUT = 1250, 100  # landscapes
 SAMPLE = 1200  # returns of each
 ROUNDS, LAYERS = 4, (64, 32)
 RATES = (3e-3,) * 5 + (1e-3,) * 3 + (2e-4,) * 2  # of learning, in each pass

@@ -24,9 +24,9 @@ class Survey(NamedTuple):
 def surveyed_landscape(seed, count=None, spacing=None, is_dsm=None):
     """Return about `count` points, `spacing` apart."""
     rng = np.random.default_rng([36, seed])
-    is_dsm = rng.random() < 0.25 if is_dsm is None else is_dsm
-    spacing = spacing or max(log_uniform(rng, 0.2 if is_dsm else 0.4, 4.0), 0.5 if is_dsm else 0.4)
-    side = spacing * (count or log_uniform(rng, 8e3, 7e4)) ** 0.5
+    is_dsm = rng.random() < 0.33 if is_dsm is None else is_dsm
+    spacing = spacing or max(log_uniform(rng, 0.1 if is_dsm else 0.4, 4.0), 0.5 if is_dsm else 0.4)
+    side = spacing * (count or log_uniform(rng, 8e3, 5e4)) ** 0.5
     land = Landscape(rng, side, max(spacing / 2, 0.35))
     return land.seen_by_camera(spacing) if is_dsm else land.seen_by_lidar(spacing)
 
@@ -208,7 +208,9 @@ class Landscape:
         while area < cover * self.side**2:
             width = min(usual * np.exp(rng.normal(0, 0.55)), 45, 0.2 * self.side)
             area += self.add_building(width, street + rng.normal(0, 0.2))
-        for _ in range(int(self.hectares * (rng.uniform(0, 40) if self.is_town else rng.uniform(0, 2)))):
+        for _ in range(
+            int(self.hectares * (rng.uniform(0, 40) if self.is_town else log_uniform(rng, 0.3, 8)) + rng.random())
+        ):
             sizes = [(2.2, 0.9, 1.5), (2.2, 0.9, 1.2), (6, 1.3, 3), (3, 2, 2.5), (15, 0.3, 1.5)][rng.integers(5)]
             length, width, height = sizes * rng.uniform(0.7, 1.3, 3)  # cars, lorries, sheds and walls
             window, along, across = self.axes(length + width)
@@ -216,6 +218,18 @@ class Landscape:
             self.built[window] = np.maximum(
                 self.built[window], np.where(inside, self.terrain[window] + height, -np.inf)
             )
+
+        for _ in range(int(rng.uniform(0, 8) * self.hectares**0.5 + 1) if rng.random() < 0.4 else 0):
+            self.add_stack()
+
+    def add_stack(self):
+        """Add rows of pipes, pallets, bales or containers."""
+        rng = self.rng
+        length, width, height = log_uniform(rng, 2, 16), log_uniform(rng, 1, 4), log_uniform(rng, 0.7, 3)
+        window, along, across = self.axes(length + width)
+        top = self.terrain[window] + height * (1 - rng.uniform(0, 0.4) * np.abs(np.sin(2 * along / height)))
+        inside = (np.abs(along) < length) & (np.abs(across) < width)
+        self.built[window] = np.maximum(self.built[window], np.where(inside, top, -np.inf))
 
     def add_building(self, width, angle):
         """Add one of several wings, each with its own roof, and return its area. Widths are half widths."""
@@ -256,6 +270,12 @@ class Landscape:
                 if (is_stem := rng.random(self.x.shape) < chance / 3).any():
                     distance = ndimage.distance_transform_edt(~is_stem) * self.cell / (size * radius)
                     self.canopy = np.maximum(self.canopy, (distance < 1) * size * height * (1 - 0.5 * distance**2))
+        lumps = rng.uniform(0.3, 1) * self.noise(log_uniform(rng, 0.7, 2), 1)
+        for _ in range(int(rng.uniform(0, 2 + self.hectares)) if rng.random() < 0.6 else 0):  # large trees on their own
+            window, along, across = self.axes(2 * (radius := rng.uniform(4, 13)))
+            distance = np.hypot(along, across * rng.uniform(1, 1.5)) / radius + 0.15 * lumps[window]
+            crown = radius * rng.uniform(0.8, 2.2) * (1 - rng.uniform(0.4, 0.9) * distance**2) + lumps[window]
+            self.canopy[window] = np.maximum(self.canopy[window], (distance < 1) * crown)
         if rng.random() < 0.3 * lushness:  # scrub, or a standing crop
             is_scrub = self.noise(log_uniform(rng, 3, 20)) > rng.uniform(0.5, 2)
             self.canopy = np.maximum(self.canopy, is_scrub * rng.uniform(0.6, 2.5) * np.exp(0.3 * self.noise(1, 0.5)))
@@ -305,7 +325,9 @@ class Landscape:
         """A DSM from photographs sees through no leaves, rounds every edge, and has correlated errors."""
         rng = self.rng
         places = np.reshape(np.meshgrid(*[np.arange(0, self.side, spacing)] * 2), (2, -1)).T
-        if rng.random() < 0.5:  # a closed wood, to one side or in patches
+        if spacing == 0.5 or rng.random() < 0.5:  # the lowest of many finer cells lies anywhere in its own
+            places = places + spacing * rng.beta(*[log_uniform(rng, 0.2, 1)] * 2, places.shape)
+        if rng.random() < 0.4:  # a closed wood, to one side or in patches
             edge = self.noise(log_uniform(rng, 10, 80)) + rng.uniform(0, 8) * self.axes()[1] / self.side
             crowns = np.exp(0.25 * self.noise(15)) + rng.uniform(0.03, 0.15) * self.noise(log_uniform(rng, 1, 3))
             is_wood = edge > np.quantile(edge, rng.uniform(0.4, 0.9))

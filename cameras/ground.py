@@ -2,16 +2,15 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray, IntArray, read_only
+from surfrec._arrays import BoolArray, FloatArray, read_only
 from surfrec.camera import Camera
 from surfrec.cameras.bare_earth.ground_filter import GroundFilter, metres_per_unit
 from surfrec.cameras.bare_earth.lowest_returns import WIDEST_SPACING
 from surfrec.cameras.heights import Batch, Heights
-from surfrec.cameras.image_filters import local_extreme, mean_where
+from surfrec.cameras.image_filters import smoothly_filled
 from surfrec.cameras.points import Points
 from surfrec.error_model import Field, Mode, Term, as_terms
 from surfrec.evidence import Evidence
@@ -21,7 +20,6 @@ from surfrec.grid import Grid, frame_of
 
 # Set by hand.
 _DOUBTFUL_PATCH = 10.0  # metres: the correlation length of wrong classes, which come as a roof or a crown does
-_ERROR_RADIUS = 16  # cells of the ground beside an object, whose errors stand for those beneath it
 _LEAST_GROUND = 0.02  # of the area, below which what passes for ground is likelier to be gaps in a canopy's top
 
 
@@ -116,20 +114,14 @@ class Ground(Camera):
 
 def _as_on_ground(terms: Sequence[Term], is_measured: BoolArray) -> list[Term]:
     """Fill the rasters of a DSM's errors from the ground around each object. A tree's error is not the terrain's."""
-    from scipy.ndimage import distance_transform_edt
-
-    @cache
-    def nearest() -> tuple[IntArray, ...]:
-        is_near = local_extreme(is_measured, _ERROR_RADIUS, np.maximum)
-        return tuple(distance_transform_edt(~is_near, return_distances=False, return_indices=True))
-
-    def filled(raster: FloatArray) -> FloatArray:
-        return np.where(is_measured, raster, mean_where(is_measured, raster, _ERROR_RADIUS)[nearest()])
 
     def as_on_ground(term: Term) -> Term:
-        if isinstance(term, Field) and np.ndim(term.sigma):
-            return replace(term, sigma=filled(term.sigma).clip(0))
-        return replace(term, pattern=filled(term.pattern)) if isinstance(term, Mode) and np.ndim(term.pattern) else term
+        if isinstance(term, Field) and np.ndim(term.sigma):  # a geometric mean, since it is far larger at edges
+            logarithm = np.log(np.fmax(term.sigma, 1e-12))
+            return replace(term, sigma=np.exp(smoothly_filled(logarithm, is_measured)))
+        if isinstance(term, Mode) and np.ndim(term.pattern):
+            return replace(term, pattern=smoothly_filled(term.pattern, is_measured))
+        return term
 
     return list(map(as_on_ground, terms))
 

@@ -193,6 +193,16 @@ def _slide_box(values: FloatArray, radius: int, sums: FloatArray, padded: FloatA
                 row[j] += one[j] + other[j]
 
 
+def smoothly_filled(values: FloatArray, weights: np.ndarray) -> FloatArray:
+    """Fill the pixels of no weight with averages over ever wider squares (push-pull). Some must have a weight."""
+    if weights.all():
+        return values
+    to_even = [(0, size % 2) for size in values.shape]
+    total, weight = (shrink(np.pad(each, to_even), 2) for each in (np.where(weights, values * weights, 0), weights))
+    coarse = smoothly_filled(total / weight.clip(1e-30), weight)
+    return np.where(weights, values, box_mean(enlarged(coarse, 2, values.shape), 1))
+
+
 def as_raster(values: FloatArray, inside: BoolArray, dtype: type = float) -> FloatArray:
     """Put one value, or one vector, at each cell inside, and NaN elsewhere."""
     raster = np.full((*inside.shape, *values.shape[1:]), np.nan, dtype)

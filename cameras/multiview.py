@@ -5,6 +5,7 @@ sigma of a depth comes from `uncertainty/multiview_sigma.py`, and the error of t
 `adjustment/pose_error.py`.
 """
 
+import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import replace
 from itertools import chain
@@ -35,6 +36,7 @@ from surfrec.evidence import Evidence
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.grid import Grid
+from surfrec.windows import part_of, window_over
 
 # The error model, set by hand.
 _BROAD_MODES = ("offset", "tilt_east", "tilt_north", "bowl", "saddle", "twist")
@@ -45,6 +47,7 @@ _LOOSE_SHIFT = 4.0  # pixels on the ground: the prior sigma of its horizontal po
 # Set by hand. The range is the typical distance from the cameras to the subject.
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another object
 _USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs: by default, and with high quality
+_MAX_OVERSAMPLING = 4  # an orthophoto's pixels over those of all photographs; views of the horizon would need more
 _MAX_LENSES = 4  # that are reported
 _MAX_POINTS = 20_000  # of the sparse cloud, that are used to narrow the search
 _UNSEEN_DISTANCE = 0.1  # of the range, from a control point to the nearest point that was seen
@@ -289,9 +292,23 @@ class MultiView(PosedCamera):
         photographs = PosedPhotographs(self._images, cameras, self._gains, self._contributions)
         return Orthomosaic(grid, drape.in_frame_of_poses(grid, modes, self._points_seen()), photographs)
 
-    @property
-    def _orthophoto_cell(self) -> float:
-        return float(f"{self._pixel / self._shrunk_by * (2 if self._sizing.quality == 'draft' else 1):.2g}")
+    def _orthophoto_grid(self, surface: Grid, cell: float | None, earlier: Grid | None) -> Grid:
+        x, y = (
+            np.append(each, [each.min() - self._range, each.max() + self._range])
+            for each in self._extent(surface.frame)
+        )
+        if earlier:
+            x, y = map(np.append, (x, y), earlier.outline())
+        window = window_over(surface, x, y)
+        seen = part_of(surface, window) if window else replace(surface, mask=None)
+        own = self._pixel / self._shrunk_by * (2 if self._sizing.quality == "draft" else 1)
+        grid = seen.with_cell(cell or float(f"{own:.2g}"))
+        pixels = sum(each.factor**2 * math.prod(each.shape) for each in self._photographs.prepared)
+        if cell or earlier or grid.size <= _MAX_OVERSAMPLING * pixels:
+            return grid
+        cell = float(f"{own * (grid.size / (_MAX_OVERSAMPLING * pixels)) ** 0.5:.2g}")
+        warn(f"{self._name}: they show far more ground than they resolve, so the orthophoto has pixels of {cell:g}.")
+        return seen.with_cell(cell)
 
     @cached_property
     def _pose_error(self) -> PoseError:
@@ -325,9 +342,9 @@ def match_with(camera: MultiView, poses: MatchingPoses) -> None:
     camera._matched_with = poses  # noqa: SLF001
 
 
-def orthophoto_cell(camera: MultiView) -> float:
-    """Return the size of the photographs' pixels on the ground, or twice that for a draft."""
-    return camera._orthophoto_cell  # noqa: SLF001
+def orthophoto_grid(camera: MultiView, surface: Grid, cell: float | None, earlier: Grid | None) -> Grid:
+    """Cover the part of a surface that the photographs or an `earlier` orthophoto show, by default in their pixels."""
+    return camera._orthophoto_grid(surface, cell, earlier)  # noqa: SLF001
 
 
 def orthomosaic_of(camera: MultiView, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Orthomosaic:

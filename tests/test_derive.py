@@ -91,7 +91,7 @@ def test_blocks_leave_no_trace_in_the_contours(surface, monkeypatch):
     for one, other in zip(whole, derive.contours(surface, 5), strict=True):
         assert [len(each.geoms) for each in one[1:]] == [len(each.geoms) for each in other[1:]]
         assert shapely.hausdorff_distance(one.lines, other.lines) <= GRID.cell[0] / 2
-        assert other.band.area == pytest.approx(one.band.area, rel=0.01)
+        assert shapely.hausdorff_distance(one.band, other.band) <= GRID.cell[0] / 10  # each is simplified by half that
 
 
 def test_the_interval_of_a_linear_function_is_the_exact_one(surface):

@@ -12,8 +12,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.cameras.bare_earth.features import BELOW, GROUND, likely
 from surfrec.cameras.bare_earth.lowest_returns import CELL, classify, spacing_of
-from surfrec.cameras.image_filters import box_mean
-from surfrec.cameras.uncertainty.fusion_sigma import nearest_filled
+from surfrec.cameras.image_filters import box_mean, smoothly_filled
 from surfrec.exceptions import InputError
 from surfrec.geometry.units import metres_in
 from surfrec.grid import Grid, frame_of
@@ -109,7 +108,7 @@ class GroundFilter:
         cells = np.ravel_multi_index(tuple(places), grid.shape, mode="clip")
         variances = (probability * (1 - probability) * self._above_sure**2)[counts]
         total, count = (np.bincount(cells, each, grid.size).reshape(grid.shape) for each in (variances, None))
-        variance = nearest_filled(total / np.where(count, count, np.nan))[0]
+        variance = smoothly_filled(total / count.clip(1), count)
         return grid, np.sqrt(box_mean(variance, 1).clip(0)).astype(np.float32)
 
     def _compared(self, points: FloatArray) -> tuple[IntArray, FloatArray, BoolArray]:

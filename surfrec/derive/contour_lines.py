@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import FloatArray
+from surfrec._arrays import BoolArray, FloatArray
 from surfrec._progress import streamed
 from surfrec.derive.terrain_attributes import ReadWindow
 from surfrec.exceptions import InputError
@@ -17,6 +17,7 @@ _BLOCK = 512  # cells a side
 _USUAL_LEVELS, _MAX_LEVELS = 20, 2000
 _TOLERANCE, _BAND_TOLERANCE = 0.25, 0.05  # cells, by which a line and the edge of a band may move to save corners
 _SPECK = 1.0  # cells of area; a smaller loop is finer than the grid resolves
+_NEGLIGIBLE = 0.01  # of a band's area: its smallest islands go, and its smallest holes close, up to this much each
 _SIGMAS = 1.96
 
 
@@ -113,6 +114,7 @@ def _geometries(kind: str, traced: Any) -> np.ndarray:
     points, *offsets = (chunks[0] for chunks in traced)
     if points is None:
         return np.empty(0, object)
+    points = points.round(6)  # so that two blocks have the very same points on their border
     return shapely.from_ragged_array(shapely.GeometryType[kind], points, [each.astype(np.int64) for each in offsets])
 
 
@@ -121,5 +123,19 @@ def _joined_band(polygons: np.ndarray) -> Any:
 
     is_broken = ~shapely.is_valid(polygons)
     polygons[is_broken] = shapely.make_valid(polygons[is_broken], method="structure", keep_collapsed=False)
-    joined = shapely.simplify(shapely.get_parts(shapely.disjoint_subset_union_all(polygons)), _BAND_TOLERANCE)
-    return shapely.MultiPolygon([each for each in joined if each.geom_type == "Polygon" and not each.is_empty])
+    parts = shapely.get_parts(shapely.disjoint_subset_union_all(polygons))
+    if not (allowed := _NEGLIGIBLE * shapely.area(parts).sum()):
+        return shapely.MultiPolygon()
+    rings, owners = shapely.get_rings(parts[_beyond_smallest(shapely.area(parts), allowed)], return_index=True)
+    is_kept = np.diff(owners, prepend=-1) > 0  # the first ring of each is its outer one
+    is_kept[~is_kept] = _beyond_smallest(shapely.area(shapely.polygons(rings[~is_kept])), allowed)
+    parts = shapely.polygons(rings[is_kept], indices=owners[is_kept])
+    whole = shapely.simplify(shapely.disjoint_subset_union_all(parts), _BAND_TOLERANCE)  # a closed hole may hold one
+    return shapely.multipolygons(shapely.get_parts(whole))
+
+
+def _beyond_smallest(areas: FloatArray, total: float) -> BoolArray:
+    """Mark all but the smallest areas, which together stay below a total."""
+    order, is_kept = np.argsort(areas), np.empty(len(areas), bool)
+    is_kept[order] = np.cumsum(areas[order]) > total
+    return is_kept

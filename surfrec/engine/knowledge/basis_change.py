@@ -83,11 +83,15 @@ class _Move:
         return merged
 
     def data(self, data: DataFactor) -> DataFactor:
-        first, second = data.pairs
-        kept = (self._place[first] >= 0) & (self._place[second] >= 0) & self._owned[first]
+        data = data if self._owned.all() else data.share_of(self._owned, self._source.cells)
+        (first, second), has_place = data.pairs, self._place >= 0
+        kept = has_place[first] & has_place[second]
         ends = (self._place[first[kept]], self._place[second[kept]])
         links = sparse.csr_array((data.off_diagonal.data[kept], ends), (self._target.size,) * 2)
-        return DataFactor(self.nodes(data.row_sums), links, self.nodes(data.information_vector))
+        sums, information = np.zeros((2, self._target.size))
+        sums[self._place[has_place]] = data.row_sums[has_place]
+        information[self._place[has_place]] = data.information_vector[has_place]
+        return DataFactor(sums, links, information)
 
     def group(self, group: Group, beneath: Group | None) -> Group:
         data, earlier = self.data(group.data), beneath.rasters if beneath else {}

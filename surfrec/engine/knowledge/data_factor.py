@@ -9,7 +9,7 @@ from scipy import sparse
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._threads import in_parallel
-from surfrec.observation_rows import row_sums
+from surfrec.observation_rows import pick_cells, row_sums
 
 _NODES_IN_BAND = 100_000
 
@@ -52,6 +52,24 @@ class DataFactor:
         links = sparse.csr_array(sparse.diags_array(1.0 * owned) @ self.off_diagonal)
         links.eliminate_zeros()
         return DataFactor(self.row_sums * owned, links, self.information_vector * owned)
+
+    def share_of(self, owned: BoolArray, cells: int) -> "DataFactor":
+        """Return a tile's part, which adds up with the other tiles' parts to the whole.
+
+        A point links its cell to that cell's parents, and goes whole to the cell's owner. Tiles weigh it differently,
+        so the halves from two of them would not fit together, and Λ could become indefinite.
+        """
+        first, second = self.pairs
+        among_cells = np.concatenate([first[second < cells], second[second < cells]])
+        crossing = np.setdiff1d(first[(first < cells) & (owned[first] != owned[second])], among_cells)
+        if not len(crossing):
+            return self.only(owned)
+        weights = self.diagonal()[crossing]
+        own_cells = pick_cells(crossing, len(owned))
+        rows = sparse.csr_array(own_cells + sparse.diags_array(1 / weights) @ self.off_diagonal[crossing])
+        values = self.information_vector[crossing] / weights
+        of_all, of_own = (DataFactor.of(rows, values, weights * each) for each in (-1, owned[crossing]))
+        return (self + of_all).only(owned) + of_own
 
     def weighted(self, factor: FloatArray | float) -> "DataFactor":
         """Multiply the data's weights. Only a diagonal Λ may have a factor for each node."""

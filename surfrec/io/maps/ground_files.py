@@ -51,14 +51,14 @@ class _GroundInLas(Ground):
 class _GroundInResult(Ground):
     """Only its measured cells can be ground, but all of its `surface` stands above that, and gives the outline."""
 
-    def __init__(self, returns: Points | Heights, grid: Grid, folder: Path) -> None:
+    def __init__(self, returns: Points | Heights, grid: Grid, folder: Path, *, is_own_grid: bool) -> None:
         raster = Raster(folder / "height.tif")
         self.surface = Heights(raster * conversion(raster.grid.unit, returns.unit), returns.grid, noise=0)
-        if grid.mask is None and grid.same_crs(returns.crs):
+        if is_own_grid:
             is_shown = np.zeros(returns.grid.shape, bool)
             for batch in batches_of(self.surface):
                 is_shown.flat[batch.indices] = True
-            grid = grid if is_shown.all() else replace(grid, mask=grid.nearest(returns.grid, is_shown, True))
+            grid = grid if is_shown.all() else replace(grid, mask=grid.nearest(returns.grid, is_shown))
         super().__init__(returns, grid=grid)
 
 
@@ -102,9 +102,9 @@ def read_ground(
     choices = Choices.of(crs=crs, columns=columns, classes=classes, band=band, positive=positive, prefers_ground=False)
     reading = Reading(noise, False, unit_named([unit]) or unit, errors_of([path], error, False, None)[path], choices)
     returns, las_rows = read_with_rows(path, reading)
-    grid = grid_for([returns], grid, cell, reading.unit, grow=grow)
+    is_own_grid, grid = grid is None, grid_for([returns], grid, cell, reading.unit, grow=grow)
     if is_result(path) and not band:
-        return _GroundInResult(returns, grid, path)
+        return _GroundInResult(returns, grid, path, is_own_grid=is_own_grid)
     return Ground(returns, grid=grid) if las_rows is None else _GroundInLas(returns, grid, path, las_rows)
 
 

@@ -1,7 +1,6 @@
 """Write `orthophoto.tif`: photographs laid on the surface of a result, a block at a time."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from functools import lru_cache, partial
 from itertools import product
 from operator import getitem
@@ -14,7 +13,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import thread_count
-from surfrec.cameras.multiview import MultiView, orthomosaic_of, orthophoto_cell
+from surfrec.cameras.multiview import MultiView, orthomosaic_of, orthophoto_grid
 from surfrec.cameras.mvs.drape import Drape
 from surfrec.exceptions import InputError, option
 from surfrec.grid import Grid
@@ -22,6 +21,7 @@ from surfrec.io.files import AnyPath, as_path
 from surfrec.io.rasters.gdal import BLOCK, cloud_optimise, opened, writing
 from surfrec.io.results.folder import read_field_summary, replacing_file
 from surfrec.io.results.result_maps import grid_of_result
+from surfrec.io.results.surface_result import read_grid
 from surfrec.windows import Window, equal_blocks, overlap_of, relative_to, window_over
 
 if TYPE_CHECKING:
@@ -77,7 +77,8 @@ def write_mosaic(
     own, drape, errors = _drape_of(surface)
     if own.view is not None:
         raise InputError(f"{path.name}: an orthophoto needs heights, and this surface is depth in a camera's view.")
-    grid = replace(own, mask=None).with_cell(cell or orthophoto_cell(camera))
+    earlier = earlier if earlier and earlier.exists() else None
+    grid = orthophoto_grid(camera, own, cell, read_grid(earlier) if earlier else None)
     if grid.size > _MAX_PIXELS:
         larger = option("cell", flag="--orthophoto-cell")
         raise InputError(f"{path.name}: it would have {grid.size:.1e} pixels, which is too many. Raise {larger}.")
@@ -95,7 +96,7 @@ def write_mosaic(
             spans = tuple((span.start, span.stop) for span in window)
             before = file.read(window=spans)
             file.write(before + np.minimum(block, 255 - before), window=spans)
-        if earlier and earlier.exists():
+        if earlier:
             _fill_from(earlier, file)
     with stage("compressing"):
         cloud_optimise(plain, path, num_threads=thread_count())

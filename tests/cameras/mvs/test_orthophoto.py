@@ -11,6 +11,7 @@ import surfrec
 from support.flights import CAMERAS, CRS, FIELD, HILLS, MIDDLE, height_at, paint, photograph, photographs
 from surfrec import Grid, cameras, io, priors
 from surfrec.cameras.mvs.drape import Drape
+from surfrec.io.results.orthophoto_file import write_mosaic
 
 PAINT = paint(0)
 X, Y = (each - middle for each, middle in zip(FIELD.centres(), MIDDLE, strict=False))
@@ -106,3 +107,23 @@ def test_a_guessed_ramp_becomes_a_step_and_a_measured_one_stays():
     )
     np.testing.assert_array_equal(measured.heights_on(grid), ramp(grid))
     np.testing.assert_allclose(np.unique(guessed.heights_on(grid).round(6)), [0, 6])
+
+
+def test_on_a_far_larger_grid_it_covers_only_what_was_photographed(tmp_path):
+    county = Grid((200, 200), 50.0, origin=(MIDDLE[0] - 5000, MIDDLE[1] + 5000), crs=CRS)
+    flat = surfrec.reconstruct(cameras.Heights(np.zeros(county.shape), county, 0.1), prior=priors.Exponential(1, 99))
+    assert np.isfinite(orthophoto(tmp_path / "a.tif", photographs(), flat)[MIDST]).all()
+    assert io.read_grid(tmp_path / "a.tif").shape[0] * 0.2 <= 300
+
+
+def test_later_photographs_are_laid_over_an_earlier_orthophoto(tmp_path):
+    def coverage_after(name, views, earlier=None):
+        images, poses = [photographs()[k] for k in views], [CAMERAS[k] for k in views]
+        camera = cameras.MultiView(images, poses, crs=CRS, check=False, refine_poses=False)
+        write_mosaic(tmp_path / name, camera, true_surface(), 0.2, 3.0, earlier and tmp_path / earlier)
+        with rasterio.open(tmp_path / name) as file:
+            return FIELD.nearest(io.read_grid(tmp_path / name), file.dataset_mask() > 0, False)
+
+    west, east = coverage_after("west.tif", [0, 1, 2]), coverage_after("east.tif", [3, 4, 5])
+    assert (west & ~east).any()
+    np.testing.assert_array_equal(coverage_after("both.tif", [3, 4, 5], "west.tif"), west | east)

@@ -17,6 +17,7 @@ import surfrec
 from support.helpers import Given, assert_honest, coverage, rms, thinned
 from surfrec import Evidence, Grid, Jumps, Surface
 from surfrec.cameras import Heights, Points
+from surfrec.engine.knowledge.data_factor import DataFactor
 from surfrec.observation_rows import differences
 from surfrec.priors import Exponential, Matern
 from surfrec.surface import belief_of
@@ -218,3 +219,13 @@ def test_keep_basis_adds_no_nodes_whatever_the_camera(kind):
     updated = small.update(others.get(kind) or Given(kinds[kind]), keep_basis=True)
     assert updated.nodes == small.nodes
     assert len(updated.sources) > len(small.sources)
+
+
+def test_tiles_that_weigh_a_point_differently_join_to_a_proper_factor():
+    """Nodes 0 and 1 are cells with a point each, and 2 and 3 their parents. One tile owns 0 and 2."""
+    rows, values = sparse.csr_array([[1, 0, 0.1, -0.1], [0, 1, -0.2, 0.2]]), np.array([150.0, 151.0])
+    first, second, whole = (DataFactor.of(rows, values, np.array(each)) for each in ([9.0, 1], [1.0, 7], [9.0, 7]))
+    owned = np.array([True, False, True, False])
+    joined = first.share_of(owned, cells=2) + second.share_of(~owned, cells=2)
+    np.testing.assert_allclose(*([each.times(unit) for unit in np.eye(4)] for each in (joined, whole)), atol=1e-12)
+    np.testing.assert_allclose(joined.information_vector, whole.information_vector)
