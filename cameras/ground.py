@@ -7,7 +7,7 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, read_only
 from surfrec.camera import Camera
-from surfrec.cameras.bare_earth.ground_filter import GroundFilter, metres_per_unit
+from surfrec.cameras.bare_earth.ground_filter import TRUSTED, GroundFilter, metres_per_unit
 from surfrec.cameras.bare_earth.lowest_returns import WIDEST_SPACING
 from surfrec.cameras.heights import Batch, Heights
 from surfrec.cameras.image_filters import smoothly_filled
@@ -40,7 +40,7 @@ class Ground(Camera):
     Attributes
     ----------
     probability : ndarray
-        That each point or cell is ground. It is used above one half. Cells without a height have 0.
+        That each point or cell is ground. Above 0.7 it measures the surface. Cells without a height have 0.
     is_low_noise : ndarray of bool
         True for the false returns from below the ground.
 
@@ -71,7 +71,7 @@ class Ground(Camera):
             self._classify(GroundFilter(lambda: map(self._in_metres, batches_of(self))))
         except InputError as error:
             raise (error if self.name in str(error) else InputError(f"{self.name}: {error}")) from None
-        self._on_ground = returns._only(self.probability > 0.5)  # noqa: SLF001
+        self._on_ground = returns._only(self.probability > TRUSTED)  # noqa: SLF001
 
     def evidence(self, grid: Grid, mean: FloatArray | None = None) -> Evidence:
         """Measure the surface with the returns that are ground. Those that may not be give it an error field."""

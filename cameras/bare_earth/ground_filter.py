@@ -27,6 +27,7 @@ _TAIL_SCALE = 1.0  # half of the returns above the ground lie within this of it
 _EM_ROUNDS = 30
 
 # Chosen on generated landscapes.
+TRUSTED = 0.7  # the probability from which a return is evidence; one false return in a wide gap would raise a hill
 _POSSIBLE = 0.05  # the probability of being ground, from which a return counts toward the uncertainty of the classes
 _UNCERTAINTY_CELL = 2  # spacings
 
@@ -81,7 +82,7 @@ class GroundFilter:
             )
         self._keys, self.spacing = _keys_of(self._lowest), spacing_of(self._lowest)
         self._classes, self._planes, self._above_sure = classify(self._lowest, self.spacing)
-        self.ground_fraction = float(np.mean(self._classes[:, GROUND] > 0.5))
+        self.ground_fraction = float(np.mean(self._classes[:, GROUND] > TRUSTED))
         samples = []
         for points in batches():
             cells, heights, is_lowest = self._compared(points[:: len(points) // _SAMPLE + 1])
