@@ -16,7 +16,7 @@ import numpy as np
 from landscapes import surveyed_landscape
 
 from surfrec import InputError, cameras, measure, reconstruct
-from surfrec.cameras.bare_earth.features import GROUND
+from surfrec.cameras.bare_earth.ground_features import GROUND
 
 SEEDS = range(500, 540)
 

@@ -13,7 +13,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 
 from surfrec._threads import as_they_come
-from surfrec.cameras.bare_earth.features import GROUND, Returns
+from surfrec.cameras.bare_earth.ground_features import GROUND, Returns
 from surfrec.cameras.bare_earth.ground_filter import indices_of_lowest
 from surfrec.cameras.bare_earth.lowest_returns import WEIGHTS, evaluate, first_guess, spacing_of
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft, ndimage
 
-from surfrec.cameras.bare_earth.features import ABOVE, BELOW, GROUND
+from surfrec.cameras.bare_earth.ground_features import ABOVE, BELOW, GROUND
 
 LOWEST_OBJECT = 0.25  # what stands less than this above the ground counts as ground
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec.cameras.bare_earth.features import BELOW, GROUND, likely
+from surfrec.cameras.bare_earth.ground_features import BELOW, GROUND, likely
 from surfrec.cameras.bare_earth.lowest_returns import CELL, classify, spacing_of
 from surfrec.cameras.image_filters import box_mean, smoothly_filled
 from surfrec.exceptions import InputError

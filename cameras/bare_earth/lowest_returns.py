@@ -1,6 +1,6 @@
 """Classify the lowest return of each small cell as ground, above it, or below it.
 
-Each round weighs the features of `features.py`, given the last round's answer, in a small neural network (the
+Each round weighs the features of `ground_features.py`, given the last round's answer, in a small neural network (the
 auto-context of Tu 2008). `benchmarks/fit_ground.py` fits the weights to generated landscapes.
 """
 
@@ -16,7 +16,7 @@ from scipy.special import softmax
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._progress import streamed
-from surfrec.cameras.bare_earth.features import GROUND, Returns, likely
+from surfrec.cameras.bare_earth.ground_features import GROUND, Returns, likely
 
 Network = Sequence[FloatArray]  # a matrix for each layer, whose last row is the bias
 

@@ -21,6 +21,7 @@ POSES, PHOTOGRAPHS, DEPTHS = flight()
 MAKERS = {
     "Heights": lambda: cameras.Heights(GROUND, SITE, 0.1),
     "Points": lambda: cameras.Points(*SITE.centres(), GROUND, 0.1),
+    "Ground": lambda: cameras.Ground(cameras.Heights(GROUND, replace(SITE, unit="m"), 0.1)),
     "Stereo": lambda: cameras.Stereo(*stereo_scene()[:2], cameras.StereoCalibration(200, 0.1, unit="m")),
     "RelativeDepth": lambda: cameras.RelativeDepth(GROUND, LENS),
     "Normals": lambda: cameras.Normals(render.normals(GROUND), intrinsics=LENS),

@@ -195,3 +195,12 @@ def test_the_terrain_does_not_replace_its_surface(tmp_path, capsys):
     surface = reconstruct_to(tmp_path / "dsm", "fuse", raster(tmp_path / "a.tif", dsm(2.0)[0], cell=2))
     assert status_of("ground", surface, "-o", surface) == 2
     assert "would replace" in capsys.readouterr().err
+
+
+def test_a_second_tile_of_lidar_enlarges_the_terrain(tmp_path):
+    west, east = (table(tmp_path / f"{k}.csv", "x,y,z", *ON_MAP[(POINTS[:, 0] > 50) == k].T) for k in (0, 1))
+    first = reconstruct_to(tmp_path / "first", "ground", west, "--crs", UTM)
+    both = surfrec.load(reconstruct_to(tmp_path / "both", "ground", east, "--crs", UTM, "--update", first, "--grow"))
+    x, y = np.transpose([HOUSE, TREE, HEAP])
+    found = both.at(x + WEST, y + SOUTH)
+    assert (np.abs(found.mean - terrain(x, y)) < np.minimum(3 * found.sigma, 0.5)).all()

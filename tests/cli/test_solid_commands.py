@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import laspy
 import numpy as np
 import pytest
 import pyvista
@@ -230,3 +231,10 @@ def test_decimating_parts_the_sides_that_it_pinched():
     parted = trimesh.Trimesh(*_watertight(points, faces))
     assert parted.is_watertight
     assert parted.volume == pytest.approx(trimesh.Trimesh(points, faces).volume, rel=0.1)
+
+
+def test_a_solid_is_a_point_cloud_that_says_what_is_inferred(result, tmp_path):
+    run("export", result, tmp_path / "a.laz", "--shape", "solid")
+    cloud, mesh = laspy.read(tmp_path / "a.laz"), Solid.load(result).to_pyvista()
+    assert_allclose(np.column_stack([cloud.xyz, cloud.sigma]), np.column_stack([mesh.points, mesh["sigma"]]), atol=1e-6)
+    np.testing.assert_array_equal(cloud.inferred, mesh["inferred"])

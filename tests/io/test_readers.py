@@ -46,7 +46,10 @@ def assert_same_rasters(first, second):
 
 @pytest.mark.parametrize("command", READERS, ids=lambda command: command.split()[0])
 def test_a_reader_gives_what_its_command_writes(command, tmp_path):
-    surfrec.reconstruct(READERS[command]()).save(tmp_path / "python")
+    surface = surfrec.reconstruct(camera := READERS[command]())
+    surface.save(tmp_path / "python")
+    if command.startswith("multiview"):
+        io.write_orthophoto(tmp_path / "python" / "orthophoto.tif", camera, tmp_path / "python")
     assert_same_rasters(reconstruct_to(tmp_path / "command", *command.split()), tmp_path / "python")
 
 

@@ -48,5 +48,5 @@ def test_a_las_file_has_the_wkt_of_2001_and_states_no_false_range(tmp_path):
     header = laspy.read(tmp_path / "a.las").header
     assert header.vlrs.get("WktCoordinateSystemVlr")[0].string.startswith("COMPD_CS[")
     assert header.parse_crs().equals(crs)
-    (sigma,) = header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs
+    sigma, _ = header.vlrs.get("ExtraBytesVlr")[0].extra_bytes_structs
     assert not sigma.options & 0b110
