@@ -110,10 +110,13 @@ def launch() -> None:
 def _reuse_freed_memory() -> None:
     """Have glibc keep freed rasters for the next ones. Taking fresh pages each time costs a twentieth of a run."""
     if sys.platform == "linux" and (configure := getattr(ctypes.CDLL(None), "mallopt", None)):
-        trim_threshold, mmap_threshold, max_arenas = -1, -3, -8  # as in malloc.h
+        trim_threshold, mmap_threshold, max_mappings, max_arenas = -1, -3, -4, -8  # as in malloc.h
         configure(trim_threshold, 128 << 20)
         configure(mmap_threshold, 32 << 20)
         configure(max_arenas, 1)  # so that one thread can use what another has freed
+        if sys.argv[1:2] == ["multiview"]:  # whose hundreds of tiles and depth maps take large arrays of equal sizes
+            configure(max_mappings, 0)
+            configure(trim_threshold, 512 << 20)
 
 
 def _fail(message: str, status: int) -> None:

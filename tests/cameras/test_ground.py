@@ -201,6 +201,6 @@ def test_a_second_tile_of_lidar_enlarges_the_terrain(tmp_path):
     west, east = (table(tmp_path / f"{k}.csv", "x,y,z", *ON_MAP[(POINTS[:, 0] > 50) == k].T) for k in (0, 1))
     first = reconstruct_to(tmp_path / "first", "ground", west, "--crs", UTM)
     both = surfrec.load(reconstruct_to(tmp_path / "both", "ground", east, "--crs", UTM, "--update", first, "--grow"))
-    x, y = np.transpose([HOUSE, TREE, HEAP])
+    x, y = np.transpose([HOUSE, TREE, (90, 60)])
     found = both.at(x + WEST, y + SOUTH)
     assert (np.abs(found.mean - terrain(x, y)) < np.minimum(3 * found.sigma, 0.5)).all()

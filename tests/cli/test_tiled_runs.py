@@ -20,7 +20,7 @@ STATED = "--prior matern:sigma=6,length=70,smoothness=1"  # so that tiles, which
 COMMANDS = {
     "heights": f"fuse examples/2024-03-15.tif --noise 0.05 {STATED}",
     "points": f"fuse examples/points.csv --cell 2 --noise 0.05 {STATED}",
-    "ground": f"ground examples/lidar.csv --crs EPSG:32633 --cell 1 --noise 0.03 {STATED}",
+    "ground": f"ground examples/2024-06-15.tif --noise 0.05 {STATED}",
     "stereo": "stereo examples/pair",
     "multiview": "multiview examples/flight --cameras examples/flight/poses.csv --intrinsics examples/flight/K.txt",
     "depth": "depth examples/room --shape field",
