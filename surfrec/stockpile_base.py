@@ -27,6 +27,7 @@ from surfrec.windows import Band, Window, bounding_window, decimated_grid, overl
 _LATTICE = 64  # cells along the longer side of the base's own grid, at most
 _LEAST_BAND = 8  # cells of the surface, in the band's width
 _GAP = 3  # cells beside the outline that are not used, since the surface rounds the toe off and rings there
+_NOISE_DRAWS = 4  # which tell the surface's uncertainty in the band
 _LEAST_GROUND = 20  # cells of the lattice
 _LOWEST_OBJECT = 0.4  # metres; to leave out the ground's own bumps too would lower the base
 _LEAST_OF_TOE = 0.3  # the fraction of the outline that must have ground beside it
@@ -55,7 +56,7 @@ class Toe:
         gap = max(_GAP, stride)
         is_clear = (ndimage.distance_transform_edt(~outlined[self.window]) > gap)[::stride, ::stride]
         is_near = ndimage.distance_transform_edt(self._areas == 0) <= width / stride
-        heights = self._measured_heights(top)
+        heights, errors = self._read_lattice(top)
         self._is_ground = is_near & is_clear & _on_ground(heights, lattice)
         self._require_ground((width + gap) / 2 / stride)
 
@@ -63,7 +64,10 @@ class Toe:
         self._terms = np.dstack([*np.indices(lattice.shape), np.ones(lattice.shape)])
         self._to_plane = np.linalg.pinv(self._terms[self._is_ground])
         plane = self._plane_through(heights[self._is_ground])
-        evidence = Heights(np.where(self._is_ground, heights - plane, np.nan), lattice, name="the toe")
+        # The mean is smoother than the ground. Taken as exact, its wiggles would be carried far under the heap.
+        uneven = np.array([each - self._plane_through(each[self._is_ground]) for each in errors])
+        noise = np.sqrt(np.mean(uneven[:, self._is_ground] ** 2))
+        evidence = Heights(np.where(self._is_ground, heights - plane, np.nan), lattice, noise, name="the toe")
         base, rng = assimilate(lattice, Auto(local=False), [evidence]), np.random.default_rng([2, seed])
         self.mean, self.variance_of_volume = plane + base.posterior.mean, base.posterior.variance_of_sum(self._areas)
         self._own_errors = [base.posterior.draw_error(rng).astype(np.float32) for _ in range(draws)]
@@ -89,12 +93,14 @@ class Toe:
                 values, places, order=1, mode="nearest"
             )
 
-    def _measured_heights(self, top: Belief) -> FloatArray:
+    def _read_lattice(self, top: Belief) -> tuple[FloatArray, list[FloatArray]]:
+        """Return the surface's measured heights there, and some draws of their error."""
         wanted = np.zeros(top.grid.shape, bool)
         wanted[self.window] = top.grid.inside[self.window]
-        region = top.region(Question(wanted, lambda window: 0.0 * wanted[window]))
+        region = top.region(Question(wanted, lambda window: 0.0 * wanted[window], _NOISE_DRAWS))
         heights = np.where(region.support(self.window) > 0, region.mean(self.window), np.nan)
-        return heights[:: self._stride, :: self._stride]
+        lattice = np.s_[:: self._stride, :: self._stride]
+        return heights[lattice], [error[lattice].copy() for error in region.errors(self.window)]
 
     def _require_ground(self, reach: float) -> None:
         from scipy import ndimage

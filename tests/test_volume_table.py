@@ -202,3 +202,10 @@ def test_a_field_names_the_regions_and_a_ring_may_touch_itself(tmp_path):
     assert list(io.read_regions(path, Grid((8, 8)), name_field="Size")) == ["3"]
     with pytest.raises(InputError, match="no field 'colour'"):
         io.read_regions(path, Grid((8, 8)), name_field="colour")
+
+
+def test_a_smooth_mean_with_a_correlated_error_does_not_inflate_the_interval():
+    """On a known plane, the error under a heap and that around it can add up to twice its sigma times the area."""
+    surface = yard(100 + HEAPS + 1e-3 * np.sin(X) * np.sin(Y), error=surfrec.Field(np.full(YARD.shape, 0.05), length=1))
+    found = measure.volumes(surface, TWO, "toe").regions["heap 4"]
+    assert abs(found.net.mean - CONE) < found.net.sigma < 2 * 0.05 * found.area
