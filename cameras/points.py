@@ -1,6 +1,5 @@
 """Scattered heights: a point cloud, soundings or check points."""
 
-import math
 from collections.abc import Iterator
 from copy import copy
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from surfrec._arrays import BoolArray, FloatArray, as_floats
+from surfrec._arrays import BoolArray, FloatArray, as_floats, nearest_round
 from surfrec._lazy import cached_property
 from surfrec.camera import Camera
 from surfrec.cameras.heights import BATCH, Batch, checked_noise, noise_options
@@ -211,5 +210,4 @@ def suitable_cell(x: FloatArray, y: FloatArray) -> float:
     column, row = ((each - each.min()) // (_OCCUPANCY_SQUARE * even) for each in (x, y))
     occupied = len(np.unique(row * (column.max() + 1) + column))
     wanted = max(_CELL_PER_SPACING * _OCCUPANCY_SQUARE * even * (occupied / count) ** 0.5, even / _CELLS_PER_POINT**0.5)
-    decade = 10.0 ** math.floor(math.log10(wanted))
-    return decade * min((1, 2, 5, 10), key=lambda step: abs(math.log(step * decade / wanted)))
+    return nearest_round(wanted)

@@ -78,6 +78,12 @@ def robust_sigma(values: FloatArray) -> float:
     return 1.4826 * float(np.median(np.abs(values))) if values.size else 0.0
 
 
+def nearest_round(wanted: float) -> float:
+    """Return 1, 2 or 5 times a power of ten: whichever is nearest by ratio."""
+    decade = 10.0 ** math.floor(math.log10(wanted))
+    return decade * min((1, 2, 5, 10), key=lambda step: abs(math.log(step * decade / wanted)))
+
+
 def size_text(shape: tuple[int, ...]) -> str:
     """Width × height, as people quote the size of an image."""
     return f"{shape[1]} × {shape[0]}"

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from surfrec._arrays import BoolArray, FloatArray
+from surfrec._arrays import BoolArray, FloatArray, nearest_round
 from surfrec._progress import streamed
 from surfrec.derive.terrain_attributes import ReadWindow
 from surfrec.exceptions import InputError
@@ -48,9 +48,7 @@ class Contour(NamedTuple):
 def levels_between(low: float, high: float, interval: float | None) -> FloatArray:
     """Return the multiples of an interval, which by default is a round one that gives about twenty."""
     if interval is None:
-        wanted = (high - low) / _USUAL_LEVELS or 1.0
-        decade = 10.0 ** math.floor(math.log10(wanted))
-        interval = decade * min((1, 2, 5, 10), key=lambda step: abs(math.log(step * decade / wanted)))
+        interval = nearest_round((high - low) / _USUAL_LEVELS or 1.0)
     if not 0 < interval < math.inf:
         raise InputError(f"the interval of contours must be a positive height, not {interval:g}.")
     if (high - low) / interval > _MAX_LEVELS:

@@ -69,7 +69,7 @@ def require_map(grid: Grid) -> None:
 
 
 def derivatives_on(grid: Grid, heights: ReadWindow, window: Window) -> Derivatives:
-    """Read one more cell on each side, so that windows leave no seam."""
+    """Read two more cells on each side, so that windows leave no seam."""
     block = Block.crossing(*(Band.around(span, 2, size) for span, size in zip(window, grid.shape, strict=True)))
     found = Derivatives.of(heights(block.window).astype(float), *_cell_sizes(part_of(grid, block.window)))
     return Derivatives(*(each[block.inner] for each in found))
