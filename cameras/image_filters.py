@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from surfrec._arrays import BoolArray, FloatArray, as_floats
-from surfrec._jit import kernel
+from surfrec._jit import kernel, subroutine
 from surfrec._threads import in_parallel
 from surfrec.exceptions import InputError
 from surfrec.grid import Grid
@@ -52,9 +52,9 @@ def as_texture(image: FloatArray, white: float | None = None) -> FloatArray:
     return np.broadcast_to(np.clip(scaled, 0, 1, out=scaled), (*scaled.shape[:2], 3))
 
 
-def as_bytes(image: FloatArray) -> np.ndarray:
+def as_bytes(image: FloatArray, white: float | None = None) -> np.ndarray:
     """Return `as_texture` in 8 bits, with a fourth channel that is 0 where the image is NaN."""
-    texture, packed = as_texture(image), np.empty((*image.shape[:2], 4), np.uint8)
+    texture, packed = as_texture(image, white), np.empty((*image.shape[:2], 4), np.uint8)
     for band in range(3):
         packed[..., band] = np.rint(255 * np.fmax(texture[..., band], 0))
     packed[..., 3] = np.isfinite(texture[..., 0]) * np.uint8(255)
@@ -229,3 +229,37 @@ def resampled(values: FloatArray, source: Grid, target: Grid) -> FloatArray:
     taken = np.stack(bands, -1)
     taken[((places < -0.5) | (places > np.reshape(source.shape, (2, 1, 1)) - 0.5)).any(axis=0)] = np.nan
     return taken.reshape(target.shape + values.shape[2:])
+
+
+@subroutine
+def bilinear(table: FloatArray, y: float, x: float, band: int) -> float:
+    """Interpolate one band of (rows, columns, bands), within a kernel. Beyond its edges it stays as it is there."""
+    y, x = min(max(y, 0.0), table.shape[0] - 1.0), min(max(x, 0.0), table.shape[1] - 1.0)
+    top, left = int(y), int(x)
+    bottom, right = min(top + 1, table.shape[0] - 1), min(left + 1, table.shape[1] - 1)
+    upper = table[top, left, band] + (x - left) * (table[top, right, band] - table[top, left, band])
+    lower = table[bottom, left, band] + (x - left) * (table[bottom, right, band] - table[bottom, left, band])
+    return upper + (y - top) * (lower - upper)
+
+
+@subroutine
+def _cubic_weights(t: float) -> tuple[float, float, float, float]:
+    """Return those of Keys (1981) on four pixels. Linear ones would blur the finest detail."""
+    return ((1 - t / 2) * t - 0.5) * t, (1.5 * t - 2.5) * t * t + 1, ((2 - 1.5 * t) * t + 0.5) * t, (t - 1) * t * t / 2
+
+
+@subroutine
+def bicubic_colour(image: np.ndarray, y: float, x: float) -> tuple[float, float, float]:
+    """Interpolate the red, green and blue of (rows, columns, 1 or 3), within a kernel."""
+    rows, columns, bands = image.shape
+    x, y = min(max(x, 0.0), columns - 1.0), min(max(y, 0.0), rows - 1.0)
+    down, across = _cubic_weights(y - int(y)), _cubic_weights(x - int(x))
+    red = green = blue = 0.0
+    for a in range(4):
+        row = image[min(max(int(y) + a - 1, 0), rows - 1)]
+        for b in range(4):
+            column, weight = min(max(int(x) + b - 1, 0), columns - 1), down[a] * across[b]
+            red += weight * row[column, 0]
+            green += weight * row[column, bands // 2]
+            blue += weight * row[column, bands - 1]
+    return red, green, blue

@@ -18,18 +18,21 @@ from numpy.typing import ArrayLike
 
 from surfrec._arrays import FloatArray, as_floats
 from surfrec._lazy import cached_property
+from surfrec._progress import in_steps
 from surfrec.cameras.adjustment.pose_checks import check_photographs, poses_of
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.adjustment.pose_refinement import CALIBRATED
 from surfrec.cameras.disk_cache import DiskCache
+from surfrec.cameras.image_filters import as_bytes, as_image, shrink
 from surfrec.cameras.mvs.backdrop import plain_backdrop
 from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.cameras.mvs.drape import Drape
 from surfrec.cameras.mvs.image_set import ImageSet, Sizing
+from surfrec.cameras.mvs.kept_photographs import Photograph
 from surfrec.cameras.mvs.orthophoto import Orthomosaic, PosedPhotographs
 from surfrec.cameras.mvs.overlap import overlap_of_flight
-from surfrec.cameras.mvs.posed_camera import PosedCamera
-from surfrec.cameras.mvs.view_summary import ViewSummary
+from surfrec.cameras.mvs.posed_camera import PosedCamera, is_flight
+from surfrec.cameras.mvs.view_summary import ViewSummary, camera_of_colours
 from surfrec.cameras.points import Points
 from surfrec.error_model import Terms
 from surfrec.evidence import Evidence
@@ -48,6 +51,8 @@ _LOOSE_SHIFT = 4.0  # pixels on the ground: the prior sigma of its horizontal po
 _DEEPEST_RECESS = 0.15  # of the range; what stands further before a facade is another object
 _USUAL_CELL, _FINEST_CELL = 2.0, 1.4  # pixels of the photographs: by default, and with high quality
 _MAX_OVERSAMPLING = 4  # an orthophoto's pixels over those of all photographs; views of the horizon would need more
+_MAX_KEPT_PIXELS = 1.2e9  # of all the photographs that a solid keeps, whose JPEGs stay in memory
+_DIM = 16  # an image whose levels reach above this, and not above 255, is taken to have 8 bits
 _MAX_LENSES = 4  # that are reported
 _MAX_POINTS = 20_000  # of the sparse cloud, that are used to narrow the search
 _UNSEEN_DISTANCE = 0.1  # of the range, from a control point to the nearest point that was seen
@@ -115,6 +120,8 @@ class MultiView(PosedCamera):
         or a `pose_error` were adjusted already, and stay.
     boundary : array_like, (corners, 2), or a shapely polygon, optional
         An outline on the map, to which the suggested grids are cut.
+    orientations : sequence of int, optional
+        The EXIF orientation of each image as it is given, which tells the way up if the poses do not.
 
     Examples
     --------
@@ -152,6 +159,7 @@ class MultiView(PosedCamera):
         check: bool = True,
         refine_poses: bool = True,
         boundary: Any = None,
+        orientations: Sequence[int] | None = None,
     ) -> None:
         self.error = error
         if len(images) != len(cameras) or len(images) < 2:
@@ -163,7 +171,7 @@ class MultiView(PosedCamera):
         super().__init__(len(images), crs, upright, unit, name)
         if boundary is not None and (view is not None or not self._upright):
             raise InputError(f"{name}: a boundary lies on a map, and this surface does not. Leave it out.")
-        self._boundary = boundary
+        self._boundary, self._orientations = boundary, dict(enumerate(orientations or ()))
         self._view, self._control, self._needs_check = view, control, check and points is None
         self._refines_poses = refine_poses and points is None and pose_error is None
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
@@ -240,11 +248,35 @@ class MultiView(PosedCamera):
                 "gcp_list.txt."
             )
         self.match()  # which may refine the poses
-        return (
-            super()
-            ._depth_maps()
-            ._replace(make=self._for_solid, is_blurred=True, gains=self._gains, pose_error=self._stated_error)
+        maps = super()._depth_maps()
+        return maps._replace(
+            make=self._for_solid,
+            is_blurred=True,
+            gains=self._gains,
+            pose_error=self._stated_error,
+            photographs=self._kept_photographs,
+            is_site=is_flight(self),
         )
+
+    def _kept_photographs(self) -> list[Photograph]:
+        """Those of an object stay whole. A flight's and a draft's stay as they were matched."""
+        prepared = [self._photographs.prepared[index] for index in self._summaries]
+        pixels = sum(each.factor**2 * math.prod(each.shape) for each in prepared)
+        factor = math.ceil((pixels / _MAX_KEPT_PIXELS) ** 0.5)
+        is_as_matched = is_flight(self) or self._sizing.quality == "draft"
+        if factor > 1 and not is_as_matched:
+            warn(f"{self._name}: they are so many that the texture is made from them at 1/{factor} of their width.")
+
+        def kept(index: int) -> Photograph:
+            view = self._depth_map(index)
+            assert view is not None
+            assert view.colours is not None
+            if is_as_matched:
+                return Photograph.of(view.colours, camera_of_colours(view), view)
+            colours = _in_bytes(as_image(self._images[index], self._names[index], compact=True), factor)
+            return Photograph.of(colours, self._cameras[index].scaled(1 / factor), view)
+
+        return in_steps("keeping the photographs", kept, self._summaries)
 
     def _for_solid(self, index: int) -> DepthMap | None:
         """Return a depth map without its plain backdrop.
@@ -284,13 +316,16 @@ class MultiView(PosedCamera):
     def _shrunk_by(self) -> float:
         return float(np.median([each.factor for each in self._photographs.prepared]))
 
-    def _orthomosaic(self, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Orthomosaic:
+    def _drape(self, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Drape:
         modes: Mapping[str, Any] = next(
             (each["modes"] for each in reversed(errors) if self._name in each["sources"]), {}
         )
+        return drape.in_frame_of_poses(grid, modes, self._points_seen())
+
+    def _orthomosaic(self, grid: Grid, drape: Drape) -> Orthomosaic:
         cameras = {index: self._cameras[index] for index in self._summaries}
         photographs = PosedPhotographs(self._images, cameras, self._gains, self._contributions)
-        return Orthomosaic(grid, drape.in_frame_of_poses(grid, modes, self._points_seen()), photographs)
+        return Orthomosaic(grid, drape, photographs)
 
     def _orthophoto_grid(self, surface: Grid, cell: float | None, earlier: Grid | None) -> Grid:
         x, y = (
@@ -347,9 +382,27 @@ def orthophoto_grid(camera: MultiView, surface: Grid, cell: float | None, earlie
     return camera._orthophoto_grid(surface, cell, earlier)  # noqa: SLF001
 
 
-def orthomosaic_of(camera: MultiView, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Orthomosaic:
-    """Lay a camera's photographs on a surface, whose `errors` say how far other data moved it from the poses."""
-    return camera._orthomosaic(grid, drape, errors)  # noqa: SLF001
+def drape_for(camera: MultiView, grid: Grid, drape: Drape, errors: Sequence[Mapping[str, Any]]) -> Drape:
+    """Bring a surface back to a camera's poses. Its `errors` say how far other data moved it from them."""
+    return camera._drape(grid, drape, errors)  # noqa: SLF001
+
+
+def orthomosaic_of(camera: MultiView, grid: Grid, drape: Drape) -> Orthomosaic:
+    """Lay a camera's photographs on a surface in the frame of its poses."""
+    return camera._orthomosaic(grid, drape)  # noqa: SLF001
+
+
+def kept_photographs(camera: MultiView) -> list[Photograph]:
+    """Return the photographs as a result keeps them for a texture, in the frame of the poses."""
+    return camera._kept_photographs()  # noqa: SLF001
+
+
+def _in_bytes(image: FloatArray, factor: int) -> np.ndarray:
+    """Shrink an image to 8-bit colours, with a fourth channel for any mask. Levels of 8 bits stay as they are."""
+    if image.dtype == np.uint8 and factor == 1:
+        return np.broadcast_to(image, (*image.shape[:2], 3))
+    small = shrink(image, factor)
+    return as_bytes(small, 255 if _DIM < np.nanmax(small) <= 255 else None)
 
 
 def _warn_of_unseen(control: Points, summaries: Collection[ViewSummary], crs: Any) -> None:

@@ -1,5 +1,6 @@
 """The one protocol through which the viewer, the report, comparisons and export see a `Surface` or a `Solid`."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Protocol, runtime_checkable
 
@@ -8,6 +9,7 @@ import numpy as np
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from surfrec.cameras.mvs.kept_photographs import Photograph
     from surfrec.io.maps.format_detection import Choices
     from surfrec.io.references import Paired
     from surfrec.view.scenes.scene import Samples, Scene
@@ -27,6 +29,9 @@ class Reconstruction(Protocol):
 
     def decimated(self, max_vertices: float) -> "Reconstruction":
         """Return it with about this many vertices, for a user who asked for fewer."""
+
+    def textured(self, max_side: int, photographs: "Sequence[Photograph] | None" = None) -> "Reconstruction":
+        """Return it with another limit on its texture's side, where 0 is no texture; and with any other photographs."""
 
     def scene(self, max_vertices: float) -> "Scene":
         """Return it ready to be drawn in 3D. A height field keeps every n-th cell; a mesh stays whole."""

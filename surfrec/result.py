@@ -24,6 +24,8 @@ class Result(ABC):
         seed: int = 0,
         max_vertices: int | None = None,
         max_cells: int | None = None,
+        texture_size: int = 8192,
+        photographs: Any = None,
     ) -> None:
         """Write the result in another program's format, with sigma wherever the format can hold it.
 
@@ -40,6 +42,11 @@ class Result(ABC):
             Decimate it to about this many vertices. A `Surface` has one for each cell.
         max_cells : int, optional
             Another name for `max_vertices`.
+        texture_size : int
+            The most pixels a side of the photographic texture in OBJ, glTF and the 3D page. With 0 there is none.
+        photographs : cameras.MultiView or path, optional
+            For the texture of a `Surface`: the camera that it came from, or the result folder of `surfrec multiview`.
+            A `Solid` has its own.
 
         Examples
         --------
@@ -50,10 +57,11 @@ class Result(ABC):
         ...     print(Path(folder, "site.csv").read_text().split()[0])
         x,y,z,sigma,support
         """
-        from surfrec.view.result_export import export_result
+        from surfrec.view.result_export import export_result, with_texture
 
         max_vertices = max_cells if max_vertices is None else max_vertices
-        export_result(self._reconstruction(), Path(path), samples, seed, max_vertices, memory=math.inf)
+        textured = with_texture(self._reconstruction(), texture_size, photographs, self)
+        export_result(textured, Path(path), samples, seed, max_vertices, memory=math.inf)
 
     def plot(self, **options: Any) -> Any:
         """Open the 3D viewer.

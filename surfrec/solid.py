@@ -1,6 +1,6 @@
 """A whole object or a room, as users hold it."""
 
-from copy import deepcopy
+from copy import copy, deepcopy
 from os import PathLike
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,10 +16,11 @@ from surfrec.exceptions import InputError, warn
 from surfrec.reconstruction import Reconstruction
 from surfrec.result import Result
 from surfrec.solids.fused_solid import FusedSolid
+from surfrec.solids.half_spaces import as_box
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import MeshErrors, area_of, distances_from, volume_of
 from surfrec.solids.next_views import Viewpoint, best_viewpoints
-from surfrec.solids.tsdf.fusion import fuse
+from surfrec.solids.tsdf.fusion import Extent, fuse
 from surfrec.solids.tsdf.voxel_size import Budget
 
 if TYPE_CHECKING:
@@ -38,6 +39,10 @@ class Solid(Result):
         more if the views disagree.
     memory : float
         The gigabytes to stay within. Voxels that would not fit are coarsened, with a warning.
+    box : array_like, (2, 3), optional
+        Keep only what lies between two opposite corners, in the poses' frame.
+    whole_scene : bool
+        Keep all that was seen. By default, if the first views aim at one subject, its surroundings are left out.
 
     Examples
     --------
@@ -47,10 +52,18 @@ class Solid(Result):
     True
     """
 
-    def __init__(self, voxel: float | None = None, *, memory: float = 3.0) -> None:
+    def __init__(
+        self,
+        voxel: float | None = None,
+        *,
+        memory: float = 3.0,
+        box: ArrayLike | None = None,
+        whole_scene: bool = False,
+    ) -> None:
         if not (voxel is None or 0 < voxel < np.inf) or not memory > 0:
             raise InputError(f"the voxel's size and the memory must be positive, not {voxel} and {memory}.")
-        self._voxel, self._memory, self._is_closed = voxel, memory, False
+        self._extent = Extent(voxel, None if box is None else as_box(box), whole_scene)
+        self._memory, self._is_closed = memory, False
         self._fused: FusedSolid | None = None
 
     def __repr__(self) -> str:
@@ -85,7 +98,7 @@ class Solid(Result):
         fused = self._fused
         for maps in map(depth_maps_of, cameras):
             earlier = None if fused is None else (fused.knowledge, fused.open_mesh)
-            fused = FusedSolid(fuse(earlier, maps, self._voxel, Budget(self._memory, self.is_closed)))
+            fused = FusedSolid(fuse(earlier, maps, self._extent, Budget(self._memory, self.is_closed)))
         solid = self if fused is None else solid_of(fused, self._memory)
         return solid.closed() if self.is_closed else solid
 
@@ -104,7 +117,7 @@ class Solid(Result):
         >>> Solid().update(io.read_depth("examples/ring")).closed().to_pyvista().n_open_edges
         0
         """
-        solid = Solid(self._voxel, memory=self._memory)
+        solid = copy(self)
         solid._is_closed = True
         if self._fused is None:
             return solid
@@ -124,7 +137,7 @@ class Solid(Result):
     @property
     def voxel(self) -> float | None:
         """The size of a voxel, once that is known."""
-        return self._voxel if self._fused is None else self._fused.knowledge.setting.voxel
+        return self._extent.voxel if self._fused is None else self._fused.knowledge.setting.voxel
 
     @property
     def unit(self) -> str | None:

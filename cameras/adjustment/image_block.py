@@ -86,9 +86,13 @@ def moved_points(points: FloatArray, similarity: FloatArray) -> FloatArray:
     return points @ similarity[:3, :3].T + similarity[:3, 3]
 
 
+def scale_of(similarity: FloatArray) -> float:
+    return float(np.cbrt(np.linalg.det(similarity[:3, :3])))
+
+
 def moved_poses(poses: FloatArray, similarity: FloatArray) -> FloatArray:
     moved = similarity @ poses
-    moved[..., :3, :3] /= np.cbrt(np.linalg.det(similarity[:3, :3]))
+    moved[..., :3, :3] /= scale_of(similarity)
     return moved
 
 

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.cameras.adjustment.image_block import moved_poses, scale_of
 from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.depth_fusion import places_on
 from surfrec.error_model import Mode, SourceError, Term
@@ -71,11 +72,10 @@ class PoseError:
             self, sigmas={name: factor * size for name, size in self.sigmas.items()}, rest=factor * self.rest
         )
 
-    def in_unit(self, factor: float) -> "PoseError":
-        """Return the same error in a world whose lengths are all this many times as large."""
-        frame = self.frame.copy()
-        frame[:3, 3] *= factor
-        return replace(self.times(factor), frame=frame, radius=factor * self.radius)
+    def moved(self, similarity: FloatArray) -> "PoseError":
+        """Return the same error in a world that a 4×4 similarity transform has moved."""
+        scale = scale_of(similarity)
+        return replace(self.times(scale), frame=moved_poses(self.frame, similarity), radius=scale * self.radius)
 
     def move(self, name: str, points: FloatArray) -> FloatArray:
         """Return (..., 3): how one unit of a mode displaces points of the world."""

@@ -13,6 +13,10 @@ from surfrec.geometry.pinhole import Pinhole
 
 if TYPE_CHECKING:
     from surfrec.cameras.adjustment.pose_error import PoseError
+    from surfrec.cameras.mvs.kept_photographs import Photograph
+
+# For each EXIF orientation, the way to the top of the picture, as steps to the right and down in the stored image.
+_TO_THE_TOP: dict[int | None, tuple[int, int]] = {3: (0, 1), 4: (0, 1), 5: (-1, 0), 6: (-1, 0), 7: (1, 0), 8: (1, 0)}
 
 
 class DepthMap(NamedTuple):
@@ -44,6 +48,9 @@ class DepthMaps(NamedTuple):
     pose_error : how the poses may be wrong as a whole.
     error : what the user stated beyond that.
     sensor : whose bias `correlated` is, if it is one sensor's.
+    orientations : by index, the EXIF orientation of a view that is not stored upright.
+    photographs : makes those that a solid keeps for its texture.
+    is_site : the views look down on a map, so nothing in them is mere surroundings.
     """
 
     make: Callable[[int], DepthMap | None]
@@ -58,12 +65,22 @@ class DepthMaps(NamedTuple):
     pose_error: "PoseError | None" = None
     error: Terms = None
     sensor: str | None = None
+    orientations: Mapping[int, int] = {}
+    photographs: "Callable[[], list[Photograph]]" = list
+    is_site: bool = False
 
 
 class GivesDepthMaps(ABC):
     @abstractmethod
     def _depth_maps(self) -> DepthMaps:
         """Return this camera's maps."""
+
+
+def as_held(pose: FloatArray, orientation: int | None) -> FloatArray:
+    """Roll a camera's pose so that its −y is the top of the photograph, as an EXIF orientation shows that."""
+    right, down = _TO_THE_TOP.get(orientation, (0, -1))
+    roll = np.array([[-down, -right, 0, 0], [right, -down, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]])
+    return pose @ roll
 
 
 def depth_maps_of(camera: object) -> DepthMaps:

@@ -57,6 +57,23 @@ class Drape:
             tuple(shift),
         )
 
+    def motion_from(self, of_poses: "Drape", grid: Grid) -> FloatArray:
+        """Return the 4×4 rigid motion that best takes the same surface from the frame of the poses to this one."""
+        from scipy.spatial.transform import Rotation
+
+        motion = np.eye(4)
+        if of_poses is self:
+            return motion
+        overview = grid.with_cell(grid.cell[0] * max((grid.size / _FITTED_CELLS) ** 0.5, 1))
+        before, after = (
+            cells.world_points(*cells.centres(), drape.heights_on(cells)).reshape(-1, 3)
+            for drape, cells in ((of_poses, moved(overview, np.array(of_poses.shift))), (self, overview))
+        )
+        before, after = (each[np.isfinite(before + after).all(axis=1)] for each in (before, after))
+        turn = Rotation.align_vectors(after - after.mean(axis=0), before - before.mean(axis=0))[0].as_matrix()
+        motion[:3, :3], motion[:3, 3] = turn, after.mean(axis=0) - turn @ before.mean(axis=0)
+        return motion
+
     def without_specks(self, coarse: Grid) -> "Drape":
         """Remove what is far above or below all around it, such as a twig. It would show a scrap of another place."""
         usual = ndimage.median_filter(nearest_filled(self.heights_on(coarse))[0], _SMOOTHING)

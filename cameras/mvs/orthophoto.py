@@ -15,10 +15,10 @@ from numpy.typing import ArrayLike
 from scipy import ndimage
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
-from surfrec._jit import kernel, subroutine
+from surfrec._jit import kernel
 from surfrec._progress import streamed
 from surfrec._threads import in_parallel
-from surfrec.cameras.image_filters import as_image, shrink, white_of
+from surfrec.cameras.image_filters import as_image, bicubic_colour, bilinear, shrink, white_of
 from surfrec.cameras.mvs.drape import Drape, moved
 from surfrec.cameras.mvs.seamlines import NO_VIEW, Seamlines
 from surfrec.cameras.mvs.texture import TextureBlend
@@ -170,22 +170,6 @@ def _medians(values: FloatArray) -> FloatArray:
     return np.take_along_axis(np.sort(values), middle, -1)[..., 0]
 
 
-@subroutine
-def _between(table: FloatArray, y: float, x: float, band: int) -> float:
-    y, x = min(max(y, 0.0), table.shape[0] - 1.0), min(max(x, 0.0), table.shape[1] - 1.0)
-    top, left = int(y), int(x)
-    bottom, right = min(top + 1, table.shape[0] - 1), min(left + 1, table.shape[1] - 1)
-    upper = table[top, left, band] + (x - left) * (table[top, right, band] - table[top, left, band])
-    lower = table[bottom, left, band] + (x - left) * (table[bottom, right, band] - table[bottom, left, band])
-    return upper + (y - top) * (lower - upper)
-
-
-@subroutine
-def _cubic_weights(t: float) -> tuple[float, float, float, float]:
-    """Return those of Keys (1981) on four pixels. Linear ones would cost a fifth of the finest contrast."""
-    return ((1 - t / 2) * t - 0.5) * t, (1.5 * t - 2.5) * t * t + 1, ((2 - 1.5 * t) * t + 0.5) * t, (t - 1) * t * t / 2
-
-
 @kernel
 def _rectify(
     seen: FloatArray, image: FloatArray, table: FloatArray, first: FloatArray, factor: int, block: np.ndarray
@@ -195,31 +179,21 @@ def _rectify(
     The `table` is on the seam cells, among which the block starts at `first`. It has three gains, and marks this view's
     cells and those of any view. Interpolating those marks feathers the seamlines.
     """
-    rows, columns, bands = image.shape
     for i in range(block.shape[1]):
         for j in range(block.shape[2]):
             at_y, at_x = first[0] + i / factor, first[1] + j / factor
-            own = _between(table, at_y, at_x, 3)
+            own = bilinear(table, at_y, at_x, 3)
             if own == 0:
                 continue
-            covered, node_y, node_x = _between(table, at_y, at_x, 4), i / _NODE_STEP, j / _NODE_STEP
-            x, y = _between(seen, node_y, node_x, 0), _between(seen, node_y, node_x, 1)
+            covered, node_y, node_x = bilinear(table, at_y, at_x, 4), i / _NODE_STEP, j / _NODE_STEP
+            x, y = bilinear(seen, node_y, node_x, 0), bilinear(seen, node_y, node_x, 1)
             if covered < 0.5 or np.isnan(x):
                 continue
-            x, y = min(max(x, 0.0), columns - 1.0), min(max(y, 0.0), rows - 1.0)
-            down, across = _cubic_weights(y - int(y)), _cubic_weights(x - int(x))
-            red = green = blue = 0.0
-            for a in range(4):
-                row = image[min(max(int(y) + a - 1, 0), rows - 1)]
-                for b in range(4):
-                    column, weight = min(max(int(x) + b - 1, 0), columns - 1), down[a] * across[b]
-                    red += weight * row[column, 0]
-                    green += weight * row[column, bands // 2]
-                    blue += weight * row[column, bands - 1]
+            red, green, blue = bicubic_colour(image, y, x)
             if np.isnan(red):  # it is masked
                 continue
             for band, level in enumerate((red, green, blue)):
                 block[band, i, j] = (
-                    min(max(level * _between(table, at_y, at_x, band), 0.0), 255.0) * own / covered + 0.5
+                    min(max(level * bilinear(table, at_y, at_x, band), 0.0), 255.0) * own / covered + 0.5
                 )
             block[3, i, j] = 255

@@ -2,7 +2,7 @@
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, TypeVar
 
@@ -16,7 +16,7 @@ from surfrec.cameras.adjustment.dominant_plane import fitted_plane
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.image_filters import box_mean
 from surfrec.cameras.mvs.depth_fusion import FusedSurface, LayeredFusion, RasterizedMap, rasterize_depth_map
-from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps
+from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, GivesDepthMaps, as_held
 from surfrec.cameras.mvs.outline import cells_within, photographed_gaps, without_islands
 from surfrec.cameras.mvs.texture import TextureBlend, exposure_gains
 from surfrec.cameras.mvs.view_summary import ViewSummary, extent_of
@@ -63,6 +63,7 @@ class PosedCamera(Camera, GivesDepthMaps):
     _sigma_model: str  # the name of its coefficients
     _sensor: str | None = None  # the sensor's name, if the maps' systematic error is its range bias
     _boundary: Any = None  # a polygon on the map, to which the suggested grids are cut
+    _orientations: Mapping[int, int] = {}  # by index, the EXIF orientation of a view that is not stored upright
 
     def __init__(self, count: int, crs: object, upright: bool, unit: str | None, name: str) -> None:
         if (frame := MapFrame.of(crs)).is_geocentric or frame.is_in_degrees:
@@ -89,6 +90,7 @@ class PosedCamera(Camera, GivesDepthMaps):
             self._upright,
             error=self.error,
             sensor=self._sensor,
+            orientations=self._orientations,
         )
 
     @cached_property
@@ -323,9 +325,9 @@ class PosedCamera(Camera, GivesDepthMaps):
         return float(np.median([each.depth for each in self._summaries.values()]))
 
     def _own_plane(self) -> FloatArray:
-        summaries = self._summaries.values()
-        normals = np.concatenate([each.normals for each in summaries])
-        return fitted_plane(self._points_seen(), (each.camera.pose for each in summaries), normals)
+        normals = np.concatenate([each.normals for each in self._summaries.values()])
+        poses = (as_held(each.camera.pose, self._orientations.get(index)) for index, each in self._summaries.items())
+        return fitted_plane(self._points_seen(), poses, normals)
 
     def _points_seen(self) -> FloatArray:
         return np.concatenate([each.points for each in self._summaries.values()])

@@ -29,6 +29,7 @@ from surfrec.grid import Grid, frame_of, in_cells_of, in_frame, same_cells
 from surfrec.io.results.folder import (
     EPOCHS,
     ORTHOPHOTO,
+    PHOTOGRAPHS,
     clear_abandoned_tiles,
     copy_from_result,
     read_summary,
@@ -146,8 +147,12 @@ class Run:
         *,
         blanking: Blanking | None = None,
         add_files: Callable[[Path], object] | None = None,
+        complete: Callable[[Path], object] | None = None,
     ) -> None:
-        """Solve, whole or in tiles, and write. `add_files` may put more into the draft of the result."""
+        """Solve, whole or in tiles, and write.
+
+        `complete` may put into the draft what its pictures need, and `add_files` more while those are drawn.
+        """
         options = self.options
         grid = grid or self.given_grid or (camera.grid and in_cells_of(camera.grid, options.cell))
         if grid is None:
@@ -164,6 +169,8 @@ class Run:
             warn_of_outliers(summary["sources"][len(self.earlier_summary.get("sources", [])) :])
             write_summary(draft, summary)  # so that the draft can be read as a result
             summary |= checkpoint_summary(draft, summary["sources"])
+            if complete:
+                complete(draft)
 
     @contextmanager
     def writing(self, add_files: Callable[[Path], object] | None = None) -> Iterator[tuple[Path, Summary]]:
@@ -176,6 +183,8 @@ class Run:
             summary |= {"command": self.command, "inputs": self.inputs.records, "warnings": terminal.warnings}
             summary["read"] = self.earlier_summary.get("read", []) + terminal.accounts
             write_summary(draft, summary)
+            if self.options.update and not (draft / PHOTOGRAPHS).exists():
+                copy_from_result(self.options.update, draft, PHOTOGRAPHS.__eq__)
             if add_files:
                 with meanwhile(lambda: self._draw(draft)):
                     add_files(draft)

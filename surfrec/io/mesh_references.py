@@ -17,7 +17,7 @@ from surfrec.io.points.cloud_formats import read_ply
 from surfrec.io.results.solid_result import has_solid, load_mesh
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import nearest_on
-from surfrec.solids.topology import area_vectors, dot
+from surfrec.solids.topology import area_vectors, dot, points_spread_over
 
 _MESH_SUFFIXES = (".ply", ".obj", ".stl", ".off", ".vtp")
 _MAX_PLACES = 100_000
@@ -82,7 +82,8 @@ def _distances_to(reference: Reference, mesh: SolidMesh) -> Distances:
         some = rng.permutation(len(reference.points))[:_MAX_PLACES]
         near = nearest_on(mesh.points, mesh.faces, reference.points[some])
     else:
-        near = nearest_on(mesh.points, mesh.faces, _spread_over(reference.points, reference.faces, rng))
+        spread = points_spread_over(reference.points, reference.faces, _MAX_PLACES // 4, rng)
+        near = nearest_on(mesh.points, mesh.faces, spread)
     size, sigma = np.abs(near.distance), mesh.sigma[near.vertex]
     completeness = float(np.mean(size < _NEAR * np.maximum(voxel, sigma * ~mesh.inferred[near.vertex])))
     is_compared = ~near.is_beyond & (size < _ELSEWHERE * np.maximum(voxel, sigma))
@@ -141,11 +142,3 @@ def _read_by_trimesh(path: Path) -> tuple[FloatArray, IntArray, FloatArray | Non
     mesh: Any = trimesh.load(path, force="mesh", process=False, skip_materials=True, fix_texture=False)
     sigma = read_ply(path).sigma if path.suffix.lower() == ".ply" else None
     return np.array(mesh.vertices, float), np.array(mesh.faces, int).reshape(-1, 3), sigma
-
-
-def _spread_over(points: FloatArray, faces: IntArray, rng: np.random.Generator) -> FloatArray:
-    """Return points that are spread evenly by area, since a drawing's triangles may be of any size."""
-    corners = points[faces]
-    areas = np.linalg.norm(np.cross(corners[:, 1] - corners[:, 0], corners[:, 2] - corners[:, 0]), axis=1)
-    chosen = rng.choice(len(faces), _MAX_PLACES // 4, p=areas / areas.sum())
-    return np.einsum("pc,pcx->px", rng.dirichlet([1, 1, 1], len(chosen)), corners[chosen])

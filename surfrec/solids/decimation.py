@@ -3,14 +3,13 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from surfrec._arrays import FloatArray, IntArray
 from surfrec._progress import stage
 from surfrec.exceptions import warn
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import nearest_on
-from surfrec.solids.topology import Adjacency, faces_among
+from surfrec.solids.topology import Adjacency, components, faces_among
 
 _PARTING = 0.02  # the fraction of the way to its neighbours by which each copy of a non-manifold vertex moves
 _TRIES = 20  # at pairing the half-edges
@@ -20,25 +19,34 @@ def decimated(mesh: SolidMesh, max_vertices: float) -> SolidMesh:
     """Return the mesh with fewer vertices. Sigma grows by the detail lost; all else is the nearest old vertex's."""
     if len(mesh.points) <= max_vertices:
         return mesh
+    with stage("decimating the mesh"):
+        old = mesh.setting.in_voxels(mesh.points)
+        points, faces, nearest = collapsed(old, mesh.faces, max_vertices, is_closed=mesh.is_closed)
+        if len(points) > 1.5 * max_vertices and mesh.is_closed:
+            warn(f"the mesh keeps {len(points):,} vertices, as with fewer it would not be watertight.")
+        smaller = replace(mesh.with_vertices(nearest, faces), points=mesh.setting.in_world(points))
+        lost = nearest_on(smaller.points, smaller.faces, mesh.points[:: len(old) // 2000 + 1]).distance
+    return replace(smaller, local=np.hypot(smaller.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))
+
+
+def collapsed(
+    points: FloatArray, faces: IntArray, max_vertices: float, *, is_closed: bool = False
+) -> tuple[FloatArray, IntArray, IntArray]:
+    """Return about so many points, their faces, and the old vertex that is nearest to each."""
     from fast_simplification import simplify
     from scipy.spatial import KDTree
 
-    old, count = mesh.setting.in_voxels(mesh.points), max(max_vertices, 4)
-    with stage("decimating the mesh"):
-        while True:
-            points, faces = simplify(old, mesh.faces, target_count=round(len(mesh.faces) * count / len(old)))
-            if found := _watertight(points, faces) if mesh.is_closed else (points, faces):
-                break
-            if (count := 1.5 * count) >= len(old):
-                found = old, mesh.faces
-                break
-        points, faces = found
-        if count > 1.5 * max_vertices:
-            warn(f"the mesh keeps {len(points):,} vertices, as with fewer it would not be watertight.")
-        nearest = KDTree(old, balanced_tree=False).query(points)[1]
-        smaller = replace(mesh.with_vertices(nearest, faces.astype(np.int32)), points=mesh.setting.in_world(points))
-        lost = nearest_on(smaller.points, smaller.faces, mesh.points[:: len(old) // 2000 + 1]).distance
-    return replace(smaller, local=np.hypot(smaller.local, np.sqrt(np.mean(lost**2)), dtype=np.float32))
+    # The library's thresholds suit edges of about unit length.
+    middle, edge = points.mean(axis=0), np.median(np.linalg.norm(points[faces[::7, 0]] - points[faces[::7, 1]], axis=1))
+    old, count = (points - middle) / edge, max(max_vertices, 4)
+    while True:
+        found = simplify(old, faces, target_count=round(len(faces) * count / len(old)))
+        if found := _watertight(*found) if is_closed else found:
+            break
+        if (count := 1.5 * count) >= len(old):
+            found = old, faces
+            break
+    return middle + edge * found[0], found[1].astype(np.int32), KDTree(old, balanced_tree=False).query(found[0])[1]
 
 
 def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArray] | None:
@@ -47,8 +55,6 @@ def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArr
     Each half-edge is paired with one that runs the other way. The corners that these pairs join around a vertex make
     one copy of it. An edge that is still doubled is then paired again at random.
     """
-    from scipy.sparse.csgraph import connected_components
-
     starts, ends = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel().astype(np.int64)
     following = np.roll(np.arange(faces.size).reshape(-1, 3), -1, axis=1).ravel()
     rng, order = np.random.default_rng(0), np.zeros(faces.size)
@@ -56,8 +62,8 @@ def _watertight(points: FloatArray, faces: IntArray) -> tuple[FloatArray, IntArr
         forward, backward = np.lexsort((order, ends, starts)), np.lexsort((order, starts, ends))
         if not np.array_equal(starts[forward], ends[backward]):
             return None
-        joined = sparse.coo_array((np.ones(faces.size), (forward, following[backward])), (faces.size,) * 2)
-        count, copies = connected_components(joined, directed=False)
+        copies = components(forward, following[backward], faces.size)
+        count = copies.max() + 1
         _, edge, uses = np.unique(copies * np.int64(count) + copies[following], return_inverse=True, return_counts=True)
         if not (is_doubled := uses[edge] > 1).any():
             return _moved_apart(points, starts, copies)

@@ -7,7 +7,9 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
+from surfrec.cameras.adjustment.image_block import moved_points, scale_of
 from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.mvs.kept_photographs import Photograph
 from surfrec.solids.topology import area_vectors, dot
 from surfrec.solids.voxel_sums import Setting
 
@@ -23,6 +25,7 @@ class SolidMesh:
     support : how many views measured the vertex.
     colours : from 0 to 1, and NaN where there is none; or None if the views had none.
     pose_errors : the systematic errors of the poses, which move the whole mesh.
+    photographs : those that give it a texture.
     is_hollow : it is a closed room, so the views were inside it.
     """
 
@@ -40,6 +43,7 @@ class SolidMesh:
     pose_errors: Sequence[PoseError] = ()
     is_closed: bool = False
     is_hollow: bool = False
+    photographs: Sequence[Photograph] = ()
 
     @property
     def inferred(self) -> BoolArray:
@@ -78,6 +82,30 @@ class SolidMesh:
             error = max(self.pose_errors, key=lambda each: np.linalg.norm([each.rest, *each.sigmas.values()]))
             yield from ((name, sigma * error.move(name, self.points)) for name, sigma in error.sigmas.items())
             yield "offset", error.rest * error.move("offset", self.points)
+
+    def moved(self, similarity: FloatArray, unit: str | None, crs: str | None) -> "SolidMesh":
+        """Return it in the frame to which a 4×4 similarity transform leads, and which has this unit and CRS."""
+        scale = scale_of(similarity)
+        return replace(
+            self,
+            setting=self.setting.moved(similarity, unit, crs),
+            points=moved_points(self.points, similarity),
+            normals=(self.normals @ similarity[:3, :3].T / scale).astype(np.float32),
+            local=scale * self.local,
+            broad=scale * self.broad,
+            correlated=scale * self.correlated,
+            guessed=scale * self.guessed,
+            pose_errors=[each.moved(similarity) for each in self.pose_errors],
+            photographs=[each.moved(similarity) for each in self.photographs],
+        )
+
+    def standing(self) -> FloatArray:
+        """Return the 4×4 transform after which it stands on z = 0 around the origin, with its front toward −y."""
+        transform = np.eye(4)
+        transform[:3, :3] = axes = self.setting.upright_axes()
+        low, high = (extreme(self.points @ axes.T, axis=0) for extreme in (np.min, np.max))
+        transform[:3, 3] = -np.append((low + high)[:2] / 2, low[2])
+        return transform
 
     def with_vertices(self, chosen: IntArray, faces: IntArray) -> "SolidMesh":
         """Return the mesh of some of these vertices."""

@@ -58,6 +58,38 @@ def area_vectors(points: FloatArray, faces: IntArray) -> FloatArray:
     return vectors
 
 
+def opposite_half_edges(faces: IntArray) -> IntArray:
+    """Return (faces, 3): for the edge from each corner to the next, the one that runs back, or −1 at a rim.
+
+    An edge's number is three times its face's, plus its first corner.
+    """
+    starts, ends, count = faces.ravel().astype(np.int64), np.roll(faces, -1, axis=1).ravel(), int(faces.max()) + 1
+    names = np.minimum(starts, ends) * count + np.maximum(starts, ends)
+    order = np.argsort(names)
+    is_pair = np.pad(np.diff(names[order]) == 0, 1)
+    first = np.flatnonzero(is_pair[1:-1] & ~is_pair[:-2] & ~is_pair[2:])  # an edge of three faces counts as a rim
+    opposite = np.full(faces.size, -1, np.int32)
+    opposite[order[first]], opposite[order[first + 1]] = order[first + 1], order[first]
+    return opposite.reshape(-1, 3)
+
+
+def components(first: IntArray, second: IntArray, count: int) -> IntArray:
+    """Number the groups into which links from `first` to `second` join this many things."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import connected_components
+
+    links = sparse.coo_array((np.ones(len(first), bool), (first, second)), (count, count))
+    return connected_components(links, directed=False)[1]
+
+
+def points_spread_over(points: FloatArray, faces: IntArray, count: int, rng: np.random.Generator) -> FloatArray:
+    """Return random points that are spread evenly by area, since triangles may be of any size."""
+    first, second, third = (points[corner] for corner in faces.T)
+    areas = np.linalg.norm(np.cross(second - first, third - first), axis=1)
+    chosen = rng.choice(len(faces), count, p=areas / areas.sum())
+    return np.einsum("pc,pcx->px", rng.dirichlet([1, 1, 1], count), points[faces[chosen]])
+
+
 def unit(vectors: FloatArray) -> FloatArray:
     return vectors / np.sqrt(dot(vectors, vectors)).clip(1e-30)[:, None]
 

@@ -1,14 +1,17 @@
 """A solid's stored knowledge: in each voxel near the surface, the sufficient statistics of its signed distance."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from surfrec._arrays import FloatArray, IntArray
+from surfrec._arrays import BoolArray, FloatArray, IntArray
+from surfrec.cameras.adjustment.image_block import moved_points, scale_of
 from surfrec.cameras.adjustment.pose_error import PoseError
-from surfrec.solids.voxel_blocks import VOXELS, distinct
+from surfrec.cameras.mvs.kept_photographs import Photograph
+from surfrec.solids.half_spaces import HalfSpace, depth_within
+from surfrec.solids.voxel_blocks import VOXELS, distinct, places_of
 
 # A view measures the distance d, which is positive outside, with the sigma s. Its coverage h of the voxel falls from 1
 # with the distance from its facet, and its weight is w = h / s². Lengths are in voxels.
@@ -28,7 +31,7 @@ class Setting:
 
     Attributes
     ----------
-    origin, voxel : the voxel at place p lies at `origin + voxel · p` in the world.
+    origin, voxel, rotation : the voxel at place p lies at `origin + voxel · rotation · p` in the world.
     up, front : unit vectors for pictures: the way up, and the way to the cameras.
     stations : where a few of the first cameras stood.
     distance, focal, half_angle : of a typical view: its range, its focal length in pixels, and half its width.
@@ -44,6 +47,7 @@ class Setting:
     distance: float
     focal: float
     half_angle: float
+    rotation: FloatArray = field(default_factory=lambda: np.eye(3))
 
     @property
     def coarsest(self) -> float:
@@ -51,10 +55,45 @@ class Setting:
         return max(4 * self.distance / self.focal, 2 * self.voxel)
 
     def in_voxels(self, points: FloatArray) -> FloatArray:
-        return (points - self.origin) / self.voxel
+        return (points - self.origin) @ (self.rotation / self.voxel)
 
     def in_world(self, places: FloatArray) -> FloatArray:
-        return self.origin + self.voxel * places.astype(float)
+        return self.origin + places @ (self.voxel * self.rotation.T)
+
+    def space_in_voxels(self, space: HalfSpace) -> HalfSpace:
+        return HalfSpace(self.in_voxels(space.point), space.normal @ self.rotation, space.clearance / self.voxel)
+
+    def turned_to_world(self, directions: FloatArray) -> FloatArray:
+        return directions @ self.rotation.T.astype(directions.dtype)
+
+    def reaches(self, cubes: IntArray, side: int, crop: Sequence[HalfSpace]) -> BoolArray:
+        """Tell which keys, of cubes of `side` voxels, are near enough to a crop to matter to the mesh within it."""
+        return depth_within(crop, self.in_world(side * (places_of(cubes) + 0.5))) > -1.5 * side * self.voxel
+
+    def upright_axes(self) -> FloatArray:
+        """Return the rows of a rotation after which z is up, and the cameras stood toward −y."""
+        right = np.cross(self.up, self.front)
+        if np.linalg.norm(right) < 0.2 or self.crs:  # it was seen from above, or lies on a map, so north stays
+            right = np.eye(3)[0] - self.up[0] * self.up if abs(self.up[0]) < 0.9 else np.cross(np.eye(3)[1], self.up)
+        right = right / np.linalg.norm(right)
+        return np.array([right, np.cross(self.up, right), self.up])
+
+    def moved(self, similarity: FloatArray, unit: str | None, crs: str | None) -> "Setting":
+        """Return it in the frame to which a 4×4 similarity transform leads, and which has this unit and CRS."""
+        scale = scale_of(similarity)
+        turn = similarity[:3, :3] / scale
+        return replace(
+            self,
+            origin=moved_points(self.origin, similarity),
+            voxel=scale * self.voxel,
+            unit=unit,
+            crs=crs,
+            up=turn @ self.up,
+            front=turn @ self.front,
+            stations=moved_points(self.stations, similarity),
+            distance=scale * self.distance,
+            rotation=turn @ self.rotation,
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +107,9 @@ class SolidKnowledge:
     directions : for each block, a bit for each direction from which it was measured.
     sources : a record of each camera, as JSON holds it.
     pose_errors : how the poses may be wrong as a whole, for each camera that says so.
+    photographs : those that give it a texture.
+    crop : the half-spaces to which its mesh is cut.
+    is_one_part : its mesh is only the largest connected part.
     """
 
     setting: Setting
@@ -77,6 +119,9 @@ class SolidKnowledge:
     colours: FloatArray | None = None
     sources: Sequence[Mapping[str, Any]] = ()
     pose_errors: Sequence[PoseError] = ()
+    photographs: Sequence[Photograph] = ()
+    crop: Sequence[HalfSpace] = ()
+    is_one_part: bool = False
 
     @classmethod
     def empty(cls, setting: Setting) -> "SolidKnowledge":
@@ -104,6 +149,26 @@ class SolidKnowledge:
             sums=moved(self.sums, (VOXELS, SUMS), np.float32),
             directions=moved(self.directions, (), np.int64),
             colours=moved(self.colours, (VOXELS, COLOUR_SUMS), np.float32) if has_colours else None,
+        )
+
+    def with_blocks(self, is_kept: BoolArray) -> "SolidKnowledge":
+        colours = None if self.colours is None else self.colours[is_kept]
+        return replace(
+            self,
+            blocks=self.blocks[is_kept],
+            sums=self.sums[is_kept],
+            directions=self.directions[is_kept],
+            colours=colours,
+        )
+
+    def moved(self, similarity: FloatArray, unit: str | None, crs: str | None) -> "SolidKnowledge":
+        """The sums are in voxels, so they stay as they are."""
+        return replace(
+            self,
+            setting=self.setting.moved(similarity, unit, crs),
+            pose_errors=[each.moved(similarity) for each in self.pose_errors],
+            photographs=[each.moved(similarity) for each in self.photographs],
+            crop=[each.moved(similarity) for each in self.crop],
         )
 
     def distances(self) -> FloatArray:

@@ -2,26 +2,29 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache, partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
 from surfrec._lazy import cached_property
+from surfrec.cameras.mvs.kept_photographs import Photograph
 from surfrec.engine.posterior.belief import Belief
 from surfrec.engine.posterior.error_budget import describe_errors
 from surfrec.estimate import value_per_state
 from surfrec.exceptions import option, warn
 from surfrec.grid import Grid
+from surfrec.io.exports.mesh_formats import TEXTURED_SUFFIXES
 from surfrec.io.exports.raster_formats import BANDED_WRITERS, Bands
-from surfrec.io.exports.solid_export import export_mesh
-from surfrec.io.exports.surface_export import export
+from surfrec.io.exports.solid_export import export_mesh, texture_for
+from surfrec.io.exports.surface_export import export, export_textured
 from surfrec.io.maps.format_detection import Choices
 from surfrec.io.references import Paired, paired_with_field, paired_with_mesh
 from surfrec.io.results.folder import read_summary
+from surfrec.io.results.photographs_npz import read_photographs
 from surfrec.io.results.result_maps import Maps, grid_of_result
 from surfrec.io.results.solid_result import load_mesh, means_solid
 from surfrec.io.results.surface_npz import STORE
@@ -30,6 +33,7 @@ from surfrec.reconstruction import Reconstruction
 from surfrec.solids.decimation import decimated
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import MeshErrors
+from surfrec.solids.texture.atlas import MAX_SIDE
 from surfrec.tiles.tiled_posterior import TOO_LARGE_TO_SAMPLE, TiledBelief
 from surfrec.view.colour_maps import telling_sigma
 from surfrec.view.report.headline import Records, field_headline, solid_headline
@@ -45,6 +49,8 @@ _FIGURE_CELLS = 2_500_000  # about the pixels of one map in print
 # Measured peaks of memory, rounded up.
 _BYTES_AT_REST, _BYTES_TO_DRAW = 3e8, 64
 _BYTES_PER_CELL, _BYTES_PER_MESH_CELL = {".x3p": 80, ".tif": 80, ".tiff": 80, ".stl": 600, ".gltf": 400}, 280
+_BYTES_PER_TEXTURED_CELL = 1100
+_CELLS_PER_VERTEX = 16  # of a textured mesh, which are read so that its decimation finds the edges of walls
 
 _ROUGH = "This result is large, so its samples hold the broad errors as they are, and the fine ones as noise."
 
@@ -59,6 +65,8 @@ class _HeightField(ABC):
     """What a height field does alike in memory and in a folder, given its rasters and its posterior."""
 
     max_cells: float = field(default=math.inf, kw_only=True)
+    max_side: int = field(default=MAX_SIDE, kw_only=True)
+    given_photographs: Sequence[Photograph] | None = field(default=None, kw_only=True)
 
     @property
     @abstractmethod
@@ -70,6 +78,19 @@ class _HeightField(ABC):
     @abstractmethod
     def _belief(self, memory: float) -> Belief: ...
 
+    def _own_photographs(self) -> Sequence[Photograph]:
+        return ()
+
+    @cached_property
+    def _photographs(self) -> Sequence[Photograph]:
+        return (self.given_photographs or self._own_photographs()) if self.max_side else ()
+
+    def decimated(self, max_vertices: float) -> Self:
+        return replace(self, max_cells=max_vertices)
+
+    def textured(self, max_side: int, photographs: Sequence[Photograph] | None = None) -> Self:
+        return replace(self, max_side=max_side, given_photographs=photographs)
+
     def maps(self, max_cells: float) -> Maps:
         return self._rasters(min(max_cells, self.max_cells))
 
@@ -77,7 +98,7 @@ class _HeightField(ABC):
         return []
 
     def scene(self, max_vertices: float) -> MapScene:
-        return MapScene(self.maps(max_vertices))
+        return MapScene(replace(self.maps(max_vertices), photographs=self._photographs))
 
     def samples(self, count: int, max_vertices: float, memory: float) -> Samples:
         rng, belief, maps = np.random.default_rng(0), self._belief(memory), self.maps(max_vertices)
@@ -94,7 +115,11 @@ class _HeightField(ABC):
         return maps_figure(maps, [maps.quantity, telling_sigma(maps.rasters)])
 
     def write(self, path: Path, memory: float) -> None:
-        export(self._maps_that_fit(path, memory), path)
+        if path.suffix.lower() not in TEXTURED_SUFFIXES or not self._photographs:
+            return export(self._maps_that_fit(path, memory), path)
+        fitting = self._cells_that_fit(path, memory, _BYTES_PER_TEXTURED_CELL)
+        maps = self._rasters(min(fitting, _CELLS_PER_VERTEX * self.max_cells))
+        export_textured(replace(maps, photographs=self._photographs), path, self.max_cells, self.max_side)
 
     def write_samples(self, paths: list[Path], rng: np.random.Generator, memory: float) -> None:
         belief = self._belief(memory)
@@ -111,13 +136,16 @@ class _HeightField(ABC):
     def _maps_that_fit(self, path: Path, memory: float) -> Maps:
         """Return the rasters for a format that is written whole, decimated with a warning if they are too large."""
         cell_bytes = _BYTES_PER_CELL.get(path.suffix.lower(), _BYTES_PER_MESH_CELL)
+        return self.maps(self._cells_that_fit(path, memory, cell_bytes))
+
+    def _cells_that_fit(self, path: Path, memory: float, cell_bytes: float) -> float:
         fitting = max((memory * 1e9 - _BYTES_AT_REST) / cell_bytes, _BAND_CELLS)
         if fitting < min(self._grid.size, self.max_cells):
             warn(
                 f"{path.name}: all {self._grid.size:,} cells would not fit in memory, so at most {int(fitting):,} are "
                 f"kept. Raise {option('memory')}, or export the mean as tif, las or csv."
             )
-        return self.maps(fitting)
+        return fitting
 
 
 @dataclass(frozen=True)
@@ -135,9 +163,6 @@ class SolvedField(_HeightField):
 
     def _belief(self, memory: float) -> Belief:
         return self.belief
-
-    def decimated(self, max_vertices: float) -> "SolvedField":
-        return replace(self, max_cells=max_vertices)
 
     def headline(self) -> str:
         belief, sources = self.belief, [source.to_record() for source in self.belief.sources]
@@ -169,8 +194,8 @@ class StoredField(_HeightField):
     def _belief(self, memory: float) -> Belief:
         return self.solved or belief_from(read_stored(self.folder), memory)
 
-    def decimated(self, max_vertices: float) -> "StoredField":
-        return replace(self, max_cells=max_vertices)
+    def _own_photographs(self) -> Sequence[Photograph]:
+        return read_photographs(self.folder)
 
     def headline(self) -> str:
         summary = read_summary(self.folder)
@@ -198,8 +223,8 @@ class StoredField(_HeightField):
 class SolidReconstruction:
     """The mesh of a `Solid` or of a result folder. Its `sources` are needed only for the headline."""
 
-    def __init__(self, mesh: SolidMesh, sources: Records = ()) -> None:
-        self._mesh, self._sources = mesh, sources
+    def __init__(self, mesh: SolidMesh, sources: Records = (), max_side: int = MAX_SIDE) -> None:
+        self._mesh, self._sources, self._max_side = mesh, sources, max_side
 
     def headline(self) -> str:
         return solid_headline(self._mesh, self._sources)
@@ -208,7 +233,11 @@ class SolidReconstruction:
         return []
 
     def decimated(self, max_vertices: float) -> "SolidReconstruction":
-        return SolidReconstruction(decimated(self._mesh, max_vertices), self._sources)
+        return SolidReconstruction(decimated(self._mesh, max_vertices), self._sources, self._max_side)
+
+    def textured(self, max_side: int, photographs: Sequence[Photograph] | None = None) -> "SolidReconstruction":
+        mesh = replace(self._mesh, photographs=(photographs or self._mesh.photographs) if max_side else ())
+        return SolidReconstruction(mesh, self._sources, max_side)
 
     def scene(self, max_vertices: float) -> SolidScene:
         return self._scene
@@ -224,12 +253,12 @@ class SolidReconstruction:
         return preview_figure(self._scene)
 
     def write(self, path: Path, memory: float) -> None:
-        export_mesh(self._mesh, path)
+        export_mesh(self._mesh, path, texture_for(self._mesh, path, self._max_side))
 
     def write_samples(self, paths: list[Path], rng: np.random.Generator, memory: float) -> None:
-        errors = MeshErrors(self._mesh)
+        errors, texture = MeshErrors(self._mesh), texture_for(self._mesh, paths[0], self._max_side)
         for path in paths:
-            export_mesh(replace(self._mesh, points=errors.draw(rng)), path)
+            export_mesh(replace(self._mesh, points=errors.draw(rng)), path, texture)
 
     def paired_with(self, reference: Path, choices: Choices, memory: float) -> Paired:
         return paired_with_mesh(self._mesh, reference, choices)

@@ -1,13 +1,37 @@
 """Export a result in any format. This stands above `io`, since pages and figures are formats too."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from surfrec.cameras.multiview import MultiView, kept_photographs
 from surfrec.exceptions import InputError, option
-from surfrec.io.results.folder import replacing_file
+from surfrec.io.files import as_path
+from surfrec.io.results.folder import PHOTOGRAPHS, replacing_file
+from surfrec.io.results.orthophoto_file import photographs_on
+from surfrec.io.results.photographs_npz import read_photographs
 from surfrec.reconstruction import Reconstruction
+from surfrec.surface import Surface
 from surfrec.view.figures.colour_bars import FIGURE_SUFFIXES, save_figure
+
+_SIDES = (64, 32768)  # of a texture: the least that holds its charts, and the most that any graphics card takes
+
+
+def with_texture(result: Reconstruction, size: int, photographs: Any = None, surface: Any = None) -> Reconstruction:
+    """Set the texture's size. Any `photographs` are a result folder, or the camera that gave the `surface`."""
+    if size and not _SIDES[0] <= size <= _SIDES[1]:
+        raise InputError(f"{option('texture_size')} must be 0, or from {_SIDES[0]} to {_SIDES[1]}, not {size}.")
+    if photographs is None:
+        return result.textured(size)
+    if isinstance(photographs, MultiView):
+        is_field = isinstance(surface, Surface)
+        return result.textured(
+            size, photographs_on(surface, photographs) if is_field else kept_photographs(photographs)
+        )
+    if not (stored := read_photographs(as_path(photographs))):
+        raise InputError(f"{photographs}: it holds no {PHOTOGRAPHS}. Name a result of `surfrec multiview`.")
+    return result.textured(size, stored)
 
 
 def export_result(

@@ -51,16 +51,19 @@ def export(
     ] = None,
     shape: ReadShape = Shape.auto,
     memory: Memory = 3.0,
+    texture_size: Annotated[
+        int, Option(metavar="PIXELS", min=0, help="The most a side of the texture in OBJ and glTF; 0 for none.")
+    ] = 8192,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
     from surfrec.io.exports.solid_export import SOLID_SUFFIXES
     from surfrec.view.reconstructions import open_reconstruction
-    from surfrec.view.result_export import export_result
+    from surfrec.view.result_export import export_result, with_texture
 
     with Terminal(quiet=False).watching():
         is_for_field = shape is Shape.auto and file.suffix.lower() not in SOLID_SUFFIXES
         opened = open_reconstruction(result, Shape.field if is_for_field else shape)
-        export_result(opened, file, samples, seed, max_vertices, memory=memory)
+        export_result(with_texture(opened, texture_size), file, samples, seed, max_vertices, memory=memory)
     say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
 
 

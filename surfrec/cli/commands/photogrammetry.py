@@ -9,7 +9,7 @@ from typer import Argument, Option
 
 from surfrec.cli.command_wrappers import with_options
 from surfrec.cli.options import Check, names, numbers
-from surfrec.cli.solid_options import Closed, MadeShape, Shape, SolidWish, Voxel, add_solid
+from surfrec.cli.solid_options import Box, Closed, MadeShape, NoTable, Shape, SolidWish, Voxel, WholeScene, add_solid
 from surfrec.cli.terminal import say
 from surfrec.exceptions import InputError
 
@@ -134,6 +134,9 @@ def multiview(
     orthophoto_cell: Annotated[
         float | None, Option(metavar="SIZE", help="Of its pixels. [default: the photographs' on the ground]")
     ] = None,
+    box: Box = None,
+    whole_scene: WholeScene = False,
+    remove_table: NoTable = False,
 ) -> None:
     """Photogrammetry: a DSM and an orthophoto, or a mesh, from overlapping photographs.
 
@@ -150,9 +153,10 @@ def multiview(
     from surfrec.io.photographs.gcp_files import is_gcp_list
     from surfrec.io.poses.pose_files import find_poses
     from surfrec.io.results.folder import ORTHOPHOTO
-    from surfrec.io.results.orthophoto_file import write_mosaic
+    from surfrec.io.results.orthophoto_file import photographs_on, write_mosaic
+    from surfrec.io.results.photographs_npz import read_photographs, write_photographs
 
-    wish = SolidWish.of(shape, closed, voxel)
+    wish = SolidWish.of(shape, closed, voxel, box, whole_scene, remove_table)
     is_computed = not (cameras or find_poses(folder))
     sizing = Sizing(quality, megapixels).using(run.options.memory)
 
@@ -222,7 +226,11 @@ def multiview(
                 earlier = run.options.update and run.options.update / ORTHOPHOTO
                 write_mosaic(draft / ORTHOPHOTO, camera, draft, orthophoto_cell, run.options.memory, earlier)
 
-        run.reconstruct(camera, grid, add_files=add_files)
+        def keep_photographs(draft: Path) -> None:
+            earlier = read_photographs(run.options.update) if run.options.update else []
+            write_photographs(draft, [*earlier, *photographs_on(draft, camera)])
+
+        run.reconstruct(camera, grid, add_files=add_files, complete=None if is_object else keep_photographs)
 
 
 @with_options
@@ -282,11 +290,14 @@ def depth(
     shape: MadeShape = Shape.auto,
     closed: Closed = False,
     voxel: Voxel = None,
+    box: Box = None,
+    whole_scene: WholeScene = False,
+    remove_table: NoTable = False,
 ) -> None:
     """A surface or a solid from posed depth-camera frames. --noise is the sigma in metres at 1 m."""
     from surfrec.io import read_depth
 
-    wish = SolidWish.of(shape, closed, voxel)
+    wish = SolidWish.of(shape, closed, voxel, box, whole_scene, remove_table)
     camera = read_depth(
         folder,
         intrinsics=intrinsics,

@@ -4,35 +4,45 @@ Most are written here because VTK's writers drop sigma, or the digits of map coo
 """
 
 import base64
-import io
 import json
 import re
 import struct
 from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import conversion
-from surfrec.grid import frame_of
+from surfrec.grid import Grid, frame_of
 from surfrec.io.results.result_maps import Maps
+from surfrec.solids.decimation import collapsed
+from surfrec.solids.texture.atlas import Texture
+from surfrec.solids.topology import area_vectors, unit
 
 if TYPE_CHECKING:
     import pyvista
 
 _DISTORTED = 0.1  # Web Mercator is beyond this in most of the world, and polar and national maps are within it
+_ROWS_AT_ONCE = 10_000
+TEXTURED_SUFFIXES = (".obj", ".glb", ".gltf")
+_GL_TYPES, _GL_SHAPES = {"f": 5126, "u": 5125}, {1: "SCALAR", 2: "VEC2", 3: "VEC3"}
+_Z_UP_TO_GLTF = np.array([[1, 0, 0], [0, 0, 1], [0, -1, 0]])
 
 
 def triangles(maps: Maps, shown: BoolArray | None = None) -> IntArray:
-    """(count, 3) cells, facing up or toward the camera. None spans a jump, so there are no skirts."""
+    """(count, 3) cells, facing up or toward the camera.
+
+    None spans a jump, so there are no skirts. On a map with photographs those are walls, which they can paint.
+    """
     state = (1 / maps.values if maps.grid.view else maps.values).astype(float)
     if shown is not None:
         state[~shown] = np.nan
     cells = np.arange(state.size, dtype=np.int32).reshape(state.shape)
     limit = maps.jump * maps.stride**0.6 or np.inf  # decimation lengthens the steps of slopes, but not of jumps
+    limit = np.inf if maps.photographs and not maps.grid.view else limit
     first, below, beside, last = np.s_[:-1, :-1], np.s_[1:, :-1], np.s_[:-1, 1:], np.s_[1:, 1:]
     faces = []
     for corners in ((first, below, beside), (beside, below, last)):
@@ -43,12 +53,51 @@ def triangles(maps: Maps, shown: BoolArray | None = None) -> IntArray:
 
 
 class Mesh(NamedTuple):
-    """The points of the cells that are `inside` the mask, with their sigmas, and triangles over them."""
+    """Points with their sigmas and their `cells`, as (row, column), and triangles over them."""
 
     points: FloatArray
     sigma: FloatArray
     faces: IntArray
-    inside: BoolArray
+    cells: IntArray
+
+    @classmethod
+    def of(cls, maps: Maps) -> "Mesh":
+        """Return that of every cell, in the result's own coordinates."""
+        points, inside = world_points(maps)
+        faces = (np.cumsum(inside, dtype=np.int32) - 1)[triangles(maps)]
+        return cls(points, maps.sigma[inside], faces, np.argwhere(inside))
+
+    def decimated(self, max_vertices: float) -> "Mesh":
+        """Spend the vertices on edges and walls, and not on flat ground."""
+        if len(self.points) <= max_vertices or not len(self.faces):
+            return self
+        points, faces, nearest = collapsed(self.points, self.faces, max_vertices)
+        return Mesh(points, self.sigma[nearest], faces, self.cells[nearest])
+
+    def in_true_shape(self, grid: Grid, *, unit: str | None = None, keeps_map: bool = True) -> "Mesh":
+        """Give all three axes one unit, by default that of the ground.
+
+        It keeps the map's x and y, unless those are degrees or far from true to scale. Without `keeps_map`, any
+        distortion counts.
+        """
+        frame, points = frame_of(grid), self.points.copy()
+        ground_unit = frame.ground_unit or grid.unit
+        distortion = np.abs(np.divide(grid.spacing, grid.cell) - 1).max()
+        if frame.is_in_degrees or distortion > _DISTORTED * keeps_map:
+            x, y = np.mean(np.reshape(grid.bounds, (2, 2)), axis=0)
+            points[:, 0], points[:, 1] = frame.positions_in(frame.around(x, y), points[:, 0], points[:, 1])
+            ground_unit = "m"
+            warn(
+                f"a mesh in {frame.place} would be out of shape, so this is in metres east and north of "
+                f"{x:.9g}, {y:.9g}."
+            )
+        elif unit is None and conversion(grid.unit, ground_unit) != 1:
+            warn(
+                f"the mesh has its heights and their sigma in {ground_unit}, as its x and y are, and not in "
+                f"{grid.unit}."
+            )
+        across, up = (conversion(each, unit or ground_unit) for each in (ground_unit, grid.unit))
+        return self._replace(points=points * [across, across, up], sigma=self.sigma * up)
 
 
 def world_points(maps: Maps) -> tuple[FloatArray, BoolArray]:
@@ -58,36 +107,15 @@ def world_points(maps: Maps) -> tuple[FloatArray, BoolArray]:
     return maps.grid.world_points(x, y, maps.values[inside].astype(float)), inside
 
 
-def true_mesh(maps: Maps, *, unit: str | None = None, keeps_map: bool = True) -> Mesh:
-    """Return a mesh of the true shape: all three axes have one unit, by default that of the ground.
-
-    It keeps the map's x and y, unless those are degrees or far from true to scale. Without `keeps_map`, any
-    distortion counts.
-    """
-    grid, frame, (points, inside) = maps.grid, frame_of(maps.grid), world_points(maps)
-    ground_unit = frame.ground_unit or grid.unit
-    distortion = np.abs(np.divide(grid.spacing, grid.cell) - 1).max()
-    if frame.is_in_degrees or distortion > _DISTORTED * keeps_map:
-        x, y = np.mean(np.reshape(grid.bounds, (2, 2)), axis=0)
-        points[:, 0], points[:, 1] = frame.positions_in(frame.around(x, y), points[:, 0], points[:, 1])
-        ground_unit = "m"
-        warn(f"a mesh in {frame.place} would be out of shape, so this is in metres east and north of {x:.9g}, {y:.9g}.")
-    elif unit is None and conversion(grid.unit, ground_unit) != 1:
-        warn(f"the mesh has its heights and their sigma in {ground_unit}, as its x and y are, and not in {grid.unit}.")
-    across, up = (conversion(each, unit or ground_unit) for each in (ground_unit, grid.unit))
-    faces = (np.cumsum(inside, dtype=np.int32) - 1)[triangles(maps)]
-    return Mesh(points * [across, across, up], maps.sigma[inside] * up, faces, inside)
-
-
 def world_mesh(maps: Maps) -> "pyvista.PolyData":
     import pyvista
 
-    points, sigma, faces, inside = true_mesh(maps)
+    points, sigma, faces, cells = Mesh.of(maps).in_true_shape(maps.grid)
     mesh = pyvista.PolyData.from_regular_faces(points, faces) if len(faces) else pyvista.PolyData(points)
     mesh.point_data["sigma"] = sigma.astype(np.float32)
     for name in (maps.quantity, "support", "texture"):
         if name in maps.rasters:
-            values = maps.stored(name)[inside]
+            values = maps.stored(name)[*cells.T]
             mesh.point_data[name] = np.ascontiguousarray(values[:, :3]) if name == "texture" else values
     return mesh
 
@@ -97,9 +125,10 @@ class PaintedMesh(NamedTuple):
 
     Attributes
     ----------
-    colours : 8-bit, for each vertex; or, with `inside`, a picture whose marked pixels are the vertices.
+    colours : 8-bit, for each vertex.
     has_colours : they are the subject's own, and not sigma's.
-    up : the world's way up.
+    axes : the rows of a rotation after which z is up, and the front faces −y.
+    texture : which takes the place of the colours, where a format has one.
     inferred : which vertices only close the mesh.
     """
 
@@ -108,9 +137,14 @@ class PaintedMesh(NamedTuple):
     faces: IntArray
     colours: np.ndarray
     has_colours: bool
-    up: FloatArray
-    inside: BoolArray | None = None
+    axes: FloatArray
+    texture: Texture | None = None
     inferred: BoolArray | None = None
+
+    def normals(self) -> FloatArray:
+        """Return unit vectors for shading. A vertex without triangles gets the way up."""
+        vectors = area_vectors(self.points - self.points.mean(axis=0), self.faces)
+        return unit(np.where(vectors.any(axis=1, keepdims=True), vectors / (np.abs(vectors).max() or 1), self.axes[2]))
 
 
 def as_bytes(colours: FloatArray) -> np.ndarray:
@@ -146,10 +180,10 @@ def write_vtp(mesh: Any, path: Path) -> None:
 
 def _write_ply(mesh: PaintedMesh, path: Path) -> None:
     columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", mesh.points.T, strict=True)}
-    columns["float sigma"] = mesh.sigma.astype("<f4")
+    # CloudCompare loads a field whose name starts with "scalar_", and MeshLab one that is called "quality".
+    columns |= dict.fromkeys(("float sigma", "float scalar_sigma", "float quality"), mesh.sigma.astype("<f4"))
     if mesh.has_colours:
-        colours = mesh.colours if mesh.inside is None else mesh.colours[mesh.inside]
-        columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), colours.T, strict=True))
+        columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), mesh.colours.T, strict=True))
     if mesh.inferred is not None:
         columns["uchar inferred"] = mesh.inferred.astype(np.uint8)
     header = [
@@ -166,21 +200,32 @@ def _write_ply(mesh: PaintedMesh, path: Path) -> None:
 
 
 def _write_obj(mesh: PaintedMesh, path: Path) -> None:
-    """A picture goes beside it, with a material file. Colours of vertices follow their coordinates."""
+    """A texture goes beside it, with a material file. Colours of vertices follow their coordinates."""
     _require_faces(mesh, path)
     with path.open("w", encoding="utf-8") as file:
-        if mesh.inside is None:
-            np.savetxt(file, np.column_stack([mesh.points, mesh.colours / 255]), "v %.12g %.12g %.12g %.3f %.3f %.3f")
-            np.savetxt(file, mesh.faces + 1, "f %d %d %d")
-            return
-        stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
-        path.with_name(f"{stem}_texture.png").write_bytes(_as_png(mesh.colours))
-        material = f"newmtl surface\nKd 1 1 1\nmap_Kd {stem}_texture.png\n"
-        path.with_name(f"{stem}.mtl").write_text(material, encoding="utf-8")
-        file.write(f"mtllib {stem}.mtl\nusemtl surface\n")
-        np.savetxt(file, mesh.points, "v %.12g %.12g %.12g")
-        np.savetxt(file, _texture_places(mesh.inside) * [1, -1] + [0, 1], "vt %.6f %.6f")
-        np.savetxt(file, np.repeat(mesh.faces + 1, 2, axis=1), "f %d/%d %d/%d %d/%d")
+        if (texture := mesh.texture) is None:
+            _write_rows(file, "v %.12g %.12g %.12g %.3f %.3f %.3f", mesh.points, mesh.colours / 255)
+            corner, indices = "%d//%d", [mesh.faces, mesh.faces]
+        else:
+            stem = re.sub(r"\s", "_", path.stem)  # the format has no way to quote a space
+            kind, picture = texture.encoded()
+            name = f"{stem}_texture.{kind.replace('jpeg', 'jpg')}"
+            path.with_name(name).write_bytes(picture)
+            material = f"newmtl surface\nKd 1 1 1\nKs 0 0 0\nmap_Kd {name}\n"
+            path.with_name(f"{stem}.mtl").write_text(material, encoding="utf-8")
+            file.write(f"mtllib {stem}.mtl\nusemtl surface\n")
+            _write_rows(file, "v %.12g %.12g %.12g", mesh.points)
+            _write_rows(file, "vt %.6f %.6f", texture.uv * [1, -1] + [0, 1])
+            corner, indices = "%d/%d/%d", [mesh.faces, texture.faces, mesh.faces]
+        _write_rows(file, "vn %.3f %.3f %.3f", mesh.normals())
+        _write_rows(file, f"f {corner} {corner} {corner}", np.dstack(indices).reshape(len(mesh.faces), -1) + 1)
+
+
+def _write_rows(file: TextIO, row: str, *columns: np.ndarray) -> None:
+    """Do as `numpy.savetxt` does, but with many rows in each call, which is three times as fast."""
+    for start in range(0, len(columns[0]), _ROWS_AT_ONCE):
+        table = np.hstack([each[start : start + _ROWS_AT_ONCE] for each in columns])
+        file.write(f"{row}\n" * len(table) % tuple(table.ravel().tolist()))
 
 
 def _write_stl(mesh: PaintedMesh, path: Path) -> None:
@@ -212,66 +257,55 @@ def _write_gltf(mesh: PaintedMesh, path: Path) -> None:
 
 
 def _gltf_model(mesh: PaintedMesh, path: Path) -> tuple[dict[str, Any], bytes]:
-    """Sigma is `_SIGMA`. The nodes hold the offset, and turn the world to glTF's y-up."""
+    """Sigma is `_SIGMA`. The nodes hold the offset, and turn the world to glTF's axes: y is up, and z to the front."""
+    from scipy.spatial.transform import Rotation
+
     _require_faces(mesh, path)
-    centre = mesh.points.mean(axis=0)
-    local = (mesh.points - centre).astype("<f4")
-    if mesh.inside is None:
-        paint, places, pictures = "COLOR_0", (mesh.colours / 255) ** 2.2, []  # which are linear in light
+    centre, texture = mesh.points.mean(axis=0), mesh.texture
+    at_vertices = {"POSITION": mesh.points - centre, "NORMAL": mesh.normals(), "_SIGMA": mesh.sigma[:, None]}
+    if texture is None:
+        at_vertices["COLOR_0"], faces = (mesh.colours / 255) ** 2.2, mesh.faces  # which are linear in light
     else:
-        paint, places, pictures = "TEXCOORD_0", _texture_places(mesh.inside), [_as_png(mesh.colours)]
-    arrays = [local, places.astype("<f4"), mesh.sigma.astype("<f4"), mesh.faces.astype("<u4").ravel()]
-    blobs = [array.tobytes() for array in arrays] + pictures
-    starts = np.cumsum([0, *map(len, blobs)]).tolist()
-    kinds = zip(arrays, ("VEC3", f"VEC{places.shape[1]}", "SCALAR", "SCALAR"), (5126, 5126, 5126, 5125), strict=True)
+        at_vertices = {name: values[texture.vertices] for name, values in at_vertices.items()}
+        at_vertices["TEXCOORD_0"], faces = texture.uv, texture.faces
+    arrays = [*(values.astype("<f4") for values in at_vertices.values()), faces.astype("<u4").reshape(-1, 1)]
     accessors: list[dict[str, Any]] = [
-        {"bufferView": k, "componentType": code, "count": len(array), "type": kind}
-        for k, (array, kind, code) in enumerate(kinds)
+        {
+            "bufferView": k,
+            "componentType": _GL_TYPES[each.dtype.kind],
+            "count": len(each),
+            "type": _GL_SHAPES[each.shape[1]],
+        }
+        for k, each in enumerate(arrays)
     ]
-    accessors[0] |= {"min": local.min(axis=0).tolist(), "max": local.max(axis=0).tolist()}
-    binary = b"".join(blobs) + bytes(-starts[-1] % 4)
-    material = {"metallicFactor": 0} | ({"baseColorTexture": {"index": 0}} if pictures else {})
+    accessors[0] |= {"min": arrays[0].min(axis=0).tolist(), "max": arrays[0].max(axis=0).tolist()}
+    blobs, material = [array.tobytes() for array in arrays], {"metallicFactor": 0}
+    rotation = Rotation.from_matrix(_Z_UP_TO_GLTF @ mesh.axes).as_quat().tolist()
+    attributes = {name: k for k, name in enumerate(at_vertices)}
     model: dict[str, Any] = {
         "asset": {"version": "2.0", "generator": "surfrec"},
         "scene": 0,
         "scenes": [{"nodes": [0]}],
-        "nodes": [{"children": [1], "rotation": _rotation_to_y(mesh.up)}, {"mesh": 0, "translation": centre.tolist()}],
-        "meshes": [
-            {"primitives": [{"attributes": {"POSITION": 0, paint: 1, "_SIGMA": 2}, "indices": 3, "material": 0}]}
-        ],
+        "nodes": [{"children": [1], "rotation": rotation}, {"mesh": 0, "translation": centre.tolist()}],
+        "meshes": [{"primitives": [{"attributes": attributes, "indices": len(attributes), "material": 0}]}],
         "materials": [{"pbrMetallicRoughness": material, "doubleSided": True}],
         "accessors": accessors,
-        "bufferViews": [
-            {"buffer": 0, "byteOffset": start, "byteLength": len(blob)}
-            for start, blob in zip(starts, blobs, strict=False)
-        ],
-        "buffers": [{"byteLength": len(binary)}],
     }
-    if pictures:
-        model |= {"textures": [{"source": 0}], "images": [{"bufferView": 4, "mimeType": "image/png"}]}
-    return model, binary
-
-
-def _rotation_to_y(up: FloatArray) -> list[float]:
-    """Return the quaternion, as x, y, z and w, of the shortest rotation that takes a direction to y."""
-    quaternion = np.array([-up[2], 0, up[0], 1 + up[1]], float)
-    return (quaternion / np.linalg.norm(quaternion)).tolist() if quaternion[3] > 1e-9 else [1, 0, 0, 0]
+    if texture is not None:
+        kind, picture = texture.encoded()
+        model["materials"][0]["pbrMetallicRoughness"]["baseColorTexture"] = {"index": 0}
+        model |= {"textures": [{"source": 0}], "images": [{"bufferView": len(blobs), "mimeType": f"image/{kind}"}]}
+        blobs.append(picture)
+    starts = np.cumsum([0, *map(len, blobs)]).tolist()
+    binary = b"".join(blobs) + bytes(-starts[-1] % 4)
+    views = zip(starts, blobs, strict=False)
+    model["bufferViews"] = [{"buffer": 0, "byteOffset": start, "byteLength": len(blob)} for start, blob in views]
+    return model | {"buffers": [{"byteLength": len(binary)}]}, binary
 
 
 def _require_faces(mesh: PaintedMesh, path: Path) -> None:
     if not len(mesh.faces):
         raise InputError(f"{path.name}: the surface has no triangles. Export its points, as CSV or PLY.")
-
-
-def _texture_places(inside: BoolArray) -> FloatArray:
-    return (np.argwhere(inside)[:, ::-1] + 0.5) / inside.shape[::-1]
-
-
-def _as_png(picture: np.ndarray) -> bytes:
-    from PIL import Image
-
-    Image.fromarray(picture).save(buffer := io.BytesIO(), "png")
-    return buffer.getvalue()
 
 
 MESH_WRITERS: dict[str, Callable[[PaintedMesh, Path], None]] = {

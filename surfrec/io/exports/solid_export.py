@@ -9,9 +9,18 @@ from surfrec.exceptions import InputError
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
 from surfrec.io.exports.las_output import SURFACE_FIELDS, add_fields, new_header, surface_points
-from surfrec.io.exports.mesh_formats import MESH_WRITERS, PaintedMesh, as_bytes, in_metres, sigma_colours, write_vtp
+from surfrec.io.exports.mesh_formats import (
+    MESH_WRITERS,
+    TEXTURED_SUFFIXES,
+    PaintedMesh,
+    as_bytes,
+    in_metres,
+    sigma_colours,
+    write_vtp,
+)
 from surfrec.io.results.folder import replacing_file
 from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.texture.atlas import Texture, bake
 
 if TYPE_CHECKING:
     import pyvista
@@ -20,7 +29,13 @@ SOLID_SUFFIXES = (*MESH_WRITERS, ".vtp", ".html", ".png", ".pdf", ".svg")
 _CLOUD_SUFFIXES = (".las", ".laz")  # which take the height field of a result that has both, unless asked
 
 
-def export_mesh(mesh: SolidMesh, path: Path) -> None:
+def texture_for(mesh: SolidMesh, path: Path, max_side: int) -> Texture | None:
+    """Bake the photographs onto a mesh, if it has any and the file's format takes a texture."""
+    is_wanted = mesh.photographs and path.suffix.lower() in TEXTURED_SUFFIXES
+    return bake(mesh.points, mesh.faces, mesh.photographs, max_side) if is_wanted else None
+
+
+def export_mesh(mesh: SolidMesh, path: Path, texture: Texture | None = None) -> None:
     """The extension picks the format."""
     suffix = path.suffix.lower()
     if suffix not in (known := (*SOLID_SUFFIXES, *_CLOUD_SUFFIXES)):
@@ -35,8 +50,9 @@ def export_mesh(mesh: SolidMesh, path: Path) -> None:
         factor = conversion(mesh.setting.unit, "m") if in_metres(path) else 1
         has_colours = mesh.colours is not None
         colours = as_bytes(mesh.colours) if mesh.colours is not None else sigma_colours(mesh.sigma)
+        axes = mesh.setting.upright_axes()
         painted = PaintedMesh(
-            factor * mesh.points, factor * mesh.sigma, mesh.faces, colours, has_colours, mesh.setting.up
+            factor * mesh.points, factor * mesh.sigma, mesh.faces, colours, has_colours, axes, texture
         )
         MESH_WRITERS[suffix](painted._replace(inferred=mesh.inferred if mesh.is_closed else None), draft)
 

@@ -6,16 +6,18 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from surfrec._arrays import FloatArray
+from surfrec._progress import stage
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.units import metres_in
-from surfrec.grid import frame_of
+from surfrec.grid import Grid, frame_of
 from surfrec.io.exports.mesh_formats import (
     MESH_WRITERS,
+    Mesh,
     PaintedMesh,
     as_bytes,
     in_metres,
     sigma_colours,
-    true_mesh,
     world_mesh,
     write_vtp,
 )
@@ -23,6 +25,7 @@ from surfrec.io.exports.raster_formats import BANDED_WRITERS, Bands
 from surfrec.io.rasters.x3p import write_x3p
 from surfrec.io.results.folder import replacing_file
 from surfrec.io.results.result_maps import Maps
+from surfrec.solids.texture.atlas import Texture, bake
 
 if TYPE_CHECKING:
     import xarray
@@ -60,15 +63,36 @@ def to_xarray(maps: Maps) -> "xarray.Dataset":
     return xarray.Dataset(variables, {"x": x, "y": y}, crs)
 
 
-def _write_mesh(maps: Maps, path: Path) -> None:
+def export_textured(maps: Maps, path: Path, max_vertices: float, max_side: int) -> None:
+    """Write a mesh with the texture of the maps' photographs."""
+    with stage("decimating the mesh"):
+        mesh = Mesh.of(maps).decimated(max_vertices)
+    texture = bake(mesh.points, mesh.faces, maps.photographs, max_side) if len(mesh.faces) else None
+    with replacing_file(path) as draft:
+        _write_mesh(maps, draft, mesh, texture)
+
+
+def _write_mesh(maps: Maps, path: Path, mesh: Mesh | None = None, texture: Texture | None = None) -> None:
     """PLY and OBJ go back into mapping programs, so they keep a map's coordinates where they can."""
     suffix, has_colours = path.suffix.lower(), "texture" in maps.rasters
-    points, sigma, faces, inside = true_mesh(
-        maps, unit="m" if in_metres(path) else None, keeps_map=suffix in (".ply", ".obj")
+    points, sigma, faces, cells = (mesh or Mesh.of(maps)).in_true_shape(
+        maps.grid, unit="m" if in_metres(path) else None, keeps_map=suffix in (".ply", ".obj")
     )
-    colours = as_bytes(maps.rasters["texture"]) if has_colours else sigma_colours(maps.sigma)
-    up = np.array([0, 0, 1] if maps.grid.view is None and maps.grid.frame is None else [0, -1, 0])
-    MESH_WRITERS[suffix](PaintedMesh(points, sigma, faces, colours, has_colours, up, inside), path)
+    picture = as_bytes(maps.rasters["texture"]) if has_colours else sigma_colours(maps.sigma)
+    texture = texture or Texture.of_raster(picture, cells, faces)
+    painted = PaintedMesh(points, sigma, faces, picture[*cells.T], has_colours, _upright_axes(maps.grid), texture)
+    MESH_WRITERS[suffix](painted, path)
+
+
+def _upright_axes(grid: Grid) -> FloatArray:
+    """Return the ways to the right, away from the viewer and up. Off the map, up is the top of the rasters."""
+    if grid.view is not None:
+        right, down, ahead = grid.view.pose[:3, :3].T
+        return np.array([right, ahead, -down])
+    if grid.frame is not None:
+        right, up, toward = grid.frame[:3, :3].T
+        return np.array([right, -toward, up])
+    return np.eye(3)
 
 
 def _write_scan(maps: Maps, path: Path) -> None:

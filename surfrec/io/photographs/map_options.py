@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray
-from surfrec.cameras.adjustment.image_block import moved_points, moved_poses
+from surfrec.cameras.adjustment.image_block import moved_points, scale_of
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
@@ -60,13 +60,13 @@ class Reprojection(NamedTuple):
         return cls(*similarity_of_cross(middle, cross, target))
 
     def of_error(self, error: PoseError) -> PoseError:
-        scale = float(np.cbrt(np.linalg.det(self.similarity[:3, :3])))
+        scale = scale_of(self.similarity)
         height = error.frame[2, 3]
         notes = {
             name: [self._of_point(each, height, scale) for each in note] if name in ("control", "checkpoints") else note
             for name, note in error.notes.items()
         }
-        return replace(error.in_unit(scale), frame=moved_poses(error.frame, self.similarity), notes=notes)
+        return replace(error.moved(self.similarity), notes=notes)
 
     def _of_point(self, record: Mapping[str, Any], usual_height: float, scale: float) -> dict[str, Any]:
         place = moved_points(np.array([record["x"], record["y"], record.get("z", usual_height)]), self.similarity)

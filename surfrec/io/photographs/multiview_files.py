@@ -217,6 +217,7 @@ def read_multiview(
         check=False,
         refine_poses=refine_poses,
         boundary=area,
+        orientations=images.orientations(),
     )
     if unmarked := posed.unmarked:
         is_upright = unmarked.upright or upright or bool(unmarked.crs)
@@ -269,6 +270,10 @@ class _PinholeImages(Sequence[np.ndarray]):
             camera = fitted(path, model.shots[index])[0]
             cameras.append(undistorted_camera(camera, lens, shape)[0] if lens else camera)
         return cameras
+
+    def orientations(self) -> list[int]:
+        """Return the EXIF orientation that each image still needs, since most stay as they are stored."""
+        return [1 if each else orientation(path) for path, each in zip(self._shot_of, self._turned, strict=True)]
 
     @property
     def are_as_stored(self) -> bool:

@@ -20,7 +20,7 @@ from surfrec.exceptions import InputError, warn
 from surfrec.io.files import SIDECARS
 from surfrec.io.results.archive import check_version
 
-SUMMARY, EPOCHS, ORTHOPHOTO = "summary.json", "epochs", "orthophoto.tif"
+SUMMARY, EPOCHS, ORTHOPHOTO, PHOTOGRAPHS = "summary.json", "epochs", "orthophoto.tif", "photographs.npz"
 _LOCK, _DRAFT, _COMMITTED = ".surfrec-lock", ".surfrec-draft", ".surfrec-committed"
 _OUTDATED = ".outdated.json"  # in a committed draft: the files of the old result that the new one lacks
 _MADE_BY_THE_SYSTEM = ("lost+found", "Thumbs.db", "desktop.ini")

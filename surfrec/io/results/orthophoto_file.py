@@ -13,8 +13,9 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec._progress import stage
 from surfrec._threads import thread_count
-from surfrec.cameras.multiview import MultiView, orthomosaic_of, orthophoto_grid
+from surfrec.cameras.multiview import MultiView, drape_for, kept_photographs, orthomosaic_of, orthophoto_grid
 from surfrec.cameras.mvs.drape import Drape
+from surfrec.cameras.mvs.kept_photographs import Photograph
 from surfrec.exceptions import InputError, option
 from surfrec.grid import Grid
 from surfrec.io.files import AnyPath, as_path
@@ -82,7 +83,7 @@ def write_mosaic(
     if grid.size > _MAX_PIXELS:
         larger = option("cell", flag="--orthophoto-cell")
         raise InputError(f"{path.name}: it would have {grid.size:.1e} pixels, which is too many. Raise {larger}.")
-    mosaic = orthomosaic_of(camera, grid, drape, errors)
+    mosaic = orthomosaic_of(camera, grid, drape_for(camera, grid, drape, errors))
     plain = path.with_name(f"plain-{path.name}")
     layout: dict[str, Any] = {
         "tiled": True,
@@ -100,6 +101,15 @@ def write_mosaic(
             _fill_from(earlier, file)
     with stage("compressing"):
         cloud_optimise(plain, path, num_threads=thread_count())
+
+
+def photographs_on(surface: "Surface | AnyPath", camera: MultiView) -> list[Photograph]:
+    """Return a camera's photographs as a result keeps them, moved as control or other data moved its surface."""
+    grid, drape, errors = _drape_of(surface)
+    if grid.view is not None:
+        return kept_photographs(camera)
+    motion = drape.motion_from(drape_for(camera, grid, drape, errors), grid)
+    return [each.moved(motion) for each in kept_photographs(camera)]
 
 
 def _fill_from(earlier: Path, file: Any) -> None:

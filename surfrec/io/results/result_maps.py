@@ -1,7 +1,7 @@
 """A result as plain rasters, which is all that pictures and most exports need."""
 
 import math
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,6 +10,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, enclosed, size_text
 from surfrec._lazy import cached_property
 from surfrec._threads import in_parallel
+from surfrec.cameras.mvs.kept_photographs import Photograph
 from surfrec.engine.knowledge.knowledge import Knowledge
 from surfrec.engine.learn.information import finest_levels
 from surfrec.engine.posterior.belief import Belief
@@ -37,6 +38,7 @@ class Maps:
     rasters : by the names of their files.
     jump : the step in height or inverse depth between neighbours that is an edge; 0 for none.
     stride : only every n-th cell of the result is here.
+    photographs : those that give its mesh a texture, where they were asked for.
     """
 
     grid: Grid
@@ -44,6 +46,7 @@ class Maps:
     rasters: dict[str, np.ndarray]
     jump: float = 0.0
     stride: int = 1
+    photographs: Sequence[Photograph] = ()
 
     @classmethod
     def of(cls, belief: Belief, max_cells: float = math.inf) -> "Maps":

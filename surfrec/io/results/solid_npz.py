@@ -14,6 +14,8 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.io.results.archive import read_arrays, understanding, write_arrays
+from surfrec.io.results.photographs_npz import packed_photographs, unpacked_photographs
+from surfrec.solids.half_spaces import HalfSpace
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.voxel_blocks import SIDE, VOXELS, keys_of, places_of
 from surfrec.solids.voxel_sums import (
@@ -34,7 +36,7 @@ from surfrec.solids.voxel_sums import (
 )
 
 SOLID_STORE = "solid.npz"
-_VECTORS = ("origin", "up", "front", "stations")
+_VECTORS = ("origin", "up", "front", "stations", "rotation")
 _MESH = "mesh_"  # begins the names of its arrays
 _AT_VERTICES = {name: name for name in ("normals", "local", "broad", "guessed", "patch", "support", "colours")}
 _AT_VERTICES["common"] = "correlated"  # the stored name, and the mesh's
@@ -61,6 +63,7 @@ class StoredSolid(NamedTuple):
 def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> None:
     """Only the voxels that were measured have their sums stored."""
     is_measured = known.sums[..., WEIGHT] > 0
+    records, of_photographs = packed_photographs(known.photographs, _MESH)
     header = {
         "setting": vars(known.setting) | {name: getattr(known.setting, name).tolist() for name in _VECTORS},
         "block_side": SIDE,
@@ -68,6 +71,9 @@ def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> Non
         "hollow": mesh.is_hollow,
         "sources": list(known.sources),
         "pose_errors": [each.to_record() for each in known.pose_errors],
+        "photographs": records,
+        "crop": [[each.point.tolist(), each.normal.tolist(), each.clearance] for each in known.crop],
+        "one_part": known.is_one_part,
     }
     arrays = {
         "blocks": places_of(known.blocks).astype(np.int32),
@@ -76,6 +82,7 @@ def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> Non
         "seen_through": known.sums[..., SEEN_THROUGH].astype(np.uint32),
         **pack_sums(known.sums, is_measured),
         **({} if known.colours is None else pack_colours(known.colours, is_measured)),
+        **of_photographs,
         f"{_MESH}places": known.setting.in_voxels(mesh.points).astype(np.float32),
         f"{_MESH}face_steps": np.diff(mesh.faces.T, prepend=np.int32(0)),
     } | {_MESH + stored: getattr(mesh, name) for stored, name in _AT_VERTICES.items()}
@@ -85,7 +92,8 @@ def write_solid_store(path: Path, known: SolidKnowledge, mesh: SolidMesh) -> Non
 def read_solid_store(path: Path) -> StoredSolid:
     header, arrays = read_arrays(path)
     with understanding(path):
-        return StoredSolid(_knowledge_in(header, arrays), bool(header["closed"]), _mesh_in(header, arrays))
+        known, mesh = _knowledge_in(header, arrays), _mesh_in(header, arrays)
+        return StoredSolid(replace(known, photographs=mesh.photographs if mesh else ()), bool(header["closed"]), mesh)
 
 
 def read_stored_mesh(path: Path) -> SolidMesh | None:
@@ -111,7 +119,13 @@ def _knowledge_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -
         unpack_sums(arrays, known.sums, is_measured)
         if known.colours is not None:
             unpack_colours(arrays, known.colours, is_measured)
-    return replace(known, sources=list(header["sources"]), pose_errors=_pose_errors_in(header))
+    return replace(
+        known,
+        sources=list(header["sources"]),
+        pose_errors=_pose_errors_in(header),
+        crop=[HalfSpace(np.array(at), np.array(normal), gap) for at, normal, gap in header.get("crop", ())],
+        is_one_part=bool(header.get("one_part")),
+    )
 
 
 def _mesh_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> SolidMesh | None:
@@ -134,6 +148,7 @@ def _mesh_in(header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> Sol
         pose_errors=_pose_errors_in(header),
         is_closed=bool(header["closed"]),
         is_hollow=bool(header["hollow"]),
+        photographs=unpacked_photographs(header.get("photographs", ()), arrays, _MESH),
         **at_vertices,
     )
 
@@ -142,7 +157,7 @@ def _setting_in(header: Mapping[str, Any]) -> Setting:
     written = header["setting"]
     if not written["voxel"] > 0:
         raise ValueError("its voxels have no size")
-    return Setting(**written | {name: np.array(written[name], float) for name in _VECTORS})
+    return Setting(**written | {name: np.array(written[name], float) for name in _VECTORS if name in written})
 
 
 def _pose_errors_in(header: Mapping[str, Any]) -> list[PoseError]:

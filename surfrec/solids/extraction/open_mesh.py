@@ -17,6 +17,7 @@ from surfrec._threads import in_bands
 from surfrec.cameras.uncertainty.sigma_model import Features, log_above, model_of
 from surfrec.exceptions import InputError
 from surfrec.solids.extraction.marching_cubes import Contour, Extended, contour, extend
+from surfrec.solids.half_spaces import depth_within, empty_box
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.topology import Adjacency, area_vectors, dot, faces_among, unit
 from surfrec.solids.voxel_blocks import VOXELS
@@ -262,7 +263,13 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
                 f"{known.sources[-1]['name']}: the views agree on no surface at voxels of {known.setting.voxel:g}. "
                 "Check the poses, or choose another size."
             )
-        faces, among_kept = faces_among(faces, _is_in_large_component(Adjacency(faces, len(kept)), read.taken(kept)))
+        if known.crop:
+            points = known.setting.in_world(whole.points[kept])
+            faces, among_kept = faces_among(faces, depth_within(known.crop, points) > 0)
+            if not len(kept := kept[among_kept]):
+                raise empty_box(known.sources[-1]["name"], points)
+        is_large = _is_in_large_component(Adjacency(faces, len(kept)), read.taken(kept), known.is_one_part)
+        faces, among_kept = faces_among(faces, is_large)
         kept = kept[among_kept]
         found, read = whole.with_vertices(kept, faces), read.taken(kept)
         advance()
@@ -275,7 +282,7 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         known.setting,
         points=known.setting.in_world(filtered.points),
         faces=faces,
-        normals=filtered.normals,
+        normals=known.setting.turned_to_world(filtered.normals),
         local=voxel * local,
         broad=voxel * broad,
         correlated=voxel * correlated,
@@ -284,11 +291,14 @@ def mesh_of_seen(known: SolidKnowledge) -> Seen:
         support=np.rint(read.views).astype(np.int32),
         colours=read_colours(known, field, found),
         pose_errors=known.pose_errors,
+        photographs=known.photographs,
     )
     return Seen(mesh, found.ends, field.distances[found.ends])
 
 
-def _is_in_large_component(net: Adjacency, read: Readings) -> BoolArray:
+def _is_in_large_component(net: Adjacency, read: Readings, only_largest: bool) -> BoolArray:
     pieces = net.pieces()
+    if only_largest:
+        return pieces == np.bincount(pieces).argmax()
     worth = np.bincount(pieces, np.minimum(np.median(read.variance[::7]) / read.variance, _MAX_VERTEX_WEIGHT))
     return (worth >= min(_MIN_COMPONENT, worth.max()))[pieces]

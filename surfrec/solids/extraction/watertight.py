@@ -2,9 +2,11 @@
 
 A winding number on a coarse grid tells inside from outside everywhere. It is 1 inside a closed mesh and 0 outside, and
 passes smoothly from one to the other across a hole. It solves Poisson's equation with the divergence of the normals as
-its source. Jacobi sweeps on the voxels then join it to the measured distances.
+its source. Jacobi sweeps on the voxels then join it to the measured distances. Where a plane crops the solid, its
+mirror image continues it, and the plane then cuts a flat cap.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +18,7 @@ from surfrec._progress import advance, stage
 from surfrec._threads import in_bands
 from surfrec.solids.extraction.marching_cubes import Contour, contour
 from surfrec.solids.extraction.open_mesh import Seen
+from surfrec.solids.half_spaces import HalfSpace, depth_within
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.topology import Adjacency, area_vectors, dot, faces_among, unit
 from surfrec.solids.voxel_blocks import (
@@ -38,6 +41,8 @@ from surfrec.solids.voxel_sums import COVERAGE, SEEN_THROUGH, SolidKnowledge
 _SWEEPS = 30  # Jacobi sweeps, which need only reach from a hole's boundary into the coarse solution
 _IN_THE_AIR = 0.02  # the least value of a voxel that was seen through
 _MIN_SEEN = 0.05  # the fraction of a component's vertices that must have been seen; else it is a bubble
+_CROP_SLOPE = 0.05  # of the field for each voxel from a cropping plane; so gentle that the plane alone places its cap
+_ON_PLANE = 0.1  # voxels, within which a new vertex belongs to a cap
 _FAIRING = 6  # rounds of smoothing for the new vertices
 # A patch's sigma is a dome over it, whose height over its radius grows with the kink at its boundary. Tuned to hold a
 # sphere's missing cap, up to a hemisphere, and holes cut into real scans, within two sigmas.
@@ -61,21 +66,24 @@ def close(known: SolidKnowledge, seen: Seen) -> SolidMesh:
 
         pieces = Adjacency(whole.faces, len(twin)).pieces()
         fraction_seen = np.bincount(pieces, twin >= 0) / np.bincount(pieces)
-        faces, kept = faces_among(whole.faces, (fraction_seen >= min(_MIN_SEEN, fraction_seen.max()))[pieces])
-        return _turned_outward(_with_patches(seen.mesh, whole.with_vertices(kept, faces), twin[kept]))
+        is_kept = (fraction_seen >= min(_MIN_SEEN, fraction_seen.max()))[pieces]
+        if known.is_one_part:
+            is_kept = pieces == np.bincount(pieces, twin >= 0).argmax()
+        faces, kept = faces_among(whole.faces, is_kept)
+        return _turned_outward(_with_patches(seen.mesh, whole.with_vertices(kept, faces), twin[kept], known.crop))
 
 
 def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, FloatArray, IntArray]:
     """Return blocks that hold the whole closed surface, its field in them, and the seen vertices' ends in them."""
-    points = known.setting.in_voxels(seen.mesh.points)
-    winding = winding_of(points, area_vectors(points, seen.mesh.faces), known.setting.in_voxels(known.setting.stations))
+    points, stations = (known.setting.in_voxels(each) for each in (seen.mesh.points, known.setting.stations))
+    crop = [known.setting.space_in_voxels(each) for each in known.crop]
+    winding = winding_of(points, area_vectors(points, seen.mesh.faces), stations, crop)
     ends = SIDE * places_of(known.blocks)[seen.ends // VOXELS] + WITHIN[seen.ends % VOXELS]
     near_seen = blocks_around(distinct(keys_of(ends // (SIDE // 2))))
     near_crossing = winding.crossed_blocks()[:, None] + step_of(CORNERS)
     blocks = distinct(np.append(near_seen, near_crossing))
-    values = np.concatenate(
-        [winding.at(voxel_places(each).reshape(-1, 3)) for each in np.array_split(blocks, len(blocks) // 8192 + 1)]
-    )
+    batches = np.array_split(blocks, len(blocks) // 8192 + 1)
+    values = np.concatenate([winding.at(voxel_places(each).reshape(-1, 3)) for each in batches])
     advance()
 
     earlier = find(known.blocks, blocks)
@@ -89,6 +97,8 @@ def _distances_everywhere(known: SolidKnowledge, seen: Seen) -> tuple[IntArray, 
         values, spare = spare, values
         advance()
     values[numbers] = seen.distances
+    for batch, own in zip(batches, np.split(values, np.cumsum([VOXELS * len(each) for each in batches])), strict=False):
+        own[:] = winding.cropped(own, voxel_places(batch).reshape(-1, 3))
     return blocks, values, numbers
 
 
@@ -114,7 +124,7 @@ def _relax(
             out[number] = max(total / 7, _IN_THE_AIR) if is_air[number] else total / 7
 
 
-def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh:
+def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray, crop: Sequence[HalfSpace]) -> SolidMesh:
     """Return the closed mesh.
 
     `twin` is each vertex's index in the seen one, or −1 if it is new and copies the nearest.
@@ -123,9 +133,14 @@ def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh
 
     setting, net, is_new = seen.setting, Adjacency(closed.faces, len(twin)), twin < 0
     points = np.where(is_new[:, None], closed.points, setting.in_voxels(seen.points[twin])).astype(np.float32)
+    planes = [setting.space_in_voxels(each) for each in crop]
+    caps = [is_new & (each.height_of(points) < _ON_PLANE) for each in planes]
     for _ in range(_FAIRING):
         points[is_new] = net.blurred(points, 1)[is_new]
-    normals = np.where(is_new[:, None], unit(area_vectors(net.blurred(points, 1), closed.faces)), seen.normals[twin])
+        for plane, cap in zip(planes, caps, strict=True):
+            points[cap] -= np.outer(plane.height_of(points[cap]), plane.normal)
+    of_patches = setting.turned_to_world(unit(area_vectors(net.blurred(points, 1), closed.faces)))
+    normals = np.where(is_new[:, None], of_patches, seen.normals[twin])
     source, (guessed, patch) = twin.copy(), (np.zeros(len(twin), np.float32), np.zeros(len(twin), np.int32))
 
     if is_new.any():
@@ -135,7 +150,11 @@ def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray) -> SolidMesh
         source[is_new] = twin[border[nearest]]
         patch[is_new] = 1 + net.pieces(is_new)[is_new]
         kink = 1 - dot(normals[is_new], normals[border[nearest]]).clip(0, 1) ** 2
+        for cap in caps:  # it is known to be flat, or is taken to be where it stood on a table
+            kink[cap[is_new]] = 0
         guessed[is_new] = setting.voxel * _domes(gap, kink, patch[is_new])
+        for plane, cap in zip(planes, caps, strict=True):
+            guessed[cap] *= plane.clearance > 0
 
     mesh = seen.with_vertices(source, closed.faces)
     return replace(
@@ -167,12 +186,20 @@ def _turned_outward(mesh: SolidMesh) -> SolidMesh:
 class Winding(NamedTuple):
     """`values` are positive in the air, and change by 1 across the surface.
 
-    They lie on nodes that are `cell` voxels apart, of which the `first` is counted in cells too.
+    They lie on nodes that are `cell` voxels apart, of which the `first` is counted in cells too. What the
+    mesh encloses is cut to the `crop`, and in a room that is the air.
     """
 
     values: FloatArray
     first: IntArray
     cell: int
+    crop: Sequence[HalfSpace] = ()
+    is_room: bool = False
+
+    def cropped(self, values: FloatArray, places: FloatArray) -> FloatArray:
+        """Return the values at some places, changed so that what lies beyond the crop is not enclosed."""
+        within = _CROP_SLOPE * depth_within(self.crop, places, with_clearance=False)
+        return np.minimum(values, within) if self.is_room else np.maximum(values, -within)
 
     def at(self, places: FloatArray) -> FloatArray:
         """Interpolate at (count, 3) places, in voxels."""
@@ -184,19 +211,26 @@ class Winding(NamedTuple):
         """Return the blocks in which the values pass through zero."""
         from scipy.ndimage import maximum_filter, minimum_filter
 
-        is_crossed = (minimum_filter(self.values, 2, origin=-1) < 0) & (maximum_filter(self.values, 2, origin=-1) >= 0)
+        nodes = self.cell * (np.indices(self.values.shape, np.float32).reshape(3, -1).T + self.first)
+        values = self.cropped(self.values.ravel(), nodes).reshape(self.values.shape)
+        is_crossed = (minimum_filter(values, 2, origin=-1) < 0) & (maximum_filter(values, 2, origin=-1) >= 0)
         keys, side = keys_of(np.argwhere(is_crossed) + self.first), self.cell
         while side > SIDE:
             keys, side = (keys_of(2 * places_of(keys))[:, None] + step_of(CORNERS)).ravel(), side // 2
-            corners = self.at(side * (places_of(keys)[:, None] + CORNERS).reshape(-1, 3)).reshape(-1, 8)
+            places = side * (places_of(keys)[:, None] + CORNERS).reshape(-1, 3)
+            corners = self.cropped(self.at(places), places).reshape(-1, 8)
             keys = keys[(corners.min(axis=1) < 0) & (corners.max(axis=1) >= 0)]
         return distinct(keys)
 
 
-def winding_of(points: FloatArray, area_vectors: FloatArray, stations: FloatArray) -> Winding:
+def winding_of(
+    points: FloatArray, area_vectors: FloatArray, stations: FloatArray, crop: Sequence[HalfSpace]
+) -> Winding:
     """Solve for the winding number by sine transforms. All is in voxels, and the cameras' `stations` stay outside."""
     from scipy import fft
 
+    seen, areas = points, np.linalg.norm(area_vectors, axis=1)
+    points, area_vectors = _with_mirror_images(points, area_vectors, crop)
     margin, cell = _MARGIN * np.ptp(points, axis=0).max() + 4 * SIDE, SIDE
     while np.prod((np.ptp(points, axis=0) + 2 * margin) / cell) > _MAX_NODES:
         cell *= 2
@@ -211,13 +245,27 @@ def winding_of(points: FloatArray, area_vectors: FloatArray, stations: FloatArra
     x, y, z = np.ix_(*(2 * np.cos(np.pi * np.arange(1, size + 1) / (size + 1)) - 2 for size in shape))
     number = Winding(np.pad(fft.idstn(fft.dstn(source, 1) / (x + y + z).astype(np.float32), 1), 1), first - 1, cell)
 
-    level = float(np.average(number.at(points), weights=np.linalg.norm(area_vectors, axis=1)))
+    level = float(np.average(number.at(seen), weights=areas))
     at_stations = number.at(stations)
-    if np.median(at_stations) < _ROOM:
+    if is_room := bool(np.median(at_stations) < _ROOM):
         level = min(max(level, 0.8 * float(at_stations.max())), -_MIN_LEVEL)
     else:
         level = max(level, _MIN_LEVEL)
-    return number._replace(values=level - number.values)
+    return number._replace(values=level - number.values, crop=crop, is_room=is_room)
+
+
+def _with_mirror_images(
+    points: FloatArray, area_vectors: FloatArray, crop: Sequence[HalfSpace]
+) -> tuple[FloatArray, FloatArray]:
+    """Continue a surface some way beyond each plane that cuts it, so that it is closed there by the plane alone."""
+    all_points, all_vectors, reach = [points], [area_vectors], _MARGIN * np.ptp(points, axis=0).max()
+    for plane in crop:
+        heights = plane.height_of(points)
+        if heights.min() < plane.clearance + SIDE:
+            near = heights < reach
+            all_points.append(points[near] - 2 * np.outer(heights[near], plane.normal))
+            all_vectors.append(area_vectors[near] - 2 * np.outer(area_vectors[near] @ plane.normal, plane.normal))
+    return np.concatenate(all_points), np.concatenate(all_vectors)
 
 
 def _spread(places: FloatArray, values: FloatArray, shape: tuple[int, ...]) -> FloatArray:

@@ -8,7 +8,7 @@ import hashlib
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,10 +19,12 @@ from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
 from surfrec.error_model import ErrorModel, Field, Mode, as_terms, has_unknown_size
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.units import conversion
+from surfrec.solids.half_spaces import HalfSpace, empty_box, sides_of
 from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.surroundings import find_subject
 from surfrec.solids.tsdf.facets import Facets, facets_of
 from surfrec.solids.tsdf.integration import WORST_SIGMA, add_facets, cells_seen
-from surfrec.solids.tsdf.landmarks import EARLIER, Landmarks, noise_scale, probe, refuse_contradiction
+from surfrec.solids.tsdf.landmarks import EARLIER, Landmarks, Probe, noise_scale, probe, refuse_contradiction
 from surfrec.solids.tsdf.voxel_size import (
     SUBJECT_RANGES,
     Budget,
@@ -62,13 +64,18 @@ _IN_PROPORTION = [
 _BLOCKS_AT_ONCE = 4096
 
 
-def fuse(
-    earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, voxel: float | None, budget: Budget
-) -> SolidKnowledge:
-    """Return the knowledge with these maps added.
+class Extent(NamedTuple):
+    """What a new solid holds: any size of `voxel`; and what lies in a `box`, or the `whole_scene`, or its subject."""
 
-    `voxel` is the size asked for, which counts only in the first update.
-    """
+    voxel: float | None = None
+    box: FloatArray | None = None
+    whole_scene: bool = False
+
+
+def fuse(
+    earlier: tuple[SolidKnowledge, SolidMesh] | None, maps: DepthMaps, extent: Extent, budget: Budget
+) -> SolidKnowledge:
+    """Return the knowledge with these maps added. The `extent` counts only in the first update."""
     own_unit, maps = maps.unit, in_frame_of(maps, earlier[0].setting) if earlier else maps
     probes = probe(maps)
     landmarks = [each.landmarks for each in probes]
@@ -84,16 +91,21 @@ def fuse(
     has_colours = any(each.facets.colours is not None for each in probes)
 
     if earlier:
-        known, blocks = earlier[0], blocks_around(_cells_of(maps, earlier[0].setting, scale).everything)
+        known = earlier[0]
+        blocks = blocks_around(_cells_of(maps, known.setting, scale, known.crop).everything)
         if len(distinct(np.append(known.blocks, blocks))) > budget.max_blocks:
             raise InputError(
                 f"{maps.name}: with these views the solid would not fit in {budget.gigabytes:g} GB, and its "
                 f"voxels cannot change. Raise {option('memory')}."
             )
     else:
-        setting = choose_setting(maps, probes, measured, voxel)
-        setting, blocks = coarsened_to_fit(setting, _cells_of(maps, setting, scale), budget, maps.name)
-        known = SolidKnowledge.empty(setting)
+        setting = choose_setting(maps, probes, measured, extent.voxel)
+        crop = _first_crop(maps, probes, setting, extent)
+        cells = _cells_of(maps, setting, scale, crop)
+        if extent.box is not None and not len(cells.everything):
+            raise empty_box(maps.name, points)
+        setting, blocks = coarsened_to_fit(setting, cells, budget, maps.name)
+        known = replace(SolidKnowledge.empty(setting), crop=crop)
     if not len(blocks):
         raise InputError(
             f"{maps.name}: these views are too far or too noisy for voxels of {known.setting.voxel:g}. "
@@ -109,8 +121,30 @@ def fuse(
         blend(earlier_sums, known.sums, correlation)
     source = {"name": maps.name, "views": views, "noise_scale": scale, "sensor": maps.sensor, "digest": digest}
     return replace(
-        known, sources=[*known.sources, source], pose_errors=[*known.pose_errors, *filter(None, [pose_error])]
+        known,
+        sources=[*known.sources, source],
+        pose_errors=[*known.pose_errors, *filter(None, [pose_error])],
+        photographs=[*known.photographs, *maps.photographs()],
     )
+
+
+def _first_crop(maps: DepthMaps, probes: Sequence[Probe], setting: Setting, extent: Extent) -> list[HalfSpace]:
+    if extent.box is not None:
+        return sides_of(extent.box)
+    if extent.whole_scene or maps.is_site or (subject := find_subject(probes, setting)) is None:
+        return []
+    warn(
+        f"{maps.name}: the solid holds the subject that the cameras aim at. Its surroundings, which fill "
+        f"{subject.left_out:.0%} of what they saw, were left out. {option('whole_scene', True)} keeps them."
+    )
+    return subject.crop
+
+
+def _along_lattice(view: DepthMap, setting: Setting) -> DepthMap:
+    """Turn a view about the solid's origin, so that the world's axes are those of the voxels."""
+    turn = np.eye(4)
+    turn[:3, :3], turn[:3, 3] = setting.rotation.T, setting.origin - setting.origin @ setting.rotation
+    return view._replace(camera=replace(view.camera, pose=turn @ view.camera.pose))
 
 
 def _landmarks_on(mesh: SolidMesh) -> Landmarks:
@@ -129,11 +163,11 @@ def _each(maps: DepthMaps, doing: str, work: Callable[[DepthMap, int], T]) -> It
     return (result for result in streamed(doing, on_map, range(maps.size)) if result is not None)
 
 
-def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> SeenCells:
+def _cells_of(maps: DepthMaps, setting: Setting, scale: float, crop: Sequence[HalfSpace]) -> SeenCells:
     pixels = SUBJECT_RANGES * setting.distance / setting.focal, setting.coarsest
 
     def seen_by(view: DepthMap, _: int) -> list[IntArray]:
-        facets = facets_of(view._replace(colours=None), setting.voxel)
+        facets = facets_of(_along_lattice(view, setting)._replace(colours=None), setting.voxel)
         return [cells_seen(facets, setting, pixel, WORST_SIGMA * setting.voxel / scale) for pixel in pixels]
 
     gathered = [[np.empty(0, np.int64)] for _ in pixels]
@@ -142,14 +176,15 @@ def _cells_of(maps: DepthMaps, setting: Setting, scale: float) -> SeenCells:
             cells.append(of_view)
             if sum(map(len, cells[1:])) > len(cells[0]):
                 cells[:] = [distinct(np.concatenate(cells))]
-    return SeenCells(*(distinct(np.concatenate(cells)) for cells in gathered))
+    merged = (distinct(np.concatenate(cells)) for cells in gathered)
+    return SeenCells(*(cells[setting.reaches(cells, SIDE // 2, crop)] for cells in merged))
 
 
 def _fill(known: SolidKnowledge, maps: DepthMaps, scale: float) -> int:
     """Add the views in place, and return how many there were."""
 
     def prepared(view: DepthMap, index: int) -> Facets:
-        facets = facets_of(view, known.setting.voxel)
+        facets = facets_of(_along_lattice(view, known.setting), known.setting.voxel)
         if facets.colours is not None and index in maps.gains:
             for band, gain in enumerate(maps.gains[index]):
                 facets.colours[..., band] *= np.float32(gain)

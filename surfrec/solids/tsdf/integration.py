@@ -59,12 +59,15 @@ class _View(NamedTuple):
 def add_facets(
     known: SolidKnowledge, firsts: IntArray, facets: Facets, noise_scale: float, is_blurred: bool, number: int
 ) -> None:
-    """Change `known` in place. `firsts` are the places of its blocks' first voxels, and `number` counts the views."""
+    """Change `known` in place. `firsts` are the places of its blocks' first voxels, and `number` counts the views.
+
+    The facets are in a world whose axes are those of the voxels.
+    """
     setting, camera = known.setting, facets.camera
     view = _View(
         facets.table,
         _NO_COLOURS if facets.colours is None else facets.colours,
-        setting.in_voxels(camera.centre),
+        (camera.centre - setting.origin) / setting.voxel,
         (camera.matrix @ np.linalg.inv(camera.pose[:3, :3])).astype(np.float32),
         1 / setting.voxel,
         noise_scale,

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from surfrec._arrays import FloatArray, IntArray
-from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps
+from surfrec.cameras.adjustment.image_block import moved_poses, scale_of
+from surfrec.cameras.mvs.depth_maps import DepthMap, DepthMaps, as_held
 from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion
@@ -20,6 +21,7 @@ _PER_PIXEL, _PER_SIGMA = 1.5, 2.0  # the least size of a voxel, in pixels and in
 _MIN_PIXELS, _MAX_PIXELS = 0.5, 4.0
 _BYTES_PER_BLOCK, _BYTES_IF_CLOSED = 11_000, 17_000  # with the work on its mesh, as measured on an open room
 SUBJECT_RANGES = 2.0  # times the typical range; all that is further from every view is background
+_MOSTLY_UPRIGHT, _ON_ITS_SIDE = 0.6, 0.7  # the length of the mean of the images' tops, and a row's cosine to that
 _BYTES_BESIDE = 0.35e9  # for the program and a few views
 
 
@@ -51,7 +53,7 @@ def choose_setting(maps: DepthMaps, probes: Sequence[Probe], noise_scale: float,
         asked, voxel = voxel, _rounded(_MIN_PIXELS * pixel)
         warn(f"{maps.name}: a pixel covers {pixel:.2g}, so voxels of {asked:g} were coarsened to {voxel:g}.")
 
-    axes = np.array([each.facets.camera.pose[:3, :3] for each in probes])
+    axes = np.array([as_held(each.facets.camera.pose, maps.orientations.get(each.number))[:3, :3] for each in probes])
     up = np.eye(3)[2] if maps.upright else _way_up(axes)
     toward = -axes[:, :, 2].mean(axis=0)
     front = toward if np.linalg.norm(toward) > 0.4 else -axes[0, :, 2]  # views from all round cancel
@@ -101,19 +103,32 @@ def in_frame_of(maps: DepthMaps, setting: Setting) -> DepthMaps:
     if (factor := conversion(maps.unit, setting.unit)) == 1:
         return maps
 
-    def converted(index: int) -> DepthMap | None:
+    return moved_maps(maps, np.diag([factor, factor, factor, 1]))
+
+
+def moved_maps(maps: DepthMaps, similarity: FloatArray) -> DepthMaps:
+    """Return the maps in the frame to which a 4×4 similarity transform leads."""
+    scale = scale_of(similarity)
+
+    def moved(index: int) -> DepthMap | None:
         if (view := maps.make(index)) is None:
             return None
-        pose = view.camera.pose.copy()
-        pose[:3, 3] *= factor
-        depth, sigma, correlated = (factor * each for each in (view.depth, view.sigma, view.correlated))
-        return view._replace(depth=depth, sigma=sigma, correlated=correlated, camera=replace(view.camera, pose=pose))
+        camera = replace(view.camera, pose=moved_poses(view.camera.pose, similarity))
+        depth, sigma, correlated = (scale * each for each in (view.depth, view.sigma, view.correlated))
+        return view._replace(depth=depth, sigma=sigma, correlated=correlated, camera=camera)
 
-    return maps._replace(make=converted, pose_error=maps.pose_error and maps.pose_error.in_unit(factor))
+    return maps._replace(
+        make=moved,
+        pose_error=maps.pose_error and maps.pose_error.moved(similarity),
+        photographs=lambda: [each.moved(similarity) for each in maps.photographs()],
+    )
 
 
 def _way_up(axes: FloatArray) -> FloatArray:
     """Estimate the vertical: people hold a camera level, so it is normal to all the images' rows, or else their top."""
+    top = -axes[:, :, 1].mean(axis=0)
+    if np.linalg.norm(top) > _MOSTLY_UPRIGHT:  # a phone that points down may tag a few of its pictures as turned
+        axes = axes[np.abs(axes[:, :, 0] @ top) < _ON_ITS_SIDE * np.linalg.norm(top)]
     rows, top = axes[:, :, 0], -axes[:, :, 1].mean(axis=0)
     spread, directions = np.linalg.eigh(rows.T @ rows / len(rows))
     if spread[1] > 0.05:
