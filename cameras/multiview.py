@@ -177,6 +177,7 @@ class MultiView(PosedCamera):
         self._images, self._sizing = images, Sizing(quality, megapixels).checked()
         self._cameras, self._names = list(cameras), list(names or (f"image {k}" for k in range(len(images))))
         self._matched_with = MatchingPoses.of(self._cameras, points, self._upright)
+        self._sparse_points = self._matched_with.points
         self._stated_error, self._store = pose_error, DiskCache(None if work is None else Path(work))
 
     @cached_property
@@ -390,6 +391,11 @@ def drape_for(camera: MultiView, grid: Grid, drape: Drape, errors: Sequence[Mapp
 def orthomosaic_of(camera: MultiView, grid: Grid, drape: Drape) -> Orthomosaic:
     """Lay a camera's photographs on a surface in the frame of its poses."""
     return camera._orthomosaic(grid, drape)  # noqa: SLF001
+
+
+def sparse_points(camera: MultiView) -> FloatArray | None:
+    """Return any points that came with the poses, which tell where the subject is before it is matched."""
+    return camera._sparse_points  # noqa: SLF001
 
 
 def kept_photographs(camera: MultiView) -> list[Photograph]:

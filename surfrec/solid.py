@@ -1,5 +1,6 @@
 """A whole object or a room, as users hold it."""
 
+from collections.abc import Sequence
 from copy import copy, deepcopy
 from os import PathLike
 from pathlib import Path
@@ -15,10 +16,19 @@ from surfrec.estimate import Estimate
 from surfrec.exceptions import InputError, warn
 from surfrec.reconstruction import Reconstruction
 from surfrec.result import Result
+from surfrec.solids import edits
 from surfrec.solids.fused_solid import FusedSolid
-from surfrec.solids.half_spaces import as_box
+from surfrec.solids.half_spaces import as_box, sides_of
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.mesh_measures import MeshErrors, area_of, distances_from, volume_of
+from surfrec.solids.mesh_measures import (
+    Difference,
+    MeshErrors,
+    area_of,
+    difference_of,
+    distances_from,
+    length_between,
+    volume_of,
+)
 from surfrec.solids.next_views import Viewpoint, best_viewpoints
 from surfrec.solids.tsdf.fusion import Extent, fuse
 from surfrec.solids.tsdf.voxel_size import Budget
@@ -129,6 +139,212 @@ class Solid(Result):
             )
         return solid
 
+    def cropped(self, box: ArrayLike) -> "Solid":
+        """Keep what lies within a box. If it is closed, the cuts get flat caps.
+
+        Parameters
+        ----------
+        box : array_like, (2, 3)
+            Two opposite corners. After `upright` its sides are level and plumb.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> bool(ring.cropped([[0, -1, -1], [1, 1, 1]]).vertices[:, 0].min() > -0.01)
+        True
+        """
+        return self._with(fused_of(self).cropped(sides_of(as_box(box))))
+
+    def without_table(self) -> "Solid":
+        """Cut away the table or floor that it stands on, and take that as level. If it is closed, its base is flat.
+
+        Returns
+        -------
+        Solid
+        """
+        return self._with(edits.without_table(fused_of(self)))
+
+    def largest_part(self) -> "Solid":
+        """Keep only the largest connected part.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> ring.largest_part().to_pyvista().split_bodies().n_blocks
+        1
+        """
+        return self._with(fused_of(self).largest_part())
+
+    def moved(self, transform: ArrayLike) -> "Solid":
+        """Shift it or turn it. It leaves any map, and later views need poses in the new frame.
+
+        Parameters
+        ----------
+        transform : array_like, (3,) or (4, 4)
+            A shift; or a rotation, with the shift in the last column.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> round(float(ring.moved([0, 0, 5]).vertices[:, 2].mean()))
+        5
+        """
+        return self._with(edits.moved(fused_of(self), transform))
+
+    def upright(self) -> "Solid":
+        """Stand it on z = 0 around the origin, with z up and its front toward −y.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> abs(round(float(ring.upright().vertices[:, 2].min()), 6))
+        0.0
+        """
+        return self.moved(self._mesh.standing())
+
+    def scaled(self, factor: float, *, unit: str | None = None) -> "Solid":
+        """Multiply all its lengths, about the origin, by an exact factor.
+
+        Parameters
+        ----------
+        factor : float
+            It scales sigma too.
+        unit : str, optional
+            That of the new lengths, if it changes.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> ring.scaled(1000, unit="mm").unit
+        'mm'
+        """
+        return self._with(edits.scaled(fused_of(self), factor, unit))
+
+    def scaled_to_bars(self, bars: Sequence[Sequence[ArrayLike]], unit: str = "mm") -> "Solid":
+        """Give it its true size from known distances. The uncertainty of that scale enters every sigma and volume.
+
+        Parameters
+        ----------
+        bars : sequence of (point, point, length) or (point, point, length, sigma)
+            Two points on the surface, as the viewer reads them, and their true distance. Without a sigma, that is
+            taken to be known to 0.2%. Bars that contradict each other are refused.
+        unit : str
+            That of the lengths.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> ends = ring.vertices[[ring.vertices[:, 0].argmin(), ring.vertices[:, 0].argmax()]]
+        >>> round(float(np.ptp(ring.scaled_to_bars([(*ends, 38)], "cm").vertices[:, 0])))
+        38
+        """
+        return self._with(edits.scaled_to_bars(fused_of(self), bars, unit))
+
+    def coregistered(self, reference: "Solid", *, pairs: ArrayLike | None = None, scale: bool | None = None) -> "Solid":
+        """Move it onto another solid of the same object, however it lies. Remove the tables of both first.
+
+        Parameters
+        ----------
+        reference : Solid
+            It gives the frame and the unit.
+        pairs : array_like, (3 or more, 2, 3), optional
+            Points on this solid, each with about the same point on the reference. They settle a round or regular shape.
+        scale : bool, optional
+            Fit the size too. By default that is done if either has no unit.
+
+        Returns
+        -------
+        Solid
+            Its `sigma` holds the uncertainty of the fit, in place of that of its own position.
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> half = ring.cropped([[-1, -0.05, -1], [1, 1, 1]])
+        >>> pairs = [(point + 0.5, point) for point in half.vertices[::1000]]
+        >>> back = half.moved([0.5, 0.5, 0.5]).coregistered(ring, pairs=pairs)
+        >>> bool(np.abs(back.vertices - half.vertices).max() < ring.voxel)
+        True
+        """
+        return self._with(edits.coregistered(fused_of(self), fused_of(reference), pairs, scale))
+
+    def joined(self, other: "Solid") -> "Solid":
+        """Add what another solid knows, as of an object that was turned over. Both must lie in one frame.
+
+        Parameters
+        ----------
+        other : Solid
+            Such as one that was `coregistered` to this. It is resampled onto this one's voxels.
+
+        Returns
+        -------
+        Solid
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> halves = (io.read_depth("examples/ring", select=lambda paths: paths[k::2]) for k in (0, 1))
+        >>> first, second = (Solid().update(each) for each in halves)
+        >>> len(first.joined(second).sources)
+        2
+        """
+        return self._with(edits.joined(fused_of(self), fused_of(other), Budget(self._memory, self.is_closed)))
+
+    def for_printing(self, height: float | None = None) -> "Solid":
+        """Make one watertight, manifold piece in millimetres, which stands upright and has no small false handles.
+
+        Parameters
+        ----------
+        height : float, optional
+            That of the print, in millimetres. By default it has its true size, which must then be known.
+
+        Returns
+        -------
+        Solid
+            To `export` as STL.
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> round(float(ring.for_printing(height=20).vertices[:, 2].max()), 3)
+        20.0
+        """
+        edits.require_size(fused_of(self), height)
+        closed = self.largest_part().closed()
+        return self._with(edits.printable(fused_of(closed), height))
+
     @property
     def is_closed(self) -> bool:
         """Whether the mesh is watertight, by `closed`."""
@@ -212,6 +428,50 @@ class Solid(Result):
         if is_known.any():
             mean[is_known], sigma[is_known] = distances_from(self._mesh, points[is_known])
         return Estimate(mean[()], sigma[()])
+
+    def length(self, start: ArrayLike, end: ArrayLike) -> Estimate:
+        """Measure the straight line between two points on the surface.
+
+        Parameters
+        ----------
+        start, end : array_like, (3,)
+            As the viewer reads them.
+
+        Returns
+        -------
+        Estimate
+            Its sigma holds the errors of both ends as they are correlated, the scale's, and half a voxel for picking.
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> ring.length(ring.vertices[0], ring.vertices[-1]).sigma < 0.01
+        True
+        """
+        return length_between(self._mesh, edits.as_points([start, end], (2, 3), "the two points"))
+
+    def difference(self, other: "Solid") -> Difference:
+        """Find how far each vertex lies outside another solid, and whether that is significant.
+
+        Parameters
+        ----------
+        other : Solid
+            In the same frame. If one was `coregistered` to the other, the error of their common position is left out.
+
+        Returns
+        -------
+        Difference
+            It has `mean`, `sigma` and `significant`.
+
+        Examples
+        --------
+        >>> from surfrec import io
+        >>> ring = Solid().update(io.read_depth("examples/ring"))
+        >>> bool(ring.difference(ring).significant.any())
+        False
+        """
+        return difference_of(self._mesh, edits.in_frame_with(fused_of(other), fused_of(self)).mesh)
 
     def volume(self) -> Estimate:
         """Find the volume that the closed mesh holds. An open one is `closed` first.
@@ -349,6 +609,9 @@ class Solid(Result):
         from surfrec.io.exports.solid_export import as_polydata
 
         return as_polydata(self._mesh)
+
+    def _with(self, fused: FusedSolid) -> "Solid":
+        return solid_of(fused, self._memory)
 
     @property
     def _mesh(self) -> SolidMesh:

@@ -18,6 +18,7 @@ from surfrec.grid import Grid
 RIGID = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north", "turn", "scale")
 DEFORMATIONS = ("bowl", "saddle", "twist")
 POSE_MODES = (*RIGID, "relief", *DEFORMATIONS)
+COREGISTERED = "co-registration"  # the basis of a solid that was fitted to another
 
 # Set by hand.
 _NEGLIGIBLE = 0.05  # pixels on the subject; a smaller mode is dropped

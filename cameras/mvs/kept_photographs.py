@@ -39,7 +39,7 @@ class Photograph:
 
         shape = colours.shape[0], colours.shape[1]
         cells = np.maximum(np.rint(np.multiply(shape, min(_DEPTH_SIDE / max(shape), 1))), 1).astype(int)
-        row, column = (np.indices(cells) + 0.5) * np.divide(shape, cells)[:, None, None]
+        row, column = (np.indices(cells.tolist()) + 0.5) * np.divide(shape, cells)[:, None, None]
         x, y, _ = np.moveaxis(view.camera.project(camera.unproject(column - 0.5, row - 0.5)), -1, 0)
         rows, columns = (
             np.rint(each).clip(0, size - 1).astype(int) for each, size in zip((y, x), view.depth.shape, strict=True)

@@ -13,6 +13,7 @@ from surfrec.cli.command_wrappers import with_checked_numbers
 from surfrec.cli.commands.compare import compare
 from surfrec.cli.commands.demo import demo
 from surfrec.cli.commands.derived_products import derive
+from surfrec.cli.commands.edit import edit
 from surfrec.cli.commands.fuse import fuse, ground, scan
 from surfrec.cli.commands.inspection import export, info, view
 from surfrec.cli.commands.measurements import measure
@@ -46,6 +47,7 @@ for command in (
     track,
     view,
     info,
+    edit,
     measure,
     derive,
     compare,

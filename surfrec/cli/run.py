@@ -37,7 +37,7 @@ from surfrec.io.results.folder import (
     write_summary,
 )
 from surfrec.io.results.result_maps import Blanking, Maps
-from surfrec.io.results.summary_text import control_of, control_rows, solid_in_words
+from surfrec.io.results.summary_text import control_of, control_rows, scale_lines, solid_in_words
 from surfrec.io.results.surface_result import belief_from, read_grid, read_stored, write_result
 from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, checkpoint_summary
 from surfrec.priors import Auto, Prior
@@ -201,7 +201,7 @@ class Run:
         if self._is_adaptive:
             say(f"It keeps the {summary['nodes']:,} nodes that its data say enough of. --bit-price 0 keeps them all.")
         if "solid" in summary:
-            say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.")
+            say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.", *scale_lines(summary["solid"]))
         for line in closing_lines(summary, self.folder):
             say(line)
 
@@ -308,8 +308,13 @@ def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit
     sigma = maps.rasters.get("shape_sigma", maps.sigma)
     typical = np.nanmedian(sigma[measured] if measured.any() else sigma)
     shape = f"The shape is known to ±{typical:.2g}{unit} where it was seen"
+    if summary["sources"][-1].get("scale_bars"):
+        return f"{shape}. Its size comes from the scale bars, and its position is only the model's."
     if placed_by == "poses" and maps.grid.frame is not None:
-        return f"{shape}, but the size and position are only the model's. GPS or a gcp_list.txt (--control) fix those."
+        return (
+            f"{shape}, but the size and position are only the model's. --scale-bars give the size, and GPS or a "
+            "gcp_list.txt (--control) both."
+        )
     if placed_by == "poses" or maps.grid.view is not None:
         return f"{shape}, and the position as well as the poses' frame is. {_REMEDIES['poses']}"
     modes = summary["errors"][-1]["modes"]

@@ -34,6 +34,14 @@ WholeScene = Annotated[
     bool, Option("--whole-scene", help="Keep the surroundings of the subject that the cameras aim at.")
 ]
 NoTable = Annotated[bool, Option("--remove-table", help="Cut away the table or floor that the solid stands on.")]
+Pairs = Annotated[
+    list[str] | None,
+    Option(metavar="X,Y,Z,X,Y,Z", help="A point on RESULT, and about the same on the other solid. Give three or more."),
+]
+
+
+def pairs_of(texts: list[str] | None) -> list[list[list[float]]] | None:
+    return [[given[:3], given[3:]] for given in (numbers("--pair", each, 6) for each in texts)] if texts else None
 
 
 class SolidWish(NamedTuple):

@@ -13,6 +13,7 @@ from surfrec.cameras.mvs.image_set import BYTES_IF_WHOLE, Sizing
 from surfrec.cli.terminal import say
 from surfrec.exceptions import InputError, warn
 from surfrec.io.images.pixels import stored_shape
+from surfrec.io.photographs.video import FRAMES
 from surfrec.io.results.folder import beside
 
 _REUSED = ("features-", "poses-", "depths-")  # the rest of a store is soon made again from these
@@ -111,6 +112,9 @@ def _clear(work: Path, kept: tuple[str, ...], used_since: float = 0) -> None:
     for path in [*work.glob("*.arrays"), *work.glob("tmp*.part")]:
         if not (path.name.startswith(kept) and path.stat().st_mtime >= used_since):
             path.unlink()
+    for folder in work.glob(f"{FRAMES}{'[0-9a-f]' * 20}"):
+        if not kept or folder.stat().st_mtime < used_since:
+            shutil.rmtree(folder)
     with suppress(OSError):
         work.rmdir()
 

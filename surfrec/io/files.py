@@ -1,5 +1,6 @@
 """Finding files, and the errors and warnings of reading them."""
 
+import importlib
 import re
 import unicodedata
 import warnings
@@ -7,6 +8,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 from surfrec._threads import ProcessSetting
 from surfrec.exceptions import InputError
@@ -15,6 +17,7 @@ SIDECARS = (".aux.xml", ".ovr", ".msk", ".aux")  # which GDAL trusts over the ra
 MAX_UNPACKED_BYTES = 16 * 2**30
 _MAX_PACKING = 500  # how many times a large member of an archive may have shrunk; real data reach about 20
 _LARGE = 2**28  # bytes
+_EXTRAS = {"av": ("a video", "av"), "pillow_heif": ("HEIC", "pillow-heif"), "rawpy": ("a raw file", "rawpy")}
 
 AnyPath = str | PathLike[str]
 Select = Callable[[list[Path]], Sequence[AnyPath]]  # takes the files that were found, and returns those to use
@@ -105,6 +108,15 @@ def plain_text(text: str) -> str:
 
 def natural_key(path: Path) -> list[str | int]:
     return [int(part) if k % 2 else part for k, part in enumerate(re.split(r"([0-9]+)", path.name.casefold()))]
+
+
+def import_extra(module: str, path: Path) -> Any:
+    """Import the library that a file needs, or refuse the file with the command that installs it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        kind, package = _EXTRAS[module]
+        raise InputError(f"{path}: {kind} needs one more library. Install it with `pip install {package}`.") from None
 
 
 def check_unpacked(path: Path, unpacked: int, packed: int, max_packing: int = _MAX_PACKING) -> None:

@@ -10,6 +10,8 @@ from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras.adjustment.image_block import moved_points, scale_of
 from surfrec.exceptions import InputError
 
+_SPARSE_GAP = 0.1  # of a subject's size; a blank part may lie this far from any of its features
+
 
 class HalfSpace(NamedTuple):
     """The side of a plane to which its unit `normal` points.
@@ -53,6 +55,14 @@ def as_box(corners: ArrayLike) -> FloatArray:
     if (box[0] == box[1]).any():
         raise InputError("the box is flat, so it holds nothing. Give corners that differ in each of x, y and z.")
     return box
+
+
+def require_in_box(corners: ArrayLike, points: FloatArray | None, name: str) -> None:
+    """Refuse a box that is not even near any of a subject's sparse points."""
+    if points is not None and len(points):
+        margin = _SPARSE_GAP * np.ptp(np.percentile(points, [5, 95], axis=0), axis=0).max()
+        if depth_within(sides_of(as_box(corners)), points).max() < -margin:
+            raise empty_box(name, points)
 
 
 def empty_box(name: str, points: FloatArray) -> InputError:

@@ -1,21 +1,25 @@
 """A mesh's volume, area and distances, and the correlated error model that gives their sigmas and its samples."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
+from surfrec.cameras.adjustment.pose_error import COREGISTERED
 from surfrec.engine.posterior.error_budget import GAPS, NOISE, Budget, Cause, sigma_by_cause
 from surfrec.estimate import Estimate
+from surfrec.exceptions import InputError
 from surfrec.solids.mesh import SolidMesh, vertex_areas
-from surfrec.solids.topology import Adjacency, area_vectors, dot
+from surfrec.solids.topology import Adjacency, area_vectors, dot, unit
 
 LOCAL_STEPS = 2  # of Laplacian smoothing, over which the local error is correlated
 _NODES_PER_REACH = 2.0  # of the broad error's grid, in its correlation length
 _MARGIN = 8  # nodes
 
 _PATCH_AREA = 0.3  # the sigma of a patch's area, as a fraction of it
+_PICKING = 0.5  # voxels: the sigma along the surface of a point that was picked on it
+_OFF_THE_SURFACE = 10.0  # voxels, or sigmas
 
 
 class MeshErrors:
@@ -47,17 +51,21 @@ class MeshErrors:
         offsets = self.draw_offsets(rng)[:, None] * mesh.normals
         return mesh.points + offsets + sum(rng.normal() * move for move in mesh.moves())
 
-    def variance_of(self, per_offset: FloatArray) -> float:
-        """Return the variance of a quantity that changes by so much as each vertex moves along its normal."""
+    def variance_of(self, per_offset: FloatArray, per_move: FloatArray | None = None) -> float:
+        """Return the variance of a quantity that changes by so much as each vertex moves along its normal.
+
+        Give `per_move`, its gradient at each vertex, if it also changes as the poses slide the surface along itself.
+        """
         mesh = self._mesh
         nodes = np.ravel_multi_index(np.rint(self._places).astype(int).T, self._shape)
         on_nodes = np.bincount(nodes, per_offset * mesh.broad, np.prod(self._shape)).reshape(self._shape)
-        parts = [
+        per_move = per_offset[:, None] * mesh.normals if per_move is None else per_move
+        parts: list[Any] = [
             self._net.blurred(per_offset * mesh.local, LOCAL_STEPS) / self._local_size,
             self._smoothed(on_nodes),
             per_offset @ mesh.correlated,
             np.bincount(mesh.patch, per_offset * mesh.guessed),
-            *(per_offset @ dot(move, mesh.normals) for move in mesh.moves()),
+            *(np.vdot(per_move, move) for move in mesh.moves()),
         ]
         return float(sum(np.sum(np.square(part, dtype=float)) for part in parts))
 
@@ -112,6 +120,56 @@ def area_of(mesh: SolidMesh) -> Estimate:
     of_patches = _PATCH_AREA * np.bincount(mesh.patch, mesh.areas)[1:]
     variance = MeshErrors(mesh).variance_of(per_offset) + of_roughness**2 + np.sum(of_patches**2)
     return Estimate(float(mesh.areas.sum()), float(variance) ** 0.5)
+
+
+def length_between(mesh: SolidMesh, ends: FloatArray) -> Estimate:
+    """Return the distance between (2, 3) points on the surface, such as two that were picked in the viewer."""
+    vertices = [int(np.argmin(dot(mesh.points - end, mesh.points - end))) for end in ends]
+    for end, vertex in zip(ends, vertices, strict=True):
+        gap = np.linalg.norm(mesh.points[vertex] - end)
+        if gap > _OFF_THE_SURFACE * max(mesh.setting.voxel, mesh.shape_sigma[vertex]):
+            place = ",".join(f"{each:g}" for each in end)
+            raise InputError(f"the point {place} lies {gap:.3g} from the solid. Pick it on this one, in its frame.")
+    along, gradient = unit(ends[1:] - ends[:1])[0], np.zeros(mesh.points.shape)
+    np.add.at(gradient, vertices, [-along, along])
+    per_offset = dot(gradient, mesh.normals)
+    of_picks = (_PICKING * mesh.setting.voxel) ** 2 * np.sum(1 - (mesh.normals[vertices] @ along) ** 2)
+    variance = MeshErrors(mesh).variance_of(per_offset, gradient) + of_picks
+    return Estimate(float(np.linalg.norm(ends[1] - ends[0])), float(variance) ** 0.5)
+
+
+class Difference(NamedTuple):
+    """How one solid differs from another, at each of its vertices.
+
+    Parameters
+    ----------
+    mean : ndarray
+        How far the vertex lies outside the other solid. It is NaN where either of them was not seen.
+    sigma : ndarray
+        Its standard deviation, from the errors of both.
+    significant : ndarray of bool
+        Whether it is beyond 1.96 sigma. Where nothing differs, that is still so at one vertex in twenty.
+    """
+
+    mean: FloatArray
+    sigma: FloatArray
+    significant: BoolArray
+
+
+def difference_of(mesh: SolidMesh, other: SolidMesh) -> Difference:
+    """A mesh that was co-registered has only that fit's error as its pose error, and the other's no longer counts."""
+    near = nearest_on(other.points, other.faces, mesh.points)
+    is_relative = any(error.basis == COREGISTERED for each in (mesh, other) for error in each.pose_errors)
+    own, its = (
+        each.sigma
+        if not is_relative or COREGISTERED in (error.basis for error in each.pose_errors)
+        else each.shape_sigma
+        for each in (mesh, other)
+    )
+    is_opposite = dot(mesh.normals, other.normals[near.vertex]) < 0  # it is the far side of a thin part
+    is_unseen = near.is_beyond | is_opposite | mesh.inferred | other.inferred[near.vertex]
+    mean, sigma = (np.where(is_unseen, np.nan, each) for each in (near.distance, np.hypot(own, its[near.vertex])))
+    return Difference(mean, sigma, np.abs(mean) > 1.96 * sigma)
 
 
 def distances_from(mesh: SolidMesh, points: FloatArray) -> Estimate:

@@ -12,7 +12,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray, robust_sigma
 from surfrec.solids.half_spaces import HalfSpace, sides_of
 from surfrec.solids.topology import components
-from surfrec.solids.tsdf.facets import NORMAL
+from surfrec.solids.tsdf.facets import COSINE, DEPTH, NORMAL
 from surfrec.solids.tsdf.landmarks import Probe
 from surfrec.solids.voxel_blocks import find, keys_of, step_of
 from surfrec.solids.voxel_sums import Setting
@@ -23,11 +23,11 @@ _MIN_VIEWS = 4
 _MIN_SPREAD = np.sin(np.radians(12)) ** 2  # the variance of the optical axes' directions, for them to meet anywhere
 _GAZE = 0.15  # of a picture's size: the sigma of the weight that a point has by its nearness to the middle
 _AIMED, _MIN_AIMED = 0.3, 0.7  # how far from the middle a view may show the point of aim; and how many views must
-_MIN_FRAMED = 0.25  # the fraction of the views whose pictures a part of the subject lies in
+_MIN_FRAMED = 0.3  # the fraction of the views whose pictures a part of the subject lies in
 _GAP = 0.025  # of the range; things that are further apart are not joined
 _MIN_GAZE = 0.15  # of the main part's weight, which another part needs to belong to the subject too
 _MARGIN = 0.08  # of the subject's size, around it
-_MIN_LEFT_OUT = 0.02  # of what was seen; for less, nothing is cropped
+_MIN_LEFT_OUT = 0.02  # of the area that was seen; for less, nothing is cropped
 
 # A table, set by hand.
 _TRIALS, _TESTED = 300, 20_000  # planes, and the points that they are tested on
@@ -39,17 +39,18 @@ _CLEARANCE = 4.0  # sigmas of the table's scatter
 
 
 class Subject(NamedTuple):
-    """The half-spaces that hold it, and the fraction of what was seen that they leave out."""
+    """The half-spaces that hold it, and the fraction of the area seen that they leave out."""
 
     crop: list[HalfSpace]
     left_out: float
 
 
 class _Seen(NamedTuple):
-    """Points that the views saw, their normals, their weights by the views' gaze, and the fraction that frame each."""
+    """Points that were seen, with their normals, areas and weights by the gaze, and the fraction that frame each."""
 
     points: FloatArray
     normals: FloatArray
+    areas: FloatArray
     gaze: FloatArray
     framed: FloatArray
 
@@ -71,7 +72,7 @@ def find_subject(probes: Sequence[Probe], setting: Setting) -> Subject | None:
     margin = _MARGIN * np.ptp(own, axis=0).max()
     sides = sides_of(np.array([own.min(axis=0) - margin, own.max(axis=0) + margin]), axes)
     is_beyond = np.array([side.height_of(seen.points) < 0 for side in sides])
-    if (left_out := float(is_beyond.any(axis=0).mean())) < _MIN_LEFT_OUT:
+    if (left_out := float(np.average(is_beyond.any(axis=0), weights=seen.areas))) < _MIN_LEFT_OUT:
         return None
     return Subject([side for side, beyond in zip(sides, is_beyond, strict=True) if beyond.any()], left_out)
 
@@ -107,7 +108,8 @@ def _seen_by(probes: Sequence[Probe]) -> _Seen:
     points, fields = map(np.concatenate, zip(*samples, strict=True))
     off = np.concatenate([_off_centre(probe, own) for probe, (own, _) in zip(probes, samples, strict=True)])
     framed = np.mean([_off_centre(each, points) < 0.5 for each in probes], axis=0)
-    return _Seen(points, fields[:, NORMAL : NORMAL + 3], np.exp(-((off / _GAZE) ** 2) / 2), framed)
+    areas = fields[:, DEPTH] ** 2 / fields[:, COSINE].clip(0.2)
+    return _Seen(points, fields[:, NORMAL : NORMAL + 3], areas, np.exp(-((off / _GAZE) ** 2) / 2), framed)
 
 
 def _clusters(places: FloatArray) -> IntArray:

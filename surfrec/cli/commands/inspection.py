@@ -54,15 +54,29 @@ def export(
     texture_size: Annotated[
         int, Option(metavar="PIXELS", min=0, help="The most a side of the texture in OBJ and glTF; 0 for none.")
     ] = 8192,
+    upright: Annotated[bool, Option("--upright", help="Stand a solid on z = 0. glTF is upright without this.")] = False,
+    for_printing: Annotated[
+        bool, Option("--print", help="For a 3D printer: one watertight, upright piece, in millimetres.")
+    ] = False,
+    height: Annotated[float | None, Option(metavar="MM", help="Of the print. [default: its true size]")] = None,
 ) -> None:
     """Write the surface in another format. The extension picks it."""
     from surfrec.io.exports.solid_export import SOLID_SUFFIXES
+    from surfrec.reconstruction import reconstruction_of
+    from surfrec.solid import Solid
     from surfrec.view.reconstructions import open_reconstruction
     from surfrec.view.result_export import export_result, with_texture
 
     with Terminal(quiet=False).watching():
         is_for_field = shape is Shape.auto and file.suffix.lower() not in SOLID_SUFFIXES
-        opened = open_reconstruction(result, Shape.field if is_for_field else shape)
+        if upright or for_printing or height is not None:
+            if shape is Shape.field or (height is not None and not for_printing):
+                raise InputError("--upright and --print are for a solid, and --height for --print. Leave it out.")
+            solid = Solid.load(result, memory=memory)
+            opened = reconstruction_of(solid.for_printing(height) if for_printing else solid.upright())
+            del solid  # and its voxels with it
+        else:
+            opened = open_reconstruction(result, Shape.field if is_for_field else shape)
         export_result(with_texture(opened, texture_size), file, samples, seed, max_vertices, memory=memory)
     say(f"Wrote {samples} samples beside {file}." if samples else f"Wrote {file}.")
 
@@ -89,13 +103,14 @@ def info(result: Result, as_json: AsJson = False, plot: Plot = None) -> None:
 
 def _described(summary: dict[str, Any]) -> list[str]:
     from surfrec.geometry.map_frame import MapFrame
-    from surfrec.io.results.summary_text import control_of, control_rows, solid_in_words, titled_errors
+    from surfrec.io.results.summary_text import control_of, control_rows, scale_lines, solid_in_words, titled_errors
     from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, flight_rows
 
     of_solid = []
     if solid := summary.get("solid"):
         of_solid = [f"solid   {solid_in_words(solid)}"]
         of_solid += [f"views   {each['name']}: {each['views']:,}" for each in solid["sources"]]
+        of_solid += [f"scale   {each}" for each in scale_lines(solid)]
         of_solid += _budget_lines(solid)
     if "grid" not in summary:
         return of_solid

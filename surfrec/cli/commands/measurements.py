@@ -41,6 +41,9 @@ def measure(
     ] = None,
     name_field: Annotated[str | None, Option(metavar="FIELD", help="The attribute that names the polygons.")] = None,
     csv: Annotated[Path | None, Option(metavar="FILE", help="Write the volumes of the polygons as a table.")] = None,
+    between: Annotated[
+        list[str] | None, Option(metavar="X,Y,Z,X,Y,Z", help="The distance between two points of a solid. Repeat it.")
+    ] = None,
 ) -> None:
     """Heights, profiles, volumes and roughness, with intervals.
 
@@ -57,7 +60,12 @@ def measure(
 
     if not result.exists():
         raise InputError(f"{result}: no such result folder. Check the path.")
-    if has_solid(result) and not any((at, profile, against, roughness, polygon, plot, stable, base, above is not None)):
+    is_for_field = any((at, profile, against, roughness, polygon, plot, stable, base, above is not None))
+    if between and is_for_field:
+        raise InputError("--between measures a solid, and the other options a height field. Ask for them in turn.")
+    if between:
+        return _measure_lengths(result, [numbers("--between", each, 6) for each in between], as_json)
+    if has_solid(result) and not is_for_field:
         return _measure_solid(result, as_json)
     asks_for_volume = sum(each is not None for each in (against, above, base))
     is_unclear = asks_for_volume > 1 or (plot and not profile)
@@ -128,6 +136,23 @@ def _measure_solid(result: Path, as_json: bool) -> None:
         say_json(found)
     else:
         say(*lines)
+
+
+def _measure_lengths(result: Path, pairs: list[list[float]], as_json: bool) -> None:
+    import numpy as np
+
+    from surfrec.io.exports.volume_tables import interval_record
+    from surfrec.io.results.solid_result import load_mesh
+    from surfrec.io.results.summary_text import interval_text
+    from surfrec.solids.mesh_measures import length_between
+
+    mesh = load_mesh(result)
+    lengths = [length_between(mesh, np.reshape(each, (2, 3))) for each in pairs]
+    if as_json:
+        say_json({"unit": mesh.setting.unit, "distances": [interval_record(*each) for each in lengths]})
+    else:
+        unit = mesh.setting.unit or "the unit of the poses"
+        say(f"Lengths are in {unit}.", *(f"distance: {interval_text(*each)}" for each in lengths))
 
 
 def _opened(folder: Path, memory: float) -> "Surface":

@@ -77,7 +77,7 @@ def stereo(
 @with_options
 def multiview(
     run: "Run",
-    folder: Annotated[Path, Argument(metavar="FOLDER", help="Overlapping photographs.")],
+    folder: Annotated[Path, Argument(metavar="FOLDER|VIDEO", help="Overlapping photographs, or a video.")],
     cameras: Annotated[
         Path | None,
         Option(
@@ -137,6 +137,15 @@ def multiview(
     box: Box = None,
     whole_scene: WholeScene = False,
     remove_table: NoTable = False,
+    scale_bars: Annotated[
+        Path | None, Option(metavar="FILE", help="Marked points and their distances, which give the true size.")
+    ] = None,
+    frames: Annotated[
+        int | None, Option(metavar="N", min=3, help="How many to take of a video. [default: by how much it moves]")
+    ] = None,
+    auto_mask: Annotated[
+        bool, Option(" /--no-auto-mask", show_default=False, help="Keep a backdrop that stays in place.")
+    ] = True,
 ) -> None:
     """Photogrammetry: a DSM and an orthophoto, or a mesh, from overlapping photographs.
 
@@ -145,6 +154,7 @@ def multiview(
     """
     import tempfile
 
+    from surfrec.cameras.multiview import sparse_points
     from surfrec.cameras.mvs.image_set import Sizing
     from surfrec.cli.cluster import connected
     from surfrec.cli.run import POSES
@@ -155,6 +165,7 @@ def multiview(
     from surfrec.io.results.folder import ORTHOPHOTO
     from surfrec.io.results.orthophoto_file import photographs_on, write_mosaic
     from surfrec.io.results.photographs_npz import read_photographs, write_photographs
+    from surfrec.solids.half_spaces import require_in_box
 
     wish = SolidWish.of(shape, closed, voxel, box, whole_scene, remove_table)
     is_computed = not (cameras or find_poses(folder))
@@ -211,7 +222,12 @@ def multiview(
             checkpoints=[name for each in checkpoints or () for name in names(each)],
             crs=crs,
             boundary=boundary,
+            scale_bars=scale_bars,
+            frames=frames,
+            auto_mask=auto_mask,
         )
+        if wish.box:
+            require_in_box(wish.box, sparse_points(camera), str(folder))
         camera.match(client, memory=run.options.memory)
 
         is_field_meant = bool(view or boundary or run.options.like or (control and not is_gcp_list(control)))

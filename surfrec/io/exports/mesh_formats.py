@@ -7,7 +7,7 @@ import base64
 import json
 import re
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, TextIO
 
@@ -130,6 +130,7 @@ class PaintedMesh(NamedTuple):
     axes : the rows of a rotation after which z is up, and the front faces −y.
     texture : which takes the place of the colours, where a format has one.
     inferred : which vertices only close the mesh.
+    fields : more numbers at each vertex, by name, which PLY takes. The first stands in for sigma as its "quality".
     """
 
     points: FloatArray
@@ -140,6 +141,7 @@ class PaintedMesh(NamedTuple):
     axes: FloatArray
     texture: Texture | None = None
     inferred: BoolArray | None = None
+    fields: Mapping[str, np.ndarray] = {}
 
     def normals(self) -> FloatArray:
         """Return unit vectors for shading. A vertex without triangles gets the way up."""
@@ -181,7 +183,10 @@ def write_vtp(mesh: Any, path: Path) -> None:
 def _write_ply(mesh: PaintedMesh, path: Path) -> None:
     columns = {f"double {name}": axis.astype("<f8") for name, axis in zip("xyz", mesh.points.T, strict=True)}
     # CloudCompare loads a field whose name starts with "scalar_", and MeshLab one that is called "quality".
-    columns |= dict.fromkeys(("float sigma", "float scalar_sigma", "float quality"), mesh.sigma.astype("<f4"))
+    scalars = {**mesh.fields, "sigma": mesh.sigma}
+    floats = {"sigma": mesh.sigma, **{f"scalar_{name}": values for name, values in scalars.items()}}
+    floats["quality"] = np.nan_to_num(next(iter(scalars.values())))
+    columns |= {f"float {name}": values.astype("<f4") for name, values in floats.items()}
     if mesh.has_colours:
         columns |= dict(zip(("uchar red", "uchar green", "uchar blue"), mesh.colours.T, strict=True))
     if mesh.inferred is not None:

@@ -20,12 +20,15 @@ from surfrec.io.exports.mesh_formats import (
 )
 from surfrec.io.results.folder import replacing_file
 from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.mesh_measures import Difference
 from surfrec.solids.texture.atlas import Texture, bake
 
 if TYPE_CHECKING:
     import pyvista
 
 SOLID_SUFFIXES = (*MESH_WRITERS, ".vtp", ".html", ".png", ".pdf", ".svg")
+DIFFERENCE_SUFFIXES = (".ply", ".vtp")
+_DIFFERENCE_COLOURS = np.array([(217, 212, 199), (200, 50, 40), (90, 90, 90), (40, 100, 190)], np.uint8)  # by its sign
 _CLOUD_SUFFIXES = (".las", ".laz")  # which take the height field of a result that has both, unless asked
 
 
@@ -55,6 +58,22 @@ def export_mesh(mesh: SolidMesh, path: Path, texture: Texture | None = None) -> 
             factor * mesh.points, factor * mesh.sigma, mesh.faces, colours, has_colours, axes, texture
         )
         MESH_WRITERS[suffix](painted._replace(inferred=mesh.inferred if mesh.is_closed else None), draft)
+
+
+def export_difference(mesh: SolidMesh, difference: Difference, path: Path) -> None:
+    """Write a mesh with the `difference` at each vertex, its sigma, and whether that is `significant`.
+
+    It is red where it lies significantly outside the other solid, blue where inside, and dark where it is not compared.
+    """
+    sign = np.where(np.isnan(difference.mean), 2, np.sign(difference.mean) * difference.significant).astype(int)
+    colours, fields = _DIFFERENCE_COLOURS[sign], {"difference": difference.mean, "significant": difference.significant}
+    with replacing_file(path) as draft:
+        if path.suffix.lower() == ".ply":
+            painted = PaintedMesh(mesh.points, difference.sigma, mesh.faces, colours, True, np.eye(3), fields=fields)
+            return MESH_WRITERS[".ply"](painted, draft)
+        data = as_polydata(mesh)
+        data.point_data.update({name: 1.0 * values for name, values in (fields | {"sigma": difference.sigma}).items()})
+        write_vtp(data, draft)
 
 
 def _write_cloud(mesh: SolidMesh, path: Path) -> None:

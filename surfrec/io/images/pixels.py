@@ -13,12 +13,15 @@ from surfrec._arrays import BoolArray, size_text
 from surfrec._threads import ProcessSetting
 from surfrec.cameras.image_filters import as_bytes
 from surfrec.exceptions import InputError, warn
-from surfrec.io.files import about, files_in, require_file
+from surfrec.io.files import about, files_in, import_extra, require_file
+from surfrec.io.images.raw_files import RAW_SUFFIXES, developed, raw_exif, raw_shape
 from surfrec.io.rasters.gdal import opened
 from surfrec.io.rasters.matrices import read_array
 
 TIFF_SUFFIXES = (".tif", ".tiff", ".btf", ".tf2", ".tf8")
 IMAGE_SUFFIXES = (".png", ".jpg", ".jpeg", *TIFF_SUFFIXES, ".bmp", ".pgm", ".ppm", ".pnm", ".webp", ".jp2", ".pfm")
+HEIF_SUFFIXES = (".heic", ".heif", ".hif")
+PHOTOGRAPH_SUFFIXES = (*IMAGE_SUFFIXES, *HEIF_SUFFIXES, *RAW_SUFFIXES)  # in the order in which twins are preferred
 _MAX_LABELS = 32
 MAX_PIXELS = 400_000_000
 GPS_TAGS, CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
@@ -39,7 +42,10 @@ def read_image(path: Path, *, upright: bool = True, page: int = 0, alpha: bool =
         require_file(path)
         if _is_array(path):
             return _read_array(path)
-        image = _read_by_pillow(path) if _is_for_pillow(path) else _read_by_gdal(path, page)
+        if _is_raw(path):
+            image = developed(path)
+        else:
+            image = _read_by_pillow(path) if _is_for_pillow(path) else _read_by_gdal(path, page)
     image = image[..., : 4 if alpha else 3 if image.shape[2] >= 3 else 1]
     return turned(image, orientation(path)) if upright else image
 
@@ -115,6 +121,8 @@ def stored_shape(path: Path) -> tuple[int, int]:
     if _is_array(path):
         rows, columns, _ = _read_array(path).shape
         return rows, columns
+    if _is_raw(path):
+        return raw_shape(path)
     with _pillow(path) if _is_for_pillow(path) else opened(path) as file:
         return file.height, file.width
 
@@ -123,6 +131,8 @@ def exif_of(path: Path) -> Any:
     """Empty where there is none."""
     from PIL import Image
 
+    if _is_raw(path):
+        return raw_exif(path, (GPS_TAGS, CAMERA_TAGS), _ORIENTATION)
     exif = Image.Exif()
     if (chunks := png_chunks(path)) is not None:  # Pillow would decode the whole image to look for it
         with suppress(SyntaxError, KeyError, struct.error):
@@ -190,7 +200,16 @@ def _is_array(path: Path) -> bool:
 
 
 def _is_for_pillow(path: Path) -> bool:
-    return _BY_PILLOW.match(_start_of(path)) is not None
+    return _BY_PILLOW.match(_start_of(path)) is not None or _is_heif(path)
+
+
+def _is_heif(path: Path) -> bool:
+    """A phone may keep this extension on a file that it shares as a JPEG."""
+    return path.suffix.lower() in HEIF_SUFFIXES and _start_of(path).endswith(b"ftyp")
+
+
+def _is_raw(path: Path) -> bool:
+    return path.suffix.lower() in RAW_SUFFIXES
 
 
 def _read_array(path: Path) -> np.ndarray:
@@ -237,12 +256,14 @@ def _own_size_limit() -> Iterator[None]:
 def _pillow(path: Path) -> Iterator[Any]:
     from PIL import Image
 
+    if _is_heif(path):  # libheif turns the pixels upright, and the plugin resets the orientation to match
+        import_extra("pillow_heif", path).register_heif_opener(thumbnails=False, depth_images=False)
     try:
         with _own_size_limit(), Image.open(path) as file:
             yield file
     except InputError:
         raise
-    except (OSError, ValueError, SyntaxError) as error:
+    except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(
             f"{path}: it cannot be read as an image ({error}). It may be cut off: copy it again."
         ) from None

@@ -20,7 +20,7 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.units import conversion
 from surfrec.io.files import about, find_in, some_of
-from surfrec.io.images.pixels import CAMERA_TAGS, GPS_TAGS, IMAGE_SUFFIXES, exif_of, stored_shape, xmp_of
+from surfrec.io.images.pixels import CAMERA_TAGS, GPS_TAGS, PHOTOGRAPH_SUFFIXES, exif_of, stored_shape, xmp_of
 from surfrec.io.poses.shots import crs_in_words, files_of
 from surfrec.io.read_notes import tell
 from surfrec.io.text import read_lines, to_number
@@ -173,7 +173,7 @@ def _geo_row(line: str) -> tuple[str, list[float]]:
     fields = [
         field.strip('"') for field in line.replace(";", " ").replace("," if line.count(" ") < 2 else ", ", " ").split()
     ]
-    last = next((k for k, field in enumerate(fields) if field.lower().endswith(IMAGE_SUFFIXES)), 0)
+    last = next((k for k, field in enumerate(fields) if field.lower().endswith(PHOTOGRAPH_SUFFIXES)), 0)
     numbers = [np.nan if (number := to_number(field)) is None else number for field in fields[last + 1 :]] + [
         np.nan
     ] * 8

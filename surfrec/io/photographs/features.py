@@ -1,7 +1,7 @@
 """SIFT features of photographs (Lowe 2004), the pairs that are worth matching, and their matches."""
 
 import tempfile
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from surfrec.cameras.disk_cache import DiskCache, fingerprint
 from surfrec.geometry.crs import WGS84, transformed, utm_zone
 from surfrec.io.images.pixels import read_grey, stored_shape
 from surfrec.io.photographs.exif import Tags
-from surfrec.io.photographs.image_folders import stored_mask
+from surfrec.io.photographs.image_folders import Masks, stored_mask
 
 _SIDE = 2000  # pixels, of the images in which features are found. Twice that takes three times as long
 _MAX_FEATURES = 4096
@@ -48,10 +48,9 @@ def detection_shape(shape: tuple[int, int]) -> tuple[int, int]:
 class FeatureStore:
     """The features of some photographs. They wait in a `store`, where any later run finds them again."""
 
-    def __init__(self, paths: Sequence[Path], masks: Mapping[Path, Path], store: DiskCache) -> None:
+    def __init__(self, paths: Sequence[Path], masks: Masks, store: DiskCache) -> None:
         self._paths, self._masks, self._store = paths, masks, store
-        files = [[path, *filter(None, [masks.get(path)])] for path in paths]
-        states = [[(path.name, path.stat().st_size, path.stat().st_mtime_ns) for path in each] for each in files]
+        states = [[_state_of(each) for each in (path, masks.get(path)) if each is not None] for path in paths]
         self.names = [f"features-{fingerprint(repr(state))}" for state in states]
 
     def __getitem__(self, index: int) -> Features:
@@ -95,6 +94,12 @@ class FeatureStore:
             places = keypoints[kept, 1::-1] / detection_shape(inside.shape) * inside.shape
             kept = kept[inside[tuple(places.astype(int).clip(0, np.subtract(inside.shape, 1)).T)]]
         return Features(keypoints[kept, :2], descriptors.reshape(-1, 128)[kept])
+
+
+def _state_of(source: Path | BoolArray) -> object:
+    if isinstance(source, Path):
+        return source.name, source.stat().st_size, source.stat().st_mtime_ns
+    return fingerprint(source)
 
 
 def pairs_to_match(tags: Sequence[Tags], features: FeatureStore) -> list[tuple[int, int]]:

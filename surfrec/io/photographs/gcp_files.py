@@ -14,6 +14,7 @@ from surfrec.cameras import Points
 from surfrec.cameras.adjustment.gnss import KnownPositions
 from surfrec.cameras.adjustment.ground_control import STRAY_MARK, ControlPoints, typical_miss
 from surfrec.cameras.adjustment.image_block import Observations, moved_poses, triangulated
+from surfrec.cameras.adjustment.scale_bars import RULER_NOISE
 from surfrec.cameras.adjustment.similarity import fit_similarity
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.crs import WGS84, local_crs, transformed, utm_zone
@@ -21,7 +22,7 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.units import conversion, unit_named
 from surfrec.io.files import about, some_of
-from surfrec.io.images.pixels import IMAGE_SUFFIXES, orientation, stored_shape
+from surfrec.io.images.pixels import PHOTOGRAPH_SUFFIXES, orientation, stored_shape
 from surfrec.io.maps.format_detection import NO_CHOICES, open_heights
 from surfrec.io.maps.height_files import Reading, read_height_file
 from surfrec.io.points.cloud import Cloud
@@ -31,7 +32,6 @@ from surfrec.io.text import read_lines, read_text, to_number
 USUAL_NOISE = 0.02  # metres, as from an RTK rover
 SAME_SITE = 1000.0  # metres between control and the photographs' own positions, beyond which one of them is wrong
 _NO_HEIGHT = ("nan", "na", "n/a", "null", "none", "")
-_RULER_NOISE = 0.002  # of the extent of points that lie on no map, as from a ruler or a printer
 
 _BETTER = 5.0  # times, by which another reading must fit better than the plain one
 _SCALES = np.geomspace(1 / 8, 8, 49)  # of the marked images' size over the photographs'
@@ -44,7 +44,7 @@ def is_gcp_list(path: Path) -> bool:
     with about(path):
         text = read_text(path, only_start=True).lower()
     return path.name.lower().startswith("gcp_list") or any(
-        suffix in text.partition("\n")[2] for suffix in IMAGE_SUFFIXES
+        suffix in text.partition("\n")[2] for suffix in PHOTOGRAPH_SUFFIXES
     )
 
 
@@ -87,7 +87,7 @@ def read_gcp_list(
         warn(f"{path.name} has marks in photographs that are missing or have no pose: {some_of(absent)}.")
     views = np.array([view_of.get(name, -1) for name in images])
     observations = Observations(views, points, pixels).taken(views >= 0)
-    usual = USUAL_NOISE if frame.is_on_map else _RULER_NOISE * float(np.ptp(np.nan_to_num(positions), axis=0).max())
+    usual = USUAL_NOISE if frame.is_on_map else RULER_NOISE * float(np.ptp(np.nan_to_num(positions), axis=0).max())
     return ControlPoints.of(names, positions[firsts], sigma or usual, observations), str(frame.crs)
 
 
@@ -135,7 +135,7 @@ def _row(line: str) -> tuple[list[float], str, str]:
     numbers = [number for number in read if number is not None and not np.isinf(number)]
     if len(numbers) < 5 or len(fields) < 6:
         raise InputError(f"the row {line[:80]!r} is not x y z column row photograph. Fix it, or start it with #.")
-    last = next((k for k in range(5, len(fields)) if fields[k].lower().endswith(IMAGE_SUFFIXES)), 5)
+    last = next((k for k in range(5, len(fields)) if fields[k].lower().endswith(PHOTOGRAPH_SUFFIXES)), 5)
     return numbers, " ".join(fields[5 : last + 1]), "".join(fields[last + 1 : last + 2])
 
 

@@ -1,7 +1,7 @@
 """Find the photographs in a folder, as a memory card or a user leaves it, and the mask that goes with each."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,9 +12,9 @@ from surfrec.exceptions import InputError, warn
 from surfrec.io.files import files_below, some_of
 from surfrec.io.images.pixels import (
     IMAGE_SUFFIXES,
+    PHOTOGRAPH_SUFFIXES,
     check_whole,
     has_transparency,
-    images_in,
     orientation,
     read_grey,
     read_image,
@@ -23,7 +23,12 @@ from surfrec.io.images.pixels import (
     stored_shape,
     turned,
 )
+from surfrec.io.photographs.video import FRAMES
 from surfrec.io.results.folder import SUMMARY
+
+Masks = Mapping[
+    Path, Path | BoolArray
+]  # for each photograph that has one: its file, or one as the photograph is stored
 
 _CARD_FOLDER = re.compile(r"\d{3}\w{5}")  # as 101MEDIA or 100CANON: a camera starts the next when one is full
 
@@ -34,10 +39,21 @@ _UNDO = {6: 8, 8: 6}  # every other EXIF orientation undoes itself
 
 
 def images_below(base: Path) -> list[Path]:
-    """Return the images in a folder and its subfolders, apart from those of results that were written there."""
-    found = files_below(base, IMAGE_SUFFIXES)
+    """Return the images in a folder and its subfolders, apart from those of results that were written there.
+
+    A HEIC or raw file is passed over if the camera also saved it in a form that is easier to read.
+    """
+    found = [path for path in files_below(base, PHOTOGRAPH_SUFFIXES) if not _is_frame_below(path, base)]
     results = {folder for folder in {path.parent for path in found} - {base} if (folder / SUMMARY).exists()}
-    return [path for path in found if results.isdisjoint(path.parents)] or images_in(base)
+    found = [path for path in found if results.isdisjoint(path.parents)]
+    hardest_first = sorted(found, key=lambda path: -PHOTOGRAPH_SUFFIXES.index(path.suffix.lower()))
+    easiest = {path.with_suffix(""): path for path in hardest_first if path.suffix.lower() != ".png"}  # may be a mask
+    return [path for path in found if path.suffix.lower() in IMAGE_SUFFIXES or easiest[path.with_suffix("")] == path]
+
+
+def _is_frame_below(path: Path, base: Path) -> bool:
+    """Tell whether an image was taken from a video, by a run whose work folder lies among its videos."""
+    return path.parent != base and re.fullmatch(f"{FRAMES}[0-9a-f]{{20}}", path.parent.name) is not None
 
 
 def of_one_shoot(paths: Sequence[Path], base: Path) -> list[Path]:
@@ -92,17 +108,21 @@ def apart_from_masks(paths: Sequence[Path], base: Path, project: Path) -> tuple[
     for path in [*others, *filed]:
         relative = path.relative_to(filed.get(path, base))
         meant = (relative.parent / _MARK.sub("", path.stem)).as_posix()
-        is_named_as_mask = path in filed or _MARK.search(path.stem) or Path(path.stem).suffix.lower() in IMAGE_SUFFIXES
+        is_named_as_mask = (
+            path in filed or _MARK.search(path.stem) or Path(path.stem).suffix.lower() in PHOTOGRAPH_SUFFIXES
+        )
         if names.get(meant, path) != path and (is_named_as_mask or _is_black_and_white(path)):
             masks[names[meant]] = path
             beside.add(path)
     return [path for path in others if path not in beside], masks
 
 
-def stored_mask(photograph: Path, mask: Path | None) -> BoolArray | None:
+def stored_mask(photograph: Path, mask: Path | BoolArray | None) -> BoolArray | None:
     """Return what belongs to the subject, as the photograph is stored. Without a file, that is what is opaque."""
     if mask is None:
         return _opaque(photograph) if photograph.suffix.lower() in (".png", ".webp") else None
+    if not isinstance(mask, Path):
+        return resized(mask, stored_shape(photograph))
     inside, shape, code = read_mask(mask), stored_shape(photograph), orientation(photograph)
     if code > 1 and _is_drawn_as_shown(inside, photograph, code):
         inside = turned(inside, _UNDO.get(code, code))

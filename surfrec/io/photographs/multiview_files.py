@@ -1,16 +1,19 @@
 """A folder of overlapping photographs, with poses that are given, found or computed."""
 
-from collections.abc import Mapping, Sequence
+import weakref
+from collections.abc import Sequence
 from itertools import compress
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from surfrec._arrays import BoolArray
 from surfrec.cameras import MultiView
 from surfrec.cameras.adjustment.image_block import ImageBlock
 from surfrec.cameras.adjustment.pose_checks import check_photographs
 from surfrec.cameras.adjustment.pose_error import PoseError
+from surfrec.cameras.adjustment.scale_bars import scale_record
 from surfrec.cameras.disk_cache import DiskCache
 from surfrec.cameras.image_filters import as_image
 from surfrec.cameras.multiview import MatchingPoses, match_with
@@ -22,7 +25,7 @@ from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.pose_conventions import stated_parts
 from surfrec.io.calibration.intrinsics import read_intrinsics, size_of
 from surfrec.io.files import AnyPath, Select, as_path, ignoring, optional_path, require_file, selected, some_of
-from surfrec.io.images.pixels import LazyImages, orientation, stored_shape, turned
+from surfrec.io.images.pixels import LazyImages, has_transparency, orientation, stored_shape, turned
 from surfrec.io.maps.polygons import Outlines
 from surfrec.io.photographs.exif import corrected_tags
 from surfrec.io.photographs.gcp_files import is_gcp_list, read_control_points
@@ -33,6 +36,7 @@ from surfrec.io.photographs.geolocation import (
     moved_to_anchors,
 )
 from surfrec.io.photographs.image_folders import (
+    Masks,
     apart_from_masks,
     images_below,
     of_one_shoot,
@@ -42,7 +46,10 @@ from surfrec.io.photographs.image_folders import (
     without_damaged,
 )
 from surfrec.io.photographs.map_options import Reprojection, checked_map, in_crs, may_see
+from surfrec.io.photographs.scale_bar_files import ScaleBars
 from surfrec.io.photographs.sfm import structure_from_motion
+from surfrec.io.photographs.turntable import moving_parts
+from surfrec.io.photographs.video import frames_folder, videos_at
 from surfrec.io.poses.colmap_output import keep_as_model
 from surfrec.io.poses.pose_files import find_poses, read_poses
 from surfrec.io.poses.shots import Poses, Shot, files_of, fitted
@@ -52,7 +59,7 @@ from surfrec.io.read_notes import tell, with_accounts
 class _Posed(NamedTuple):
     """A model, the shot of each photograph that is used, and what was left out.
 
-    If GCPs moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
+    If GCPs or scale bars moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
     """
 
     model: Poses
@@ -86,6 +93,9 @@ def read_multiview(
     checkpoints: str | Sequence[str] = (),
     crs: Any = None,
     boundary: AnyPath | None = None,
+    scale_bars: AnyPath | None = None,
+    frames: int | None = None,
+    auto_mask: bool = True,
 ) -> MultiView:
     """Read overlapping photographs and their poses, as `surfrec multiview` does.
 
@@ -93,7 +103,7 @@ def read_multiview(
     ----------
     folder : path
         The photographs, or a project with them in `images/`. Masks beside them or in `masks/` are used, and so is
-        a `geo.txt`. A damaged file is named and left out.
+        a `geo.txt`. A damaged file is named and left out. It may also be a video, or a folder with only videos.
     pose_file, cameras : path, optional
         A COLMAP model, OpenSfM's `reconstruction.json`, NeRF's `transforms.json`, or a list of poses. By default
         one is looked for, and else the poses are computed, which needs pycolmap. These are two names for one option.
@@ -128,6 +138,12 @@ def read_multiview(
         A projected CRS for the result, in metres or feet. By default it is that of the control, or else a UTM zone.
     boundary : path, optional
         An outline, in any format of `read_region`. The map is cut to it, and photographs that miss it are not matched.
+    scale_bars : path, optional
+        Points that are marked in the photographs, and distances between them, which give the true size and the unit.
+    frames : int, optional
+        How many to take of a video. By default that follows from how much the picture moves, up to 200.
+    auto_mask : bool
+        Mask a patterned backdrop that stays in place, as behind a turntable, if the photographs have no masks.
 
     Returns
     -------
@@ -141,11 +157,14 @@ def read_multiview(
     """
     folder, stated = as_path(folder), stated_parts(pose_convention or poses)
     Sizing(quality, megapixels).checked()
+    name, store = str(folder), DiskCache(optional_path(work))
+    folder = _with_photographs(folder, store, frames)
     base = folder / "images" if (folder / "images").is_dir() else folder
-    paths, masks = apart_from_masks(images_below(base), base, folder)
+    paths, mask_files = apart_from_masks(images_below(base), base, folder)
+    masks: dict[Path, Any] = dict(mask_files)
     if not paths:
         raise InputError(f"{base}: it holds only masks. Name the folder of the photographs.")
-    warn_if_inverted(list(masks.values()))
+    warn_if_inverted(list(mask_files.values()))
     nearest = of_one_shoot(paths, base)
     projects = [folder, base, *[base.absolute().parent] * (base.absolute().name == "images")]
     source = optional_path(pose_file or cameras) or find_poses(folder)
@@ -154,7 +173,10 @@ def read_multiview(
     if control and not is_gcp_list(require_file(control)):  # read first, so that a fault in it costs no time
         points = read_control_points(control, control_noise)
     held_out = checkpoints.split(",") if isinstance(checkpoints, str) else list(checkpoints)
-    anchoring = Anchoring([], [], gps and not upright, None if points else control, control_noise, held_out)
+    if scale_bars and (control or crs):
+        raise InputError(f"{scale_bars}: a map or its control gives the size already. Leave out the scale bars.")
+    bars = ScaleBars(as_path(scale_bars), paths) if scale_bars else None
+    anchoring = Anchoring([], [], gps and not (upright or bars), None if points else control, control_noise, held_out)
     if held_out and not anchoring.gcps:
         raise InputError(
             f"{option('checkpoints')} names targets that are marked in the photographs. Give a gcp_list.txt as "
@@ -170,7 +192,8 @@ def read_multiview(
         chosen = selected(without_damaged(nearest), select)
         anchoring = anchoring._replace(paths=chosen, tags=corrected_tags(chosen, projects))
         check_anchors(anchoring, control if points and not upright else None)
-        posed = _computed(masks, anchoring, DiskCache(work), optional_path(keep_model), crs)
+        masks = masks or _backdrop_masks(chosen, name, auto_mask)
+        posed = _computed(masks, anchoring, store, optional_path(keep_model), crs, bars)
     else:
         lens = None if intrinsics is None else read_intrinsics(intrinsics)
         model = read_poses(source, lens, stated, [path.relative_to(base).as_posix() for path in nearest])
@@ -178,23 +201,26 @@ def read_multiview(
             model = model._replace(shots=[shot._replace(shape=(size[1], size[0])) for shot in model.shots])
         posed = _Posed(model, *_posed_files(model, paths, source, select))
         masks |= {path: mask for path, index in posed.shot_of.items() if (mask := model.shots[index].mask)}
+        masks = masks or _backdrop_masks(list(posed.shot_of), name, auto_mask)
     images, written = _PinholeImages(posed, masks), posed.model.written
     if check and source and written and posed.model.points is None:  # a model with points was made from these images
         check_photographs(source, images, images.cameras, written.taken(list(posed.shot_of.values())), stated)
     if source is not None:
         posed = _anchored(posed, images, anchoring, projects)
         posed = posed._replace(model=in_crs(posed.model, crs)) if crs else posed
+        posed = _scaled(posed, images, bars) if bars else posed
     area = None
     if outlines:
         area, posed = _within(outlines, posed, images, upright)
         images = _PinholeImages(posed, masks)
 
     model, shot_of = posed.model, posed.shot_of
-    frame = MapFrame.of_file(model.crs)
+    scale = scale_record([model.error] if model.error else [])
+    frame = MapFrame.of_file(model.crs, scale["unit"] if scale else None)
     used = f"{len(images)} photographs" + (f", with poses as {written.describe()}" if written else "")
     if masked := len(masks.keys() & shot_of):
         used += f", and {masked} masks"
-    tell(source or folder, model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
+    tell(source or Path(name), model.kind, used, frame, {**(model.left_out or {}), **posed.left_out})
     if points and not (model.upright or upright):
         raise InputError(
             f"{control}: the poses are on no map, so unmarked points cannot be found in them. Give a gcp_list.txt."
@@ -209,7 +235,7 @@ def read_multiview(
         megapixels=megapixels,
         view=_index_of_view(view, list(shot_of), folder) if view else None,
         names=[path.relative_to(base).as_posix() for path in shot_of],
-        name=str(folder),
+        name=name,
         control=points,
         pose_error=model.error,
         work=work,
@@ -222,7 +248,31 @@ def read_multiview(
     if unmarked := posed.unmarked:
         is_upright = unmarked.upright or upright or bool(unmarked.crs)
         match_with(camera, MatchingPoses.of(images.cameras_of(unmarked), unmarked.points, is_upright))
+    weakref.finalize(camera, id, store)  # a temporary store holds a video's frames, so it must last as long
     return camera
+
+
+def _with_photographs(path: Path, store: DiskCache, frames: int | None) -> Path:
+    """Return a folder of photographs itself. For videos, return the folder of the frames that are chosen."""
+    videos = videos_at(path)
+    if path not in videos and images_below(path):
+        if frames is not None:
+            raise InputError(f"{path}: it holds photographs, and {option('frames')} is for a video. Leave that out.")
+        return path
+    if not videos:
+        raise InputError(f"{path}: it holds no images. JPEG, PNG, TIFF, HEIC, raw files and videos are read.")
+    return frames_folder(videos, store.folder, frames)
+
+
+def _backdrop_masks(paths: Sequence[Path], name: str, is_wanted: bool) -> dict[Path, BoolArray]:
+    masks = moving_parts(paths) if is_wanted and not has_transparency(paths[0]) else {}
+    if masks:
+        warn(
+            f"{name}: a backdrop stays in place, as behind a turntable. It fills "
+            f"{1 - np.mean([each.mean() for each in masks.values()]):.0%} of the pictures, and was masked. "
+            f"{option('auto_mask', False)} keeps it."
+        )
+    return masks
 
 
 def _within(outlines: Outlines, posed: _Posed, images: "_PinholeImages", upright: bool) -> tuple[Any, _Posed]:
@@ -252,11 +302,11 @@ class _PinholeImages(Sequence[np.ndarray]):
     One whose lens is no `Pinhole` is undistorted.
     """
 
-    def __init__(self, posed: _Posed, masks: Mapping[Path, Path]) -> None:
+    def __init__(self, posed: _Posed, masks: Masks) -> None:
         shots = [posed.model.shots[index] for index in posed.shot_of.values()]
         self._fitted, self._turned = zip(*map(fitted, posed.shot_of, shots), strict=True)
         self._images, self._lenses = LazyImages(list(posed.shot_of), self._turned), [shot.lens for shot in shots]
-        self._masks = [masks[path].absolute() if path in masks else None for path in posed.shot_of]
+        self._masks = [mask.absolute() if isinstance(mask, Path) else mask for mask in map(masks.get, posed.shot_of)]
         self._shot_of = posed.shot_of
         self.shapes = [
             stored_shape(path)[:: -1 if each else 1] for path, each in zip(posed.shot_of, self._turned, strict=True)
@@ -291,7 +341,12 @@ class _PinholeImages(Sequence[np.ndarray]):
 
 
 def _computed(
-    masks: Mapping[Path, Path], anchoring: Anchoring, store: DiskCache, keep: Path | None, wanted_crs: str | None
+    masks: Masks,
+    anchoring: Anchoring,
+    store: DiskCache,
+    keep: Path | None,
+    wanted_crs: str | None,
+    bars: ScaleBars | None,
 ) -> _Posed:
     count, (views, first_guess) = (
         len(anchoring.paths),
@@ -307,17 +362,34 @@ def _computed(
         return Poses(shots, "computed model", crs, bool(crs), block.points, error=error)
 
     block, crs, error = adjusted_to_anchors(first_guess, anchoring)
+    unmarked = None
+    if bars:
+        scale, unmarked = bars.scale_of(used, block.cameras()), model_of(block, crs, error)
+        block, error = block.moved(scale.similarity), scale.in_error(error.moved(scale.similarity))
     if wanted_crs:
         change = Reprojection.between(crs, wanted_crs, np.median(block.points, axis=0))
         block, crs, error = block.moved(change.similarity), change.crs, change.of_error(error)
     if keep is not None:
         keep_as_model(keep, block, used, crs, error)
-    unmarked = None
     if anchoring.gcps:
         with ignoring(SurfrecWarning):  # about faults that the GCPs fix
             unmarked = model_of(*adjusted_to_anchors(first_guess, anchoring._replace(gcps=None)))
     left_out = {"photographs without a pose": count - len(used)}
     return _Posed(model_of(block, crs, error), {path: index for index, path in enumerate(used)}, left_out, unmarked)
+
+
+def _scaled(posed: _Posed, images: _PinholeImages, bars: ScaleBars) -> _Posed:
+    """Give poses that came from a file their true size."""
+    model = posed.model
+    if model.crs:
+        raise InputError(f"{bars.path}: the poses are on a map, which gives their size. Leave out the scale bars.")
+    if not images.are_as_stored:
+        raise InputError(f"{bars.path}: marks cannot be read through a fisheye. Use `surfrec edit --scale-bar`.")
+    scale = bars.scale_of(list(posed.shot_of), images.cameras)
+    subject = np.array([each.centre for each in images.cameras]) if model.points is None else model.points
+    error = scale.in_error((model.error or PoseError.about(subject, np.eye(3)[2])).moved(scale.similarity))
+    scaled = model.moved(scale.similarity, "")._replace(crs=None, upright=model.upright, error=error)
+    return posed._replace(model=scaled, unmarked=model)
 
 
 def _anchored(posed: _Posed, images: _PinholeImages, anchoring: Anchoring, projects: Sequence[Path]) -> _Posed:

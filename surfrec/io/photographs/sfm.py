@@ -4,7 +4,7 @@ import os
 import signal
 import tempfile
 import threading
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -27,6 +27,7 @@ from surfrec.io.photographs.features import (
     match_descriptors,
     pairs_to_match,
 )
+from surfrec.io.photographs.image_folders import Masks
 
 _USUAL_FOCAL = 1.2  # of the image's longer side, as COLMAP guesses one that is not tagged
 _FIRM_PAIR = 60  # matches; with fewer, the mapper seldom gets from one photograph to the other
@@ -39,7 +40,7 @@ Geometries = dict[tuple[int, int], Any]  # pycolmap's `TwoViewGeometry` of each 
 
 
 def structure_from_motion(
-    paths: Sequence[Path], tags: Sequence[Tags], store: DiskCache, masks: Mapping[Path, Path]
+    paths: Sequence[Path], tags: Sequence[Tags], store: DiskCache, masks: Masks
 ) -> tuple[list[int], ImageBlock]:
     """Return the indices of the largest set of photographs that hold together, and their block.
 

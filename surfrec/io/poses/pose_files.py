@@ -22,6 +22,8 @@ TRANSFORMS = (r"transforms\.json", r"transforms_train\.json")
 
 def find_poses(folder: Path) -> Path | None:
     """Look in the usual places, within the photographs' folder or beside it."""
+    if folder.is_file():  # a video
+        return None
     for base in (folder, folder.resolve().parent):
         for name in _USUAL:
             if is_model(base / name) or (base / name).is_file():

@@ -9,6 +9,7 @@ import numpy as np
 import surfrec
 from surfrec._progress import stage
 from surfrec._threads import meanwhile
+from surfrec.cameras.adjustment.scale_bars import scale_record
 from surfrec.engine.posterior.error_budget import describe_budget
 from surfrec.exceptions import InputError
 from surfrec.io.exports.solid_export import export_mesh
@@ -69,6 +70,8 @@ def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
         "median_sigma": float(np.median(mesh.sigma)),
         "sources": [dict(source) for source in solid.knowledge.sources],
         "error_budget": describe_budget(budget_of_mesh(mesh)),
+        "photographs": len(mesh.photographs),
+        "scale": scale_record(mesh.pose_errors),
     }
 
 
@@ -78,6 +81,7 @@ def save_solid(folder: Path, solid: FusedSolid, add_files: Callable[[Path], None
         summary = read_summary(folder) if (folder / SUMMARY).exists() else {}
         copy_from_result(folder, draft, lambda name: name not in (*SOLID_FILES, *_PICTURES))
         head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.knowledge.setting.unit}
+        summary = summary if "grid" in summary else {}  # one of a solid alone may be in another unit
         write_summary(draft, head | summary | {"solid": write_solid(draft, solid)})
         if add_files:
             add_files(draft)

@@ -28,7 +28,7 @@ _CAUSES = {  # each one's name, and its remedy
     "tilt": ("Tilt", _SOME_POINTS),
     "shift": ("Sideways position", _SOME_POINTS),
     "turn": ("Yaw", _SOME_POINTS),
-    "scale": ("Overall size", _SOME_POINTS),
+    "scale": ("Overall size", "longer scale bars, or precisely surveyed points far apart"),
     "relief": ("Scale of the heights", _SOME_POINTS),
     "rig": ("The two cameras' alignment", "a new calibration of the rig, or a few measured distances"),
     "bend": ("Doming, as from a lens model", _SOME_POINTS),
@@ -58,6 +58,16 @@ def solid_in_words(solid: Mapping[str, Any]) -> str:
         f"{kind} of {solid['vertices']:,} vertices from voxels of {solid['voxel']:g}{unit}, "
         f"with a median sigma of {solid['median_sigma']:.2g}{unit}"
     )
+
+
+def scale_lines(solid: Mapping[str, Any]) -> list[str]:
+    """Say how well any scale bars give a solid its size."""
+    if not (scale := solid.get("scale")):
+        return []
+    bars = scale["bars"]
+    misses = [f"  {bar['name']}: {bar['length']:g} {bar['unit']}, found {bar['residual']:+.2g}" for bar in bars]
+    head = f"Its size is known to ±{to_digits(100 * scale['sigma'])}%, from {len(bars)} scale bar"
+    return [f"{head}s:", *misses] if len(bars) > 1 else [f"{head}. A second one would check it."]
 
 
 def titled_errors(errors: Sequence[Mapping[str, Any]]) -> Iterator[tuple[str, list[tuple[str, str]]]]:

@@ -15,7 +15,7 @@ import numpy as np
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._jit import kernel
 from surfrec._progress import advance, stage
-from surfrec._threads import in_bands
+from surfrec._threads import core_count, in_bands
 from surfrec.solids.extraction.marching_cubes import Contour, contour
 from surfrec.solids.extraction.open_mesh import Seen
 from surfrec.solids.half_spaces import HalfSpace, depth_within
@@ -146,7 +146,9 @@ def _with_patches(seen: SolidMesh, closed: Contour, twin: IntArray, crop: Sequen
     if is_new.any():
         border = np.setdiff1d(closed.faces[is_new[closed.faces].any(axis=1)], np.flatnonzero(is_new))
         border = border if len(border) else np.flatnonzero(~is_new)
-        gap, nearest = KDTree(points[border]).query(points[is_new], eps=0.1)
+        # Boxes that are shrunk to their points make a search from far away many times as slow.
+        tree = KDTree(points[border], balanced_tree=False, compact_nodes=False)
+        gap, nearest = tree.query(points[is_new], eps=0.1, workers=core_count())
         source[is_new] = twin[border[nearest]]
         patch[is_new] = 1 + net.pieces(is_new)[is_new]
         kink = 1 - dot(normals[is_new], normals[border[nearest]]).clip(0, 1) ** 2

@@ -134,8 +134,8 @@ def _first_crop(maps: DepthMaps, probes: Sequence[Probe], setting: Setting, exte
     if extent.whole_scene or maps.is_site or (subject := find_subject(probes, setting)) is None:
         return []
     warn(
-        f"{maps.name}: the solid holds the subject that the cameras aim at. Its surroundings, which fill "
-        f"{subject.left_out:.0%} of what they saw, were left out. {option('whole_scene', True)} keeps them."
+        f"{maps.name}: the solid holds the subject that the cameras aim at. Its surroundings, about "
+        f"{subject.left_out:.0%} of the area that they saw, were left out. {option('whole_scene', True)} keeps them."
     )
     return subject.crop
 

@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from surfrec._arrays import FloatArray
+from surfrec.cameras.adjustment.pose_error import COREGISTERED
+from surfrec.cameras.adjustment.scale_bars import scale_record
 from surfrec.grid import frame_of
 from surfrec.io.results.result_maps import Maps
 from surfrec.io.results.summary_text import to_digits
@@ -48,6 +50,11 @@ def solid_headline(solid: SolidMesh, sources: Records) -> str:
     if bases := [_PLACED_BY[error.basis] for error in solid.pose_errors if error.basis in _PLACED_BY]:
         whole = _typical_difference(solid.sigma, solid.shape_sigma)
         position = f"Its position is known to ±{_length(whole, unit, NO_UNIT)}, from {bases[-1]}."
+    elif any(error.basis == COREGISTERED for error in solid.pose_errors):
+        whole = _typical_difference(solid.sigma, solid.shape_sigma)
+        position = f"It was co-registered to another solid, to within ±{_length(whole, unit, NO_UNIT)}."
+    if scale := scale_record(solid.pose_errors):
+        position = f"Its size is known to ±{to_digits(100 * scale['sigma'])}%, from scale bars."
     return " ".join(
         [
             f"This is {'a closed' if solid.is_closed else 'an open'} mesh of {len(solid.points):,} vertices, "
