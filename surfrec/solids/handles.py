@@ -50,7 +50,7 @@ def _short_loops(mesh: SolidMesh, opposite: IntArray) -> list[IntArray]:
     lengths = np.linalg.norm(places[starts] - places[ends], axis=1) + np.float32(1e-3)
     lengths[mesh.inferred[starts] & mesh.inferred[ends]] *= _INFERRED
     signatures = _signatures(starts, ends, opposite)
-    leaving = np.argsort(starts, kind="stable").astype(np.int32)
+    leaving = np.argsort(starts, kind="stable")
     graph = np.searchsorted(starts[leaving], np.arange(len(places) + 1)), leaving, starts, ends, lengths, signatures
 
     seeds = np.unique(starts[signatures != 0])  # every such loop has an edge with a signature
@@ -110,7 +110,7 @@ def _loops_from(
     Return each loop's length, and its two arms as half-edges that run outward, listed from the far end.
     """
     count, loops = len(firsts) - 1, []
-    visited, arrived_by = np.full(count, -1, np.int32), np.empty(count, np.int32)
+    visited, arrived_by = np.full(count, -1, np.int32), np.empty(count, np.int64)
     distance, signature = np.empty(count), np.empty(count, np.int64)
     for seed in seeds[start:stop]:
         front, closing = [(0.0, -1)], -1
@@ -129,7 +129,7 @@ def _loops_from(
                     closing = onward
         if closing < 0:
             continue
-        one, other, path, back = starts[closing], ends[closing], [np.int32(closing)], [np.int32(0)][:0]
+        one, other, path, back = starts[closing], ends[closing], [closing], [closing][:0]
         length = distance[one] + distance[other] + lengths[closing]
         while one != other:  # back to where the two arms part
             if distance[one] > distance[other]:

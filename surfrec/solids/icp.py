@@ -27,6 +27,7 @@ _SAME_SIDE = 0.6  # the least cosine between the normals of matching points
 _MAX_STEP = 0.04  # of the scale in one round, since a mesh that shrinks fits ever better
 _DAMPING = 1e-4  # of the weights' sum, which holds what the shape leaves free
 _SMOOTHING = 3  # steps, over which normals and colours are averaged
+_STRICTNESS = 8  # the power of the fraction of the points over the reference that agree with it, in a score
 _MIN_OVERLAP = 0.1  # of the moved mesh, that must lie on the reference
 _MAX_MISFIT = 0.6  # of the last reach: the typical gap within four times that reach
 _RIVAL, _APART = 0.93, 0.15  # of the best pose's score, which another needs; and by how far it must differ
@@ -69,12 +70,16 @@ class _Cloud(NamedTuple):
 
 
 class _Matches(NamedTuple):
-    """(poses, points, ...): the moved points, the nearest of the reference, the gaps along its normals, and weights."""
+    """(poses, points, ...): the moved points, the nearest of the reference, the gaps along its normals, and weights.
+
+    A point `is_over` the reference unless it lies beyond what that saw.
+    """
 
     points: FloatArray
     nearest: IntArray
     gaps: FloatArray
     weights: FloatArray
+    is_over: np.ndarray
 
 
 class _Matcher:
@@ -87,22 +92,24 @@ class _Matcher:
         self._tree = KDTree(fixed.points, balanced_tree=False)
         self.spacing = float(np.median(self._tree.query(fixed.points[:500], 2)[0][:, 1]))
 
-    def matches(self, poses: FloatArray, reach: float) -> _Matches:
+    def matches(self, poses: FloatArray, reach: float, *, however_far: bool = False) -> _Matches:
         turns = poses[:, :3, :3].transpose(0, 2, 1)
         points, limit = self.moving.points @ turns + poses[:, None, :3, 3], 2 * reach + 3 * self.spacing
-        distances, nearest = self._tree.query(points, distance_upper_bound=limit, eps=0.2, workers=core_count())
+        bound = np.inf if however_far else limit
+        distances, nearest = self._tree.query(points, distance_upper_bound=bound, eps=0.2, workers=core_count())
         nearest = nearest.clip(max=len(self.fixed.points) - 1)
         normals = self.fixed.normals[nearest]
         gaps = np.sum((self.fixed.points[nearest] - points) * normals, axis=2)
         cosines = np.sum(self.moving.normals @ turns * normals, axis=2) / np.linalg.norm(turns[:, :1], axis=2)
-        is_match = np.isfinite(distances) & (cosines > _SAME_SIDE) & ~self.fixed.is_rim[nearest]
-        return _Matches(points, nearest, gaps, is_match * (1 - (gaps / reach) ** 2).clip(0) ** 2)
+        is_over = ~self.fixed.is_rim[nearest] & (distances < 1.5 * np.abs(gaps) + 3 * self.spacing)
+        is_match = is_over & (distances < limit) & (cosines > _SAME_SIDE)
+        return _Matches(points, nearest, gaps, is_match * (1 - (gaps / reach) ** 2).clip(0) ** 2, is_over)
 
     def refined(self, poses: FloatArray, reaches: FloatArray) -> FloatArray:
         from scipy.spatial.transform import Rotation
 
         for reach in reaches:
-            points, nearest, gaps, weights = self.matches(poses, reach)
+            points, nearest, gaps, weights, _ = self.matches(poses, reach)
             normals = self.fixed.normals[nearest]
             rows = np.dstack([np.cross(points, normals), normals, np.sum(points * normals, axis=2)])
             rows = rows[..., : self._unknowns]
@@ -117,8 +124,12 @@ class _Matcher:
         return poses
 
     def scores(self, poses: FloatArray, reach: float) -> FloatArray:
-        """Return the overlap, lessened for a pose that shrinks the mesh and raised where the colours correlate."""
-        _, nearest, _, weights = self.matches(poses, reach)
+        """Return the overlap, raised where the colours correlate, and lessened for a pose that shrinks the mesh.
+
+        A contradiction counts for far more than the overlap, since the two may truly have little in common.
+        """
+        _, nearest, _, weights, is_over = self.matches(poses, reach, however_far=True)
+        agreement = np.count_nonzero(weights, axis=1) / (np.count_nonzero(is_over, axis=1) + 1)
         total = weights.sum(axis=1, keepdims=True) + 1e-9
         own, other = (
             each - np.sum(weights * each, axis=1, keepdims=True) / total
@@ -127,7 +138,9 @@ class _Matcher:
         spread = np.sqrt(np.sum(weights * own**2, axis=1) * np.sum(weights * other**2, axis=1))
         correlation = np.sum(weights * own * other, axis=1) / (spread + 1e-4 * total[:, 0])
         scales = np.linalg.norm(poses[:, :3, 0], axis=1)
-        return weights.mean(axis=1) * np.minimum(scales, 1) ** 2 * (1 + correlation.clip(0)) ** 2
+        return (
+            weights.mean(axis=1) * agreement**_STRICTNESS * np.minimum(scales, 1) ** 2 * (1 + correlation.clip(0)) ** 2
+        )
 
 
 def register(mesh: SolidMesh, reference: SolidMesh, has_scale: bool, pairs: FloatArray | None = None) -> Registration:
@@ -205,7 +218,7 @@ def _through(pairs: FloatArray, has_scale: bool) -> FloatArray:
 
 def _error_of(matcher: _Matcher, pose: FloatArray, reach: float, sigma: float, modes: tuple[str, ...]) -> PoseError:
     """Return the uncertainty of a fit, or refuse it. Neighbouring gaps are correlated, so only patches count."""
-    points, nearest, gaps, weights = (each[0] for each in matcher.matches(pose, 4 * reach))
+    points, nearest, gaps, weights, _ = (each[0] for each in matcher.matches(pose, 4 * reach))
     is_on = weights > 0
     if is_on.mean() < _MIN_OVERLAP or robust_sigma(gaps[is_on]) > _MAX_MISFIT * reach:
         raise InputError(

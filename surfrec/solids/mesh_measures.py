@@ -148,7 +148,7 @@ class Difference(NamedTuple):
     sigma : ndarray
         Its standard deviation, from the errors of both.
     significant : ndarray of bool
-        Whether it is beyond 1.96 sigma. Where nothing differs, that is still so at one vertex in twenty.
+        Whether it is beyond 1.96 sigma. Where nothing differs, that is still so at up to one vertex in twenty.
     """
 
     mean: FloatArray

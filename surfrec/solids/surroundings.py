@@ -26,6 +26,7 @@ _AIMED, _MIN_AIMED = 0.3, 0.7  # how far from the middle a view may show the poi
 _MIN_FRAMED = 0.3  # the fraction of the views whose pictures a part of the subject lies in
 _GAP = 0.025  # of the range; things that are further apart are not joined
 _MIN_GAZE = 0.15  # of the main part's weight, which another part needs to belong to the subject too
+_ALWAYS_FRAMED, _SPECK = 0.95, 0.01  # or the views that it must lie in; and its points, of the largest part's
 _MARGIN = 0.08  # of the subject's size, around it
 _MIN_LEFT_OUT = 0.02  # of the area that was seen; for less, nothing is cropped
 
@@ -68,7 +69,10 @@ def find_subject(probes: Sequence[Probe], setting: Setting) -> Subject | None:
     points, gaze = seen.points[is_candidate], seen.gaze[is_candidate]
     parts = _clusters((points - setting.origin) / (_GAP * setting.distance))
     weights, axes = np.bincount(parts, gaze), setting.upright_axes()
-    own = points[(weights >= _MIN_GAZE * weights.max())[parts]] @ axes.T
+    sizes = np.bincount(parts)
+    is_always_shown = np.bincount(parts, seen.framed[is_candidate]) > _ALWAYS_FRAMED * sizes
+    is_subject = (weights >= _MIN_GAZE * weights.max()) | (is_always_shown & (sizes > _SPECK * sizes.max()))
+    own = points[is_subject[parts]] @ axes.T
     margin = _MARGIN * np.ptp(own, axis=0).max()
     sides = sides_of(np.array([own.min(axis=0) - margin, own.max(axis=0) + margin]), axes)
     is_beyond = np.array([side.height_of(seen.points) < 0 for side in sides])

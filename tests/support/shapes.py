@@ -38,6 +38,23 @@ def plate(points):
     return np.maximum(_box(points, [0.5, 0.5, 1.5 * PIXEL]), 0.12 - np.linalg.norm((points @ TURN)[:, :2], axis=1))
 
 
+def potato(points):
+    """Four balls that run together, with no symmetry."""
+    balls = np.array([(0, 0, 0, 0.33), (0.27, 0.03, 0.2, 0.19), (-0.16, 0.26, -0.1, 0.17), (-0.1, -0.28, 0.1, 0.14)])
+    return np.min([np.linalg.norm(points - each[:3], axis=1) - each[3] for each in balls], axis=0)
+
+
+def ring_of_views(matrix, count, elevation, distance=3.0, step=None):
+    """Return level cameras that look at the origin, a `step` of degrees apart or else all round."""
+    lenses, up = [], np.radians(elevation)
+    for turn in np.radians((step or 360 / count) * np.arange(count)):
+        outward = np.array([np.cos(up) * np.cos(turn), np.cos(up) * np.sin(turn), np.sin(up)])
+        right, pose = np.array([-np.sin(turn), np.cos(turn), 0]), np.eye(4)
+        pose[:3] = np.column_stack([right, np.cross(right, outward), -outward, distance * outward])
+        lenses.append(Pinhole(matrix, pose))
+    return lenses
+
+
 @cache
 def depths_of(shape):
     return [render.depth(shape, lens, SHAPE) for lens in LENSES]

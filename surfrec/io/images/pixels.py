@@ -265,7 +265,7 @@ def _pillow(path: Path) -> Iterator[Any]:
         raise
     except (OSError, ValueError, SyntaxError, EOFError) as error:
         raise InputError(
-            f"{path}: it cannot be read as an image ({error}). It may be cut off: copy it again."
+            f"{path}: it cannot be read as an image ({str(error).strip()}). It may be cut off: copy it again."
         ) from None
 
 

@@ -59,7 +59,8 @@ from surfrec.io.read_notes import tell, with_accounts
 class _Posed(NamedTuple):
     """A model, the shot of each photograph that is used, and what was left out.
 
-    If GCPs or scale bars moved the model, `unmarked` is what it would be without them. The photographs are matched with that.
+    If GCPs or scale bars moved the model, `unmarked` is what it would be without them. The photographs are matched
+    with that.
     """
 
     model: Poses

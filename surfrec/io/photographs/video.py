@@ -28,6 +28,7 @@ _MIN_STEPS, _MAX_FRAMES = 1.5, 200
 _LEEWAY = 0.35  # of a step, by which a frame may be early or late for being sharper
 _SIDE, _SMALL, _BLOCK = 960, 2, 64  # pixels at which sharpness is measured; how much smaller for motion; and a block's
 _MIN_CONTRAST, _MIN_PEAK = 2.0, 0.12  # of a block that is followed: in levels of 255, and of its phase correlation
+_FOLLOWED = 4  # pixels of motion after which a frame becomes the reference; a sum of tiny moves would lose some
 _MIN_FOLLOWED = 0.25  # of the blocks with contrast; with fewer, the picture has jumped by a step or more
 _QUALITY = 95
 _TURNED = {1: 8, 2: 3, 3: 6}  # the EXIF orientation for so many quarter turns anticlockwise
@@ -103,23 +104,23 @@ def _decoded(path: Path, doing: str) -> Iterator[Any]:
 
 def _progress_and_sharpness(path: Path) -> tuple[FloatArray, FloatArray]:
     """Return for each frame the steps by which the picture has changed so far, and its finest contrast."""
-    progress, sharpness, before, done, moves = [], [], None, 0.0, np.zeros((1, 2))
+    progress: list[float] = []
+    sharpness, reference, done, earlier = [], None, 0.0, np.zeros((1, 2))
     for frame in _decoded(path, "choosing frames"):
-        if before is None:
-            width, height = (
-                max(size * _SIDE // max(frame.width, frame.height), 2 * _BLOCK) for size in (frame.width, frame.height)
-            )
+        if reference is None:
+            sides = frame.width, frame.height
+            width, height = (max(side * _SIDE // max(sides), _SMALL * _BLOCK) for side in sides)
         grey = frame.reformat(width, height, "gray", interpolation="AREA").to_ndarray().astype(np.float32)
         sharpness.append(min(np.mean(np.diff(grey, 2, axis) ** 2) for axis in (0, 1)))
         now = _spectra(shrink(grey, _SMALL))
-        steps = 0.0
-        if before is not None:
-            moves = moves + _moves_between(before, now) * _SMALL / _SIDE  # so that a hand's tremor cancels
-            steps = _steps_in(moves[now[1]])
+        latest = _moves_between(reference, now) if reference else np.zeros((len(now[1]), 2))
+        moves = earlier + latest  # as vectors, so that a hand's tremor cancels
+        steps = _steps_in(moves[now[1]] * _SMALL / _SIDE)
         progress.append(max([done + steps, *progress[-1:]]))
         if steps >= 1:
-            done, moves = done + steps, np.zeros((1, 2))
-        before = now
+            reference, done, earlier = now, done + steps, np.zeros((1, 2))
+        elif reference is None or np.mean(np.abs(latest).max(axis=1) > _FOLLOWED) > 1 - _MOVING / 100:
+            reference, earlier = now, moves if np.isfinite(moves).all() else earlier
     return np.array(progress), np.array(sharpness)
 
 
@@ -141,12 +142,8 @@ def _moves_between(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray,
     product = now[0] * before[0].conj()
     sizes = np.abs(product)
     peaks = fft.irfft2(product / (sizes + np.median(sizes, axis=(1, 2), keepdims=True) + 1e-6))
-    block, (row, column) = np.arange(len(peaks)), np.divmod(peaks.reshape(len(peaks), -1).argmax(axis=1), _BLOCK)
-    highest, moves = peaks[block, row, column], np.empty((len(peaks), 2))
-    for axis, (down, across) in enumerate(np.eye(2, dtype=int)):
-        low, high = (peaks[block, (row + k * down) % _BLOCK, (column + k * across) % _BLOCK] for k in (-1, 1))
-        whole = ((row, column)[axis] + _BLOCK // 2) % _BLOCK - _BLOCK // 2
-        moves[:, axis] = whole + (high - low) / (highest + np.maximum(low, high)).clip(1e-6)
+    peaks = fft.fftshift(peaks, (1, 2)).reshape(len(peaks), -1)
+    highest, moves = peaks.max(axis=1), np.transpose(np.divmod(peaks.argmax(axis=1), _BLOCK)) - _BLOCK / 2
     is_followed = before[1] & now[1] & (highest > _MIN_PEAK)
     if is_followed.sum() <= _MIN_FOLLOWED * now[1].sum():
         return np.full(moves.shape, np.inf)

@@ -42,7 +42,7 @@ _SWEEPS = 30  # Jacobi sweeps, which need only reach from a hole's boundary into
 _IN_THE_AIR = 0.02  # the least value of a voxel that was seen through
 _MIN_SEEN = 0.05  # the fraction of a component's vertices that must have been seen; else it is a bubble
 _CROP_SLOPE = 0.05  # of the field for each voxel from a cropping plane; so gentle that the plane alone places its cap
-_ON_PLANE = 0.1  # voxels, within which a new vertex belongs to a cap
+_ON_PLANE = 1.0  # voxels, within which a new vertex belongs to a cap
 _FAIRING = 6  # rounds of smoothing for the new vertices
 # A patch's sigma is a dome over it, whose height over its radius grows with the kink at its boundary. Tuned to hold a
 # sphere's missing cap, up to a hemisphere, and holes cut into real scans, within two sigmas.

@@ -23,7 +23,7 @@ _DARKEST = 8.0  # levels of 255; they are added to every colour, so that the noi
 _ROUNDS = 8  # in which a gain spreads to the next views. More would let it drift across a long flight
 _CELLS = 80  # of a gain, along the photograph's longer side
 _GAIN_REACH, _OUTLIER_REACH = 2.5, 1.0  # cells, of the Gaussians
-_OUTLIER = 0.3  # the log ratio at which a sample's weight in a gain is halved
+_OUTLIER, _ROBUST_ROUNDS = 0.4, 3  # the log ratio at which a sample's weight is halved; and rounds of reweighting
 _PRIOR_SAMPLES = 1.0  # that draw a place's gain to the photograph's usual one
 
 
@@ -55,7 +55,8 @@ def levellings(points: FloatArray, faces: IntArray, photographs: Sequence[Photog
         wanted = _mean_colours(views, usual, count)
         usual = np.array([_median(wanted[view.samples] - view.colours) for view in views])
         usual -= np.median(usual, axis=0)
-    wanted = _mean_colours(views, usual, count)
+    for _ in range(_ROBUST_ROUNDS):
+        wanted = _mean_colours(views, usual, count, wanted)
     return [
         _levelling(view.places, wanted[view.samples] - view.colours - gain, gain, photograph.shape)
         for view, gain, photograph in zip(views, usual, photographs, strict=True)
@@ -74,12 +75,20 @@ def _sighted(photograph: Photograph, samples: FloatArray) -> _Sighted:
     return _Sighted(seen, places, np.log(colours + np.float32(_DARKEST)), weights)
 
 
-def _mean_colours(views: Sequence[_Sighted], gains: FloatArray, count: int) -> FloatArray:
+def _mean_colours(
+    views: Sequence[_Sighted], gains: FloatArray, count: int, about: FloatArray | None = None
+) -> FloatArray:
+    """A view counts for less the further it is from any earlier mean, `about`."""
     sums, weights = np.zeros((count, 3)), np.full(count, 1e-300)
     for view, gain in zip(views, gains, strict=True):
-        sums[view.samples] += view.weights[:, None] * (view.colours + gain)
-        weights[view.samples] += view.weights
+        own = view.weights * (1 if about is None else _trust(about[view.samples] - view.colours - gain))
+        sums[view.samples] += own[:, None] * (view.colours + gain)
+        weights[view.samples] += own
     return sums / weights[:, None]
+
+
+def _trust(ratios: FloatArray) -> FloatArray:
+    return 1 / (1 + (ratios.mean(axis=1) / _OUTLIER) ** 4)
 
 
 def _median(ratios: FloatArray) -> FloatArray:
@@ -91,15 +100,14 @@ def _levelling(places: FloatArray, ratios: FloatArray, usual: FloatArray, shape:
     rows, columns = (max(round(_CELLS * size / max(shape)), 2) for size in shape)
     cells = at_places(np.arange(rows * columns).reshape(rows, columns), places)
 
-    def local_mean(values: FloatArray, weights: FloatArray, reach: float) -> FloatArray:
+    def local_mean(values: FloatArray, reach: float) -> FloatArray:
         total, weight = (
             ndimage.gaussian_filter(np.bincount(cells, each, rows * columns).reshape(rows, columns) * 1.0, reach)
-            for each in (weights * values, weights)
+            for each in (values, None)
         )
         return total / (weight + _PRIOR_SAMPLES / (2 * np.pi * reach**2))
 
-    trust = 1 / (1 + (ratios.mean(axis=1) / _OUTLIER) ** 2)
-    local = np.dstack([local_mean(band, trust, _GAIN_REACH) for band in ratios.T])
+    local = np.dstack([local_mean(band, _GAIN_REACH) for band in _trust(ratios) * ratios.T])
     left = np.abs(ratios - at_places(local, places)).mean(axis=1)
-    mismatch = local_mean(left, np.ones(len(left)), _OUTLIER_REACH)
+    mismatch = ndimage.maximum_filter(local_mean(left, _OUTLIER_REACH), 3)
     return Levelling(np.exp(usual + local).astype(np.float32), mismatch.astype(np.float32))

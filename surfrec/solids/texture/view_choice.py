@@ -13,7 +13,7 @@ from surfrec._arrays import FloatArray, IntArray
 from surfrec._jit import allocating_kernel, kernel
 from surfrec._progress import streamed
 from surfrec.cameras.image_filters import local_extreme
-from surfrec.cameras.mvs.kept_photographs import MASKED, Photograph, at_places
+from surfrec.cameras.mvs.kept_photographs import Photograph, at_places
 from surfrec.solids.rasterizer import z_buffer
 from surfrec.solids.texture.colour_levelling import Levelling
 from surfrec.solids.topology import Adjacency, area_vectors, dot, unit
@@ -89,14 +89,12 @@ def _vertex_costs(
     behind = depth * at_places(local_extreme(nearest, 1, np.minimum), places) - 1
     is_by_silhouette = depth * at_places(local_extreme(nearest, _SILHOUETTE, np.maximum), places) > 1 + _HIDDEN
     measured = np.nan_to_num(photograph.depths.astype(np.float32), nan=np.inf)
-    was_hidden = (
-        photograph.typical_depth * at_places(local_extreme(measured, 1, np.maximum), places) < (1 - _HIDDEN) * depth
-    )
-    is_masked = at_places(measured, places) == MASKED
+    in_the_way = local_extreme(local_extreme(measured, 1, np.maximum), 3, np.minimum)  # widened, but without specks
+    was_hidden = photograph.typical_depth * at_places(in_the_way, places) < (1 - _HIDDEN) * depth
     cosine = dot(normals[inside], unit(photograph.camera.centre - points[inside]))
 
     own = 2 * np.log(depth / photograph.camera.matrix[0, 0] / pixel / cosine.clip(_MIN_COSINE))
-    own += _OCCLUDED_COST * ((behind / _TOUCHING - 1).clip(0, 1) + (was_hidden | is_masked))
+    own += _OCCLUDED_COST * ((behind / _TOUCHING - 1).clip(0, 1) + was_hidden)
     own += _SILHOUETTE_COST * is_by_silhouette + _EDGE_COST * (1 - from_edge[inside] / _MARGIN).clip(0) ** 2
     own += _MISMATCH_COST * at_places(levelling.mismatch, places)
     costs[inside] = np.where((behind < _HIDDEN) & (cosine > -_MIN_COSINE), own, np.inf)
