@@ -118,8 +118,21 @@ def area_of(mesh: SolidMesh) -> Estimate:
     blurred = np.where(net.is_boundary[:, None], points, net.blurred(points, 1))
     of_roughness = mesh.areas.sum() - vertex_areas(blurred, mesh.faces).sum()
     of_patches = _PATCH_AREA * np.bincount(mesh.patch, mesh.areas)[1:]
-    variance = MeshErrors(mesh).variance_of(per_offset) + of_roughness**2 + np.sum(of_patches**2)
+    variance = (
+        MeshErrors(mesh).variance_of(per_offset, _area_gradient(points, mesh.faces))
+        + of_roughness**2
+        + np.sum(of_patches**2)
+    )
     return Estimate(float(mesh.areas.sum()), float(variance) ** 0.5)
+
+
+def _area_gradient(points: FloatArray, faces: IntArray) -> FloatArray:
+    """Return how the area changes as each vertex moves. So no shift changes it, even of a mesh that has a rim."""
+    a, b, c = (points[corner].astype(np.float32) for corner in faces.T)
+    normals, gradient = unit(np.cross(b - a, c - a)), np.zeros(points.shape)
+    for corner, opposite in zip(faces.T, (c - b, a - c, b - a), strict=True):
+        gradient += np.column_stack([np.bincount(corner, each, len(points)) for each in np.cross(normals, opposite).T])
+    return gradient / 2
 
 
 def length_between(mesh: SolidMesh, ends: FloatArray) -> Estimate:

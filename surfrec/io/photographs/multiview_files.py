@@ -365,8 +365,9 @@ def _computed(
     block, crs, error = adjusted_to_anchors(first_guess, anchoring)
     unmarked = None
     if bars:
-        scale, unmarked = bars.scale_of(used, block.cameras()), model_of(block, crs, error)
-        block, error = block.moved(scale.similarity), scale.in_error(error.moved(scale.similarity))
+        unmarked = model_of(block, crs, error)
+        scale, error = bars.scale_of(used, block.cameras(), error)
+        block = block.moved(scale.similarity)
     if wanted_crs:
         change = Reprojection.between(crs, wanted_crs, np.median(block.points, axis=0))
         block, crs, error = block.moved(change.similarity), change.crs, change.of_error(error)
@@ -386,9 +387,7 @@ def _scaled(posed: _Posed, images: _PinholeImages, bars: ScaleBars) -> _Posed:
         raise InputError(f"{bars.path}: the poses are on a map, which gives their size. Leave out the scale bars.")
     if not images.are_as_stored:
         raise InputError(f"{bars.path}: marks cannot be read through a fisheye. Use `surfrec edit --scale-bar`.")
-    scale = bars.scale_of(list(posed.shot_of), images.cameras)
-    subject = np.array([each.centre for each in images.cameras]) if model.points is None else model.points
-    error = scale.in_error((model.error or PoseError.about(subject, np.eye(3)[2])).moved(scale.similarity))
+    scale, error = bars.scale_of(list(posed.shot_of), images.cameras, model.error)
     scaled = model.moved(scale.similarity, "")._replace(crs=None, upright=model.upright, error=error)
     return posed._replace(model=scaled, unmarked=model)
 

@@ -14,6 +14,7 @@ import numpy as np
 from surfrec._arrays import FloatArray
 from surfrec.cameras.adjustment.ground_control import ControlPoints, without_stray_marks
 from surfrec.cameras.adjustment.image_block import Observations, triangulated
+from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.adjustment.scale_bars import RULER_NOISE, Scale, ScaleBar, fit_scale, may_differ_by
 from surfrec.exceptions import InputError, warn
 from surfrec.geometry.pinhole import Pinhole
@@ -64,8 +65,10 @@ class ScaleBars:
             self._refuse_impossible_lengths()
             self._require_two_marks(self._observations(photographs), "Mark it in another.")
 
-    def scale_of(self, photographs: Sequence[Path], cameras: list[Pinhole]) -> Scale:
-        """Find the points in a model, from the photographs that have these cameras."""
+    def scale_of(
+        self, photographs: Sequence[Path], cameras: list[Pinhole], error: PoseError | None
+    ) -> tuple[Scale, PoseError]:
+        """Return the scale of a model whose photographs have these cameras, and its error once it is scaled."""
         with about(self.path):
             marks = ControlPoints.of(self._names, np.zeros((len(self._names), 3)), 1, self._observations(photographs))
             self._require_two_marks(marks.observations, "Mark it in photographs that have a pose.")
@@ -83,7 +86,11 @@ class ScaleBars:
                 length = float(np.linalg.norm(along := points[ends[1]] - points[ends[0]]))
                 sigma = float(along @ covariances[ends].sum(axis=0) @ along) ** 0.5 / (length or 1)
                 bars.append(ScaleBar(f"{each.first}–{each.second}", each.length, each.sigma, length, sigma))
-            return fit_scale(bars, self.unit)
+            scale = fit_scale(bars, self.unit)
+        if error is None:  # then the size is uncertain about the middle of the bars
+            frame = np.vstack([np.column_stack([np.eye(3), points.mean(axis=0)]), [0, 0, 0, 1]])
+            error = PoseError(frame, float(np.linalg.norm(points.std(axis=0))), {})
+        return scale, scale.in_error(error.moved(scale.similarity))
 
     def _observations(self, photographs: Sequence[Path]) -> Observations:
         marks = [mark for mark in self._marks if mark.point in self._names]

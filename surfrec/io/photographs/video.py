@@ -22,12 +22,13 @@ VIDEO_SUFFIXES = (".mp4", ".mov", ".m4v", ".avi", ".mkv", ".webm", ".mts", ".3gp
 FRAMES = "frames-"  # begins the name of their folder
 
 # Set by hand. A step is a change of the picture by one of the first two, as a fraction of its longer side.
-_SHIFT, _PARALLAX = 0.15, 0.035  # of it all; and of some parts against the rest, as from about 8° round an object
+_SHIFT, _PARALLAX = 0.15, 0.025  # of it all; and of some parts against the rest, as from 10° round an object
 _MOVING = 85  # the percentile of the blocks that counts, so that a subject in a fraction of the picture does
 _MIN_STEPS, _MAX_FRAMES = 1.5, 200
 _LEEWAY = 0.35  # of a step, by which a frame may be early or late for being sharper
 _SIDE, _SMALL, _BLOCK = 960, 2, 64  # pixels at which sharpness is measured; how much smaller for motion; and a block's
-_MIN_CONTRAST, _MIN_PEAK = 2.0, 0.12  # of a block that is followed: in levels of 255, and of its phase correlation
+_MIN_CONTRAST, _MIN_PEAK = 2.0, 0.45  # of a block that is followed: in levels of 255, and of its phase correlation
+_BAND = 0.12  # cycles a pixel; finer detail is what motion blur garbles
 _FOLLOWED = 4  # pixels of motion after which a frame becomes the reference; a sum of tiny moves would lose some
 _MIN_FOLLOWED = 0.25  # of the blocks with contrast; with fewer, the picture has jumped by a step or more
 _QUALITY = 95
@@ -140,8 +141,8 @@ def _moves_between(before: tuple[np.ndarray, np.ndarray], now: tuple[np.ndarray,
     from scipy import fft
 
     product = now[0] * before[0].conj()
-    sizes = np.abs(product)
-    peaks = fft.irfft2(product / (sizes + np.median(sizes, axis=(1, 2), keepdims=True) + 1e-6))
+    band = np.exp(-(fft.fftfreq(_BLOCK)[:, None] ** 2 + fft.rfftfreq(_BLOCK) ** 2) / _BAND**2)
+    peaks = fft.irfft2(band * product / (np.abs(product) + 1e-6)) / fft.irfft2(band)[0, 0]
     peaks = fft.fftshift(peaks, (1, 2)).reshape(len(peaks), -1)
     highest, moves = peaks.max(axis=1), np.transpose(np.divmod(peaks.argmax(axis=1), _BLOCK)) - _BLOCK / 2
     is_followed = before[1] & now[1] & (highest > _MIN_PEAK)

@@ -101,7 +101,7 @@ def marks(row="{} {:.1f} {:.1f} {}", views=(0, 3, 5)):
 
 def scale_from(text, plain, tmp_path):
     (tmp_path / "bars.txt").write_text(text, encoding="utf-8")
-    return ScaleBars(tmp_path / "bars.txt", plain[0]).scale_of(plain[0], LENSES)
+    return ScaleBars(tmp_path / "bars.txt", plain[0]).scale_of(plain[0], LENSES, None)[0]
 
 
 @pytest.mark.parametrize(
