@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from surfrec.cameras.mvs.kept_photographs import Photograph
     from surfrec.io.maps.format_detection import Choices
     from surfrec.io.references import Paired
+    from surfrec.view.report.brief import Brief
     from surfrec.view.scenes.scene import Samples, Scene
 
 
@@ -21,8 +22,8 @@ class Reconstruction(Protocol):
     `max_vertices` may be infinite, and `memory` is in gigabytes.
     """
 
-    def headline(self) -> str:
-        """Say in a few sentences what it is, and how well it is known."""
+    def brief(self) -> "Brief":
+        """Say in a few lines what it is, and how well it is known."""
 
     def epochs(self) -> list[Path]:
         """Return the folders of its epochs, if it was tracked over time."""

@@ -68,6 +68,10 @@ class PoseError:
     def to_record(self) -> dict[str, Any]:
         return vars(self) | {"frame": self.frame.tolist(), "sigmas": dict(self.sigmas)}
 
+    def report(self) -> dict[str, Any]:
+        """Return what a source's record says of it. The sigma of the scale is a fraction of any length."""
+        return {"placed_by": self.basis, "scale_sigma": self.sigmas.get("scale", 0.0) / self.radius, **self.notes}
+
     def times(self, factor: float) -> "PoseError":
         return replace(
             self, sigmas={name: factor * size for name, size in self.sigmas.items()}, rest=factor * self.rest

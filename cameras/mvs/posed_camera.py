@@ -246,7 +246,7 @@ class PosedCamera(Camera, GivesDepthMaps):
             tallest_wall=None if grid.view else self._wall_fraction() * self._range,
             support=(fused.views * grid.inside).ravel(),
             layers={} if texture is None else {"texture": texture},
-            notes=notes | ({"placed_by": pose_error.basis, **pose_error.notes} if pose_error else {}),
+            notes=notes | (pose_error.report() if pose_error else {}),
             name=self._name,
             unit=self._unit,
         )

@@ -186,13 +186,13 @@ class Run:
             if self.options.update and not (draft / PHOTOGRAPHS).exists():
                 copy_from_result(self.options.update, draft, PHOTOGRAPHS.__eq__)
             if add_files:
-                with meanwhile(lambda: self._draw(draft)):
+                with meanwhile(lambda: self._begin_pictures(draft)) as begun:
                     add_files(draft)
-            else:
-                self._draw(draft)
+            finish_pictures = begun.result() if add_files else self._begin_pictures(draft)
             if self.options.update:
                 kept = [name for name in (POSES, ORTHOPHOTO) if not (draft / name).exists()]
                 copy_from_result(self.options.update, draft, kept.__contains__)
+            finish_pictures()
             seconds = time.perf_counter() - terminal.started
             write_summary(draft, summary | {"timings": terminal.timings | {"total": round(seconds, 3)}})
         clear_abandoned_tiles(self.folder)
@@ -205,11 +205,12 @@ class Run:
         for line in closing_lines(summary, self.folder):
             say(line)
 
-    def _draw(self, draft: Path) -> None:
-        if self.options.pictures:
-            from surfrec.view.pictures import write_pictures
+    def _begin_pictures(self, draft: Path) -> Callable[[], object]:
+        if not self.options.pictures:
+            return lambda: None
+        from surfrec.view.pictures import begin_pictures
 
-            write_pictures(draft, self._belief, self.options.memory)
+        return begin_pictures(draft, self._belief, self.options.memory)
 
     def _add_solid(self, draft: Path) -> Summary:
         """Bring this run's solid into the draft, or else that of `--update`. Return the summary's part."""

@@ -1,4 +1,4 @@
-"""Mesh decimation by quadric edge collapse (Garland and Heckbert 1997), which keeps a closed mesh manifold."""
+"""Mesh decimation: by quadric edge collapse (Garland and Heckbert 1997) for files, and by clustering for views."""
 
 from dataclasses import replace
 
@@ -9,9 +9,10 @@ from surfrec._progress import stage
 from surfrec.exceptions import warn
 from surfrec.solids.mesh import SolidMesh
 from surfrec.solids.mesh_measures import nearest_on
-from surfrec.solids.topology import Adjacency, components, faces_among
+from surfrec.solids.topology import Adjacency, area_vectors, components, faces_among
 
 _PARTING = 0.02  # the fraction of the way to its neighbours by which each copy of a non-manifold vertex moves
+_SLACK = 1.04  # on the size of the boxes of a clustering, so that few tries are needed
 _TRIES = 20  # at pairing the half-edges
 
 
@@ -80,3 +81,31 @@ def _moved_apart(points: FloatArray, vertices: IntArray, copies: IntArray) -> tu
         return None
     points, is_copy = points[original[kept]], (np.bincount(original[kept]) > 1)[original[kept]]
     return points + _PARTING * is_copy[:, None] * (Adjacency(faces, len(kept)).blurred(points, 1) - points), faces
+
+
+def clustered(points: FloatArray, faces: IntArray, max_vertices: int) -> tuple[IntArray, IntArray]:
+    """Return fewer faces, numbered anew, and the old numbers of their vertices (Rossignac and Borrel 1993).
+
+    It is rough but quick, and every vertex that stays keeps its own values, which suits a view.
+    The vertices in one small box become one, unless they face different ways, as the two sides of a wall do.
+    """
+    faces, kept = faces_among(faces, np.ones(len(points), bool))
+    if len(kept) <= max_vertices:
+        return faces, kept
+    points = points[kept]
+    normals = area_vectors(points, faces)
+    axis = np.abs(normals).argmax(axis=1)
+    facing = 2 * axis + (np.take_along_axis(normals, axis[:, None], 1)[:, 0] > 0)
+
+    some = faces[:: len(faces) // 10_000 + 1]
+    box = np.median(np.linalg.norm(points[some[:, 0]] - points[some[:, 1]], axis=1))
+    firsts = merged = np.arange(len(points))
+    while len(firsts) > max_vertices:
+        box *= _SLACK * (len(firsts) / max_vertices) ** 0.5
+        places = ((points - points.min(axis=0)) / box).astype(np.int64)
+        keys = 6 * np.ravel_multi_index(places.T, places.max(axis=0) + 1) + facing
+        _, firsts, merged = np.unique(keys, return_index=True, return_inverse=True)
+
+    faces = merged[faces].astype(np.int32)
+    faces, used = faces_among(faces[(faces != np.roll(faces, 1, axis=1)).all(axis=1)], np.ones(len(firsts), bool))
+    return faces, kept[firsts[used]]

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray
-from surfrec.geometry.units import METRES
 from surfrec.grid import Grid, frame_of
 from surfrec.io.exports.mesh_formats import as_bytes
 from surfrec.io.results.result_maps import Maps
+from surfrec.view.quantities import Unit, scale_unit
 
-NO_UNIT = "the poses' unit"
+SIGNIFICANT = "significant"  # the layer of the change, where that is significant
 BOTH = "both"  # the layer of heights whose colours fade where sigma is large
 _SIGMA_SPAN = (0.2, 0.8)  # of inferno, whose ends are black, which hides relief, and nearly white
 _FADED = 0.55  # the grey that is left of a colour
@@ -55,23 +55,16 @@ class Colouring(NamedTuple):
 
 def layer_names(maps: Maps) -> list[str]:
     extra = [name for name in ("shape_sigma", "support", "level", "change") if name in maps.rasters]
-    return ["texture"] * ("texture" in maps.rasters) + [maps.quantity, "sigma", BOTH, *extra]
+    return [name for name in (SIGNIFICANT, "texture") if name in maps.rasters] + [maps.quantity, "sigma", BOTH, *extra]
 
 
 def texture_of(maps: Maps) -> np.ndarray | None:
     return as_bytes(maps.rasters["texture"]) if "texture" in maps.rasters else None
 
 
-def readable_unit(unit: str | None, size: float, unknown: str = NO_UNIT) -> tuple[float, str]:
-    """Return a factor and a unit in which a length reads well, such as µm for a scan that is stored in metres."""
-    if unit == "m" and 0 < size < 1e-2:
-        unit = next(name for name in ("mm", "µm", "nm") if size >= 0.1 * METRES[name] or name == "nm")
-        return 1 / METRES[unit], unit
-    return 1.0, unit or unknown
-
-
-def display_unit(maps: Maps, size: float) -> tuple[float, str]:
-    return readable_unit(maps.grid.unit, size, height_unit_of(maps.grid))
+def display_unit(maps: Maps) -> Unit:
+    """Return the unit in which all of a result's heights and sigmas are shown."""
+    return scale_unit(np.abs(robust_limits(maps.values[::3, ::3])).max(), maps.grid.unit, height_unit_of(maps.grid))
 
 
 def height_unit_of(grid: Grid) -> str:
@@ -95,29 +88,34 @@ def colouring(maps: Maps, name: str) -> Colouring:
         return fading(colouring(maps, maps.quantity), colouring(maps, telling_sigma(maps.rasters)))
     values = np.where(np.isfinite(maps.values), maps.rasters[name], np.nan)
     if name.endswith("sigma"):
-        return sigma_colouring(values, name, maps.grid.unit, height_unit_of(maps.grid))
+        return sigma_colouring(values, name, display_unit(maps))
     if name == "support":
         return count_colouring(values, "measurements per cell")
     if name == "level":
         highest = max(float(np.nanmax(values, initial=0)), 1)
         return Colouring(values, "finest level of the basis", "plasma_r", (0, highest), are_counts=True)
-    return height_colouring(values, name, maps.grid.unit, height_unit_of(maps.grid))
+    if name == SIGNIFICANT:
+        return _significant_colouring(maps.rasters["change"], np.abs(values), display_unit(maps))
+    return height_colouring(values, name, display_unit(maps))
 
 
-def height_colouring(values: FloatArray, name: str, unit: str | None, unknown: str = NO_UNIT) -> Colouring:
-    low, high = robust_limits(values)
-    factor, unit = readable_unit(unit, high - low, unknown)
+def _significant_colouring(change: FloatArray, is_significant: FloatArray, shown: Unit) -> Colouring:
+    """What is not significant has the grey of no change, and does not count for the scale."""
+    look = height_colouring(change[is_significant == 1] if (is_significant == 1).any() else change, "change", shown)
+    return look._replace(values=shown.factor * change * is_significant, label=f"significant {look.label}")
+
+
+def height_colouring(values: FloatArray, name: str, shown: Unit) -> Colouring:
+    (low, high), (factor, unit, _) = robust_limits(values), shown
     values, low, high, label = factor * values, factor * low, factor * high, f"{name.replace('_', ' ')} ({unit})"
     if name == "change" or name.startswith("field_"):
         return Colouring(values, label, "coolwarm_r", (-max(-low, high), max(-low, high)))
     return Colouring(values, label, "viridis_r" if name == "depth" else "viridis", (low, high))
 
 
-def sigma_colouring(
-    sigma: FloatArray, name: str, unit: str | None, unknown: str = NO_UNIT, scaled_to: BoolArray | None = None
-) -> Colouring:
+def sigma_colouring(sigma: FloatArray, name: str, shown: Unit, scaled_to: BoolArray | None = None) -> Colouring:
     low, high = robust_limits(sigma if scaled_to is None else sigma[scaled_to])
-    factor, unit = readable_unit(unit, high, unknown)
+    factor, unit = shown[:2]
     low = max(low, high / 200)  # exact data have a sigma of nearly nothing
     label = f"{name.replace('_', ' ')} ({unit})"
     return Colouring(factor * sigma, label, "inferno", (factor * low, factor * high), high > 5 * low, _SIGMA_SPAN)

@@ -6,19 +6,17 @@ from surfrec.reconstruction import Reconstruction
 from surfrec.view.figures.preview import preview_figure
 from surfrec.view.scenes.scene import PREVIEW_CELLS
 from surfrec.view.web import markup
-from surfrec.view.web.html_page import SAMPLES, Start, page_of
-from surfrec.view.web.scene_json import MAX_VERTICES
+from surfrec.view.web.html_page import page_of
+from surfrec.view.web.scene_json import PageModel, Start
 
-_FRAME_HEIGHT = 720  # pixels
+_FRAME_HEIGHT = 860  # pixels
 
 
 class InlineView:
     """The report's 3D view in a cell. It needs no server, and stays alive in a saved notebook."""
 
-    def __init__(self, result: Reconstruction, start: Start, exaggeration: float | None, memory: float) -> None:
-        scene = result.scene(MAX_VERTICES)
-        scene.adjust(start.layer, exaggeration, start.max_sigma)
-        self._page = page_of(scene, result.samples(SAMPLES, MAX_VERTICES, memory), start=start)
+    def __init__(self, result: Reconstruction, start: Start, memory: float) -> None:
+        self._page = page_of(PageModel(result, memory, start=start))
 
     def __repr__(self) -> str:
         return "<a 3D view, which Jupyter shows in a trusted notebook>"
@@ -29,6 +27,7 @@ class InlineView:
 
 
 def summary_html(result: Reconstruction) -> str:
-    """Return a result's headline above its preview."""
+    """Return a result's brief above its preview."""
+    brief = result.brief()
     picture = markup.figure(preview_figure(result.scene(PREVIEW_CELLS)), "the surface and its sigma", "jpeg")
-    return f'<div style="max-width: 60rem">{markup.text(result.headline())}{picture}</div>'
+    return f'<div style="max-width: 60rem">{markup.table([brief.title, ""], brief.facts.items())}{picture}</div>'

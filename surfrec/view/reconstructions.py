@@ -36,7 +36,7 @@ from surfrec.solids.mesh_measures import MeshErrors
 from surfrec.solids.texture.atlas import MAX_SIDE
 from surfrec.tiles.tiled_posterior import TOO_LARGE_TO_SAMPLE, TiledBelief
 from surfrec.view.colour_maps import telling_sigma
-from surfrec.view.report.headline import Records, field_headline, solid_headline
+from surfrec.view.report.brief import Brief, Records, field_brief, solid_brief
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import PREVIEW_CELLS, Samples
 from surfrec.view.scenes.solid_scene import SolidScene
@@ -78,6 +78,9 @@ class _HeightField(ABC):
     @abstractmethod
     def _belief(self, memory: float) -> Belief: ...
 
+    @abstractmethod
+    def _sources(self) -> Records: ...
+
     def _own_photographs(self) -> Sequence[Photograph]:
         return ()
 
@@ -98,7 +101,8 @@ class _HeightField(ABC):
         return []
 
     def scene(self, max_vertices: float) -> MapScene:
-        return MapScene(replace(self.maps(max_vertices), photographs=self._photographs))
+        scale_sigma = min((each["scale_sigma"] for each in self._sources() if "scale_sigma" in each), default=0.0)
+        return MapScene(replace(self.maps(max_vertices), photographs=self._photographs), scale_sigma)
 
     def samples(self, count: int, max_vertices: float, memory: float) -> Samples:
         rng, belief, maps = np.random.default_rng(0), self._belief(memory), self.maps(max_vertices)
@@ -164,10 +168,12 @@ class SolvedField(_HeightField):
     def _belief(self, memory: float) -> Belief:
         return self.belief
 
-    def headline(self) -> str:
-        belief, sources = self.belief, [source.to_record() for source in self.belief.sources]
-        errors = describe_errors(belief)
-        return field_headline(self.maps(PREVIEW_CELLS), sources, errors, is_relative=belief.is_relative)
+    def _sources(self) -> Records:
+        return [source.to_record() for source in self.belief.sources]
+
+    def brief(self) -> Brief:
+        errors = describe_errors(self.belief)
+        return field_brief(self.maps(PREVIEW_CELLS), self._sources(), errors, is_relative=self.belief.is_relative)
 
     def paired_with(self, reference: Path, choices: Choices, memory: float) -> Paired:
         return paired_with_field(self.belief, reference, choices, memory)
@@ -197,10 +203,13 @@ class StoredField(_HeightField):
     def _own_photographs(self) -> Sequence[Photograph]:
         return read_photographs(self.folder)
 
-    def headline(self) -> str:
+    def _sources(self) -> Records:
+        return read_summary(self.folder).get("sources", [])
+
+    def brief(self) -> Brief:
         summary = read_summary(self.folder)
-        sources, errors = summary.get("sources", []), summary.get("errors", [])
-        return field_headline(self.maps(PREVIEW_CELLS), sources, errors, is_relative=summary.get("relative", False))
+        sources, errors = self._sources(), summary.get("errors", [])
+        return field_brief(self.maps(PREVIEW_CELLS), sources, errors, is_relative=summary.get("relative", False))
 
     def epochs(self) -> list[Path]:
         return sorted(path.parent for path in self.folder.glob("epochs/*/summary.json"))
@@ -221,13 +230,13 @@ class StoredField(_HeightField):
 
 
 class SolidReconstruction:
-    """The mesh of a `Solid` or of a result folder. Its `sources` are needed only for the headline."""
+    """The mesh of a `Solid` or of a result folder. Its `sources` are needed only for the brief."""
 
     def __init__(self, mesh: SolidMesh, sources: Records = (), max_side: int = MAX_SIDE) -> None:
         self._mesh, self._sources, self._max_side = mesh, sources, max_side
 
-    def headline(self) -> str:
-        return solid_headline(self._mesh, self._sources)
+    def brief(self) -> Brief:
+        return solid_brief(self._mesh, self._sources)
 
     def epochs(self) -> list[Path]:
         return []

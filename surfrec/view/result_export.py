@@ -55,9 +55,9 @@ def export_result(
 
 def _write_page(result: Reconstruction, path: Path, memory: float) -> None:
     """Write the report's 3D view alone."""
-    from surfrec.view.web.html_page import SAMPLES, page_of
-    from surfrec.view.web.scene_json import MAX_VERTICES
+    from surfrec.view.web.html_page import page_of
+    from surfrec.view.web.scene_json import PageModel
 
-    page = page_of(result.scene(MAX_VERTICES), result.samples(SAMPLES, MAX_VERTICES, memory))
+    page = page_of(PageModel(result, memory))
     with replacing_file(path) as draft:
         draft.write_text(page, encoding="utf-8", errors="replace")

@@ -11,6 +11,7 @@ from PIL import Image
 BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
 needs_browser = pytest.mark.skipif(not BROWSER, reason="Chromium is not installed")
 _OFFLINE = ["--disable-quic", "--disable-background-networking", "--disable-component-update", "--disable-sync"]
+_NO_MARKS = "#overlay, #keys { visibility: hidden }"
 _SOFTWARE_WEBGL = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader"]
 
 
@@ -39,9 +40,11 @@ def wait_until_ready(frame):
 
 
 def picture(frame):
-    """Return what the 3D view shows, without the buttons at its top."""
+    """Return what the 3D view shows, without the buttons at its top or the marks on it."""
     frame.locator("#plot").evaluate("() => new Promise((done) => requestAnimationFrame(() => setTimeout(done, 150)))")
-    return np.array(Image.open(io.BytesIO(frame.locator("#plot").screenshot())).convert("RGB"), int)[60:-2, 2:-2]
+    return np.array(Image.open(io.BytesIO(frame.locator("#plot").screenshot(style=_NO_MARKS))).convert("RGB"), int)[
+        60:-2, 2:-2
+    ]
 
 
 def filled_share(image):

@@ -71,7 +71,7 @@ def test_keys_buttons_sliders_and_picks_in_the_real_window(tracked, tmp_path):
     )
     assert done.returncode == 0, done.stderr
     seen = json.loads(done.stdout.splitlines()[-1])
-    assert (seen["layer"], seen["button"]) == ("sigma", "height")
+    assert (seen["layer"], seen["button"]) == ("height", "significant")
     assert min(seen["redrawn"], seen["shells"]) > 0.05
     assert " ± " in seen["reading"]
     assert seen["profile"] > 10

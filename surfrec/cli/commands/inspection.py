@@ -34,7 +34,8 @@ def view(
     from surfrec.view import show
 
     looks: dict[str, Any] = {"layer": layer, "exaggeration": exaggeration, "max_sigma": max_sigma, "envelope": envelope}
-    show(result, screenshot=screenshot, movie=movie, samples=samples, shape=shape, memory=memory, **looks)
+    with Terminal(quiet=False).watching():
+        show(result, screenshot=screenshot, movie=movie, samples=samples, shape=shape, memory=memory, **looks)
 
 
 def export(

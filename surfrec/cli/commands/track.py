@@ -173,7 +173,8 @@ def _smooth(new_tracker: "Callable[[], Tracker]", surveys: "Surveys", folders: l
 
 
 def _change_in_words(line: dict[str, Any]) -> str:
-    volumes = ", ".join(
-        f"{name} {line[name]['value']:.5g} ± {1.96 * line[name]['sigma']:.2g}" for name in ("gained", "lost", "net")
-    )
+    from surfrec.io.results.summary_text import to_digits
+
+    sizes = ((name, line[name]["value"], 1.96 * line[name]["sigma"]) for name in ("gained", "lost", "net"))
+    volumes = ", ".join(f"{name} {to_digits(value, 4)} ± {to_digits(width)}" for name, value, width in sizes)
     return f"{line['folder']}: {line['share_changed']:.0%} of the cells changed; volume {volumes} (95%)"

@@ -67,7 +67,8 @@ def export_textured(maps: Maps, path: Path, max_vertices: float, max_side: int) 
     """Write a mesh with the texture of the maps' photographs."""
     with stage("decimating the mesh"):
         mesh = Mesh.of(maps).decimated(max_vertices)
-    texture = bake(mesh.points, mesh.faces, maps.photographs, max_side) if len(mesh.faces) else None
+    colours = maps.rasters["texture"][*mesh.cells.T] if "texture" in maps.rasters else None
+    texture = bake(mesh.points, mesh.faces, maps.photographs, max_side, colours) if len(mesh.faces) else None
     with replacing_file(path) as draft:
         _write_mesh(maps, draft, mesh, texture)
 

@@ -9,7 +9,7 @@ from surfrec.io.files import some_of
 
 _MODES_WITH_UNITS = ("offset", "tilt_east", "tilt_north", "shift_east", "shift_north")  # others are in prior sigmas
 
-_BETTER_DATA = "measuring more precisely, or more often"
+_BETTER_DATA = "more measurements or more precise ones, such as photographs from nearer by"
 _FILLING = "measuring the places that have no data"
 _MORE_IMAGES = "further images, from other places or in other light"
 _SOME_POINTS = "to add precisely surveyed points, as far apart as the site allows and in its middle"
@@ -22,11 +22,11 @@ _CAUSES = {  # each one's name, and its remedy
     "pattern": ("Broad patterns of error", _SOME_POINTS),
     "view": ("Error that each view has as a whole", _MORE_IMAGES),
     "bias": ("Error that all views have in common", "a calibrated sensor, or photographs from nearer by"),
-    "field": ("Smooth error", _MANY_POINTS),
+    "field": ("Correlated error", _MANY_POINTS),
     "false_relief": ("False relief, such as vegetation", _MANY_POINTS),
     "offset": ("Overall height", _SOME_POINTS),
     "tilt": ("Tilt", _SOME_POINTS),
-    "shift": ("Sideways position", _SOME_POINTS),
+    "shift": ("Horizontal position", _SOME_POINTS),
     "turn": ("Yaw", _SOME_POINTS),
     "scale": ("Overall size", "longer scale bars, or precisely surveyed points far apart"),
     "relief": ("Scale of the heights", _SOME_POINTS),

@@ -25,6 +25,7 @@ MAX_SIDE = 8192  # texels; every graphics card of the last ten years takes that
 # Set by hand.
 _BLEND_PIXELS, _MAX_POWER = 12.0, 8.0  # over which a view fades beyond its seam, unless the triangles are far larger
 _BESIDE = 1e-4  # a triangle's weight in a texel that it only touches
+_GREY = 160  # of a mesh that no photograph shows at all
 _FADING = 0.03  # of the mesh's size, over which an unseen part goes from its rim's colours to their mean
 
 
@@ -62,8 +63,17 @@ class _Canvas(NamedTuple):
     weights: FloatArray
 
 
-def bake(points: FloatArray, faces: IntArray, photographs: Sequence[Photograph], max_side: int = MAX_SIDE) -> Texture:
-    """The atlas has the photographs' own resolution, unless that would take more than `max_side` texels."""
+def bake(
+    points: FloatArray,
+    faces: IntArray,
+    photographs: Sequence[Photograph],
+    max_side: int = MAX_SIDE,
+    colours: np.ndarray | None = None,
+) -> Texture:
+    """The atlas has the photographs' own resolution, unless that would take more than `max_side` texels.
+
+    What no photograph shows takes any `colours` of the vertices, from 0 to 1, and where those are NaN a plain one.
+    """
     from PIL import Image
 
     opposite, levelled = opposite_half_edges(faces), levellings(points, faces, photographs)
@@ -80,8 +90,13 @@ def bake(points: FloatArray, faces: IntArray, photographs: Sequence[Photograph],
 
     for index, found in zip(used, streamed("painting the texture", prepared, used), strict=True):
         in_bands(_paint, layout.shape[0], *found, levelled[index].gains, layout.scale, canvas, each=8)
-    _paint_unseen(points, faces, choice.views == UNSEEN, layout, canvas)
-    image = np.asarray(with_gaps_filled(Image.fromarray(canvas.colours)).convert("RGB"))
+    if (is_unseen := choice.views == UNSEEN).any():
+        plain = _plain_colours(points, faces, is_unseen, layout, canvas)
+        colours = plain if colours is None else np.where(np.isnan(colours), plain, 255 * colours)
+        _paint_from_vertices(layout.texels[layout.faces[is_unseen]], colours[faces[is_unseen]], canvas)
+    picture = Image.fromarray(canvas.colours)
+    del canvas  # and its weights with it
+    image = np.asarray(with_gaps_filled(picture).convert("RGB"))
     return Texture(image, (layout.texels + 0.5) / layout.shape[::-1], layout.vertices, layout.faces)
 
 
@@ -94,27 +109,31 @@ def _painted_by(view: int, faces: IntArray, choice: Choice) -> tuple[IntArray, F
     return painted, touches[faces[painted]]
 
 
-def _paint_unseen(points: FloatArray, faces: IntArray, is_unseen: np.ndarray, layout: Layout, canvas: _Canvas) -> None:
-    """Give what no photograph shows a plain colour, which meets the texture at its rim."""
+def _plain_colours(
+    points: FloatArray, faces: IntArray, is_unseen: np.ndarray, layout: Layout, canvas: _Canvas
+) -> FloatArray:
+    """Return colours for the vertices of what no photograph shows, which meet the texture at its rim."""
     from scipy.spatial import KDTree
 
-    if not is_unseen.any():
-        return
-    colours = np.full((len(points), 3), 160, np.float32)
-    if len(seen := np.unique(layout.faces[~is_unseen])):
-        column, row = np.rint(layout.texels[seen]).astype(int).T
-        colours[layout.vertices[seen]] = canvas.colours[row, column, :3]
-        hidden = np.unique(faces[is_unseen])
-        rim = np.intersect1d(hidden, layout.vertices[seen])
-        rim = rim if len(rim) else layout.vertices[seen]
-        distance, nearest = KDTree(points[rim]).query(points[hidden], eps=0.5)
-        near = np.exp(-distance / (_FADING * np.ptp(points, axis=0).max()))[:, None]
-        colours[hidden] = near * colours[rim[nearest]] + (1 - near) * colours[layout.vertices[seen]].mean(axis=0)
-        colours = Adjacency(faces, len(points)).blurred(colours, 2)
-    corners, of_corners = layout.texels[layout.faces[is_unseen]], np.ascontiguousarray(colours[faces[is_unseen]])
-    nothing, whole = np.empty((0, 0, 3), np.float32), np.ones((len(corners), 3), np.float32)
-    no_image = np.frombuffer(b"", np.uint8).reshape(0, 0, 3)  # which cannot be written, as a photograph cannot
-    in_bands(_paint, layout.shape[0], no_image, corners, of_corners, whole, nothing, 1.0, canvas, each=8)
+    colours = np.full((len(points), 3), _GREY, np.float32)
+    if not len(seen := np.unique(layout.faces[~is_unseen])):
+        return colours
+    column, row = np.rint(layout.texels[seen]).astype(int).T
+    colours[layout.vertices[seen]] = canvas.colours[row, column, :3]
+    hidden = np.unique(faces[is_unseen])
+    rim = np.intersect1d(hidden, layout.vertices[seen])
+    rim = rim if len(rim) else layout.vertices[seen]
+    distance, nearest = KDTree(points[rim], compact_nodes=False).query(points[hidden], eps=0.5)
+    near = np.exp(-distance / (_FADING * np.ptp(points, axis=0).max()))[:, None]
+    colours[hidden] = near * colours[rim[nearest]] + (1 - near) * colours[layout.vertices[seen]].mean(axis=0)
+    return Adjacency(faces, len(points)).blurred(colours, 2)
+
+
+def _paint_from_vertices(corners: FloatArray, colours: np.ndarray, canvas: _Canvas) -> None:
+    no_image = np.frombuffer(b"", np.uint8).reshape(0, 0, 3)  # read-only, as a photograph is, so one kernel serves
+    no_gains, whole = np.empty((0, 0, 3), np.float32), np.ones((len(corners), 3), np.float32)
+    colours = np.ascontiguousarray(colours, np.float32)
+    in_bands(_paint, len(canvas.weights), no_image, corners, colours, whole, no_gains, 1.0, canvas, each=8)
 
 
 @kernel

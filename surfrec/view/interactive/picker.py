@@ -44,6 +44,8 @@ class Probe:
         if profile.curve is not None:
             self._draw_chart(profile.curve, profile.label)
         self.reading = profile.words
+        if profile.command:  # on the terminal, from which it can be copied
+            print(f"{profile.words}. With its true length, this scales the model:\n  {profile.command}", flush=True)
         self._mark(profile.vertices, pyvista.lines_from_points)
 
     def _draw_chart(self, curve: np.ndarray, label: str) -> None:
@@ -64,7 +66,8 @@ class Probe:
         picker = vtkCellPicker()
         if not picker.Pick(*place, 0, self._window.plotter.renderer) or picker.GetPointId() < 0:
             return None
-        return int(picker.GetPointId())
+        offsets = self._window.mesh.points - np.array(picker.GetPickPosition(), np.float32)
+        return int(np.einsum("ij,ij->i", offsets, offsets).argmin())  # a textured mesh has vertices of its own
 
     def _mark(self, vertices: Any, shape: Any) -> None:
         window = self._window

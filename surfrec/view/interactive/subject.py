@@ -6,10 +6,12 @@ from surfrec._arrays import FloatArray
 from surfrec._lazy import cached_property
 from surfrec.io.results.result_maps import Maps
 from surfrec.reconstruction import Reconstruction
+from surfrec.solids.texture.atlas import MAX_SIDE, Texture
 from surfrec.view.scenes.map_scene import MapScene
 from surfrec.view.scenes.scene import Samples, Scene
 
 _CELLS = 500_000  # more would make the window lag
+_TEXTURED_VERTICES = 200_000
 _SAMPLES = 4
 
 
@@ -29,6 +31,15 @@ class Subject:
         first, fraction = divmod(phase * _SAMPLES, 1)
         here, there = (self.samples.errors[int(first + k) % _SAMPLES] for k in (0, 1))
         return self._mean + self._sigma * (np.cos(fraction * np.pi / 2) * here + np.sin(fraction * np.pi / 2) * there)
+
+    @cached_property
+    def textured(self) -> Texture | None:
+        """Any photographs on a lighter mesh, whose `vertices` are the scene's own."""
+        if not self.scene.has_photographs:
+            return None
+        faces, kept = self.scene.simplified(_TEXTURED_VERTICES)
+        texture = self.scene.texture_on(kept, faces, MAX_SIDE) if len(faces) else None
+        return texture and texture._replace(vertices=kept[texture.vertices])
 
     @cached_property
     def samples(self) -> Samples:

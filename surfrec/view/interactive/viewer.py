@@ -31,9 +31,9 @@ def open_viewer(
     to_file = bool(screenshot or movie)
     if in_notebook() and not to_file and not (find_spec("trame_vtk") and can_draw()):
         from surfrec.view.notebook import InlineView
-        from surfrec.view.web.html_page import Start
+        from surfrec.view.web.scene_json import Start
 
-        return InlineView(result, Start(layer, max_sigma, envelope), exaggeration, memory)
+        return InlineView(result, Start(layer, max_sigma, envelope, exaggeration), memory)
 
     from surfrec.view.interactive.subject import Subject
     from surfrec.view.interactive.window import Window

@@ -8,6 +8,7 @@ import pyvista
 
 from surfrec._arrays import BoolArray, FloatArray
 from surfrec.io.results.summary_text import to_digits
+from surfrec.solids.texture.atlas import Texture
 from surfrec.view.colour_maps import Colouring, number_format, robust_limits
 from surfrec.view.interactive.opengl import in_notebook, new_plotter
 from surfrec.view.interactive.picker import Probe
@@ -17,7 +18,7 @@ from surfrec.view.scenes.scene import ADVICE_COLOUR, Scene
 _SIZE = (1280, 860)
 _TICK = 60  # milliseconds between frames of the samples
 _HELP = """drag: turn    wheel: zoom    r: reset    q: quit
-click: value ± sigma    right drag: profile
+click: value ± sigma    right drag: profile or distance
 b: 95% envelope    space: play samples    h: hide this"""
 
 _BAR = {"position_x": 0.3, "position_y": 0.02, "width": 0.4, "height": 0.06}
@@ -40,6 +41,7 @@ class Window:
         self.layer, self.max_sigma = layer or self.layers[0], np.inf if max_sigma is None else max_sigma
         self.envelope, self.playing, self._phase = False, False, 0.0
         self._buttons: dict[str, Any] = {}
+        self._textured: pyvista.PolyData | None = None
         self.plotter: Any = new_plotter(off_screen=not interactive, window_size=list(_SIZE), title="surfrec")
         self.plotter.disable_anti_aliasing()
         self.probe, self._interactive = Probe(self), interactive
@@ -89,10 +91,15 @@ class Window:
         """One of a movie, whose phase runs from 0 to 1."""
         self.plotter.window_size = [size * 5 // 8 for size in _SIZE]
         if samples:
-            self.mesh.points = self.scene.points(self.subject.sample(phase))
+            self._move_to(self.subject.sample(phase))
         else:
             self._aim(2 * np.pi * phase)
         return self.picture()
+
+    def _move_to(self, values: FloatArray) -> None:
+        self.mesh.points = points = self.scene.points(values)
+        if self._textured is not None and self.subject.textured:
+            self._textured.points = points[self.subject.textured.vertices]
 
     def _aim(self, turn: float) -> None:
         aim(self.plotter, self.scene, _SIZE[0] / _SIZE[1], turn)
@@ -118,7 +125,11 @@ class Window:
         for title in list(self.plotter.scalar_bars.keys()):
             self.plotter.remove_scalar_bar(title, render=False)
         layer = self.layer if self.layer in self.scene.layers else self.scene.layers[0]
-        if self.mesh.n_cells:
+        self._textured = None
+        if self.mesh.n_cells and layer == "texture" and self.subject.textured:
+            shown = (self.scene.sigma <= self.max_sigma).ravel()
+            self._textured = paint_photographs(self.plotter, self.scene, self.subject.textured, shown)
+        elif self.mesh.n_cells:
             paint(self.plotter, self.scene, self.mesh, layer)
         else:
             self.plotter.remove_actor("surface")
@@ -201,7 +212,7 @@ class Window:
     def _tick(self) -> None:
         if self.playing:
             self._phase = (self._phase + 0.01) % 1
-            self.mesh.points = self.scene.points(self.subject.sample(self._phase))
+            self._move_to(self.subject.sample(self._phase))
             self.plotter.render()
 
 
@@ -220,6 +231,18 @@ def paint(plotter: Any, scene: Scene, mesh: pyvista.PolyData, layer: str) -> Non
     plotter.add_mesh(mesh, scalars=layer, rgb=True, name="surface", **scene.lighting(layer)._asdict(), **_QUIETLY)
     if isinstance(look := scene.look(layer), Colouring):
         _add_colour_bar(plotter, look)
+
+
+def paint_photographs(plotter: Any, scene: Scene, texture: Texture, shown: BoolArray) -> pyvista.PolyData:
+    """Draw a textured mesh, whose `vertices` are some of the scene's."""
+    faces = texture.faces[shown[texture.vertices][texture.faces].all(axis=1)]
+    mesh = pyvista.PolyData.from_regular_faces(scene.points()[texture.vertices], faces)
+    mesh.active_texture_coordinates = texture.uv * [1, -1] + [0, 1]
+    if (normals := scene.normals) is not None:
+        mesh.point_data.active_normals = normals[texture.vertices]
+    picture = pyvista.Texture(texture.image, mipmap=True, interpolate=True)
+    plotter.add_mesh(mesh, texture=picture, name="surface", **scene.lighting("texture")._asdict(), **_QUIETLY)
+    return mesh
 
 
 def light(plotter: Any, scene: Scene) -> None:

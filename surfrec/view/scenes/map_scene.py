@@ -1,25 +1,32 @@
 """A height field as it is shown: x points right or east, y up or north, and z toward the camera or the sky."""
 
+from copy import copy
+
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
-from surfrec.geometry.units import conversion
+from surfrec.geometry.units import conversion, metres_in
 from surfrec.grid import frame_of
 from surfrec.io.exports.mesh_formats import triangles
 from surfrec.io.results.result_maps import Maps
+from surfrec.solids.texture.atlas import Texture, bake
 from surfrec.view.colour_maps import (
     BOTH,
     Colouring,
     colouring,
     digits_for,
     display_unit,
+    ground_unit_of,
+    height_unit_of,
     layer_names,
     robust_limits,
     telling_sigma,
     texture_of,
 )
-from surfrec.view.scenes.scene import Lamp, Lighting, Profile, Readout, Scene
+from surfrec.view.figures.map_figures import north_of
+from surfrec.view.quantities import NO_UNIT
+from surfrec.view.scenes.scene import Lamp, Lighting, Profile, Readout, Ruler, Scene
 
 _RELIEF = 0.06  # of the extent; flatter maps are exaggerated up to this
 
@@ -28,8 +35,10 @@ class MapScene(Scene):
     # From the top left, as on a map, with a weak lamp at the viewer so that nothing is black.
     lamps = (Lamp((-1, 0.8, 1.2), 0.9, moves_with_viewer=False), Lamp((0, 0, 1), 0.25))
 
-    def __init__(self, maps: Maps) -> None:
-        self.maps, self.quantity = maps, maps.quantity
+    def __init__(self, maps: Maps, scale_sigma: float = 0.0) -> None:
+        self.maps, self.quantity, self.unit, self._scale_sigma = maps, maps.quantity, display_unit(maps), scale_sigma
+        self.has_photographs = bool(maps.photographs)
+        self.north = None if (north := north_of(maps.grid)) is None else north.tolist()
         self.up = np.eye(3)[1 if self.is_upright else 2]
         self._limits = robust_limits(maps.values)
         low, high = self._limits
@@ -41,6 +50,12 @@ class MapScene(Scene):
         relief = (high - low) * self._height_scale / self._size
         if not maps.grid.view and not _RELIEF / 2 < relief < 1.5:
             self.exaggeration = float(f"{(_RELIEF if relief < 1 else 0.3) / max(relief, 1e-9):.1g}")
+
+    def with_maps(self, maps: Maps) -> "MapScene":
+        """Return another epoch, in the same place and at the same scale."""
+        other = copy(self)
+        other.maps = maps
+        return other
 
     @property
     def layers(self) -> list[str]:
@@ -86,8 +101,12 @@ class MapScene(Scene):
 
     def readout(self, vertices: IntArray) -> Readout:
         maps, cells = self.maps, np.unravel_index(vertices, self.maps.grid.shape)
-        factor, unit = display_unit(maps, float(np.nanmax(np.abs(maps.values))))
+        factor, unit, _ = self.unit
         shape_sigma = maps.rasters.get("shape_sigma")
+        change = {}
+        if "change" in maps.rasters:
+            change = {"change": factor * maps.rasters["change"], "changeSigma": factor * maps.rasters["change_sigma"]}
+            change["significant"] = maps.rasters["significant"]
         return Readout(
             self.quantity,
             unit,
@@ -97,13 +116,19 @@ class MapScene(Scene):
             is_inferred=maps.rasters["support"][cells] == 0,
             places=np.column_stack(maps.grid.coordinates(*cells)),
             place_digits=digits_for(min(maps.grid.cell) / maps.stride),
+            change={name: raster[cells] for name, raster in change.items()},
         )
 
     def reading(self, vertex: int) -> str:
         readout = self.readout(np.array([vertex]))
         (value,), (sigma,), ((x, y),) = readout.values, readout.sigma, readout.places
-        digits = digits_for(sigma)
-        return f"{self.quantity} {value:.{digits}f} ± {sigma:.{digits}f} ({readout.unit}) at {x:.9g}, {y:.9g}"
+        parts = [(self.quantity, value, sigma)]
+        if change := readout.change:
+            parts.append(("change", change["change"][0], change["changeSigma"][0]))
+        sizes = (
+            f"{name} {size:.{digits_for(off)}f} ± {off:.{digits_for(off)}f}" for name, size, off in parts if off > 0
+        )
+        return f"{', '.join(sizes)} ({readout.unit}) at {x:.9g}, {y:.9g}"
 
     def profile(self, start: int, end: int) -> Profile:
         maps = self.maps
@@ -111,13 +136,48 @@ class MapScene(Scene):
         cells = np.rint(np.linspace(first, last, np.abs(last - first).max() + 1)).astype(int)
         cells = cells[np.isfinite(maps.values[tuple(cells.T)])]
         distance = np.hypot(*((cells - first) * maps.grid.spacing[::-1]).T)
-        factor, unit = display_unit(maps, float(np.nanmax(np.abs(maps.values))))
+        factor, unit, _ = self.unit
         mean, sigma = (factor * each[tuple(cells.T)].astype(float) for each in (maps.values, maps.sigma))
         vertices = np.ravel_multi_index(tuple(cells.T), maps.grid.shape)
         return Profile(vertices, curve=np.array([distance, mean, sigma]), label=f"{maps.quantity} ({unit})")
 
     def telling_sigma(self) -> str:
         return telling_sigma(self.maps.rasters)
+
+    def ruler(self) -> Ruler:
+        grid, scales = self.maps.grid, self._size / np.array([1, 1, self.exaggeration])
+        if grid.view:
+            return Ruler(scales, grid.unit, "depth units", None, self._scale_sigma, 0, self.maps.stride, grid.shape[1])
+        ground = ground_unit_of(grid)
+        is_mixed = ground != grid.unit and not (metres_in(ground) and metres_in(grid.unit))
+        is_mixed &= grid.frame is None  # a plane in space has one unit, even if that is unknown
+        return Ruler(
+            scales,
+            ground if grid.frame is None else grid.unit,
+            NO_UNIT,
+            height_unit_of(grid) if is_mixed else None,
+            self._scale_sigma,
+            stride=self.maps.stride,
+            columns=grid.shape[1],
+            cell_area=float(np.prod(grid.spacing)),
+            height_scale=self._height_scale,
+        )
+
+    def texture_on(self, vertices: IntArray, faces: IntArray, max_side: int) -> Texture | None:
+        if not self.maps.photographs:
+            return None
+        grid, cells = self.maps.grid, np.unravel_index(vertices, self.maps.grid.shape)
+        points = grid.world_points(*grid.coordinates(*cells), self.maps.values[cells].astype(float))
+        colours = self.maps.rasters.get("texture")
+        return bake(points, faces, self.maps.photographs, max_side, None if colours is None else colours[cells])
+
+    def shown_at(self, x: float, y: float) -> FloatArray | None:
+        """Return where a place on the map is in the scene, if it is on the surface."""
+        grid = self.maps.grid
+        row, column = (round(float(each)) for each in grid.indices(x, y))
+        if not (0 <= row < grid.shape[0] and 0 <= column < grid.shape[1] and self._shown[row, column]):
+            return None
+        return self.points()[row * grid.shape[1] + column]
 
     @property
     def is_upright(self) -> bool:

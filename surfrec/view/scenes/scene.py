@@ -4,13 +4,17 @@ They are centred and of unit size, since the graphics card has too few digits fo
 """
 
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from typing import NamedTuple
 
 import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec.exceptions import InputError
+from surfrec.solids.decimation import clustered
+from surfrec.solids.texture.atlas import Texture
 from surfrec.view.colour_maps import Colouring
+from surfrec.view.quantities import Unit
 
 PREVIEW_CELLS = 400_000
 ADVICE_COLOUR = "#0a9a4a"
@@ -32,6 +36,7 @@ class Profile(NamedTuple):
     words: str = ""
     curve: FloatArray | None = None
     label: str = ""
+    command: str = ""  # that would use the two points
 
 
 class Readout(NamedTuple):
@@ -46,6 +51,34 @@ class Readout(NamedTuple):
     places: FloatArray
     place_digits: int
     is_along_normal: bool = False
+    change: Mapping[
+        str, np.ndarray
+    ] = {}  # since the epoch before: the change, its sigma, and whether it is significant
+
+
+class Ruler(NamedTuple):
+    """What it takes to measure on a scene.
+
+    Attributes
+    ----------
+    scales : the true length, in the `unit`, of one of the scene's along each axis. Without a unit it is `unknown`.
+    height_unit : that along the heights, if it cannot be converted to that of the ground.
+    scale_sigma : the relative sigma of all lengths.
+    vertices, stride : how many a mesh has; and the step between the cells that a height field shows.
+    columns, cell_area : of those cells, unless they are a view's, under which there is no volume.
+    height_scale : from the unit of the stored heights to that of the scales.
+    """
+
+    scales: FloatArray
+    unit: str | None
+    unknown: str
+    height_unit: str | None = None
+    scale_sigma: float = 0.0
+    vertices: int = 0
+    stride: int = 1
+    columns: int | None = None
+    cell_area: float | None = None
+    height_scale: float = 1.0
 
 
 class Lighting(NamedTuple):
@@ -79,7 +112,8 @@ class Scene(ABC):
     ----------
     layers : the names of what can be shown. The first is the usual one.
     quantity : the name of the layer of heights or depths.
-    up : the way up.
+    up, north : the way up; and on a map the way to true north, along x and y.
+    unit : in which all values and sigmas are shown.
     values, sigma : the quantity that moves each vertex, and its sigma.
     """
 
@@ -88,6 +122,9 @@ class Scene(ABC):
     lamps: tuple[Lamp, ...]
     exaggeration = 1.0
     can_exaggerate = True
+    has_photographs: bool
+    north: list[float] | None = None
+    unit: Unit
 
     @property
     @abstractmethod
@@ -133,6 +170,17 @@ class Scene(ABC):
     @abstractmethod
     def telling_sigma(self) -> str:
         """Name the layer that best shows the uncertainty."""
+
+    @abstractmethod
+    def ruler(self) -> Ruler: ...
+
+    @abstractmethod
+    def texture_on(self, vertices: IntArray, faces: IntArray, max_side: int) -> Texture | None:
+        """Bake any photographs onto a mesh of some of the vertices."""
+
+    def simplified(self, max_vertices: int) -> tuple[IntArray, IntArray]:
+        """Return the faces of a mesh of at most so many vertices, and which those are."""
+        return clustered(self.points(), self.faces(), max_vertices)
 
     @property
     def normals(self) -> FloatArray | None:

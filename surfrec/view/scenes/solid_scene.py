@@ -4,22 +4,24 @@ import numpy as np
 
 from surfrec._arrays import BoolArray, FloatArray, IntArray
 from surfrec._lazy import cached_property
+from surfrec.geometry.map_frame import MapFrame
 from surfrec.io.exports.solid_export import vertex_layers
 from surfrec.solids.mesh import SolidMesh
+from surfrec.solids.mesh_measures import length_between
 from surfrec.solids.next_views import Viewpoint, best_viewpoints
+from surfrec.solids.texture.atlas import Texture, bake
 from surfrec.view.colour_maps import (
     BOTH,
-    NO_UNIT,
     Colouring,
     count_colouring,
     digits_for,
     fading,
     height_colouring,
-    readable_unit,
     sigma_colouring,
     telling_sigma,
 )
-from surfrec.view.scenes.scene import Lamp, Lighting, Profile, Readout, Scene
+from surfrec.view.quantities import NO_UNIT, estimate_text, scale_unit
+from surfrec.view.scenes.scene import Lamp, Lighting, Profile, Readout, Ruler, Scene
 
 NEXT_VIEWS = 3
 _ARROW, _ARROW_GAP = 0.16, 0.04  # of the solid's size
@@ -34,14 +36,13 @@ class SolidScene(Scene):
     def __init__(self, solid: SolidMesh) -> None:
         self.solid, self._layers = solid, vertex_layers(solid)
         up, front = solid.setting.up, solid.setting.front
-        right = np.cross(up, front)
-        if np.linalg.norm(right) < 0.2:  # seen from above, so from the south
-            right = np.linalg.svd(up[None])[2][1] if abs(up[2]) < 0.99 else np.eye(3)[0]
-        right = right / np.linalg.norm(right)
-        self._axes = np.array([right, np.cross(up, right), up])
+        self._axes = solid.setting.upright_axes()
+        self.has_photographs = bool(solid.photographs)
+        self.north = [0.0, 1.0] if MapFrame.of(solid.setting.crs).is_on_map else None
         self._elevation = float(np.clip(np.arcsin(np.clip(up @ front, -1, 1)) + 0.25, 0.25, 0.8))
         least, most = np.percentile(solid.points[::5] @ self._axes.T, [0.5, 99.5], axis=0)
         self._centre, self._size = (least + most) / 2, float((most - least).max())
+        self.unit = scale_unit(max(self._size, abs(least[2]), abs(most[2])), solid.setting.unit)
 
     @property
     def layers(self) -> list[str]:
@@ -72,7 +73,7 @@ class SolidScene(Scene):
 
     def look(self, layer: str) -> Colouring | np.ndarray | None:
         if layer in ("height", BOTH):
-            heights = height_colouring(self.solid.points @ self.solid.setting.up, "height", self.solid.setting.unit)
+            heights = height_colouring(self.solid.points @ self.solid.setting.up, "height", self.unit)
             return fading(heights, self.sigma_look(self.telling_sigma())) if layer == BOTH else heights
         if (values := self._layers.get(layer)) is None or layer == "texture":
             return values
@@ -84,7 +85,7 @@ class SolidScene(Scene):
 
     def sigma_look(self, layer: str) -> Colouring:
         """The scale is that of what was seen, which an inferred patch would turn black."""
-        return sigma_colouring(self._layers[layer], layer, self.solid.setting.unit, scaled_to=~self.solid.inferred)
+        return sigma_colouring(self._layers[layer], layer, self.unit, scaled_to=~self.solid.inferred)
 
     def lighting(self, layer: str) -> Lighting:
         return {"texture": Lighting(0.75, 0.3), "shape": Lighting(0.3, 0.7)}.get(layer, Lighting(0.5, 0.55))
@@ -95,8 +96,7 @@ class SolidScene(Scene):
         return toward, np.vstack([points, np.repeat(self._arrows[:, 0] + [0, 0, 2 * _ARROW_GAP], 100, axis=0)])
 
     def readout(self, vertices: IntArray) -> Readout:
-        solid, typical = self.solid, float(np.median(self.sigma))
-        factor, unit = readable_unit(solid.setting.unit, typical)
+        solid, (factor, unit, _) = self.solid, self.unit
         return Readout(
             self.quantity,
             unit,
@@ -111,21 +111,32 @@ class SolidScene(Scene):
 
     def reading(self, vertex: int) -> str:
         (x, y, z), views = self.solid.points[vertex], int(self.solid.support[vertex])
-        factor, unit = readable_unit(self.solid.setting.unit, float(self.sigma[vertex]))
+        factor, unit, _ = self.unit
         origin = f"from {views} view{'s' * (views > 1)}" if views else "inferred"
         digits = digits_for(float(self.sigma[vertex]))
         place = f"{x:.{digits}f}, {y:.{digits}f}, {z:.{digits}f}"
         return f"{place} ± {factor * self.sigma[vertex]:.2g} ({unit}) along the normal, {origin}"
 
     def profile(self, start: int, end: int) -> Profile:
-        """Measure the straight line between two vertices. An error that all share may part them or not."""
-        ends = np.array([start, end])
-        length, sigma = (
-            np.linalg.norm(np.diff(self.solid.points[ends], axis=0)),
-            np.hypot(*self.solid.shape_sigma[ends]),
+        """Measure the straight line between two vertices, and say how its true length would scale the solid."""
+        ends, digits = np.array([start, end]), digits_for(self.solid.setting.voxel)
+        length = estimate_text(*length_between(self.solid, self.solid.points[ends]), self.solid.setting.unit)
+        places = ",".join(f"{each:.{digits}f}" for each in self.solid.points[ends].ravel())
+        return Profile(ends, f"distance {length}", command=f"surfrec edit RESULT --scale-bar={places},MILLIMETRES")
+
+    def ruler(self) -> Ruler:
+        solid = self.solid
+        stretches = [
+            np.hypot(each.sigmas.get("scale", 0), each.sigmas.get("relief", 0)) / each.radius
+            for each in solid.pose_errors
+        ]
+        return Ruler(
+            np.full(3, self._size), solid.setting.unit, NO_UNIT, None, max(stretches, default=0.0), len(solid.points)
         )
-        unit, digits = self.solid.setting.unit or NO_UNIT, digits_for(sigma)
-        return Profile(ends, f"distance {length:.{digits}f} ± {sigma:.{digits}f} ({unit})")
+
+    def texture_on(self, vertices: IntArray, faces: IntArray, max_side: int) -> Texture | None:
+        photographs = self.solid.photographs
+        return bake(self.solid.points[vertices], faces, photographs, max_side) if photographs else None
 
     def telling_sigma(self) -> str:
         return telling_sigma(self._layers)

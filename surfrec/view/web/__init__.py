@@ -1,1 +1,1 @@
-"""The 3D view in a browser, which the report, the exported page and notebooks share. plotly.js draws it."""
+"""The 3D view for browsers. It is drawn by WebGL, from data that the page itself holds."""

@@ -2,13 +2,13 @@
 
 import base64
 import io
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from typing import Any
 
 _FORMATS: dict[str, tuple[str, dict[str, Any]]] = {
     "svg": ("svg+xml", {"metadata": {"Date": None, "Creator": None}}),
-    "jpeg": ("jpeg", {"pil_kwargs": {"quality": 88, "subsampling": 0}}),
+    "jpeg": ("jpeg", {"pil_kwargs": {"quality": 85, "subsampling": 0}}),
 }
 
 
@@ -16,8 +16,18 @@ def text(words: str, kind: str = "") -> str:
     return f'<p class="{kind}">{escape(words)}</p>' if kind else f"<p>{escape(words)}</p>"
 
 
-def heading(words: str) -> str:
-    return f"<h2>{escape(words)}</h2>"
+def section(title: str, *parts: str) -> str:
+    return f"<section><h2>{escape(title)}</h2>{''.join(parts)}</section>"
+
+
+def folded(title: str, parts: Sequence[str]) -> str:
+    """Hide some parts until their title is pressed."""
+    return f"<details><summary>{escape(title)}</summary>{''.join(parts)}</details>" if parts else ""
+
+
+def facts(by_heading: Mapping[str, str]) -> str:
+    rows = (f"<dt>{escape(name)}</dt><dd>{escape(fact)}</dd>" for name, fact in by_heading.items())
+    return f"<dl>{''.join(rows)}</dl>"
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -37,6 +47,10 @@ def bars(rows: Iterable[tuple[str, float]]) -> str:
 def figure(drawn: Any, description: str, image_format: str = "svg") -> str:
     """Curves are drawn as vectors. Pictures are JPEGs, whose size has a bound."""
     return f'<img alt="{escape(description)}" src="{source_of(drawn, image_format)}">'
+
+
+def captioned(drawn: Any, caption: str) -> str:
+    return f"<figure>{figure(drawn, caption, 'jpeg')}<figcaption>{escape(caption)}</figcaption></figure>"
 
 
 def gallery(images: Iterable[str]) -> str:

@@ -1,286 +1,215 @@
-// The 3D view. model.py writes its data, viewer.html holds its controls, and plotly.js draws it.
-"use strict";
+// The 3D view: its state, and the controls of viewer.html that change it.
 
-const AXES = ["x", "y", "z"];
-const REACH = 8; // of the axes, which cut off what lies beyond them; the scene is about 1 wide
-const SAMPLE_MILLISECONDS = 400;
-const ZOOM_STEP = 1.3;
-const HINT = "Drag to turn, and scroll or pinch to zoom. Point at the surface, or tap it, to read it.";
-const element = (id) => document.getElementById(id);
+const SAMPLE_MILLISECONDS = 600;
+const [ZOOM_STEP, KEY_STEP] = [1.3, 20]; // a factor, and pixels
+const HINTS = {
+  read: "Point at the surface, or tap it, to read it. Drag to turn, and scroll or pinch to zoom.",
+  distance: "Click or tap two points.",
+  volume: "Click or tap three points or more, around what is to be measured.",
+};
+const KEY_STEPS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
-// The packed data
-
-async function inflated(packed) {
-  const letters = atob(packed);
-  const bytes = new Uint8Array(letters.length).map((_, index) => letters.charCodeAt(index));
-  return new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("deflate"))).arrayBuffer();
-}
-
-async function withArraysUnpacked(value) {
-  if (value === null || typeof value !== "object") return value;
-  if (value.arrayType) return new globalThis[value.arrayType](await inflated(value.packed));
-  for (const key of Object.keys(value)) value[key] = await withArraysUnpacked(value[key]);
-  return value;
-}
-
-async function loadPlotly() {
-  const script = document.createElement("script");
-  script.textContent = new TextDecoder().decode(await inflated(element("library").textContent));
-  document.head.append(script);
-}
-
-function runningSums(steps) {
-  let sum = 0;
-  return steps.map((step) => (sum += step));
-}
-
-// Words
-
-function twoDigits(value) {
-  return String(Number(value.toPrecision(2)));
-}
-
-function readingOf(model, vertex) {
-  const sigma = model.sigma[vertex];
-  const decimals = Math.min(Math.max(1 - Math.floor(Math.log10(sigma)), 0), 12);
-  const place = model.places.map((axis, k) => (model.origin[k] + axis[vertex]).toFixed(model.placeDigits));
-  const parts = [`${model.quantity} ${model.values[vertex].toFixed(decimals)} ± ${sigma.toFixed(decimals)} ${model.unit}`];
-  if (model.alongNormal) parts.push(" along the normal");
-  if (model.shapeSigma) parts.push(` (shape ± ${twoDigits(model.shapeSigma[vertex])})`);
-  parts.push(` at ${place.join(", ")}`, model.isInferred[vertex] ? "; inferred" : "; measured");
-  return parts.join("");
-}
-
-// The surface: its colours, the part that is shown, and the sample that it stands at
-
-class Surface {
-  constructor(model) {
+class Viewer {
+  constructor(model, picture) {
     this.model = model;
-    this.corners = model.faceSteps.map(runningSums);
-    this.hidingSigma = model.hidesByShape ? model.shapeSigma : model.sigma;
-    this.sample = null;
-    this.hasEnvelope = false;
-    this.hideAbove(Infinity);
+    this.canvas = element("plot");
+    this.surface = new Surface(model);
+    this.renderer = new Renderer(this.canvas, this.surface, picture);
+    this.camera = new Camera(model, this.canvas);
+    this.ruler = new Ruler(this.surface);
+    const sigma = this.surface.hidingSigma;
+    const high = percentile(sigma, 0.999);
+    this.limits = [Math.max(percentile(sigma, 0), high / 1000), high];
   }
 
-  setLayer(layer) {
-    const count = this.hidingSigma.length;
-    // plotly would take a colour whose parts are all 0 or 1 for a fraction of white.
-    const part = (vertex, channel) => Math.max(layer.colours[channel * count + vertex], 2);
-    this.colours = Array.from(this.hidingSigma, (_, vertex) => [part(vertex, 0), part(vertex, 1), part(vertex, 2)]);
-    this.lighting = layer.lighting;
-  }
-
-  hideAbove(limit) {
-    const isShown = (_, face) => this.corners.every((corner) => this.hidingSigma[corner[face]] <= limit);
-    const [i, j, k] = this.corners.map((corner) => corner.filter(isShown));
-    this.faces = { i, j, k };
-  }
-
-  get hiddenShare() {
-    return 1 - this.faces.i.length / this.corners[0].length;
-  }
-
-  traces() {
-    const { samples, sampleStep } = this.model;
-    const error = this.sample === null ? () => 0 : (vertex) => sampleStep * samples[this.sample][vertex];
-    const traces = [{ ...this.mesh(error), vertexcolor: this.colours, hoverinfo: "none" }];
-    for (const side of this.hasEnvelope ? [-1.96, 1.96] : []) {
-      traces.push({ ...this.mesh(() => side), color: "#7fa8d8", opacity: 0.3, hoverinfo: "skip" });
-    }
-    return traces;
-  }
-
-  mesh(sigmasOff) {
-    const { points, movePerSigma } = this.model;
-    const [x, y, z] = points.map((axis, k) => axis.map((at, vertex) => at + sigmasOff(vertex) * movePerSigma[k][vertex]));
-    const matte = { specular: 0, fresnel: 0, facenormalsepsilon: 0, vertexnormalsepsilon: 0 };
-    return {
-      type: "mesh3d", x, y, z, ...this.faces,
-      visible: this.faces.i.length > 0, // without faces, plotly would make up its own
-      lighting: { ...this.lighting, ...matte },
-      lightposition: { x: -1e5, y: 6e4, z: 0 },
-    };
-  }
-}
-
-function adviceTraces(model) {
-  return model.advice.map(({ ends: [x, y, z] }) => ({
-    type: "scatter3d", mode: "lines+markers", x, y, z, hoverinfo: "skip",
-    line: { color: model.adviceColour, width: 6 },
-    marker: { color: model.adviceColour, size: [12, 0] },
-  }));
-}
-
-// These have a ground of their own, so that they read on any colour.
-function adviceLabels(model) {
-  return model.advice.map(({ name, ends: [[x], [y], [z]] }) => ({
-    x, y, z, text: name, showarrow: false, yshift: 18, bgcolor: "white", bordercolor: model.adviceColour,
-  }));
-}
-
-// The plot and its camera
-
-class View {
-  constructor(model, surface) {
-    this.model = model;
-    this.surface = surface;
-    this.plot = element("plot");
-    this.camera = this.firstCamera();
-  }
-
-  firstCamera() {
-    const aspect = this.plot.clientWidth / this.plot.clientHeight;
-    const { ends } = this.model.cameras.findLast((each) => each.aspect <= aspect) ?? this.model.cameras[0];
-    const [eye, center] = ends.map(([x, y, z]) => ({ x, y, z }));
-    return { eye, center, up: { x: 0, y: 0, z: 1 } };
-  }
-
-  async draw() {
-    const scene = { camera: structuredClone(this.camera), dragmode: "turntable", aspectmode: "manual", aspectratio: {} };
-    for (const axis of AXES) {
-      scene[`${axis}axis`] = { visible: false, showspikes: false, range: [-REACH, REACH] };
-      scene.aspectratio[axis] = 2 * REACH;
-    }
-    scene.annotations = adviceLabels(this.model);
-    const layout = { scene, margin: { l: 0, r: 0, t: 0, b: 0 }, showlegend: false };
-    const traces = [...this.surface.traces(), ...adviceTraces(this.model)];
-    await Plotly.react(this.plot, traces, layout, { displayModeBar: false, responsive: true });
-  }
-
-  // Events come faster than a large mesh is drawn, so only the last of them counts.
-  drawSoon() {
-    cancelAnimationFrame(this.waiting);
-    this.waiting = requestAnimationFrame(() => this.draw());
-  }
-
-  moveCamera(camera) {
-    this.camera = camera;
-    Plotly.relayout(this.plot, { "scene.camera": structuredClone(camera) });
-  }
-
-  zoom(factor) {
-    const { eye, center } = this.camera;
-    const nearer = AXES.map((axis) => [axis, center[axis] + (eye[axis] - center[axis]) / factor]);
-    this.moveCamera({ ...this.camera, eye: Object.fromEntries(nearer) });
-  }
-}
-
-// The controls
-
-function addLayerButtons(model, surface, view, first) {
-  const buttons = model.layers.map((layer) => {
-    const button = document.createElement("button");
-    button.textContent = layer.title;
-    button.onclick = () => {
-      choose(layer);
-      view.drawSoon();
-    };
-    return button;
-  });
-  function choose(layer) {
-    buttons.forEach((button, k) => button.setAttribute("aria-pressed", model.layers[k] === layer));
-    element("legend").style.visibility = layer.legend ? "visible" : "hidden";
-    element("legend").src = layer.legend ?? model.layers.find((each) => each.legend).legend;
-    surface.setLayer(layer);
-  }
-  element("layers").append(...buttons);
-  choose(model.layers.find((layer) => layer.name === first) ?? model.layers[0]);
-}
-
-function addLimitSlider(model, surface, view, first) {
-  const sorted = surface.hidingSigma.toSorted();
-  const high = sorted[Math.floor(0.999 * (sorted.length - 1))];
-  const low = Math.max(sorted[0], high / 1000);
-  const slider = element("limit");
-  const name = model.hidesByShape ? "shape sigma" : "sigma";
-  function setLimit(limit) {
-    surface.hideAbove(limit);
-    const hidden = `${Number(limit.toPrecision(3))} ${model.unit}: ${Math.round(100 * surface.hiddenShare)}% is hidden`;
-    element("limit-text").textContent = limit < Infinity ? `Hide ${name} above ${hidden}` : `Hide ${name} above a limit`;
-  }
-  slider.oninput = () => {
-    setLimit(slider.value < 1 ? low * (high / low) ** slider.value : Infinity);
-    view.drawSoon();
-  };
-  slider.value = first === null || high <= low ? 1 : Math.log(first / low) / Math.log(high / low);
-  setLimit(first ?? Infinity);
-}
-
-function addToggle(id, isOn, changed) {
-  const button = element(id);
-  button.setAttribute("aria-pressed", isOn);
-  button.onclick = () => {
-    isOn = !isOn;
-    button.setAttribute("aria-pressed", isOn);
-    changed(isOn);
-  };
-}
-
-function addSamplePlayer(model, surface, view) {
-  let timer;
-  async function showNext() {
-    surface.sample = ((surface.sample ?? -1) + 1) % model.samples.length;
-    await view.draw();
-    if (surface.sample !== null) timer = setTimeout(showNext, SAMPLE_MILLISECONDS);
-  }
-  element("play").disabled = !model.samples.length;
-  addToggle("play", false, (isOn) => {
-    clearTimeout(timer);
-    surface.sample = null;
-    isOn ? showNext() : view.drawSoon();
-  });
-}
-
-// plotly turns a scene with one finger, but has no gesture for two.
-function addPinch(view) {
-  let spread = null;
-  function follow(event) {
-    const [first, second] = event.touches;
-    const now = second ? Math.hypot(first.clientX - second.clientX, first.clientY - second.clientY) : null;
-    if (now && spread) view.zoom(now / spread);
-    if (now || spread) event.stopPropagation();
-    spread = now;
-  }
-  for (const name of ["touchstart", "touchmove", "touchend"]) {
-    element("stage").addEventListener(name, follow, { capture: true, passive: true });
-  }
-}
-
-function followPointer(model, view) {
-  for (const name of ["plotly_relayouting", "plotly_relayout"]) {
-    view.plot.on(name, (change) => (view.camera = change["scene.camera"] ?? view.camera));
-  }
-  for (const name of ["plotly_hover", "plotly_click"]) {
-    view.plot.on(name, ({ points: [point] }) => {
-      if (point.curveNumber === 0) element("reading").textContent = readingOf(model, point.pointNumber);
+  reset() {
+    const { start, layers, epochs } = this.model;
+    const [low, high] = this.limits;
+    this.camera.reset();
+    element("limit").value = start.limit === null || high <= low ? 1 : Math.log(start.limit / low) / Math.log(high / low);
+    element("level").value = "";
+    this.change({
+      layer: layers.find((layer) => layer.name === start.layer) ?? layers[0],
+      epoch: epochs.length - 1,
+      limit: start.limit ?? Infinity,
+      envelope: start.envelope,
+      playing: false,
+      advice: false,
+      tool: "read",
+      picked: [],
+      read: null,
     });
   }
-  element("zoom-in").onclick = () => view.zoom(ZOOM_STEP);
-  element("zoom-out").onclick = () => view.zoom(1 / ZOOM_STEP);
-  element("reset").onclick = () => view.moveCamera(view.firstCamera());
-  addPinch(view);
+
+  // Samples and their measurements are of the last epoch, so an earlier one puts them away, and they bring it back.
+  change(changes) {
+    const last = this.model.epochs.length - 1;
+    if (changes.epoch < last) changes = { ...changes, playing: false, envelope: false, tool: "read", picked: [] };
+    if (changes.playing || changes.envelope || (changes.tool ?? "read") !== "read") changes = { ...changes, epoch: last };
+    const { layer, epoch, limit, playing } = (this.state = { ...this.state, ...changes });
+    Object.assign(this.surface, { layer, limit, epoch: this.model.epochs[epoch] });
+    if ("playing" in changes) this.play(playing);
+    this.isStale ||= ["layer", "epoch", "envelope", "playing"].some((key) => key in changes);
+    this.showControls();
+    this.showReading();
+    if ("picked" in changes) this.showMeasurement();
+    this.drawSoon();
+  }
+
+  play(isOn) {
+    clearTimeout(this.timer);
+    this.surface.sample = isOn ? ((this.surface.sample ?? -1) + 1) % this.model.samples.errors.length : null;
+    this.isStale = true;
+    this.drawSoon();
+    if (isOn) this.timer = setTimeout(() => this.play(true), SAMPLE_MILLISECONDS);
+  }
+
+  // Events come faster than a large mesh is drawn, so they share a frame. A reading alone needs none of the mesh.
+  drawSoon(hasMoved = true) {
+    this.hasMoved ||= hasMoved;
+    this.waiting ??= requestAnimationFrame(() => {
+      this.waiting = null;
+      if (!this.canvas.clientHeight) return;
+      if (this.isStale) this.renderer.update(this.state.envelope);
+      if (this.hasMoved) this.renderer.draw(this.camera);
+      this.isStale = this.hasMoved = false;
+      drawOverlay(this.surface, this.camera, { ...this.state, line: this.line });
+    });
+  }
+
+  read(x, y) {
+    this.state.read = this.surface.pick(this.camera.eye, this.camera.rayThrough(x, y));
+    this.showReading();
+    this.drawSoon(false);
+  }
+
+  choose(x, y) {
+    this.read(x, y);
+    const { tool, picked, read } = this.state;
+    if (tool === "read" || read === null || picked.some(({ vertex }) => vertex === read.vertex)) return;
+    this.change({ picked: tool === "distance" && picked.length === 2 ? [read] : [...picked, read] });
+  }
+
+  showReading() {
+    const { read, tool } = this.state;
+    element("reading").textContent = read === null ? HINTS[tool] : readingOf(this.model, this.surface.epoch, read.vertex);
+  }
+
+  showMeasurement() {
+    const { tool, picked: hits } = this.state;
+    const { ruler, model } = this;
+    const picked = hits.map(({ vertex }) => vertex);
+    const level = element("level").value === "" ? null : Number(element("level").value);
+    const isVolume = tool === "volume" && picked.length > 2;
+    const isDistance = tool === "distance" && picked.length === 2;
+    const unfinished = { lines: tool === "read" ? [] : [HINTS[tool]], notes: [] };
+    const { lines, notes, command } = isVolume ? ruler.volume(picked, level) : isDistance ? ruler.distance(hits) : unfinished;
+    if (command) notes.push(`If you know its true length, this scales the model: surfrec edit RESULT ${command}`);
+    const paragraph = (className) => (textContent) => Object.assign(document.createElement("p"), { className, textContent });
+    element("answer").replaceChildren(...lines.map(paragraph("")), ...notes.map(paragraph("note")));
+
+    const corners = isVolume ? [...picked, picked[0]] : picked;
+    const draped = (vertex, k) => ruler.along(corners[k], vertex).map((each) => this.surface.point(each.vertex));
+    this.line = ruler.grid ? corners.slice(1).flatMap(draped) : hits.map(({ point }) => point);
+    element("chart").style.display = isDistance && ruler.grid ? "block" : "none";
+    if (isDistance && ruler.grid) drawProfile(ruler.profile(picked), `${model.quantity} (${model.unit})`);
+  }
+
+  showControls() {
+    const { model, surface, state } = this;
+    const press = (button, isOn) => button.setAttribute("aria-pressed", isOn);
+    [...element("layers").children].forEach((button, k) => press(button, model.layers[k] === state.layer));
+    for (const name of ["playing", "envelope", "advice"]) press(element(name), state[name]);
+    for (const name of ["distance", "volume"]) press(element(name), state.tool === name);
+    element("base").hidden = state.tool !== "volume";
+    element("undo").hidden = !state.picked.length;
+    element("legend").style.visibility = state.layer.legend && !state.playing ? "visible" : "hidden";
+    element("legend").src = state.layer.legend ?? model.layers.find((each) => each.legend).legend;
+
+    const before = model.epochs[state.epoch - 1];
+    element("epoch").textContent = `${surface.epoch.name}, ${before ? `with the change since ${before.name}` : "the first survey"}`;
+    element("earlier").setAttribute("aria-disabled", !before);
+    element("later").setAttribute("aria-disabled", state.epoch === model.epochs.length - 1);
+
+    const name = model.hidesByShape ? "shape sigma" : "sigma";
+    const hidden = () => `${amountText(state.limit, [[1, model.unit, 0]], 3)}: ${Math.round(100 * surface.hiddenFraction)}% is hidden`;
+    element("limit-text").textContent = `Hide ${name} above ${state.limit < Infinity ? hidden() : "a limit"}`;
+    element("notes").textContent = this.notes().join(" ");
+  }
+
+  notes() {
+    const { model, state } = this;
+    const notes = model.exaggeration === 1 ? [] : [`Heights are exaggerated ${model.exaggeration} times.`];
+    if (state.playing) {
+      notes.push(
+        "Each frame is a surface that fits the data equally well. Red is where it bulges, and blue where it sinks. " +
+          "Places that move together share their error, which no average removes.",
+      );
+    }
+    if (state.envelope) notes.push("The true surface lies between the two blue shells in 95% of places.");
+    if (state.playing || state.envelope) {
+      notes.push("This is smoothed, and the least certain places are held back. Readings give the whole sigma.");
+    }
+    return state.playing || !model.samples.errors.length ? [...notes, model.samples.note] : notes;
+  }
+
+  onKey(event) {
+    const { camera, canvas, state } = this;
+    const middle = [canvas.clientWidth / 2, canvas.clientHeight / 2];
+    const step = KEY_STEPS[event.key]?.map((each) => KEY_STEP * each);
+    if (event.ctrlKey || event.metaKey || event.altKey) return;
+    if (step) event.shiftKey ? camera.pan(-step[0], -step[1]) : camera.turn(...step);
+    else if (["+", "=", "-"].includes(event.key)) camera.zoom(event.key === "-" ? 1 / ZOOM_STEP : ZOOM_STEP);
+    else if (["Enter", " "].includes(event.key)) this.choose(...middle);
+    else if (event.key === "Backspace") this.change({ picked: state.picked.slice(0, -1) });
+    else if (event.key === "Escape") this.change({ picked: [] });
+    else if (event.key === "Home") this.reset();
+    else return;
+    event.preventDefault();
+    this.read(...middle);
+    this.drawSoon();
+  }
+
+  listen() {
+    const { model, camera, canvas } = this;
+    const button = (layer) => Object.assign(document.createElement("button"), { textContent: layer.title, onclick: () => this.change({ layer, playing: false }) });
+    const zoom = (factor) => () => (camera.zoom(factor), this.drawSoon());
+    const step = (by) => () => this.change({ epoch: clamp(this.state.epoch + by, 0, model.epochs.length - 1) });
+    element("layers").append(...model.layers.map(button));
+    for (const name of ["playing", "envelope", "advice"]) element(name).onclick = () => this.change({ [name]: !this.state[name] });
+    for (const tool of ["distance", "volume"]) {
+      element(tool).onclick = () => this.change({ tool: this.state.tool === tool ? "read" : tool, picked: [] });
+    }
+    element("undo").onclick = () => this.change({ picked: this.state.picked.slice(0, -1) });
+    element("level").oninput = () => this.showMeasurement();
+    element("limit").oninput = ({ target: { value } }) => {
+      const [low, high] = this.limits;
+      this.change({ limit: value < 1 ? low * (high / low) ** value : Infinity });
+    };
+    [element("zoom-in").onclick, element("zoom-out").onclick] = [zoom(ZOOM_STEP), zoom(1 / ZOOM_STEP)];
+    [element("earlier").onclick, element("later").onclick] = [step(-1), step(1)];
+    element("reset").onclick = () => this.reset();
+    canvas.onkeydown = (event) => this.onKey(event);
+    followPointers(camera, { moved: () => this.drawSoon(), pointed: (x, y) => this.read(x, y), clicked: (x, y) => this.choose(x, y) });
+    new ResizeObserver(() => this.drawSoon()).observe(canvas);
+
+    element("unit").textContent = model.unit;
+    element("playing").disabled = !model.samples.errors.length;
+    element("volume").hidden = !model.ruler.grid?.area || !model.isMap;
+    element("advice").hidden = !model.advice.length;
+    element("epochs").hidden = model.epochs.length < 2;
+    element("north").hidden = !model.north;
+  }
 }
 
 async function start() {
   element("reading").textContent = "Loading the 3D view…";
-  if (!document.createElement("canvas").getContext("webgl")) throw new Error("WebGL is off");
-  const settings = JSON.parse(element("start").textContent);
-  const [model] = await Promise.all([withArraysUnpacked(JSON.parse(element("model").textContent)), loadPlotly()]);
-  const surface = new Surface(model);
-  const view = new View(model, surface);
-  addLayerButtons(model, surface, view, settings.layer);
-  addLimitSlider(model, surface, view, settings.max_sigma);
-  addSamplePlayer(model, surface, view);
-  surface.hasEnvelope = settings.envelope;
-  addToggle("envelope", settings.envelope, (isOn) => {
-    surface.hasEnvelope = isOn;
-    view.drawSoon();
-  });
-  await view.draw();
-  followPointer(model, view);
-  element("reading").textContent = HINT;
+  const model = await withArraysUnpacked(JSON.parse(element("model").textContent));
+  const picture = model.texture ? await createImageBitmap(new Blob([bytesOf(model.texture)])) : null;
+  const viewer = new Viewer(model, picture);
+  viewer.listen();
   element("viewer").dataset.state = "ready";
+  viewer.reset();
 }
 
 start().catch((error) => {

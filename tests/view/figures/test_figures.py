@@ -15,11 +15,13 @@ from skimage.color import deltaE_cie76, rgb2lab
 from support.helpers import GROUND, reconstruct_to, run, thinned, write_tif
 from surfrec import Grid
 from surfrec.io.results.result_maps import Maps
+from surfrec.solids.rasterizer import draw_mesh
 from surfrec.view.colour_maps import BOTH, colouring, layer_names, sigma_colouring
 from surfrec.view.figures import charts
 from surfrec.view.figures.colour_bars import legend_figure
 from surfrec.view.figures.map_figures import maps_figure, north_of
-from surfrec.view.figures.preview import draw_mesh, preview_figure
+from surfrec.view.figures.preview import preview_figure
+from surfrec.view.quantities import Unit
 from surfrec.view.scenes.map_scene import MapScene
 
 UTM = Grid((96, 96), 2, origin=(500_000, 4_100_192), crs="EPSG:32633", unit="m")
@@ -136,7 +138,9 @@ def test_the_nearer_of_two_crossing_triangles_is_drawn():
 
 def test_a_key_says_how_far_the_values_go_beyond_it():
     sigma = np.append(np.linspace(0.05, 0.1, 999), 7.9)
-    labels = [text.get_text().strip() for text in legend_figure(sigma_colouring(sigma, "sigma", "m")).axes[0].texts]
+    labels = [
+        text.get_text().strip() for text in legend_figure(sigma_colouring(sigma, "sigma", Unit(1, "m"))).axes[0].texts
+    ]
     assert labels == ["7.9"]
 
 
