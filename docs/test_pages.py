@@ -3,13 +3,15 @@
 import re
 import runpy
 import shutil
+import subprocess
+import sys
 
 import matplotlib
 import pytest
 
 from pasting import PAGES, ROOT, blocks_of, paste
 
-SAMPLES = [path for path in sorted(ROOT.glob("samples/*.py")) if not path.name.startswith("make_")]
+SAMPLES = sorted(ROOT.glob("samples/*.py"))
 TUTORIALS = {  # the truth and the estimate, as they are printed; the truth's unit in the estimate's; the largest sigma
     "drone.md": (r"true volume is (\S+) m³", r"net volume: (\S+) ± (\S+)", 1, 0.06),
     "object.md": (r"true volume is (\S+) cm³", r"volume: (\S+) ± (\S+)", 1000, 0.07),
@@ -20,9 +22,7 @@ TUTORIALS = {  # the truth and the estimate, as they are printed; the truth's un
 @pytest.fixture(scope="session")
 def examples(tmp_path_factory):
     folder = tmp_path_factory.mktemp("examples")
-    with pytest.MonkeyPatch.context() as patch:
-        patch.chdir(folder)
-        runpy.run_path(str(ROOT / "samples" / "make_inputs.py"))
+    subprocess.run([sys.executable, "-m", "surfrec", "examples"], cwd=folder, check=True)
     return folder / "examples"
 
 

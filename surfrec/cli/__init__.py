@@ -14,6 +14,7 @@ from surfrec.cli.commands.compare import compare
 from surfrec.cli.commands.demo import demo
 from surfrec.cli.commands.derived_products import derive
 from surfrec.cli.commands.edit import edit
+from surfrec.cli.commands.examples import examples
 from surfrec.cli.commands.fuse import fuse, ground, scan
 from surfrec.cli.commands.inspection import export, info, view
 from surfrec.cli.commands.measurements import measure
@@ -33,6 +34,7 @@ app = typer.Typer(
 )
 for command in (
     demo,
+    examples,
     stereo,
     multiview,
     satellite,

@@ -1,7 +1,7 @@
 """Your files as cameras. Each reader returns the camera that its command uses, and takes that command's options.
 
 Results are written by `Surface.save` and `Surface.export`, and opened by `surfrec.load`. The examples here read
-the folder `examples`, which `python samples/make_inputs.py` writes.
+the folder `examples`, which `surfrec examples` writes.
 """
 
 from typing import TYPE_CHECKING, Any

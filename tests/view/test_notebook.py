@@ -33,7 +33,7 @@ def shown(examples):
     return dict(zip(CELLS, last_outputs, strict=True))
 
 
-@pytest.mark.parametrize(("cell", "words"), [("surface", "1,600 measurements"), ("solid", "14 views")])
+@pytest.mark.parametrize(("cell", "words"), [("surface", "1,600 measurements"), ("solid", "14 depth frames")])
 def test_a_result_shows_a_summary_and_a_picture(shown, cell, words):
     html = shown[cell]["text/html"]
     assert words in html

@@ -73,7 +73,7 @@ def test_an_outline_gives_a_volume_with_its_interval_and_says_if_it_is_rough(siz
     with opened(path) as page:
         wait_until_ready(page)
         page.click("#volume")
-        outline = shapely.Polygon(click(page, (0.3, 0.3), (0.72, 0.32), (0.68, 0.7), (0.27, 0.62)))
+        outline = shapely.Polygon(click(page, (0.39, 0.2), (0.68, 0.27), (0.64, 0.72), (0.3, 0.6)))
         assert outline.contains(shapely.Point(500_050, 4_100_050).buffer(20))
         answer = page.locator("#answer").inner_text()
         volume, sigma = numbers("Net volume # ± # m³", answer)
@@ -147,7 +147,7 @@ def test_a_change_report_opens_on_the_change_and_steps_through_its_dates(tmp_pat
             assert read == pytest.approx(change, abs=0.1)
             page.click("#earlier")
         assert "first survey" in page.locator("#epoch").inner_text()
-        row = page.locator("tr", has_text="2024-03-01").inner_text()
+        row = page.locator("tr", has_text="2024-03-01").first.inner_text()
         gained, sigma = numbers("2024-06-01\t# ± # m³", row)
         assert abs(gained - 4 * is_raised.sum()) < 3 * sigma + 5  # it is rounded
 
