@@ -75,15 +75,15 @@ class SolidWish(NamedTuple):
         from surfrec.solid import Solid
 
         solid = Solid(self.voxel, memory=memory, box=self.box, whole_scene=self.whole_scene)
-        return solid.closed() if self.closed else solid
+        return solid.closed() if self.closed and not self.remove_table else solid  # else `finished` closes it
 
     def finished(self, solid: "Solid") -> "Solid":
         """A table that is not found is only warned of, since the long work is done by then."""
         try:
-            return solid.without_table() if self.remove_table else solid
+            solid = solid.without_table() if self.remove_table else solid
         except InputError as error:
             warn(f"{error} The solid is kept whole.")
-            return solid
+        return solid.closed() if self.closed and not solid.is_closed else solid
 
 
 def add_solid(run: "Run", camera: "PosedCamera", wish: SolidWish, *, is_field_meant: bool = False) -> bool:
