@@ -26,12 +26,16 @@ def best(work: Callable[[], object], runs: int = 3) -> float:
 
 
 def command(
-    *words: object, runs: int = 1, result: Path | None = None, settings: Mapping[str, str] | None = None
+    *words: object,
+    runs: int = 1,
+    result: Path | None = None,
+    settings: Mapping[str, str] | None = None,
+    pictures: bool = False,
 ) -> dict[str, float]:
     """Return the seconds and the peak memory of a surfrec command, with any `settings` in its environment."""
     peaks = []
     with tempfile.TemporaryDirectory() as folder:
-        words = (*words, "-o", result or f"{folder}/r", "--no-pictures", "-q")
+        words = (*words, "-o", result or f"{folder}/r", "-q", *([] if pictures else ["--no-pictures"]))
         line = [sys.executable, "-S", "-c", _METER, sys.executable, "-m", "surfrec", *map(str, words)]
         environment = {**environ, **(settings or {})}
         seconds = best(lambda: peaks.append(subprocess.check_output(line, env=environment)), runs)

@@ -278,7 +278,7 @@ class Solid(Result):
         reference : Solid
             It gives the frame and the unit.
         pairs : array_like, (3 or more, 2, 3), optional
-            Points on this solid, each with about the same point on the reference. They settle a round or regular shape.
+            Points on this solid, each with about the same point on the reference. A round or regular shape needs them.
         scale : bool, optional
             Fit the size too. By default that is done if either has no unit.
 

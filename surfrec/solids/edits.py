@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from surfrec._arrays import FloatArray, as_floats
 from surfrec.cameras.adjustment.pose_error import PoseError
 from surfrec.cameras.adjustment.scale_bars import RULER_NOISE, Scale, ScaleBar, fit_scale
-from surfrec.exceptions import InputError, names_flags, option, warn
+from surfrec.exceptions import InputError, option, warn
 from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.units import conversion, metres_in, unit_named
 from surfrec.solids.fused_solid import FusedSolid
@@ -109,7 +109,7 @@ def in_frame_with(solid: FusedSolid, reference: FusedSolid) -> FusedSolid:
     if not is_on_one_map or meets.mean() < _MIN_MEETING or meets.sum() < is_compared.sum() / 2:
         raise InputError(
             f"{solid.knowledge.sources[-1]['name']}: it does not lie where the other solid does. "
-            f"Co-register it first, with {'--coregister' if names_flags() else '`coregistered`'}."
+            f"Co-register it first, with {option('coregistered', flag='--coregister')}."
         )
     return solid
 

@@ -12,8 +12,8 @@ from surfrec.io.results.folder import PHOTOGRAPHS, replacing_file
 from surfrec.io.results.orthophoto_file import photographs_on
 from surfrec.io.results.photographs_npz import read_photographs
 from surfrec.reconstruction import Reconstruction
-from surfrec.surface import Surface
 from surfrec.view.figures.colour_bars import FIGURE_SUFFIXES, save_figure
+from surfrec.view.reconstructions import SolidReconstruction
 
 _SIDES = (64, 32768)  # of a texture: the least that holds its charts, and the most that any graphics card takes
 
@@ -25,10 +25,9 @@ def with_texture(result: Reconstruction, size: int, photographs: Any = None, sur
     if photographs is None:
         return result.textured(size)
     if isinstance(photographs, MultiView):
-        is_field = isinstance(surface, Surface)
-        return result.textured(
-            size, photographs_on(surface, photographs) if is_field else kept_photographs(photographs)
-        )
+        is_solid = isinstance(result, SolidReconstruction)
+        kept = kept_photographs(photographs) if is_solid else photographs_on(surface, photographs)
+        return result.textured(size, kept)
     if not (stored := read_photographs(as_path(photographs))):
         raise InputError(f"{photographs}: it holds no {PHOTOGRAPHS}. Name a result of `surfrec multiview`.")
     return result.textured(size, stored)

@@ -19,7 +19,6 @@ from surfrec.io.calibration.intrinsics import read_intrinsics_for, read_mask_for
 from surfrec.io.files import AnyPath, Select, as_path, as_paths, optional_path, selected
 from surfrec.io.images.light_files import Frame, find_mask, read_lit_frames
 from surfrec.io.images.pixels import (
-    CAMERA_TAGS,
     colour_profile,
     exif_of,
     orientation,
@@ -236,8 +235,7 @@ def common_orientations(paths: Sequence[Path]) -> list[int]:
 
 
 def _exposure(path: Path) -> float:
-    exif = exif_of(path)
-    tags = {**exif, **exif.get_ifd(CAMERA_TAGS)}
+    tags = exif_of(path).tags
     try:
         seconds = 1.0 if tags.get(_FLASH, 0) & 1 else float(tags[_SECONDS])  # a flash is over before the shutter is
         return seconds * float(np.ravel(tags.get(_ISO, 1))[0]) / float(tags.get(_APERTURE) or 1) ** 2

@@ -5,7 +5,7 @@ import struct
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +24,7 @@ HEIF_SUFFIXES = (".heic", ".heif", ".hif")
 PHOTOGRAPH_SUFFIXES = (*IMAGE_SUFFIXES, *HEIF_SUFFIXES, *RAW_SUFFIXES)  # in the order in which twins are preferred
 _MAX_LABELS = 32
 MAX_PIXELS = 400_000_000
-GPS_TAGS, CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
+_GPS_TAGS, _CAMERA_TAGS = 0x8825, 0x8769  # the directories of the EXIF
 _ORIENTATION = 274  # the EXIF tag
 _BY_PILLOW = re.compile(rb"\xff\xd8|BM|RIFF|Pf\s")  # Pillow reads 16-bit colour as 8-bit, so GDAL takes the rest
 
@@ -127,22 +127,33 @@ def stored_shape(path: Path) -> tuple[int, int]:
         return file.height, file.width
 
 
-def exif_of(path: Path) -> Any:
+class Exif(NamedTuple):
+    """The `tags` of the image and of its camera, and those of the `gps`, by their numbers."""
+
+    tags: dict[int, Any]
+    gps: dict[int, Any]
+
+    @classmethod
+    def of(cls, exif: Any) -> "Exif":
+        """Pillow reads its `Exif` lazily, so the file must still be open."""
+        return cls({**exif, **exif.get_ifd(_CAMERA_TAGS)}, dict(exif.get_ifd(_GPS_TAGS)))
+
+
+def exif_of(path: Path) -> Exif:
     """Empty where there is none."""
     from PIL import Image
 
     if _is_raw(path):
-        return raw_exif(path, (GPS_TAGS, CAMERA_TAGS), _ORIENTATION)
-    exif = Image.Exif()
+        with raw_exif(path, _ORIENTATION) as exif:
+            return Exif.of(exif)
     if (chunks := png_chunks(path)) is not None:  # Pillow would decode the whole image to look for it
+        exif = Image.Exif()
         with suppress(SyntaxError, KeyError, struct.error):
             exif.load(chunks[b"eXIf"])
-        return exif
+        return Exif.of(exif)
     with suppress(InputError), _pillow(path) as file:
-        exif = file.getexif()
-        for directory in (GPS_TAGS, CAMERA_TAGS):  # which are read only while the file is open
-            exif.get_ifd(directory)
-    return exif
+        return Exif.of(file.getexif())
+    return Exif({}, {})
 
 
 def png_chunks(path: Path) -> dict[bytes, bytes] | None:
@@ -181,7 +192,7 @@ def xmp_of(path: Path) -> str:
 
 
 def orientation(path: Path) -> int:
-    return int(exif_of(path).get(_ORIENTATION) or 1)
+    return int(exif_of(path).tags.get(_ORIENTATION) or 1)
 
 
 def turned(image: np.ndarray, code: int) -> np.ndarray:

@@ -29,7 +29,8 @@ def raw_shape(path: Path) -> tuple[int, int]:
         return raw.sizes.height, raw.sizes.width
 
 
-def raw_exif(path: Path, directories: tuple[int, ...], orientation_tag: int) -> Any:
+@contextmanager
+def raw_exif(path: Path, orientation_tag: int) -> Iterator[Any]:
     """Most raw files are TIFFs, with an EXIF of their own. The others have it in their preview."""
     from PIL import Image
 
@@ -41,10 +42,8 @@ def raw_exif(path: Path, directories: tuple[int, ...], orientation_tag: int) -> 
                 exif.load_from_fp(file)
             elif isinstance(preview := raw.extract_thumb().data, bytes):
                 exif = Image.open(io.BytesIO(preview)).getexif()
-            for directory in directories:  # which are read only while the file is open
-                exif.get_ifd(directory)
-    exif[orientation_tag] = code
-    return exif
+        exif[orientation_tag] = code
+        yield exif
 
 
 @contextmanager

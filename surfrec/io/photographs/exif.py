@@ -20,7 +20,7 @@ from surfrec.geometry.map_frame import MapFrame
 from surfrec.geometry.pinhole import Pinhole
 from surfrec.geometry.units import conversion
 from surfrec.io.files import about, find_in, some_of
-from surfrec.io.images.pixels import CAMERA_TAGS, GPS_TAGS, PHOTOGRAPH_SUFFIXES, exif_of, stored_shape, xmp_of
+from surfrec.io.images.pixels import PHOTOGRAPH_SUFFIXES, exif_of, stored_shape, xmp_of
 from surfrec.io.poses.shots import crs_in_words, files_of
 from surfrec.io.read_notes import tell
 from surfrec.io.text import read_lines, to_number
@@ -63,8 +63,8 @@ class Tags(NamedTuple):
 
 
 def tags_of(path: Path) -> Tags:
-    exif, shape, xmp = exif_of(path), stored_shape(path), _numbers_in_xmp(xmp_of(path))
-    camera, gps, seconds = {**exif, **exif.get_ifd(CAMERA_TAGS)}, exif.get_ifd(GPS_TAGS), math.nan
+    (camera, gps), shape, xmp = exif_of(path), stored_shape(path), _numbers_in_xmp(xmp_of(path))
+    seconds = math.nan
     with suppress(*_FAULTS):
         seconds = (datetime.strptime(camera[_TAKEN][:19], "%Y:%m:%d %H:%M:%S") - datetime.min).total_seconds()
     lens = tuple(map(str, (shape, *(camera.get(tag) for tag in (_MAKE, _MODEL, _FOCAL, _FOCAL_IN_35MM)))))

@@ -87,7 +87,7 @@ def _decoded(path: Path, doing: str) -> Iterator[Any]:
     try:
         with path.open("rb") as file, av.open(file) as container:  # by its name, FFmpeg would take it for an address
             stream = container.streams.video[0]
-            stream.thread_type = "AUTO"
+            stream.codec_context.thread_type = "AUTO"
             with stage(doing, stream.frames or None):
                 for frame in container.decode(stream):
                     yield frame

@@ -2,7 +2,7 @@
 // So errors that two places have in common cancel, and those that add up over an area do add up.
 
 const WIDTH = 2.12; // sigmas in a 95% interval: Student's t, since the sigma comes from 16 samples
-const ROUGH = 1.5; // of the thinning, beyond which an answer is said to be rough
+const ROUGH = 1.5; // of the decimation, beyond which an answer is said to be rough
 
 class Ruler {
   constructor(surface) {
@@ -32,10 +32,10 @@ class Ruler {
 
   get roughness() {
     const { note } = this.surface.model.samples;
-    if (this.thinning < ROUGH) return note ? [note] : [];
+    if (this.decimation < ROUGH) return note ? [note] : [];
     const apart = amountText(this.spacing, this.units.length);
     return [
-      `This is rough: the page keeps one point in about ${Math.round(this.thinning ** 2)}, and those lie ${apart} apart. ` +
+      `This is rough: the page keeps one point in about ${Math.round(this.decimation ** 2)}, and those lie ${apart} apart. ` +
         "The interval allows for that, and surfrec measure uses them all. " + note,
     ];
   }
@@ -101,7 +101,7 @@ class Ruler {
     const net = (sample) => this.grid.area * inside.length * mean(heightsAbove(sample));
     const area = Math.abs(mean(outline.map((a, k) => cross(a, outline.at(k - 1))[2])) * corners.length) / 2;
     const [covered, whole] = [inside.length * this.grid.area, area * this.scales[0] * this.scales[1]];
-    const volume = this.estimate(net, this.units.volume, this.thinning < ROUGH ? 0 : this.ofThinning(inside, heightsAbove(null)));
+    const volume = this.estimate(net, this.units.volume, this.decimation < ROUGH ? 0 : this.ofDecimation(inside, heightsAbove(null)));
     const base = level === null ? "the plane through the outline" : `${level} ${this.surface.model.unit}`;
     const notes = [...this.roughness];
     if (level === null) notes.push("The ground beneath is taken to be that plane.");
@@ -115,8 +115,8 @@ class Ruler {
     return () => height;
   }
 
-  // The four lattices of every second cell each give a volume. The standard error of their mean is that of thinning.
-  ofThinning(inside, heights) {
+  // The four lattices of every second cell each give a volume. The standard error of their mean is that of decimation.
+  ofDecimation(inside, heights) {
     const volumes = [0, 0, 0, 0];
     inside.forEach((vertex, k) => {
       const [row, column] = this.rowAndColumn(vertex);

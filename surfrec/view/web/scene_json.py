@@ -126,7 +126,7 @@ def _ruler(scene: Scene, kept: IntArray) -> dict[str, Any]:
             "heightUnit": ruler.height_unit,
             "heightPerValue": ruler.height_scale / scene.unit.factor,
             "scaleSigma": ruler.scale_sigma,
-            "thinning": (ruler.vertices / len(kept)) ** 0.5 if ruler.columns is None else ruler.stride,
+            "decimation": (ruler.vertices / len(kept)) ** 0.5 if ruler.columns is None else ruler.stride,
             "grid": ruler.columns and {"columns": ruler.columns, "cellSteps": _steps(kept), "area": ruler.cell_area},
         }
     }

@@ -143,7 +143,7 @@ class Viewer {
     if (state.playing) {
       notes.push(
         "Each frame is a surface that fits the data equally well. Red is where it bulges, and blue where it sinks. " +
-          "Places that move together share their error, which no average removes.",
+          "Places that move together have a correlated error, which no average removes.",
       );
     }
     if (state.envelope) notes.push("The true surface lies between the two blue shells in 95% of places.");
