@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,9 @@ import surfrec
 from pasting import ROOT, paste
 
 PICTURES, WIDTH = ROOT / "docs" / "pictures", 1400
+# Places in the report's first view: round the heap, and on the duck.
+HEAP = [(0.38, 0.4), (0.5, 0.34), (0.64, 0.38), (0.62, 0.5), (0.49, 0.58), (0.37, 0.52)]
+DUCK = [(0.11, 0.39), (0.87, 0.45)]
 
 
 def keep(image: Image.Image | Path, name: str) -> None:
@@ -28,24 +32,36 @@ def side_by_side(paths: list[Path], height: int = 480) -> Image.Image:
     return Image.fromarray(np.hstack([np.pad(each, [(0, 0), (4, 4), (0, 0)], constant_values=255) for each in scaled]))
 
 
-def keep_report(result: Path, name: str, *, button: str | None = None, part: str = "", drag: int = 0) -> None:
-    """Keep the top of a report or a part of it, after a press of a button and a drag of some pixels upward."""
+def keep_report(
+    result: Path,
+    name: str,
+    *,
+    button: str = "",
+    clicks: Sequence[tuple[float, float]] = (),
+    drag: int = 0,
+    part: str = "",
+) -> None:
+    """Keep a report's top or a part, after a button, clicks at fractions of the view, and a drag of pixels upward."""
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
         flags = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-background-networking"]
         browser = playwright.chromium.launch(executable_path=shutil.which("chromium"), args=flags)
-        page = browser.new_page(viewport={"width": 1100, "height": 900})
+        page = browser.new_page(viewport={"width": 1300, "height": 900})
         page.goto((result / "report.html").as_uri())
         page.locator('#viewer[data-state="ready"]').wait_for(timeout=120_000)
         if button:
             page.get_by_role("button", name=button, exact=True).click()
-        page.mouse.move(550, 600 if drag else 420, steps=2)
+        view = page.locator("#plot").bounding_box()
+        for across, down in clicks:
+            page.mouse.click(view["x"] + across * view["width"], view["y"] + down * view["height"])
         if drag:
+            x, y = view["x"] + view["width"] / 2, view["y"] + view["height"] / 2
+            page.mouse.move(x, y)
             page.mouse.down()
-            page.mouse.move(550, 600 - drag, steps=8)
+            page.mouse.move(x, y - drag, steps=8)
             page.mouse.up()
-        page.wait_for_timeout(5000)
+        page.wait_for_timeout(3000)
         (page.locator(part).first if part else page).screenshot(path=result / "screen.png")
     keep(result / "screen.png", name)
 
@@ -80,13 +96,14 @@ def draw_how_it_works() -> None:
 def keep_pictures_of(tutorial: str, folder: Path) -> None:
     if tutorial == "drone":
         keep(side_by_side([folder / f"survey/photographs/DJI_000{k}.jpg" for k in (5, 6, 7)]), "survey")
-        keep_report(folder / "by-gps", "budget-gps", part=".bars")
-        keep_report(folder / "site", "report")
-        keep(folder / "site.png", "site")
+        keep_report(folder / "site", "report", button="measure a volume", clicks=HEAP)
+        keep_report(folder / "site", "maps", part=".gallery")
+        keep(folder / "terrain.png", "terrain")
     elif tutorial == "object":
         keep(side_by_side([folder / f"duck/photographs/IMG_{k:02}.jpg" for k in (4, 13, 34)]), "duck-photographs")
         keep(folder / "model/preview.png", "duck")
-        keep_report(folder / "model", "underside", button="inferred", part="#viewer", drag=150)
+        keep_report(folder / "model", "duck-report", button="measure a distance", clicks=DUCK)
+        keep_report(folder / "model", "underside", button="inferred", part="#stage", drag=150)
     else:
         for name in ("first_trip", "second_trip"):
             keep(folder / f"{name}.png", name)

@@ -1,6 +1,6 @@
 """Do what a page of the manual says, as a reader would paste it.
 
-Blocks of `sh` and of `python` are run. Blocks of `console` install or check the project, which `.ci/run` does itself.
+Blocks of `sh` and of `python` are run. Blocks of `console` install or check the project, or need the reader's own files.
 """
 
 import os
@@ -19,8 +19,7 @@ def blocks_of(page: Path, language: str) -> list[str]:
 
 
 def paste(page: Path, folder: Path) -> str:
-    """Run a page's commands and then its code, in a folder that stands for the clone. Return all that they print."""
-    (folder / "samples").symlink_to(ROOT / "samples")
+    """Run a page's commands and then its code, in an empty folder. Return all that they print."""
     commands = [shlex.split(line, comments=True) for block in blocks_of(page, "sh") for line in block.splitlines()]
     if code := blocks_of(page, "python"):
         commands.append(["python", "-c", "\n".join(code)])

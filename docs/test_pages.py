@@ -2,9 +2,6 @@
 
 import re
 import runpy
-import shutil
-import subprocess
-import sys
 
 import matplotlib
 import pytest
@@ -17,13 +14,6 @@ TUTORIALS = {  # the truth and the estimate, as they are printed; the truth's un
     "object.md": (r"true volume is (\S+) cm³", r"volume: (\S+) ± (\S+)", 1000, 0.07),
     "camera.md": (r"truly holds (\S+) m³", r"Both trips: (\S+) ± (\S+)", 1, 0.03),
 }
-
-
-@pytest.fixture(scope="session")
-def examples(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("examples")
-    subprocess.run([sys.executable, "-m", "surfrec", "examples"], cwd=folder, check=True)
-    return folder / "examples"
 
 
 @pytest.mark.parametrize("name", TUTORIALS)
@@ -40,15 +30,16 @@ def test_a_tutorial_ends_in_an_interval_that_holds_the_truth(name, tmp_path):
     [page for page in PAGES if blocks_of(page, "(?:sh|python)") and page.name not in TUTORIALS],
     ids=lambda page: page.name,
 )
-def test_a_page_works_as_pasted(page, examples, tmp_path):
-    shutil.copytree(examples, tmp_path / "examples")
+def test_a_page_works_as_pasted(page, tmp_path):
     printed = paste(page, tmp_path)
     assert ("Wrote " in printed) >= (" -o " in "".join(blocks_of(page, "sh")))
 
 
 def test_no_command_hides_in_a_block_that_is_not_run():
     unrun = [line for page in PAGES for block in blocks_of(page, "console") for line in block.splitlines()]
-    assert [line for line in unrun if line.startswith(("surfrec", "python samples"))] == []
+    assert [
+        line for line in unrun if line.startswith("surfrec") and "PHOTOGRAPHS" not in line
+    ] == []  # the reader's own
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

@@ -143,6 +143,7 @@ def test_bad_outlines_get_a_message_and_the_others_their_answer(result, tmp_path
     with (tmp_path / "a.csv").open(encoding="utf-8") as file:
         first, second, *_ = csv.DictReader(file)
     assert (first["name"], float(first["net_volume"])) == ("'=sand", pytest.approx(regions["=sand"]))
+    assert float(first["volume_below_low"]) == 0 < float(first["volume_below_high"])
     assert (second["net_volume"], "crosses" in second["problem"]) == ("", True)
     run("measure", result, *words)
     assert "not measured" in capsys.readouterr().out.split("bow tie")[1].splitlines()[0]

@@ -36,7 +36,7 @@ from surfrec.io.results.folder import (
     replacing,
     write_summary,
 )
-from surfrec.io.results.result_maps import Blanking, Maps
+from surfrec.io.results.result_maps import Blanking, Maps, grid_of_result
 from surfrec.io.results.summary_text import control_of, control_rows, scale_lines, solid_in_words
 from surfrec.io.results.surface_result import belief_from, read_grid, read_stored, write_result
 from surfrec.io.results.survey_accuracy import accuracy_rows, accuracy_verdict, checkpoint_rows, checkpoint_summary
@@ -296,7 +296,7 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
             rms = np.sqrt(np.mean(np.square(heights)))
             yield f"The {len(heights)} points that were used have an RMS of {rms:.2g}{unit} in height."
     elif placed_by and summary["command"] in ("multiview", "satellite"):
-        yield _how_well_known(summary, Maps.read(folder, _MAX_CELLS), placed_by[-1], unit)
+        yield _how_well_known(summary, folder, placed_by[-1], unit)
     if checked := summary.get("checkpoints"):
         yield "Checkpoints, which the adjustment did not use (found minus surveyed):"
         rows = [*checkpoint_rows(checked)[:_MAX_ROWS], *accuracy_rows(checked, unit.strip())]
@@ -304,23 +304,31 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
         yield from accuracy_verdict(checked)
 
 
-def _how_well_known(summary: Mapping[str, Any], maps: Maps, placed_by: str, unit: str) -> str:
-    measured = maps.rasters["support"] > 0
-    sigma = maps.rasters.get("shape_sigma", maps.sigma)
-    typical = np.nanmedian(sigma[measured] if measured.any() else sigma)
-    shape = f"The shape is known to ±{typical:.2g}{unit} where it was seen"
+def _typical_shape_sigma(summary: Mapping[str, Any], folder: Path) -> float:
+    """Return that of the solid if it is the main result, as the report does, and else that of the measured cells."""
+    if "median_shape_sigma" in summary.get("solid", {}) and not (folder / PHOTOGRAPHS).exists():
+        return summary["solid"]["median_shape_sigma"]
+    name = "shape_sigma" if "shape_sigma" in summary["rasters"] else "sigma"
+    rasters = Maps.read(folder, _MAX_CELLS, names=(name, "support")).rasters
+    measured = rasters["support"] > 0
+    return float(np.nanmedian(rasters[name][measured] if measured.any() else rasters[name]))
+
+
+def _how_well_known(summary: Mapping[str, Any], folder: Path, placed_by: str, unit: str) -> str:
+    grid = grid_of_result(folder)
+    shape = f"The shape is known to ±{_typical_shape_sigma(summary, folder):.2g}{unit} where it was seen"
     if summary["sources"][-1].get("scale_bars"):
         return f"{shape}. Its size comes from the scale bars, and its position is only the model's."
-    if placed_by == "poses" and maps.grid.frame is not None:
+    if placed_by == "poses" and grid.frame is not None:
         return (
             f"{shape}, but the size and position are only the model's. --scale-bars give the size, and GPS or a "
             "gcp_list.txt (--control) both."
         )
-    if placed_by == "poses" or maps.grid.view is not None:
+    if placed_by == "poses" or grid.view is not None:
         return f"{shape}, and the position as well as the poses' frame is. {_REMEDIES['poses']}"
     modes = summary["errors"][-1]["modes"]
     up, across = (float(format(modes.get(name, {"sigma": 0})["sigma"], ".2g")) for name in ("offset", "shift_east"))
-    ground_unit = f" {name}" if (name := frame_of(maps.grid).ground_unit) else unit
+    ground_unit = f" {name}" if (name := frame_of(grid).ground_unit) else unit
     position = f"the position to ±{up:g}{unit} in height and ±{across:g}{ground_unit} across, from {placed_by}"
-    datum = f" Heights are above {name}." if (name := frame_of(maps.grid).datum) else ""
+    datum = f" Heights are above {name}." if (name := frame_of(grid).datum) else ""
     return f"{shape}, and {position}.{datum} {_REMEDIES.get(placed_by, '')}".strip()

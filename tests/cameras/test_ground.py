@@ -74,6 +74,7 @@ def test_sigma_grows_beneath_the_roof_and_holds_the_ground_there(ground):
     assert abs(beneath.mean - terrain(*HOUSE)) < 3 * beneath.sigma
 
 
+@pytest.mark.slow
 def test_sigma_is_honest_on_random_ground():
     errors, sigmas = [], []
     for seed in range(4):
@@ -110,6 +111,7 @@ def test_the_one_sided_noise_is_found_beneath_a_long_tail():
     assert noise == pytest.approx((0.1, 0.06, 0.6), rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_dense_dsm_keeps_its_whole_ground_so_that_the_terrain_is_not_its_lower_envelope():
     heights, grid = dsm()
     x, y = grid.centres()

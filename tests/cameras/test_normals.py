@@ -66,6 +66,7 @@ def estimated(heights, degrees, length, seed):
     return render.normals(heights) + np.radians(degrees) * error * 2 * np.pi**0.5 * length
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [2, 6])
 def test_smooth_errors_are_learned_from_the_curl(length):
     relief, errors, sigmas, learned = Matern(4, 25, 2.5).sample(Grid((80, 80)), seed=0), [], [], []

@@ -37,6 +37,7 @@ def test_no_camera_is_left_out():
     assert public == COMMANDS.keys() - {"focus"} | {"focusstack", "relativedepth"}  # which has no command
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_tiles_give_the_surface_of_one_solve(name, tmp_path, beside_examples):
     """A third of a sigma adds 5% to the error, and sigma itself is held to the 15% of the pyramid's."""

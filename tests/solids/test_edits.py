@@ -170,6 +170,7 @@ def test_a_distance_has_the_sigma_of_the_solids_own_samples(sphere):
     assert_honest(np.linalg.norm(draws[:, 0] - draws[:, 1], axis=1) - length.mean, length.sigma, 150)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scale", [1, 2.7])
 def test_an_object_that_was_turned_over_is_joined_into_a_whole(scale):
     top, bottom = (
@@ -208,6 +209,7 @@ def test_a_round_shape_is_said_to_be_ambiguous_until_pairs_settle_it(sphere, rec
     assert_allclose(sphere.moved(MOTION).coregistered(sphere, pairs=pairs).vertices, sphere.vertices, atol=PIXEL / 10)
 
 
+@pytest.mark.slow
 def test_a_dent_is_significant_and_the_rest_is_within_its_sigma(lump, tmp_path, capsys):
     def dented(points):
         return potato(points) + 3 * PIXEL * np.exp(-np.sum(points[:, :2] ** 2, axis=1) / 0.08**2) * (points[:, 2] < 0)

@@ -74,6 +74,7 @@ def test_a_rooms_volume_is_that_of_its_air():
     assert all((np.abs(view.position) < [1.5, 1.2, 1]).all() for view in room.next_views())
 
 
+@pytest.mark.slow
 def test_the_volumes_sigma_matches_its_errors():
     """Twelve draws give the RMS a standard error of a fifth."""
     volumes = np.array([Solid().update(seen(ball, pose=0.5, seed=seed)).volume() for seed in range(12)])

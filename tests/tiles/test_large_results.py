@@ -142,6 +142,7 @@ def test_a_solved_tile_is_freed_without_the_garbage_collector(tmp_path):
         gc.enable()
 
 
+@pytest.mark.slow
 def test_the_number_of_cores_changes_neither_the_tiles_nor_the_result(tmp_path, monkeypatch):
     words = ["fuse", write_tif(tmp_path / "a.tif", NOISY), "--noise", 0.5, "--memory", 0.43]
     for cores in "15":
@@ -152,6 +153,7 @@ def test_the_number_of_cores_changes_neither_the_tiles_nor_the_result(tmp_path, 
     np.testing.assert_allclose(*(read_tif(tmp_path / cores / "height.tif") for cores in "15"), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_coarse_nodes_are_counted_though_the_corner_tiles_are_empty(tmp_path):
     surfrec.reconstruct_in_tiles(
         tmp_path / "r", Heights(np.pad(NOISY[:30, :30], 100, constant_values=np.nan), noise=0.5), prior=LAWN, tile=40

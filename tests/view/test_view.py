@@ -55,6 +55,7 @@ def test_the_preview_a_screenshot_and_a_movie_need_no_display(tracked, tmp_path)
 
 
 @pytest.mark.skipif(not shutil.which("xvfb-run"), reason="Xvfb is not installed")
+@pytest.mark.slow
 def test_keys_buttons_sliders_and_picks_in_the_real_window(tracked, tmp_path):
     driver = [
         sys.executable,

@@ -30,7 +30,7 @@ def examples(
 
     folder = output or Path("examples" if kind is Example.inputs else kind.value)
     if folder.exists():
-        raise InputError(f"{folder}: it is there already, and was left as it is. Remove it, or name another with -o.")
+        raise InputError(f"{folder}: it is there already, and was left as it is. Use it, or name a new one with -o.")
     write = {Example.inputs: write_small_inputs, Example.survey: write_drone_survey, Example.duck: write_stone_duck}
     folder.parent.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(prefix=".draft-", dir=folder.parent) as holder:  # so that it appears whole

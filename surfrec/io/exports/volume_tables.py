@@ -12,14 +12,18 @@ _QUANTITIES = ("net_volume", "volume_above", "volume_below")
 _FORMULA_STARTS = tuple("=+-@\t\r")
 
 
-def interval_record(mean: float, sigma: float) -> dict[str, float | None]:
-    values = {"value": mean, "sigma": sigma, "low": mean - 1.96 * sigma, "high": mean + 1.96 * sigma}
+def interval_record(mean: float, sigma: float, least: float = -math.inf) -> dict[str, float | None]:
+    """Its 95% interval ends at the `least` that the quantity can be."""
+    values = {"value": mean, "sigma": sigma, "low": max(mean - 1.96 * sigma, least), "high": mean + 1.96 * sigma}
     return {name: None if math.isnan(value) else float(value) for name, value in values.items()}
 
 
 def volume_record(found: Volumes) -> dict[str, Any]:
-    estimates = {"volume_above": found.above, "volume_below": found.below, "net_volume": found.net}
-    record = {name: interval_record(*estimate) for name, estimate in estimates.items()}
+    record = {
+        "volume_above": interval_record(*found.above, least=0),
+        "volume_below": interval_record(*found.below, least=0),
+        "net_volume": interval_record(*found.net),
+    }
     return record | ({"area": None, "problem": found.problem} if found.problem else {"area": found.area})
 
 

@@ -80,9 +80,9 @@ class Maps:
         )
 
     @classmethod
-    def read(cls, folder: Path, max_cells: float = math.inf) -> "Maps":
+    def read(cls, folder: Path, max_cells: float = math.inf, names: Collection[str] | None = None) -> "Maps":
         grid = grid_of_result(folder)
-        return cls.read_window(folder, np.s_[0 : grid.shape[0], 0 : grid.shape[1]], max_cells)
+        return cls.read_window(folder, np.s_[0 : grid.shape[0], 0 : grid.shape[1]], max_cells, names)
 
     @classmethod
     def read_bands(cls, folder: Path, max_cells: float, cells_in_band: int) -> Iterator["Maps"]:

@@ -68,6 +68,7 @@ def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
         "closed": solid.is_closed,
         "inferred_share": mesh.inferred_fraction,
         "median_sigma": float(np.median(mesh.sigma)),
+        "median_shape_sigma": float(np.median(mesh.shape_sigma[~mesh.inferred])),
         "sources": [dict(source) for source in solid.knowledge.sources],
         "error_budget": describe_budget(budget_of_mesh(mesh)),
         "photographs": len(mesh.photographs),

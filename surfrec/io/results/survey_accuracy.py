@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 
+from surfrec.io.files import natural_key
 from surfrec.io.results.result_maps import Maps, grid_of_result
 from surfrec.windows import window_over
 
@@ -32,6 +33,7 @@ def checkpoint_summary(folder: Path, sources: Sequence[Record]) -> dict[str, Any
     points = [point for source in sources for point in source.get("checkpoints", [])]
     if not points or grid_of_result(folder).view is not None:
         return {}
+    points.sort(key=lambda point: natural_key(Path(point["name"])))
     points = [{**point, **_on_surface(folder, point)} for point in points]
     errors = {
         axis: [

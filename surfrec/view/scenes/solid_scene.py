@@ -67,13 +67,19 @@ class SolidScene(Scene):
     def faces(self, shown: BoolArray | bool = True) -> IntArray:
         return self.solid.faces[np.broadcast_to(shown, len(self.solid.points))[self.solid.faces].all(axis=1)]
 
+    @cached_property
+    def _heights(self) -> FloatArray:
+        """A frame whose z is not up has no heights of its own, so there they count from the lowest point."""
+        heights = self.solid.points @ self.solid.setting.up
+        return heights if np.allclose(self.solid.setting.up, self.up) else heights - heights.min()
+
     @property
     def normals(self) -> FloatArray:
         return (self.solid.normals @ self._axes.T).astype(np.float32)
 
     def look(self, layer: str) -> Colouring | np.ndarray | None:
         if layer in ("height", BOTH):
-            heights = height_colouring(self.solid.points @ self.solid.setting.up, "height", self.unit)
+            heights = height_colouring(self._heights, "height", self.unit)
             return fading(heights, self.sigma_look(self.telling_sigma())) if layer == BOTH else heights
         if (values := self._layers.get(layer)) is None or layer == "texture":
             return values
@@ -100,7 +106,7 @@ class SolidScene(Scene):
         return Readout(
             self.quantity,
             unit,
-            factor * solid.points[vertices] @ solid.setting.up,
+            factor * self._heights[vertices],
             factor * solid.sigma[vertices],
             factor * solid.shape_sigma[vertices] if solid.pose_errors else None,
             is_inferred=solid.inferred[vertices],

@@ -37,6 +37,7 @@ def test_a_cell_is_two_pixels():
     assert MultiView(photographs(), CAMERAS, crs=CRS).grid.cell[0] == pytest.approx(2 * HEIGHT / FOCAL, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_tree_that_sways_comes_out_from_its_outline():
     heights = HILLS + np.where(FROM_MIDDLE < 5, 3 + np.sqrt((25 - FROM_MIDDLE**2).clip(0)), 0)
     surface, crown = surface_of(with_changing_patch(heights, 5)), FROM_MIDDLE[INNER] < 3.5
@@ -47,6 +48,7 @@ def test_a_tree_that_sways_comes_out_from_its_outline():
     assert np.median(surface.support[crown]) == 0
 
 
+@pytest.mark.slow
 def test_a_pond_stays_flat_with_a_sigma_that_would_cover_a_tree():
     surface, pond = surface_of(with_changing_patch(HILLS, 5)), FROM_MIDDLE[INNER] < 3.5
     assert np.median(np.abs(surface.mean - HILLS[INNER])[pond]) < 1
@@ -54,6 +56,7 @@ def test_a_pond_stays_flat_with_a_sigma_that_would_cover_a_tree():
     assert np.median(surface.sigma[FROM_MIDDLE[INNER] > 9]) < 0.2
 
 
+@pytest.mark.slow
 def test_a_roof_keeps_its_edges_and_its_walls():
     x, y = np.abs(FIELD.centres() - MIDDLE[:2, None, None])
     heights = np.where((x < 5) & (y < 4), 8.0, HILLS)
@@ -77,6 +80,7 @@ def test_the_orthophoto_is_true_and_evenly_exposed():
     )
 
 
+@pytest.mark.slow
 def test_poses_that_disagree_raise_sigma_in_proportion():
     def typical_sigma(pixels):
         turns = Rotation.from_rotvec(np.random.default_rng(0).normal(0, pixels / FOCAL, (6, 3))).as_matrix()

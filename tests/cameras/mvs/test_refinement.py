@@ -77,6 +77,7 @@ def misposed(pixels, zoom=1.0):
     ]
 
 
+@pytest.mark.slow
 def test_poses_that_are_off_by_a_pixel_are_refined_in_their_frame():
     def surface_with(cameras, **options):
         return surfrec.reconstruct(MultiView(photographs(), cameras, crs=CRS, unit="m", **options), grid=CENTRE)
@@ -99,6 +100,7 @@ def test_poses_that_are_off_by_a_pixel_are_refined_in_their_frame():
     assert coverage(refined.mean - HILLS[INNER], refined.sigma) > 0.9
 
 
+@pytest.mark.slow
 def test_a_blank_roof_is_a_plane_without_support():
     is_roof, middle = (abs(EAST) < 7) & (abs(NORTH) < 6), ((abs(EAST) < 4) & (abs(NORTH) < 3))[INNER]
     heights = np.where(is_roof, 7 + 0.2 * EAST, HILLS)
@@ -133,6 +135,7 @@ def test_a_wall_carries_on_between_posters_but_the_sky_is_not_filled():
     assert not skyline.inferred.any()
 
 
+@pytest.mark.slow
 def test_the_outline_crosses_a_bay_that_was_photographed():
     is_bay = (abs(NORTH) < 8) & (EAST > 5)
     images = [photograph(camera, HILLS, np.where(is_bay, paint(k + 1), paint(0))) for k, camera in enumerate(CAMERAS)]

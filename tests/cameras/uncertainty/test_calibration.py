@@ -20,6 +20,7 @@ def in_sigmas(trial):
     return (error - (np.nanmean(error) if surface.is_relative else 0))[known] / surface.sigma[known]
 
 
+@pytest.mark.slow
 def test_stereo():
     assert_calibrated([in_sigmas(sigma_scenes.staged_pair("still life", seed)) for seed in SEEDS])
 

@@ -149,6 +149,7 @@ def test_faulty_scale_bars_are_refused_with_the_cause(rest, words, plain, tmp_pa
         scale_from(marks() + rest, plain, tmp_path)
 
 
+@pytest.mark.slow
 def test_scale_bars_give_the_result_its_size_and_need_no_new_matching(plain, tmp_path, capsys):
     folder, words = plain[0][0].parent, [*flags(plain[2]), "--shape", "solid", "--work", tmp_path / "work"]
     reconstruct_to(tmp_path / "unscaled", "multiview", folder, *words)

@@ -38,6 +38,7 @@ def chosen(path, count=None):
     return [int(each.stem[-5:]) for each in sorted(frames_folder([path], path.parent, count).iterdir())]
 
 
+@pytest.mark.slow
 def test_frames_are_sharp_and_evenly_spaced_whatever_the_pace(tmp_path):
     lefts = np.cumsum([2.0] * 70 + [0] * 60 + [6] * 80)
     numbers = chosen(film(tmp_path / "a.mp4", lefts, blurred=[k for k in range(210) if k % 3]))

@@ -73,7 +73,7 @@ def test_an_outline_gives_a_volume_with_its_interval_and_says_if_it_is_rough(siz
     with opened(path) as page:
         wait_until_ready(page)
         page.click("#volume")
-        outline = shapely.Polygon(click(page, (0.39, 0.2), (0.68, 0.27), (0.64, 0.72), (0.3, 0.6)))
+        outline = shapely.Polygon(click(page, (0.42, 0.13), (0.7, 0.19), (0.64, 0.72), (0.3, 0.6)))
         assert outline.contains(shapely.Point(500_050, 4_100_050).buffer(20))
         answer = page.locator("#answer").inner_text()
         volume, sigma = numbers("Net volume # ± # m³", answer)

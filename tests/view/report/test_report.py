@@ -167,6 +167,7 @@ def test_the_camera_cannot_go_below_a_map(result):
 
 
 @needs_browser
+@pytest.mark.slow
 def test_on_a_phone_nothing_overflows_and_fingers_turn_zoom_and_read(result):
     with opened(result / "report.html", width=360, height=740, is_mobile=True, has_touch=True) as page:
         wait_until_ready(page)
