@@ -1,6 +1,6 @@
 """Do what a page of the manual says, as a reader would paste it.
 
-Blocks of `sh` and of `python` are run. Blocks of `console` install or check the project, or need the reader's own files.
+Blocks of `sh` and of `python` are run. Blocks of `console` install or check the project, or need the reader's files.
 """
 
 import os

@@ -6,6 +6,7 @@ A B 120 mm 0.5            two points, their distance with its unit, and any sigm
 
 import re
 from collections.abc import Sequence
+from itertools import compress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -27,7 +28,7 @@ from surfrec.io.text import read_lines, to_number
 
 _MARK_NOISE = 1.0  # pixels, at least
 _FORMS = "name column row photograph, nor name name length unit"
-_NUMBER_WITH_UNIT = re.compile(r"([0-9.,]+)([^\W\d]+)")
+_NUMBER_WITH_UNIT = re.compile(r"([0-9.,]+)([^\W\d]+)(?![\w+-])")
 
 
 class _Mark(NamedTuple):
@@ -51,7 +52,7 @@ class ScaleBars:
     def __init__(self, path: Path, photographs: Sequence[Path]) -> None:
         self.path = path
         with about(path):
-            rows = [_row(line) for line in read_lines(path) if re.search(r"\d", line)]  # a header has no digit
+            rows = [_row(line) for line in _without_headers(read_lines(path))]
             self._marks = [row for row in rows if isinstance(row, _Mark)]
             if not (distances := [row for row in rows if isinstance(row, _Distance)]):
                 raise InputError("it gives no distance. Add a row such as `A B 120 mm`.")
@@ -128,6 +129,14 @@ class ScaleBars:
                         f"the scale bars contradict each other: {a}–{b} is longer than {a}–{c} and {c}–{b} together. "
                         "Check their lengths and units."
                     )
+
+
+def _without_headers(lines: Sequence[str]) -> list[str]:
+    """A header has no digit. Nor has a row that lacks its length, but that starts with a point's name, as others do."""
+    starts = [re.split(r"[\s,;]", line.strip(), maxsplit=1)[0] for line in lines]
+    has_digit = [bool(re.search(r"\d", line)) for line in lines]
+    names = set(compress(starts, has_digit)) - {""}
+    return [line for line, start, is_row in zip(lines, starts, has_digit, strict=True) if is_row or start in names]
 
 
 def _row(line: str) -> _Mark | _Distance:

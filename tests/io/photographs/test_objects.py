@@ -109,7 +109,7 @@ def scale_from(text, plain, tmp_path):
     [
         marks() + "A B 160 mm",
         "# a ruler\nA B 160mm ± 0.3\nB C 6 cm\n" + marks(),
-        "point,column,row,photograph\n" + marks("{},{:.1f},{:.1f},{}") + "A,B,160,mm,\n",
+        "point,column,row,photograph\n" + marks("{},{:.1f},{:.1f},{}") + "from,to,length,unit\nA,B,160,mm,\n",
         marks("{0};{3};{1:.0f},0;{2:.0f},0") + "A;B;160,0;mm",
         marks("{}\t{:.1f}\t{:.1f}\t{}") + "B\tA\t160\tmillimetres\t0.02 cm",
     ],
@@ -142,6 +142,8 @@ def test_the_scales_sigma_is_that_of_marks_which_are_a_pixel_off(plain, tmp_path
         ("A B 160 mm\nB C 70 mm", "contradict.*then .* is 18[67]|contradict.*then .* is 60"),
         ("A B -160 mm", "positive"),
         ("A B 160 mm\nwhat 1", "neither"),
+        ("A B 160 mm\nB C n/a mm", "neither"),
+        ("A B 1.6E+02 mm\nB A 106mm", "contradict.*160 and as 106"),
     ],
 )
 def test_faulty_scale_bars_are_refused_with_the_cause(rest, words, plain, tmp_path):
