@@ -28,7 +28,7 @@ _GAP = 0.025  # of the range; things that are further apart are not joined
 _MIN_GAZE = 0.15  # of the main part's weight, which another part needs to belong to the subject too
 _ALWAYS_FRAMED, _SPECK = 0.95, 0.01  # or the views that it must lie in; and its points, of the largest part's
 _MARGIN = 0.08  # of the subject's size, around it
-_MIN_LEFT_OUT = 0.02  # of the area that was seen; for less, nothing is cropped
+_MIN_LEFT_OUT = 0.1  # of the area seen. Less is no surroundings but the rim of the subject, as a facade's doorstep is
 
 # A table, set by hand.
 _TRIALS, _TESTED = 300, 20_000  # planes, and the points that they are tested on
