@@ -17,7 +17,7 @@ from pasting import ROOT, paste
 PICTURES, WIDTH = ROOT / "docs" / "pictures", 1400
 # Places in the report's first view: round the heap, and on the duck.
 HEAP = [(0.38, 0.4), (0.5, 0.34), (0.64, 0.38), (0.62, 0.5), (0.49, 0.58), (0.37, 0.52)]
-DUCK = [(0.11, 0.39), (0.87, 0.45)]
+DUCK = [(0.35, 0.55), (0.68, 0.55)]
 
 
 def keep(image: Image.Image | Path, name: str) -> None:

@@ -84,4 +84,4 @@ def _add_arrows(axes: Any, arrows: Mapping[str, FloatArray]) -> None:
         for (name, ends), shade in zip(arrows.items(), cycle((ADVICE_COLOUR, "#6fdc8c", "#29b6d8")))
     ]
     if drawn:
-        axes.legend(handles=drawn, loc="upper left", fontsize=8, frameon=False, handlelength=1)
+        axes.legend(handles=drawn, loc="upper left", fontsize=8, edgecolor="none", handlelength=1)

@@ -60,11 +60,10 @@ def field_brief(maps: Maps, sources: Records, errors: Records, *, is_relative: b
 
 def solid_brief(solid: SolidMesh, sources: Records) -> Brief:
     setting, unit = solid.setting, solid.setting.unit
-    extent = np.ptp(solid.points @ setting.upright_axes().T, axis=0)
     facts = {"Made from": _made_from(sources)}
     if (frame := MapFrame.of(setting.crs, unit)).is_on_map:
         facts["CRS"] = _crs(frame)
-    facts["Size"] = f"{_sides(extent, unit)} (wide, deep, high)"
+    facts["Size"] = f"{_sides(_extent_of(solid), unit)} (long, wide, high)"
     if solid.is_closed:
         facts["Volume"] = estimate_text(*volume_of(solid), unit, power=3)
     facts["Area"] = estimate_text(*area_of(solid), unit, power=2) + ("" if solid.is_closed else ", of an open mesh")
@@ -75,6 +74,16 @@ def solid_brief(solid: SolidMesh, sources: Records) -> Brief:
         facts["Position"] = _solid_position(solid)
     facts["Measured"] = _measured(solid.inferred_fraction, "its area")
     return Brief("3D model", _subject(sources), facts)
+
+
+def _extent_of(solid: SolidMesh) -> FloatArray:
+    """Return its length, width and height. As with calipers, the width is the least of any horizontal direction."""
+    from scipy.spatial import ConvexHull
+
+    points = (solid.points - solid.points[0]) @ solid.setting.upright_axes().T
+    outline, angles = points[ConvexHull(points[:, :2], qhull_options="QJ").vertices, :2], np.radians(np.arange(180))
+    widths = np.ptp(outline @ [np.cos(angles), np.sin(angles)], axis=0)
+    return np.array([widths[widths.argmin() - 90], widths.min(), np.ptp(points[:, 2])])
 
 
 def _subject(sources: Records) -> str:

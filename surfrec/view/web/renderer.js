@@ -34,7 +34,8 @@ const FRAGMENT_SHADER = `#version 300 es
   out vec4 result;
   void main() {
     if (ownSigma > limit) discard;
-    vec3 normal = normalize(seenNormal + vec3(0, 0, 1e-12)) * (gl_FrontFacing ? 1.0 : -1.0);
+    bool isBack = !gl_FrontFacing && seenNormal.z < 0.0; // a sliver that decimation folded over is none
+    vec3 normal = normalize(seenNormal + vec3(0, 0, 1e-12)) * (isBack ? -1.0 : 1.0);
     float light = 0.8 * max(dot(normal, normalize(vec3(-1, 1, 1.2))), 0.0) + 0.35 * max(normal.z, 0.0);
     vec3 colour = shell.a < 1.0 ? shell.rgb : hasPicture ? texture(picture, ownUv).rgb : ownColour;
     result = vec4(colour * (lighting.x + lighting.y * light), shell.a);

@@ -236,6 +236,16 @@ def test_an_objects_brief_has_its_volume_in_litres(tmp_path):
     assert abs(volume - 1000 * np.pi / 6) < 3 * sigma < 15
 
 
+def test_an_objects_size_is_taken_along_its_own_sides(tmp_path):
+    half = Solid().update(seen(ball)).upright().cropped([[-0.2, -1, -1], [0.2, 1, 2]]).closed()
+    turn = np.eye(4)
+    turn[:2, :2] = np.array([[1, -1], [1, 1]]) / 2**0.5
+    half.moved(turn).save(tmp_path / "r", pictures=True)
+    *sides, unit = re.match(r"(\S+) × (\S+) × (\S+) (\w+)", brief_of(tmp_path / "r")["Size"]).groups()
+    metres = np.array(sides, float) * {"m": 1, "cm": 0.01, "mm": 0.001}[unit]
+    assert metres == pytest.approx([1, 0.4, 1], abs=2 * half.voxel)
+
+
 def test_nodes_bits_and_flags_are_folded_away(result):
     page = BeautifulSoup((result / "report.html").read_text(encoding="utf-8"), "html.parser")
     folded = " ".join(each.extract().text for each in page.select("details, script, style"))
