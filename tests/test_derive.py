@@ -141,3 +141,10 @@ def test_what_cannot_be_derived_is_refused_before_anything_is_written(surface, t
     surface.save(tmp_path / "r")
     assert status_of("derive", tmp_path / "r", "-o", tmp_path / "maps", *words) == 2
     assert not (tmp_path / "maps").exists()
+
+
+def test_bands_that_overlap_get_a_warning_however_many_threads_traced_them(tmp_path, capsys):
+    loose = cameras.Heights(MEASURED, GRID, 0.3, error=SourceError(offset=9))
+    surfrec.reconstruct(loose, prior=PRIOR).save(tmp_path / "r")
+    run("derive", tmp_path / "r", "--interval", 0.5, "-o", tmp_path / "maps")
+    assert "--relative leaves out" in capsys.readouterr().err

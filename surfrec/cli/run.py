@@ -199,11 +199,13 @@ class Run:
         rows, columns = summary["grid"]["shape"]
         say(f"Wrote {self.folder}: {summary['quantity']} and sigma on {columns} × {rows} cells, in {seconds:.1f} s.")
         if self._is_adaptive:
-            say(f"It keeps the {summary['nodes']:,} nodes that its data say enough of. --bit-price 0 keeps them all.")
+            say(f"Its adaptive basis keeps the {summary['nodes']:,} most informative nodes. --bit-price 0 keeps all.")
         if "solid" in summary:
             say(f"It holds {solid_in_words(summary['solid'])}, in mesh.ply.", *scale_lines(summary["solid"]))
         for line in closing_lines(summary, self.folder):
             say(line)
+        if self.command == "multiview" and self.options.pictures:
+            say(f"Open {self.folder / 'report.html'} in a browser, to see it in 3D and measure it.")
 
     def _begin_pictures(self, draft: Path) -> Callable[[], object]:
         if not self.options.pictures:

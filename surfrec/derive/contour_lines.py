@@ -119,7 +119,8 @@ def _geometries(kind: str, traced: Any) -> np.ndarray:
 def _joined_band(polygons: np.ndarray) -> Any:
     import shapely
 
-    is_broken = ~shapely.is_valid(polygons)
+    # `is_valid` mutes all warnings for a moment. Two threads that do so at once can leave them muted for good.
+    is_broken = shapely.is_valid_reason(polygons) != "Valid Geometry"
     polygons[is_broken] = shapely.make_valid(polygons[is_broken], method="structure", keep_collapsed=False)
     parts = shapely.get_parts(shapely.disjoint_subset_union_all(polygons))
     if not (allowed := _NEGLIGIBLE * shapely.area(parts).sum()):

@@ -47,7 +47,7 @@ def without_table(solid: FusedSolid) -> FusedSolid:
     if (table := find_table(mesh.points, mesh.normals, mesh.setting, _MAX_BENEATH)) is None:
         raise InputError(
             f"{solid.knowledge.sources[-1]['name']}: no level table or floor with something on it was found. "
-            f"Crop it with {option('box')}."
+            f"If it stands on none, none need be removed. Else crop it with {option('box')}."
         )
     known = solid.cropped([table]).knowledge
     setting = known.setting if known.setting.crs else replace(known.setting, up=table.normal)
@@ -141,7 +141,7 @@ def printable(solid: FusedSolid, height: float | None) -> FusedSolid:
     """The `solid` is closed, and in one part."""
     solid = FusedSolid(solid.knowledge, is_closed=True, mesh=without_small_handles(solid.mesh))
     if handles := count_handles(solid.mesh):
-        warn(f"the model has {handles} handle{'s' * (handles > 1)} too large to be noise. Check that they are real.")
+        warn(f"the model keeps {handles} handle{'s' * (handles > 1)}, or tunnels through it, too large to be noise.")
     standing, unit = solid.mesh.standing(), solid.knowledge.setting.unit
     factor = height / np.ptp(solid.mesh.points @ standing[2, :3]) if height else conversion(unit, "mm")
     return solid.moved(Scale(float(factor), 0).similarity @ standing, "mm", None)

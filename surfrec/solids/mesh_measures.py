@@ -13,6 +13,8 @@ from surfrec.exceptions import InputError
 from surfrec.solids.mesh import SolidMesh, vertex_areas
 from surfrec.solids.topology import Adjacency, area_vectors, dot, unit
 
+GUESSWORK = 0.4  # of a closed mesh's area; if more is inferred, sigma may be too small. A half-seen ball has a third
+
 LOCAL_STEPS = 2  # of Laplacian smoothing, over which the local error is correlated
 _NODES_PER_REACH = 2.0  # of the broad error's grid, in its correlation length
 _MARGIN = 8  # nodes

@@ -14,6 +14,8 @@ from surfrec.exceptions import InputError
 if TYPE_CHECKING:
     from surfrec.solid import Solid
 
+_EARLIER = "Before it was edited: "
+
 
 def edit(
     result: Result,
@@ -50,8 +52,10 @@ def edit(
     from scipy.spatial.transform import Rotation
 
     from surfrec.io.results.folder import SUMMARY, owning, read_summary
+    from surfrec.io.results.solid_result import save_solid
     from surfrec.io.results.summary_text import scale_lines, solid_in_words
-    from surfrec.solid import Solid
+    from surfrec.solid import Solid, fused_of
+    from surfrec.view.pictures import write_pictures
 
     bars, pairs = [_bar(each) for each in scale_bar or ()], pairs_of(pair)
     corners = numbers("--box", box, 6) if box else None
@@ -70,7 +74,7 @@ def edit(
         solid = solid.without_table() if remove_table else solid
         return solid.largest_part() if largest else solid
 
-    with Terminal(quiet=False).watching(), owning(output):
+    with Terminal(quiet=False).watching() as terminal, owning(output):
         solid = Solid.load(result, memory=memory)
         solid = cleaned(solid.cropped(corners) if corners else solid)
         if join:
@@ -86,7 +90,12 @@ def edit(
         if rotate or shift:
             turn = Rotation.from_euler("xyz", angles, degrees=True).as_matrix()
             solid = solid.moved(np.vstack([np.column_stack([turn, step]), [0, 0, 0, 1]]))
-        (solid.closed() if closed else solid).save(output, pictures=pictures)
+        solid = solid.closed() if closed else solid
+        earlier = [read_summary(each) for each in (result, join) if each and each.is_dir()]
+        inputs, warnings = ([line for each in earlier for line in each.get(key, [])] for key in ("inputs", "warnings"))
+        warnings = [_EARLIER + each.removeprefix(_EARLIER) for each in warnings]
+        facts = {"inputs": inputs, "warnings": warnings + terminal.warnings}
+        save_solid(output, fused_of(solid), write_pictures if pictures else None, facts)
     record = read_summary(output)["solid"]
     say(f"Wrote {output}: {solid_in_words(record)}, in mesh.ply.", *scale_lines(record))
 

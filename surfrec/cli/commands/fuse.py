@@ -137,7 +137,8 @@ def ground(
     kind, files = (
         ("points", f"{ABOVE_GROUND} and {CLASSIFIED}") if camera.probability.ndim == 1 else ("cells", ABOVE_GROUND)
     )
-    say(f"{np.count_nonzero(camera.probability > 0.5):,} {kind} are ground. What stands on it is in {files}.")
+    count = np.count_nonzero(camera.probability > 0.5)
+    say(f"Of the input, {count:,} {kind} are ground. What stands on it is in {files}.")
 
 
 def _unit_of(run: "Run", unit: str | None) -> str | None:

@@ -19,7 +19,6 @@ if TYPE_CHECKING:
     from surfrec.surface import Surface
 
 _ALL = "the region"
-_GUESSWORK = 0.4  # of a closed solid's area; a ball of which half was seen has a third
 
 
 def measure(
@@ -119,19 +118,25 @@ def _measure_solid(result: Path, as_json: bool) -> None:
     from surfrec.io.exports.volume_tables import interval_record
     from surfrec.io.results.summary_text import interval_text
     from surfrec.solid import Solid, fused_of
+    from surfrec.solids.mesh_measures import GUESSWORK
+    from surfrec.view.quantities import estimate_text
 
     with Terminal(quiet=as_json).watching():
         solid = Solid.load(result)
         sizes = {"area": solid.area()} | ({"volume": solid.volume()} if solid.is_closed else {})
-        if (fraction := fused_of(solid).mesh.inferred_fraction) > _GUESSWORK:
+        if (fraction := fused_of(solid).mesh.inferred_fraction) > GUESSWORK:
             warn(f"{result}: {fraction:.0%} of it is invented, so the truth may lie outside these intervals.")
     found: dict[str, Any] = {"unit": solid.unit, "closed": solid.is_closed, "inferred_share": fraction}
+    readable = {
+        name: f", or {estimate_text(*size, solid.unit, power=power)}" if solid.unit else ""
+        for power, (name, size) in enumerate(sizes.items(), 2)
+    }
     lines = [
         f"Lengths are in {solid.unit or 'the unit of the poses'}.",
-        *(f"{name}: {interval_text(*size)}" for name, size in sizes.items()),
+        *(f"{name}: {interval_text(*size, least=0)}{readable[name]}" for name, size in sizes.items()),
         f"{fraction:.1%} of the area is inferred." if solid.is_closed else "A volume needs a solid that is --closed.",
     ]
-    found |= {name: interval_record(*size) for name, size in sizes.items()}
+    found |= {name: interval_record(*size, least=0) for name, size in sizes.items()}
     if as_json:
         say_json(found)
     else:

@@ -43,7 +43,11 @@ class ResultHeights(Heights):
         values, noises = _Layer(stored, _VALUES), _Layer(stored, _NOISE) if noise is None else noise
         errors = [*stored.terms(), *as_terms(error)]
         super().__init__(values, grid, noises, estimate_offset=offset, name=folder.resolve().name, error=errors or None)
-        self._options["notes"] = {"made_of": [source["digest"] for source in summary.get("sources", [])]}
+        sources = summary.get("sources", [])
+        notes: dict[str, Any] = {"made_of": [source["digest"] for source in sources]}
+        if scale_sigmas := [source["scale_sigma"] for source in sources if "scale_sigma" in source]:
+            notes["scale_sigma"] = min(scale_sigmas)  # for the distances that are measured on it
+        self._options["notes"] = notes
 
 
 class _StoredResult:

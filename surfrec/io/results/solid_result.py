@@ -76,13 +76,15 @@ def write_solid(draft: Path, solid: FusedSolid) -> dict[str, Any]:
     }
 
 
-def save_solid(folder: Path, solid: FusedSolid, add_files: Callable[[Path], None] | None) -> None:
-    """A height field that is there stays. `add_files` may add to the draft, once the rest is in it."""
+def save_solid(
+    folder: Path, solid: FusedSolid, add_files: Callable[[Path], None] | None, facts: dict[str, Any] | None = None
+) -> None:
+    """A height field that is there stays. Any `facts` go into the summary, and `add_files` may add to the draft."""
     with replacing(folder) as draft:
         summary = read_summary(folder) if (folder / SUMMARY).exists() else {}
         copy_from_result(folder, draft, lambda name: name not in (*SOLID_FILES, *_PICTURES))
         head = {"surfrec": surfrec.__version__, "format_version": FORMAT_VERSION, "unit": solid.knowledge.setting.unit}
         summary = summary if "grid" in summary else {}  # one of a solid alone may be in another unit
-        write_summary(draft, head | summary | {"solid": write_solid(draft, solid)})
+        write_summary(draft, head | summary | (facts or {}) | {"solid": write_solid(draft, solid)})
         if add_files:
             add_files(draft)

@@ -18,11 +18,11 @@ _MANY_POINTS = "more surveyed points, spread over the whole area"
 _CAUSES = {  # each one's name, and its remedy
     "noise": ("Noise, and detail that is too fine for the data", _BETTER_DATA),
     "gaps": ("Gaps, where nothing was measured", _FILLING),
-    "neighbours": ("Error correlated between pixels", _MORE_IMAGES),
+    "neighbours": ("Matching error, correlated between pixels", _MORE_IMAGES),
     "pattern": ("Broad patterns of error", _SOME_POINTS),
     "view": ("Error that each view has as a whole", _MORE_IMAGES),
     "bias": ("Error that all views have in common", "a calibrated sensor, or photographs from nearer by"),
-    "field": ("Correlated error", _MANY_POINTS),
+    "field": ("Smooth systematic error", _MANY_POINTS),
     "false_relief": ("False relief, such as vegetation", _MANY_POINTS),
     "offset": ("Overall height", _SOME_POINTS),
     "tilt": ("Tilt", _SOME_POINTS),
@@ -139,7 +139,7 @@ def best_remedy(budget: BudgetRecords) -> str:
     for each in budget:
         fractions[_words_for(each["cause"])[1]] += each["share"]
     remedy, fraction = fractions.most_common(1)[0]
-    return f"What would help most is {remedy}. That acts on {fraction:.0%} of sigma."
+    return f"What would help most is {remedy}. That addresses the cause of {fraction:.0%} of sigma."
 
 
 def _name_of(entry: Mapping[str, Any]) -> str:

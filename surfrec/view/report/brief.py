@@ -14,7 +14,7 @@ from surfrec.grid import frame_of
 from surfrec.io.results.result_maps import Maps
 from surfrec.io.results.summary_text import to_digits
 from surfrec.solids.mesh import SolidMesh
-from surfrec.solids.mesh_measures import area_of, volume_of
+from surfrec.solids.mesh_measures import GUESSWORK, area_of, volume_of
 from surfrec.view.colour_maps import ground_unit_of, height_unit_of
 from surfrec.view.quantities import NO_UNIT, amount_text, estimate_text, unit_for
 
@@ -73,6 +73,8 @@ def solid_brief(solid: SolidMesh, sources: Records) -> Brief:
     else:
         facts["Position"] = _solid_position(solid)
     facts["Measured"] = _measured(solid.inferred_fraction, "its area")
+    if solid.inferred_fraction > GUESSWORK:
+        facts["Caution"] = "So much is inferred that the true volume and area may lie outside their intervals."
     return Brief("3D model", _subject(sources), facts)
 
 

@@ -53,6 +53,12 @@ class Camera {
     this.focus = plus(plus(this.focus, right, -across * step), ahead, down * step);
   }
 
+  // An outline is best drawn from here, where nothing hides the ground. North is up.
+  lookDown() {
+    const [east, north] = this.model.north ?? [0, 1];
+    [this.azimuth, this.elevation] = [Math.atan2(-north, -east), STEEPEST];
+  }
+
   zoom(factor) {
     this.distance = clamp(this.distance / factor, NEAREST, FARTHEST);
   }

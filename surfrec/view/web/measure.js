@@ -2,6 +2,7 @@
 // So errors that two places have in common cancel, and those that add up over an area do add up.
 
 const WIDTH = 2.12; // sigmas in a 95% interval: Student's t, since the sigma comes from 16 samples
+const ARCS = 8; // of an outline, each of which counts as one measurement of the ground's plane
 const ROUGH = 1.5; // of the decimation, beyond which an answer is said to be rough
 
 class Ruler {
@@ -49,7 +50,7 @@ class Ruler {
     if (!this.surface.model.isMap) {
       const ends = [first, second].map(({ place }) => place.map((each) => each.toFixed(this.surface.model.placeDigits)));
       const isSolid = this.surface.model.alongNormal;
-      return { lines: [`Distance ${along(3)}`], notes: this.roughness, command: isSolid && `--scale-bar=${ends},MILLIMETRES` };
+      return { lines: [`Distance ${along(3)}`], notes: this.roughness, command: isSolid && `surfrec edit RESULT -o scaled --scale-bar=${ends},MILLIMETRES` };
     }
     const rise = this.estimate((sample) => between(sample)[2], this.heightUnits);
     const lines = [`Horizontal distance ${along(2)}`, `Height difference ${rise}`];
@@ -76,13 +77,19 @@ class Ruler {
     const { epoch, model } = this.surface;
     const line = this.along(first, second);
     const length = norm(minus(this.at(null, second), this.at(null, first)).slice(0, model.isMap ? 2 : 3));
-    const errors = (sample) => (vertex) => model.samples.step * model.samples.errors[sample][vertex] * epoch.sigma[vertex];
     const curve = (off = () => 0) => line.map(({ vertex }) => epoch.values[vertex] + off(vertex));
+    // Where GPS leaves the overall height uncertain by metres, a band of that would flatten the profile.
+    const sigma = this.surface.hidingSigma;
+    function errors(sample) {
+      const of = (vertex) => model.samples.step * model.samples.errors[sample][vertex] * epoch.sigma[vertex];
+      const common = model.hidesByShape ? mean(line.map(({ vertex }) => of(vertex))) : 0;
+      return (vertex) => of(vertex) - common;
+    }
     return {
       fractions: line.map(({ fraction }) => fraction),
       length: amountText(length, this.units.length, 3),
       best: curve(),
-      band: [-1.96, 1.96].map((side) => curve((vertex) => side * epoch.sigma[vertex])),
+      band: [-1.96, 1.96].map((side) => curve((vertex) => side * sigma[vertex])),
       samples: this.samples.slice(0, 4).map((sample) => curve(errors(sample))),
     };
   }
@@ -101,10 +108,15 @@ class Ruler {
     const net = (sample) => this.grid.area * inside.length * mean(heightsAbove(sample));
     const area = Math.abs(mean(outline.map((a, k) => cross(a, outline.at(k - 1))[2])) * corners.length) / 2;
     const [covered, whole] = [inside.length * this.grid.area, area * this.scales[0] * this.scales[1]];
-    const volume = this.estimate(net, this.units.volume, this.decimation < ROUGH ? 0 : this.ofDecimation(inside, heightsAbove(null)));
+    const ofDecimation = this.decimation < ROUGH ? 0 : this.ofDecimation(inside, heightsAbove(null));
+    const unevenness = level === null ? unevennessOf(rim.map((vertex) => this.at(null, vertex))) : 0;
+    const volume = this.estimate(net, this.units.volume, ofDecimation, (covered * unevenness) / Math.sqrt(ARCS - 3));
     const base = level === null ? "the plane through the outline" : `${level} ${this.surface.model.unit}`;
     const notes = [...this.roughness];
-    if (level === null) notes.push("The ground beneath is taken to be that plane.");
+    if (level === null) {
+      const off = amountText(unevenness, this.heightUnits);
+      notes.push(`The ground beneath is taken to be that plane, from which the outline departs by ${off}. Keep it on bare ground.`);
+    }
     if (covered < 0.9 * whole) notes.push(`Only ${Math.round((100 * covered) / whole)}% of the outline has a surface.`);
     return { lines: [`Net volume ${volume} above ${base}`, `Area ${amountText(covered, this.units.area, 3)}`], notes };
   }
@@ -133,6 +145,13 @@ function isWithin(x, y, outline) {
     if (a[1] > y !== b[1] > y && x < a[0] + ((y - a[1]) * (b[0] - a[0])) / (b[1] - a[1])) isInside = !isInside;
   }
   return isInside;
+}
+
+// Return the root mean square by which the arcs of an outline lie off its plane.
+function unevennessOf(rim) {
+  const base = planeThrough(rim);
+  const arcs = Array.from({ length: ARCS }, (_, arc) => rim.filter((_, k) => Math.floor((ARCS * k) / rim.length) === arc));
+  return rms(arcs.filter((arc) => arc.length).map((arc) => mean(arc.map((point) => point[2] - base(point)))));
 }
 
 // Return (point) => the height there of the plane of least squares.

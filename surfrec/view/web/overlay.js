@@ -36,7 +36,7 @@ function drawOverlay(surface, camera, marks) {
   element("north").style.transform = `rotate(${angle}rad)`;
 }
 
-function drawProfile({ fractions, length, best, band, samples }, label) {
+function drawProfile({ fractions, length, best, band, samples }, label, whose) {
   const chart = element("chart");
   const [width, height, left, foot] = [chart.clientWidth, chart.clientHeight, 58, 20];
   // The band is cut where it is far wider than usual, or one gap would flatten all the rest.
@@ -51,12 +51,13 @@ function drawProfile({ fractions, length, best, band, samples }, label) {
     shapes.push(shape("line", { x1: left, x2: width, y1: y, y2: y }));
     shapes.push(shape("text", { x: left - 4, y: clamp(y + 4, 11, height), "text-anchor": "end" }, rounded(count * step, decimalsFor(step, 1))));
   }
+  chart.setAttribute("viewBox", `0 0 ${width} ${height}`); // so that it shrinks to a printed page
   chart.replaceChildren(
     ...shapes,
     shape("polygon", { points: [...placed(band[0]), ...placed(band[1]).reverse()], class: "band" }),
     ...samples.map((curve) => shape("polyline", { points: placed(curve), class: "sample" })),
     shape("polyline", { points: placed(best), class: "best" }),
-    shape("text", { x: left, y: height - 4 }, `${label}, its 95% band, and samples`),
+    shape("text", { x: left, y: height - 4 }, `${label}, ${whose} 95% band, and samples`),
     shape("text", { x: width, y: height - 4, "text-anchor": "end" }, length),
   );
 }

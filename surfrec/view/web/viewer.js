@@ -104,15 +104,18 @@ class Viewer {
     const isDistance = tool === "distance" && picked.length === 2;
     const unfinished = { lines: tool === "read" ? [] : [HINTS[tool]], notes: [] };
     const { lines, notes, command } = isVolume ? ruler.volume(picked, level) : isDistance ? ruler.distance(hits) : unfinished;
-    if (command) notes.push(`If you know its true length, this scales the model: surfrec edit RESULT ${command}`);
     const paragraph = (className) => (textContent) => Object.assign(document.createElement("p"), { className, textContent });
     element("answer").replaceChildren(...lines.map(paragraph("")), ...notes.map(paragraph("note")));
+    if (command) {
+      element("answer").append(paragraph("note")("If you know its true length, this scales the model:"), paragraph("command")(command));
+    }
 
     const corners = isVolume ? [...picked, picked[0]] : picked;
     const draped = (vertex, k) => ruler.along(corners[k], vertex).map((each) => this.surface.point(each.vertex));
     this.line = ruler.grid ? corners.slice(1).flatMap(draped) : hits.map(({ point }) => point);
     element("chart").style.display = isDistance && ruler.grid ? "block" : "none";
-    if (isDistance && ruler.grid) drawProfile(ruler.profile(picked), `${model.quantity} (${model.unit})`);
+    if (!isDistance || !ruler.grid) return;
+    drawProfile(ruler.profile(picked), `${model.quantity} (${model.unit})`, model.hidesByShape ? "its shape's" : "its");
   }
 
   showControls() {
@@ -189,6 +192,7 @@ class Viewer {
     [element("zoom-in").onclick, element("zoom-out").onclick] = [zoom(ZOOM_STEP), zoom(1 / ZOOM_STEP)];
     [element("earlier").onclick, element("later").onclick] = [step(-1), step(1)];
     element("reset").onclick = () => this.reset();
+    element("above").onclick = () => (camera.lookDown(), this.drawSoon());
     canvas.onkeydown = (event) => this.onKey(event);
     followPointers(camera, { moved: () => this.drawSoon(), pointed: (x, y) => this.read(x, y), clicked: (x, y) => this.choose(x, y) });
     new ResizeObserver(() => this.drawSoon()).observe(canvas);
@@ -199,6 +203,7 @@ class Viewer {
     element("advice").hidden = !model.advice.length;
     element("epochs").hidden = model.epochs.length < 2;
     element("north").hidden = !model.north;
+    element("above").hidden = !model.isMap;
   }
 }
 
@@ -211,6 +216,9 @@ async function start() {
   element("viewer").dataset.state = "ready";
   viewer.reset();
 }
+
+// Warnings are folded on the screen, where they can be opened. On paper they cannot.
+addEventListener("beforeprint", () => document.querySelector("details:has(.warning)")?.setAttribute("open", ""));
 
 start().catch((error) => {
   element("reading").textContent = `This browser cannot draw the 3D view (${error.message}).`;

@@ -88,6 +88,20 @@ def test_an_outline_gives_a_volume_with_its_interval_and_says_if_it_is_rough(siz
 
 
 @needs_browser
+def test_from_above_north_is_up_and_an_outline_over_the_heaps_flank_owns_up_to_its_base(tmp_path):
+    with opened(heap_on(100, tmp_path)[1]) as page:
+        wait_until_ready(page)
+        page.click("#above")
+        page.click("#volume")
+        corners = click(page, (0.35, 0.2), (0.65, 0.2), (0.65, 0.42), (0.35, 0.42))
+        assert corners[0, 1] == pytest.approx(corners[1, 1], abs=2)
+        assert corners[0, 1] > corners[3, 1] == pytest.approx(4_100_050, abs=8)
+        answer = page.locator("#answer").inner_text()
+        assert 0.8 < numbers("departs by # m", answer)[0] < 4  # one side crosses a cone of 8 m
+        assert numbers("Net volume # ± # m³", answer)[1] > 300
+
+
+@needs_browser
 def test_the_keyboard_alone_turns_reads_and_measures(tmp_path):
     with opened(heap_on(100, tmp_path)[1]) as page:
         wait_until_ready(page)

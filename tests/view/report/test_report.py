@@ -246,6 +246,19 @@ def test_an_objects_size_is_taken_along_its_own_sides(tmp_path):
     assert metres == pytest.approx([1, 0.4, 1], abs=2 * half.voxel)
 
 
+@needs_browser
+@pytest.mark.slow
+def test_an_edited_solid_keeps_its_warnings_and_prints_them(tmp_path):
+    Solid().update(seen(ball)).save(tmp_path / "r")
+    run("edit", tmp_path / "r", "--box=-0.2,-1,-1,0.2,1,1", "--closed", "-o", tmp_path / "a", "--no-pictures")
+    run("edit", tmp_path / "a", "--upright", "-o", tmp_path / "b")
+    assert "outside their intervals" in brief_of(tmp_path / "b")["Caution"]
+    with opened(tmp_path / "b" / "report.html") as page:
+        page.pdf()
+        page.emulate_media(media="print")
+        assert re.match("Before it was edited: .* invented", page.locator(".warning:visible").inner_text())
+
+
 def test_nodes_bits_and_flags_are_folded_away(result):
     page = BeautifulSoup((result / "report.html").read_text(encoding="utf-8"), "html.parser")
     folded = " ".join(each.extract().text for each in page.select("details, script, style"))
