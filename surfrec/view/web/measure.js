@@ -82,7 +82,7 @@ class Ruler {
     const sigma = this.surface.hidingSigma;
     function errors(sample) {
       const of = (vertex) => model.samples.step * model.samples.errors[sample][vertex] * epoch.sigma[vertex];
-      const common = model.hidesByShape ? mean(line.map(({ vertex }) => of(vertex))) : 0;
+      const common = model.hidesByShape ? percentile(Float32Array.from(line, ({ vertex }) => of(vertex)), 0.5) : 0;
       return (vertex) => of(vertex) - common;
     }
     return {
