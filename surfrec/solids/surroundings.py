@@ -27,6 +27,7 @@ _MIN_FRAMED = 0.3  # the fraction of the views whose pictures a part of the subj
 _GAP = 0.025  # of the range; things that are further apart are not joined
 _MIN_GAZE = 0.15  # of the main part's weight, which another part needs to belong to the subject too
 _ALWAYS_FRAMED, _SPECK = 0.95, 0.01  # or the views that it must lie in; and its points, of the largest part's
+_TRAILING, _MOSTLY_FRAMED = 0.005, 0.75  # the points that each side of its box may cut, unless so many views frame them
 _MARGIN = 0.08  # of the subject's size, around it
 _MIN_LEFT_OUT = 0.1  # of the area seen. Less is no surroundings but the rim of the subject, as a facade's doorstep is
 
@@ -72,13 +73,19 @@ def find_subject(probes: Sequence[Probe], setting: Setting) -> Subject | None:
     sizes = np.bincount(parts)
     is_always_shown = np.bincount(parts, seen.framed[is_candidate]) > _ALWAYS_FRAMED * sizes
     is_subject = (weights >= _MIN_GAZE * weights.max()) | (is_always_shown & (sizes > _SPECK * sizes.max()))
-    own = points[is_subject[parts]] @ axes.T
-    margin = _MARGIN * np.ptp(own, axis=0).max()
-    sides = sides_of(np.array([own.min(axis=0) - margin, own.max(axis=0) + margin]), axes)
+    is_own = is_subject[parts]
+    sides = sides_of(_box_around(points[is_own] @ axes.T, seen.framed[is_candidate][is_own]), axes)
     is_beyond = np.array([side.height_of(seen.points) < 0 for side in sides])
     if (left_out := float(np.average(is_beyond.any(axis=0), weights=seen.areas))) < _MIN_LEFT_OUT:
         return None
     return Subject([side for side, beyond in zip(sides, is_beyond, strict=True) if beyond.any()], left_out)
+
+
+def _box_around(points: FloatArray, framed: FloatArray) -> FloatArray:
+    """Return two corners. A thin part that most views frame is held, but not one that trails off, as a root does."""
+    held = np.vstack([np.quantile(points, [_TRAILING, 1 - _TRAILING], axis=0), points[framed >= _MOSTLY_FRAMED]])
+    margin = _MARGIN * np.ptp(held, axis=0).max()
+    return np.array([held.min(axis=0) - margin, held.max(axis=0) + margin])
 
 
 def _share_an_aim(probes: Sequence[Probe]) -> bool:

@@ -17,6 +17,7 @@ from surfrec import InputError, Pinhole, Solid, SurfrecWarning
 from surfrec.cameras import Depth, MultiView, render
 from surfrec.solid import fused_of
 from surfrec.solids.handles import count_handles, without_small_handles
+from surfrec.solids.surroundings import _box_around
 
 pytestmark = pytest.mark.filterwarnings("ignore::surfrec.SurfrecWarning")
 MOTION = np.vstack([np.column_stack([Rotation.from_rotvec([2.1, -0.7, 0.9]).as_matrix(), [3, -2, 5]]), [0, 0, 0, 1]])
@@ -65,6 +66,15 @@ def test_the_subject_is_found_and_what_was_left_out_is_said(around_table):
     whole = undone(Solid(whole_scene=True).update(around_table).vertices)
     assert np.hypot(*alone[:, :2].T).max() < 0.55 < 1.2 < np.hypot(*whole[:, :2].T).max()
     assert np.sum(alone[:, 2] > 0) == pytest.approx(np.sum(whole[:, 2] > 0), rel=0.02)
+
+
+def test_the_subjects_box_holds_a_thin_part_that_the_views_frame_and_not_one_that_trails_off():
+    cube, along = np.random.default_rng(0).uniform(-1, 1, (20_000, 3)), np.linspace(1, 3, 50)[:, None]
+    spear, root = along * [0, 0, 1], along * [1, 0, 0]
+    box = _box_around(np.vstack([cube, spear, root]), np.repeat([0.6, 0.9, 0.5], [len(cube), 50, 50]))
+    assert (box[0] < -1).all()
+    assert 1 < box[1, 0] < 1.5
+    assert box[1, 2] > 3
 
 
 def test_views_from_within_a_room_have_no_subject():
