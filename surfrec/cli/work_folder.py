@@ -18,9 +18,9 @@ from surfrec.io.results.folder import beside
 
 _REUSED = ("features-", "poses-", "depths-")  # the rest of a store is soon made again from these
 
-# Measured on the flights of docs/performance.md. Seconds are those of one core, and pixels are those that are matched.
-_SECONDS_AT_START, _SECONDS_FOR_POSE = 20.0, 4.0
-_SECONDS_TO_MATCH, _SECONDS_FOR_THE_REST = 3e-6, 3.4e-6  # for a pixel
+# Rounded up from the jobs of docs/performance.md. Seconds are those of one core, and pixels those that are matched.
+_SECONDS_AT_START, _SECONDS_FOR_POSE = 20.0, 2.5
+_SECONDS_TO_MATCH, _SECONDS_FOR_THE_REST = 1.5e-6, 1.5e-6  # for a pixel
 _WORK_BYTES, _TILE_BYTES, _RESULT_BYTES = 26, 18, 15  # for a pixel; the last holds the orthophoto, with its draft
 _BYTES_AT_REST, _MEMORY_BYTES = 0.6e9, 150  # the latter for a pixel, until --memory is reached
 

@@ -107,7 +107,7 @@ def multiview(
     voxel: Voxel = None,
     quality: Annotated[
         Quality,
-        Option(metavar="draft|normal|high", help="Time against detail. Each step takes three to four times as long."),
+        Option(metavar="draft|normal|high", help="Time against detail. draft takes half as long, high 3 to 4 times."),
     ] = Quality.normal,
     work: Annotated[
         Path | None,
