@@ -49,7 +49,7 @@ def test_a_lawn_keeps_few_nodes_and_the_full_answer_at_the_full_cell_size(tmp_pa
     words = ["fuse", write_tif(tmp_path / "a.tif", thinned(lawn, 0.99, 1, 0.5)), "--noise", 0.5, *tiles]
     words += ["--prior", "exponential:sigma=0.5,length=200"]
     full, adaptive = reconstruct_to(tmp_path / "f", *words, "--bit-price", 0), reconstruct_to(tmp_path / "a", *words)
-    assert "--bit-price 0 keeps them all" in capsys.readouterr().out
+    assert "--bit-price 0 keeps all" in capsys.readouterr().out
     stored = [sum(path.stat().st_size for path in folder.rglob("*.npz")) for folder in (full, adaptive)]
     assert stored[1] < stored[0] / 4  # one level has a quarter of the nodes of the next
     sigma = read_tif(full / "sigma.tif")
