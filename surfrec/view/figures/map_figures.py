@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.patheffects import withStroke
 
 from surfrec._arrays import nearest_round
 from surfrec.grid import Grid, frame_of
@@ -97,7 +98,8 @@ def _add_contours(axes: Any, maps: Maps, interval: float) -> None:
     )
     heights = np.where(is_known, low + sums / weights.clip(1e-9), np.nan)
     levels = interval * np.arange(np.floor(low / interval), np.ceil(high / interval) + 1)
-    axes.contour(heights, levels, colors="black", linewidths=0.4, linestyles="solid", alpha=0.7)
+    lines = axes.contour(heights, levels, colors="black", linewidths=0.4, linestyles="solid")
+    lines.set_path_effects([withStroke(linewidth=1.2, foreground="white", alpha=0.45)])  # to show on dark ground too
 
 
 def north_of(grid: Grid) -> np.ndarray | None:
