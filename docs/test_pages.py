@@ -37,9 +37,8 @@ def test_a_page_works_as_pasted(page, tmp_path):
 
 def test_no_command_hides_in_a_block_that_is_not_run():
     unrun = [line for page in PAGES for block in blocks_of(page, "console") for line in block.splitlines()]
-    assert [
-        line for line in unrun if line.startswith("surfrec") and "PHOTOGRAPHS" not in line
-    ] == []  # the reader's own
+    runnable = [line for line in unrun if "PHOTOGRAPHS" not in line]  # those are the reader's own
+    assert [line for line in runnable if line.startswith("surfrec")] == []
 
 
 @pytest.mark.parametrize("sample", SAMPLES, ids=lambda path: path.name)

@@ -36,6 +36,7 @@ from surfrec.io.results.folder import (
     replacing,
     write_summary,
 )
+from surfrec.io.results.photographs_npz import is_map_of_site
 from surfrec.io.results.result_maps import Blanking, Maps, grid_of_result
 from surfrec.io.results.summary_text import control_of, control_rows, scale_lines, solid_in_words
 from surfrec.io.results.surface_result import belief_from, read_grid, read_stored, write_result
@@ -308,7 +309,7 @@ def closing_lines(summary: Mapping[str, Any], folder: Path) -> Iterator[str]:
 
 def _typical_shape_sigma(summary: Mapping[str, Any], folder: Path) -> float:
     """Return that of the solid if it is the main result, as the report does, and else that of the measured cells."""
-    if "median_shape_sigma" in summary.get("solid", {}) and not (folder / PHOTOGRAPHS).exists():
+    if "median_shape_sigma" in summary.get("solid", {}) and not is_map_of_site(folder):
         return summary["solid"]["median_shape_sigma"]
     name = "shape_sigma" if "shape_sigma" in summary["rasters"] else "sigma"
     rasters = Maps.read(folder, _MAX_CELLS, names=(name, "support")).rasters

@@ -43,6 +43,11 @@ def write_photographs(folder: Path, photographs: Sequence[Photograph]) -> None:
     write_arrays(folder / PHOTOGRAPHS, {"photographs": records}, arrays)
 
 
+def is_map_of_site(folder: Path) -> bool:
+    """Tell whether a result's height field comes before any solid beside it. Only then does it keep photographs."""
+    return (folder / PHOTOGRAPHS).exists()
+
+
 def read_photographs(folder: Path) -> list[Photograph]:
     """Return those of a result's height field, if it has any."""
     if not (path := folder / PHOTOGRAPHS).exists():

@@ -10,7 +10,8 @@ from surfrec.engine.posterior.belief import Belief
 from surfrec.exceptions import InputError
 from surfrec.io.images.pixels import PHOTOGRAPH_SUFFIXES
 from surfrec.io.photographs.exif import tags_of
-from surfrec.io.results.folder import ORTHOPHOTO, PHOTOGRAPHS, read_summary
+from surfrec.io.results.folder import ORTHOPHOTO, read_summary
+from surfrec.io.results.photographs_npz import is_map_of_site
 from surfrec.io.results.solid_result import load_mesh
 from surfrec.io.results.summary_text import best_remedy
 from surfrec.reconstruction import Reconstruction
@@ -79,7 +80,7 @@ def _contents_of(folder: Path, summary: Summary, belief: Belief | None) -> _Cont
     solid = SolidReconstruction(load_mesh(folder), record["sources"]) if record else None
     field = StoredField(folder, belief)
     of_field = list(details.of_field(field.maps(PREVIEW_CELLS), summary)) if "grid" in summary else []
-    if solid and not (of_field and (folder / PHOTOGRAPHS).exists()):
+    if solid and not (of_field and is_map_of_site(folder)):
         scene = solid.scene(PREVIEW_CELLS)
         rest = [
             *sections.survey_sections(summary),
